@@ -1,0 +1,44 @@
+"""What can go wrong, and how it is worded."""
+
+import difflib
+from collections.abc import Iterable
+from typing import Any
+
+
+class TfdError(Exception):
+    """Base of this package's errors. They are raised on every rank together."""
+
+
+class InputError(TfdError, ValueError):
+    """What was asked cannot be done as given. The command line exits with 2."""
+
+
+class NumericalError(TfdError, RuntimeError):
+    """A solve diverged or did not converge. The command line exits with 1."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C. `partial` holds the result of the steps computed so far, or None."""
+
+    def __init__(self, partial: Any = None) -> None:
+        super().__init__()
+        self.partial = partial
+
+
+class TfdWarning(UserWarning):
+    """A reason to doubt a result. The same text is in the result's `warnings`."""
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A sentence that names the nearest known word, and lists them all."""
+    known = list(known)
+    near = difflib.get_close_matches(word, known, n=1)
+    hint = f"Did you mean {near[0]!r}? " if near else ""
+    return f"{hint}Known: {', '.join(known) or 'none'}."
+
+
+def require_choice(name: str, value: object, known: Iterable[str]) -> None:
+    """Refuse a `value` that is not one of the `known` words."""
+    known = list(known)
+    if not isinstance(value, str) or value not in known:
+        raise InputError(f"{name} cannot be {value!r}. {suggestion(str(value), known)}")

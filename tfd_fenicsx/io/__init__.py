@@ -1,0 +1,1 @@
+"""Meshes and records in; fields and tables out."""

@@ -1,0 +1,1 @@
+"""Pictures: Matplotlib for curves, PyVista for fields."""

@@ -1,0 +1,1 @@
+"""Space discretisation: forms, the linear solver, sensors, and the two models."""
