@@ -1,0 +1,45 @@
+"""Medit's text format.
+
+meshio's reader rounds version 1 to single precision, and stops at keywords it does not know.
+"""
+
+import re
+from pathlib import Path
+
+from ..errors import InputError
+from .mesh_data import Block, RawMesh, contents, numbers, text
+
+_CELLS = {
+    "edges": ("line", 2),
+    "edgesp2": ("line", 3),
+    "triangles": ("triangle", 3),
+    "trianglesp2": ("triangle", 6),
+    "quadrilaterals": ("quad", 4),
+    "quadrilateralsq2": ("quad", 9),
+    "tetrahedra": ("tetra", 4),
+    "tetrahedrap2": ("tetra", 10),
+    "hexahedra": ("hexahedron", 8),
+    "hexaedra": ("hexahedron", 8),
+    "hexahedraq2": ("hexahedron", 27),
+    "prisms": ("wedge", 6),
+    "pyramids": ("pyramid", 5),
+}
+
+
+def read(path: Path) -> RawMesh:
+    source = re.sub("#.*", "", text(contents(path)))
+    _, *parts = re.split(r"([A-Za-z]{3}\w*)", source)
+    sections = [(word.lower(), data) for word, data in zip(parts[::2], parts[1::2], strict=True)]
+    named = dict(sections)
+    if not {"meshversionformatted", "dimension", "vertices"} <= named.keys():
+        raise InputError("It lacks MeshVersionFormatted, Dimension or Vertices: is it Medit's?")
+    values = numbers(named["vertices"])
+    raw = RawMesh(values[1:].reshape(int(values[0]), int(named["dimension"]) + 1)[:, :-1], [])
+    for word, data in sections:
+        if word in _CELLS:
+            (kind, width), values = _CELLS[word], numbers(data, int)
+            table = values[1:].reshape(values[0], width + 1)
+            raw.blocks.append(Block(kind, table[:, :-1] - 1, table[:, -1]))
+    if "end" not in named:
+        raw.notes.append("The mesh file has no End keyword, so it may be cut short.")
+    return raw
