@@ -6,7 +6,7 @@ import re
 import stat
 from pathlib import Path
 
-from tfd_fenicsx.errors import InputError
+from ..errors import InputError
 
 MAX_BYTES = 2**30
 
