@@ -89,6 +89,8 @@ def _listed(table: Table, columns: Sequence[int]) -> str:
 
 def default_columns(table: Table, sensors: int | None, source: Source) -> list[int]:
     """The time's position and the sensors', where the table leaves no doubt."""
+    if sensors == 1 and table.names == ["t", "rho", "lower", "upper"]:
+        return [0, 1]  # a recovered potential, given back as a table
     kinds = [kind_of(table, at) for at in range(len(table.columns))]
     usable = [at for at, kind in enumerate(kinds) if kind in ("number", "time")]
     if not usable:
@@ -114,7 +116,7 @@ def default_columns(table: Table, sensors: int | None, source: Source) -> list[i
         choose = f"Choose the time and then each sensor, such as columns = {example}."
         if len(values) < (sensors or 1):
             choose = "Give a column per sensor after the time, or choose with columns = [...]."
-        elif len(table.lines) < len(values):
+        elif len(values) > max(len(table.lines), 8):
             choose += " Each row must hold one time: transpose a table that runs across."
         raise source.error(
             f"found {len(values)} column(s) of readings for {sensors or 'the'} sensor(s). "

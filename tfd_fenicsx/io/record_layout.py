@@ -171,9 +171,11 @@ def find_names(
                 "Name each column. If commas also mark decimals, save with semicolons instead.",
                 at,
             )
+    timed = any(map(TIME_NAME.match, names))
+    if not timed and "number" in layout.kinds(names):
+        source.note("took this line for the names of the columns.", number)
     for at, cells in rows:
-        below = at > number and at not in comments and any(map(TIME_NAME.match, names))
-        if below and "number" in layout.kinds(cells):
+        if timed and at > number and at not in comments and "number" in layout.kinds(cells):
             raise source.error(
                 f"{quoted(cells[layout.keys[0]])} stands where a number or a time should. "
                 "Correct it, or start the line with # to skip it.",

@@ -49,12 +49,17 @@ def decimal_mark(
     sure = [m for m in present if any(m in text and _SURELY[m].search(text) for text in texts)]
     if len(sure) == 2:
         return max(sure, key=lambda mark: sum(text.count(mark) for text in texts))
-    if sure or not present:
+    if len(present) < 2 and (sure or not present):
         return sure[0] if sure else "."
+    if sure:
+        # A column with no decimals of its own may simply follow the other convention.
+        texts = [text for text in texts if sure[0] not in text and _OTHER[sure[0]] in text]
+        if not texts:
+            return sure[0]
     for mark in present:
         if any(re.search(rf"\d[{mark}]\d{{3}}[{mark}]\d", text) for text in texts):
             return _OTHER[mark]
-    mark = present[-1]
+    mark = _OTHER[sure[0]] if sure else present[-1]
     for text in texts:
         if doubt := re.search(rf"^.*\d[{mark}]\d.*$", text, re.M):
             line = lines[text.count("\n", 0, doubt.start())]
@@ -73,7 +78,7 @@ def decimal_mark(
                     line,
                 )
                 break
-    return mark
+    return sure[0] if sure else mark
 
 
 def numbers(

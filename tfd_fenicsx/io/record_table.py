@@ -7,6 +7,7 @@ from .record_layout import COMMENT, Layout, count_values, find_layout, find_name
 from .record_source import MAX_CELLS, MAX_LINE, MAX_ROWS, Source, quoted
 
 _BLANK = ' \t\v\f\x1c\x1d\x1e\x1f\xa0,;|"'
+_NUMERIC = re.compile(r"\s*[-+]?\d[-+\d\s.,;:eE]*")
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t])"[^"]*$')
 
 
@@ -37,6 +38,13 @@ def read_table(text: str, source: Source) -> Table:
     stop = _after_last_row(lines, rows, start, layout, source)
     if stop - start < 2:
         raise source.error("a record needs at least two complete rows of data. Add rows.")
+    strays = [at for at in rows[:start] + rows[stop:] if _NUMERIC.fullmatch(lines[at])]
+    if len(strays) > 2:
+        raise source.error(
+            f"{quoted(lines[strays[0]])} and {len(strays) - 1} more lines of numbers do not fit "
+            "the table. Give all rows the same form, or start those lines with # to skip them.",
+            strays[0] + 1,
+        )
     head = [(at + 1, lines[at]) for at in filled if at < rows[start]]
     names, units = find_names(head, layout, source)
     below = (at for at in filled if at > rows[start] and not lines[at][0].isdigit())

@@ -130,6 +130,11 @@ def _numeric_times(table: Table, column: int, decimal: str, source: Source) -> n
             f"no time in column {quoted(name)}. Fill it in, or start the line with # to skip it.",
             table.lines[missing.argmax()],
         )
+    if re.fullmatch(r"20\d\d[01]\d[0-3]\d(?:[0-5]\d){2,3}", table.columns[column][0]):
+        raise source.error(
+            "the times look like dates run together. Write them like 2024-03-31 14:05:09.",
+            table.lines[0],
+        )
     if unit := _NOT_SECONDS.search(f"{suffix} {table.units[column]} {name}"):
         source.note(f"times are marked {quoted(unit[0])}, and are not converted to seconds.")
     elif re.search("date|datum|stamp", name, re.I):
