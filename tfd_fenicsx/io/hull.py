@@ -1,13 +1,8 @@
 """Mesh the convex hull of some points."""
 
-import json
 import math
-import os
-import subprocess
-import sys
-import tempfile
+from dataclasses import replace
 from numbers import Real
-from pathlib import Path
 
 from mpi4py import MPI
 
@@ -21,6 +16,7 @@ from ..limits import BYTES_PER_UNKNOWN, require_memory
 from .mesh_build import CleanMesh, cleaned, distributed
 from .mesh_checks import ROUNDING
 from .mesh_data import Block, RawMesh, positions
+from .mesh_worker import WorkerError, in_worker
 
 # Facets whose planes differ by less than this share of the hull's extent are one face.
 _COPLANAR = 1e-10
@@ -93,25 +89,6 @@ def _require_room(measures: list[float], size: float) -> None:
     )
 
 
-def _run_gmsh(unit: np.ndarray, loops: list[list[int]], size: float) -> tuple[np.ndarray, ...]:
-    with tempfile.TemporaryDirectory() as folder:
-        task, result = Path(folder, "task.json"), Path(folder, "result.npz")
-        task.write_text(json.dumps({"corners": unit.tolist(), "loops": loops, "size": size}))
-        run = subprocess.run(
-            [sys.executable, "-P", Path(__file__).with_name("mesh_worker.py"), task, result],
-            env={**os.environ, "PYTHONPATH": os.pathsep.join(map(str, sys.path))},
-            stdin=subprocess.DEVNULL,
-            capture_output=True,
-            text=True,
-            errors="replace",
-        )
-        if run.returncode:
-            said = run.stderr.strip().splitlines() or [f"Gmsh ended with status {run.returncode}."]
-            raise InputError(f"Cannot mesh the hull of the vertices. {said[-1]}")
-        with np.load(result) as mesh:
-            return mesh["points"], positions(mesh["labels"], mesh["cells"].astype(np.int64))
-
-
 def _mesh(vertices: ArrayLike, size: float) -> CleanMesh:
     if isinstance(size, bool) or not isinstance(size, Real) or not 0 < size < math.inf:
         raise InputError(f"size must be a positive number, the length of a cell, not {size!r}.")
@@ -135,15 +112,25 @@ def _mesh(vertices: ArrayLike, size: float) -> CleanMesh:
             loops = sorted(_loop(unit, face, normal) for normal, face in _faces(corners))
     except QhullError as error:
         raise InputError("The hull of the vertices is too nearly flat to mesh.") from error
-    x, cells = _run_gmsh(unit, loops, step)
+    try:
+        mesh = in_worker("mesh_hull", corners=unit.tolist(), loops=loops, size=step)
+    except WorkerError as error:
+        raise InputError(f"Cannot mesh the hull of the vertices. {error}") from error
+    cells = positions(mesh["labels"], mesh["cells"].astype(np.int64))
     try:
         kind = "triangle" if dim == 2 else "tetra"
-        return cleaned(RawMesh(origin + scale * x, [Block(kind, cells)]))
+        edges = np.diff(mesh["points"][cells], axis=1)
+        filled = np.abs(np.linalg.det(edges)).sum() / math.factorial(dim)
+        if not math.isclose(filled, hull.volume, rel_tol=1e-4):
+            raise InputError("It does not fill the hull.")
+        clean = cleaned(RawMesh(origin + scale * mesh["points"], [Block(kind, cells)]))
     except InputError as error:
         raise InputError(
             f"Gmsh's mesh of the hull cannot be used. {error} "
             "Try another size, or remove vertices that nearly coincide."
         ) from error
+    # A hull is convex: nodes that nearly coincide on a narrow face are no slit.
+    return replace(clean, notes=[])
 
 
 def hull_mesh(vertices: ArrayLike, size: float, *, comm: MPI.Comm = MPI.COMM_WORLD) -> TaggedMesh:

@@ -120,7 +120,7 @@ class _Sets:
 
     def parse(self, assembly: bool, data: str, *, generate: bool, most: int) -> np.ndarray:
         if generate:
-            spans = [range(int(r[0]), int(r[1]) + 1, int([*r, 1][2])) for r in _rows(data)]
+            spans = [range(int(r[0]), int(r[1]) + 1, int([*r, "1"][2])) for r in _rows(data)]
             parts = [np.arange(s.start, min(s.stop, most + 1), s.step) for s in spans]
         elif re.search(r"[^\d\s,]", data):
             parts = [self.members(assembly, word) for row in _rows(data) for word in row]

@@ -85,7 +85,7 @@ def _physical_groups(section: _Section, partitioned: bool) -> dict[tuple[int, in
 
 
 def _version_4(sections: dict[str, bytes], size: int) -> tuple[np.ndarray, np.ndarray, list[Block]]:
-    groups = {}
+    groups: dict[tuple[int, int], list[int]] = {}
     for name in ("Entities", "PartitionedEntities"):
         if name in sections:
             groups |= _physical_groups(_Section(sections[name], size), name != "Entities")
@@ -142,8 +142,8 @@ def _version_2(sections: dict[str, bytes], size: int) -> tuple[np.ndarray, np.nd
     node_count, nodes = re.split(rb"\r\n|\n|\r", sections["Nodes"].lstrip(), maxsplit=1)
     cell_count, cells = re.split(rb"\r\n|\n|\r", sections["Elements"].lstrip(), maxsplit=1)
     if size:
-        table = np.frombuffer(nodes, [("label", "<i4"), ("x", "<f8", 3)], len(nodes) // 28)
-        labels, points = table["label"], table["x"]
+        records = np.frombuffer(nodes, [("label", "<i4"), ("x", "<f8", 3)], len(nodes) // 28)
+        labels, points = records["label"], records["x"]
         values = np.frombuffer(cells, "<i4", len(cells) // 4)
     else:
         table = numbers(text(nodes)).reshape(-1, 4)

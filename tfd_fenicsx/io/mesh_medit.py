@@ -1,10 +1,15 @@
-"""Medit's text format.
+"""Medit's text and binary formats.
 
-meshio's reader rounds version 1 to single precision, and stops at keywords it does not know.
+meshio's text reader rounds version 1 to single precision, and stops at keywords it does not know.
 """
 
+import contextlib
+import io
 import re
+import tempfile
 from pathlib import Path
+
+import meshio
 
 from ..errors import InputError
 from .mesh_data import Block, RawMesh, contents, numbers, text
@@ -43,3 +48,15 @@ def read(path: Path) -> RawMesh:
     if "end" not in named:
         raw.notes.append("The mesh file has no End keyword, so it may be cut short.")
     return raw
+
+
+def read_binary(path: Path) -> RawMesh:
+    # meshio needs a plain file with this very ending, and only prints a warning if it ends early.
+    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(io.StringIO()) as said:
+        copy = Path(folder, "mesh.meshb")
+        copy.write_bytes(contents(path))
+        mesh = meshio.medit.read(str(copy))
+    if "End-of-file" in said.getvalue():
+        raise ValueError("it has no End keyword")
+    pairs = zip(mesh.cells, mesh.cell_data["medit:ref"], strict=True)
+    return RawMesh(mesh.points, [Block(cells.type, cells.data, group) for cells, group in pairs])

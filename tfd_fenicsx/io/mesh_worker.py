@@ -1,18 +1,48 @@
-"""A script that meshes a polygon or polyhedron: `python mesh_worker.py TASK.json RESULT.npz`.
+"""Run Gmsh and VTK's readers in a process of their own, with this file as its script.
 
-Gmsh's options, models and signal handlers belong to the whole process. In one of its own, it
-neither disturbs a user's session nor takes its settings, and Ctrl-C can stop it.
+Their options, output and signal handlers belong to the whole process, and a damaged file can
+crash them. Apart, they neither disturb a user's session nor take its settings, and Ctrl-C stops
+them. The script imports nothing from the package, which would start MPI.
 """
 
 import json
+import os
+import subprocess
 import sys
+import tempfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+type Arrays = dict[str, Any]
 
-def mesh(corners: list[list[float]], loops: list[list[int]], size: float, result: str) -> None:
-    """Mesh what the plane `loops` of `corners` enclose, and save its points and cells."""
+
+class WorkerError(RuntimeError):
+    """The job failed. The text is the last line that it wrote."""
+
+
+def in_worker(job: str, **arguments: Any) -> Arrays:
+    """Call the function `job` of this file in a new process."""
+    with tempfile.TemporaryDirectory() as folder:
+        result = Path(folder, "result.npz")
+        run = subprocess.run(
+            [sys.executable, "-P", __file__, job, result],
+            env={**os.environ, "PYTHONPATH": os.pathsep.join(map(str, sys.path))},
+            input=json.dumps(arguments),
+            capture_output=True,
+            text=True,
+            errors="replace",
+        )
+        if run.returncode:
+            said = run.stderr.strip().splitlines() or [f"Exit status {run.returncode}."]
+            raise WorkerError(said[-1])
+        with np.load(result) as arrays:
+            return dict(arrays)
+
+
+def mesh_hull(corners: list[list[float]], loops: list[list[int]], size: float) -> Arrays:
+    """Mesh what the plane `loops` of `corners` enclose."""
     try:
         import gmsh
 
@@ -52,8 +82,49 @@ def mesh(corners: list[list[float]], loops: list[list[int]], size: float, result
     gmsh.model.mesh.generate(dim)
     labels, x, _ = gmsh.model.mesh.getNodes()
     cells = gmsh.model.mesh.getElementsByType({2: 2, 3: 4}[dim])[1].reshape(-1, dim + 1)
-    np.savez(result, labels=labels, points=x.reshape(-1, 3)[:, :dim], cells=cells)
+    return {"labels": labels, "points": x.reshape(-1, 3)[:, :dim], "cells": cells}
+
+
+def read_vtk(path: str, legacy: bool) -> Arrays:
+    """The points and cells of a file, and each array of numbers on its cells as "cell NAME"."""
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+    from vtkmodules.vtkCommonCore import vtkOutputWindow, vtkStringOutputWindow, vtkVersion
+    from vtkmodules.vtkFiltersCore import vtkAppendFilter
+    from vtkmodules.vtkIOLegacy import vtkDataSetReader
+    from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
+
+    # VTK never raises: it complains, and goes on with what it has.
+    vtkOutputWindow.SetInstance(complaints := vtkStringOutputWindow())
+    reader = vtkDataSetReader() if legacy else vtkXMLUnstructuredGridReader()
+    if legacy:
+        reader.ReadAllScalarsOn()
+    reader.SetFileName(path)
+    reader.Update()
+    if said := complaints.GetOutput().strip():
+        sys.exit(said.splitlines()[:2][-1].rpartition("): ")[2])
+    grid = reader.GetOutput()
+    if grid is None or not grid.GetNumberOfCells():
+        sys.exit("it has no cells")
+    if not grid.IsA("vtkUnstructuredGrid"):
+        unstructured = vtkAppendFilter()
+        unstructured.AddInputData(grid)
+        unstructured.Update()
+        grid = unstructured.GetOutput()
+    version = vtkVersion.GetVTKMajorVersion(), vtkVersion.GetVTKMinorVersion()
+    # VTK 9.6 deprecates the first name for the second.
+    types = grid.GetCellTypesArray if version < (9, 6) else grid.GetCellTypes
+    arrays = {
+        "points": grid.GetPoints().GetData(),
+        "nodes": grid.GetCells().GetConnectivityArray(),
+        "offsets": grid.GetCells().GetOffsetsArray(),
+        "types": types(),
+    }
+    data = grid.GetCellData()
+    for array in map(data.GetArray, range(data.GetNumberOfArrays())):
+        if array is not None and not array.IsA("vtkBitArray"):
+            arrays[f"cell {array.GetName()}"] = array
+    return {name: vtk_to_numpy(array).copy() for name, array in arrays.items()}
 
 
 if __name__ == "__main__":
-    mesh(**json.loads(Path(sys.argv[1]).read_text()), result=sys.argv[2])
+    np.savez(sys.argv[2], **globals()[sys.argv[1]](**json.load(sys.stdin)))

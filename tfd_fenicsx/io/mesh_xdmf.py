@@ -65,7 +65,7 @@ def _blocks(topology: Element, folder: Path) -> list[Block]:
         cells = translate_mixed_cells(nodes.ravel())
         return [Block(block.type.rstrip("0123456789"), block.data) for block in cells]
     if nodes.ndim == 1:
-        nodes = nodes.reshape(-1, int(width or topology.get("NodesPerElement", CORNERS[kind])))
+        nodes = nodes.reshape(-1, int(width or topology.get("NodesPerElement") or CORNERS[kind]))
     return [Block(kind, nodes)]
 
 

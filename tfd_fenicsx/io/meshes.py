@@ -15,16 +15,15 @@ from .mesh_data import RawMesh
 
 def _reader(path: Path) -> Callable[[Path], RawMesh]:
     # Imported here, since only one rank needs meshio and h5py.
-    from . import mesh_abaqus, mesh_dolfin, mesh_gmsh, mesh_medit, mesh_meshio, mesh_xdmf
+    from . import mesh_abaqus, mesh_dolfin, mesh_gmsh, mesh_medit, mesh_vtk, mesh_xdmf
 
     readers = {
         **dict.fromkeys([".msh", ".msh2", ".msh4"], mesh_gmsh.read),
         **dict.fromkeys([".xdmf", ".xmf"], mesh_xdmf.read),
-        ".vtu": mesh_meshio.read_vtu,
-        ".vtk": mesh_meshio.read_vtk,
+        **dict.fromkeys([".vtu", ".vtk"], mesh_vtk.read),
         ".inp": mesh_abaqus.read,
         ".mesh": mesh_medit.read,
-        ".meshb": mesh_meshio.read_meshb,
+        ".meshb": mesh_medit.read_binary,
         ".xml": mesh_dolfin.read,
     }
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
