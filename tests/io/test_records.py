@@ -171,6 +171,7 @@ def test_stamps(read, content, times):
         ("t;u\n0;20,125\n1;20,250\n", "as the decimal mark"),
         ("t,u\n0,1\n1,-9999\n", "error code"),
         ("x0,1.5\n1,2.5\n2,3.5\n", "names of the columns"),
+        ("t,u\n45355.5,1\n45355.75,2\n", "Are they days"),
         ("t,u2,u1\n0,1,2\n1,2,3\n", "in the order"),
         ("0,0.0,5\n1,0.1,6\n2,0.2,7\n", "as the time"),
     ],

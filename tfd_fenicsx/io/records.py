@@ -137,7 +137,8 @@ def _numeric_times(table: Table, column: int, decimal: str, source: Source) -> n
         )
     if unit := _NOT_SECONDS.search(f"{suffix} {table.units[column]} {name}"):
         source.note(f"times are marked {quoted(unit[0])}, and are not converted to seconds.")
-    elif re.search("date|datum|stamp", name, re.I):
+    elif re.search("date|datum|stamp", name, re.I) or (np.abs(times - 47_500) < 7_500).all():
+        # Excel counts the days of 2009 to 2050 in that range.
         source.note(f"column {quoted(name)} holds plain numbers, kept as they are. Are they days?")
     return times
 
