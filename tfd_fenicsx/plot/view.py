@@ -1,0 +1,184 @@
+"""Show saved fields in a window, or write them as a picture or an animation."""
+
+import os
+import secrets
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyvista as pv
+from matplotlib import colormaps
+from PIL import Image, ImageColor
+
+from ..errors import InputError
+from .view_curves import Curves
+from .view_data import Series, gather_series, read_fields, read_series
+from .view_gl import find_backend, using
+from .view_scene import Scene
+
+__all__ = ["read_fields", "view"]
+
+_WINDOW = [1200, 900]
+
+
+def view(source: Any, *, screenshot: str | Path | None = None, time: float | None = None) -> None:
+    """Show the fields of `source`, a result folder or a result with snapshots. Collective.
+
+    With `screenshot`, write a `.png` picture or a `.gif` animation instead of opening a window.
+    `time` picks the nearest saved time; the default is the last.
+    """
+    file = None if screenshot is None else Path(screenshot)
+    if file is not None and file.suffix.lower() not in (".png", ".gif"):
+        raise InputError(f"The screenshot {file} must end in .png, or in .gif for an animation.")
+    if file is not None and file.suffix.lower() == ".gif" and time is not None:
+        raise InputError("An animation shows every time. Leave out the time, or write a .png.")
+    if isinstance(source, str | os.PathLike):
+        _on_root(None, lambda: _draw(read_series(Path(source)), file, time))
+    elif not hasattr(source, "snapshots"):
+        raise InputError(f"view takes a result or its folder, not {type(source).__name__}.")
+    elif not source.snapshots:
+        raise InputError("This result holds no fields. Compute it with snapshots=10, for example.")
+    else:
+        series = gather_series(source)
+        comm = source.snapshots.space.mesh.comm
+        _on_root(comm, lambda: None if series is None else _draw(series, file, time))
+
+
+def _on_root(comm: Any, work: Callable[[], object]) -> None:
+    try:
+        from mpi4py import MPI
+
+        from ..parallel import on_root
+    except (ImportError, RuntimeError):
+        # A desktop that only views results need not have MPI.
+        work()
+    else:
+        on_root(MPI.COMM_WORLD if comm is None else comm, work)
+
+
+def _nearest(times: np.ndarray, time: float | None) -> int:
+    if time is None:
+        return len(times) - 1
+    slack = 1e-3 * (np.ptp(times) or abs(times[0]))
+    if not times[0] - slack <= time <= times[-1] + slack:
+        raise InputError(
+            f"No field was saved near t = {time:g}. Choose a time from {times[0]:g} to "
+            f"{times[-1]:g}."
+        )
+    return int(np.abs(times - time).argmin())
+
+
+def _draw(series: Series, file: Path | None, time: float | None) -> None:
+    index = _nearest(series.times, time)
+    if file is None:
+        _interact(series, index)
+        return
+    with _replacing(file) as draft, ExitStack() as stack:
+        scene: Curves | Scene
+        if series.dimension == 1:
+            scene = Curves(series)
+        else:
+            scene = Scene(series, stack.enter_context(_plotter(window=False)))
+        if file.suffix.lower() == ".png":
+            Image.fromarray(scene.picture(index)).save(draft, "PNG")
+        else:
+            _animate(scene.picture, len(series.times), draft)
+
+
+@contextmanager
+def _plotter(*, window: bool) -> Iterator[pv.Plotter]:
+    with using(find_backend(window=window)):
+        plotter = pv.Plotter(off_screen=not window, notebook=False, window_size=_WINDOW)
+        try:
+            yield plotter
+        finally:
+            plotter.close()
+
+
+@contextmanager
+def _replacing(file: Path) -> Iterator[Path]:
+    """A draft that becomes `file` only once it is whole."""
+    draft = file.with_name(f".tfd-picture-{secrets.token_hex(4)}")
+    try:
+        file.parent.mkdir(parents=True, exist_ok=True)
+        draft.touch()
+        try:
+            yield draft
+            draft.replace(file)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"Cannot write the screenshot {file}: {error.strerror or error}. Choose another place."
+        ) from error
+
+
+def _palette(sample: np.ndarray) -> Image.Image:
+    """One for all frames: the colour bar's own colours, and the shaded ones of `sample`."""
+    fixed = [
+        *colormaps["viridis"](np.linspace(0, 1, 96), bytes=True)[:, :3].ravel(),
+        *np.linspace(0, 255, 12).repeat(3),
+        *ImageColor.getrgb("crimson"),
+    ]
+    # Pillow matches colours coarsely, and would take a near white for the background.
+    seen = np.unique(sample[sample.min(axis=2) < 230], axis=0)
+    palette = Image.fromarray(seen[None]).quantize(256 - len(fixed) // 3)
+    palette.putpalette([*map(int, fixed), *(palette.getpalette() or [])])
+    return palette
+
+
+def _animate(picture: Callable[[int], np.ndarray], count: int, file: Path) -> None:
+    palette = _palette(np.vstack([picture(i)[::3, ::3] for i in {0, count // 2, count - 1}]))
+    frames = (
+        Image.fromarray(picture(index)).quantize(palette=palette, dither=Image.Dither.NONE)
+        for index in range(count)
+    )
+    pause = int(np.clip(4000 / count, 40, 400))
+    durations = [pause] * (count - 1) + [1200]
+    next(frames).save(file, "GIF", save_all=True, append_images=frames, duration=durations, loop=0)
+
+
+def _interact(series: Series, index: int) -> None:
+    with _plotter(window=True) as plotter:
+        scene: Curves | Scene
+        if series.dimension == 1:
+            scene = Curves(series)
+            plotter.set_background("white")
+            chart = pv.ChartMPL(scene.figure, size=(1, 0.88), loc=(0, 0.11))
+            chart.border_color = "white"
+            plotter.add_chart(chart)
+        else:
+            scene = Scene(series, plotter)
+        scene.show(index)
+        if len(series.times) > 1:
+            _add_slider(plotter, scene.show, len(series.times), index)
+        plotter.show(title="tfd view")
+
+
+def _add_slider(plotter: pv.Plotter, show: Callable[[int], None], count: int, index: int) -> None:
+    """A slider over the saved times, which the left and right arrow keys move too."""
+
+    def move(value: float) -> None:
+        show(round(value))
+        plotter.render()
+
+    slider = plotter.add_slider_widget(
+        move,
+        (0, count - 1),
+        value=index,
+        pointa=(0.25, 0.04),
+        pointb=(0.75, 0.04),
+        color="black",
+        style="modern",
+        interaction_event="always",
+    ).GetRepresentation()
+    slider.ShowSliderLabelOff()
+
+    def step(by: int) -> None:
+        slider.SetValue(round(slider.GetValue()) + by)
+        move(slider.GetValue())
+
+    plotter.add_key_event("Left", lambda: step(-1))
+    plotter.add_key_event("Right", lambda: step(1))

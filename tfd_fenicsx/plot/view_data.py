@@ -1,0 +1,133 @@
+"""What the viewer shows: one seamless grid and its values in time, from files or from a result."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+import pyvista as pv
+from vtkmodules.vtkIOXML import vtkXMLPUnstructuredGridReader, vtkXMLUnstructuredGridReader
+
+from ..errors import InputError
+
+
+@dataclass(frozen=True)
+class Series:
+    """`values` has a row per point of `grid` and a column per time."""
+
+    grid: pv.UnstructuredGrid
+    times: np.ndarray
+    values: np.ndarray
+    sensors: np.ndarray
+
+    @property
+    def dimension(self) -> int:
+        return self.grid.get_cell(0).dimension
+
+    def limits(self) -> tuple[float, float]:
+        """The range of all times. A constant field gets a wider one, which hides its rounding."""
+        finite = self.values[np.isfinite(self.values)]
+        low, high = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 0.0)
+        if high - low > 1e-10 * abs(high):
+            return low, high
+        margin = abs(high) / 10 or 1.0
+        return low - margin, high + margin
+
+    def title(self, index: int) -> str:
+        """The time, with enough digits to tell it from the others."""
+        for digits in range(4, 18):
+            labels = [f"t = {time:.{digits}g}" for time in self.times]
+            if len(set(labels)) == len(labels):
+                break
+        return labels[index]
+
+
+def _weld(
+    points: np.ndarray, cells: np.ndarray, cell_type: int, nodes: np.ndarray
+) -> tuple[pv.UnstructuredGrid, np.ndarray]:
+    """Join pieces by node number, which needs no tolerance. Also gives the points that stay."""
+    _, kept, renumbered = np.unique(nodes, return_index=True, return_inverse=True)
+    padded = np.insert(renumbered[cells], 0, cells.shape[1], axis=1).ravel()
+    types = np.full(len(cells), cell_type, dtype=np.uint8)
+    return pv.UnstructuredGrid(padded, types, points[kept]), kept
+
+
+def _read_grid(file: Path) -> pv.UnstructuredGrid:
+    reader = (
+        vtkXMLPUnstructuredGridReader()
+        if file.suffix == ".pvtu"
+        else vtkXMLUnstructuredGridReader()
+    )
+    reader.SetFileName(str(file))
+    # VTK's readers log their errors and carry on with whatever they have.
+    with pv.vtk_verbosity("off"), pv.VtkErrorCatcher(send_to_logging=False) as log:
+        reader.Update()
+    grid = pv.wrap(reader.GetOutput())
+    if log.events or not grid.n_cells:
+        raise ValueError(f"{file.name} or a piece of it is missing or cut short")
+    return grid
+
+
+def read_series(folder: str | Path) -> Series:
+    """Read a result folder, its `fields` folder or its `u.pvd`."""
+    folder = Path(folder)
+    places = [folder / "fields" / "u.pvd", folder / "u.pvd", folder]
+    entry = next((file for file in places if file.suffix == ".pvd" and file.is_file()), None)
+    if entry is None:
+        if not folder.is_dir():
+            raise InputError(f"{folder} is not a folder. Give the folder that tfd solve wrote.")
+        raise InputError(
+            f"{folder} holds no saved fields (fields/u.pvd). Give the folder that tfd solve "
+            "wrote, with snapshots above 0 in the case's [output]."
+        )
+    try:
+        steps = [step.attrib for step in ElementTree.parse(entry).iter("DataSet")]
+        times = np.array([float(step["timestep"]) for step in steps])
+        pieces = _read_grid(entry.parent / steps[0]["file"])
+        cells = pieces.cell_connectivity.reshape(pieces.n_cells, -1)
+        grid, kept = _weld(pieces.points, cells, pieces.celltypes[0], pieces["node"])
+        values = np.empty((len(kept), len(times)))
+        for index, step in enumerate(steps):
+            current = _read_grid(entry.parent / step["file"]) if index else pieces
+            values[:, index] = current["u"][kept]
+        file = entry.parent / "sensors.vtu"
+        sensors = np.array(_read_grid(file).points) if file.exists() else np.empty((0, 3))
+    except (OSError, ValueError, LookupError, ElementTree.ParseError) as error:
+        raise InputError(
+            f"The fields in {entry.parent} cannot be read: {error}. "
+            "Copy the whole folder again, or solve the case again."
+        ) from error
+    return Series(grid, times, values, sensors)
+
+
+def read_fields(folder: str | Path) -> tuple[np.ndarray, list[pv.UnstructuredGrid]]:
+    """The saved times, and for each a grid of the whole domain with the point array `u`."""
+    series = read_series(folder)
+    grids = [series.grid.copy(deep=False) for _ in series.times]
+    for grid, values in zip(grids, series.values.T, strict=True):
+        grid.point_data["u"] = values
+    return series.times, grids
+
+
+def gather_series(result: Any) -> Series | None:
+    """A result's snapshots on rank 0, and None on the others. Collective."""
+    from ..io.fields import local_piece  # Folders are viewed without DOLFINx.
+
+    snapshots = result.snapshots
+    piece = local_piece(snapshots.space)
+    values = np.column_stack([function.x.array[piece.dofs] for function in snapshots])
+    parts: Sequence[Any] | None = snapshots.space.mesh.comm.gather((piece, values))
+    if parts is None:
+        return None
+    pieces, columns = zip(*parts, strict=True)
+    starts = np.cumsum([0, *(len(piece.points) for piece in pieces[:-1])])
+    grid, kept = _weld(
+        np.vstack([piece.points for piece in pieces]),
+        np.vstack([piece.cells + start for piece, start in zip(pieces, starts, strict=True)]),
+        max(piece.cell_type for piece in pieces),
+        np.concatenate([piece.nodes for piece in pieces]),
+    )
+    sensors = np.asarray(result.sensors, dtype=float).reshape(-1, 3)
+    return Series(grid, np.asarray(snapshots.times), np.vstack(columns)[kept], sensors)
