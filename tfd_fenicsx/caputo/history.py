@@ -1,0 +1,131 @@
+"""The weighted sum over all earlier steps."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import InputError, require_choice
+from .weights import EXACT_LAGS, exponentials, weights
+
+KINDS = ("auto", "direct", "compressed")
+_BLOCK = 16
+_PAYS_FROM = 200  # steps; below this the direct sum is as quick
+_COLUMNS = 2048  # keeps a block's operands in cache
+
+
+def history_kind(kind: str, steps: int) -> str:
+    """Resolve "auto"."""
+    require_choice("history", kind, KINDS)
+    if kind != "auto":
+        return kind
+    return "compressed" if steps > _PAYS_FROM else "direct"
+
+
+class History:
+    """The memory of the discrete Caputo derivative `sum_{j=0}^{n-1} w_j (u_{n-j} - u_0)`.
+
+    `leading` is `w_0`. After `n` calls of `push`, the sum for step `n + 1` is
+    `leading * (u_{n+1} - u_0)` plus what the last call returned.
+
+    "direct" keeps every step. "compressed" keeps the newest few and O(log steps) sums of the
+    rest. Either way, the old steps enter once a block, as one matrix product.
+
+    >>> history = History(alpha=0.5, step=1.0, steps=3)
+    >>> history.leading, float(history.push(2.0)), float(history.push(4.0))
+    (1.0, -1.0, -2.25)
+    """
+
+    def __init__(
+        self, alpha: float, step: float, steps: int, *, scheme: str = "euler", kind: str = "auto"
+    ) -> None:
+        if not 0 < alpha <= 1:
+            raise InputError(f"alpha must satisfy 0 < alpha <= 1, not {alpha}.")
+        if not (0 < step < np.inf and steps >= 1):
+            raise InputError(f"step and steps must be positive, not {step} and {steps}.")
+        self.kind = history_kind(kind, steps)
+        self._steps, self._count = steps, 0
+        direct = self.kind == "direct"
+        scale = step**-alpha
+        self._weights = scale * weights(
+            alpha, (steps if direct else EXACT_LAGS) + 2 * _BLOCK, scheme
+        )
+        self.leading = float(self._weights[0])
+        self._near = self._weights[_BLOCK:0:-1].copy()
+        # Rows of the store: the exponential sums, then `_old` whole steps, then this block's.
+        self._sums, self._old = 0, 0
+        self._rows = steps
+        if not direct:
+            rates, factors = exponentials(alpha, max(steps, 2 * EXACT_LAGS), scheme)
+            self._sums, self._old = rates.size, EXACT_LAGS
+            self._rows = rates.size + EXACT_LAGS + _BLOCK
+            lags = np.arange(_BLOCK)
+            self._decay = np.exp(-_BLOCK * rates)[:, None]
+            self._absorb = np.exp(-np.outer(rates, lags[::-1]))
+            from_sums = scale * factors * np.exp(-np.outer(EXACT_LAGS + 1 + lags, rates))
+            self._spread = np.hstack([from_sums, self._toeplitz(EXACT_LAGS)])
+
+    @property
+    def vectors(self) -> int:
+        """How many arrays of an increment's size it holds."""
+        return self._rows + _BLOCK
+
+    def push(self, increment: ArrayLike) -> np.ndarray:
+        """Take `u_n - u_0`, of any shape, and return the weighted past for step `n + 1`."""
+        increment = np.asarray(increment)
+        if self._count == 0:
+            if increment.dtype.kind == "c":
+                raise InputError("A history takes real numbers.")
+            self._shape = increment.shape
+            self._store = np.zeros((self._rows, increment.size))
+            self._far = np.zeros((_BLOCK, increment.size))
+        elif increment.shape != self._shape:
+            raise InputError(f"Increments had shape {self._shape}; this has {increment.shape}.")
+        if self._count == self._steps:
+            raise InputError(f"This history was made for {self._steps} steps.")
+        first = self._sums + self._old
+        held = self._count % _BLOCK + 1
+        self._store[first + held - 1] = increment.reshape(-1)
+        self._count += 1
+        if held == _BLOCK:
+            self._close_block()
+            return self._far[0].reshape(self._shape).copy()
+        past = self._near[-held:] @ self._store[first : first + held]
+        past += self._far[held]
+        return past.reshape(self._shape)
+
+    def _toeplitz(self, old: int) -> np.ndarray:
+        """The weights of `old` consecutive steps in each step of the block after them."""
+        return self._weights[np.add.outer(np.arange(_BLOCK), np.arange(old, 0, -1))]
+
+    def _close_block(self) -> None:
+        if self.kind == "direct":
+            self._old += _BLOCK
+            np.matmul(self._toeplitz(self._old), self._store[: self._old], out=self._far)
+            return
+        for start in range(0, self._store.shape[1], _COLUMNS):
+            columns = slice(start, start + _COLUMNS)
+            sums, whole = self._store[: self._sums, columns], self._store[self._sums :, columns]
+            sums *= self._decay
+            sums += self._absorb @ whole[:_BLOCK]
+            whole[:EXACT_LAGS] = whole[_BLOCK:]
+            np.matmul(self._spread, self._store[:-_BLOCK, columns], out=self._far[:, columns])
+
+
+def caputo_derivative(
+    values: ArrayLike, alpha: float, step: float, *, scheme: str = "euler"
+) -> np.ndarray:
+    """The discrete Caputo derivative of evenly spaced `values`, along their first axis.
+
+    The first value is at t = 0, and the result has a row for each of the others.
+
+    >>> caputo_derivative([0.0, 1.0, 4.0], alpha=1, step=0.5).tolist()
+    [2.0, 6.0]
+    """
+    values = np.asarray(values, dtype=float)
+    if values.ndim == 0 or len(values) < 2:
+        raise InputError("A derivative needs at least two values.")
+    history = History(alpha, step, len(values) - 1, scheme=scheme)
+    increments = values[1:] - values[0]
+    derivative = history.leading * increments
+    for n in range(len(increments) - 1):
+        derivative[n + 1] += history.push(increments[n])
+    return derivative

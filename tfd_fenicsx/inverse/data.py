@@ -1,0 +1,136 @@
+"""Measured readings: checked, put on a grid, and searched for their noise level."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..grid import Grid, require_positive
+
+# Times that went through a text file agree to about this fraction of the duration.
+_SLACK = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """Increasing `times`, and `values` of shape (times, sensors) with NaN where missing."""
+
+    times: np.ndarray
+    values: np.ndarray
+
+    @classmethod
+    def of(cls, times: Any, readings: Any, sensors: int) -> "Data":
+        if sensors == 0:
+            raise InputError("invert needs the position of at least one sensor.")
+        try:
+            times = np.array(times, dtype=float)
+            values = np.ma.filled(np.ma.array(readings, dtype=float), np.nan)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"times and readings must be arrays of numbers: {error}") from error
+        values = values[:, None] if values.ndim == 1 else values
+        if times.ndim != 1 or values.shape != (times.size, sensors):
+            raise InputError(
+                f"readings has shape {values.shape}, but {times.size} times and {sensors} "
+                f"sensor(s) need {(times.size, sensors)}."
+            )
+        if not np.isfinite(times).all() or np.isinf(values).any():
+            raise InputError("Times must be finite, and readings finite or NaN where missing.")
+        order = np.argsort(times, kind="stable")
+        times, values = times[order], values[order]
+        if times.size and times[0] < 0:
+            raise InputError(
+                f"The data starts at t = {times[0]:.6g}, before the initial value at t = 0. "
+                "Shift its times, or remove the earlier rows."
+            )
+        if (repeats := np.flatnonzero(np.diff(times) == 0)).size:
+            raise InputError(f"The time {times[repeats[0]]:.6g} occurs twice in the data.")
+        return cls(times, values).until(None)
+
+    def until(self, end: float | None) -> "Data":
+        """The samples up to `end`, and the one after it if `end` lies between two."""
+        data = self
+        if end is not None:
+            if self.end < require_positive("end", end) * (1 - _SLACK):
+                raise InputError(
+                    f"The data ends at t = {self.end:.6g}, before end = {end:.6g}. "
+                    "Lower the end, or leave it out."
+                )
+            stop = np.searchsorted(self.times, end * (1 - 1e-12)) + 1
+            data = Data(self.times[:stop], self.values[:stop])
+        for sensor in range(data.values.shape[1]):
+            if not data.series(sensor)[0].size:
+                raise InputError(f"Sensor {sensor + 1} has no reading after t = 0.")
+        return data
+
+    @cached_property
+    def present(self) -> np.ndarray:
+        """Which readings inform the potential: those after t = 0 that are not missing."""
+        return ~np.isnan(self.values) & (self.times > 0)[:, None]
+
+    @property
+    def end(self) -> float:
+        return float(self.times[self.present.any(axis=1)][-1])
+
+    @property
+    def scale(self) -> float:
+        return float(np.nanmax(abs(self.values)))
+
+    def series(self, sensor: int) -> tuple[np.ndarray, np.ndarray]:
+        rows = self.present[:, sensor]
+        return self.times[rows], self.values[rows, sensor]
+
+    def natural_steps(self, end: float) -> int:
+        """The logger's own step if it has one, even with gaps; or else a step per sample."""
+        times = self.times[(self.times > 0) & (self.times <= end * (1 + _SLACK))]
+        if times.size > 2:
+            steps = round(end / np.median(np.diff(times)))
+            ticks = times / end * steps
+            if steps <= 10 * times.size and abs(ticks - ticks.round()).max() < 0.01:
+                return max(steps, 1)
+        return max(times.size, 1)
+
+    def on_grid(self, grid: Grid, start: np.ndarray) -> tuple[np.ndarray, list[str]]:
+        """Values at the grid's times, from `start` at t = 0, with notes on long gaps."""
+        columns, notes = [], []
+        for sensor, first in enumerate(start):
+            times, values = self.series(sensor)
+            if times[-1] < grid.end * (1 - _SLACK):
+                raise InputError(
+                    f"The data of sensor {sensor + 1} ends at t = {times[-1]:.6g}, before "
+                    f'end = {grid.end:.6g}. Lower the end, or use method = "fit".'
+                )
+            times, values = np.r_[0, times], np.r_[first, values]
+            # A solution starts like t^alpha, so it is nearly straight in that variable.
+            columns.append(np.interp(grid.times**grid.alpha, times**grid.alpha, values))
+            gaps = np.diff(times)
+            if gaps[i := gaps.argmax()] > max(5 * np.median(gaps), 5 * grid.step, grid.end / 50):
+                notes.append(
+                    f"Sensor {sensor + 1} has no data from t = {times[i]:.6g} to "
+                    f"{times[i + 1]:.6g}; the potential there rests on interpolation."
+                )
+        return np.column_stack(columns), notes
+
+    def roughness(self, sensor: int) -> np.ndarray:
+        """Fourth differences on uneven times, scaled so that white noise keeps its size."""
+        times, values = self.series(sensor)
+        if times.size < 8:
+            return np.empty(0)
+        t, g = (np.lib.stride_tricks.sliding_window_view(a, 5) for a in (times, values))
+        t = (t - t[:, :1]) / (t[:, -1:] - t[:, :1])
+        weights = np.column_stack(
+            [1 / np.delete(t[:, [i]] - t, i, axis=1).prod(axis=1) for i in range(5)]
+        )
+        return (weights * g).sum(axis=1) / np.linalg.norm(weights, axis=1)
+
+    @cached_property
+    def noise(self) -> np.ndarray:
+        """Each sensor's noise level from its roughness alone; NaN if it has too few samples."""
+        levels = np.full(self.values.shape[1], np.nan)
+        for sensor in range(levels.size):
+            if (sizes := abs(self.roughness(sensor))).size:
+                # Corners, jumps and the singular start are rough too, but rare.
+                typical = 1.48 * np.median(sizes) or np.sqrt(np.mean(sizes**2))
+                levels[sensor] = np.sqrt(np.mean(sizes[sizes <= 4 * typical] ** 2))
+        return levels

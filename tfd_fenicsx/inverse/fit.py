@@ -1,0 +1,193 @@
+"""Penalised least squares on the reduced model, by Gauss-Newton. See docs/method.md."""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..errors import InputError, Interrupted
+from ..grid import Grid
+from ..space.reduced import ReducedModel
+from ..watch import tick
+from .bounds import within
+from .data import Data
+from .evidence import Family, Linearised
+from .prior import ORDERS, Prior
+from .response import CELLS, Response
+from .selection import Choice, search, settle, uncertainty, weigh
+from .settings import Settings
+
+LEAST_ALPHA = 0.05
+_ALPHA_STEP = 0.15
+_MOST_ITERATIONS = 50
+_MOST_SEARCHES = 4
+_MOST_REFINEMENT = 16
+_KINDS = {"auto": ("jump", "corner"), "smooth": ("corner",), "jumps": ("jump",)}
+
+
+class Fit:
+    """The iterate: `rho` (times T^alpha, at the response's nodes), `alpha` and `noise` by sensor.
+
+    After `run`, `width` holds the standard deviations of `rho`, and of `alpha` if estimated.
+    """
+
+    def __init__(self, model: ReducedModel, data: Data, settings: Settings) -> None:
+        self.data, self.settings = data, settings
+        self.response = response = Response(model, data)
+        self.alpha = model.problem.alpha
+        self.refinement = 2
+        self.iterations, self.converged = 0, False
+        self._floor = 1e-8 * data.scale
+        self.noise = np.maximum(np.nan_to_num(data.noise, nan=1e-3 * data.scale), self._floor)
+        if settings.noise is not None:
+            self.noise = np.full_like(self.noise, settings.noise)
+        # How much the readings would change on a finer grid.
+        self.grid_error = np.zeros(data.values.shape)
+        level = self._best_constant()
+        self.rho = np.full(response.nodes.size, level)
+        samples = response.samples[data.present.any(axis=1)]
+        self.prior = Prior(response.nodes, samples, 1 + abs(level))
+        self.readings = response.readings(self.rho, self.alpha, self.refinement)
+        self._linearised_at: np.ndarray | None = None
+
+    def limits(self, alpha: float) -> tuple[float, float]:
+        """The bounds in the units of `rho`. Below the lower one a step would have no solution."""
+        unit = self.response.end**alpha
+        least = -0.8 * Grid(alpha, 1.0, CELLS).leading
+        low, high = max(self.settings.lowest * unit, least), self.settings.highest * unit
+        if high <= low:
+            raise InputError(f"The fit cannot follow a potential below {least / unit:.3g}.")
+        return low, high
+
+    def _best_constant(self) -> float:
+        def misfit(level: float) -> float:
+            rho = np.full(self.response.nodes.size, level)
+            readings = self.response.readings(rho, self.alpha, 1 / 8 if level >= 0 else 1)
+            return float(np.nansum(((readings - self.data.values) / self.noise) ** 2))
+
+        levels = np.clip(np.r_[0, np.geomspace(0.1, 1e5, 19)], *self.limits(self.alpha))
+        misfits = np.array([misfit(level) for level in levels])
+        # The least that is as good as any: a signal that has died out allows all large ones.
+        return float(
+            levels[np.argmax(misfits <= misfits.min() * (1 + 1 / self.data.present.sum()))]
+        )
+
+    @property
+    def deviations(self) -> np.ndarray:
+        """The standard deviation of each bin, with the model's own error counted as noise."""
+        response = self.response
+        variance = self.noise[response.sensor] ** 2 / response.counts
+        return np.sqrt(variance + response.binned(self.grid_error) ** 2)
+
+    def _residual(self, readings: np.ndarray) -> np.ndarray:
+        return self.response.binned(self.data.values - readings) / self.deviations
+
+    def _linearise(self) -> Linearised:
+        response, estimate = self.response, self.settings.estimate_alpha
+        point = np.r_[self.rho, 10 * self.alpha]
+        last = self._linearised_at
+        if last is None or np.max(abs(point - last) / (1 + abs(point))) > 0.01:
+            self._linearised_at = point
+            self.jacobian = response.jacobian(self.rho, self.alpha)
+            by_alpha = [response.order_derivative(self.rho, self.alpha)] if estimate else []
+            self._by_alpha = np.reshape(by_alpha, (-1, len(self.jacobian))).T
+        scaled = (self.data.values - self.readings) / self.noise
+        squares = response.binned(scaled**2) - response.binned(scaled) ** 2
+        jacobian = self.jacobian / self.deviations[:, None]
+        return Linearised(
+            jacobian,
+            self._by_alpha / self.deviations[:, None],
+            self._residual(self.readings) + jacobian @ self.rho,
+            max(float(response.counts @ squares), 0.0),
+            int(response.counts.sum()),
+            self.settings.noise is not None,
+        )
+
+    def _choices(self, problem: Linearised, stage: str, previous: list[Choice]) -> list[Choice]:
+        """The rival priors, the best first."""
+        weight = self.settings.weight
+        if stage == "polish":  # the structure is fixed, or a near tie could flip for ever
+            best = previous[0]
+            again = weigh(Family(problem, self.prior, best.family.order), best.breaks, weight)
+            return [Choice(again.family, again.breaks, again.spread, best.score), *previous[1:]]
+        orders = ORDERS if stage == "search" else ORDERS[:2]
+        choices = [weigh(Family(problem, self.prior, order), (), weight) for order in orders]
+        if stage == "search":
+            for plain in choices[:]:
+                for kind in _KINDS[self.settings.penalty]:
+                    if kind == "jump" or plain.family.order > 1:
+                        choices.append(search(plain, kind, weight))
+                # A greedy search may miss what an earlier one, or another order, has found.
+                if previous[0].breaks:
+                    choices.append(settle(weigh(plain.family, previous[0].breaks, weight), weight))
+        choices.sort(key=lambda choice: choice.score)
+        distinct = {(c.family.order, *sorted(b.kind for b in c.breaks)): c for c in choices}
+        return sorted(distinct.values(), key=lambda choice: -choice.score)
+
+    def _advance(self, problem: Linearised, goal: np.ndarray, factor: float) -> float:
+        """Move towards `goal` as far as the linearisation holds; return the fraction taken."""
+        size = self.rho.size
+        step, turn = goal[:size] - self.rho, goal[size:]
+        change = problem.jacobian @ step + problem.extra @ turn
+        before = self._residual(self.readings)
+        fraction = min(1.0, _ALPHA_STEP / max(abs(turn.sum()), 1e-300))
+        for _ in range(12):
+            alpha = float(np.clip(self.alpha + fraction * turn.sum(), 0, 1))
+            rho = np.clip(self.rho + fraction * step, *self.limits(alpha))
+            readings = self.response.readings(rho, alpha, self.refinement)
+            surprise = self._residual(readings) - (before - fraction * change)
+            if np.linalg.norm(surprise) <= 0.7 * fraction * np.linalg.norm(change) + 3 * factor:
+                break
+            fraction /= 2
+        self.rho, self.alpha, self.readings = rho, alpha, readings
+        return fraction
+
+    def _refine(self) -> None:
+        """Halve the steps until their error, over the whole record, is that of one reading."""
+        coarse = self.response.readings(self.rho, self.alpha, self.refinement / 2)
+        while True:
+            self.grid_error = (self.readings - coarse) / 2  # a third, were the order exactly 2
+            scaled = (self.grid_error / self.noise)[self.data.present]
+            # The few readings just after a jump converge slowly, and are weighted down instead.
+            if np.minimum(scaled**2, 0.1).sum() <= 1 or self.refinement >= _MOST_REFINEMENT:
+                return
+            self.refinement *= 2
+            coarse = self.readings
+            self.readings = self.response.readings(self.rho, self.alpha, self.refinement)
+
+    def run(self) -> "Fit":
+        """Approach with a plain spline, then search for breaks, then polish the best prior."""
+        stage, since = "approach", 0
+        choices: list[Choice] = []
+        most = min(self.settings.max_iterations, _MOST_ITERATIONS)
+        while not self.converged and self.iterations < most:
+            if tick(MPI.COMM_SELF, "Fitting"):
+                raise Interrupted
+            self.iterations, since = self.iterations + 1, since + 1
+            problem = self._linearise()
+            choices = self._choices(problem, stage, choices)
+            self.posterior = posterior = choices[0].posterior()
+            extras = problem.extra.shape[1]
+            low, high = (np.full(self.rho.size, limit) for limit in self.limits(self.alpha))
+            goal = within(
+                posterior,
+                np.r_[low, [LEAST_ALPHA - self.alpha] * extras],
+                np.r_[high, [1 - self.alpha] * extras],
+            )
+            move = abs(goal - np.pad(self.rho, (0, extras)))
+            distance = np.sqrt(np.mean(move**2 / (posterior.variance + 1e-14 * (1 + goal**2))))
+            near = move[: self.rho.size].mean() < 0.02 * (1 + abs(self.rho).mean())
+            whole = self._advance(problem, goal, posterior.factor) == 1
+            if stage == "approach":
+                if (whole and (near or distance < 1)) or since >= most // 2:
+                    stage, since = "search", 0
+                    self._refine()
+            elif stage == "search":
+                self.noise = np.maximum(self.noise * posterior.factor, self._floor)
+                self._refine()
+                if (since > 1 and distance < 1) or distance < 0.3 or since >= _MOST_SEARCHES:
+                    stage = "polish"
+            else:
+                self.converged = bool(distance < 0.1)
+        self.choice = choices[0]
+        self.width = uncertainty(choices, self.posterior.mean, self.settings.weight)
+        return self

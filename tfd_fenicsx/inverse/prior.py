@@ -1,0 +1,75 @@
+"""What the fit believes about the potential before it sees the data.
+
+rho = a polynomial + a spline whose derivative of some order is penalised + a few breaks.
+Every coefficient is standard normal, once its column is scaled as here.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+ORDERS = (1, 2, 3)
+_MOST_KNOTS = 200
+# The nodes around a jump are free, by these fractions of its height. That lets it sit anywhere
+# between two nodes, which a sample just after it can tell to within a small part of a step.
+_PLAY = {-2: 0.1, -1: 0.4, 0: 0.4, 1: 0.1}
+
+
+@dataclass(frozen=True)
+class Break:
+    """A "jump" up to `node`, of about `height`, or a "corner" at it."""
+
+    kind: str
+    node: int
+    height: float = 0.0
+
+
+class Prior:
+    """Columns of values at `nodes` in [0, 1], for potentials of about the size `scale`."""
+
+    def __init__(self, nodes: np.ndarray, samples: np.ndarray, scale: float) -> None:
+        self.nodes = nodes
+        self._scale = scale
+        # Knots follow the samples, but gaps get their share, for the band to widen there.
+        count = int(np.clip(samples.size, 40, _MOST_KNOTS))
+        position = (nodes + np.searchsorted(samples, nodes, "right") / samples.size) / 2
+        chosen = np.searchsorted(position, np.linspace(0, 1, count + 1)[1:-1])
+        self._knots = np.unique(np.r_[0, nodes[np.minimum(chosen, nodes.size - 1)], 1])
+        # The chance of a break at each node, short of the two ends.
+        self.chances = np.gradient(position)
+        self.chances[[0, -1]] = 0
+        self.chances /= self.chances.sum()
+
+    def spline(self, order: int) -> np.ndarray:
+        """The squared coefficients sum to the integral of the squared derivative of `order`."""
+        powers = np.maximum(self.nodes[:, None] - self._knots, 0) ** order
+        return -np.diff(powers, axis=1) / (math.factorial(order) * np.sqrt(np.diff(self._knots)))
+
+    def polynomials(self, order: int) -> np.ndarray:
+        """What the penalty of `order` does not see."""
+        columns = np.polynomial.legendre.legvander(2 * self.nodes - 1, order - 1)
+        return self._scale * columns * np.r_[10, np.full(order - 1, 2)]
+
+    def size(self, kind: str) -> float:
+        """A plausible height of a jump, or change of slope at a corner."""
+        return self._scale * (1 if kind == "jump" else 10)
+
+    def columns(self, item: Break) -> np.ndarray:
+        after = self.nodes - self.nodes[item.node]
+        if item.kind == "corner":
+            return self.size("corner") * np.maximum(after, 0)[:, None]
+        lags = np.arange(self.nodes.size) - item.node
+        play = [share * abs(item.height) * (lags == lag) for lag, share in _PLAY.items()]
+        return np.column_stack([self.size("jump") * (after >= 0), *play])
+
+    def candidates(self, kind: str, jacobian: np.ndarray) -> np.ndarray:
+        """`jacobian` times the main column of a break at each node."""
+
+        def tails(matrix: np.ndarray) -> np.ndarray:
+            return np.cumsum(matrix[:, ::-1], axis=1)[:, ::-1]
+
+        effect = tails(jacobian)
+        if kind == "corner":
+            effect = tails(np.pad(effect[:, 1:] * np.diff(self.nodes), ((0, 0), (0, 1))))
+        return self.size(kind) * effect

@@ -1,0 +1,111 @@
+"""Choose the penalty's order and weight, and the breaks, by marginal likelihood."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import logsumexp
+
+from .evidence import Family, Posterior
+from .prior import Break
+
+_MOST_BREAKS = 24
+# Breaks may pay only together, once the spline no longer has to imitate any of them.
+_PATIENCE = 4
+_BREAK_COST = 1.0  # minus the log of the prior odds of one more break
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """A prior, and its log probability given the data."""
+
+    family: Family
+    breaks: tuple[Break, ...]
+    spread: float
+    score: float
+
+    def posterior(self, target: np.ndarray | None = None) -> Posterior:
+        return self.family.posterior(self.breaks, self.spread, target)
+
+
+def weigh(family: Family, breaks: tuple[Break, ...], weight: float | None) -> Choice:
+    """With the most likely weight of the penalty, unless one is given."""
+    exponents = family.exponents if weight is None else -np.log10([weight])
+    scores = family.evidence(breaks, 10**exponents)
+    if weight is None and (best := scores.argmax()) > 0:
+        exponents = exponents[best] + np.linspace(-0.75, 0.75, 7)
+        scores = family.evidence(breaks, 10**exponents)
+    return Choice(family, breaks, float(10 ** exponents[scores.argmax()]), float(scores.max()))
+
+
+def _placed(
+    family: Family, kind: str, others: tuple[Break, ...], spread: float
+) -> tuple[Break, float]:
+    """The best place for one more break, and the log of the prior chance of places as good."""
+    odds, heights = family.scan(kind, others, spread)
+    node = int(odds.argmax())
+    return Break(kind, node, float(heights[node])), np.log(family.prior.chances[node]) - odds[node]
+
+
+def settle(choice: Choice, weight: float | None) -> Choice:
+    """Move each break to its best place given the others, and score the result."""
+    breaks, cost = choice.breaks, 0.0
+    for _ in breaks:
+        moved, chance = _placed(choice.family, breaks[0].kind, breaks[1:], choice.spread)
+        breaks, cost = (*breaks[1:], moved), cost + _BREAK_COST - chance
+    settled = weigh(choice.family, breaks, weight)
+    return replace(settled, score=settled.score - cost)
+
+
+def search(start: Choice, kind: str, weight: float | None) -> Choice:
+    """Add breaks of one kind greedily, and return the best prior on the way."""
+    best = choice = start
+    most = min(_MOST_BREAKS, start.family.problem.target.size // 8)
+    while len(choice.breaks) < min(most, len(best.breaks) + _PATIENCE):
+        added, _ = _placed(choice.family, kind, choice.breaks, choice.spread)
+        choice = settle(weigh(choice.family, (*choice.breaks, added), weight), weight)
+        best = max(best, choice, key=lambda c: c.score)
+    if best.breaks:  # places and weight have been chosen in turn: let them agree
+        for _ in range(2):
+            best = max(best, settle(best, weight), key=lambda c: c.score)
+    return best
+
+
+def _quantiles(log_odds: np.ndarray, count: int) -> Iterator[tuple[int, float]]:
+    """Indices that stand for equal shares of a distribution, each with its total share."""
+    cumulative = np.cumsum(np.exp(log_odds - logsumexp(log_odds)))
+    indices = np.searchsorted(cumulative, (np.arange(count) + 0.5) / count)
+    for index, repeats in zip(*np.unique(indices, return_counts=True), strict=True):
+        yield int(index), repeats / count
+
+
+def _second_moment(choice: Choice, centre: np.ndarray, weight: float | None) -> np.ndarray:
+    family, breaks = choice.family, choice.breaks
+    moment = np.zeros_like(centre)
+    spreads, odds = np.array([choice.spread]), np.zeros(1)
+    if weight is None:
+        spreads = 10 ** np.arange(family.exponents[0], family.exponents[-1], 0.25)
+        # A flat prior on the spline's standard deviation, which does not favour having none.
+        odds = family.evidence(breaks, spreads) + np.log(spreads) / 2
+    for index, share in _quantiles(odds, 7):
+        other = family.posterior(breaks, spreads[index])
+        moment += share * (other.variance + (other.mean - centre) ** 2)
+    own = choice.posterior().mean
+    for i, item in enumerate(breaks):
+        others = breaks[:i] + breaks[i + 1 :]
+        odds, _ = family.scan(item.kind, others, choice.spread)
+        for node, share in _quantiles(odds, 15):
+            moved = family.posterior((*others, replace(item, node=node)), choice.spread)
+            moment += share * (moved.mean - own) ** 2
+    return moment
+
+
+def uncertainty(choices: Sequence[Choice], centre: np.ndarray, weight: float | None) -> np.ndarray:
+    """The root mean square distance from `centre`, over rival priors, weights and places."""
+    scores = np.array([choice.score for choice in choices])
+    shares = np.exp(scores - logsumexp(scores))
+    shares[shares < 0.01] = 0
+    moments = (
+        s * _second_moment(c, centre, weight) for s, c in zip(shares, choices, strict=True) if s
+    )
+    return np.sqrt(sum(moments, np.zeros_like(centre)) / shares.sum())

@@ -1,0 +1,84 @@
+"""The options of the inverse methods, checked."""
+
+import numbers
+from dataclasses import dataclass, fields
+from typing import Any, TypedDict
+
+import numpy as np
+
+from ..errors import InputError, require_choice, suggestion
+from ..grid import require_count, require_positive
+
+METHODS = ("auto", "fixed-point", "marching", "fit")
+
+
+class Options(TypedDict, total=False):
+    """Keywords that belong to one method; see `invert`."""
+
+    initial_guess: Any
+    tolerance: float
+    max_iterations: int
+    norm: float
+    omega: float | None
+    penalty: str
+    noise: float | None
+    weight: float | None
+    estimate_alpha: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    lowest: float
+    highest: float
+    initial_guess: Any = 2.0
+    tolerance: float = 1e-8
+    max_iterations: int = 200
+    norm: float = 2.0
+    omega: float | None = None
+    penalty: str = "auto"
+    noise: float | None = None
+    weight: float | None = None
+    estimate_alpha: bool = False
+
+    @classmethod
+    def of(cls, bounds: Any, options: Options) -> "Settings":
+        known = Options.__annotations__
+        if unknown := [key for key in options if key not in known]:
+            raise InputError(
+                f"invert has no option {unknown[0]!r}. {suggestion(unknown[0], known)}"
+            )
+        try:
+            lowest, highest = map(float, bounds)
+        except (TypeError, ValueError):
+            lowest = highest = np.nan
+        if not lowest < highest:
+            raise InputError(f"bounds must be two numbers, the lower one first, not {bounds!r}.")
+        return cls(lowest, highest, **options)
+
+    def __post_init__(self) -> None:
+        require_positive("tolerance", self.tolerance)
+        require_count("max_iterations", self.max_iterations)
+        require_choice("penalty", self.penalty, ("auto", "smooth", "jumps"))
+        for name in ("noise", "weight"):
+            if getattr(self, name) is not None:
+                require_positive(name, getattr(self, name))
+        if not (isinstance(self.norm, numbers.Real) and self.norm >= 1):
+            raise InputError(f"norm is the p of l^p, from 1 to inf, not {self.norm!r}.")
+        if self.omega is not None and self.omega != 0:
+            require_positive("omega", self.omega)
+
+    def ignored_by(self, method: str) -> list[str]:
+        """Notes on the options that were set and that `method` does not use."""
+        if self.estimate_alpha and method != "fit":
+            raise InputError(f'estimate_alpha needs method = "fit", which {method!r} is not.')
+        used = {
+            "fixed-point": ("initial_guess", "tolerance", "max_iterations", "norm", "omega"),
+            "marching": (),
+            "fit": ("penalty", "weight", "estimate_alpha", "max_iterations"),
+        }[method]
+        return [
+            f"The option {field.name} has no effect with method {method!r}."
+            for field in fields(self)[2:]
+            if field.name not in (*used, "noise")
+            and not np.array_equal(getattr(self, field.name), field.default)  # type: ignore[arg-type]
+        ]

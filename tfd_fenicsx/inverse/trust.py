@@ -1,0 +1,32 @@
+"""Reasons not to trust a recovery."""
+
+import numpy as np
+
+from .data import Data
+from .settings import Settings
+
+
+def start_notes(data: Data, exact: np.ndarray, discrete: np.ndarray) -> list[str]:
+    """Does the sample at t = 0 agree with the initial value, as given or as projected?"""
+    if data.times[0] > 0:
+        return []
+    first = data.values[0]
+    gaps = np.minimum(abs(first - exact), abs(first - discrete))
+    allowed = 5 * np.nan_to_num(data.noise) + 0.005 * data.scale
+    return [
+        f"The data of sensor {i + 1} starts at {first[i]:.6g}, but the initial value there is "
+        f"{exact[i]:.6g}. Check the initial value, the sensor's position and the units."
+        for i in np.flatnonzero(gaps > allowed)
+    ]
+
+
+def bound_notes(potential: np.ndarray, settings: Settings) -> list[str]:
+    slack = 1e-9 * abs(potential).max(initial=0)
+    active = (potential <= settings.lowest + slack) | (potential >= settings.highest - slack)
+    if active.sum() <= 0.2 * active.size:
+        return []
+    return [
+        f"The potential is at its bounds [{settings.lowest:g}, {settings.highest:g}] over "
+        f"{active.mean():.0%} of the record. Unless that is true, the bounds are too tight, the "
+        "model is wrong, or the steps are too small for the noise."
+    ]

@@ -1,0 +1,41 @@
+"""Meshes of intervals, rectangles and boxes."""
+
+import math
+from collections.abc import Sequence
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import mesh as dmesh
+
+from ..errors import InputError
+from ..limits import BYTES_PER_UNKNOWN, require_memory
+
+
+def box_mesh(
+    corners: Sequence[Sequence[float]],
+    cells: int | Sequence[int],
+    *,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> dmesh.Mesh:
+    """Simplices in the box between two `corners`, with `cells` divisions along each axis."""
+    try:
+        ends = np.asarray(corners, dtype=float).reshape(len(corners), -1)
+    except (TypeError, ValueError):
+        ends = np.empty((0, 0))
+    if len(ends) != 2 or not 1 <= ends.shape[1] <= 3 or not np.isfinite(ends).all():
+        raise InputError(f"A box is two corners of 1, 2 or 3 numbers each, not {corners!r}.")
+    if np.any(ends[0] == ends[1]):
+        raise InputError(f"The box {ends.tolist()} is flat: its corners share a coordinate.")
+    ends, dim = np.sort(ends, axis=0), ends.shape[1]
+    counts = list(cells) if np.ndim(cells) else [cells] * dim  # type: ignore[arg-type]
+    if len(counts) != dim or not all(isinstance(n, int | np.integer) and n > 0 for n in counts):
+        raise InputError(f"cells must be {dim} positive whole number(s), not {cells!r}.")
+    counts = [int(n) for n in counts]
+    size = math.prod(min(n, 10**30) + 1.0 for n in counts) * BYTES_PER_UNKNOWN[dim]
+    require_memory(comm, size, f"cells = {counts}", "Use fewer cells.")
+    ghosts = dmesh.GhostMode.none
+    if dim == 1:
+        return dmesh.create_interval(comm, counts[0], ends[:, 0], ghost_mode=ghosts)
+    create = dmesh.create_rectangle if dim == 2 else dmesh.create_box
+    return create(comm, list(ends), counts, ghost_mode=ghosts)

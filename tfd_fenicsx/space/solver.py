@@ -1,0 +1,260 @@
+"""The one KSP: it solves `(shift M + K) x = b` for every shift, keeping its preconditioner."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..errors import InputError, NumericalError
+from .system import System
+
+_prefixes = (f"tfd{number}_" for number in itertools.count())
+_SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+_REASONS = {
+    value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
+}
+# Shifts below this fraction of the slowest diffusion rate leave the matrix nearly singular.
+_WEAK = 1e-3
+
+
+def default_options(dimension: int, dofs: int, ranks: int, solves: int) -> dict[str, Any]:
+    """The quickest preconditioner for about `solves` solves; see docs/performance.md."""
+    own_factor = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
+    if ranks == 1 and dofs <= {1: np.inf, 2: min(3e5, 2e3 * solves), 3: 3e3}[dimension]:
+        return own_factor
+    direct = dimension < 3 or dofs <= 1e4
+    if direct and dofs <= 4e6 and PETSc.Sys.hasExternalPackage("mumps"):
+        # Minimum fill: the factor costs half of what it does after nested dissection.
+        return {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 2}
+    return {"pc_type": "gamg"}
+
+
+class Solver:
+    """Conjugate gradients, preconditioned at one shift. `options` go to PETSc as they are.
+
+    `iterations`, `solves` and `setups` count its work.
+    """
+
+    def __init__(self, system: System, options: Mapping[str, Any] | None, solves: int) -> None:
+        self._system = system
+        self.iterations = self.solves = self.setups = 0
+        self._matrix = system.own(system.mass.duplicate())
+        self._frozen = system.own(system.mass.duplicate())
+        self._scaling, self._ones = map(system.own, system.mass.createVecs())
+        self._ones.array[system.fixed] = 1
+        self._shift = self.frozen_shift = np.nan
+        self._fewest = np.inf
+        self._measure_rates()
+        self._given = {str(key).lstrip("-"): value for key, value in (options or {}).items()}
+        facts = system.facts
+        chosen = {"ksp_type": "cg", "ksp_max_it": 2000}
+        if "pc_type" not in self._given:
+            chosen |= default_options(facts.dimension, facts.dofs, system.comm.size, solves)
+        elif self._given["pc_type"] in ("lu", "cholesky") and system.comm.size > 1:
+            chosen["pc_factor_mat_solver_type"] = "mumps"
+        self.options = chosen | self._given
+        self.ksp = system.own(PETSc.KSP().create(system.comm))
+        self.ksp.setOptionsPrefix(next(_prefixes))
+        self._database = PETSc.Options(self.ksp.getOptionsPrefix())
+        system.own(self)
+        for key, value in self.options.items():
+            self._database[key] = value
+        self.ksp.setOperators(self._matrix, self._frozen)
+        self._call(self.ksp.setFromOptions)
+        # Without iterations nothing would correct a factor made at another shift.
+        self._iterative = self.ksp.getType() not in ("preonly", "none")
+        self._own_tolerance = self._given.keys().isdisjoint(("ksp_rtol", "ksp_atol"))
+        self._own_norm = self.ksp.getType() == "cg" and "ksp_norm_type" not in self._given
+
+    def destroy(self) -> None:
+        for key in self.options:
+            del self._database[key]
+
+    def unused_options(self) -> list[str]:
+        return [key for key in self._given if not self._database.used(key)]
+
+    def _measure_rates(self) -> None:
+        """Estimate the slowest and the quickest rate of diffusion, in the problem's own units."""
+        system = self._system
+        rates = []
+        for x in system.nodes.T[: system.problem.mesh.geometry.dim]:
+            x = x - system.sum(system.volumes @ x) / system.measure
+            top, bottom = system.sum(
+                [x @ system.multiply(A, x) for A in (system.stiffness, system.mass)]
+            )
+            rates.append((bottom, top))
+        widest = max(rates)[0]
+        self.slowest = min(top / bottom for bottom, top in rates if bottom > 1e-20 * widest)
+        diagonals = []
+        for matrix in (system.stiffness, system.mass):
+            diagonals.append(matrix.getDiagonal(self._scaling).array.copy())
+        self._traces = system.sum([diagonal.sum() for diagonal in diagonals])
+        local = (diagonals[0] / diagonals[1]).min(initial=np.inf)
+        self.coarsest = system.comm.allreduce(local, op=MPI.MIN)
+        self.quickest = self._traces[0] / self._traces[1]
+
+    def _call(self, action: Any, *arguments: Any) -> None:
+        try:
+            action(*arguments)
+        except PETSc.Error as error:
+            lines = [line.split("] ", 1)[-1] for line in str(error).splitlines()]
+            cause = next((line for line in reversed(lines) if " at /" not in line), "")
+            if self._given:
+                raise InputError(f"PETSc refused the options {self._given}: {cause}") from error
+            raise NumericalError(f"PETSc failed: {cause}") from error
+
+    def _fill(self, matrix: PETSc.Mat, shift: float) -> None:
+        self._system.stiffness.copy(matrix, _SAME)
+        matrix.axpy(shift, self._system.mass, _SAME)
+        matrix.diagonalScale(self._scaling, self._scaling)
+        if not self._system.floating:
+            matrix.setDiagonal(self._ones, PETSc.InsertMode.ADD_VALUES)
+
+    def _weak(self, shift: float) -> bool:
+        system = self._system
+        return system.floating and shift + self._leak() < _WEAK * self.slowest
+
+    def _leak(self) -> float:
+        return self._system.sum(self._system.leak.sum()) / self._system.measure
+
+    def freeze(self, shift: float) -> None:
+        """Set the preconditioner up for shifts near this one, unless it is there."""
+        if self._weak(shift):
+            shift = _WEAK * self.slowest
+        if shift == self.frozen_shift and not self._system.forms.varying_sinks:
+            return
+        # PETSc's pivot tolerances are absolute, so bring the entries near 1.
+        self._scale = self._traces @ [1, abs(shift)] / self._system.facts.dofs
+        self._scaling.set(self._scale**-0.5)
+        self._scaling.array[self._system.fixed] = 0
+        self._fill(self._frozen, shift)
+        self._frozen.setOption(PETSc.Mat.Option.SPD, True)
+        self._fill(self._matrix, shift)
+        self._shift = self.frozen_shift = shift
+        self._fewest = np.inf
+        self.setups += 1
+        self.ksp.getPC().setReusePreconditioner(False)
+        self.ksp.setOperators(self._matrix, self._frozen)  # or setUp would see nothing to do
+        self._call(self.ksp.setUp)
+        self._call(self.ksp.getPC().setUpOnBlocks)
+        self.ksp.getPC().setReusePreconditioner(True)
+
+    def solve(
+        self,
+        shift: float,
+        load: np.ndarray,
+        guess: np.ndarray | None = None,
+        *,
+        tolerance: float = 1e-12,
+        adapt: bool = False,
+    ) -> np.ndarray:
+        """The solution, with the values of `load` in Dirichlet rows.
+
+        With `adapt`, the preconditioner follows the shift once the iteration count has grown.
+        """
+        system = self._system
+        if not self._iterative:
+            self.freeze(shift)
+        if shift != self._shift or system.forms.varying_sinks:
+            self._fill(self._matrix, shift)
+            self._shift = shift
+        x = np.zeros(system.size) if guess is None else guess.copy()
+        x[system.fixed] = load[system.fixed]
+        residual = load.copy()
+        residual[system.fixed] = 0
+        square, energy = residual @ residual, 0.0
+        if guess is not None or not system.floating:
+            inertia = shift * system.multiply(system.mass, x)
+            product = inertia + system.apply_stiffness(x)
+            square, energy = max(square, inertia @ inertia), x @ product
+            residual -= product
+            residual[system.fixed] = 0
+        # The constant is solved for exactly. Rounding in K would swamp it on a tiny domain.
+        constant = shift * system.volumes + system.leak
+        sums = [square, energy, residual.sum(), constant.sum(), load.sum()]
+        square, energy, unbalanced, weight, total = system.sum(sums)
+        if not np.isfinite(square + energy):
+            raise FloatingPointError
+        if system.floating:
+            residual -= unbalanced / weight * constant
+        weak = system.floating and weight < _WEAK * self.slowest * system.measure
+        size = np.sqrt(abs(energy) / self._scale) if weak else np.sqrt(square) / self._scale
+        residual /= self._scale
+        x += self._correction(residual, weak, tolerance * size)
+        if system.floating:
+            x += (total - system.sum(constant @ x)) / weight
+        count = self.ksp.getIterationNumber()
+        if adapt and not 0.5 < shift / self.frozen_shift < 2 and count > 10 + 2 * self._fewest:
+            self.freeze(shift)
+        elif adapt:
+            self._fewest = min(self._fewest, count)
+        return x
+
+    def _correction(self, residual: np.ndarray, weak: bool, enough: float) -> np.ndarray:
+        ksp, system = self.ksp, self._system
+        if self._own_norm:
+            # The plain residual saves one preconditioning, but stalls on a nearly singular matrix.
+            norms = PETSc.KSP.NormType
+            ksp.setNormType(norms.NATURAL if weak else norms.UNPRECONDITIONED)
+        if self._own_tolerance:
+            ksp.setTolerances(rtol=1e-11 if weak else 1e-13, atol=enough if self._own_norm else 0)
+        correction = np.zeros(system.size)
+        with system.vectors(residual, correction) as pair:
+            self._call(ksp.solve, *pair)
+        self.solves += 1
+        self.iterations += ksp.getIterationNumber()
+        reason = ksp.getConvergedReason()
+        failure = _REASONS.get(reason, reason) if reason < 0 else None
+        if reason == PETSc.KSP.ConvergedReason.CONVERGED_ITS:  # PETSc has not looked
+            left = residual - system.multiply(self._matrix, correction)
+            after, before = system.sum([left @ left, residual @ residual])
+            failure = None if after <= 1e-14 * before else "the residual is still large"
+        if failure:
+            raise NumericalError(
+                f"The linear solver did not converge ({failure}, after "
+                f"{ksp.getIterationNumber()} iterations of {ksp.getType()} with "
+                f"{ksp.getPC().getType()}). "
+                + ("Check the petsc options." if self._given else 'Try petsc = {pc_type = "lu"}.')
+            )
+        return correction
+
+    def require_resolvable(self, shift: float) -> None:
+        """Refuse a mesh in pieces whose levels are lost in the rounding of K."""
+        system = self._system
+        if 1e-16 * self.quickest < 1e-8 * shift:
+            return
+        x = system.nodes @ [1.0, 0.73, 0.41]
+        x = x - system.sum(system.volumes @ x) / system.measure
+        probe = _WEAK * self.slowest
+        load = probe * system.multiply(system.mass, x)
+        load[system.fixed] = 0
+        # On a connected mesh diffusion wipes this out; a loose piece keeps its own level.
+        y = self.solve(probe, load, tolerance=1e-4)
+        left, start = system.sum([y @ y, x @ x])
+        if left > 0.01 * start:
+            raise InputError(
+                "The mesh is in separate pieces, and diffusion across each is so fast that their "
+                "levels would be lost in rounding. Solve each piece alone, or check the units."
+            )
+
+
+def solve_mass(system: System, load: np.ndarray) -> np.ndarray:
+    """`M^-1 load`, with no boundary conditions. For set-up only, never in the time loop."""
+    ksp = PETSc.KSP().create(system.comm)
+    try:
+        ksp.setOperators(system.mass)
+        ksp.setType("cg")
+        ksp.getPC().setType("jacobi")
+        ksp.setTolerances(rtol=1e-13, atol=0)
+        x = np.zeros(system.size)
+        with system.vectors(load, x) as pair:
+            ksp.solve(*pair)
+        if ksp.getConvergedReason() < 0:
+            raise NumericalError("The mass matrix is singular: the mesh has degenerate cells.")
+        return x
+    finally:
+        ksp.destroy()
