@@ -26,6 +26,18 @@ STRIP_CELLS = [[i, i + 2, i + 3, i + 1] for i in (0, 2, 4)]
 CODES = {"line": 1, "triangle": 2, "quad": 3, "tetra": 4, "hexahedron": 5, "wedge": 6}
 CODES |= {"pyramid": 7, "triangle6": 9, "vertex": 15}
 PLACES = [(1, 0), (1e-6, 0), (1e6, 0), (1, 1e7), (1e-6, 1)]
+OWNED_TAGS = """
+import sys
+from tfd_fenicsx.io.meshes import read_mesh
+
+mesh = read_mesh(sys.argv[1])
+found = []
+for tags in (mesh.cell_tags, mesh.facet_tags):
+    owned = tags.indices < mesh.topology.index_map(tags.dim).size_local
+    found.append(sorted(mesh.comm.allreduce(tags.values[owned].tolist())))
+if mesh.comm.rank == 0:
+    print(*found)
+"""
 
 
 def integral(mesh, measure):
@@ -113,10 +125,11 @@ def test_two_tagged_intervals(folder):
     assert tagged(mesh, mesh.facet_tags, mesh.faces["tip"]) == [[3]]
 
 
-def test_three_ranks_share_two_cells():
-    options = ["-q", "-p", "no:cacheprovider", "-k", "two_tagged"]
-    run = python("-m", "pytest", __file__, *options, ranks=3, cwd=ROOT)
-    assert run.returncode == 0, run.stdout + run.stderr
+def test_three_ranks_share_two_cells(tmp_path):
+    blocks = ("triangle", HALVES[:1], 1), ("triangle", HALVES[1:], 2), ("line", [[0, 1]], 3)
+    msh(tmp_path, SQUARE, *blocks)
+    run = python("-c", OWNED_TAGS, tmp_path / "mesh.msh", ranks=3)
+    assert run.stdout == "[1, 2] [3]\n", run.stderr
 
 
 @pytest.mark.parallel

@@ -15,6 +15,7 @@ from tfd_fenicsx.io.meshes import read_mesh
 
 POINTS = np.array([[x, y, 0] for x in range(3) for y in (0, 1)], float)
 TRIANGLES = np.array([[0, 2, 3], [0, 3, 1], [2, 4, 5], [2, 5, 3]])
+CENTRES = [{"1": [0.5, 0.5], "2": [1.5, 0.5]}, {"5": [2, 0.5]}]
 MESHIO = {
     "2.msh": {"file_format": "gmsh22", "binary": False},
     "2b.msh": {"file_format": "gmsh22", "binary": True},
@@ -124,7 +125,7 @@ def gmsh():
 @pytest.mark.parametrize("name", MESHIO)
 def test_files_from_meshio(tmp_path, name):
     mesh = read(by_meshio(tmp_path / name))
-    assert centres(mesh) == [{"1": [0.5, 0.5], "2": [1.5, 0.5]}, {"5": [2, 0.5]}]
+    assert centres(mesh) == CENTRES
     assert mesh.notes == ()
 
 
@@ -151,9 +152,8 @@ def test_a_file_cut_anywhere_is_refused_or_keeps_every_cell(tmp_path, capfd, nam
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_text_saved_on_windows(tmp_path, name, encoding):
     path = by_meshio(tmp_path / name)
-    expected = centres(read(path))
     path.write_text(path.read_text(), encoding, newline="\r\n")
-    assert centres(read(path)) == expected
+    assert centres(read(path)) == CENTRES
 
 
 @pytest.mark.parametrize("binary", [0, 1])
@@ -268,6 +268,11 @@ def test_abaqus_sets_surfaces_and_placement(tmp_path, encoding):
         {"cold": [9.5, 0], "hot": [9.5, 2]},
     ]
     assert mesh.notes == ()
+
+
+def test_a_stray_byte_in_a_comment_leaves_names_alone(tmp_path):
+    (tmp_path / "a.inp").write_bytes(b"** 20 \xb0C\n" + ABAQUS.encode())
+    assert "Träger, links" in read(tmp_path / "a.inp").regions
 
 
 @pytest.mark.parametrize(

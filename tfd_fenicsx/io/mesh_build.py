@@ -112,7 +112,7 @@ def cleaned(raw: RawMesh) -> CleanMesh:
     marked, groups = _joined(lower, facets.shape[1])
     marked, groups = index[marked[groups != NO_GROUP]], groups[groups != NO_GROUP]
     keys, known = np.split(row_keys(np.concatenate([marked, facets])), [len(marked)])
-    found = np.isin(keys, known)
+    found = known[np.searchsorted(known, keys).clip(max=len(known) - 1)] == keys
     if not found.all():
         stray = ", ".join(repr(names[1].get(n, str(n))) for n in np.unique(groups[~found]).tolist())
         notes.append(f"{(~found).sum()} facets of {stray} belong to no cell, and are left out.")

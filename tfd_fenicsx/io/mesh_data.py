@@ -34,6 +34,7 @@ FACETS = {
 FACET_KIND = {1: "vertex", 2: "line", 3: "triangle", 4: "quad"}
 NO_GROUP = np.iinfo(np.int32).min
 
+_WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 _GROUP_ARRAY = re.compile("physical|ref|tag|mark|region|domain|mat|entityid|name_to_read", re.I)
 _OTHER_ARRAY = re.compile("^vtk|geometrical|bounding|ghost|partition|rank|proc|global", re.I)
 
@@ -70,11 +71,11 @@ def contents(path: Path) -> bytes:
 
 
 def text(data: bytes) -> str:
-    """Decode as UTF-8 or else Western Windows text, with plain line ends."""
+    """Decode as UTF-8, taking other bytes as Western Windows text, with plain line ends."""
     try:
         decoded = data.decode()
     except UnicodeDecodeError:
-        decoded = data.decode("cp1252", errors="replace")
+        decoded = data.decode(errors="surrogateescape").translate(_WINDOWS)
     return decoded.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
