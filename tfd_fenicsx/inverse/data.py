@@ -44,6 +44,11 @@ class Data:
                 f"The data starts at t = {times[0]:.6g}, before the initial value at t = 0. "
                 "Shift its times, or remove the earlier rows."
             )
+        if times.size > 1 and times[0] > 100 * (times[-1] - times[0]) > 0:
+            raise InputError(
+                f"The data runs from t = {times[0]:.12g} to {times[-1]:.12g}, far from the initial "
+                "value at t = 0. If these are clock readings, subtract the experiment's start."
+            )
         if (repeats := np.flatnonzero(np.diff(times) == 0)).size:
             raise InputError(f"The time {times[repeats[0]]:.6g} occurs twice in the data.")
         return cls(times, values).until(None)

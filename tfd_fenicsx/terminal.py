@@ -1,0 +1,31 @@
+"""What the command line prints."""
+
+import re
+import sys
+from dataclasses import dataclass
+from typing import TextIO
+
+
+def _write(text: str, stream: TextIO) -> None:
+    # Messages quote users' files, whose control characters must not reach the terminal.
+    safe = re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], text)
+    encoding = stream.encoding or "utf-8"
+    print(safe.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+
+
+@dataclass
+class Terminal:
+    """Plain text, with no markup. `quiet` leaves only warnings and errors."""
+
+    quiet: bool = False
+    debug: bool = False
+
+    def say(self, text: str) -> None:
+        if not self.quiet:
+            _write(text, sys.stdout)
+
+    def warn(self, text: str) -> None:
+        _write(f"warning: {text}", sys.stderr)
+
+    def fail(self, text: str) -> None:
+        _write(f"error: {text}", sys.stderr)
