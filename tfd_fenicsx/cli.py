@@ -1,6 +1,8 @@
 """The `tfd` command: its options, and its exit status. DOLFINx is loaded only for real work."""
 
+import gc
 import os
+import signal
 import sys
 import time
 import traceback
@@ -57,9 +59,14 @@ Version = Annotated[
 
 
 def _commands() -> ModuleType:
+    # Imports make no garbage, and searching for it takes a fifth of a short run.
+    gc.disable()
     require_dolfinx()
     from . import commands
 
+    gc.freeze()
+    gc.enable()
+    signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # or PETSc aborts the run when a pager closes
     return commands
 
 

@@ -2,6 +2,7 @@
 
 import re
 import sys
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TextIO
 
@@ -10,7 +11,8 @@ def _write(text: str, stream: TextIO) -> None:
     # Messages quote users' files, whose control characters must not reach the terminal.
     safe = re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], text)
     encoding = stream.encoding or "utf-8"
-    print(safe.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+    with suppress(OSError):  # a closed pipe must not cost the results
+        print(safe.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
 
 
 @dataclass

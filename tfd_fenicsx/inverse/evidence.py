@@ -5,20 +5,22 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp
 
-from .prior import Break, Prior
+from .prior import FALSE_START, Break, Prior
 
 
 @dataclass(frozen=True, eq=False)
 class Linearised:
     """`target = jacobian @ rho + extra @ z + noise`, in units of the assumed noise.
 
-    `z` is standard normal: the step in alpha, if that is estimated. `scatter` is the sum of
+    `z` is standard normal: the step in alpha, if that is estimated. `false_start` has the
+    columns of that nuisance, for the priors that hold it. `scatter` is the sum of
     squares within the bins, and `count` the number of readings. Unless `noise_known`, all
     variances share one unknown factor, which the likelihood sets.
     """
 
     jacobian: np.ndarray
     extra: np.ndarray
+    false_start: np.ndarray
     target: np.ndarray
     scatter: float
     count: int
@@ -26,7 +28,7 @@ class Linearised:
 
     def misfit_term(self, squares: np.ndarray) -> np.ndarray:
         total = squares + self.scatter
-        return -total / 2 if self.noise_known else -self.count / 2 * np.log(total + 1e-300)
+        return -total / 2 if self.noise_known else -self.count / 2 * np.log(total)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,17 +64,26 @@ class Family:
         self._jacobian = self._left.T @ problem.jacobian
         self._extra = self._left.T @ problem.extra
         self._target = self._left.T @ problem.target
+        self._polynomials = self._jacobian @ prior.polynomials(order)
+        self._effects = {FALSE_START: self._left.T @ problem.false_start}
         self._candidates: dict[str, tuple[np.ndarray, np.ndarray]] = {}
         # From a spline that cannot be seen to one that can follow every sample.
         top = max(values[0], 1e-30)
         self.exponents = -2 * np.log10(top) + np.arange(-2.0, 9 + 5 * order)
 
     def _shapes(self, breaks: tuple[Break, ...]) -> np.ndarray:
-        return np.hstack([self.prior.polynomials(self.order), *map(self.prior.columns, breaks)])
+        unseen = np.zeros((self.prior.nodes.size, self.problem.false_start.shape[1]))
+        shapes = (unseen if item == FALSE_START else self.prior.columns(item) for item in breaks)
+        return np.hstack([self.prior.polynomials(self.order), *shapes])
 
-    def _columns(self, shapes: np.ndarray, target: np.ndarray | None = None) -> np.ndarray:
+    def _columns(self, breaks: tuple[Break, ...], target: np.ndarray | None = None) -> np.ndarray:
+        """The effects of the shapes and of the extra unknowns on the data, then the data."""
+        for item in breaks:
+            if item not in self._effects:
+                self._effects[item] = self._jacobian @ self.prior.columns(item)
+        effects = (self._effects[item] for item in breaks)
         last = self._target if target is None else target
-        return np.column_stack([self._jacobian @ shapes, self._extra, last])
+        return np.column_stack([self._polynomials, *effects, self._extra, last])
 
     def _damping(self, spreads: np.ndarray) -> np.ndarray:
         values = np.pad(self._values, (0, self._target.size - self._values.size))
@@ -89,7 +100,7 @@ class Family:
 
     def evidence(self, breaks: tuple[Break, ...], spreads: np.ndarray) -> np.ndarray:
         """The log marginal likelihood for each spread, up to a constant that all priors share."""
-        columns = self._columns(self._shapes(breaks))
+        columns = self._columns(breaks)
         damping = self._damping(spreads)
         if len(columns) > (size := self._values.size) + columns.shape[1]:
             columns = np.vstack([columns[:size], np.linalg.qr(columns[size:], mode="r")])
@@ -108,9 +119,7 @@ class Family:
             self._candidates[kind] = effects, effects**2
         effects, squares = self._candidates[kind]
         damping = self._damping(np.array(spread))
-        basis, triangle = np.linalg.qr(
-            self._stack(damping[:, None] * self._columns(self._shapes(breaks)))
-        )
+        basis, triangle = np.linalg.qr(self._stack(damping[:, None] * self._columns(breaks)))
         parts = (damping[:, None] * basis[: damping.size]).T @ effects
         whole = damping**2 @ squares
         novelty = 1 + np.maximum(whole - (parts[:-1] ** 2).sum(axis=0), 1e-13 * whole)
@@ -127,7 +136,7 @@ class Family:
     ) -> Posterior:
         """For the problem's own data, or for another `target`."""
         shapes = self._shapes(breaks)
-        columns = self._columns(shapes, None if target is None else self._left.T @ target)
+        columns = self._columns(breaks, None if target is None else self._left.T @ target)
         damping = self._damping(np.array(spread))
         triangle = np.linalg.qr(self._stack(damping[:, None] * columns), mode="r")
         inverse = np.linalg.inv(triangle[:-1, :-1])
@@ -142,6 +151,6 @@ class Family:
         spline = np.pad(self._spline * (np.sqrt(spread) * widths), ((0, extras), (0, 0)))
         problem = self.problem
         factor = np.sqrt((triangle[-1, -1] ** 2 + problem.scatter) / problem.count)
-        factor = 1.0 if problem.noise_known else max(float(factor), 1e-6)
+        factor = 1.0 if problem.noise_known else float(factor)
         freedom = float((1 - damping**2).sum()) + len(inverse)
         return Posterior(mean, factor * np.hstack([spline, direct]), factor, freedom)

@@ -11,16 +11,20 @@ from ..watch import tick
 from .bounds import within
 from .data import Data
 from .evidence import Family, Linearised
-from .prior import ORDERS, Prior
+from .prior import FALSE_START, ORDERS, TRANSIENT, Prior
 from .response import CELLS, Response
 from .selection import Choice, search, settle, uncertainty, weigh
 from .settings import Settings
 
 LEAST_ALPHA = 0.05
+# Relative to the largest reading. Exact data counts as having this much noise: below it the fit
+# would chase the error of its own grids.
+PRECISION = 1e-6
 _ALPHA_STEP = 0.15
 _MOST_ITERATIONS = 50
 _MOST_SEARCHES = 4
-_MOST_REFINEMENT = 16
+_MOST_REFINEMENT = 8
+_STARTS = ((TRANSIENT,), (FALSE_START,), (TRANSIENT, FALSE_START))
 _KINDS = {"auto": ("jump", "corner"), "smooth": ("corner",), "jumps": ("jump",)}
 
 
@@ -36,10 +40,10 @@ class Fit:
         self.alpha = model.problem.alpha
         self.refinement = 2
         self.iterations, self.converged = 0, False
-        self._floor = 1e-8 * data.scale
+        self._floor = PRECISION * data.scale
         self.noise = np.maximum(np.nan_to_num(data.noise, nan=1e-3 * data.scale), self._floor)
         if settings.noise is not None:
-            self.noise = np.full_like(self.noise, settings.noise)
+            self.noise = np.full_like(self.noise, max(settings.noise, self._floor))
         # How much the readings would change on a finer grid.
         self.grid_error = np.zeros(data.values.shape)
         level = self._best_constant()
@@ -48,6 +52,22 @@ class Fit:
         self.prior = Prior(response.nodes, samples, 1 + abs(level))
         self.readings = response.readings(self.rho, self.alpha, self.refinement)
         self._linearised_at: np.ndarray | None = None
+        self._false_start = self._false_start_columns(model.read(model.initial))
+
+    def _false_start_columns(self, start: np.ndarray) -> np.ndarray:
+        """For each sensor, decays of a size to match its move before its first reading."""
+        response, values = self.response, self.data.values
+        if start.size > 4 or self.prior.decays[0] > 0.01:  # too dear, or too like the whole record
+            return np.empty((response.counts.size, 0))
+        moves = abs(values[self.data.present.argmax(axis=0), range(start.size)] - start)
+        return np.column_stack(
+            [
+                response.binned(np.outer(np.exp(-response.samples / decay), size))
+                * np.sqrt(self.prior.decays[0] / decay)
+                for size in np.diag(0.3 * moves)
+                for decay in self.prior.decays
+            ]
+        )
 
     def limits(self, alpha: float) -> tuple[float, float]:
         """The bounds in the units of `rho`. Below the lower one a step would have no solution."""
@@ -92,12 +112,14 @@ class Fit:
             self._by_alpha = np.reshape(by_alpha, (-1, len(self.jacobian))).T
         scaled = (self.data.values - self.readings) / self.noise
         squares = response.binned(scaled**2) - response.binned(scaled) ** 2
+        unseen = float(response.counts @ (self._floor / self.noise[response.sensor]) ** 2)
         jacobian = self.jacobian / self.deviations[:, None]
         return Linearised(
             jacobian,
             self._by_alpha / self.deviations[:, None],
+            self._false_start / self.deviations[:, None],
             self._residual(self.readings) + jacobian @ self.rho,
-            max(float(response.counts @ squares), 0.0),
+            max(float(response.counts @ squares), 0.0) + unseen,
             int(response.counts.sum()),
             self.settings.noise is not None,
         )
@@ -112,10 +134,13 @@ class Fit:
         orders = ORDERS if stage == "search" else ORDERS[:2]
         choices = [weigh(Family(problem, self.prior, order), (), weight) for order in orders]
         if stage == "search":
-            for plain in choices[:]:
+            for bare in choices[:]:
+                starts = [settle(weigh(bare.family, s, weight), weight) for s in _STARTS]
+                choices += starts
+                plain = max(bare, *starts, key=lambda choice: choice.score)
                 for kind in _KINDS[self.settings.penalty]:
                     if kind == "jump" or plain.family.order > 1:
-                        choices.append(search(plain, kind, weight))
+                        choices.append(search(plain, kind, weight, max(c.score for c in choices)))
                 # A greedy search may miss what an earlier one, or another order, has found.
                 if previous[0].breaks:
                     choices.append(settle(weigh(plain.family, previous[0].breaks, weight), weight))
@@ -123,19 +148,19 @@ class Fit:
         distinct = {(c.family.order, *sorted(b.kind for b in c.breaks)): c for c in choices}
         return sorted(distinct.values(), key=lambda choice: -choice.score)
 
-    def _advance(self, problem: Linearised, goal: np.ndarray, factor: float) -> float:
+    def _advance(self, goal: np.ndarray, fraction: float) -> float:
         """Move towards `goal` as far as the linearisation holds; return the fraction taken."""
         size = self.rho.size
         step, turn = goal[:size] - self.rho, goal[size:]
-        change = problem.jacobian @ step + problem.extra @ turn
-        before = self._residual(self.readings)
-        fraction = min(1.0, _ALPHA_STEP / max(abs(turn.sum()), 1e-300))
+        change = self.jacobian @ step + self._by_alpha @ turn
+        fraction = min(fraction, _ALPHA_STEP / max(abs(turn.sum()), 1e-300))
         for _ in range(12):
             alpha = float(np.clip(self.alpha + fraction * turn.sum(), 0, 1))
             rho = np.clip(self.rho + fraction * step, *self.limits(alpha))
             readings = self.response.readings(rho, alpha, self.refinement)
-            surprise = self._residual(readings) - (before - fraction * change)
-            if np.linalg.norm(surprise) <= 0.7 * fraction * np.linalg.norm(change) + 3 * factor:
+            surprise = abs(self.response.binned(readings - self.readings) - fraction * change)
+            # A small surprise is no reason to wait: the next step takes it out.
+            if surprise.max() <= 0.7 * fraction * abs(change).max() + 0.01 * self.data.scale:
                 break
             fraction /= 2
         self.rho, self.alpha, self.readings = rho, alpha, readings
@@ -156,7 +181,7 @@ class Fit:
 
     def run(self) -> "Fit":
         """Approach with a plain spline, then search for breaks, then polish the best prior."""
-        stage, since = "approach", 0
+        stage, since, damping, previous = "approach", 0, 1.0, np.inf
         choices: list[Choice] = []
         most = min(self.settings.max_iterations, _MOST_ITERATIONS)
         while not self.converged and self.iterations < most:
@@ -176,13 +201,16 @@ class Fit:
             move = abs(goal - np.pad(self.rho, (0, extras)))
             distance = np.sqrt(np.mean(move**2 / (posterior.variance + 1e-14 * (1 + goal**2))))
             near = move[: self.rho.size].mean() < 0.02 * (1 + abs(self.rho).mean())
-            whole = self._advance(problem, goal, posterior.factor) == 1
+            if stage == "polish" and since > 1 and distance > 0.8 * previous:
+                damping = max(damping / 2, 0.25)  # it swings about the answer
+            previous = distance
+            whole = self._advance(goal, damping) == 1
             if stage == "approach":
                 if (whole and (near or distance < 1)) or since >= most // 2:
                     stage, since = "search", 0
                     self._refine()
             elif stage == "search":
-                self.noise = np.maximum(self.noise * posterior.factor, self._floor)
+                self.noise = self.noise * posterior.factor
                 self._refine()
                 if (since > 1 and distance < 1) or distance < 0.3 or since >= _MOST_SEARCHES:
                     stage = "polish"

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from .fit import Fit
+from .prior import FALSE_START
 from .response import CELLS
 
 # Relative misfits below this are the numerics' own, whatever their pattern.
@@ -26,9 +27,20 @@ def residual_notes(fit: Fit) -> list[str]:
     clear = np.ones(data.times.size, dtype=bool)
     for jump in jumps:  # the potential's nodes blur a jump
         clear &= abs(data.times - jump) > 3 * data.end / CELLS
+    decays = fit.prior.decays if FALSE_START in fit.choice.breaks else np.empty(0)
+    worst = abs(data.values - fit.readings)[data.present].max()
+    if decays.size and worst > 10 * _EXACT * data.scale:
+        notes.append(
+            f"No plausible potential explains the first readings, which are off by up to "
+            f"{worst:.2g}: they were discounted, and the potential just after t = 0 is unreliable. "
+            "Check the start time and the initial value. (Readings from `solve` do this, since "
+            "its first steps are inexact: make test data with `synthesize`.)"
+        )
     for sensor, noise in enumerate(fit.noise):
         rows = data.present[:, sensor] & clear
         residual = (data.values - fit.readings)[rows, sensor]
+        discounted = np.exp(-fit.response.samples[rows, None] / decays)
+        residual -= discounted @ np.linalg.lstsq(discounted, residual)[0]
         if residual.size < 8 or (size := np.sqrt(np.mean(residual**2))) < _EXACT * data.scale:
             continue
         name = f"sensor {sensor + 1}"
@@ -54,16 +66,20 @@ def residual_notes(fit: Fit) -> list[str]:
             )
     # The fit can also pass through a bad reading, by two jumps back to back.
     between = np.diff(np.searchsorted(data.times, jumps + 2 * data.end / CELLS))
-    if (spikes := jumps[:-1][between <= 1]).size and fit.noise.max() > _EXACT * data.scale:
+    if (
+        spikes := np.unique(jumps[:-1][between <= 3])
+    ).size and fit.noise.max() > _EXACT * data.scale:
         notes.append(
             f"The potential spikes at t = {_listed(spikes)} for the sake of single readings, "
             "which may be outliers. If so, blank those cells and run again."
         )
-    busy = fit.posterior.freedom > max(len(fit.jacobian) / 2, 30)
-    if busy and np.nanmax(data.noise) > _EXACT * data.scale:
+    freedom = fit.posterior.freedom
+    busy = freedom > 0.6 * data.present.sum() or (fit.choice.family.order == 1 and freedom > 30)
+    if busy and not (data.noise < _EXACT * data.scale).all():
         notes.append(
-            "The potential follows nearly every reading, so signal and noise cannot be told apart: "
-            "it jumps, or the noise is structured or has outliers. Give the noise level if known."
+            "The potential follows the data's small fluctuations. If these are structured noise "
+            "or outliers, or the readings are too few, it is wrong in detail and the band too "
+            "narrow. Give the noise level if it is known."
         )
     return notes
 

@@ -18,11 +18,23 @@ _PLAY = {-2: 0.1, -1: 0.4, 0: 0.4, 1: 0.1}
 
 @dataclass(frozen=True)
 class Break:
-    """A "jump" up to `node`, of about `height`, or a "corner" at it."""
+    """A "jump" up to `node`, of about `height`, or a "corner" at it.
+
+    `chance` is the log of the prior chance of a place about as good as this one.
+    """
 
     kind: str
     node: int
-    height: float = 0.0
+    height: float
+    chance: float
+
+
+# Quick change just after t = 0. A spline rough enough for it would be too rough everywhere else.
+TRANSIENT = Break("transient", 0, 0.0, -4.0)
+# An error in the first readings that dies away, as a wrong start time or initial value leaves.
+# It is no part of rho, and must explain the data far better than any potential to be believed.
+FALSE_START = Break("false start", 0, 0.0, -15.0)
+AT_THE_START = (TRANSIENT, FALSE_START)
 
 
 class Prior:
@@ -36,9 +48,12 @@ class Prior:
         position = (nodes + np.searchsorted(samples, nodes, "right") / samples.size) / 2
         chosen = np.searchsorted(position, np.linspace(0, 1, count + 1)[1:-1])
         self._knots = np.unique(np.r_[0, nodes[np.minimum(chosen, nodes.size - 1)], 1])
-        # The chance of a break at each node, short of the two ends.
-        self.chances = np.gradient(position)
-        self.chances[[0, -1]] = 0
+        self._transients = samples[0] * 2 ** np.arange(0, 6.5, 0.5)
+        # Those of a false start. Longer ones could not be told from the potential.
+        self.decays = samples[0] * 2 ** np.arange(-1.5, 1.5, 0.5)
+        # The chance of a break at each node. One before the second sample could not be placed.
+        self.chances = np.gradient(position) * (nodes > samples[min(1, samples.size - 1)])
+        self.chances[-1] = 1e-300
         self.chances /= self.chances.sum()
 
     def spline(self, order: int) -> np.ndarray:
@@ -56,6 +71,9 @@ class Prior:
         return self._scale * (1 if kind == "jump" else 10)
 
     def columns(self, item: Break) -> np.ndarray:
+        if item == TRANSIENT:
+            heights = self._scale * self._transients[0] / self._transients
+            return heights * np.exp(-self.nodes[:, None] / self._transients)
         after = self.nodes - self.nodes[item.node]
         if item.kind == "corner":
             return self.size("corner") * np.maximum(after, 0)[:, None]

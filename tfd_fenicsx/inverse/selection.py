@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from .evidence import Family, Posterior
-from .prior import Break
+from .prior import AT_THE_START, Break
 
 _MOST_BREAKS = 24
 # Breaks may pay only together, once the spline no longer has to imitate any of them.
@@ -38,36 +38,48 @@ def weigh(family: Family, breaks: tuple[Break, ...], weight: float | None) -> Ch
     return Choice(family, breaks, float(10 ** exponents[scores.argmax()]), float(scores.max()))
 
 
-def _placed(
-    family: Family, kind: str, others: tuple[Break, ...], spread: float
-) -> tuple[Break, float]:
-    """The best place for one more break, and the log of the prior chance of places as good."""
+def _placed(family: Family, kind: str, others: tuple[Break, ...], spread: float) -> Break:
+    """One more break, at its best place."""
     odds, heights = family.scan(kind, others, spread)
     node = int(odds.argmax())
-    return Break(kind, node, float(heights[node])), np.log(family.prior.chances[node]) - odds[node]
+    return Break(kind, node, heights[node], np.log(family.prior.chances[node]) - odds[node])
 
 
-def settle(choice: Choice, weight: float | None) -> Choice:
-    """Move each break to its best place given the others, and score the result."""
-    breaks, cost = choice.breaks, 0.0
-    for _ in breaks:
-        moved, chance = _placed(choice.family, breaks[0].kind, breaks[1:], choice.spread)
-        breaks, cost = (*breaks[1:], moved), cost + _BREAK_COST - chance
+def _without(breaks: tuple[Break, ...], item: Break) -> tuple[Break, ...]:
+    index = breaks.index(item)
+    return breaks[:index] + breaks[index + 1 :]
+
+
+def settle(choice: Choice, weight: float | None, near: int | None = None) -> Choice:
+    """Move each break, or the three nearest to a node, to its best place given the others."""
+    breaks = choice.breaks
+    movable = [item for item in breaks if item not in AT_THE_START]
+    if near is not None:
+        movable = sorted(movable, key=lambda item: abs(item.node - near))[:3]
+    for item in movable:
+        others = _without(breaks, item)
+        breaks = (*others, _placed(choice.family, item.kind, others, choice.spread))
     settled = weigh(choice.family, breaks, weight)
-    return replace(settled, score=settled.score - cost)
+    return replace(settled, score=settled.score + sum(b.chance - _BREAK_COST for b in breaks))
 
 
-def search(start: Choice, kind: str, weight: float | None) -> Choice:
-    """Add breaks of one kind greedily, and return the best prior on the way."""
+def search(start: Choice, kind: str, weight: float | None, rival: float) -> Choice:
+    """Add breaks of one kind greedily, and return the best prior on the way.
+
+    It gives up once, at its present pace, it cannot reach the score `rival`.
+    """
     best = choice = start
     most = min(_MOST_BREAKS, start.family.problem.target.size // 8)
-    while len(choice.breaks) < min(most, len(best.breaks) + _PATIENCE):
-        added, _ = _placed(choice.family, kind, choice.breaks, choice.spread)
-        choice = settle(weigh(choice.family, (*choice.breaks, added), weight), weight)
+    while (count := len(choice.breaks)) < min(most, len(best.breaks) + _PATIENCE):
+        pace = max(best.score - start.score, 0) / max(count, 1)
+        if count >= _PATIENCE and best.score + pace * min(most - count, count) < rival - 30:
+            break
+        added = _placed(choice.family, kind, choice.breaks, choice.spread)
+        choice = settle(weigh(choice.family, (*choice.breaks, added), weight), weight, added.node)
         best = max(best, choice, key=lambda c: c.score)
     if best.breaks:  # places and weight have been chosen in turn: let them agree
         for _ in range(2):
-            best = max(best, settle(best, weight), key=lambda c: c.score)
+            best = settle(best, weight)
     return best
 
 
@@ -91,8 +103,8 @@ def _second_moment(choice: Choice, centre: np.ndarray, weight: float | None) -> 
         other = family.posterior(breaks, spreads[index])
         moment += share * (other.variance + (other.mean - centre) ** 2)
     own = choice.posterior().mean
-    for i, item in enumerate(breaks):
-        others = breaks[:i] + breaks[i + 1 :]
+    for item in (item for item in breaks if item not in AT_THE_START):
+        others = _without(breaks, item)
         odds, _ = family.scan(item.kind, others, choice.spread)
         for node, share in _quantiles(odds, 15):
             moved = family.posterior((*others, replace(item, node=node)), choice.spread)

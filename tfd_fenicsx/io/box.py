@@ -2,11 +2,15 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx import cpp
 from dolfinx import mesh as dmesh
+from dolfinx.graph import adjacencylist
 
 from ..errors import InputError
 from ..limits import BYTES_PER_UNKNOWN, require_memory
@@ -38,4 +42,17 @@ def box_mesh(
     if dim == 1:
         return dmesh.create_interval(comm, counts[0], ends[:, 0], ghost_mode=ghosts)
     create = dmesh.create_rectangle if dim == 2 else dmesh.create_box
-    return create(comm, list(ends), counts, ghost_mode=ghosts)
+    # Partitioning a graph takes as long as making the mesh, and for a few ranks gains nothing.
+    sliced = 1 < comm.size <= 8 and counts[-1] >= max(4 * comm.size, max(counts) / 2)
+    slabs = partial(_slabs, math.prod(counts) * math.factorial(dim)) if sliced else None
+    return create(comm, list(ends), counts, ghost_mode=ghosts, partitioner=slabs)
+
+
+def _slabs(total: int, comm: MPI.Comm, parts: int, kinds: Any, cells: Any) -> Any:
+    """Equal runs of cells in their own order, which is layer by layer along the last axis.
+
+    Only the ranks that hold cells call this, and `comm` spans just those.
+    """
+    count = cells[0].size // cpp.mesh.cell_num_vertices(kinds[0])
+    numbers = comm.scan(count) - count + np.arange(count)
+    return adjacencylist((numbers * parts // total).astype(np.int32)[:, None])._cpp_object

@@ -42,8 +42,6 @@ class Solver:
     def __init__(self, system: System, options: Mapping[str, Any] | None, solves: int) -> None:
         self._system = system
         self.iterations = self.solves = self.setups = 0
-        self._matrix = system.own(system.mass.duplicate())
-        self._frozen = system.own(system.mass.duplicate())
         self._scaling, self._ones = map(system.own, system.mass.createVecs())
         self._ones.array[system.fixed] = 1
         self._shift = self.frozen_shift = np.nan
@@ -57,6 +55,10 @@ class Solver:
         elif self._given["pc_type"] in ("lu", "cholesky") and system.comm.size > 1:
             chosen["pc_factor_mat_solver_type"] = "mumps"
         self.options = chosen | self._given
+        self._direct = self.options["pc_type"] in ("cholesky", "lu")
+        self._matrix = system.new_matrix()
+        # A factor is a copy, but multigrid goes on using the matrix that it was made from.
+        self._frozen = self._matrix if self._direct else system.new_matrix()
         self.ksp = system.own(PETSc.KSP().create(system.comm))
         self.ksp.setOptionsPrefix(next(_prefixes))
         self._database = PETSc.Options(self.ksp.getOptionsPrefix())
@@ -75,7 +77,8 @@ class Solver:
             del self._database[key]
 
     def unused_options(self) -> list[str]:
-        return [key for key in self._given if not self._database.used(key)]
+        prefix = self.ksp.getOptionsPrefix()
+        return [key for key in self._given if not PETSc.Options().used(prefix + key)]
 
     def _measure_rates(self) -> None:
         """Estimate the slowest and the quickest rate of diffusion, in the problem's own units."""
@@ -131,9 +134,10 @@ class Solver:
         self._scale = self._traces @ [1, abs(shift)] / self._system.facts.dofs
         self._scaling.set(self._scale**-0.5)
         self._scaling.array[self._system.fixed] = 0
-        self._fill(self._frozen, shift)
-        self._frozen.setOption(PETSc.Mat.Option.SPD, True)
         self._fill(self._matrix, shift)
+        if not self._direct:
+            self._fill(self._frozen, shift)
+        self._frozen.setOption(PETSc.Mat.Option.SPD, True)
         self._shift = self.frozen_shift = shift
         self._fewest = np.inf
         self.setups += 1
@@ -182,9 +186,13 @@ class Solver:
         if system.floating:
             residual -= unbalanced / weight * constant
         weak = system.floating and weight < _WEAK * self.slowest * system.measure
-        size = np.sqrt(abs(energy) / self._scale) if weak else np.sqrt(square) / self._scale
+        # The energy norm is the truer measure, and does not stall on a nearly singular matrix.
+        # The plain residual saves one preconditioning, which counts when a factor needs only two.
+        natural = weak or not self._direct
+        size = np.sqrt(abs(energy) / self._scale) if natural else np.sqrt(square) / self._scale
+        relative = max(tolerance if guess is None else 0, 1e-11 if weak else 1e-13)
         residual /= self._scale
-        x += self._correction(residual, weak, tolerance * size)
+        x += self._correction(residual, natural, relative, tolerance * size)
         if system.floating:
             x += (total - system.sum(constant @ x)) / weight
         count = self.ksp.getIterationNumber()
@@ -194,14 +202,15 @@ class Solver:
             self._fewest = min(self._fewest, count)
         return x
 
-    def _correction(self, residual: np.ndarray, weak: bool, enough: float) -> np.ndarray:
+    def _correction(
+        self, residual: np.ndarray, natural: bool, relative: float, enough: float
+    ) -> np.ndarray:
         ksp, system = self.ksp, self._system
         if self._own_norm:
-            # The plain residual saves one preconditioning, but stalls on a nearly singular matrix.
             norms = PETSc.KSP.NormType
-            ksp.setNormType(norms.NATURAL if weak else norms.UNPRECONDITIONED)
+            ksp.setNormType(norms.NATURAL if natural else norms.UNPRECONDITIONED)
         if self._own_tolerance:
-            ksp.setTolerances(rtol=1e-11 if weak else 1e-13, atol=enough if self._own_norm else 0)
+            ksp.setTolerances(rtol=relative, atol=enough if self._own_norm else 0)
         correction = np.zeros(system.size)
         with system.vectors(residual, correction) as pair:
             self._call(ksp.solve, *pair)

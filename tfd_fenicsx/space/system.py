@@ -62,7 +62,7 @@ class System:
         self.mass = self.own(petsc.assemble_matrix(self.compile(forms.mass(u, v))))
         self.mass.assemble()
         self._in, self._out = map(self.own, self.mass.createVecs())
-        self.stiffness = self.own(self.mass.duplicate())
+        self.stiffness = self.new_matrix()
         self._add(
             self.stiffness, self.compile(forms.diffusion(u, v) + forms.sink(forms.sinks, u, v))
         )
@@ -88,6 +88,10 @@ class System:
     def own(self, thing: Any) -> Any:
         self._stack.callback(thing.destroy)
         return thing
+
+    def new_matrix(self) -> PETSc.Mat:
+        """A zero matrix that shares the mass matrix's indices."""
+        return self.own(self.mass.duplicate(PETSc.Mat.DuplicateOption.SHARE_NONZERO_PATTERN))
 
     def compile(self, form: Any) -> fem.Form:
         return compile_form(self.comm, form)

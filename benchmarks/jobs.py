@@ -1,0 +1,90 @@
+"""One measured process: `python jobs.py NAME '{"argument": ...}'` prints its figures as JSON."""
+
+import json
+import sys
+import time
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+
+POTENTIAL = "exp(cos(5*t))"
+SOURCES = {2: "1 + 20*x^2*(1 - x)^2*y", 3: "1 + 20*x^2*(1 - x)^2*z"}
+
+
+def problem(dimension, cells, nonlinear=False, degree=1):
+    """Its data varies along every axis, so the reduced model has no 1D short cut."""
+    import tfd_fenicsx as tfd
+
+    return tfd.Problem(
+        tfd.box_mesh([[0] * dimension, [1] * dimension], cells),
+        alpha=0.5,
+        source="(u - 1)*(u - 3)" if nonlinear else SOURCES[dimension],
+        initial="2 + cos(2*pi*x)*cos(pi*y)",
+        degree=degree,
+    )
+
+
+def make_data(file, dimension, end, steps, nonlinear=False, noise=0.0):
+    import tfd_fenicsx as tfd
+
+    data = tfd.synthesize(
+        problem(dimension, 16 if dimension == 2 else 8, nonlinear, degree=2),
+        POTENTIAL,
+        end=end,
+        steps=steps,
+        sensors=[[0] * dimension],
+        noise=noise,
+    )
+    np.save(file, np.column_stack([data.times, data.readings]))
+    return {}
+
+
+def invert(file, dimension, cells, nonlinear=False, **options):
+    import tfd_fenicsx as tfd
+
+    data = np.load(file)
+    result = tfd.invert(
+        problem(dimension, cells, nonlinear),
+        data[:, 0],
+        data[:, 1:],
+        sensors=[[0] * dimension],
+        bounds=(0, 5),
+        **options,
+    )
+    error = result.potential - np.exp(np.cos(5 * result.times))
+    figures = {"error": np.sqrt(result.times[-1] * np.mean(error**2)), "dofs": result.mesh.dofs}
+    if result.updates is not None:
+        figures["sweeps"] = int(np.argmax(result.updates <= 1e-6)) + 1
+    return figures
+
+
+def solve(cells, end, steps, nonlinear, dimension=2, **options):
+    import tfd_fenicsx as tfd
+
+    given = problem(dimension, cells, nonlinear)
+    began = time.perf_counter()
+    solution = tfd.solve(
+        given, POTENTIAL, end=end, steps=steps, sensors=[[0] * dimension], **options
+    )
+    return {"readings": solution.readings[:, 0].tolist(), "inner": time.perf_counter() - began}
+
+
+def peak_memory():
+    # Unlike getrusage, this does not inherit the parent's peak.
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(1024 * int(line.split()[1]) for line in lines if line.startswith("VmHWM"))
+
+
+if __name__ == "__main__":
+    name, arguments = sys.argv[1], json.loads(sys.argv[2])
+    if name in ("steady", "textbook"):
+        import rivals
+
+        figures = getattr(rivals, name)(**arguments)
+    else:
+        figures = globals()[name](**arguments)
+    figures["memory"] = MPI.COMM_WORLD.allreduce(peak_memory())
+    if MPI.COMM_WORLD.rank == 0:
+        print(json.dumps(figures))
