@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -29,3 +30,32 @@ def python(*arguments, ranks=1, cwd=None, timeout=120, env=None):
         text=True,
         timeout=timeout + 10,
     )
+
+
+def cli(*arguments, **options):
+    return python("-m", "tfd_fenicsx", *arguments, **options)
+
+
+def slope(sizes, errors):
+    return np.polyfit(np.log(sizes), np.log(errors), 1)[0]
+
+
+def mittag_leffler(alpha, z):
+    """E_alpha(-z) for z > 0, from its integral over decay rates."""
+    from scipy.integrate import quad
+
+    if alpha == 1:
+        return np.exp(-z)
+    angle = np.pi * alpha
+
+    def density(r):
+        return np.exp(-((r * z) ** (1 / alpha))) / (r * r + 2 * r * np.cos(angle) + 1)
+
+    pieces = [(0, 1 / z), (1 / z, np.inf)]
+    return np.sin(angle) / angle * sum(quad(density, *p, epsabs=1e-14)[0] for p in pieces)
+
+
+def write_files(folder, **files):
+    """Write `case_toml="..."` as case.toml, and so on."""
+    for name, text in files.items():
+        (folder / ".".join(name.rsplit("_", 1))).write_text(text, encoding="utf-8")

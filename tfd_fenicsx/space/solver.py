@@ -193,6 +193,9 @@ class Solver:
         relative = max(tolerance if guess is None else 0, 1e-11 if weak else 1e-13)
         residual /= self._scale
         x += self._correction(residual, natural, relative, tolerance * size)
+        x[system.fixed] = load[
+            system.fixed
+        ]  # multigrid leaves a trace here, which a basis magnifies
         if system.floating:
             x += (total - system.sum(constant @ x)) / weight
         count = self.ksp.getIterationNumber()

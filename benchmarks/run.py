@@ -1,0 +1,228 @@
+"""Speed and memory, as ratios between whole processes of one run. See docs/performance.md.
+
+    python benchmarks/run.py [--large] [--plot FILE]
+
+It prints one table, and exits with 1 if a target is missed.
+"""
+
+import argparse
+import compileall
+import sys
+import tempfile
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+from measure import HERE, job, table, timed
+
+NONLINEAR = {"end": 5, "steps": 1024, "nonlinear": True}
+SWEEPS = 5  # of the paper's iteration, on a linear problem
+
+
+class Bench:
+    def __init__(self, folder):
+        self.folder, self.rows, self.missed = Path(folder), [], False
+        self._done = {}
+
+    def once(self, name, ranks=1, **arguments):
+        key = name, ranks, *sorted(arguments.items())
+        if key not in self._done:
+            print(f"running {name} {arguments}", file=sys.stderr)
+            self._done[key] = job(name, ranks, **arguments)
+        return self._done[key]
+
+    def data(self, **arguments):
+        file = self.folder / ("_".join(map(str, arguments.values())) + ".npy")
+        self.once("make_data", file=file, **arguments)
+        return file
+
+    def marching(self, dimension, cells, ranks=1):
+        file = self.data(dimension=dimension, end=0.5, steps=4096 if dimension == 2 else 1024)
+        return self.once(
+            "invert", ranks, file=file, dimension=dimension, cells=cells, method="marching"
+        )
+
+    def fit(self, cells):
+        file = self.data(dimension=2, end=0.5, steps=1024, noise=1e-3)
+        return self.once("invert", file=file, dimension=2, cells=cells, method="fit")
+
+    def steady(self, dimension, cells):
+        return self.once("steady", dimension=dimension, cells=cells)
+
+    def add(self, work, figure, ratio, target, error=""):
+        """`target` is like "<= 2", or empty for a row that only informs."""
+        met = ""
+        if target:
+            met = "yes" if (ratio >= float(target[2:])) == (target[0] == ">") else "NO"
+        self.missed |= met == "NO"
+        error = f"{error:.1e}" if error != "" else ""
+        self.rows.append(
+            [work, figure, f"{ratio:.2f}" if ratio < 100 else f"{ratio:,.0f}", target, met, error]
+        )
+
+    def compare(self, work, ours, rival, name, seconds, memory=None):
+        self.add(work, f"time / {name}", ours["seconds"] / rival["seconds"], seconds, ours["error"])
+        if memory is not None:
+            self.add("", f"memory / {name}", ours["memory"] / rival["memory"], memory)
+
+    def warm_up(self):
+        """Compile every form, and the package as an install would."""
+        compileall.compile_dir(Path(find_spec("tfd_fenicsx").origin).parent, quiet=1)
+        for dimension in (2, 3):
+            self.steady(dimension, 4)
+            self.marching(dimension, 4)
+        self.fit(4)
+        self.once("solve", cells=4, **NONLINEAR)
+
+    def linear(self, dimension, cells, seconds, memory=None, textbook=None):
+        ours = self.marching(dimension, cells)
+        work = f"`marching`, {dimension}D, {ours['dofs']:,} unknowns"
+        self.compare(work, ours, self.steady(dimension, cells), "*steady*", seconds, memory)
+        if textbook is not None:
+            sweep = self.once(
+                "textbook", cells=cells, end=0.5, steps=4096, timed=4, nonlinear=False
+            )
+            self.add(
+                "",
+                "*textbook* (extrapolated) / time",
+                SWEEPS * sweep["sweep"] / ours["seconds"],
+                textbook,
+            )
+
+    def fitted(self, cells, target):
+        ours = self.fit(cells)
+        self.compare(
+            f"`fit`, 2D, {ours['dofs']:,} unknowns", ours, self.steady(2, cells), "*steady*", target
+        )
+
+    def nonlinear(self):
+        rival = self.once("textbook", cells=256, timed=40, **NONLINEAR)
+        ours = self.once("solve", cells=256, **NONLINEAR)
+        gap = abs(ours["readings"][40] - rival["reading"])
+        work = "nonlinear, 2D, 66,049 unknowns"
+        self.add(
+            f"Forward, {work}",
+            "*textbook* sweep (extrapolated) / time",
+            rival["sweep"] / ours["seconds"],
+            ">= 4",
+            gap,
+        )
+        case = {"file": self.data(dimension=2, **NONLINEAR), "dimension": 2, "nonlinear": True}
+        sweeps = self.once("invert", cells=16, method="fixed-point", **case)["sweeps"]
+        ours = self.once("invert", cells=256, method="marching", **case)
+        figure = f"{sweeps} *textbook* sweeps (extrapolated) / time"
+        self.add(
+            f"Inverse, {work}",
+            figure,
+            sweeps * rival["sweep"] / ours["seconds"],
+            ">= 40",
+            ours["error"],
+        )
+
+    def steps(self):
+        case = {"cells": 128, "end": 0.5, "nonlinear": False}
+        short, long = (self.once("solve", steps=n, model="full", **case) for n in (500, 5000))
+        check = self.once("solve", steps=5000, model="reduced", history="direct", **case)
+        long["error"] = abs(np.subtract(long["readings"], check["readings"])).max()
+        self.compare(
+            "Full model, 16,641 unknowns, 5000 steps", long, short, "500 steps", "<= 11", "<= 1.2"
+        )
+
+    def unknowns(self, dimension, small, large):
+        few, many = (self.marching(dimension, cells) for cells in (small, large))
+        work = f"`marching`, {dimension}D, {many['dofs']:,} unknowns"
+        self.compare(work, many, few, f"{few['dofs']:,} unknowns", "<= 15", "<= 11")
+
+    def ranks(self):
+        one, two = (self.marching(3, 63, ranks) for ranks in (1, 2))
+        work = f"`marching`, 3D, {one['dofs']:,} unknowns"
+        self.add(
+            work, "time on 1 rank / on 2", one["seconds"] / two["seconds"], ">= 1.6", two["error"]
+        )
+
+    def start_up(self):
+        tfd = [sys.executable, "-m", "tfd_fenicsx"]
+        imports = timed([sys.executable, "-X", "importtime", *tfd[1:], "--help"])[1].stderr
+        self.add("`tfd --help`", "DOLFINx modules imported", imports.count(" dolfinx"), "<= 0.5")
+        case = HERE.parent / "demos" / "interval.toml"
+        invert = [*tfd, "invert", case, "--set", "output.plots=false", "--out", self.folder / "out"]
+        bare = [sys.executable, "-c", "from mpi4py import MPI; import dolfinx"]
+        ours, rival = np.median(
+            [[timed(command)[0] for command in (invert, bare)] for _ in range(7)], axis=0
+        )
+        error = float(timed(invert)[1].stdout.split("potential: ")[1].split()[0]) * np.sqrt(0.5)
+        self.add(
+            "The paper's 1D inversion, no plot",
+            "time / `import dolfinx`",
+            ours / rival,
+            "<= 2",
+            error,
+        )
+
+    def plot(self, file):
+        from matplotlib.figure import Figure
+
+        figure = Figure(figsize=(9, 3.6), layout="constrained")
+        panels = figure.subplots(1, 2)
+        for colour, dimension in (("C0", 2), ("C1", 3)):
+            keys = [dict(key[2:]) for key in self._done if key[0] == "steady"]
+            sizes = sorted(
+                k["cells"] for k in keys if k["dimension"] == dimension and k["cells"] > 4
+            )
+            for run, style, name in (
+                (self.marching, "o-", "whole inversion"),
+                (self.steady, "s--", "one steady solve"),
+            ):
+                for axes, key, unit in zip(panels, ("seconds", "memory"), (1, 2**30), strict=True):
+                    values = [run(dimension, cells)[key] / unit for cells in sizes]
+                    axes.loglog(
+                        (np.array(sizes) + 1) ** dimension,
+                        values,
+                        style,
+                        color=colour,
+                        markersize=4,
+                        label=f"{dimension}D, {name}",
+                    )
+        for axes, label in zip(panels, ("seconds", "peak memory (GiB)"), strict=True):
+            axes.set(xlabel="unknowns", ylabel=label)
+            axes.grid(alpha=0.25, which="both")
+        figure.legend(
+            *panels[0].get_legend_handles_labels(),
+            loc="outside upper center",
+            ncols=4,
+            frameon=False,
+        )
+        figure.savefig(file, dpi=120)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--large", action="store_true", help="add the million-unknown rows")
+    parser.add_argument("--plot", help="draw cost against size to this file")
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder:
+        bench = Bench(folder)
+        bench.warm_up()
+        bench.linear(2, 512, "<= 2.5", "", "")
+        bench.fitted(512, "")
+        bench.linear(3, 63, "")
+        if arguments.large:
+            bench.linear(2, 1000, "<= 2", "<= 1.5", ">= 1000")
+            bench.fitted(1000, "<= 2.5")
+            bench.linear(3, 99, "<= 3", "")
+        bench.nonlinear()
+        bench.steps()
+        bench.unknowns(2, *((315, 1000) if arguments.large else (161, 512)))
+        bench.unknowns(3, *((45, 99) if arguments.large else (28, 63)))
+        bench.ranks()
+        bench.start_up()
+        table(["Work", "Figure", "Ratio", "Target", "Met", "Error"], bench.rows)
+        if arguments.plot:
+            for dimension, cells in ((2, 100), (2, 315), (3, 21), (3, 45)):
+                bench.steady(dimension, cells)
+            bench.plot(arguments.plot)
+    return bench.missed
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,32 @@
+# conda env create -f environment.yml && conda activate tfd-fenicsx
+name: tfd-fenicsx
+channels:
+  - conda-forge
+  - nodefaults
+dependencies:
+  - python>=3.12,<3.15
+  - fenics-dolfinx>=0.11,<0.12
+  - petsc=*=real_*
+  - petsc4py>=3.23,<4
+  - mpich>=4,<6
+  - python-gmsh>=4.13,<5
+  - h5py>=3.11,<4
+  - matplotlib>=3.9,<4
+  - meshio>=5.3.5,<6
+  - numpy>=2,<3
+  - openpyxl>=3.1,<4
+  - pillow>=10,<14
+  - psutil>=6,<8
+  - pydantic>=2.8,<3
+  - pyvista>=0.46,<0.50
+  - rich>=13,<16
+  - scipy>=1.15,<2
+  - threadpoolctl>=3.5,<4
+  - typer>=0.16,<1
+  - hypothesis>=6,<7
+  - pytest>=8,<10
+  - pytest-timeout>=2.3,<3
+  - pyyaml>=6,<7
+  - pip>=24
+  - pip:
+      - --editable .

@@ -1,0 +1,15 @@
+"""Exit with 0 if this checkout, its dependencies and the extras named are all installed."""
+
+import re
+import sys
+import tomllib
+from importlib.metadata import version
+from importlib.util import find_spec
+from pathlib import Path
+
+root = Path(__file__).resolve().parents[1]
+project = tomllib.loads((root / "pyproject.toml").read_text())["project"]
+extras = [line for name in sys.argv[1:] for line in project["optional-dependencies"][name]]
+for line in project["dependencies"] + extras:
+    version(re.split("[<>=]", line)[0])
+sys.exit(not Path(find_spec("tfd_fenicsx").origin).resolve().is_relative_to(root / "tfd_fenicsx"))

@@ -1,0 +1,66 @@
+import numpy as np
+import pytest
+
+import tfd_fenicsx as tfd
+
+pytestmark = pytest.mark.parallel
+
+
+def solve(potential="1 + 3*t", **options):
+    mesh = tfd.box_mesh([[0, 0], [1, 1]], 16)
+    problem = tfd.Problem(mesh, alpha=0.5, source="1 + x*y", initial="2 + cos(pi*x)*y")
+    return tfd.solve(problem, potential, end=1, steps=20, sensors=[[0.1, 0.2]], **options)
+
+
+def test_the_preconditioner_is_set_up_once_for_all_steps_and_iterations():
+    solution = solve(model="full")
+    problem = tfd.Problem(solution.snapshots.space.mesh, alpha=0.5, source="1 + x*y", initial=2)
+    result = tfd.invert(
+        problem,
+        solution.times,
+        solution.readings,
+        sensors=[[0.1, 0.2]],
+        method="fixed-point",
+        model="full",
+    )
+    assert solution.model.setups == result.model.setups == 1
+    assert result.model.solves > 20 * result.iterations > 60
+    assert result.model.iterations < 10 * result.model.solves
+
+
+def test_the_preconditioner_follows_a_potential_that_moves_far():
+    full, reduced = (solve("1e5^t", model=model) for model in ("full", "reduced"))
+    assert 1 < full.model.setups < 8
+    assert abs(full.readings - reduced.readings).max() < 1e-8
+
+
+@pytest.mark.parametrize("model", ["full", "reduced"])
+@pytest.mark.parametrize(
+    "petsc",
+    [
+        {"pc_type": "gamg"},
+        {"pc_type": "jacobi"},
+        {"ksp_type": "gmres", "pc_type": "bjacobi"},
+        {"ksp_type": "preonly", "pc_type": "lu"},
+    ],
+    ids=str,
+)
+def test_other_solvers_give_the_same_answer(model, petsc):
+    solution = solve(model=model, petsc=petsc)
+    assert abs(solution.readings - solve().readings).max() < 1e-8
+    assert solution.warnings == ()
+
+
+@pytest.mark.parametrize(
+    "petsc", [{"pc_type": "none", "ksp_max_it": 3}, {"ksp_type": "preonly", "pc_type": "jacobi"}]
+)
+def test_a_solve_that_does_not_converge_says_so(petsc):
+    with pytest.raises(tfd.NumericalError, match="did not converge"):
+        solve(petsc=petsc)
+    assert np.isfinite(solve().readings).all()  # the options do not linger
+
+
+def test_bad_options_are_named():
+    with pytest.raises(tfd.InputError, match="magic"):
+        solve(petsc={"pc_type": "magic"})
+    assert solve(petsc={"ksp_rtoll": 1}).warnings == ("PETSc did not use the option 'ksp_rtoll'.",)
