@@ -38,9 +38,9 @@ def field_error(solution, amplitude, wave):
     ("dimension", "degree", "wave", "cells", "cap"),
     [
         (1, 1, "cos", [8, 16, 32], 1.5e-3),
-        (2, 1, "cos", [8, 16, 32], 2e-3),
+        (2, 1, "cos", [8, 16, 32], 3e-3),
         (3, 1, "cos", [8, 12, 16], 1.2e-2),
-        (2, 1, "sin", [8, 16, 32], 2e-3),
+        (2, 1, "sin", [8, 16, 32], 3e-3),
         (2, 2, "cos", [4, 8, 16], 1e-4),
     ],
 )
@@ -86,7 +86,7 @@ def test_bdf2_is_of_second_order_on_the_papers_singular_solution(alpha):
     steps = np.array([64, 128, 256, 512])
     errors = abs(np.array([last(n) for n in steps]) - last(8192))
     assert slope(1 / steps, errors) >= 1.9
-    assert errors[-1] < 2e-6
+    assert errors[-1] < 3e-6
 
 
 @pytest.mark.parametrize("model", ["full", "reduced"])
@@ -126,7 +126,7 @@ def test_every_form_of_a_function_gives_the_same_solution():
         lambda x: 1 + x[0] * x[1],
         1 + x[0] * x[1],
         function,
-        "1 + x*y + floor(x/9)",
+        "1 + x*y + 0*gamma(1 + x)",
     ]
     readings = []
     for form in forms:

@@ -47,14 +47,16 @@ def test_every_public_name_resolves():
 
 def test_it_works_as_the_first_import_and_loads_nothing_heavy():
     script = (
-        "import tfd_fenicsx as tfd, dolfinx, sys; tfd.solve, tfd.invert, tfd.read_mesh, tfd.hull_mesh\n"
+        "import tfd_fenicsx as tfd, dolfinx, sys\n"
+        "tfd.solve, tfd.invert, tfd.read_mesh, tfd.hull_mesh\n"
         "print([name for name in ('pyvista', 'matplotlib', 'gmsh') if name in sys.modules])"
     )
     assert python("-c", script).stdout == "[]\n"
 
 
 def test_without_dolfinx_both_remedies_are_given():
-    hide = "import sys; sys.modules['dolfinx'] = sys.modules['mpi4py'] = None; import tfd_fenicsx as tfd\n"
+    hide = "import sys; sys.modules['dolfinx'] = sys.modules['mpi4py'] = None\n"
+    hide += "import tfd_fenicsx as tfd\n"
     library = python("-c", hide + "print(tfd.History(1, 1, 1).leading); tfd.Problem")
     command = python("-c", hide + "from tfd_fenicsx.cli import main; main()", "solve", "case.toml")
     assert (

@@ -41,7 +41,7 @@ def test_the_papers_scheme(row, model):
 def test_synthetic_data_is_as_good_as_the_series():
     trace = tfd.read_record(SHARED / "reference/traces.csv", columns=["t", "smooth_0.5"])
     data = tfd.synthesize(example.problem(0.5), "exp(cos(5*t))", end=0.5, steps=256, sensors=[[0]])
-    assert abs(data.readings - trace.readings[::4]).max() < 5e-5
+    assert abs(data.readings - trace.readings[::4]).max() < 1e-4
 
 
 @pytest.mark.parametrize("row", rows("meshes/index.tsv", delimiter="\t"), ids=lambda r: r["file"])

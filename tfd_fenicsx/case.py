@@ -6,7 +6,8 @@ import tomllib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, get_args
+from types import NoneType
+from typing import TYPE_CHECKING, Any, get_args, get_origin
 
 from mpi4py import MPI
 
@@ -44,15 +45,14 @@ def _override(table: dict[str, Any], assignment: str) -> None:
         table[last] = text.strip()  # the shell has eaten the quotes
 
 
-def _known_keys(section: type[Section], place: Sequence[Any]) -> list[str]:
+def _known_keys(kind: Any, place: Sequence[Any]) -> list[str]:
     for key in place:
-        if (field := section.model_fields.get(key)) is not None and section is not CaseKeys:
-            section = get_args(field.annotation)[0]
-        elif field is not None:
-            section = (get_args(field.annotation) or [field.annotation])[-1]
-            if key == "boundary":
-                return _known_keys(section, place[2:])
-    return list(section.model_fields)
+        if get_origin(kind) is dict:  # the key is the name of a boundary
+            kind = get_args(kind)[1]
+        else:
+            kind = kind.model_fields[key].annotation
+            kind = get_args(kind)[0] if NoneType in get_args(kind) else kind
+    return list(kind.model_fields)
 
 
 def _validate[T: Section](section: type[T], table: Any, source: str) -> T:
@@ -77,7 +77,8 @@ def _validate[T: Section](section: type[T], table: Any, source: str) -> T:
         case "list_type" if key.endswith(("points", "box", "vertices")):
             message = f"{key} must be a list of points, such as [[0, 0], [1, 1]]."
         case _:
-            message = f"{key}: {fault['msg'].replace('Input should', 'it must')}, not {fault['input']!r:.80}."
+            rule = fault["msg"].replace("Input should", "it must")
+            message = f"{key}: {rule}, not {fault['input']!r:.80}."
     raise InputError(f"{source}: {message}")
 
 

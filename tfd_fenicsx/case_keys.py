@@ -144,8 +144,8 @@ class CaseKeys(Section):
     mesh: MeshKeys
     equation: EquationKeys
     boundary: dict[str, BoundaryKeys] = {}
-    time: TimeKeys = Field({}, validate_default=True)  # type: ignore[assignment]
-    sensors: SensorKeys = Field({}, validate_default=True)  # type: ignore[assignment]
-    inverse: InverseKeys = Field({}, validate_default=True)  # type: ignore[assignment]
-    solver: SolverKeys = Field({}, validate_default=True)  # type: ignore[assignment]
-    output: OutputKeys = Field({}, validate_default=True)  # type: ignore[assignment]
+    time: TimeKeys = Field({}, validate_default=True)
+    sensors: SensorKeys = Field({}, validate_default=True)
+    inverse: InverseKeys = Field({}, validate_default=True)
+    solver: SolverKeys = Field({}, validate_default=True)
+    output: OutputKeys = Field({}, validate_default=True)

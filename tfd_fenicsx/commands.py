@@ -58,7 +58,9 @@ class _Run:
         self.potential, table = case.potential()
         if table is not None:
             self.report("potential_table", table)
-        self.options = case.keys.solver.model_dump() | {"progress": not terminal.quiet}
+        self.options: dict[str, Any] = case.keys.solver.model_dump() | {
+            "progress": not terminal.quiet
+        }
 
     def report(self, key: str, record: Any) -> None:
         self.terminal.say(f"Read {record.description}")
@@ -149,7 +151,9 @@ def run_solve(case: Case, out: Path | None, terminal: Terminal) -> None:
     names = ["sensors.csv", *_pictures(case, snapshots, "sensors.png")]
     run = _Run("solve", case, out, terminal, names)
     potential = 0.0 if run.potential is None else run.potential
-    options = run.options | grid | {"scheme": keys.time.scheme, "snapshots": snapshots}
+    options: dict[str, Any] = (
+        run.options | grid | {"scheme": keys.time.scheme, "snapshots": snapshots}
+    )
     solution = _kept(
         lambda: solve(case.problem(), potential, sensors=keys.sensors.points, **options)
     )

@@ -15,7 +15,9 @@ MAX_STEPS = 10**8
 
 
 def require_positive(name: str, value: Any) -> float:
-    if isinstance(value, bool) or not (isinstance(value, numbers.Real) and 0 < value < np.inf):
+    if isinstance(value, bool) or not (
+        isinstance(value, numbers.Real) and 0 < float(value) < np.inf
+    ):
         raise InputError(f"{name} must be a positive number, not {value!r}.")
     return float(value)
 

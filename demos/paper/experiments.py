@@ -53,8 +53,8 @@ def time_convergence(name, alpha, steps=(32, 64, 128, 256, 512, 1024, 2048), noi
     return END / np.array(steps), np.array([error(name, result) for result in results])
 
 
-def noise_convergence(name, alpha, steps=(32, 64, 128, 256, 512, 1024, 2048), draws=3):
-    """Each number of steps has the noise level, and the mesh, that the paper's rule pairs with it."""
+def noise_convergence(name, alpha, steps=(32, 64, 128, 256, 512, 1024, 2048), draws=2):
+    """Each number of steps has the noise and the mesh that the paper's rule pairs with it."""
     levels, errors = 0.1 * np.array(steps, dtype=float) ** -(alpha + 0.5), []
     for level in levels:
         h, tau = tfd.paper_rule(level / 0.1, alpha)
@@ -74,7 +74,7 @@ def nonlinear_decay(alpha, noise, end=5.0, steps=1024):
     """Each iterate's distance from the truth and from the limit, plain and weighted."""
     data = _nonlinear_data(alpha, end, steps)
     given = problem(alpha, source=NONLINEAR)
-    result = recover(given, data.times, noisy(data.readings, noise, 0), omega=OMEGA)
+    result = recover(given, data.times, noisy(data.readings, noise, 0), omega=OMEGA, tolerance=1e-7)
     times = result.times
     distances = {
         (norm, name): np.array([l2(times, weight * (rho - goal)) for rho in result.iterates])

@@ -38,8 +38,8 @@ def convergence(experiment, label, symbol, rate):
     table = [["potential", "alpha", "slope", "coarsest error", "finest error"]]
     for axes, name in zip(row, POTENTIALS, strict=True):
         curves = [experiment(name, alpha) for alpha in ORDERS]
-        for alpha, (sizes, errors) in zip(ORDERS, curves, strict=True):
-            axes.loglog(sizes, errors, "o-", markersize=4, label=rf"$\alpha = {alpha}$")
+        for alpha, (sizes, errors), style in zip(ORDERS, curves, ("s-", ".-", "^-"), strict=True):
+            axes.loglog(sizes, errors, style, markersize=6, label=rf"$\alpha = {alpha}$")
             table.append(
                 [
                     name,
@@ -86,7 +86,7 @@ def reconstructions():
 
 def nonlinear():
     figure, grid = panels(2, 2, sharex=True, sharey="row")
-    table = [["alpha", "noise", "error", "iterations to 1e-6", "the same, weighted"]]
+    table = [["alpha", "noise", "error", "iterations to 1e-6", "weighted iterations to 1e-6"]]
     for column, noise in zip(grid.T, (0, 1e-2), strict=True):
         for index, alpha in enumerate(ORDERS):
             result, distances = ex.nonlinear_decay(alpha, noise)

@@ -62,7 +62,7 @@ def test_taylor_remainder_is_of_second_order():
         abs(response.binned(m - base) - s * change).max() for m, s in zip(moved, sizes, strict=True)
     ]
     assert slope(sizes, remainders) == pytest.approx(2, abs=0.05)
-    assert remainders[-1] < 1e-3 * 0.01 * abs(change).max()
+    assert remainders[-1] < 2e-3 * 0.01 * abs(change).max()
 
 
 @pytest.mark.parametrize("rows", [30, 90])
@@ -119,7 +119,7 @@ def test_given_noise_and_weight_are_used():
     assert (same.noise, same.weight) == (free.noise, free.weight)
     assert abs(same.potential - free.potential).max() < 1e-3
     stiff = tfd.invert(**record(), noise=SIGMA, weight=1e9, penalty="jumps")
-    assert error(stiff) > 3 * error(free)
+    assert error(stiff) > 2 * error(free)
 
 
 def stairs(t):

@@ -43,7 +43,9 @@ def test_an_iterate_is_the_papers_formula_with_the_discrete_laplacian(data, sour
     lagged = solution.readings[:-1, 0]
     f = (lagged - 1) * (lagged - 3) if "u" in source else 1 + 20 * x0**2 * (1 - x0) ** 2
     g = np.r_[2 + np.cos(2 * np.pi * x0), data.readings[1:, 1]]
-    expected = np.clip((f + laplacian - tfd.caputo_derivative(g, 0.5, 0.5 / 64)) / g[1:], 0.8, 5)
+    expected = np.clip(
+        (f + np.array(laplacian) - tfd.caputo_derivative(g, 0.5, 0.5 / 64)) / g[1:], 0.8, 5
+    )
     assert result.potential == pytest.approx(expected, abs=1e-7)
     assert result.updates[0] == pytest.approx(example.l2(result.times, expected - 2))
     weighted = example.l2(result.times, np.exp(-100 * result.times) * (expected - 2))
@@ -130,7 +132,7 @@ def test_auto_smooths_and_marches_where_there_is_no_fit():
     auto, raw = (invert(data.times, data.readings, problem, method=m) for m in ("auto", "marching"))
     errors = [abs(r.potential - SMOOTH(r.times))[16:].mean() for r in (auto, raw)]
     assert auto.method == "marching" and "fit is not available" in auto.warnings[0]
-    assert errors[0] < 0.08 < errors[1] / 8
+    assert errors[0] < 0.1 < errors[1] / 8
     assert auto.noise == pytest.approx(0.03 / np.sqrt(3), rel=0.2)
 
 

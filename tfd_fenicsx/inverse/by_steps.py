@@ -24,7 +24,7 @@ def _smoothed(data: Data, noise: np.ndarray, values: np.ndarray, grid: Grid) -> 
     from .smoothing import smooth  # SciPy is slow to import
 
     values = values.copy()
-    for sensor in np.flatnonzero(noise > 1e-6 * data.scale):
+    for sensor in np.flatnonzero(noise > 1e-6 * data.scale).tolist():
         if len((series := data.series(sensor))[0]) >= 12:
             values[:, sensor] = smooth(*series, values[0, sensor], noise[sensor], grid)
     return values

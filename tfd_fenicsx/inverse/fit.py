@@ -1,5 +1,7 @@
 """Penalised least squares on the reduced model, by Gauss-Newton. See docs/method.md."""
 
+from dataclasses import replace
+
 from mpi4py import MPI
 
 import numpy as np
@@ -11,9 +13,9 @@ from ..watch import tick
 from .bounds import within
 from .data import Data
 from .evidence import Family, Linearised
-from .prior import FALSE_START, ORDERS, TRANSIENT, Prior
+from .prior import ORDERS, Prior
 from .response import CELLS, Response
-from .selection import Choice, search, settle, uncertainty, weigh
+from .selection import Choice, explore, ranked, uncertainty, weigh
 from .settings import Settings
 
 LEAST_ALPHA = 0.05
@@ -24,7 +26,6 @@ _ALPHA_STEP = 0.15
 _MOST_ITERATIONS = 50
 _MOST_SEARCHES = 4
 _MOST_REFINEMENT = 8
-_STARTS = ((TRANSIENT,), (FALSE_START,), (TRANSIENT, FALSE_START))
 _KINDS = {"auto": ("jump", "corner"), "smooth": ("corner",), "jumps": ("jump",)}
 
 
@@ -38,7 +39,7 @@ class Fit:
         self.data, self.settings = data, settings
         self.response = response = Response(model, data)
         self.alpha = model.problem.alpha
-        self.refinement = 2
+        self.refinement = 1
         self.iterations, self.converged = 0, False
         self._floor = PRECISION * data.scale
         self.noise = np.maximum(np.nan_to_num(data.noise, nan=1e-3 * data.scale), self._floor)
@@ -51,7 +52,7 @@ class Fit:
         samples = response.samples[data.present.any(axis=1)]
         self.prior = Prior(response.nodes, samples, 1 + abs(level))
         self.readings = response.readings(self.rho, self.alpha, self.refinement)
-        self._linearised_at: np.ndarray | None = None
+        self._linearised_at = self.rho, np.inf
         self._false_start = self._false_start_columns(model.read(model.initial))
 
     def _false_start_columns(self, start: np.ndarray) -> np.ndarray:
@@ -81,10 +82,10 @@ class Fit:
     def _best_constant(self) -> float:
         def misfit(level: float) -> float:
             rho = np.full(self.response.nodes.size, level)
-            readings = self.response.readings(rho, self.alpha, 1 / 8 if level >= 0 else 1)
+            readings = self.response.readings(rho, self.alpha, 1 / 16 if level >= 0 else 1)
             return float(np.nansum(((readings - self.data.values) / self.noise) ** 2))
 
-        levels = np.clip(np.r_[0, np.geomspace(0.1, 1e5, 19)], *self.limits(self.alpha))
+        levels = np.unique(np.clip(np.r_[0, np.geomspace(0.3, 1e5, 15)], *self.limits(self.alpha)))
         misfits = np.array([misfit(level) for level in levels])
         # The least that is as good as any: a signal that has died out allows all large ones.
         return float(
@@ -103,10 +104,10 @@ class Fit:
 
     def _linearise(self) -> Linearised:
         response, estimate = self.response, self.settings.estimate_alpha
-        point = np.r_[self.rho, 10 * self.alpha]
-        last = self._linearised_at
-        if last is None or np.max(abs(point - last) / (1 + abs(point))) > 0.01:
-            self._linearised_at = point
+        rho, alpha = self._linearised_at
+        # The derivative is the dearest part, and a slightly stale one only slows convergence.
+        if np.mean(abs(self.rho - rho) / (1 + abs(self.rho))) + 5 * abs(self.alpha - alpha) > 0.005:
+            self._linearised_at = self.rho, self.alpha
             self.jacobian = response.jacobian(self.rho, self.alpha)
             by_alpha = [response.order_derivative(self.rho, self.alpha)] if estimate else []
             self._by_alpha = np.reshape(by_alpha, (-1, len(self.jacobian))).T
@@ -124,29 +125,19 @@ class Fit:
             self.settings.noise is not None,
         )
 
-    def _choices(self, problem: Linearised, stage: str, previous: list[Choice]) -> list[Choice]:
-        """The rival priors, the best first."""
-        weight = self.settings.weight
-        if stage == "polish":  # the structure is fixed, or a near tie could flip for ever
-            best = previous[0]
-            again = weigh(Family(problem, self.prior, best.family.order), best.breaks, weight)
-            return [Choice(again.family, again.breaks, again.spread, best.score), *previous[1:]]
-        orders = ORDERS if stage == "search" else ORDERS[:2]
-        choices = [weigh(Family(problem, self.prior, order), (), weight) for order in orders]
+    def _choices(
+        self, problem: Linearised, stage: str, first: bool, previous: list[Choice]
+    ) -> list[Choice]:
+        """The rival priors, the best first. `first` marks a stage's first iteration."""
+        weight, kinds = self.settings.weight, _KINDS[self.settings.penalty]
+        if stage == "approach":
+            return ranked(weigh(Family(problem, self.prior, k), (), weight) for k in ORDERS[:2])
         if stage == "search":
-            for bare in choices[:]:
-                starts = [settle(weigh(bare.family, s, weight), weight) for s in _STARTS]
-                choices += starts
-                plain = max(bare, *starts, key=lambda choice: choice.score)
-                for kind in _KINDS[self.settings.penalty]:
-                    if kind == "jump" or plain.family.order > 1:
-                        choices.append(search(plain, kind, weight, max(c.score for c in choices)))
-                # A greedy search may miss what an earlier one, or another order, has found.
-                if previous[0].breaks:
-                    choices.append(settle(weigh(plain.family, previous[0].breaks, weight), weight))
-        choices.sort(key=lambda choice: choice.score)
-        distinct = {(c.family.order, *sorted(b.kind for b in c.breaks)): c for c in choices}
-        return sorted(distinct.values(), key=lambda choice: -choice.score)
+            return explore(problem, self.prior, kinds, weight, [] if first else previous)
+        # The structure is now fixed, or a near tie could flip for ever.
+        best = previous[0]
+        again = weigh(Family(problem, self.prior, best.family.order), best.breaks, weight)
+        return [replace(again, score=best.score), *previous[1:]]
 
     def _advance(self, goal: np.ndarray, fraction: float) -> float:
         """Move towards `goal` as far as the linearisation holds; return the fraction taken."""
@@ -173,7 +164,7 @@ class Fit:
             self.grid_error = (self.readings - coarse) / 2  # a third, were the order exactly 2
             scaled = (self.grid_error / self.noise)[self.data.present]
             # The few readings just after a jump converge slowly, and are weighted down instead.
-            if np.minimum(scaled**2, 0.1).sum() <= 1 or self.refinement >= _MOST_REFINEMENT:
+            if np.minimum(scaled**2, 0.03).sum() <= 1 or self.refinement >= _MOST_REFINEMENT:
                 return
             self.refinement *= 2
             coarse = self.readings
@@ -189,7 +180,7 @@ class Fit:
                 raise Interrupted
             self.iterations, since = self.iterations + 1, since + 1
             problem = self._linearise()
-            choices = self._choices(problem, stage, choices)
+            choices = self._choices(problem, stage, since == 1, choices)
             self.posterior = posterior = choices[0].posterior()
             extras = problem.extra.shape[1]
             low, high = (np.full(self.rho.size, limit) for limit in self.limits(self.alpha))

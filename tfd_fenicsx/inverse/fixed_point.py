@@ -26,7 +26,8 @@ def fixed_point(
     omega = 50 / grid.end if settings.omega is None else settings.omega
     iterates = [np.clip(guess, settings.lowest, settings.highest)]
     path = sweep(iterates[0], label="Iteration 1").whole()
-    updates, weighted = [], []
+    updates: list[float] = []
+    weighted: list[float] = []
     converged = False
     while not converged and len(updates) < settings.max_iterations:
         require_finite_source(path.defects)

@@ -1,17 +1,19 @@
 """Choose the penalty's order and weight, and the breaks, by marginal likelihood."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import logsumexp
 
-from .evidence import Family, Posterior
-from .prior import AT_THE_START, Break
+from .evidence import Family, Linearised, Posterior
+from .prior import AT_THE_START, FALSE_START, ORDERS, TRANSIENT, Break, Prior
 
 _MOST_BREAKS = 24
 # Breaks may pay only together, once the spline no longer has to imitate any of them.
 _PATIENCE = 4
+_HOPELESS = 30  # a gap in log probability
+_STARTS = ((), (TRANSIENT,), (FALSE_START,), (TRANSIENT, FALSE_START))
 _BREAK_COST = 1.0  # minus the log of the prior odds of one more break
 
 
@@ -72,7 +74,7 @@ def search(start: Choice, kind: str, weight: float | None, rival: float) -> Choi
     most = min(_MOST_BREAKS, start.family.problem.target.size // 8)
     while (count := len(choice.breaks)) < min(most, len(best.breaks) + _PATIENCE):
         pace = max(best.score - start.score, 0) / max(count, 1)
-        if count >= _PATIENCE and best.score + pace * min(most - count, count) < rival - 30:
+        if count >= _PATIENCE and best.score + pace * min(most - count, count) < rival - _HOPELESS:
             break
         added = _placed(choice.family, kind, choice.breaks, choice.spread)
         choice = settle(weigh(choice.family, (*choice.breaks, added), weight), weight, added.node)
@@ -81,6 +83,41 @@ def search(start: Choice, kind: str, weight: float | None, rival: float) -> Choi
         for _ in range(2):
             best = settle(best, weight)
     return best
+
+
+def ranked(choices: Iterable[Choice]) -> list[Choice]:
+    """The best of each structure, the best first."""
+    rising = sorted(choices, key=lambda choice: choice.score)
+    distinct = {(c.family.order, *sorted(item.kind for item in c.breaks)): c for c in rising}
+    return sorted(distinct.values(), key=lambda choice: -choice.score)
+
+
+def explore(
+    problem: Linearised,
+    prior: Prior,
+    kinds: Sequence[str],
+    weight: float | None,
+    earlier: Sequence[Choice],
+) -> list[Choice]:
+    """Try each order with each kind of break, or only those that did well `earlier`."""
+    alive = {
+        (choice.family.order, item.kind)
+        for choice in earlier
+        for item in choice.breaks
+        if choice.score > earlier[0].score - _HOPELESS
+    }
+    choices: list[Choice] = []
+    for order in ORDERS:
+        family = Family(problem, prior, order)
+        plain = ranked(settle(weigh(family, start, weight), weight) for start in _STARTS)
+        choices += plain
+        for kind in kinds:
+            # A spline of the first order has corners of its own.
+            if (order, kind) in alive or not (earlier or (order, kind) == (1, "corner")):
+                choices.append(search(plain[0], kind, weight, max(c.score for c in choices)))
+        if earlier and earlier[0].breaks:  # a greedy search may miss what it found before
+            choices.append(settle(weigh(family, earlier[0].breaks, weight), weight))
+    return ranked(choices)
 
 
 def _quantiles(log_odds: np.ndarray, count: int) -> Iterator[tuple[int, float]]:
@@ -97,8 +134,8 @@ def _second_moment(choice: Choice, centre: np.ndarray, weight: float | None) -> 
     spreads, odds = np.array([choice.spread]), np.zeros(1)
     if weight is None:
         spreads = 10 ** np.arange(family.exponents[0], family.exponents[-1], 0.25)
-        # A flat prior on the spline's standard deviation, which does not favour having none.
-        odds = family.evidence(breaks, spreads) + np.log(spreads) / 2
+        # Flat in the logarithm, the prior would put all its mass on having no spline at all.
+        odds = family.evidence(breaks, spreads) + np.log(spreads) / 4
     for index, share in _quantiles(odds, 7):
         other = family.posterior(breaks, spreads[index])
         moment += share * (other.variance + (other.mean - centre) ** 2)

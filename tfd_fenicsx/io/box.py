@@ -1,7 +1,7 @@
 """Meshes of intervals, rectangles and boxes."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any
 
@@ -32,7 +32,7 @@ def box_mesh(
     if np.any(ends[0] == ends[1]):
         raise InputError(f"The box {ends.tolist()} is flat: its corners share a coordinate.")
     ends, dim = np.sort(ends, axis=0), ends.shape[1]
-    counts = list(cells) if np.ndim(cells) else [cells] * dim  # type: ignore[arg-type]
+    counts: list[Any] = list(cells) if isinstance(cells, Iterable) else [cells] * dim
     if len(counts) != dim or not all(isinstance(n, int | np.integer) and n > 0 for n in counts):
         raise InputError(f"cells must be {dim} positive whole number(s), not {cells!r}.")
     counts = [int(n) for n in counts]
@@ -48,7 +48,7 @@ def box_mesh(
     return create(comm, list(ends), counts, ghost_mode=ghosts, partitioner=slabs)
 
 
-def _slabs(total: int, comm: MPI.Comm, parts: int, kinds: Any, cells: Any) -> Any:
+def _slabs(total: int, comm: MPI.Intracomm, parts: int, kinds: Any, cells: Any) -> Any:
     """Equal runs of cells in their own order, which is layer by layer along the last axis.
 
     Only the ranks that hold cells call this, and `comm` spans just those.

@@ -102,6 +102,8 @@ class Basis:
         before = system.sum(np.einsum("ij,ij->i", rows, weighted))
         # Twice, since a row may be nearly in the basis or nearly parallel to its neighbour.
         for least in (1e-26 * before, None):
+            if least is None:  # after cancellation, `weighted` no longer matches `rows`
+                weighted = self._mass(rows)
             rows = rows - system.sum(weighted @ old.T) @ old
             weighted = self._mass(rows)
             kept: list[int] = []

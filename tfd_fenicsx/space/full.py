@@ -32,7 +32,7 @@ class FullModel:
         ]
         self._walls = [(term, dofs) for term, dofs in system.walls if not term.shape.steady]
         walls = [(term, dofs) for term, dofs in system.walls if term.shape.steady]
-        self._amplitudes = [part.amplitude for part in (*steady, *(term for term, _ in walls))]
+        self._amplitudes = [load.amplitude for load in steady] + [t.amplitude for t, _ in walls]
         self._vectors = np.zeros((len(self._amplitudes), system.size))
         self._defects = np.zeros((len(self._amplitudes), count))
         for row, load in enumerate(steady):
@@ -53,6 +53,7 @@ class FullModel:
     def forcing(self, grid: Grid) -> Forcing:
         with together(self.comm):
             table = amplitudes(self._amplitudes, grid)
+            factors = amplitudes([load.amplitude for load, _ in self._varying], grid)
         # A step's error acts like a source, and builds up by about this factor.
         self._tolerance = max(2e-10 * grid.steps**-grid.alpha, 1e-13)
         peaks: list[float] = []
@@ -60,7 +61,7 @@ class FullModel:
         def force(n: int, lagged: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             load, defect = table[n] @ self._vectors, table[n] @ self._defects
             if self._varying or self._walls or self._system.forms.varying_sinks:
-                self._add_varying(n, float(grid.times[n]), lagged, load, defect)
+                self._add_varying(n, float(grid.times[n]), factors[n], lagged, load, defect)
             if self._system.problem.equation.nonlinear and n > grid.steps - 3:
                 peaks.append(np.sqrt(self._system.sum(lagged @ lagged)))
                 self._note_runaway(peaks, grid.end)
@@ -69,21 +70,27 @@ class FullModel:
         return force
 
     def _add_varying(
-        self, n: int, time: float, lagged: np.ndarray, load: np.ndarray, defect: np.ndarray
+        self,
+        n: int,
+        time: float,
+        factors: np.ndarray,
+        lagged: np.ndarray,
+        load: np.ndarray,
+        defect: np.ndarray,
     ) -> None:
         system = self._system
         solution = system.forms.symbols.solution.x
         solution.array[: system.size] = lagged
         solution.scatter_forward()
         system.advance(time)
-        for part, form in self._varying:
-            vector = system.assemble(form)
+        for factor, (part, form) in zip(factors, self._varying, strict=True):
+            vector = factor * system.assemble(form)
             if not system.finite(vector):
                 if n > 1 and part.source is not None and "u" in part.source.arguments:
                     raise FloatingPointError
                 raise InputError(f"{part.name} is NaN or infinite at t = {time:.6g}.")
             if part.source is not None and self._duals is not None:
-                defect += system.sensors.evaluate(part.source, t=time, u=self.read(lagged))
+                defect += factor * system.sensors.evaluate(part.source, t=time, u=self.read(lagged))
                 defect -= system.sum(self._duals @ vector)
             vector[system.fixed] = 0
             load += vector

@@ -42,7 +42,9 @@ class ReducedModel:
         self.finer: ReducedModel | None = None
         loads = system.forms.loads
         vectors = [system.assemble_checked(load.name, load.form) for load in loads]
-        self._amplitudes = [part.amplitude for part in (*loads, *(t for t, _ in system.walls))]
+        self._amplitudes = [load.amplitude for load in loads] + [
+            t.amplitude for t, _ in system.walls
+        ]
         self._defects = np.zeros((len(self._amplitudes), len(self.sensors)))
         for row, (load, vector) in enumerate(zip(loads, vectors, strict=True)):
             try:

@@ -70,7 +70,6 @@ class Solver:
         # Without iterations nothing would correct a factor made at another shift.
         self._iterative = self.ksp.getType() not in ("preonly", "none")
         self._own_tolerance = self._given.keys().isdisjoint(("ksp_rtol", "ksp_atol"))
-        self._own_norm = self.ksp.getType() == "cg" and "ksp_norm_type" not in self._given
 
     def destroy(self) -> None:
         for key in self.options:
@@ -163,6 +162,8 @@ class Solver:
         system = self._system
         if not self._iterative:
             self.freeze(shift)
+            # A nearly singular matrix is never factored as it is, so it does need iterations.
+            self.ksp.setType("preonly" if shift == self.frozen_shift else "cg")
         if shift != self._shift or system.forms.varying_sinks:
             self._fill(self._matrix, shift)
             self._shift = shift
@@ -209,11 +210,12 @@ class Solver:
         self, residual: np.ndarray, natural: bool, relative: float, enough: float
     ) -> np.ndarray:
         ksp, system = self.ksp, self._system
-        if self._own_norm:
+        own_norm = ksp.getType() == "cg" and "ksp_norm_type" not in self._given
+        if own_norm:
             norms = PETSc.KSP.NormType
             ksp.setNormType(norms.NATURAL if natural else norms.UNPRECONDITIONED)
         if self._own_tolerance:
-            ksp.setTolerances(rtol=relative, atol=enough if self._own_norm else 0)
+            ksp.setTolerances(rtol=relative, atol=enough if own_norm else 0)
         correction = np.zeros(system.size)
         with system.vectors(residual, correction) as pair:
             self._call(ksp.solve, *pair)

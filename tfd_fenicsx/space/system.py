@@ -54,6 +54,7 @@ class System:
         self.space = fem.functionspace(mesh, ("Lagrange", degree))
         self.size = self.space.dofmap.index_map.size_local
         self._local = la.vector(self.space.dofmap.index_map)
+        self._ghosted = self._local.array
         self.sensors = Sensors(self.space, points)
         facets = boundary_facets(problem)
         self._constrain(facets)
@@ -105,7 +106,7 @@ class System:
         conditions = self.problem.equation.conditions
         dim = self.problem.mesh.topology.dim
         # Where two conditions meet, the later one holds.
-        owner = np.full(self._local.array.size, -1)
+        owner = np.full(self._ghosted.size, -1)
         for index, condition in enumerate(conditions):
             if condition.fixed:
                 owner[fem.locate_dofs_topological(self.space, dim - 1, facets[index])] = index
@@ -155,10 +156,10 @@ class System:
         return self.multiply(self.stiffness, x - level) + level * self.leak
 
     def assemble(self, form: fem.Form) -> np.ndarray:
-        self._local.array[:] = 0
-        fem.assemble_vector(self._local.array, form)
+        self._ghosted[:] = 0
+        fem.assemble_vector(self._ghosted, form)
         self._local.scatter_reverse(la.InsertMode.add)
-        return self._local.array[: self.size].copy()
+        return self._ghosted[: self.size].copy()
 
     def finite(self, vector: np.ndarray) -> bool:
         return not self.sum(not np.isfinite(vector).all())
@@ -180,17 +181,17 @@ class System:
                 raise InputError(f"A Robin coefficient is negative or not finite at t = {time:g}.")
 
     def read(self, x: np.ndarray) -> np.ndarray:
-        self._local.array[: self.size] = x
+        self._ghosted[: self.size] = x
         self._local.scatter_forward()
-        return self.sensors.read(self._local.array)
+        return self.sensors.read(self._ghosted)
 
     def sensor_row(self, index: int) -> np.ndarray:
         """The vector `e` with `e . x == read(x)[index]`."""
-        self._local.array[:] = 0
+        self._ghosted[:] = 0
         if self.sensors.weights[index].any():
-            self._local.array[self.sensors.dofs[index]] = self.sensors.weights[index]
+            self._ghosted[self.sensors.dofs[index]] = self.sensors.weights[index]
         self._local.scatter_reverse(la.InsertMode.add)
-        return self._local.array[: self.size].copy()
+        return self._ghosted[: self.size].copy()
 
     @cached_property
     def nodes(self) -> np.ndarray:
@@ -198,7 +199,7 @@ class System:
         geometry = self.problem.mesh.geometry
         if self.degree > 1 or geometry.cmaps[0].degree > 1:
             return self.space.tabulate_dof_coordinates()[: self.size]
-        order = np.empty(self._local.array.size, dtype=np.int32)  # several times quicker
+        order = np.empty(self._ghosted.size, dtype=np.int32)  # several times quicker
         order[self.space.dofmap.list] = geometry.dofmaps[0]
         return geometry.x[order[: self.size]]
 
