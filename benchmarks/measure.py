@@ -18,12 +18,18 @@ def timed(command, cwd=None):
     return time.perf_counter() - began, run
 
 
-def job(name, ranks=1, **arguments):
-    """The figures of a function of jobs.py or rivals.py, with its process's `seconds`."""
+def job(name, ranks=1, *, patience=0, **arguments):
+    """The figures of a function of jobs.py or rivals.py, with its process's `seconds`.
+
+    They are those of the quickest of up to three runs, begun within `patience` seconds.
+    """
     mpirun = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
     launcher = [mpirun, "-n", str(ranks)] if ranks > 1 else []
     script = [sys.executable, HERE / "jobs.py", name, json.dumps(arguments, default=str)]
-    seconds, run = timed(launcher + script)
+    runs = [timed(launcher + script)]
+    while len(runs) < 3 and sum(seconds for seconds, _ in runs) < patience:
+        runs.append(timed(launcher + script))
+    seconds, run = min(runs, key=lambda pair: pair[0])
     return json.loads(run.stdout.splitlines()[-1]) | {"seconds": seconds}
 
 

@@ -28,7 +28,8 @@ class Bench:
         key = name, ranks, *sorted(arguments.items())
         if key not in self._done:
             print(f"running {name} {arguments}", file=sys.stderr)
-            self._done[key] = job(name, ranks, **arguments)
+            patience = 0 if name in ("make_data", "textbook") or arguments["cells"] < 20 else 20
+            self._done[key] = job(name, ranks, patience=patience, **arguments)
         return self._done[key]
 
     def data(self, **arguments):

@@ -16,7 +16,7 @@ CASES = [(2, 128, 1), (2, 512, 1), (2, 128, 2), (2, 512, 2), (3, 16, 1), (3, 32,
 def row(dimension, cells, ranks, model):
     case = {"dimension": dimension, "cells": cells, "end": 0.5, "steps": 100, "nonlinear": False}
     seconds = {
-        name: job("solve", ranks, model=model, petsc=petsc, **case)["inner"]
+        name: job("solve", ranks, patience=8, model=model, petsc=petsc, **case)["inner"]
         for name, petsc in (CHOICES | {"default": None}).items()
         if name != "PETSc Cholesky" or ranks == 1
     }

@@ -15,7 +15,7 @@ problem = tfd.Problem(mesh, alpha=0.5, initial="cos(pi*x)")
 exact = erfcx(np.pi**2 + 2)
 
 # Backward Euler is the paper's scheme. BDF2 is of second order, for the same work.
-for scheme in ("euler", "bdf2"):
+for scheme in ("bdf2", "euler"):
     solution = tfd.solve(problem, potential=2, end=1, steps=100, sensors=[[0.0]], scheme=scheme)
     say(f"{scheme} error: {abs(solution.readings[-1, 0] - exact):.2e}")
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -64,23 +65,36 @@ def plot_solution(solution: Result, path: str | Path | None) -> Figure | None:
     return _render(solution, path, 4, draw)
 
 
+def _gaps(times: np.ndarray) -> np.ndarray:
+    """The rows that follow a gap. A line across one would claim values that we do not have."""
+    steps = np.diff(times)
+    padded = np.r_[0, steps, 0]
+    wide = steps > np.maximum(5 * np.maximum(padded[:-2], padded[2:]), 0.02 * times[-1])
+    return np.flatnonzero(wide) + 1 if steps.size > 1 else np.empty(0, dtype=int)
+
+
 def plot_recovery(result: "Recovery", path: str | Path | None, truth: Any) -> Figure | None:
+    stride = -(-len(result.times) // _MOST_POINTS)
+    gaps = _gaps(result.times[::stride])
+
+    def shown(values: np.ndarray) -> np.ndarray:
+        return np.insert(values[::stride], gaps, np.nan, axis=0)
+
     def draw(figure: Figure) -> None:
         top, middle, bottom = figure.subplots(3, sharex=True, height_ratios=[3, 2, 1.2])
-        shown = slice(None, None, -(-len(result.times) // _MOST_POINTS))
-        times = result.times[shown]
-        top.plot(times, result.potential[shown], label=f"recovered ({result.method})", zorder=3)
+        times = shown(result.times)
+        top.plot(times, shown(result.potential), label=f"recovered ({result.method})", zorder=3)
         if result.lower is not None and result.upper is not None:
-            band = result.lower[shown], result.upper[shown]
+            band = shown(result.lower), shown(result.upper)
             top.fill_between(times, *band, alpha=0.3, linewidth=0, label="95% band")
         if truth is not None:
-            later = result.times > 0
-            values = sample_potential(truth, result.times[later])[shown]
-            top.plot(result.times[later][shown], values, "k--", linewidth=1, label="true", zorder=4)
+            dense = result.times[result.times > 0]
+            if np.ndim(truth) != 1:  # not an array with a value per time
+                dense = np.linspace(dense[0], dense[-1], 2000)
+            top.plot(dense, sample_potential(truth, dense), "k--", lw=1, label="true", zorder=4)
         single = len(result.sensors) == 1
-        for i, (data, model) in enumerate(
-            zip(result.data[shown].T, result.readings[shown].T, strict=True)
-        ):
+        series = zip(shown(result.data).T, shown(result.readings).T, strict=True)
+        for i, (data, model) in enumerate(series):
             dots: dict[str, Any] = {"color": f"C{i + 1}", "markersize": 3.5, "markeredgewidth": 0}
             middle.plot(times, data, "o", label="data" if single else f"sensor {i + 1}", **dots)
             middle.plot(times, model, "k", linewidth=0.8, label=None if i else "model", zorder=3)

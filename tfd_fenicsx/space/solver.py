@@ -24,10 +24,11 @@ _WEAK = 1e-3
 def default_options(dimension: int, dofs: int, ranks: int, solves: int) -> dict[str, Any]:
     """The quickest preconditioner for about `solves` solves; see docs/performance.md."""
     own_factor = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
-    if ranks == 1 and dofs <= {1: np.inf, 2: min(3e5, 2e3 * solves), 3: 3e3}[dimension]:
+    if ranks == 1 and dofs <= {1: np.inf, 2: min(1e6, 4e3 * solves), 3: 3e3}[dimension]:
         return own_factor
-    direct = dimension < 3 or dofs <= 1e4
-    if direct and dofs <= 4e6 and PETSc.Sys.hasExternalPackage("mumps"):
+    # MUMPS orders the matrix on one rank, and on several it gains nothing over multigrid.
+    most = {1: np.inf, 2: 4e6 if ranks == 1 else 1e5, 3: 1e4}[dimension]
+    if dofs <= most and PETSc.Sys.hasExternalPackage("mumps"):
         # Minimum fill: the factor costs half of what it does after nested dissection.
         return {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 2}
     return {"pc_type": "gamg"}
