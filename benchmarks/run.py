@@ -148,7 +148,7 @@ class Bench:
         case = HERE.parent / "demos" / "interval.toml"
         invert = [*tfd, "invert", case, "--set", "output.plots=false", "--out", self.folder / "out"]
         bare = [sys.executable, "-c", "from mpi4py import MPI; import dolfinx"]
-        ours, rival = np.median(
+        ours, rival = np.min(
             [[timed(command)[0] for command in (invert, bare)] for _ in range(7)], axis=0
         )
         error = float(timed(invert)[1].stdout.split("potential: ")[1].split()[0]) * np.sqrt(0.5)

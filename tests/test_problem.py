@@ -49,6 +49,7 @@ def fails_on_last_rank(x):
         ({"boundary": {"xmim": tfd.Flux(1)}}, "Did you mean 'xmin'.*Known: all, xmin"),
         ({"boundary": {"xmin": 0}}, "Dirichlet"),
         ({"boundary": {"xmin": tfd.Robin(-1)}}, "not negative"),
+        ({"boundary": {"xmin": tfd.Robin(lambda x: x[1] - 0.3)}}, "not negative"),
         ({"boundary": {"xmin": tfd.Robin("0.5 - t")}}, "negative or not finite at t = 0.75"),
         ({"boundary": {(lambda x: x[0] > 2): tfd.Flux(1)}}, "matches no facet"),
         ({"boundary": {"xmin": tfd.Flux(1), (lambda x: x[0] < 0.3): tfd.Flux(1)}}, "share facets"),

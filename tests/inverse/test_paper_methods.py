@@ -87,6 +87,7 @@ def test_data_on_another_grid_is_interpolated():
     on_grid = invert(fine.times[::256], fine.readings[::256], end=0.25, steps=32)
     assert result.times == pytest.approx(np.arange(1, 33) / 128)
     assert result.potential == pytest.approx(on_grid.potential, abs=1e-3)
+    assert on_grid.warnings == ("The data after end = 0.25 is not used; it runs to t = 0.5.",)
 
 
 def test_a_gap_keeps_the_loggers_step_and_is_named(data):

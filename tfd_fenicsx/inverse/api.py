@@ -65,7 +65,8 @@ def invert(
     require_choice("method", method, METHODS)
     require_count("snapshots", snapshots, least=0)
     settings = Settings.of(bounds, options)
-    data = Data.of(times, readings, len(request.points)).until(end)
+    whole = Data.of(times, readings, len(request.points))
+    data = whole.until(end)
     end = data.end if end is None else end
     if steps is None:
         steps = data.natural_steps(end)
@@ -73,6 +74,8 @@ def invert(
     grid = Grid(problem.alpha, end, steps, scheme)
     history_kind(history, steps)
     notes = []
+    if whole.end > data.end:
+        notes.append(f"The data after end = {end:.6g} is not used; it runs to t = {whole.end:.6g}.")
     if request.model == "full" and method in ("auto", "fit"):
         reason = problem.equation.irreducible or 'model = "full" was asked for'
         if method == "fit" or settings.estimate_alpha:
@@ -93,7 +96,7 @@ def invert(
 
     with watching(problem.mesh.comm, progress):
         if method == "fit":
-            result = invert_by_fit(request, data, settings, snapshots)
+            result = invert_by_fit(request, data.within(end), settings, snapshots)
         else:
             result = invert_by_steps(request, data, settings, grid, method, snapshots, history)
     result = replace(result, warnings=announce(problem, [*notes, *result.warnings]))

@@ -17,7 +17,7 @@ from .fit_checks import jump_times, mesh_notes, residual_notes, signal_notes
 from .recovery import Recovery
 from .response import CELLS, Response
 from .settings import Settings
-from .trust import bound_notes, start_notes
+from .trust import bound_notes, reduction_notes, start_notes
 
 _FEWEST_READINGS = 5
 _Z95 = 1.96
@@ -151,13 +151,9 @@ def invert_by_fit(request: Request, data: Data, settings: Settings, snapshots: i
         *start_notes(data, exact, model.read(model.initial)),
         *bound_notes(rho, settings),
         *fields.pop("warnings"),
+        *reduction_notes(model, span),
         *_check_mesh(request, session, span, suspicion),
     ]
-    if (error := model.estimate(span)) > 100 * tolerance:
-        notes.append(
-            f"The reduced model's error is about {error:.1e} at the recovered values. Run again "
-            f"with alpha = {alpha:.3g}, and bounds near the result."
-        )
     if settings.estimate_alpha and len(model.sensors) == 1:
         notes.append(
             "With one sensor, some potential fits the data for every alpha: this estimate of "

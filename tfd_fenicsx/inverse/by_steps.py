@@ -11,12 +11,14 @@ from ..forward import march
 from ..grid import Grid, sample_potential
 from ..models import Request, snapshot_steps, snapshots_of
 from ..parallel import on_root, together
+from ..space.basis import Span
+from ..space.reduced import ReducedModel
 from .data import Data
 from .fixed_point import fixed_point
 from .marching import marching
 from .recovery import Recovery
 from .settings import Settings
-from .trust import bound_notes, start_notes
+from .trust import bound_notes, reduction_notes, start_notes
 from .update import Outcome, gains
 
 
@@ -74,6 +76,9 @@ def invert_by_steps(
     if not (rows := len(path.potential)):
         raise Interrupted
     notes += start_notes(data, exact, discrete) + bound_notes(path.potential, settings)
+    if isinstance(model, ReducedModel):
+        span = Span.of(grid.alpha, grid.end, grid.step, path.potential.min(), path.potential.max())
+        notes += reduction_notes(model, span)
     if settings.lowest > asked.lowest and path.potential.min() <= settings.lowest:
         notes.append(f"The potential was cut off at {settings.lowest:.3g}: use more steps.")
     return Recovery(

@@ -69,6 +69,11 @@ class Data:
                 raise InputError(f"Sensor {sensor + 1} has no reading after t = 0.")
         return data
 
+    def within(self, end: float) -> "Data":
+        """The samples up to `end`, and no further than the last reading."""
+        rows = self.times <= min(end * (1 + _SLACK), self.end)
+        return Data(self.times[rows], self.values[rows]).until(None)
+
     @cached_property
     def present(self) -> np.ndarray:
         """Which readings inform the potential: those after t = 0 that are not missing."""

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from ..space.basis import Span
+from ..space.reduced import ReducedModel
 from .data import Data
 from .settings import Settings
 
@@ -17,6 +19,16 @@ def start_notes(data: Data, exact: np.ndarray, discrete: np.ndarray) -> list[str
         f"The data of sensor {i + 1} starts at {first[i]:.6g}, but the initial value there is "
         f"{exact[i]:.6g}. Check the initial value, the sensor's position and the units."
         for i in np.flatnonzero(gaps > allowed)
+    ]
+
+
+def reduction_notes(model: ReducedModel, span: Span) -> list[str]:
+    """The model was built before the potential was known: does it hold for that? Collective."""
+    if (error := model.estimate(span)) <= 100 * model.tolerance:
+        return []
+    return [
+        f"The reduced model's error is about {error:.1e} at the recovered values. Run again with "
+        f"alpha = {span.alpha:.3g}, and a lower bound near the result."
     ]
 
 

@@ -93,10 +93,14 @@ class Basis:
         return self._store[: len(self._stiffness)]
 
     def _mass(self, rows: np.ndarray) -> np.ndarray:
-        return np.array([self._system.multiply(self._system.mass, row) for row in rows])
+        products = np.empty_like(rows)
+        for pair in zip(rows, products, strict=True):
+            with self._system.vectors(*pair) as vectors:
+                self._system.mass.mult(*vectors)
+        return products
 
     def extend(self, rows: np.ndarray) -> np.ndarray:
-        """Add what is new in `rows`, and return M times the added vectors."""
+        """Add what is new in `rows`, which are overwritten, and return M times that."""
         system, old = self._system, self.vectors
         weighted = self._mass(rows)
         before = system.sum(np.einsum("ij,ij->i", rows, weighted))
@@ -104,7 +108,7 @@ class Basis:
         for least in (1e-26 * before, None):
             if least is None:  # after cancellation, `weighted` no longer matches `rows`
                 weighted = self._mass(rows)
-            rows = rows - system.sum(weighted @ old.T) @ old
+            rows -= system.sum(weighted @ old.T) @ old
             weighted = self._mass(rows)
             kept: list[int] = []
             for i in range(len(rows)):
@@ -135,8 +139,7 @@ class Basis:
             larger[:start] = self.vectors
             self._store = larger
         self._store[start:stop] = rows
-        products = np.array([system.apply_stiffness(row) for row in rows])
-        columns = system.sum(products @ self._store[:stop].T)
+        columns = system.sum([self._store[:stop] @ system.apply_stiffness(row) for row in rows])
         stiffness = np.pad(self._stiffness, (0, len(rows)))
         stiffness[start:] = columns
         stiffness = np.tril(stiffness) + np.tril(stiffness, -1).T

@@ -116,8 +116,13 @@ class Forms:
         return comm.allreduce(fem.assemble_scalar(compile_form(comm, form))) == 0
 
     def _require_sign(self, given: Coefficient, symbol: Any, measure: Any) -> None:
-        number = given.number
-        if not (self._hold([ufl.ge(symbol, 0)], measure) if number is None else number >= 0):
+        if given.number is not None:
+            valid = given.number >= 0
+        elif given.function is not None:  # by its samples: their interpolant may undershoot
+            valid = not self._mesh.comm.allreduce(int((symbol.x.array < 0).sum()))
+        else:
+            valid = self._hold([ufl.ge(symbol, 0)], measure)
+        if not valid:
             raise InputError(f"{given.name} must be a number that is not negative, everywhere.")
 
     def _add_boundary(self, problem: Problem, facets: list[np.ndarray]) -> None:
@@ -135,8 +140,7 @@ class Forms:
             if (transfer := condition.transfer) is not None:
                 rate, steady = self.symbols(transfer, smooth=True, cells=cells), transfer.steady
                 self.symbols.update(0.0)
-                if transfer.function is None:  # an interpolant may undershoot a valid callable
-                    self._require_sign(transfer, rate, ds)
+                self._require_sign(transfer, rate, ds)
                 (self.sinks if steady else self.varying_sinks).append((rate, ds))
             for term in condition.data:
                 form = rate * self.symbols(term.shape, smooth=True, cells=cells) * self.test * ds

@@ -9,11 +9,12 @@ from typing import Any
 
 from mpi4py import MPI
 
+import cffi
 import dolfinx.jit
 import numpy as np
 from dolfinx import fem
 
-from ..errors import InputError
+from ..errors import InputError, TfdError
 from ..parallel import together
 
 _ABANDONED_AFTER = 120  # seconds, where the file system has no locks
@@ -34,7 +35,12 @@ def _cache(comm: MPI.Comm) -> Iterator[dict[str, Any]]:
                         f"The form cache {folder} cannot be written ({error.strerror}). "
                         "Set XDG_CACHE_HOME to a folder that can."
                     ) from error
-        yield {"cache_dir": folder}
+        try:
+            yield {"cache_dir": folder}
+        except (cffi.VerificationError, RuntimeError) as error:  # DOLFINx raises it on all ranks
+            raise TfdError(
+                f"A form could not be compiled: {error}. This needs a C compiler, and room in {folder}."
+            ) from error
 
 
 def _sweep(folder: Path, lock: Any) -> None:

@@ -59,12 +59,15 @@ class ReducedModel:
             fields.append(solver.solve(span.pole, values))
         inputs = np.array(vectors + [system.multiply(system.mass, field) for field in fields])
         inputs[:, system.fixed] = 0
+        del vectors  # the memory peaks while the basis grows
         basis = Basis(system, inputs, np.arange(len(inputs)) >= len(loads))
         heads = inputs
         if system.floating:
             constant = basis.extend(np.ones((1, system.size)))
             leaks = bool(system.forms.sinks)
-            heads = np.vstack([inputs[: len(loads)], constant[:leaks], basis.extend(start[None])])
+            heads = np.vstack(
+                [inputs[: len(loads)], constant[:leaks], basis.extend(start[None].copy())]
+            )
         self._projection = basis.grow(solver, heads, span, tolerance)
         self._vectors = basis.vectors
         self._diagonalise(system, np.array(fields), len(loads))

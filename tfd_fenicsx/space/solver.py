@@ -84,7 +84,7 @@ class Solver:
         """Estimate the slowest and the quickest rate of diffusion, in the problem's own units."""
         system = self._system
         rates = []
-        for x in system.nodes.T[: system.problem.mesh.geometry.dim]:
+        for x in system.nodes().T[: system.problem.mesh.geometry.dim]:
             x = x - system.sum(system.volumes @ x) / system.measure
             top, bottom = system.sum(
                 [x @ system.multiply(A, x) for A in (system.stiffness, system.mass)]
@@ -242,7 +242,7 @@ class Solver:
         system = self._system
         if 1e-16 * self.quickest < 1e-8 * shift:
             return
-        x = system.nodes @ [1.0, 0.73, 0.41]
+        x = system.nodes() @ [1.0, 0.73, 0.41]
         x = x - system.sum(system.volumes @ x) / system.measure
         probe = _WEAK * self.slowest
         load = probe * system.multiply(system.mass, x)

@@ -3,6 +3,7 @@
 import math
 import operator
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import basix.ufl
@@ -62,8 +63,12 @@ class Symbols:
         self._degree = space.element.basix_element.degree
         self._quadrature_degree = quadrature_degree
         self._time = self.constant(0.0)
-        self.solution = fem.Function(space)
+        self._space = space
         self._refreshers: list[Callable[[], None]] = []
+
+    @cached_property
+    def solution(self) -> fem.Function:
+        return fem.Function(self._space)
 
     def constant(self, value: float) -> fem.Constant:
         return fem.Constant(self._mesh, np.float64(value))

@@ -194,14 +194,18 @@ class System:
         return self._ghosted[: self.size].copy()
 
     @cached_property
-    def nodes(self) -> np.ndarray:
-        """The owned unknowns' positions, of shape (size, 3)."""
+    def _positions(self) -> tuple[np.ndarray, np.ndarray]:
         geometry = self.problem.mesh.geometry
         if self.degree > 1 or geometry.cmaps[0].degree > 1:
-            return self.space.tabulate_dof_coordinates()[: self.size]
-        order = np.empty(self._ghosted.size, dtype=np.int32)  # several times quicker
+            return self.space.tabulate_dof_coordinates(), np.arange(self.size)
+        order = np.empty(self._ghosted.size, dtype=np.int32)  # quicker, and copies no points
         order[self.space.dofmap.list] = geometry.dofmaps[0]
-        return geometry.x[order[: self.size]]
+        return geometry.x, order[: self.size]
+
+    def nodes(self, dofs: Any = slice(None)) -> np.ndarray:
+        """The positions of owned unknowns, a row each."""
+        points, order = self._positions
+        return points[order[dofs]]
 
     def interpolate(self, given: Coefficient, dofs: Any = slice(None), t: float = 0) -> np.ndarray:
         if given.expression is not None:
@@ -211,7 +215,7 @@ class System:
             if not self.finite(values := function.x.array[: self.size][dofs].copy()):
                 raise InputError(f"{given.name} is NaN or infinite at a node; it must be finite.")
             return values
-        x = self.nodes[dofs].T
+        x = self.nodes(dofs).T
         with together(self.comm):
             values = given(x=x, t=t) if x.size else np.empty(0)
         return values

@@ -1,0 +1,73 @@
+"""Run the code blocks of the README and the manual. Their numbers are in their assertions."""
+
+import os
+import re
+import subprocess
+
+import pytest
+
+from tfd_fenicsx.case import Case
+from tfd_fenicsx.case_keys import CaseKeys
+from tfd_fenicsx.io.records import read_record
+
+from support import PATH, ROOT, cli, python
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(), re.M | re.S)
+
+
+def run_shell(line, folder):
+    words = line.split()
+    if words[0] == "make":  # it would run this suite again, or take minutes
+        assert f"\n{words[1]}:" in (ROOT / "Makefile").read_text()
+    elif words[0] not in ("pip", "conda"):
+        environment = os.environ | {"PATH": PATH, "MPIEXEC_TIMEOUT": "120"}
+        run = subprocess.run(
+            line, shell=True, cwd=folder, env=environment, capture_output=True, text=True
+        )
+        if "OpenGL does not work" not in run.stderr:
+            assert (run.returncode, run.stderr) == (0, ""), line
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.name)
+def test_code_blocks(page, tmp_path):
+    for name in ("meshes", "demos"):
+        (tmp_path / name).symlink_to(ROOT / name)
+    script = ""
+    for language, code in blocks(page):
+        assert language in ("python", "sh", "toml", "csv")
+        if language == "python":
+            script += code
+        elif language == "sh":
+            for line in code.splitlines():
+                run_shell(line, tmp_path)
+        elif language == "toml":
+            (tmp_path / "page.toml").write_text(code)
+            assert Case.read(tmp_path / "page.toml").keys.sensors.points
+            assert cli("solve", "page.toml", cwd=tmp_path).returncode == 0
+        else:
+            (tmp_path / "page.csv").write_text(code)
+            assert read_record(tmp_path / "page.csv").notes == ()
+    if script:
+        run = python("-c", script, cwd=tmp_path)
+        assert (run.returncode, run.stderr) == (0, "")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
+
+
+def test_every_key_of_the_case_file_is_documented():
+    text = (ROOT / "docs" / "case-file.md").read_text()
+    for section, field in CaseKeys.model_fields.items():
+        for key in getattr(field.annotation, "model_fields", ()):
+            assert f"`{section}.{key}`" in text or f"`{key}`" in text
