@@ -9,7 +9,8 @@ demo:
 	@sh scripts/show.sh results/polygon/potential.png
 
 test:
-	@$(call with,test) "$$python" -m pytest $(FLAGS)
+	@$(call with,test) "$$python" -m pytest -q -n 2 --dist worksteal -m "not both_cores" \
+		&& "$$python" -m pytest -q -m both_cores
 
 lint:
 	@$(call with,lint) "$$python" -m ruff check . && "$$python" -m ruff format --check . \

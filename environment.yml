@@ -26,6 +26,7 @@ dependencies:
   - hypothesis>=6,<7
   - pytest>=8,<10
   - pytest-timeout>=2.3,<3
+  - pytest-xdist>=3.5,<4
   - pyyaml>=6,<7
   - pip>=24
   - pip:

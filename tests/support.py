@@ -59,3 +59,8 @@ def write_files(folder, **files):
     """Write `case_toml="..."` as case.toml, and so on."""
     for name, text in files.items():
         (folder / ".".join(name.rsplit("_", 1))).write_text(text, encoding="utf-8")
+
+
+def some_parallel(values, *chosen):
+    """Parameters, of which only the `chosen` run under mpirun too: the rest would add only time."""
+    return [pytest.param(v, marks=[pytest.mark.parallel] * (v in chosen)) for v in values]

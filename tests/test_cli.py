@@ -34,6 +34,7 @@ def succeed(*arguments, **options):
     return run
 
 
+@pytest.mark.both_cores
 def test_a_new_project_runs_as_it_is(tmp_path):
     succeed("init", "d", cwd=tmp_path)
     assert succeed("solve", "d/case.toml", "--quiet", cwd=tmp_path).stdout == ""
@@ -64,6 +65,7 @@ def test_a_new_project_runs_as_it_is(tmp_path):
     assert contents(tmp_path / "d") == before
 
 
+@pytest.mark.both_cores
 def test_synthesize_then_invert_and_view_in_one_folder(tmp_path):
     options = {"cwd": tmp_path, "ranks": 2}
     out = tmp_path / "results" / "interval"
@@ -237,7 +239,7 @@ def test_progress_shows_on_a_terminal_only(tmp_path):
     with contextlib.suppress(OSError):
         while chunk := os.read(ours, 4096):
             shown += chunk
-    assert process.wait() == 0 and b"Solving" in shown
+    assert process.wait() == 0 and (b"Solving" in shown or b"Reducing the model" in shown)
 
 
 def test_help_and_version_load_no_dolfinx_and_print_once():

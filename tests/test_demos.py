@@ -30,6 +30,7 @@ def test_no_demo_is_left_out():
     assert {path.stem for path in DEMOS.glob("*.toml")} == set(CASES)
 
 
+@pytest.mark.both_cores
 @pytest.mark.parametrize("name", SCRIPTS)
 def test_script(name, tmp_path):
     run = python(DEMOS / f"{name}.py", ranks=2, cwd=tmp_path)
@@ -40,6 +41,7 @@ def test_script(name, tmp_path):
     assert list(tmp_path.glob(f"results/{name}.*")) or "No picture" in run.stdout
 
 
+@pytest.mark.both_cores
 @pytest.mark.parametrize("name", CASES)
 def test_case(name, tmp_path):
     run = cli("invert", DEMOS / f"{name}.toml", "--out", tmp_path, ranks=2)

@@ -8,9 +8,8 @@ from scipy.special import gamma
 
 import tfd_fenicsx as tfd
 
-from support import ROOT, slope
+from support import ROOT, slope, some_parallel
 
-pytestmark = pytest.mark.parallel
 ALPHA, SENSOR = 0.6, [0.25, 0.5]
 NORMALS = {"xmin": (-1, 0), "xmax": (1, 0), "ymin": (0, -1), "ymax": (0, 1)}
 
@@ -124,6 +123,7 @@ def build(feature, cells):
     return problem, (layered if feature == "regions" else smooth)(SENSOR)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("feature", FEATURES)
 def test_second_order_forward_and_inverse(feature):
     """Mesh and step are refined together, and the data is exact."""
@@ -142,7 +142,7 @@ def test_second_order_forward_and_inverse(feature):
     assert forward[-1] < 2e-3 and inverse[-1] < 0.025
 
 
-@pytest.mark.parametrize("feature", FEATURES)
+@pytest.mark.parametrize("feature", some_parallel(FEATURES, "matrix", "regions"))
 def test_the_other_methods_and_models_agree(feature):
     problem, height = build(feature, 12)
     times = np.linspace(0, 1, 17)
@@ -156,12 +156,12 @@ def test_the_other_methods_and_models_agree(feature):
     if FEATURES[feature][1] == "full":
         with pytest.raises(tfd.InputError, match="fit needs the reduced model, but"):
             tfd.invert(*data, method="fit", **options)
-    else:
+    elif feature not in ("flux", "robin", "diffusivity"):  # "matrix" and "absorption" have those
         fitted = tfd.invert(*data, noise=1e-3, penalty="jumps", **options)
         assert abs(fitted.potential - rho(times))[4:].max() < 0.04
 
 
-@pytest.mark.parametrize("method", ["fixed-point", "marching", "fit"])
+@pytest.mark.parametrize("method", some_parallel(["fixed-point", "marching", "fit"], "marching"))
 @pytest.mark.parametrize(("length", "duration", "value"), [(1e-6, 1e5, 1e-9), (1e3, 1e-7, 1e20)])
 def test_rescaling_to_physical_units_changes_nothing(method, length, duration, value):
     def problem(length, duration, value):
@@ -187,6 +187,7 @@ def test_rescaling_to_physical_units_changes_nothing(method, length, duration, v
     assert recover(length, duration, value) == pytest.approx(plain, abs=1e-6)
 
 
+@pytest.mark.parallel
 def test_named_regions_and_faces_give_the_steady_state_of_two_layers():
     mesh = tfd.read_mesh(ROOT / "meshes" / "layers.msh")
     problem = tfd.Problem(

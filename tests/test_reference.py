@@ -8,9 +8,9 @@ import pytest
 
 import tfd_fenicsx as tfd
 
-from support import SHARED, needs_shared
+from support import SHARED, needs_shared, some_parallel
 
-pytestmark = [pytest.mark.parallel, needs_shared]
+pytestmark = needs_shared
 
 
 def rows(name, **options):
@@ -19,7 +19,7 @@ def rows(name, **options):
     return list(csv.DictReader((SHARED / name).read_text().splitlines(), **options))
 
 
-@pytest.mark.parametrize("model", ["full", "reduced"])
+@pytest.mark.parametrize("model", some_parallel(["full", "reduced"], "reduced"))
 @pytest.mark.parametrize(
     "row", rows("reference/scheme.csv"), ids=lambda r: r["potential"] + r["alpha"]
 )
@@ -44,6 +44,7 @@ def test_synthetic_data_is_as_good_as_the_series():
     assert abs(data.readings - trace.readings[::4]).max() < 1e-4
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("row", rows("meshes/index.tsv", delimiter="\t"), ids=lambda r: r["file"])
 def test_public_meshes(row):
     mesh = tfd.read_mesh(SHARED / "meshes" / row["file"])

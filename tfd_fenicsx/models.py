@@ -74,7 +74,7 @@ class Request:
     def reduced(self, span: Span, tolerance: float = TOLERANCE) -> ReducedModel:
         if isinstance(self.model, ReducedModel):
             error = self.model.estimate(span)
-            if error > 100 * max(tolerance, self.model.tolerance):
+            if error > 100 * self.model.tolerance:
                 raise InputError(
                     f"This reduced model has an estimated error of {error:.1e} for these times. "
                     "Make it with a later end or more steps."

@@ -44,7 +44,6 @@ def covered(result, truth=SMOOTH):
     return np.mean((result.lower <= truth(result.times)) & (truth(result.times) <= result.upper))
 
 
-@pytest.mark.parallel
 def test_taylor_remainder_is_of_second_order():
     walls = {"xmax": tfd.Dirichlet("1 + t")}
     problem = tfd.Problem(

@@ -13,9 +13,8 @@ import tfd_fenicsx as tfd
 from tfd_fenicsx.space.solver import solve_mass
 from tfd_fenicsx.space.system import System
 
-from support import slope
+from support import slope, some_parallel
 
-pytestmark = pytest.mark.parallel
 SMOOTH = example.POTENTIALS["smooth"]
 
 
@@ -29,6 +28,7 @@ def invert(times, readings, problem=None, **options):
     return tfd.invert(problem or example.problem(0.5, 40), times, readings, **options)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("source", ["1 + 20*x^2*(1 - x)^2", "(u - 1)*(u - 3)"])
 def test_an_iterate_is_the_papers_formula_with_the_discrete_laplacian(data, source):
     """Here the Laplacian is -(K M^-1 e) . u, where the package takes it from the scheme."""
@@ -53,7 +53,7 @@ def test_an_iterate_is_the_papers_formula_with_the_discrete_laplacian(data, sour
     assert not result.converged and "did not converge" in result.warnings[-1]
 
 
-@pytest.mark.parametrize("scheme", ["euler", "bdf2"])
+@pytest.mark.parametrize("scheme", some_parallel(["euler", "bdf2"], "euler"))
 @pytest.mark.parametrize("source", ["1 + 20*x^2*(1 - x)^2", "(u - 1)*(u - 3) + 2"])
 def test_marching_is_the_limit_with_noise_and_active_bounds(data, source, scheme):
     arguments = (
@@ -97,6 +97,7 @@ def test_a_gap_keeps_the_loggers_step_and_is_named(data):
     assert "no data from t = 0.1875 to 0.3125" in result.warnings[0]
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
@@ -127,6 +128,7 @@ def test_refusals(change, cause):
         invert(**given)
 
 
+@pytest.mark.parallel
 def test_auto_smooths_and_marches_where_there_is_no_fit():
     problem = example.problem(0.75, 50, source="(u - 1)*(u - 3)")
     data = tfd.synthesize(problem, SMOOTH, end=0.5, steps=256, sensors=[[0]], noise=0.01)

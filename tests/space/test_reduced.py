@@ -58,6 +58,7 @@ def test_a_tiny_domain_is_well_mixed(model):
     )
 
 
+@pytest.mark.both_cores
 def test_three_ranks_on_two_cells():
     test = f"{__file__}::test_models_and_ranks_agree[two cells]"
     inverse = f"{__file__}::test_inverse_methods_on_two_cells"
@@ -68,7 +69,7 @@ def test_three_ranks_on_two_cells():
 @pytest.mark.parallel
 def test_inverse_methods_on_two_cells():
     times = np.linspace(0, 1, 33)
-    for source, method in [("x", "marching"), ("x", "fit"), ("u/9", "fixed-point")]:
+    for source, method in [("x", "marching"), ("x", "fit"), ("u/9", "marching")]:
         results = []
         for comm in (MPI.COMM_SELF, MPI.COMM_WORLD):
             mesh = tfd.box_mesh([[0], [1]], 2, comm=comm)

@@ -30,7 +30,7 @@ def _span(data: Data, alpha: float, lowest: float, highest: float = 0.0) -> Span
     return Span.of(alpha, data.end, min(first, data.end / 256), lowest, highest)
 
 
-def _model(request: Request, data: Data, settings: Settings, tolerance: float) -> ReducedModel:
+def _model(request: Request, data: Data, settings: Settings) -> ReducedModel:
     alpha = request.problem.alpha
     span = _span(data, alpha, settings.lowest)
     if settings.estimate_alpha and request.model == "reduced":
@@ -38,7 +38,7 @@ def _model(request: Request, data: Data, settings: Settings, tolerance: float) -
         spans = [_span(data, order, settings.lowest) for order in orders]
         slow, fast = min(s.slow for s in spans), max(s.fast for s in spans)
         span = replace(spans[1], slow=slow, fast=fast)
-    return request.reduced(span, tolerance)
+    return request.reduced(span)
 
 
 @dataclass
@@ -137,10 +137,7 @@ def invert_by_fit(request: Request, data: Data, settings: Settings, snapshots: i
     if data.scale == 0:
         raise InputError("Every reading is zero, which says nothing about the potential.")
     keep = snapshot_steps(snapshots, 2 * CELLS)
-    # The model need only be far more accurate than the data.
-    noise = np.min(np.nan_to_num(data.noise)) if settings.noise is None else settings.noise
-    tolerance = float(np.clip(0.01 * noise / data.scale / np.sqrt(count), 1e-8, 1e-6))
-    model = _model(request, data, settings, tolerance)
+    model = _model(request, data, settings)
     session = _Session(model, data, settings)
     fields, states, suspicion = model.run(lambda: session.run(keep))
     rho, alpha = fields["potential"], fields["alpha"]

@@ -76,7 +76,8 @@ class Response:
 
     def __init__(self, model: ReducedModel, data: Data) -> None:
         self._model, self.end = model, data.end
-        self.samples = data.times / self.end
+        # Rounded, so that a sample on a node stays on it in any units.
+        self.samples = np.maximum((data.times / self.end).round(13), 1e-13 * (data.times > 0))
         first = self.samples[data.present.any(axis=1)][0]
         levels = min(int(np.log(first) / -np.log(_RATIO)) + 1, _MOST_LEVELS)
         self._ends = float(_RATIO) ** -np.arange(levels)

@@ -39,7 +39,8 @@ def _cache(comm: MPI.Comm) -> Iterator[dict[str, Any]]:
             yield {"cache_dir": folder}
         except (cffi.VerificationError, RuntimeError) as error:  # DOLFINx raises it on all ranks
             raise TfdError(
-                f"A form could not be compiled: {error}. This needs a C compiler, and room in {folder}."
+                f"A form could not be compiled: {error}. "
+                f"This needs a C compiler, and room in {folder}."
             ) from error
 
 

@@ -6,6 +6,7 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx import la
 from dolfinx import mesh as dmesh
 
 from ..errors import InputError, suggestion
@@ -71,7 +72,7 @@ def boundary_facets(problem: Problem) -> list[np.ndarray]:
     dim = mesh.topology.dim
     mesh.topology.create_connectivity(dim - 1, dim)
     mesh.topology.create_connectivity(dim, dim - 1)
-    outer = dmesh.exterior_facet_indices(mesh.topology)
+    outer = dmesh.exterior_facet_indices(mesh.topology) if dim > 1 else _ends(mesh)
     corners = mesh.geometry.x[dmesh.entities_to_geometry(mesh, dim - 1, outer)]
     groups = _Groups(problem, "facet_tags", "faces")
     faces = _box_faces(mesh, corners)
@@ -89,6 +90,17 @@ def boundary_facets(problem: Problem) -> list[np.ndarray]:
             raise InputError(f"{condition.name} and {conditions[other].name} share facets.")
         owner[chosen] = index
     return [outer[owner == index] for index in range(len(conditions))]
+
+
+def _ends(mesh: dmesh.Mesh) -> np.ndarray:
+    """Owned vertices of one cell only. Without ghost cells, DOLFINx counts a rank's ends too."""
+    topology = mesh.topology
+    cells = la.vector(topology.index_map(0))
+    np.add.at(
+        cells.array, topology.connectivity(1, 0).array[: 2 * topology.index_map(1).size_local], 1
+    )
+    cells.scatter_reverse(la.InsertMode.add)
+    return np.flatnonzero(cells.array[: topology.index_map(0).size_local] == 1).astype(np.int32)
 
 
 def _box_faces(mesh: dmesh.Mesh, corners: np.ndarray) -> dict[str, np.ndarray]:
