@@ -124,12 +124,22 @@ def snapshot_steps(count: int, steps: int) -> frozenset[int]:
     )
 
 
-def snapshots_of(
-    model: FullModel | ReducedModel, grid: Grid, states: Mapping[int, np.ndarray]
-) -> Snapshots:
+def run_fields(
+    model: FullModel | ReducedModel, grid: Grid, states: Mapping[int, np.ndarray], history: str
+) -> dict[str, Any]:
+    """The fields of a `Result` that say what ran, and its snapshots."""
     # Results must not keep a full model's matrices alive.
     expand = model.expand if isinstance(model, ReducedModel) else np.asarray
-    return Snapshots(model.space, grid.times[list(states)], list(states.values()), expand)
+    return {
+        "sensors": model.sensors,
+        "snapshots": Snapshots(
+            model.space, grid.times[list(states)], list(states.values()), expand
+        ),
+        "alpha": grid.alpha,
+        "mesh": model.mesh_facts,
+        "model": model.facts(),
+        "history": history_kind(history, grid.steps),
+    }
 
 
 def announce(problem: Problem, notes: Iterable[str]) -> tuple[str, ...]:

@@ -7,11 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .caputo.history import history_kind
 from .errors import InputError, Interrupted
 from .forward import march
 from .grid import Grid, require_count, sample_potential
-from .models import Request, announce, snapshot_steps, snapshots_of
+from .models import Request, announce, run_fields, snapshot_steps
 from .parallel import together
 from .problem import Problem
 from .result import Result
@@ -86,14 +85,9 @@ def _solve(request: Request, grid: Grid, potential: Any, snapshots: int, history
     return Solution(
         times=grid.times[: len(path.readings)],
         readings=path.readings,
-        sensors=model.sensors,
-        snapshots=snapshots_of(model, grid, path.states),
-        alpha=grid.alpha,
-        mesh=model.mesh_facts,
-        model=model.facts(),
-        history=history_kind(history, grid.steps),
         warnings=tuple(model.notes),
         partial=not path.complete,
+        **run_fields(model, grid, path.states, history),
     )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from ..errors import InputError
 from ..forward import march
 from ..grid import Grid
-from ..models import Request, snapshot_steps, snapshots_of
+from ..models import Request, run_fields, snapshot_steps
 from ..space.basis import Span
 from ..space.reduced import ReducedModel
 from .data import Data
@@ -140,7 +140,7 @@ def invert_by_fit(request: Request, data: Data, settings: Settings, snapshots: i
     model = _model(request, data, settings)
     session = _Session(model, data, settings)
     fields, states, suspicion = model.run(lambda: session.run(keep))
-    rho, alpha = fields["potential"], fields["alpha"]
+    rho, alpha = fields["potential"], fields.pop("alpha")
     span = _span(data, alpha, rho.min(), rho.max())
     exact = model.locations.evaluate(request.problem.equation.initial)
     notes = [
@@ -160,11 +160,7 @@ def invert_by_fit(request: Request, data: Data, settings: Settings, snapshots: i
         times=data.times,
         data=data.values,
         method="fit",
-        sensors=model.sensors,
-        snapshots=snapshots_of(model, _field_grid(alpha, data), states),
-        mesh=model.mesh_facts,
-        model=model.facts(),
-        history="compressed",
         warnings=tuple(notes),
         **fields,
+        **run_fields(model, _field_grid(alpha, data), states, "auto"),
     )

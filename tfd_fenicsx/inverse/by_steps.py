@@ -5,11 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from ..caputo.history import history_kind
 from ..errors import InputError, Interrupted
 from ..forward import march
 from ..grid import Grid, sample_potential
-from ..models import Request, snapshot_steps, snapshots_of
+from ..models import Request, run_fields, snapshot_steps
 from ..parallel import on_root, together
 from ..space.basis import Span
 from ..space.reduced import ReducedModel
@@ -89,13 +88,8 @@ def invert_by_steps(
         method="marching" if method == "auto" else method,
         misfit=float(np.sqrt(np.mean((path.readings - measured[: rows + 1])[1:] ** 2))),
         noise=float(np.sqrt(np.mean(noise**2))),
-        sensors=model.sensors,
-        snapshots=snapshots_of(model, grid, path.states),
-        alpha=grid.alpha,
-        mesh=model.mesh_facts,
-        model=model.facts(),
-        history=history_kind(history, grid.steps),
         warnings=(*model.notes, *notes, *outcome.notes),
         partial=not path.complete,
+        **run_fields(model, grid, path.states, history),
         **outcome.extras,
     )
