@@ -151,7 +151,10 @@ class Basis:
         self._readings = np.vstack([self._readings, [system.read(row) for row in rows]])
 
     def grow(self, solver: Solver, heads: np.ndarray, span: Span, tolerance: float) -> Projection:
-        """Extend by `(K + pole M)^-1 heads`, and so on, until the error estimate is met."""
+        """Extend by `(K + pole M)^-1 heads`, and so on, until the error estimate is met.
+
+        `heads` is overwritten.
+        """
         system, pole, error = self._system, span.pole, 1.0
         for count in range(1, _MOST_ROUNDS + 1):
             if tick(system.comm, "Reducing the model"):
@@ -159,10 +162,13 @@ class Basis:
             previous = len(self._stiffness)
             # Later vectors carry less of the solution, so they need fewer digits.
             accuracy = min(0.03 * tolerance / error, 1e-3)
-            if len(heads):
-                heads = self.extend(
-                    np.array([solver.solve(pole, head, tolerance=accuracy) for head in heads])
-                )
+            for head in heads:
+                head[:] = solver.solve(pole, head, tolerance=accuracy)
+            if len(heads):  # in the same memory, which at a million unknowns is felt
+                fresh = self.extend(heads)
+                heads = heads[: len(fresh)]
+                heads[:] = fresh
+                del fresh
             projection = Projection(
                 self._stiffness,
                 self._projected,

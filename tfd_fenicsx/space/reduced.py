@@ -61,13 +61,15 @@ class ReducedModel:
         inputs[:, system.fixed] = 0
         del vectors  # the memory peaks while the basis grows
         basis = Basis(system, inputs, np.arange(len(inputs)) >= len(loads))
-        heads = inputs
         if system.floating:
             constant = basis.extend(np.ones((1, system.size)))
             leaks = bool(system.forms.sinks)
             heads = np.vstack(
                 [inputs[: len(loads)], constant[:leaks], basis.extend(start[None].copy())]
             )
+            del constant
+        else:
+            heads = inputs.copy()
         self._projection = basis.grow(solver, heads, span, tolerance)
         self._vectors = basis.vectors
         self._diagonalise(system, np.array(fields), len(loads))

@@ -43,8 +43,10 @@ class Solver:
     def __init__(self, system: System, options: Mapping[str, Any] | None, solves: int) -> None:
         self._system = system
         self.iterations = self.solves = self.setups = 0
-        self._scaling, self._ones = map(system.own, system.mass.createVecs())
-        self._ones.array[system.fixed] = 1
+        self._scaling = system.own(system.mass.createVecLeft())
+        if not system.floating:
+            self._ones = system.own(system.mass.createVecLeft())
+            self._ones.array[system.fixed] = 1
         self._shift = self.frozen_shift = np.nan
         self._fewest = np.inf
         self._measure_rates()

@@ -62,7 +62,13 @@ class System:
         u, v = forms.trial, forms.test
         self.mass = self.own(petsc.assemble_matrix(self.compile(forms.mass(u, v))))
         self.mass.assemble()
-        self._in, self._out = map(self.own, self.mass.createVecs())
+        # Mere handles: their own arrays are never written, so they cost no memory.
+        self._in, self._out = (
+            self.own(
+                PETSc.Vec().createWithArray(np.empty(self.size), (self.size, None), comm=self.comm)
+            )
+            for _ in range(2)
+        )
         self.stiffness = self.new_matrix()
         self._add(
             self.stiffness, self.compile(forms.diffusion(u, v) + forms.sink(forms.sinks, u, v))
@@ -72,7 +78,7 @@ class System:
         self.volumes = self.multiply(self.mass, np.ones(self.size))
         self.measure = float(self.sum(self.volumes.sum()))
         # `stiffness` times a constant. Assembled apart, it is free of the diffusion's rounding.
-        self.leak = np.zeros(self.size)
+        self.leak = np.broadcast_to(0.0, self.size)
         if forms.sinks:
             self.leak = self.assemble(self.compile(forms.sink(forms.sinks, 1.0, v)))
         if forms.varying_sinks:
