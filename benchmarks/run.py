@@ -10,6 +10,7 @@ import compileall
 import sys
 import tempfile
 from importlib.util import find_spec
+from operator import ge, le
 from pathlib import Path
 
 import numpy as np
@@ -54,7 +55,7 @@ class Bench:
         """`target` is like "<= 2", or empty for a row that only informs."""
         met = ""
         if target:
-            met = "yes" if (ratio >= float(target[2:])) == (target[0] == ">") else "NO"
+            met = "yes" if (ge if target[0] == ">" else le)(ratio, float(target[2:])) else "NO"
         self.missed |= met == "NO"
         error = f"{error:.1e}" if error != "" else ""
         self.rows.append(
@@ -144,7 +145,7 @@ class Bench:
     def start_up(self):
         tfd = [sys.executable, "-m", "tfd_fenicsx"]
         imports = timed([sys.executable, "-X", "importtime", *tfd[1:], "--help"])[1].stderr
-        self.add("`tfd --help`", "DOLFINx modules imported", imports.count(" dolfinx"), "<= 0.5")
+        self.add("`tfd --help`", "DOLFINx modules imported", imports.count(" dolfinx"), "<= 0")
         case = HERE.parent / "demos" / "interval.toml"
         invert = [*tfd, "invert", case, "--set", "output.plots=false", "--out", self.folder / "out"]
         bare = [sys.executable, "-c", "from mpi4py import MPI; import dolfinx"]
@@ -162,6 +163,7 @@ class Bench:
 
     def plot(self, file):
         from matplotlib.figure import Figure
+        from matplotlib.ticker import LogLocator, NullFormatter
 
         figure = Figure(figsize=(9, 3.6), layout="constrained")
         panels = figure.subplots(1, 2)
@@ -186,7 +188,10 @@ class Bench:
                     )
         for axes, label in zip(panels, ("seconds", "peak memory (GiB)"), strict=True):
             axes.set(xlabel="unknowns", ylabel=label)
-            axes.grid(alpha=0.25, which="both")
+            axes.grid(alpha=0.25)
+            axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            axes.yaxis.set_major_formatter("{x:g}")
+            axes.yaxis.set_minor_formatter(NullFormatter())
         figure.legend(
             *panels[0].get_legend_handles_labels(),
             loc="outside upper center",

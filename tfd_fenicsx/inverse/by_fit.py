@@ -42,7 +42,7 @@ def _model(request: Request, data: Data, settings: Settings) -> ReducedModel:
 
 
 @dataclass
-class _Session:
+class _Fitting:
     """The fit lives on rank 0, across the collective calls that check its mesh."""
 
     model: ReducedModel
@@ -113,9 +113,9 @@ def _field_grid(alpha: float, data: Data) -> Grid:
     return Grid(alpha, data.end, 2 * CELLS, "bdf2")
 
 
-def _check_mesh(request: Request, session: _Session, span: Span, suspicion: float) -> list[str]:
+def _check_mesh(request: Request, fitting: _Fitting, span: Span, suspicion: float) -> list[str]:
     """Measure the mesh's error, if a cheap bound does not rule out that it matters."""
-    model = session.model
+    model = fitting.model
     facts, degree = model.mesh_facts, request.degree + 1
     if suspicion < 0.1:
         return []
@@ -128,7 +128,7 @@ def _check_mesh(request: Request, session: _Session, span: Span, suspicion: floa
             return [note] if suspicion > 2 else []
         model.finer = replace(request, model="reduced", degree=degree).reduced(span, 1e-7)
     finer = model.finer
-    return model.run(lambda: session.compare(finer))
+    return model.run(lambda: fitting.compare(finer))
 
 
 def invert_by_fit(request: Request, data: Data, settings: Settings, snapshots: int) -> Recovery:
@@ -138,8 +138,8 @@ def invert_by_fit(request: Request, data: Data, settings: Settings, snapshots: i
         raise InputError("Every reading is zero, which says nothing about the potential.")
     keep = snapshot_steps(snapshots, 2 * CELLS)
     model = _model(request, data, settings)
-    session = _Session(model, data, settings)
-    fields, states, suspicion = model.run(lambda: session.run(keep))
+    fitting = _Fitting(model, data, settings)
+    fields, states, suspicion = model.run(lambda: fitting.run(keep))
     rho, alpha = fields["potential"], fields.pop("alpha")
     span = _span(data, alpha, rho.min(), rho.max())
     exact = model.locations.evaluate(request.problem.equation.initial)
@@ -149,7 +149,7 @@ def invert_by_fit(request: Request, data: Data, settings: Settings, snapshots: i
         *bound_notes(rho, settings),
         *fields.pop("warnings"),
         *reduction_notes(model, span),
-        *_check_mesh(request, session, span, suspicion),
+        *_check_mesh(request, fitting, span, suspicion),
     ]
     if settings.estimate_alpha and len(model.sensors) == 1:
         notes.append(
