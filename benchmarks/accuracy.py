@@ -22,7 +22,7 @@ from example import BOUNDS, END, JUMPS, ORDERS, POTENTIALS, SENSOR, noisy, probl
 SAMPLES = 256
 TIMES = np.linspace(0, END, SAMPLES + 1)
 LEVELS = (1e-3, 1e-2)
-# Not used in the design of the fit: name, potential, its jumps, sensor, order.
+# Besides the paper's: name, potential, its jumps, sensor, order.
 OTHERS = [
     ("three waves", lambda t: 2 + np.sin(38 * t), [], 0.4, 0.6),
     ("decay", lambda t: 0.5 + 3 * np.exp(-12 * t), [], 0.15, 0.35),
