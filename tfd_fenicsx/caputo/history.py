@@ -63,11 +63,6 @@ class History:
             from_sums = scale * factors * np.exp(-np.outer(EXACT_LAGS + 1 + lags, rates))
             self._spread = np.hstack([from_sums, self._toeplitz(EXACT_LAGS)])
 
-    @property
-    def vectors(self) -> int:
-        """How many arrays of an increment's size it holds."""
-        return self._rows + _BLOCK
-
     def push(self, increment: ArrayLike) -> np.ndarray:
         """Take `u_n - u_0`, of any shape, and return the weighted past for step `n + 1`."""
         increment = np.asarray(increment)
