@@ -1,4 +1,4 @@
-"""What a program written against release 0.1.0 may use. Add to these lists; never take away."""
+"""What a program written against 0.1.0 or 0.2.0 may use. Add to these lists; never take away."""
 
 import dataclasses
 import inspect
@@ -7,13 +7,14 @@ from importlib.metadata import EntryPoint
 
 from mpi4py import MPI
 
+import meshio
 import numpy as np
 import pytest
 
 import tfd_fenicsx as tfd
 from tfd_fenicsx.plot.view import read_fields
 
-from support import ROOT, cli
+from support import ROOT, cli, write_files
 
 REQUIRED = object()
 RUN = {"model": "auto", "history": "auto", "petsc": None, "progress": True}
@@ -69,14 +70,38 @@ SIGNATURES = {
     ),
     "view": (needs("source"), {"screenshot": None, "time": None}),
 }
-RESULT = "times readings sensors snapshots alpha mesh model history warnings partial"
+TIMING = dict.fromkeys(["start", "steps", "tolerance", "times"])
+# The keywords that 0.2.0 added, or gave a default.
+SINCE_0_2 = {
+    "Problem": {"other_orders": (), "capacity": 1.0, "point_sources": ()}
+    | {"parameters": None, "tables": None, "coordinates": "cartesian"},
+    "History": {"other_orders": ()},
+    "Recovery.plot": {"ax": None},
+    "Solution.plot": {"ax": None},
+    "box_mesh": {"growth": 1},
+    "read_mesh": {"facets": None},
+    "caputo_derivative": {"other_orders": ()},
+    "read_record": {"interval": None, "noise_column": None},
+    "solve": TIMING,
+    "reduce": {"start": None, "tolerance": None},
+    "synthesize": TIMING | {"snapshots": 0},
+    "invert": dict.fromkeys(["times", "readings", "data", "start", "interval"]),
+    "view": {"animate": False, "window": None},
+}
+SIGNATURES["load"] = (needs("folder"), {"fields": True, "partial": None} | WORLD)
+RESULT = (
+    "times readings sensors snapshots alpha mesh model history warnings partial "
+    "sensor_names units coordinates footprints"
+)
+SOLUTION = "steps time_error"
 RECOVERY = (
     "potential data method misfit noise converged iterations lower upper penalty weight jumps "
-    "alpha_error iterates updates weighted_updates"
+    "alpha_error iterates updates weighted_updates "
+    "alpha_interval parameters correlations constant sensitivity outliers correlation_time"
 )
 COMMON_FLAGS = "--quiet -q --debug"
 FLAGS = {
-    "init": "",
+    "init": "--example --list",
     "solve": "--out --set",
     "synthesize": "--out --set --noise --seed",
     "invert": "--out --set --data",
@@ -130,6 +155,61 @@ petsc = { pc_type = "lu" }
 snapshots = 0
 plots = false
 """
+# With these two cases, every key that 0.2.0 added.
+FORWARD_KEYS = """
+[parameters]
+R = 2
+[tables]
+inlet = { file = "inlet.csv", columns = ["g"], interval = 1, decimal = ".", encoding = "utf-8" }
+[mesh]
+box = [[0], ["R"]]
+cells = [8]
+growth = 1.1
+coordinates = "spherical"
+[equation]
+alpha = 0.5
+capacity = 2
+other_orders = [{ order = 1, weight = 0.5 }]
+point_sources = [{ point = [1], rate = "inlet(t)" }]
+[boundary.xmax]
+robin = { coefficient = 1 }
+[time]
+start = 0
+end = 1
+tolerance = 1e-4
+[sensors]
+probe = { point = [1.5], gain = 2, offset = 1 }
+average = { mean = "all" }
+content = { total = { weight = "x" } }
+loss = { flux = "xmax" }
+[inverse]
+interval = 0.5
+[output]
+times = [0.5, 1]
+snapshots = [1]
+plots = false
+"""
+FIT_KEYS = """
+[parameters]
+k = { guess = 1, bounds = [0, 9] }
+start = { value = 2, error = 0.1 }
+[mesh]
+file = "square.xdmf"
+facets = "sides.xdmf"
+[equation]
+alpha = 1
+initial = "start"
+[sensors]
+a = { mean = "all", noise = "1%", data = { file = "a.csv", columns = ["t", "u"] } }
+b = { mean = "all", noise = { column = "error" }, data = "b.csv" }
+c = { mean = "all", noise = 0.01 }
+[inverse]
+data = "c.csv"
+potential = "k"
+noise_model = "independent"
+[output]
+plots = false
+"""
 
 
 @pytest.mark.parametrize("name", SIGNATURES)
@@ -141,7 +221,7 @@ def test_every_call_still_binds_with_the_same_defaults(name):
     now = inspect.signature(target).parameters
     assert list(now)[: len(positional)] == list(positional)
     assert all(now[key].kind is now[key].POSITIONAL_OR_KEYWORD for key in positional)
-    released = positional | keywords
+    released = positional | keywords | SINCE_0_2.get(name, {})
     for key, default in released.items():
         assert default is REQUIRED or now[key].default == default, key
     added = [p for key, p in now.items() if key not in released and p.kind is not p.VAR_KEYWORD]
@@ -162,8 +242,10 @@ def test_errors_are_caught_as_before():
 
 
 def test_results_keep_their_fields():
-    for kind, names in ((tfd.Solution, RESULT), (tfd.Recovery, f"{RESULT} {RECOVERY}")):
-        assert set(names.split()) <= {field.name for field in dataclasses.fields(kind)}
+    for kind, names in ((tfd.Solution, SOLUTION), (tfd.Recovery, RECOVERY)):
+        assert set(f"{RESULT} {names}".split()) <= {
+            field.name for field in dataclasses.fields(kind)
+        }
     problem = tfd.Problem(tfd.box_mesh([[0], [1]], 4), alpha=0.5, initial=1)
     model = tfd.reduce(problem, end=1, sensors=[[0.5]])
     result = tfd.solve(problem, end=1, steps=2, model=model, snapshots=2)
@@ -182,6 +264,24 @@ def test_a_record_keeps_its_fields(tmp_path):
     record = tfd.read_record(tmp_path / "u.csv")
     assert (record.times.tolist(), record.readings.tolist()) == ([0, 1], [[2], [3]])
     assert (record.columns, record.notes) == (("t", "u"), ()) and "2 rows" in record.description
+    assert (record.units, record.origin, record.noise) == (("", ""), None, None)
+
+
+def test_the_parts_of_a_fit_keep_their_fields():
+    problem = tfd.Problem(
+        tfd.box_mesh([[0], [1]], 1), alpha=1, initial="c", parameters={"c": {"guess": 1}}
+    )
+    times = np.linspace(0, 1, 41)
+    readings = 3 * np.exp(-2 * times) + np.random.default_rng(0).normal(0, 0.003, 41)
+    readings[20] += 0.5
+    with pytest.warns(tfd.TfdWarning, match="outlier"):
+        result = tfd.invert(problem, times, readings, sensors=[[0]], noise_model="auto")
+    found, constant, (outlier,) = result.parameters["c"], result.constant, result.outliers
+    assert found.lower < found.value - found.error < found.value + found.error < found.upper
+    assert abs(constant.value - 2) < 4 * constant.error and 0.05 < constant.probability <= 1
+    assert (outlier.sensor, outlier.time, result.set_aside.sum()) == ("u1", 0.5, 1)
+    assert (result.units.time, result.units.readings, result.units.field) == ("", ("",), "")
+    assert all(isinstance(text, str) for text in result.warnings)
 
 
 def test_the_options_of_invert_are_still_taken():
@@ -215,3 +315,31 @@ def test_a_case_with_every_key_runs(tmp_path):
     run = cli("invert", "case.toml", cwd=tmp_path)
     assert run.returncode == 0, run.stderr
     assert len(tfd.read_record(tmp_path / "results/case/potential.csv").times) == 4
+
+
+def test_the_forward_keys_of_0_2_run(tmp_path):
+    write_files(tmp_path, case_toml=FORWARD_KEYS, inlet_csv="g\n0\n1\n")
+    run = cli("solve", "case.toml", cwd=tmp_path)
+    assert run.returncode == 0, run.stderr
+    record = tfd.read_record(tmp_path / "results/case/sensors.csv")
+    assert record.columns == ("t", "probe", "average", "content", "loss")
+
+
+def test_the_keys_of_a_fit_of_0_2_run(tmp_path):
+    corners = np.array([[0.0, 0], [1, 0], [0, 1], [1, 1]])
+    meshio.write(
+        tmp_path / "square.xdmf", meshio.Mesh(corners, {"triangle": [[0, 1, 2], [1, 3, 2]]})
+    )
+    sides = meshio.Mesh(corners, {"line": [[0, 1]]}, cell_data={"tags": [[1]]})
+    meshio.write(tmp_path / "sides.xdmf", sides)
+    rows = [(t, 2 * np.exp(-3 * t)) for t in np.arange(5) / 4]
+    write_files(
+        tmp_path,
+        case_toml=FIT_KEYS,
+        a_csv="t,u\n" + "".join(f"{t},{u}\n" for t, u in rows),
+        b_csv="t,u,error\n" + "".join(f"{t},{u},0.01\n" for t, u in rows),
+        c_csv="t,c\n" + "".join(f"{t},{u}\n" for t, u in rows),
+    )
+    run = cli("invert", "case.toml", cwd=tmp_path)
+    assert run.returncode == 0, run.stderr
+    assert tfd.load(tmp_path / "results/case").parameters["k"].value == pytest.approx(3, abs=1e-3)

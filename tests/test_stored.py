@@ -47,3 +47,22 @@ def test_an_inversion_of_format_1(tmp_path):
     was, now = (json.loads((top / "out" / "summary.json").read_text()) for top in (stored, copy))
     assert was.keys() <= now.keys()
     assert now["alpha"] == pytest.approx(was["alpha"], abs=was["alpha_error"])
+
+
+def test_a_fit_with_parameters_of_format_1(tmp_path):
+    stored = ROOT / "tests" / "stored" / "format_1_parameters"
+    old = tfd.load(stored / "out")
+    assert list(old.parameters) == ["D", "h", "g"] and old.correlations.shape == (3, 3)
+    assert old.parameters["D"].value == pytest.approx(0.7944, abs=1e-4)
+    assert old.sensor_names == ("near", "average", "out") and old.data.shape == (61, 3)
+    assert [(item.sensor, round(item.time, 3)) for item in old.outliers] == [("near", 0.483)]
+    assert old.constant.probability < 0.001 and old.sensitivity["alpha"] > 0
+    assert len(old.warnings) == 2 and len(old.snapshots) == 2 and "average" in old.footprints
+
+    # The synthetic record has D = 0.8 and h = 3. A later fit must do about as well.
+    copy = shutil.copytree(stored, tmp_path / "copy")
+    assert cli("invert", "case.toml", "--out", "out", cwd=copy).returncode == 0
+    new = tfd.load(copy / "out", fields=False)
+    assert [new.parameters[name].value for name in "Dh"] == pytest.approx([0.8, 3], rel=0.01)
+    was, now = (json.loads((top / "out" / "summary.json").read_text()) for top in (stored, copy))
+    assert was.keys() <= now.keys()
