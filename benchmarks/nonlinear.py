@@ -1,4 +1,4 @@
-"""The sampled model's speed on *layered* with an uptake, as ratios between whole processes.
+"""The hyper-reduced model's speed on *layered* with an uptake, as ratios between whole processes.
 
     python benchmarks/nonlinear.py [--cells 512]
 
@@ -15,7 +15,7 @@ from measure import job, table
 
 ERROR = 1e-5
 SMALL = 32  # cells of the mesh on which the full model's steps are counted
-TIMED = 8, 40  # even steps of two runs of the full model, whose difference gives one step's time
+TIMED = 8, 40  # uniform steps of two runs of the full model, whose difference gives one step's time
 
 
 def fit_rows(cells):
@@ -36,7 +36,7 @@ def fit_rows(cells):
 
 
 def fewest_solves(error_of):
-    """Those that the full model needs for ERROR: on chosen steps, or on even ones if fewer."""
+    """Those that the full model needs for ERROR: on adaptive steps, or on even ones if fewer."""
     chosen = job("uptake", cells=SMALL, model="full", tolerance=ERROR)
     steps = 128
     while steps < chosen["solves"]:
@@ -50,7 +50,7 @@ def fewest_solves(error_of):
 def forward_rows(cells):
     """The full model would take many minutes, so its count of solves is scaled by their time.
 
-    That favours it: the time is that of an even step, which never makes a new factorisation.
+    That favours it: the time is that of a uniform step, which never makes a new factorisation.
     """
     exact = np.array(job("uptake", cells=SMALL, model="full", tolerance=ERROR / 100)["readings"])
 

@@ -53,19 +53,19 @@ def textbook(cells, end, steps, timed, nonlinear, alpha=0.5):
     tau = end / steps
     weights = tau**-alpha * np.cumprod(np.r_[1, 1 - (1 + alpha) / np.arange(1, steps + 1)])
     shift = fem.Constant(space.mesh, 1.0)
-    last, carried = fem.Function(space), fem.Function(space)
+    last, history_term = fem.Function(space), fem.Function(space)
     last.interpolate(lambda x: 2 + np.cos(2 * np.pi * x[0]) * np.cos(np.pi * x[1]))
     start = last.x.array.copy()
     problem = LinearProblem(
         (ufl.inner(ufl.grad(u), ufl.grad(v)) + shift * u * v) * ufl.dx,
-        (((last - 1) * (last - 3) if nonlinear else source) + carried) * v * ufl.dx,
+        (((last - 1) * (last - 3) if nonlinear else source) + history_term) * v * ufl.dx,
         petsc_options_prefix="textbook_",
         petsc_options=MUMPS,
     )
     past = np.ones((max(timed, 64), start.size))
     seconds = []
     for n in range(1, timed + 1):
-        carried.x.array[:] = weights[0] * start - weights[n - 1 : 0 : -1] @ past[: n - 1]
+        history_term.x.array[:] = weights[0] * start - weights[n - 1 : 0 : -1] @ past[: n - 1]
         began = time.perf_counter()
         shift.value = weights[0] + np.exp(np.cos(5 * n * tau))
         last.x.array[:] = problem.solve().x.array

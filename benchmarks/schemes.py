@@ -1,4 +1,4 @@
-"""Error against time: chosen steps, even steps, and pycaputo's trapezoidal method on graded steps.
+"""Error against time: adaptive steps, uniform steps, and pycaputo's graded trapezoidal method.
 
     python benchmarks/schemes.py [--plot FILE]
 
@@ -28,12 +28,12 @@ from threadpoolctl import threadpool_limits
 
 import tfd_fenicsx as tfd
 from tfd_fenicsx.fem.system import System
-from tfd_fenicsx.models.request import Request
-from tfd_fenicsx.stepping.chosen import Task, follow
+from tfd_fenicsx.models.build import ModelBuilder
+from tfd_fenicsx.stepping.adaptive import Task, integrate_adaptive
+from tfd_fenicsx.stepping.breakpoints import FINEST, Schedule
+from tfd_fenicsx.stepping.convolution import SCHEMES
 from tfd_fenicsx.stepping.grid import Grid
-from tfd_fenicsx.stepping.loop import march
-from tfd_fenicsx.stepping.schedule import FINEST, Schedule
-from tfd_fenicsx.stepping.weights import SCHEMES
+from tfd_fenicsx.stepping.uniform import march
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "demos" / "paper"))
 from example import END, ORDERS, POTENTIALS, SENSOR, problem
@@ -47,20 +47,20 @@ GRADED_STEPS = (64, 128, 256, 512, 1024)
 # For each number of steps pycaputo gets the best of these gradings, as multiples of 1/alpha. With
 # stronger ones, or more steps, its weights lose their digits.
 GRADINGS = (1.25, 1.5, 1.75, 2)
-CHOSEN = ("chosen steps, full model", "chosen steps, reduced model")
+CHOSEN = ("adaptive steps, full model", "adaptive steps, reduced model")
 
 
-def trapezoidal(request, start):
+def trapezoidal(builder, start):
     """It gets one banded solve a step, as its manual advises, instead of a general root finder."""
     with ExitStack() as stack:
-        system = System(stack, request.experiment, 1)
+        system = System(stack, builder.experiment, 1)
         order = np.argsort(system.nodes()[:, 0])
         mass, stiffness = (
             dia_array(matrix[:, :][order][:, order]) for matrix in (system.mass, system.stiffness)
         )
         load = system.vector(system.forms.loads[0])[order]
         row, start = next(system.sensors.point_rows())[order], start[order]
-    alpha = request.problem.alpha
+    alpha = builder.problem.alpha
     mass_bands, stiffness_bands = (
         np.array([np.r_[0, matrix.diagonal(1)], matrix.diagonal()]) for matrix in (mass, stiffness)
     )
@@ -93,7 +93,9 @@ def even(model, alpha, scheme, steps):
 
 def chosen(model, alpha, tolerance, times=()):
     schedule = Schedule.of(END, [], np.array(times), tolerance)
-    path = follow(model, Task(alpha, RHO, schedule, tolerance, END / 8, listed=len(times) > 0))
+    path = integrate_adaptive(
+        model, Task(alpha, RHO, schedule, tolerance, END / 8, listed=len(times) > 0)
+    )
     return path.times, path.readings[:, 0]
 
 
@@ -117,15 +119,15 @@ def measure(alpha, cells, graded=None):
         tfd.reduce(stated, end=END, sensors=SENSOR, tolerance=tolerance).model
         for tolerance in (REFERENCE, GOAL)
     )
-    request = Request.of(stated, SENSOR, "full", None)
+    builder = ModelBuilder.of(stated, SENSOR, "full", None)
 
     def exact(times):
         return chosen(reference, alpha, REFERENCE, times)[1]
 
     # The reference is checked against another scheme where that is accurate, at the end.
     assert abs(exact([END])[-1] - even(reference, alpha, "bdf2", 2**14)[1][-1]) < 1e-8
-    with request.open(Grid(alpha, END, 256), 0, 3) as full:
-        rival, methods = trapezoidal(request, full.initial), {}
+    with builder.open(Grid(alpha, END, 256), 0, 3) as full:
+        rival, methods = trapezoidal(builder, full.initial), {}
         tolerances = TOLERANCES if graded is None else TOLERANCES[1:3]
         if graded is None:
             graded = [

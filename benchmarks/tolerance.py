@@ -1,4 +1,4 @@
-"""The true error of chosen steps, over orders, tolerances and both models.
+"""The true error of adaptive steps, over orders, tolerances and both models.
 
     python benchmarks/tolerance.py [--every]
 

@@ -1,4 +1,4 @@
-"""A hot spot spreads in a pentagon with sealed walls. Fields come back as DOLFINx functions."""
+"""A hot spot spreads in a sealed pentagon. Fields come back as DOLFINx functions."""
 
 import ufl
 from common import RESULTS, say, screenshot

@@ -4,7 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from tfd_fenicsx.stepping.dynamics import Drive
+from tfd_fenicsx.stepping.interface import Forcing
 
 
 def from_laplace(transform, times, nodes=32):
@@ -25,16 +25,16 @@ class Modes:
     """`d_t^alpha y + rho y + rates y = source(t, y)`, with every mode read."""
 
     comm = MPI.COMM_SELF
-    iterative = inertial = False
+    iterative = needs_time_derivative = False
 
     def __init__(self, rates, initial, source=lambda t, y: 0.0, other_orders=()):
         self.rates, self.other_orders = np.array(rates, float), other_orders
         self.initial = self.initial_readings = initial + np.zeros(self.rates.size)
         self.source, self.solves = source, 0
 
-    def forcing(self, times):
+    def forcing_function(self, times):
         def force(n, y):
-            return Drive(self.source(times[n], y) + 0 * self.rates, 0.0, lambda x, _: x)
+            return Forcing(self.source(times[n], y) + 0 * self.rates, 0.0, lambda x, _: x)
 
         return force
 

@@ -18,6 +18,7 @@ LAYERS = [
     "fem",
     "stepping",
     "problem",
+    "expressions",
     "runtime",
     "errors",
 ]
@@ -61,9 +62,9 @@ def test_there_is_no_circle():
     assert set(graphlib.TopologicalSorter(IMPORTS).static_order()) == set(MODULES)
 
 
-@pytest.mark.parametrize("folder", ["stepping", "inverse/fit"])
+@pytest.mark.parametrize("folder", ["stepping", "inverse"])
 def test_it_runs_without_dolfinx(folder):
-    names = [".".join(parts) for parts in MODULES if "/".join(parts[:-1]) == folder]
+    names = [".".join(parts) for parts in MODULES if parts[0] == folder]
     script = "import sys; sys.modules['dolfinx'] = sys.modules['petsc4py'] = None\n"
     script += "".join(f"import tfd_fenicsx.{name}\n" for name in names)
     run = python("-c", script)

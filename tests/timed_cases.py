@@ -60,7 +60,7 @@ def jump(alpha):
 
 
 def _from_wall(alpha, length, diffusivity, rho):
-    """The transforms of u and of the flux out, where u starts at 0 and the left wall is at 1."""
+    """The transforms of u and of the flux out, where u starts at 0 and is 1 at the left end."""
     mass, stiffness = matrices(length, diffusivity)
     solve = resolvent(mass[1:, 1:], stiffness[1:, 1:])
 
@@ -74,7 +74,7 @@ def _from_wall(alpha, length, diffusivity, rho):
 
 
 def wall(alpha):
-    """A start that disagrees with its wall, read beside the wall and by the flux through it."""
+    """A start that disagrees with its Dirichlet value, read beside it and by the flux there."""
     options = stated(alpha, NODES[1:], initial=1, boundary={"xmin": tfd.Dirichlet(0)})
     options["sensors"]["out"] = {"flux": "xmin"}
     transform = _from_wall(alpha, 1, 1, 0)
@@ -82,7 +82,7 @@ def wall(alpha):
 
 
 def table(alpha):
-    """A wall that follows a table with corners, and the flux through it."""
+    """A boundary that follows a table with corners, and the flux through it."""
     rows, values = np.array([0, 0.1, 0.3, 0.32, 0.7, 1]), np.array([0, 1, 1.5, 0.5, 2, 2])
     boundary, tables = {"xmin": tfd.Dirichlet("inlet(t)")}, {"inlet": (rows, values)}
     options = stated(alpha, NODES[1:], boundary=boundary, tables=tables)
@@ -98,7 +98,7 @@ def table(alpha):
 
 
 def units(alpha):
-    """Metres, seconds and micromoles: a day in which a wall is switched on, and off again."""
+    """Metres, seconds and micromoles: a day in which a boundary is switched on, and off again."""
     length, end, level = 2e-3, 86400.0, 3e-6
     diffusivity, rho = length**2 / end**alpha, 3 / end**alpha
     boundary = {"xmin": tfd.Dirichlet(f"{level}*(t <= 25920)")}

@@ -21,10 +21,10 @@ from .errors import InputError, Interrupted, NumericalError, TfdError, TfdWarnin
 from .runtime.backend import require_dolfinx
 
 if TYPE_CHECKING:
-    from .api.forward import Solution, reduce, solve, synthesize
-    from .api.inversion import invert
-    from .api.loading import load
-    from .api.recovery import Recovery
+    from .api.invert import invert
+    from .api.results.loading import load
+    from .api.results.recovery import Recovery
+    from .api.solve import Solution, reduce, solve, synthesize
     from .inverse.paper.rule import paper_rule
     from .io.meshes.box import box_mesh
     from .io.meshes.hull import hull_mesh
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from .io.records.read import read_record
     from .plot.view import view
     from .problem.boundary import Dirichlet, Flux, Robin
-    from .problem.statement import Problem
+    from .problem.problem import Problem
     from .stepping.history import History, caputo_derivative
 
 __version__ = "0.2.0"
@@ -70,15 +70,15 @@ _PLAIN = {
     "stepping.history": ("History", "caputo_derivative"),
 }
 _ON_DOLFINX = {
-    "api.forward": ("Solution", "reduce", "solve", "synthesize"),
-    "api.inversion": ("invert",),
-    "api.loading": ("load",),
-    "api.recovery": ("Recovery",),
+    "api.solve": ("Solution", "reduce", "solve", "synthesize"),
+    "api.invert": ("invert",),
+    "api.results.loading": ("load",),
+    "api.results.recovery": ("Recovery",),
     "io.meshes.box": ("box_mesh",),
     "io.meshes.hull": ("hull_mesh",),
     "io.meshes.read": ("read_mesh",),
     "problem.boundary": ("Dirichlet", "Flux", "Robin"),
-    "problem.statement": ("Problem",),
+    "problem.problem": ("Problem",),
 }
 
 

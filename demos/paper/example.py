@@ -29,5 +29,5 @@ def noisy(readings, level, seed):
 
 
 def l2(times, errors):
-    """The paper's l^2 norm, for even steps from the first after t = 0."""
+    """The paper's l^2 norm, for uniform steps from the first after t = 0."""
     return float(np.sqrt(times[-1] * np.mean(errors**2)))

@@ -91,7 +91,7 @@ def test_bdf2_is_of_second_order_on_the_papers_singular_solution(alpha):
 
 @pytest.mark.parametrize("model", ["full", "reduced"])
 def test_a_start_that_disagrees_with_the_wall(model):
-    """u_0 = 1 against walls at 0: the sine series of a constant, each term decaying alone."""
+    """u_0 = 1 against boundaries at 0: the sine series of a constant, each term decaying alone."""
     problem = tfd.Problem(
         unit_box(1, 100), alpha=0.5, initial=1, boundary={"all": {"dirichlet": 0}}
     )

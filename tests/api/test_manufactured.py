@@ -25,7 +25,7 @@ def growth(t):
     return 1 + t**2
 
 
-def inertia(t):
+def time_derivative(t):
     return 2 * t ** (2 - ALPHA) / gamma(3 - ALPHA) + rho(t) * growth(t)
 
 
@@ -47,7 +47,7 @@ def by_ufl(mesh, kinds, diffusivity=lambda x: 1.0, absorption=lambda x: 0.0, **m
             "r": tfd.Robin(2 + x[1], [(growth, shape + flux / (2 + x[1]))]),
             "t": tfd.Robin("1 + t", [(growth, shape), (lambda t: growth(t) / (1 + t), flux)]),
         }[kind]
-    source = [(inertia, shape), (growth, absorption(x) * shape - ufl.div(flow))]
+    source = [(time_derivative, shape), (growth, absorption(x) * shape - ufl.div(flow))]
     given = {"diffusivity": diffusivity(x), "absorption": absorption(x), "boundary": boundary}
     return {"source": source, "initial": shape, **given, **more}
 
@@ -59,7 +59,7 @@ def by_callables(mesh, nonlinear=False):
         return growth(t) * smooth(x)
 
     def source(x, t):
-        return inertia(t) * smooth(x) + 5 * growth(t) * (smooth(x) - 2)
+        return time_derivative(t) * smooth(x) + 5 * growth(t) * (smooth(x) - 2)
 
     return {
         "source": (lambda x, t, u: source(x, t) + np.sin(exact(x, t)) - np.sin(u))
@@ -93,7 +93,7 @@ def by_regions(mesh):
     mesh.topology.create_connectivity(2, 2)
     right = dmesh.compute_midpoints(mesh, 2, cells)[:, 0] > 0.5
     return {
-        "source": [(inertia, lambda x: layered(x)), (growth, "pi^2*cos(pi*x)")],
+        "source": [(time_derivative, lambda x: layered(x)), (growth, "pi^2*cos(pi*x)")],
         "initial": lambda x: layered(x),
         "diffusivity": {7: 1, 8: [[5, 0], [0, "1 + y"]]},
         "cell_tags": dmesh.meshtags(mesh, 2, cells, (7 + right).astype(np.int32)),
@@ -161,7 +161,7 @@ def test_the_papers_methods_and_the_models_agree(feature, scheme):
 
 @pytest.mark.parametrize(
     "feature",
-    # "matrix" and "absorption" hold the flux and Robin walls and the varying diffusivity too.
+    # "matrix" and "absorption" hold the flux and Robin boundaries and the varying diffusivity too.
     some_parallel(sorted(set(FEATURES) - {"flux", "robin", "diffusivity"}), "matrix", "regions"),
 )
 def test_the_fit_takes_each_feature(feature):

@@ -10,7 +10,7 @@ import pytest
 import tfd_fenicsx as tfd
 from tfd_fenicsx.api.measurements import Measurements
 from tfd_fenicsx.api.sources import Sources
-from tfd_fenicsx.models.request import Request
+from tfd_fenicsx.models.build import ModelBuilder
 
 from support import write_files
 
@@ -31,7 +31,7 @@ def merged(sensors, data=None, start=None, interval=None):
     problem = sample()
     measured = Measurements.read(problem, sensors, data, interval)
     sources = Sources.of(problem, start, measured.records)
-    specs = Request.of(problem, sensors, "auto", None).sensors
+    specs = ModelBuilder.of(problem, sensors, "auto", None).sensors
     return measured.merged(specs, sensors, sources.clock, start is not None), sources.notes
 
 

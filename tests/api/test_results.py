@@ -18,7 +18,7 @@ from tfd_fenicsx.cli.case import Case
 from tfd_fenicsx.cli.run import Run
 from tfd_fenicsx.cli.terminal import Terminal
 from tfd_fenicsx.fem.snapshots import Snapshots
-from tfd_fenicsx.inverse.answers import Estimate
+from tfd_fenicsx.inverse.estimates import Estimate
 from tfd_fenicsx.io.results.fields import write_fields
 from tfd_fenicsx.runtime.parallel import on_root
 

@@ -210,10 +210,10 @@ def test_synthetic_data_is_right_from_its_first_sample():
 
 
 def test_synthesize_falls_back_on_even_steps():
-    """Chosen steps keep a tenth of their shift in hand, which here is too much to ask."""
+    """Adaptive steps keep a tenth of their shift in hand, which here is too much to ask."""
     problem = interval(alpha=0.01, initial=1, boundary={"all": tfd.Dirichlet(1)})
     data = tfd.synthesize(problem, -1.05, end=1, steps=8, sensors=[[0.5]])
-    assert "This data is from 1,024 even steps" in data.warnings[0]
+    assert "This data is from 1,024 uniform steps" in data.warnings[0]
     assert data.times.tolist() == np.linspace(0, 1, 9).tolist() and data.readings[-1, 0] > 1
 
 

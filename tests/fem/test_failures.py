@@ -6,7 +6,7 @@ import pytest
 from petsc4py import PETSc
 
 import tfd_fenicsx as tfd
-from tfd_fenicsx.fem.failures import explain_error
+from tfd_fenicsx.fem.solvers.options import explain_error
 
 pytestmark = pytest.mark.parallel
 

@@ -20,7 +20,7 @@ def start(mesh, points, initial):
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 @pytest.mark.parametrize(("size", "origin"), [(1, 0), (1e-6, 0), (10, 1e5)])
 def test_points_anywhere_in_the_closed_domain(dimension, size, origin):
-    """Every point of a lattice: vertices, walls and the partition's interface among them."""
+    """Every point of a lattice: vertices, boundaries and the partition's interface among them."""
     mesh = tfd.box_mesh([[origin] * dimension, [origin + size] * dimension], 4)
     lattice = np.stack(np.meshgrid(*[np.linspace(0, 1, 5)] * dimension), -1).reshape(-1, dimension)
     unit = np.vstack([lattice, np.random.default_rng(0).random((30, dimension))])

@@ -90,7 +90,7 @@ def test_quadratic_elements_gain_an_order_at_least(alpha):
 
 @pytest.mark.parametrize("alpha", some_parallel([0.5, 1], 0.5))
 def test_a_finite_cylinder_whose_walls_meet(alpha):
-    """One mode. "all" must leave out the axis, and the rim belongs to two walls."""
+    """One mode. "all" must leave out the axis, and the rim belongs to two boundaries."""
     k, m = jn_zeros(0, 1)[0], np.pi / 2
     amplitude = decay(alpha, (k**2 + m**2 + RHO) * END**alpha)
     disk, middle = 2 * np.pi * j1(k) / k, j0(k / 2) * np.cos(m / 2)
@@ -122,13 +122,13 @@ def test_a_finite_cylinder_whose_walls_meet(alpha):
 
 @pytest.mark.parallel
 def test_the_flux_keeps_its_order_where_two_walls_with_other_fluxes_meet():
-    """u = t + (x^2 + y^2)/4 + exp(x) sin(y) solves the heat equation, and its walls move."""
+    """u = t + (x^2 + y^2)/4 + exp(x) sin(y) solves the heat equation, and its boundaries move."""
     exact = np.array([1 - np.cos(1), np.e - 1])
     cells, errors, start = np.array([4, 8, 16]), [], "(x^2 + y^2)/4 + exp(x)*sin(y)"
     for count in cells:
-        walls = {"all": tfd.Dirichlet(f"t + {start}")}
+        dirichlet_terms = {"all": tfd.Dirichlet(f"t + {start}")}
         mesh = tfd.box_mesh([[0, 0], [1, 1]], count)
-        problem = tfd.Problem(mesh, alpha=1, initial=start, boundary=walls)
+        problem = tfd.Problem(mesh, alpha=1, initial=start, boundary=dirichlet_terms)
         sensors = {"left": {"flux": "xmin"}, "floor": {"flux": "ymin"}}
         errors.append(abs(tfd.solve(problem, end=1, steps=9, sensors=sensors).readings[-1] - exact))
     assert min(slope(1 / cells, column) for column in np.transpose(errors)) > 1.8

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import tfd_fenicsx as tfd
-from tfd_fenicsx.fem.solver_options import _preconditioner
+from tfd_fenicsx.fem.solvers.options import _preconditioner
 
 pytestmark = pytest.mark.parallel
 

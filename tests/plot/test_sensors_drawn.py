@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import tfd_fenicsx as tfd
-from tfd_fenicsx.inverse.answers import Outlier
+from tfd_fenicsx.inverse.estimates import Outlier
 from tfd_fenicsx.io.records.read import Record
 from tfd_fenicsx.io.results.fields import write_fields
 from tfd_fenicsx.io.results.labels import FieldLabels

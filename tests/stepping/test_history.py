@@ -5,7 +5,7 @@ import pytest
 from scipy.special import binom, gamma
 
 from tfd_fenicsx import History, InputError, caputo_derivative
-from tfd_fenicsx.stepping.weights import SCHEMES, weights
+from tfd_fenicsx.stepping.convolution import SCHEMES, weights
 
 from support import slope
 
@@ -16,10 +16,12 @@ def pushed(history, increments):
 
 @pytest.mark.parametrize("alpha", [0.05, 0.5, 1])
 def test_weights_are_the_taylor_coefficients(alpha):
-    lags = np.arange(200)
-    assert weights(alpha, 200) == pytest.approx((-1.0) ** lags * binom(alpha, lags), abs=1e-15)
+    time_constants = np.arange(200)
+    assert weights(alpha, 200) == pytest.approx(
+        (-1.0) ** time_constants * binom(alpha, time_constants), abs=1e-15
+    )
     for z in (0.5, -0.8):
-        series = weights(alpha, 200, "bdf2") @ z**lags
+        series = weights(alpha, 200, "bdf2") @ z**time_constants
         assert series == pytest.approx((1.5 - 2 * z + z * z / 2) ** alpha, rel=1e-13)
 
 

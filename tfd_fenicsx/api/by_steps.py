@@ -6,24 +6,24 @@ from functools import partial
 import numpy as np
 
 from ..errors import InputError, Interrupted
-from ..inverse.data import Data
+from ..inverse.diagnostics.consistency import bound_notes, reduction_notes, start_notes
+from ..inverse.observations import Data
 from ..inverse.paper.fixed_point import fixed_point
 from ..inverse.paper.marching import marching
 from ..inverse.paper.update import Outcome, gains
 from ..inverse.settings import Settings
-from ..inverse.trust import bound_notes, reduction_notes, start_notes
-from ..models.estimate import Span
-from ..models.overshoot import overshoot_notes
-from ..models.reduction import Reduction
-from ..models.request import Request, run_fields, snapshot_steps
+from ..models.build import ModelBuilder, run_fields, snapshot_steps
+from ..models.maximum_principle import overshoot_notes
+from ..models.reduction.error_estimate import ShiftRange
+from ..models.reduction.reductor import Reduction
 from ..problem.potential import sample_potential
 from ..problem.sensors import calibration
 from ..runtime.parallel import on_root, together
 from ..stepping.grid import Grid
 from ..stepping.history import HistoryKind
-from ..stepping.loop import march
-from .foresight import pulse_notes
-from .recovery import Recovery
+from ..stepping.uniform import march
+from .events import pulse_notes
+from .results.recovery import Recovery
 
 
 def _smoothed(data: Data, noise: np.ndarray, values: np.ndarray, grid: Grid) -> np.ndarray:
@@ -36,15 +36,15 @@ def _smoothed(data: Data, noise: np.ndarray, values: np.ndarray, grid: Grid) -> 
     return values
 
 
-def require_formula(request: Request, method: str) -> list[str]:
+def require_formula(builder: ModelBuilder, method: str) -> list[str]:
     """Refuse what the paper's formula cannot take, and note what it leaves out."""
-    name, declared = "marching" if method == "auto" else method, request.problem.declared
+    name, declared = "marching" if method == "auto" else method, builder.problem.declared
     if unknown := [p.name for p in declared if p.unknown]:
         raise InputError(
             f"Method {name!r} recovers the potential alone, but {', '.join(unknown)} must be "
             'found too. Use method = "fit", or give numbers.'
         )
-    if fluxes := [sensor.label for sensor in request.sensors if sensor.kind == "flux"]:
+    if fluxes := [sensor.label for sensor in builder.sensors if sensor.kind == "flux"]:
         raise InputError(
             f"Method {name!r} divides the equation for u by a reading of u, but {fluxes[0]} "
             'reads a flux. Use method = "fit", or leave that sensor out.'
@@ -68,7 +68,7 @@ def _noise(data: Data, settings: Settings) -> np.ndarray:
 
 
 def invert_by_steps(
-    request: Request,
+    builder: ModelBuilder,
     data: Data,
     settings: Settings,
     grid: Grid,
@@ -76,9 +76,12 @@ def invert_by_steps(
     snapshots: int,
     history: HistoryKind,
 ) -> Recovery:
-    """`method` is "fixed-point", "marching", or "auto" for marching on smoothed data."""
-    comm = request.problem.mesh.comm
-    request.check_size(grid, history, min(snapshots, grid.steps))
+    """Recover the potential by one of the paper's methods. Collective.
+
+    `method` is "fixed-point", "marching", or "auto" for marching on smoothed data.
+    """
+    comm = builder.problem.mesh.comm
+    builder.check_size(grid, history, min(snapshots, grid.steps))
     keep = snapshot_steps(snapshots, grid.steps)
     asked = settings
     # Below this a step would have no solution.
@@ -87,12 +90,12 @@ def invert_by_steps(
         raise InputError("The bounds are too far below zero for these steps. Use more steps.")
     with together(comm):
         guess = sample_potential(settings.initial_guess, grid.times[1:], "initial_guess")
-    noise, offset = _noise(data, settings), calibration(request.sensors, {})[1]
+    noise, offset = _noise(data, settings), calibration(builder.sensors, {})[1]
     rough, _ = data.on_grid(grid, data.values[data.present.argmax(axis=0), range(noise.size)])
     if method != "auto":
         gains(rough - offset, grid)  # refuse bad data before the long work
     typical = np.clip([0, 5 * grid.end**-grid.alpha], settings.lowest, settings.highest)
-    with request.open(grid, *typical, inverse=True) as model:
+    with builder.open(grid, *typical, inverse=True) as model:
         exact, discrete = model.sites.exact_start(), model.model.initial_readings
         exact = np.where(np.isnan(exact), discrete, exact)
         measured, notes = data.on_grid(grid, exact)
@@ -104,8 +107,8 @@ def invert_by_steps(
 
         def work() -> Outcome:
             if method == "fixed-point":
-                return fixed_point(sweep, grid, values, gain, guess, settings, request.other_orders)
-            return marching(sweep, grid, values, gain, discrete, settings, request.other_orders)
+                return fixed_point(sweep, grid, values, gain, guess, settings, builder.other_orders)
+            return marching(sweep, grid, values, gain, discrete, settings, builder.other_orders)
 
         outcome = model.run(work)
     path = outcome.path
@@ -115,9 +118,11 @@ def invert_by_steps(
     notes += overshoot_notes(
         model, grid.times[: rows + 1], path.readings, path.potential, scheme=grid.scheme
     )
-    notes += pulse_notes(request.experiment, None, grid, remedy="Use many more steps, or the fit.")
+    notes += pulse_notes(builder.experiment, None, grid, remedy="Use many more steps, or the fit.")
     if isinstance(model, Reduction):
-        span = Span.of(grid.alpha, grid.end, grid.step, path.potential.min(), path.potential.max())
+        span = ShiftRange.of(
+            grid.alpha, grid.end, grid.step, path.potential.min(), path.potential.max()
+        )
         notes += reduction_notes(model, span)
     if settings.lowest > asked.lowest and path.potential.min() <= settings.lowest:
         notes.append(f"The potential was cut off at {settings.lowest:.3g}: use more steps.")

@@ -10,11 +10,11 @@ from mpi4py import MPI
 import numpy as np
 
 from ..errors import InputError, require_positive
-from ..inverse.data import Data, require_shape
+from ..inverse.observations import Data, require_shape
 from ..io.records.read import Record
 from ..io.results.tables import as_text
+from ..problem.problem import Problem
 from ..problem.sensors import Sensor, named_sensors, plain_points
-from ..problem.statement import Problem
 from .records import Clock, as_record, file_options, is_file
 
 # A time that is this near to the start, relative to the start, is the start but for rounding.
@@ -23,7 +23,10 @@ _AT_THE_START = 1e-14
 
 @dataclass(frozen=True, eq=False)
 class Measurements:
-    """`own` has the records of single sensors. `common` has a column for each of the others."""
+    """The records of all sensors.
+
+    `own` has the records of single sensors. `common` has a column for each of the others.
+    """
 
     own: dict[str, Record]
     common: Record | None
@@ -69,7 +72,7 @@ class Measurements:
         return [*([self.common] if self.common else []), *self.own.values()]
 
     def units(self, sensors: Sequence[Sensor]) -> tuple[str, ...]:
-        """That of each sensor's readings."""
+        """The unit of each sensor's readings."""
         units = {name: record.units[1:] for name, record in self.own.items()}
         if self.common:
             rest = (sensor.name for sensor in sensors if sensor.name not in self.own)
@@ -77,7 +80,10 @@ class Measurements:
         return tuple("".join(units[sensor.name]) for sensor in sensors)
 
     def merged(self, sensors: Sequence[Sensor], stated: Any, clock: Clock, trim: bool) -> Data:
-        """With `trim`, the rows before t = 0 are left out; otherwise they are refused."""
+        """The readings of all sensors, on one clock.
+
+        With `trim`, the rows before t = 0 are left out; otherwise they are refused.
+        """
         rest = [sensor for sensor in sensors if sensor.name not in self.own]
         groups = [(self.own[s.name], [s]) for s in sensors if s.name in self.own]
         groups += [(self.common, rest)] if self.common else []

@@ -5,18 +5,18 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ..inverse.fit.forward import COARSE
-from ..inverse.fit.response import CELLS
+from ..expressions.formula import Values
 from ..inverse.fit.state import State
-from ..models.common import amplitude_table
-from ..models.estimate import Span
-from ..models.goals import FieldGoal
-from ..models.reduced import ReducedModel
-from ..models.reduction import Reduction
-from ..models.request import Request
-from ..models.sampled.progress import NotReducible
-from ..models.sampled.trainer import SampledReduction
-from ..problem.parameters import Values
+from ..inverse.forward.forward_map import COARSE
+from ..inverse.forward.time_grids import CELLS
+from ..models.build import ModelBuilder
+from ..models.common import factor_table
+from ..models.hyperreduction.convergence import NotReducible
+from ..models.hyperreduction.greedy import HyperReduction
+from ..models.reduced_order import ReducedModel
+from ..models.reduction.error_estimate import ShiftRange
+from ..models.reduction.reductor import Reduction
+from ..models.reduction.tolerances import StateTolerance
 from ..stepping.grid import Grid
 
 # The bound on the mesh's error, over the noise, below which it cannot matter; and above which it is
@@ -30,20 +30,20 @@ _TOLERANCE = 1e-7  # of that model: a tenth of the least noise
 _FINER: WeakKeyDictionary[Reduction, tuple[Values, Reduction]] = WeakKeyDictionary()
 
 
-def suspicion(fit: State, model: ReducedModel, reduction: Reduction) -> float:
+def error_bound(fit: State, model: ReducedModel, reduction: Reduction) -> float:
     """A cheap bound on the mesh's error at the sensors, over their noise.
 
     A mode of rate lambda has a relative error of about `(lambda h^2 / D)^((degree + 1) / 2)`. What
-    a Dirichlet wall holds in a mode at rest is left out: it is large in fast modes only because
-    the modes vanish on that wall, and the prescribed field cancels it.
+    a Dirichlet boundary holds in a mode at rest is left out: it is large in fast modes only because
+    the modes vanish on that boundary, and the prescribed field cancels it.
     """
     forward, potential = fit.forward, fit.forward.potential(fit.values, fit.rho)
     steps = int(CELLS * forward.steering(fit.rho, fit.alpha, COARSE))
     grid = Grid(fit.alpha, fit.data.end, steps, "bdf2")
     states = forward.response.path(model, potential, grid, range(2, steps, 8)).states
-    of_walls = model.loads[:, model.prescribed].any(axis=1)
-    amplitudes = amplitude_table(model.amplitudes, grid.times[list(states)]) * of_walls
-    held = amplitudes @ model.loads[:, model.free] / model.rates.clip(grid.end**-grid.alpha)
+    of_lifts = model.loads[:, model.prescribed].any(axis=1)
+    factors = factor_table(model.factors, grid.times[list(states)]) * of_lifts
+    held = factors @ model.loads[:, model.free] / model.rates.clip(grid.end**-grid.alpha)
     modes = np.array(list(states.values()))[:, model.free] - held
     # `cell_rate` belongs to the reduction's own diffusivity, and so do its rates.
     rates = reduction.rates if reduction.rates.size == model.rates.size else model.rates
@@ -55,36 +55,42 @@ def suspicion(fit: State, model: ReducedModel, reduction: Reduction) -> float:
 
 
 def finer_model(
-    request: Request, reduction: Reduction, values: Values, span: Span, suspicion: float
+    builder: ModelBuilder,
+    reduction: Reduction,
+    values: Values,
+    span: ShiftRange,
+    error_bound: float,
 ) -> Reduction | None:
-    """None if it is not needed, or too dear. Collective."""
-    facts, degree = reduction.mesh_facts, request.degree + 1
-    unknowns = facts.dofs * (degree / request.degree) ** facts.dimension
-    if suspicion < _HARMLESS or unknowns > _AFFORDABLE[facts.dimension]:
+    """The reduction with elements of one degree higher; None if needless or dear. Collective."""
+    facts, degree = reduction.mesh_facts, builder.degree + 1
+    unknowns = facts.dofs * (degree / builder.degree) ** facts.dimension
+    if error_bound < _HARMLESS or unknowns > _AFFORDABLE[facts.dimension]:
         return None
     used = {name: values[name] for name in reduction.experiment.used}
-    if isinstance(reduction, SampledReduction):
-        return _finer_sampled(replace(request, degree=degree, values=used), reduction, span)
+    if isinstance(reduction, HyperReduction):
+        return _finer_hyper_reduction(replace(builder, degree=degree, values=used), reduction, span)
     made_for, finer = _FINER.get(reduction, (None, None))
     if finer is None or made_for != used or finer.estimate(span) > finer.goal.spare * _TOLERANCE:
-        finer = replace(request, model="reduced", degree=degree, values=used).reduced(
+        finer = replace(builder, model="reduced", degree=degree, values=used).reduced(
             span, _TOLERANCE
         )
         _FINER[reduction] = used, finer
     return finer
 
 
-def _finer_sampled(request: Request, reduction: SampledReduction, span: Span) -> Reduction | None:
-    """For the run that the fit's own model was last grown for, which is near enough."""
-    goal = reduction.goal if reduction.tolerance > _TOLERANCE else FieldGoal(_TOLERANCE)
+def _finer_hyper_reduction(
+    builder: ModelBuilder, reduction: HyperReduction, span: ShiftRange
+) -> Reduction | None:
+    """A finer hyper-reduction, trained on the fit's last training case."""
+    goal = reduction.goal if reduction.tolerance > _TOLERANCE else StateTolerance(_TOLERANCE)
     try:
-        return request.sampled(span, goal, [reduction.course])
+        return builder.hyper_reduced(span, goal, [reduction.case])
     except NotReducible:
         return None
 
 
-def unchecked_notes(suspicion: float) -> list[str]:
-    if suspicion <= _ALARMING:
+def unchecked_notes(error_bound: float) -> list[str]:
+    if error_bound <= _ALARMING:
         return []
     return [
         "The mesh may be too coarse for the data's precision, and the band leaves its error out. "

@@ -15,12 +15,12 @@ from mpi4py import MPI
 import numpy as np
 
 from ..errors import InputError, require_positive, suggestion
-from ..io.records.clock import as_instant, seconds_after
-from ..io.records.instant import Instant
+from ..io.records.formats.frames import Frame, is_frame, plain_times, unit_of
 from ..io.records.read import Record, read_record
+from ..io.records.times.clock import as_instant, seconds_after
+from ..io.records.times.instant import Instant
 from ..problem.units import shared_unit
 from ..runtime.parallel import on_root
-from .frames import Frame, is_frame, plain_times, unit_of
 
 # A number on the records' own time axis; or a date or time, for records with stamps.
 type Start = float | str | datetime.datetime | datetime.date | datetime.time | np.datetime64

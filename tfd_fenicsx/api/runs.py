@@ -1,4 +1,4 @@
-"""A forward run on even steps, or on steps chosen to meet a tolerance.
+"""A forward run on uniform steps, or on steps chosen to meet a tolerance.
 
 Each returns the fields of its `Solution`.
 """
@@ -10,20 +10,20 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..models.estimate import Span
-from ..models.overshoot import overshoot_notes
-from ..models.request import Request, model_fields, run_fields, snapshot_steps
-from ..problem.coefficient import Coefficient
-from ..problem.events import events
+from ..expressions.coefficient import Coefficient
+from ..expressions.discontinuities import events
+from ..models.build import ModelBuilder, model_fields, run_fields, snapshot_steps
+from ..models.maximum_principle import overshoot_notes
+from ..models.reduction.error_estimate import ShiftRange
 from ..problem.potential import sample_potential
 from ..runtime.parallel import on_root, together
-from ..stepping.chosen import Task, ToleranceError, follow, steps_for_growth
+from ..stepping.adaptive import AdaptiveRun, ToleranceError, integrate_adaptive, steps_for_growth
+from ..stepping.breakpoints import Schedule
 from ..stepping.grid import Grid
 from ..stepping.history import HistoryKind
-from ..stepping.loop import march
-from ..stepping.schedule import Schedule
-from .foresight import as_coefficient, pulse_notes, sample_points, timed
-from .sampling import for_chosen_steps, for_even_steps
+from ..stepping.uniform import march
+from .events import as_coefficient, pulse_notes, sample_points, timed
+from .hyperreduction import for_adaptive_steps, for_uniform_steps
 from .timing import Timing
 
 # The fewest coarse steps. They must see all that is no short pulse, and where steps are cheap and
@@ -34,29 +34,29 @@ _CURVE_STEPS = 64
 _MOST_GROWTH_STEPS = 50_000
 
 
-def on_even_steps(
-    request: Request, grid: Grid, potential: Any, timing: Timing, history: HistoryKind
+def on_uniform_steps(
+    builder: ModelBuilder, grid: Grid, potential: Any, timing: Timing, history: HistoryKind
 ) -> dict[str, Any]:
-    comm = request.problem.mesh.comm
+    comm = builder.problem.mesh.comm
     listed = isinstance(timing.snapshots, np.ndarray)
-    request.check_size(grid, history, min((1 + listed) * timing.snapshot_count, grid.steps))
+    builder.check_size(grid, history, min((1 + listed) * timing.snapshot_count, grid.steps))
     keep = snapshot_steps(timing.snapshot_count, grid.steps)
     if listed:
         keep = frozenset(np.ravel(grid.neighbours(timing.snapshot_times)[:2]).tolist())
     with together(comm):
         rho = sample_potential(potential, grid.times[1:])
     comm.Bcast(rho, root=0)
-    grid.require_solvable(rho.min(), request.other_orders)
+    grid.require_solvable(rho.min(), builder.other_orders)
     kept = keep | {grid.steps}  # the last field is checked, even if it is not wanted
-    request = for_even_steps(request, grid, rho)
-    with request.open(grid, rho.min(), rho.max()) as model:
+    builder = for_uniform_steps(builder, grid, rho)
+    with builder.open(grid, rho.min(), rho.max()) as model:
         path = model.run(
             lambda: march(model.model, grid, rho, history=history, keep=kept, label="Solving")
         )
     times, readings = grid.times[: len(path.readings)], path.readings
     states = {grid.times[n]: state for n, state in path.states.items()}
     notes = overshoot_notes(model, times, readings, rho, states, scheme=grid.scheme)
-    notes += [*pulse_notes(request.experiment, potential, grid), *_early_notes(grid, timing)]
+    notes += [*pulse_notes(builder.experiment, potential, grid), *_early_notes(grid, timing)]
     fields = run_fields(model, grid, path.states if keep else {}, history)
     if listed:
         fields |= model_fields(model, _states_at(grid, timing.snapshot_times, path.states))
@@ -72,7 +72,7 @@ def on_even_steps(
 
 
 def _rows_at(grid: Grid, times: np.ndarray, readings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Those of `times` that the run has reached, and the readings there."""
+    """The `times` that the run has reached, and the readings interpolated there."""
     reached = times[grid.neighbours(times)[1] < len(readings)]
     before, after, share = grid.neighbours(reached)
     return reached, readings[before] + share[:, None] * (readings[after] - readings[before])
@@ -100,38 +100,40 @@ def _early_notes(grid: Grid, timing: Timing) -> list[str]:
     ]
 
 
-def on_chosen_steps(request: Request, potential: Any, timing: Timing) -> dict[str, Any]:
-    comm, end, tolerance = request.problem.mesh.comm, timing.end, timing.tolerance
+def on_adaptive_steps(builder: ModelBuilder, potential: Any, timing: Timing) -> dict[str, Any]:
+    comm, end, tolerance = builder.problem.mesh.comm, timing.end, timing.tolerance
     rho = _function_of_time(potential)
     width = 0 if timing.times is None else timing.times.size
-    points = sample_points(request.experiment, parts := timed(request.experiment, rho))
+    points = sample_points(builder.experiment, parts := timed(builder.experiment, rho))
     schedule, lowest, highest = on_root(
-        comm, partial(_foresee, request, rho, parts, points, timing)
+        comm, partial(_breakpoints, builder, rho, parts, points, timing)
     )
     listed = timing.times is not None
-    request = for_chosen_steps(request, rho, end, schedule.shortest_wait(listed), tolerance)
-    request.check_chosen_size(width, timing.snapshot_count)
-    full = request.model == "full"
-    span = Span.of(request.problem.alpha, end, schedule.shortest_wait(listed), lowest, highest)
-    task = Task(
-        alpha=request.problem.alpha,
+    builder = for_adaptive_steps(builder, rho, end, schedule.shortest_wait(listed), tolerance)
+    builder.check_adaptive_size(width, timing.snapshot_count)
+    full = builder.model == "full"
+    span = ShiftRange.of(
+        builder.problem.alpha, end, schedule.shortest_wait(listed), lowest, highest
+    )
+    run = AdaptiveRun(
+        alpha=builder.problem.alpha,
         potential=lambda t: on_root(comm, lambda: rho(t=t)) if full else rho(t=t),
         schedule=schedule,
         tolerance=tolerance,
         longest=end / (_FEWEST_STEPS if full or listed else _CURVE_STEPS),
         listed=listed,
         keep=frozenset(schedule.places(timing.snapshot_times).tolist()),
-        nonlinear=request.experiment.equation.nonlinear,
+        nonlinear=builder.experiment.equation.nonlinear,
     )
-    with request.open_for_tolerance(span, tolerance) as model:
-        path = model.run(lambda: follow(model.model, task, "Solving"))
+    with builder.open_for_tolerance(span, tolerance) as model:
+        path = model.run(lambda: integrate_adaptive(model.model, run, "Solving"))
     times, readings = path.times, path.readings
     if timing.times is not None:
         rows = np.searchsorted(times, schedule.asked[schedule.places(timing.times)])
         times, readings = timing.times[rows < len(times)], readings[rows[rows < len(times)]]
     notes = overshoot_notes(model, times, readings, [lowest, highest], path.states | path.last)
     return model_fields(model, path.states) | {
-        "alpha": request.problem.alpha,
+        "alpha": builder.problem.alpha,
         "history": "compressed",
         "times": times,
         "readings": readings,
@@ -150,20 +152,20 @@ def _function_of_time(potential: Any) -> Coefficient:
     return rho
 
 
-def _foresee(
-    request: Request,
+def _breakpoints(
+    builder: ModelBuilder,
     rho: Coefficient,
     parts: list[Coefficient],
     points: np.ndarray | None,
     timing: Timing,
 ) -> tuple[Schedule, float, float]:
-    """Where the steps must land, and the least and the greatest potential."""
+    """The schedule of breakpoints, and the least and the greatest potential."""
     end = timing.end
     for part in parts:
         if part.arguments == ("t",):  # a table that ends too early should not wait to show
             part(t=np.array([end]))
     of_rho = events(rho, end)
-    orders = ((request.problem.alpha, 1.0), *request.other_orders)
+    orders = ((builder.problem.alpha, 1.0), *builder.other_orders)
     if steps_for_growth(orders, of_rho.times, of_rho.values) > _MOST_GROWTH_STEPS:
         raise ToleranceError(
             f"The potential falls to {of_rho.values.min():.6g}, which at this alpha would take "

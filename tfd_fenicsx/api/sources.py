@@ -9,11 +9,11 @@ from mpi4py import MPI
 import numpy as np
 
 from ..errors import InputError
+from ..expressions.scope import Scope
+from ..expressions.table import RecordLike, Table
+from ..io.records.formats.frames import Frame, is_frame
 from ..io.records.read import Record
-from ..problem.scope import Scope
-from ..problem.statement import Problem
-from ..problem.table import RecordLike, Table
-from .frames import Frame, is_frame
+from ..problem.problem import Problem
 from .records import Clock, Start, as_record, from_arrays, from_frame, time_unit
 
 
@@ -42,7 +42,7 @@ def require_problem(problem: Any) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Sources:
-    """`scope` has the tables, and numbers for all parameters."""
+    """A run's tables and its clock. `scope` has the tables, and numbers for all parameters."""
 
     scope: Scope
     clock: Clock
@@ -51,7 +51,7 @@ class Sources:
 
     @classmethod
     def of(cls, problem: Problem, start: Start | None, others: Iterable[Any] = ()) -> "Sources":
-        """Those of `others` that are records share the clock. Collective."""
+        """Read the tables, and put them on one clock with the records in `others`. Collective."""
         require_problem(problem)
         read = read_tables(problem.tables, problem.mesh.comm)
         others = [plain_potential(item) for item in others]
@@ -65,7 +65,7 @@ class Sources:
         return cls(Scope(problem.values, tables=tables), clock, notes, time_unit(records))
 
     def potential(self, given: Any, name: str = "potential") -> Any:
-        """As `sample_potential` takes it: a table on this clock, or a formula with its names in."""
+        """A potential for `sample_potential`: a table on this clock, or a bound formula."""
         if isinstance(given := plain_potential(given, name), Record):
             table = Table.of(name, given.times, given.readings, self.clock.start_in(given))
             return table.from_start.times, table.values

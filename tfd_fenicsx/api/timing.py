@@ -40,7 +40,7 @@ class Timing:
     ) -> "Timing":
         end = require_positive("end", end)
         if steps is not None and tolerance is not None:
-            raise InputError("Give steps, for even steps, or a tolerance, but not both.")
+            raise InputError("Give steps, for uniform steps, or a tolerance, but not both.")
         kept: int | np.ndarray
         if isinstance(snapshots, list | tuple | np.ndarray):
             kept = _checked_times("snapshots", snapshots, end)
@@ -76,7 +76,7 @@ def checked_tolerance(tolerance: Any) -> float:
 
 
 def _checked_times(name: str, given: Any, end: float) -> np.ndarray:
-    """In order, and each once."""
+    """The times of a list, sorted and each once, all within the run."""
     listed = np.ndim(given) == 1 if isinstance(given, np.ndarray) else hasattr(given, "__len__")
     if not listed or not all(isinstance(t, numbers.Real) and type(t) is not bool for t in given):
         raise InputError(f"{name} must be a list of times, such as [{end / 10:g}, {end:g}].")

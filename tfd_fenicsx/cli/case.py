@@ -12,9 +12,9 @@ from mpi4py import MPI
 
 from ..api.records import as_record
 from ..errors import InputError
+from ..expressions.table import RecordLike
 from ..io.records.read import Record
-from ..problem.statement import Problem
-from ..problem.table import RecordLike
+from ..problem.problem import Problem
 from ..runtime.parallel import on_root
 from .case_keys import CaseKeys, RecordKeys, TableKeys
 from .case_text import checked_keys, read_table, validate

@@ -10,11 +10,11 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, BeforeValidator, ValidationInfo
 
 from ..errors import InputError
-from ..problem.formula import Tree, variables_in
+from ..expressions.formula import Tree, variables_in
+from ..expressions.parser import parse
+from ..expressions.scope import require_names
+from ..expressions.table import Table
 from ..problem.parameters import parameter
-from ..problem.parser import parse
-from ..problem.scope import require_names
-from ..problem.table import Table
 
 
 @dataclass(frozen=True)

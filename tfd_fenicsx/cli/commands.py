@@ -8,16 +8,16 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..api.forward import Solution, solve, synthesize
-from ..api.inversion import invert
+from ..api.invert import invert
 from ..api.measurements import Measurements
-from ..api.result import describe
+from ..api.results.result import describe
+from ..api.solve import Solution, solve, synthesize
 from ..api.sources import Sources, layout_notes, read_tables
 from ..errors import InputError
 from ..io.records.read import Record
 from ..io.results.folder import ResultFolder
 from ..io.results.tables import sensor_columns, write_table
-from ..problem.statement import Problem
+from ..problem.problem import Problem
 from ..runtime.parallel import on_root
 from . import shipped
 from .case import Case

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..api.recovery import Recovery, summary_of
+from ..api.results.recovery import Recovery, summary_of
 from ..errors import InputError
 from ..io.results.tables import sensor_columns
 from ..problem.potential import sample_potential

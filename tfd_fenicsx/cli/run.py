@@ -12,7 +12,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .. import __version__
-from ..api.result import Result
+from ..api.results.result import Result
 from ..errors import Interrupted, NumericalError
 from ..io.results.folder import ResultFolder
 from ..io.results.labels import FieldLabels

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError
-from ..problem.coefficient import Coefficient
-from ..problem.parameters import Values
-from .integrals import Integral, Kind
-from .parts import ON_AXIS
-from .points import Points
+from ..expressions.coefficient import Coefficient
+from ..expressions.formula import Values
+from .point_evaluation import Points
+from .subdomains import ON_AXIS
 from .system import System
+from .terms import Integral, Kind
 
-# A source with less than this share on free unknowns acts on prescribed values alone.
+# A source with less than this share on free dofs acts on prescribed values alone.
 _HELD = 1e-8
 # A sensor that reads more than this of a source's hat functions is within a cell of it.
 _NEAR = 1e-3
@@ -21,20 +21,20 @@ _NEAR = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class Load:
-    """`amplitude(t) vector` in F, and `amplitude(t) direct` in the sensors' values.
+    """One affine load: `factor(t) vector` in F, and `factor(t) direct` in the sensors' values.
 
     The inflow that a flux sensor reads has no vector, and a point source has no integral.
     """
 
     kind: Kind
-    amplitude: Coefficient
+    factor: Coefficient
     vector: np.ndarray | None
     direct: np.ndarray
     integral: Integral | None = None
 
 
 class Loads:
-    """It locates the point sources once. Its methods are collective."""
+    """The affine loads of a system, point sources among them. Its methods are collective."""
 
     def __init__(self, system: System) -> None:
         self._system = system
@@ -47,7 +47,7 @@ class Loads:
 
     def _check_point(self, row: np.ndarray, title: str) -> None:
         system, problem = self._system, self._system.problem
-        if system.sum(abs(np.delete(row, system.fixed)).sum()) < _HELD:
+        if system.sum(abs(np.delete(row, system.dirichlet_dofs)).sum()) < _HELD:
             raise InputError(f"{title} is on a Dirichlet boundary, where it has no effect.")
         # In 1D a point source is a plane, or a ring or shell around the centre, and u is finite.
         at_centre = problem.coordinates != "cartesian" and self._is_central(row)
@@ -62,17 +62,17 @@ class Loads:
     def _is_central(self, row: np.ndarray) -> bool:
         system = self._system
         radius = system.sum(row @ system.nodes()[:, 0])
-        return bool(radius <= ON_AXIS * system.places.box[1, 0])
+        return bool(radius <= ON_AXIS * system.subdomains.box[1, 0])
 
     def steady(self, values: Values) -> Iterator[Load]:
         system, sensors = self._system, self._system.sensors
         for integral in system.forms.loads:
             if integral.steady:
                 vector = system.checked(integral.name, system.vector(integral.at(values)))
-                yield Load(integral.kind, integral.factor, vector, sensors.shared(vector), integral)
+                yield Load(integral.kind, integral.factor, vector, sensors.tested(vector), integral)
         for index, source in enumerate(self._sources):
             vector = system.point_row(self._points, index)
-            yield Load("source", source.rate, vector, sensors.shared(vector))
+            yield Load("source", source.rate, vector, sensors.tested(vector))
         for part in sensors.inflows:
             if part.integral.steady:
                 direct = np.zeros(len(sensors))

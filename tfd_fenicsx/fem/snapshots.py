@@ -23,7 +23,7 @@ _compiled: weakref.WeakKeyDictionary[Mesh, dict[Any, Any]] = weakref.WeakKeyDict
 
 
 class _WeakSpace:
-    """Like `weakref.ref(space)`, but good for as long as the space's mesh lives."""
+    """A weak reference to a space, which is good for as long as the space's mesh lives."""
 
     def __init__(self, space: fem.FunctionSpace) -> None:
         self._mesh, self._element = weakref.ref(space.mesh), space.ufl_element()
@@ -41,7 +41,7 @@ class _WeakSpace:
 class Snapshots(Sequence[fem.Function]):
     """The solution at `times`. Indexing makes a new `dolfinx.fem.Function`, and is collective.
 
-    `expand` turns a stored state into the values of the owned unknowns.
+    `expand` turns a stored state into the values of the owned dofs.
     """
 
     def __init__(
@@ -96,7 +96,7 @@ class Snapshots(Sequence[fem.Function]):
 
 
 class NoSnapshots(Snapshots):
-    """Those of a result that has come without a mesh, from a pickle or a folder."""
+    """The snapshots of a result that has come without a mesh, from a pickle or a folder."""
 
     def __init__(self, comm: MPI.Comm = MPI.COMM_SELF) -> None:
         self.times, self._states, self._ranks = np.empty(0), (), world_ranks(comm)

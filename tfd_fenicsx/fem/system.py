@@ -11,17 +11,16 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 from ..errors import InputError
-from ..problem.coefficient import Term, unit
+from ..expressions.coefficient import Term, unit
 from ..problem.experiment import Experiment
 from ..runtime.limits import BYTES_PER_UNKNOWN, require_memory
-from .assembler import Assembler
-from .films import check_diffusivity, check_wall
+from .assembly import Assembler, Pattern
+from .coefficients import UflCoefficients
 from .forms import Forms
-from .integrals import Integral
-from .pattern import Pattern
-from .places import Places
-from .sensors import Sensors
-from .symbols import Symbols
+from .quadrature.thin_layers import check_diffusivity, check_dirichlet
+from .sensors.functionals import Sensors
+from .subdomains import Subdomains
+from .terms import Integral
 
 
 @dataclass(frozen=True)
@@ -39,11 +38,12 @@ class System(Assembler):
     replace. PETSc objects are destroyed when `stack` closes, on all ranks together.
 
     Attributes:
-        walls: each Dirichlet term, with its unknowns.
-        held: those of each Dirichlet condition, by its index.
-        floating: whether there is no Dirichlet wall.
+        boundaries: each Dirichlet term, with its dofs.
+        by_condition: those of each Dirichlet condition, by its index.
+        no_dirichlet: whether there is no Dirichlet boundary.
         volumes, measure: M times a constant 1, and its sum.
-        leak: K times a constant 1. Assembled apart, it is free of the diffusion's rounding.
+        stiffness_row_sums: K times a constant 1. Assembled apart, it is free of the diffusion's
+            rounding.
     """
 
     def __init__(self, stack: ExitStack, experiment: Experiment, degree: int) -> None:
@@ -58,13 +58,13 @@ class System(Assembler):
             "Use a coarser mesh or a lower degree.",
         )
         super().__init__(mesh, degree, self.problem.coordinates)
-        self.places = Places(experiment, self.resolution.box)
-        symbols = Symbols(self.space, self.problem.coordinates, self.resolution.extremes)
-        self.forms = Forms(experiment, symbols, self.places)
-        self.sensors = Sensors(experiment, self, self.forms, self.places)
-        self.fixed, self.walls, self.held = self._constraints()
-        self.floating = not self.comm.allreduce(self.fixed.size)
-        self.sensors.require_free(self.fixed)
+        self.subdomains = Subdomains(experiment, self.quadrature.box)
+        symbols = UflCoefficients(self.space, self.problem.coordinates, self.quadrature.extremes)
+        self.forms = Forms(experiment, symbols, self.subdomains)
+        self.sensors = Sensors(experiment, self, self.forms, self.subdomains)
+        self.dirichlet_dofs, self.dirichlet_terms, self.dofs_by_condition = self._constraints()
+        self.no_dirichlet = not self.comm.allreduce(self.dirichlet_dofs.size)
+        self.sensors.require_free(self.dirichlet_dofs)
         # Mere handles: their own arrays are never written, so they cost no memory.
         self._in, self._out = (
             self.own(
@@ -73,11 +73,11 @@ class System(Assembler):
             for _ in range(2)
         )
         self.mass, self.stiffness = self._matrices()
-        self.volumes = self.multiply(self.mass, np.ones(self.size))
-        self.measure = float(self.sum(self.volumes.sum()))
-        self.leak = self._leak(self.forms.sinks)
+        self.mass_row_sums = self.multiply(self.mass, np.ones(self.size))
+        self.measure = float(self.sum(self.mass_row_sums.sum()))
+        self.stiffness_row_sums = self._row_sums_of(self.forms.sinks)
         if self.forms.varying_sinks:
-            self._steady = self.own(self.stiffness.copy()), self.leak
+            self._steady = self.own(self.stiffness.copy()), self.stiffness_row_sums
             self._varying = self._bilinear(self.forms.varying_sinks)
             self._advance_stiffness(0.0)
         self.sensor_rows = self._sensor_rows()
@@ -97,30 +97,36 @@ class System(Assembler):
         self,
     ) -> tuple[np.ndarray, list[tuple[Term, np.ndarray]], dict[int, np.ndarray]]:
         conditions = self.experiment.equation.conditions
-        fixed = [index for index, condition in enumerate(conditions) if condition.fixed]
+        fixed = [index for index, condition in enumerate(conditions) if condition.dirichlet]
         owner = np.full(self.size, -1)
         for index in fixed:  # where two conditions meet, the later one holds
-            owner[self.facet_counts(self.places.on(self.places.walls[index])) > 0] = index
-        held = {index: np.flatnonzero(owner == index) for index in fixed}
-        walls = [(term, held[index]) for index in fixed for term in conditions[index].data]
-        return np.flatnonzero(owner >= 0), walls, held
+            owner[
+                self.facet_counts(self.subdomains.on(self.subdomains.condition_facets[index])) > 0
+            ] = index
+        by_condition = {index: np.flatnonzero(owner == index) for index in fixed}
+        dirichlet_terms = [
+            (term, by_condition[index]) for index in fixed for term in conditions[index].data
+        ]
+        return np.flatnonzero(owner >= 0), dirichlet_terms, by_condition
 
     def _check_films(self) -> None:
         for region, matrix in self.experiment.equation.diffusivity.items():
             for index, row in enumerate(matrix):
                 entry = row[index].at(self.values)
-                check_diffusivity(self.resolution, self.places.region(region), entry)
+                check_diffusivity(self.quadrature, self.subdomains.region(region), entry)
         self._check_walls(steady=True)
 
     def _check_walls(self, steady: bool, **frozen: float) -> None:
         """The Dirichlet values that are steady; or, now and then, those that are not."""
         conditions = self.experiment.equation.conditions
-        for condition, facets in zip(conditions, self.places.walls, strict=True):
-            for term in condition.data if condition.fixed else ():
-                varies = "x" in term.shape.arguments and term.shape.steady == steady
-                if varies and self.resolution.due(term, [term.shape], frozen.get("t", 0.0)):
-                    shape = term.shape.at(self.values)
-                    check_wall(self.resolution, self.places.on(facets), shape, **frozen)
+        for condition, facets in zip(conditions, self.subdomains.condition_facets, strict=True):
+            for term in condition.data if condition.dirichlet else ():
+                varies = "x" in term.coefficient.arguments and term.coefficient.steady == steady
+                if varies and self.quadrature.due(term, [term.coefficient], frozen.get("t", 0.0)):
+                    coefficient = term.coefficient.at(self.values)
+                    check_dirichlet(
+                        self.quadrature, self.subdomains.on(facets), coefficient, **frozen
+                    )
 
     def _bilinear(self, integrals: Iterable[Integral]) -> list[fem.Form]:
         return [self.compile(part.scaled(self.forms.symbols.trial)) for part in integrals]
@@ -128,7 +134,7 @@ class System(Assembler):
     def _matrices(self) -> tuple[PETSc.Mat, PETSc.Mat]:
         forms = self.forms
         whole = forms.capacities[0]
-        if whole.place.cells is not None:  # a region's form has only its own entries
+        if whole.domain.cells is not None:  # a region's form has only its own entries
             whole = self._plain()
         self._pattern = Pattern(self._bilinear([whole])[0])
         mass = self.own(self._pattern.first())
@@ -144,7 +150,7 @@ class System(Assembler):
     def _plain(self) -> Integral:
         """The mass matrix of a capacity of 1."""
         one = unit("capacity")
-        return self.forms.integral("capacity", one, [one], self.places.everywhere)
+        return self.forms.integral("capacity", one, [one], self.subdomains.everywhere)
 
     def _volume(self) -> float:
         uniform = self.experiment.equation.capacity.get(None)
@@ -152,15 +158,15 @@ class System(Assembler):
             return self.measure / uniform.scalar(self.values)
         return float(self.sum(self.vector(self._plain()).sum()))
 
-    def _leak(self, sinks: Iterable[Integral]) -> np.ndarray:
+    def _row_sums_of(self, sinks: Iterable[Integral]) -> np.ndarray:
         parts = (sink.factor.scalar(self.values) * self.vector(sink) for sink in sinks)
         return sum(parts, np.broadcast_to(0.0, self.size))
 
     def _sensor_rows(self) -> dict[int, np.ndarray]:
-        """Those that are no points, with a flux's part that goes through K."""
+        """The rows of the sensors that are no points, with a flux's part `-K^T phi`."""
         rows = self.sensors.dense_rows()
-        for index, share in self.sensors.shares.items():
-            rows[index] -= self.multiply(self.stiffness, share)
+        for index, test_function in self.sensors.test_functions.items():
+            rows[index] -= self.multiply(self.stiffness, test_function)
         return rows
 
     def new_matrix(self) -> PETSc.Mat:
@@ -175,11 +181,11 @@ class System(Assembler):
         for integral in integrals:
             scale = integral.factor.scalar(self.values) if factors else 1.0
             forms.append(self.compile(integral.form(trial, scale)))
-            if (patch := self.resolution.patch(integral)) is not None:
-                forms.append(self.compile(integral.form(trial, -scale, patch.place)))
-                if patch.dofs.size:
-                    dofs = patch.dofs.astype(PETSc.IntType)
-                    blocks = scale * patch.blocks.reshape(len(dofs), -1)
+            if (correction := self.quadrature.correction(integral)) is not None:
+                forms.append(self.compile(integral.form(trial, -scale, correction.domain)))
+                if correction.dofs.size:
+                    dofs = correction.dofs.astype(PETSc.IntType)
+                    blocks = scale * correction.blocks.reshape(len(dofs), -1)
                     matrix.setValuesLocalRCV(dofs, dofs, blocks, PETSc.InsertMode.ADD_VALUES)
         self._add(matrix, forms)
 
@@ -207,9 +213,9 @@ class System(Assembler):
         return product
 
     def apply_stiffness(self, x: np.ndarray) -> np.ndarray:
-        """`K x`, exact for a constant even where diffusion outweighs all else by 1e16."""
-        level = self.sum(self.volumes @ x) / self.measure
-        return self.multiply(self.stiffness, x - level) + level * self.leak
+        """The product `K x`, exact for a constant even where diffusion outweighs all by 1e16."""
+        level = self.sum(self.mass_row_sums @ x) / self.measure
+        return self.multiply(self.stiffness, x - level) + level * self.stiffness_row_sums
 
     def advance(self, time: float) -> None:
         """Bring what depends on time, but is no sum of terms a(t) f(x), to `time`."""
@@ -225,11 +231,11 @@ class System(Assembler):
         self.forms.symbols.update(time)
         for check in self.forms.varying_checks:
             check.require(time)
-        stiffness, leak = self._steady
+        stiffness, stiffness_row_sums = self._steady
         stiffness.copy(self.stiffness, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         self._add(self.stiffness, self._varying)
-        self.leak = leak + self._leak(self.forms.varying_sinks)
-        if not self.finite(self.leak):
+        self.stiffness_row_sums = stiffness_row_sums + self._row_sums_of(self.forms.varying_sinks)
+        if not self.finite(self.stiffness_row_sums):
             raise InputError(f"A Robin coefficient is not finite at t = {time:g}.")
 
     def read(self, x: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..problem.coefficient import Coefficient
+from ..expressions.coefficient import Coefficient
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class ModelFacts:
     setups: int
 
 
-def amplitude_table(functions: Sequence[Coefficient], times: np.ndarray) -> np.ndarray:
+def factor_table(functions: Sequence[Coefficient], times: np.ndarray) -> np.ndarray:
     """A row per time and a column per function."""
     table = np.zeros((times.size, len(functions)))
     for column, function in enumerate(functions):

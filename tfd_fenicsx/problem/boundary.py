@@ -7,30 +7,36 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, require_choice
-from .coefficient import Coefficient, Term
-from .scope import FunctionLike, Scope, SumLike
+from ..expressions.coefficient import Coefficient, Term
+from ..expressions.scope import FunctionLike, Scope, SumLike
 
 # "xmin" to "zmax", a group's name or number, a predicate of `x`, or "all".
-type Wall = str | int | Callable[[np.ndarray], np.ndarray]
+type BoundaryMarker = str | int | Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
 class Dirichlet:
-    """`u = value`, a function of position and time."""
+    """The Dirichlet condition `u = value`, a function of position and time."""
 
     value: SumLike = 0.0
 
 
 @dataclass(frozen=True)
 class Flux:
-    """`diffusivity du/dn = value`, a function of position and time: positive flows inward."""
+    """The Neumann condition `diffusivity du/dn = value`: a positive value flows inward.
+
+    It is a function of position and time.
+    """
 
     value: SumLike
 
 
 @dataclass(frozen=True)
 class Robin:
-    """`diffusivity du/dn = coefficient (ambient - u)`, both functions of position and time."""
+    """The Robin condition `diffusivity du/dn = coefficient (ambient - u)`.
+
+    Both are functions of position and time.
+    """
 
     coefficient: FunctionLike
     ambient: SumLike = 0.0
@@ -44,14 +50,14 @@ type ConditionLike = Dirichlet | Flux | Robin | Mapping[str, Any]
 class Condition:
     """A checked boundary condition. `data` is the value, the flux or the ambient value."""
 
-    where: Wall
+    where: BoundaryMarker
     name: str
-    fixed: bool
+    dirichlet: bool
     data: tuple[Term, ...]
     transfer: Coefficient | None = None
 
 
-def condition(scope: Scope, where: Wall, given: Any, space: str) -> Condition:
+def condition(scope: Scope, where: BoundaryMarker, given: Any, space: str) -> Condition:
     name, variables = f"boundary.{getattr(where, '__name__', where)}", space + "t"
     if isinstance(given, Mapping) and len(given) == 1:
         ((kind, value),) = given.items()

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError
+from ..expressions.coefficient import Coefficient, Region, Term
+from ..expressions.formula import Values
 from .boundary import Condition
-from .coefficient import Coefficient, Region, Term
-from .parameters import Values
 
 type Matrix = list[list[Coefficient]]
 
@@ -23,7 +23,7 @@ class PointSource:
 
 @dataclass(frozen=True, eq=False)
 class OtherOrder:
-    """`weight` times the derivative of this `order`. Both are formulas of parameters."""
+    """A further derivative of this `order`, times `weight`. Both are formulas of parameters."""
 
     order: Coefficient
     weight: Coefficient
@@ -39,7 +39,7 @@ class OtherOrder:
 
 @dataclass(frozen=True, eq=False)
 class Equation:
-    """`capacity (d_t^alpha u + rho u) - div(diffusivity grad u) + absorption u = source`.
+    """The data of `c (d_t^alpha u + rho u) - div(D grad u) + q u = f`, checked.
 
     A diffusivity is 1 x 1 where it is a scalar. `other_orders` are added to `d_t^alpha u`.
     """
@@ -59,21 +59,21 @@ class Equation:
 
     @property
     def nonlinear(self) -> bool:
-        return any("u" in term.shape.arguments for term in self.source)
+        return any("u" in term.coefficient.arguments for term in self.source)
 
     @property
     def terms(self) -> tuple[Term, ...]:
-        """Those of the source and of the boundary data."""
+        """The terms of the source and of the boundary data."""
         return (*self.source, *(term for c in self.conditions for term in c.data))
 
     @property
-    def irreducible(self) -> str | None:
+    def nonaffine_reason(self) -> str | None:
         """Why there is no reduced model, or None if there is one."""
         if self.nonlinear:
             return "the source depends on u"
         for term in self.terms:
-            if not term.shape.steady:
-                return f"{term.shape.name} is not a sum of terms a(t) f(x)"
+            if not term.coefficient.steady:
+                return f"{term.coefficient.name} is not a sum of terms a(t) f(x)"
         for condition in self.conditions:
             if condition.transfer is not None and not condition.transfer.steady:
                 return f"{condition.transfer.name} depends on time"
@@ -88,8 +88,8 @@ class Equation:
             yield from (row[i] for i, row in enumerate(matrix))
 
     def coefficients(self) -> Iterator[Coefficient]:
-        """All of them, some more than once."""
+        """Every coefficient of the equation, some more than once."""
         yield from (*self.signed(), *self.initial.values())
         yield from (entry for m in self.diffusivity.values() for row in m for entry in row)
-        yield from (part for term in self.terms for part in (term.amplitude, term.shape))
+        yield from (part for term in self.terms for part in (term.factor, term.coefficient))
         yield from (source.rate for source in self.point_sources)

@@ -3,17 +3,17 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from . import formula
-from .coefficient import Coefficient
+from ..expressions import formula
+from ..expressions.coefficient import Coefficient
+from ..expressions.scope import Scope
 from .equation import Equation
-from .scope import Scope
+from .problem import Problem
 from .sensors import Sensor, SensorsLike, checked_sensors
-from .statement import Problem
 
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    """All that a model is built from."""
+    """An equation and its sensors: all that a model is built from."""
 
     problem: Problem
     scope: Scope

@@ -1,4 +1,4 @@
-"""Where a sensor that is no point reads, as plain arrays for pictures."""
+"""The footprint of a sensor that is no point: the cells that it reads, for pictures."""
 
 from dataclasses import dataclass
 from typing import Literal

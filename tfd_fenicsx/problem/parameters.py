@@ -10,14 +10,13 @@ from ..errors import InputError, require_bounds, require_positive, suggestion
 
 # A number; `{"guess": ..., "bounds": [low, high]}`; or `{"value": ..., "error": ...}`.
 type ParameterLike = float | Mapping[str, Any]
-type Values = Mapping[str, float]
 
 _KEYS = ("guess", "bounds", "value", "error")
 
 
 @dataclass(frozen=True)
 class Parameter:
-    """`value` is the constant, the guess, or the measured value.
+    """A named number. `value` is the constant, the guess, or the measured value.
 
     `error` is its standard deviation before the fit: zero for a constant, infinite for an unknown.
     """

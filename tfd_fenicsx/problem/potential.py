@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
-from .coefficient import Coefficient
-from .scope import Scope
-from .table import Series, Table
+from ..expressions.coefficient import Coefficient
+from ..expressions.scope import Scope
+from ..expressions.table import Table, TimeSeries
 
 # A number, a formula or a callable of t; a record or a pair (times, values); or a value per step.
-type PotentialLike = float | str | Callable[..., Any] | Series | ArrayLike
+type PotentialLike = float | str | Callable[..., Any] | TimeSeries | ArrayLike
 # Times, and the values of rho at them.
 type Curve = tuple[np.ndarray, np.ndarray]
 

@@ -9,10 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, suggestion
-from .coefficient import Coefficient
-from .parameters import Values
-from .points import checked_point, checked_points
-from .scope import Scope
+from ..expressions.coefficient import Coefficient
+from ..expressions.formula import Values
+from ..expressions.scope import Scope
 
 type Kind = Literal["point", "mean", "total", "flux"]
 # A list of points; or a dict with such a list as "points", and a dict for each named sensor.
@@ -39,7 +38,7 @@ class Support:
 
 @dataclass(frozen=True, eq=False)
 class Sensor:
-    """It reads `gain * value + offset`. `name` heads its column, and `label` is for messages."""
+    """A sensor that reads `gain * value + offset`. `name` heads a column; `label` is for prose."""
 
     name: str
     label: str
@@ -152,3 +151,43 @@ def _support(key: str, given: Any, scope: Scope, space: str) -> Support:
         return Support(given, _SUPPORTS, scope.coefficient(key, given, space))
     except InputError as error:
         return Support(given, ("region", "boundary"), fault=str(error))
+
+
+def _numbers(given: Any) -> np.ndarray:
+    """An array, which is 3D if `given` is no array of finite numbers."""
+    try:
+        values = np.asarray(given, dtype=float)
+    except (TypeError, ValueError):
+        return np.empty((0, 0, 0))
+    return values if np.isfinite(values).all() else np.empty((0, 0, 0))
+
+
+def checked_point(name: str, given: Any, dimension: int) -> np.ndarray:
+    point = np.atleast_1d(_numbers(given))
+    if point.ndim != 1 or not dimension <= point.size <= 3:
+        raise InputError(
+            f"{name} must have {dimension} coordinate(s) on this mesh, such as "
+            f"{[0.0] * dimension}, not {given!r}."
+        )
+    return np.pad(point, (0, 3 - point.size))
+
+
+def checked_points(given: Any, dimension: int, axes: int) -> np.ndarray:
+    """Positions of shape (points, 3), for a mesh of `dimension` in a space of `axes`.
+
+    A flat list is one point, or in 1D a point per number.
+
+    >>> checked_points([0.25, 0.5], 1, 1)[:, 0].tolist(), len(checked_points([0.25, 0.5], 2, 2))
+    ([0.25, 0.5], 1)
+    """
+    if given is None or (hasattr(given, "__len__") and len(given) == 0):
+        return np.empty((0, 3))
+    points = _numbers(given)
+    if points.ndim < 2:
+        points = points.reshape((-1, 1) if axes == 1 else (1, -1))
+    if points.ndim != 2 or not dimension <= points.shape[1] <= 3:
+        raise InputError(
+            f"sensors must be a list of points with {dimension} coordinate(s) each on this mesh, "
+            f"such as {[[0.0] * dimension]}, not {given!r}."
+        )
+    return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))

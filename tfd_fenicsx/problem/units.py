@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Units:
-    """Those of the time, of each sensor's readings, and of u. An unknown one is empty."""
+    """The units of the time, of each sensor's readings, and of u. An unknown one is empty."""
 
     time: str = ""
     readings: tuple[str, ...] = ()

@@ -2,7 +2,7 @@
 
 While there is nothing to save, a request ends the work at once. After that it is only noted, and
 the work stops at its next step. Python runs a handler only between calls into compiled code; a
-library can do no better, but a program can have `sentry.py` end a call that takes too long.
+library can do no better, but a program can have `watchdog.py` end a call that takes too long.
 """
 
 import ctypes
@@ -16,7 +16,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import NoReturn
 
-from . import sentry
+from . import watchdog
 
 _DEFAULTS = (signal.SIG_DFL, signal.default_int_handler)
 _TAKEN_BY_PETSC = (signal.SIGHUP, signal.SIGPIPE, signal.SIGTERM)
@@ -75,7 +75,7 @@ class Stop:
     def _handle(self, number: int, _: object) -> None:
         if not self.asked:
             self.asked, self._asked_at = number, time.monotonic()
-        if not self.deferred or sentry.insists(number, time.monotonic() - self._asked_at):
+        if not self.deferred or watchdog.insists(number, time.monotonic() - self._asked_at):
             self._abandon()
 
 
@@ -96,7 +96,7 @@ class ProgramStop(Stop):
             return
         if self._pipe is not None:
             with suppress(OSError):
-                os.write(self._pipe, bytes([sentry.SAVING]))
+                os.write(self._pipe, bytes([watchdog.SAVING]))
         for number in self._signals:
             signal.signal(number, self._handle)  # undoes `yield_to_sentry`
         self.deferred = True
@@ -133,7 +133,13 @@ class ProgramStop(Stop):
 
     def _post_sentry(self, stack: ExitStack) -> None:
         process = subprocess.Popen(
-            [sys.executable, "-I", "-S", sentry.__file__, *map(str, [os.getpid(), *self._signals])],
+            [
+                sys.executable,
+                "-I",
+                "-S",
+                watchdog.__file__,
+                *map(str, [os.getpid(), *self._signals]),
+            ],
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             start_new_session=True,

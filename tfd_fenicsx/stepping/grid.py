@@ -6,9 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from ..errors import InputError, require_choice, require_count, require_positive
-from .dynamics import Orders
-from .schemes import EVEN_SCHEMES, EvenScheme, SchemeName
-from .weights import SCHEMES, weights
+from .convolution import SCHEMES, UNIFORM_SCHEMES, SchemeName, UniformScheme, weights
+from .interface import Orders
 
 # A time this near to a step, relatively, is on it.
 _ON_STEP = 1e-11
@@ -16,7 +15,7 @@ _ON_STEP = 1e-11
 
 @dataclass(frozen=True)
 class Grid:
-    """`steps` equal steps from 0 to `end`, and the scheme that takes them."""
+    """A uniform grid of `steps` from 0 to `end`, and the scheme that takes them."""
 
     alpha: float
     end: float
@@ -29,8 +28,8 @@ class Grid:
         require_choice("scheme", self.scheme, SCHEMES)
 
     @property
-    def rule(self) -> EvenScheme:
-        return EVEN_SCHEMES[self.scheme]
+    def rule(self) -> UniformScheme:
+        return UNIFORM_SCHEMES[self.scheme]
 
     @property
     def step(self) -> float:

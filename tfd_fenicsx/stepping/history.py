@@ -6,8 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, require_choice
-from .schemes import SchemeName
-from .weights import EXACT_LAGS, Orders, exponentials, weights
+from .convolution import EXACT_LAGS, Orders, SchemeName, exponentials, weights
 
 type HistoryKind = Literal["auto", "direct", "compressed"]
 
@@ -76,11 +75,11 @@ class History:
             rates, factors = _exponentials(scaled, max(steps, 2 * EXACT_LAGS), scheme)
             self._sums, self._old = rates.size, EXACT_LAGS
             self._rows = rates.size + EXACT_LAGS + _BLOCK
-            lags = np.arange(_BLOCK)
+            time_constants = np.arange(_BLOCK)
             self._decay = np.exp(-_BLOCK * rates)[:, None]
-            self._absorb = np.exp(-np.outer(rates, lags[::-1]))
-            from_sums = factors * np.exp(-np.outer(EXACT_LAGS + 1 + lags, rates))
-            self._spread = np.hstack([from_sums, self._toeplitz(EXACT_LAGS)])
+            self._absorb = np.exp(-np.outer(rates, time_constants[::-1]))
+            from_sums = factors * np.exp(-np.outer(EXACT_LAGS + 1 + time_constants, rates))
+            self._to_next_block = np.hstack([from_sums, self._toeplitz(EXACT_LAGS)])
 
     def push(self, increment: ArrayLike) -> np.ndarray:
         """Take `u_n - u_0`, of any shape, and return the weighted past for step `n + 1`."""
@@ -121,11 +120,13 @@ class History:
             sums *= self._decay
             sums += self._absorb @ whole[:_BLOCK]
             whole[:EXACT_LAGS] = whole[_BLOCK:]
-            np.matmul(self._spread, self._store[:-_BLOCK, columns], out=self._far[:, columns])
+            np.matmul(
+                self._to_next_block, self._store[:-_BLOCK, columns], out=self._far[:, columns]
+            )
 
 
 def _exponentials(orders: Orders, steps: int, scheme: str) -> tuple[np.ndarray, np.ndarray]:
-    """Those of a sum of orders, which have most of their rates in common."""
+    """The exponential sum of several orders, which have most of their rates in common."""
     each = [exponentials(order, steps, scheme) for order, _ in orders]
     factors = [weight * found[1] for (_, weight), found in zip(orders, each, strict=True)]
     rates, places = np.unique(np.concatenate([found[0] for found in each]), return_inverse=True)

@@ -5,16 +5,22 @@ import pytest
 from scipy.special import eval_hermite, eval_laguerre, factorial
 from scipy.stats import multivariate_normal
 
-from tfd_fenicsx.inverse.fit.bounds import within
-from tfd_fenicsx.inverse.fit.evidence import Family, Linearised, Misfit, Posterior, compressed
-from tfd_fenicsx.inverse.fit.mixture import uncertainty
-from tfd_fenicsx.inverse.fit.prior import Break, Prior
-from tfd_fenicsx.inverse.fit.selection import Selector
+from tfd_fenicsx.inverse.priors.averaging import uncertainty
+from tfd_fenicsx.inverse.priors.bounds import within
+from tfd_fenicsx.inverse.priors.curve_prior import ChangePoint, Prior
+from tfd_fenicsx.inverse.priors.marginal_likelihood import (
+    Linearised,
+    Misfit,
+    Posterior,
+    PriorClass,
+    compressed,
+)
+from tfd_fenicsx.inverse.priors.selection import Selector
 
 BREAKS = (
-    Break("jump", 20, 0.5, 0, 0.1, 0.5),
-    Break("corner", 40, 0, 0),
-    Break("swing", 30, 1, 0, 0.1, 0.5),
+    ChangePoint("jump", 20, 0.5, 0, 0.1, 0.5),
+    ChangePoint("kink", 40, 0, 0),
+    ChangePoint("bump", 30, 1, 0, 0.1, 0.5),
 )
 
 
@@ -23,7 +29,7 @@ def random_family(rows):
     rng, nodes = np.random.default_rng(0), np.linspace(0, 1, 60)
     design, target = rng.standard_normal((rows, 62)), rng.standard_normal(rows)
     problem = Linearised(design, target, 2, Misfit(0.0, rows, True))
-    return Family(problem, Prior(nodes, nodes[1::2], 1.0), 2)
+    return PriorClass(problem, Prior(nodes, nodes[1::2], 1.0), 2)
 
 
 @pytest.mark.parametrize("rows", [20, 50, 90])
@@ -42,7 +48,7 @@ def test_evidence_and_posterior_match_the_dense_gaussian_formulas(rows):
     assert posterior.root @ posterior.root.T == pytest.approx(
         covariance - gain @ design @ covariance, abs=1e-8
     )
-    assert posterior.freedom == pytest.approx(np.trace(design @ gain))
+    assert posterior.dof == pytest.approx(np.trace(design @ gain))
 
 
 def test_compression_keeps_the_inner_products_of_a_tall_matrix():
@@ -53,9 +59,11 @@ def test_compression_keeps_the_inner_products_of_a_tall_matrix():
 
 def test_the_scan_gives_the_evidence_of_each_further_corner():
     family = random_family(50)
-    scanned = family.scan("corner", BREAKS, 9.0)[0][5:55]
-    trials = ((*BREAKS, Break("corner", node, 0, 0)) for node in range(5, 55))
-    each = np.array([family.evidence(breaks, np.array([9.0]))[0] for breaks in trials])
+    scanned = family.scan("kink", BREAKS, 9.0)[0][5:55]
+    trials = ((*BREAKS, ChangePoint("kink", node, 0, 0)) for node in range(5, 55))
+    each = np.array(
+        [family.evidence(change_points, np.array([9.0]))[0] for change_points in trials]
+    )
     assert scanned - scanned[0] == pytest.approx(each - each[0], abs=1e-6)
 
 
@@ -64,11 +72,11 @@ def test_the_slopes_of_swings_and_relaxations_are_hermite_and_laguerre_functions
     prior, x = Prior(nodes, nodes[1:], 1.0), ((nodes[1:] + nodes[:-1])[:, None] / 2 - 0.5) / 0.1
 
     def slopes(kind):
-        return np.diff(prior.columns(Break(kind, 2000, 1, 0, 0.1, 1)), axis=0) * 400
+        return np.diff(prior.columns(ChangePoint(kind, 2000, 1, 0, 0.1, 1)), axis=0) * 400
 
-    j = np.arange(slopes("swing").shape[1])
+    j = np.arange(slopes("bump").shape[1])
     hermite = eval_hermite(j, x) * np.exp(-(x**2) / 2) / np.sqrt(2**j * factorial(j) * np.pi**0.5)
-    assert slopes("swing") == pytest.approx(hermite, abs=1e-4)
+    assert slopes("bump") == pytest.approx(hermite, abs=1e-4)
     j = np.arange(slopes("relaxation").shape[1])
     laguerre = (x > 0) * eval_laguerre(j, 2 * x) * np.exp(-x)
     assert slopes("relaxation") == pytest.approx(laguerre, abs=1e-4)
@@ -88,7 +96,7 @@ def selected(truth, seed, noise=0.01):
     design = np.eye(S.size)[2::2] / noise
     target = design @ truth + np.random.default_rng(seed).standard_normal(len(design))
     problem = Linearised(design, target, 0, Misfit(0.0, target.size, False))
-    return Selector(("jump", "corner", "swing"), None).explore(problem, Prior(S, S[2::2], 2.0), [])
+    return Selector(("jump", "kink", "bump"), None).explore(problem, Prior(S, S[2::2], 2.0), [])
 
 
 @pytest.mark.parametrize(
@@ -96,20 +104,24 @@ def selected(truth, seed, noise=0.01):
     [
         (1 + S, []),
         (1 + S + 0.5 * (S > 0.3) - (S > 0.7), [("jump", 0.3, False), ("jump", 0.7, False)]),
-        (1 + 4 * abs(S - 0.4), [("corner", 0.4, False)]),
-        (1 + np.tanh((S - 0.6) / 0.03), [("swing", 0.6, True)]),
+        (1 + 4 * abs(S - 0.4), [("kink", 0.4, False)]),
+        (1 + np.tanh((S - 0.6) / 0.03), [("bump", 0.6, True)]),
         (1 + (S > 0.3) * np.exp((0.3 - S) / 0.1), [("jump", 0.3, True)]),
         (
             1 + (S > 0.2) + np.exp(-(((S - 0.7) / 0.03) ** 2)),
-            [("jump", 0.2, False), ("swing", 0.7, True)],
+            [("jump", 0.2, False), ("bump", 0.7, True)],
         ),
     ],
 )
 def test_the_breaks_that_are_there_are_found_and_no_others(truth, expected):
     for seed in range(2):
-        breaks = sorted(selected(truth, seed)[0].breaks, key=lambda item: item.node)
-        assert [(b.kind, b.width > 0) for b in breaks] == [(k, shaped) for k, _, shaped in expected]
-        assert [S[b.node] for b in breaks] == pytest.approx([e[1] for e in expected], abs=0.02)
+        change_points = sorted(selected(truth, seed)[0].change_points, key=lambda item: item.node)
+        assert [(b.kind, b.width > 0) for b in change_points] == [
+            (k, shaped) for k, _, shaped in expected
+        ]
+        assert [S[b.node] for b in change_points] == pytest.approx(
+            [e[1] for e in expected], abs=0.02
+        )
 
 
 def test_the_band_holds_the_doubt_about_a_jumps_place():

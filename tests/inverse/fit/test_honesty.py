@@ -11,7 +11,7 @@ import series
 from scipy.signal import lfilter
 
 import tfd_fenicsx as tfd
-from tfd_fenicsx.inverse.fit.selection import Selector
+from tfd_fenicsx.inverse.priors.selection import Selector
 
 TIMES = np.linspace(0, 0.5, 129)
 SIGMA = 5e-3

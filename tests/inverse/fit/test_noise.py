@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from tfd_fenicsx.inverse.data import Data
-from tfd_fenicsx.inverse.fit.bins import Bins
-from tfd_fenicsx.inverse.fit.correlation import most_likely
-from tfd_fenicsx.inverse.fit.evidence import Misfit, plain_evidence
-from tfd_fenicsx.inverse.fit.noise import Correlation, Noise
-from tfd_fenicsx.inverse.fit.outliers import confirmed, suspects
+from tfd_fenicsx.inverse.noise.bins import Bins
+from tfd_fenicsx.inverse.noise.correlation import most_likely
+from tfd_fenicsx.inverse.noise.covariance import Correlation, Noise
+from tfd_fenicsx.inverse.noise.outliers import candidates, confirmed
+from tfd_fenicsx.inverse.observations import Data
+from tfd_fenicsx.inverse.priors.marginal_likelihood import Misfit, plain_evidence
 
 S = np.arange(1, 257) / 256
 
@@ -67,9 +67,9 @@ def test_sensors_share_a_level_unless_they_differ(sizes, distinct):
     assert noise.levels == pytest.approx(sizes, rel=0.5)  # three errors of a level from 20
 
 
-def accused(signal, seed=0):
+def flagged(signal, seed=0):
     values = (signal + np.random.default_rng(seed).standard_normal(S.size))[:, None]
-    return set(np.flatnonzero(suspects(noise_of(S, values), values, 1)))
+    return set(np.flatnonzero(candidates(noise_of(S, values), values, 1)))
 
 
 @pytest.mark.parametrize(
@@ -79,7 +79,7 @@ def test_outliers_are_suspected_on_a_steep_trend(rows):
     signal = 300 * np.sin(7 * S)
     signal[rows] += 25
     for seed in range(3):
-        found = accused(signal, seed)
+        found = flagged(signal, seed)
         assert set(rows) <= found and len(found) <= len(rows) + 2
 
 
@@ -89,7 +89,7 @@ def test_a_modest_run_at_an_end_is_suspected_and_its_neighbours_are_not(rows):
     signal = 100 * np.sin(5 * S)
     signal[rows] += 15
     ends = {*range(8), *range(248, 256)}
-    assert sum(accused(signal, seed) & ends == set(rows) for seed in range(50)) >= 45
+    assert sum(flagged(signal, seed) & ends == set(rows) for seed in range(50)) >= 45
 
 
 @pytest.mark.parametrize(
@@ -104,7 +104,7 @@ def test_a_modest_run_at_an_end_is_suspected_and_its_neighbours_are_not(rows):
     ],
 )
 def test_a_true_jump_pulse_or_corner_is_not(signal):
-    assert accused(signal) <= accused(0 * S)
+    assert flagged(signal) <= flagged(0 * S)
 
 
 def test_a_drift_does_not_hide_an_outlier():

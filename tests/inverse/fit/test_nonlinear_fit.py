@@ -1,15 +1,15 @@
-"""The fit on sampled models. Data comes from an independent solution, or from a finer full one."""
+"""The fit on hyper-reduced models. Data is from an independent solution, or a finer full one."""
 
 import numpy as np
 import pytest
 import reacting
 
 import tfd_fenicsx as tfd
-from tfd_fenicsx.inverse.data import Data
-from tfd_fenicsx.inverse.fit.bins import Bins
-from tfd_fenicsx.inverse.fit.sampled_response import SampledResponse
-from tfd_fenicsx.models.estimate import Span
-from tfd_fenicsx.models.request import Request
+from tfd_fenicsx.inverse.forward.nonlinear import NonlinearResponse
+from tfd_fenicsx.inverse.noise.bins import Bins
+from tfd_fenicsx.inverse.observations import Data
+from tfd_fenicsx.models.build import ModelBuilder
+from tfd_fenicsx.models.reduction.error_estimate import ShiftRange
 
 TIMES = np.linspace(0, 1, 65)
 START = "2 + cos(2*pi*x)"
@@ -46,10 +46,12 @@ def test_the_adjoint_matches_differences():
     problem = tfd.Problem(rod(20), alpha=0.6, source="(u - 1)*(u - 3)", initial=2, boundary=walls)
     sensors = {"points": [[0.4]], "in": {"flux": "xmin", "gain": 2}, "out": {"flux": "xmax"}}
     times = np.linspace(0, 1, 51)
-    request = Request.of(problem, sensors, "reduced", None)
-    with request.family(Span.of(0.6, 1, 0.02, 0, 0), tolerance=1e-4, times=(0.02, 1)) as family:
+    builder = ModelBuilder.of(problem, sensors, "reduced", None)
+    with builder.family(
+        ShiftRange.of(0.6, 1, 0.02, 0, 0), tolerance=1e-4, times=(0.02, 1)
+    ) as family:
         model = family.at({})
-    response = SampledResponse(Bins(Data.of(times, np.ones((times.size, 3)), 3)), 1.0)
+    response = NonlinearResponse(Bins(Data.of(times, np.ones((times.size, 3)), 3)), 1.0)
     rho, step = 1 + response.nodes, 1e-3 * np.cos(9 * response.nodes)
     up, down = (response.readings(model, rho + s, 0.6, 1 / 8) for s in (step, -step))
     expected = response.bins.means(up - down) / 2

@@ -223,7 +223,7 @@ def test_a_guessed_source_does_not_run_off_with_a_potential_to_match():
 
 
 def fit_a_film(guess, seed, potential):
-    """The data is from a Dirichlet wall, so the fit drives the Robin coefficient far up."""
+    """The data is from a Dirichlet boundary, so the fit drives the Robin coefficient far up."""
 
     def slab(cells, wall, **parameters):
         mesh, equation = tfd.box_mesh([[0], [1]], cells), {"source": 1, "initial": 1}
@@ -260,5 +260,5 @@ def test_rounding_is_not_taken_for_the_effect_of_a_parameter(guess):
     """So far up, the readings' differences by h are rounding alone."""
     result = fit_a_film(guess, 0, 1.5)
     assert any("bounds h only from below" in warning for warning in result.warnings)
-    # At 1e4 the wall's resistance is 5e-5 of that up to the sensor, far below the noise.
+    # At 1e4 the boundary's resistance is 5e-5 of that up to the sensor, far below the noise.
     assert 3 < result.parameters["h"].lower < 1e4 and result.parameters["h"].upper == math.inf

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 import tfd_fenicsx as tfd
-from tfd_fenicsx.inverse.data import Data
-from tfd_fenicsx.inverse.fit.adjoint import skeleton
-from tfd_fenicsx.inverse.fit.bins import Bins
-from tfd_fenicsx.inverse.fit.response import Response
-from tfd_fenicsx.problem.scope import Scope
+from tfd_fenicsx.expressions.scope import Scope
+from tfd_fenicsx.inverse.forward.adjoint import interpolative_decomposition
+from tfd_fenicsx.inverse.forward.time_grids import Response
+from tfd_fenicsx.inverse.noise.bins import Bins
+from tfd_fenicsx.inverse.observations import Data
 from tfd_fenicsx.stepping.grid import Grid
 
 from support import slope
@@ -47,7 +47,7 @@ def test_a_few_modes_give_the_responses_of_all(alpha):
     """Against dense solves with a potential that varies, which the choice does not see."""
     grid, rates = Grid(alpha, 2.0, 64, "bdf2"), np.r_[0, np.geomspace(0.1, 1e6, 99)]
     rho = 3 + 3 * np.sin(9 * grid.times[1:])
-    chosen, mixing = skeleton(rates, grid, rho)
+    chosen, mixing = interpolative_decomposition(rates, grid, rho)
     steps = np.vstack([np.zeros(64), np.eye(64)])
     matrix = tfd.caputo_derivative(steps, alpha, grid.step, scheme="bdf2") + np.diag(rho)
 

@@ -10,10 +10,10 @@ import ufl
 from scipy.special import gamma
 
 import tfd_fenicsx as tfd
-from tfd_fenicsx.fem.mass import solve_mass
+from tfd_fenicsx.expressions.scope import Scope
+from tfd_fenicsx.fem.initial_condition import solve_mass
 from tfd_fenicsx.fem.system import System
 from tfd_fenicsx.problem.experiment import Experiment
-from tfd_fenicsx.problem.scope import Scope
 
 from support import slope, some_parallel
 

@@ -12,10 +12,10 @@ import ufl
 
 from tfd_fenicsx import Problem
 from tfd_fenicsx.errors import InputError
-from tfd_fenicsx.fem.parts import Boundary, _Groups
+from tfd_fenicsx.fem.subdomains import Boundary, _Groups
 from tfd_fenicsx.io.meshes.data import row_keys
 from tfd_fenicsx.io.meshes.read import read_mesh
-from tfd_fenicsx.problem.domain import require_usable
+from tfd_fenicsx.problem.mesh import require_usable
 from tfd_fenicsx.runtime.parallel import on_root
 
 from support import ROOT, SHARED, needs_shared, python

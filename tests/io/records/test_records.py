@@ -12,7 +12,7 @@ import pytest
 from tfd_fenicsx.errors import InputError
 from tfd_fenicsx.io import text
 from tfd_fenicsx.io.records import table as record_table
-from tfd_fenicsx.io.records import workbook as record_workbook
+from tfd_fenicsx.io.records.formats import workbook as record_workbook
 from tfd_fenicsx.io.records.read import read_record
 
 from support import python

@@ -7,12 +7,12 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from ...errors import InputError
-from ...problem.parameters import Values
-from . import outliers
-from .evidence import Misfit
-from .forward import ROUGH, Forward
-from .least_squares import LeastSquares
-from .noise import Noise
+from ...expressions.formula import Values
+from ..forward.forward_map import ROUGH, Forward
+from ..noise import outliers
+from ..noise.covariance import Noise
+from ..priors.marginal_likelihood import Misfit
+from .gauss_newton import LeastSquares
 from .unknowns import Unknowns
 
 _MOST_REFINEMENT = 8
@@ -31,20 +31,20 @@ _CONFIDENCE = 0.975  # one side of a 95% interval
 
 
 @dataclass(frozen=True, eq=False)
-class Spread:
+class Uncertainty:
     """The uncertainty of a finished fit, as standard deviations.
 
     Attributes:
         potential: of rho at the samples.
         root: a square root of the covariance of the unknowns' coordinates.
         reach: as in `Derivatives`.
-        freedom: the effective number of fitted coefficients.
+        dof: the effective number of fitted coefficients.
     """
 
     potential: np.ndarray
     root: np.ndarray
     reach: np.ndarray
-    freedom: float
+    dof: float
 
 
 class State:
@@ -101,7 +101,7 @@ class State:
 
     def set_suspects_aside(self, residual: np.ndarray) -> None:
         if self.robust:
-            self._set_aside(outliers.suspects(self.noise, residual, self.alpha), residual)
+            self._set_aside(outliers.candidates(self.noise, residual, self.alpha), residual)
 
     def review_outliers(self, doubt: np.ndarray) -> bool:
         """Whether the readings set aside have changed. `doubt` is as for `confirmed`."""
@@ -113,7 +113,7 @@ class State:
 
     def _set_aside(self, bad: np.ndarray, residual: np.ndarray) -> None:
         if self.rho is not None:
-            bad = bad & ~outliers.unwatched(self.noise, self.data.values, residual, bad)
+            bad = bad & ~outliers.in_gaps(self.noise, self.data.values, residual, bad)
         self.noise = replace(self.noise, kept=self.data.present & ~bad)
 
     def rough_problem(self, unknowns: Unknowns) -> LeastSquares:
@@ -153,10 +153,10 @@ class State:
             "sensors' positions, and the guesses and bounds."
         )
 
-    def quantile(self, freedom: float) -> float:
+    def quantile(self, dof: float) -> float:
         """The half-width of a 95% interval in standard deviations: Student's t if need be."""
         noise = self.noise
         if not noise.estimated.any():
             return float(ndtri(_CONFIDENCE))
-        left = min(noise.kept.sum() - freedom, max(noise.independent_readings, _LEAST_FREEDOM))
+        left = min(noise.kept.sum() - dof, max(noise.independent_readings, _LEAST_FREEDOM))
         return float(stdtrit(max(left, 1), _CONFIDENCE))

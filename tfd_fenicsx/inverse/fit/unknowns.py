@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...problem.parameters import Parameter, Values
+from ...expressions.formula import Values
+from ...problem.parameters import Parameter
 
 LEAST_ALPHA = 0.05
 # The longest step, in units of an unknown's size: a factor of ten in a logarithm.

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from ...errors import Interrupted
-from ...stepping.dynamics import Orders
 from ...stepping.grid import Grid
 from ...stepping.history import caputo_derivative
-from ...stepping.loop import Trajectory
+from ...stepping.interface import Orders
+from ...stepping.uniform import Trajectory
 from ..settings import Settings
 from .update import Outcome, require_finite_source, sequence_norm
 

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from ...errors import NumericalError
-from ...stepping.dynamics import Orders
 from ...stepping.grid import Grid
 from ...stepping.history import History
-from ...stepping.loop import Step, Trajectory
+from ...stepping.interface import Orders
+from ...stepping.uniform import Step, Trajectory
 from ..settings import Settings
 from .secant import Secant
 from .update import Outcome, require_finite_source
@@ -50,10 +50,10 @@ class _Chooser:
 
     def __call__(self, step: Step) -> tuple[float, np.ndarray]:
         gain = self._gain[step.n - 1]
-        origin = (1 + step.share) * self._first_gap
-        known = float(gain @ (step.drive.defect + self._past - step.leading * origin))
+        origin = (1 + step.correction) * self._first_gap
+        known = float(gain @ (step.forcing.defect + self._past - step.leading * origin))
         if not np.isfinite(known):
-            require_finite_source(step.drive.defect)
+            require_finite_source(step.forcing.defect)
 
         def update(rho: float) -> float:
             step.guess = step.solve(rho)  # the best start for the next trial
@@ -69,7 +69,7 @@ class _Chooser:
         return rho, solution
 
     def _gap(self, step: Step, rho: float, solution: np.ndarray) -> np.ndarray:
-        return step.read(rho, solution) - self._data[step.n] + step.share * self._first_gap
+        return step.read(rho, solution) - self._data[step.n] + step.correction * self._first_gap
 
     def _tolerance(self, step: Step) -> float:
         tolerance = _ROUNDING * step.leading + _NEGLIGIBLE * self._grid.end**-self._grid.alpha
@@ -85,6 +85,6 @@ def marching(
     settings: Settings,
     other_orders: Orders = (),
 ) -> Outcome:
-    """`start` is the model's reading at t = 0."""
+    """Recover rho step by step, by the secant method. `start` is the reading at t = 0."""
     chooser = _Chooser(grid, data, gain, start, settings, other_orders)
     return Outcome(sweep(chooser, label="Marching"))

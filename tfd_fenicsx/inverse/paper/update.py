@@ -18,7 +18,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...stepping.grid import Grid
-from ...stepping.loop import Trajectory
+from ...stepping.uniform import Trajectory
 
 _NEAR_ZERO = 1e-4
 
@@ -33,7 +33,7 @@ class Outcome:
 
 
 def gains(data: np.ndarray, grid: Grid) -> np.ndarray:
-    """`1 / g_n`, or its least-squares form. Refuses data that comes near zero."""
+    """The factor `1 / g_n`, or its least-squares form. It refuses data that comes near zero."""
     sizes = np.linalg.norm(data[1:], axis=1)
     bad = sizes <= _NEAR_ZERO * sizes.max()
     bad[1:] |= (data[2:] * data[1:-1]).sum(axis=1) <= 0

@@ -10,7 +10,7 @@ import dolfinx
 import numpy as np
 
 from ...errors import InputError
-from ...problem.domain import Group, TaggedMesh
+from ...problem.mesh import Group, TaggedMesh
 from ...runtime.parallel import together
 from .checks import checked_facets, corner_signs, domain_notes, flattened
 from .data import CORNERS, CURVED, DIMENSION, FACET_KIND, NO_GROUP, Block, RawMesh, listed, row_keys

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.spatial import ConvexHull, QhullError
 
 from ...errors import InputError
-from ...problem.domain import TaggedMesh
+from ...problem.mesh import TaggedMesh
 from ...runtime.limits import BYTES_PER_UNKNOWN, require_memory
 from .build import CleanMesh, cleaned, distributed
 from .checks import ROUNDING

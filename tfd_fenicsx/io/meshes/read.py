@@ -10,11 +10,11 @@ from pathlib import Path
 from mpi4py import MPI
 
 from ...errors import InputError, suggestion
-from ...problem.domain import TaggedMesh
+from ...problem.mesh import TaggedMesh
 from .build import CleanMesh, cleaned, distributed
 from .data import RawMesh
-from .dolfin import read_markers
 from .facets import with_facets
+from .formats.dolfin import read_markers
 
 _OTHER_FORMATS = {
     **dict.fromkeys(
@@ -48,7 +48,7 @@ def _suffix(path: Path) -> str:
 
 def _reader(path: Path) -> Callable[[Path], RawMesh]:
     # Imported here, since only one rank needs meshio and h5py.
-    from . import abaqus, dolfin, gmsh, med, medit, vtk, xdmf
+    from .formats import abaqus, dolfin, gmsh, med, medit, vtk, xdmf
 
     readers = {
         **dict.fromkeys([".msh", ".msh2", ".msh4"], gmsh.read),

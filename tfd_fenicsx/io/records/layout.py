@@ -6,10 +6,10 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from .dates import DATE
 from .numbers import MISSING, NUMBER
 from .source import MAX_COLUMNS, OFFER_INTERVAL, Expected, Source, quoted
-from .times import CLOCK, STAMP
+from .times.dates import DATE
+from .times.stamps import CLOCK, STAMP
 
 SEPARATORS = "\t;|, "
 BLANK = ' \t\v\f\x1c\x1d\x1e\x1f\xa0,;|"'

@@ -19,15 +19,15 @@ from .columns import (
     own_clock,
     position,
 )
-from .dates import DateOrder
-from .instant import Instant
-from .labview import is_labview, labview_table
+from .formats.labview import is_labview, labview_table
+from .formats.sheet import find_sheet, note_hidden, require_computed, sheet_text
+from .formats.workbook import Sheet
 from .numbers import decimal_mark
 from .series import in_order, noise_of, numeric_times, readings_of, stamped_times
-from .sheet import find_sheet, note_hidden, require_computed, sheet_text
 from .source import Expected, Source, quoted
 from .table import Table, read_table
-from .workbook import Sheet
+from .times.dates import DateOrder
+from .times.instant import Instant
 
 Column = str | int  # a name, or a number from 1
 

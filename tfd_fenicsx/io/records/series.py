@@ -7,12 +7,12 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from .columns import fraction_column, label, time_columns, unit_of
-from .dates import DateOrder
-from .instant import Instant
 from .numbers import numbers
 from .source import Source, quoted
 from .table import Table
-from .times import seconds, zone_offset
+from .times.dates import DateOrder
+from .times.instant import Instant
+from .times.stamps import seconds, zone_offset
 
 _ERROR_CODES = (-999, -999.9, -999.99, -7999, -9999, -99999, 9.9e37, -9.9e37, 9.91e37)
 _EXCEL_DAYS = (40_000, 55_000)  # how Excel counts the days of 2009 to 2050

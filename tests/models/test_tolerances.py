@@ -1,0 +1,62 @@
+"""A basis that is only as good as the noise needs, against one that is exact to eight digits."""
+
+import numpy as np
+import pytest
+
+import tfd_fenicsx as tfd
+from tfd_fenicsx.models.build import ModelBuilder
+from tfd_fenicsx.models.reduction.error_estimate import ShiftRange
+from tfd_fenicsx.models.reduction.tolerances import OutputTolerance
+from tfd_fenicsx.stepping.grid import Grid
+from tfd_fenicsx.stepping.uniform import march
+
+pytestmark = pytest.mark.parallel
+TIMES = np.linspace(0, 0.5, 257)[1:]
+WALLS = {"xmin": tfd.Dirichlet("1 + t"), "xmax": tfd.Flux("sin(9*t)")}
+
+
+def compare(sensors, noise, alpha=0.8, boundary=WALLS, **given):
+    """The two sizes, and each sensor's error over the whole record in units of its noise."""
+    problem = tfd.Problem(
+        tfd.box_mesh([[0], [1]], 300),
+        alpha=alpha,
+        source="exp(-50*(x - 0.7)^2)",
+        initial="1 + x^2",
+        boundary=boundary,
+        **({"diffusivity": "where(x > 0.5, 0.05, 0.5)"} | given),
+    )
+    builder = ModelBuilder.of(problem, sensors, "reduced", None)
+    span, grid = ShiftRange.of(alpha, 0.5, TIMES[0], 0, 0), Grid(alpha, 0.5, 2048, "bdf2")
+    count = len(builder.sensors)
+    goal = OutputTolerance(TIMES, np.ones((TIMES.size, count), dtype=bool), np.full(count, noise))
+    exact = builder.reduced(span)
+    with builder.family(span, tolerance=goal) as family:
+        small = family.reduction
+    rho = 2 + np.sin(7 * grid.times[1:]) - (grid.times[1:] > 0.3)
+    ours, theirs = (march(r.model, grid, rho).readings[8::8] for r in (small, exact))
+    errors = np.linalg.norm(ours - theirs, axis=0) / abs(theirs).max(axis=0) / noise
+    return small.rates.size, exact.rates.size, errors
+
+
+@pytest.mark.parametrize("noise", [1e-2, 1e-5])
+@pytest.mark.parametrize("alpha", [0.3, 1])
+@pytest.mark.parametrize(
+    "sensors",
+    [[0.9], {"a": {"flux": "xmin"}}, {"a": {"total": "all"}}, np.linspace(0.1, 1, 6)],
+    ids=["point", "flux", "total", "many"],
+)
+def test_the_error_of_a_whole_record_is_below_that_of_one_reading(sensors, alpha, noise):
+    size, whole, errors = compare(sensors, noise, alpha)
+    assert errors.max() < 1
+    assert size < whole or noise < 1e-4  # two rounds judge this goal, and one the other
+
+
+def test_one_sensor_is_cheaper_than_four_inputs():
+    one, many = (compare(sensors, 1e-3)[0] for sensors in ([0.9], np.linspace(0.1, 1, 6)))
+    assert one < 0.7 * many
+
+
+def test_it_holds_on_a_sealed_sample_and_with_a_parameter_that_reshapes():
+    assert compare([0.9], 1e-3, boundary={"xmax": tfd.Flux(1)})[2] < 1
+    given = {"parameters": {"p": {"guess": 0.05}}, "diffusivity": "where(x > 0.5, p, 0.5)"}
+    assert compare([0.9], 1e-3, **given)[2] < 1

@@ -1,0 +1,71 @@
+"""Events in a run's data and potential: where steps must land, and what uniform steps miss."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..expressions.coefficient import Coefficient
+from ..expressions.discontinuities import Events, events
+from ..expressions.table import Table
+from ..problem.experiment import Experiment
+from ..runtime.parallel import on_root
+from ..stepping.grid import Grid
+
+# A callable of position and time is sampled at about this many of the mesh's nodes.
+_POINTS = 256
+_REMEDY = "Leave out steps, and they are chosen to land on it; or use many more."
+
+
+def as_coefficient(potential: Any) -> Coefficient | None:
+    """A potential from `Sources`, as a function of time. A value for each step is none."""
+    if isinstance(potential, Coefficient):
+        return potential
+    if isinstance(potential, tuple) and len(potential) == 2 and np.size(potential[0]) > 1:
+        return Coefficient.of_tree("potential", (Table.of("potential", *potential), "t"))
+    return None
+
+
+def timed(experiment: Experiment, potential: Coefficient | None) -> list[Coefficient]:
+    """The coefficients that depend on time, with the potential first."""
+    parts = [*([potential] if potential else []), *experiment.equation.coefficients()]
+    return [part for part in dict.fromkeys(parts) if "t" in part.arguments]
+
+
+def sample_points(experiment: Experiment, parts: list[Coefficient]) -> np.ndarray | None:
+    """A few nodes, the outermost among them, if any of `parts` needs positions. Collective."""
+    if not any("x" in part.arguments for part in parts):
+        return None
+    mesh = experiment.problem.mesh
+    nodes = mesh.geometry.x
+    if len(nodes):
+        spread = np.linspace(0, len(nodes) - 1, _POINTS // mesh.comm.size + 1).astype(int)
+        nodes = nodes[np.unique(np.r_[spread, nodes.argmin(axis=0), nodes.argmax(axis=0)])]
+    return np.concatenate(mesh.comm.allgather(nodes)).T.copy()
+
+
+def pulse_notes(
+    experiment: Experiment, potential: Any, grid: Grid, remedy: str = _REMEDY
+) -> list[str]:
+    """A warning for each term with a short pulse that the uniform steps get wrong. Collective."""
+    if not (parts := timed(experiment, as_coefficient(potential))):
+        return []
+    points = sample_points(experiment, parts)
+
+    def notes() -> list[str]:
+        found = (events(part, grid.end, points) for part in parts)
+        return [f"{note} {remedy}" for one in found for note in _missed(one, grid)]
+
+    return on_root(experiment.problem.mesh.comm, notes)
+
+
+def _missed(found: Events, grid: Grid) -> Iterator[str]:
+    if (missed := found.missed(grid.steps, grid.rule.start_correction)) is None:
+        return
+    pulse, taken, total = missed
+    amount = f"take {taken / total:.0%} of its total" if taken * total > 0 else "miss it"
+    rise = pulse.rise if pulse.rise > found.times[0] else 0.0
+    yield (
+        f"{found.name} has a pulse at t = {rise:.6g}, about {pulse.fall - rise:.3g} long, and "
+        f"steps of {grid.step:.3g} {amount}."
+    )

@@ -1,0 +1,67 @@
+"""Give a forward run a hyper-reduced model, where it needs one and that pays."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..errors import NumericalError
+from ..expressions.coefficient import Coefficient
+from ..models.build import ModelBuilder
+from ..models.hyperreduction.convergence import NotReducible
+from ..models.reduction.error_estimate import ShiftRange
+from ..models.reduction.tolerances import StateTolerance
+from ..problem.potential import curve
+from ..stepping.grid import Grid
+
+# On fewer unknowns, a step of the full model costs too little more than one of a hyper-reduced
+# model.
+_WORTHWHILE = 10_000
+# The model's share of the tolerance of adaptive steps. Its estimate is the error of a round before.
+_SHARE = 0.3
+# Its tolerance on uniform steps. Rounding in its samples keeps it from doing better than the
+# second.
+_EVEN, _BEST = 1e-7, 3e-9
+# So many uniform steps are trained as they are. Later ones are close to the true solution.
+_TRAINING_STEPS = 256
+
+
+def for_uniform_steps(builder: ModelBuilder, grid: Grid, rho: np.ndarray) -> ModelBuilder:
+    """The builder for uniform steps: hyper-reduced only if "reduced" was asked for."""
+    if not (builder.experiment.equation.nonaffine_reason and builder.model == "reduced"):
+        return builder
+    count = min(grid.steps, _TRAINING_STEPS)
+    opening = replace(grid, end=grid.times[count], steps=count)
+    return _hyper_reduced(builder, curve(grid.times[1:], rho), grid.end, grid.step, _EVEN, opening)
+
+
+def for_adaptive_steps(
+    builder: ModelBuilder, rho: Coefficient, end: float, shortest: float, tolerance: float
+) -> ModelBuilder:
+    """The builder for adaptive steps: with a hyper-reduced model, or a warning why not."""
+    wanted = _SHARE * tolerance
+    pays = builder.automatic and wanted >= _BEST and builder.dofs >= _WORTHWHILE
+    if builder.experiment.equation.nonaffine_reason and (pays or builder.model == "reduced"):
+        return _hyper_reduced(builder, rho, end, shortest, wanted)
+    return builder
+
+
+def _hyper_reduced(
+    builder: ModelBuilder,
+    rho: Coefficient,
+    end: float,
+    shortest: float,
+    tolerance: float,
+    opening: Grid | None = None,
+) -> ModelBuilder:
+    from ..models.hyperreduction.training_runs import TrainingCase  # SciPy is slow to import
+
+    case = TrainingCase(end, shortest, rho, builder.scope.values)
+    cases = [case, case.perturbed(), *([replace(case, grid=opening)] if opening else [])]
+    levels = rho(t=case.times)
+    span = ShiftRange.of(builder.problem.alpha, end, shortest, levels.min(), levels.max())
+    try:
+        return replace(builder, model=builder.hyper_reduced(span, StateTolerance(tolerance), cases))
+    except NotReducible as error:
+        if not builder.automatic:
+            raise NumericalError(f'{error} Use model = "full".') from None
+        return replace(builder, notes=(f"{error} The full model ran instead.",))

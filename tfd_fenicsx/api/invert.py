@@ -1,0 +1,167 @@
+"""`invert`: check what is asked, and hand it to a method."""
+
+from dataclasses import replace
+from typing import Any, Literal, Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import InputError, Interrupted, require_choice, require_count, require_positive
+from ..expressions.table import RecordLike
+from ..inverse.settings import METHODS, Options, Settings
+from ..io.records.formats.frames import is_frame
+from ..models.build import ModelBuilder, ModelLike, PetscOptions, announce
+from ..models.hyperreduction.convergence import NotReducible
+from ..models.reduction.reductor import Reduction
+from ..problem.problem import Problem
+from ..problem.sensors import SensorsLike
+from ..runtime.watch import watching
+from ..stepping.convolution import SchemeName
+from ..stepping.grid import Grid
+from ..stepping.history import HistoryKind, history_kind
+from .by_steps import invert_by_steps, require_formula
+from .measurements import Measurements
+from .records import Start, from_arrays
+from .results.labels import labelled
+from .results.recovery import Recovery
+from .sources import Sources, require_problem
+
+# Smoothed data holds no more detail than this many steps can follow.
+_MOST_SMOOTHED_STEPS = 1024
+
+
+def invert(
+    problem: Problem,
+    times: ArrayLike | None = None,
+    readings: ArrayLike | None = None,
+    *,
+    sensors: SensorsLike | None = None,
+    data: RecordLike | None = None,
+    start: Start | None = None,
+    interval: float | None = None,
+    method: Literal["auto", "fit", "marching", "fixed-point"] = "auto",
+    bounds: tuple[float, float] = (0.0, np.inf),
+    end: float | None = None,
+    steps: int | None = None,
+    scheme: SchemeName = "euler",
+    snapshots: int = 0,
+    model: ModelLike = "auto",
+    history: HistoryKind = "auto",
+    petsc: PetscOptions | None = None,
+    progress: bool = True,
+    **options: Unpack[Options],
+) -> Recovery:
+    """Recover the potential, and the problem's unknown parameters, from readings. Collective.
+
+    Every rank passes the same data.
+
+    Args:
+        problem: the equation, with guesses for its unknown parameters.
+        times: numbers; or durations or dates, which count in seconds.
+        readings: a row per time, and a column for each sensor without data of its own. NaN marks
+            a missing reading. Columns of pandas and xarray go by name if they have the sensors'.
+        sensors: as for `solve`. A named sensor may also have its own "data", and a "noise": a
+            standard deviation, one for each reading, a share such as "2%", or {"column": ...}.
+        data: in place of `times` and `readings`: a path, `{"file": path, "columns": ...}`, a
+            record, a pair `(times, readings)`, or a pandas or xarray object indexed by time.
+        start: the time, in all records and tables, that is t = 0. Earlier rows are left out.
+        interval: the time between rows, for readings without times.
+        method: "fit", "marching" or "fixed-point". "auto" fits if a reduced model converges, and
+            otherwise marches on smoothed data.
+        bounds: on the potential.
+        end, steps: by default the data's own. The fit chooses its own steps, scheme and history.
+        scheme, snapshots, model, history, petsc, progress: as for `solve`.
+
+    Options of the fit:
+        potential: a number, or a formula of t and parameters, in place of the free curve.
+        noise_model: "auto" allows for outliers and correlated noise; "independent" does not.
+        penalty: "smooth", "jumps" or "auto".
+        noise: its standard deviation in the data's units; by default estimated.
+        weight: of the penalty; by default estimated.
+        estimate_alpha: recover the order too, starting from the problem's.
+
+    Options of the fixed-point method:
+        initial_guess: a potential in any form that `solve` takes; 2 by default.
+        tolerance, max_iterations: stop at this relative update (1e-8), or give up (200).
+        norm, omega: `p` (2) and the weight (50 / end) of the norms of the updates.
+    """
+    require_problem(problem)
+    require_choice("method", method, METHODS)
+    require_count("snapshots", snapshots, least=0)
+    settings = Settings.of(bounds, options)
+    if sensors is None and isinstance(model, Reduction):
+        sensors = model.experiment.stated_sensors
+    common = _one_record(times, readings, data, interval)
+    measured = Measurements.read(problem, sensors, common, interval)
+    sources = Sources.of(problem, start, measured.records)
+    builder = ModelBuilder.of(problem, sensors, model, petsc, sources.scope.tables)
+    whole = measured.merged(builder.sensors, sensors, sources.clock, trim=start is not None)
+    used = whole.until(end)
+    end = used.end if end is None else end
+    if steps is None:
+        steps = used.natural_steps(end)
+        steps = min(steps, _MOST_SMOOTHED_STEPS) if method == "auto" else steps
+    grid = Grid(problem.alpha, end, steps, scheme)
+    history_kind(history, steps)
+    notes = list(sources.notes)
+    if whole.end > used.end:
+        notes.append(f"The data after end = {end:.6g} is not used; it runs to t = {whole.end:.6g}.")
+    with watching(problem.mesh.comm, progress):
+        result, reason = None, 'model = "full" was asked for'
+        if method in ("auto", "fit") and (builder.automatic or builder.model != "full"):
+            from .by_fit import invert_by_fit  # SciPy is slow to import
+
+            try:
+                ignored = settings.ignored_by("fit")
+                result = invert_by_fit(builder, used.within(end), settings, snapshots)
+                notes += ignored
+            except NotReducible as error:
+                if not builder.automatic:
+                    raise
+                reason = f"the reduced model does not converge: {error.reason}"
+        if result is None:
+            if method in ("auto", "fit"):
+                notes.append(_without_the_fit(builder, settings, method, reason))
+            notes += settings.ignored_by("marching" if method == "auto" else method)
+            notes += require_formula(builder, method)
+            guess = sources.potential(settings.initial_guess, "initial_guess")
+            settings = replace(settings, initial_guess=guess)
+            result = invert_by_steps(builder, used, settings, grid, method, snapshots, history)
+    result = replace(result, warnings=announce(problem, [*notes, *result.warnings]))
+    result = labelled(result, builder, sources, measured.units(builder.sensors))
+    if result.partial:
+        raise Interrupted(result)
+    return result
+
+
+def _one_record(times: Any, readings: Any, data: Any, interval: float | None) -> Any:
+    """The common record, in whichever way it was given."""
+    if times is None and readings is None:
+        return data
+    alone = readings if times is None else times if readings is None else None
+    if data is None and is_frame(alone):
+        return alone
+    if data is not None or readings is None or (times is None) == (interval is None):
+        raise InputError("Give the readings once: with times, with an interval, or as data.")
+    if times is None:
+        times = require_positive("interval", interval) * np.arange(len(readings))
+    return (times, readings) if is_frame(readings) else from_arrays(times, readings, "invert")
+
+
+def _without_the_fit(builder: ModelBuilder, settings: Settings, method: str, reason: str) -> str:
+    """The note for marching in place of the fit, unless only the fit can do what is asked."""
+    unknown = [p.name for p in builder.problem.declared if p.unknown]
+    if method == "fit" or settings.estimate_alpha:
+        what = "The fit" if method == "fit" else "estimate_alpha"
+        raise InputError(
+            f'{what} needs the reduced model, but {reason}. Use method = "auto" or '
+            '"marching", with alpha given.'
+        )
+    if settings.potential is not None:
+        raise InputError(f"A formula for the potential needs the reduced model, but {reason}.")
+    if unknown:
+        raise InputError(f"Fitting {', '.join(unknown)} needs the reduced model, but {reason}.")
+    return (
+        f"The fit is not available, because {reason}. Marching instead, on data smoothed for "
+        "its noise level; there is no error band."
+    )

@@ -1,0 +1,167 @@
+"""`load`: a result from the folder that the command line wrote."""
+
+import csv
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ...errors import InputError
+from ...fem.snapshots import NoSnapshots
+from ...fem.system import MeshFacts
+from ...inverse.estimates import Constant, Estimate, Outlier
+from ...io.results.restore import SavedFields, restore
+from ...io.results.stored import StoredRun
+from ...models.common import ModelFacts
+from ...problem.units import Units
+from ...runtime.parallel import on_root, together
+from ..solve import Solution
+from .recovery import Recovery
+
+_DEVIATIONS = 1.96  # to each side, in a 95% interval
+_NO_READINGS = (
+    "This folder does not keep the data and the model's readings, so both are NaN here. Run its "
+    "case again to have them."
+)
+
+
+def load(
+    folder: str | os.PathLike[str],
+    *,
+    fields: bool = True,
+    partial: bool | None = None,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Solution | Recovery:
+    """The result of the last run in a folder of `tfd solve`, `invert` or `synthesize`. Collective.
+
+    Args:
+        folder: written by this release or an earlier one.
+        fields: whether to read the snapshots, if there are any. They get a mesh of their own,
+            which has no regions or named boundaries.
+        partial: True for the run that was cut short or did not converge, and False for the
+            complete one. By default the complete one, if there is one.
+        comm: the ranks that share the result. Rank 0 reads the files.
+    """
+    if not isinstance(folder, str | os.PathLike):
+        raise InputError(f"load takes the path of a folder, not {type(folder).__name__}.")
+    path = Path(folder).expanduser()
+    kind, found, has_fields = on_root(comm, lambda: _read(path, partial))
+    if not (fields and has_fields):
+        return kind(snapshots=NoSnapshots(comm), **found)
+    with together(comm):
+        saved, footprints = _read_fields(path) if comm.rank == 0 else (None, {})
+    return kind(snapshots=restore(comm, saved), footprints=footprints, **found)
+
+
+def _read(folder: Path, partial: bool | None) -> tuple[Any, dict[str, Any], bool]:
+    """The result's type, its attributes, and whether it has fields."""
+    try:
+        run = StoredRun(folder, partial)
+        if run.summary["command"] == "invert":
+            return Recovery, _common(run) | _recovery(run), run.has_fields
+        return Solution, _common(run) | _solution(run), run.has_fields
+    except InputError:
+        raise
+    except (OSError, ValueError, LookupError, TypeError, AttributeError, csv.Error) as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else error
+        raise InputError(
+            f"The result in {folder} cannot be read: {cause}. Copy the whole folder again, or run "
+            "the case again."
+        ) from error
+
+
+def _read_fields(folder: Path) -> tuple[SavedFields, Any]:
+    from ...plot.view_data import read_series  # PyVista is slow to import
+
+    series = read_series(folder)
+    grid = series.grid
+    cells = np.array(grid.cell_connectivity).reshape(grid.n_cells, -1)
+    saved = SavedFields(
+        np.array(grid.points), cells, grid.celltypes[0], series.times, series.values
+    )
+    return saved, series.labels.footprints
+
+
+def _number(value: Any) -> float:
+    """Strict JSON has null for NaN, and "inf" as text."""
+    return np.nan if value is None else float(value)
+
+
+def _numbers(values: Any) -> np.ndarray:
+    return np.array(values, dtype=object).astype(float)
+
+
+def _each(values: dict[str, Any]) -> dict[str, float]:
+    return {key: _number(value) for key, value in values.items()}
+
+
+def _common(run: StoredRun) -> dict[str, Any]:
+    summary = run.summary
+    units = summary.get("units", {})
+    model = summary["model"], summary["model_size"], summary["model_error"]
+    work = (summary["ksp"][key] for key in ("solves", "iterations", "setups"))
+    return {
+        "sensors": _numbers(summary["sensors"]).reshape(-1, 3),
+        "sensor_names": run.names,
+        "alpha": _number(summary["alpha"]),
+        "mesh": MeshFacts(**summary["mesh"]),
+        "model": ModelFacts(*model, *work),
+        "history": summary["history"],
+        "warnings": tuple(summary["warnings"]),
+        # The folder also calls partial what ran to its end without converging.
+        "partial": summary.get(
+            "interrupted", summary["partial"] and summary.get("converged", True)
+        ),
+        "coordinates": summary.get("coordinates", "cartesian"),
+        "units": Units(**units | {"readings": tuple(units.get("readings", ()))}),
+    }
+
+
+def _solution(run: StoredRun) -> dict[str, Any]:
+    summary, synthetic = run.summary, run.summary["command"] == "synthesize"
+    times, readings = run.by_sensor("measured" if synthetic else "sensors")
+    if synthetic and isinstance(start := summary["case"]["time"].get("start"), int | float):
+        times = times - start  # measured.csv is on the clock of the case's records
+    return {
+        "times": times,
+        "readings": readings,
+        "steps": summary.get("steps", times.size - 1),
+        "time_error": summary.get("time_error"),
+    }
+
+
+# How each key of an inversion's summary becomes the attribute of that name.
+_FINDINGS: dict[str, Callable[[Any], Any]] = {
+    **dict.fromkeys(("method", "penalty"), str),
+    **dict.fromkeys(("misfit", "noise", "weight", "alpha_error", "correlation_time"), _number),
+    **dict.fromkeys(("correlations", "updates", "weighted_updates"), _numbers),
+    **dict.fromkeys(("jumps", "alpha_interval"), lambda values: tuple(map(_number, values))),
+    "converged": bool,
+    "iterations": int,
+    "sensitivity": _each,
+    "constant": lambda entry: Constant(**_each(entry)),
+    "parameters": lambda named: {name: Estimate(**_each(entry)) for name, entry in named.items()},
+    "outliers": lambda entries: tuple(Outlier(**entry) for entry in entries),
+}
+
+
+def _recovery(run: StoredRun) -> dict[str, Any]:
+    summary, curve = run.summary, run.columns("potential")
+    found = {key: read(summary[key]) for key, read in _FINDINGS.items() if key in summary}
+    found |= {"times": curve["t"], "potential": curve["rho"]}
+    found |= {"lower": curve.get("lower"), "upper": curve.get("upper")}
+    if "alpha_error" in found and "alpha_interval" not in found:
+        alpha, reach = summary["alpha"], _DEVIATIONS * found["alpha_error"]
+        found["alpha_interval"] = max(alpha - reach, 0.0), min(alpha + reach, 1.0)
+    if "sensor_names" not in summary:  # these came with model.csv
+        unknown = np.full((curve["t"].size, len(run.names)), np.nan)
+        notes = (*summary["warnings"], _NO_READINGS)
+        return found | {"data": unknown, "readings": unknown, "warnings": notes}
+    times, readings = run.by_sensor("model")
+    if not np.array_equal(times, curve["t"]):
+        raise ValueError("model.csv and potential.csv have different times")
+    return found | {"data": run.data(times), "readings": readings}

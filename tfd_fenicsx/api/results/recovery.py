@@ -1,0 +1,170 @@
+"""The one result type of all inverse methods."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...inverse.estimates import VARIES, Constant, Estimate, Outlier, listed
+from ...io.records.read import Record
+from ...problem.potential import PotentialLike, sample_potential
+from ..sources import plain_potential
+from .result import Result, describe
+from .summary import Summary, strong_correlations, with_error
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from ...plot.figures import AxesLike
+
+_LEAST_PROBABILITY = 0.001  # that is printed: the model's own doubt is larger
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Recovery(Result):
+    """A recovered potential. `times` are the steps after t = 0, or for the fit the samples.
+
+    Attributes:
+        potential: rho at `times`.
+        data: the measured values at `times`, to set beside `readings`.
+        method: the one that ran.
+        misfit: the root mean square of `readings - data`, without the outliers.
+        noise: the noise's standard deviation, given or estimated; NaN with too few samples.
+        converged: False if the iteration ran out; `warnings` then says so too.
+        lower, upper: the fit's 95% band.
+        penalty, weight: the fit's choices.
+        jumps: the times at which the fit found the potential to jump.
+        alpha_error, alpha_interval: the standard deviation of `alpha` and its 95% interval, if
+            it was estimated.
+        parameters: for each fitted one its `value`, `error`, `lower` and `upper`.
+        correlations: their matrix, in that order, with alpha last if it was estimated.
+        constant: for a free curve, the best constant potential's `value` and `error`, and the
+            `probability` that the potential is constant.
+        sensitivity: for a free curve, how far an error of 1% in each gain, offset, the
+            diffusivity, the source or alpha would move it, in the root mean square.
+        outliers: the `sensor` and `time` of each reading that was set aside.
+        correlation_time: over which the noise correlates, if it does.
+        iterates: those of the fixed-point method, a row each from the initial guess on.
+        updates, weighted_updates: their differences in the l^p and the weighted l^p norm.
+    """
+
+    potential: np.ndarray
+    data: np.ndarray
+    method: str
+    misfit: float
+    noise: float
+    converged: bool = True
+    iterations: int = 1
+    lower: np.ndarray | None = None
+    upper: np.ndarray | None = None
+    penalty: str | None = None
+    weight: float | None = None
+    jumps: tuple[float, ...] = ()
+    alpha_error: float | None = None
+    alpha_interval: tuple[float, float] | None = None
+    parameters: Mapping[str, Estimate] = field(default_factory=dict)
+    correlations: np.ndarray | None = None
+    constant: Constant | None = None
+    sensitivity: Mapping[str, float] | None = None
+    outliers: tuple[Outlier, ...] = ()
+    correlation_time: float | None = None
+    iterates: np.ndarray | None = None
+    updates: np.ndarray | None = None
+    weighted_updates: np.ndarray | None = None
+
+    @property
+    def set_aside(self) -> np.ndarray:
+        """Which entries of `data` are the `outliers`."""
+        mask = np.zeros(self.data.shape, dtype=bool)
+        for item in self.outliers:
+            mask[np.searchsorted(self.times, item.time), self.sensor_names.index(item.sensor)] = (
+                True
+            )
+        return mask
+
+    def _summary(self) -> Summary:
+        own = summary_of(self)
+        unfinished = [] if self.converged else ["The iteration did not converge."]
+        aside = [f"Readings set aside as outliers: {len(self.outliers)}"] if self.outliers else []
+        facts = [*own.facts, *unfinished, *aside]
+        return replace(own, title=super()._summary().title, facts=facts)
+
+    def plot(
+        self,
+        path: str | Path | None = None,
+        *,
+        truth: PotentialLike | None = None,
+        ax: "AxesLike | None" = None,
+    ) -> "Figure | None":
+        """Draw the potential, the data and the residuals on rank 0. Collective.
+
+        Args:
+            path: where to save the picture. Without one it is shown.
+            truth: a potential to compare with, in any form that `solve` takes.
+            ax: one, two or three Matplotlib axes for those panels, in that order. With fewer than
+                three, a constant potential is left out.
+
+        Returns:
+            The new figure on rank 0. None on the other ranks, and with `ax`.
+        """
+        from ...plot.curves import Labels, Recovered, plot_recovery
+
+        if isinstance(truth := plain_potential(truth, "truth"), Record):
+            truth = truth.times, truth.readings[:, 0]
+
+        def true(times: np.ndarray) -> np.ndarray:
+            if np.ndim(truth) != 1:
+                return sample_potential(truth, times)
+            later = self.times[self.times > 0]  # it has a value for each of these
+            return np.interp(times, later, sample_potential(truth, later))
+
+        shown = Recovered(
+            self.times,
+            self.potential,
+            self.lower,
+            self.upper,
+            self.data,
+            self.readings,
+            self.set_aside,
+            self.method,
+            self.alpha,
+        )
+        labels, compared = Labels(self.sensor_names, self.units), None if truth is None else true
+        return plot_recovery(self.snapshots.comm, shown, labels, compared, path, ax)
+
+
+def summary_of(result: Recovery) -> Summary:
+    """What an inversion found."""
+    memory = result.correlation_time
+    correlated = f", correlated over a time of {memory:.2g}" if memory else ""
+    facts = [
+        f"Method {result.method}: {describe(result)}",
+        f"Misfit {result.misfit:.3g}, noise {result.noise:.3g}{correlated}",
+    ]
+    estimates = dict(result.parameters)
+    if result.alpha_error is not None and result.alpha_interval is not None:
+        estimates["alpha"] = Estimate(result.alpha, result.alpha_error, *result.alpha_interval)
+    findings = list(_curve_lines(result))
+    if result.correlations is not None and (
+        pairs := strong_correlations(list(estimates), result.correlations)
+    ):
+        findings.insert(0, f"Strong correlations: {'; '.join(pairs)}")
+    return Summary("", facts, estimates, findings, result.warnings)
+
+
+def _curve_lines(result: Recovery) -> Iterator[str]:
+    if (constant := result.constant) is None:
+        return
+    chance, best = constant.probability, with_error(constant.value, constant.error)
+    odds = f"below {_LEAST_PROBABILITY:g}" if chance < _LEAST_PROBABILITY else f"{chance:.2g}"
+    verdict = "varies" if chance < VARIES else "may well be constant"
+    yield f"The potential {verdict}: a constant has probability {odds}, and the best is {best}."
+    if result.sensitivity and result.lower is not None and result.upper is not None:
+        band = np.sqrt(np.mean((result.upper - result.lower)[result.times > 0] ** 2)) / 2
+        # Of the gains and of the offsets, only the one that matters most.
+        rising = sorted(result.sensitivity.items(), key=lambda pair: pair[1])
+        largest = sorted({what.split()[0]: (move, what) for what, move in rising}.values())
+        moves = listed([f"{move:.2g} ({what})" for move, what in reversed(largest)], most=5)
+        yield f"Its band is +- {band:.2g}. An error of 1% would move it by {moves}."

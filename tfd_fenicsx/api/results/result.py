@@ -1,0 +1,83 @@
+"""What the results of a solve and of an inversion have in common."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from ...fem.snapshots import Snapshots
+from ...fem.system import MeshFacts
+from ...inverse.estimates import listed
+from ...models.common import ModelFacts
+from ...problem.footprint import Footprint
+from ...problem.units import Units
+from ...stepping.history import HistoryKind
+from .summary import Summary
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Result:
+    """Frozen, and equal on every rank but for `snapshots` and `footprints`.
+
+    Attributes:
+        times: one for each row of `readings`.
+        readings: the model's values at the sensors, of shape (times, sensors).
+        sensors: their positions on the mesh, of shape (sensors, 3). For one that is no point,
+            the centre of what it reads.
+        sensor_names: their own, or u1, u2 and so on for plain points.
+        units: those that the records name, of the `time`, the `readings` and the `field`.
+        snapshots: the saved fields. A result without any can be pickled.
+        footprints: with snapshots, and on rank 0: where each sensor that is no point reads.
+        coordinates: those of the problem.
+        warnings: reasons to doubt the result.
+        partial: whether Ctrl-C cut it short.
+    """
+
+    times: np.ndarray
+    readings: np.ndarray
+    sensors: np.ndarray
+    snapshots: Snapshots
+    alpha: float
+    mesh: MeshFacts
+    model: ModelFacts
+    history: HistoryKind
+    warnings: tuple[str, ...]
+    partial: bool = False
+    sensor_names: tuple[str, ...] = ()
+    units: Units = field(default_factory=Units)
+    coordinates: str = "cartesian"
+    footprints: Mapping[str, Footprint] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for name in (item.name for item in fields(self)):
+            if isinstance(value := getattr(self, name), np.ndarray):
+                (frozen := value.copy()).flags.writeable = False
+                object.__setattr__(self, name, frozen)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self.__post_init__()  # pickling makes arrays writeable
+
+    def _summary(self) -> Summary:
+        sensors = f" at {listed(list(self.sensor_names))}" if self.sensor_names else ""
+        span = f" from {self.times[0]:.6g} to {self.times[-1]:.6g}" if self.times.size else ""
+        title = (
+            f"{'Partial ' * self.partial}{type(self).__name__}{sensors}: "
+            f"{self.times.size:,} times{span} {self.units.time}"
+        )
+        kept = f", {len(self.snapshots)} snapshots" if self.snapshots else ""
+        facts = [f"alpha = {self.alpha:g}; {describe(self)}{kept}"]
+        return Summary(title.rstrip(), facts, warnings=self.warnings)
+
+    def __repr__(self) -> str:
+        return self._summary().text()
+
+    def _repr_html_(self) -> str:
+        return self._summary().html()
+
+
+def describe(result: Result) -> str:
+    mesh, model = result.mesh, result.model
+    size = f" of {model.size} vectors" if model.kind == "reduced" else ""
+    return f"{mesh.dimension}D, {mesh.dofs:,} unknowns, {model.kind} model{size}"

@@ -1,0 +1,250 @@
+"""The forward problem: `solve`, `reduce` and `synthesize`."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import InputError, Interrupted, require_choice, require_count
+from ..models.build import (
+    TOLERANCE,
+    ModelBuilder,
+    ModelLike,
+    PetscOptions,
+    announce,
+    reduction_tolerance,
+)
+from ..models.reduction.error_estimate import ShiftRange
+from ..models.reduction.reductor import Reduction
+from ..problem.potential import PotentialLike
+from ..problem.problem import Problem
+from ..problem.sensors import SensorsLike
+from ..runtime.watch import watching
+from ..stepping.adaptive import ToleranceError
+from ..stepping.breakpoints import FINEST
+from ..stepping.convolution import SCHEMES, SchemeName
+from ..stepping.grid import Grid
+from ..stepping.history import KINDS, HistoryKind, history_kind
+from .records import Start
+from .results.labels import labelled
+from .results.result import Result
+from .runs import on_adaptive_steps, on_uniform_steps
+from .sources import Sources, layout_notes
+from .timing import TIGHTEST, SnapshotsLike, Timing, checked_tolerance
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# Synthetic data: its samples by default, and its share of the tolerance.
+_SAMPLES = 256
+_FINER = 0.1
+# If it must take uniform steps: at least this many in all, and for each sample.
+_UNIFORM_STEPS, _STEPS_PER_SAMPLE = 1024, 4
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Solution(Result):
+    """A forward solve. Unless `times` were asked for, they are the steps' and start at t = 0.
+
+    Attributes:
+        steps: how many were taken.
+        time_error: for adaptive steps, the estimate of their largest relative error.
+    """
+
+    steps: int = 0
+    time_error: float | None = None
+
+    def plot(self, path: str | Path | None = None, *, ax: "Axes | None" = None) -> "Figure | None":
+        """Draw the readings on rank 0. Collective.
+
+        Args:
+            path: where to save the picture. Without one it is shown.
+            ax: Matplotlib axes to draw into.
+
+        Returns:
+            The new figure on rank 0. None on the other ranks, and with `ax`.
+        """
+        from ..plot.curves import Labels, plot_readings
+
+        labels = Labels(self.sensor_names, self.units)
+        return plot_readings(self.snapshots.comm, self.times, self.readings, labels, path, ax)
+
+
+def solve(
+    problem: Problem,
+    potential: PotentialLike = 0.0,
+    *,
+    end: float,
+    start: Start | None = None,
+    steps: int | None = None,
+    tolerance: float | None = None,
+    times: ArrayLike | None = None,
+    sensors: SensorsLike | None = None,
+    scheme: SchemeName = "euler",
+    snapshots: SnapshotsLike = 0,
+    model: ModelLike = "auto",
+    history: HistoryKind = "auto",
+    petsc: PetscOptions | None = None,
+    progress: bool = True,
+) -> Solution:
+    """Solve the equation from t = 0 to `end`. Collective.
+
+    Args:
+        problem: the equation. Unknown parameters take their guesses.
+        potential: rho, as a number, a formula or a callable of t, a record, a pair
+            `(times, values)`, or an array with a value for each uniform step.
+        end: the last time.
+        steps: a number of uniform steps. Without it, the steps are chosen to meet `tolerance`.
+        tolerance: the error allowed at every time, relative to the largest value; 1e-5 by default.
+        times: those of the readings. By default there is a row for t = 0 and for the steps.
+        start: the time, in all tables, that is t = 0: a number, or a date or time for stamps.
+        sensors: a list of points; or a dict with such a list as "points", and for each named
+            sensor a dict with one of "point", "mean", "total" and "flux", and perhaps "gain" and
+            "offset".
+        scheme: for uniform steps, "euler" (first order) or "bdf2" (second order).
+        snapshots: how many fields to keep, the first and the last among them; or their times.
+        model: "auto", "full", "reduced", or what `reduce` returned.
+        history: for uniform steps, "auto", "direct" or "compressed".
+        petsc: options for the KSP.
+        progress: whether to show a bar for long work, on a terminal.
+    """
+    sources = Sources.of(problem, start, [potential])
+    builder = ModelBuilder.of(problem, sensors, model, petsc, sources.scope.tables)
+    timing = Timing.of(end, steps, tolerance, times, snapshots)
+    notes = [*sources.notes, *layout_notes(potential)]
+    with watching(problem.mesh.comm, progress):
+        if steps is None:
+            notes += _unused(scheme, history)
+            fields = on_adaptive_steps(builder, sources.potential(potential), timing)
+        else:
+            grid = Grid(problem.alpha, end, steps, scheme)
+            fields = on_uniform_steps(builder, grid, sources.potential(potential), timing, history)
+    fields["warnings"] = announce(problem, [*notes, *fields["warnings"]])
+    solution = labelled(Solution(**fields), builder, sources)
+    if solution.partial:
+        raise Interrupted(solution)
+    return solution
+
+
+def _unused(scheme: str, history: HistoryKind) -> list[str]:
+    """Notes on the options that only uniform steps have."""
+    require_choice("scheme", scheme, SCHEMES)
+    require_choice("history", history, KINDS)
+    given = {"scheme": scheme} if scheme != "euler" else {}
+    given |= {"history": history} if history == "direct" else {}
+    return [f'{key} = "{value}" has no effect without steps.' for key, value in given.items()]
+
+
+def reduce(
+    problem: Problem,
+    *,
+    end: float,
+    start: Start | None = None,
+    steps: int = 4096,
+    tolerance: float | None = None,
+    sensors: SensorsLike | None = None,
+    petsc: PetscOptions | None = None,
+    progress: bool = True,
+) -> Reduction:
+    """Do the work on the mesh once, for many calls of `solve` and `invert`. Collective.
+
+    Pass the result to them as `model`. It serves any potential; each use checks that against its
+    error estimate. A fit goes back to the mesh only where its parameters need that.
+
+    Args:
+        problem: a linear one, whose data are sums of terms a(t) f(x).
+        end, steps: the model serves times from `end / steps` to `end`.
+        tolerance: make it serve adaptive steps of this tolerance too, which start far earlier.
+        start, sensors, petsc, progress: as for `solve`.
+    """
+    tables = Sources.of(problem, start).scope.tables
+    builder = ModelBuilder.of(problem, sensors, "reduced", petsc, tables)
+    grid = Grid(problem.alpha, end, steps)
+    step, accuracy = grid.step, TOLERANCE
+    if tolerance is not None:
+        step = min(step, FINEST * end)
+        accuracy = min(accuracy, reduction_tolerance(checked_tolerance(tolerance)))
+    span = ShiftRange.of(grid.alpha, end, step, 0, 0)
+    with watching(problem.mesh.comm, progress), builder.family(span, tolerance=accuracy) as family:
+        return family.reduction
+
+
+def synthesize(
+    problem: Problem,
+    potential: PotentialLike,
+    *,
+    end: float,
+    start: Start | None = None,
+    steps: int | None = None,
+    times: ArrayLike | None = None,
+    tolerance: float | None = None,
+    sensors: SensorsLike,
+    snapshots: SnapshotsLike = 0,
+    noise: float = 0.0,
+    seed: int = 0,
+    model: Literal["auto", "full", "reduced"] = "auto",
+    history: HistoryKind = "auto",
+    petsc: PetscOptions | None = None,
+    progress: bool = True,
+) -> Solution:
+    """Synthetic data, from a finer solve than `solve` would make.
+
+    The solve has elements of one degree higher, and steps chosen for a tenth of the tolerance.
+
+    Args:
+        problem, potential, end, start, tolerance, sensors, snapshots, history, petsc, progress: as
+            for `solve`.
+        steps: the number of even samples after t = 0; 256 by default.
+        times: those of the samples, in place of `steps`.
+        noise: after t = 0, each sensor gets uniform noise of at most this share of its largest
+            reading.
+        seed: of that noise.
+        model: "auto", "full" or "reduced".
+    """
+    if isinstance(model, Reduction):
+        raise InputError("synthesize needs a finer model than a finished one; leave `model` out.")
+    sources = Sources.of(problem, start, [potential])
+    builder = ModelBuilder.of(problem, sensors, model, petsc, sources.scope.tables)
+    builder = replace(builder, degree=problem.degree + 1)
+    if not builder.sensors:
+        raise InputError("synthesize needs at least one sensor.")
+    if not (isinstance(noise, int | float) and 0 <= noise < 1):
+        raise InputError(f"noise is a fraction from 0 to 1, such as 0.001 for 0.1%, not {noise!r}.")
+    require_count("seed", seed, 0, 2**64)
+    if steps is not None and times is not None:
+        raise InputError("Give steps, for even samples, or their times, but not both.")
+    if times is None:
+        times = Grid(problem.alpha, end, _SAMPLES if steps is None else steps).times
+    finer = max(_FINER * checked_tolerance(tolerance), TIGHTEST)
+    timing = Timing.of(end, None, finer, times, snapshots)
+    with watching(problem.mesh.comm, progress):
+        fields = _finely(builder, sources.potential(potential), timing, history)
+    if fields["partial"]:
+        raise Interrupted
+    readings, later = fields["readings"], fields["times"] > 0
+    draws = np.random.default_rng(seed).uniform(-1, 1, readings[later].shape)
+    readings[later] += noise * abs(readings).max(axis=0) * draws
+    notes = [*sources.notes, *layout_notes(potential), *fields["warnings"]]
+    fields["warnings"] = announce(problem, notes)
+    return labelled(Solution(**fields), builder, sources)
+
+
+def _finely(
+    builder: ModelBuilder, potential: Any, timing: Timing, history: HistoryKind
+) -> dict[str, Any]:
+    """A fine solve: on adaptive steps, or on many uniform ones if no tolerance can be met."""
+    history_kind(history, 1)
+    try:
+        return on_adaptive_steps(builder, potential, timing)
+    except ToleranceError as error:
+        cause = str(error)
+    assert timing.times is not None
+    samples = max(int(np.count_nonzero(timing.times)), 1)
+    steps = samples * max(_STEPS_PER_SAMPLE, -(-_UNIFORM_STEPS // samples))
+    grid = Grid(builder.problem.alpha, timing.end, steps, "bdf2")
+    fields = on_uniform_steps(builder, grid, potential, timing, history)
+    note = f"This data is from {steps:,} uniform steps, so its first samples may be off. {cause}"
+    return fields | {"warnings": (note, *fields["warnings"])}

@@ -1,0 +1,133 @@
+"""Sample a function of time until nothing can hide between the samples.
+
+Each box between two samples is split while its middle is off the chord. For a formula it is also
+split while interval arithmetic allows a jump, a corner, or values that the samples do not show.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .formula import Tree, evaluate, variables_in
+from .intervals import Boxes, Enclosure, enclose
+
+# The first sample, as a share of the run. Data may be singular at t = 0.
+EARLIEST = 1e-18
+_PIECES = 8
+# Shares of a function's variation. The chord's is small, so that a callable's small jumps show. An
+# enclosure is too wide by about a box's share of the run, so a small excess would cost many boxes.
+_OFF_CHORD = 1e-4
+_EXCESS = 3e-3
+_ROUNDING = 1e-12
+# Bounds that never close, as for `t - t > 0`, must not split boxes for ever.
+_MOST_BOXES = 40_000
+
+
+class SignalSamples(NamedTuple):
+    """The sample times of a function, with its jumps and corners.
+
+    `jumps` has a row for each: the last time before it, and the first time after it.
+    """
+
+    times: np.ndarray
+    jumps: np.ndarray
+    corners: np.ndarray
+
+
+@dataclass(frozen=True)
+class Signal:
+    """A function of time, and for a formula its bounds between two arrays of times.
+
+    `extremes` gives its least and its greatest value over position and u, at each time.
+    """
+
+    extremes: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+    bounds: Callable[[np.ndarray, np.ndarray], Enclosure] | None = None
+
+    def __call__(self, times: np.ndarray) -> np.ndarray:
+        low, high = self.extremes(times)
+        return _finite(low) / 2 + _finite(high) / 2
+
+    @classmethod
+    def of(cls, tree: Tree, others: Boxes) -> "Signal":
+        """A formula, whose variables other than t range over `others`."""
+        alone = variables_in(tree) <= {"t"}
+
+        def bounds(starts: np.ndarray, ends: np.ndarray) -> Enclosure:
+            found = enclose(tree, {**others, "t": (starts, ends)})
+            # `x < t` flips somewhere at all times, which is no event.
+            return found._replace(jumps=found.jumps & alone, bends=found.bends & alone)
+
+        def extremes(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            if not alone:
+                return bounds(times, times)[:2]
+            values = np.broadcast_to(evaluate(tree, {"t": times}), times.shape)
+            return values, values
+
+        return cls(extremes, bounds)
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(values), values, 0.0)
+
+
+def first_times(end: float, boxes: int) -> np.ndarray:
+    """Even boxes, of which the first is cut geometrically: short doses tend to come first."""
+    early = np.geomspace(EARLIEST, 1 / boxes, 32, endpoint=False)
+    return end * np.r_[early, np.linspace(0, 1, boxes + 1)[1:]]
+
+
+def mean_of(times: np.ndarray, values: np.ndarray) -> float:
+    return float(np.trapezoid(values, times) / (times[-1] - times[0]))
+
+
+def sample_adaptively(signal: Signal, times: np.ndarray) -> SignalSamples:
+    """Refine the sorted `times`, down to neighbouring floats at each jump and corner."""
+    values = signal(times)
+    mean = mean_of(times, values)
+    variation = mean_of(times, abs(values - mean))
+    starts, ends = times[:-1], times[1:]
+    found, jumps, corners = [times], [], []
+    while starts.size:
+        rough, hidden, jumping, bending = _inspect(signal, starts, ends, mean, variation)
+        last = ends - starts <= np.spacing(starts)
+        jumps.append(np.c_[starts, ends][last & jumping])
+        corners.append(ends[last & bending & ~jumping])
+        split = (rough | hidden) & ~last
+        if split.sum() > _MOST_BOXES:
+            split &= rough
+        if split.sum() > _MOST_BOXES:
+            break
+        cuts = np.linspace(starts[split], ends[split], _PIECES + 1, axis=1)
+        wide = cuts[:, :-1] < cuts[:, 1:]
+        starts, ends = cuts[:, :-1][wide], cuts[:, 1:][wide]
+        found.append(starts)
+    return SignalSamples(
+        np.unique(np.concatenate(found)), np.concatenate(jumps), np.concatenate(corners)
+    )
+
+
+def _inspect(
+    signal: Signal, starts: np.ndarray, ends: np.ndarray, mean: float, variation: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Which boxes are rough by their samples, may hide something, may jump, and may bend."""
+    middles = starts + (ends - starts) / 2
+    low, high = (
+        _finite(side).reshape(3, -1) for side in signal.extremes(np.r_[starts, middles, ends])
+    )
+    values = low / 2 + high / 2
+    scale = np.maximum(variation, abs(values - mean).max(axis=0))
+    # Where the samples have shown nothing so far, the far tail of a pulse is not worth resolving.
+    scale = np.maximum(scale, _OFF_CHORD * scale.max())
+    noise = _ROUNDING * np.maximum(abs(low), abs(high)).max(axis=0)
+    rough = abs(values[1] - (values[0] + values[2]) / 2) > _OFF_CHORD * scale + noise
+    if signal.bounds is None:
+        return rough, np.zeros_like(rough), rough, np.zeros_like(rough)
+    bounds = signal.bounds(starts, ends)
+    excess = np.maximum(bounds.high - high.max(axis=0), low.min(axis=0) - bounds.low)
+    hidden = (excess > _EXCESS * scale + noise) & np.isfinite(excess)
+    # An infinite bound is mostly a loose one, but it says nothing of a box until that is split.
+    hidden |= np.isinf(excess) & (np.isinf(excess).sum() < _MOST_BOXES / _PIECES**2)
+    return rough, hidden | bounds.jumps | bounds.bends, rough | bounds.jumps, bounds.bends

@@ -1,0 +1,163 @@
+"""One form for the many ways to give a function: number, formula, callable, UFL or Function."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from . import formula
+from .affine import affine_decomposition
+from .formula import Values
+from .table import Table
+
+# A group's name or number, or None for the whole mesh.
+type Region = str | int | None
+
+
+@dataclass(frozen=True, eq=False)
+class Coefficient:
+    """A scalar function. Exactly one of `tree`, `function` and `expression` is set.
+
+    `arguments` holds which of position `x`, time `t` and solution `u` it depends on, in the
+    order in which `function` takes them. `nominal` holds the fitted parameters that it depends
+    on, with the values that they have until `at` gives others.
+    """
+
+    name: str
+    arguments: tuple[str, ...]
+    tree: formula.Tree | None = None
+    function: Callable[..., Any] | None = None
+    expression: Any = None
+    nominal: Values = field(default_factory=dict)
+
+    @classmethod
+    def of_tree(cls, name: str, tree: formula.Tree, values: Values | None = None) -> "Coefficient":
+        names = formula.variables_in(tree)
+        used = {"x" if word in formula.POSITION else word for word in names}
+        nominal = {word: value for word, value in (values or {}).items() if word in names}
+        return cls(name, tuple(key for key in "xtu" if key in used), tree=tree, nominal=nominal)
+
+    @property
+    def parameters(self) -> frozenset[str]:
+        return frozenset(self.nominal)
+
+    def at(self, values: Values) -> "Coefficient":
+        """The function with numbers for the fitted parameters: `values`, or the nominal ones."""
+        if not self.nominal:
+            return self
+        own = {word: values.get(word, value) for word, value in self.nominal.items()}
+        if self.function is not None:
+            return replace(self, function=partial(self.function, **own), nominal={})
+        assert self.tree is not None
+        try:
+            return Coefficient.of_tree(self.name, formula.substitute(self.tree, own))
+        except InputError as error:
+            listed = ", ".join(f"{word} = {value:g}" for word, value in own.items())
+            raise InputError(f"{self.name}, with {listed}: {error}") from None
+
+    def scalar(self, values: Values) -> float:
+        """The value of what depends on parameters alone."""
+        bound = self.at(values)
+        return float(bound(t=0.0)) if bound.number is None else bound.number
+
+    @property
+    def number(self) -> float | None:
+        return self.tree if isinstance(self.tree, float) else None
+
+    @property
+    def steady(self) -> bool:
+        return set(self.arguments) <= {"x"}
+
+    def __call__(self, **given: Any) -> np.ndarray:
+        """Values for `x` of shape (3, n) and `t` and `u` of shape (n,) or (). Not collective."""
+        shape = given["x"].shape[1:] if "x" in given else np.shape(given["t"])
+        variables = {**self.nominal, **given, **dict(zip("xyz", given.get("x", ()), strict=False))}
+        if self.tree is not None:
+            values = formula.evaluate(self.tree, variables)
+        else:
+            values = self._call_function(given, shape)
+        values = np.broadcast_to(values, shape).astype(float)
+        if (finite := np.isfinite(values)).all():
+            return values
+        self._require_tables(variables, ~finite)
+        if "u" not in self.arguments:  # a non-finite f(u) is a blow-up, for the time loop to report
+            first = int(np.argmin(finite))
+            place = [f"x = {given['x'][:, first].tolist()}"] if "x" in given else []
+            if "t" in self.arguments:
+                place.append(f"t = {np.broadcast_to(given['t'], shape).flat[first]:.6g}")
+            where = f" at {', '.join(place)}" if place else ""
+            raise InputError(f"{self.name} is {values.flat[first]}{where}; it must be finite.")
+        return values
+
+    def _require_tables(self, variables: Mapping[str, Any], faulty: np.ndarray) -> None:
+        """Blame a table, if one is out of its range where the value is not finite."""
+        for node in formula.nodes(0.0 if self.tree is None else self.tree):
+            if isinstance(node, tuple) and isinstance(node[0], Table):
+                at = np.broadcast_to(formula.evaluate(node[1], variables), faulty.shape)
+                node[0].require(at[faulty], self.name)
+
+    def _call_function(self, given: dict[str, Any], shape: tuple[int, ...]) -> np.ndarray:
+        assert self.function is not None
+        function = partial(self.function, **self.nominal)
+        try:
+            with np.errstate(all="ignore"):
+                try:
+                    values = np.asarray(function(*(given[key] for key in self.arguments)))
+                except (TypeError, ValueError):
+                    if self.arguments != ("t",):
+                        raise
+                    # Functions of time are often written for one number, with `if` or `math`.
+                    values = np.vectorize(function, otypes=[float])(given["t"])
+        except Exception as error:
+            raise InputError(f"{self.name} raised {type(error).__name__}: {error}") from error
+        if values.dtype.kind not in "biuf" or values.shape not in ((), shape, (1, *shape)):
+            raise InputError(
+                f"{self.name} must return real values of shape {shape}, not {values.dtype} of "
+                f"shape {values.shape}. Positions come as x[0], x[1] and x[2]."
+            )
+        return values.reshape(shape) if values.ndim else values
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """One term of an affine decomposition: `factor(t, p) * coefficient(x)`.
+
+    A coefficient that also depends on t or u is not affine, and is assembled at every step.
+    """
+
+    factor: Coefficient
+    coefficient: Coefficient
+    region: Region = None
+
+
+def unit(name: str) -> Coefficient:
+    return Coefficient.of_tree(name, 1.0)
+
+
+def split(whole: Coefficient) -> list[Term]:
+    """The affine decomposition of `whole`, with time and parameters in the factors if possible."""
+    name, one = whole.name, unit(whole.name)
+    if whole.arguments == ("t",):
+        return [Term(whole, one)]
+    if whole.tree is not None and (pairs := affine_decomposition(whole.tree)) is not None:
+        part = partial(Coefficient.of_tree, name, values=whole.nominal)
+        return [Term(part(a), part(f)) for a, f in pairs]
+    return [Term(one, whole)]
+
+
+def product(first: Coefficient, second: Coefficient) -> Coefficient:
+    """The product of two factors, which are functions of time and the parameters."""
+    if first.number == 1:
+        return second
+    nominal = {**first.nominal, **second.nominal}
+    if first.tree is not None and second.tree is not None:
+        tree = formula.apply("*", first.tree, second.tree)
+        return Coefficient.of_tree(second.name, tree, nominal)
+
+    def multiplied(t: np.ndarray, **values: float) -> np.ndarray:
+        return first.at(values)(t=t) * second.at(values)(t=t)
+
+    return Coefficient(second.name, ("t",), function=multiplied, nominal=nominal)

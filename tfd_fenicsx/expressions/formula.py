@@ -1,0 +1,144 @@
+"""Formulas as trees of known operations: what they are worth, and what stands in them."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from .table import Table
+
+# A number, a name, or (operation, *operands). An operation is a key of `NUMPY`, or a `Table`.
+type Tree = float | str | tuple[Any, ...]
+
+# The number that each name stands for.
+type Values = Mapping[str, float]
+POSITION = frozenset("xyz")
+
+
+def _special(name: str) -> Callable[..., Any]:
+    def call(value: Any) -> Any:
+        import scipy.special  # slow to import, and seldom needed
+
+        return getattr(scipy.special, name)(value)
+
+    return call
+
+
+def _indicator(compare: np.ufunc) -> Callable[..., Any]:
+    return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, compare(a, b))
+
+
+def _where(test: Any, yes: Any, no: Any) -> Any:
+    return np.where(np.isnan(test), np.nan, np.where(test != 0, yes, no))
+
+
+_SAME_IN_NUMPY = "sin cos tan asin acos atan sinh cosh tanh exp log log10 sqrt abs sign floor ceil"
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(np, name) for name in _SAME_IN_NUMPY.split()},
+    **{name: _special(name) for name in ("erf", "erfc", "gamma")},
+    "atan2": np.atan2,
+    "mod": np.mod,
+    "min": np.minimum,
+    "max": np.maximum,
+    "where": _where,
+}
+_OPERATORS: dict[str, Callable[..., Any]] = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "^": np.power,
+    "<": _indicator(np.less),
+    "<=": _indicator(np.less_equal),
+    ">": _indicator(np.greater),
+    ">=": _indicator(np.greater_equal),
+    "==": _indicator(np.equal),
+    "!=": _indicator(np.not_equal),
+}
+NUMPY = FUNCTIONS | _OPERATORS
+COMPARISONS = frozenset({"<", "<=", ">", ">=", "==", "!="})
+JUMPING = COMPARISONS | {"sign", "floor", "ceil", "mod"}
+
+
+def apply(operation: str | Table, *operands: Tree) -> Tree:
+    """A node, worked out at once if its operands are numbers."""
+    if operation == "where" and isinstance(operands[0], float):
+        return operands[1] if operands[0] else operands[2]
+    node = (operation, *operands)
+    if not all(isinstance(operand, float) for operand in operands):
+        return node
+    # A table out of range is reported when the formula is used: this may be a branch not taken.
+    if isinstance(operation, Table) and (not operation.times.size or operation.outside(node[1])):
+        return node
+    value = float(evaluate(node, {}))
+    if not math.isfinite(value):
+        raise InputError(f"part of it is {value}, not a finite number.")
+    return value
+
+
+def evaluate(tree: Tree, values: Mapping[str, Any]) -> Any:
+    """The value of `tree` for NumPy arrays. The caller checks that it is finite."""
+
+    def visit(node: Tree) -> Any:
+        if isinstance(node, tuple):
+            operation = node[0] if isinstance(node[0], Table) else NUMPY[node[0]]
+            return operation(*map(visit, node[1:]))
+        return values[node] if isinstance(node, str) else node
+
+    with np.errstate(all="ignore"):
+        return visit(tree)
+
+
+def substitute(tree: Tree, values: Mapping[str, float]) -> Tree:
+    """A copy of `tree` with numbers in the place of some names.
+
+    >>> substitute(("*", ("/", "T", "S"), "x"), {"T": 6, "S": 2})
+    ('*', 3.0, 'x')
+    """
+    if isinstance(tree, tuple):
+        return apply(tree[0], *(substitute(operand, values) for operand in tree[1:]))
+    return float(values[tree]) if isinstance(tree, str) and tree in values else tree
+
+
+def nodes(tree: Tree) -> Iterator[Tree]:
+    pending = [tree]
+    while pending:
+        yield (node := pending.pop())
+        if isinstance(node, tuple):
+            pending.extend(node[1:])
+
+
+def variables_in(tree: Tree) -> frozenset[str]:
+    return frozenset(node for node in nodes(tree) if isinstance(node, str))
+
+
+def operations(tree: Tree) -> frozenset[str | Table]:
+    return frozenset(node[0] for node in nodes(tree) if isinstance(node, tuple))
+
+
+def scale_names(tree: Tree) -> frozenset[str]:
+    """The names that scale the whole of `tree`, or the whole of one branch of it.
+
+    >>> sorted(scale_names(("/", "T", ("*", "S", ("+", "a", "x")))))
+    ['S', 'T']
+    """
+    match tree:
+        case str():
+            return frozenset({tree})
+        case ("*" | "/", left, right) | ("where", _, left, right):
+            return scale_names(left) | scale_names(right)
+        case ("^", base, _) | ("sqrt", base):
+            return scale_names(base)
+    return frozenset()
+
+
+def pole_names(tree: Tree) -> frozenset[str]:
+    """The names that cannot pass through zero: they scale a divisor, a root or a logarithm."""
+    found: frozenset[str] = frozenset()
+    for node in nodes(tree):
+        match node:
+            case ("/", _, operand) | ("sqrt" | "log" | "log10", operand):
+                found |= scale_names(operand)
+    return found

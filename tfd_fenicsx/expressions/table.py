@@ -1,0 +1,99 @@
+"""Measured series that formulas call by name, as in `inlet(t)`."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import InputError
+
+# Times that went through a text file agree to about this share of the table's length.
+_SLACK = 1e-6
+
+
+class TimeSeries(Protocol):
+    """What `read_record` returns."""
+
+    @property
+    def times(self) -> np.ndarray: ...
+    @property
+    def readings(self) -> np.ndarray: ...
+
+
+# A file's path; `{"file": path, "columns": [...], ...}`; a record; a pair `(times, values)`; or a
+# pandas or xarray object that is indexed by time.
+type RecordLike = (
+    str
+    | os.PathLike[str]
+    | Mapping[str, Any]
+    | TimeSeries
+    | tuple[ArrayLike, ArrayLike]
+    | ArrayLike
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Table:
+    """Linear between its rows, and NaN outside them. `start` is the entry of `times` at t = 0.
+
+    A table with no rows stands for one that has not been read yet.
+
+    >>> float(Table.of("inlet", [10, 20], [1, 3], start=10).from_start(2.5))
+    1.5
+    """
+
+    name: str
+    times: np.ndarray = field(default_factory=lambda: np.empty(0))
+    values: np.ndarray = field(default_factory=lambda: np.empty(0))
+    start: float = 0.0
+
+    @classmethod
+    def of(cls, name: str, times: Any, values: Any, start: float = 0.0) -> "Table":
+        """Check a user's arrays. Rows whose value is missing are left out."""
+        try:
+            times, values = np.array(times, dtype=float), np.array(values, dtype=float)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"The table {name} must hold numbers: {error}") from error
+        if times.ndim != 1 or values.shape not in (times.shape, (*times.shape, 1)):
+            raise InputError(
+                f"The table {name} needs one value for each time, but has shapes {times.shape} "
+                f"and {values.shape}."
+            )
+        present = ~np.isnan(values := values.ravel())
+        times, values = times[present], values[present]
+        if times.size < 2 or not np.isfinite([times, values]).all() or (np.diff(times) <= 0).any():
+            raise InputError(f"The table {name} needs two or more finite rows, at rising times.")
+        return cls(name, times, values, start)
+
+    def __repr__(self) -> str:
+        return f"<table {self.name}>"
+
+    @cached_property
+    def from_start(self) -> "Table":
+        """The same table, with its times counted from t = 0."""
+        return Table(self.name, self.times - self.start, self.values) if self.start else self
+
+    def matches(self, other: "Table") -> bool:
+        pairs = (self.times, other.times), (self.values, other.values), (self.start, other.start)
+        return all(np.array_equal(*pair) for pair in pairs)
+
+    def outside(self, at: Any) -> np.ndarray:
+        slack = _SLACK * (self.times[-1] - self.times[0])
+        return np.asarray((at < self.times[0] - slack) | (at > self.times[-1] + slack))
+
+    def __call__(self, at: Any) -> np.ndarray:
+        return np.where(self.outside(at), np.nan, np.interp(at, self.times, self.values))
+
+    def require(self, at: np.ndarray, user: str) -> None:
+        """Refuse arguments that the table does not reach."""
+        if (missed := at[self.outside(at)]).size:
+            needed = missed.max() if missed.max() > self.times[-1] else missed.min()
+            raise InputError(
+                f"The table {self.name} covers {self.times[0]:.6g} to {self.times[-1]:.6g}, but "
+                f"{user} needs it at {needed:.6g}. Extend the table, or check time.start and "
+                "time.end."
+            )

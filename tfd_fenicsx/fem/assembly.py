@@ -1,0 +1,189 @@
+"""A finite element space, with its vectors as NumPy arrays of the owned dofs."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem, la
+from dolfinx.fem import petsc
+from dolfinx.mesh import Mesh
+from petsc4py import PETSc
+
+from ..errors import InputError
+from ..expressions.coefficient import Coefficient
+from ..runtime.parallel import together
+from .coefficients import require_own_mesh
+from .jit import compile_expression, compile_form
+from .point_evaluation import Points
+from .quadrature.adaptive import AdaptiveQuadrature
+from .subdomains import IntegrationDomain, bounding_box
+from .terms import Integral
+
+
+class Assembler:
+    """Turns forms, coefficients and points into vectors. Its methods are collective."""
+
+    def __init__(self, mesh: Mesh, degree: int, coordinates: str) -> None:
+        self.mesh, self.comm, self.degree = mesh, mesh.comm, degree
+        self.space = fem.functionspace(mesh, ("Lagrange", degree))
+        self.size = self.space.dofmap.index_map.size_local
+        self._local = la.vector(self.space.dofmap.index_map)
+        self._ghosted = self._local.array
+        self._compiled: WeakKeyDictionary[Integral, list[fem.Form]] = WeakKeyDictionary()
+        self.quadrature = AdaptiveQuadrature(self.space, coordinates, bounding_box(mesh))
+
+    def sum(self, values: Any) -> Any:
+        """The sum over the ranks of a number or an array."""
+        total = np.array(values, dtype=float)
+        if self.comm.size > 1:
+            self.comm.Allreduce(MPI.IN_PLACE, total)
+        return total[()]
+
+    def finite(self, vector: np.ndarray) -> bool:
+        return not self.sum(not np.isfinite(vector).all())
+
+    def compile(self, form: Any) -> fem.Form:
+        return compile_form(self.comm, form)
+
+    def _gathered(self) -> np.ndarray:
+        """The owned entries of the work vector, with what other ranks put in their ghosts."""
+        self._local.scatter_reverse(la.InsertMode.add)
+        return self._ghosted[: self.size].copy()
+
+    def assemble(self, forms: Iterable[fem.Form]) -> np.ndarray:
+        """The sum of compiled linear forms."""
+        self._ghosted[:] = 0
+        for form in forms:
+            fem.assemble_vector(self._ghosted, form)
+        return self._gathered()
+
+    def vector(self, integral: Integral) -> np.ndarray:
+        """An integral with u = 1 and without its factor, at the symbols' present time."""
+        correction = self.quadrature.correction(integral)
+        if integral not in self._compiled:
+            forms = [integral.form(1.0)]
+            forms += [] if correction is None else [integral.form(1.0, -1.0, correction.domain)]
+            self._compiled[integral] = [self.compile(form) for form in forms]
+        vector = self.assemble(self._compiled[integral])
+        if correction is not None:
+            vector += self._scattered(correction.dofs, correction.moments())
+        elif not integral.steady or integral.coefficients[0].expression is not None:
+            self.quadrature.audit(integral)
+        elif (
+            len(integral.coefficients) == 2
+            and (last := integral.coefficients[1]).expression is not None
+        ):
+            # UFL cannot be refined. But the load must match a matrix that has been.
+            matrix = replace(integral, kind="sink", coefficients=integral.coefficients[:1])
+            if self.quadrature.correction(matrix) is not None:
+                vector += self.surplus(matrix, self.interpolate(last))
+        return vector
+
+    def surplus(self, integral: Integral, x: np.ndarray) -> np.ndarray | float:
+        """What its correction adds to the product of an integral's matrix with `x`."""
+        if (correction := self.quadrature.correction(integral)) is None:
+            return 0.0
+        u = self.function(x)
+        plain = self.assemble([self.compile(integral.form(u, within=correction.domain))])
+        return self._scattered(correction.dofs, correction.moments(u.x.array)) - plain
+
+    def _scattered(self, dofs: np.ndarray, values: np.ndarray | float) -> np.ndarray:
+        self._ghosted[:] = 0
+        np.add.at(self._ghosted, dofs, values)
+        return self._gathered()
+
+    def checked(self, name: str, vector: np.ndarray) -> np.ndarray:
+        if not self.finite(vector):
+            raise InputError(f"{name} is NaN or infinite somewhere on the mesh; it must be finite.")
+        return vector
+
+    def ghosted(self, x: np.ndarray) -> np.ndarray:
+        """A vector with its ghost values, in an array that the next call overwrites."""
+        self._ghosted[: self.size] = x
+        self._local.scatter_forward()
+        return self._ghosted
+
+    def function(self, x: np.ndarray) -> fem.Function:
+        function = fem.Function(self.space)
+        function.x.array[:] = self.ghosted(x)
+        return function
+
+    def point_row(self, points: Points, index: int) -> np.ndarray:
+        """The vector `e` for which `e . x` is the value of `x` at a point."""
+        self._ghosted[:] = 0
+        if points.weights[index].any():
+            self._ghosted[points.dofs[index]] = points.weights[index]
+        return self._gathered()
+
+    def facet_counts(self, domain: IntegrationDomain) -> np.ndarray:
+        """The number of facets of `domain` on which each dof lies."""
+        return self._scattered(domain.facet_dofs(self.space), 1.0)
+
+    @cached_property
+    def _positions(self) -> tuple[np.ndarray, np.ndarray]:
+        geometry = self.mesh.geometry
+        if self.degree > 1 or geometry.cmaps[0].degree > 1:
+            return self.space.tabulate_dof_coordinates(), np.arange(self.size)
+        order = np.empty(self._ghosted.size, dtype=np.int32)  # quicker, and copies no points
+        order[self.space.dofmap.list] = geometry.dofmaps[0]
+        return geometry.x, order[: self.size]
+
+    def nodes(self, dofs: Any = slice(None)) -> np.ndarray:
+        """The positions of owned dofs, a row each."""
+        points, order = self._positions
+        return points[order[dofs]]
+
+    def interpolate(self, given: Coefficient, dofs: Any = slice(None), t: float = 0) -> np.ndarray:
+        if given.expression is not None:
+            require_own_mesh(given, self.mesh)
+            points = self.space.element.interpolation_points
+            function = fem.Function(self.space)
+            function.interpolate(compile_expression(self.comm, given.expression, points))
+            if not self.finite(values := function.x.array[: self.size][dofs].copy()):
+                raise InputError(f"{given.name} is NaN or infinite at a node; it must be finite.")
+            return self.quadrature.extremes.note(given.name, values)
+        x = self.nodes(dofs).T
+        with together(self.comm):
+            values = given(x=x, t=t) if x.size else np.empty(0)
+        return self.quadrature.extremes.note(given.name, values)
+
+
+class Pattern:
+    """The sparsity pattern of one bilinear form, from which zero matrices are made.
+
+    On one rank its matrices share their indices, which are a third of each one's memory.
+
+    `MatDuplicate` copies them, even when told to share. On several ranks PETSc renumbers the
+    columns of other ranks in place, so there each matrix must have its own.
+    """
+
+    def __init__(self, form: fem.Form) -> None:
+        self._form, self._comm = form, form.mesh.comm
+        if self._comm.size == 1:
+            sparsity = fem.create_sparsity_pattern(form)
+            sparsity.finalize()
+            columns, starts = sparsity.graph
+            self._indices = starts.astype(PETSc.IntType), columns.astype(PETSc.IntType)
+            same = np.arange(starts.size - 1, dtype=PETSc.IntType)
+            self._numbering = PETSc.LGMap().create(same, comm=self._comm)
+
+    def first(self) -> PETSc.Mat:
+        """The matrix into which to assemble the form itself."""
+        return self._shared() if self._comm.size == 1 else petsc.create_matrix(self._form)
+
+    def like(self, assembled: PETSc.Mat) -> PETSc.Mat:
+        """A further zero matrix, once the first is assembled."""
+        return self._shared() if self._comm.size == 1 else assembled.duplicate()
+
+    def _shared(self) -> PETSc.Mat:
+        starts, columns = self._indices
+        size = starts.size - 1
+        arrays = starts, columns, np.zeros(columns.size)
+        matrix = PETSc.Mat().createAIJWithArrays((size, size), arrays, comm=self._comm)
+        matrix.setLGMap(self._numbering, self._numbering)
+        return matrix

@@ -1,0 +1,166 @@
+"""Coefficients as UFL expressions that follow the time and the solution."""
+
+import math
+import operator
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from ..errors import InputError
+from ..expressions import formula
+from ..expressions.coefficient import Coefficient
+from ..runtime.parallel import together
+from .jit import compile_expression
+from .value_ranges import ValueRanges
+
+
+def _indicator(compare: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda a, b: ufl.conditional(compare(a, b), 1.0, 0.0)
+
+
+def _unless_nan(choose: Callable[..., Any]) -> Callable[..., Any]:
+    # C's fmin and fmax drop a NaN, which would hide a bad formula.
+    return lambda a, b: ufl.conditional(ufl.eq(a + b, a + b), choose(a, b), a + b)
+
+
+_SAME_IN_UFL = "sin cos tan asin acos atan atan2 sinh cosh tanh exp sqrt sign erf"
+_UFL: dict[str, Callable[..., Any]] = {
+    **{name: getattr(ufl, name) for name in _SAME_IN_UFL.split()},
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "^": operator.pow,
+    "<": _indicator(ufl.lt),
+    "<=": _indicator(ufl.le),
+    ">": _indicator(ufl.gt),
+    ">=": _indicator(ufl.ge),
+    "==": _indicator(ufl.eq),
+    "!=": _indicator(ufl.ne),
+    "abs": abs,
+    "log": ufl.ln,
+    "log10": lambda a: ufl.ln(a) / math.log(10),
+    "min": _unless_nan(ufl.min_value),
+    "max": _unless_nan(ufl.max_value),
+    "where": lambda test, yes, no: ufl.conditional(ufl.ne(test, 0), yes, no),
+}
+
+
+def quadrature_degree(degree: int) -> int:
+    """Exact for the mass matrix with a quadratic weight, such as that of a sphere."""
+    return 2 * degree + 2
+
+
+def volume_factor(coordinates: str, radius: Any) -> Any:
+    """The body's volume per unit of the mesh's."""
+    if coordinates == "cartesian":
+        return 1
+    return 2 * math.pi * radius if coordinates == "cylindrical" else 4 * math.pi * radius**2
+
+
+def require_own_mesh(given: Coefficient, mesh: Mesh) -> None:
+    if any(domain != mesh.ufl_domain() for domain in ufl.domain.extract_domains(given.expression)):
+        raise InputError(f"{given.name} is defined on another mesh than the problem's.")
+
+
+class UflCoefficients:
+    """Turns coefficients into UFL, and keeps those that are not steady up to date.
+
+    A formula becomes UFL with its numbers as constants, so that only a new structure is compiled.
+    A callable is sampled: at the quadrature points, or where its gradient or its trace is needed,
+    in a space of higher degree. `volume` is the body's volume per unit of the mesh's.
+    """
+
+    def __init__(self, space: fem.FunctionSpace, coordinates: str, extremes: ValueRanges) -> None:
+        self._mesh, self._extremes = space.mesh, extremes
+        self._degree = space.element.basix_element.degree
+        self.quadrature_degree = quadrature_degree(self._degree)
+        self.trial, self.test = ufl.TrialFunction(space), ufl.TestFunction(space)
+        self.volume = volume_factor(coordinates, ufl.SpatialCoordinate(self._mesh)[0])
+        self._time = self.constant(0.0)
+        self._started = False  # a source may be singular at t = 0, so it waits for `update`
+        self._space = space
+        self._refreshers: list[Callable[[], None]] = []
+
+    @cached_property
+    def solution(self) -> fem.Function:
+        return fem.Function(self._space)
+
+    @property
+    def time(self) -> float:
+        return float(self._time.value)
+
+    def constant(self, value: float) -> fem.Constant:
+        return fem.Constant(self._mesh, np.float64(value))
+
+    def __call__(
+        self, given: Coefficient, *, smooth: bool = False, cells: np.ndarray | None = None
+    ) -> Any:
+        """UFL for `given`, valid on `cells` (all by default). Collective."""
+        if given.expression is not None:
+            require_own_mesh(given, self._mesh)
+            return given.expression
+        if given.tree is not None and formula.operations(given.tree).issubset(_UFL):
+            return self._convert(given.tree)
+        return self.sampled(given, smooth, cells)
+
+    def update(self, time: float) -> None:
+        """Follow `time` and the present values of `solution`. Collective."""
+        self._time.value, self._started = time, True
+        if self._refreshers:
+            with together(self._mesh.comm):
+                for refresh in self._refreshers:
+                    refresh()
+
+    def _convert(self, tree: formula.Tree) -> Any:
+        match tree:
+            case float():
+                return self.constant(tree)
+            case "t":
+                return self._time
+            case "u":
+                return self.solution
+            case str():
+                return ufl.SpatialCoordinate(self._mesh)["xyz".index(tree)]
+            case ("^", base, float() as power) if power in (1, 2, 3, 4):
+                return math.prod([self._convert(base)] * int(power))
+        return _UFL[tree[0]](*map(self._convert, tree[1:]))
+
+    def sampled(
+        self, given: Coefficient, smooth: bool, cells: np.ndarray | None = None
+    ) -> fem.Function:
+        """A function's samples: at the quadrature points, or if `smooth` at a higher degree."""
+        mesh = self._mesh
+        if smooth:
+            element = ("Lagrange", self._degree + (2 if mesh.topology.dim < 3 else 1))
+        else:
+            element = basix.ufl.quadrature_element(mesh.basix_cell(), degree=self.quadrature_degree)
+        space = fem.functionspace(mesh, element)
+        function = fem.Function(space)
+        dofs = slice(None) if cells is None else np.unique(space.dofmap.list[cells])
+        x = np.ascontiguousarray(space.tabulate_dof_coordinates()[dofs].T)
+        solution = None
+        if "u" in given.arguments:
+            points = space.element.interpolation_points
+            solution = compile_expression(mesh.comm, self.solution, points)
+
+        def refresh() -> None:
+            if solution is not None:
+                function.interpolate(solution)
+            if x.size:
+                values = function.x.array
+                drawn = given(x=x, t=self.time, u=values[dofs])
+                values[dofs] = self._extremes.note(given.name, drawn)
+
+        if not given.steady:
+            self._refreshers.append(refresh)
+        if given.steady or self._started:
+            with together(mesh.comm):
+                refresh()
+        return function

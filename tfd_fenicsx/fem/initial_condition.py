@@ -1,0 +1,196 @@
+"""The discrete initial condition: the Ritz projection of u(0), or else its L2 projection."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import ufl
+from petsc4py import PETSc
+
+from ..errors import NumericalError
+from ..expressions import formula
+from ..expressions.coefficient import Coefficient, Region
+from .quadrature.indicators import IntervalIndicator
+from .quadrature.steepness import background, is_steep, less
+from .solvers.shifted import Solver
+from .system import System
+from .terms import Integral
+from .value_ranges import START
+
+# The share of the slowest rate with which the mass matrix enters the Ritz projection: enough to fix
+# the mean, and too little to be seen in anything else.
+_TRACE = 1e-7
+# Its preconditioner is the time steps' own, unless that is more than this many slowest rates.
+# Then it needs one of its own, which takes the fewest iterations at the slowest rate.
+_FAR = 100
+_ACCURACY = 1e-10
+# An error in the start is rough and soon fades, so it may be this many times the slack.
+_FADES = 3
+# With these, a formula's gradient may jump inside a cell, where quadrature would misjudge it.
+_BENDING = formula.JUMPING | {"abs", "min", "max"}
+# For each live system, whether its initial value has a Ritz projection.
+_SMOOTH: WeakKeyDictionary[System, bool] = WeakKeyDictionary()
+
+
+def project_initial(
+    system: System,
+    solver: Solver,
+    shift: float,
+    part: Mapping[Region, Coefficient] | None = None,
+    slack: float = 0.0,
+) -> np.ndarray:
+    """The projection of the initial value, or the same projection of a `part` of it.
+
+    It is the Ritz projection, unless the initial value jumps or is too steep for the mesh: then it
+    is the L2 projection. `shift` is the one for which the solver will be wanted next, and `slack`
+    a relative error that does no harm.
+    """
+    whole = system.experiment.equation.initial
+    if part is None:
+        part = {region: given.at(system.values) for region, given in whole.items()}
+    uniform = part.get(None)
+    if uniform is not None and uniform.number is not None:
+        return np.full(system.size, uniform.number)
+    if uniform is not None:
+        nodal = _nodal(system, uniform)
+        if system not in _SMOOTH:
+            _SMOOTH[system] = _is_smooth(system, uniform, nodal)
+        if _SMOOTH[system]:
+            start = _ritz(system, solver, shift, uniform, nodal, slack)
+            return system.quadrature.extremes.note(START, start)
+        return _l2(system, part, _background(system, uniform, nodal))
+    return _l2(system, part, 0.0)
+
+
+def _nodal(system: System, initial: Coefficient) -> np.ndarray:
+    """The initial value at the nodes. One that may jump may also have a pole at a node."""
+    if initial.tree is not None and formula.operations(initial.tree) & formula.JUMPING:
+        return np.array(IntervalIndicator(initial.tree)(system.nodes().T))
+    return system.interpolate(initial)
+
+
+def _ends(system: System, nodal: np.ndarray) -> np.ndarray:
+    ends = np.array(system.comm.allgather([nodal.min(initial=np.inf), nodal.max(initial=-np.inf)]))
+    return np.array([ends[:, 0].min(), ends[:, 1].max()])
+
+
+def _is_smooth(system: System, part: Coefficient, nodal: np.ndarray) -> bool:
+    """Whether the whole initial value has a Ritz projection.
+
+    That is decided once, so that a fit's start is smooth in its parameters.
+    """
+    whole = system.experiment.equation.initial[None]
+    if whole.expression is not None:
+        parts = ufl.algorithms.extract_coefficients(whole.expression)
+        return all(part.ufl_element() in ufl.H1 for part in parts) and not (
+            ufl.algorithms.extract_type(whole.expression, ufl.classes.Conditional)
+        )
+    initial = whole.at(system.values)
+    if initial is not part:
+        nodal = _nodal(system, initial)
+    return not is_steep(
+        system.quadrature, system.subdomains.everywhere, initial, _ends(system, nodal)
+    )
+
+
+def _background(system: System, initial: Coefficient, nodal: np.ndarray) -> float:
+    whole = system.quadrature.subdivision(system.subdomains.everywhere, [initial])
+    return 0.0 if whole is None else background(_ends(system, nodal), whole)
+
+
+def _l2(system: System, part: Mapping[Region, Coefficient], level: float) -> np.ndarray:
+    """The L2 projection. Integrating less a `level` keeps a faint spot as exact as one alone."""
+    moments = np.zeros(system.size)
+    for region, given in part.items():
+        domain, excess = system.subdomains.region(region), less(system.quadrature, given, level)
+        for capacity in system.forms.capacities:
+            coefficients, common = (*capacity.coefficients, excess), capacity.domain.within(domain)
+            vector = system.vector(
+                replace(capacity, kind="initial", coefficients=coefficients, domain=common)
+            )
+            moments += capacity.factor.scalar(system.values) * system.checked(given.name, vector)
+    return level + solve_mass(system, moments)
+
+
+def _applied(
+    system: System, integrals: Sequence[Integral], u: Any, nodal: np.ndarray, name: str
+) -> np.ndarray:
+    """The vector of bilinear terms applied to `u`. Quadrature corrections take its `nodal`."""
+    vector = system.assemble([system.compile(integral.scaled(u)) for integral in integrals])
+    for integral in integrals:
+        vector += integral.factor.scalar(system.values) * system.surplus(integral, nodal)
+    return system.checked(name, vector)
+
+
+def _ritz(
+    system: System,
+    solver: Solver,
+    shift: float,
+    initial: Coefficient,
+    guess: np.ndarray,
+    slack: float,
+) -> np.ndarray:
+    """Solve `(K + small M) u_h = (K + small M) u`, with u itself in the forms on the right.
+
+    That keeps the mean or, where there is a Dirichlet boundary, the values of u on it. `guess`
+    holds u at the nodes.
+    """
+    forms, name = system.forms, initial.name
+    bends = initial.tree is not None and bool(formula.operations(initial.tree) & _BENDING)
+    u = forms.symbols.sampled(initial, True) if bends else forms.symbols(initial, smooth=True)
+    sinks = forms.sinks + forms.varying_sinks
+    moments = _applied(system, forms.capacities, u, guess, name)
+    nodal = guess.copy()
+    if system.degree == 1:  # each piece of the mesh then starts with its own mean
+        change = (moments - system.multiply(system.mass, nodal)) / system.mass_row_sums
+        guess += change
+        guess[system.dirichlet_dofs] = nodal[system.dirichlet_dofs]
+        # The projections differ by about that change. If it is slight, the solve is saved.
+        moved, size = system.sum(
+            [system.mass_row_sums @ change**2, system.mass_row_sums @ guess**2]
+        )
+        if moved < (_FADES * slack) ** 2 * size:
+            return guess
+    load = _applied(system, forms.diffusions, u, nodal, f"The gradient of {name}")
+    if system.no_dirichlet:  # zero but for rounding, which the small shift would magnify
+        load -= system.sum(load.sum()) / system.measure * system.mass_row_sums
+    if sinks:
+        load += _applied(system, sinks, u, nodal, name)
+    uniform_rate = _uniform_rate(system)
+    small = _TRACE * solver.rates.slowest - uniform_rate
+    load += small * moments
+    load[system.dirichlet_dofs] = guess[system.dirichlet_dofs]
+    solver.freeze(shift if shift <= _FAR * solver.rates.slowest else solver.rates.slowest)
+    start = solver.solve(small, load, guess, tolerance=max(slack, _ACCURACY))
+    if system.no_dirichlet and len(sinks) == bool(uniform_rate):
+        start += system.sum(moments.sum() - system.mass_row_sums @ start) / system.measure
+    return start
+
+
+def _uniform_rate(system: System) -> float:
+    """A uniform absorption over a uniform capacity, which acts as a part of rho; or zero."""
+    equation = system.experiment.equation
+    absorption, capacity = equation.absorption.get(None), equation.capacity.get(None)
+    if absorption is None or capacity is None or absorption.arguments or capacity.arguments:
+        return 0.0
+    return absorption.scalar(system.values) / capacity.scalar(system.values)
+
+
+def solve_mass(system: System, load: np.ndarray) -> np.ndarray:
+    """The solution of `M x = load`, with no boundary conditions. For set-up only."""
+    ksp = PETSc.KSP().create(system.comm)
+    try:
+        ksp.setOperators(system.mass)
+        ksp.setType("cg")
+        ksp.getPC().setType("jacobi")
+        ksp.setTolerances(rtol=1e-13, atol=0)
+        x = np.zeros(system.size)
+        with system.vectors(load, x) as pair:
+            ksp.solve(*pair)
+        if ksp.getConvergedReason() < 0:
+            raise NumericalError("The mass matrix is singular: the mesh has degenerate cells.")
+        return x
+    finally:
+        ksp.destroy()

@@ -1,0 +1,67 @@
+"""Check on the mesh that a coefficient has the sign that it must have."""
+
+from functools import cached_property
+from typing import Any
+
+import ufl
+from dolfinx import fem
+
+from ..expressions.formula import Values
+from ..problem.positivity import SYMMETRY, Sign
+from ..runtime.parallel import together
+from .coefficients import UflCoefficients
+from .jit import compile_form
+from .subdomains import Subdomains
+
+
+class SignCheck:
+    """A check of one sign at every quadrature point, unless the formula alone settles it."""
+
+    def __init__(
+        self, sign: Sign, values: Values, subdomains: Subdomains, symbols: UflCoefficients
+    ) -> None:
+        self._sign, self._values, self._symbols, self._box = sign, values, symbols, subdomains.box
+        self._domain = subdomains.region(sign.region)
+        if sign.condition is not None:
+            self._domain = subdomains.on(subdomains.condition_facets[sign.condition])
+        self._comm = self._domain.mesh.comm
+
+    def require(self, time: float = 0.0) -> None:
+        """Collective. If the coefficient varies in time, the symbols must be at `time`."""
+        with together(self._comm):
+            settled = self._sign.settled(self._values, self._box, time)
+        if not settled and self._comm.allreduce(self._violations()):
+            raise self._sign.fault(time)
+
+    def _violations(self) -> float:
+        sampled = self._sign.matrix[0][0].expression is None and self._domain.sides is not None
+        if sampled and isinstance(symbol := self._entries[0][0], fem.Function):
+            # The samples themselves, since their interpolant may undershoot.
+            on_boundary = self._domain.facet_dofs(symbol.function_space)
+            return float((symbol.x.array[on_boundary] < 0).sum())
+        return fem.assemble_scalar(self._form)
+
+    @cached_property
+    def _entries(self) -> list[list[Any]]:
+        options: dict[str, Any] = {
+            "smooth": self._domain.sides is not None,
+            "cells": self._domain.cells,
+        }
+        matrix = self._sign.matrix
+        return [[self._symbols(c.at(self._values), **options) for c in row] for row in matrix]
+
+    @cached_property
+    def _form(self) -> fem.Form:
+        """The measure of where it fails: Sylvester's criterion, and symmetry."""
+        entries, above = self._entries, ufl.gt if self._sign.strict else ufl.ge
+        tests = [
+            above(ufl.det(ufl.as_matrix([row[:k] for row in entries[:k]])), 0)
+            for k in range(1, len(entries) + 1)
+        ]
+        tests += [
+            ufl.le(abs(entries[i][j] - entries[j][i]), SYMMETRY * entries[i][i])
+            for i in range(len(entries))
+            for j in range(i)
+        ]
+        measure = self._domain.measure(self._symbols.quadrature_degree)
+        return compile_form(self._comm, sum(ufl.conditional(t, 0.0, 1.0) for t in tests) * measure)

@@ -1,0 +1,1 @@
+"""Adaptive quadrature, for features that are narrower than the cells."""

@@ -1,0 +1,234 @@
+"""Keep the mesh from missing a narrow feature of a function: integrate it finely, or say so."""
+
+from collections.abc import Hashable, Sequence
+from functools import partial, reduce
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from dolfinx import fem
+
+from ...expressions import formula
+from ...expressions.coefficient import Coefficient
+from ...expressions.intervals import enclose
+from ..coefficients import quadrature_degree
+from ..subdomains import IntegrationDomain
+from ..terms import Integral, weighted
+from ..value_ranges import ValueRanges
+from .corrections import QuadratureCorrection
+from .indicators import Indicator, IntervalIndicator, SampledIndicator
+from .simplices import Entities
+from .subdivision import NEGLIGIBLE, RefinedCells, Subdivision
+
+# A term that may be off by more than this share of its total draws a warning.
+ALLOWED = 0.01
+# A source of u is looked at for one u, this far from the least to the largest: seldom at a zero.
+_TYPICAL = 0.618
+
+
+class AdaptiveQuadrature:
+    """Finds each integral's correction, and gathers warnings. Its methods are collective."""
+
+    def __init__(self, space: fem.FunctionSpace, coordinates: str, box: np.ndarray) -> None:
+        self.space, self.box, self._coordinates = space, box, coordinates
+        self.degree = quadrature_degree(space.element.basix_element.degree)
+        self.extremes = ValueRanges()
+        self._notes: dict[str, str] = {}
+        self._corrections: WeakKeyDictionary[Integral, QuadratureCorrection | None] = (
+            WeakKeyDictionary()
+        )
+        self._schedules: WeakKeyDictionary[Hashable, CheckSchedule] = WeakKeyDictionary()
+
+    @property
+    def notes(self) -> list[str]:
+        return list(self._notes.values())
+
+    def warn(self, name: str, spot: np.ndarray, fault: str, remedy: str) -> None:
+        """One warning for each name: `{name} {fault}`, with `{near}` in it for the domain."""
+        near = f"near {position(spot[: self.space.mesh.geometry.dim], self.box)}"
+        self._notes.setdefault(name, f"{name} {fault.format(near=near)}. {remedy}")
+
+    def subdivision(
+        self,
+        domain: IntegrationDomain,
+        coefficients: Sequence[Coefficient],
+        body: bool = True,
+        **frozen: float,
+    ) -> Subdivision | None:
+        """The subdivision for the product of `coefficients`, with `t` and `u` as `frozen`.
+
+        It is None if the product is constant in space, or holds UFL, which has no bounds.
+        """
+        if any(coefficient.expression is not None for coefficient in coefficients):
+            return None
+        varying = [coefficient for coefficient in coefficients if "x" in coefficient.arguments]
+        if not varying:
+            return None
+        indicators: list[Indicator] = [
+            SampledIndicator(partial(self._sample, s, frozen))
+            for s in coefficients
+            if s.function is not None
+        ]
+        if trees := [_frozen(s.tree, frozen) for s in coefficients if s.tree is not None]:
+            indicators.append(IntervalIndicator(reduce(lambda a, b: ("*", a, b), trees)))
+        return Subdivision(Entities(domain, self._coordinates), indicators, self.degree, body)
+
+    def _sample(
+        self, coefficient: Coefficient, frozen: dict[str, float], x: np.ndarray
+    ) -> np.ndarray:
+        if "u" in frozen:  # not a value that the solution has there
+            return np.nan_to_num(
+                coefficient(x=x, t=frozen["t"], u=np.full(x.shape[1], frozen["u"]))
+            )
+        return self.extremes.note(coefficient.name, coefficient(x=x, **frozen))
+
+    def refined(self, whole: Subdivision | None, strict: bool = False) -> RefinedCells | None:
+        """The refined cells, or None if the forms' own quadrature serves everywhere."""
+        if whole is None:
+            return None
+        ids = whole.marked(self.box)
+        return whole.cut(ids, strict) if whole.sum(ids.size) else None
+
+    def correction(self, integral: Integral) -> QuadratureCorrection | None:
+        """An integral's correction; None if it needs none, or is not affine."""
+        if not integral.steady or integral.integrand is not weighted:
+            return None
+        if integral not in self._corrections:
+            self._corrections[integral] = self._correction(integral)
+        return self._corrections[integral]
+
+    def _correction(self, integral: Integral) -> QuadratureCorrection | None:
+        coefficients = [coefficient.at(integral.values) for coefficient in integral.coefficients]
+        whole = self.subdivision(integral.domain, coefficients)
+        if (refined := self.refined(whole, strict=integral.kind == "initial")) is None:
+            return None
+        correction = QuadratureCorrection.of(
+            refined, self.space, bilinear=integral.kind in ("capacity", "sink")
+        )
+        if refined.error_bound > ALLOWED * correction.total:
+            self.warn(
+                _culprit(coefficients),
+                refined.spot,
+                "has a feature {near} that is too narrow to integrate on this mesh, so its total "
+                f"may be off by more than {ALLOWED:.0%}",
+                "Refine the mesh there, or give the feature a region or boundary of its own"
+                + (", or use point_sources." if integral.kind == "source" else "."),
+            )
+        # Across a jump only the correction is smooth in the parameters, however little it changes.
+        jumps = any(indicator.jumps for indicator in refined.subdivision.indicators)
+        return correction if jumps or correction.change > NEGLIGIBLE * correction.total else None
+
+    def due(self, key: Hashable, coefficients: Sequence[Coefficient], time: float) -> bool:
+        """Count one more evaluation of what `key` stands for, and say whether to look at it."""
+        if key not in self._schedules:
+            self._schedules[key] = CheckSchedule(
+                [coefficient.at({}) for coefficient in coefficients], self.box
+            )
+        return self._schedules[key].due(time)
+
+    def audit(self, integral: Integral) -> None:
+        """Warn if the forms' quadrature is off for a term that can have no correction."""
+        coefficients = [
+            coefficient for coefficient in integral.coefficients if coefficient.expression is None
+        ]
+        if (
+            not any("x" in coefficient.arguments for coefficient in coefficients)
+            or integral.integrand is not weighted
+        ):
+            return
+        name = _culprit(coefficients)
+        if name in self._notes or not self.due(integral, coefficients, integral.symbols.time):
+            return
+        coefficients, frozen = (
+            [s.at(integral.values) for s in coefficients],
+            {"t": integral.symbols.time},
+        )
+        if any("u" in coefficient.arguments for coefficient in coefficients):
+            frozen["u"] = self._typical(integral.symbols.solution.x.array)
+            if not np.isfinite(frozen["u"]):  # a blow-up, which the time loop reports
+                return
+        if (
+            refined := self.refined(self.subdivision(integral.domain, coefficients, True, **frozen))
+        ) is None:
+            return
+        correction = QuadratureCorrection.of(refined, self.space, bilinear=False)
+        if correction.change + refined.error_bound > ALLOWED * correction.total:
+            self.warn(
+                name,
+                correction.spot if correction.change > refined.error_bound else refined.spot,
+                f"changes too sharply for the mesh {{near}} at t = {frozen['t']:.4g}, so it may be "
+                f"off by more than {ALLOWED:.0%} of its total",
+                "Refine the mesh there."
+                + " Only terms a(t) f(x) are integrated more finely." * (integral.kind != "sink"),
+            )
+
+    def _typical(self, u: np.ndarray) -> float:
+        ends = self.space.mesh.comm.allgather((u.min(initial=np.inf), u.max(initial=-np.inf)))
+        low, high = min(end[0] for end in ends), max(end[1] for end in ends)
+        return float(low + _TYPICAL * (high - low))
+
+
+def position(x: np.ndarray, box: np.ndarray) -> str:
+    """A point in words, with enough digits to find it in a mesh far from the origin.
+
+    >>> position(np.array([5000.123456, 1e-17]), np.array([[5000, 0], [5001, 1]]))
+    'x = 5000.123, y = 0'
+    """
+    words = []
+    for axis, value, size in zip("xyz", x, box[1] - box[0], strict=False):
+        digits = 4 + int(np.log10(max(abs(value) / size, 1))) if size else 4
+        words.append(f"{axis} = {value if abs(value) > 1e-9 * size else 0:.{digits}g}")
+    return ", ".join(words)
+
+
+def _frozen(tree: formula.Tree, values: dict[str, float]) -> formula.Tree:
+    """A tree with numbers for t and u. A part that is not finite is left for the forms."""
+    if isinstance(tree, tuple):
+        return (tree[0], *(_frozen(operand, values) for operand in tree[1:]))
+    return values.get(tree, tree) if isinstance(tree, str) else tree
+
+
+def _culprit(coefficients: Sequence[Coefficient]) -> str:
+    """The name of the last coefficient that varies in space."""
+    return [coefficient.name for coefficient in coefficients if "x" in coefficient.arguments][-1]
+
+
+# It is looked at whenever the count of its evaluations has grown by this factor,
+_SPACING = 1.5
+# and whenever a formula's bound has grown by this one, as when a narrow feature is switched on.
+_SWELLING = 1.5
+# The bound is taken up to this multiple of the present time, so most steps need none.
+_AHEAD = 1.25
+
+
+class CheckSchedule:
+    """The times at which to check the quadrature of a term that is assembled at every step.
+
+    Checking each time would cost too much. All ranks agree, without communicating.
+    """
+
+    def __init__(self, coefficients: Sequence[Coefficient], box: np.ndarray) -> None:
+        self._trees = [s.tree for s in coefficients if s.tree is not None and "t" in s.arguments]
+        # Any fixed range of u serves to compare one time with another.
+        self._boxes = dict(zip("xyz", map(tuple, box.T), strict=True)) | {"u": (0.0, 1.0)}
+        self._uses = self._looked = 0
+        self._peak = self._calm_until = 0.0
+
+    def due(self, time: float) -> bool:
+        """Count one more evaluation, and say whether to look at it."""
+        self._uses += 1
+        if self._uses < _SPACING * self._looked and not self._swells(time):
+            return False
+        self._looked, self._peak, self._calm_until = self._uses, self._bound(time, time), 0.0
+        return True
+
+    def _swells(self, time: float) -> bool:
+        if time <= self._calm_until:
+            return False
+        if self._bound(time, _AHEAD * time) <= _SWELLING * self._peak:
+            self._calm_until = _AHEAD * time
+            return False
+        return self._bound(time, time) > _SWELLING * self._peak
+
+    def _bound(self, start: float, end: float) -> float:
+        found = (enclose(tree, self._boxes | {"t": (start, end)}) for tree in self._trees)
+        return float(sum(np.maximum(-bounds.low, bounds.high) for bounds in found))

@@ -1,0 +1,1 @@
+"""Sensors as linear functionals of the finite element solution."""

@@ -1,0 +1,85 @@
+"""The flux out through a part G of the boundary, in all.
+
+On Robin and flux boundaries it is what the condition says: the integral of `h (u - ambient)`, or of
+minus the flux. On Dirichlet boundaries D the gradient of u is only of first order, and would not
+conserve mass. So the flux is read from the residual of the boundary's own rows,
+
+    phi . (M (d_t^alpha u + rho u) + K u - F) = integral over D of phi q,
+
+with `q = n . diffusivity grad u` the inflow, and `phi` a finite element function that is 1 on G
+and 0 on the rest of D. A dof where two boundaries meet is shared between them by their facets, so
+that the fluxes of all boundaries add up. What that sharing misplaces, the gradient puts back:
+
+    outflow = -phi . residual + integral over D of (phi - [in G]) q.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ...problem.boundary import Condition
+from ..assembly import Assembler
+from ..forms import Forms
+from ..subdomains import IntegrationDomain, Subdomains
+from ..terms import Integral, as_tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Outflow:
+    """The flux through G, as `sum(rows) . u - sum(inflows) . 1 - test_function . residual`.
+
+    `test_function` is phi, if G meets D.
+    """
+
+    rows: list[Integral]
+    inflows: list[Integral]
+    test_function: np.ndarray | None
+
+
+def outflow(
+    assembler: Assembler,
+    forms: Forms,
+    subdomains: Subdomains,
+    conditions: Sequence[Condition],
+    facets: np.ndarray,
+) -> Outflow:
+    """The terms of the flux through `facets`. Collective."""
+    rows: list[Integral] = []
+    inflows: list[Integral] = []
+    fixed = np.empty(0, dtype=np.int32)
+    for condition, facets_of_condition in zip(conditions, subdomains.condition_facets, strict=True):
+        common = np.intersect1d(facets_of_condition, facets)
+        if condition.dirichlet:
+            fixed = np.union1d(fixed, facets_of_condition)
+        elif assembler.sum(common.size):
+            losses, loads = forms.exchange(condition, common)
+            rows += losses
+            inflows += loads
+    own, others = np.intersect1d(fixed, facets), np.setdiff1d(fixed, facets)
+    if not assembler.sum(own.size):
+        return Outflow(rows, inflows, None)
+    counts, other_counts = (assembler.facet_counts(subdomains.on(part)) for part in (own, others))
+    test_function = counts / np.maximum(counts + other_counts, 1)
+    if assembler.sum(counts @ other_counts):
+        for part, weight in ((own, test_function - 1), (others, test_function)):
+            rows += _weighted_inflow(forms, subdomains.on(part), assembler.function(weight))
+    return Outflow(rows, inflows, test_function)
+
+
+def _weighted_inflow(
+    forms: Forms, domain: IntegrationDomain, weight: fem.Function
+) -> list[Integral]:
+    """The integral of `weight q` over `domain`, as rows."""
+    normal = ufl.FacetNormal(domain.mesh)
+
+    def integrand(entries: Sequence[Any], u: Any, v: Any) -> Any:
+        return weight * ufl.dot(as_tensor(entries) * ufl.grad(v), normal)
+
+    return [
+        replace(term, integrand=integrand, domain=domain.within(term.domain))
+        for term in forms.diffusions
+    ]

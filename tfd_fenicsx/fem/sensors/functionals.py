@@ -1,0 +1,185 @@
+"""Sensors as linear functionals. Before its gain and offset, a sensor's value is
+
+row . u - share . (M (d_t^alpha u + rho u) + K u - F) - inflow(t).
+
+A point, a mean and a total have only a row. The other two terms are those of `fluxes`.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...errors import InputError, suggestion
+from ...expressions.coefficient import unit
+from ...expressions.formula import Values
+from ...problem.experiment import Experiment
+from ...problem.sensors import Sensor
+from ..assembly import Assembler
+from ..forms import Forms
+from ..subdomains import Subdomains
+from ..terms import Integral
+from .boundary_flux import outflow
+from .points import SensorPoints
+
+# A sensor whose row has less than this share on free dofs reads only prescribed values.
+_HELD = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """An integral that belongs to the sensor with this `index`."""
+
+    index: int
+    integral: Integral
+
+
+def meaning_of(sensor: Sensor, subdomains: Subdomains) -> str:
+    """A name of the mesh comes before a formula. "all" is the body, unless it is a region."""
+    support = sensor.support
+    assert support is not None
+    if support.meanings in (("weight",), ("boundary",)):
+        return support.meanings[0]
+    word = str(support.given)
+    if word == "all" and word not in subdomains.regions.names:
+        return "everywhere"
+    names = {"region": subdomains.regions.names}
+    if "boundary" in support.meanings:
+        names["boundary"] = [name for name in subdomains.boundary.names if name != "all"]
+    found = [meaning for meaning in names if word in names[meaning]]
+    if len(found) > 1:
+        raise InputError(
+            f"{sensor.key}: {word!r} is both a region and a boundary. Write "
+            f'{{ region = "{word}" }} or {{ boundary = "{word}" }}.'
+        )
+    if found or support.weight is not None:
+        return found[0] if found else "weight"
+    if support.fault and not word.isidentifier():
+        raise InputError(support.fault)
+    known = ["all", *(name for listed in names.values() for name in listed)]
+    raise InputError(
+        f"{sensor.key}: the mesh has no {' or '.join(names)} {word!r}. " + suggestion(word, known)
+    )
+
+
+class Sensors:
+    """The functionals of all sensors. Its methods are collective.
+
+    `rows` and `inflows` list the integrals of those that are no points.
+    """
+
+    def __init__(
+        self, experiment: Experiment, assembler: Assembler, forms: Forms, subdomains: Subdomains
+    ) -> None:
+        self.specs, self._values = experiment.sensors, experiment.scope.values
+        self._assembler, self._forms, self._subdomains = assembler, forms, subdomains
+        self.sites = SensorPoints(experiment, assembler.space, subdomains)
+        self.rows: list[Part] = []
+        self.inflows: list[Part] = []
+        self.test_functions: dict[int, np.ndarray] = {}
+        for index, sensor in enumerate(self.specs):
+            if sensor.kind == "point":
+                continue
+            integral = self._integral(sensor)
+            self.sites.positions[index] = self._centre(sensor, integral)
+            if sensor.kind != "flux":
+                self.rows.append(Part(index, integral))
+                continue
+            flux = outflow(
+                assembler, forms, subdomains, experiment.equation.conditions, self.facets(sensor)
+            )
+            self.rows += [Part(index, row) for row in flux.rows]
+            self.inflows += [Part(index, inflow) for inflow in flux.inflows]
+            if flux.test_function is not None:
+                self.test_functions[index] = flux.test_function
+
+    def __len__(self) -> int:
+        return len(self.specs)
+
+    @property
+    def steady(self) -> bool:
+        """Whether no row depends on time."""
+        varying_stiffness = self.test_functions and self._forms.varying_sinks
+        return not varying_stiffness and all(part.integral.steady for part in self.rows)
+
+    def facets(self, sensor: Sensor) -> np.ndarray:
+        assert sensor.support is not None
+        return self._subdomains.boundary.facets(sensor.support.given, sensor.key)
+
+    def _integral(self, sensor: Sensor) -> Integral:
+        """The integral of the sensor's weight, over its region or boundary."""
+        assert sensor.support is not None
+        one, subdomains = unit(sensor.key), self._subdomains
+        weight, domain = one, subdomains.everywhere
+        match meaning_of(sensor, subdomains):
+            case "region":
+                domain = subdomains.region(sensor.support.given)
+            case "boundary":
+                domain = subdomains.on(self.facets(sensor))
+            case "weight":
+                weight = sensor.support.weight or one
+        return self._forms.integral("sensor", one, [weight], domain)
+
+    def _centre(self, sensor: Sensor, integral: Integral) -> np.ndarray:
+        assembler = self._assembler
+        weights = abs(assembler.checked(sensor.key, assembler.vector(integral)))
+        if (total := assembler.sum(weights.sum())) == 0:
+            raise InputError(
+                f"{sensor.key} is zero all over the mesh. Check its units, or refine the mesh."
+            )
+        return assembler.sum(weights @ assembler.nodes()) / total
+
+    def row(self, part: Part, values: Values) -> np.ndarray:
+        """The vector of one of `rows`, without its factor."""
+        assembler, sensor = self._assembler, self.specs[part.index]
+        vector = assembler.checked(part.integral.name, assembler.vector(part.integral.at(values)))
+        if sensor.kind != "mean":
+            return vector
+        total, size = assembler.sum([vector.sum(), abs(vector).sum()])
+        if abs(total) <= _HELD * size:
+            raise InputError(f"{sensor.key}: the weight sums to zero, so it gives no mean.")
+        return vector / total
+
+    def dense_rows(self) -> dict[int, np.ndarray]:
+        """The row of each sensor that is no point, at the symbols' present time."""
+        kinds = enumerate(sensor.kind for sensor in self.specs)
+        rows = {index: np.zeros(self._assembler.size) for index, kind in kinds if kind != "point"}
+        for part in self.rows:
+            factor = part.integral.factor.scalar(self._values)
+            rows[part.index] += factor * self.row(part, self._values)
+        return rows
+
+    def point_rows(self) -> Iterator[np.ndarray]:
+        points = self.sites.points
+        return (self._assembler.point_row(points, index) for index in range(len(points)))
+
+    def read(self, x: np.ndarray, rows: dict[int, np.ndarray]) -> np.ndarray:
+        """The points' values of `x`, and its products with the other sensors' `rows`."""
+        values = np.zeros(len(self))
+        values[self.sites.at_points] = self.sites.points.read(self._assembler.ghosted(x))
+        for index, row in rows.items():
+            values[index] = row @ x
+        return self._assembler.sum(values)
+
+    def tested(self, vector: np.ndarray) -> np.ndarray:
+        """The product of `vector` with each sensor's test function, or zero if it has none."""
+        values = np.zeros(len(self))
+        for index, test_function in self.test_functions.items():
+            values[index] = test_function @ vector
+        return self._assembler.sum(values) if self.test_functions else values
+
+    def require_free(self, fixed: np.ndarray) -> None:
+        """Refuse a sensor that reads nothing but the values on Dirichlet boundaries."""
+        free = np.ones(self._assembler.size)
+        free[fixed] = 0
+        rows = {
+            part.index: abs(self.row(part, self._values))
+            for part in self.rows
+            if part.integral.kind == "sensor"
+        }
+        seen, whole = self.read(free, rows), self.read(np.ones_like(free), rows)
+        for index in np.flatnonzero(abs(seen) < _HELD * whole):
+            raise InputError(
+                f"{self.specs[index].title} is on a Dirichlet boundary (or in a cell with no free "
+                "node), where u is prescribed and says nothing about the potential. Move it inside."
+            )

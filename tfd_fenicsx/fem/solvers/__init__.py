@@ -1,0 +1,1 @@
+"""The linear solver for `shift M + K`, and what it needs to know of the spectrum."""

@@ -1,0 +1,103 @@
+"""Which options the KSP gets: the user's, over defaults that suit the problem."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from ...errors import OUT_OF_MEMORY, InputError, NumericalError
+from ...runtime.limits import OUT_OF_COMMUNICATORS
+from ..system import System
+
+# Block low-rank storage, which drops only what rounding would. At a million dofs in 2D it saves
+# a third of the set-up and an eighth of the factor; at a quarter of that size, nothing.
+_LOW_RANK = {"mat_mumps_icntl_35": 2, "mat_mumps_cntl_7": 1e-16}
+_LOW_RANK_FROM = 5e5
+
+
+def chosen_options(system: System, given: dict[str, Any], solves: int) -> dict[str, Any]:
+    facts = system.facts
+    chosen: dict[str, Any] = {"ksp_type": "cg", "ksp_max_it": 2000}
+    if "pc_type" not in given:
+        chosen |= _preconditioner(facts.dimension, facts.dofs, system.comm.size, solves)
+    elif given["pc_type"] in ("lu", "cholesky") and system.comm.size > 1:
+        chosen["pc_factor_mat_solver_type"] = "mumps"
+    if (chosen | given)["pc_type"] == "gamg":
+        # A smoother diverges on a matrix whose spectrum is not the one that it has measured.
+        chosen |= {"pc_use_amat": False, "pc_gamg_recompute_esteig": True}
+    return chosen | given
+
+
+def _preconditioner(dimension: int, dofs: int, ranks: int, solves: int) -> dict[str, Any]:
+    """The quickest preconditioner for about `solves` solves; see docs/performance.md."""
+    own_factor = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
+    if ranks == 1 and dofs <= {1: np.inf, 2: min(1e6, 4e3 * solves), 3: 3e3}[dimension]:
+        return own_factor
+    # MUMPS orders the matrix on one rank, and on several it gains nothing over multigrid.
+    most = {1: np.inf, 2: 4e6 if ranks == 1 else 1e5, 3: 1e4}[dimension]
+    if dimension == 2 and solves < 10:  # a large factor pays for itself only in more solves
+        most = min(most, 5e5)
+    if dofs <= most and PETSc.Sys.hasExternalPackage("mumps"):
+        # Minimum fill: the factor costs half of what it does after nested dissection.
+        mumps = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 2}
+        low_rank = _LOW_RANK if dimension == 2 and dofs > _LOW_RANK_FROM else {}
+        return {"pc_type": "cholesky", **mumps, **low_rank}
+    return {"pc_type": "gamg"}
+
+
+_REASONS = {
+    value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
+}
+# These overwrite a matrix that we go on using, under any prefix such as `sub_` or `mg_levels_`.
+_OVERWRITING = ("ksp_diagonal_scale", "pc_factor_in_place")
+_OFF = ("false", "no", "off", "0")
+_ERROR_OF_MEMORY = 55  # PETSC_ERR_MEM
+_MUMPS_OVER_LIMIT = -19  # its one error of memory that PETSc does not report as such
+
+
+def require_harmless(options: Mapping[str, object]) -> None:
+    """Refuse options that change the operator."""
+    for key, value in options.items():
+        if key.lower().endswith(_OVERWRITING) and str(value).lower() not in _OFF:
+            raise InputError(
+                f"The petsc option {key!r} overwrites the matrix, which every step uses again. "
+                "Leave it out."
+            )
+
+
+def explain_error(error: PETSc.Error, options: Mapping[str, object]) -> Exception:
+    """What to raise for an error of PETSc, under the user's `options`."""
+    if error.ierr == _ERROR_OF_MEMORY:
+        return MemoryError(OUT_OF_MEMORY)  # not one of ours: it may strike one rank alone
+    if "Too many communicators" in str(error):
+        return NumericalError(OUT_OF_COMMUNICATORS)
+    lines = [line.split("] ", 1)[-1] for line in str(error).splitlines()]
+    cause = next((line for line in reversed(lines) if " at /" not in line), "")
+    if options:
+        return InputError(f"PETSc refused the options {options}: {cause}")
+    return NumericalError(f"PETSc failed: {cause}")
+
+
+def _factor_out_of_memory(pc: PETSc.PC) -> bool:
+    reason = pc.getFailedReason()
+    if reason == PETSc.PC.FailedReason.FACTOR_OTHER and pc.getType() in ("cholesky", "lu"):
+        mumps = pc.getFactorSolverType() == "mumps"
+        return mumps and pc.getFactorMatrix().getMumpsInfog(1) == _MUMPS_OVER_LIMIT
+    return reason == PETSc.PC.FailedReason.FACTOR_OUTMEMORY
+
+
+def explain_divergence(ksp: PETSc.KSP, options: Mapping[str, object]) -> NumericalError:
+    """What to raise for a solve that ended without a solution."""
+    if _factor_out_of_memory(ksp.getPC()):
+        return NumericalError(
+            "Out of memory while factorising the matrix. Use a coarser mesh, or "
+            'petsc = {pc_type = "gamg"}, which needs less.'
+        )
+    reason = ksp.getConvergedReason()
+    failure = _REASONS.get(reason, reason) if reason < 0 else "the residual is still large"
+    return NumericalError(
+        f"The linear solver did not converge ({failure}, after {ksp.getIterationNumber()} "
+        f"iterations of {ksp.getType()} with {ksp.getPC().getType()}). "
+        + ("Check the petsc options." if options else 'Try petsc = {pc_type = "lu"}.')
+    )

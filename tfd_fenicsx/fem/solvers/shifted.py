@@ -1,0 +1,277 @@
+"""The one KSP: it solves `(shift M + K) x = b` for every shift, keeping its preconditioner."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..system import System
+from .options import chosen_options, explain_divergence, explain_error, require_harmless
+from .spectrum import SpectralBounds
+
+_prefixes = (f"tfd{number}_" for number in itertools.count())
+_SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+# PETSc calls these converged without having looked at the residual.
+_UNCHECKED = (
+    PETSc.KSP.ConvergedReason.CONVERGED_ITS,
+    PETSc.KSP.ConvergedReason.CONVERGED_NEG_CURVE,
+    PETSc.KSP.ConvergedReason.CONVERGED_STEP_LENGTH,
+)
+_UNCHECKED_RESIDUAL = 1e-7  # what such a solve may leave, relative to its start
+# A user's options can change what PETSc's test measures, so solves meant to be tighter than
+# _TIGHT are measured again. PETSc's own default of 1e-5, in any norm, stays below _LOOSE.
+_TIGHT = 1e-8
+_LOOSE = 1e-3
+# Shifts below this fraction of the slowest diffusion rate leave the matrix nearly singular.
+_WEAK = 1e-3
+# The least relative residual that double precision allows, for a sound and for a weak shift.
+_ROUNDING = 1e-13
+_WEAK_ROUNDING = 1e-11
+# A preconditioner is remade only for a shift further than this factor from its own, and only once
+# the iterations exceed twice their fewest by this many: a set-up costs tens of iterations.
+_NEAR = 2
+_SPARE_ITERATIONS = 10
+# It is remade at once where the shift alone would raise the condition number by this factor.
+_FAR = 16
+
+
+class _Start(NamedTuple):
+    """The first iterate of a solve, what it leaves to do, and the sizes to measure that by."""
+
+    x: np.ndarray
+    residual: np.ndarray
+    squared_load: float
+    energy: float
+
+
+class Solver:
+    """Conjugate gradients, preconditioned at one shift. `options` go to PETSc as they are.
+
+    `iterations`, `solves` and `setups` count its work.
+    """
+
+    def __init__(self, system: System, options: Mapping[str, Any] | None, solves: int) -> None:
+        self._system = system
+        self.iterations = self.solves = self.setups = 0
+        self._scaling = system.own(system.mass.createVecLeft())
+        if not system.no_dirichlet:
+            self._ones = system.own(system.mass.createVecLeft())
+            self._ones.array[system.dirichlet_dofs] = 1
+        self._shift = self.frozen_shift = np.nan
+        self._fewest = np.inf
+        self.rates = SpectralBounds.of(system)
+        self._given = {str(key).lstrip("-"): value for key, value in (options or {}).items()}
+        require_harmless(self._given)
+        self._loosest = 0.0
+        self._notes: list[str] = []
+        self.options = chosen_options(system, self._given, solves)
+        self._direct = self.options["pc_type"] in ("cholesky", "lu")
+        self._matrix = system.new_matrix()
+        # A factor is a copy, but multigrid goes on using the matrix that it was made from.
+        self._frozen = self._matrix if self._direct else system.new_matrix()
+        self.ksp = system.own(PETSc.KSP().create(system.comm))
+        self.ksp.setOptionsPrefix(next(_prefixes))
+        self._database = PETSc.Options(self.ksp.getOptionsPrefix())
+        system.own(self)
+        for key, value in self.options.items():
+            self._database[key] = value
+        self.ksp.setOperators(self._matrix, self._frozen)
+        self._call(self.ksp.setFromOptions)
+        # Without iterations nothing would correct a factor made at another shift.
+        self._iterative = self.ksp.getType() not in ("preonly", "none")
+        self._own_tolerance = self._given.keys().isdisjoint(("ksp_rtol", "ksp_atol"))
+
+    def destroy(self) -> None:
+        for key in self.options:
+            del self._database[key]
+
+    def note(self, text: str) -> None:
+        if text not in self._notes:
+            self._notes.append(text)
+
+    def notes(self) -> list[str]:
+        prefix = self.ksp.getOptionsPrefix()
+        unused = [key for key in self._given if not PETSc.Options().used(prefix + key)]
+        notes = [*self._notes, *(f"PETSc did not use the option {key!r}." for key in unused)]
+        if self._loosest > _LOOSE:
+            notes.append(
+                f"With these petsc options a linear solve left a residual of {self._loosest:.0e} "
+                "of its load, and the result may be off by as much or more. Tighten ksp_rtol and "
+                "ksp_atol, or leave them out."
+            )
+        return notes
+
+    def _call(self, action: Any, *arguments: Any) -> None:
+        try:
+            action(*arguments)
+        except PETSc.Error as error:
+            raise explain_error(error, self._given) from error
+
+    def _fill(self, matrix: PETSc.Mat, shift: float) -> None:
+        self._system.stiffness.copy(matrix, _SAME)
+        matrix.axpy(shift, self._system.mass, _SAME)
+        matrix.diagonalScale(self._scaling, self._scaling)
+        if not self._system.no_dirichlet:
+            matrix.setDiagonal(self._ones, PETSc.InsertMode.ADD_VALUES)
+
+    def _weak(self, shift: float) -> bool:
+        system = self._system
+        return system.no_dirichlet and shift + self._row_sums_of() < _WEAK * self.rates.slowest
+
+    def _row_sums_of(self) -> float:
+        return self._system.sum(self._system.stiffness_row_sums.sum()) / self._system.measure
+
+    def freeze(self, shift: float) -> None:
+        """Set the preconditioner up for shifts near this one, unless it is there."""
+        if self._weak(shift):
+            shift = _WEAK * self.rates.slowest
+        if shift == self.frozen_shift and not self._system.forms.varying_sinks:
+            return
+        # PETSc's pivot tolerances are absolute, so bring the entries near 1.
+        self._scale = self.rates.traces @ [1, abs(shift)] / self._system.facts.dofs
+        self._scaling.set(self._scale**-0.5)
+        self._scaling.array[self._system.dirichlet_dofs] = 0
+        self._fill(self._matrix, shift)
+        if not self._direct:
+            self._fill(self._frozen, shift)
+        self._frozen.setOption(PETSc.Mat.Option.SPD, True)
+        self._shift = self.frozen_shift = shift
+        self._fewest = np.inf
+        self.setups += 1
+        self.ksp.getPC().setReusePreconditioner(False)
+        self.ksp.setOperators(self._matrix, self._frozen)  # or setUp would see nothing to do
+        self._call(self.ksp.setUp)
+        self._call(self.ksp.getPC().setUpOnBlocks)
+        self.ksp.getPC().setReusePreconditioner(True)
+
+    def solve(
+        self,
+        shift: float,
+        load: np.ndarray,
+        guess: np.ndarray | None = None,
+        *,
+        tolerance: float = 1e-12,
+        adapt: bool = False,
+    ) -> np.ndarray:
+        """The solution, with the values of `load` in Dirichlet rows.
+
+        With `adapt`, the preconditioner follows the shift once that is far from its own, or the
+        iteration count has grown.
+        """
+        system = self._system
+        # A quick material or boundary outweighs the rest in any norm, by about the contrast.
+        tolerance /= self.rates.contrast
+        if adapt and self._outgrown(shift):
+            self.freeze(shift)
+        self._use_shift(shift)
+        start = self._start(shift, load, guess)
+        x, residual = start.x, start.residual
+        if system.no_dirichlet:
+            # The constant is solved for exactly. Rounding in K would swamp it on a tiny domain.
+            constant = shift * system.mass_row_sums + system.stiffness_row_sums
+            unbalanced, weight, total = system.sum([residual.sum(), constant.sum(), load.sum()])
+            residual -= unbalanced / weight * constant
+        weak = system.no_dirichlet and weight < _WEAK * self.rates.slowest * system.measure
+        # The energy norm is the truer measure, and does not stall on a nearly singular matrix.
+        # The plain residual saves one preconditioning, which counts when a factor needs only two.
+        natural = weak or not self._direct
+        relative = _WEAK_ROUNDING if weak else _ROUNDING
+        if guess is None or start.energy == 0:  # nothing shows the solution's size yet
+            relative = max(relative, tolerance)
+        residual /= self._scale
+        enough = tolerance * self._size(start, natural)
+        correction = self._correction(residual, natural, relative, enough)
+        if self._given and tolerance <= _TIGHT:
+            left = self._left(residual, correction, self._size(start, natural=False))
+            self._loosest = max(self._loosest, left)
+        x += correction
+        # Multigrid leaves a trace on the boundaries, which a basis would magnify.
+        x[system.dirichlet_dofs] = load[system.dirichlet_dofs]
+        if system.no_dirichlet:
+            x += (total - system.sum(constant @ x)) / weight
+        if adapt:
+            self._follow(shift)
+        return x
+
+    def _use_shift(self, shift: float) -> None:
+        """Make the operator `shift M + K`. The preconditioner stays, if iterations can mend it."""
+        if not self._iterative:
+            self.freeze(shift)
+            # A nearly singular matrix is never factored as it is, so it does need iterations.
+            self.ksp.setType("preonly" if shift == self.frozen_shift else "cg")
+        if shift != self._shift or self._system.forms.varying_sinks:
+            self._fill(self._matrix, shift)
+            self._shift = shift
+
+    def _start(self, shift: float, load: np.ndarray, guess: np.ndarray | None) -> _Start:
+        """The first iterate: the guess with the Dirichlet values, where the correction is zero."""
+        system = self._system
+        x = np.zeros(system.size) if guess is None else guess.copy()
+        x[system.dirichlet_dofs] = load[system.dirichlet_dofs]
+        residual = load.copy()
+        residual[system.dirichlet_dofs] = 0
+        square, energy = residual @ residual, 0.0
+        if guess is not None or system.sum(np.count_nonzero(x[system.dirichlet_dofs])):
+            time_derivative = shift * system.multiply(system.mass, x)
+            product = time_derivative + system.apply_stiffness(x)
+            square, energy = max(square, time_derivative @ time_derivative), x @ product
+            residual -= product
+            residual[system.dirichlet_dofs] = 0
+        square, energy = system.sum([square, energy])
+        if not np.isfinite(square + energy):
+            raise FloatingPointError
+        return _Start(x, residual, square, energy)
+
+    def _size(self, start: _Start, natural: bool) -> float:
+        """The size of the solution in the norm of the stopping test, for the scaled matrix."""
+        if natural:
+            return np.sqrt(abs(start.energy) / self._scale)
+        return np.sqrt(start.squared_load) / self._scale
+
+    def _outgrown(self, shift: float) -> bool:
+        """Adaptive steps change the shift by many decades at a jump."""
+        floor = _WEAK * self.rates.slowest if self._system.no_dirichlet else self.rates.slowest
+        return not 1 / _FAR < (shift + floor) / (self.frozen_shift + floor) < _FAR
+
+    def _follow(self, shift: float) -> None:
+        """Remake the preconditioner if the last solve shows that it no longer suits `shift`."""
+        count = self.ksp.getIterationNumber()
+        far = not 1 / _NEAR < shift / self.frozen_shift < _NEAR
+        if far and count > _SPARE_ITERATIONS + 2 * self._fewest:
+            self.freeze(shift)
+        else:
+            self._fewest = min(self._fewest, count)
+
+    def _correction(
+        self, residual: np.ndarray, natural: bool, relative: float, enough: float
+    ) -> np.ndarray:
+        ksp, system = self.ksp, self._system
+        own_norm = ksp.getType() == "cg" and "ksp_norm_type" not in self._given
+        if own_norm:
+            norms = PETSc.KSP.NormType
+            ksp.setNormType(norms.NATURAL if natural else norms.UNPRECONDITIONED)
+        if self._own_tolerance:
+            ksp.setTolerances(rtol=relative, atol=enough if own_norm else 0)
+        correction = np.zeros(system.size)
+        with system.vectors(residual, correction) as pair:
+            self._call(ksp.solve, *pair)
+        self.solves += 1
+        self.iterations += ksp.getIterationNumber()
+        reason = ksp.getConvergedReason()
+        unchecked = reason in _UNCHECKED
+        if reason < 0 or (
+            unchecked and not self._left(residual, correction) <= _UNCHECKED_RESIDUAL
+        ):
+            raise explain_divergence(ksp, self._given)
+        return correction
+
+    def _left(self, residual: np.ndarray, correction: np.ndarray, load: float = 0.0) -> float:
+        """What `correction` leaves of `residual` beyond rounding, relative to that or to `load`."""
+        left = residual - self._system.multiply(self._matrix, correction)
+        after, before, size = np.sqrt(
+            self._system.sum([v @ v for v in (left, residual, correction)])
+        )
+        beyond = after - _ROUNDING * size  # the matrix's entries are near 1
+        return 0.0 if beyond <= 0 else beyond / max(before, load)

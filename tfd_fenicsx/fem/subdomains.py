@@ -1,0 +1,282 @@
+"""Subdomains: the named regions and boundary parts of a mesh, and the measures on them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from dolfinx import mesh as dmesh
+from dolfinx.mesh import Mesh
+
+from ..errors import InputError, suggestion
+from ..expressions.coefficient import Region
+from ..problem.boundary import Condition
+from ..problem.experiment import Experiment
+from ..problem.problem import Problem
+from ..runtime.parallel import together
+
+# A radius below this share of the largest is zero but for rounding.
+ON_AXIS = 1e-13
+
+
+def bounding_box(mesh: dmesh.Mesh) -> np.ndarray:
+    """The lower and the upper corner, a row each. Collective."""
+    x = mesh.geometry.x
+    corners = np.array(
+        [[x[:, i].min(initial=np.inf), -x[:, i].max(initial=-np.inf)] for i in range(3)]
+    )
+    mesh.comm.Allreduce(MPI.IN_PLACE, corners, op=MPI.MIN)
+    return corners.T * [[1], [-1]]
+
+
+class _Groups:
+    """The numbered, and perhaps named, groups of cells or of facets."""
+
+    def __init__(self, problem: Problem, tags: str, names: str) -> None:
+        mesh, own = problem.mesh, getattr(problem, tags)
+        self._tags = own if own is not None else getattr(mesh, tags, None)
+        mine = [] if self._tags is None else np.unique(self._tags.values).tolist()
+        self.numbers = dict(getattr(mesh, names, {}))
+        for number in sorted(set().union(*mesh.comm.allgather(mine))):
+            self.numbers.setdefault(str(number), number)
+        # Groups that overlap smaller ones have no tag. They go with the mesh's own tags.
+        from_file = self._tags is getattr(mesh, tags, None)
+        overlapping = getattr(mesh, f"overlapping_{names}", {}) if from_file else {}
+        self._untagged = {group.number: group.entities for group in overlapping.values()}
+        for name, group in overlapping.items():
+            self.numbers[name] = group.number
+            self.numbers.setdefault(str(group.number), group.number)
+
+    def find(self, key: Any) -> np.ndarray | None:
+        if str(key) not in self.numbers:
+            return None
+        if self.numbers[str(key)] in self._untagged:
+            return self._untagged[self.numbers[str(key)]]
+        if self._tags is None:
+            return np.empty(0, dtype=np.int32)
+        return self._tags.find(self.numbers[str(key)])
+
+
+class Regions:
+    """The named groups of cells."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._mesh = mesh = problem.mesh
+        self._groups = _Groups(problem, "cell_tags", "regions")
+        self._owned = mesh.topology.index_map(mesh.topology.dim).size_local
+        self.names = list(self._groups.numbers)
+
+    def cells(self, region: Any, user: str) -> np.ndarray:
+        """The owned cells of a region. `user` is the key that names it."""
+        if (cells := self._groups.find(region)) is None:
+            hint = suggestion(str(region), self.names)
+            raise InputError(f"{user}: the mesh has no region {region!r}. {hint}")
+        return cells[cells < self._owned].astype(np.int32)
+
+    def require_cover(self, user: str, regions: Sequence[Any], least: int) -> None:
+        """Refuse `regions` that overlap, or that cover a cell fewer than `least` times."""
+        uses = np.zeros(self._owned, dtype=int)
+        for region in regions:
+            uses[self.cells(region, user)] += 1
+        comm = self._mesh.comm
+        if count := comm.allreduce(int(np.count_nonzero(uses > 1))):
+            raise InputError(f"{user}: {count} cells have two values, since the regions overlap.")
+        if count := comm.allreduce(int(np.count_nonzero(uses < least))):
+            raise InputError(
+                f"{user}: {count} cells have no value. Name regions that cover the mesh once. "
+                f"It has: {', '.join(self.names) or 'none'}."
+            )
+
+
+class Boundary:
+    """The owned facets on the body's surface. The axis of a round body is no part of that."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._mesh = mesh = problem.mesh
+        dim = mesh.topology.dim
+        mesh.topology.create_connectivity(dim - 1, dim)
+        mesh.topology.create_connectivity(dim, dim - 1)
+        self._outer = dmesh.exterior_facet_indices(mesh.topology) if dim > 1 else _ends(mesh)
+        self._corners = mesh.geometry.x[dmesh.entities_to_geometry(mesh, dim - 1, self._outer)]
+        self._groups = _Groups(problem, "facet_tags", "faces")
+        self._faces = _box_faces(mesh, self._corners)
+        self._surface = np.ones(self._outer.size, dtype=bool)
+        if problem.coordinates != "cartesian":
+            radius = bounding_box(mesh)[1, 0]
+            self._surface = (self._corners[..., 0] > ON_AXIS * radius).any(axis=1)
+        self.names = list(dict.fromkeys(["all", *self._groups.numbers, *self._faces]))
+
+    def facets(self, where: Any, user: str) -> np.ndarray:
+        """The facets at a domain, which must have some. `user` is the key that names it."""
+        return self._outer[self._on_surface(self._choose(where, user), user)]
+
+    def divide(self, conditions: Sequence[Condition]) -> list[np.ndarray]:
+        """The facets of each condition. One for "all" gets those that no other names."""
+        comm, owner = self._mesh.comm, np.full(self._outer.size, -1)
+        rest = [c.where == "all" and "all" not in self._groups.numbers for c in conditions]
+        for index in np.argsort(rest, kind="stable"):
+            condition = conditions[index]
+            if rest[index]:
+                owner[(owner < 0) & self._surface] = index
+                continue
+            chosen = self._choose(condition.where, condition.name)
+            if condition.dirichlet or condition.data or condition.transfer:  # a seal suits the axis
+                chosen = self._on_surface(chosen, condition.name)
+            if (other := comm.allreduce(int(owner[chosen].max(initial=-1)), op=MPI.MAX)) >= 0:
+                raise InputError(f"{condition.name} and {conditions[other].name} share facets.")
+            owner[chosen] = index
+        return [self._outer[owner == index] for index in range(len(conditions))]
+
+    def _on_surface(self, chosen: np.ndarray, user: str) -> np.ndarray:
+        if not self._mesh.comm.allreduce(int((chosen & self._surface).sum())):
+            raise InputError(
+                f"{user} lies at the radius x = 0, which has no area. Start the mesh at the radius "
+                "of the well or wire, or use equation.point_sources."
+            )
+        return chosen & self._surface
+
+    def _choose(self, where: Any, user: str) -> np.ndarray:
+        """Which of the outer facets are at a domain."""
+        if callable(where):
+            chosen = self._by_predicate(where, user)
+        elif (facets := self._groups.find(where)) is not None:
+            topology = self._mesh.topology
+            owned = facets[facets < topology.index_map(topology.dim - 1).size_local]
+            if self._mesh.comm.allreduce(int(np.count_nonzero(~np.isin(owned, self._outer)))):
+                raise InputError(f"{user}: this group has facets inside the domain.")
+            chosen = np.isin(self._outer, facets)
+        elif str(where) in self.names:
+            chosen = self._faces.get(where, self._surface)
+        else:
+            hint = suggestion(str(where), self.names)
+            raise InputError(f"{user}: the mesh has no boundary {where!r}. {hint}")
+        if not self._mesh.comm.allreduce(int(chosen.sum())):
+            raise InputError(f"{user} matches no facet on the boundary of the mesh.")
+        return chosen
+
+    def _by_predicate(self, predicate: Any, user: str) -> np.ndarray:
+        corners = self._corners
+        with together(self._mesh.comm):
+            try:
+                inside = np.asarray(predicate(corners.reshape(-1, 3).T), dtype=bool)
+                inside = np.broadcast_to(inside, corners.size // 3).reshape(corners.shape[:2])
+            except Exception as error:
+                raise InputError(
+                    f"The predicate of {user} raised {type(error).__name__}: {error}"
+                ) from error
+        return inside.all(axis=1)
+
+
+def _ends(mesh: dmesh.Mesh) -> np.ndarray:
+    """Owned vertices of one cell only. Without ghost cells, DOLFINx counts a rank's ends too."""
+    topology = mesh.topology
+    cells = la.vector(topology.index_map(0))
+    np.add.at(
+        cells.array, topology.connectivity(1, 0).array[: 2 * topology.index_map(1).size_local], 1
+    )
+    cells.scatter_reverse(la.InsertMode.add)
+    return np.flatnonzero(cells.array[: topology.index_map(0).size_local] == 1).astype(np.int32)
+
+
+def _box_faces(mesh: dmesh.Mesh, corners: np.ndarray) -> dict[str, np.ndarray]:
+    low, high = bounding_box(mesh)
+    slack = 1e-9 * (high - low) + 1e-14 * np.maximum(abs(low), abs(high))
+    return {
+        f"{'xyz'[axis]}{side}": np.all(abs(corners[..., axis] - plane[axis]) <= slack[axis], axis=1)
+        for axis in range(mesh.geometry.dim)
+        for side, plane in (("min", low), ("max", high))
+    }
+
+
+@dataclass(frozen=True, eq=False)
+class IntegrationDomain:
+    """Owned `cells`, or None for all. With `sides`, one facet of each, by its number there."""
+
+    mesh: Mesh
+    cells: np.ndarray | None = None
+    sides: np.ndarray | None = None
+
+    def measure(self, degree: int | None) -> Any:
+        """The UFL measure, with quadrature of this degree or of the one that UFL estimates."""
+        metadata = None if degree is None else {"quadrature_degree": degree}
+        if self.cells is None:
+            return ufl.Measure("dx", self.mesh, metadata=metadata)
+        # Always number 0, so that one compiled form serves every region or boundary.
+        if self.sides is None:
+            return ufl.Measure("dx", self.mesh, 0, metadata, [(0, self.cells)])
+        pairs = np.column_stack([self.cells, self.sides]).ravel()
+        return ufl.Measure("ds", self.mesh, 0, metadata, [(0, pairs)])
+
+    def facet_dofs(self, space: fem.FunctionSpace) -> np.ndarray:
+        """The local dofs on each facet, a row each."""
+        assert self.cells is not None and self.sides is not None
+        element = space.element.basix_element
+        on_side = np.array(element.entity_closure_dofs[self.mesh.topology.dim - 1])
+        return space.dofmap.list[self.cells[:, None], on_side[self.sides]]
+
+    def within(self, region: "IntegrationDomain") -> "IntegrationDomain":
+        if region.cells is None:
+            return self
+        if self.cells is None or region.sides is not None:  # facets lie within their own boundary
+            return region
+        kept = np.isin(self.cells, region.cells)
+        return IntegrationDomain(
+            self.mesh, self.cells[kept], None if self.sides is None else self.sides[kept]
+        )
+
+
+class Subdomains:
+    """The regions and boundary parts that an experiment names. Collective.
+
+    `condition_facets` has the facets of each boundary condition.
+    """
+
+    def __init__(self, experiment: Experiment, box: np.ndarray) -> None:
+        self._problem, equation = experiment.problem, experiment.equation
+        self.everywhere = IntegrationDomain(self._problem.mesh)
+        self.box = box
+        self._require_radius()
+        for key, regions, least in (
+            ("diffusivity", list(equation.diffusivity), 1),
+            ("capacity", list(equation.capacity), 1),
+            ("initial", list(equation.initial), 1),
+            ("absorption", list(equation.absorption), 0),
+            ("source", list(dict.fromkeys(term.region for term in equation.source)), 0),
+        ):
+            if None not in regions and (regions or least):
+                self.regions.require_cover(key, regions, least)
+        self.condition_facets = (
+            self.boundary.divide(equation.conditions) if equation.conditions else []
+        )
+
+    def _require_radius(self) -> None:
+        coordinates, (least, most) = self._problem.coordinates, self.box[:, 0]
+        if coordinates != "cartesian" and least < -ON_AXIS * most:
+            raise InputError(
+                f'coordinates = "{coordinates}" takes x as the radius, but the mesh reaches '
+                f"x = {least:.6g}. Mesh only the half with x >= 0."
+            )
+
+    @cached_property
+    def regions(self) -> Regions:
+        return Regions(self._problem)
+
+    @cached_property
+    def boundary(self) -> Boundary:
+        """The boundary, made on demand: finding its facets takes as long as an assembly."""
+        return Boundary(self._problem)
+
+    def region(self, region: Region) -> IntegrationDomain:
+        if region is None:
+            return self.everywhere
+        return IntegrationDomain(self._problem.mesh, self.regions.cells(region, "region"))
+
+    def on(self, facets: np.ndarray) -> IntegrationDomain:
+        mesh, kind = self._problem.mesh, fem.IntegralType.exterior_facet
+        pairs = fem.compute_integration_domains(kind, mesh.topology, facets).reshape(-1, 2)
+        return IntegrationDomain(mesh, *pairs.T)

@@ -1,0 +1,244 @@
+"""The unknowns' values, errors and intervals, and what the data leaves undetermined."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property, partial
+
+import numpy as np
+from scipy.linalg import null_space
+
+from ...expressions.formula import Values
+from ..estimates import Estimate, listed
+from ..fit.finite_differences import try_predict
+from ..fit.state import State, Uncertainty
+from ..fit.unknowns import Unknown
+from ..forward.forward_map import COARSE
+
+# A combination is undetermined if it is so uncertain that each of its unknowns, moved as far alone,
+# would change the readings by this share of their size. Only a near cancellation allows that.
+_UNDETERMINED = 0.3
+_ROUNDING = 0.03  # an exponent this near to a whole number, or to a half, is written as one
+_PROBE = 0.5  # the relative move by which a product is told from a sum
+_ON_BOUND = 0.05  # in standard deviations, which is as well as the fit converges
+_DISAGREES = 3.5  # stated errors, between a measured value and the fitted one
+# A vague unknown is moved by powers of this factor, to see on which side it ceases to act.
+_FAR, _MOST_DECADES = 10.0, 12
+# A model's rates are each off by the machine's precision times the largest. With a margin:
+_RATE_ROUNDING = 30 * np.finfo(float).eps
+
+
+def _echelon(rows: np.ndarray) -> np.ndarray:
+    """The reduced row echelon form, whose rows have few terms."""
+    rows, done = rows.copy(), 0
+    for column in range(rows.shape[1]):
+        if done < len(rows) and abs(rows[done:, column]).max() > _ROUNDING:
+            pivot = done + int(abs(rows[done:, column]).argmax())
+            rows[[done, pivot]] = rows[[pivot, done]]
+            rows[done] /= rows[done, column]
+            others = np.arange(len(rows)) != done
+            rows[others] -= np.outer(rows[others, column], rows[done])
+            done += 1
+    return rows
+
+
+def written(names: list[str], numbers: np.ndarray, product: bool) -> str:
+    """A product with these exponents, or a sum with these factors. The first of them is 1.
+
+    >>> written(["T", "S", "c"], np.array([1, -1.01, 0.5]), product=True)
+    'T / S * c^0.5'
+    >>> written(["a", "b"], np.array([1, -2.0]), product=False)
+    'a - 2 * b'
+    """
+    text = ""
+    for name, number in zip(names, numbers, strict=True):
+        size = abs(number)
+        if abs(size - (near := round(2 * size) / 2)) < _ROUNDING and (near or product):
+            size = near
+        if size:
+            term = (
+                name if size == 1 else f"{name}^{size:.2g}" if product else f"{size:.3g} * {name}"
+            )
+            sign = ("*/" if product else "+-")[int(number < 0)]
+            text += f" {sign} {term}" if text else term
+    return text
+
+
+class Estimates:
+    """`by_name` and `correlations` follow the unknowns' order. `notes` are the warnings."""
+
+    def __init__(self, state: State, spread: Uncertainty) -> None:
+        self._state, self._unknowns = state, state.unknowns
+        self._theta = state.theta
+        self._quantile = state.quantile(spread.dof)
+        deviations = np.linalg.norm(spread.root, axis=1)
+        self.correlations = spread.root @ spread.root.T / np.outer(deviations, deviations)
+        np.fill_diagonal(self.correlations, 1)
+        self.notes: list[str] = []
+        lost = self._idle(spread) | self._undetermined(spread)
+        self.by_name = {
+            item.name: (
+                Estimate(state.values[item.name], math.inf, *item.bounds)
+                if unknowable
+                else self._estimate(item, at, deviation)
+            )
+            for item, at, deviation, unknowable in zip(
+                self._unknowns, self._theta, deviations, lost, strict=True
+            )
+        }
+
+    def _names(self, chosen: np.ndarray) -> list[str]:
+        return [self._unknowns.names[index] for index in np.flatnonzero(chosen)]
+
+    def _idle(self, spread: Uncertainty) -> np.ndarray:
+        """The guessed unknowns that do not act on the readings at all."""
+        forward, idle = self._state.forward, np.isinf(spread.reach)
+        used = {
+            "alpha",
+            *forward.models.used,
+            *(forward.formula.parameters if forward.formula else ()),
+        }
+        if nowhere := [name for name in self._names(idle) if name not in used]:
+            self.notes.append(
+                f"No formula uses {listed(nowhere)}, so the fit says nothing about "
+                f"{'it' if len(nowhere) == 1 else 'them'}. Check the spelling in the formulas."
+            )
+        idle &= ~self._unknowns.measured
+        if unfelt := [name for name in self._names(idle) if name in used]:
+            self.notes.append(
+                f"The data does not determine {listed(unfelt)}: near the values given, the "
+                "readings do not depend on it. Try another guess."
+            )
+        return idle
+
+    def _undetermined(self, spread: Uncertainty) -> np.ndarray:
+        """The guessed unknowns that owe most of their variance to undetermined combinations."""
+        guessed = ~self._unknowns.measured & np.isfinite(spread.reach)
+        scaled = guessed[:, None] * spread.root / spread.reach[:, None]
+        directions, sizes, _ = np.linalg.svd(scaled, full_matrices=False)
+        loose = directions[:, sizes > _UNDETERMINED] * sizes[sizes > _UNDETERMINED]
+        involved = (loose**2).sum(axis=1) > (scaled**2).sum(axis=1) / 2
+        involved &= guessed
+        if involved.any():
+            factors = (spread.reach * self._unknowns.slopes(self._theta))[involved]
+            self.notes.append(self._note(self._names(involved), factors[:, None] * loose[involved]))
+        return involved
+
+    def _note(self, names: list[str], moves: np.ndarray) -> str:
+        """`moves` has a column for each change of these values that the data does not notice."""
+        found = list(self._determined(names, moves))
+        if not found:
+            why = (
+                ": the free potential makes up for any change"
+                if self._state.rho is not None
+                else ""
+            )
+            return (
+                f"The data does not determine {listed(names)}{why}. State a value with its error, "
+                "or add a sensor."
+            )
+        return (
+            f"The data cannot tell {listed(names)} apart: only {listed(found)} "
+            f"{'is' if len(found) == 1 else 'are'} determined. Fix one of them, or state its "
+            "value with an error."
+        )
+
+    def _determined(self, names: list[str], moves: np.ndarray) -> Iterator[str]:
+        """The products, or else the sums, of these values that `moves` leave as they are."""
+        values = np.array([self._state.values[name] for name in names])
+        product = bool(values.all())
+        if product:
+            share = moves[:, 0] / values
+            share *= _PROBE / abs(share).max()
+            curved, straight = (
+                self._change(dict(zip(names, values * factor, strict=True)))
+                for factor in (np.exp(share), 1 + share)
+            )
+            product = curved <= straight
+        moves = moves / values[:, None] if product else moves
+        for row in _echelon(null_space((moves / np.linalg.norm(moves, axis=0)).T).T):
+            yield written(names, row, product)
+
+    def _readings(self, moved: Values) -> np.ndarray | None:
+        state = self._state
+        refinement = state.forward.steering(state.rho, state.alpha, COARSE)
+        predict = partial(state.forward.readings, rho=state.rho, refinement=refinement)
+        return try_predict(predict, {**state.values, **moved})
+
+    @cached_property
+    def _unmoved(self) -> np.ndarray | None:
+        return self._readings({})
+
+    def _change(self, moved: Values) -> float:
+        """How much the readings change, in the norm of the noise."""
+        if (readings := self._readings(moved)) is None or self._unmoved is None:
+            return math.inf
+        return float(np.linalg.norm(self._state.noise.white(readings - self._unmoved)))
+
+    def _estimate(self, item: Unknown, at: float, deviation: float) -> Estimate:
+        value, half = self._state.values[item.name], self._quantile * deviation
+        error = float(deviation * (value if item.logarithmic else 1))
+        if abs(value - item.start) > _DISAGREES * item.error:
+            self.notes.append(
+                f"The data puts {item.name} at {value:.4g}, which is "
+                f"{abs(value - item.start) / item.error:.0f} errors from the stated "
+                f"{item.start:.4g}. Check that value and its error, and the model."
+            )
+        if item.logarithmic:
+            # Where an unknown has ceased to act, its derivative is rounding, and may be large.
+            down, up = (self._change({item.name: far}) for far in (value / _FAR, value * _FAR))
+            if half > 1 or min(down, up) <= self._quantile:
+                return self._one_sided(item, error, half, likely_upwards=down < up)
+        self._note_bound(item, [error, error])
+        return Estimate(value, error, item.value(at - half), item.value(at + half))
+
+    def _note_bound(self, item: Unknown, errors: list[float]) -> bool:
+        """Whether the value is on a bound, beside its `errors` downwards and upwards."""
+        value = self._state.values[item.name]
+        if (item.name, value) == ("alpha", 1):  # ordinary diffusion, and no fault
+            return False
+        for bound, error in zip(item.bounds, errors, strict=True):
+            if abs(bound - value) <= _ON_BOUND * error:
+                self.notes.append(
+                    f"{item.name} ends on its bound, {bound:g}, so its error is one-sided. "
+                    "Unless that value is true, the bound is too tight or the model wrong."
+                )
+                return True
+        return False
+
+    def _one_sided(
+        self, item: Unknown, error: float, half: float, likely_upwards: bool
+    ) -> Estimate:
+        """The readings are nearer to linear in this value or its reciprocal than in its log."""
+        value, (low, high) = self._state.values[item.name], item.bounds
+        upwards, factor = self._felt_move(item, likely_upwards)
+        # If the data misses a longer move than the derivative allows, that was only rounding.
+        reach = 1 + half if half > 1 and 1 + half >= factor / _FAR else factor
+        if upwards:
+            high = limit = min(value * reach, high)
+            side, errors = "above", [error, value]
+        else:
+            low = limit = max(value / reach, low)
+            side, errors = "below", [value, error]
+        if not self._note_bound(item, errors):
+            self.notes.append(
+                f"The data bounds {item.name} only from {side}, by about {limit:.3g}."
+            )
+        return Estimate(value, error, float(low), float(high))
+
+    def _shows(self, item: Unknown, value: float) -> bool:
+        """Whether the data tells this value from the fitted one, and not by rounding."""
+        state, moved = self._state, {item.name: value}
+        if not self._quantile < (change := self._change(moved)) < math.inf:
+            return False
+        rates = state.forward.models.at({**state.values, **moved}).rates
+        rounding = _RATE_ROUNDING * rates.max(initial=0) * state.data.end**state.alpha
+        return bool(change > rounding * np.linalg.norm(state.noise.white(state.readings)))
+
+    def _felt_move(self, item: Unknown, likely_upwards: bool) -> tuple[bool, float]:
+        """Whether a vague unknown acts upwards or downwards, and a factor that the data shows."""
+        value = self._state.values[item.name]
+        for factor in _FAR ** np.arange(1, _MOST_DECADES + 1):
+            for upwards in (likely_upwards, not likely_upwards):
+                if self._shows(item, value * factor if upwards else value / factor):
+                    return upwards, factor
+        return likely_upwards, _FAR

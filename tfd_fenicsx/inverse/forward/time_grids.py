@@ -1,0 +1,138 @@
+"""The readings as a function of the potential, and their derivative by it, on a reduced model."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from ...expressions.coefficient import Coefficient
+from ...models.reduced_order import ReducedModel
+from ...stepping.grid import Grid
+from ...stepping.uniform import Trajectory, march
+from ..noise.bins import Bins
+from .adjoint import by_step, interpolative_decomposition
+from .step_averages import as_load, as_potential
+
+CELLS = 1024  # of the potential, and steps of the outermost grid before refinement
+# Each inner grid ends at 1 / _RATIO of the one around it. So no sample lies in the first 32 steps
+# of its grid, where the error is largest. Ten grids reach back to 1e-9 of the record.
+_INNER_STEPS, _RATIO, _MOST_LEVELS = 256, 8, 10
+_INNER_CELLS = 32  # of the potential, on each inner grid that CELLS does not resolve
+
+# `r = rho T^alpha` at the nodes, or rho itself as a function of t.
+type Potential = np.ndarray | Coefficient
+
+
+def interpolation(nodes: np.ndarray, points: np.ndarray) -> sparse.csr_array:
+    """The matrix of linear interpolation."""
+    left = np.clip(np.searchsorted(nodes, points) - 1, 0, nodes.size - 2)
+    share = np.clip((points - nodes[left]) / (nodes[left + 1] - nodes[left]), 0, 1)
+    entries = np.c_[1 - share, share].ravel(), np.c_[left, left + 1].ravel()
+    return sparse.csr_array((*entries, 2 * np.arange(points.size + 1)), (points.size, nodes.size))
+
+
+@dataclass(frozen=True, eq=False)
+class _Level:
+    """A grid's samples, the map from nodes to its steps, and the map from its times to samples."""
+
+    end: float
+    steps: int
+    samples: np.ndarray
+    to_steps: sparse.csr_array
+    to_samples: sparse.csr_array
+
+
+class Response:
+    """Solves by `bdf2` up to the time `end`, and reads the solution at the samples.
+
+    A uniform grid is least accurate in its first steps, since the solution starts like t^alpha. So
+    early samples come from separate solves over T/8, T/64 and so on. A free potential is linear
+    between `nodes` in `s = t / T`.
+    """
+
+    def __init__(self, bins: Bins, end: float) -> None:
+        self.bins, self.end = bins, end
+        first = bins.times[bins.present.any(axis=1)][0]
+        count = min(int(np.log(first) / -np.log(_RATIO)) + 1, _MOST_LEVELS)
+        self._ends = float(_RATIO) ** -np.arange(count)
+        early = [np.linspace(0, stop, _INNER_CELLS + 1) for stop in self._ends[2:]]
+        self.nodes = np.unique(np.concatenate([np.linspace(0, 1, CELLS + 1), *early]))
+        self._levels: dict[float, list[_Level]] = {}
+
+    def _make_levels(self, refinement: float) -> Iterator[_Level]:
+        times = self.bins.times
+        depths = np.maximum((times[:, None] <= self._ends).sum(axis=1) - 1, 0)
+        for depth, end in enumerate(self._ends):
+            if (samples := np.flatnonzero(depths == depth)).size:
+                steps = int(refinement * (_INNER_STEPS if depth else CELLS))
+                ticks = np.linspace(0, end, steps + 1)
+                maps = interpolation(self.nodes, ticks[1:]), interpolation(ticks, times[samples])
+                yield _Level(end * self.end, steps, samples, *maps)
+
+    def _grids(self, alpha: float, refinement: float) -> Iterator[tuple[_Level, Grid]]:
+        if refinement not in self._levels:
+            self._levels[refinement] = list(self._make_levels(refinement))
+        for level in self._levels[refinement]:
+            yield level, Grid(alpha, level.end, level.steps, "bdf2")
+
+    def _averaged(self, model: ReducedModel) -> ReducedModel:
+        loads = (as_load(a, self.end) for a in model.factors)
+        return replace(model, factors=tuple(loads))
+
+    def _at_steps(self, potential: Potential, grid: Grid) -> np.ndarray:
+        if isinstance(potential, Coefficient):
+            rho = as_potential(potential, self.end, grid.times)
+        else:
+            rho = np.interp(grid.times[1:] / self.end, self.nodes, potential) / self.end**grid.alpha
+        grid.require_solvable(rho.min())
+        return rho
+
+    def path(
+        self, model: ReducedModel, potential: Potential, grid: Grid, keep: Collection[int]
+    ) -> Trajectory:
+        """A solve on one grid, with the states at the steps in `keep`."""
+        return self._march(self._averaged(model), grid, self._at_steps(potential, grid), keep)
+
+    def _march(
+        self, model: ReducedModel, grid: Grid, rho: np.ndarray, keep: Collection[int] = ()
+    ) -> Trajectory:
+        return march(model, grid, rho, keep=keep).whole()
+
+    def readings(
+        self, model: ReducedModel, potential: Potential, alpha: float, refinement: float = 1
+    ) -> np.ndarray:
+        """Of shape (samples, sensors), from grids with `refinement` times the steps."""
+        model, values = self._averaged(model), np.empty(self.bins.present.shape)
+        for level, grid in self._grids(alpha, refinement):
+            path = self._march(model, grid, self._at_steps(potential, grid))
+            values[level.samples] = level.to_samples @ path.readings
+        return values
+
+    def jacobian(
+        self, model: ReducedModel, rho: np.ndarray, alpha: float, refinement: float = 1
+    ) -> np.ndarray:
+        """The derivative of the bins' means of `readings` by `rho`, of shape (rows, nodes)."""
+        jacobian = np.zeros((self.bins.size, rho.size))
+        groups = self.bins.groups()
+        for level, grid in self._grids(alpha, refinement):
+            path = self.path(model, rho, grid, range(grid.steps + 1))
+            states = grid.rule.as_solved(np.array(list(path.states.values())))
+            rates, mixing = interpolative_decomposition(
+                model.rates, grid, path.potential, model.other_orders
+            )
+            # A flux through a Dirichlet boundary holds rho times the prescribed fields as well.
+            local = states[:, model.prescribed] @ model.derivative_outputs[:, model.prescribed].T
+            for sensors, average in groups:
+                seeds = (average[:, level.samples] @ level.to_samples).toarray()[:, 1:]
+                if not (bins := np.flatnonzero(seeds.any(axis=1))).size:
+                    continue
+                seeds = seeds[bins].T.copy()
+                effects = -(mixing * states[:, None, model.free]) @ model.mode_outputs[sensors].T
+                steps = by_step(grid, path.potential, rates, seeds, effects, model.other_orders)
+                if model.needs_time_derivative:
+                    steps += seeds[:, :, None] * local[:, None, sensors]
+                by_node = level.to_steps.T @ steps.reshape(grid.steps, -1)
+                rows = bins[:, None] + [self.bins.tracks[sensor].rows.start for sensor in sensors]
+                jacobian[rows.ravel()] += by_node.T
+        return jacobian / self.end**alpha

@@ -1,0 +1,1 @@
+"""Gaussian priors for an unknown curve, chosen by marginal likelihood."""

@@ -1,0 +1,1 @@
+"""Times as loggers write them: stamps, dates and clocks."""

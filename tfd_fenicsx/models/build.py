@@ -1,0 +1,343 @@
+"""Choose a model of a problem, and build it."""
+
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from ..errors import InputError, TfdWarning, require_choice, require_count
+from ..expressions.formula import Values
+from ..expressions.scope import Scope
+from ..expressions.table import Table
+from ..fem.initial_condition import project_initial
+from ..fem.snapshots import Snapshots
+from ..fem.solvers.rounding import check_rounding
+from ..fem.solvers.shifted import Solver
+from ..fem.system import System
+from ..problem.experiment import Experiment
+from ..problem.problem import Problem
+from ..problem.sensors import Sensor, SensorsLike
+from ..runtime.limits import require_memory
+from ..stepping.grid import Grid
+from ..stepping.history import HistoryKind, history_kind
+from ..stepping.interface import Orders
+from .full_order import FullModel
+from .reduced_order import ReducedModel
+from .reduction.error_estimate import ShiftRange
+from .reduction.parametric import ParametricModel
+from .reduction.reductor import TYPICAL_BASIS, Reduction, Reductor
+from .reduction.tolerances import StateTolerance, Tolerance
+
+if TYPE_CHECKING:
+    from .hyperreduction.training_runs import TrainingCase
+
+type ModelLike = Literal["auto", "full", "reduced"] | Reduction
+type PetscOptions = Mapping[str, str | float | bool | None]
+
+# The reduced model's relative error: with it, the two models agree to eight digits.
+TOLERANCE = 2e-9
+# Its share of the tolerance of adaptive steps: its error is measured against the field, and a
+# sensor may read far less. Rounding keeps a basis from doing better than the second number.
+_REDUCTION_SHARE = 0.01
+_BEST_REDUCTION = 2e-11
+# Where a fitted parameter scales K or M, the basis spans this factor more rates on each side. That
+# costs a few vectors, and for most guesses saves making a second basis.
+_LEEWAY = 3
+# About how many states a compressed history holds, and the two runs of adaptive steps.
+_COMPRESSED_STATES, _ADAPTIVE_STATES = 110, 150
+# About how many solves adaptive steps make with one preconditioner.
+_ADAPTIVE_SOLVES = 100
+
+
+@dataclass(frozen=True, eq=False)
+class ModelBuilder:
+    """How to model a problem, checked. `model` is "full", "reduced" or a finished model.
+
+    `values` replace the problem's own values of its parameters and of alpha. If the model was left
+    `automatic`, a hyper-reduced one may still replace "full"; `notes` say why none did.
+    """
+
+    problem: Problem
+    stated_sensors: SensorsLike | None
+    tables: Mapping[str, Table]
+    model: str | Reduction
+    petsc: PetscOptions | None
+    degree: int
+    values: Values = field(default_factory=dict)
+    automatic: bool = False
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        sensors: SensorsLike | None,
+        model: ModelLike,
+        petsc: PetscOptions | None,
+        tables: Mapping[str, Table] | None = None,
+    ) -> "ModelBuilder":
+        if not isinstance(petsc, Mapping | None):
+            raise InputError('petsc must be a dict of options, such as {"pc_type": "gamg"}.')
+        if isinstance(model, Reduction):
+            if model.problem is not problem:
+                raise InputError("This reduced model was made for another Problem.")
+            sensors = model.experiment.stated_sensors if sensors is None else sensors
+        else:
+            require_choice("model", model, ("auto", "full", "reduced"))
+        builder = cls(problem, sensors, tables or {}, model, petsc, problem.degree)
+        if isinstance(model, Reduction):
+            builder._require_match(model.experiment)
+            return builder
+        if model != "auto":
+            return builder
+        linear = not builder.experiment.equation.nonaffine_reason
+        return replace(builder, model="reduced" if linear else "full", automatic=True)
+
+    def _require_match(self, shared: Experiment) -> None:
+        ours = self._bound(shared.scope.fitted, {}, shared.scope.tables).sensors
+        if len(ours) != len(shared.sensors) or not all(map(Sensor.matches, ours, shared.sensors)):
+            raise InputError("This reduced model was made for other sensors.")
+        if not all(table.matches(shared.scope.tables[name]) for name, table in self.tables.items()):
+            raise InputError(
+                "This reduced model was made for another start, or its tables have changed."
+            )
+
+    def _bound(
+        self, fitted: frozenset[str], values: Values, tables: Mapping[str, Table] | None = None
+    ) -> Experiment:
+        scope = Scope({**self.scope.values, **values}, fitted, tables or self.tables)
+        return Experiment.of(self.problem, self.stated_sensors, scope)
+
+    @cached_property
+    def scope(self) -> Scope:
+        """The scope of formulas that follow the fit: fitted parameters and alpha stay names."""
+        fitted = frozenset({"alpha", *(p.name for p in self.problem.declared if p.fitted)})
+        return Scope({**self.problem.values, **self.values}, fitted, self.tables)
+
+    @cached_property
+    def experiment(self) -> Experiment:
+        """The experiment, with numbers for all the parameters."""
+        return self._bound(frozenset(), {})
+
+    @property
+    def sensors(self) -> tuple[Sensor, ...]:
+        return self.experiment.sensors
+
+    @property
+    def other_orders(self) -> Orders:
+        return self.experiment.equation.orders_at({})
+
+    @property
+    def dofs(self) -> int:
+        """The number of the full model's dofs, roughly."""
+        topology = self.problem.mesh.topology
+        return topology.index_map(0).size_global * self.degree**topology.dim
+
+    def _bytes(self, states: int, rows: int) -> float:
+        width = self.dofs if self.model == "full" else 2 * TYPICAL_BASIS
+        return 8.0 * (states * width + rows * (12 + 6 * len(self.sensors)))
+
+    def check_size(self, grid: Grid, history: HistoryKind, snapshots: int = 0) -> None:
+        """Refuse a run that would exhaust the memory."""
+        direct = history_kind(history, grid.steps) == "direct"
+        require_memory(
+            self.problem.mesh.comm,
+            self._bytes((grid.steps if direct else _COMPRESSED_STATES) + snapshots, grid.steps),
+            f"{grid.steps:,} steps with {snapshots} snapshots",
+            'Use fewer of either, or history = "compressed".',
+        )
+
+    def check_adaptive_size(self, rows: int, snapshots: int) -> None:
+        """Refuse adaptive steps that would exhaust the memory, with results at `rows` times."""
+        require_memory(
+            self.problem.mesh.comm,
+            self._bytes(_ADAPTIVE_STATES + snapshots, rows),
+            f"Adaptive steps with {snapshots} snapshots",
+            "Use fewer snapshots, or a coarser mesh.",
+        )
+
+    def reduced(self, span: ShiftRange, tolerance: float = TOLERANCE) -> Reduction:
+        """The finished model if it serves these rates, or else a new one."""
+        if isinstance(self.model, Reduction):
+            if (error := self.model.estimate(span)) > self.model.goal.spare * self.model.tolerance:
+                raise InputError(
+                    f"This reduced model has an estimated error of {error:.1e} for these times. "
+                    "Make it with a later end or more steps."
+                )
+            return self.model
+        self._require_linear()
+        goal = StateTolerance(tolerance)
+        span = span.with_orders(self.other_orders)
+        with ExitStack() as stack:
+            return Reductor(stack, self.experiment, self.degree, self.petsc, span, goal).reduce()
+
+    def _require_linear(self) -> None:
+        if reason := self.experiment.equation.nonaffine_reason:
+            raise InputError(
+                f"No reduced model serves every potential, as `reduce` and the paper's methods "
+                f'need, because {reason}. Use model = "full" or "auto".'
+            )
+
+    def hyper_reduced(
+        self, span: ShiftRange, goal: Tolerance, cases: list["TrainingCase"]
+    ) -> Reduction:
+        """A hyper-reduced model that is trained on these runs. It may raise NotReducible."""
+        from .hyperreduction.greedy import GreedyReductor  # SciPy is slow to import
+
+        span = span.with_orders(self.other_orders)
+        with ExitStack() as stack:
+            greedy = GreedyReductor(
+                stack, self.experiment, self.degree, self.petsc, span, goal, cases[0].end
+            )
+            greedy.train(cases, goal.tolerance)
+            return greedy.reduction(cases[0])
+
+    @contextmanager
+    def family(
+        self,
+        span: ShiftRange,
+        *,
+        fit_alpha: bool = False,
+        tolerance: float | Tolerance = TOLERANCE,
+        times: tuple[float, float] | None = None,
+    ) -> Iterator[ParametricModel]:
+        """The reduced models for all values of the fitted parameters, and perhaps of alpha.
+
+        A problem that is `nonaffine_reason` needs the `times` of its one run: the shortest, and the
+        end.
+        """
+        if times is None:
+            self._require_linear()
+        fitted = self.scope.fitted if fit_alpha else self.scope.fitted - {"alpha"}
+        experiment = self._bound(fitted, {})
+        goal = StateTolerance(tolerance) if isinstance(tolerance, float) else tolerance
+        shared = None
+        if isinstance(self.model, Reduction) and experiment.used <= self.model.experiment.used:
+            shared = self.reduced(span)
+        span = span.with_orders(self.other_orders)
+        if any(part.parameters for part in experiment.equation.signed()):
+            span = span.scaled(1 / _LEEWAY, _LEEWAY)
+
+        def opener(stack: ExitStack, values: Values, span: ShiftRange) -> Reductor:
+            return Reductor(stack, self._bound(fitted, values), self.degree, self.petsc, span, goal)
+
+        with ExitStack() as stack:
+            if times is None or not experiment.equation.nonaffine_reason:
+                yield ParametricModel(stack, opener, span, shared)
+                return
+            from .hyperreduction.parametric import (
+                HyperReducedParametricModel,  # SciPy is slow to import
+            )
+
+            yield HyperReducedParametricModel(
+                stack, experiment, self.degree, self.petsc, span, goal, times
+            )
+
+    @contextmanager
+    def open(
+        self, grid: Grid, lowest: float, highest: float, *, inverse: bool = False
+    ) -> Iterator[FullModel | Reduction]:
+        """A model for `grid`, and for potentials from `lowest` to `highest`."""
+        if self.model != "full":
+            yield self.reduced(ShiftRange.of(grid.alpha, grid.end, grid.step, lowest, highest))
+            return
+        leading = grid.leading_with(self.other_orders)
+        least, most = leading + lowest, leading + highest
+        with self._full(np.sqrt(least * most), least, grid.steps, inverse, even=True) as model:
+            yield model
+
+    @contextmanager
+    def open_for_tolerance(
+        self, span: ShiftRange, tolerance: float
+    ) -> Iterator[FullModel | Reduction]:
+        """A model for adaptive steps over the times of `span`, with an error below `tolerance`."""
+        if self.model == "full":
+            least = span.with_orders(self.other_orders).symbol(span.slow) + span.lowest
+            with self._full(least, least, _ADAPTIVE_SOLVES, False, even=False) as model:
+                yield model
+        elif not isinstance(self.model, Reduction):
+            yield self.reduced(span, reduction_tolerance(tolerance))
+        elif (error := self.model.estimate(span)) > tolerance / 2:
+            raise InputError(
+                f"This reduced model has an estimated error of {error:.1e} for these times. Make "
+                f"it with reduce(..., tolerance={tolerance:g}), and an end no earlier than this."
+            )
+        else:
+            yield self.model
+
+    @contextmanager
+    def _full(
+        self, shift: float, least: float, solves: int, inverse: bool, even: bool
+    ) -> Iterator[FullModel]:
+        """The full model, preconditioned at `shift`, for shifts from `least` up."""
+        with ExitStack() as stack:
+            system = System(stack, self.experiment, self.degree)
+            solver = Solver(system, self.petsc, solves)
+            start = project_initial(system, solver, shift)
+            solver.freeze(shift)
+            check_rounding(system, solver, least)
+            model = FullModel(system, solver, start, inverse, even)
+            yield model
+            model.notes += [*self.notes, *system.quadrature.notes, *solver.notes()]
+
+
+def reduction_tolerance(tolerance: float) -> float:
+    """The tolerance of a reduced model that serves adaptive steps of this tolerance."""
+    return max(_REDUCTION_SHARE * tolerance, _BEST_REDUCTION)
+
+
+def snapshot_steps(count: int, steps: int) -> frozenset[int]:
+    """The steps of about `count` evenly spread snapshots, the first and last among them."""
+    if require_count("snapshots", count, least=0) == 0:
+        return frozenset()
+    return frozenset(
+        np.linspace(0, steps, min(max(count, 2), steps + 1)).round().astype(int).tolist()
+    )
+
+
+def run_fields(
+    model: FullModel | Reduction,
+    grid: Grid,
+    states: Mapping[int, np.ndarray],
+    history: HistoryKind,
+    member: ReducedModel | None = None,
+) -> dict[str, Any]:
+    """The fields of a `Result` that say what ran, and its snapshots.
+
+    `member` is the model of the reduction's family that the states belong to, if not its own.
+    """
+    by_time = dict(zip(grid.times[list(states)].tolist(), states.values(), strict=True))
+    return model_fields(model, by_time, member) | {
+        "alpha": grid.alpha,
+        "history": history_kind(history, grid.steps),
+    }
+
+
+def model_fields(
+    model: FullModel | Reduction,
+    states: Mapping[float, np.ndarray],
+    member: ReducedModel | None = None,
+) -> dict[str, Any]:
+    """Those that do not depend on the steps. `states` are by time."""
+    # Results must not keep a full model's matrices alive.
+    expand = model.expander(member or model.model) if isinstance(model, Reduction) else np.asarray
+    return {
+        "sensors": model.sites.positions,
+        "sensor_names": tuple(sensor.name for sensor in model.experiment.sensors),
+        "snapshots": Snapshots(model.space, np.array(list(states)), list(states.values()), expand),
+        "mesh": model.mesh_facts,
+        "model": model.facts(),
+    }
+
+
+def announce(problem: Problem, notes: Iterable[str]) -> tuple[str, ...]:
+    """All of a result's warnings, which rank 0 also issues."""
+    found = tuple(dict.fromkeys([*getattr(problem.mesh, "notes", ()), *notes]))
+    if problem.mesh.comm.rank == 0:
+        for note in found:
+            warnings.warn(note, TfdWarning, stacklevel=3)
+    return found

@@ -1,0 +1,185 @@
+"""The full model: a state is the vector of finite element dofs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import InputError
+from ..expressions.coefficient import Coefficient
+from ..fem.loads import Loads
+from ..fem.projection_defect import Defects
+from ..fem.solvers.shifted import Solver
+from ..fem.system import System
+from ..problem.sensors import calibration
+from ..runtime.parallel import together
+from ..stepping.interface import Forcing, ForcingFunction, Reader
+from .common import ModelFacts, factor_table
+
+
+class _Terms(NamedTuple):
+    """The terms a(t) f(x) of the loads and the boundaries, a row each."""
+
+    factors: list[Coefficient]
+    vectors: np.ndarray
+    defects: np.ndarray
+    direct: np.ndarray
+
+
+@dataclass
+class _Sums:
+    """The sums of all the terms at one time."""
+
+    load: np.ndarray
+    defect: np.ndarray
+    direct: np.ndarray
+
+
+class FullModel:
+    """The finite element model itself. With `defects` it follows the source at the sensors."""
+
+    iterative = True
+
+    def __init__(
+        self, system: System, solver: Solver, initial: np.ndarray, defects: bool, even: bool = True
+    ) -> None:
+        self._system, self._solver, sensors = system, solver, system.sensors
+        self.comm, self.space, self.initial = system.comm, system.space, initial
+        self.experiment, self.mesh_facts, self.sites = (
+            system.experiment,
+            system.facts,
+            sensors.sites,
+        )
+        self.needs_time_derivative = bool(sensors.test_functions)
+        self.other_orders = system.experiment.equation.orders_at(system.values)
+        # Uniform steps lag a nonlinear source, so they pass a blow-up late. Adaptive steps stop at
+        # it.
+        self._lagging = even and system.experiment.equation.nonlinear
+        self._gain, self._offset = calibration(sensors.specs, system.values)
+        self._defects = Defects(system) if defects else None
+        loads = Loads(system)
+        self.notes = [*sensors.sites.points.notes, *loads.notes]
+        self.extremes, self.box = system.quadrature.extremes, system.subdomains.box
+        self._steady = self._steady_terms(loads)
+        # What is assembled anew at every step.
+        self._loads = [load for load in system.forms.loads if not load.steady]
+        self._inflows = [part for part in sensors.inflows if not part.integral.steady]
+        self._dirichlet_terms = [
+            (term, dofs) for term, dofs in system.dirichlet_terms if not term.coefficient.steady
+        ]
+        self.initial_readings = self._first_readings()
+
+    def _steady_terms(self, loads: Loads) -> _Terms:
+        system, count = self._system, len(self._system.sensors)
+        steady = list(loads.steady(system.values))
+        dirichlet_terms = [
+            (term, dofs) for term, dofs in system.dirichlet_terms if term.coefficient.steady
+        ]
+        factors = [load.factor for load in steady] + [term.factor for term, _ in dirichlet_terms]
+        vectors = np.zeros((len(factors), system.size))
+        defects, direct = np.zeros((2, len(factors), count))
+        for row, load in enumerate(steady):
+            direct[row] = load.direct
+            if load.vector is not None:
+                vectors[row] = load.vector
+            if self._defects is not None:
+                defects[row] = self._defects.steady(load)
+        vectors[:, system.dirichlet_dofs] = 0
+        for row, (term, dofs) in enumerate(dirichlet_terms, len(steady)):
+            vectors[row, dofs] = system.interpolate(term.coefficient, dofs)
+        return _Terms(factors, vectors, defects, direct)
+
+    def _first_readings(self) -> np.ndarray:
+        """The readings at t = 0. Only a flux needs the data there, which may be singular."""
+        if self.needs_time_derivative or self._system.sensors.inflows:
+            return self.forcing_function(np.zeros(1))(0, self.initial).read(self.initial, None)
+        return self._reader(np.zeros(self._gain.size))(self.initial, None)
+
+    @property
+    def model(self) -> "FullModel":
+        """What the time loop drives, as for a `Reduction`."""
+        return self
+
+    def facts(self) -> ModelFacts:
+        solver, dofs = self._solver, self._system.facts.dofs
+        return ModelFacts("full", dofs, None, solver.solves, solver.iterations, solver.setups)
+
+    def forcing_function(self, times: np.ndarray) -> ForcingFunction:
+        steady, system = self._steady, self._system
+        varying = [*self._loads, *(part.integral for part in self._inflows)]
+        with together(self.comm):
+            table = factor_table(steady.factors, times)
+            factors = factor_table([integral.factor for integral in varying], times)
+        peaks: list[float] = []
+
+        def force(n: int, lagged: np.ndarray) -> Forcing:
+            sums = _Sums(*(table[n] @ a for a in (steady.vectors, steady.defects, steady.direct)))
+            if varying or self._dirichlet_terms or system.forms.varying_sinks:
+                self._add_varying(sums, float(times[n]), factors[n], lagged)
+            if self._lagging and n >= times.size - 3:
+                peaks.append(np.sqrt(system.sum(lagged @ lagged)))
+                self._note_runaway(peaks, times[-1])
+            return Forcing(sums.load, self._gain * sums.defect, self._reader(sums.direct))
+
+        return force
+
+    def _reader(self, direct: np.ndarray) -> Reader:
+        system, rows = self._system, self._system.sensor_rows
+
+        def read(state: np.ndarray, time_derivative: np.ndarray | None) -> np.ndarray:
+            values = system.sensors.read(state, rows) + direct
+            if time_derivative is not None:
+                values -= system.sensors.tested(system.multiply(system.mass, time_derivative))
+            return self._gain * values + self._offset
+
+        return read
+
+    def _add_varying(
+        self, sums: _Sums, time: float, factors: np.ndarray, lagged: np.ndarray
+    ) -> None:
+        system = self._system
+        system.forms.symbols.solution.x.array[:] = system.ghosted(lagged)
+        system.advance(time)
+        of_loads, of_inflows = np.split(factors, [len(self._loads)])
+        for factor, integral in zip(of_loads, self._loads, strict=True):
+            if not system.finite(vector := system.vector(integral)):
+                if lagged is not self.initial and "u" in integral.coefficients[0].arguments:
+                    raise FloatingPointError
+                raise InputError(f"{integral.name} is NaN or infinite at t = {time:.6g}.")
+            if self._defects is not None:
+                sums.defect += factor * self._defects.varying(integral, vector, time, lagged)
+            sums.direct += factor * system.sensors.tested(vector)
+            vector[system.dirichlet_dofs] = 0
+            sums.load += factor * vector
+        for factor, part in zip(of_inflows, self._inflows, strict=True):
+            sums.direct[part.index] -= factor * system.sum(system.vector(part.integral).sum())
+        for term, dofs in self._dirichlet_terms:
+            sums.load[dofs] += system.interpolate(term.coefficient, dofs, time)
+
+    def _note_runaway(self, peaks: list[float], end: float) -> None:
+        if (
+            len(peaks) == 3
+            and peaks[0] > 0
+            and peaks[2] * peaks[0] > peaks[1] ** 2 > 2 * peaks[0] ** 2
+        ):
+            note = (
+                f"The solution is growing ever faster at t = {end:.6g}, by more than the steps can "
+                "follow: it is about to blow up. Use more steps or an earlier end."
+            )
+            if note not in self.notes:
+                self.notes.append(note)
+
+    def mass(self, x: np.ndarray) -> np.ndarray:
+        product = self._system.multiply(self._system.mass, x)
+        product[self._system.dirichlet_dofs] = 0
+        return product
+
+    def solve(
+        self, shift: float, load: np.ndarray, guess: np.ndarray, accuracy: float
+    ) -> np.ndarray:
+        return self._solver.solve(shift, load, guess, tolerance=accuracy, adapt=True)
+
+    def run[T](self, work: Callable[[], T]) -> T:
+        """Do `work` where the states live: here, on every rank."""
+        return work()

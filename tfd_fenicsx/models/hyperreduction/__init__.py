@@ -1,0 +1,1 @@
+"""Hyper-reduction: greedy bases and empirical interpolation (EIM), for non-affine terms."""

@@ -1,0 +1,83 @@
+"""The interpolated terms in a basis: the hyper-reduced model for any values of the parameters."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from ...expressions.formula import Values
+from ...problem.sensors import calibration
+from ..reduced_order import ReducedModel
+from ..reduction.affine_model import AffineModel, Perturbations
+from .model import (
+    HyperReducedModel,
+    InterpolatedLoad,
+    InterpolatedRobin,
+    InterpolatedSource,
+    PointIntegrand,
+    linear_fields,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class ProjectedTerm:
+    """One non-affine term in the basis. `weights` take its values to the EIM coefficients.
+
+    Attributes:
+        samples: for a load, a row for each, tested with the basis and then read by the sensors.
+            For a reaction or Robin term, each is a matrix with those rows, and the columns of the
+            basis and the fields. For a boundary, the domain of each one's lift among the
+            projection's `dirichlet_terms`.
+        probes: for a load that depends on u, the basis and the fields at the points.
+    """
+
+    form: Literal["load", "sink", "dirichlet"]
+    kind: str
+    integrand: PointIntegrand
+    weights: np.ndarray
+    samples: np.ndarray
+    probes: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class HyperReducedAffineModel(AffineModel):
+    terms: tuple[ProjectedTerm, ...] = ()
+
+    def model(
+        self, values: Values, perturbations: Perturbations | None = None
+    ) -> HyperReducedModel:
+        linear = super().model(values, perturbations)
+        to_states = self._to_states(linear, values)
+        interpolated_loads, interpolated_sources, interpolated_robins = [], [], []
+        for term in self.terms:
+            integrand = term.integrand.at(values)
+            if term.form == "sink":
+                matrices = to_states @ term.samples @ linear.coordinates
+                interpolated_robins.append(InterpolatedRobin(integrand, matrices, term.weights))
+                continue
+            if term.form == "dirichlet":
+                loads = linear.loads[len(self.loads) + term.samples].T
+                samples = np.pad(loads, ((0, len(self.sensors)), (0, 0)))
+            else:
+                samples = (perturbations or {}).get(term.kind, 1) * to_states @ term.samples.T
+            effects = samples @ term.weights
+            if term.probes is None:
+                interpolated_loads.append(InterpolatedLoad(integrand, effects))
+            else:
+                interpolated_sources.append(
+                    InterpolatedSource(integrand, effects, term.probes @ linear.coordinates)
+                )
+        return HyperReducedModel(
+            **linear_fields(linear),
+            interpolated_loads=tuple(interpolated_loads),
+            interpolated_sources=tuple(interpolated_sources),
+            interpolated_robins=tuple(interpolated_robins),
+        ).with_start()
+
+    def _to_states(self, linear: ReducedModel, values: Values) -> np.ndarray:
+        """Takes the rows of the basis and the sensors to those of a state and the readings."""
+        free, size, count = linear.free, linear.initial.size, len(self.sensors)
+        to_states = np.zeros((size + count, self.modes + count))
+        to_states[free, free] = linear.coordinates[free, free].T
+        to_states[size:, self.modes :] = np.diag(calibration(self.sensors, values)[0])
+        return to_states

@@ -1,0 +1,342 @@
+"""Grow a hyper-reduced model until it serves a run, without ever taking a step on the mesh.
+
+The basis starts as that of the linear part. Each round then
+
+    solves the run, and runs near it, with the model so far;
+    adds samples of f(u) at the states that the samples so far explain least;
+    forms the full residual at some times, and adds `(K + pole M)^-1` of its leading directions.
+
+Convergence is geometric, so the change that a round makes is the error before it, and in practice
+a bound of the error after it. Both the basis and the samples improve in each round.
+"""
+
+from collections.abc import Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError, NumericalError
+from ...fem.nonaffine import nonaffine_terms
+from ...fem.solvers.rounding import check_rates, check_rounding
+from ...problem.experiment import Experiment
+from ...problem.sensors import calibration
+from ...runtime.parallel import on_root
+from ...runtime.watch import checkpoint
+from ..reduction.error_estimate import ShiftRange
+from ..reduction.krylov import RationalKrylovBasis
+from ..reduction.reductor import Reduction, Reductor
+from ..reduction.tolerances import StateTolerance, Tolerance
+from .convergence import Convergence, NotReducible
+from .galerkin import HyperReducedProjector
+from .residuals import Residuals
+from .samples import EimSamples
+from .splitting import linear_part
+from .training_results import StateSnapshots, TrainingResult
+from .training_runs import STEPS, GradedGrid, TrainingCase, training_solve
+
+# The residuals that a round forms, and the most vectors that it adds.
+_RESIDUALS, _ADDED = 24, 8
+# The samples' relative error, as a share of the model's error in the round before.
+_SAMPLES_SHARE, _ROUGHEST = 0.01, 0.03
+_FINEST = 0.1  # but at least this share of the tolerance: each digit more costs a dozen samples
+_SAMPLES_EFFECT = 3  # the most, in trials, by which the solution magnified the samples' error
+# Terms that are free of u are sampled once, at this many times, to this share of the tolerance.
+_DENSE, _MOVING_SHARE = 4 * STEPS, 0.1
+# Those times start this much sooner than a run's results, as its first steps do.
+_EARLIER = 1e-4
+# A vector only has to point the right way: a later round takes out what its solve leaves.
+_SOLVE = 1e-4
+# A new pole costs a factorisation. It pays if a round leaves this share of the error, and the rate
+# of that error is off by this factor.
+_SLOW, _FAR = 0.2, 10
+# For a fit, the linear part starts this accurate.
+_ROUGH_START = 3e-2
+_SEARCH_POINTS = 256  # at which callables are searched for events
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class HyperReduction(Reduction):
+    """A reduction that serves the run that it was trained on. Its `error` is that run's."""
+
+    case: TrainingCase
+
+    def estimate(self, span: ShiftRange) -> float:
+        return self.error
+
+
+@dataclass(frozen=True)
+class _RoughTolerance(StateTolerance):
+    """Fields, at the pole that the preconditioner was made for."""
+
+    shift: float
+
+    def pole(self, span: ShiftRange) -> float:
+        return self.shift
+
+
+class GreedyReductor(Reductor):
+    """The greedy training of a basis and its EIM samples. Its methods are collective.
+
+    It holds the matrices, the solver and the samples until `stack` closes.
+    """
+
+    def __init__(
+        self,
+        stack: ExitStack,
+        experiment: Experiment,
+        degree: int,
+        petsc: Mapping[str, Any] | None,
+        span: ShiftRange,
+        goal: Tolerance,
+        end: float,
+    ) -> None:
+        linear, sources = linear_part(experiment)
+        super().__init__(stack, linear, degree, petsc, span, goal)
+        system, self._experiment, self._pole = self.system, experiment, goal.pole(span)
+        starts = self._inputs.starts(system.values)
+        self._start = np.sum([f.factor.scalar(system.values) * f.vector for f in starts], axis=0)
+        terms = nonaffine_terms(system, sources, experiment.equation.conditions)
+        self._samplers = [EimSamples(system, self._inputs, t, end, self._start) for t in terms]
+        self._residuals = Residuals(system, self._inputs, self._samplers)
+        self._basis: RationalKrylovBasis | None = None
+        self._rounds, self._last_change = 0, np.inf
+        self.error, self.tolerance = np.inf, goal.tolerance
+        # The fitted parameters on which the field depends.
+        parts = experiment.equation.coefficients()
+        self.shaping = frozenset(name for part in parts for name in part.parameters) - {"alpha"}
+
+    def _begin(self, case: TrainingCase) -> RationalKrylovBasis:
+        """The first basis, of the affine part at t = 0, and the first samples."""
+        system, solver, goal = self.system, self._solver, self._goal
+        first = StateSnapshots.still(case, np.array([case.shortest]), self._start)
+        for sampler in self._samplers:
+            sampler.learn(first, _ROUGHEST)
+            if sampler.nonlinear and not len(sampler):
+                sampler.require_finite(first)
+        solver.freeze(self._pole)
+        check_rounding(system, solver, self._span.slow)
+        inputs = self._driving()
+        basis = RationalKrylovBasis(system, inputs)
+        self._learn_moving([case], self.tolerance)  # it may give up, so before the solves
+        first_goal = goal if goal.fields else _RoughTolerance(_ROUGH_START, self._pole)
+        try:
+            self._estimator = basis.grow(solver, self._heads(basis, inputs), self._span, first_goal)
+        except NumericalError as error:
+            raise NotReducible(f"that of its linear part fails ({error})") from error
+        if not len(basis.vectors):  # nothing acts at the start
+            basis.seed([np.ones(system.size)])
+        if not len(basis.vectors):
+            raise NotReducible("the mesh has no unknown off its Dirichlet boundaries")
+        self._linear_size = len(basis.vectors)
+        return basis
+
+    def _ticks(self, case: TrainingCase, steps: int) -> GradedGrid:
+        data = list(dict.fromkeys(self._experiment.equation.coefficients()))
+        candidates = np.hstack([sampler.integrand.positions for sampler in self._samplers])
+        points = candidates[:, :: -(-candidates.shape[1] // _SEARCH_POINTS)]
+        return on_root(self.system.comm, lambda: GradedGrid.of(case, data, points, steps))
+
+    def _learn_moving(self, cases: list[TrainingCase], tolerance: float) -> list[TrainingCase]:
+        """Sample the terms that are free of u. Returns the cases whose values are valid."""
+        moving = [sampler for sampler in self._samplers if not sampler.nonlinear]
+        early = replace(cases[0], shortest=_EARLIER * cases[0].shortest)
+        valid, times = [], self._ticks(early, _DENSE).times if moving else np.empty(0)
+        for case in cases:
+            try:
+                self.system.forms.require_signs(case.values)
+                for sampler in moving:
+                    sink = sampler.term.kind == "sink"  # which is measured from its start
+                    snapshots = StateSnapshots.still(case, np.r_[[0.0] * sink, times], self._start)
+                    sampler.learn(snapshots, _MOVING_SHARE * tolerance)
+                valid.append(case)
+            except InputError:
+                if case is cases[0]:
+                    raise
+        return valid
+
+    def train(self, cases: list[TrainingCase], tolerance: float, passable: float = 0.0) -> float:
+        """Serve the first case, and less strictly the others. Returns the error before that.
+
+        If the `tolerance` is out of reach, an error up to `passable` will do.
+        """
+        if self._basis is None:
+            self._basis = self._begin(cases[0])
+        cases = self._learn_moving(cases, tolerance)
+        convergence = Convergence(tolerance, passable, self._linear_size)
+        errors: list[float] = []
+        while not self._converge(cases, convergence, errors):
+            pass
+        return errors[0]
+
+    def _converge(
+        self, cases: list[TrainingCase], convergence: Convergence, errors: list[float]
+    ) -> bool:
+        """Rounds on one set of steps. Returns False if they have to start again on others."""
+        ticks = self._ticks(cases[0], convergence.fineness * STEPS)
+        before: dict[TrainingCase, TrainingResult] = {}
+        sampling = 0.0
+        while True:
+            results = self._solve_cases(cases, ticks)
+            if not (main := results[cases[0]]).trajectory.complete:
+                convergence.failed(main.trajectory.times.max(initial=0))
+                self._improve(results, {}, self._sampling(errors))
+                return False
+            changes = {
+                c: t.change(before[c], self._goal) for c, t in results.items() if c in before
+            }
+            if changes:
+                # A round that needed no new sample shows nothing of the samples' error.
+                change = max(float(change.max()) for change in changes.values())
+                self.error = max(change, _SAMPLES_EFFECT * sampling)
+                errors.append(self.error)
+                if convergence.converged(len(main.snapshots.basis), self.error):
+                    return self._trusted(main, convergence)
+            before, sampling = results, self._sampling(errors)
+            self._improve(results, changes, sampling)
+
+    def _sampling(self, errors: list[float]) -> float:
+        """The relative error that the next round allows in the samples of f(u)."""
+        if not any(sampler.nonlinear for sampler in self._samplers):
+            return 0.0
+        return max(_SAMPLES_SHARE * min([_ROUGHEST, self.error, *errors]), _FINEST * self.tolerance)
+
+    def _trusted(self, result: TrainingResult, convergence: Convergence) -> bool:
+        samples = max(len(sampler) * sampler.nonlinear for sampler in self._samplers)
+        if convergence.too_few_steps(
+            result.snapshots.times.size, len(result.snapshots.basis), samples
+        ):
+            return False
+        for sampler in self._samplers:
+            sampler.require_seen(result.snapshots, convergence.tolerance)
+        return True
+
+    def _solve_cases(
+        self, cases: list[TrainingCase], ticks: GradedGrid
+    ) -> dict[TrainingCase, TrainingResult]:
+        """The first training case's take, and those of the others that reach the end."""
+        assert self._basis is not None
+        self.projecting = HyperReducedProjector(
+            self.system, self._inputs, self._basis, self._samplers, self._nonaffine_parameters
+        )
+        results = {cases[0]: self._solve_case(cases[0], ticks)}
+        for case in cases[1:] if results[cases[0]].trajectory.complete else ():
+            try:
+                if (result := self._solve_case(case, ticks)).trajectory.complete:
+                    results[case] = result
+            except InputError:
+                continue
+        return results
+
+    def _solve_case(self, case: TrainingCase, ticks: GradedGrid) -> TrainingResult:
+        assert self._basis is not None
+        system, values = self.system, case.values
+        projection = self.projecting.project(values)
+        trajectory = on_root(
+            system.comm, lambda: training_solve(projection.model(values), case, ticks)
+        )
+        checkpoint(system.comm, "Reducing the model")
+        inside, fields = self.projecting.fields(values)
+        gram = system.sum(fields @ (self._residuals.masses * fields).T)
+        gain = calibration(system.sensors.specs, values)[0]
+        sensing = abs(gain) * self._basis.sensitivity / np.sqrt(system.measure)
+        snapshots = StateSnapshots(
+            case, trajectory.times, trajectory.lagged, self._basis.vectors, fields
+        )
+        return TrainingResult.of(snapshots, trajectory, inside, gram, sensing)
+
+    def _improve(
+        self,
+        results: dict[TrainingCase, TrainingResult],
+        changes: dict[TrainingCase, np.ndarray],
+        sampling: float,
+    ) -> None:
+        assert self._basis is not None
+        for sampler in self._samplers:
+            for result in results.values() if sampler.nonlinear else ():
+                sampler.learn(result.snapshots, sampling)
+        rows = [self._weighted_residuals(*probe) for probe in self._probes(results, changes)]
+        if rows:
+            self._follow_error(results, changes)
+            self._extend(list(self._residuals.leading(np.concatenate(rows), _ADDED)))
+        self._rounds += 1
+
+    def _weighted_residuals(self, result: TrainingResult, steps: np.ndarray) -> np.ndarray:
+        """The residuals, each over its rate, which makes it about the error that it leaves."""
+        trajectory, snapshots, case = result.trajectory, result.part(steps), result.snapshots.case
+        rows = self._residuals.of(
+            snapshots, trajectory.states[steps], trajectory.time_derivatives[steps]
+        )
+        if steps[0] == 0 and case.grid is not None and (share := case.grid.rule.start_correction):
+            start = replace(result.part(steps[:1]), times=np.zeros(1))
+            rows[0] += share * self._residuals.of(start, 0 * start.states, 0 * start.states)[0]
+        rows *= (case.weight / result.size / (self._pole + trajectory.rates[steps]))[:, None]
+        return rows
+
+    def _follow_error(
+        self, results: dict[TrainingCase, TrainingResult], changes: dict[TrainingCase, np.ndarray]
+    ) -> None:
+        """Move the pole to the rate at which the error is, if that falls slowly and is far off."""
+        if not changes:
+            return
+        case = max(changes, key=lambda case: changes[case].max())
+        error, rate = changes[case].max(), results[case].trajectory.rates[changes[case].argmax()]
+        slow, far = error > _SLOW * self._last_change, abs(np.log(rate / self._pole)) > np.log(_FAR)
+        move, self._last_change = self.system.comm.bcast(slow and far), error
+        if move:
+            self._pole, self._last_change = self.system.comm.bcast(float(rate)), np.inf
+
+    def _extend(self, loads: list[np.ndarray]) -> None:
+        """Extend the basis by `S loads`; and if those are few, by `S M` of what that adds."""
+        assert self._basis is not None
+        self._solver.freeze(self._pole)
+        room = _ADDED
+        while loads and room >= len(loads):
+            room -= len(loads)
+            for load in loads:
+                load[self.system.dirichlet_dofs] = 0
+            solved = [self._solver.solve(self._pole, load, tolerance=_SOLVE) for load in loads]
+            loads = list(self._basis.extend(solved))
+
+    def _probes(
+        self, results: dict[TrainingCase, TrainingResult], changes: dict[TrainingCase, np.ndarray]
+    ) -> list[tuple[TrainingResult, np.ndarray]]:
+        """Steps to form the residual at: half spread evenly, and half where the error is."""
+        even = [
+            np.full(result.snapshots.times.size, case.weight) for case, result in results.items()
+        ]
+        found = [changes.get(case, 0 * own) for case, own in zip(results, even, strict=True)]
+        density = np.sum([a / (a.sum() or 1) for a in map(np.concatenate, (even, found))], axis=0)
+        # The golden ratio moves the marks to other steps in each round.
+        marks = (np.arange(_RESIDUALS) + (0.618 * self._rounds + 0.5) % 1) / _RESIDUALS
+        chosen = np.zeros(density.size, dtype=bool)
+        if density.size:
+            chosen[np.searchsorted(np.cumsum(density), marks * density.sum())] = True
+        chosen = self.system.comm.bcast(chosen)
+        parts = np.split(chosen, np.cumsum([own.size for own in even])[:-1])
+        pairs = zip(results.values(), parts, strict=True)
+        return [(result, np.flatnonzero(part)) for result, part in pairs if part.any()]
+
+    def reduction(self, case: TrainingCase) -> HyperReduction:
+        """The model as it is after `train`, with the training case's values as its own."""
+        assert self._basis is not None
+        system, values = self.system, case.values
+        projection = self.projecting.project(values)
+        model = projection.model(values)
+        # Users' callables may not survive the way to other ranks, which only expand states.
+        model = replace(model, coordinates=system.comm.bcast(model.coordinates))
+        check_rates(system, self._solver, system.comm.bcast(model.rates), self._span.slow)
+        quicker = model.rates.sum() / (np.trace(self._basis.stiffness) or 1) or 1
+        scope = replace(self._experiment.scope, values=values)
+        return HyperReduction(
+            **self._facts(),
+            cell_rate=quicker * self._solver.rates.coarsest,
+            experiment=replace(self._experiment, scope=scope),
+            case=case,
+            model=model,
+            projection=projection,
+            error=self.error,
+            estimator=self._estimator,
+            vectors=(self._basis.vectors, self.projecting.fields(values)[1]),
+        )

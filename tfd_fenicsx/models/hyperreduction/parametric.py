@@ -1,0 +1,121 @@
+"""The hyper-reduced models of an experiment. One basis grows to follow the fit's iterate."""
+
+from collections.abc import Mapping
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...expressions.coefficient import Coefficient, unit
+from ...expressions.formula import Values
+from ...problem.experiment import Experiment
+from ...problem.potential import Curve, curve
+from ..reduction.error_estimate import ShiftRange
+from ..reduction.parametric import ParametricModel
+from ..reduction.tolerances import Tolerance
+from .convergence import BlownUp
+from .greedy import GreedyReductor
+from .training_runs import NEIGHBOUR, TrainingCase
+
+# Readings are trusted to 1e-6 at best, so a fit asks no more of the model than this.
+_BEST = 1e-7
+# An error of this many tolerances is still unseen. One of the second number is about as large as
+# the noise: where convergence is too slow, it is better than no fit.
+_SPARE, _PASSABLE = 3, 100
+# The first model only has to lead the fit to the right neighbourhood.
+_FIRST_TOLERANCE = 1e-3
+# It is grown for the first of these levels of `rho T^alpha` that keeps the solution bounded, and
+# for that level times these factors.
+_LEVELS, _AROUND = (1.0, 10.0, 100.0, 1e3), (0.2, 5.0)
+# A model also serves each parameter this much larger, so that derivatives by it are right.
+_NUDGE = 0.05
+# Within this relative distance of the last anchor, its neighbours vouch for the model.
+_NEAR = 0.03
+
+
+class HyperReducedParametricModel(ParametricModel):
+    """The parametric model for runs that resolve `times`: the shortest, and the end."""
+
+    def __init__(
+        self,
+        stack: ExitStack,
+        experiment: Experiment,
+        degree: int,
+        petsc: Mapping[str, Any] | None,
+        span: ShiftRange,
+        goal: Tolerance,
+        times: tuple[float, float],
+    ) -> None:
+        self._greedy = GreedyReductor(stack, experiment, degree, petsc, span, goal, times[1])
+        self._tolerance = self._greedy.tolerance = max(goal.tolerance, _BEST)
+        self._case = TrainingCase(times[1], times[0], unit("potential"), experiment.scope.values)
+        self._trained_for: Curve | None = None
+        super().__init__(stack, lambda *_: self._greedy, span, None)
+
+    def _rebuild(self, values: Values, span: ShiftRange) -> None:
+        """The first model, which knows nothing of the potential yet."""
+        case = self._case
+
+        def at(level: float, weight: float) -> TrainingCase:
+            rho = span.lowest + level * case.end ** -case.values["alpha"]
+            return replace(case, potential=Coefficient.of_tree("potential", rho), weight=weight)
+
+        for level in _LEVELS:
+            cases = [at(level, 1.0), *(at(level * factor, NEIGHBOUR) for factor in _AROUND)]
+            try:
+                self._greedy.train(cases, max(_FIRST_TOLERANCE, self._tolerance))
+                break
+            except BlownUp:
+                if level == _LEVELS[-1]:
+                    raise
+        self._adopt(case.values)
+
+    def _adopt(self, values: Values) -> None:
+        reduction = self._greedy.reduction(replace(self._case, values=values))
+        if self._trained_for is not None and reduction.error > _SPARE * self._tolerance:
+            note = (
+                f"The reduced model converges slowly, and has a relative error of about "
+                f"{reduction.error:.0e}. The errors and the band leave that out."
+            )
+            reduction = replace(reduction, notes=(*reduction.notes, note))
+        self.reduction, self._open = reduction, (self._greedy, self._greedy.projecting)
+        self._projections.clear()
+
+    def update_basis(
+        self,
+        values: Values,
+        span: ShiftRange,
+        potential: Curve | None = None,
+        *,
+        fields: bool = False,
+    ) -> bool:
+        """Make the models accurate near these values and this potential; say if they were not."""
+        assert potential is not None
+        values = self._nominal | dict(values)
+        if self._is_near(values, potential):
+            if fields:
+                self._on_all_ranks(self._adopt, values)
+            return False
+        error = self._on_all_ranks(self._follow, values, potential)
+        return error > _SPARE * self._tolerance
+
+    def _is_near(self, values: Values, potential: Curve) -> bool:
+        if self._trained_for is None:
+            return False
+        own, (_, rho), (_, before) = self._case.values, potential, self._trained_for
+        rate = self._case.end ** -values["alpha"]
+        moved = any(abs(values[name] - own[name]) > _NEAR * abs(own[name]) for name in own)
+        return not moved and np.mean(abs(rho - before) / (rate + abs(before))) < _NEAR
+
+    def _follow(self, values: Values, potential: Curve) -> float:
+        case = replace(self._case, potential=curve(*potential), values=values)
+        cases = [case, case.perturbed()]
+        for name in sorted(self._greedy.shaping):
+            # A parameter at zero gives no scale, but any neighbour shows how it acts.
+            nudged = values[name] * (1 + _NUDGE) or _NUDGE
+            cases.append(replace(case, values={**values, name: nudged}, weight=NEIGHBOUR))
+        error = self._greedy.train(cases, self._tolerance, _PASSABLE * self._tolerance)
+        self._case, self._trained_for = case, potential
+        self._adopt(values)
+        return error

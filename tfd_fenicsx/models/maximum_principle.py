@@ -1,0 +1,229 @@
+"""The maximum principle: warn of a solution that leaves the range that its data allows.
+
+A constant b bounds u from above if no initial, Dirichlet or ambient value exceeds it, and nothing
+lifts the constant solution u = b: no flux or point source is positive, `source(u = b) <= 0`, and
+`(capacity rho + absorption) b >= 0`. That holds for every order up to 1, and likewise from below.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..expressions.coefficient import Coefficient, Region, Term
+from ..expressions.formula import Values
+from ..expressions.intervals import enclose
+from ..expressions.quadrature_error import bound_product
+from ..fem.quadrature.adaptive import position
+from ..fem.value_ranges import START
+from ..problem.equation import Equation
+from ..problem.sensors import Sensor, calibration
+from ..runtime.parallel import on_root
+from .full_order import FullModel
+from .reduction.reductor import Reduction
+
+type Range = tuple[float, float]
+
+# Formulas are bounded on this many boxes along each axis that varies, and along time.
+_BOXES = {1: 256, 2: 32, 3: 8}
+_SLABS = 32
+# A callable of time alone is sampled this often.
+_SAMPLES = 1024
+
+
+@dataclass(frozen=True, eq=False)
+class Ranges:
+    """Bounds of functions over the mesh's `box` and up to the time `end`.
+
+    `drawn` holds, by name, the range of the values that were taken from what is no formula.
+    """
+
+    box: np.ndarray
+    end: float
+    values: Values
+    drawn: Mapping[str, Range]
+
+    def _boxes(self, u: float) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """A row for each slab of time, and a column for each box."""
+        count = _BOXES[int(np.count_nonzero(self.box[1] > self.box[0]))]
+        ticks = [np.linspace(a, b, 1 + (count if b > a else 1)) for a, b in self.box.T]
+        lows, highs = (np.meshgrid(*(t[part] for t in ticks)) for part in (np.s_[:-1], np.s_[1:]))
+        boxes = {
+            axis: (a.ravel(), b.ravel()) for axis, a, b in zip("xyz", lows, highs, strict=True)
+        }
+        slabs = np.linspace(0, self.end, _SLABS + 1)[:, None]
+        return boxes | {"t": (slabs[:-1], slabs[1:]), "u": (np.array(u), np.array(u))}
+
+    def _bounds(self, given: Coefficient, u: float) -> tuple[np.ndarray, np.ndarray]:
+        given = given.at(self.values)
+        if given.tree is not None:
+            return enclose(given.tree, self._boxes(u))[:2]
+        if given.arguments == ("t",):
+            samples = given(t=np.linspace(0, self.end, _SAMPLES + 1)[1:])
+            return samples.min(), samples.max()
+        low, high = self.drawn.get(given.name, (-np.inf, np.inf))
+        return np.array(low), np.array(high)
+
+    def of(self, given: Coefficient) -> Range:
+        low, high = self._bounds(given, 0.0)
+        return float(low.min()), float(high.max())
+
+    def of_sum(self, terms: Iterable[Term], u: float = 0.0) -> Range:
+        low = high = np.zeros(())
+        for term in terms:
+            factors, coefficients = self._bounds(term.factor, u), self._bounds(term.coefficient, u)
+            products = np.broadcast_arrays(
+                *(bound_product(a, f) for a in factors for f in coefficients)
+            )
+            low, high = low + np.min(products, axis=0), high + np.max(products, axis=0)
+        return float(low.min()), float(high.max())
+
+    def _inflows(self, equation: Equation, u: float) -> Iterator[Range]:
+        by_region: dict[Region, list[Term]] = {}
+        for term in equation.source:
+            by_region.setdefault(term.region, []).append(term)
+        yield from (self.of_sum(terms, u) for terms in by_region.values())
+        yield from (self.of(source.rate) for source in equation.point_sources)
+        fluxes = (c for c in equation.conditions if not c.dirichlet and c.transfer is None)
+        yield from (self.of_sum(flux.data) for flux in fluxes)
+
+    def of_data(self, equation: Equation) -> Range:
+        """The range of the initial, Dirichlet and ambient values."""
+        dirichlet_terms = (c for c in equation.conditions if c.dirichlet or c.transfer is not None)
+        ranges = [
+            *map(self.of, equation.initial.values()),
+            *(self.of_sum(c.data) for c in dirichlet_terms),
+        ]
+        return min(low for low, _ in ranges), max(high for _, high in ranges)
+
+    def of_solution(self, equation: Equation, data: Range, potential: Range) -> Range:
+        """An end is infinite where something may drive u beyond the `data`."""
+        absorbs = any(part.number != 0 for part in equation.absorption.values())
+        ends = []
+        for side, sign in enumerate((-1, 1)):
+            bound = sign * data[side]
+            if potential[1] > 0 or absorbs:  # u may decay to zero
+                bound = max(bound, 0.0)
+            grows = potential[0] < 0 and bound > 0
+            fed = any(not sign * f[side] <= 0 for f in self._inflows(equation, sign * bound))
+            ends.append(sign * (np.inf if grows or fed else bound) + 0.0)
+        return ends[0], ends[1]
+
+
+# The solution may leave its range by this share of that range, or of its own if that is wider.
+_ALLOWED = 0.01
+# A range below this share of the solution's size is no more than the solver's error.
+_ROUNDING = 1e-5
+# The start of bdf2 overshoots by up to half of a jump, and by under 1% after this many steps.
+_SETTLING = 5
+
+
+class _Value(NamedTuple):
+    """The solution somewhere: at a sensor, or at a node of a field."""
+
+    u: float
+    time: float
+    place: str
+
+
+def overshoot_notes(
+    model: FullModel | Reduction,
+    times: np.ndarray,
+    readings: np.ndarray,
+    potential: ArrayLike,
+    states: Mapping[float, np.ndarray] | None = None,
+    *,
+    scheme: str | None = None,
+    values: Values | None = None,
+) -> list[str]:
+    """Look at the readings, and at the first and the last of `states` after t = 0. Collective.
+
+    Args:
+        times, readings: a row each.
+        potential: its values, or just the least and the largest.
+        states: by time.
+        scheme: that of uniform steps, if `times` are those.
+        values: of the fitted parameters, if not the model's own.
+    """
+    experiment, comm = model.experiment, model.space.mesh.comm
+    settled = _SETTLING if scheme == "bdf2" else 0
+    if times.size <= settled + (settled > 0):
+        return []
+    drawn = model.extremes.gathered(comm)
+    ranges = Ranges(model.box, max([times.max(), *(states or ())]), values or {}, drawn)
+    later = sorted(t for t in states or () if t > (times[settled] if settled else 0))
+    found = [v for t in {*later[:1], *later[-1:]} for v in _field(model, t, (states or {})[t])]
+
+    def judge() -> list[str]:
+        data = ranges.of_data(experiment.equation)
+        sensed = list(_sensed(experiment.sensors, ranges, readings))
+        if START in drawn:  # the projection of a resolved start may exceed it, harmlessly
+            ends = [*data, *(u[0] for _, u in sensed if times[0] == 0)]
+            ends += drawn[START] if not values else []
+            data = min(ends), max(ends)
+        rho = np.asarray(potential, dtype=float)
+        allowed = ranges.of_solution(experiment.equation, data, (rho.min(), rho.max()))
+        for sensor, u in sensed:
+            rows = settled + 1 if settled else 0
+            worst = rows + np.array([u[rows:].argmin(), u[rows:].argmax()])
+            found.extend(_Value(u[row], times[row], f"at {sensor.label}") for row in worst)
+        # Only backward Euler for a linear problem keeps the range with steps of any size.
+        steps_too = scheme == "bdf2" or (scheme == "euler" and experiment.equation.nonlinear)
+        return _verdict(found, allowed, steps_too)
+
+    return on_root(comm, judge)
+
+
+def _sensed(
+    sensors: tuple[Sensor, ...], ranges: Ranges, readings: np.ndarray
+) -> Iterator[tuple[Sensor, np.ndarray]]:
+    """The sensors that read a value of u, or a mean with a weight of one sign; and those values."""
+    gains, offsets = calibration(sensors, ranges.values)
+    for sensor, u in zip(sensors, ((readings - offsets) / gains).T, strict=True):
+        weight = sensor.support and sensor.support.weight
+        low, high = ranges.of(weight) if weight and sensor.kind == "mean" else (1, 1)
+        if sensor.kind in ("point", "mean") and (low >= 0 or high <= 0):
+            yield sensor, u
+
+
+def _field(model: FullModel | Reduction, time: float, state: np.ndarray) -> list[_Value]:
+    """The field's least and largest value, on each rank."""
+    if isinstance(model, Reduction):
+        if not model.goal.fields:
+            return []
+        state = model.expander(model.model)(state)
+    mine = [] if not state.size else [int(state.argmin()), int(state.argmax())]
+    values = [_Value(state[dof], time, f"near {_position(model, dof)}") for dof in mine]
+    return [value for part in model.space.mesh.comm.allgather(values) for value in part]
+
+
+def _position(model: FullModel | Reduction, dof: int) -> str:
+    """The position of a dof, without tabulating all of them."""
+    space, geometry = model.space, model.space.mesh.geometry
+    cell, node = divmod(int((space.dofmap.list == dof).argmax()), space.dofmap.list.shape[1])
+    corners = np.ascontiguousarray(geometry.x[geometry.dofmaps[0][cell], : geometry.dim])
+    x = geometry.cmaps[0].push_forward(space.element.interpolation_points[[node]], corners)[0]
+    return position(x, model.box)
+
+
+def _verdict(found: list[_Value], allowed: Range, steps_too: bool) -> list[str]:
+    if not found:
+        return []
+    low, high = allowed
+    seen = np.array([value.u for value in found])
+    spanned = np.r_[seen, [end for end in allowed if np.isfinite(end)]]
+    slack = _ALLOWED * max(np.ptp(spanned), _ROUNDING * abs(spanned).max())
+    beyond = np.maximum(low - seen, seen - high)
+    if beyond.max() <= slack:
+        return []
+    # A sensor's reading is what the user sees first.
+    at_sensor = np.array([value.place.startswith("at") for value in found]) & (beyond > slack)
+    u, time, place = found[int(np.where(at_sensor | ~at_sensor.any(), beyond, 0).argmax())]
+    limit = f"below {low:.4g}" if u < low else f"above {high:.4g}"
+    return [
+        f"The solution is {u:.4g} {place} at t = {time:.4g}, but its data does not allow it "
+        f"{limit}. A front or a boundary layer is too sharp for the cells. Refine or grade the "
+        "mesh there" + (", or use more steps." if steps_too else ".")
+    ]

@@ -1,0 +1,112 @@
+"""The reduced model: a few dozen modes that serve every potential and every order."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..expressions.coefficient import Coefficient
+from ..stepping.interface import Forcing, ForcingFunction, Orders
+from .common import factor_table
+
+
+@dataclass(frozen=True, eq=False)
+class ReducedModel:
+    """A linear problem in a basis that makes M the identity and K diagonal. Plain arrays.
+
+    A state holds the free modes y, and then the prescribed fields b: the part of the initial
+    value outside the basis, and a lift of each Dirichlet term. With factors a_i(t),
+
+        d_t^alpha y + rho y + rates y = sum_i a_i loads[i, free],
+                                    b = sum_i a_i loads[i, prescribed],
+                             readings = outputs state + inertial_outputs time derivative
+                                        + sum_i a_i direct[i].
+
+    The fields are orthogonal to the modes in M, so they act on them through `loads` alone.
+
+    Attributes:
+        defects: for each term, its source at the sensors less the L2 projection there.
+        direct: for each term, what reaches the sensors without passing through the state.
+            The sensors' offsets are the last term.
+        derivative_outputs: zero, but for sensors of the flux through a Dirichlet boundary.
+        coordinates: takes a state to the coefficients of the vectors that the reducer kept.
+    """
+
+    rates: np.ndarray
+    initial: np.ndarray
+    initial_readings: np.ndarray
+    factors: tuple[Coefficient, ...]
+    loads: np.ndarray
+    defects: np.ndarray
+    direct: np.ndarray
+    outputs: np.ndarray
+    derivative_outputs: np.ndarray
+    coordinates: np.ndarray
+    other_orders: Orders = ()
+
+    iterative: ClassVar[bool] = False
+    comm: ClassVar[MPI.Comm] = MPI.COMM_SELF
+
+    @cached_property
+    def needs_time_derivative(self) -> bool:
+        return bool(self.derivative_outputs.any())
+
+    @property
+    def free(self) -> slice:
+        return slice(self.rates.size)
+
+    @property
+    def prescribed(self) -> slice:
+        return slice(self.rates.size, None)
+
+    @cached_property
+    def mode_outputs(self) -> np.ndarray:
+        """The readings' derivative by the modes, also through their time derivative.
+
+        Besides through the modes, rho reaches a reading only as
+        `rho derivative_outputs[:, prescribed] b`.
+        """
+        return self.outputs[:, self.free] - self.derivative_outputs[:, self.free] * self.rates
+
+    @cached_property
+    def _diagonals(self) -> tuple[np.ndarray, np.ndarray]:
+        """The diagonals of M and of K. A prescribed field has the row of a Dirichlet dof."""
+        mass, stiffness = np.zeros(self.initial.size), np.ones(self.initial.size)
+        mass[self.free], stiffness[self.free] = 1, self.rates
+        return mass, stiffness
+
+    def portable(self) -> "ReducedModel":
+        """A copy without the user's callables, which may not survive the way to other ranks."""
+        return replace(self, factors=())
+
+    def forcing_function(self, times: np.ndarray) -> ForcingFunction:
+        table = factor_table(self.factors, times)
+        if np.all(table == table[0]):
+            steady = self._forcing_at(table[0])
+            return lambda n, lagged: steady
+        return lambda n, lagged: self._forcing_at(table[n])
+
+    def _forcing_at(self, factors: np.ndarray) -> Forcing:
+        direct = factors @ self.direct
+
+        def read(state: np.ndarray, time_derivative: np.ndarray | None) -> np.ndarray:
+            readings = self.outputs @ state + direct
+            return (
+                readings
+                if time_derivative is None
+                else readings + self.derivative_outputs @ time_derivative
+            )
+
+        return Forcing(factors @ self.loads, factors @ self.defects, read)
+
+    def mass(self, x: np.ndarray) -> np.ndarray:
+        return self._diagonals[0] * x
+
+    def solve(
+        self, shift: float, load: np.ndarray, guess: np.ndarray, accuracy: float
+    ) -> np.ndarray:
+        mass, stiffness = self._diagonals
+        return load / (shift * mass + stiffness)

@@ -1,0 +1,1 @@
+"""Model order reduction: Galerkin projection on a rational Krylov basis."""

@@ -1,0 +1,161 @@
+"""The rates that a reduced model must resolve, and an estimate of its error over them.
+
+With a constant potential, the Laplace transform of a solution is a sum of terms
+
+    x(sigma) = (K + sigma M)^-1 b,    sigma = z^alpha + rho,
+
+one for each input b. So a basis is good enough if it holds x(sigma) for the sigma that matter.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from ...expressions.coefficient import Coefficient
+from ...stepping.interface import Orders
+
+# The error varies slowly with log(sigma), so this many shifts cover ten decades.
+_SHIFTS = 16
+# Over a wider ratio of shifts, one pole converges so slowly that a round's change says little of
+# the error. The shifts are then served in bands of the second ratio.
+_ONE_POLE, _BAND = 1e5, 1e3
+
+
+@dataclass(frozen=True)
+class ShiftRange:
+    """The rates from `slow = 1/T^alpha` to `fast = (2/tau)^alpha`, and the potential's range."""
+
+    slow: float
+    fast: float
+    alpha: float
+    lowest: float = 0.0
+    highest: float = 0.0
+    others: Orders = ()
+
+    @classmethod
+    def of(
+        cls, alpha: float, end: float, step: float, lowest: float, highest: float
+    ) -> "ShiftRange":
+        lowest = max(lowest, 0.0)
+        return cls(end**-alpha, (2 / step) ** alpha, alpha, lowest, max(highest, lowest))
+
+    def with_orders(self, others: Orders) -> "ShiftRange":
+        """The range for the same times, with these derivatives added to that of order alpha."""
+        return replace(self, others=others)
+
+    def scaled(self, below: float, above: float) -> "ShiftRange":
+        """The range with its slow end multiplied by `below`, and its fast end by `above`."""
+        middle = np.sqrt(below * above)
+        others = tuple((order, b * middle ** (1 - order / self.alpha)) for order, b in self.others)
+        slow, lowest = below * self.slow, below * self.lowest
+        return ShiftRange(slow, above * self.fast, self.alpha, lowest, above * self.highest, others)
+
+    def symbol(self, rate: Any) -> Any:
+        """The Laplace symbol of the whole derivative, where `z^alpha` is `rate`."""
+        return rate + sum(weight * rate ** (order / self.alpha) for order, weight in self.others)
+
+    @property
+    def pole(self) -> float:
+        """The geometric middle, doubled because the fast end converges more slowly."""
+        slow, fast = self.symbol(self.slow) + self.lowest, self.symbol(self.fast) + self.highest
+        return float(2 * np.sqrt(slow * fast))
+
+    @property
+    def rates(self) -> np.ndarray:
+        """The values of `|z|^alpha` at which the error is estimated."""
+        return np.geomspace(self.slow, self.fast + self.highest - self.lowest, _SHIFTS)
+
+    @property
+    def shifts(self) -> np.ndarray:
+        """The test shifts, on the ray `arg z = pi/4`, as the transform of a history needs."""
+        return self.lowest + self.symbol(self.rates * np.exp(0.25j * np.pi * self.alpha))
+
+    def bands(self) -> list[np.ndarray]:
+        """The places of the shifts, in groups that one pole can serve, from fast to slow."""
+        width = np.log(abs(self.shifts[-1] / self.shifts[0]))
+        count = 1 if width <= np.log(_ONE_POLE) else int(np.ceil(width / np.log(_BAND)))
+        return np.array_split(np.arange(_SHIFTS), min(count, _SHIFTS // 2))[::-1]
+
+
+class Role(NamedTuple):
+    """How an input b enters, and its factor.
+
+    A "load" enters as it is. A "start" is `M u_0` and enters times sigma. A "dirichlet" is M times
+    a lift made at the pole, and enters times `sigma - pole`. A sensor's row or lift has no factor.
+    """
+
+    kind: Literal["load", "start", "dirichlet"]
+    factor: Coefficient | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Estimator:
+    """The system in a basis, orthonormal in M, whose last rounds began at `previous` vectors.
+
+    Convergence is geometric, so what these changed is the error before them, and in practice a
+    bound of the error after them. `loads` has a column for each input.
+    """
+
+    stiffness: np.ndarray
+    loads: np.ndarray
+    sensors: np.ndarray
+    roles: tuple[Role, ...]
+    measure: float
+    pole: float
+    previous: int
+
+    def _responses(self, shifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """x(sigma) and the last round's change in it, of shape (shifts, vectors, inputs)."""
+
+        def response(size: int) -> np.ndarray:
+            matrices = self.stiffness[:size, :size] + shifts[:, None, None] * np.eye(size)
+            return np.linalg.solve(matrices, self.loads[None, :size])
+
+        whole = response(len(self.stiffness))
+        change = whole.copy()
+        change[:, : self.previous] -= response(self.previous)
+        return whole, change
+
+    def _weights(self, shifts: np.ndarray) -> np.ndarray:
+        """The size of what multiplies each input at each shift: see `Role`."""
+        sizes = {"load": np.ones(shifts.size), "start": abs(shifts)}
+        sizes["dirichlet"] = np.maximum(abs(shifts), self.pole)
+        return np.column_stack([sizes[role.kind] for role in self.roles])
+
+    def _magnitude(self, x: np.ndarray) -> np.ndarray:
+        """The larger of the root mean square and the largest reading."""
+        mean = np.linalg.norm(x, axis=1) / np.sqrt(self.measure)
+        return np.maximum(mean, abs(self.sensors @ x).max(axis=1, initial=0))
+
+    def errors(self, span: ShiftRange) -> np.ndarray:
+        """The error of the fields and the readings at each shift, for the worst input b:
+
+        |x(sigma) - x_previous(sigma)| / max over sigma of |x(sigma)|.
+        """
+        shifts = span.shifts
+        if self.previous == len(self.stiffness):  # nothing new was left: the basis is exact
+            return np.zeros(shifts.size)
+        weights = self._weights(shifts)
+        size, change = (weights * self._magnitude(x) for x in self._responses(shifts))
+        return _relative(change, size.max(axis=0)).max(axis=1)
+
+    def reading_errors(self, span: ShiftRange, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The relative error of the readings alone, in two ways.
+
+        The first, by shift and sensor, is for all the inputs together, each with its largest
+        factor at `times`. The second, by shift, is for the worst input on its own.
+        """
+        shifts = span.shifts
+        if self.previous == len(self.stiffness):
+            return np.zeros((shifts.size, len(self.sensors))), np.zeros(shifts.size)
+        weights = self._weights(shifts) * [role.factor is not None for role in self.roles]
+        factors = np.array([abs(r.factor(t=times)).max() if r.factor else 0 for r in self.roles])
+        whole, change = self._responses(shifts)
+        size, error = (weights[:, None] * abs(self.sensors @ x) for x in (whole, change))
+        alone = _relative(error.max(axis=1), (weights * self._magnitude(whole)).max(axis=0))
+        return _relative(error @ factors, (size @ factors).max(axis=0)), alone.max(axis=1)
+
+
+def _relative(error: np.ndarray, size: np.ndarray) -> np.ndarray:
+    return error / np.where(size > 0, size, 1)

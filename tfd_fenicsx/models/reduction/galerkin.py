@@ -1,0 +1,163 @@
+"""Galerkin projection of a system on a basis, for any values of the non-affine parameters."""
+
+from collections.abc import Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from ...errors import InputError
+from ...expressions.coefficient import unit
+from ...expressions.formula import Values
+from ...fem.projection_defect import Defects
+from ...fem.system import System
+from ...fem.terms import Integral
+from .affine_model import AffineModel, AffineTerm
+from .inputs import Inputs, Memo
+
+# Vectors that go through a matrix together: enough for quick products, in little memory.
+_BLOCK = 8
+
+
+def _groups(integrals: Sequence[Integral]) -> list[list[Integral]]:
+    """Integrals that always change alike, and so are projected as one."""
+    found: dict[Any, list[Integral]] = {}
+    for integral in integrals:
+        found.setdefault(
+            (integral.kind, integral.factor.tree, integral.nonaffine_parameters), []
+        ).append(integral)
+    return list(found.values())
+
+
+class GalerkinProjector:
+    """Projects a system term by term. Its methods are collective.
+
+    `basis` is orthonormal in the system's M, and `stiffness` is its K in that basis.
+    """
+
+    def __init__(
+        self, system: System, inputs: Inputs, basis: np.ndarray, stiffness: np.ndarray
+    ) -> None:
+        self._system, self._inputs, self._basis, self._memo = system, inputs, basis, Memo()
+        self._stiffness = stiffness
+
+    def fields(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
+        """The starts and then the lifts: their coefficients in the basis, and what is left."""
+
+        def work() -> tuple[np.ndarray, np.ndarray]:
+            system, inputs = self._system, self._inputs
+            whole = np.array([f.vector for f in (*inputs.starts(values), *inputs.lifts(values))])
+            inside = system.sum([self._basis @ system.multiply(system.mass, x) for x in whole])
+            whole -= inside @ self._basis
+            return inside, whole
+
+        return self._memo("fields", self._inputs.in_fields, values, work)
+
+    def project(self, values: Values) -> AffineModel:
+        system, forms, inputs = self._system, self._system.forms, self._inputs
+        inside, fields = self.fields(values)
+        starts = [
+            AffineTerm("initial", start.factor, np.r_[inside[k], np.eye(len(fields))[k]])
+            for k, start in enumerate(inputs.starts(values))
+        ]
+        return AffineModel(
+            modes=len(self._basis),
+            masses=self._terms(forms.capacities, system.mass, np.eye(len(self._basis)), values),
+            stiffnesses=self._terms(
+                [*forms.diffusions, *forms.sinks], system.stiffness, self._stiffness, values
+            ),
+            defects=self._defects,
+            loads=self._loads(values),
+            rows=self._rows(fields, values),
+            starts=tuple(starts),
+            dirichlet_terms=tuple(lift.factor for lift in inputs.lifts(values)),
+            sensors=system.sensors.specs,
+            other_orders=system.experiment.equation.other_orders,
+        )
+
+    @cached_property
+    def _defects(self) -> np.ndarray:
+        """The loads' defects at the system's own values: the paper's methods fit none."""
+        system, defects = self._system, Defects(self._system)
+        loads = self._inputs.loads(system.values)
+        if not self._inputs.goal.fields:  # then the model is for the fit alone
+            return np.full((len(loads), len(system.sensors)), np.nan)
+        return np.reshape([defects.steady(x) for x in loads], (len(loads), len(system.sensors)))
+
+    def _loads(self, values: Values) -> tuple[AffineTerm, ...]:
+        projected = []
+        for load in self._inputs.loads(values):
+            inside = np.zeros(len(self._basis))
+            if load.vector is not None:
+                inside = self._system.sum(self._basis @ load.vector)
+            projected.append(AffineTerm(load.kind, load.factor, np.r_[inside, load.direct]))
+        return tuple(projected)
+
+    def _rows(self, fields: np.ndarray, values: Values) -> tuple[AffineTerm, ...]:
+        system, sensors = self._system, self._system.sensors
+        inside = self._memo(
+            "points", (), values, lambda: [sensors.read(x, {}) for x in self._basis]
+        )
+        points = np.array([*inside, *(sensors.read(x, {}) for x in fields)]).T
+        rows = [AffineTerm("sensor", unit("sensor"), points)]
+        for part in sensors.rows:
+            integral, array = part.integral, np.zeros_like(points)
+            row = self._memo(
+                part, integral.nonaffine_parameters, values, partial(sensors.row, part, values)
+            )
+            array[part.index] = system.sum(np.r_[self._basis @ row, fields @ row])
+            rows.append(AffineTerm(integral.kind, integral.factor, array))
+        return tuple(rows)
+
+    def _terms(
+        self, integrals: Sequence[Integral], whole: PETSc.Mat, known: np.ndarray, values: Values
+    ) -> tuple[AffineTerm, ...]:
+        """The terms of the matrix `whole`, whose projection on the basis is `known`."""
+        parts, system = _groups(integrals), self._system
+        if len(parts) == 1 and not (first := parts[0][0]).nonaffine_parameters:
+            array = self._bordered(whole, known, values) / first.factor.scalar(system.values)
+            return (AffineTerm(first.kind, first.factor, array),)
+        terms = []
+        for group in parts:
+            first, work = group[0], partial(self._group, group, values)
+            array = self._memo(
+                first, first.nonaffine_parameters | self._inputs.in_fields, values, work
+            )
+            terms.append(AffineTerm(first.kind, first.factor, array))
+        return tuple(terms)
+
+    @cached_property
+    def _scratch(self) -> PETSc.Mat:
+        return self._system.new_matrix()
+
+    def _group(self, group: Sequence[Integral], values: Values) -> np.ndarray:
+        system, matrix = self._system, self._scratch
+        matrix.zeroEntries()
+        system.add_integrals(matrix, [part.at(values) for part in group], factors=False)
+        if not np.isfinite(matrix.norm()):
+            raise InputError(f"{group[0].name} is not finite.")
+        core = self._tested(matrix, self._basis)
+        if system.no_dirichlet and group[0].kind == "diffusivity":
+            core[0] = core[:, 0] = 0  # the first vector is the constant: keep rounding out
+        return self._bordered(matrix, core, values)
+
+    def _tested(self, matrix: PETSc.Mat, vectors: np.ndarray) -> np.ndarray:
+        """The product `V' matrix vectors`."""
+        system, columns = self._system, [np.empty((len(self._basis), 0))]
+        for start in range(0, len(vectors), _BLOCK):
+            products = [system.multiply(matrix, x) for x in vectors[start : start + _BLOCK]]
+            columns.append(self._basis @ np.array(products).T)
+        return system.sum(np.hstack(columns))
+
+    def _bordered(self, matrix: PETSc.Mat, core: np.ndarray, values: Values) -> np.ndarray:
+        """A term's array: `core`, with the fields' columns and the sensors' rows."""
+        system, fields = self._system, self.fields(values)[1]
+        top = np.hstack([core, self._tested(matrix, fields)])
+        bottom = np.zeros((len(system.sensors), top.shape[1]))
+        for index, test_function in system.sensors.test_functions.items():
+            row = np.empty(system.size)
+            with system.vectors(test_function, row) as pair:
+                matrix.multTranspose(*pair)  # one term of a symmetric matrix need not be symmetric
+            bottom[index] = system.sum(np.r_[self._basis @ row, fields @ row])
+        return np.vstack([top, bottom])

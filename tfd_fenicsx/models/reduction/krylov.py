@@ -1,0 +1,258 @@
+"""A rational Krylov basis, which holds `(K + sigma M)^-1 b` for a whole range of shifts.
+
+It is the block rational Arnoldi method (Ruhe, Linear Algebra Appl. 58, 1984). With one pole s and
+`S = (K + s M)^-1`,
+
+    (K + sigma M)^-1 b = sum_k (s - sigma)^k (S M)^k S b,
+
+so the space of `S b`, `S M S b`, ... serves every sigma, at one factorisation in all. Each round
+applies `S M` to the vectors that the round before added, and orthonormalises the results in M.
+
+For a large sigma the solution is nearly the initial value, so a basis that is grown from the
+sensors gains much from seeds: that value, the lifts of the Dirichlet data, and the constant.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from ...errors import NumericalError
+from ...fem.solvers.shifted import Solver
+from ...fem.system import System
+from ...runtime.limits import require_memory
+from ...runtime.parallel import on_root
+from ...runtime.watch import checkpoint
+from .error_estimate import Estimator, Role, ShiftRange
+from .tolerances import Tolerance
+
+# Ten decades of rates take about 50 rounds; more than this means that something is wrong.
+_MOST_ROUNDS = 80
+# Rounds at the first pole. If they do not suffice, the pole goes to where the error is ...
+_PATIENCE = 20
+# ... and stays there for this many rounds, which pay for its factorisation.
+_ROUNDS_PER_POLE = 4
+# Within this factor of the goal, it gets this many more rounds, which a new factor would cost.
+_NEARLY_DONE, _GRACE = 30, 8
+# However little a vector carries, it is solved for to this accuracy.
+_LOOSEST_SOLVE = 1e-3
+# A vector that orthogonalisation shrinks to this share of its squared norm is only rounding.
+_NOTHING_NEW = 1e-26
+# A unit vector that a second pass shrinks below this was rounding too: "twice is enough".
+_STILL_NEW = 0.25
+# Enough for most problems. Pages cost memory only once they are written.
+_FIRST_CAPACITY = 48
+
+
+def _sensitivities(system: System) -> np.ndarray:
+    """The size of each sensor's reading of a unit field, so that units do not weigh errors."""
+    sizes = np.ones(len(system.sensors))
+    for index, row in system.sensor_rows.items():
+        size = system.sum(abs(row).sum())
+        if (
+            index in system.sensors.test_functions
+        ):  # a difference across one cell, not across the body
+            size /= system.facts.dofs ** (1 / system.facts.dimension)
+        sizes[index] = size or 1.0
+    return sizes
+
+
+class RationalKrylovBasis:
+    """A growing basis, whose `vectors` are orthonormal in M and zero at Dirichlet dofs.
+
+    `inputs` are the b whose error is estimated, each with its role.
+    """
+
+    def __init__(self, system: System, inputs: Sequence[tuple[Role, np.ndarray]]) -> None:
+        self._system, self._inputs = system, [vector for _, vector in inputs]
+        self._roles = tuple(role for role, _ in inputs)
+        self.sensitivity = _sensitivities(system)
+        self._store = np.empty((_FIRST_CAPACITY, system.size))
+        self._stiffness = np.empty((0, 0))
+        # With seeds: an orthonormal basis of the solutions alone, as coefficients of `vectors`.
+        self._chain: np.ndarray | None = None
+        self._projected = np.empty((0, len(self._inputs)))
+        self._readings = np.empty((0, len(system.sensors)))
+
+    @property
+    def vectors(self) -> np.ndarray:
+        return self._store[: len(self._stiffness)]
+
+    @property
+    def stiffness(self) -> np.ndarray:
+        return self._stiffness
+
+    def extend(self, candidates: Sequence[np.ndarray]) -> np.ndarray:
+        """Add what is new in `candidates`, and return M times that.
+
+        Gram-Schmidt runs twice, since a row may be nearly in the basis or nearly parallel to its
+        neighbour.
+        """
+        start = len(self._stiffness)
+        self._reserve(start + len(candidates))
+        rows = self._store[start : start + len(candidates)]
+        np.stack(candidates, out=rows)
+        weighted = self._mass(rows)
+        squares = self._system.sum(np.einsum("ij,ij->i", rows, weighted))
+        new = self._orthonormalise(rows, weighted, _NOTHING_NEW * squares)
+        rows, weighted = rows[: new.sum()], weighted[: new.sum()]
+        self._mass(rows, out=weighted)  # cancellation has left it inexact
+        still_new = self._orthonormalise(rows, weighted, np.full(len(rows), _STILL_NEW))
+        if not still_new.all():
+            # That row was rounding, but the first pass has taken parts of the later ones into it.
+            false = np.flatnonzero(new)[still_new.argmin()]
+            others = [row for index, row in enumerate(candidates) if index != false]
+            return self.extend(others) if others else weighted[:0]
+        if len(rows):
+            self._project(start, start + len(rows))
+        return weighted
+
+    def seed(self, vectors: Sequence[np.ndarray]) -> None:
+        """Add vectors that cost no solve, and from which the basis is not grown any further."""
+        self.extend([self._free(vector) for vector in vectors])
+        self._chain = np.empty((0, len(self._stiffness)))
+
+    def _reserve(self, rows: int) -> None:
+        if rows > len(self._store):
+            system = self._system
+            size = 8.0 * rows * system.facts.dofs
+            require_memory(system.comm, size, "The reduced model", 'Use model = "full".')
+            larger = np.empty((2 * rows, system.size))
+            larger[: len(self._stiffness)] = self.vectors
+            self._store = larger
+
+    def _mass(self, rows: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        products = np.empty_like(rows) if out is None else out
+        for pair in zip(rows, products, strict=True):
+            with self._system.vectors(*pair) as vectors:
+                self._system.mass.mult(*vectors)
+        return products
+
+    def _orthonormalise(
+        self, rows: np.ndarray, weighted: np.ndarray, least: np.ndarray
+    ) -> np.ndarray:
+        """One pass, in place, over `rows` and `weighted = M rows`.
+
+        The rows whose squared norms stay above `least` move to the front. Returns which they were.
+        """
+        system = self._system
+        rows -= system.sum(weighted @ self.vectors.T) @ self.vectors
+        self._mass(rows, out=weighted)
+        count, kept = 0, np.zeros(len(rows), dtype=bool)
+        for index, (row, product) in enumerate(zip(rows, weighted, strict=True)):
+            for j in range(count):
+                overlap = system.sum(weighted[j] @ row)
+                row -= overlap * rows[j]
+                product -= overlap * weighted[j]
+            if (square := system.sum(row @ product)) > least[index]:
+                np.divide(row, np.sqrt(square), out=rows[count])
+                np.divide(product, np.sqrt(square), out=weighted[count])
+                count, kept[index] = count + 1, True
+        return kept
+
+    def _project(self, start: int, stop: int) -> None:
+        """Take the stored rows from `start` to `stop` into the basis and its small matrices."""
+        system, rows = self._system, self._store[start:stop]
+        products = np.array([system.apply_stiffness(row) for row in rows])
+        columns = system.sum(products @ self._store[:stop].T)
+        stiffness = np.pad(self._stiffness, (0, len(rows)))
+        stiffness[start:] = columns
+        stiffness = np.tril(stiffness) + np.tril(stiffness, -1).T
+        if system.no_dirichlet:  # the first vector is the constant: keep rounding out of its row
+            level = system.measure**-0.5
+            stiffness[0, start:] = stiffness[start:, 0] = level * system.sum(
+                rows @ system.stiffness_row_sums
+            )
+        self._stiffness = stiffness
+        inputs = system.sum([rows @ b for b in self._inputs]).T
+        self._projected = np.vstack([self._projected, inputs])
+        self._readings = np.vstack([self._readings, [system.read(row) for row in rows]])
+
+    def _free(self, load: np.ndarray) -> np.ndarray:
+        """A load with zeros at the Dirichlet dofs."""
+        if not self._system.no_dirichlet:
+            load = load.copy()
+            load[self._system.dirichlet_dofs] = 0
+        return load
+
+    def grow(
+        self, solver: Solver, heads: list[np.ndarray], span: ShiftRange, goal: Tolerance
+    ) -> Estimator:
+        """Extend by `S heads`, `S M S heads` and so on, until the goal is met."""
+        bands = span.bands() if goal.fields else []
+        if len(bands) < 2:
+            return self._extend_until(solver, heads, span, goal, goal.pole(span), slice(None))
+        for band in bands:
+            # Each band starts from the inputs, with what the others have added as its seeds.
+            self._chain = np.empty((0, len(self._stiffness)))
+            solver.freeze(pole := float(np.sqrt(abs(span.shifts[band[[0, -1]]].prod()))))
+            estimator = self._extend_until(solver, heads, span, goal, pole, band)
+        return estimator
+
+    def _extend_until(
+        self,
+        solver: Solver,
+        heads: list[np.ndarray],
+        span: ShiftRange,
+        goal: Tolerance,
+        pole: float,
+        band: np.ndarray | slice,
+    ) -> Estimator:
+        """Meet the goal at the shifts in `band`."""
+        system, excess = self._system, 1 / goal.tolerance
+        sizes = [len(self._stiffness)]
+        for count in range(1, _MOST_ROUNDS + 1):
+            checkpoint(system.comm, "Reducing the model")
+            # Later vectors carry less of the solution, so they need fewer digits.
+            accuracy = min(goal.solver_share / excess, _LOOSEST_SOLVE)
+            if heads:
+                heads = [solver.solve(pole, self._free(b), tolerance=accuracy) for b in heads]
+                heads = self._continued(heads)
+            if len(self._stiffness) > sizes[-1]:
+                sizes.append(len(self._stiffness))
+            if not heads:  # nothing new was left: the basis is exact
+                return self._estimator(sizes[-1], span, goal)
+            if len(sizes) <= goal.rounds:  # the first solutions may lie among the seeds
+                continue
+            estimator = self._estimator(sizes[-1 - goal.rounds], span, goal)
+            errors = on_root(system.comm, partial(goal.excess, estimator, span))[band]
+            if (excess := errors.max()) <= 1:
+                return estimator
+            patience = _PATIENCE + (_GRACE if excess < _NEARLY_DONE else 0)
+            if count >= patience and count % _ROUNDS_PER_POLE == 0:
+                solver.freeze(pole := float(abs(span.shifts[band][errors.argmax()])))
+        raise NumericalError(
+            f"The reduced model's error is still {excess * goal.tolerance:.1e} with "
+            f'{len(self._stiffness)} vectors. Use model = "full".'
+        )
+
+    def _continued(self, solutions: list[np.ndarray]) -> list[np.ndarray]:
+        """Add a round's solutions, and return the next round's right-hand sides.
+
+        These are M times the solutions, made orthogonal to the earlier solutions. They must not be
+        made orthogonal to the seeds: the next solves would then be spent on those.
+        """
+        weighted = self.extend(solutions)
+        if self._chain is None:
+            return list(weighted)
+        system, vectors = self._system, self.vectors
+        fresh = system.sum([vectors @ system.multiply(system.mass, x) for x in solutions])
+        chain = np.pad(self._chain, ((0, 0), (0, len(weighted))))
+        for solution in fresh:  # one by one: in a QR, one that adds nothing would spoil the next
+            new = solution - (chain @ solution) @ chain
+            new -= (chain @ new) @ chain
+            if new @ new > _NOTHING_NEW * (solution @ solution):
+                chain = np.vstack([chain, new / np.linalg.norm(new)])
+        added, self._chain = chain[len(self._chain) :], chain
+        return [system.multiply(system.mass, row @ vectors) for row in added]
+
+    def _estimator(self, previous: int, span: ShiftRange, goal: Tolerance) -> Estimator:
+        return Estimator(
+            self._stiffness,
+            self._projected,
+            (self._readings / self.sensitivity).T,
+            self._roles,
+            self._system.measure,
+            goal.pole(span),
+            previous,
+        )

@@ -1,0 +1,153 @@
+"""The reduced models of an experiment, as a function of its fitted parameters."""
+
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from typing import Any
+
+from ...errors import Interrupted, TfdError
+from ...expressions.formula import Values
+from ...problem.positivity import signs
+from ...problem.potential import Curve
+from ...runtime.parallel import on_root
+from ..reduced_order import ReducedModel
+from .affine_model import AffineModel, Perturbations
+from .error_estimate import ShiftRange
+from .galerkin import GalerkinProjector
+from .reductor import Reduction, Reductor
+
+# Opens the matrices at these values of the parameters, for these rates, on this stack.
+type Opener = Callable[[ExitStack, Values, ShiftRange], Reductor]
+
+# A basis made at values this near, relatively, is as good as a new one: the readings' error is of
+# second order in the change, and has the basis's own misses as two more factors.
+_NEAR = 0.01
+# A difference quotient goes back and forth between a few values of the parameters in coefficients.
+_KEPT_PROJECTIONS = 8
+
+
+class ParametricModel:
+    """The reduced model as a function of the fitted parameters.
+
+    `at` gives the model for any values, in one basis; `update_basis` makes that basis fit them.
+
+    Call both inside `run`, on rank 0 alone: the other ranks join in where the mesh is needed.
+
+    Attributes:
+        parameters: the fitted ones.
+        used: the names of those that stand in the equation or the sensors, and perhaps alpha.
+        positive: the names of those that must stay above zero there.
+        reduction: the present basis, with its model at the values that it was made for.
+    """
+
+    def __init__(
+        self,
+        stack: ExitStack,
+        opener: Opener,
+        span: ShiftRange,
+        shared: Reduction | None,
+    ) -> None:
+        self._opener = opener
+        self._stack = stack.enter_context(ExitStack())
+        self._open: tuple[Reductor, GalerkinProjector] | None = None
+        self._projections: dict[tuple[float, ...], AffineModel] = {}
+        if shared is None:
+            self._rebuild({}, span)
+        else:
+            self.reduction = shared
+        experiment = self.reduction.experiment
+        self._comm, self._nominal = experiment.problem.mesh.comm, dict(experiment.scope.values)
+        self.parameters = tuple(p for p in experiment.problem.declared if p.fitted)
+        self.used, self.positive = experiment.used, experiment.positive
+        self._signs = [sign for sign in signs(experiment.equation) if sign.parameters]
+
+    def run[T](self, work: Callable[[], T]) -> T:
+        """Do `work` on rank 0, and give every rank its result or its error. Collective."""
+        comm = self._comm
+
+        def lead() -> T:
+            try:
+                return work()
+            finally:
+                comm.bcast(None)
+
+        while comm.rank > 0 and (call := comm.bcast(None)) is not None:
+            with suppress(TfdError, Interrupted):  # rank 0 has the same error, and decides
+                getattr(self, call[0])(*call[1:])
+        return on_root(comm, lead)
+
+    def _on_all_ranks(self, method: Callable[..., Any], *arguments: Any) -> Any:
+        self._comm.bcast((method.__name__, *arguments))
+        return method(*arguments)
+
+    def at(self, values: Values, perturbations: Perturbations | None = None) -> ReducedModel:
+        """The model at these values. It raises `InputError` if they make the problem invalid."""
+        values = self._nominal | dict(values)
+        if not all(sign.settled(values, self.reduction.box) for sign in self._signs):
+            self._on_all_ranks(self._require_signs, values)
+        return self._projection(values).model(values, perturbations)
+
+    def _projection(self, values: Values) -> AffineModel:
+        if not self._moved(self.reduction.nonaffine_parameters, values, 0):
+            return self.reduction.projection
+        key = tuple(values[name] for name in sorted(self.reduction.nonaffine_parameters))
+        projection = self._projections.pop(key, None) or self._on_all_ranks(self._project, values)
+        self._projections[key] = projection
+        if len(self._projections) > _KEPT_PROJECTIONS:
+            del self._projections[next(iter(self._projections))]
+        return projection
+
+    def update_basis(
+        self,
+        values: Values,
+        span: ShiftRange,
+        potential: Curve | None = None,
+        *,
+        fields: bool = False,
+    ) -> bool:
+        """Make the models accurate near `values`, for these rates; say whether they changed.
+
+        With `fields`, the states of the model at `values` also expand to the right fields. Only
+        a hyper-reduced model depends on the `potential`.
+        """
+        values, reduction = self._nominal | dict(values), self.reduction
+        span = span.with_orders(reduction.experiment.equation.orders_at(values))
+        if not self._moved(reduction.basis_parameters, values, 0 if fields else _NEAR):
+            own = reduction.experiment.scope.values
+            slower = reduction.projection.speed(own) / reduction.projection.speed(values)
+            excess = reduction.goal.excess(reduction.estimator, span.scaled(slower, slower))
+            if excess.max() <= reduction.goal.spare:
+                return False
+        self._on_all_ranks(self._rebuild, values, span)
+        return True
+
+    def _moved(self, names: frozenset[str], values: Values, share: float) -> bool:
+        own = self.reduction.experiment.scope.values
+        sizes = {name: max(abs(own[name]), abs(values[name])) for name in names}
+        return any(abs(values[name] - own[name]) > share * sizes[name] for name in names)
+
+    def _close(self) -> None:
+        self._open = None
+        self._stack.close()
+
+    def _rebuild(self, values: Values, span: ShiftRange) -> None:
+        self._close()
+        reductor = self._opener(self._stack, values, span)
+        self.reduction = reductor.reduce()
+        self._projections.clear()
+        self._open = reductor, reductor.projector(self.reduction)
+        if not self.reduction.nonaffine_parameters:  # the fit can use the memory
+            self._close()
+
+    def _opened(self) -> tuple[Reductor, GalerkinProjector]:
+        if self._open is None:
+            self._close()
+            reduction = self.reduction
+            reductor = self._opener(self._stack, reduction.experiment.scope.values, reduction.span)
+            self._open = reductor, reductor.projector(reduction)
+        return self._open
+
+    def _require_signs(self, values: Values) -> None:
+        self._opened()[0].system.forms.require_signs(values)
+
+    def _project(self, values: Values) -> AffineModel:
+        return self._opened()[1].project(values)

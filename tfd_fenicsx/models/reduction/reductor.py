@@ -1,0 +1,265 @@
+"""Reduce an experiment: grow a basis, project on it, and keep what ties it to the mesh."""
+
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from ...fem.sensors.points import SensorPoints
+from ...fem.solvers.rounding import check_rates, check_rounding
+from ...fem.solvers.shifted import Solver
+from ...fem.system import MeshFacts, System
+from ...fem.value_ranges import ValueRanges
+from ...problem.experiment import Experiment
+from ...problem.problem import Problem
+from ...runtime.parallel import on_root
+from ..common import ModelFacts
+from ..reduced_order import ReducedModel
+from .affine_model import AffineModel
+from .error_estimate import Estimator, Role, ShiftRange
+from .galerkin import GalerkinProjector
+from .inputs import Inputs
+from .krylov import RationalKrylovBasis
+from .tolerances import OutputTolerance, Tolerance
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Reduction:
+    """What `reduce` returns, for `solve` and `invert` to share. It needs no closing.
+
+    Attributes:
+        model: the reduced model itself, at the experiment's own values of its parameters.
+        projection: gives it for other values of the parameters that are not `nonaffine_parameters`.
+        nonaffine_parameters: the fitted parameters that stand inside a coefficient.
+        basis_parameters: those whose change the basis follows only to first order.
+        error: the estimated relative error, for the rates of `span`.
+        cell_rate: the rate of diffusion across the coarsest cell.
+        vectors: the basis and then the fields outside it, as rows of this rank's dofs.
+        work: the linear solves, their iterations and the set-ups that it took.
+    """
+
+    experiment: Experiment
+    model: ReducedModel
+    projection: AffineModel
+    nonaffine_parameters: frozenset[str]
+    basis_parameters: frozenset[str]
+    span: ShiftRange
+    error: float
+    goal: Tolerance
+    estimator: Estimator
+    space: fem.FunctionSpace
+    mesh_facts: MeshFacts
+    box: np.ndarray
+    sites: SensorPoints
+    cell_rate: float
+    vectors: tuple[np.ndarray, np.ndarray]
+    work: tuple[int, int, int]
+    notes: tuple[str, ...]
+    extremes: ValueRanges
+
+    def __repr__(self) -> str:
+        return f"<Reduced model: {self.rates.size} vectors, estimated error {self.error:.1e}>"
+
+    @property
+    def problem(self) -> Problem:
+        return self.experiment.problem
+
+    @property
+    def tolerance(self) -> float:
+        return self.goal.tolerance
+
+    @property
+    def rates(self) -> np.ndarray:
+        return self.model.rates
+
+    @property
+    def sensors(self) -> np.ndarray:
+        return self.sites.positions
+
+    def estimate(self, span: ShiftRange) -> float:
+        """The relative error of the reduction for the times of `span`. Collective."""
+        span = span.with_orders(self.model.other_orders)
+        return self.run(lambda: self.goal.error(self.estimator, span))
+
+    def facts(self) -> ModelFacts:
+        return ModelFacts("reduced", self.rates.size, self.error, *self.work)
+
+    def expander(self, model: ReducedModel) -> Callable[[np.ndarray], np.ndarray]:
+        """Takes a state of `model`, which shares this basis, to this rank's dofs."""
+        (basis, fields), coordinates = self.vectors, model.coordinates
+
+        def expand(state: np.ndarray) -> np.ndarray:
+            inside, outside = np.split(coordinates @ state, [len(basis)])
+            return inside @ basis + outside @ fields
+
+        return expand
+
+    def run[T](self, work: Callable[[], T]) -> T:
+        # Done once and shared, results cannot differ between ranks on unlike processors.
+        return on_root(self.problem.mesh.comm, work)
+
+
+# About how many solves a basis takes, for the choice of the preconditioner.
+TYPICAL_BASIS = 30
+# The flux through a boundary grows with the rate, so faster rates than the first sample's reach it.
+_FLUX_REACH = 4
+
+
+def _expected_solves(goal: Tolerance, span: ShiftRange, sensors: int) -> int:
+    """The solves that a basis takes: a sensor needs 5 if rates span 45-fold, and 20 at 650."""
+    if goal.fields:
+        return TYPICAL_BASIS
+    return min(round(sensors * np.sqrt(span.fast / span.slow)), TYPICAL_BASIS)
+
+
+class Reductor:
+    """Builds a reduction, and holds its matrices and solver until `stack` closes. Collective.
+
+    K is symmetric, so a reading's error is the product of two errors: that of the solution for
+    the input, and that of the solution for the sensor's row. A basis may be grown from either:
+
+    - from the inputs, it gives the fields too;
+    - from the sensors, it gives their readings for every input at once. That is cheaper where
+      they are fewer, and no fields are wanted;
+    - from both, where a fitted parameter changes a coefficient or the balance of the terms of K or
+    M.
+      The error is then of second order in that change, so the readings' derivatives are right.
+    """
+
+    def __init__(
+        self,
+        stack: ExitStack,
+        experiment: Experiment,
+        degree: int,
+        petsc: Mapping[str, Any] | None,
+        span: ShiftRange,
+        goal: Tolerance,
+    ) -> None:
+        self.system = system = System(stack, experiment, degree)
+        self._solver = Solver(system, petsc, _expected_solves(goal, span, len(system.sensors)))
+        if system.sensors.test_functions and not goal.fields:
+            span = span.scaled(1, _FLUX_REACH)
+        self._inputs = Inputs(system, self._solver, goal.pole(span), goal)
+        forms = system.forms
+        matrices = [forms.capacities, [*forms.diffusions, *forms.sinks]]
+        integrals = [*matrices[0], *matrices[1], *(part.integral for part in system.sensors.rows)]
+        self._nonaffine_parameters = self._inputs.in_loads.union(
+            self._inputs.in_fields, *(integral.nonaffine_parameters for integral in integrals)
+        )
+        # Factors that change the balance between the terms of a matrix.
+        uneven = [m for m in matrices if len({integral.factor.tree for integral in m}) > 1]
+        self._basis_parameters = self._nonaffine_parameters.union(
+            *(i.factor.parameters for m in uneven for i in m)
+        )
+        if self._basis_parameters and isinstance(goal, OutputTolerance):
+            goal = replace(goal, derivatives=True)
+        self._span, self._goal = span, goal
+
+    def reduce(self) -> Reduction:
+        system = self.system
+        basis, estimator = self._grow()
+        projector = GalerkinProjector(system, self._inputs, basis, estimator.stiffness)
+        projection = projector.project(system.values)
+        model = projection.agreed_model(system.comm, system.values)
+        check_rates(system, self._solver, model.rates, self._span.slow)
+        return Reduction(
+            experiment=system.experiment,
+            model=model,
+            projection=projection,
+            error=on_root(system.comm, lambda: self._goal.error(estimator, self._span)),
+            estimator=estimator,
+            cell_rate=self._solver.rates.coarsest,
+            vectors=(basis, projector.fields(system.values)[1]),
+            **self._facts(),
+        )
+
+    def _facts(self) -> dict[str, Any]:
+        """The fields of a `Reduction` that do not depend on its basis."""
+        system, solver = self.system, self._solver
+        return {
+            "nonaffine_parameters": self._nonaffine_parameters,
+            "basis_parameters": self._basis_parameters,
+            "span": self._span,
+            "goal": self._goal,
+            "space": system.space,
+            "mesh_facts": system.facts,
+            "box": system.subdomains.box,
+            "sites": system.sensors.sites,
+            "work": (solver.solves, solver.iterations, solver.setups),
+            "notes": (
+                *system.sensors.sites.points.notes,
+                *self._inputs.notes,
+                *system.quadrature.notes,
+                *solver.notes(),
+            ),
+            "extremes": system.quadrature.extremes,
+        }
+
+    def projector(self, reduction: Reduction) -> GalerkinProjector:
+        """A projector on the basis of a reduction of this experiment, for other values."""
+        basis, stiffness = reduction.vectors[0], reduction.estimator.stiffness
+        return GalerkinProjector(self.system, self._inputs, basis, stiffness)
+
+    def _grow(self) -> tuple[np.ndarray, Estimator]:
+        system, solver = self.system, self._solver
+        starts = [field.vector for field in self._inputs.starts(system.values)]
+        solver.freeze(self._goal.pole(self._span))
+        check_rounding(system, solver, self._span.slow)
+        inputs = self._driving() + (self._sensing() if self._basis_parameters else [])
+        basis = RationalKrylovBasis(system, inputs)
+        if self._sensors_are_cheaper(inputs):
+            lifts = [field.vector for field in self._inputs.lifts(system.values)]
+            basis.seed([np.ones(system.size), *starts, *lifts])
+            heads = [b for _, b in self._sensing()]
+        else:
+            heads = self._heads(basis, inputs)
+        estimator = basis.grow(solver, heads, self._span, self._goal)
+        return basis.vectors, estimator
+
+    def _heads(
+        self, basis: RationalKrylovBasis, inputs: list[tuple[Role, np.ndarray]]
+    ) -> list[np.ndarray]:
+        """The first right-hand sides of a basis that grows from its inputs."""
+        system = self.system
+        if not system.no_dirichlet:
+            return [b for _, b in inputs]
+        # The constant and the initial value may join the basis as they are.
+        constant = basis.extend([np.ones(system.size)])
+        starts = basis.extend([field.vector for field in self._inputs.starts(system.values)])
+        loads = [b for role, b in inputs if role.kind == "load"]
+        # Without a reaction or Robin term the constant is a mode, and a solve would only give it
+        # back.
+        return [*loads, *(constant if system.forms.sinks else ()), *starts]
+
+    def _sensors_are_cheaper(self, inputs: list[tuple[Role, np.ndarray]]) -> bool:
+        system = self.system
+        if self._goal.fields or self._basis_parameters:
+            return False
+        driven = sum(bool(system.sum(np.count_nonzero(b))) for _, b in inputs)
+        return len(system.sensors) + len(system.sensors.test_functions) < driven
+
+    def _driving(self) -> list[tuple[Role, np.ndarray]]:
+        inputs, values = self._inputs, self.system.values
+        loads = [(x.factor, x.vector) for x in inputs.loads(values) if x.vector is not None]
+        return [
+            *((Role("load", factor), vector) for factor, vector in loads),
+            *((Role("start", f.factor), self._mass(f.vector)) for f in inputs.starts(values)),
+            *((Role("dirichlet", f.factor), self._mass(f.vector)) for f in inputs.lifts(values)),
+        ]
+
+    def _sensing(self) -> list[tuple[Role, np.ndarray]]:
+        sensors = self.system.sensors
+        return [
+            *((Role("load"), row) for row in sensors.point_rows()),
+            *((Role("load"), row) for row in self.system.sensor_rows.values()),
+            *(
+                (Role("start"), self._mass(test_function))
+                for test_function in sensors.test_functions.values()
+            ),
+        ]
+
+    def _mass(self, x: np.ndarray) -> np.ndarray:
+        return self.system.multiply(self.system.mass, x)

@@ -1,1 +1,0 @@
-"""Reduced models of problems with terms that are no sums of a(t) f(x)."""

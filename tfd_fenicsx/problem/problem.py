@@ -1,0 +1,236 @@
+"""`Problem`: the equation on a mesh, as the user states it."""
+
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+from dolfinx.mesh import Mesh, MeshTags
+
+from ..errors import InputError, require_choice
+from ..expressions.coefficient import Region
+from ..expressions.scope import FunctionLike, Scope, SumLike, require_names
+from ..expressions.table import RecordLike, Table
+from .boundary import BoundaryMarker, ConditionLike, condition
+from .equation import Equation, Matrix, OtherOrder, PointSource
+from .mesh import require_usable
+from .parameters import Parameter, ParameterLike, parameter
+from .sensors import checked_point
+
+type ByRegion[T] = T | Mapping[str | int, T]
+type DiffusivityLike = FunctionLike | Sequence[Sequence[FunctionLike]] | np.ndarray
+type Coordinates = Literal["cartesian", "cylindrical", "spherical"]
+
+_MOST_DIMENSIONS = {"cartesian": 3, "cylindrical": 2, "spherical": 1}
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The equation, but for its potential rho::
+
+        capacity (d_t^alpha u + rho(t) u) - div(diffusivity grad u) + absorption u = source.
+
+    Functions may be numbers, formulas, callables, UFL expressions or DOLFINx functions.
+    A callable takes those of `x` (shape (3, n)), `t` and `u` that it names, and then any
+    parameters. The five functions of the equation may also be dicts by region.
+
+    Args:
+        mesh: any DOLFINx mesh.
+        alpha: the order of the Caputo derivative, in (0, 1].
+        other_orders: dicts with an `order` in (0, 1] and a `weight`, which are numbers or formulas
+            of parameters. Each adds `weight d_t^order u` to `d_t^alpha u`.
+        source: of position, time and u; or a list of pairs `(a(t), f(x))`, which are summed. It is
+            zero in regions that a dict leaves out.
+        initial: of position.
+        diffusivity: of position, or a symmetric positive matrix of such functions.
+        absorption: of position, not negative. It is zero in regions that a dict leaves out.
+        capacity: of position, and positive: a porosity, a storage or a heat capacity.
+        point_sources: dicts with a `point`, and the `rate(t)` that is put in there in all.
+        boundary: `Dirichlet`, `Flux` or `Robin` by place: "xmin" to "zmax", a group's name or
+            number, a predicate of `x`, or "all" for the rest. Elsewhere there is no flux.
+        parameters: names for every formula. Each is a number, an unknown `{"guess": ...}` with
+            optional `"bounds"`, or a measured `{"value": ..., "error": ...}`.
+        tables: series that formulas call by name, as in `inlet(t)`, linear between their rows.
+        coordinates: "cylindrical" takes x as the radius and, in 2D, y as the axis. "spherical"
+            takes x as the radius, in 1D.
+        degree: of the Lagrange elements, 1 or 2.
+        cell_tags, facet_tags: numbered groups, for a mesh that does not carry its own.
+    """
+
+    mesh: Mesh
+    _: KW_ONLY
+    alpha: float
+    other_orders: Sequence[Mapping[str, float | str]] = ()
+    source: ByRegion[SumLike] = 0.0
+    initial: ByRegion[FunctionLike] = 0.0
+    diffusivity: ByRegion[DiffusivityLike] = 1.0
+    absorption: ByRegion[FunctionLike] = 0.0
+    capacity: ByRegion[FunctionLike] = 1.0
+    point_sources: Sequence[Mapping[str, Any]] = ()
+    boundary: Mapping[BoundaryMarker, ConditionLike] | None = None
+    parameters: Mapping[str, ParameterLike] | None = None
+    tables: Mapping[str, RecordLike] | None = None
+    coordinates: Coordinates = "cartesian"
+    degree: int = 1
+    cell_tags: MeshTags | None = None
+    facet_tags: MeshTags | None = None
+
+    def __post_init__(self) -> None:
+        self._check_mesh()
+        if not (isinstance(self.alpha, numbers.Real) and 0 < self.alpha <= 1):
+            raise InputError(f"alpha must satisfy 0 < alpha <= 1, not {self.alpha!r}.")
+        object.__setattr__(self, "alpha", float(self.alpha))
+        for key, example in (
+            ("boundary", '{"all": Dirichlet(0)}'),
+            ("parameters", '{"D": {"guess": 1}}'),
+            ("tables", '{"inlet": "inlet.csv"}'),
+        ):
+            if not isinstance(getattr(self, key), Mapping | None):
+                raise InputError(f"{key} must be a dict, such as {example}.")
+        # Copies, so that a loop may reuse its dict for the next problem.
+        for key in _CONTAINERS:
+            object.__setattr__(self, key, _copied(getattr(self, key)))
+        require_names(self.parameters or (), self.tables or ())
+        # A slip in a formula shows now. The tables are read when the start time is known.
+        self.equation(Scope(self.values, tables={name: Table(name) for name in self.tables or ()}))
+
+    def _check_mesh(self) -> None:
+        if not isinstance(self.mesh, Mesh):
+            raise InputError(
+                f"mesh must be a DOLFINx mesh, not {type(self.mesh).__name__}. "
+                "Open a file with read_mesh(path)."
+            )
+        require_usable(self.mesh)
+        if self.mesh.geometry.x.dtype != np.float64:
+            raise InputError("The mesh must have float64 coordinates.")
+        if self.degree not in (1, 2):
+            raise InputError(f"degree must be 1 or 2, not {self.degree!r}.")
+        require_choice("coordinates", self.coordinates, _MOST_DIMENSIONS)
+        if (dimension := self.mesh.geometry.dim) > (most := _MOST_DIMENSIONS[self.coordinates]):
+            raise InputError(
+                f'coordinates = "{self.coordinates}" takes x as the radius, on a mesh of at most '
+                f"{most} dimension(s). This one has {dimension}."
+            )
+
+    @property
+    def declared(self) -> tuple[Parameter, ...]:
+        """The parameters, checked."""
+        return tuple(parameter(*item) for item in (self.parameters or {}).items())
+
+    @property
+    def values(self) -> dict[str, float]:
+        """The value or guess of each parameter, and alpha."""
+        return {p.name: p.value for p in self.declared} | {"alpha": self.alpha}
+
+    def equation(self, scope: Scope) -> Equation:
+        """The checked data, with the names of `scope` put in."""
+        space = "xyz"[: self.mesh.geometry.dim]
+
+        def steady(name: str, value: Any) -> Any:
+            return scope.coefficient(name, value, space)
+
+        return Equation(
+            source=tuple(
+                term
+                for region, (name, value) in _regions("source", self.source).items()
+                for term in scope.terms(name, value, space + "tu", region)
+            ),
+            point_sources=_point_sources(scope, self.point_sources, self.mesh.topology.dim),
+            initial=_each("initial", self.initial, steady),
+            capacity=_each("capacity", self.capacity, steady),
+            diffusivity=_each("diffusivity", self.diffusivity, partial(_matrix, scope, space)),
+            absorption=_each("absorption", self.absorption, steady),
+            conditions=tuple(
+                condition(scope, where, given, space)
+                for where, given in (self.boundary or {}).items()
+            ),
+            other_orders=_other_orders(scope, self.other_orders),
+        )
+
+
+_CONTAINERS = (
+    "other_orders",
+    "source",
+    "initial",
+    "diffusivity",
+    "absorption",
+    "capacity",
+    "point_sources",
+    "boundary",
+    "parameters",
+    "tables",
+)
+
+
+def _copied(given: Any) -> Any:
+    """New dicts, lists and arrays, around the same functions."""
+    if isinstance(given, Mapping):
+        return {key: _copied(value) for key, value in given.items()}
+    if type(given) in (list, tuple):
+        return type(given)(map(_copied, given))
+    return given.copy() if isinstance(given, np.ndarray) else given
+
+
+def _regions(key: str, given: Any) -> dict[Region, tuple[str, Any]]:
+    """The name to use in messages, and the value, for each region."""
+    if not isinstance(given, Mapping):
+        return {None: (key, given)}
+    return {region: (f"{key}.{region}", value) for region, value in given.items()}
+
+
+def _each[T](key: str, given: Any, check: Callable[[str, Any], T]) -> dict[Region, T]:
+    return {region: check(*named) for region, named in _regions(key, given).items()}
+
+
+def _matrix(scope: Scope, space: str, name: str, value: Any) -> Matrix:
+    size = len(space)
+    if getattr(value, "ufl_shape", None) == (size, size):
+        value = [[value[i, j] for j in range(size)] for i in range(size)]
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    if not isinstance(value, list | tuple):
+        return [[scope.coefficient(name, value, space)]]
+    if len(value) != size or not all(hasattr(row, "__len__") and len(row) == size for row in value):
+        raise InputError(f"{name} must be a {size} x {size} matrix on this mesh.")
+    return [[scope.coefficient(name, entry, space) for entry in row] for row in value]
+
+
+def _other_orders(scope: Scope, given: Any) -> tuple[OtherOrder, ...]:
+    entries = [given] if isinstance(given, Mapping) else given
+    if not isinstance(entries, list | tuple) or not all(
+        isinstance(entry, Mapping) and set(entry) == {"order", "weight"} for entry in entries
+    ):
+        raise InputError(
+            "other_orders must be a list, and each entry must have an order and a weight, as in "
+            "[{ order = 0.5, weight = 2 }]."
+        )
+    others = tuple(
+        OtherOrder(
+            scope.coefficient(f"The order of other_orders[{index}]", entry["order"], ""),
+            scope.coefficient(f"The weight of other_orders[{index}]", entry["weight"], ""),
+        )
+        for index, entry in enumerate(entries)
+    )
+    for other in others:
+        other.at(scope.values)
+    return others
+
+
+def _point_sources(scope: Scope, given: Any, dimension: int) -> tuple[PointSource, ...]:
+    entries = [given] if isinstance(given, Mapping) else given
+    if not isinstance(entries, list | tuple) or not all(
+        isinstance(entry, Mapping) and set(entry) == {"point", "rate"} for entry in entries
+    ):
+        raise InputError(
+            "point_sources must be a list, and each entry must have a point and a rate, as in "
+            f"[{{ point = {[0.0] * dimension}, rate = 1 }}]."
+        )
+    return tuple(
+        PointSource(
+            checked_point(f"The point of point source {number}", entry["point"], dimension),
+            scope.coefficient(f"The rate of point source {number}", entry["rate"], "t"),
+        )
+        for number, entry in enumerate(entries, 1)
+    )

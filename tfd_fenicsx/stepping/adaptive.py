@@ -1,0 +1,289 @@
+"""Adaptive steps, chosen to meet a tolerance.
+
+Two runs advance side by side. The coarse one chooses each step by its embedded error. The fine one
+follows in halves of those steps, or in the pieces between the times asked for, and is the result.
+Their difference shows the whole error, with all that has built up (Richardson). If that is too
+large, both start again with shorter steps.
+"""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ..errors import NumericalError
+from .anderson import AndersonSolver, StepTooLong
+from .breakpoints import Schedule, Segment, SegmentCursor
+from .controller import Controller
+from .error_norm import ErrorNorm
+from .esdirk import CANCELLED, DIAGONAL, Integrator, PotentialFunction, TrialStep
+from .exponential_sum import ExponentialSum, exponential_sum
+from .interface import Accuracy, Dynamics, Orders
+from .uniform import ROUNDING, advance
+
+# Halving the steps divides the error by 8 to 16, so the fine run's is under 1/7 of the difference.
+_RICHARDSON = 7
+# A coarse step's embedded error may be `_LOCAL * tolerance^_LOCAL_POWER`. More steps build up more
+# error, hence the power. Both are fitted so that one pass mostly ends near half the tolerance.
+_LOCAL, _LOCAL_POWER = 3.5, 1.08
+# Shares of the tolerance for a linear solve and for a nonlinear one, whose errors build up.
+_LINEAR_SHARE = 1e-6
+_NONLINEAR_SHARE = 1e-3
+_EPSILON = 1e-16
+# A nonlinear source mixes time scales, so the exponential terms must reach this much further.
+_NONLINEAR_FINEST = 1e-4
+_MOST_PASSES = 5
+# A further pass aims at this share of the tolerance, and tightens by no more than the second.
+_AIM, _MOST_TIGHTENING = 0.3, 1e-3
+# A step this much shorter than the time since the last break has met a jump that was not foreseen.
+_STALLED = 1e-10
+_MOST_SURPRISES = 100
+_SHORTEST = 1e-60
+_MOST_STEPS = 500_000
+_PROGRESS = 1000
+
+type Ticks = Iterator[tuple[int, int]]
+
+
+class ToleranceError(NumericalError):
+    """The tolerance cannot be met."""
+
+
+@dataclass(frozen=True, eq=False)
+class AdaptiveRun:
+    """A run to make.
+
+    Attributes:
+        listed: whether results are wanted only at the schedule's times, or at the steps too.
+        keep: the places among the schedule's times at which to save the state.
+        longest: the longest coarse step.
+    """
+
+    alpha: float
+    potential: PotentialFunction
+    schedule: Schedule
+    tolerance: float
+    longest: float
+    listed: bool = False
+    keep: Collection[int] = ()
+    nonlinear: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class AdaptiveTrajectory:
+    """The `readings` at `times`, and the kept `states` by time. Ctrl-C leaves them short.
+
+    `last` holds the latest state, by its time. `error` is the estimate of the largest relative
+    error, and `steps` counts the fine run's.
+    """
+
+    times: np.ndarray
+    readings: np.ndarray
+    states: dict[float, np.ndarray]
+    last: dict[float, np.ndarray]
+    steps: int
+    error: float
+    complete: bool
+
+
+def integrate_adaptive(
+    model: Dynamics, spec: AdaptiveRun, label: str | None = None
+) -> AdaptiveTrajectory:
+    """Solve to the task's tolerance, or raise a ToleranceError that says why not."""
+    schedule, tolerance = spec.schedule, spec.tolerance
+    orders = ((spec.alpha, 1.0), *model.other_orders)
+    finest = schedule.finest * (_NONLINEAR_FINEST if spec.nonlinear else 1)
+    bank = exponential_sum(orders, finest, schedule.end, tolerance)
+    symbol = sum(weight * schedule.end**-order for order, weight in orders)
+    accuracy = partial(_accuracy, tolerance, symbol if model.needs_time_derivative else np.inf)
+    norm = ErrorNorm(model, accuracy)
+    norm.probe(np.r_[schedule.breaks[:, 0], schedule.end], symbol, spec.potential, spec.nonlinear)
+    strictness, before, failed = 1.0, np.inf, False
+    for _ in range(_MOST_PASSES):
+        attempt = _Pass(model, spec, bank, norm, accuracy, strictness)
+        try:
+            path = attempt.run(label)
+        except StepTooLong as failure:  # the fine run cannot go back, so try once more from 0
+            if failed:
+                raise _blow_up(attempt.time, str(failure)) from None
+            strictness, failed = strictness * _AIM**2, True
+            continue
+        if path.error <= tolerance or not path.complete:
+            return path
+        if path.error > before / 2 and strictness < _AIM**4:  # shorter steps do not help
+            break
+        strictness *= max(_AIM * tolerance / path.error, _MOST_TIGHTENING)
+        before = path.error
+    raise ToleranceError(
+        f"The tolerance of {tolerance:.3g} cannot be met: after {path.steps:,} steps the estimated "
+        f"error is still {path.error:.1e}. Ask for a larger tolerance, or an earlier end."
+    )
+
+
+def steps_for_growth(orders: Orders, times: np.ndarray, rho: np.ndarray) -> float:
+    """The number of steps that keeps their shift above what a negative potential takes."""
+    needed = np.maximum(-rho, 0) / CANCELLED
+    with np.errstate(over="ignore"):
+        rates = [(needed / weight) ** (1 / order) for order, weight in orders if weight]
+    return DIAGONAL * float(np.trapezoid(np.min(rates, axis=0), times))
+
+
+def _blow_up(time: float, cause: str) -> ToleranceError:
+    return ToleranceError(
+        f"The solution blew up at t = {time:.6g}, or the data is singular there: no step is short "
+        f"enough to meet the tolerance{f' ({cause})' if cause else ''}. Use an earlier end."
+    )
+
+
+def _accuracy(tolerance: float, slowest: float, shift: float) -> float:
+    """A linear solve's accuracy. A flux magnifies its error by the shift over the `slowest`."""
+    accuracy = max(_LINEAR_SHARE * tolerance, ROUNDING)
+    return max(accuracy * slowest / shift, _EPSILON) if shift > slowest else accuracy
+
+
+class _Pass:
+    """The coarse and the fine run, as a `Stepper`. `strictness` scales a step's error."""
+
+    def __init__(
+        self,
+        model: Dynamics,
+        spec: AdaptiveRun,
+        bank: ExponentialSum,
+        norm: ErrorNorm,
+        accuracy: Accuracy,
+        strictness: float,
+    ) -> None:
+        self._model, self._spec, self._norm = model, spec, norm
+        source = None
+        if spec.nonlinear:
+            share = max(_NONLINEAR_SHARE * spec.tolerance * strictness, 10 * accuracy(0))
+            source = AndersonSolver(model, share, accuracy)
+        self._coarse, self._fine = (
+            Integrator(model, bank, spec.potential, accuracy, source) for _ in range(2)
+        )
+        self._allowed = _LOCAL * spec.tolerance**_LOCAL_POWER * strictness
+        self._control = Controller(spec.longest * strictness**0.25)
+        self._fading = 1 - max([spec.alpha, *(order for order, _ in model.other_orders)])
+        self._rows: dict[float, np.ndarray] = {}
+        self._states: dict[float, np.ndarray] = {}
+        self._taken = self._tried = self._surprises = 0
+        self._cause = ""
+        self.time = self._opened = self._reached = 0.0
+
+    def run(self, label: str | None) -> AdaptiveTrajectory:
+        model, spec = self._model, self._spec
+        self._norm.restart()
+        self._rows[0.0] = model.initial_readings
+        if 0 in spec.keep and spec.schedule.asked[0] == 0:
+            self._states[0.0] = model.initial
+        complete = advance(self, model.comm, label)
+        last = {self._reached: self._fine.state}
+        states = self._states | last if spec.keep and not complete else self._states
+        error = self._norm.conclude() / _RICHARDSON
+        times, readings = np.array(list(self._rows)), np.array(list(self._rows.values()))
+        return AdaptiveTrajectory(times, readings, states, last, self._taken, error, complete)
+
+    def steps(self) -> Ticks:
+        for segment in self._spec.schedule.segments():
+            cursor = self._cursor(segment)
+            if segment.starts_at_jump:
+                self._opened = segment.start
+                self._control.open(cursor.first_guess)
+            while cursor.now < cursor.length:
+                if self._control.size < _STALLED * cursor.now:
+                    cursor = self._reopen(cursor)
+                yield self._progress()
+                target = cursor.target(self._control.size)
+                if (trial := self._choose(cursor, target)) is not None:
+                    yield from self._refine(cursor, target, trial)
+                    cursor.move(target)
+
+    def _cursor(self, segment: Segment) -> SegmentCursor:
+        spec = self._spec
+        return SegmentCursor(
+            segment,
+            spec.schedule,
+            spec.listed,
+            self._model.needs_time_derivative,
+            self._control.size,
+        )
+
+    def _progress(self) -> tuple[int, int]:
+        return int(_PROGRESS * self._reached / self._spec.schedule.end), _PROGRESS
+
+    def _choose(self, cursor: SegmentCursor, target: float) -> TrialStep | None:
+        """Try a coarse step, and take it if its error allows."""
+        size, self.time = target - cursor.now, cursor.segment.start + target
+        self._tried += 1
+        if self._tried > _MOST_STEPS + _MOST_SURPRISES * len(self._spec.schedule.breaks):
+            raise self._unmet(f"{self._tried - 1:,} steps have not sufficed")
+        if size < _SHORTEST * self._spec.schedule.end:
+            raise StepTooLong(self._cause)
+        try:
+            trial = cursor.attempt(self._coarse, cursor.now, target)
+            error = self._norm.relative(trial, self._coarse.error(trial), cursor.past_spike)
+        except (StepTooLong, FloatingPointError) as failure:
+            error, self._cause = np.inf, str(failure)
+        # An error made over a short time h has faded by (h / d)^(1 - alpha) a time d later.
+        error *= (size / max(cursor.decay_time, size)) ** self._fading / self._allowed
+        if not error <= 1:
+            self._control.reject(size, error if error < np.inf else np.inf)
+            return None
+        self._control.accept(size, error, cursor.segment.start - self._opened + cursor.now)
+        self._coarse.accept(trial)
+        self._cause = ""
+        return trial
+
+    def _refine(self, cursor: SegmentCursor, target: float, coarse: TrialStep) -> Ticks:
+        """Follow a coarse step with the fine run, record its results, and compare the two."""
+        settled = target >= cursor.quiet and not cursor.opening
+        for start, stop in cursor.pieces(target):
+            yield self._progress()
+            try:
+                fine = cursor.attempt(self._fine, start, stop)
+            except FloatingPointError:
+                raise StepTooLong("it is no longer finite") from None
+            self._fine.accept(fine)
+            self._taken += 1
+            self._reached = (
+                cursor.segment.stop if stop == cursor.length else cursor.segment.start + stop
+            )
+            # Within the first step after a break, the error may be larger than at its end.
+            sound = settled and (stop == target or (cursor.now > 0 and cursor.now >= cursor.quiet))
+            reported = self._record(cursor, cursor.between(start, stop), fine, sound)
+        if settled:
+            self._norm.compare(coarse, fine, reported)
+
+    def _record(self, cursor: SegmentCursor, places: range, fine: TrialStep, sound: bool) -> bool:
+        """Keep what is wanted of a fine step, and say whether that was anything."""
+        spec = self._spec
+        for place in cursor.segment.asked[places.start : places.stop]:
+            time = float(spec.schedule.asked[place])
+            self._rows[time] = fine.readings
+            if place in spec.keep:
+                self._states[time] = fine.state
+        unasked = sound and not spec.listed and not places
+        if unasked and self._reached > next(reversed(self._rows)):
+            self._rows[self._reached] = fine.readings
+        return unasked or bool(places)
+
+    def _reopen(self, cursor: SegmentCursor) -> SegmentCursor:
+        """Treat the place where the steps have stalled as a jump."""
+        rest = cursor.rest()
+        self._surprises += 1
+        if not cursor.segment.start < rest.start < rest.stop:
+            raise StepTooLong(self._cause)
+        if self._surprises > _MOST_SURPRISES:
+            raise self._unmet(
+                "the data keeps jumping at times that could not be foreseen, as when a source with "
+                "a sharp edge moves across the cells (smooth that edge)"
+            )
+        self._opened = rest.start
+        return self._cursor(rest)
+
+    def _unmet(self, reason: str) -> ToleranceError:
+        return ToleranceError(
+            f"The tolerance of {self._spec.tolerance:.3g} cannot be met: {reason}. Ask for a "
+            "larger tolerance, or give a number of steps."
+        )

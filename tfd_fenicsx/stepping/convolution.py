@@ -1,0 +1,116 @@
+"""Convolution quadrature: its weights, their tail as a sum of exponentials, and its start.
+
+A solution starts like t^alpha, which would cost BDF2 its second order. Jin, Li and Zhou (SIAM J.
+Sci. Comput. 39, 2017) restore it by adding a share of the equation's residual at t = 0 to the
+first step. With `A = rho_1 M + K`, that step reads
+
+    w_0 M (u_1 - u_0) + A u_1 = F_1 + share (F_0 - A u_0).
+
+It is solved for `x = u_1 + correction u_0`, which needs no product by K:
+
+    (w_0 M + A) x = F_1 + share F_0 + (1 + share) w_0 M u_0.
+
+Every later step, and every step of backward Euler, has a share of zero.
+"""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from ..errors import require_choice
+
+# Pairs of a Caputo derivative's order and its weight.
+type Orders = tuple[tuple[float, float], ...]
+
+SCHEMES = ("euler", "bdf2")
+
+# Lags up to this one are always summed exactly. Beyond it, the part of the bdf2 weights that
+# `exponentials` leaves out, of size 3^-lag, is below 1e-11.
+EXACT_LAGS = 24
+_SPACING = 0.32
+_MERGED_NODES = 6
+
+
+def weights(alpha: float, count: int, scheme: str = "euler") -> np.ndarray:
+    """The first `count` Taylor coefficients of `delta(z)^alpha`.
+
+    `delta(z) = 1 - z` for backward Euler, and `(1 - z)(3 - z)/2` for BDF2.
+
+    >>> weights(0.5, 4).tolist()
+    [1.0, -0.5, -0.125, -0.0625]
+    """
+    require_choice("scheme", scheme, SCHEMES)
+    time_constants = np.arange(1, count)
+    euler = np.concatenate([[1.0], np.cumprod((time_constants - 1 - alpha) / time_constants)])
+    if scheme == "euler":
+        return euler
+    head = euler[:80]  # 3^-80 is far below the rounding of any weight
+    return 1.5**alpha * np.convolve(euler, head / 3.0 ** np.arange(head.size))[:count]
+
+
+def exponentials(alpha: float, steps: int, scheme: str) -> tuple[np.ndarray, np.ndarray]:
+    """Rates `x` and factors `c` with `w_j = sum(c exp(-j x))` for EXACT_LAGS < j <= steps.
+
+    They come from the trapezoid rule in `log x` for
+    `w_j = -sin(pi alpha)/pi * integral exp(-j x) (-delta(e^x))^alpha dx`.
+    """
+    if alpha == 1:
+        return np.empty(0), np.empty(0)
+    rates = np.exp(np.arange(np.log(1.05), np.log(1e-14 / steps), -_SPACING))
+    symbol = np.expm1(rates) * (1 if scheme == "euler" else (3 - np.exp(rates)) / 2)
+    coefficients = _SPACING * rates * symbol**alpha
+    slow = rates < 1 / steps
+    nodes, merged = gauss_rule(rates[slow] * steps, coefficients[slow], _MERGED_NODES)
+    sine = np.sin(np.pi * min(alpha, 1 - alpha))
+    return np.r_[rates[~slow], nodes / steps], -sine / np.pi * np.r_[coefficients[~slow], merged]
+
+
+def gauss_rule(
+    nodes: np.ndarray, coefficients: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The Gauss rule of a discrete measure, by Lanczos."""
+    basis = np.sqrt(coefficients / coefficients.sum())[:, None]
+    for _ in range(count - 1):
+        basis = np.linalg.qr(np.column_stack([basis, nodes * basis[:, -1]]))[0]
+    points, vectors = np.linalg.eigh(basis.T @ (nodes[:, None] * basis))
+    return points, coefficients.sum() * vectors[0] ** 2
+
+
+type SchemeName = Literal["euler", "bdf2"]
+
+
+@dataclass(frozen=True)
+class UniformScheme:
+    """Backward Euler or BDF2: its starting correction, and its lag of a nonlinear source.
+
+    `extrapolates`: whether a nonlinear source is taken at `2 u_{n-1} - u_{n-2}` or `u_{n-1}`.
+    """
+
+    start_correction: float
+    extrapolates: bool
+
+    def correction(self, n: int) -> float:
+        """How much of the equation at t = 0 is added to step `n`."""
+        return self.start_correction if n == 1 else 0.0
+
+    @property
+    def first_load(self) -> int:
+        """The first step whose data is used. Euler leaves t = 0 out, where it may be singular."""
+        return 0 if self.start_correction else 1
+
+    def as_solved(self, series: np.ndarray) -> np.ndarray:
+        """The rows 1 to N of a series that starts at t = 0, as the steps solve for them.
+
+        >>> UNIFORM_SCHEMES["bdf2"].as_solved(np.array([2.0, 3.0, 4.0])).tolist()
+        [4.0, 4.0]
+        """
+        rows = series[1:].copy()
+        rows[0] += self.start_correction * series[0]
+        return rows
+
+
+UNIFORM_SCHEMES = {
+    "euler": UniformScheme(start_correction=0.0, extrapolates=False),
+    "bdf2": UniformScheme(start_correction=0.5, extrapolates=True),
+}

@@ -1,0 +1,118 @@
+"""Measure errors as the tolerance means them: relative to the largest value.
+
+The quantities are the field, by its norm in M, and then each sensor by itself.
+"""
+
+import numpy as np
+
+from .esdirk import PotentialFunction, TrialStep
+from .interface import Accuracy, Dynamics, Forcing, summed
+
+# The first guess at the largest values takes the data at this many times.
+_PROBES = 24
+# It takes a nonlinear source at u_0, which may overstate the solution greatly.
+_NONLINEAR_DOUBT = 1e-3
+# Linear solves of some accuracy leave about this many times as much noise in a state.
+_NOISE = 10
+_TINY = 1e-300
+
+
+class ErrorNorm:
+    """Knows how large each quantity gets, and how much of a reading is only the solver's noise.
+
+    A run from zero cannot wait to learn its largest values. So `scales` starts from the Laplace
+    transform `s u(s)` at `s = 1/end`: a mean of u over time, which takes one solve.
+    """
+
+    def __init__(self, model: Dynamics, accuracy: Accuracy) -> None:
+        self._model, self._accuracy = model, accuracy
+        self._zero = np.zeros(model.initial.size)
+        # A flux at t = 0 may be a spike of the mesh's making.
+        self._start = self.sizes(
+            model.initial, model.initial_readings * (not model.needs_time_derivative)
+        )
+        self._mean = np.zeros_like(self._start)
+        self._sensitivity = np.zeros((2, self._start.size))
+        self.scales = self._start
+        self.restart()
+
+    def restart(self) -> None:
+        """Forget the comparisons, but not the scales."""
+        self._reported, self._seen = self._start, self._start
+        self._errors: list[np.ndarray] = []
+        self._sizes: list[np.ndarray] = []
+
+    def probe(
+        self, edges: np.ndarray, shift: float, potential: PotentialFunction, nonlinear: bool
+    ) -> None:
+        """Guess the scales. `edges` are the breaks and the end, and `shift` the symbol at 1/end."""
+        model, start, end = self._model, self._model.initial, edges[-1]
+        some = edges[np.linspace(0, edges.size - 1, _PROBES // 2).round().astype(int)]
+        edges = np.union1d(some, np.linspace(0, end, _PROBES // 2))
+        times, shares = (edges[:-1] + edges[1:]) / 2, -np.diff(np.exp(-edges / end))
+        force, load = model.forcing_function(times), model.mass(shift * start)
+        for index, share in enumerate(shares):
+            load = load + share * (forcing := force(index, start)).load
+        rho = max(float(shares @ potential(times) / shares.sum()), 0.0)
+        mean = model.solve(shift + rho, load, self._zero, _NONLINEAR_DOUBT)
+        time_derivative = (
+            (shift + rho) * mean - shift * start if model.needs_time_derivative else None
+        )
+        self._mean = self.sizes(mean, forcing.read(mean, time_derivative))
+        self._mean *= _NONLINEAR_DOUBT if nonlinear else 1
+        self.scales = np.maximum(self._start, self._mean)
+        self._measure_sensitivity(forcing)
+
+    def _measure_sensitivity(self, forcing: Forcing) -> None:
+        """What each sensor reads of noise of unit norm, in the state and in the time derivative."""
+        model = self._model
+        for noise in np.random.default_rng(model.comm.rank).normal(size=(2, self._zero.size)):
+            noise *= model.mass(noise) != 0
+            found = [self._response(forcing, noise, self._zero)]
+            found.append(self._response(forcing, self._zero, noise))
+            norm = self.sizes(noise, np.empty(0))[0] + _TINY
+            self._sensitivity[:, 1:] = np.maximum(self._sensitivity[:, 1:], np.abs(found) / norm)
+
+    def _response(
+        self, forcing: Forcing, state: np.ndarray, time_derivative: np.ndarray
+    ) -> np.ndarray:
+        """The linear part of the readings."""
+        if not self._model.needs_time_derivative:
+            return forcing.read(state, None) - forcing.read(self._zero, None)
+        return forcing.read(state, time_derivative) - forcing.read(self._zero, self._zero)
+
+    def sizes(self, state: np.ndarray, readings: np.ndarray) -> np.ndarray:
+        square = summed(self._model.comm, state @ self._model.mass(state))
+        return np.concatenate([[np.sqrt(abs(square))], abs(readings)])
+
+    def _above_noise(self, errors: np.ndarray, sizes: np.ndarray, shift: float) -> np.ndarray:
+        """The errors less the solver's noise, without which a zero reading meets no tolerance."""
+        noise = np.array([self._accuracy(0), shift * self._accuracy(shift)]) @ self._sensitivity
+        return np.maximum(errors - _NOISE * max(sizes[0], self.scales[0]) * noise, 0)
+
+    def relative(self, trial: TrialStep, error: np.ndarray, with_derivative: bool) -> float:
+        """The size of one step's `error`. A flux has an error in the time derivative too."""
+        shift = trial.shift if with_derivative else 0.0
+        time_derivative = shift * error - trial.residual if with_derivative else self._zero
+        sizes = self.sizes(trial.state, trial.readings)
+        errors = self.sizes(error, self._response(trial.forcing, error, time_derivative))
+        errors = self._above_noise(errors, sizes, shift)
+        return float((errors / (np.maximum(self.scales, sizes) + _TINY)).max())
+
+    def compare(self, coarse: TrialStep, fine: TrialStep, reported: bool) -> None:
+        """Note how two runs differ at one time. Only `reported` values count as the largest."""
+        sizes = self.sizes(fine.state, fine.readings)
+        errors = self.sizes(coarse.state - fine.state, coarse.readings - fine.readings)
+        self._errors.append(self._above_noise(errors, sizes, fine.shift))
+        self._sizes.append(sizes)
+        self._seen = np.maximum(self._seen, sizes)
+        if reported:
+            self._reported = np.maximum(self._reported, sizes)
+            self.scales = np.maximum(self.scales, sizes)
+
+    def conclude(self) -> float:
+        """The largest relative difference between the runs. The scales become what they showed."""
+        self.scales = np.maximum(self._reported, np.minimum(self._mean, self._seen))
+        if not self._errors:
+            return 0.0
+        return float((self._errors / (np.maximum(self.scales, self._sizes) + _TINY)).max())

@@ -1,0 +1,242 @@
+"""Diagonally implicit Runge-Kutta steps (ESDIRK and SDIRK), and their Butcher tableaux.
+
+Both are of order 4 with an embedded method of order 3, L-stable and stiffly accurate, and have five
+implicit stages with 1/4 on the diagonal. So each stage is one solve with the same `s M + K`.
+
+Let A be a tableau's implicit part, a its first column, and D the stages' changes from u_n. The
+term `l v' + v = u'` has the stages
+
+    V = (l + h A)^-1 ((l - h a) v_n + D).
+
+So the derivative `sum_k m_k V_k` is `W D + P v_n`, with W lower triangular, and stage i solves
+
+    ((W_ii + rho_i) M + K) U_i = F_i + M (W_ii u_n - sum_{j<i} W_ij D_j - (P v_n)_i).
+
+The embedded method would leave each `l v - u` different by `h (b - b') . V`. That changes the
+derivative by some r, and so the solution by `((W_ii + rho) M + K)^-1 M r`: the step's error.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from .anderson import AndersonSolver, StepTooLong
+from .exponential_sum import ExponentialSum
+from .interface import Accuracy, Dynamics, Forcing
+
+STAGES = 5
+DIAGONAL = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class ButcherTableau:
+    """Column 0 is for the slope at the step's start, and the last row holds the weights."""
+
+    matrix: np.ndarray
+    embedded: np.ndarray
+
+    @classmethod
+    def of(cls, below: list[list[float]], embedded: list[float]) -> "ButcherTableau":
+        """A tableau from its entries left of the diagonal."""
+        rows = [[*row, DIAGONAL, *[0.0] * (STAGES - len(row))] for row in below]
+        return cls(np.array(rows), np.array(embedded))
+
+    @cached_property
+    def nodes(self) -> np.ndarray:
+        return np.r_[self.matrix[:-1].sum(axis=1), 1.0]
+
+    @cached_property
+    def powers(self) -> np.ndarray:
+        """The powers of -N, the implicit part less its diagonal. The next one is zero."""
+        negative = -np.tril(self.matrix[:, 1:], -1)
+        return np.array([np.linalg.matrix_power(negative, power) for power in range(STAGES)])
+
+    @cached_property
+    def predictors(self) -> np.ndarray:
+        """Row i guesses stage i's change by the parabola through 0 and the two nearest stages."""
+        rows = np.zeros((STAGES, STAGES))
+        for stage, node in enumerate(self.nodes[1:], 1):
+            near = np.argsort(abs(self.nodes[:stage] - node))[:2]
+            powers = np.arange(1, near.size + 1)
+            rows[stage, near] = np.linalg.solve(self.nodes[near] ** powers[:, None], node**powers)
+        return rows
+
+
+# The implicit half of Kennedy and Carpenter's ARK4(3)6L[2]SA (Appl. Numer. Math. 44, 2003). Its
+# stages are of order 2. A fractional equation is stiff at every step size, which limits a method to
+# the order of its stages plus 1 + alpha: here that is 3 + alpha.
+ESDIRK4 = ButcherTableau.of(
+    [
+        [1 / 4],
+        [8611 / 62500, -1743 / 31250],
+        [5012029 / 34652500, -654441 / 2922500, 174375 / 388108],
+        [
+            15267082809 / 155376265600,
+            -71443401 / 120774400,
+            730878875 / 902184768,
+            2285395 / 8070912,
+        ],
+        [82889 / 524892, 0, 15625 / 83664, 69875 / 102672, -2260 / 8211],
+    ],
+    [
+        4586570599 / 29645900160,
+        0,
+        178811875 / 945068544,
+        814220225 / 1159782912,
+        -3700637 / 11593932,
+        61727 / 225920,
+    ],
+)
+
+# At t = 0 and at a jump there is no slope to start from. Hairer and Wanner's SDIRK4 (Solving
+# Ordinary Differential Equations II, section IV.6) needs none, and takes the first step there.
+SDIRK4 = ButcherTableau.of(
+    [
+        [0],
+        [0, 1 / 2],
+        [0, 17 / 50, -1 / 25],
+        [0, 371 / 1360, -137 / 2720, 15 / 544],
+        [0, 25 / 24, -49 / 48, 125 / 16, -85 / 12],
+    ],
+    [0, 59 / 48, -17 / 96, 225 / 32, -85 / 12, 0],
+)
+
+
+# rho at an array of times.
+type PotentialFunction = Callable[[np.ndarray], np.ndarray]
+
+# Sizes that differ by this little, relatively, share their weights.
+_SAME_SIZE = 1e-11
+# A negative potential may cancel this share of a stage's shift, which keeps its matrix definite.
+CANCELLED = 0.9
+# An estimate needs no more than its first digits.
+_ESTIMATE_ACCURACY = 1e-3
+_COLUMNS = 2048  # keeps an update's operands in cache
+
+
+class StageWeights(NamedTuple):
+    """The weights of a step of one size.
+
+    `changes` is W and `memory` P, each with a last row for r. Then `v <- decay v + absorb D`.
+    """
+
+    tableau: ButcherTableau
+    size: float
+    changes: np.ndarray
+    memory: np.ndarray
+    decay: np.ndarray
+    absorb: np.ndarray
+
+    @classmethod
+    def of(
+        cls, exponential_sum: ExponentialSum, tableau: ButcherTableau, size: float
+    ) -> "StageWeights":
+        time_constants, coefficients = exponential_sum
+        damping = 1 / (time_constants + DIAGONAL * size)
+        series = damping[:, None] * (size * damping[:, None]) ** np.arange(STAGES)
+        inverses = (series @ tableau.powers.reshape(STAGES, -1)).reshape(-1, STAGES, STAGES)
+        kept = (
+            time_constants[:, None] * inverses.sum(axis=2) - size * inverses @ tableau.matrix[:, 0]
+        )
+        gap, pull = tableau.matrix[-1] - tableau.embedded, size * damping * coefficients
+        changes = np.empty((STAGES + 1, STAGES))
+        changes[:-1] = (coefficients @ inverses.reshape(coefficients.size, -1)).reshape(
+            STAGES, STAGES
+        )
+        changes[-1] = pull @ (gap[1:] @ inverses)
+        memory = np.vstack([coefficients * kept.T, pull * (gap[0] + kept @ gap[1:])])
+        return cls(tableau, size, changes, memory, kept[:, -1:], inverses[:, -1])
+
+
+class TrialStep(NamedTuple):
+    """A step that is solved but not yet taken. `residual` is r; the rest is at the step's end."""
+
+    weights: StageWeights
+    changes: np.ndarray
+    residual: np.ndarray
+    state: np.ndarray
+    shift: float
+    forcing: Forcing
+    readings: np.ndarray
+
+
+class Integrator:
+    """A solution on its way: its state, and its exponential terms' values."""
+
+    def __init__(
+        self,
+        model: Dynamics,
+        exponential_sum: ExponentialSum,
+        potential: PotentialFunction,
+        accuracy: Accuracy,
+        source: AndersonSolver | None,
+    ) -> None:
+        self._model, self._exponentials, self._potential = model, exponential_sum, potential
+        self._accuracy, self._source = accuracy, source
+        self._memory = np.zeros((exponential_sum.time_constants.size, model.initial.size))
+        self._weights: StageWeights | None = None
+        # The last slope, and for how long a guess may follow it.
+        self._slope, self._trust = np.zeros(model.initial.size), 0.0
+        self.state = model.initial
+
+    def attempt(self, tableau: ButcherTableau, size: float, times: np.ndarray) -> TrialStep:
+        """Solve the stages, whose data is taken at `times`."""
+        model, state, weights = self._model, self.state, self._weights_for(tableau, size)
+        leading = weights.changes[0, 0]
+        shifts = leading + self._potential(times)
+        if shifts.min() < (1 - CANCELLED) * leading:
+            raise StepTooLong("the potential is too far below zero")
+        force = model.forcing_function(times)
+        past = weights.memory @ self._memory
+        past[:-1] -= leading * state
+        changes = np.zeros((STAGES, state.size))
+        for stage, shift in enumerate(shifts.tolist()):
+            history_term = -past[stage] - weights.changes[stage] @ changes
+            guess = state
+            if model.iterative or self._source:
+                guess = self._guess(weights, stage, changes)
+            if self._source:
+                x, forcing = self._source.solve(partial(force, stage), shift, history_term, guess)
+            else:
+                forcing = force(stage, guess)
+                load = forcing.load + model.mass(history_term)
+                x = model.solve(shift, load, guess, self._accuracy(shift))
+            changes[stage] = x - state
+        readings = forcing.read(
+            x, shift * x - history_term if model.needs_time_derivative else None
+        )
+        residual = past[-1] + weights.changes[-1] @ changes
+        return TrialStep(weights, changes, residual, x, shift, forcing, readings)
+
+    def _weights_for(self, tableau: ButcherTableau, size: float) -> StageWeights:
+        last = self._weights
+        if last is None or last.tableau is not tableau or abs(last.size / size - 1) > _SAME_SIZE:
+            last = self._weights = StageWeights.of(self._exponentials, tableau, size)
+        return last
+
+    def _guess(self, weights: StageWeights, stage: int, changes: np.ndarray) -> np.ndarray:
+        if stage:
+            return self.state + weights.tableau.predictors[stage] @ changes
+        if not weights.tableau.matrix[0, 0]:  # an opening: the last slope says nothing
+            return self.state
+        return self.state + min(weights.tableau.nodes[0] * weights.size, self._trust) * self._slope
+
+    def error(self, trial: TrialStep) -> np.ndarray:
+        """The error that the step just attempted leaves in the state, by the embedded method."""
+        load = self._model.mass(trial.residual)
+        return self._model.solve(trial.shift, load, np.zeros(load.size), _ESTIMATE_ACCURACY)
+
+    def accept(self, trial: TrialStep) -> None:
+        weights = trial.weights
+        for start in range(0, self.state.size, _COLUMNS):
+            columns = slice(start, start + _COLUMNS)
+            filtered = self._memory[:, columns]
+            filtered *= weights.decay
+            filtered += weights.absorb @ trial.changes[:, columns]
+        # From the last two stages, so that a jump at the step's start stays out of it.
+        span = weights.size * (1 - weights.tableau.nodes[-2])
+        self._slope = (trial.changes[-1] - trial.changes[-2]) / span
+        self.state, self._trust = trial.state, weights.size

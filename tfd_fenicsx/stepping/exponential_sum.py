@@ -1,0 +1,80 @@
+"""A fractional derivative as a sum of exponentials (the diffusive representation).
+
+For 0 < alpha < 1 the derivative's symbol is
+
+    z^alpha = sin(pi alpha)/pi * integral s^alpha z/(z + s) d(log s).
+
+The trapezoid rule in `log s` makes that `sum_k m_k z/(1 + l_k z)`, with lags `l_k = 1/s_k`:
+
+    d_t^alpha u = sum_k m_k v_k,    l_k v_k' + v_k = u',    v_k(0) = 0.
+
+The first derivative is the term with no lag, and a sum of orders only changes the masses `m_k`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .convolution import gauss_rule
+from .interface import Orders
+
+# The trapezoid rule's relative error is about exp(-pi^2 / spacing). It gets this share of the
+# tolerance, since comparing two runs does not show it.
+_SHARE = 0.01
+# Rates below 1/end, and above this multiple of 1/finest, are each merged by a Gauss rule. With
+# this many nodes either is right to 1e-11 or better.
+_FASTEST = 20
+_MERGED_NODES = 5
+# Beyond this factor a tail's rates act alike, and are lumped.
+_TAIL = 1e13
+
+
+class ExponentialSum(NamedTuple):
+    time_constants: np.ndarray
+    coefficients: np.ndarray
+
+
+def exponential_sum(orders: Orders, finest: float, end: float, tolerance: float) -> ExponentialSum:
+    """The sum of derivatives, for what happens on time scales from `finest` to `end`.
+
+    >>> time_constants, coefficients = exponential_sum(((0.5, 1.0),), finest=1e-8, end=1,
+    tolerance=1e-5)
+    >>> z = 100.0
+    >>> time_constants.size, round(float(coefficients @ (z / (1 + time_constants * z))), 6)
+    (45, 10.0)
+    """
+    first = sum(weight for order, weight in orders if order == 1)
+    plain = (
+        ExponentialSum(np.zeros(1), np.array([first]))
+        if first
+        else ExponentialSum(np.empty(0), np.empty(0))
+    )
+    if not (fractional := [(order, weight) for order, weight in orders if order < 1 and weight]):
+        return plain
+    spacing = np.pi**2 / -np.log(_SHARE * tolerance)
+    fastest = _FASTEST * end / finest
+    scaled = np.exp(np.arange(-np.log(_TAIL), np.log(_TAIL * fastest), spacing))
+    rates = scaled / end
+    weights = np.sum([b * _weights(order, rates, spacing) for order, b in fractional], axis=0)
+    coefficients = weights / rates
+    slow, fast = scaled < 1, scaled > fastest
+    # A slow term acts as weight z/(z + s), smooth in s; a fast one as m z/(1 + l z), smooth in l.
+    slow_rates, slow_weights = gauss_rule(scaled[slow], weights[slow], _MERGED_NODES)
+    fast_lags, fast_masses = gauss_rule(fastest / scaled[fast], coefficients[fast], _MERGED_NODES)
+    between = ~(slow | fast)
+    return ExponentialSum(
+        np.r_[
+            end / slow_rates, 1 / rates[between], fast_lags * end / fastest, plain.time_constants
+        ],
+        np.r_[
+            slow_weights * end / slow_rates, coefficients[between], fast_masses, plain.coefficients
+        ],
+    )
+
+
+def _weights(order: float, rates: np.ndarray, spacing: float) -> np.ndarray:
+    """The trapezoid rule's `m_k s_k`. The two end nodes take the geometric series beyond them."""
+    weights = np.sin(np.pi * min(order, 1 - order)) / np.pi * spacing * rates**order
+    weights[0] /= -np.expm1(-order * spacing)
+    weights[-1] /= -np.expm1(-(1 - order) * spacing)
+    return weights
