@@ -34,27 +34,27 @@ def _features(rng):
 
 
 def steps(rng):
-    subdomains, heights = _features(rng)
+    places, heights = _features(rng)
     widths, heights = (
-        rng.uniform(0.01, 0.04, subdomains.shape),
+        rng.uniform(0.01, 0.04, places.shape),
         heights * rng.choice([-1, 1], heights.size),
     )
     base = 0.7 - heights[heights < 0].sum()
-    return lambda s: base + heights @ expit((s - subdomains) / widths), []
+    return lambda s: base + heights @ expit((s - places) / widths), []
 
 
 def pulses(rng):
-    subdomains, heights = _features(rng)
-    widths = rng.uniform(0.02, 0.08, subdomains.shape)
-    return lambda s: 1 + heights @ np.exp(-(((s - subdomains) / widths) ** 2)), []
+    places, heights = _features(rng)
+    widths = rng.uniform(0.02, 0.08, places.shape)
+    return lambda s: 1 + heights @ np.exp(-(((s - places) / widths) ** 2)), []
 
 
 def doses(rng):
-    subdomains, heights = _features(rng)
-    decays = rng.uniform(0.05, 0.3, subdomains.shape)
+    places, heights = _features(rng)
+    decays = rng.uniform(0.05, 0.3, places.shape)
     return (
-        lambda s: 1 + heights @ ((s > subdomains) * np.exp(-abs(s - subdomains) / decays)),
-        subdomains[:, 0],
+        lambda s: 1 + heights @ ((s > places) * np.exp(-abs(s - places) / decays)),
+        places[:, 0],
     )
 
 

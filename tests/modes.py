@@ -34,7 +34,8 @@ class Modes:
 
     def forcing_function(self, times):
         def force(n, y):
-            return Forcing(self.source(times[n], y) + 0 * self.rates, 0.0, lambda x, _: x)
+            load = self.source(times[n], y) + 0 * self.rates
+            return Forcing(load, 0.0, lambda x, _: x, self.solve)
 
         return force
 

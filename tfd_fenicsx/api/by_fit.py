@@ -83,7 +83,7 @@ def _reading_goal(builder: ModelBuilder, data: Data, settings: Settings) -> Outp
 
 
 def _goal(builder: ModelBuilder, data: Data, settings: Settings, fields: bool) -> Tolerance:
-    if fields and not builder.experiment.equation.nonaffine_reason:
+    if fields and not builder.experiment.equation.training_reason:
         return StateTolerance(TOLERANCE)
     goal = _reading_goal(builder, data, settings)
     return StateTolerance(min(goal.tolerance, _SAMPLED_FIELDS)) if fields else goal

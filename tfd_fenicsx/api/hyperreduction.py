@@ -27,7 +27,7 @@ _TRAINING_STEPS = 256
 
 def for_uniform_steps(builder: ModelBuilder, grid: Grid, rho: np.ndarray) -> ModelBuilder:
     """The builder for uniform steps: hyper-reduced only if "reduced" was asked for."""
-    if not (builder.experiment.equation.nonaffine_reason and builder.model == "reduced"):
+    if not (builder.experiment.equation.training_reason and builder.model == "reduced"):
         return builder
     count = min(grid.steps, _TRAINING_STEPS)
     opening = replace(grid, end=grid.times[count], steps=count)
@@ -40,7 +40,7 @@ def for_adaptive_steps(
     """The builder for adaptive steps: with a hyper-reduced model, or a warning why not."""
     wanted = _SHARE * tolerance
     pays = builder.automatic and wanted >= _BEST and builder.dofs >= _WORTHWHILE
-    if builder.experiment.equation.nonaffine_reason and (pays or builder.model == "reduced"):
+    if builder.experiment.equation.training_reason and (pays or builder.model == "reduced"):
         return _hyper_reduced(builder, rho, end, shortest, wanted)
     return builder
 

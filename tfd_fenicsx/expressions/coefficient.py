@@ -58,10 +58,10 @@ class Coefficient:
             listed = ", ".join(f"{word} = {value:g}" for word, value in own.items())
             raise InputError(f"{self.name}, with {listed}: {error}") from None
 
-    def scalar(self, values: Values) -> float:
-        """The value of what depends on parameters alone."""
+    def scalar(self, values: Values, time: float = 0.0) -> float:
+        """The value of a factor."""
         bound = self.at(values)
-        return float(bound(t=0.0)) if bound.number is None else bound.number
+        return float(bound(t=time)) if bound.number is None else bound.number
 
     @property
     def number(self) -> float | None:
@@ -70,6 +70,11 @@ class Coefficient:
     @property
     def steady(self) -> bool:
         return set(self.arguments) <= {"x"}
+
+    @property
+    def uniform(self) -> bool:
+        """Whether it is the same everywhere, and so can be a factor."""
+        return set(self.arguments) <= {"t"}
 
     def __call__(self, **given: Any) -> np.ndarray:
         """Values for `x` of shape (3, n) and `t` and `u` of shape (n,) or (). Not collective."""

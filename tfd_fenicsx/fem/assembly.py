@@ -18,6 +18,7 @@ from ..errors import InputError
 from ..expressions.coefficient import Coefficient
 from ..runtime.parallel import together
 from .coefficients import require_own_mesh
+from .forms import REACTION
 from .jit import compile_expression, compile_form
 from .point_evaluation import Points
 from .quadrature.adaptive import AdaptiveQuadrature
@@ -72,14 +73,14 @@ class Assembler:
         vector = self.assemble(self._compiled[integral])
         if correction is not None:
             vector += self._scattered(correction.dofs, correction.moments())
-        elif not integral.steady or integral.coefficients[0].expression is not None:
+        elif not integral.affine or integral.coefficients[0].expression is not None:
             self.quadrature.audit(integral)
         elif (
             len(integral.coefficients) == 2
             and (last := integral.coefficients[1]).expression is not None
         ):
             # UFL cannot be refined. But the load must match a matrix that has been.
-            matrix = replace(integral, kind="sink", coefficients=integral.coefficients[:1])
+            matrix = replace(integral, integrand=REACTION, coefficients=integral.coefficients[:1])
             if self.quadrature.correction(matrix) is not None:
                 vector += self.surplus(matrix, self.interpolate(last))
         return vector

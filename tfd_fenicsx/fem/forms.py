@@ -1,13 +1,18 @@
-"""The weak form of a problem, as lists of integrals:
+"""The weak form. Find u(t), with its Dirichlet values, such that for every test function v
 
-M = integral of capacity u v,
-K = integral of (diffusivity grad u . grad v + absorption u v) + Robin boundaries' h u v,
-F = integral of source v + boundaries' flux v and h ambient v.
+    mass(c, d_t^alpha u + rho u, v) dx + diffusion(D, u, v) dx + reaction(q, u, v) dx
+        + robin(h, u, v) ds  =  source(f, v) dx + neumann(g, v) ds + neumann(h ambient, v) ds.
+
+In matrices that is `M (d_t^alpha u + rho u) + K u = F`. `Forms` lists the terms of M, K and F, and
+nothing else does. In a round body, dx and ds also hold the radius.
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from ufl import dot, grad, inner
 
 from ..expressions.coefficient import Coefficient, Term, product, split, unit
 from ..expressions.formula import Tree, Values
@@ -18,14 +23,65 @@ from ..problem.positivity import signs
 from .coefficients import UflCoefficients
 from .positivity import SignCheck
 from .subdomains import IntegrationDomain, Subdomains
-from .terms import Integral, Integrand, Kind, diffusive, weighted
+from .terms import Integral, Integrand, as_tensor
 
 
-def _steady_terms(whole: Coefficient) -> list[Term]:
-    """With fitted parameters drawn out as factors. What varies in time stays in one piece."""
+def mass(c: Any, u: Any, v: Any) -> Any:
+    return c * u * v  # dx
+
+
+def diffusion(D: Any, u: Any, v: Any) -> Any:
+    return inner(D * grad(u), grad(v))  # dx
+
+
+def reaction(q: Any, u: Any, v: Any) -> Any:
+    return q * u * v  # dx
+
+
+def robin(h: Any, u: Any, v: Any) -> Any:
+    return h * u * v  # ds
+
+
+def source(f: Any, v: Any) -> Any:
+    return f * v  # dx
+
+
+def neumann(g: Any, v: Any) -> Any:
+    return g * v  # ds
+
+
+def diffusive_inflow(D: Any, u: Any, n: Any) -> Any:
+    return dot(D * grad(u), n)
+
+
+MASS = Integrand("capacity", mass, bilinear=True)
+DIFFUSION = Integrand(
+    "diffusivity",
+    diffusion,
+    bilinear=True,
+    combine=as_tensor,
+    kills_constants=True,
+    pointwise=False,
+    inflow=diffusive_inflow,
+)
+REACTION = Integrand("absorption", reaction, bilinear=True)
+ROBIN = Integrand("robin", robin, bilinear=True)
+SOURCE = Integrand("source", source, bilinear=False, remedy=", or use point_sources")
+NEUMANN = Integrand("flux", neumann, bilinear=False)
+# Two more integrals against v, which are no terms of the equation.
+SENSOR = replace(SOURCE, key="sensor", remedy="")
+INITIAL = replace(SOURCE, key="initial", remedy="", strict=True)
+
+
+def _affine_terms(whole: Coefficient) -> list[Term]:
+    """A coefficient of M or K as terms, with fitted parameters drawn out as factors.
+
+    A function of time alone is a factor too. One of both time and position stays in one piece,
+    since only the whole has a sign to check.
+    """
     if whole.number == 0:
         return []
-    return split(whole) if whole.steady else [Term(unit(whole.name), whole)]
+    return split(whole) if whole.steady or whole.uniform else [Term(unit(whole.name), whole)]
 
 
 def _matrix_terms(matrix: Matrix) -> Iterator[tuple[Coefficient, list[Coefficient]]]:
@@ -34,16 +90,14 @@ def _matrix_terms(matrix: Matrix) -> Iterator[tuple[Coefficient, list[Coefficien
     zero = Coefficient.of_tree(entries[0].name, 0.0)
     terms: dict[Tree | None, tuple[Coefficient, list[Coefficient]]] = {}
     for index, entry in enumerate(entries):
-        for term in _steady_terms(entry):
-            factor = term.factor
-            terms.setdefault(factor.tree, (factor, [zero] * len(entries)))[1][index] = (
-                term.coefficient
-            )
+        for term in _affine_terms(entry):
+            _, parts = terms.setdefault(term.factor.tree, (term.factor, [zero] * len(entries)))
+            parts[index] = term.coefficient
     yield from terms.values()
 
 
 class Forms:
-    """The integrals, at the experiment's own values of its parameters. Collective."""
+    """The terms of M, K and F, at the experiment's own values of its parameters. Collective."""
 
     def __init__(
         self, experiment: Experiment, symbols: UflCoefficients, subdomains: Subdomains
@@ -52,37 +106,62 @@ class Forms:
         self._subdomains, self._values = subdomains, experiment.scope.values
         self.symbols = symbols
         self.require_signs(self._values)
-        self.capacities = [
-            self.integral("capacity", term.factor, [term.coefficient], subdomains.region(region))
+        self.mass = [
+            self.integral(MASS, term.factor, [term.coefficient], subdomains.region(region))
             for region, capacity in equation.capacity.items()
-            for term in _steady_terms(capacity)
+            for term in _affine_terms(capacity)
         ]
-        self.diffusions = [
-            self.integral("diffusivity", factor, entries, subdomains.region(region), diffusive)
+        self.stiffness = [
+            self.integral(DIFFUSION, factor, entries, subdomains.region(region))
             for region, matrix in equation.diffusivity.items()
             for factor, entries in _matrix_terms(matrix)
         ]
-        sinks = [
-            self.integral("sink", term.factor, [term.coefficient], subdomains.region(region))
+        self.stiffness += [
+            self.integral(REACTION, term.factor, [term.coefficient], subdomains.region(region))
             for region, absorption in equation.absorption.items()
-            for term in _steady_terms(absorption)
+            for term in _affine_terms(absorption)
         ]
-        self.loads = [
-            self.integral("source", term.factor, [term.coefficient], subdomains.region(term.region))
+        self.load = [
+            self.integral(SOURCE, term.factor, [term.coefficient], subdomains.region(term.region))
             for term in equation.source
         ]
         for condition, facets in zip(equation.conditions, subdomains.condition_facets, strict=True):
             if not condition.dirichlet:
-                losses, inflows = self.exchange(condition, facets)
-                sinks += losses
-                self.loads += inflows
-        self.sinks = [sink for sink in sinks if sink.steady]
-        self.varying_sinks = [sink for sink in sinks if not sink.steady]
-        self.varying_checks = [
-            SignCheck(sign, self._values, subdomains, self.symbols)
-            for sign in signs(equation)
-            if not sign.steady
+                losses, inflows = self.natural(condition, facets)
+                self.stiffness += losses
+                self.load += inflows
+
+    def natural(
+        self, condition: Condition, facets: np.ndarray
+    ) -> tuple[list[Integral], list[Integral]]:
+        """The terms of K and of F from a Robin or Neumann condition, on some of its facets."""
+        domain, data = self._subdomains.on(facets), condition.data
+        if condition.transfer is None:
+            return [], [self.integral(NEUMANN, g.factor, [g.coefficient], domain) for g in data]
+        transfers = _affine_terms(condition.transfer)
+        losses = [self.integral(ROBIN, h.factor, [h.coefficient], domain) for h in transfers]
+        inflows = [
+            self.integral(
+                NEUMANN, product(h.factor, g.factor), [h.coefficient, g.coefficient], domain
+            )
+            for h in transfers
+            for g in data
         ]
+        return losses, inflows
+
+    def integral(
+        self,
+        integrand: Integrand,
+        factor: Coefficient,
+        coefficients: Sequence[Coefficient],
+        domain: IntegrationDomain,
+    ) -> Integral:
+        return Integral(integrand, factor, tuple(coefficients), domain, self.symbols, self._values)
+
+    @property
+    def varying_stiffness(self) -> list[Integral]:
+        """The terms of K that change during a run."""
+        return [term for term in self.stiffness if term.depends_on]
 
     def require_signs(self, values: Values) -> None:
         """Check the coefficients that do not vary in time."""
@@ -90,32 +169,7 @@ class Forms:
             if sign.steady and (sign.parameters or values is self._values):
                 SignCheck(sign, values, self._subdomains, self.symbols).require()
 
-    def integral(
-        self,
-        kind: Kind,
-        factor: Coefficient,
-        coefficients: Sequence[Coefficient],
-        domain: IntegrationDomain,
-        integrand: Integrand = weighted,
-    ) -> Integral:
-        return Integral(
-            kind, factor, tuple(coefficients), integrand, domain, self.symbols, self._values
-        )
-
-    def exchange(
-        self, condition: Condition, facets: np.ndarray
-    ) -> tuple[list[Integral], list[Integral]]:
-        """What a Robin or flux condition adds to K and to F, on some of its facets."""
-        domain, data = self._subdomains.on(facets), condition.data
-        if condition.transfer is None:
-            return [], [self.integral("boundary", t.factor, [t.coefficient], domain) for t in data]
-        rates = _steady_terms(condition.transfer)
-        losses = [self.integral("sink", h.factor, [h.coefficient], domain) for h in rates]
-        inflows = [
-            self.integral(
-                "boundary", product(h.factor, t.factor), [h.coefficient, t.coefficient], domain
-            )
-            for h in rates
-            for t in data
-        ]
-        return losses, inflows
+    def varying_checks(self) -> list[SignCheck]:
+        """The checks of those that do."""
+        varying = (sign for sign in signs(self._equation) if not sign.steady)
+        return [SignCheck(sign, self._values, self._subdomains, self.symbols) for sign in varying]

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import ufl
@@ -12,6 +11,7 @@ from petsc4py import PETSc
 from ..errors import NumericalError
 from ..expressions import formula
 from ..expressions.coefficient import Coefficient, Region
+from .forms import INITIAL
 from .quadrature.indicators import IntervalIndicator
 from .quadrature.steepness import background, is_steep, less
 from .solvers.shifted import Solver
@@ -30,8 +30,6 @@ _ACCURACY = 1e-10
 _FADES = 3
 # With these, a formula's gradient may jump inside a cell, where quadrature would misjudge it.
 _BENDING = formula.JUMPING | {"abs", "min", "max"}
-# For each live system, whether its initial value has a Ritz projection.
-_SMOOTH: WeakKeyDictionary[System, bool] = WeakKeyDictionary()
 
 
 def project_initial(
@@ -55,9 +53,9 @@ def project_initial(
         return np.full(system.size, uniform.number)
     if uniform is not None:
         nodal = _nodal(system, uniform)
-        if system not in _SMOOTH:
-            _SMOOTH[system] = _is_smooth(system, uniform, nodal)
-        if _SMOOTH[system]:
+        if system.smooth_start is None:
+            system.smooth_start = _is_smooth(system, uniform, nodal)
+        if system.smooth_start:
             start = _ritz(system, solver, shift, uniform, nodal, slack)
             return system.quadrature.extremes.note(START, start)
         return _l2(system, part, _background(system, uniform, nodal))
@@ -105,10 +103,10 @@ def _l2(system: System, part: Mapping[Region, Coefficient], level: float) -> np.
     moments = np.zeros(system.size)
     for region, given in part.items():
         domain, excess = system.subdomains.region(region), less(system.quadrature, given, level)
-        for capacity in system.forms.capacities:
+        for capacity in system.forms.mass:
             coefficients, common = (*capacity.coefficients, excess), capacity.domain.within(domain)
             vector = system.vector(
-                replace(capacity, kind="initial", coefficients=coefficients, domain=common)
+                replace(capacity, integrand=INITIAL, coefficients=coefficients, domain=common)
             )
             moments += capacity.factor.scalar(system.values) * system.checked(given.name, vector)
     return level + solve_mass(system, moments)
@@ -140,8 +138,9 @@ def _ritz(
     forms, name = system.forms, initial.name
     bends = initial.tree is not None and bool(formula.operations(initial.tree) & _BENDING)
     u = forms.symbols.sampled(initial, True) if bends else forms.symbols(initial, smooth=True)
-    sinks = forms.sinks + forms.varying_sinks
-    moments = _applied(system, forms.capacities, u, guess, name)
+    diffusions = [term for term in forms.stiffness if term.integrand.kills_constants]
+    losses = [term for term in forms.stiffness if not term.integrand.kills_constants]
+    moments = _applied(system, forms.mass, u, guess, name)
     nodal = guess.copy()
     if system.degree == 1:  # each piece of the mesh then starts with its own mean
         change = (moments - system.multiply(system.mass, nodal)) / system.mass_row_sums
@@ -153,18 +152,18 @@ def _ritz(
         )
         if moved < (_FADES * slack) ** 2 * size:
             return guess
-    load = _applied(system, forms.diffusions, u, nodal, f"The gradient of {name}")
+    load = _applied(system, diffusions, u, nodal, f"The gradient of {name}")
     if system.no_dirichlet:  # zero but for rounding, which the small shift would magnify
         load -= system.sum(load.sum()) / system.measure * system.mass_row_sums
-    if sinks:
-        load += _applied(system, sinks, u, nodal, name)
+    if losses:
+        load += _applied(system, losses, u, nodal, name)
     uniform_rate = _uniform_rate(system)
     small = _TRACE * solver.rates.slowest - uniform_rate
     load += small * moments
     load[system.dirichlet_dofs] = guess[system.dirichlet_dofs]
     solver.freeze(shift if shift <= _FAR * solver.rates.slowest else solver.rates.slowest)
     start = solver.solve(small, load, guess, tolerance=max(slack, _ACCURACY))
-    if system.no_dirichlet and len(sinks) == bool(uniform_rate):
+    if system.no_dirichlet and len(losses) == bool(uniform_rate):
         start += system.sum(moments.sum() - system.mass_row_sums @ start) / system.measure
     return start
 

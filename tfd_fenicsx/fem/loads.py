@@ -11,7 +11,7 @@ from ..expressions.formula import Values
 from .point_evaluation import Points
 from .subdomains import ON_AXIS
 from .system import System
-from .terms import Integral, Kind
+from .terms import Integral
 
 # A source with less than this share on free dofs acts on prescribed values alone.
 _HELD = 1e-8
@@ -26,7 +26,7 @@ class Load:
     The inflow that a flux sensor reads has no vector, and a point source has no integral.
     """
 
-    kind: Kind
+    key: str
     factor: Coefficient
     vector: np.ndarray | None
     direct: np.ndarray
@@ -66,15 +66,16 @@ class Loads:
 
     def steady(self, values: Values) -> Iterator[Load]:
         system, sensors = self._system, self._system.sensors
-        for integral in system.forms.loads:
-            if integral.steady:
+        for integral in system.forms.load:
+            if integral.affine:
                 vector = system.checked(integral.name, system.vector(integral.at(values)))
-                yield Load(integral.kind, integral.factor, vector, sensors.tested(vector), integral)
+                key, direct = integral.integrand.key, sensors.tested(vector)
+                yield Load(key, integral.factor, vector, direct, integral)
         for index, source in enumerate(self._sources):
             vector = system.point_row(self._points, index)
             yield Load("source", source.rate, vector, sensors.tested(vector))
         for part in sensors.inflows:
-            if part.integral.steady:
+            if part.integral.affine:
                 direct = np.zeros(len(sensors))
                 direct[part.index] = -system.sum(system.vector(part.integral.at(values)).sum())
-                yield Load("boundary", part.integral.factor, None, direct)
+                yield Load(part.integral.integrand.key, part.integral.factor, None, direct)

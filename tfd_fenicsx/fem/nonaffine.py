@@ -1,4 +1,4 @@
-"""The terms that are no sums of a(t) f(x), as linear maps from their integrands to the mesh.
+"""The non-affine terms, which are no sums of a(t) f(x), as linear maps to the mesh.
 
 Each keeps samples: what it assembled at some times, states and values of the parameters. An
 integrand that is a combination of the samples' integrands gives the same combination of them.
@@ -18,6 +18,7 @@ from ..expressions.formula import Values
 from ..problem.boundary import Condition
 from .candidate_points import CandidatePoints
 from .coefficients import UflCoefficients
+from .forms import SOURCE
 from .quadrature.thin_layers import check_dirichlet
 from .subdomains import IntegrationDomain
 from .system import System
@@ -34,9 +35,9 @@ class NonAffineTerm(ABC):
     """
 
     def __init__(
-        self, system: System, kind: str, factor: Coefficient, coefficients: Sequence[Coefficient]
+        self, system: System, key: str, factor: Coefficient, coefficients: Sequence[Coefficient]
     ) -> None:
-        self._system, self.kind, self.factor = system, kind, factor
+        self._system, self.key, self.factor = system, key, factor
         # A coefficient that never changes is a part of the map.
         self.coefficients = tuple(
             coefficient
@@ -71,7 +72,7 @@ class _Integrated(NonAffineTerm):
     def __init__(
         self, system: System, integral: Integral, fluxes: dict[int, IntegrationDomain]
     ) -> None:
-        super().__init__(system, integral.kind, integral.factor, integral.coefficients)
+        super().__init__(system, integral.integrand.key, integral.factor, integral.coefficients)
         self._fluxes = fluxes
         self._bind(integral, system.values)
 
@@ -150,7 +151,9 @@ class NonAffineRobin(_Integrated):
         matrix.assemble()
         rows = {index: system.vector(part)[self.reach] for index, part in self._parts.items()}
         for index, test_function in system.sensors.test_functions.items():
-            rows[index] = rows.get(index, 0) - system.multiply(matrix, test_function)[self.reach]
+            rows[index] = (
+                rows.get(index, 0) - system.multiply_transposed(matrix, test_function)[self.reach]
+            )
         self.matrices.append(matrix)
         self.rows.append(rows)
 
@@ -161,7 +164,7 @@ class NonAffineDirichlet(NonAffineTerm):
     def __init__(
         self, system: System, term: Term, domain: IntegrationDomain, dofs: np.ndarray
     ) -> None:
-        super().__init__(system, "boundary", term.factor, [term.coefficient])
+        super().__init__(system, "dirichlet", term.factor, [term.coefficient])
         self.dofs, self._domain = dofs, domain
 
     def candidates(self, end: float, start: np.ndarray) -> CandidatePoints:
@@ -181,7 +184,7 @@ def nonaffine_terms(
     forms, subdomains = system.forms, system.subdomains
     for term in sources:
         integral = forms.integral(
-            "source", term.factor, [term.coefficient], subdomains.region(term.region)
+            SOURCE, term.factor, [term.coefficient], subdomains.region(term.region)
         )
         yield NonAffineLoad(system, integral, {})
     for index, (condition, facets) in enumerate(
@@ -192,10 +195,10 @@ def nonaffine_terms(
             moving = (term for term in condition.data if not term.coefficient.steady)
             yield from (NonAffineDirichlet(system, term, domain, dofs) for term in moving)
             continue
-        losses, inflows = forms.exchange(condition, facets)
+        losses, inflows = forms.natural(condition, facets)
         fluxes = dict(_flux_places(system, facets))
-        yield from (NonAffineRobin(system, loss, fluxes) for loss in losses if not loss.steady)
-        yield from (NonAffineLoad(system, gain, fluxes) for gain in inflows if not gain.steady)
+        yield from (NonAffineRobin(system, loss, fluxes) for loss in losses if not loss.affine)
+        yield from (NonAffineLoad(system, gain, fluxes) for gain in inflows if not gain.affine)
 
 
 def _flux_places(

@@ -31,9 +31,9 @@ class Defects:
         return np.array([solve_mass(self._system, e) for e in self._system.sensors.point_rows()])
 
     def _has_one(self, source: Integral | None) -> TypeGuard[Integral]:
-        if source is None or source.kind != "source" or not self._sites.at_points.size:
+        if source is None or source.domain.sides is not None or not self._sites.at_points.size:
             return False
-        uniform = (source, *self._system.forms.capacities)
+        uniform = (source, *self._system.forms.mass)
         return not all(p.domain.cells is None and not p.coefficients[0].arguments for p in uniform)
 
     def _less(self, source: Integral, projected: np.ndarray, **arguments: Any) -> np.ndarray:

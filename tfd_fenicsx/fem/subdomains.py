@@ -1,7 +1,7 @@
 """Subdomains: the named regions and boundary parts of a mesh, and the measures on them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -193,13 +193,14 @@ def _box_faces(mesh: dmesh.Mesh, corners: np.ndarray) -> dict[str, np.ndarray]:
     }
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class IntegrationDomain:
     """Owned `cells`, or None for all. With `sides`, one facet of each, by its number there."""
 
     mesh: Mesh
     cells: np.ndarray | None = None
     sides: np.ndarray | None = None
+    outline: Any = field(default=None, init=False)  # boxes around it, once quadrature has made them
 
     def measure(self, degree: int | None) -> Any:
         """The UFL measure, with quadrature of this degree or of the one that UFL estimates."""

@@ -14,9 +14,10 @@ from ..errors import InputError
 from ..expressions.coefficient import Term, unit
 from ..problem.experiment import Experiment
 from ..runtime.limits import BYTES_PER_UNKNOWN, require_memory
+from ..runtime.parallel import together
 from .assembly import Assembler, Pattern
 from .coefficients import UflCoefficients
-from .forms import Forms
+from .forms import MASS, Forms
 from .quadrature.thin_layers import check_diffusivity, check_dirichlet
 from .sensors.functionals import Sensors
 from .subdomains import Subdomains
@@ -32,23 +33,25 @@ class MeshFacts:
 
 
 class System(Assembler):
-    """The matrices of an experiment, at its own values of the parameters.
+    """The matrices of an experiment, at its own values of the parameters and at one time.
 
-    `mass` and `stiffness` know nothing of Dirichlet conditions: `fixed` lists the rows they
-    replace. PETSc objects are destroyed when `stack` closes, on all ranks together.
+    `mass` and `stiffness` know nothing of Dirichlet conditions: `dirichlet_dofs` lists the rows
+    that those replace. PETSc objects are destroyed when `stack` closes, on all ranks together.
 
     Attributes:
-        boundaries: each Dirichlet term, with its dofs.
-        by_condition: those of each Dirichlet condition, by its index.
-        no_dirichlet: whether there is no Dirichlet boundary.
-        volumes, measure: M times a constant 1, and its sum.
+        dirichlet_terms: each term of the Dirichlet data, with its dofs.
+        dofs_by_condition: the dofs of each Dirichlet condition, by its index.
+        mass_row_sums, measure: M times a constant 1, and its sum.
         stiffness_row_sums: K times a constant 1. Assembled apart, it is free of the diffusion's
             rounding.
+        smooth_start: whether the initial value has a Ritz projection, once that is decided.
+        stiffness_time: the time that K belongs to. It stays 0 if K is constant.
     """
 
     def __init__(self, stack: ExitStack, experiment: Experiment, degree: int) -> None:
         self.experiment, self.problem, self._stack = experiment, experiment.problem, stack
         self.values = experiment.scope.values
+        self.smooth_start: bool | None = None
         mesh, dim = self.problem.mesh, self.problem.mesh.topology.dim
         unknowns = mesh.topology.index_map(0).size_global * degree**dim
         require_memory(
@@ -75,13 +78,17 @@ class System(Assembler):
         self.mass, self.stiffness = self._matrices()
         self.mass_row_sums = self.multiply(self.mass, np.ones(self.size))
         self.measure = float(self.sum(self.mass_row_sums.sum()))
-        self.stiffness_row_sums = self._row_sums_of(self.forms.sinks)
-        if self.forms.varying_sinks:
-            self._steady = self.own(self.stiffness.copy()), self.stiffness_row_sums
-            self._varying = self._bilinear(self.forms.varying_sinks)
-            self._advance_stiffness(0.0)
+        self.stiffness_row_sums, self.stiffness_time = self._row_sums_of(self._constant_terms), 0.0
+        self._varying = self.forms.varying_stiffness
+        if self._varying:
+            self._constant = self.own(self.stiffness.copy()), self.stiffness_row_sums
+            self._scales = [self.forms.symbols.constant(1.0) for _ in self._varying]
+            pairs = zip(self._scales, self._varying, strict=True)
+            self._varying_forms = [self.compile(term.form(symbols.trial, s)) for s, term in pairs]
+            self._checks = self.forms.varying_checks()
+            self._assemble_stiffness(0.0)
         self.sensor_rows = self._sensor_rows()
-        self._check_films()
+        self._check_thin_layers()
         self.facts = MeshFacts(
             dim,
             mesh.topology.index_map(dim).size_global,
@@ -100,23 +107,22 @@ class System(Assembler):
         fixed = [index for index, condition in enumerate(conditions) if condition.dirichlet]
         owner = np.full(self.size, -1)
         for index in fixed:  # where two conditions meet, the later one holds
-            owner[
-                self.facet_counts(self.subdomains.on(self.subdomains.condition_facets[index])) > 0
-            ] = index
+            domain = self.subdomains.on(self.subdomains.condition_facets[index])
+            owner[self.facet_counts(domain) > 0] = index
         by_condition = {index: np.flatnonzero(owner == index) for index in fixed}
         dirichlet_terms = [
             (term, by_condition[index]) for index in fixed for term in conditions[index].data
         ]
         return np.flatnonzero(owner >= 0), dirichlet_terms, by_condition
 
-    def _check_films(self) -> None:
+    def _check_thin_layers(self) -> None:
         for region, matrix in self.experiment.equation.diffusivity.items():
             for index, row in enumerate(matrix):
                 entry = row[index].at(self.values)
                 check_diffusivity(self.quadrature, self.subdomains.region(region), entry)
-        self._check_walls(steady=True)
+        self._check_dirichlet_data(steady=True)
 
-    def _check_walls(self, steady: bool, **frozen: float) -> None:
+    def _check_dirichlet_data(self, steady: bool, **frozen: float) -> None:
         """The Dirichlet values that are steady; or, now and then, those that are not."""
         conditions = self.experiment.equation.conditions
         for condition, facets in zip(conditions, self.subdomains.condition_facets, strict=True):
@@ -128,19 +134,20 @@ class System(Assembler):
                         self.quadrature, self.subdomains.on(facets), coefficient, **frozen
                     )
 
-    def _bilinear(self, integrals: Iterable[Integral]) -> list[fem.Form]:
-        return [self.compile(part.scaled(self.forms.symbols.trial)) for part in integrals]
+    @property
+    def _constant_terms(self) -> list[Integral]:
+        return [term for term in self.forms.stiffness if not term.depends_on]
 
     def _matrices(self) -> tuple[PETSc.Mat, PETSc.Mat]:
         forms = self.forms
-        whole = forms.capacities[0]
+        whole = forms.mass[0]
         if whole.domain.cells is not None:  # a region's form has only its own entries
             whole = self._plain()
-        self._pattern = Pattern(self._bilinear([whole])[0])
+        self._pattern = Pattern(self.compile(whole.scaled(forms.symbols.trial)))
         mass = self.own(self._pattern.first())
-        self.add_integrals(mass, forms.capacities)
+        self.add_integrals(mass, forms.mass)
         stiffness = self.own(self._pattern.like(mass))
-        self.add_integrals(stiffness, [*forms.diffusions, *forms.sinks])
+        self.add_integrals(stiffness, self._constant_terms)
         if not np.isfinite(mass.norm()):
             raise InputError("The capacity is not finite.")
         if not np.isfinite(stiffness.norm()):
@@ -150,7 +157,7 @@ class System(Assembler):
     def _plain(self) -> Integral:
         """The mass matrix of a capacity of 1."""
         one = unit("capacity")
-        return self.forms.integral("capacity", one, [one], self.subdomains.everywhere)
+        return self.forms.integral(MASS, one, [one], self.subdomains.everywhere)
 
     def _volume(self) -> float:
         uniform = self.experiment.equation.capacity.get(None)
@@ -158,15 +165,16 @@ class System(Assembler):
             return self.measure / uniform.scalar(self.values)
         return float(self.sum(self.vector(self._plain()).sum()))
 
-    def _row_sums_of(self, sinks: Iterable[Integral]) -> np.ndarray:
-        parts = (sink.factor.scalar(self.values) * self.vector(sink) for sink in sinks)
+    def _row_sums_of(self, terms: Iterable[Integral], time: float = 0.0) -> np.ndarray:
+        acting = (term for term in terms if not term.integrand.kills_constants)
+        parts = (term.factor.scalar(self.values, time) * self.vector(term) for term in acting)
         return sum(parts, np.broadcast_to(0.0, self.size))
 
     def _sensor_rows(self) -> dict[int, np.ndarray]:
         """The rows of the sensors that are no points, with a flux's part `-K^T phi`."""
         rows = self.sensors.dense_rows()
         for index, test_function in self.sensors.test_functions.items():
-            rows[index] -= self.multiply(self.stiffness, test_function)
+            rows[index] -= self.multiply_transposed(self.stiffness, test_function)
         return rows
 
     def new_matrix(self) -> PETSc.Mat:
@@ -212,29 +220,39 @@ class System(Assembler):
             matrix.mult(*pair)
         return product
 
+    def multiply_transposed(self, matrix: PETSc.Mat, x: np.ndarray) -> np.ndarray:
+        product = np.empty(self.size)
+        with self.vectors(x, product) as pair:
+            matrix.multTranspose(*pair)
+        return product
+
     def apply_stiffness(self, x: np.ndarray) -> np.ndarray:
         """The product `K x`, exact for a constant even where diffusion outweighs all by 1e16."""
         level = self.sum(self.mass_row_sums @ x) / self.measure
         return self.multiply(self.stiffness, x - level) + level * self.stiffness_row_sums
 
     def advance(self, time: float) -> None:
-        """Bring what depends on time, but is no sum of terms a(t) f(x), to `time`."""
-        if self.forms.varying_sinks:
-            self._advance_stiffness(time)
+        """Bring K, the sensors' rows and the coefficients that are not affine to `time`."""
+        if self._varying:
+            self._assemble_stiffness(time)
         else:
             self.forms.symbols.update(time)
-        self._check_walls(steady=False, t=time)
+        self._check_dirichlet_data(steady=False, t=time)
         if not self.sensors.steady:
             self.sensor_rows = self._sensor_rows()
 
-    def _advance_stiffness(self, time: float) -> None:
+    def _assemble_stiffness(self, time: float) -> None:
         self.forms.symbols.update(time)
-        for check in self.forms.varying_checks:
+        for check in self._checks:
             check.require(time)
-        stiffness, stiffness_row_sums = self._steady
-        stiffness.copy(self.stiffness, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        self._add(self.stiffness, self._varying)
-        self.stiffness_row_sums = stiffness_row_sums + self._row_sums_of(self.forms.varying_sinks)
+        with together(self.comm):
+            for scale, term in zip(self._scales, self._varying, strict=True):
+                scale.value = term.factor.scalar(self.values, time)
+        constant, row_sums = self._constant
+        constant.copy(self.stiffness, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        self._add(self.stiffness, self._varying_forms)
+        self.stiffness_row_sums = row_sums + self._row_sums_of(self._varying, time)
+        self.stiffness_time = time
         if not self.finite(self.stiffness_row_sums):
             raise InputError(f"A Robin coefficient is not finite at t = {time:g}.")
 

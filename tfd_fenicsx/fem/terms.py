@@ -4,23 +4,15 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
 import ufl
+from dolfinx import fem
 
 from ..expressions.coefficient import Coefficient
 from ..expressions.formula import Values
 from .coefficients import UflCoefficients
 from .subdomains import IntegrationDomain
-
-type Kind = Literal["capacity", "diffusivity", "sink", "source", "boundary", "sensor", "initial"]
-# The integrand, from the coefficients' UFL, and the functions u and v.
-type Integrand = Callable[[Sequence[Any], Any, Any], Any]
-
-
-def weighted(coefficients: Sequence[Any], u: Any, v: Any) -> Any:
-    """The product of the coefficients, u and v. A load has u = 1."""
-    return math.prod(coefficients) * u * v
 
 
 def as_tensor(entries: Sequence[Any]) -> Any:
@@ -30,18 +22,45 @@ def as_tensor(entries: Sequence[Any]) -> Any:
     return entries[0] if size == 1 else ufl.as_matrix(rows)
 
 
-def diffusive(entries: Sequence[Any], u: Any, v: Any) -> Any:
-    return ufl.inner(as_tensor(entries) * ufl.grad(u), ufl.grad(v))
+@dataclass(frozen=True)
+class Integrand:
+    """A function of the weak form, with all that the rest of the code may ask about it.
+
+    Attributes:
+        key: its name in a case file.
+        function: of the coefficient, of the trial function u if it is `bilinear`, and of the test
+            function v.
+        combine: makes one coefficient of an integral's scalar ones.
+        symmetric: whether u and v may change places.
+        kills_constants: whether it is zero for a constant u.
+        pointwise: whether it holds no derivative. Only then can adaptive quadrature refine it.
+        inflow: its part of the flux into the body, from the coefficient, u and the outer normal.
+        strict: whether its quadrature must be finer, since no diffusion evens out the error.
+        remedy: a further way to state a coefficient that is too narrow for the mesh.
+    """
+
+    key: str
+    function: Callable[..., Any]
+    bilinear: bool
+    combine: Callable[[Sequence[Any]], Any] = math.prod
+    symmetric: bool = True
+    kills_constants: bool = False
+    pointwise: bool = True
+    inflow: Callable[[Any, Any, Any], Any] | None = None
+    strict: bool = False
+    remedy: str = ""
 
 
 @dataclass(frozen=True, eq=False)
 class Integral:
-    """The term `factor(t, p) * integral over domain of integrand(coefficients(x, p), u, v)`."""
+    """The term `factor(t, p) * integral over domain of integrand(coefficients(x, p), u, v)`.
 
-    kind: Kind
+    `values` are those of the parameters p in the coefficients.
+    """
+
+    integrand: Integrand
     factor: Coefficient
     coefficients: tuple[Coefficient, ...]
-    integrand: Integrand
     domain: IntegrationDomain
     symbols: UflCoefficients
     values: Values
@@ -51,38 +70,45 @@ class Integral:
         return self.coefficients[-1].name
 
     @property
-    def steady(self) -> bool:
+    def affine(self) -> bool:
+        """Whether only the factor may change during a run, so that one assembly serves."""
         return all(coefficient.steady for coefficient in self.coefficients)
+
+    @property
+    def depends_on(self) -> frozenset[str]:
+        """The variables among "t" and "u" that stand in the factor or the coefficients."""
+        parts = (self.factor, *self.coefficients)
+        return frozenset(name for part in parts for name in part.arguments) - {"x"}
 
     @property
     def nonaffine_parameters(self) -> frozenset[str]:
         """The fitted parameters under the integral sign."""
-        return frozenset(
-            name for coefficient in self.coefficients for name in coefficient.parameters
-        )
+        return frozenset(name for part in self.coefficients for name in part.parameters)
 
     def at(self, values: Values) -> "Integral":
         same = all(values[name] == self.values[name] for name in self.nonaffine_parameters)
         return self if same else replace(self, values=values)
 
     @cached_property
-    def ufl_coefficients(self) -> list[Any]:
+    def _coefficient(self) -> Any:
         on_facets, cells = self.domain.sides is not None, self.domain.cells
-        return [
-            self.symbols(s.at(self.values), smooth=on_facets, cells=cells)
-            for s in self.coefficients
-        ]
+        parts = [part.at(self.values) for part in self.coefficients]
+        return self.integrand.combine(
+            [self.symbols(p, smooth=on_facets, cells=cells) for p in parts]
+        )
 
-    def form(self, u: Any, scale: float = 1.0, within: IntegrationDomain | None = None) -> Any:
-        """`scale` times the integral, without its factor, against the test function."""
+    def form(self, u: Any, scale: Any = 1.0, within: IntegrationDomain | None = None) -> Any:
+        """The UFL form, times `scale` and without its factor. A linear one has no use for `u`."""
         symbols = self.symbols
-        polynomial = u is symbols.trial and all(s.number is not None for s in self.coefficients)
-        exact = polynomial and self.kind in ("capacity", "diffusivity")
+        # UFL's own estimate of the degree is exact for a polynomial, and often lower than ours.
+        exact = u is symbols.trial and all(part.number is not None for part in self.coefficients)
         domain = self.domain if within is None else self.domain.within(within)
-        integrand = self.integrand(self.ufl_coefficients, u, symbols.test)
+        functions = (u, symbols.test) if self.integrand.bilinear else (symbols.test,)
+        integrand = self.integrand.function(self._coefficient, *functions)
         measure = domain.measure(None if exact else symbols.quadrature_degree)
-        return symbols.constant(scale) * integrand * symbols.volume * measure
+        scale = scale if isinstance(scale, fem.Constant) else symbols.constant(scale)
+        return scale * integrand * symbols.volume * measure
 
     def scaled(self, u: Any) -> Any:
-        """The whole term, whose factor does not depend on time."""
+        """The UFL form with its factor, which is taken at t = 0."""
         return self.form(u, self.factor.scalar(self.values))

@@ -94,7 +94,7 @@ class ModelBuilder:
             return builder
         if model != "auto":
             return builder
-        linear = not builder.experiment.equation.nonaffine_reason
+        linear = not builder.experiment.equation.training_reason
         return replace(builder, model="reduced" if linear else "full", automatic=True)
 
     def _require_match(self, shared: Experiment) -> None:
@@ -176,7 +176,7 @@ class ModelBuilder:
             return Reductor(stack, self.experiment, self.degree, self.petsc, span, goal).reduce()
 
     def _require_linear(self) -> None:
-        if reason := self.experiment.equation.nonaffine_reason:
+        if reason := self.experiment.equation.training_reason:
             raise InputError(
                 f"No reduced model serves every potential, as `reduce` and the paper's methods "
                 f'need, because {reason}. Use model = "full" or "auto".'
@@ -207,7 +207,7 @@ class ModelBuilder:
     ) -> Iterator[ParametricModel]:
         """The reduced models for all values of the fitted parameters, and perhaps of alpha.
 
-        A problem that is `nonaffine_reason` needs the `times` of its one run: the shortest, and the
+        A problem with a `training_reason` needs the `times` of its one run: the shortest, and the
         end.
         """
         if times is None:
@@ -226,7 +226,7 @@ class ModelBuilder:
             return Reductor(stack, self._bound(fitted, values), self.degree, self.petsc, span, goal)
 
         with ExitStack() as stack:
-            if times is None or not experiment.equation.nonaffine_reason:
+            if times is None or not experiment.equation.training_reason:
                 yield ParametricModel(stack, opener, span, shared)
                 return
             from .hyperreduction.parametric import (

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -63,11 +64,12 @@ class FullModel:
         self.extremes, self.box = system.quadrature.extremes, system.subdomains.box
         self._steady = self._steady_terms(loads)
         # What is assembled anew at every step.
-        self._loads = [load for load in system.forms.loads if not load.steady]
-        self._inflows = [part for part in sensors.inflows if not part.integral.steady]
+        self._loads = [load for load in system.forms.load if not load.affine]
+        self._inflows = [part for part in sensors.inflows if not part.integral.affine]
         self._dirichlet_terms = [
             (term, dofs) for term, dofs in system.dirichlet_terms if not term.coefficient.steady
         ]
+        self._varying_stiffness = bool(system.forms.varying_stiffness)
         self.initial_readings = self._first_readings()
 
     def _steady_terms(self, loads: Loads) -> _Terms:
@@ -115,12 +117,13 @@ class FullModel:
 
         def force(n: int, lagged: np.ndarray) -> Forcing:
             sums = _Sums(*(table[n] @ a for a in (steady.vectors, steady.defects, steady.direct)))
-            if varying or self._dirichlet_terms or system.forms.varying_sinks:
+            if varying or self._dirichlet_terms or self._varying_stiffness:
                 self._add_varying(sums, float(times[n]), factors[n], lagged)
             if self._lagging and n >= times.size - 3:
                 peaks.append(np.sqrt(system.sum(lagged @ lagged)))
                 self._note_runaway(peaks, times[-1])
-            return Forcing(sums.load, self._gain * sums.defect, self._reader(sums.direct))
+            solve = partial(self._solve, float(times[n]))
+            return Forcing(sums.load, self._gain * sums.defect, self._reader(sums.direct), solve)
 
         return force
 
@@ -175,9 +178,11 @@ class FullModel:
         product[self._system.dirichlet_dofs] = 0
         return product
 
-    def solve(
-        self, shift: float, load: np.ndarray, guess: np.ndarray, accuracy: float
+    def _solve(
+        self, time: float, shift: float, load: np.ndarray, guess: np.ndarray, accuracy: float
     ) -> np.ndarray:
+        if self._varying_stiffness and time != self._system.stiffness_time:
+            self._system.advance(time)
         return self._solver.solve(shift, load, guess, tolerance=accuracy, adapt=True)
 
     def run[T](self, work: Callable[[], T]) -> T:

@@ -100,7 +100,7 @@ class ReducedModel:
                 else readings + self.derivative_outputs @ time_derivative
             )
 
-        return Forcing(factors @ self.loads, factors @ self.defects, read)
+        return Forcing(factors @ self.loads, factors @ self.defects, read, self.solve)
 
     def mass(self, x: np.ndarray) -> np.ndarray:
         return self._diagonals[0] * x

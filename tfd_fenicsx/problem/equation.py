@@ -67,8 +67,8 @@ class Equation:
         return (*self.source, *(term for c in self.conditions for term in c.data))
 
     @property
-    def nonaffine_reason(self) -> str | None:
-        """Why there is no reduced model, or None if there is one."""
+    def training_reason(self) -> str | None:
+        """Why a reduced model must be trained on its run; None if one Krylov basis serves."""
         if self.nonlinear:
             return "the source depends on u"
         for term in self.terms:

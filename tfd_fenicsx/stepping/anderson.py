@@ -48,7 +48,7 @@ class AndersonSolver:
         images: list[np.ndarray] = []
         for _ in range(_MOST_ITERATIONS):
             load = forcing.load + model.mass(history_term + sigma * x)
-            image = model.solve(shift + sigma, load, x, self._accuracy(shift))
+            image = forcing.solve(shift + sigma, load, x, self._accuracy(shift))
             iterates, images = [*iterates[-_DEPTH:], x], [*images[-_DEPTH:], image]
             change, size = summed(model.comm, [(image - x) @ (image - x), image @ image])
             if not np.isfinite(change + size):

@@ -54,7 +54,7 @@ class ErrorNorm:
         for index, share in enumerate(shares):
             load = load + share * (forcing := force(index, start)).load
         rho = max(float(shares @ potential(times) / shares.sum()), 0.0)
-        mean = model.solve(shift + rho, load, self._zero, _NONLINEAR_DOUBT)
+        mean = forcing.solve(shift + rho, load, self._zero, _NONLINEAR_DOUBT)
         time_derivative = (
             (shift + rho) * mean - shift * start if model.needs_time_derivative else None
         )

@@ -203,7 +203,7 @@ class Integrator:
             else:
                 forcing = force(stage, guess)
                 load = forcing.load + model.mass(history_term)
-                x = model.solve(shift, load, guess, self._accuracy(shift))
+                x = forcing.solve(shift, load, guess, self._accuracy(shift))
             changes[stage] = x - state
         readings = forcing.read(
             x, shift * x - history_term if model.needs_time_derivative else None
@@ -227,7 +227,7 @@ class Integrator:
     def error(self, trial: TrialStep) -> np.ndarray:
         """The error that the step just attempted leaves in the state, by the embedded method."""
         load = self._model.mass(trial.residual)
-        return self._model.solve(trial.shift, load, np.zeros(load.size), _ESTIMATE_ACCURACY)
+        return trial.forcing.solve(trial.shift, load, np.zeros(load.size), _ESTIMATE_ACCURACY)
 
     def accept(self, trial: TrialStep) -> None:
         weights = trial.weights

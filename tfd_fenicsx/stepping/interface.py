@@ -1,8 +1,8 @@
 """The small interface between the time loop and space.
 
-A model stands for `M (d_t^alpha u + rho u) + K u = F(t)` and for sensors that read it. The term in
-brackets is called the time derivative. With other orders, `d_t^alpha` is a weighted sum of
-derivatives.
+A model stands for `M (d_t^alpha u + rho u) + K u = F(t)` and for sensors that read it. The whole
+term in brackets, with rho in it, is called the time derivative. With other orders, `d_t^alpha` is a
+weighted sum of derivatives.
 """
 
 from collections.abc import Callable
@@ -18,13 +18,16 @@ from .convolution import Orders
 # The relative accuracy that a solve needs, for its shift.
 type Accuracy = Callable[[float], float]
 
-# The sensors' readings, from a state and its time derivative. The time derivative is None unless
-# the model is `needs_time_derivative`.
+# The solution of `(shift M + K) x = load`, from the shift, the load, a guess and a relative
+# accuracy.
+type ShiftedSolve = Callable[[float, np.ndarray, np.ndarray, float], np.ndarray]
+
+# The sensors' readings, from a state and its time derivative, or None if no sensor needs that.
 type Reader = Callable[[np.ndarray, np.ndarray | None], np.ndarray]
 
 
 class Forcing(NamedTuple):
-    """What acts on a model at one time, and how its sensors are read at that time.
+    """A model at one time: its load F, its sensors, and the solve with its K.
 
     `defect` is the source at the sensors less its L2 projection there, for the paper's methods.
     """
@@ -32,6 +35,7 @@ class Forcing(NamedTuple):
     load: np.ndarray
     defect: np.ndarray
     read: Reader
+    solve: ShiftedSolve
 
 
 # The forcing at the time with this index, with a nonlinear source taken at this state.
@@ -69,11 +73,6 @@ class Dynamics(Protocol):
     def forcing_function(self, times: np.ndarray) -> ForcingFunction: ...
 
     def mass(self, x: np.ndarray) -> np.ndarray: ...
-
-    def solve(
-        self, shift: float, load: np.ndarray, guess: np.ndarray, accuracy: float
-    ) -> np.ndarray:
-        """The solution of `(shift M + K) x = load`, to a relative `accuracy`."""
 
 
 def summed(comm: MPI.Comm, values: ArrayLike) -> np.ndarray:

@@ -39,7 +39,7 @@ class Step:
     accuracy: float
 
     def solve(self, rho: float) -> np.ndarray:
-        return self.model.solve(self.leading + rho, self.load, self.guess, self.accuracy)
+        return self.forcing.solve(self.leading + rho, self.load, self.guess, self.accuracy)
 
     def state(self, x: np.ndarray) -> np.ndarray:
         return x - self.correction * self.model.initial if self.correction else x

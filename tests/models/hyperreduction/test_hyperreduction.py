@@ -8,7 +8,9 @@ from dolfinx import mesh as dmesh
 import tfd_fenicsx as tfd
 from tfd_fenicsx.api import hyperreduction
 from tfd_fenicsx.fem.solvers.shifted import Solver
+from tfd_fenicsx.models.build import ModelBuilder
 from tfd_fenicsx.models.hyperreduction.eim import EmpiricalInterpolation
+from tfd_fenicsx.stepping.grid import Grid
 
 from support import some_parallel
 
@@ -43,6 +45,7 @@ KINDS = {
     "uptake": {"source": uptake, "boundary": WALLS},
     "spot": {"source": spot, "boundary": WALLS},
     "robin": {"source": 1, "boundary": WALLS | {"xmax": tfd.Robin(breeze, "0.2*t")}},
+    "factor": {"source": 1, "boundary": WALLS | {"xmax": tfd.Robin("1 + 50*t", "0.2*t")}},
     "walls": {"boundary": {"xmin": tfd.Dirichlet(wave), "xmax": tfd.Flux(wave)}},
 }
 
@@ -63,12 +66,21 @@ def both(problem, potential=RHO, **options):
 
 
 @pytest.mark.filterwarnings("ignore:The solution is")  # bdf2 overshoots on these long steps
-@pytest.mark.parametrize("kind", some_parallel(KINDS, "uptake", "robin", "walls"))
+@pytest.mark.parametrize("kind", some_parallel(KINDS, "uptake", "robin", "factor", "walls"))
 def test_even_steps_give_what_the_full_model_does(kind):
     problem = tfd.Problem(square(16), alpha=0.7, initial=1, **KINDS[kind])
     ours, full = both(problem, end=0.5, steps=24, scheme="bdf2", sensors=SENSORS, snapshots=3)
     assert ours.model.kind == "reduced" and ours.model.size < full.model.size / 2
     assert ours.model.error <= 1e-7 and gap(ours, full) < 3e-7
+
+
+def test_a_uniform_robin_coefficient_of_time_is_a_factor_and_needs_no_samples():
+    problem = tfd.Problem(square(), alpha=0.7, initial=1, **KINDS["factor"])
+    builder = hyperreduction.for_uniform_steps(
+        ModelBuilder.of(problem, SENSORS, "reduced", None), Grid(0.7, 0.5, 8), np.ones(8)
+    )
+    affine = builder.model.projection
+    assert affine.terms == () and [t.key for t in affine.stiffnesses] == ["diffusivity", "robin"]
 
 
 @pytest.mark.parallel

@@ -12,7 +12,7 @@ from ...expressions.coefficient import Coefficient
 from ...expressions.intervals import enclose
 from ..coefficients import quadrature_degree
 from ..subdomains import IntegrationDomain
-from ..terms import Integral, weighted
+from ..terms import Integral
 from ..value_ranges import ValueRanges
 from .corrections import QuadratureCorrection
 from .indicators import Indicator, IntervalIndicator, SampledIndicator
@@ -90,7 +90,7 @@ class AdaptiveQuadrature:
 
     def correction(self, integral: Integral) -> QuadratureCorrection | None:
         """An integral's correction; None if it needs none, or is not affine."""
-        if not integral.steady or integral.integrand is not weighted:
+        if not (integral.affine and integral.integrand.pointwise):
             return None
         if integral not in self._corrections:
             self._corrections[integral] = self._correction(integral)
@@ -99,11 +99,9 @@ class AdaptiveQuadrature:
     def _correction(self, integral: Integral) -> QuadratureCorrection | None:
         coefficients = [coefficient.at(integral.values) for coefficient in integral.coefficients]
         whole = self.subdivision(integral.domain, coefficients)
-        if (refined := self.refined(whole, strict=integral.kind == "initial")) is None:
+        if (refined := self.refined(whole, integral.integrand.strict)) is None:
             return None
-        correction = QuadratureCorrection.of(
-            refined, self.space, bilinear=integral.kind in ("capacity", "sink")
-        )
+        correction = QuadratureCorrection.of(refined, self.space, integral.integrand.bilinear)
         if refined.error_bound > ALLOWED * correction.total:
             self.warn(
                 _culprit(coefficients),
@@ -111,7 +109,7 @@ class AdaptiveQuadrature:
                 "has a feature {near} that is too narrow to integrate on this mesh, so its total "
                 f"may be off by more than {ALLOWED:.0%}",
                 "Refine the mesh there, or give the feature a region or boundary of its own"
-                + (", or use point_sources." if integral.kind == "source" else "."),
+                f"{integral.integrand.remedy}.",
             )
         # Across a jump only the correction is smooth in the parameters, however little it changes.
         jumps = any(indicator.jumps for indicator in refined.subdivision.indicators)
@@ -132,7 +130,7 @@ class AdaptiveQuadrature:
         ]
         if (
             not any("x" in coefficient.arguments for coefficient in coefficients)
-            or integral.integrand is not weighted
+            or not integral.integrand.pointwise
         ):
             return
         name = _culprit(coefficients)
@@ -158,7 +156,8 @@ class AdaptiveQuadrature:
                 f"changes too sharply for the mesh {{near}} at t = {frozen['t']:.4g}, so it may be "
                 f"off by more than {ALLOWED:.0%} of its total",
                 "Refine the mesh there."
-                + " Only terms a(t) f(x) are integrated more finely." * (integral.kind != "sink"),
+                + " Only terms a(t) f(x) are integrated more finely."
+                * (not integral.integrand.bilinear),
             )
 
     def _typical(self, u: np.ndarray) -> float:

@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Iterator
 from functools import cache, cached_property
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import basix
 import numpy as np
@@ -26,10 +25,6 @@ class Outline(NamedTuple):
 
     blocks: np.ndarray
     widest: np.ndarray
-
-
-# That of each live domain serves all its functions.
-_OUTLINES: WeakKeyDictionary[IntegrationDomain, Outline] = WeakKeyDictionary()
 
 
 class SubSimplices(NamedTuple):
@@ -166,9 +161,9 @@ class Entities:
 
     @property
     def outline(self) -> Outline:
-        if self._domain not in _OUTLINES:
-            _OUTLINES[self._domain] = self._outline()
-        return _OUTLINES[self._domain]
+        if self._domain.outline is None:
+            self._domain.outline = self._outline()
+        return self._domain.outline
 
     def _outline(self) -> Outline:
         blocks, widest = [np.empty((2, 3, 0))], np.zeros(3)

@@ -1,7 +1,7 @@
-"""The flux out through a part G of the boundary, in all.
+"""The consistent (variational) flux out through a part G of the boundary, in all.
 
-On Robin and flux boundaries it is what the condition says: the integral of `h (u - ambient)`, or of
-minus the flux. On Dirichlet boundaries D the gradient of u is only of first order, and would not
+On Robin and Neumann boundaries it is what the condition says: the integral of `h (u - ambient)`, or
+of minus the flux. On Dirichlet boundaries D the gradient of u is only of first order, and would not
 conserve mass. So the flux is read from the residual of the boundary's own rows,
 
     phi . (M (d_t^alpha u + rho u) + K u - F) = integral over D of phi q,
@@ -13,8 +13,9 @@ that the fluxes of all boundaries add up. What that sharing misplaces, the gradi
     outflow = -phi . residual + integral over D of (phi - [in G]) q.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ from ...problem.boundary import Condition
 from ..assembly import Assembler
 from ..forms import Forms
 from ..subdomains import IntegrationDomain, Subdomains
-from ..terms import Integral, as_tensor
+from ..terms import Integral
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +57,7 @@ def outflow(
         if condition.dirichlet:
             fixed = np.union1d(fixed, facets_of_condition)
         elif assembler.sum(common.size):
-            losses, loads = forms.exchange(condition, common)
+            losses, loads = forms.natural(condition, common)
             rows += losses
             inflows += loads
     own, others = np.intersect1d(fixed, facets), np.setdiff1d(fixed, facets)
@@ -73,13 +74,18 @@ def outflow(
 def _weighted_inflow(
     forms: Forms, domain: IntegrationDomain, weight: fem.Function
 ) -> list[Integral]:
-    """The integral of `weight q` over `domain`, as rows."""
+    """The integral of `weight q` over `domain`, as rows: a term for each that has an inflow."""
     normal = ufl.FacetNormal(domain.mesh)
 
-    def integrand(entries: Sequence[Any], u: Any, v: Any) -> Any:
-        return weight * ufl.dot(as_tensor(entries) * ufl.grad(v), normal)
+    def weighted(inflow: Callable[..., Any], coefficient: Any, v: Any) -> Any:
+        return weight * inflow(coefficient, v, normal)
 
     return [
-        replace(term, integrand=integrand, domain=domain.within(term.domain))
-        for term in forms.diffusions
+        replace(
+            term,
+            integrand=replace(term.integrand, function=partial(weighted, inflow), bilinear=False),
+            domain=domain.within(term.domain),
+        )
+        for term in forms.stiffness
+        if (inflow := term.integrand.inflow) is not None
     ]

@@ -1,8 +1,8 @@
 """Sensors as linear functionals. Before its gain and offset, a sensor's value is
 
-row . u - share . (M (d_t^alpha u + rho u) + K u - F) - inflow(t).
+row . u - test_function . (M (d_t^alpha u + rho u) + K u - F) - inflow(t).
 
-A point, a mean and a total have only a row. The other two terms are those of `fluxes`.
+A point, a mean and a total have only a row. The other two terms are those of `boundary_flux`.
 """
 
 from collections.abc import Iterator
@@ -16,7 +16,7 @@ from ...expressions.formula import Values
 from ...problem.experiment import Experiment
 from ...problem.sensors import Sensor
 from ..assembly import Assembler
-from ..forms import Forms
+from ..forms import SENSOR, Forms
 from ..subdomains import Subdomains
 from ..terms import Integral
 from .boundary_flux import outflow
@@ -99,8 +99,8 @@ class Sensors:
     @property
     def steady(self) -> bool:
         """Whether no row depends on time."""
-        varying_stiffness = self.test_functions and self._forms.varying_sinks
-        return not varying_stiffness and all(part.integral.steady for part in self.rows)
+        varying_stiffness = self.test_functions and self._forms.varying_stiffness
+        return not varying_stiffness and not any(part.integral.depends_on for part in self.rows)
 
     def facets(self, sensor: Sensor) -> np.ndarray:
         assert sensor.support is not None
@@ -118,7 +118,7 @@ class Sensors:
                 domain = subdomains.on(self.facets(sensor))
             case "weight":
                 weight = sensor.support.weight or one
-        return self._forms.integral("sensor", one, [weight], domain)
+        return self._forms.integral(SENSOR, one, [weight], domain)
 
     def _centre(self, sensor: Sensor, integral: Integral) -> np.ndarray:
         assembler = self._assembler
@@ -145,7 +145,7 @@ class Sensors:
         kinds = enumerate(sensor.kind for sensor in self.specs)
         rows = {index: np.zeros(self._assembler.size) for index, kind in kinds if kind != "point"}
         for part in self.rows:
-            factor = part.integral.factor.scalar(self._values)
+            factor = part.integral.factor.scalar(self._values, self._forms.symbols.time)
             rows[part.index] += factor * self.row(part, self._values)
         return rows
 
@@ -175,7 +175,7 @@ class Sensors:
         rows = {
             part.index: abs(self.row(part, self._values))
             for part in self.rows
-            if part.integral.kind == "sensor"
+            if self.specs[part.index].kind != "flux"
         }
         seen, whole = self.read(free, rows), self.read(np.ones_like(free), rows)
         for index in np.flatnonzero(abs(seen) < _HELD * whole):

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
+from ...errors import NumericalError
 from ..system import System
 from .options import chosen_options, explain_divergence, explain_error, require_harmless
 from .spectrum import SpectralBounds
@@ -53,13 +54,16 @@ class Solver:
     """
 
     def __init__(self, system: System, options: Mapping[str, Any] | None, solves: int) -> None:
+        if not all(term.integrand.symmetric for term in system.forms.stiffness):
+            raise NumericalError("The solver and the reduced basis need a symmetric K.")
         self._system = system
         self.iterations = self.solves = self.setups = 0
         self._scaling = system.own(system.mass.createVecLeft())
         if not system.no_dirichlet:
             self._ones = system.own(system.mass.createVecLeft())
             self._ones.array[system.dirichlet_dofs] = 1
-        self._shift = self.frozen_shift = np.nan
+        # The shift and the time of the preconditioner, and those of the operator.
+        self.frozen_shift, self._frozen_time = self._filled = np.nan, np.nan
         self._fewest = np.inf
         self.rates = SpectralBounds.of(system)
         self._given = {str(key).lstrip("-"): value for key, value in (options or {}).items()}
@@ -127,7 +131,7 @@ class Solver:
         """Set the preconditioner up for shifts near this one, unless it is there."""
         if self._weak(shift):
             shift = _WEAK * self.rates.slowest
-        if shift == self.frozen_shift and not self._system.forms.varying_sinks:
+        if shift == self.frozen_shift and self._frozen_time == self._system.stiffness_time:
             return
         # PETSc's pivot tolerances are absolute, so bring the entries near 1.
         self._scale = self.rates.traces @ [1, abs(shift)] / self._system.facts.dofs
@@ -137,7 +141,7 @@ class Solver:
         if not self._direct:
             self._fill(self._frozen, shift)
         self._frozen.setOption(PETSc.Mat.Option.SPD, True)
-        self._shift = self.frozen_shift = shift
+        self.frozen_shift, self._frozen_time = self._filled = shift, self._system.stiffness_time
         self._fewest = np.inf
         self.setups += 1
         self.ksp.getPC().setReusePreconditioner(False)
@@ -201,9 +205,9 @@ class Solver:
             self.freeze(shift)
             # A nearly singular matrix is never factored as it is, so it does need iterations.
             self.ksp.setType("preonly" if shift == self.frozen_shift else "cg")
-        if shift != self._shift or self._system.forms.varying_sinks:
+        if (shift, self._system.stiffness_time) != self._filled:
             self._fill(self._matrix, shift)
-            self._shift = shift
+            self._filled = shift, self._system.stiffness_time
 
     def _start(self, shift: float, load: np.ndarray, guess: np.ndarray | None) -> _Start:
         """The first iterate: the guess with the Dirichlet values, where the correction is zero."""

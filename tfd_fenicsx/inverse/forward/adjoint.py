@@ -62,8 +62,8 @@ class Adjoint:
         def force(index: int, lagged: np.ndarray) -> Forcing:
             # `times` ends with the last step, which is the forward run's first.
             if (row := times.size - 1 - index) == self.steps:
-                return Forcing(nothing, nothing, lambda p, _: self.initial_readings)
-            return Forcing(self.load(row), nothing, lambda p, _: self.read(row, p))
+                return Forcing(nothing, nothing, lambda p, _: self.initial_readings, self.solve)
+            return Forcing(self.load(row), nothing, lambda p, _: self.read(row, p), self.solve)
 
         return force
 

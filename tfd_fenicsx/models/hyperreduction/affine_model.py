@@ -1,20 +1,24 @@
 """The interpolated terms in a basis: the hyper-reduced model for any values of the parameters."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
+from ...expressions.coefficient import Coefficient
 from ...expressions.formula import Values
 from ...problem.sensors import calibration
 from ..reduced_order import ReducedModel
 from ..reduction.affine_model import AffineModel, Perturbations
 from .model import (
+    AffineOperator,
     HyperReducedModel,
     InterpolatedLoad,
     InterpolatedRobin,
     InterpolatedSource,
     PointIntegrand,
+    VaryingOperator,
     linear_fields,
 )
 
@@ -31,8 +35,8 @@ class ProjectedTerm:
         probes: for a load that depends on u, the basis and the fields at the points.
     """
 
-    form: Literal["load", "sink", "dirichlet"]
-    kind: str
+    form: Literal["load", "robin", "dirichlet"]
+    key: str
     integrand: PointIntegrand
     weights: np.ndarray
     samples: np.ndarray
@@ -48,18 +52,22 @@ class HyperReducedAffineModel(AffineModel):
     ) -> HyperReducedModel:
         linear = super().model(values, perturbations)
         to_states = self._to_states(linear, values)
-        interpolated_loads, interpolated_sources, interpolated_robins = [], [], []
+        interpolated_loads, interpolated_sources = [], []
+        varying_operators: list[VaryingOperator] = [
+            AffineOperator(factor.at(values), to_states @ array @ linear.coordinates)
+            for factor, array in self._with_factors_of_time()
+        ]
         for term in self.terms:
             integrand = term.integrand.at(values)
-            if term.form == "sink":
+            if term.form == "robin":
                 matrices = to_states @ term.samples @ linear.coordinates
-                interpolated_robins.append(InterpolatedRobin(integrand, matrices, term.weights))
+                varying_operators.append(InterpolatedRobin(integrand, matrices, term.weights))
                 continue
             if term.form == "dirichlet":
                 loads = linear.loads[len(self.loads) + term.samples].T
                 samples = np.pad(loads, ((0, len(self.sensors)), (0, 0)))
             else:
-                samples = (perturbations or {}).get(term.kind, 1) * to_states @ term.samples.T
+                samples = (perturbations or {}).get(term.key, 1) * to_states @ term.samples.T
             effects = samples @ term.weights
             if term.probes is None:
                 interpolated_loads.append(InterpolatedLoad(integrand, effects))
@@ -71,8 +79,16 @@ class HyperReducedAffineModel(AffineModel):
             **linear_fields(linear),
             interpolated_loads=tuple(interpolated_loads),
             interpolated_sources=tuple(interpolated_sources),
-            interpolated_robins=tuple(interpolated_robins),
+            varying_operators=tuple(varying_operators),
         ).with_start()
+
+    def _with_factors_of_time(self) -> Iterator[tuple[Coefficient, np.ndarray]]:
+        """The terms of K and of the sensors' rows whose factors vary, as parts of N."""
+        yield from (
+            (term.factor, -term.array) for term in self.stiffnesses if not term.factor.steady
+        )
+        for term in (term for term in self.rows if not term.factor.steady):
+            yield term.factor, np.pad(term.array, ((self.modes, 0), (0, 0)))
 
     def _to_states(self, linear: ReducedModel, values: Values) -> np.ndarray:
         """Takes the rows of the basis and the sensors to those of a state and the readings."""

@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError, NumericalError
-from ...fem.nonaffine import nonaffine_terms
+from ...fem.nonaffine import NonAffineRobin, nonaffine_terms
 from ...fem.solvers.rounding import check_rates, check_rounding
 from ...problem.experiment import Experiment
 from ...problem.sensors import calibration
@@ -134,7 +134,8 @@ class GreedyReductor(Reductor):
 
     def _ticks(self, case: TrainingCase, steps: int) -> GradedGrid:
         data = list(dict.fromkeys(self._experiment.equation.coefficients()))
-        candidates = np.hstack([sampler.integrand.positions for sampler in self._samplers])
+        positions = (sampler.integrand.positions for sampler in self._samplers)
+        candidates = np.hstack([*positions] or [self.system.subdomains.box.T])
         points = candidates[:, :: -(-candidates.shape[1] // _SEARCH_POINTS)]
         return on_root(self.system.comm, lambda: GradedGrid.of(case, data, points, steps))
 
@@ -147,8 +148,8 @@ class GreedyReductor(Reductor):
             try:
                 self.system.forms.require_signs(case.values)
                 for sampler in moving:
-                    sink = sampler.term.kind == "sink"  # which is measured from its start
-                    snapshots = StateSnapshots.still(case, np.r_[[0.0] * sink, times], self._start)
+                    robin = isinstance(sampler.term, NonAffineRobin)  # measured from its start
+                    snapshots = StateSnapshots.still(case, np.r_[[0.0] * robin, times], self._start)
                     sampler.learn(snapshots, _MOVING_SHARE * tolerance)
                 valid.append(case)
             except InputError:
@@ -203,7 +204,7 @@ class GreedyReductor(Reductor):
         return max(_SAMPLES_SHARE * min([_ROUGHEST, self.error, *errors]), _FINEST * self.tolerance)
 
     def _trusted(self, result: TrainingResult, convergence: Convergence) -> bool:
-        samples = max(len(sampler) * sampler.nonlinear for sampler in self._samplers)
+        samples = max((len(one) * one.nonlinear for one in self._samplers), default=0)
         if convergence.too_few_steps(
             result.snapshots.times.size, len(result.snapshots.basis), samples
         ):

@@ -10,8 +10,8 @@ Each adds to the load and to the readings. `effects` have a row for each entry o
 one for each sensor.
 """
 
-from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
+from dataclasses import dataclass, fields, replace
+from functools import cached_property, lru_cache
 from typing import Any, ClassVar
 
 import numpy as np
@@ -116,6 +116,26 @@ def require_rates(integrand: PointIntegrand, rates: np.ndarray, time: float) -> 
     return rates
 
 
+@dataclass(frozen=True, eq=False)
+class AffineOperator:
+    """What a term of K with a factor of time adds: `(factor(t) - factor(0)) matrix`."""
+
+    factor: Coefficient
+    matrix: np.ndarray
+
+    @cached_property
+    def _start(self) -> float:
+        return self.factor.scalar({})
+
+    def __call__(self, time: float) -> np.ndarray:
+        if (factor := self.factor.scalar({}, time)) < 0:
+            raise InputError(f"{self.factor.name} is negative or not finite at t = {time:g}.")
+        return (factor - self._start) * self.matrix
+
+
+type VaryingOperator = InterpolatedRobin | AffineOperator
+
+
 def linear_fields(model: ReducedModel) -> dict[str, Any]:
     return {item.name: getattr(model, item.name) for item in fields(ReducedModel)}
 
@@ -138,6 +158,21 @@ class NonlinearTerms:
             more, steeper = source.linearised(self.time, state)
             value, slope = value + more, steeper if slope is None else slope + steeper
         return value, slope
+
+    def solve(
+        self, shift: float, load: np.ndarray, guess: np.ndarray, accuracy: float
+    ) -> np.ndarray:
+        """The solution of `(shift M + K) x = load`, with the K of this time."""
+        model = self.model
+        state, free, prescribed = (
+            model.solve(shift, load, guess, accuracy),
+            model.free,
+            model.prescribed,
+        )
+        if (matrix := self.matrix) is not None:
+            pushed = load[free] + matrix[free, prescribed] @ state[prescribed]
+            state[free] = np.linalg.solve(np.diag(shift + model.rates) - matrix[free, free], pushed)
+        return state
 
     def newton_solve(
         self, shift: float, load: np.ndarray, guess: np.ndarray, last_step: float
@@ -182,8 +217,7 @@ class HyperReducedModel(ReducedModel):
 
     interpolated_loads: tuple[InterpolatedLoad, ...] = ()
     interpolated_sources: tuple[InterpolatedSource, ...] = ()
-    interpolated_robins: tuple[InterpolatedRobin, ...] = ()
-    _forced: list[NonlinearTerms] = field(default_factory=list, init=False)
+    varying_operators: tuple[VaryingOperator, ...] = ()
 
     # It makes the time loop extrapolate the state that a nonlinear source is taken at.
     iterative: ClassVar[bool] = True
@@ -200,7 +234,7 @@ class HyperReducedModel(ReducedModel):
         fixed = np.zeros(self.initial.size + self.initial_readings.size)
         for load in self.interpolated_loads:
             fixed += load(time)
-        matrices = [robin(time) for robin in self.interpolated_robins]
+        matrices = [operator(time) for operator in self.varying_operators]
         return NonlinearTerms(self, time, fixed, np.sum(matrices, axis=0) if matrices else None)
 
     def with_start(self) -> "HyperReducedModel":
@@ -213,34 +247,24 @@ class HyperReducedModel(ReducedModel):
         return replace(self, initial_readings=sum(direct, self.initial_readings))
 
     def forcing_function(self, times: np.ndarray) -> ForcingFunction:
-        linear, size, forced = self.linear.forcing_function(times), self.initial.size, self._forced
+        linear, size = self.linear.forcing_function(times), self.initial.size
+
+        @lru_cache(1)  # an implicit source asks for one time again and again
+        def terms_at(n: int) -> NonlinearTerms:
+            return self.terms_at(float(times[n]))
 
         def force(n: int, lagged: np.ndarray) -> Forcing:
-            if not forced or forced[0].time != times[n]:
-                forced[:] = [self.terms_at(float(times[n]))]
-            forcing, terms_at = linear(n, lagged), forced[0]
-            value = sum(
-                (term(terms_at.time, lagged) for term in self.interpolated_sources), terms_at.fixed
-            )
-            if not np.isfinite(value).all():
+            forcing, terms = linear(n, lagged), terms_at(n)
+            sources = (source(terms.time, lagged) for source in self.interpolated_sources)
+            if not np.isfinite(value := sum(sources, terms.fixed)).all():
                 raise FloatingPointError
 
             def read(state: np.ndarray, time_derivative: np.ndarray | None) -> np.ndarray:
                 readings = forcing.read(state, time_derivative) + value[size:]
-                if terms_at.matrix is not None:
-                    readings += terms_at.matrix[size:] @ state
+                if terms.matrix is not None:
+                    readings += terms.matrix[size:] @ state
                 return readings
 
-            return Forcing(forcing.load + value[:size], forcing.defect, read)
+            return Forcing(forcing.load + value[:size], forcing.defect, read, terms.solve)
 
         return force
-
-    def solve(
-        self, shift: float, load: np.ndarray, guess: np.ndarray, accuracy: float
-    ) -> np.ndarray:
-        state = super().solve(shift, load, guess, accuracy)
-        if self._forced and (matrix := self._forced[0].matrix) is not None:
-            free, prescribed = self.free, self.prescribed
-            pushed = load[free] + matrix[free, prescribed] @ state[prescribed]
-            state[free] = np.linalg.solve(np.diag(shift + self.rates) - matrix[free, free], pushed)
-        return state

@@ -35,13 +35,15 @@ class Residuals:
         """A row for each of the snapshots' times, at which the solution has these coefficients."""
         system, values, forms = self._system, snapshots.case.values, self._system.forms
         rows, states = self._loads(snapshots), snapshots.expand(states)
-        mass = self._matrix(system.mass, forms.capacities, values)
+        mass = self._matrix(system.mass, forms.mass, values)
         for row, time_derivative in zip(rows, snapshots.expand(time_derivatives), strict=True):
             row -= system.multiply(mass, time_derivative)
-        stiffness = self._matrix(system.stiffness, [*forms.diffusions, *forms.sinks], values)
+        stiffness = self._matrix(system.stiffness, forms.stiffness, values)
         for row, state in zip(rows, states, strict=True):
             own = stiffness is system.stiffness
             row -= system.apply_stiffness(state) if own else system.multiply(stiffness, state)
+        for term in forms.varying_stiffness:
+            rows -= self._change_of(term.at(values), values, snapshots.times, states)
         for sampler in self._samplers:
             if isinstance(sampler.term, NonAffineLoad):
                 rows += sampler.combined(sampler.coefficients(snapshots), system.size)
@@ -53,6 +55,16 @@ class Residuals:
                         row -= weight * system.multiply(matrix, state)
         rows[:, system.dirichlet_dofs] = 0
         return rows
+
+    def _change_of(
+        self, term: Integral, values: Values, times: np.ndarray, states: np.ndarray
+    ) -> np.ndarray:
+        """What a term of K with a factor of time adds to `K(0) u`, a row for each time."""
+        system, factor = self._system, term.factor.at(values)
+        changes = on_root(system.comm, lambda: factor(t=times) - factor.scalar({}))
+        self._scratch.zeroEntries()
+        system.add_integrals(self._scratch, [term], factors=False)
+        return changes[:, None] * [system.multiply(self._scratch, state) for state in states]
 
     def _loads(self, snapshots: StateSnapshots) -> np.ndarray:
         system, values = self._system, snapshots.case.values

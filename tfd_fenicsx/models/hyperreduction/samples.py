@@ -178,13 +178,13 @@ class EimSamples:
         term, points = self.term, self._interpolation.points
         integrand = replace(self.integrand, positions=self.integrand.positions[:, points].copy())
         made = partial(
-            ProjectedTerm, kind=term.kind, integrand=integrand, weights=self._interpolation.weights
+            ProjectedTerm, key=term.key, integrand=integrand, weights=self._interpolation.weights
         )
         if isinstance(term, NonAffineLoad):
             probes = self._at_candidates(basis, fields)[:, points].T if self.nonlinear else None
             return made("load", samples=np.c_[self._loads(basis), term.direct], probes=probes)
         if isinstance(term, NonAffineRobin):
-            return made("sink", samples=self._matrices(term, basis, fields))
+            return made("robin", samples=self._matrices(term, basis, fields))
         return made("dirichlet", samples=np.array(self._lifts))
 
     def _loads(self, basis: np.ndarray) -> np.ndarray:

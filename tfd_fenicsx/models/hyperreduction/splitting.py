@@ -15,7 +15,7 @@ from ...problem.experiment import Experiment
 def linear_part(experiment: Experiment) -> tuple[Experiment, list[Term]]:
     """The experiment without the terms that vary, and those of them that are sources.
 
-    A Robin coefficient that varies stays in it with its value at t = 0.
+    A Robin coefficient of both time and position stays in it with its value at t = 0.
     """
     equation = experiment.equation
     terms = [part for term in equation.source for part in _parted(term)]
@@ -65,7 +65,11 @@ def _parted(term: Term) -> Iterator[Term]:
 
 
 def _steady_condition(condition: Condition) -> Condition:
-    if (transfer := condition.transfer) is not None and not transfer.steady:
+    if (
+        (transfer := condition.transfer) is not None
+        and not transfer.steady
+        and not transfer.uniform
+    ):
         return replace(condition, data=(), transfer=_at_start(transfer))
     return replace(
         condition, data=tuple(term for term in condition.data if term.coefficient.steady)

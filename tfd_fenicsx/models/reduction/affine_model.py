@@ -20,7 +20,7 @@ from ...runtime.parallel import on_root
 from ..common import factor_table
 from ..reduced_order import ReducedModel
 
-# Factors on whole kinds of term, such as `{"diffusivity": 1.01}`.
+# Factors on whole terms by their keys, such as `{"diffusivity": 1.01}`.
 type Perturbations = Mapping[str, float]
 
 
@@ -28,13 +28,13 @@ type Perturbations = Mapping[str, float]
 class AffineTerm:
     """A projected term, `factor` times `array`. `key` names it in the case file."""
 
-    kind: str
+    key: str
     factor: Coefficient
     array: np.ndarray
 
 
 def _sum(terms: Iterable[AffineTerm], values: Values, perturbations: Perturbations) -> np.ndarray:
-    parts = [perturbations.get(t.kind, 1) * t.factor.scalar(values) * t.array for t in terms]
+    parts = [perturbations.get(t.key, 1) * t.factor.scalar(values) * t.array for t in terms]
     return np.sum(parts, axis=0)
 
 
@@ -116,7 +116,7 @@ class AffineModel:
         """The factors of the loads and the Dirichlet terms, and a constant for the offsets."""
         loads = (
             product(
-                Coefficient.of_tree(t.kind, float(perturbations.get(t.kind, 1))),
+                Coefficient.of_tree(t.key, float(perturbations.get(t.key, 1))),
                 t.factor.at(values),
             )
             for t in self.loads

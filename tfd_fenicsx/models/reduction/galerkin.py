@@ -23,10 +23,9 @@ _BLOCK = 8
 def _groups(integrals: Sequence[Integral]) -> list[list[Integral]]:
     """Integrals that always change alike, and so are projected as one."""
     found: dict[Any, list[Integral]] = {}
-    for integral in integrals:
-        found.setdefault(
-            (integral.kind, integral.factor.tree, integral.nonaffine_parameters), []
-        ).append(integral)
+    for term in integrals:
+        factor = term.factor if term.factor.tree is None else term.factor.tree
+        found.setdefault((term.integrand, factor, term.nonaffine_parameters), []).append(term)
     return list(found.values())
 
 
@@ -63,10 +62,8 @@ class GalerkinProjector:
         ]
         return AffineModel(
             modes=len(self._basis),
-            masses=self._terms(forms.capacities, system.mass, np.eye(len(self._basis)), values),
-            stiffnesses=self._terms(
-                [*forms.diffusions, *forms.sinks], system.stiffness, self._stiffness, values
-            ),
+            masses=self._terms(forms.mass, system.mass, np.eye(len(self._basis)), values),
+            stiffnesses=self._terms(forms.stiffness, system.stiffness, self._stiffness, values),
             defects=self._defects,
             loads=self._loads(values),
             rows=self._rows(fields, values),
@@ -91,7 +88,7 @@ class GalerkinProjector:
             inside = np.zeros(len(self._basis))
             if load.vector is not None:
                 inside = self._system.sum(self._basis @ load.vector)
-            projected.append(AffineTerm(load.kind, load.factor, np.r_[inside, load.direct]))
+            projected.append(AffineTerm(load.key, load.factor, np.r_[inside, load.direct]))
         return tuple(projected)
 
     def _rows(self, fields: np.ndarray, values: Values) -> tuple[AffineTerm, ...]:
@@ -107,7 +104,7 @@ class GalerkinProjector:
                 part, integral.nonaffine_parameters, values, partial(sensors.row, part, values)
             )
             array[part.index] = system.sum(np.r_[self._basis @ row, fields @ row])
-            rows.append(AffineTerm(integral.kind, integral.factor, array))
+            rows.append(AffineTerm(integral.integrand.key, integral.factor, array))
         return tuple(rows)
 
     def _terms(
@@ -117,14 +114,14 @@ class GalerkinProjector:
         parts, system = _groups(integrals), self._system
         if len(parts) == 1 and not (first := parts[0][0]).nonaffine_parameters:
             array = self._bordered(whole, known, values) / first.factor.scalar(system.values)
-            return (AffineTerm(first.kind, first.factor, array),)
+            return (AffineTerm(first.integrand.key, first.factor, array),)
         terms = []
         for group in parts:
             first, work = group[0], partial(self._group, group, values)
             array = self._memo(
                 first, first.nonaffine_parameters | self._inputs.in_fields, values, work
             )
-            terms.append(AffineTerm(first.kind, first.factor, array))
+            terms.append(AffineTerm(first.integrand.key, first.factor, array))
         return tuple(terms)
 
     @cached_property
@@ -138,7 +135,7 @@ class GalerkinProjector:
         if not np.isfinite(matrix.norm()):
             raise InputError(f"{group[0].name} is not finite.")
         core = self._tested(matrix, self._basis)
-        if system.no_dirichlet and group[0].kind == "diffusivity":
+        if system.no_dirichlet and group[0].integrand.kills_constants:
             core[0] = core[:, 0] = 0  # the first vector is the constant: keep rounding out
         return self._bordered(matrix, core, values)
 
@@ -156,8 +153,6 @@ class GalerkinProjector:
         top = np.hstack([core, self._tested(matrix, fields)])
         bottom = np.zeros((len(system.sensors), top.shape[1]))
         for index, test_function in system.sensors.test_functions.items():
-            row = np.empty(system.size)
-            with system.vectors(test_function, row) as pair:
-                matrix.multTranspose(*pair)  # one term of a symmetric matrix need not be symmetric
+            row = system.multiply_transposed(matrix, test_function)
             bottom[index] = system.sum(np.r_[self._basis @ row, fields @ row])
         return np.vstack([top, bottom])

@@ -55,7 +55,7 @@ class Inputs:
         self.notes = self._loads.notes
         self._starts = self._start_terms()
         self._idle: list[ScaledVector] = []
-        integrals = [*system.forms.loads, *(part.integral for part in system.sensors.inflows)]
+        integrals = [*system.forms.load, *(part.integral for part in system.sensors.inflows)]
         self.in_loads = names_in(
             coefficient for integral in integrals for coefficient in integral.coefficients
         )

@@ -144,7 +144,7 @@ class Reductor:
             span = span.scaled(1, _FLUX_REACH)
         self._inputs = Inputs(system, self._solver, goal.pole(span), goal)
         forms = system.forms
-        matrices = [forms.capacities, [*forms.diffusions, *forms.sinks]]
+        matrices = [forms.mass, forms.stiffness]
         integrals = [*matrices[0], *matrices[1], *(part.integral for part in system.sensors.rows)]
         self._nonaffine_parameters = self._inputs.in_loads.union(
             self._inputs.in_fields, *(integral.nonaffine_parameters for integral in integrals)
@@ -232,7 +232,8 @@ class Reductor:
         loads = [b for role, b in inputs if role.kind == "load"]
         # Without a reaction or Robin term the constant is a mode, and a solve would only give it
         # back.
-        return [*loads, *(constant if system.forms.sinks else ()), *starts]
+        is_mode = all(term.integrand.kills_constants for term in system.forms.stiffness)
+        return [*loads, *(() if is_mode else constant), *starts]
 
     def _sensors_are_cheaper(self, inputs: list[tuple[Role, np.ndarray]]) -> bool:
         system = self.system
