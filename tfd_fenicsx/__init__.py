@@ -24,7 +24,8 @@ if TYPE_CHECKING:
     from .api.invert import invert
     from .api.results.loading import load
     from .api.results.recovery import Recovery
-    from .api.solve import Solution, reduce, solve, synthesize
+    from .api.results.solution import Solution
+    from .api.solve import reduce, solve, synthesize
     from .inverse.paper.rule import paper_rule
     from .io.meshes.box import box_mesh
     from .io.meshes.hull import hull_mesh
@@ -70,7 +71,8 @@ _PLAIN = {
     "stepping.history": ("History", "caputo_derivative"),
 }
 _ON_DOLFINX = {
-    "api.solve": ("Solution", "reduce", "solve", "synthesize"),
+    "api.results.solution": ("Solution",),
+    "api.solve": ("reduce", "solve", "synthesize"),
     "api.invert": ("invert",),
     "api.results.loading": ("load",),
     "api.results.recovery": ("Recovery",),

@@ -4,7 +4,7 @@ import difflib
 import math
 import numbers
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Literal, get_args
 
 MAX_COUNT = 10**8
 OUT_OF_MEMORY = "Out of memory. Use a coarser mesh, fewer snapshots, or more nodes."
@@ -30,8 +30,106 @@ class Interrupted(KeyboardInterrupt):
         self.partial = partial
 
 
+# The stable name of each kind of warning. docs/warnings.md says what each means. Add; never rename.
+type Code = Literal[
+    # Files and options
+    "record",
+    "gap",
+    "clock",
+    "mesh-file",
+    "not-convex",
+    "unused-option",
+    "potential-layout",
+    "not-compared",
+    "old-folder",
+    # The forward problem
+    "moved-point",
+    "singular-point",
+    "unresolved",
+    "overshoot",
+    "missed-pulse",
+    "early-time",
+    "blow-up",
+    "rounding",
+    "petsc",
+    "reduction",
+    "fallback",
+    # The inverse problem
+    "stopped",
+    "not-converged",
+    "coarse-mesh",
+    "initial-value",
+    "on-bound",
+    "undetermined",
+    "one-sided",
+    "stated-value",
+    "unexplained",
+    "other-cause",
+    "pattern",
+    "understated-noise",
+    "follows-noise",
+    "outliers",
+    "weak-signal",
+    "one-sensor",
+    "no-verdict",
+]
+CODES: tuple[Code, ...] = get_args(Code.__value__)
+
+
+class Note(str):
+    """The text of a warning, with its `code`."""
+
+    code: Code
+
+    def __new__(cls, code: Code, text: str) -> "Note":
+        note = super().__new__(cls, text)
+        note.code = code
+        return note
+
+    def __reduce__(self) -> tuple[type, tuple[Code, str]]:
+        return Note, (self.code, str(self))
+
+
+def coded(text: str, default: Code) -> Note:
+    """A warning that keeps its code if it has one, and otherwise gets this one."""
+    return text if isinstance(text, Note) else Note(default, text)
+
+
 class TfdWarning(UserWarning):
-    """A reason to doubt a result. The same text is in the result's `warnings`."""
+    """A reason to doubt a result. The same text is in the result's `warnings`.
+
+    Each `code` has a subclass, by which it can be filtered:
+
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True) as caught:
+    ...     warnings.simplefilter("always")
+    ...     warnings.simplefilter("ignore", TfdWarning.of("outliers"))
+    ...     warnings.warn("A reading was set aside.", TfdWarning.of("outliers"))
+    ...     warnings.warn("The mesh is coarse.", TfdWarning.of("coarse-mesh"))
+    >>> [item.category.code for item in caught]
+    ['coarse-mesh']
+    """
+
+    code = ""
+
+    @staticmethod
+    def of(code: str) -> "type[TfdWarning]":
+        """The category of the warnings with this code."""
+        require_choice("A warning's code", code, CODES)
+        return _CATEGORIES[code]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _warning, (self.code, self.args)
+
+
+def _warning(code: str, arguments: tuple[Any, ...]) -> TfdWarning:
+    """A pickled warning. Its category has no name in this module to be found by."""
+    return _CATEGORIES.get(code, TfdWarning)(*arguments)
+
+
+_CATEGORIES: dict[str, type[TfdWarning]] = {
+    code: type("TfdWarning", (TfdWarning,), {"code": code}) for code in CODES
+}
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..errors import InputError, Interrupted
+from ..errors import InputError, Interrupted, Note
 from ..expressions.coefficient import Coefficient
 from ..inverse.diagnostics.consistency import start_notes
 from ..inverse.fit.run import FitResult, Fitting
@@ -14,7 +14,7 @@ from ..inverse.forward.time_grids import CELLS
 from ..inverse.noise.covariance import PRECISION
 from ..inverse.observations import Data
 from ..inverse.settings import Settings
-from ..models.build import TOLERANCE, ModelBuilder, run_fields, snapshot_steps
+from ..models.build import TOLERANCE, ModelBuilder
 from ..models.maximum_principle import overshoot_notes
 from ..models.reduced_order import ReducedModel
 from ..models.reduction.error_estimate import ShiftRange
@@ -23,6 +23,7 @@ from ..models.reduction.tolerances import OutputTolerance, StateTolerance, Toler
 from ..problem.sensors import calibration
 from ..stepping.grid import Grid
 from .mesh_check import error_bound, finer_model, unchecked_notes
+from .results.assembly import by_time, on_the_mesh, snapshot_steps
 from .results.recovery import Recovery
 
 _FEWEST_READINGS = 5  # for a free curve: its level, trend, spread and noise, and one to spare
@@ -123,7 +124,7 @@ class _Job:
         doubt = error_bound(fit, model, family.reduction)
         return _Outcome(findings, model.portable(), states, span, doubt)
 
-    def mesh_notes(self, builder: ModelBuilder, outcome: _Outcome) -> list[str]:
+    def mesh_notes(self, builder: ModelBuilder, outcome: _Outcome) -> list[Note]:
         """Collective."""
         assert outcome.span is not None
         reduction, values = self._family.reduction, outcome.findings.values
@@ -131,7 +132,7 @@ class _Job:
         if finer is None:
             return unchecked_notes(outcome.error_bound)
 
-        def compare() -> list[str]:
+        def compare() -> list[Note]:
             assert self._fitting is not None
             return self._fitting.mesh_notes(finer.model)
 
@@ -139,7 +140,9 @@ class _Job:
 
 
 def _cut_short(findings: FitResult) -> FitResult:
-    note = "The fit had finished when it was stopped, but its mesh was not checked."
+    note = Note(
+        "stopped", "The fit had finished when it was stopped, but its mesh was not checked."
+    )
     return replace(
         findings, fields=findings.fields | {"partial": True}, grave=[note, *findings.grave]
     )
@@ -176,5 +179,7 @@ def invert_by_fit(
         method="fit",
         warnings=(*findings.grave, *of_start, *of_mesh, *reduction.notes, *findings.lesser),
         **findings.fields,
-        **run_fields(reduction, grid, outcome.states or {}, "auto", outcome.model),
+        alpha=grid.alpha,
+        history="compressed",
+        **on_the_mesh(reduction, by_time(grid, outcome.states or {}), outcome.model),
     )

@@ -5,14 +5,14 @@ from functools import partial
 
 import numpy as np
 
-from ..errors import InputError, Interrupted
+from ..errors import InputError, Interrupted, Note
 from ..inverse.diagnostics.consistency import bound_notes, reduction_notes, start_notes
 from ..inverse.observations import Data
 from ..inverse.paper.fixed_point import fixed_point
 from ..inverse.paper.marching import marching
 from ..inverse.paper.update import Outcome, gains
 from ..inverse.settings import Settings
-from ..models.build import ModelBuilder, run_fields, snapshot_steps
+from ..models.build import ModelBuilder
 from ..models.maximum_principle import overshoot_notes
 from ..models.reduction.error_estimate import ShiftRange
 from ..models.reduction.reductor import Reduction
@@ -20,9 +20,10 @@ from ..problem.potential import sample_potential
 from ..problem.sensors import calibration
 from ..runtime.parallel import on_root, together
 from ..stepping.grid import Grid
-from ..stepping.history import HistoryKind
+from ..stepping.history import HistoryKind, history_kind
 from ..stepping.uniform import march
 from .events import pulse_notes
+from .results.assembly import by_time, on_the_mesh, snapshot_steps
 from .results.recovery import Recovery
 
 
@@ -36,7 +37,7 @@ def _smoothed(data: Data, noise: np.ndarray, values: np.ndarray, grid: Grid) -> 
     return values
 
 
-def require_formula(builder: ModelBuilder, method: str) -> list[str]:
+def require_formula(builder: ModelBuilder, method: str) -> list[Note]:
     """Refuse what the paper's formula cannot take, and note what it leaves out."""
     name, declared = "marching" if method == "auto" else method, builder.problem.declared
     if unknown := [p.name for p in declared if p.unknown]:
@@ -50,7 +51,10 @@ def require_formula(builder: ModelBuilder, method: str) -> list[str]:
             'reads a flux. Use method = "fit", or leave that sensor out.'
         )
     return [
-        f"Method {name!r} gives no band, so the error stated for {p.name} has no effect."
+        Note(
+            "unused-option",
+            f"Method {name!r} gives no band, so the error stated for {p.name} has no effect.",
+        )
         for p in declared
         if p.fitted
     ]
@@ -125,7 +129,9 @@ def invert_by_steps(
         )
         notes += reduction_notes(model, span)
     if settings.lowest > asked.lowest and path.potential.min() <= settings.lowest:
-        notes.append(f"The potential was cut off at {settings.lowest:.3g}: use more steps.")
+        notes.append(
+            Note("on-bound", f"The potential was cut off at {settings.lowest:.3g}: use more steps.")
+        )
     return Recovery(
         times=grid.times[1 : rows + 1],
         potential=path.potential,
@@ -136,6 +142,12 @@ def invert_by_steps(
         noise=float(np.sqrt(np.mean(noise**2))),
         warnings=(*model.notes, *notes, *outcome.notes),
         partial=not path.complete,
-        **run_fields(model, grid, path.states, history),
-        **outcome.extras,
+        alpha=grid.alpha,
+        history=history_kind(history, grid.steps),
+        converged=outcome.converged,
+        iterations=outcome.iterations,
+        iterates=outcome.iterates,
+        updates=outcome.updates,
+        weighted_updates=outcome.weighted_updates,
+        **on_the_mesh(model, by_time(grid, path.states)),
     )

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import Note
 from ..expressions.coefficient import Coefficient
 from ..expressions.discontinuities import Events, events
 from ..expressions.table import Table
@@ -46,15 +47,17 @@ def sample_points(experiment: Experiment, parts: list[Coefficient]) -> np.ndarra
 
 def pulse_notes(
     experiment: Experiment, potential: Any, grid: Grid, remedy: str = _REMEDY
-) -> list[str]:
+) -> list[Note]:
     """A warning for each term with a short pulse that the uniform steps get wrong. Collective."""
     if not (parts := timed(experiment, as_coefficient(potential))):
         return []
     points = sample_points(experiment, parts)
 
-    def notes() -> list[str]:
+    def notes() -> list[Note]:
         found = (events(part, grid.end, points) for part in parts)
-        return [f"{note} {remedy}" for one in found for note in _missed(one, grid)]
+        return [
+            Note("missed-pulse", f"{note} {remedy}") for one in found for note in _missed(one, grid)
+        ]
 
     return on_root(experiment.problem.mesh.comm, notes)
 

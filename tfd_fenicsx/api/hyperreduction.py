@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..errors import NumericalError
+from ..errors import Note, NumericalError
 from ..expressions.coefficient import Coefficient
 from ..models.build import ModelBuilder
 from ..models.hyperreduction.convergence import NotReducible
@@ -64,4 +64,4 @@ def _hyper_reduced(
     except NotReducible as error:
         if not builder.automatic:
             raise NumericalError(f'{error} Use model = "full".') from None
-        return replace(builder, notes=(f"{error} The full model ran instead.",))
+        return replace(builder, notes=(Note("fallback", f"{error} The full model ran instead."),))

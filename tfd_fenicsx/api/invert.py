@@ -6,11 +6,11 @@ from typing import Any, Literal, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import InputError, Interrupted, require_choice, require_count, require_positive
+from ..errors import InputError, Interrupted, Note, require_choice, require_count, require_positive
 from ..expressions.table import RecordLike
 from ..inverse.settings import METHODS, Options, Settings
 from ..io.records.formats.frames import is_frame
-from ..models.build import ModelBuilder, ModelLike, PetscOptions, announce
+from ..models.build import ModelBuilder, ModelLike, PetscOptions
 from ..models.hyperreduction.convergence import NotReducible
 from ..models.reduction.reductor import Reduction
 from ..problem.problem import Problem
@@ -22,7 +22,7 @@ from ..stepping.history import HistoryKind, history_kind
 from .by_steps import invert_by_steps, require_formula
 from .measurements import Measurements
 from .records import Start, from_arrays
-from .results.labels import labelled
+from .results.assembly import finished
 from .results.recovery import Recovery
 from .sources import Sources, require_problem
 
@@ -103,9 +103,14 @@ def invert(
         steps = min(steps, _MOST_SMOOTHED_STEPS) if method == "auto" else steps
     grid = Grid(problem.alpha, end, steps, scheme)
     history_kind(history, steps)
-    notes = list(sources.notes)
+    notes = []
     if whole.end > used.end:
-        notes.append(f"The data after end = {end:.6g} is not used; it runs to t = {whole.end:.6g}.")
+        notes.append(
+            Note(
+                "unused-option",
+                f"The data after end = {end:.6g} is not used; it runs to t = {whole.end:.6g}.",
+            )
+        )
     with watching(problem.mesh.comm, progress):
         result, reason = None, 'model = "full" was asked for'
         if method in ("auto", "fit") and (builder.automatic or builder.model != "full"):
@@ -127,8 +132,7 @@ def invert(
             guess = sources.potential(settings.initial_guess, "initial_guess")
             settings = replace(settings, initial_guess=guess)
             result = invert_by_steps(builder, used, settings, grid, method, snapshots, history)
-    result = replace(result, warnings=announce(problem, [*notes, *result.warnings]))
-    result = labelled(result, builder, sources, measured.units(builder.sensors))
+    result = finished(result, builder, sources, notes, measured.units(builder.sensors))
     if result.partial:
         raise Interrupted(result)
     return result
@@ -148,7 +152,7 @@ def _one_record(times: Any, readings: Any, data: Any, interval: float | None) ->
     return (times, readings) if is_frame(readings) else from_arrays(times, readings, "invert")
 
 
-def _without_the_fit(builder: ModelBuilder, settings: Settings, method: str, reason: str) -> str:
+def _without_the_fit(builder: ModelBuilder, settings: Settings, method: str, reason: str) -> Note:
     """The note for marching in place of the fit, unless only the fit can do what is asked."""
     unknown = [p.name for p in builder.problem.declared if p.unknown]
     if method == "fit" or settings.estimate_alpha:
@@ -161,7 +165,8 @@ def _without_the_fit(builder: ModelBuilder, settings: Settings, method: str, rea
         raise InputError(f"A formula for the potential needs the reduced model, but {reason}.")
     if unknown:
         raise InputError(f"Fitting {', '.join(unknown)} needs the reduced model, but {reason}.")
-    return (
+    return Note(
+        "fallback",
         f"The fit is not available, because {reason}. Marching instead, on data smoothed for "
-        "its noise level; there is no error band."
+        "its noise level; there is no error band.",
     )

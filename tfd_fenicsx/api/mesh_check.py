@@ -5,6 +5,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from ..errors import Note
 from ..expressions.formula import Values
 from ..inverse.fit.state import State
 from ..inverse.forward.forward_map import COARSE
@@ -89,10 +90,13 @@ def _finer_hyper_reduction(
         return None
 
 
-def unchecked_notes(error_bound: float) -> list[str]:
+def unchecked_notes(error_bound: float) -> list[Note]:
     if error_bound <= _ALARMING:
         return []
     return [
-        "The mesh may be too coarse for the data's precision, and the band leaves its error out. "
-        "Compare with a finer mesh or a higher degree."
+        Note(
+            "coarse-mesh",
+            "The mesh may be too coarse for the data's precision, and the band leaves its error "
+            "out. Compare with a finer mesh or a higher degree.",
+        )
     ]

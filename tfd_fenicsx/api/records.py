@@ -14,7 +14,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..errors import InputError, require_positive, suggestion
+from ..errors import InputError, Note, require_positive, suggestion
 from ..io.records.formats.frames import Frame, is_frame, plain_times, unit_of
 from ..io.records.read import Record, read_record
 from ..io.records.times.clock import as_instant, seconds_after
@@ -152,7 +152,7 @@ class Clock:
     origin: Instant | None
     offset: float
     plain: float
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     @classmethod
     def of(cls, records: Iterable[Record], start: Any) -> "Clock":
@@ -164,8 +164,11 @@ class Clock:
         if start is not None and not _is_number(start):
             moment = as_instant(start)
             notes += [
-                f"time.start is a date or a time of day, but {_name(record)} has plain numbers as "
-                "times. They are taken as seconds after it."
+                Note(
+                    "clock",
+                    f"time.start is a date or a time of day, but {_name(record)} has plain numbers "
+                    "as times. They are taken as seconds after it.",
+                )
                 for record in records
                 if record.origin is None
             ]
@@ -175,9 +178,12 @@ class Clock:
         if stamped and (max(firsts) > min(firsts) or len(stamped) < len(records)):
             earliest = stamped[int(np.argmin(firsts))]
             notes.append(
-                f"The records do not start at one stamp, so all count from the earliest, "
-                f"{earliest.origin} in {_name(earliest)}. Set time.start to the moment at which "
-                "the sample had its initial value."
+                Note(
+                    "clock",
+                    f"The records do not start at one stamp, so all count from the earliest, "
+                    f"{earliest.origin} in {_name(earliest)}. Set time.start to the moment at "
+                    "which the sample had its initial value.",
+                )
             )
         return cls(origin, min(firsts, default=0.0) + shift, shift, tuple(notes))
 
@@ -211,13 +217,18 @@ def time_unit(records: Iterable[Record]) -> str:
     return shared_unit([unit for r in records if r.units and (unit := _unit(r.units[0]))])
 
 
-def _unit_notes(records: list[Record]) -> list[str]:
+def _unit_notes(records: list[Record]) -> list[Note]:
     units = {_unit(record.units[0]): record for record in records if record.units}
     units.pop("", None)
     if len(units) < 2:
         return []
     listed = ", ".join(f"{record.units[0]!r} in {_name(record)}" for record in units.values())
-    return [f"The records give their times in different units ({listed}), and none is converted."]
+    return [
+        Note(
+            "clock",
+            f"The records give their times in different units ({listed}), and none is converted.",
+        )
+    ]
 
 
 def _unit(text: str) -> str:

@@ -1,7 +1,4 @@
-"""A forward run on uniform steps, or on steps chosen to meet a tolerance.
-
-Each returns the fields of its `Solution`.
-"""
+"""A forward run on uniform steps, or on steps chosen to meet a tolerance."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -9,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, Note
 from ..expressions.coefficient import Coefficient
 from ..expressions.discontinuities import events
-from ..models.build import ModelBuilder, model_fields, run_fields, snapshot_steps
+from ..models.build import ModelBuilder
 from ..models.maximum_principle import overshoot_notes
 from ..models.reduction.error_estimate import ShiftRange
 from ..problem.potential import sample_potential
@@ -20,10 +17,12 @@ from ..runtime.parallel import on_root, together
 from ..stepping.adaptive import AdaptiveRun, ToleranceError, integrate_adaptive, steps_for_growth
 from ..stepping.breakpoints import Schedule
 from ..stepping.grid import Grid
-from ..stepping.history import HistoryKind
+from ..stepping.history import HistoryKind, history_kind
 from ..stepping.uniform import march
 from .events import as_coefficient, pulse_notes, sample_points, timed
 from .hyperreduction import for_adaptive_steps, for_uniform_steps
+from .results.assembly import by_time, on_the_mesh, snapshot_steps
+from .results.solution import Solution
 from .timing import Timing
 
 # The fewest coarse steps. They must see all that is no short pulse, and where steps are cheap and
@@ -36,7 +35,7 @@ _MOST_GROWTH_STEPS = 50_000
 
 def on_uniform_steps(
     builder: ModelBuilder, grid: Grid, potential: Any, timing: Timing, history: HistoryKind
-) -> dict[str, Any]:
+) -> Solution:
     comm = builder.problem.mesh.comm
     listed = isinstance(timing.snapshots, np.ndarray)
     builder.check_size(grid, history, min((1 + listed) * timing.snapshot_count, grid.steps))
@@ -54,21 +53,23 @@ def on_uniform_steps(
             lambda: march(model.model, grid, rho, history=history, keep=kept, label="Solving")
         )
     times, readings = grid.times[: len(path.readings)], path.readings
-    states = {grid.times[n]: state for n, state in path.states.items()}
+    states = by_time(grid, path.states)
     notes = overshoot_notes(model, times, readings, rho, states, scheme=grid.scheme)
     notes += [*pulse_notes(builder.experiment, potential, grid), *_early_notes(grid, timing)]
-    fields = run_fields(model, grid, path.states if keep else {}, history)
     if listed:
-        fields |= model_fields(model, _states_at(grid, timing.snapshot_times, path.states))
+        states = _states_at(grid, timing.snapshot_times, path.states)
     if timing.times is not None:
         times, readings = _rows_at(grid, timing.times, readings)
-    return fields | {
-        "times": times,
-        "readings": readings,
-        "warnings": (*model.notes, *notes),
-        "partial": not path.complete,
-        "steps": len(path.potential),
-    }
+    return Solution(
+        times=times,
+        readings=readings,
+        alpha=grid.alpha,
+        history=history_kind(history, grid.steps),
+        warnings=(*model.notes, *notes),
+        partial=not path.complete,
+        steps=len(path.potential),
+        **on_the_mesh(model, states if keep or listed else {}),
+    )
 
 
 def _rows_at(grid: Grid, times: np.ndarray, readings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -88,19 +89,22 @@ def _states_at(
     }
 
 
-def _early_notes(grid: Grid, timing: Timing) -> list[str]:
+def _early_notes(grid: Grid, timing: Timing) -> list[Note]:
     lists = [times for times in (timing.times, timing.snapshots) if isinstance(times, np.ndarray)]
     times = np.concatenate([[], *lists])
     before, after, _ = grid.neighbours(times)
     if not (early := times[(before == 0) & (after == 1)]).size:
         return []
     return [
-        f"t = {early.min():.6g} is inside the first step, of {grid.step:.3g}, where the result is "
-        "only a rough interpolation. Leave out steps, and they are chosen to suit."
+        Note(
+            "early-time",
+            f"t = {early.min():.6g} is inside the first step, of {grid.step:.3g}, where the result "
+            "is only a rough interpolation. Leave out steps, and they are chosen to suit.",
+        )
     ]
 
 
-def on_adaptive_steps(builder: ModelBuilder, potential: Any, timing: Timing) -> dict[str, Any]:
+def on_adaptive_steps(builder: ModelBuilder, potential: Any, timing: Timing) -> Solution:
     comm, end, tolerance = builder.problem.mesh.comm, timing.end, timing.tolerance
     rho = _function_of_time(potential)
     width = 0 if timing.times is None else timing.times.size
@@ -132,16 +136,17 @@ def on_adaptive_steps(builder: ModelBuilder, potential: Any, timing: Timing) -> 
         rows = np.searchsorted(times, schedule.asked[schedule.places(timing.times)])
         times, readings = timing.times[rows < len(times)], readings[rows[rows < len(times)]]
     notes = overshoot_notes(model, times, readings, [lowest, highest], path.states | path.last)
-    return model_fields(model, path.states) | {
-        "alpha": builder.problem.alpha,
-        "history": "compressed",
-        "times": times,
-        "readings": readings,
-        "warnings": (*model.notes, *notes),
-        "partial": not path.complete,
-        "steps": path.steps,
-        "time_error": path.error,
-    }
+    return Solution(
+        times=times,
+        readings=readings,
+        alpha=builder.problem.alpha,
+        history="compressed",
+        warnings=(*model.notes, *notes),
+        partial=not path.complete,
+        steps=path.steps,
+        time_error=path.error,
+        **on_the_mesh(model, path.states),
+    )
 
 
 def _function_of_time(potential: Any) -> Coefficient:

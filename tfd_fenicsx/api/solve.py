@@ -1,19 +1,17 @@
 """The forward problem: `solve`, `reduce` and `synthesize`."""
 
-from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from dataclasses import replace
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import InputError, Interrupted, require_choice, require_count
+from ..errors import InputError, Interrupted, Note, require_choice, require_count
 from ..models.build import (
     TOLERANCE,
     ModelBuilder,
     ModelLike,
     PetscOptions,
-    announce,
     reduction_tolerance,
 )
 from ..models.reduction.error_estimate import ShiftRange
@@ -28,49 +26,17 @@ from ..stepping.convolution import SCHEMES, SchemeName
 from ..stepping.grid import Grid
 from ..stepping.history import KINDS, HistoryKind, history_kind
 from .records import Start
-from .results.labels import labelled
-from .results.result import Result
+from .results.assembly import finished
+from .results.solution import Solution
 from .runs import on_adaptive_steps, on_uniform_steps
 from .sources import Sources, layout_notes
 from .timing import TIGHTEST, SnapshotsLike, Timing, checked_tolerance
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 # Synthetic data: its samples by default, and its share of the tolerance.
 _SAMPLES = 256
 _FINER = 0.1
 # If it must take uniform steps: at least this many in all, and for each sample.
 _UNIFORM_STEPS, _STEPS_PER_SAMPLE = 1024, 4
-
-
-@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Solution(Result):
-    """A forward solve. Unless `times` were asked for, they are the steps' and start at t = 0.
-
-    Attributes:
-        steps: how many were taken.
-        time_error: for adaptive steps, the estimate of their largest relative error.
-    """
-
-    steps: int = 0
-    time_error: float | None = None
-
-    def plot(self, path: str | Path | None = None, *, ax: "Axes | None" = None) -> "Figure | None":
-        """Draw the readings on rank 0. Collective.
-
-        Args:
-            path: where to save the picture. Without one it is shown.
-            ax: Matplotlib axes to draw into.
-
-        Returns:
-            The new figure on rank 0. None on the other ranks, and with `ax`.
-        """
-        from ..plot.curves import Labels, plot_readings
-
-        labels = Labels(self.sensor_names, self.units)
-        return plot_readings(self.snapshots.comm, self.times, self.readings, labels, path, ax)
 
 
 def solve(
@@ -114,28 +80,32 @@ def solve(
     sources = Sources.of(problem, start, [potential])
     builder = ModelBuilder.of(problem, sensors, model, petsc, sources.scope.tables)
     timing = Timing.of(end, steps, tolerance, times, snapshots)
-    notes = [*sources.notes, *layout_notes(potential)]
+    notes = layout_notes(potential)
     with watching(problem.mesh.comm, progress):
         if steps is None:
             notes += _unused(scheme, history)
-            fields = on_adaptive_steps(builder, sources.potential(potential), timing)
+            solution = on_adaptive_steps(builder, sources.potential(potential), timing)
         else:
             grid = Grid(problem.alpha, end, steps, scheme)
-            fields = on_uniform_steps(builder, grid, sources.potential(potential), timing, history)
-    fields["warnings"] = announce(problem, [*notes, *fields["warnings"]])
-    solution = labelled(Solution(**fields), builder, sources)
+            solution = on_uniform_steps(
+                builder, grid, sources.potential(potential), timing, history
+            )
+    solution = finished(solution, builder, sources, notes)
     if solution.partial:
         raise Interrupted(solution)
     return solution
 
 
-def _unused(scheme: str, history: HistoryKind) -> list[str]:
+def _unused(scheme: str, history: HistoryKind) -> list[Note]:
     """Notes on the options that only uniform steps have."""
     require_choice("scheme", scheme, SCHEMES)
     require_choice("history", history, KINDS)
     given = {"scheme": scheme} if scheme != "euler" else {}
     given |= {"history": history} if history == "direct" else {}
-    return [f'{key} = "{value}" has no effect without steps.' for key, value in given.items()]
+    return [
+        Note("unused-option", f'{key} = "{value}" has no effect without steps.')
+        for key, value in given.items()
+    ]
 
 
 def reduce(
@@ -221,20 +191,18 @@ def synthesize(
     finer = max(_FINER * checked_tolerance(tolerance), TIGHTEST)
     timing = Timing.of(end, None, finer, times, snapshots)
     with watching(problem.mesh.comm, progress):
-        fields = _finely(builder, sources.potential(potential), timing, history)
-    if fields["partial"]:
+        clean = _finely(builder, sources.potential(potential), timing, history)
+    if clean.partial:
         raise Interrupted
-    readings, later = fields["readings"], fields["times"] > 0
+    readings, later = clean.readings.copy(), clean.times > 0
     draws = np.random.default_rng(seed).uniform(-1, 1, readings[later].shape)
     readings[later] += noise * abs(readings).max(axis=0) * draws
-    notes = [*sources.notes, *layout_notes(potential), *fields["warnings"]]
-    fields["warnings"] = announce(problem, notes)
-    return labelled(Solution(**fields), builder, sources)
+    return finished(replace(clean, readings=readings), builder, sources, layout_notes(potential))
 
 
 def _finely(
     builder: ModelBuilder, potential: Any, timing: Timing, history: HistoryKind
-) -> dict[str, Any]:
+) -> Solution:
     """A fine solve: on adaptive steps, or on many uniform ones if no tolerance can be met."""
     history_kind(history, 1)
     try:
@@ -245,6 +213,9 @@ def _finely(
     samples = max(int(np.count_nonzero(timing.times)), 1)
     steps = samples * max(_STEPS_PER_SAMPLE, -(-_UNIFORM_STEPS // samples))
     grid = Grid(builder.problem.alpha, timing.end, steps, "bdf2")
-    fields = on_uniform_steps(builder, grid, potential, timing, history)
-    note = f"This data is from {steps:,} uniform steps, so its first samples may be off. {cause}"
-    return fields | {"warnings": (note, *fields["warnings"])}
+    solution = on_uniform_steps(builder, grid, potential, timing, history)
+    note = Note(
+        "fallback",
+        f"This data is from {steps:,} uniform steps, so its first samples may be off. {cause}",
+    )
+    return replace(solution, warnings=(note, *solution.warnings))

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, Note, coded
 from ..expressions.scope import Scope
 from ..expressions.table import RecordLike, Table
 from ..io.records.formats.frames import Frame, is_frame
@@ -46,7 +46,7 @@ class Sources:
 
     scope: Scope
     clock: Clock
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     time_unit: str = ""
 
     @classmethod
@@ -61,7 +61,10 @@ class Sources:
             name: Table.of(name, record.times, record.readings, clock.start_in(record))
             for name, record in read.items()
         }
-        notes = (*(note for record in records for note in record.notes), *clock.notes)
+        notes = (
+            *(coded(note, "record") for record in records for note in record.notes),
+            *clock.notes,
+        )
         return cls(Scope(problem.values, tables=tables), clock, notes, time_unit(records))
 
     def potential(self, given: Any, name: str = "potential") -> Any:
@@ -77,7 +80,7 @@ class Sources:
         return given
 
 
-def layout_notes(potential: Any) -> list[str]:
+def layout_notes(potential: Any) -> list[Note]:
     """Two lists of two numbers are times and then values, but look like two rows."""
     if not isinstance(potential, list | np.ndarray) or len(potential) != 2:
         return []
@@ -85,6 +88,10 @@ def layout_notes(potential: Any) -> list[str]:
         return []
     (first, last), (early, late) = np.array(potential, dtype=float)
     return [
-        f"potential was read as times and then values, not as rows: {early:g} at t = {first:g} and "
-        f"{late:g} at t = {last:g}. For rows, use a file; in Python, pass a tuple (times, values)."
+        Note(
+            "potential-layout",
+            f"potential was read as times and then values, not as rows: {early:g} at t = {first:g} "
+            f"and {late:g} at t = {last:g}. For rows, use a file; in Python, pass a tuple (times, "
+            "values).",
+        )
     ]

@@ -11,9 +11,10 @@ import numpy as np
 from ..api.invert import invert
 from ..api.measurements import Measurements
 from ..api.results.result import describe
-from ..api.solve import Solution, solve, synthesize
+from ..api.results.solution import Solution
+from ..api.solve import solve, synthesize
 from ..api.sources import Sources, layout_notes, read_tables
-from ..errors import InputError
+from ..errors import InputError, Note, coded
 from ..io.records.read import Record
 from ..io.results.folder import ResultFolder
 from ..io.results.tables import sensor_columns, write_table
@@ -146,7 +147,12 @@ def run_invert(case: Case, out: Path | None, terminal: Terminal, data: Path | No
     own = [e["data"]["file"] for name, e in sensors.items() if name != "points" and "data" in e]
     snapshots = keys.output.snapshots or 0
     if isinstance(snapshots, list):  # the case may serve `solve` too
-        terminal.warn("invert spreads its snapshots evenly, not at the times in output.snapshots.")
+        terminal.warn(
+            Note(
+                "unused-option",
+                "invert spreads its snapshots evenly, not at the times in output.snapshots.",
+            )
+        )
         snapshots = len(snapshots)
     names = ["potential.csv", "readings.csv", "model.csv"]
     names += _pictures(case, snapshots, "potential.png")
@@ -183,9 +189,12 @@ def _sensors_and_record(case: Case, data: Path | None) -> tuple[dict[str, Any], 
 
 def _set_truth(run: Run, sources: Sources) -> None:
     """Put the case's potential on the run's clock. A fault in it must not cost us the result."""
-    run.notes += [*getattr(run.potential, "notes", ()), *layout_notes(run.potential)]
+    run.notes += [coded(note, "record") for note in getattr(run.potential, "notes", ())]
+    run.notes += layout_notes(run.potential)
     try:
         run.potential = sources.potential(run.potential)
     except InputError as fault:
-        run.notes.append(f"The result is not compared with equation.potential: {fault}")
+        run.notes.append(
+            Note("not-compared", f"The result is not compared with equation.potential: {fault}")
+        )
         run.potential = None

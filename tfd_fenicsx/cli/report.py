@@ -1,21 +1,14 @@
 """What the command line says and writes of a result."""
 
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from ..api.results.recovery import Recovery, summary_of
-from ..errors import InputError
+from ..errors import InputError, Note
 from ..io.results.tables import sensor_columns
 from ..problem.potential import sample_potential
 from .run import Run
-
-_PLAIN_KEYS = (
-    *("method", "misfit", "noise", "converged", "iterations", "penalty", "weight", "jumps"),
-    *("alpha_error", "alpha_interval", "correlations", "correlation_time", "sensitivity"),
-    *("updates", "weighted_updates"),
-)
 
 
 def report_recovery(run: Run, result: Recovery) -> None:
@@ -40,13 +33,9 @@ def report_recovery(run: Run, result: Recovery) -> None:
 
 
 def _facts(result: Recovery) -> dict[str, Any]:
-    facts = {key: value for key in _PLAIN_KEYS if (value := getattr(result, key)) is not None}
-    if result.method == "fit":
-        facts["parameters"] = {name: asdict(item) for name, item in result.parameters.items()}
-        facts["outliers"] = list(map(asdict, result.outliers))
-    if result.constant is not None:
-        facts["constant"] = asdict(result.constant)
-    return facts
+    return {
+        key: value for key in result.summarised() if (value := getattr(result, key)) is not None
+    }
 
 
 def _readings(result: Recovery) -> dict[str, np.ndarray]:
@@ -71,7 +60,9 @@ def _compare(run: Run, result: Recovery) -> Any:
     try:
         error = result.potential[later] - sample_potential(run.potential, result.times[later])
     except InputError as fault:
-        run.notes.append(f"The result is not compared with equation.potential: {fault}")
+        run.notes.append(
+            Note("not-compared", f"The result is not compared with equation.potential: {fault}")
+        )
         return None
     run.facts["error"] = float(np.sqrt(np.mean(error**2)))
     return run.potential

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 
 from .. import __version__
 from ..api.results.result import Result
-from ..errors import Interrupted, NumericalError
+from ..errors import Interrupted, Note, NumericalError
 from ..io.results.folder import ResultFolder
 from ..io.results.labels import FieldLabels
 from ..io.results.tables import SUMMARY_FORMAT, write_json, write_table
@@ -50,7 +50,7 @@ class Run:
             sources=[case.path, *data],
         )
         self._tell_what_moved()
-        self.notes: list[str] = []
+        self.notes: list[Note] = []
         self.facts: dict[str, Any] = {}
         self.potential, table = case.potential()
         if table is not None:
@@ -88,7 +88,7 @@ class Run:
         result: Result,
         tables: Tables,
         plot: Callable[[Path], Any] | None,
-        notes: list[str],
+        notes: Sequence[str],
         partial: bool,
     ) -> None:
         mark, comm = ".partial" if partial else "", self.case.comm
@@ -116,7 +116,7 @@ class Run:
             folder, names = self._folder.set_aside.popitem()
             self.terminal.tell(f"Moved the earlier {', '.join(sorted(names))} to {folder}")
 
-    def _summary(self, result: Result, notes: list[str], partial: bool) -> dict[str, Any]:
+    def _summary(self, result: Result, notes: Sequence[str], partial: bool) -> dict[str, Any]:
         work = asdict(result.model)
         return {
             "format": SUMMARY_FORMAT,
@@ -138,6 +138,7 @@ class Run:
             "ranks": self.case.comm.size,
             "seconds": time.perf_counter() - self._started,
             "warnings": notes,
+            "warning_codes": [getattr(note, "code", "") for note in notes],
             "case": self.case.keys.model_dump(exclude_none=True),
             "versions": {
                 "tfd_fenicsx": __version__,

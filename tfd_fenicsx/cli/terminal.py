@@ -6,6 +6,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import TextIO
 
+from ..errors import Note
+
 
 def _write(text: str, stream: TextIO) -> None:
     # Messages quote users' files, whose control characters must not reach the terminal.
@@ -31,7 +33,8 @@ class Terminal:
         (self.warn if self.quiet else self.say)(text)
 
     def warn(self, text: str) -> None:
-        _write(f"warning: {text}", sys.stderr)
+        code = f" [{text.code}]" if isinstance(text, Note) else ""
+        _write(f"warning: {text}{code}", sys.stderr)
 
     def fail(self, text: str) -> None:
         _write(f"error: {text}", sys.stderr)

@@ -147,11 +147,11 @@ class Assembler:
             function.interpolate(compile_expression(self.comm, given.expression, points))
             if not self.finite(values := function.x.array[: self.size][dofs].copy()):
                 raise InputError(f"{given.name} is NaN or infinite at a node; it must be finite.")
-            return self.quadrature.extremes.note(given.name, values)
+            return self.quadrature.extremes.include(given.name, values)
         x = self.nodes(dofs).T
         with together(self.comm):
             values = given(x=x, t=t) if x.size else np.empty(0)
-        return self.quadrature.extremes.note(given.name, values)
+        return self.quadrature.extremes.include(given.name, values)
 
 
 class Pattern:

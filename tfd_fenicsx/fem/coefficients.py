@@ -156,7 +156,7 @@ class UflCoefficients:
             if x.size:
                 values = function.x.array
                 drawn = given(x=x, t=self.time, u=values[dofs])
-                values[dofs] = self._extremes.note(given.name, drawn)
+                values[dofs] = self._extremes.include(given.name, drawn)
 
         if not given.steady:
             self._refreshers.append(refresh)

@@ -57,7 +57,7 @@ def project_initial(
             system.smooth_start = _is_smooth(system, uniform, nodal)
         if system.smooth_start:
             start = _ritz(system, solver, shift, uniform, nodal, slack)
-            return system.quadrature.extremes.note(START, start)
+            return system.quadrature.extremes.include(START, start)
         return _l2(system, part, _background(system, uniform, nodal))
     return _l2(system, part, 0.0)
 

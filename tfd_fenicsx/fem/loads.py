@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, Note
 from ..expressions.coefficient import Coefficient
 from ..expressions.formula import Values
 from .point_evaluation import Points
@@ -54,8 +54,12 @@ class Loads:
         if problem.mesh.topology.dim > 1 or at_centre:
             near = abs(system.sensors.read(abs(row), {})) > _NEAR
             self.notes += [
-                f"{system.sensors.specs[index].title} is within a cell of {title.lower()}, where u "
-                "is infinite: its readings depend on the mesh. Move it away, or refine the mesh."
+                Note(
+                    "singular-point",
+                    f"{system.sensors.specs[index].title} is within a cell of {title.lower()}, "
+                    "where u is infinite: its readings depend on the mesh. Move it away, or "
+                    "refine the mesh.",
+                )
                 for index in np.flatnonzero(near)
             ]
 

@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem, geometry
 from numpy.typing import ArrayLike
 
-from ..errors import InputError
+from ..errors import InputError, Note
 from ..expressions.coefficient import Coefficient
 from ..runtime.parallel import together
 from .jit import compile_expression
@@ -45,7 +45,7 @@ class Points:
     def __init__(self, space: fem.FunctionSpace, points: ArrayLike, titles: Sequence[str]) -> None:
         mesh = self._mesh = space.mesh
         self.positions = np.array(points, dtype=float).reshape(-1, 3)
-        self.notes: list[str] = []
+        self.notes: list[Note] = []
         self.dofs = np.zeros((len(titles), space.dofmap.list.shape[1]), dtype=np.int32)
         self.weights = np.zeros(self.dofs.shape)
         self._homes: list[tuple[int, _Home]] = []
@@ -83,7 +83,9 @@ class Points:
                 f"The mesh spans {low} to {high}; {hint}"
             )
         point[:] = home.nearest
-        self.notes.append(f"{title} is {home.distance:.2g} outside the mesh; moved onto it.")
+        self.notes.append(
+            Note("moved-point", f"{title} is {home.distance:.2g} outside the mesh; moved onto it.")
+        )
 
     def _nearest(self, point: np.ndarray, sizes: np.ndarray) -> _Home:
         """The owned cell nearest to `point`."""

@@ -14,7 +14,7 @@ class ValueRanges:
     def __init__(self) -> None:
         self._ranges: dict[str, tuple[float, float]] = {}
 
-    def note(self, name: str, values: np.ndarray) -> np.ndarray:
+    def include(self, name: str, values: np.ndarray) -> np.ndarray:
         """Take in `values`, and hand them back."""
         if values.size:
             low, high = self._ranges.get(name, (np.inf, -np.inf))
@@ -26,5 +26,5 @@ class ValueRanges:
         whole = ValueRanges()
         for ranges in comm.allgather(self._ranges):
             for name, ends in ranges.items():
-                whole.note(name, np.array(ends))
+                whole.include(name, np.array(ends))
         return whole._ranges

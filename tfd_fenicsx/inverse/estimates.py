@@ -1,8 +1,15 @@
-"""The parts of a fit's answer. They are apart from the fit, which is slow to import."""
+"""The answer of an inverse method. It is apart from the fit, which is slow to import."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from ..problem.readings import Readings
 
 VARIES = 0.05  # a potential that is less likely than this to be constant is said to vary
+_IN_TABLES = {"stored": "in a table, or not at all"}
 
 
 @dataclass(frozen=True)
@@ -33,6 +40,77 @@ class Outlier:
 
     sensor: str
     time: float
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Recovered(Readings):
+    """What an inverse method found. It is the one list of those findings.
+
+    The methods fill it in, the picture draws it, and `summary.json` and `load` go by its fields.
+
+    Attributes:
+        potential: rho at `times`.
+        data: the measured values at `times`, to set beside `readings`.
+        method: the one that ran.
+        misfit: the root mean square of `readings - data`, without the outliers.
+        noise: the noise's standard deviation, given or estimated; NaN with too few samples.
+        converged: False if the iteration ran out; `warnings` then says so too.
+        lower, upper: the fit's 95% band.
+        penalty, weight: the fit's choices.
+        jumps: the times at which the fit found the potential to jump.
+        alpha_error, alpha_interval: the standard deviation of `alpha` and its 95% interval, if
+            it was estimated.
+        parameters: for each fitted one its `value`, `error`, `lower` and `upper`.
+        correlations: their matrix, in that order, with alpha last if it was estimated.
+        constant: for a free curve, the best constant potential's `value` and `error`, and the
+            `probability` that the potential is constant.
+        sensitivity: for a free curve, how far an error of 1% in each gain, offset, the
+            diffusivity, the source or alpha would move it, in the root mean square.
+        outliers: the `sensor` and `time` of each reading that was set aside.
+        correlation_time: over which the noise correlates, if it does.
+        iterates: those of the fixed-point method, a row each from the initial guess on.
+        updates, weighted_updates: their differences in the l^p and the weighted l^p norm.
+    """
+
+    potential: np.ndarray = field(metadata=_IN_TABLES)
+    data: np.ndarray = field(metadata=_IN_TABLES)
+    method: str
+    misfit: float
+    noise: float
+    converged: bool = True
+    iterations: int = 1
+    lower: np.ndarray | None = field(default=None, metadata=_IN_TABLES)
+    upper: np.ndarray | None = field(default=None, metadata=_IN_TABLES)
+    penalty: str | None = None
+    weight: float | None = None
+    jumps: tuple[float, ...] = ()
+    alpha_error: float | None = None
+    alpha_interval: tuple[float, float] | None = None
+    parameters: Mapping[str, Estimate] = field(default_factory=dict)
+    correlations: np.ndarray | None = None
+    constant: Constant | None = None
+    sensitivity: Mapping[str, float] | None = None
+    outliers: tuple[Outlier, ...] = ()
+    correlation_time: float | None = None
+    iterates: np.ndarray | None = field(default=None, metadata=_IN_TABLES)
+    updates: np.ndarray | None = None
+    weighted_updates: np.ndarray | None = None
+
+    @property
+    def set_aside(self) -> np.ndarray:
+        """Which entries of `data` are the `outliers`."""
+        mask = np.zeros(self.data.shape, dtype=bool)
+        for item in self.outliers:
+            row = np.searchsorted(self.times, item.time)
+            mask[row, self.sensor_names.index(item.sensor)] = True
+        return mask
+
+    @staticmethod
+    def summarised() -> dict[str, Any]:
+        """The fields that are keys of `summary.json`, with their types."""
+        inherited = {item.name for item in fields(Readings)}
+        own = (item for item in fields(Recovered) if item.name not in inherited)
+        return {item.name: item.type for item in own if item.metadata != _IN_TABLES}
 
 
 def listed(words: list[str], most: int = 4) -> str:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..errors import InputError, require_positive
+from ..errors import InputError, Note, require_positive
 from ..stepping.grid import Grid
 
 # Times that went through a text file agree to about this fraction of the duration.
@@ -153,7 +153,7 @@ class Data:
                 return max(steps, 1)
         return max(times.size, 1)
 
-    def on_grid(self, grid: Grid, start: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    def on_grid(self, grid: Grid, start: np.ndarray) -> tuple[np.ndarray, list[Note]]:
         """Values at the grid's times, from `start` at t = 0, with notes on long gaps."""
         columns, notes = [], []
         for sensor, first in enumerate(start):
@@ -170,8 +170,11 @@ class Data:
             long = max(_GAP_STEPS * max(np.median(gaps), grid.step), _GAP_SHARE * grid.end)
             if gaps[i := gaps.argmax()] > long:
                 notes.append(
-                    f"{self._title(sensor)} has no data from t = {times[i]:.6g} to "
-                    f"{times[i + 1]:.6g}; the potential there rests on interpolation."
+                    Note(
+                        "gap",
+                        f"{self._title(sensor)} has no data from t = {times[i]:.6g} to "
+                        f"{times[i + 1]:.6g}; the potential there rests on interpolation.",
+                    )
                 )
         return np.column_stack(columns), notes
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..errors import (
     InputError,
+    Note,
     require_bounds,
     require_choice,
     require_count,
@@ -74,7 +75,7 @@ class Settings:
         if self.omega is not None and self.omega != 0:
             require_positive("omega", self.omega)
 
-    def ignored_by(self, method: str) -> list[str]:
+    def ignored_by(self, method: str) -> list[Note]:
         """Notes on the options that were set and that `method` does not use."""
         if self.estimate_alpha and method != "fit":
             raise InputError(f'estimate_alpha needs method = "fit", which {method!r} is not.')
@@ -90,7 +91,7 @@ class Settings:
             "fit": of_fit if self.potential is not None else (*of_fit, "penalty", "weight"),
         }[method]
         return [
-            f"The option {field.name} has no effect with {given}."
+            Note("unused-option", f"The option {field.name} has no effect with {given}.")
             for field in fields(self)[2:]
             if field.name not in (*used, "noise")
             and not np.array_equal(getattr(self, field.name), field.default)  # type: ignore[arg-type]

@@ -1,20 +1,18 @@
 """Choose a model of a problem, and build it."""
 
-import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from ..errors import InputError, TfdWarning, require_choice, require_count
+from ..errors import InputError, Note, require_choice
 from ..expressions.formula import Values
 from ..expressions.scope import Scope
 from ..expressions.table import Table
 from ..fem.initial_condition import project_initial
-from ..fem.snapshots import Snapshots
 from ..fem.solvers.rounding import check_rounding
 from ..fem.solvers.shifted import Solver
 from ..fem.system import System
@@ -26,7 +24,6 @@ from ..stepping.grid import Grid
 from ..stepping.history import HistoryKind, history_kind
 from ..stepping.interface import Orders
 from .full_order import FullModel
-from .reduced_order import ReducedModel
 from .reduction.error_estimate import ShiftRange
 from .reduction.parametric import ParametricModel
 from .reduction.reductor import TYPICAL_BASIS, Reduction, Reductor
@@ -69,7 +66,7 @@ class ModelBuilder:
     degree: int
     values: Values = field(default_factory=dict)
     automatic: bool = False
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
     @classmethod
     def of(
@@ -288,56 +285,3 @@ class ModelBuilder:
 def reduction_tolerance(tolerance: float) -> float:
     """The tolerance of a reduced model that serves adaptive steps of this tolerance."""
     return max(_REDUCTION_SHARE * tolerance, _BEST_REDUCTION)
-
-
-def snapshot_steps(count: int, steps: int) -> frozenset[int]:
-    """The steps of about `count` evenly spread snapshots, the first and last among them."""
-    if require_count("snapshots", count, least=0) == 0:
-        return frozenset()
-    return frozenset(
-        np.linspace(0, steps, min(max(count, 2), steps + 1)).round().astype(int).tolist()
-    )
-
-
-def run_fields(
-    model: FullModel | Reduction,
-    grid: Grid,
-    states: Mapping[int, np.ndarray],
-    history: HistoryKind,
-    member: ReducedModel | None = None,
-) -> dict[str, Any]:
-    """The fields of a `Result` that say what ran, and its snapshots.
-
-    `member` is the model of the reduction's family that the states belong to, if not its own.
-    """
-    by_time = dict(zip(grid.times[list(states)].tolist(), states.values(), strict=True))
-    return model_fields(model, by_time, member) | {
-        "alpha": grid.alpha,
-        "history": history_kind(history, grid.steps),
-    }
-
-
-def model_fields(
-    model: FullModel | Reduction,
-    states: Mapping[float, np.ndarray],
-    member: ReducedModel | None = None,
-) -> dict[str, Any]:
-    """Those that do not depend on the steps. `states` are by time."""
-    # Results must not keep a full model's matrices alive.
-    expand = model.expander(member or model.model) if isinstance(model, Reduction) else np.asarray
-    return {
-        "sensors": model.sites.positions,
-        "sensor_names": tuple(sensor.name for sensor in model.experiment.sensors),
-        "snapshots": Snapshots(model.space, np.array(list(states)), list(states.values()), expand),
-        "mesh": model.mesh_facts,
-        "model": model.facts(),
-    }
-
-
-def announce(problem: Problem, notes: Iterable[str]) -> tuple[str, ...]:
-    """All of a result's warnings, which rank 0 also issues."""
-    found = tuple(dict.fromkeys([*getattr(problem.mesh, "notes", ()), *notes]))
-    if problem.mesh.comm.rank == 0:
-        for note in found:
-            warnings.warn(note, TfdWarning, stacklevel=3)
-    return found

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, Note
 from ..expressions.coefficient import Coefficient
 from ..fem.loads import Loads
 from ..fem.projection_defect import Defects
@@ -166,9 +166,10 @@ class FullModel:
             and peaks[0] > 0
             and peaks[2] * peaks[0] > peaks[1] ** 2 > 2 * peaks[0] ** 2
         ):
-            note = (
+            note = Note(
+                "blow-up",
                 f"The solution is growing ever faster at t = {end:.6g}, by more than the steps can "
-                "follow: it is about to blow up. Use more steps or an earlier end."
+                "follow: it is about to blow up. Use more steps or an earlier end.",
             )
             if note not in self.notes:
                 self.notes.append(note)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..errors import Note
 from ..expressions.coefficient import Coefficient, Region, Term
 from ..expressions.formula import Values
 from ..expressions.intervals import enclose
@@ -137,7 +138,7 @@ def overshoot_notes(
     *,
     scheme: str | None = None,
     values: Values | None = None,
-) -> list[str]:
+) -> list[Note]:
     """Look at the readings, and at the first and the last of `states` after t = 0. Collective.
 
     Args:
@@ -156,7 +157,7 @@ def overshoot_notes(
     later = sorted(t for t in states or () if t > (times[settled] if settled else 0))
     found = [v for t in {*later[:1], *later[-1:]} for v in _field(model, t, (states or {})[t])]
 
-    def judge() -> list[str]:
+    def judge() -> list[Note]:
         data = ranges.of_data(experiment.equation)
         sensed = list(_sensed(experiment.sensors, ranges, readings))
         if START in drawn:  # the projection of a resolved start may exceed it, harmlessly
@@ -208,7 +209,7 @@ def _position(model: FullModel | Reduction, dof: int) -> str:
     return position(x, model.box)
 
 
-def _verdict(found: list[_Value], allowed: Range, steps_too: bool) -> list[str]:
+def _verdict(found: list[_Value], allowed: Range, steps_too: bool) -> list[Note]:
     if not found:
         return []
     low, high = allowed
@@ -223,7 +224,10 @@ def _verdict(found: list[_Value], allowed: Range, steps_too: bool) -> list[str]:
     u, time, place = found[int(np.where(at_sensor | ~at_sensor.any(), beyond, 0).argmax())]
     limit = f"below {low:.4g}" if u < low else f"above {high:.4g}"
     return [
-        f"The solution is {u:.4g} {place} at t = {time:.4g}, but its data does not allow it "
-        f"{limit}. A front or a boundary layer is too sharp for the cells. Refine or grade the "
-        "mesh there" + (", or use more steps." if steps_too else ".")
+        Note(
+            "overshoot",
+            f"The solution is {u:.4g} {place} at t = {time:.4g}, but its data does not allow it "
+            f"{limit}. A front or a boundary layer is too sharp for the cells. Refine or grade the "
+            "mesh there" + (", or use more steps." if steps_too else "."),
+        )
     ]

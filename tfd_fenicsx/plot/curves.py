@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
+from ..inverse.estimates import Recovered
 from ..problem.units import Units, shared_unit
 from .figures import AxesLike, render
 from .style import literal, named_sensors, sensor_colours, shortened, with_unit
@@ -26,21 +27,6 @@ _UNLIKE = 100  # sensors whose sizes differ by more than this are each drawn to 
 
 # The true potential at these times.
 type Truth = Callable[[np.ndarray], np.ndarray]
-
-
-@dataclass(frozen=True, eq=False)
-class Recovered:
-    """What the picture of an inversion shows. Every array has a row for each of `times`."""
-
-    times: np.ndarray
-    potential: np.ndarray
-    lower: np.ndarray | None
-    upper: np.ndarray | None
-    data: np.ndarray
-    readings: np.ndarray
-    set_aside: np.ndarray
-    method: str
-    alpha: float
 
 
 @dataclass(frozen=True)

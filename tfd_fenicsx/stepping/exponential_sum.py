@@ -37,10 +37,9 @@ class ExponentialSum(NamedTuple):
 def exponential_sum(orders: Orders, finest: float, end: float, tolerance: float) -> ExponentialSum:
     """The sum of derivatives, for what happens on time scales from `finest` to `end`.
 
-    >>> time_constants, coefficients = exponential_sum(((0.5, 1.0),), finest=1e-8, end=1,
-    tolerance=1e-5)
+    >>> lags, weights = exponential_sum(((0.5, 1.0),), finest=1e-8, end=1, tolerance=1e-5)
     >>> z = 100.0
-    >>> time_constants.size, round(float(coefficients @ (z / (1 + time_constants * z))), 6)
+    >>> lags.size, round(float(weights @ (z / (1 + lags * z))), 6)
     (45, 10.0)
     """
     first = sum(weight for order, weight in orders if order == 1)

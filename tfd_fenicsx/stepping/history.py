@@ -16,7 +16,7 @@ _PAYS_FROM = 200  # steps; below this the direct sum is as quick
 _COLUMNS = 2048  # keeps a block's operands in cache
 
 
-def history_kind(kind: str, steps: int) -> str:
+def history_kind(kind: HistoryKind, steps: int) -> HistoryKind:
     """Resolve "auto"."""
     require_choice("history", kind, KINDS)
     if kind != "auto":

@@ -1,31 +1,35 @@
 """`load`: a result from the folder that the command line wrote."""
 
 import csv
+import dataclasses
 import os
-from collections.abc import Callable
+from collections.abc import Mapping
+from dataclasses import is_dataclass
+from itertools import zip_longest
 from pathlib import Path
-from typing import Any
+from types import UnionType
+from typing import Any, cast, get_args, get_origin
 
 from mpi4py import MPI
 
 import numpy as np
 
-from ...errors import InputError
+from ...errors import InputError, Note
 from ...fem.snapshots import NoSnapshots
 from ...fem.system import MeshFacts
-from ...inverse.estimates import Constant, Estimate, Outlier
 from ...io.results.restore import SavedFields, restore
 from ...io.results.stored import StoredRun
 from ...models.common import ModelFacts
 from ...problem.units import Units
 from ...runtime.parallel import on_root, together
-from ..solve import Solution
 from .recovery import Recovery
+from .solution import Solution
 
 _DEVIATIONS = 1.96  # to each side, in a 95% interval
-_NO_READINGS = (
+_NO_READINGS = Note(
+    "old-folder",
     "This folder does not keep the data and the model's readings, so both are NaN here. Run its "
-    "case again to have them."
+    "case again to have them.",
 )
 
 
@@ -95,10 +99,6 @@ def _numbers(values: Any) -> np.ndarray:
     return np.array(values, dtype=object).astype(float)
 
 
-def _each(values: dict[str, Any]) -> dict[str, float]:
-    return {key: _number(value) for key, value in values.items()}
-
-
 def _common(run: StoredRun) -> dict[str, Any]:
     summary = run.summary
     units = summary.get("units", {})
@@ -111,7 +111,7 @@ def _common(run: StoredRun) -> dict[str, Any]:
         "mesh": MeshFacts(**summary["mesh"]),
         "model": ModelFacts(*model, *work),
         "history": summary["history"],
-        "warnings": tuple(summary["warnings"]),
+        "warnings": _warnings(summary),
         # The folder also calls partial what ran to its end without converging.
         "partial": summary.get(
             "interrupted", summary["partial"] and summary.get("converged", True)
@@ -134,24 +134,31 @@ def _solution(run: StoredRun) -> dict[str, Any]:
     }
 
 
-# How each key of an inversion's summary becomes the attribute of that name.
-_FINDINGS: dict[str, Callable[[Any], Any]] = {
-    **dict.fromkeys(("method", "penalty"), str),
-    **dict.fromkeys(("misfit", "noise", "weight", "alpha_error", "correlation_time"), _number),
-    **dict.fromkeys(("correlations", "updates", "weighted_updates"), _numbers),
-    **dict.fromkeys(("jumps", "alpha_interval"), lambda values: tuple(map(_number, values))),
-    "converged": bool,
-    "iterations": int,
-    "sensitivity": _each,
-    "constant": lambda entry: Constant(**_each(entry)),
-    "parameters": lambda named: {name: Estimate(**_each(entry)) for name, entry in named.items()},
-    "outliers": lambda entries: tuple(Outlier(**entry) for entry in entries),
-}
+def _restored(kind: Any, value: Any) -> Any:
+    """A value of `summary.json` as the type `kind` of the field that it was written from."""
+    origin, parts = get_origin(kind), get_args(kind)
+    if origin is UnionType:  # with None, which is never written
+        return _restored(parts[0], value)
+    if origin is tuple:
+        return tuple(_restored(parts[0], item) for item in value)
+    if origin is Mapping:
+        return {key: _restored(parts[1], item) for key, item in value.items()}
+    if is_dataclass(kind):
+        stored = (item for item in dataclasses.fields(kind) if item.name in value)
+        return cast(type, kind)(**{x.name: _restored(x.type, value[x.name]) for x in stored})
+    return {float: _number, np.ndarray: _numbers}.get(kind, kind)(value)
+
+
+def _warnings(summary: dict[str, Any]) -> tuple[str, ...]:
+    """The warnings, with their codes if the folder has those."""
+    pairs = zip_longest(summary["warnings"], summary.get("warning_codes", ()))
+    return tuple(Note(code, text) if code else text for text, code in pairs)
 
 
 def _recovery(run: StoredRun) -> dict[str, Any]:
     summary, curve = run.summary, run.columns("potential")
-    found = {key: read(summary[key]) for key, read in _FINDINGS.items() if key in summary}
+    kinds = Recovery.summarised()
+    found = {key: _restored(kinds[key], summary[key]) for key in kinds if key in summary}
     found |= {"times": curve["t"], "potential": curve["rho"]}
     found |= {"lower": curve.get("lower"), "upper": curve.get("upper")}
     if "alpha_error" in found and "alpha_interval" not in found:
@@ -159,7 +166,7 @@ def _recovery(run: StoredRun) -> dict[str, Any]:
         found["alpha_interval"] = max(alpha - reach, 0.0), min(alpha + reach, 1.0)
     if "sensor_names" not in summary:  # these came with model.csv
         unknown = np.full((curve["t"].size, len(run.names)), np.nan)
-        notes = (*summary["warnings"], _NO_READINGS)
+        notes = (*_warnings(summary), _NO_READINGS)
         return found | {"data": unknown, "readings": unknown, "warnings": notes}
     times, readings = run.by_sensor("model")
     if not np.array_equal(times, curve["t"]):

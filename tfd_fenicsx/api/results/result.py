@@ -11,40 +11,30 @@ from ...fem.system import MeshFacts
 from ...inverse.estimates import listed
 from ...models.common import ModelFacts
 from ...problem.footprint import Footprint
+from ...problem.readings import Readings
 from ...problem.units import Units
 from ...stepping.history import HistoryKind
 from .summary import Summary
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Result:
+class Result(Readings):
     """Frozen, and equal on every rank but for `snapshots` and `footprints`.
 
     Attributes:
-        times: one for each row of `readings`.
-        readings: the model's values at the sensors, of shape (times, sensors).
-        sensors: their positions on the mesh, of shape (sensors, 3). For one that is no point,
-            the centre of what it reads.
-        sensor_names: their own, or u1, u2 and so on for plain points.
+        sensors: the sensors' positions on the mesh, of shape (sensors, 3). For one that is no
+            point, the centre of what it reads.
         units: those that the records name, of the `time`, the `readings` and the `field`.
         snapshots: the saved fields. A result without any can be pickled.
         footprints: with snapshots, and on rank 0: where each sensor that is no point reads.
         coordinates: those of the problem.
-        warnings: reasons to doubt the result.
-        partial: whether Ctrl-C cut it short.
     """
 
-    times: np.ndarray
-    readings: np.ndarray
     sensors: np.ndarray
     snapshots: Snapshots
-    alpha: float
     mesh: MeshFacts
     model: ModelFacts
     history: HistoryKind
-    warnings: tuple[str, ...]
-    partial: bool = False
-    sensor_names: tuple[str, ...] = ()
     units: Units = field(default_factory=Units)
     coordinates: str = "cartesian"
     footprints: Mapping[str, Footprint] = field(default_factory=dict)

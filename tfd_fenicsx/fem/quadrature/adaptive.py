@@ -7,6 +7,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from dolfinx import fem
 
+from ...errors import Note
 from ...expressions import formula
 from ...expressions.coefficient import Coefficient
 from ...expressions.intervals import enclose
@@ -32,20 +33,22 @@ class AdaptiveQuadrature:
         self.space, self.box, self._coordinates = space, box, coordinates
         self.degree = quadrature_degree(space.element.basix_element.degree)
         self.extremes = ValueRanges()
-        self._notes: dict[str, str] = {}
+        self._notes: dict[str, Note] = {}
         self._corrections: WeakKeyDictionary[Integral, QuadratureCorrection | None] = (
             WeakKeyDictionary()
         )
         self._schedules: WeakKeyDictionary[Hashable, CheckSchedule] = WeakKeyDictionary()
 
     @property
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Note]:
         return list(self._notes.values())
 
     def warn(self, name: str, spot: np.ndarray, fault: str, remedy: str) -> None:
         """One warning for each name: `{name} {fault}`, with `{near}` in it for the domain."""
         near = f"near {position(spot[: self.space.mesh.geometry.dim], self.box)}"
-        self._notes.setdefault(name, f"{name} {fault.format(near=near)}. {remedy}")
+        self._notes.setdefault(
+            name, Note("unresolved", f"{name} {fault.format(near=near)}. {remedy}")
+        )
 
     def subdivision(
         self,
@@ -79,7 +82,7 @@ class AdaptiveQuadrature:
             return np.nan_to_num(
                 coefficient(x=x, t=frozen["t"], u=np.full(x.shape[1], frozen["u"]))
             )
-        return self.extremes.note(coefficient.name, coefficient(x=x, **frozen))
+        return self.extremes.include(coefficient.name, coefficient(x=x, **frozen))
 
     def refined(self, whole: Subdivision | None, strict: bool = False) -> RefinedCells | None:
         """The refined cells, or None if the forms' own quadrature serves everywhere."""

@@ -67,7 +67,7 @@ def less(quadrature: AdaptiveQuadrature, given: Coefficient, level: float) -> Co
         return replace(given, tree=("-", given.tree, level))
 
     def excess(x: np.ndarray) -> np.ndarray:
-        return quadrature.extremes.note(given.name, given(x=x)) - level
+        return quadrature.extremes.include(given.name, given(x=x)) - level
 
     return Coefficient(f"{given.name}, less {level:.6g},", ("x",), function=excess)
 

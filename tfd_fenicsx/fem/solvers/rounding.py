@@ -12,7 +12,7 @@ A reduced model has a second error. Its eigenproblem mixes all its vectors, so e
 
 import numpy as np
 
-from ...errors import InputError, NumericalError
+from ...errors import InputError, Note, NumericalError
 from ..system import System
 from .shifted import Solver
 from .spectrum import diagonal
@@ -54,7 +54,7 @@ def _report(solver: Solver, message: str, error: float) -> None:
     if not error < _REFUSED:
         raise InputError(message.format(f"an error of over {_REFUSED:.0%}"))
     if error > _NOTED:
-        solver.note(message.format(f"a relative error of {error:.0e}"))
+        solver.note(Note("rounding", message.format(f"a relative error of {error:.0e}")))
 
 
 def _error(system: System, solver: Solver, shift: float) -> float:

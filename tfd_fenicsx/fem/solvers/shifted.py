@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from ...errors import NumericalError
+from ...errors import Note, NumericalError
 from ..system import System
 from .options import chosen_options, explain_divergence, explain_error, require_harmless
 from .spectrum import SpectralBounds
@@ -69,7 +69,7 @@ class Solver:
         self._given = {str(key).lstrip("-"): value for key, value in (options or {}).items()}
         require_harmless(self._given)
         self._loosest = 0.0
-        self._notes: list[str] = []
+        self._notes: list[Note] = []
         self.options = chosen_options(system, self._given, solves)
         self._direct = self.options["pc_type"] in ("cholesky", "lu")
         self._matrix = system.new_matrix()
@@ -91,19 +91,25 @@ class Solver:
         for key in self.options:
             del self._database[key]
 
-    def note(self, text: str) -> None:
+    def note(self, text: Note) -> None:
         if text not in self._notes:
             self._notes.append(text)
 
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Note]:
         prefix = self.ksp.getOptionsPrefix()
         unused = [key for key in self._given if not PETSc.Options().used(prefix + key)]
-        notes = [*self._notes, *(f"PETSc did not use the option {key!r}." for key in unused)]
+        notes = [
+            *self._notes,
+            *(Note("petsc", f"PETSc did not use the option {key!r}.") for key in unused),
+        ]
         if self._loosest > _LOOSE:
             notes.append(
-                f"With these petsc options a linear solve left a residual of {self._loosest:.0e} "
-                "of its load, and the result may be off by as much or more. Tighten ksp_rtol and "
-                "ksp_atol, or leave them out."
+                Note(
+                    "petsc",
+                    "With these petsc options a linear solve left a residual of "
+                    f"{self._loosest:.0e} of its load, and the result may be off by as much or "
+                    "more. Tighten ksp_rtol and ksp_atol, or leave them out.",
+                )
             )
         return notes
 

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ...errors import Note
 from ...models.reduction.error_estimate import ShiftRange
 from ..estimates import listed
 from ..observations import Data
@@ -24,7 +25,7 @@ _ROUNDING = 1e-9
 
 def start_notes(
     data: Data, exact: np.ndarray, discrete: np.ndarray, noise: np.ndarray | float = 0.0
-) -> list[str]:
+) -> list[Note]:
     """Does the sample at t = 0 agree with the initial value, as given or as projected?"""
     if data.times[0] > 0:
         return []
@@ -38,28 +39,37 @@ def start_notes(
     i, others = off[0], [data.labels[sensor] for sensor in off[1:]]
     also = f" The same goes for {listed(others, most=2)}." if others else ""
     return [
-        f"The data of {data.labels[i]} starts at {first[i]:.6g}, but the initial value there is "
-        f"{exact[i]:.6g}.{also} Check the initial value, the position and the units."
+        Note(
+            "initial-value",
+            f"The data of {data.labels[i]} starts at {first[i]:.6g}, but the initial value there "
+            f"is {exact[i]:.6g}.{also} Check the initial value, the position and the units.",
+        )
     ]
 
 
-def reduction_notes(model: "Reduction", span: ShiftRange) -> list[str]:
+def reduction_notes(model: "Reduction", span: ShiftRange) -> list[Note]:
     """The model was built before the potential was known: does it hold for that? Collective."""
     if (error := model.estimate(span)) <= _ESTIMATE_MARGIN * model.tolerance:
         return []
     return [
-        f"The reduced model's error is about {error:.1e} at the recovered potential. Run again "
-        "with a lower bound near the result."
+        Note(
+            "reduction",
+            f"The reduced model's error is about {error:.1e} at the recovered potential. Run again "
+            "with a lower bound near the result.",
+        )
     ]
 
 
-def bound_notes(potential: np.ndarray, settings: Settings) -> list[str]:
+def bound_notes(potential: np.ndarray, settings: Settings) -> list[Note]:
     slack = _ROUNDING * abs(potential).max(initial=0)
     active = (potential <= settings.lowest + slack) | (potential >= settings.highest - slack)
     if active.sum() <= _SHARE_AT_BOUND * active.size:
         return []
     return [
-        f"The potential is at its bounds [{settings.lowest:g}, {settings.highest:g}] over "
-        f"{active.mean():.0%} of the record. Unless that is true, the bounds are too tight, the "
-        "model is wrong, or the steps are too small for the noise."
+        Note(
+            "on-bound",
+            f"The potential is at its bounds [{settings.lowest:g}, {settings.highest:g}] over "
+            f"{active.mean():.0%} of the record. Unless that is true, the bounds are too tight, "
+            "the model is wrong, or the steps are too small for the noise.",
+        )
     ]

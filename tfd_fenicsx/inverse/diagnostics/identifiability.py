@@ -7,6 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.linalg import null_space
 
+from ...errors import Note
 from ...expressions.formula import Values
 from ..estimates import Estimate, listed
 from ..fit.finite_differences import try_predict
@@ -73,7 +74,7 @@ class Estimates:
         deviations = np.linalg.norm(spread.root, axis=1)
         self.correlations = spread.root @ spread.root.T / np.outer(deviations, deviations)
         np.fill_diagonal(self.correlations, 1)
-        self.notes: list[str] = []
+        self.notes: list[Note] = []
         lost = self._idle(spread) | self._undetermined(spread)
         self.by_name = {
             item.name: (
@@ -99,14 +100,20 @@ class Estimates:
         }
         if nowhere := [name for name in self._names(idle) if name not in used]:
             self.notes.append(
-                f"No formula uses {listed(nowhere)}, so the fit says nothing about "
-                f"{'it' if len(nowhere) == 1 else 'them'}. Check the spelling in the formulas."
+                Note(
+                    "undetermined",
+                    f"No formula uses {listed(nowhere)}, so the fit says nothing about "
+                    f"{'it' if len(nowhere) == 1 else 'them'}. Check the spelling in the formulas.",
+                )
             )
         idle &= ~self._unknowns.measured
         if unfelt := [name for name in self._names(idle) if name in used]:
             self.notes.append(
-                f"The data does not determine {listed(unfelt)}: near the values given, the "
-                "readings do not depend on it. Try another guess."
+                Note(
+                    "undetermined",
+                    f"The data does not determine {listed(unfelt)}: near the values given, the "
+                    "readings do not depend on it. Try another guess.",
+                )
             )
         return idle
 
@@ -123,7 +130,7 @@ class Estimates:
             self.notes.append(self._note(self._names(involved), factors[:, None] * loose[involved]))
         return involved
 
-    def _note(self, names: list[str], moves: np.ndarray) -> str:
+    def _note(self, names: list[str], moves: np.ndarray) -> Note:
         """`moves` has a column for each change of these values that the data does not notice."""
         found = list(self._determined(names, moves))
         if not found:
@@ -132,14 +139,16 @@ class Estimates:
                 if self._state.rho is not None
                 else ""
             )
-            return (
+            return Note(
+                "undetermined",
                 f"The data does not determine {listed(names)}{why}. State a value with its error, "
-                "or add a sensor."
+                "or add a sensor.",
             )
-        return (
+        return Note(
+            "undetermined",
             f"The data cannot tell {listed(names)} apart: only {listed(found)} "
             f"{'is' if len(found) == 1 else 'are'} determined. Fix one of them, or state its "
-            "value with an error."
+            "value with an error.",
         )
 
     def _determined(self, names: list[str], moves: np.ndarray) -> Iterator[str]:
@@ -179,9 +188,12 @@ class Estimates:
         error = float(deviation * (value if item.logarithmic else 1))
         if abs(value - item.start) > _DISAGREES * item.error:
             self.notes.append(
-                f"The data puts {item.name} at {value:.4g}, which is "
-                f"{abs(value - item.start) / item.error:.0f} errors from the stated "
-                f"{item.start:.4g}. Check that value and its error, and the model."
+                Note(
+                    "stated-value",
+                    f"The data puts {item.name} at {value:.4g}, which is "
+                    f"{abs(value - item.start) / item.error:.0f} errors from the stated "
+                    f"{item.start:.4g}. Check that value and its error, and the model.",
+                )
             )
         if item.logarithmic:
             # Where an unknown has ceased to act, its derivative is rounding, and may be large.
@@ -199,8 +211,11 @@ class Estimates:
         for bound, error in zip(item.bounds, errors, strict=True):
             if abs(bound - value) <= _ON_BOUND * error:
                 self.notes.append(
-                    f"{item.name} ends on its bound, {bound:g}, so its error is one-sided. "
-                    "Unless that value is true, the bound is too tight or the model wrong."
+                    Note(
+                        "on-bound",
+                        f"{item.name} ends on its bound, {bound:g}, so its error is one-sided. "
+                        "Unless that value is true, the bound is too tight or the model wrong.",
+                    )
                 )
                 return True
         return False
@@ -221,7 +236,10 @@ class Estimates:
             side, errors = "below", [value, error]
         if not self._note_bound(item, errors):
             self.notes.append(
-                f"The data bounds {item.name} only from {side}, by about {limit:.3g}."
+                Note(
+                    "one-sided",
+                    f"The data bounds {item.name} only from {side}, by about {limit:.3g}.",
+                )
             )
         return Estimate(value, error, float(low), float(high))
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ...errors import Note
 from ..estimates import listed
 from ..fit.curve_fit import CurveFit
 from ..fit.state import State
@@ -46,12 +47,15 @@ def jump_times(fit: CurveFit) -> np.ndarray:
     return np.sort([fit.data.end * (nodes[i - 1] + nodes[i]) / 2 for i in found])
 
 
-def unexplained_notes(state: State) -> list[str]:
+def unexplained_notes(state: State) -> list[Note]:
     if not (lost := state.unexplained()[1]).any():
         return []
     return [
-        f"The fit explains next to nothing of {sensors(state.data, lost)}. Check the sign, the "
-        "units and the position."
+        Note(
+            "unexplained",
+            f"The fit explains next to nothing of {sensors(state.data, lost)}. Check the sign, the "
+            "units and the position.",
+        )
     ]
 
 
@@ -62,7 +66,7 @@ def described(data: Data, doubt: NuisanceParameter) -> str:
     return f"the {doubt.kind} of {owner}"
 
 
-def explanation_notes(state: State, explanations: Sequence[Explanation]) -> list[str]:
+def explanation_notes(state: State, explanations: Sequence[Explanation]) -> list[Note]:
     def clause(item: Explanation) -> str:
         what, change = described(state.data, item.doubt), item.change
         if item.doubt.kind == "alpha":
@@ -76,22 +80,28 @@ def explanation_notes(state: State, explanations: Sequence[Explanation]) -> list
     if not explanations:
         return []
     return [
-        "Something else may explain the data: a constant potential of "
-        f"{explanations[0].potential:.4g} fits about as well if "
-        f"{', or if '.join(map(clause, explanations))}. The band leaves that out. Make it a "
-        "parameter, with the error that it may have."
+        Note(
+            "other-cause",
+            "Something else may explain the data: a constant potential of "
+            f"{explanations[0].potential:.4g} fits about as well if "
+            f"{', or if '.join(map(clause, explanations))}. The band leaves that out. Make it a "
+            "parameter, with the error that it may have.",
+        )
     ]
 
 
-def false_start_notes(fit: CurveFit) -> list[str]:
+def false_start_notes(fit: CurveFit) -> list[Note]:
     worst = abs(fit.residual)[fit.noise.kept].max()
     if not fit.initial_misfit or worst <= 10 * _EXACT * fit.data.scales.max():
         return []
     return [
-        f"No plausible potential explains the first readings, which are off by up to {worst:.2g}: "
-        "they were discounted, and the potential just after t = 0 is unreliable. Check the start "
-        "time and the initial value. (Uniform steps do this to readings from `solve`: make test "
-        "data with `synthesize`.)"
+        Note(
+            "initial-value",
+            "No plausible potential explains the first readings, which are off by up to "
+            f"{worst:.2g}: they were discounted, and the potential just after t = 0 is unreliable. "
+            "Check the start time and the initial value. (Uniform steps do this to readings from "
+            "`solve`: make test data with `synthesize`.)",
+        )
     ]
 
 
@@ -111,19 +121,22 @@ def _standardised(fit: State, sensor: int) -> np.ndarray:
     return residual / np.hypot(fit.noise.deviations, fit.noise.grid_error)[rows, sensor]
 
 
-def _drift_notes(fit: State) -> list[str]:
+def _drift_notes(fit: State) -> list[Note]:
     correlation = fit.noise.correlation
     if correlation is None or not drifts(fit.noise):
         return []
     return [
-        f"The residuals are structured: they drift over times of about "
-        f"{correlation.length * fit.data.end:.2g}. The errors allow for that as noise, but the "
-        "model may be wrong. Check its constants and boundaries, and the sensors' gains and "
-        "offsets."
+        Note(
+            "pattern",
+            f"The residuals are structured: they drift over times of about "
+            f"{correlation.length * fit.data.end:.2g}. The errors allow for that as noise, but the "
+            "model may be wrong. Check its constants and boundaries, and the sensors' gains and "
+            "offsets.",
+        )
     ]
 
 
-def _structure_notes(fit: State, residuals: list[np.ndarray]) -> list[str]:
+def _structure_notes(fit: State, residuals: list[np.ndarray]) -> list[Note]:
     """For independent noise: do neighbours correlate, at one sensor or over all of them?"""
     sums = np.array([[r[1:] @ r[:-1], r @ r, r.size] for r in residuals])
     products, squares, counts = np.vstack([sums, sums.sum(axis=0)]).T
@@ -135,39 +148,48 @@ def _structure_notes(fit: State, residuals: list[np.ndarray]) -> list[str]:
     whose = f" of {sensors(fit.data, structured[:-1])}" if structured[:-1].any() else ""
     remedy = "" if fit.robust else ' noise_model = "auto" allows for correlation.'
     return [
-        f"The residuals{whose} are structured (correlation {memory[structured].max():.2f} between "
-        "neighbours): the model does not explain the data, or the noise is correlated. The errors "
-        f"and the band are too narrow.{remedy}"
+        Note(
+            "pattern",
+            f"The residuals{whose} are structured (correlation {memory[structured].max():.2f} "
+            "between neighbours): the model does not explain the data, or the noise is "
+            f"correlated. The errors and the band are too narrow.{remedy}",
+        )
     ]
 
 
-def _level_notes(fit: State, residuals: list[np.ndarray]) -> list[str]:
+def _level_notes(fit: State, residuals: list[np.ndarray]) -> list[Note]:
     sizes = np.array([np.sqrt(np.mean(r**2)) if r.size else 0 for r in residuals])
     counts = np.array([max(r.size, 1) for r in residuals])
     limit = np.maximum(_UNDERSTATED, 1 + _SIGNIFICANT / np.sqrt(2 * counts))
     if not (large := (sizes > limit) & ~fit.noise.estimated).any():
         return []
     return [
-        f"The residuals of {sensors(fit.data, large)} are up to {sizes[large].max():.1f} times the "
-        "given noise: that is understated, or the model is wrong. The errors and the band are too "
-        "narrow."
+        Note(
+            "understated-noise",
+            f"The residuals of {sensors(fit.data, large)} are up to {sizes[large].max():.1f} times "
+            "the given noise: that is understated, or the model is wrong. The errors and the band "
+            "are too narrow.",
+        )
     ]
 
 
-def _busy_notes(fit: State, dof: float) -> list[str]:
+def _busy_notes(fit: State, dof: float) -> list[Note]:
     if not isinstance(fit, CurveFit) or (fit.data.noise < _EXACT * fit.data.scales).all():
         return []
     rough = fit.choice.family.order == 1 and dof > _BUSY_FREEDOM
     if not (rough or dof > _BUSY_SHARE * fit.noise.kept.sum()):
         return []
     return [
-        "The potential follows the data's small fluctuations. If these are structured noise or "
-        "outliers, or the readings are too few, it is wrong in detail and the band too narrow. "
-        "Check the noise level, or give it."
+        Note(
+            "follows-noise",
+            "The potential follows the data's small fluctuations. If these are structured noise or "
+            "outliers, or the readings are too few, it is wrong in detail and the band too narrow. "
+            "Check the noise level, or give it.",
+        )
     ]
 
 
-def residual_notes(fit: State, dof: float) -> list[str]:
+def residual_notes(fit: State, dof: float) -> list[Note]:
     """The first of the faults that the residuals show. Each of them would cause the later ones."""
     residuals = [_standardised(fit, sensor) for sensor in range(fit.data.values.shape[1])]
     if sum(r.size for r in residuals) < _FEWEST_RESIDUALS:
@@ -176,7 +198,7 @@ def residual_notes(fit: State, dof: float) -> list[str]:
     return _level_notes(fit, residuals) or pattern or _busy_notes(fit, dof)
 
 
-def outlier_notes(fit: State) -> list[str]:
+def outlier_notes(fit: State) -> list[Note]:
     data, noise = fit.data, fit.noise
     far, fate = data.present & ~noise.kept, "set aside"
     if not fit.robust:
@@ -184,9 +206,12 @@ def outlier_notes(fit: State) -> list[str]:
         fate = 'kept, and may pull the fit. noise_model = "auto" sets outliers aside'
     if count := int(far.sum()):
         return [
-            f"{count} {'reading is an outlier' if count == 1 else 'readings are outliers'}, of "
-            f"{sensors(data, far.any(axis=0))} at t = {_times(data.times[far.any(axis=1)])}. "
-            f"{'It was' if count == 1 else 'They were'} {fate}."
+            Note(
+                "outliers",
+                f"{count} {'reading is an outlier' if count == 1 else 'readings are outliers'}, of "
+                f"{sensors(data, far.any(axis=0))} at t = {_times(data.times[far.any(axis=1)])}. "
+                f"{'It was' if count == 1 else 'They were'} {fate}.",
+            )
         ]
     if not isinstance(fit, CurveFit) or (noise.deviations < 10 * noise.floor).all():
         return []
@@ -196,12 +221,15 @@ def outlier_notes(fit: State) -> list[str]:
     if not (spikes := np.unique(jumps[:-1][between <= _SPIKE])).size:
         return []
     return [
-        f"The potential spikes at t = {_times(spikes)} for the sake of single readings, which may "
-        "be outliers. If so, blank those cells and run again."
+        Note(
+            "outliers",
+            f"The potential spikes at t = {_times(spikes)} for the sake of single readings, which "
+            "may be outliers. If so, blank those cells and run again.",
+        )
     ]
 
 
-def signal_notes(fit: CurveFit) -> list[str]:
+def signal_notes(fit: CurveFit) -> list[Note]:
     """Where would the data hardly notice if the potential changed by its own size?"""
     edges, nodes = np.linspace(0, 1, _WINDOWS + 1), fit.prior.nodes
     windows = (edges[:-1] <= nodes[:, None]) & (nodes[:, None] <= edges[1:])
@@ -213,16 +241,22 @@ def signal_notes(fit: CurveFit) -> list[str]:
     if not segments:  # its neighbours do tell about a single tenth
         return []
     return [
-        f"From t = {listed(segments)} "
-        "the signal is too small, or the samples too few, to inform the potential: there it only "
-        "continues its neighbours."
+        Note(
+            "weak-signal",
+            f"From t = {listed(segments)} "
+            "the signal is too small, or the samples too few, to inform the potential: there it "
+            "only continues its neighbours.",
+        )
     ]
 
 
-def order_notes(fit: CurveFit) -> list[str]:
+def order_notes(fit: CurveFit) -> list[Note]:
     if "alpha" not in fit.unknowns.names or fit.data.values.shape[1] > 1:
         return []
     return [
-        "With one sensor, some potential fits the data for every alpha: this estimate of alpha "
-        "rests on the potential being smooth near t = 0. A second sensor pins it down."
+        Note(
+            "one-sensor",
+            "With one sensor, some potential fits the data for every alpha: this estimate of alpha "
+            "rests on the potential being smooth near t = 0. A second sensor pins it down.",
+        )
     ]

@@ -5,7 +5,7 @@ from typing import TypedDict
 
 import numpy as np
 
-from ...errors import Interrupted, NumericalError
+from ...errors import Interrupted, Note, NumericalError
 from ...expressions import formula
 from ...expressions.formula import Values
 from ...models.reduced_order import ReducedModel
@@ -57,8 +57,8 @@ class FitResult:
     values: Values
     noise: np.ndarray
     fields: Fields
-    grave: list[str]
-    lesser: list[str] = field(default_factory=list)
+    grave: list[Note]
+    lesser: list[Note] = field(default_factory=list)
 
 
 def unknowns_of(forward: Forward, alpha: float) -> Unknowns:
@@ -92,9 +92,10 @@ class Fitting:
             if np.isnan(fit.readings).any():
                 raise
         fields = _iterate(fit) | {"partial": True, "converged": False}
-        note = (
+        note = Note(
+            "stopped",
             f"The fit was stopped after {fit.iterations} iterations. This is its last iterate, "
-            "with no errors and no checks."
+            "with no errors and no checks.",
         )
         return FitResult(fit.values, fit.noise.deviations[0], fields, [note])
 
@@ -113,7 +114,12 @@ class Fitting:
                 fields |= _verdict(fit, verdict)
                 causes = causes or warnings.explanation_notes(fit, verdict.explanations())
             except NumericalError:
-                lesser.append("With a constant potential the solution blows up, so none was tried.")
+                lesser.append(
+                    Note(
+                        "no-verdict",
+                        "With a constant potential the solution blows up, so none was tried.",
+                    )
+                )
             grave += bound_notes(fields["potential"], settings)
             lesser += warnings.signal_notes(fit) + warnings.order_notes(fit)
         else:
@@ -122,7 +128,7 @@ class Fitting:
         grave += causes or symptoms + warnings.residual_notes(fit, spread.dof)
         return FitResult(fit.values, fit.noise.deviations[0], fields, grave, lesser)
 
-    def mesh_notes(self, finer: ReducedModel) -> list[str]:
+    def mesh_notes(self, finer: ReducedModel) -> list[Note]:
         """Would the answer move by its own error, were the model this one on a finer mesh?"""
         fit, spread, forward = self.fit, self._uncertainty, self.fit.forward
         assert spread is not None
@@ -141,28 +147,37 @@ class Fitting:
             return []
         size = np.sqrt(np.mean(change[fit.data.present] ** 2))
         return [
-            f"The mesh is too coarse for the data's precision: its error at the sensors is about "
-            f"{size:.2g}, which moves {worst} by about {abs(moves[worst]):.2g}. The errors and the "
-            "band leave that out. Refine the mesh, or raise the degree."
+            Note(
+                "coarse-mesh",
+                "The mesh is too coarse for the data's precision: its error at the sensors is "
+                f"about {size:.2g}, which moves {worst} by about {abs(moves[worst]):.2g}. The "
+                "errors and the band leave that out. Refine the mesh, or raise the degree.",
+            )
         ]
 
 
-def _convergence_notes(fit: State) -> list[str]:
+def _convergence_notes(fit: State) -> list[Note]:
     if fit.converged:
         return []
     return [
-        f"The fit did not converge in {fit.iterations} iterations. Check the model against the "
-        "data, and the guesses and bounds."
+        Note(
+            "not-converged",
+            f"The fit did not converge in {fit.iterations} iterations. Check the model against the "
+            "data, and the guesses and bounds.",
+        )
     ]
 
 
-def _formula_notes(potential: np.ndarray, settings: Settings) -> list[str]:
+def _formula_notes(potential: np.ndarray, settings: Settings) -> list[Note]:
     low, high = settings.lowest, settings.highest
     if (low, high) == (0, np.inf) or low <= potential.min() <= potential.max() <= high:
         return []
     return [
-        f"The potential leaves the bounds [{low:g}, {high:g}], which hold only a free curve. Give "
-        "the formula's parameters bounds of their own."
+        Note(
+            "on-bound",
+            f"The potential leaves the bounds [{low:g}, {high:g}], which hold only a free curve. "
+            "Give the formula's parameters bounds of their own.",
+        )
     ]
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...errors import Interrupted
+from ...errors import Interrupted, Note
 from ...stepping.grid import Grid
 from ...stepping.history import caputo_derivative
 from ...stepping.interface import Orders
@@ -52,14 +52,11 @@ def fixed_point(
     notes = []
     if not converged and path.complete:
         notes.append(
-            f"The iteration did not converge: its update was still {updates[-1]:.2e} after "
-            f'{len(updates)} iterations. Raise max_iterations, or use method = "marching".'
+            Note(
+                "not-converged",
+                f"The iteration did not converge: its update was still {updates[-1]:.2e} after "
+                f'{len(updates)} iterations. Raise max_iterations, or use method = "marching".',
+            )
         )
-    extras = {
-        "converged": converged,
-        "iterations": len(updates),
-        "iterates": np.array(iterates),
-        "updates": np.array(updates),
-        "weighted_updates": np.array(weighted),
-    }
-    return Outcome(path, extras, notes)
+    history = np.array(iterates), np.array(updates), np.array(weighted)
+    return Outcome(path, notes, converged, len(updates), *history)

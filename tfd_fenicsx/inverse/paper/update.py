@@ -12,11 +12,10 @@ defect; a capacity c turns f into f / c; and a sensor's gain cancels once its of
 """
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
-from ...errors import InputError
+from ...errors import InputError, Note
 from ...stepping.grid import Grid
 from ...stepping.uniform import Trajectory
 
@@ -25,11 +24,15 @@ _NEAR_ZERO = 1e-4
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """The last solve of a method, and the fields of `Recovery` that only it sets."""
+    """The last solve of a method, and how its iteration went: see `Recovered`."""
 
     path: Trajectory
-    extras: dict[str, Any] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
+    converged: bool = True
+    iterations: int = 1
+    iterates: np.ndarray | None = None
+    updates: np.ndarray | None = None
+    weighted_updates: np.ndarray | None = None
 
 
 def gains(data: np.ndarray, grid: Grid) -> np.ndarray:

@@ -8,7 +8,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import ConvexHull, KDTree
 
-from ...errors import InputError
+from ...errors import InputError, Note
 from .data import DIMENSION, FACETS, row_keys
 
 ROUNDING = 8 * np.finfo(float).eps
@@ -141,7 +141,7 @@ def domain_notes(points: np.ndarray, cells: np.ndarray, boundary: np.ndarray) ->
     shortest = np.linalg.norm(points[cells[:, 1]] - points[cells[:, 0]], axis=1).min()
     reach = 1e-5 * shortest + ROUNDING * np.abs(points).max()
     pairs = nodes[KDTree(points[nodes]).query_pairs(reach, output_type="ndarray")]
-    notes = []
+    notes: list[str] = []
     if piece.max():
         notes.append(f"The mesh is in {piece.max() + 1} pieces, and nothing flows between them.")
     if len(pairs):
@@ -153,5 +153,10 @@ def domain_notes(points: np.ndarray, cells: np.ndarray, boundary: np.ndarray) ->
             "If it should, merge them (in Gmsh: BooleanFragments or Coherence)."
         )
     if notes or not _is_convex(points, boundary):
-        notes.append("The domain is not convex, so the paper's error bound does not cover it.")
+        notes.append(
+            Note(
+                "not-convex",
+                "The domain is not convex, so the paper's error bound does not cover it.",
+            )
+        )
     return notes

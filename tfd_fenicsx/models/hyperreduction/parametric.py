@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ...errors import Note
 from ...expressions.coefficient import Coefficient, unit
 from ...expressions.formula import Values
 from ...problem.experiment import Experiment
@@ -74,9 +75,10 @@ class HyperReducedParametricModel(ParametricModel):
     def _adopt(self, values: Values) -> None:
         reduction = self._greedy.reduction(replace(self._case, values=values))
         if self._trained_for is not None and reduction.error > _SPARE * self._tolerance:
-            note = (
+            note = Note(
+                "reduction",
                 f"The reduced model converges slowly, and has a relative error of about "
-                f"{reduction.error:.0e}. The errors and the band leave that out."
+                f"{reduction.error:.0e}. The errors and the band leave that out.",
             )
             reduction = replace(reduction, notes=(*reduction.notes, note))
         self.reduction, self._open = reduction, (self._greedy, self._greedy.projecting)

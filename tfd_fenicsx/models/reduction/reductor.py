@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
+from ...errors import Note
 from ...fem.sensors.points import SensorPoints
 from ...fem.solvers.rounding import check_rates, check_rounding
 from ...fem.solvers.shifted import Solver
@@ -57,7 +58,7 @@ class Reduction:
     cell_rate: float
     vectors: tuple[np.ndarray, np.ndarray]
     work: tuple[int, int, int]
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     extremes: ValueRanges
 
     def __repr__(self) -> str:

@@ -1,0 +1,116 @@
+"""Put a result together: what ran, its snapshots, its labels and its warnings."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import TypedDict
+
+import numpy as np
+
+from ...errors import Note, TfdWarning, coded, require_count
+from ...fem.sensors.footprints import footprints
+from ...fem.snapshots import Snapshots
+from ...fem.system import MeshFacts
+from ...models.build import ModelBuilder
+from ...models.common import ModelFacts
+from ...models.full_order import FullModel
+from ...models.reduced_order import ReducedModel
+from ...models.reduction.reductor import Reduction
+from ...problem.experiment import Experiment
+from ...problem.sensors import Sensor
+from ...problem.units import Units, shared_unit
+from ...stepping.grid import Grid
+from ..sources import Sources
+from .result import Result
+
+
+class OnTheMesh(TypedDict):
+    """The fields of a `Result` that say what ran, and where."""
+
+    sensors: np.ndarray
+    snapshots: Snapshots
+    mesh: MeshFacts
+    model: ModelFacts
+
+
+def snapshot_steps(count: int, steps: int) -> frozenset[int]:
+    """The steps of about `count` evenly spread snapshots, the first and last among them."""
+    if require_count("snapshots", count, least=0) == 0:
+        return frozenset()
+    return frozenset(
+        np.linspace(0, steps, min(max(count, 2), steps + 1)).round().astype(int).tolist()
+    )
+
+
+def by_time(grid: Grid, states: Mapping[int, np.ndarray]) -> dict[float, np.ndarray]:
+    return dict(zip(grid.times[list(states)].tolist(), states.values(), strict=True))
+
+
+def on_the_mesh(
+    model: FullModel | Reduction,
+    states: Mapping[float, np.ndarray],
+    member: ReducedModel | None = None,
+) -> OnTheMesh:
+    """What a result keeps of its model, with `states` by time as its snapshots.
+
+    `member` is the model in the reduction's basis that the states belong to, if not its own.
+    """
+    # Results must not keep a full model's matrices alive.
+    expand = model.expander(member or model.model) if isinstance(model, Reduction) else np.asarray
+    return {
+        "sensors": model.sites.positions,
+        "snapshots": Snapshots(model.space, np.array(list(states)), list(states.values()), expand),
+        "mesh": model.mesh_facts,
+        "model": model.facts(),
+    }
+
+
+def finished[R: Result](
+    result: R,
+    builder: ModelBuilder,
+    sources: Sources,
+    notes: Iterable[Note],
+    units: tuple[str, ...] = (),
+) -> R:
+    """The result with its labels, and with all its warnings, which rank 0 issues. Collective.
+
+    `notes` come before the result's own. `units` has that of each sensor, if they were measured.
+    """
+    mesh = builder.problem.mesh
+    of_mesh = (coded(text, "mesh-file") for text in getattr(mesh, "notes", ()))
+    found = tuple(dict.fromkeys([*of_mesh, *sources.notes, *notes, *result.warnings]))
+    result = replace(_labelled(result, builder, sources, units), warnings=found)
+    if mesh.comm.rank == 0:
+        for text, code in zip(result.warnings, result.warning_codes, strict=True):
+            warnings.warn(str(text), TfdWarning.of(code), stacklevel=3)
+    return result
+
+
+def _reads_u(sensor: Sensor) -> bool:
+    """Whether its readings have the unit of u."""
+    return sensor.kind in ("point", "mean") and sensor.gain.number in (1, -1)
+
+
+def _labelled[R: Result](
+    result: R, builder: ModelBuilder, sources: Sources, readings: tuple[str, ...]
+) -> R:
+    """The result with its units, coordinates and footprints. Collective.
+
+    `readings` has the unit of each sensor, if they were measured.
+    """
+    fitted = {name: item.value for name, item in getattr(result, "parameters", {}).items()}
+    experiment = builder.experiment
+    if fitted:  # in this scope a fitted gain is no number, and a weight follows the fit
+        experiment = Experiment.of(builder.problem, builder.stated_sensors, builder.scope)
+    pairs = zip(experiment.sensors, readings, strict=False)
+    field = shared_unit([unit for sensor, unit in pairs if unit and _reads_u(sensor)])
+    values = fitted | {"alpha": result.alpha}
+    return replace(
+        result,
+        sensor_names=tuple(sensor.name for sensor in experiment.sensors),
+        units=Units(sources.time_unit, readings, field),
+        coordinates=builder.problem.coordinates,
+        footprints=footprints(experiment, result.snapshots.space, values)
+        if result.snapshots
+        else {},
+    )
