@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import tfd_fenicsx as tfd
+from tfd_fenicsx.io.records.clock import seconds_after
 from tfd_fenicsx.plot.view import read_fields
 
 from support import ROOT, cli, write_files
@@ -232,6 +233,7 @@ def test_every_name_is_still_exported():
     others = {"InputError", "NumericalError", "TfdError", "TfdWarning"}
     assert {name.split(".")[0] for name in SIGNATURES} | others <= set(tfd.__all__)
     assert list(inspect.signature(read_fields).parameters) == ["folder"]
+    assert callable(seconds_after)
 
 
 def test_errors_are_caught_as_before():

@@ -71,7 +71,7 @@ def test_readings_and_their_derivatives(place):
             moved = family.update_basis({"p": 2}, SPAN)
             return moved, [readings(family, p) for p in (2, 2.002, 1.998)]
 
-        moved, found = family.run(work)
+        moved, found = family.leader.run(work)
         assert family.used == {"p"} and family.reduction.rates.size < 40  # of 120 unknowns
     assert moved is not similar
     wanted = [exact(changes, p) for p in (2, 2.002, 1.998)]
@@ -85,8 +85,10 @@ def test_a_basis_follows_a_scale_that_has_moved_far():
     changes = {"diffusivity": "p"}
     with opened(changes) as family:
         assert family.positive == {"p"}
-        moves = family.run(lambda: [family.update_basis({"p": 1e-3}, SPAN) for _ in range(2)])
-        found = family.run(lambda: readings(family, 1e-3))
+        moves = family.leader.run(
+            lambda: [family.update_basis({"p": 1e-3}, SPAN) for _ in range(2)]
+        )
+        found = family.leader.run(lambda: readings(family, 1e-3))
     assert moves == [True, False]
     assert found == pytest.approx(exact(changes, 1e-3), abs=1e-6)
 
@@ -108,7 +110,7 @@ def test_an_invalid_value_is_an_error_that_leaves_the_family_usable(changes, cau
                 family.at({"p": -2})
             return readings(family, 1.001)
 
-        found = family.run(work)
+        found = family.leader.run(work)
     assert found[2:] == pytest.approx(exact(changes, 1.001)[2:], abs=1e-6)
 
 
@@ -119,7 +121,7 @@ def test_an_invalid_value_is_an_error_that_leaves_the_family_usable(changes, cau
 def test_a_nudge_scales_one_kind_of_term(kind, changes):
     others = {"absorption": 1, "boundary": BASE["boundary"] | {"xmax": tfd.Flux(1)}}
     with opened(others) as family:
-        found = family.run(lambda: readings(family, 1, perturbations={kind: 1.05}))
+        found = family.leader.run(lambda: readings(family, 1, perturbations={kind: 1.05}))
     assert found[2:] == pytest.approx(exact(others | changes, 1.05)[2:], abs=1e-6)
 
 
@@ -127,6 +129,6 @@ def test_a_shared_model_goes_back_to_the_mesh_only_for_a_shape():
     problem, sensors = stated({"source": "exp(-p*x)"}, {"guess": 1})
     shared = tfd.reduce(problem, end=1, steps=16, sensors=sensors)
     with ModelBuilder.of(problem, None, shared, None).family(SPAN) as family:
-        found = family.run(lambda: readings(family, 3))
+        found = family.leader.run(lambda: readings(family, 3))
         assert family.reduction is shared
     assert MPI.COMM_WORLD.bcast(found) == pytest.approx(exact({"source": "exp(-p*x)"}, 3), abs=1e-6)

@@ -1,18 +1,25 @@
 """Run the fit on a problem: build its models, fit on rank 0, and check the mesh."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..errors import InputError, Interrupted, Note
 from ..expressions.coefficient import Coefficient
+from ..inverse.data import Data
 from ..inverse.diagnostics.consistency import start_notes
 from ..inverse.fit.run import FitResult, Fitting
 from ..inverse.fit.unknowns import LEAST_ALPHA
-from ..inverse.forward.forward_map import Forward, shortest_time, span_of
+from ..inverse.forward.forward_map import (
+    COARSE,
+    FullForwardMap,
+    ReducedForwardMap,
+    shortest_time,
+    span_of,
+)
 from ..inverse.forward.time_grids import CELLS
 from ..inverse.noise.covariance import PRECISION
-from ..inverse.observations import Data
 from ..inverse.settings import Settings
 from ..models.build import TOLERANCE, ModelBuilder
 from ..models.maximum_principle import overshoot_notes
@@ -22,16 +29,18 @@ from ..models.reduction.parametric import ParametricModel
 from ..models.reduction.tolerances import OutputTolerance, StateTolerance, Tolerance
 from ..problem.sensors import calibration
 from ..stepping.grid import Grid
-from .mesh_check import error_bound, finer_model, unchecked_notes
-from .results.assembly import by_time, on_the_mesh, snapshot_steps
+from .mesh_check import affordable, error_bound, finer_model, unchecked_notes
+from .results.assembly import OnTheMesh, by_time, on_the_mesh, snapshot_steps
 from .results.recovery import Recovery
+from .runs import on_adaptive_steps
+from .timing import Timing
 
 _FEWEST_READINGS = 5  # for a free curve: its level, trend, spread and noise, and one to spare
 _ALPHA_LEEWAY = 0.4  # the first basis serves orders this far from the guess
 _FIELD_STEPS = 2 * CELLS
-_SAMPLED_FIELDS = (
-    1e-5  # the relative error of a hyper-reduced model's fields: less than that of the steps
-)
+# The relative error of fields from a hyper-reduced model, which is less than that of the uniform
+# steps; and of those from the full model, on adaptive steps.
+_SAMPLED_FIELDS, _FIELD_TOLERANCE = 1e-5, 1e-4
 # The basis is as accurate as the noise asks for. Fewer samples than this do not show their noise,
 # and it is not taken to exceed this share of the readings.
 _SAMPLES_FOR_NOISE, _MOST_NOISE = 32, 1e-2
@@ -41,7 +50,7 @@ _SAMPLES_FOR_NOISE, _MOST_NOISE = 32, 1e-2
 class _Outcome:
     """What rank 0 shares. `states` are those of `model` at the snapshots' steps."""
 
-    findings: FitResult
+    result: FitResult
     model: ReducedModel | None = None
     states: dict[int, np.ndarray] | None = None
     span: ShiftRange | None = None
@@ -95,62 +104,71 @@ def _field_grid(alpha: float, data: Data) -> Grid:
 
 
 class _Job:
-    """The fit lives on rank 0, across the collective calls that check its mesh."""
+    """The fit on reduced models. It lives on rank 0, across the calls that check its mesh."""
 
-    def __init__(self, family: ParametricModel, forward: Forward, alpha: float) -> None:
+    def __init__(self, family: ParametricModel, forward: ReducedForwardMap, alpha: float) -> None:
         self._family, self._forward, self._alpha = family, forward, alpha
-        self._fitting: Fitting | None = None
 
     def fit(self, keep: frozenset[int]) -> _Outcome:
         self._fitting = Fitting(self._forward, self._alpha)
-        findings = self._fitting.run()
-        if findings.fields.get("partial"):
-            return _Outcome(findings)
+        result = self._fitting.run()
+        if result.recovered.partial:
+            return _Outcome(result)
         try:
-            return self._with_fields(findings, keep)
+            return self._with_fields(result, keep)
         except Interrupted:
-            return _Outcome(_cut_short(findings))
+            return _Outcome(_cut_short(result))
 
-    def _with_fields(self, findings: FitResult, keep: frozenset[int]) -> _Outcome:
-        assert self._fitting is not None
+    def _with_fields(self, result: FitResult, keep: frozenset[int]) -> _Outcome:
         family, forward, fit = self._family, self._forward, self._fitting.fit
-        span, states = forward.span(fit.values, fit.rho), {}
+        iterate, states = fit.iterate, {}
+        span = forward.span(iterate)
         if keep:
-            family.update_basis(fit.values, span, forward.curve(fit.values, fit.rho), fields=True)
-        model, potential = family.at(fit.values), forward.potential(fit.values, fit.rho)
+            family.update_basis(iterate.values, span, forward.curve(iterate), fields=True)
+        model = family.at(iterate.values)
         if keep:
-            path = forward.response.path(model, potential, _field_grid(fit.alpha, fit.data), keep)
+            grid = _field_grid(fit.alpha, fit.observations.table)
+            path = forward.response.path(model, forward.potential(iterate), grid, keep)
             states = {n: path.states[n] for n in sorted(keep)}
-        doubt = error_bound(fit, model, family.reduction)
-        return _Outcome(findings, model.portable(), states, span, doubt)
+        bound = error_bound(fit, model, family.reduction)
+        return _Outcome(result, model.portable(), states, span, bound)
 
     def mesh_notes(self, builder: ModelBuilder, outcome: _Outcome) -> list[Note]:
-        """Collective."""
+        """A warning if a finer mesh would change the answer. Collective."""
         assert outcome.span is not None
-        reduction, values = self._family.reduction, outcome.findings.values
+        reduction, values = self._family.reduction, outcome.result.values
         finer = finer_model(builder, reduction, values, outcome.span, outcome.error_bound)
         if finer is None:
             return unchecked_notes(outcome.error_bound)
 
         def compare() -> list[Note]:
-            assert self._fitting is not None
-            return self._fitting.mesh_notes(finer.model)
+            forward, iterate = self._forward, self._fitting.fit.iterate
+            steps = forward.coarsened(iterate, COARSE)
+            error = forward.table(iterate, steps, finer.model) - forward.table(iterate, steps)
+            return self._fitting.mesh_notes(error)
 
         return reduction.run(compare)
 
 
-def _cut_short(findings: FitResult) -> FitResult:
+def _cut_short(result: FitResult) -> FitResult:
     note = Note(
         "stopped", "The fit had finished when it was stopped, but its mesh was not checked."
     )
-    return replace(
-        findings, fields=findings.fields | {"partial": True}, grave=[note, *findings.grave]
-    )
+    found = result.recovered
+    return replace(result, recovered=replace(found, partial=True, warnings=(note, *found.warnings)))
+
+
+def _recovery(result: FitResult, notes: Iterable[str], where: OnTheMesh) -> Recovery:
+    """The result, with `notes` between its grave warnings and its lesser ones."""
+    found = result.recovered
+    found = replace(found, warnings=(*found.warnings, *notes, *result.lesser))
+    return Recovery(**vars(found), history="compressed", **where)
 
 
 def invert_by_fit(
     builder: ModelBuilder, data: Data, settings: Settings, snapshots: int
 ) -> Recovery:
+    """Fit on reduced models. It raises NotReducible if none converges. Collective."""
     _require_enough(builder, data, settings)
     keep, formula = snapshot_steps(snapshots, _FIELD_STEPS), _formula(builder, settings)
     span = _first_span(builder, data, settings)
@@ -158,28 +176,54 @@ def invert_by_fit(
     with builder.family(
         span, fit_alpha=settings.estimate_alpha, tolerance=goal, times=times
     ) as family:
-        job = _Job(family, Forward(family, data, settings, formula), builder.problem.alpha)
-        outcome = family.run(lambda: job.fit(keep))
-    findings, reduction = outcome.findings, family.reduction
-    of_start, of_mesh = [], []
+        job = _Job(family, ReducedForwardMap(family, data, settings, formula), builder.alpha)
+        outcome = family.leader.run(lambda: job.fit(keep))
+    result, reduction, notes = outcome.result, family.reduction, []
+    found = result.recovered
     if outcome.model is not None:
-        exact = reduction.sites.exact_start(findings.values)
-        of_start = start_notes(data, exact, outcome.model.initial_readings, findings.noise)
+        exact = reduction.sites.exact_start(result.values)
+        notes += start_notes(data, exact, outcome.model.initial_readings, result.noise)
         try:
-            of_mesh = job.mesh_notes(builder, outcome)
+            notes += job.mesh_notes(builder, outcome)
         except Interrupted:
-            findings = _cut_short(findings)
-        rho = [findings.fields["potential"].min(), np.inf]  # a dose may lie between the samples
-        readings = findings.fields["readings"]
-        of_mesh += overshoot_notes(reduction, data.times, readings, rho, values=findings.values)
-    grid = _field_grid(findings.values["alpha"], data)
-    return Recovery(
-        times=data.times,
-        data=data.values,
-        method="fit",
-        warnings=(*findings.grave, *of_start, *of_mesh, *reduction.notes, *findings.lesser),
-        **findings.fields,
-        alpha=grid.alpha,
-        history="compressed",
-        **on_the_mesh(reduction, by_time(grid, outcome.states or {}), outcome.model),
+            result = _cut_short(result)
+        rho = [found.potential.min(), np.inf]  # a dose may lie between the samples
+        notes += overshoot_notes(reduction, data.times, found.readings, rho, values=result.values)
+    states = by_time(_field_grid(found.alpha, data), outcome.states or {})
+    return _recovery(
+        result, [*notes, *reduction.notes], on_the_mesh(reduction, states, outcome.model)
+    )
+
+
+def invert_on_full_model(
+    builder: ModelBuilder, data: Data, settings: Settings, snapshots: int
+) -> Recovery:
+    """Fit parameters beside a formula for rho, with a solve for each trial. Collective."""
+    from ..models.full_parametric import FullParametricModel  # SciPy's splines are slow to import
+
+    _require_enough(builder, data, settings)
+    formula = _formula(builder, settings)
+    assert formula is not None
+    models = FullParametricModel(builder, formula, settings.estimate_alpha)
+
+    def fit() -> FitResult:
+        fitting = Fitting(FullForwardMap(models, data, settings, formula), builder.alpha)
+        if (result := fitting.run()).recovered.partial or not affordable(builder):
+            return result
+        try:
+            own, finer = (models.readings(result.values, data.times, COARSE, k) for k in (0, 1))
+        except Interrupted:
+            return _cut_short(result)
+        return replace(result, lesser=(*fitting.mesh_notes(finer - own), *result.lesser))
+
+    result = models.leader.run(fit)
+    # One more run, for the fields and for the checks of a solve. Ctrl-C only cuts it short.
+    fitted = replace(builder, model="full", values=result.values, automatic=False)
+    timing = Timing.of(data.end, None, _FIELD_TOLERANCE, [0, data.end], snapshots)
+    run = on_adaptive_steps(fitted, formula.at(result.values), timing)
+    first = run.readings[0]
+    notes = [*start_notes(data, first, first, result.noise), *run.warnings]
+    where = OnTheMesh(sensors=run.sensors, snapshots=run.snapshots, mesh=run.mesh, model=run.model)
+    return _recovery(
+        _cut_short(result) if run.partial and not result.recovered.partial else result, notes, where
     )

@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 
 from ..errors import InputError, Interrupted, Note
+from ..inverse.data import Data
 from ..inverse.diagnostics.consistency import bound_notes, reduction_notes, start_notes
-from ..inverse.observations import Data
 from ..inverse.paper.fixed_point import fixed_point
 from ..inverse.paper.marching import marching
 from ..inverse.paper.update import Outcome, gains

@@ -13,8 +13,6 @@ from ..problem.experiment import Experiment
 from ..runtime.parallel import on_root
 from ..stepping.grid import Grid
 
-# A callable of position and time is sampled at about this many of the mesh's nodes.
-_POINTS = 256
 _REMEDY = "Leave out steps, and they are chosen to land on it; or use many more."
 
 
@@ -27,31 +25,13 @@ def as_coefficient(potential: Any) -> Coefficient | None:
     return None
 
 
-def timed(experiment: Experiment, potential: Coefficient | None) -> list[Coefficient]:
-    """The coefficients that depend on time, with the potential first."""
-    parts = [*([potential] if potential else []), *experiment.equation.coefficients()]
-    return [part for part in dict.fromkeys(parts) if "t" in part.arguments]
-
-
-def sample_points(experiment: Experiment, parts: list[Coefficient]) -> np.ndarray | None:
-    """A few nodes, the outermost among them, if any of `parts` needs positions. Collective."""
-    if not any("x" in part.arguments for part in parts):
-        return None
-    mesh = experiment.problem.mesh
-    nodes = mesh.geometry.x
-    if len(nodes):
-        spread = np.linspace(0, len(nodes) - 1, _POINTS // mesh.comm.size + 1).astype(int)
-        nodes = nodes[np.unique(np.r_[spread, nodes.argmin(axis=0), nodes.argmax(axis=0)])]
-    return np.concatenate(mesh.comm.allgather(nodes)).T.copy()
-
-
 def pulse_notes(
     experiment: Experiment, potential: Any, grid: Grid, remedy: str = _REMEDY
 ) -> list[Note]:
     """A warning for each term with a short pulse that the uniform steps get wrong. Collective."""
-    if not (parts := timed(experiment, as_coefficient(potential))):
+    if not (parts := experiment.timed(as_coefficient(potential))):
         return []
-    points = sample_points(experiment, parts)
+    points = experiment.sample_points(parts)
 
     def notes() -> list[Note]:
         found = (events(part, grid.end, points) for part in parts)

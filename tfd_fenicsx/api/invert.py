@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError, Interrupted, Note, require_choice, require_count, require_positive
 from ..expressions.table import RecordLike
+from ..inverse.data import Data
+from ..inverse.estimates import listed
 from ..inverse.settings import METHODS, Options, Settings
 from ..io.records.formats.frames import is_frame
 from ..models.build import ModelBuilder, ModelLike, PetscOptions
@@ -103,7 +105,7 @@ def invert(
         steps = min(steps, _MOST_SMOOTHED_STEPS) if method == "auto" else steps
     grid = Grid(problem.alpha, end, steps, scheme)
     history_kind(history, steps)
-    notes = []
+    notes: list[Note] = []
     if whole.end > used.end:
         notes.append(
             Note(
@@ -112,21 +114,10 @@ def invert(
             )
         )
     with watching(problem.mesh.comm, progress):
-        result, reason = None, 'model = "full" was asked for'
-        if method in ("auto", "fit") and (builder.automatic or builder.model != "full"):
-            from .by_fit import invert_by_fit  # SciPy is slow to import
-
-            try:
-                ignored = settings.ignored_by("fit")
-                result = invert_by_fit(builder, used.within(end), settings, snapshots)
-                notes += ignored
-            except NotReducible as error:
-                if not builder.automatic:
-                    raise
-                reason = f"the reduced model does not converge: {error.reason}"
+        result = None
+        if method in ("auto", "fit"):
+            result = _fitted(builder, used.within(end), settings, method, snapshots, notes)
         if result is None:
-            if method in ("auto", "fit"):
-                notes.append(_without_the_fit(builder, settings, method, reason))
             notes += settings.ignored_by("marching" if method == "auto" else method)
             notes += require_formula(builder, method)
             guess = sources.potential(settings.initial_guess, "initial_guess")
@@ -152,19 +143,45 @@ def _one_record(times: Any, readings: Any, data: Any, interval: float | None) ->
     return (times, readings) if is_frame(readings) else from_arrays(times, readings, "invert")
 
 
+def _fitted(
+    builder: ModelBuilder,
+    data: Data,
+    settings: Settings,
+    method: str,
+    snapshots: int,
+    notes: list[Note],
+) -> Recovery | None:
+    """The fit's result, or None if marching must take its place. It adds to the `notes`."""
+    from .by_fit import invert_by_fit, invert_on_full_model  # SciPy is slow to import
+
+    ignored, reason = settings.ignored_by("fit"), 'model = "full" was asked for'
+    if builder.automatic or builder.model != "full":
+        try:
+            result = invert_by_fit(builder, data, settings, snapshots)
+            notes += ignored
+            return result
+        except NotReducible as error:
+            if not builder.automatic:
+                raise
+            reason = f"the reduced model does not converge: {error.reason}"
+    if settings.potential is None:
+        notes.append(_without_the_fit(builder, settings, method, reason))
+        return None
+    notes += ignored
+    return invert_on_full_model(builder, data, settings, snapshots)
+
+
 def _without_the_fit(builder: ModelBuilder, settings: Settings, method: str, reason: str) -> Note:
     """The note for marching in place of the fit, unless only the fit can do what is asked."""
     unknown = [p.name for p in builder.problem.declared if p.unknown]
-    if method == "fit" or settings.estimate_alpha:
-        what = "The fit" if method == "fit" else "estimate_alpha"
+    unknown += ["alpha"] * settings.estimate_alpha
+    if method == "fit" or unknown:
+        beside = f" beside {listed(unknown)}" if unknown else ""
+        instead = "" if unknown else ', or use method = "marching"'
         raise InputError(
-            f'{what} needs the reduced model, but {reason}. Use method = "auto" or '
-            '"marching", with alpha given.'
+            f"The fit of a free potential{beside} needs the reduced model, but {reason}. Give the "
+            f"potential as a number or a formula (inverse.potential){instead}."
         )
-    if settings.potential is not None:
-        raise InputError(f"A formula for the potential needs the reduced model, but {reason}.")
-    if unknown:
-        raise InputError(f"Fitting {', '.join(unknown)} needs the reduced model, but {reason}.")
     return Note(
         "fallback",
         f"The fit is not available, because {reason}. Marching instead, on data smoothed for "

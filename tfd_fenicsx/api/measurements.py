@@ -10,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ..errors import InputError, require_positive
-from ..inverse.observations import Data, require_shape
+from ..inverse.data import Data, require_shape
 from ..io.records.read import Record
 from ..io.results.tables import as_text
 from ..problem.problem import Problem

@@ -1,14 +1,13 @@
 """Whether a fit's mesh needs checking, and the model of one degree higher that checks it."""
 
 from dataclasses import replace
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from ..errors import Note
 from ..expressions.formula import Values
 from ..inverse.fit.state import State
-from ..inverse.forward.forward_map import COARSE
+from ..inverse.forward.forward_map import COARSE, ReducedForwardMap
 from ..inverse.forward.time_grids import CELLS
 from ..models.build import ModelBuilder
 from ..models.common import factor_table
@@ -27,20 +26,18 @@ _TYPICAL_READINGS = 256  # more than these average their noise away, but not the
 # The most unknowns, by dimension, that the check may spend on a finer model.
 _AFFORDABLE = {1: 1e6, 2: 2e5, 3: 1e5}
 _TOLERANCE = 1e-7  # of that model: a tenth of the least noise
-# For a shared model, its finer twin and the values that this was made for.
-_FINER: WeakKeyDictionary[Reduction, tuple[Values, Reduction]] = WeakKeyDictionary()
 
 
-def error_bound(fit: State, model: ReducedModel, reduction: Reduction) -> float:
+def error_bound(fit: State[ReducedForwardMap], model: ReducedModel, reduction: Reduction) -> float:
     """A cheap bound on the mesh's error at the sensors, over their noise.
 
     A mode of rate lambda has a relative error of about `(lambda h^2 / D)^((degree + 1) / 2)`. What
     a Dirichlet boundary holds in a mode at rest is left out: it is large in fast modes only because
     the modes vanish on that boundary, and the prescribed field cancels it.
     """
-    forward, potential = fit.forward, fit.forward.potential(fit.values, fit.rho)
-    steps = int(CELLS * forward.steering(fit.rho, fit.alpha, COARSE))
-    grid = Grid(fit.alpha, fit.data.end, steps, "bdf2")
+    forward, potential = fit.forward, fit.forward.potential(fit.iterate)
+    steps = int(CELLS * forward.coarsened(fit.iterate, COARSE))
+    grid = Grid(fit.alpha, fit.observations.end, steps, "bdf2")
     states = forward.response.path(model, potential, grid, range(2, steps, 8)).states
     of_lifts = model.loads[:, model.prescribed].any(axis=1)
     factors = factor_table(model.factors, grid.times[list(states)]) * of_lifts
@@ -50,9 +47,15 @@ def error_bound(fit: State, model: ReducedModel, reduction: Reduction) -> float:
     rates = reduction.rates if reduction.rates.size == model.rates.size else model.rates
     errors = np.minimum(rates / reduction.cell_rate, 1) ** ((reduction.problem.degree + 1) / 2)
     bound = abs(modes * errors) @ abs(model.mode_outputs).T
-    noise = np.nanmedian(np.where(fit.data.present, fit.noise.deviations, np.nan), axis=0)
-    readings = max(fit.data.present.sum() / _TYPICAL_READINGS, 1)
+    noise = [np.median(fit.noise.deviations[series.rows]) for series in fit.observations.series]
+    readings = max(len(fit.observations) / _TYPICAL_READINGS, 1)
     return float(np.sqrt(np.mean((bound / noise) ** 2) * readings))
+
+
+def affordable(builder: ModelBuilder) -> bool:
+    """Whether the check may solve with elements of one degree higher."""
+    finer = replace(builder, degree=builder.degree + 1)
+    return finer.dofs <= _AFFORDABLE[builder.problem.mesh.topology.dim]
 
 
 def finer_model(
@@ -63,19 +66,18 @@ def finer_model(
     error_bound: float,
 ) -> Reduction | None:
     """The reduction with elements of one degree higher; None if needless or dear. Collective."""
-    facts, degree = reduction.mesh_facts, builder.degree + 1
-    unknowns = facts.dofs * (degree / builder.degree) ** facts.dimension
-    if error_bound < _HARMLESS or unknowns > _AFFORDABLE[facts.dimension]:
+    if error_bound < _HARMLESS or not affordable(builder):
         return None
+    degree = builder.degree + 1
     used = {name: values[name] for name in reduction.experiment.used}
     if isinstance(reduction, HyperReduction):
         return _finer_hyper_reduction(replace(builder, degree=degree, values=used), reduction, span)
-    made_for, finer = _FINER.get(reduction, (None, None))
+    made_for, finer = reduction.finer.pop() if reduction.finer else (None, None)
     if finer is None or made_for != used or finer.estimate(span) > finer.goal.spare * _TOLERANCE:
         finer = replace(builder, model="reduced", degree=degree, values=used).reduced(
             span, _TOLERANCE
         )
-        _FINER[reduction] = used, finer
+    reduction.finer.append((used, finer))
     return finer
 
 

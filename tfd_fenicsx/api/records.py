@@ -15,9 +15,9 @@ from mpi4py import MPI
 import numpy as np
 
 from ..errors import InputError, Note, require_positive, suggestion
+from ..io.records.clock import as_instant, seconds_after
 from ..io.records.formats.frames import Frame, is_frame, plain_times, unit_of
 from ..io.records.read import Record, read_record
-from ..io.records.times.clock import as_instant, seconds_after
 from ..io.records.times.instant import Instant
 from ..problem.units import shared_unit
 from ..runtime.parallel import on_root

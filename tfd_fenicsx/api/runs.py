@@ -19,7 +19,7 @@ from ..stepping.breakpoints import Schedule
 from ..stepping.grid import Grid
 from ..stepping.history import HistoryKind, history_kind
 from ..stepping.uniform import march
-from .events import as_coefficient, pulse_notes, sample_points, timed
+from .events import as_coefficient, pulse_notes
 from .hyperreduction import for_adaptive_steps, for_uniform_steps
 from .results.assembly import by_time, on_the_mesh, snapshot_steps
 from .results.solution import Solution
@@ -108,7 +108,7 @@ def on_adaptive_steps(builder: ModelBuilder, potential: Any, timing: Timing) -> 
     comm, end, tolerance = builder.problem.mesh.comm, timing.end, timing.tolerance
     rho = _function_of_time(potential)
     width = 0 if timing.times is None else timing.times.size
-    points = sample_points(builder.experiment, parts := timed(builder.experiment, rho))
+    points = builder.experiment.sample_points(parts := builder.experiment.timed(rho))
     schedule, lowest, highest = on_root(
         comm, partial(_breakpoints, builder, rho, parts, points, timing)
     )
@@ -116,11 +116,9 @@ def on_adaptive_steps(builder: ModelBuilder, potential: Any, timing: Timing) -> 
     builder = for_adaptive_steps(builder, rho, end, schedule.shortest_wait(listed), tolerance)
     builder.check_adaptive_size(width, timing.snapshot_count)
     full = builder.model == "full"
-    span = ShiftRange.of(
-        builder.problem.alpha, end, schedule.shortest_wait(listed), lowest, highest
-    )
+    span = ShiftRange.of(builder.alpha, end, schedule.shortest_wait(listed), lowest, highest)
     run = AdaptiveRun(
-        alpha=builder.problem.alpha,
+        alpha=builder.alpha,
         potential=lambda t: on_root(comm, lambda: rho(t=t)) if full else rho(t=t),
         schedule=schedule,
         tolerance=tolerance,
@@ -139,7 +137,7 @@ def on_adaptive_steps(builder: ModelBuilder, potential: Any, timing: Timing) -> 
     return Solution(
         times=times,
         readings=readings,
-        alpha=builder.problem.alpha,
+        alpha=builder.alpha,
         history="compressed",
         warnings=(*model.notes, *notes),
         partial=not path.complete,
@@ -170,7 +168,7 @@ def _breakpoints(
         if part.arguments == ("t",):  # a table that ends too early should not wait to show
             part(t=np.array([end]))
     of_rho = events(rho, end)
-    orders = ((builder.problem.alpha, 1.0), *builder.other_orders)
+    orders = ((builder.alpha, 1.0), *builder.other_orders)
     if steps_for_growth(orders, of_rho.times, of_rho.values) > _MOST_GROWTH_STEPS:
         raise ToleranceError(
             f"The potential falls to {of_rho.values.min():.6g}, which at this alpha would take "

@@ -1,7 +1,7 @@
 """Choose a model of a problem, and build it."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Literal
@@ -20,6 +20,7 @@ from ..problem.experiment import Experiment
 from ..problem.problem import Problem
 from ..problem.sensors import Sensor, SensorsLike
 from ..runtime.limits import require_memory
+from ..runtime.parallel import Leader
 from ..stepping.grid import Grid
 from ..stepping.history import HistoryKind, history_kind
 from ..stepping.interface import Orders
@@ -120,6 +121,14 @@ class ModelBuilder:
         """The experiment, with numbers for all the parameters."""
         return self._bound(frozenset(), {})
 
+    def parametric(self, fit_alpha: bool) -> Experiment:
+        """The experiment in which the fitted parameters, and perhaps alpha, stay names."""
+        return self._bound(self.scope.fitted if fit_alpha else self.scope.fitted - {"alpha"}, {})
+
+    @property
+    def alpha(self) -> float:
+        return self.scope.values["alpha"]
+
     @property
     def sensors(self) -> tuple[Sensor, ...]:
         return self.experiment.sensors
@@ -209,8 +218,8 @@ class ModelBuilder:
         """
         if times is None:
             self._require_linear()
-        fitted = self.scope.fitted if fit_alpha else self.scope.fitted - {"alpha"}
-        experiment = self._bound(fitted, {})
+        experiment, leader = self.parametric(fit_alpha), Leader(self.problem.mesh.comm)
+        fitted = experiment.scope.fitted
         goal = StateTolerance(tolerance) if isinstance(tolerance, float) else tolerance
         shared = None
         if isinstance(self.model, Reduction) and experiment.used <= self.model.experiment.used:
@@ -224,14 +233,14 @@ class ModelBuilder:
 
         with ExitStack() as stack:
             if times is None or not experiment.equation.training_reason:
-                yield ParametricModel(stack, opener, span, shared)
+                yield ParametricModel(stack, opener, span, shared, leader)
                 return
             from .hyperreduction.parametric import (
                 HyperReducedParametricModel,  # SciPy is slow to import
             )
 
             yield HyperReducedParametricModel(
-                stack, experiment, self.degree, self.petsc, span, goal, times
+                stack, experiment, self.degree, self.petsc, span, goal, times, leader
             )
 
     @contextmanager
@@ -253,8 +262,7 @@ class ModelBuilder:
     ) -> Iterator[FullModel | Reduction]:
         """A model for adaptive steps over the times of `span`, with an error below `tolerance`."""
         if self.model == "full":
-            least = span.with_orders(self.other_orders).symbol(span.slow) + span.lowest
-            with self._full(least, least, _ADAPTIVE_SOLVES, False, even=False) as model:
+            with self.open_full(span) as model:
                 yield model
         elif not isinstance(self.model, Reduction):
             yield self.reduced(span, reduction_tolerance(tolerance))
@@ -265,6 +273,11 @@ class ModelBuilder:
             )
         else:
             yield self.model
+
+    def open_full(self, span: ShiftRange) -> AbstractContextManager[FullModel]:
+        """The full model, for Runge-Kutta steps over the times of `span`."""
+        least = span.with_orders(self.other_orders).symbol(span.slow) + span.lowest
+        return self._full(least, least, _ADAPTIVE_SOLVES, False, even=False)
 
     @contextmanager
     def _full(

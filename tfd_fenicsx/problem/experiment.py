@@ -3,12 +3,17 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..expressions import formula
 from ..expressions.coefficient import Coefficient
 from ..expressions.scope import Scope
 from .equation import Equation
 from .problem import Problem
 from .sensors import Sensor, SensorsLike, checked_sensors
+
+# A callable of position and time is sampled at about this many of the mesh's nodes.
+_POINTS = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,3 +51,19 @@ class Experiment:
         ):
             names.update(*(find(part.tree) for part in parts if part.tree is not None))
         return frozenset(name for name in names & self.used if self.scope.values[name] > 0)
+
+    def timed(self, potential: Coefficient | None) -> list[Coefficient]:
+        """The coefficients that depend on time, with the potential first."""
+        parts = [*([potential] if potential else []), *self.equation.coefficients()]
+        return [part for part in dict.fromkeys(parts) if "t" in part.arguments]
+
+    def sample_points(self, parts: list[Coefficient]) -> np.ndarray | None:
+        """A few nodes, the outermost among them, if any of `parts` needs positions. Collective."""
+        if not any("x" in part.arguments for part in parts):
+            return None
+        mesh = self.problem.mesh
+        nodes = mesh.geometry.x
+        if len(nodes):
+            spread = np.linspace(0, len(nodes) - 1, _POINTS // mesh.comm.size + 1).astype(int)
+            nodes = nodes[np.unique(np.r_[spread, nodes.argmin(axis=0), nodes.argmax(axis=0)])]
+        return np.concatenate(mesh.comm.allgather(nodes)).T.copy()

@@ -2,12 +2,13 @@
 
 import pickle
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
+from typing import Any
 
 from mpi4py import MPI
 
-from ..errors import TfdError
+from ..errors import Interrupted, TfdError
 
 
 def _portable(error: BaseException) -> BaseException:
@@ -61,3 +62,39 @@ def lasting_communicator(ranks: tuple[int, ...]) -> MPI.Comm:
     if len(ranks) == 1:
         return MPI.COMM_SELF
     return MPI.COMM_WORLD.Create_group(MPI.COMM_WORLD.Get_group().Incl(ranks))
+
+
+class Leader:
+    """Lets rank 0 work alone, and call the other ranks in where it needs the mesh.
+
+    Every rank registers the same objects in the same order, so that an index names each.
+    """
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._comm = comm
+        self._objects: list[Any] = []
+
+    def register(self, collective: Any) -> None:
+        self._objects.append(collective)
+
+    def run[T](self, work: Callable[[], T]) -> T:
+        """Do `work` on rank 0, and give every rank its result or its error. Collective."""
+        comm = self._comm
+
+        def lead() -> T:
+            try:
+                return work()
+            finally:
+                comm.bcast(None)
+
+        while comm.rank > 0 and (call := comm.bcast(None)) is not None:
+            index, name, arguments = call
+            with suppress(TfdError, Interrupted):  # rank 0 has the same error, and decides
+                getattr(self._objects[index], name)(*arguments)
+        return on_root(comm, lead)
+
+    def call(self, method: Any, *arguments: Any) -> Any:
+        """Call a bound method of a registered object on all ranks, from rank 0 inside `run`."""
+        if self._comm.size > 1:
+            self._comm.bcast((self._objects.index(method.__self__), method.__name__, arguments))
+        return method(*arguments)

@@ -2,7 +2,7 @@
 
 The equation `(shift M + K) x = F(x) + M history_term` is the fixed point of
 
-    g(x) = ((shift + sigma) M + K)^-1 (F(x) + M carried + sigma M x),
+    g(x) = ((shift + sigma) M + K)^-1 (F(x) + M history_term + sigma M x),
 
 where the scalar sigma stands for -f'(u). Anderson's method (Walker and Ni, SIAM J. Numer. Anal. 49,
 2011) combines the last few g. It acts like GMRES, so it also converges where g is no contraction.

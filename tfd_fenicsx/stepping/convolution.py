@@ -4,13 +4,13 @@ A solution starts like t^alpha, which would cost BDF2 its second order. Jin, Li 
 Sci. Comput. 39, 2017) restore it by adding a share of the equation's residual at t = 0 to the
 first step. With `A = rho_1 M + K`, that step reads
 
-    w_0 M (u_1 - u_0) + A u_1 = F_1 + share (F_0 - A u_0).
+    w_0 M (u_1 - u_0) + A u_1 = F_1 + correction (F_0 - A u_0).
 
 It is solved for `x = u_1 + correction u_0`, which needs no product by K:
 
-    (w_0 M + A) x = F_1 + share F_0 + (1 + share) w_0 M u_0.
+    (w_0 M + A) x = F_1 + correction F_0 + (1 + correction) w_0 M u_0.
 
-Every later step, and every step of backward Euler, has a share of zero.
+Every later step, and every step of backward Euler, has a correction of zero.
 """
 
 from dataclasses import dataclass
@@ -41,8 +41,8 @@ def weights(alpha: float, count: int, scheme: str = "euler") -> np.ndarray:
     [1.0, -0.5, -0.125, -0.0625]
     """
     require_choice("scheme", scheme, SCHEMES)
-    time_constants = np.arange(1, count)
-    euler = np.concatenate([[1.0], np.cumprod((time_constants - 1 - alpha) / time_constants)])
+    lags = np.arange(1, count)
+    euler = np.concatenate([[1.0], np.cumprod((lags - 1 - alpha) / lags)])
     if scheme == "euler":
         return euler
     head = euler[:80]  # 3^-80 is far below the rounding of any weight

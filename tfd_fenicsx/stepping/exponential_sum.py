@@ -4,11 +4,13 @@ For 0 < alpha < 1 the derivative's symbol is
 
     z^alpha = sin(pi alpha)/pi * integral s^alpha z/(z + s) d(log s).
 
-The trapezoid rule in `log s` makes that `sum_k m_k z/(1 + l_k z)`, with lags `l_k = 1/s_k`:
+The trapezoid rule in `log s` makes that `sum_k m_k z/(1 + l_k z)`, with time constants
+`l_k = 1/s_k`:
 
     d_t^alpha u = sum_k m_k v_k,    l_k v_k' + v_k = u',    v_k(0) = 0.
 
-The first derivative is the term with no lag, and a sum of orders only changes the masses `m_k`.
+The first derivative is the term with no time constant, and a sum of orders only changes the
+coefficients `m_k`.
 """
 
 from typing import NamedTuple

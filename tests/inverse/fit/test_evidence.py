@@ -5,6 +5,7 @@ import pytest
 from scipy.special import eval_hermite, eval_laguerre, factorial
 from scipy.stats import multivariate_normal
 
+from tfd_fenicsx.inverse.layout import Layout
 from tfd_fenicsx.inverse.priors.averaging import uncertainty
 from tfd_fenicsx.inverse.priors.bounds import within
 from tfd_fenicsx.inverse.priors.curve_prior import ChangePoint, Prior
@@ -28,7 +29,9 @@ def random_family(rows):
     """With 60 nodes and 2 further unknowns."""
     rng, nodes = np.random.default_rng(0), np.linspace(0, 1, 60)
     design, target = rng.standard_normal((rows, 62)), rng.standard_normal(rows)
-    problem = Linearised(design, target, 2, Misfit(0.0, rows, True))
+    problem = Linearised(
+        design, target, Layout(curve=nodes.size, scalars=2, nuisance=0), Misfit(0.0, rows, True)
+    )
     return PriorClass(problem, Prior(nodes, nodes[1::2], 1.0), 2)
 
 
@@ -95,7 +98,12 @@ def selected(truth, seed, noise=0.01):
     """The curve itself is read, at every other node."""
     design = np.eye(S.size)[2::2] / noise
     target = design @ truth + np.random.default_rng(seed).standard_normal(len(design))
-    problem = Linearised(design, target, 0, Misfit(0.0, target.size, False))
+    problem = Linearised(
+        design,
+        target,
+        Layout(curve=S.size, scalars=0, nuisance=0),
+        Misfit(0.0, target.size, False),
+    )
     return Selector(("jump", "kink", "bump"), None).explore(problem, Prior(S, S[2::2], 2.0), [])
 
 

@@ -6,19 +6,21 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
+from tfd_fenicsx.inverse.data import Data
 from tfd_fenicsx.inverse.noise.bins import Bins
 from tfd_fenicsx.inverse.noise.correlation import most_likely
 from tfd_fenicsx.inverse.noise.covariance import Correlation, Noise
 from tfd_fenicsx.inverse.noise.outliers import candidates, confirmed
-from tfd_fenicsx.inverse.observations import Data
+from tfd_fenicsx.inverse.observations import Observations
 from tfd_fenicsx.inverse.priors.marginal_likelihood import Misfit, plain_evidence
 
 S = np.arange(1, 257) / 256
 
 
 def noise_of(times, values, stated=None):
+    values = values.reshape(-1, times.size).T
     data = Data.of(times, values, values.shape[1], stated_noise=stated)
-    return Noise.of(data, Bins(data), None)
+    return Noise.of(Bins(Observations(data)), None)
 
 
 def covariance(times, length, share):
@@ -30,10 +32,10 @@ def test_whitening_matches_the_dense_covariance_of_the_bins(count):
     rng = np.random.default_rng(0)
     times = np.sort(np.r_[rng.random(count - 1) ** 2, 1])
     deviations = rng.uniform(1, 2, (count, 1))
-    noise = noise_of(times, np.ones((count, 1)), deviations)
-    kept = rng.random((count, 1)) > 0.1
+    noise = noise_of(times, np.ones(count), deviations)
+    kept = rng.random(count) > 0.1
     noise = replace(noise, kept=kept, correlation=Correlation(0.03, 0.8))
-    white = np.column_stack([noise.white(column[:, None]) for column in np.eye(count)])
+    white = np.column_stack([noise.white(column) for column in np.eye(count)])
     found = white @ (deviations * covariance(times, 0.03, 0.8) * deviations.T) @ white.T
     assert abs(found - np.diag(noise.counts > 0)).max() < 1e-4
 
@@ -42,7 +44,7 @@ def test_whitening_matches_the_dense_covariance_of_the_bins(count):
 def test_the_correlation_is_found_on_uneven_samples(count, length):
     rng = np.random.default_rng(1)
     times = np.sort(np.r_[rng.random(count - 1), 1])
-    values = rng.standard_normal((count, 1))
+    values = rng.standard_normal(count)
     for i, kept in enumerate(np.exp(-np.diff(times) / length) if length else (), 1):
         values[i] = kept * values[i - 1] + np.sqrt(1 - kept**2) * values[i]
 
@@ -59,7 +61,7 @@ def test_the_correlation_is_found_on_uneven_samples(count, length):
 
 @pytest.mark.parametrize(("sizes", "distinct"), [((1, 1, 1), 1), ((1, 1, 30), 3)])
 def test_sensors_share_a_level_unless_they_differ(sizes, distinct):
-    values = np.random.default_rng(0).standard_normal((20, 3)) * sizes
+    values = (np.random.default_rng(0).standard_normal((20, 3)) * sizes).T.ravel()
     noise = noise_of(S[:20], values)
     for _ in range(2):
         noise = noise.releveled(values, np.zeros(60))
@@ -68,7 +70,7 @@ def test_sensors_share_a_level_unless_they_differ(sizes, distinct):
 
 
 def flagged(signal, seed=0):
-    values = (signal + np.random.default_rng(seed).standard_normal(S.size))[:, None]
+    values = signal + np.random.default_rng(seed).standard_normal(S.size)
     return set(np.flatnonzero(candidates(noise_of(S, values), values, 1)))
 
 
@@ -108,9 +110,7 @@ def test_a_true_jump_pulse_or_corner_is_not(signal):
 
 
 def test_a_drift_does_not_hide_an_outlier():
-    values = (
-        np.cumsum(np.random.default_rng(0).standard_normal((256, 1)), axis=0) + 200 * S[:, None]
-    )
+    values = np.cumsum(np.random.default_rng(0).standard_normal(256)) + 200 * S
     values[100] += 20
     noise = replace(noise_of(S, values), correlation=Correlation(1.0))
     assert np.flatnonzero(confirmed(noise, values, 1, np.zeros(256))).tolist() == [100]

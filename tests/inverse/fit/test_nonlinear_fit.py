@@ -5,9 +5,10 @@ import pytest
 import reacting
 
 import tfd_fenicsx as tfd
+from tfd_fenicsx.inverse.data import Data
 from tfd_fenicsx.inverse.forward.nonlinear import NonlinearResponse
 from tfd_fenicsx.inverse.noise.bins import Bins
-from tfd_fenicsx.inverse.observations import Data
+from tfd_fenicsx.inverse.observations import Observations
 from tfd_fenicsx.models.build import ModelBuilder
 from tfd_fenicsx.models.reduction.error_estimate import ShiftRange
 
@@ -51,10 +52,10 @@ def test_the_adjoint_matches_differences():
         ShiftRange.of(0.6, 1, 0.02, 0, 0), tolerance=1e-4, times=(0.02, 1)
     ) as family:
         model = family.at({})
-    response = NonlinearResponse(Bins(Data.of(times, np.ones((times.size, 3)), 3)), 1.0)
+    response = NonlinearResponse(Bins(Observations(Data.of(times, np.ones((times.size, 3)), 3))))
     rho, step = 1 + response.nodes, 1e-3 * np.cos(9 * response.nodes)
     up, down = (response.readings(model, rho + s, 0.6, 1 / 8) for s in (step, -step))
-    expected = response.bins.means(up - down) / 2
+    expected = response.bins.means(response.bins.observations.flat(up - down)) / 2
     found = response.jacobian(model, rho, 0.6, 1 / 8) @ step
     assert abs(found - expected).max() < 1e-5 * abs(expected).max()
 
@@ -142,5 +143,7 @@ def test_auto_marches_where_the_model_does_not_converge():
     data = tfd.solve(problem, 1.0, end=1, steps=64, sensors=[[0]]).readings
     result = tfd.invert(problem, TIMES, data, sensors=[[0]])
     assert result.method == "marching" and "sharp front" in result.warnings[0]
-    with pytest.raises(tfd.InputError, match=r"fit needs the reduced model, but.*sharp front"):
+    with pytest.raises(
+        tfd.InputError, match=r"potential needs the reduced model, but.*sharp front"
+    ):
         tfd.invert(problem, TIMES, data, sensors=[[0]], method="fit")

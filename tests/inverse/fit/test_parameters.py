@@ -166,7 +166,7 @@ def test_a_parameter_that_is_held_back_is_reported(guesses, equation, potential,
     ("options", "words"),
     [
         ({"potential": 1, "method": "marching"}, 'needs method = "fit"'),
-        ({"potential": 1, "model": "full"}, "needs the reduced model"),
+        ({"estimate_alpha": True, "model": "full"}, "needs the reduced model"),
         ({"potential": "k*t"}, "inverse.potential"),
         ({"noise_model": "white"}, "noise_model cannot be"),
     ],

@@ -5,10 +5,11 @@ import pytest
 
 import tfd_fenicsx as tfd
 from tfd_fenicsx.expressions.scope import Scope
+from tfd_fenicsx.inverse.data import Data
 from tfd_fenicsx.inverse.forward.adjoint import interpolative_decomposition
 from tfd_fenicsx.inverse.forward.time_grids import Response
 from tfd_fenicsx.inverse.noise.bins import Bins
-from tfd_fenicsx.inverse.observations import Data
+from tfd_fenicsx.inverse.observations import Observations
 from tfd_fenicsx.stepping.grid import Grid
 
 from support import slope
@@ -16,7 +17,7 @@ from support import slope
 
 def response_at(times, values):
     data = Data.of(times, values, values.shape[1])
-    return Response(Bins(data), data.end)
+    return Response(Bins(Observations(data)))
 
 
 def test_taylor_remainder_is_of_second_order_for_every_sensor():
@@ -31,14 +32,15 @@ def test_taylor_remainder_is_of_second_order_for_every_sensor():
     rho, direction = 2 + np.sin(5 * response.nodes), rng.standard_normal(response.nodes.size)
     change = response.jacobian(model, rho, 0.6) @ direction
     base, sizes = response.readings(model, rho, 0.6), np.array([0.1, 0.03, 0.01])
+    bins = response.bins
     moved = [
-        response.bins.means(response.readings(model, rho + s * direction, 0.6) - base)
+        bins.means(
+            bins.observations.flat(response.readings(model, rho + s * direction, 0.6) - base)
+        )
         for s in sizes
     ]
-    for track in response.bins.tracks:
-        remainders = [
-            abs(m - s * change)[track.rows].max() for m, s in zip(moved, sizes, strict=True)
-        ]
+    for rows in bins.rows:
+        remainders = [abs(m - s * change)[rows].max() for m, s in zip(moved, sizes, strict=True)]
         assert slope(sizes, remainders) == pytest.approx(2, abs=0.05)
 
 

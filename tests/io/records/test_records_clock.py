@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from tfd_fenicsx.errors import InputError
-from tfd_fenicsx.io.records.times.clock import seconds_after
+from tfd_fenicsx.io.records.clock import seconds_after
 
 MORNING = ["2024-05-26 10:00:00", "2024-05-26 11:00:00"]
 NIGHT = ["23:50:00", "00:30:00"]

@@ -44,7 +44,7 @@ class AdaptiveQuadrature:
         return list(self._notes.values())
 
     def warn(self, name: str, spot: np.ndarray, fault: str, remedy: str) -> None:
-        """One warning for each name: `{name} {fault}`, with `{near}` in it for the domain."""
+        """One warning for each name: `{name} {fault}`, with `{near}` in it for the position."""
         near = f"near {position(spot[: self.space.mesh.geometry.dim], self.box)}"
         self._notes.setdefault(
             name, Note("unresolved", f"{name} {fault.format(near=near)}. {remedy}")

@@ -28,7 +28,7 @@ _LATTICE = {1: 41, 2: 13, 3: 7}
 _DEGREE = 3
 # Thinness is tested on this many of a rank's cells, which stand for the rest.
 _TESTED = 256
-# A Dirichlet value is a correction if what stands out from the rest covers less than this of its
+# A Dirichlet value is a patch if what stands out from the rest covers less than this of its
 # boundary.
 _NARROW = 0.25
 
@@ -182,10 +182,10 @@ def check_dirichlet(
     if wrong or refined.error_bound > ALLOWED * total:
         spot = worst(entities.comm, abs(true - seen), refined.centres) if wrong else refined.spot
         when = f" at t = {frozen['t']:.4g}" if frozen else ""
-        history_term = f": they carry {interpolated / total:.0%} of its total" if wrong else ""
+        carried = f": they carry {interpolated / total:.0%} of its total" if wrong else ""
         quadrature.warn(
             coefficient.name,
             spot,
-            f"has a patch {{near}}{when} that is too narrow for the boundary's nodes{history_term}",
+            f"has a patch {{near}}{when} that is too narrow for the boundary's nodes{carried}",
             "Refine the mesh there.",
         )

@@ -1,4 +1,4 @@
-"""The one KSP: it solves `(shift M + K) x = b` for every shift, keeping its preconditioner."""
+"""The KSP that solves `(shift M + K) x = b` for every shift, keeping its preconditioner."""
 
 import itertools
 from collections.abc import Mapping

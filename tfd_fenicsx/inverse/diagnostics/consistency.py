@@ -6,8 +6,8 @@ import numpy as np
 
 from ...errors import Note
 from ...models.reduction.error_estimate import ShiftRange
+from ..data import Data
 from ..estimates import listed
-from ..observations import Data
 from ..settings import Settings
 
 if TYPE_CHECKING:  # the fit uses this module, and imports no DOLFINx

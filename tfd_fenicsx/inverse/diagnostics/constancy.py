@@ -1,20 +1,21 @@
 """Does a free curve vary at all, and could something other than the potential explain it?"""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtri, expit
 
-from ...expressions.formula import Values
 from ..estimates import VARIES, Constant
 from ..fit.curve_fit import CurveFit
 from ..fit.finite_differences import try_predict
-from ..fit.gauss_newton import LeastSquares, LeastSquaresSolution, covariance_factor
-from ..fit.initial_guess import LEVEL, at_level, level_unknown
+from ..fit.initial_guess import level_unknown
+from ..fit.least_squares import LeastSquares, Minimum, covariance_factor
 from ..fit.unknowns import Unknown, Unknowns
-from ..forward.forward_map import ROUGH
+from ..forward.forward_map import ROUGH, Iterate
+from ..layout import Layout
 from ..noise.correlation import cost, drifts, most_likely
 from ..noise.covariance import Noise
 from ..priors.averaging import evidence_of_change
@@ -23,15 +24,15 @@ from ..priors.marginal_likelihood import plain_evidence
 from ..priors.selection import log_chance
 
 PERCENT = 0.01
-_NUDGE = "the nudge"  # as a share. No parameter can have this name.
-_LARGEST_NUDGE = 0.12  # beyond this, an error in a stated constant is no longer a small one
+_LARGEST_TAKEN_UP = 0.02  # the share of an effect that the error of a difference over 1% may leave
+_LARGEST_CHANGE = 0.12  # beyond this, an error in a stated constant is no longer a small one
 _TAKEN_UP = 0.02  # the share of an effect that the error of a difference over 1% may leave
 _ITERATIONS = 8  # a constant that needs more is far from explaining the data
 # A rival fits about as well if its extra misfit is within chance at this level. Since real data
 # fits no model exactly, it may also keep the first of these shares of the constant's extra misfit,
 # as long as that is at most the second of the curve's whole misfit.
 _SIGNIFICANCE, _LEFT_OVER, _WORSE = 0.01, 0.02, 1.0
-# If the fit has put something down to a drift or an initial misfit, its own misfit is no yardstick.
+# If the fit has put something down to a drift or an initial misfit, its own misfit is no reference.
 # A rival must then leave at most this share of the constant's misfit beyond the readings'
 # roughness, plus this share of that roughness, which is itself uncertain.
 _LEFT_OF_DRIFT, _ROUGHNESS_DOUBT = 0.1, 0.15
@@ -54,117 +55,142 @@ class NuisanceParameter:
 
 @dataclass(frozen=True)
 class Explanation:
-    """A constant `potential` fits about as well, once `doubt` changes by the share `change`."""
+    """A constant `potential` fits about as well, once `nuisance` changes by the share `change`."""
 
-    doubt: NuisanceParameter
+    nuisance: NuisanceParameter
     change: float
     potential: float
 
 
+class _Reference(NamedTuple):
+    """A noise and the best constant under it, with the `least` squares and the most `allowed`."""
+
+    noise: Noise
+    best: Minimum
+    least: float
+    allowed: float
+
+
 class ConstancyTest:
-    """The questions that are put to a finished fit. `dof` is its number of coefficients."""
+    """Compares a fitted curve of `dof` coefficients with the best constant potential."""
 
     def __init__(self, fit: CurveFit, dof: float) -> None:
-        self._fit, self._freedom, self._scales = fit, dof, fit.data.scales
+        self._fit, self._dof, self._observations = fit, dof, fit.observations
+        forward = fit.forward
         # The level that the data weighs as it does the curve.
-        weights = abs(fit.noise.whiten(fit.tangent.design[:, : fit.rho.size])).sum(axis=0) + 1e-300
-        start = {**fit.values, LEVEL: float(np.average(fit.rho, weights=weights))}
+        weights = abs(fit.noise.whiten(fit.tangent.columns("curve"))).sum(axis=0) + 1e-300
+        level = float(np.average(fit.rho, weights=weights))
         # Long steps serve, once their error near the answer is taken out.
-        fine, coarse = (at_level(fit.forward, start, r) for r in (fit.refinement / 2, ROUGH))
+        flat = replace(fit.iterate, rho=forward.level(level))
+        fine, coarse = (
+            forward.predict(flat, forward.coarsened(flat, r)) for r in (fit.refinement / 2, ROUGH)
+        )
         self._correction = fine - coarse
-        self._unknowns = [*fit.unknowns, level_unknown(fit.forward, fit.alpha, start[LEVEL])]
-        self._best = self._solve(start, None, fit.noise)
+        self._level = level_unknown(forward, fit.alpha, level)
+        self._layout = Layout(scalars=len(fit.unknowns), level=1, change=1)
+        self._best = self._solve(np.r_[fit.numbers, level], None, fit.noise)
         self.constant = self._constant()
 
-    def _doubts(self) -> Iterator[NuisanceParameter]:
+    def _nuisances(self) -> Iterator[NuisanceParameter]:
         yield from map(NuisanceParameter, ("diffusivity", "source"))
         if "alpha" not in self._fit.unknowns.names:
             yield NuisanceParameter("alpha")
-        sensors = range(self._scales.size)
+        sensors = range(len(self._observations.series))
         for sensor in [*sensors, None] if len(sensors) > 1 else sensors:
             yield from (NuisanceParameter("gain", sensor), NuisanceParameter("offset", sensor))
 
-    def _instrument(self, doubt: NuisanceParameter, readings: np.ndarray) -> np.ndarray:
+    def _instrument(self, nuisance: NuisanceParameter, readings: np.ndarray) -> np.ndarray:
         """The readings' derivative by a gain or an offset."""
-        chosen = True if doubt.sensor is None else np.arange(self._scales.size) == doubt.sensor
-        whole = readings if doubt.kind == "gain" else np.broadcast_to(self._scales, readings.shape)
-        return whole * chosen
+        owner = self._observations.owner
+        whole = readings if nuisance.kind == "gain" else self._observations.scales[owner]
+        return whole if nuisance.sensor is None else whole * (owner == nuisance.sensor)
 
     def _readings(
-        self, doubt: NuisanceParameter | None, rho: np.ndarray | None, values: Values
+        self, iterate: Iterate, nuisance: NuisanceParameter | None = None, change: float = 0.0
     ) -> np.ndarray:
-        """On long steps, with the nudge and, unless `rho` is given, the level in `values`."""
-        forward, change = self._fit.forward, values.get(_NUDGE, 0.0)
-        kind = doubt.kind if doubt else None
-        own = {name: value for name, value in values.items() if name not in (LEVEL, _NUDGE)}
-        own["alpha"] *= 1 + change * (kind == "alpha")
-        # It is rho itself that stays as alpha changes.
-        unit = self._fit.data.end ** (own["alpha"] - values["alpha"])
-        rho = unit * (forward.level(values[LEVEL]) if rho is None else rho)
-        perturbations = {kind: 1 + change} if kind in ("diffusivity", "source") else None
-        readings = forward.readings(
-            own, rho, forward.steering(rho, own["alpha"], ROUGH), perturbations
-        )
-        readings += self._correction
-        if doubt and kind in ("gain", "offset"):
-            readings += change * self._instrument(doubt, readings)
+        """The readings on long steps, with a nuisance parameter changed by this share."""
+        forward, kind = self._fit.forward, nuisance.kind if nuisance else None
+        if kind == "alpha":  # it is rho itself that stays
+            assert iterate.rho is not None
+            unit = self._observations.end ** (change * iterate.alpha)
+            iterate = Iterate(
+                {**iterate.values, "alpha": (1 + change) * iterate.alpha}, unit * iterate.rho
+            )
+        model = forward.models.at(iterate.values, {kind: 1 + change} if kind else None)
+        table = forward.table(iterate, forward.coarsened(iterate, ROUGH), model)
+        readings = self._observations.flat(table) + self._correction
+        if nuisance and kind in ("gain", "offset"):
+            readings += change * self._instrument(nuisance, readings)
         return readings
 
     def _effects(
-        self, values: Values, rho: np.ndarray | None, noise: Noise
+        self, iterate: Iterate, noise: Noise
     ) -> tuple[list[NuisanceParameter], np.ndarray]:
-        """The doubts, and the whitened derivative of the bins by each."""
-        base = self._readings(None, rho, values)
-        doubts, columns = [], []
-        for doubt in self._doubts():
-            if doubt.kind in ("gain", "offset"):
-                slope = self._instrument(doubt, base)
+        """The nuisance parameters, and the whitened derivative of the bins by each."""
+        base = self._readings(iterate)
+        nuisances, columns = [], []
+        for nuisance in self._nuisances():
+            if nuisance.kind in ("gain", "offset"):
+                slope = self._instrument(nuisance, base)
             else:  # downwards, since alpha may be 1
-                moved = try_predict(
-                    partial(self._readings, doubt, rho), {**values, _NUDGE: -PERCENT}
-                )
+                moved = try_predict(partial(self._readings, iterate, nuisance), -PERCENT)
                 if moved is None or np.array_equal(moved, base):  # as where there is no source
                     continue
                 slope = (base - moved) / PERCENT
-            doubts.append(doubt)
+            nuisances.append(nuisance)
             columns.append(noise.bins.means(slope, noise.kept))
-        return doubts, noise.whiten(np.column_stack(columns))
+        return nuisances, noise.whiten(np.column_stack(columns))
+
+    def _flat(self, numbers: np.ndarray) -> Iterate:
+        """The iterate with a constant potential, for the numbers of a `_solve`."""
+        rho = self._fit.forward.level(numbers[self._layout["level"]].item())
+        return replace(self._fit.at(numbers[self._layout["scalars"]]), rho=rho)
+
+    def _change(self, numbers: np.ndarray) -> float:
+        return float(numbers[self._layout["change"]].sum())
 
     def _solve(
-        self, start: Values, doubt: NuisanceParameter | None, noise: Noise
-    ) -> LeastSquaresSolution:
-        fit, unknowns = self._fit, list(self._unknowns)
-        if doubt is not None:
-            most = 2 * _LARGEST_NUDGE
-            up = min(most, 1 / fit.alpha - 1) if doubt.kind == "alpha" else most
-            unknowns.append(Unknown(_NUDGE, 0.0, bounds=(-most, up), size=_LARGEST_NUDGE))
-            start = {**start, _NUDGE: 0.0}
-        predict = partial(self._readings, doubt, None)
-        problem = LeastSquares(predict, predict, Unknowns(unknowns), fit.data.values, noise)
-        return problem.solve(start, _ITERATIONS)
+        self, start: np.ndarray, nuisance: NuisanceParameter | None, noise: Noise
+    ) -> Minimum:
+        """Fit the scalars and a constant potential, and the change of a nuisance parameter."""
+        unknowns = [*self._fit.unknowns, self._level]
+        if nuisance is not None:
+            most = 2 * _LARGEST_CHANGE
+            up = min(most, 1 / self._fit.alpha - 1) if nuisance.kind == "alpha" else most
+            unknowns.append(
+                Unknown(f"the {nuisance.kind}", 0.0, bounds=(-most, up), size=_LARGEST_CHANGE)
+            )
+            start = np.r_[start, 0.0]
 
-    def _potential(self, solution: LeastSquaresSolution) -> float:
-        return float(solution.values[LEVEL] / self._fit.data.end ** solution.values["alpha"])
+        def predict(numbers: np.ndarray) -> np.ndarray:
+            return self._readings(self._flat(numbers), nuisance, self._change(numbers))
+
+        return LeastSquares(predict, Unknowns(unknowns), noise).solve(start, _ITERATIONS)
+
+    def _potential(self, found: Minimum) -> float:
+        return float(self._fit.forward.potential_at_samples(self._flat(found.numbers))[0])
 
     def _constant(self) -> Constant:
-        fit, best = self._fit, self._best
-        root, _ = covariance_factor(best.derivatives, fit.noise)
-        level, names = root[-1], fit.unknowns.names
+        fit, best, end = self._fit, self._best, self._observations.end
+        factor, flat = covariance_factor(best.derivatives, fit.noise), self._flat(best.numbers)
+        level, names = factor[self._layout["level"]][0], fit.unknowns.names
+        unit = end**flat.alpha
         if "alpha" in names:
-            level = level - np.log(fit.data.end) * best.values[LEVEL] * root[names.index("alpha")]
+            level = (
+                level - np.log(end) * unit * self._potential(best) * factor[names.index("alpha")]
+            )
         # A constant that fits badly is not known as well as the noise alone would have it.
-        scatter = np.sqrt(max(best.squares / max(fit.noise.bins.size - len(root), 1), 1))
-        error = scatter * np.linalg.norm(level) / fit.data.end ** best.values["alpha"]
+        scatter = np.sqrt(max(best.squares / max(fit.noise.bins.size - len(factor), 1), 1))
+        error = scatter * np.linalg.norm(level) / unit
         return Constant(self._potential(best), float(error), self._probability())
 
     def _probability(self) -> float:
-        """By the ratio of evidences, from even odds. The constant may have its own correlation."""
-        fit = self._fit
-        design, nodes, extras = fit.tangent.design, fit.rho.size, len(fit.unknowns)
+        """The probability of a constant, from even odds. It may have its own correlation."""
+        fit, tangent = self._fit, self._fit.tangent
         starts = [INITIAL_MISFIT] * fit.initial_misfit
-        level = design[:, :nodes] @ fit.prior.polynomials(1)
-        others = design[:, nodes : None if starts else nodes + extras]
-        matrix = np.column_stack([level, others, fit.target(fit.noise)])
+        level = tangent.columns("curve") @ fit.prior.polynomials(1)
+        others = [tangent.columns("scalars"), *(tangent.columns("nuisance") for _ in starts)]
+        matrix = np.column_stack([level, *others, tangent.target(fit, fit.noise)])
 
         def evidence(noise: Noise) -> float:
             return plain_evidence(noise.whiten(matrix), fit.misfit(noise)) + log_chance(starts)
@@ -176,61 +202,58 @@ class ConstancyTest:
         return float(expit(constant - varying))
 
     def sensitivity(self) -> dict[NuisanceParameter, float]:
-        """How far 1% in each doubt would move rho, in the root mean square over the samples.
+        """The root mean square move of rho for 1% in each nuisance parameter.
 
-        A doubt is left out if the guessed unknowns take it up, as a fitted diffusivity does.
+        One is left out if the guessed unknowns take it up, as a fitted diffusivity does.
         """
         fit = self._fit
-        doubts, effects = self._effects(fit.values, fit.rho, fit.noise)
-        moves = fit.over_samples(fit.shifts(PERCENT * effects)[: fit.rho.size])
-        guessed = fit.noise.whiten(fit.tangent.slopes.columns[:, ~fit.unknowns.measured])
+        nuisances, effects = self._effects(fit.iterate, fit.noise)
+        shifts = fit.shifts(PERCENT * effects)[fit.tangent.layout["curve"]]
+        moves = np.sqrt(fit.sample_weights @ shifts**2).tolist()
+        guessed = fit.noise.whiten(fit.slopes.columns[:, ~fit.unknowns.measured])
         guessed /= np.linalg.norm(guessed, axis=0).clip(np.finfo(float).tiny)
         left = effects - guessed @ np.linalg.lstsq(guessed, effects, _TAKEN_UP**2)[0]
         own = np.linalg.norm(left, axis=0) > _TAKEN_UP * np.linalg.norm(effects, axis=0)
-        return {
-            doubt: float(move) for doubt, move, kept in zip(doubts, moves, own, strict=True) if kept
-        }
+        return {item: move for item, move, kept in zip(nuisances, moves, own, strict=True) if kept}
 
-    def _yardstick(self) -> tuple[Noise, LeastSquaresSolution, float, float] | None:
-        """A noise, the best constant under it, the least squares in reach, and the most allowed."""
+    def _reference(self) -> _Reference | None:
+        """What another cause is measured against; None if the constant needs no other cause."""
         fit = self._fit
         if drifts(fit.noise) or fit.initial_misfit:
             noise = fit.noise.white_part(fit.residual)
-            best, least = self._solve(self._best.values, None, noise), float(noise.bins.size)
+            best, least = self._solve(self._best.numbers, None, noise), float(noise.bins.size)
             if best.squares < (1 + 2 * _ROUGHNESS_DOUBT) * least:
                 return None
             allowed = _LEFT_OF_DRIFT * (best.squares - least) + _ROUGHNESS_DOUBT * least
-            return noise, best, least, least + allowed
+            return _Reference(noise, best, least, least + allowed)
         if self.constant.probability >= VARIES:
             return None
         least = float((fit.noise.white(fit.residual) ** 2).sum())
-        chance = chdtri(max(self._freedom - len(self._unknowns), 1), _SIGNIFICANCE)
+        chance = chdtri(max(self._dof - len(self._best.numbers), 1), _SIGNIFICANCE)
         allowed = max(chance, min(_LEFT_OVER * (self._best.squares - least), _WORSE * least))
-        return fit.noise, self._best, least, least + allowed
+        return _Reference(fit.noise, self._best, least, least + allowed)
 
     def explanations(self) -> list[Explanation]:
         """The small changes with which a constant fits about as well as the curve, best first."""
-        if (yardstick := self._yardstick()) is None:
+        if (reference := self._reference()) is None:
             return []
-        noise, best, least, allowed = yardstick
+        noise, best, least, allowed = reference
         promising = least + _PROMISING * (best.squares - least)
         found = []
-        for doubt in self._promising(best, noise, promising):
-            rival = self._solve(best.values, doubt, noise)
-            change = rival.values[_NUDGE]
-            if rival.squares <= min(allowed, promising) and abs(change) <= _LARGEST_NUDGE:
-                found.append((rival.squares, Explanation(doubt, change, self._potential(rival))))
+        for nuisance in self._promising(best, noise, promising):
+            rival = self._solve(best.numbers, nuisance, noise)
+            change = self._change(rival.numbers)
+            if rival.squares <= min(allowed, promising) and abs(change) <= _LARGEST_CHANGE:
+                found.append((rival.squares, Explanation(nuisance, change, self._potential(rival))))
         return [explanation for _, explanation in sorted(found, key=lambda pair: pair[0])]
 
-    def _promising(
-        self, best: LeastSquaresSolution, noise: Noise, most: float
-    ) -> list[NuisanceParameter]:
-        """The doubts that, linearised about the `best` constant, leave at most these squares."""
-        doubts, effects = self._effects(best.values, None, noise)
-        fitted = noise.whiten(covariance_factor(best.derivatives, noise)[1])
+    def _promising(self, best: Minimum, noise: Noise, most: float) -> list[NuisanceParameter]:
+        """The nuisance parameters that, linearised about `best`, leave at most these squares."""
+        nuisances, effects = self._effects(self._flat(best.numbers), noise)
+        fitted = noise.whiten(best.derivatives.columns @ covariance_factor(best.derivatives, noise))
         effects -= fitted @ (fitted.T @ effects)  # what the other unknowns cannot imitate
-        pull = noise.white(self._fit.data.values - best.readings) @ effects
-        novelty = (effects**2).sum(axis=0) + _LARGEST_NUDGE**-2
+        pull = noise.white(self._observations.values - best.readings) @ effects
+        novelty = (effects**2).sum(axis=0) + _LARGEST_CHANGE**-2
         left = best.squares - pull**2 / novelty
-        left[abs(pull / novelty) > 2 * _LARGEST_NUDGE] = np.inf
-        return [doubts[i] for i in np.argsort(left)[:_MOST_RIVALS] if left[i] <= most]
+        left[abs(pull / novelty) > 2 * _LARGEST_CHANGE] = np.inf
+        return [nuisances[i] for i in np.argsort(left)[:_MOST_RIVALS] if left[i] <= most]

@@ -11,7 +11,8 @@ from ...errors import Note
 from ...expressions.formula import Values
 from ..estimates import Estimate, listed
 from ..fit.finite_differences import try_predict
-from ..fit.state import State, Uncertainty
+from ..fit.rounds import Uncertainty
+from ..fit.state import State
 from ..fit.unknowns import Unknown
 from ..forward.forward_map import COARSE
 
@@ -24,8 +25,6 @@ _ON_BOUND = 0.05  # in standard deviations, which is as well as the fit converge
 _DISAGREES = 3.5  # stated errors, between a measured value and the fitted one
 # A vague unknown is moved by powers of this factor, to see on which side it ceases to act.
 _FAR, _MOST_DECADES = 10.0, 12
-# A model's rates are each off by the machine's precision times the largest. With a margin:
-_RATE_ROUNDING = 30 * np.finfo(float).eps
 
 
 def _echelon(rows: np.ndarray) -> np.ndarray:
@@ -67,18 +66,20 @@ def written(names: list[str], numbers: np.ndarray, product: bool) -> str:
 class Estimates:
     """`by_name` and `correlations` follow the unknowns' order. `notes` are the warnings."""
 
-    def __init__(self, state: State, spread: Uncertainty) -> None:
+    def __init__(self, state: State, uncertainty: Uncertainty) -> None:
         self._state, self._unknowns = state, state.unknowns
         self._theta = state.theta
-        self._quantile = state.quantile(spread.dof)
-        deviations = np.linalg.norm(spread.root, axis=1)
-        self.correlations = spread.root @ spread.root.T / np.outer(deviations, deviations)
+        self._quantile = state.quantile(uncertainty.dof)
+        deviations = np.linalg.norm(uncertainty.factor, axis=1)
+        self.correlations = (
+            uncertainty.factor @ uncertainty.factor.T / np.outer(deviations, deviations)
+        )
         np.fill_diagonal(self.correlations, 1)
         self.notes: list[Note] = []
-        lost = self._idle(spread) | self._undetermined(spread)
+        lost = self._idle(uncertainty) | self._undetermined(uncertainty)
         self.by_name = {
             item.name: (
-                Estimate(state.values[item.name], math.inf, *item.bounds)
+                Estimate(state.iterate.values[item.name], math.inf, *item.bounds)
                 if unknowable
                 else self._estimate(item, at, deviation)
             )
@@ -90,9 +91,9 @@ class Estimates:
     def _names(self, chosen: np.ndarray) -> list[str]:
         return [self._unknowns.names[index] for index in np.flatnonzero(chosen)]
 
-    def _idle(self, spread: Uncertainty) -> np.ndarray:
+    def _idle(self, uncertainty: Uncertainty) -> np.ndarray:
         """The guessed unknowns that do not act on the readings at all."""
-        forward, idle = self._state.forward, np.isinf(spread.reach)
+        forward, idle = self._state.forward, np.isinf(uncertainty.reach)
         used = {
             "alpha",
             *forward.models.used,
@@ -117,16 +118,16 @@ class Estimates:
             )
         return idle
 
-    def _undetermined(self, spread: Uncertainty) -> np.ndarray:
+    def _undetermined(self, uncertainty: Uncertainty) -> np.ndarray:
         """The guessed unknowns that owe most of their variance to undetermined combinations."""
-        guessed = ~self._unknowns.measured & np.isfinite(spread.reach)
-        scaled = guessed[:, None] * spread.root / spread.reach[:, None]
+        guessed = ~self._unknowns.measured & np.isfinite(uncertainty.reach)
+        scaled = guessed[:, None] * uncertainty.factor / uncertainty.reach[:, None]
         directions, sizes, _ = np.linalg.svd(scaled, full_matrices=False)
         loose = directions[:, sizes > _UNDETERMINED] * sizes[sizes > _UNDETERMINED]
         involved = (loose**2).sum(axis=1) > (scaled**2).sum(axis=1) / 2
         involved &= guessed
         if involved.any():
-            factors = (spread.reach * self._unknowns.slopes(self._theta))[involved]
+            factors = (uncertainty.reach * self._unknowns.slopes(self._theta))[involved]
             self.notes.append(self._note(self._names(involved), factors[:, None] * loose[involved]))
         return involved
 
@@ -136,7 +137,7 @@ class Estimates:
         if not found:
             why = (
                 ": the free potential makes up for any change"
-                if self._state.rho is not None
+                if self._state.iterate.rho is not None
                 else ""
             )
             return Note(
@@ -153,7 +154,7 @@ class Estimates:
 
     def _determined(self, names: list[str], moves: np.ndarray) -> Iterator[str]:
         """The products, or else the sums, of these values that `moves` leave as they are."""
-        values = np.array([self._state.values[name] for name in names])
+        values = np.array([self._state.iterate.values[name] for name in names])
         product = bool(values.all())
         if product:
             share = moves[:, 0] / values
@@ -169,9 +170,10 @@ class Estimates:
 
     def _readings(self, moved: Values) -> np.ndarray | None:
         state = self._state
-        refinement = state.forward.steering(state.rho, state.alpha, COARSE)
-        predict = partial(state.forward.readings, rho=state.rho, refinement=refinement)
-        return try_predict(predict, {**state.values, **moved})
+        predict = partial(
+            state.forward.predict, refinement=state.forward.coarsened(state.iterate, COARSE)
+        )
+        return try_predict(predict, state.iterate.moved(moved))
 
     @cached_property
     def _unmoved(self) -> np.ndarray | None:
@@ -184,7 +186,7 @@ class Estimates:
         return float(np.linalg.norm(self._state.noise.white(readings - self._unmoved)))
 
     def _estimate(self, item: Unknown, at: float, deviation: float) -> Estimate:
-        value, half = self._state.values[item.name], self._quantile * deviation
+        value, half = self._state.iterate.values[item.name], self._quantile * deviation
         error = float(deviation * (value if item.logarithmic else 1))
         if abs(value - item.start) > _DISAGREES * item.error:
             self.notes.append(
@@ -205,7 +207,7 @@ class Estimates:
 
     def _note_bound(self, item: Unknown, errors: list[float]) -> bool:
         """Whether the value is on a bound, beside its `errors` downwards and upwards."""
-        value = self._state.values[item.name]
+        value = self._state.iterate.values[item.name]
         if (item.name, value) == ("alpha", 1):  # ordinary diffusion, and no fault
             return False
         for bound, error in zip(item.bounds, errors, strict=True):
@@ -224,7 +226,7 @@ class Estimates:
         self, item: Unknown, error: float, half: float, likely_upwards: bool
     ) -> Estimate:
         """The readings are nearer to linear in this value or its reciprocal than in its log."""
-        value, (low, high) = self._state.values[item.name], item.bounds
+        value, (low, high) = self._state.iterate.values[item.name], item.bounds
         upwards, factor = self._felt_move(item, likely_upwards)
         # If the data misses a longer move than the derivative allows, that was only rounding.
         reach = 1 + half if half > 1 and 1 + half >= factor / _FAR else factor
@@ -248,13 +250,12 @@ class Estimates:
         state, moved = self._state, {item.name: value}
         if not self._quantile < (change := self._change(moved)) < math.inf:
             return False
-        rates = state.forward.models.at({**state.values, **moved}).rates
-        rounding = _RATE_ROUNDING * rates.max(initial=0) * state.data.end**state.alpha
+        rounding = state.forward.rounding(state.iterate.moved(moved))
         return bool(change > rounding * np.linalg.norm(state.noise.white(state.readings)))
 
     def _felt_move(self, item: Unknown, likely_upwards: bool) -> tuple[bool, float]:
         """Whether a vague unknown acts upwards or downwards, and a factor that the data shows."""
-        value = self._state.values[item.name]
+        value = self._state.iterate.values[item.name]
         for factor in _FAR ** np.arange(1, _MOST_DECADES + 1):
             for upwards in (likely_upwards, not likely_upwards):
                 if self._shows(item, value * factor if upwards else value / factor):

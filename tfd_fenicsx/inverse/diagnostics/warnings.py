@@ -12,7 +12,7 @@ from ..forward.time_grids import CELLS
 from ..noise import outliers
 from ..noise.correlation import drifts
 from ..noise.covariance import PRECISION
-from ..observations import Data
+from ..observations import Observations
 from .constancy import Explanation, NuisanceParameter
 
 # Relative misfits below this are the numerics' own, whatever their pattern.
@@ -31,10 +31,10 @@ _BUSY_SHARE, _BUSY_FREEDOM = 0.6, 30
 _WINDOWS, _WEAK = 10, 3
 
 
-def sensors(data: Data, chosen: np.ndarray) -> str:
+def sensors(observations: Observations, chosen: np.ndarray) -> str:
     if chosen.size > 1 and chosen.all():
         return "all sensors"
-    return listed([data.labels[sensor] for sensor in np.flatnonzero(chosen)], most=3)
+    return listed([observations.series[i].label for i in np.flatnonzero(chosen)], most=3)
 
 
 def _times(times: np.ndarray) -> str:
@@ -44,7 +44,7 @@ def _times(times: np.ndarray) -> str:
 def jump_times(fit: CurveFit) -> np.ndarray:
     nodes = fit.prior.nodes
     found = [item.node for item in fit.choice.change_points if item.kind == "jump"]
-    return np.sort([fit.data.end * (nodes[i - 1] + nodes[i]) / 2 for i in found])
+    return np.sort([fit.observations.end * (nodes[i - 1] + nodes[i]) / 2 for i in found])
 
 
 def unexplained_notes(state: State) -> list[Note]:
@@ -53,29 +53,29 @@ def unexplained_notes(state: State) -> list[Note]:
     return [
         Note(
             "unexplained",
-            f"The fit explains next to nothing of {sensors(state.data, lost)}. Check the sign, the "
-            "units and the position.",
+            f"The fit explains next to nothing of {sensors(state.observations, lost)}. Check the "
+            "sign, the units and the position.",
         )
     ]
 
 
-def described(data: Data, doubt: NuisanceParameter) -> str:
-    if doubt.kind not in ("gain", "offset"):
-        return "alpha" if doubt.kind == "alpha" else f"the {doubt.kind}"
-    owner = "all sensors" if doubt.sensor is None else data.labels[doubt.sensor]
-    return f"the {doubt.kind} of {owner}"
+def described(labels: Sequence[str], nuisance: NuisanceParameter) -> str:
+    if nuisance.kind not in ("gain", "offset"):
+        return "alpha" if nuisance.kind == "alpha" else f"the {nuisance.kind}"
+    owner = "all sensors" if nuisance.sensor is None else labels[nuisance.sensor]
+    return f"the {nuisance.kind} of {owner}"
 
 
 def explanation_notes(state: State, explanations: Sequence[Explanation]) -> list[Note]:
     def clause(item: Explanation) -> str:
-        what, change = described(state.data, item.doubt), item.change
-        if item.doubt.kind == "alpha":
+        what, change = described(state.observations.table.labels, item.nuisance), item.change
+        if item.nuisance.kind == "alpha":
             return f"alpha is {state.alpha * (1 + change):.3f}"
-        if item.doubt.kind != "offset":
+        if item.nuisance.kind != "offset":
             return f"{what} is {1 + change:.3f} times as large"
-        if item.doubt.sensor is None:
+        if item.nuisance.sensor is None:
             return f"{what} changes by {change:+.1%} of their largest readings"
-        return f"{what} changes by {change * state.data.scales[item.doubt.sensor]:+.3g}"
+        return f"{what} changes by {change * state.observations.scales[item.nuisance.sensor]:+.3g}"
 
     if not explanations:
         return []
@@ -90,9 +90,9 @@ def explanation_notes(state: State, explanations: Sequence[Explanation]) -> list
     ]
 
 
-def false_start_notes(fit: CurveFit) -> list[Note]:
+def initial_misfit_notes(fit: CurveFit) -> list[Note]:
     worst = abs(fit.residual)[fit.noise.kept].max()
-    if not fit.initial_misfit or worst <= 10 * _EXACT * fit.data.scales.max():
+    if not fit.initial_misfit or worst <= 10 * _EXACT * fit.observations.scales.max():
         return []
     return [
         Note(
@@ -105,20 +105,20 @@ def false_start_notes(fit: CurveFit) -> list[Note]:
     ]
 
 
-def _standardised(fit: State, sensor: int) -> np.ndarray:
-    """A sensor's residuals over its noise, but for those that are known to be off."""
-    times, rows = fit.forward.bins.times, fit.noise.kept[:, sensor].copy()
-    decays = np.empty(0)
+def _standardised(fit: State, index: int) -> np.ndarray:
+    """A series' residuals over their noise, but for those that are known to be off."""
+    noise, own = fit.noise, fit.observations.series[index].rows
+    times, rows, decays = fit.observations.coordinates[own], noise.kept[own].copy(), np.empty(0)
     if isinstance(fit, CurveFit):
-        for jump in jump_times(fit) / fit.data.end:
+        for jump in jump_times(fit) / fit.observations.end:
             rows &= abs(times - jump) > _BLURRED
         decays = fit.prior.decays if fit.initial_misfit else decays
-    residual = fit.residual[rows, sensor]
+    residual = fit.residual[own][rows]
     discounted = np.exp(-times[rows, None] / decays)
     residual -= discounted @ np.linalg.lstsq(discounted, residual)[0]
-    if not residual.size or residual.std() + abs(residual.mean()) < 10 * fit.noise.floor[sensor]:
+    if not residual.size or residual.std() + abs(residual.mean()) < 10 * noise.floor[index]:
         return np.empty(0)
-    return residual / np.hypot(fit.noise.deviations, fit.noise.grid_error)[rows, sensor]
+    return residual / np.hypot(noise.deviations[own], noise.grid_error[own])[rows]
 
 
 def _drift_notes(fit: State) -> list[Note]:
@@ -129,9 +129,9 @@ def _drift_notes(fit: State) -> list[Note]:
         Note(
             "pattern",
             f"The residuals are structured: they drift over times of about "
-            f"{correlation.length * fit.data.end:.2g}. The errors allow for that as noise, but the "
-            "model may be wrong. Check its constants and boundaries, and the sensors' gains and "
-            "offsets.",
+            f"{correlation.length * fit.observations.end:.2g}. The errors allow for that as noise, "
+            "but the model may be wrong. Check its constants and boundaries, and the sensors' "
+            "gains and offsets.",
         )
     ]
 
@@ -145,7 +145,7 @@ def _structure_notes(fit: State, residuals: list[np.ndarray]) -> list[Note]:
     limit = np.sqrt((_SIGNIFICANT**2 + 2 * np.log(len(residuals))) / counts.clip(1))
     if not (structured := memory > np.maximum(limit, _MATERIAL)).any():
         return []
-    whose = f" of {sensors(fit.data, structured[:-1])}" if structured[:-1].any() else ""
+    whose = f" of {sensors(fit.observations, structured[:-1])}" if structured[:-1].any() else ""
     remedy = "" if fit.robust else ' noise_model = "auto" allows for correlation.'
     return [
         Note(
@@ -166,15 +166,18 @@ def _level_notes(fit: State, residuals: list[np.ndarray]) -> list[Note]:
     return [
         Note(
             "understated-noise",
-            f"The residuals of {sensors(fit.data, large)} are up to {sizes[large].max():.1f} times "
-            "the given noise: that is understated, or the model is wrong. The errors and the band "
-            "are too narrow.",
+            f"The residuals of {sensors(fit.observations, large)} are up to "
+            f"{sizes[large].max():.1f} times the given noise: that is understated, or the model is "
+            "wrong. The errors and the band are too narrow.",
         )
     ]
 
 
 def _busy_notes(fit: State, dof: float) -> list[Note]:
-    if not isinstance(fit, CurveFit) or (fit.data.noise < _EXACT * fit.data.scales).all():
+    if (
+        not isinstance(fit, CurveFit)
+        or (fit.observations.roughness < _EXACT * fit.observations.scales).all()
+    ):
         return []
     rough = fit.choice.family.order == 1 and dof > _BUSY_FREEDOM
     if not (rough or dof > _BUSY_SHARE * fit.noise.kept.sum()):
@@ -191,7 +194,7 @@ def _busy_notes(fit: State, dof: float) -> list[Note]:
 
 def residual_notes(fit: State, dof: float) -> list[Note]:
     """The first of the faults that the residuals show. Each of them would cause the later ones."""
-    residuals = [_standardised(fit, sensor) for sensor in range(fit.data.values.shape[1])]
+    residuals = [_standardised(fit, sensor) for sensor in range(len(fit.observations.series))]
     if sum(r.size for r in residuals) < _FEWEST_RESIDUALS:
         return _busy_notes(fit, dof)
     pattern = _drift_notes(fit) if fit.noise.correlation else _structure_notes(fit, residuals)
@@ -199,8 +202,8 @@ def residual_notes(fit: State, dof: float) -> list[Note]:
 
 
 def outlier_notes(fit: State) -> list[Note]:
-    data, noise = fit.data, fit.noise
-    far, fate = data.present & ~noise.kept, "set aside"
+    observations, noise = fit.observations, fit.noise
+    far, fate = ~noise.kept, "set aside"
     if not fit.robust:
         far = outliers.confirmed(noise, fit.residual, fit.alpha, np.zeros(noise.bins.size))
         fate = 'kept, and may pull the fit. noise_model = "auto" sets outliers aside'
@@ -209,15 +212,16 @@ def outlier_notes(fit: State) -> list[Note]:
             Note(
                 "outliers",
                 f"{count} {'reading is an outlier' if count == 1 else 'readings are outliers'}, of "
-                f"{sensors(data, far.any(axis=0))} at t = {_times(data.times[far.any(axis=1)])}. "
+                f"{sensors(observations, observations.totals(far) > 0)} at "
+                f"t = {_times(np.unique(observations.times[far]))}. "
                 f"{'It was' if count == 1 else 'They were'} {fate}.",
             )
         ]
-    if not isinstance(fit, CurveFit) or (noise.deviations < 10 * noise.floor).all():
+    if not isinstance(fit, CurveFit) or (noise.deviations < 10 * noise.floors).all():
         return []
     # The fit can also pass through a bad reading, by two jumps back to back.
     jumps = jump_times(fit)
-    between = np.diff(np.searchsorted(data.times, jumps + _BLURRED * data.end))
+    between = np.diff(np.searchsorted(observations.samples, jumps / observations.end + _BLURRED))
     if not (spikes := np.unique(jumps[:-1][between <= _SPIKE])).size:
         return []
     return [
@@ -233,10 +237,10 @@ def signal_notes(fit: CurveFit) -> list[Note]:
     """Where would the data hardly notice if the potential changed by its own size?"""
     edges, nodes = np.linspace(0, 1, _WINDOWS + 1), fit.prior.nodes
     windows = (edges[:-1] <= nodes[:, None]) & (nodes[:, None] <= edges[1:])
-    effects = fit.tangent.design[:, : nodes.size] @ windows / fit.noise.row_deviations[:, None]
+    effects = fit.tangent.columns("curve") @ windows / fit.noise.row_deviations[:, None]
     weak = np.linalg.norm(effects, axis=0) * (1 + np.median(abs(fit.rho))) < _WEAK
-    tenth = fit.data.end / _WINDOWS
-    ends = edges[np.flatnonzero(np.diff(np.r_[False, weak, False]))] * fit.data.end
+    tenth = fit.observations.end / _WINDOWS
+    ends = edges[np.flatnonzero(np.diff(np.r_[False, weak, False]))] * fit.observations.end
     segments = [f"{a:.4g} to {b:.4g}" for a, b in ends.reshape(-1, 2) if b - a > 1.5 * tenth]
     if not segments:  # its neighbours do tell about a single tenth
         return []
@@ -251,7 +255,7 @@ def signal_notes(fit: CurveFit) -> list[Note]:
 
 
 def order_notes(fit: CurveFit) -> list[Note]:
-    if "alpha" not in fit.unknowns.names or fit.data.values.shape[1] > 1:
+    if "alpha" not in fit.unknowns.names or len(fit.observations.series) > 1:
         return []
     return [
         Note(

@@ -6,12 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...errors import InputError, NumericalError
-from ...expressions.formula import Values
 from ..noise.covariance import Noise
 from .unknowns import LONGEST_STEP, Unknowns
 
-# The readings, of shape (samples, sensors), at these values.
-type Predictor = Callable[[Values], np.ndarray]
+# The readings, for these numbers of some unknowns.
+type Predictor = Callable[[np.ndarray], np.ndarray]
 
 # A central difference over this share of an unknown's size has a relative error of 1e-8, and stays
 # well above the rounding in a model that is diagonalised anew.
@@ -29,42 +28,43 @@ _DEPENDENT = 1e-6
 WIDTH = 10.0
 
 
-def try_predict(predict: Predictor, values: Values) -> np.ndarray | None:
-    """The readings, or None if these values make the problem invalid: a step too far."""
+def try_predict[T](predict: Callable[[T], np.ndarray], at: T) -> np.ndarray | None:
+    """The readings, or None if the problem is invalid there: a step too far."""
     try:
-        return predict(values)
+        return predict(at)
     except (InputError, NumericalError):
         return None
 
 
 def difference(
-    predict: Predictor, unknowns: Unknowns, values: Values, index: int, step: float
+    predict: Predictor, unknowns: Unknowns, numbers: np.ndarray, index: int, step: float
 ) -> np.ndarray:
     """The derivative by one coordinate: central, or one-sided at the edge of what is allowed."""
-    theta = unknowns.theta(values)
+    theta = unknowns.theta(numbers)
     found = []
     for sign in (1, -1, 0):
-        moved = theta.copy()
-        moved[index] = np.clip(
-            theta[index] + sign * step, unknowns.low[index], unknowns.high[index]
+        moved, trial = theta.copy(), numbers.copy()
+        moved[index] = min(
+            max(theta[index] + sign * step, unknowns.low[index]), unknowns.high[index]
         )
-        if (result := try_predict(predict, unknowns.moved(values, moved))) is not None:
+        trial[index] = unknowns.numbers(moved)[index]
+        if (result := try_predict(predict, trial)) is not None:
             found.append((moved[index], result))
         if len(found) > 1 and found[0][0] != found[-1][0]:
             return (found[0][1] - found[-1][1]) / (found[0][0] - found[-1][0])
     name = unknowns.names[index]
-    raise InputError(f"The problem is invalid on both sides of {name} = {values[name]:.6g}.")
+    raise InputError(f"The problem is invalid on both sides of {name} = {numbers[index]:.6g}.")
 
 
-def steps_of(unknowns: Unknowns, values: Values) -> np.ndarray:
+def steps_of(unknowns: Unknowns, numbers: np.ndarray) -> np.ndarray:
     """The length of each unknown's difference, as far as its size is known."""
-    sizes = unknowns.sizes(unknowns.theta(values))
+    sizes = unknowns.sizes(unknowns.theta(numbers))
     return _DIFFERENCE * np.where(sizes > 0, sizes, 1)
 
 
 @dataclass(frozen=True, eq=False)
 class Derivatives:
-    """`columns` has a row for each bin and a column for each coordinate.
+    """The bins' derivatives by some unknowns, as `columns` of shape (bins, unknowns).
 
     `reach` is the step in each that would alone change the readings by their own size, in the norm
     of the noise. It is infinite for an unknown with no effect. The prior is `theta = centre +
@@ -77,17 +77,17 @@ class Derivatives:
 
     @classmethod
     def of(
-        cls, predict: Predictor, unknowns: Unknowns, values: Values, data: np.ndarray, noise: Noise
+        cls, predict: Predictor, unknowns: Unknowns, numbers: np.ndarray, noise: Noise
     ) -> "Derivatives":
         bins = noise.bins
-        weights = np.sqrt(bins.sums(noise.deviations**-2.0, bins.present))
-        signal = np.linalg.norm(weights * bins.means(data, noise.kept))
-        sizes = unknowns.sizes(unknowns.theta(values))
+        weights = np.sqrt(bins.sums(noise.deviations**-2.0))
+        signal = np.linalg.norm(weights * bins.means(noise.observations.values, noise.kept))
+        sizes = unknowns.sizes(unknowns.theta(numbers))
         columns = np.zeros((bins.size, len(unknowns)))
-        for index, step in enumerate(steps_of(unknowns, values)):
+        for index, step in enumerate(steps_of(unknowns, numbers)):
             shortest, longest = (step, _WIDEST * sizes[index]) if sizes[index] else (0, np.inf)
             for _ in range(_RESCALINGS):
-                column = bins.means(difference(predict, unknowns, values, index, step))
+                column = bins.means(difference(predict, unknowns, numbers, index, step))
                 change = step * np.linalg.norm(weights * column) / signal
                 better = np.clip(
                     step * _DIFFERENCE / max(change, _DIFFERENCE**2), shortest, longest
@@ -110,7 +110,7 @@ class Derivatives:
         return np.where(self.unknowns.measured, self.unknowns.errors, guessed)
 
     def standardised(self, theta: np.ndarray) -> np.ndarray:
-        """z at the iterate `theta`."""
+        """The standard normal z of the prior, at the iterate `theta`."""
         return self.unknowns.measured * (theta - self.unknowns.start) / self.widths
 
     def room(

@@ -1,18 +1,16 @@
-"""What both fits share: the iterate, the treatment of its noise, and the form of the answer."""
+"""The state of a fit: its iterate, its readings and its noise."""
 
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from ...errors import InputError
-from ...expressions.formula import Values
-from ..forward.forward_map import ROUGH, Forward
+from ..forward.forward_map import ForwardMap, Iterate
 from ..noise import outliers
 from ..noise.covariance import Noise
 from ..priors.marginal_likelihood import Misfit
-from .gauss_newton import LeastSquares
+from .finite_differences import Predictor
 from .unknowns import Unknowns
 
 _MOST_REFINEMENT = 8
@@ -30,61 +28,55 @@ _LEAST_FREEDOM = 8
 _CONFIDENCE = 0.975  # one side of a 95% interval
 
 
-@dataclass(frozen=True, eq=False)
-class Uncertainty:
-    """The uncertainty of a finished fit, as standard deviations.
-
-    Attributes:
-        potential: of rho at the samples.
-        root: a square root of the covariance of the unknowns' coordinates.
-        reach: as in `Derivatives`.
-        dof: the effective number of fitted coefficients.
-    """
-
-    potential: np.ndarray
-    root: np.ndarray
-    reach: np.ndarray
-    dof: float
-
-
-class State:
-    """The iterate: `values`, a free curve's `rho` if there is one, their `readings` and `noise`.
+class State[F: ForwardMap]:
+    """The iterate of a fit, with its `readings` and their `noise`.
 
     It is whole at every moment, so that Ctrl-C leaves a result.
     """
 
-    def __init__(
-        self, forward: Forward, unknowns: Unknowns, values: Values, rho: np.ndarray | None
-    ) -> None:
-        self.forward, self.data, self.unknowns = forward, forward.data, unknowns
-        self.values, self.rho = values, rho
-        self.noise = Noise.of(self.data, forward.bins, forward.settings.noise)
-        self.robust = forward.settings.noise_model == "auto"
+    def __init__(self, forward: F, unknowns: Unknowns, iterate: Iterate) -> None:
+        self.forward, self.observations = forward, forward.observations
+        self.unknowns, self.iterate = unknowns, iterate
+        self.noise = Noise.of(forward.bins, forward.settings.noise)
+        self.robust = forward.settings.noise_model != "independent"
         self.refinement: float = 1
         self.iterations, self.converged = 0, False
-        self.readings = np.full(self.data.values.shape, np.nan)
-        self.set_suspects_aside(self.data.values)  # a wild reading would spoil even the start
+        self.readings = np.full(len(self.observations), np.nan)
+        self.set_candidates_aside(self.observations.values)  # a gross error would spoil the start
 
     @property
     def alpha(self) -> float:
-        return self.values["alpha"]
+        return self.iterate.alpha
+
+    @property
+    def numbers(self) -> np.ndarray:
+        return self.unknowns.of(self.iterate.values)
 
     @property
     def theta(self) -> np.ndarray:
-        return self.unknowns.theta(self.values)
+        return self.unknowns.theta(self.numbers)
 
     @property
     def residual(self) -> np.ndarray:
-        return self.data.values - self.readings
+        return self.observations.values - self.readings
+
+    def at(self, numbers: np.ndarray) -> Iterate:
+        """The iterate, with these numbers for the scalar unknowns."""
+        return self.iterate.moved(self.unknowns.named(numbers))
+
+    def predictor(self, refinement: float) -> Predictor:
+        """The readings as a function of the scalar unknowns alone."""
+        iterate, named = self.iterate, self.unknowns.named
+        return lambda numbers: self.forward.predict(iterate.moved(named(numbers)), refinement)
 
     def evaluate(self) -> None:
-        self.readings = self.forward.readings(self.values, self.rho, self.refinement)
+        self.readings = self.forward.predict(self.iterate, self.refinement)
 
     def refine(self) -> bool:
         """Halve the steps until their error, over the whole record, is that of one reading."""
         first = self.refinement
-        refinement = self.forward.steering(self.rho, self.alpha, first / 2)
-        other = self.forward.readings(self.values, self.rho, refinement + (refinement == first))
+        refinement = self.forward.coarsened(self.iterate, first / 2)
+        other = self.forward.predict(self.iterate, refinement + (refinement == first))
         while True:
             error = (self.readings - other) / 2  # a third, were the order exactly 2
             self.noise = noise = replace(self.noise, grid_error=error)
@@ -94,44 +86,43 @@ class State:
             self.refinement, other = 2 * self.refinement, self.readings
             self.evaluate()
 
-    def misfit(self, noise: Noise, residual: np.ndarray | None = None) -> Misfit:
+    def misfit(self, noise: Noise) -> Misfit:
         count = int(noise.kept.sum() - (~self.unknowns.measured).sum())
-        scatter = noise.scatter(self.residual if residual is None else residual).sum()
-        return Misfit(float(scatter), max(count, 1), noise.known)
+        return Misfit(float(noise.scatter(self.residual).sum()), max(count, 1), noise.known)
 
-    def set_suspects_aside(self, residual: np.ndarray) -> None:
+    def set_candidates_aside(self, residual: np.ndarray) -> None:
+        """Leave out the abrupt readings, until a fit without them can confirm or clear them."""
         if self.robust:
             self._set_aside(outliers.candidates(self.noise, residual, self.alpha), residual)
 
-    def review_outliers(self, doubt: np.ndarray) -> bool:
-        """Whether the readings set aside have changed. `doubt` is as for `confirmed`."""
-        if not self.robust:
-            return False
+    def review_outliers(self, variances: np.ndarray) -> bool:
+        """Whether the readings set aside have changed. `variances` are as for `confirmed`."""
         before, residual = self.noise.kept, self.residual
-        self._set_aside(outliers.confirmed(self.noise, residual, self.alpha, doubt), residual)
+        self._set_aside(outliers.confirmed(self.noise, residual, self.alpha, variances), residual)
         return not np.array_equal(self.noise.kept, before)
 
     def _set_aside(self, bad: np.ndarray, residual: np.ndarray) -> None:
-        if self.rho is not None:
-            bad = bad & ~outliers.in_gaps(self.noise, self.data.values, residual, bad)
-        self.noise = replace(self.noise, kept=self.data.present & ~bad)
-
-    def rough_problem(self, unknowns: Unknowns) -> LeastSquares:
-        """The formula's fit on long steps, to start from."""
-        predict = partial(self.forward.readings, rho=None, refinement=ROUGH)
-        return LeastSquares(predict, predict, unknowns, self.data.values, self.noise)
+        if self.iterate.rho is not None:
+            bad = bad & ~outliers.in_gaps(self.observations, residual, bad)
+        self.noise = replace(self.noise, kept=~bad)
 
     def good_start(self, readings: np.ndarray) -> bool:
-        values = np.where(self.noise.kept, self.data.values, np.nan)
-        variation = np.nanstd(values, axis=0)
-        allowed = np.maximum(_GOOD_LEVELS * self.noise.deviations, _GOOD_SHARE * variation)
-        return bool(np.nanmedian(abs(values - readings) / allowed) < 1)
+        observations, kept = self.observations, self.noise.kept
+        variation = np.array(
+            [observations.values[s.rows][kept[s.rows]].std() for s in observations.series]
+        )
+        allowed = np.maximum(
+            _GOOD_LEVELS * self.noise.deviations, _GOOD_SHARE * variation[observations.owner]
+        )
+        return bool(np.median((abs(observations.values - readings) / allowed)[kept]) < 1)
 
     def unexplained(self) -> tuple[np.ndarray, np.ndarray]:
-        """Which sensors have a signal, and of which of those the model explains next to nothing."""
-        data, kept = self.data, self.noise.kept
-        signal, left = (np.where(kept, v**2, 0).sum(axis=0) for v in (data.values, self.residual))
-        floor = np.fmax(data.noise, self.noise.floor) ** 2 * kept.sum(axis=0)
+        """Which series have a signal, and of which of those the model explains next to nothing."""
+        observations, kept = self.observations, self.noise.kept
+        signal, left = (
+            observations.totals(kept * v**2) for v in (observations.values, self.residual)
+        )
+        floor = np.fmax(observations.roughness, self.noise.floor) ** 2 * observations.totals(kept)
         heard = signal > _SIGNAL**2 * floor
         return heard, heard & (left > _UNEXPLAINED * signal)
 
@@ -140,13 +131,12 @@ class State:
         heard, unexplained = self.unexplained()
         if not (heard.any() and unexplained[heard].all()):
             return
-        data = self.data
-        worst = np.nanmedian(abs(self.residual), axis=0) / data.scales
-        sensor = int(np.argmax(worst * heard))
-        _, measured = data.series(sensor)
-        model = self.readings[data.present[:, sensor], sensor]
+        observations, sizes = self.observations, abs(self.residual)
+        worst = np.array([np.median(sizes[one.rows]) for one in observations.series])
+        series = observations.series[int(np.argmax(worst / observations.scales * heard))]
+        measured, model = observations.values[series.rows], self.readings[series.rows]
         raise InputError(
-            f"The fit explains none of the data: {data.labels[sensor]} reads from "
+            f"The fit explains none of the data: {series.label} reads from "
             f"{measured.min():.3g} to {measured.max():.3g}, and the best model from "
             f"{model.min():.3g} to {model.max():.3g}. Check the sign and the units of the readings "
             "(a sensor's gain and offset correct them), the signs of sources and fluxes, the "

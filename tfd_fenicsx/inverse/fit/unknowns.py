@@ -38,7 +38,7 @@ class Unknown:
 
     @classmethod
     def of(cls, parameter: Parameter, positive: Collection[str]) -> "Unknown":
-        """A measured value's prior is normal in the value itself, so it gets no logarithm."""
+        """A parameter's unknown. A measured value's prior is normal, so it gets no logarithm."""
         name, value, (low, high) = parameter.name, parameter.value, parameter.bounds
         scales = value > 0 and (name in positive or low >= 0)
         if scales and parameter.unknown:
@@ -66,13 +66,16 @@ class Unknown:
 
 
 class Unknowns:
-    """Their order in every vector of coordinates, theta. `low` and `high` bound theta."""
+    """A block of scalar unknowns. `low` and `high` bound the vector of their coordinates, theta."""
 
     def __init__(self, items: Iterable[Unknown]) -> None:
         self._items = tuple(items)
         self.names = [item.name for item in self]
         self.measured = np.array([item.measured for item in self], dtype=bool)
         self.logarithmic = np.array([item.logarithmic for item in self], dtype=bool)
+        self.guesses = np.array([item.start for item in self], dtype=float)
+        self._bounds = np.reshape([item.bounds for item in self], (-1, 2)).T
+        self._sizes = np.array([item.size for item in self])
         self.errors = np.array([item.error for item in self])
         self.start = np.array([item.coordinate(item.start) for item in self])
         self.low = np.array([item.coordinate(item.bounds[0]) for item in self])
@@ -84,19 +87,28 @@ class Unknowns:
     def __len__(self) -> int:
         return len(self._items)
 
-    def theta(self, values: Values) -> np.ndarray:
-        return np.array([item.coordinate(values.get(item.name, item.start)) for item in self])
+    def of(self, values: Values) -> np.ndarray:
+        """The unknowns' numbers, from values by name."""
+        return np.array([values[name] for name in self.names], dtype=float)
 
-    def moved(self, values: Values, theta: np.ndarray) -> dict[str, float]:
-        """`values`, with these unknowns at `theta`."""
-        return {**values, **{x.name: x.value(at) for x, at in zip(self, theta, strict=True)}}
+    def named(self, numbers: np.ndarray) -> dict[str, float]:
+        return dict(zip(self.names, numbers.tolist(), strict=True))
+
+    def theta(self, numbers: np.ndarray) -> np.ndarray:
+        """The coordinates of these numbers."""
+        logarithms = np.log(np.where(self.logarithmic, numbers, 1).clip(np.finfo(float).tiny))
+        return np.where(self.logarithmic, logarithms, numbers).clip(self.low, self.high)
+
+    def numbers(self, theta: np.ndarray) -> np.ndarray:
+        """The numbers at these coordinates."""
+        return np.where(self.logarithmic, self.slopes(theta), theta).clip(*self._bounds)
 
     def slopes(self, theta: np.ndarray) -> np.ndarray:
         """Each value's derivative by its coordinate."""
         return np.exp(np.where(self.logarithmic, theta, 0))
 
     def sizes(self, theta: np.ndarray) -> np.ndarray:
-        """Zero where nothing tells the size, as for an offset with a guess of zero."""
+        """The size of each coordinate; zero where nothing tells it, as for a guess of zero."""
         own = np.where(self.start == 0, 0, np.maximum(abs(theta), abs(self.start) / 10))
         own = np.maximum(own, np.where(self.measured, self.errors, 0))
-        return np.array([item.size or size for item, size in zip(self, own, strict=True)])
+        return np.where(self._sizes > 0, self._sizes, own)

@@ -121,7 +121,7 @@ class NonlinearResponse(Response):
                     bins, read = pairs[start : start + _COLUMNS].T
                     steps = seeds[:, bins] * local[:, read]
                     steps += _by_step(model, grid, path.potential, tangent, seeds[:, bins], read)
-                    rows = bins + [self.bins.tracks[sensor].rows.start for sensor in read]
+                    rows = bins + [self.bins.rows[sensor].start for sensor in read]
                     jacobian[rows] += (level.to_steps.T @ steps).T
         return jacobian / self.end**alpha
 

@@ -51,9 +51,10 @@ class Response:
     between `nodes` in `s = t / T`.
     """
 
-    def __init__(self, bins: Bins, end: float) -> None:
-        self.bins, self.end = bins, end
-        first = bins.times[bins.present.any(axis=1)][0]
+    def __init__(self, bins: Bins) -> None:
+        observations = bins.observations
+        self.bins, self.end = bins, observations.end
+        self._times, first = observations.scaled(observations.table.times), observations.samples[0]
         count = min(int(np.log(first) / -np.log(_RATIO)) + 1, _MOST_LEVELS)
         self._ends = float(_RATIO) ** -np.arange(count)
         early = [np.linspace(0, stop, _INNER_CELLS + 1) for stop in self._ends[2:]]
@@ -61,7 +62,7 @@ class Response:
         self._levels: dict[float, list[_Level]] = {}
 
     def _make_levels(self, refinement: float) -> Iterator[_Level]:
-        times = self.bins.times
+        times = self._times
         depths = np.maximum((times[:, None] <= self._ends).sum(axis=1) - 1, 0)
         for depth, end in enumerate(self._ends):
             if (samples := np.flatnonzero(depths == depth)).size:
@@ -103,7 +104,7 @@ class Response:
         self, model: ReducedModel, potential: Potential, alpha: float, refinement: float = 1
     ) -> np.ndarray:
         """Of shape (samples, sensors), from grids with `refinement` times the steps."""
-        model, values = self._averaged(model), np.empty(self.bins.present.shape)
+        model, values = self._averaged(model), np.empty(self.bins.observations.table.values.shape)
         for level, grid in self._grids(alpha, refinement):
             path = self._march(model, grid, self._at_steps(potential, grid))
             values[level.samples] = level.to_samples @ path.readings
@@ -133,6 +134,6 @@ class Response:
                 if model.needs_time_derivative:
                     steps += seeds[:, :, None] * local[:, None, sensors]
                 by_node = level.to_steps.T @ steps.reshape(grid.steps, -1)
-                rows = bins[:, None] + [self.bins.tracks[sensor].rows.start for sensor in sensors]
+                rows = bins[:, None] + [self.bins.rows[sensor].start for sensor in sensors]
                 jacobian[rows.ravel()] += by_node.T
         return jacobian / self.end**alpha

@@ -1,74 +1,67 @@
 """The rows of the fit: each sensor's readings, averaged in bins if they are many."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import sparse
 
-from ..observations import Data
+from ..observations import Observations
 
 # The cost of a search grows with the square of the rows. So a lone sensor gets the most bins, and
 # several share a budget, down to a number that still resolves a potential's shape.
 _BINS_ALONE, _ROWS, _FEWEST_BINS, _MOST_BINS = 400, 1536, 48, 256
 # Bins are equally long in a blend of rank, time and log time, however uneven the samples are.
 _BLEND = np.array([0.45, 0.45, 0.1])
-# Times are rounded, so that a sample on a node stays on it in any units.
-_DIGITS = 13
-
-
-@dataclass(frozen=True, eq=False)
-class BinnedSeries:
-    """One sensor: its `samples`, the bin of each, and the `rows` that its bins have in the fit."""
-
-    samples: np.ndarray
-    bins: np.ndarray
-    rows: slice
 
 
 class Bins:
-    """`times` are the samples' `s = t / T`, and `sensor` is that of each row.
+    """The rows of the fit. The model is averaged just as the data is, so bins add no bias.
 
-    The model is averaged just as the data is, so bins lose a little precision but add no bias.
+    Attributes:
+        row: the bin of each reading.
+        rows: the bins of each series.
+        owner: the series of each bin.
     """
 
-    def __init__(self, data: Data, averaged: bool = True) -> None:
-        self.present = data.present
-        self.times = (data.times / data.end).round(_DIGITS).clip(10.0**-_DIGITS * (data.times > 0))
-        count = self.present.shape[1]
+    def __init__(self, observations: Observations, averaged: bool = True) -> None:
+        self.observations, count = observations, len(observations.series)
         most = _BINS_ALONE if count == 1 else int(np.clip(_ROWS // count, _FEWEST_BINS, _MOST_BINS))
-        self.tracks: list[BinnedSeries] = []
-        self.row = np.zeros(self.present.shape, dtype=int)
-        self.size = 0
-        for sensor in range(count):
-            samples = np.flatnonzero(self.present[:, sensor])
-            bins = _divide(self.times[samples], most if averaged else samples.size)
-            self.row[samples, sensor] = self.size + bins
-            self.tracks.append(
-                BinnedSeries(samples, bins, slice(self.size, self.size + bins[-1] + 1))
+        self.row, self.size = np.empty(len(observations), dtype=int), 0
+        self.rows: list[slice] = []
+        for series in observations.series:
+            bins = _divide(
+                observations.coordinates[series.rows], most if averaged else self.row.size
             )
-            self.size += int(bins[-1]) + 1
-        self.sensor = np.repeat(np.arange(count), [track.bins[-1] + 1 for track in self.tracks])
+            self.row[series.rows] = self.size + bins
+            self.rows.append(slice(self.size, self.size + int(bins[-1]) + 1))
+            self.size = self.rows[-1].stop
+        self._firsts = np.flatnonzero(np.diff(self.row, prepend=-1))
+        self._counts = np.diff(self._firsts, append=self.row.size)
+        self.owner = observations.owner[self._firsts]
 
-    def sums(self, values: np.ndarray, kept: np.ndarray) -> np.ndarray:
-        """Each bin's sum of the `kept` entries of an array of shape (samples, sensors)."""
-        return np.bincount(self.row[kept], values[kept], self.size)
+    def sums(self, values: np.ndarray, kept: np.ndarray | None = None) -> np.ndarray:
+        """Each bin's sum of the `kept` readings' values."""
+        values = values if kept is None or kept.all() else np.where(kept, values, 0)
+        return np.add.reduceat(values, self._firsts, dtype=float)
 
     def means(self, values: np.ndarray, kept: np.ndarray | None = None) -> np.ndarray:
         """Each bin's mean, or zero if none of its readings is kept."""
-        kept = self.present if kept is None else kept
-        return self.sums(values, kept) / np.bincount(self.row[kept], minlength=self.size).clip(1)
+        if kept is None or kept.all():
+            return self.sums(values) / self._counts
+        return self.sums(values, kept) / self.sums(kept).clip(1)
 
     def groups(self) -> list[tuple[list[int], sparse.csr_array]]:
-        """The sensors that share their samples, with the matrix that takes samples to means."""
+        """The series that share their times, with the matrix from all the times to their means."""
+        present = self.observations.table.present
         alike: dict[bytes, list[int]] = {}
-        for sensor, track in enumerate(self.tracks):
-            alike.setdefault(track.samples.tobytes(), []).append(sensor)
-        return [(sensors, self._average(self.tracks[sensors[0]])) for sensors in alike.values()]
+        for index, column in enumerate(present.T):
+            alike.setdefault(column.tobytes(), []).append(index)
+        return [(indices, self._average(indices[0])) for indices in alike.values()]
 
-    def _average(self, track: BinnedSeries) -> sparse.csr_array:
-        counts = np.bincount(track.bins)
-        entries = 1 / counts[track.bins], (track.bins, track.samples)
-        return sparse.csr_array(entries, (counts.size, self.times.size))
+    def _average(self, index: int) -> sparse.csr_array:
+        present = self.observations.table.present[:, index]
+        bins = self.row[self.observations.series[index].rows] - self.rows[index].start
+        counts = np.bincount(bins)
+        entries = 1 / counts[bins], (bins, np.flatnonzero(present))
+        return sparse.csr_array(entries, (counts.size, present.size))
 
 
 def _divide(times: np.ndarray, most: int) -> np.ndarray:

@@ -10,7 +10,7 @@ from functools import cache
 
 import numpy as np
 
-from ..fit.interruption import checkpoint
+from ..interruption import stop_if_asked
 from .covariance import Correlation, Noise
 
 # Minus the log of the prior odds: of any correlation, and of a white part beside it. They stand for
@@ -55,14 +55,15 @@ def cost(noise: Noise, curve: bool) -> float:
     """Minus the log of the prior odds of its correlation, beside a free `curve` or a formula."""
     if (correlation := noise.correlation) is None:
         return 0.0
-    lone = curve and len(noise.bins.tracks) == 1
+    lone = curve and len(noise.bins.rows) == 1
     doublings = np.log2(max(correlation.length / _brief(noise), 1)) if lone else 0
     return _COST + _WHITE_COST * (correlation.share < 1) + _DOUBLING_COST * doublings
 
 
 def spacing(noise: Noise) -> float:
     """The median time between a sensor's readings, as a share of the record."""
-    gaps = [np.diff(noise.bins.times[track.samples], prepend=0) for track in noise.bins.tracks]
+    observations = noise.observations
+    gaps = [np.diff(observations.coordinates[one.rows], prepend=0) for one in observations.series]
     return float(np.median(np.concatenate(gaps)))
 
 
@@ -88,7 +89,7 @@ def most_likely(
     shortest, longest = _SHORTEST * spacing(noise), _brief(noise) if brief else _LONGEST
 
     def total(correlation: Correlation | None) -> float:
-        checkpoint()
+        stop_if_asked()
         trial = replace(noise, correlation=correlation)
         return evidence(trial) - trial.log_volume - cost(trial, curve)
 

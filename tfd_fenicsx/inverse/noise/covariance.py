@@ -16,7 +16,8 @@ import numpy as np
 from scipy.linalg import lapack, solve_banded
 from scipy.special import chdtri
 
-from ..observations import Data, trimmed_size
+from ..data import trimmed_size
+from ..observations import Observations
 from .bins import Bins
 
 # Relative to a sensor's largest reading. Exact data counts as having this much noise: below it the
@@ -49,11 +50,11 @@ def pooled(levels: np.ndarray, dof: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """Arrays have the shape of the readings, but for `levels` and `floor`, which are by sensor.
+    """A model of the noise. `levels` and `floor` have an entry for each series.
 
     Attributes:
-        stated: the standard deviations that the user gave, and NaN where `levels` apply.
-        kept: the readings that count: those present, less the outliers.
+        stated: each reading's standard deviation as the user gave it, and NaN where `levels` apply.
+        kept: the readings that count: all but the outliers.
         grid_error: the error of the model's time steps, which counts as independent noise.
     """
 
@@ -66,59 +67,73 @@ class Noise:
     correlation: Correlation | None = None
 
     @classmethod
-    def of(cls, data: Data, bins: Bins, given: float | None) -> "Noise":
-        """Independent, and where it is not stated as large as the data's roughness suggests."""
-        stated = data.stated_noise
+    def of(cls, bins: Bins, given: float | None) -> "Noise":
+        """Independent noise, as stated or else as large as the data's roughness suggests."""
+        observations = bins.observations
+        stated, rough = observations.stated_noise, observations.roughness
         if given is not None:
             stated = np.where(np.isnan(stated), given, stated)
-        floor = PRECISION * data.scales
-        levels, told = np.maximum(data.noise, floor), ~np.isnan(data.noise)
+        floor, everything = PRECISION * observations.scales, np.ones(len(observations), dtype=bool)
+        levels, told = np.maximum(rough, floor), ~np.isnan(rough)
         if told.any():
-            dof = data.present.sum(axis=0)[told] / _READINGS_PER_FREEDOM
+            dof = observations.totals(everything)[told] / _READINGS_PER_FREEDOM
             levels[told] = pooled(levels[told], dof)
-        levels[~told] = np.median(levels[told]) if told.any() else _UNTOLD * data.scales.max()
-        return cls(bins, stated, levels, floor, data.present, np.zeros(data.values.shape))
+        levels[~told] = (
+            np.median(levels[told]) if told.any() else _UNTOLD * observations.scales.max()
+        )
+        return cls(bins, stated, levels, floor, everything, np.zeros(len(observations)))
+
+    @property
+    def observations(self) -> Observations:
+        return self.bins.observations
 
     @cached_property
     def estimated(self) -> np.ndarray:
-        """Which sensors have readings whose noise is not stated."""
-        return (np.isnan(self.stated) & self.bins.present).any(axis=0)
+        """Which series have readings whose noise is not stated."""
+        return self.observations.totals(np.isnan(self.stated)) > 0
 
     @cached_property
     def known(self) -> bool:
         """Whether anything is stated. If not, all variances share a factor that the data sets."""
-        return not np.isnan(self.stated[self.bins.present]).all()
+        return not np.isnan(self.stated).all()
+
+    @cached_property
+    def floors(self) -> np.ndarray:
+        """The `floor` of each reading."""
+        return self.floor[self.observations.owner]
 
     @cached_property
     def deviations(self) -> np.ndarray:
-        return np.maximum(np.where(np.isnan(self.stated), self.levels, self.stated), self.floor)
+        """The standard deviation of each reading."""
+        estimates = self.levels[self.observations.owner]
+        return np.maximum(np.where(np.isnan(self.stated), estimates, self.stated), self.floors)
 
     @cached_property
     def counts(self) -> np.ndarray:
         """The readings kept in each bin."""
-        return self.bins.sums(np.ones(self.kept.shape), self.kept)
+        return self.bins.sums(self.kept)
 
     @cached_property
     def row_deviations(self) -> np.ndarray:
-        """Of each bin's mean, were the noise independent. Infinite for an empty bin."""
+        """The standard deviation of each bin's mean, were the noise independent; or infinity."""
         variance = self.bins.means(self.deviations**2, self.kept) / self.counts.clip(1)
         variance += self.bins.means(self.grid_error, self.kept) ** 2
         return np.where(self.counts > 0, np.sqrt(variance), np.inf)
 
     @cached_property
     def _factors(self) -> tuple[list[np.ndarray], np.ndarray]:
-        """Each sensor's `L^-1`, and each bin's inner variance over that of independent noise."""
+        """Each series' `L^-1`, and each bin's inner variance over that of independent noise."""
         if self.correlation is None:
             return [], np.ones(self.bins.size)
         grid = self.bins.means(self.grid_error, self.kept) ** 2
         own = self.bins.means(self.deviations**2, self.kept)
+        weights = self.kept * self.deviations / self.counts.clip(1)[self.bins.row]
+        times = self.observations.coordinates / self.correlation.length
         inverses, inner = [], np.ones(self.bins.size)
-        for sensor, track in enumerate(self.bins.tracks):
-            rows, kept = track.rows, self.kept[track.samples, sensor]
-            counts = self.counts[rows].clip(1)
-            weights = kept * self.deviations[track.samples, sensor] / counts[track.bins]
-            times = self.bins.times[track.samples] / self.correlation.length
-            covariance = self.correlation.share * _bin_covariance(times, track.bins, weights)
+        for series, rows in zip(self.observations.series, self.bins.rows, strict=True):
+            counts, bins = self.counts[rows].clip(1), self.bins.row[series.rows] - rows.start
+            covariance = _bin_covariance(times[series.rows], bins, weights[series.rows])
+            covariance *= self.correlation.share
             diagonal = np.einsum("ii->i", covariance)
             diagonal += (1 - self.correlation.share) * own[rows] / counts
             several = np.flatnonzero(counts > 1)
@@ -131,25 +146,25 @@ class Noise:
         return inverses, inner.clip(PRECISION)
 
     def whiten(self, rows: np.ndarray) -> np.ndarray:
-        """Of a vector or a matrix with a row for each bin. An empty bin's row becomes zero."""
+        """The product of `L^-1` with an array that has a row for each bin. Empty bins give zero."""
         if self.correlation is None:
             return (rows.T / self.row_deviations).T
-        pairs = zip(self._factors[0], self.bins.tracks, strict=True)
-        white = np.concatenate([inverse @ rows[track.rows] for inverse, track in pairs])
+        pairs = zip(self._factors[0], self.bins.rows, strict=True)
+        white = np.concatenate([inverse @ rows[own] for inverse, own in pairs])
         white[self.counts == 0] = 0
         return white
 
     def white(self, residual: np.ndarray) -> np.ndarray:
-        """The whitened bins of an array of shape (samples, sensors)."""
+        """The whitened bins of a vector with an entry for each reading."""
         return self.whiten(self.bins.means(residual, self.kept))
 
     def scatter(self, residual: np.ndarray) -> np.ndarray:
-        """Each sensor's whitened sum of squares within its bins, with that of the floor."""
+        """Each series' whitened sum of squares within its bins, with that of the floor."""
         scaled = residual / self.deviations
         centred = scaled - self.bins.means(scaled, self.kept)[self.bins.row]
         squares = self.bins.sums(centred**2, self.kept) / self._factors[1]
-        squares += self.bins.sums((self.floor / self.deviations) ** 2, self.kept)
-        return np.bincount(self.bins.sensor, squares)
+        squares += self.bins.sums((self.floors / self.deviations) ** 2, self.kept)
+        return np.bincount(self.bins.owner, squares)
 
     @property
     def log_volume(self) -> float:
@@ -169,7 +184,7 @@ class Noise:
         """
         if not (free := self.estimated).any():
             return self
-        sensor = self.bins.sensor
+        sensor = self.bins.owner
         white = self.white(residual)
         squares = (np.bincount(sensor, white**2) + self.scatter(residual))[free]
         dof = np.bincount(sensor, self.counts - leverage)[free].clip(0.1)
@@ -183,13 +198,12 @@ class Noise:
 
     def white_part(self, residual: np.ndarray) -> "Noise":
         """Independent noise, as large as the steps from each residual to the next show it."""
-        sizes = np.ones(self.levels.size)
-        for sensor, (column, kept) in enumerate(
-            zip((residual / self.deviations).T, self.kept.T, strict=True)
-        ):
-            if kept.sum() > 1:
-                sizes[sensor] = trimmed_size(np.diff(column[kept])) / np.sqrt(2)
-        return replace(self, stated=sizes * self.deviations, correlation=None)
+        scaled, sizes = residual / self.deviations, np.ones(self.levels.size)
+        for index, series in enumerate(self.observations.series):
+            if (kept := scaled[series.rows][self.kept[series.rows]]).size > 1:
+                sizes[index] = trimmed_size(np.diff(kept)) / np.sqrt(2)
+        stated = sizes[self.observations.owner] * self.deviations
+        return replace(self, stated=stated, correlation=None)
 
     @property
     def independent_readings(self) -> float:

@@ -16,8 +16,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import stdtrit
 
-from ..fit.interruption import checkpoint
-from ..observations import DEVIATION_PER_MEDIAN, rough_level
+from ..data import DEVIATION_PER_MEDIAN, rough_level
+from ..interruption import stop_if_asked
+from ..observations import Observations
 from .covariance import PRECISION, Noise
 
 # The runs sought in turn: their length, and the readings on both flanks together. Since one outlier
@@ -116,16 +117,15 @@ def _abrupt(times: np.ndarray, values: np.ndarray, floor: float) -> np.ndarray:
 
 def candidates(noise: Noise, residual: np.ndarray, alpha: float) -> np.ndarray:
     """The abrupt readings. The parabolas are in t^alpha, in which a solution starts smoothly."""
-    found = np.zeros(residual.shape, dtype=bool)
-    scaled, floors = residual / noise.deviations, _NUMERICS * noise.floor / noise.deviations
-    for sensor, track in enumerate(noise.bins.tracks):
-        checkpoint()
-        if (rows := track.samples).size > _FLANKS:
-            times = noise.bins.times[rows]
-            abrupt = _abrupt(times**alpha, scaled[rows, sensor], floors[rows, sensor].max())
+    found = np.zeros(residual.size, dtype=bool)
+    scaled, floors = residual / noise.deviations, _NUMERICS * noise.floors / noise.deviations
+    for series in noise.observations.series:
+        stop_if_asked()
+        if (times := noise.observations.coordinates[rows := series.rows]).size > _FLANKS:
+            abrupt = _abrupt(times**alpha, scaled[rows], floors[rows].max())
             intervals = np.gradient(times)
             if np.mean(abrupt & (intervals <= _SPARSE * np.median(intervals))) <= _MOST:
-                found[rows, sensor] = abrupt
+                found[rows] = abrupt
     return found
 
 
@@ -136,54 +136,58 @@ def _beside_neighbours(
 
     In correlated noise that shows a bad reading which the noise's whole size would hide.
     """
-    scaled, times = residual / noise.deviations, noise.bins.times
-    off, variance = np.zeros(residual.shape), np.ones(residual.shape[1])
-    for sensor, (column, rows) in enumerate(zip(scaled.T, others.T, strict=True)):
-        if rows.sum() > _FLANKS:
-            off[:, sensor] = column - np.interp(times, times[rows], column[rows])
-            variance[sensor] = _STEPS * np.mean(np.diff(column[rows]) ** 2)
+    scaled, off, variance = (
+        residual / noise.deviations,
+        np.zeros(residual.size),
+        np.ones(residual.size),
+    )
+    for series in noise.observations.series:
+        times, column, good = (
+            a[series.rows] for a in (noise.observations.coordinates, scaled, others)
+        )
+        if good.sum() > _FLANKS:
+            off[series.rows] = column - np.interp(times, times[good], column[good])
+            variance[series.rows] = _STEPS * np.mean(np.diff(column[good]) ** 2)
     return off * noise.deviations, variance * noise.deviations**2
 
 
-def confirmed(noise: Noise, residual: np.ndarray, alpha: float, doubt: np.ndarray) -> np.ndarray:
+def confirmed(
+    noise: Noise, residual: np.ndarray, alpha: float, variances: np.ndarray
+) -> np.ndarray:
     """The readings that are far, among those that are abrupt or were set aside for this fit.
 
-    `doubt` is the variance of the fit's prediction of each bin.
+    `variances` are those of the fit's prediction of each bin.
     """
-    present = noise.bins.present
-    flagged = candidates(noise, residual, alpha) | (present & ~noise.kept)
-    others = present & ~flagged
-    counts = others.sum(axis=0).clip(2)
-    squares = (np.where(others, residual / noise.deviations, 0) ** 2).sum(axis=0) / (counts - 1)
+    totals, owner = noise.observations.totals, noise.observations.owner
+    flagged = candidates(noise, residual, alpha) | ~noise.kept
+    counts = totals(~flagged).clip(2)
+    squares = totals(np.where(flagged, 0, residual / noise.deviations) ** 2) / (counts - 1)
     # The level may be inflated by these very readings, but a stated one stands.
-    own = np.maximum(squares * noise.deviations**2, np.nan_to_num(noise.stated) ** 2)
+    own = np.maximum(squares[owner] * noise.deviations**2, np.nan_to_num(noise.stated) ** 2)
     # A step's error is underestimated just after a jump, where it converges slowly.
-    numerics = (_NUMERICS * noise.floor) ** 2 + (3 * noise.grid_error) ** 2
-    limit = -stdtrit(counts - 1, _FALSE_ALARMS / 2 / present.sum())
-    unsure = doubt[noise.bins.row] + numerics
+    numerics = (_NUMERICS * noise.floors) ** 2 + (3 * noise.grid_error) ** 2
+    limit = -stdtrit(counts - 1, _FALSE_ALARMS / 2 / residual.size)[owner]
+    unsure = variances[noise.bins.row] + numerics
     far = flagged & (residual**2 > limit**2 * (own + unsure))
     if noise.correlation is not None:
-        off, variance = _beside_neighbours(noise, residual, others)
+        off, variance = _beside_neighbours(noise, residual, ~flagged)
         far |= flagged & (off**2 > limit**2 * (variance + unsure))
-    return far & (far.sum(axis=0) <= _MOST * present.sum(axis=0))
+    return far & (totals(far) <= _MOST * np.bincount(owner))[owner]
 
 
-def in_gaps(
-    noise: Noise, values: np.ndarray, residual: np.ndarray, flagged: np.ndarray
-) -> np.ndarray:
-    """The `flagged` readings that would leave a long gap in the record, and are not wild.
+def in_gaps(observations: Observations, residual: np.ndarray, flagged: np.ndarray) -> np.ndarray:
+    """The `flagged` readings that would leave a long gap in the record, and are no gross errors.
 
     That is so late on a logarithmic clock. A pulse or a wave of the potential then falls on a few
     readings, and looks abrupt; and the fit without them takes it that nothing has happened.
     """
-    present, times = noise.bins.present, noise.bins.times
-    good = present & ~flagged
-    sampled, watched = times[present.any(axis=1)], times[good.any(axis=1)]
-    if watched.size < 2:
+    times, sampled = observations.coordinates, observations.samples
+    if (kept := np.unique(times[~flagged])).size < 2:
         return np.zeros_like(flagged)
     # With no reading beyond it, a gap at the end counts double.
-    edges = np.r_[0, watched, 2 * sampled[-1] - watched[-1]]
-    gaps = np.diff(edges)[np.searchsorted(watched, times)] * ~good.any(axis=1)
+    edges = np.r_[0, kept, 2 * sampled[-1] - kept[-1]]
+    gaps = np.diff(edges)[np.searchsorted(kept, times)] * ~np.isin(times, kept)
     long = gaps > max(_LONG_GAP, _GAP_INTERVALS * np.median(np.diff(sampled)))
-    largest = np.where(good, abs(values), 0).max(axis=0)
-    return flagged & long[:, None] & (abs(residual) < _GROSS * largest)
+    sizes = np.where(flagged, 0, abs(observations.values))
+    largest = np.array([sizes[series.rows].max() for series in observations.series])
+    return flagged & long & (abs(residual) < _GROSS * largest[observations.owner])

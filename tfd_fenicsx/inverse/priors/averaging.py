@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..fit.interruption import checkpoint
+from ..interruption import stop_if_asked
 from .curve_prior import ChangePoint
 from .marginal_likelihood import log_sum
 from .selection import CandidatePrior, log_chance, nudged, places, without
@@ -40,7 +40,7 @@ def _quantiles(log_odds: np.ndarray, count: int) -> Iterator[tuple[int, float]]:
     cumulative = np.cumsum(np.exp(log_odds - log_sum(log_odds)))
     indices = np.searchsorted(cumulative, (np.arange(count) + 0.5) / count)
     for index, repeats in zip(*np.unique(indices, return_counts=True), strict=True):
-        checkpoint()
+        stop_if_asked()
         yield int(index), repeats / count
 
 
@@ -60,7 +60,7 @@ def _variance_from_shape(choice: CandidatePrior, item: ChangePoint, view: View) 
     variance = (view(own.root) ** 2).sum(axis=1)
     added = np.zeros_like(variance)
     for what, moves in _OTHER_SHAPES.items():
-        checkpoint()
+        stop_if_asked()
         trials = [(*others, nudged(family.prior, item, what, m)) for m in (0, moves, -moves)]
         odds = _TEMPER * np.array(
             [family.evidence(t, np.array([prior_variance]))[0] for t in trials]

@@ -2,12 +2,13 @@
 
 In units of the noise, the data is
 
-    y = sqrt(prior variance) J S a + C b + e,    a, b and e standard normal,
+    y = sqrt(v) J S a + C b + e,    a, b and e standard normal,
 
-where J is the derivative of the readings by the potential's nodes, S holds the spline's columns,
-and C the effects on the readings of all else: polynomials, change points and further unknowns. So y
-is normal with covariance `I + prior_variance (J S)(J S)^T + C C^T`, and its density at the data is
-the marginal likelihood, or evidence, of that prior (MacKay, Neural Computation 4, 1992).
+where v is the spline's prior variance, J the derivative of the readings by the potential's nodes, S
+holds the spline's columns, and C the effects on the readings of all else: polynomials, change
+points and further unknowns. So y is normal with covariance `I + v (J S)(J S)^T + C C^T`, and its
+density at the data is the marginal likelihood, or evidence, of that prior (MacKay, Neural
+Computation 4, 1992).
 
 Take the singular values `J S = U diag(s) V^T`, and rotate the data by `U^T`. The first two terms
 then become `D^-2`, with the *damping* `D = diag(1 + prior_variance s^2)^(-1/2)`. One small
@@ -20,7 +21,7 @@ does the rest, and avoids squaring a condition number of 1e8:
 
     log evidence = log det D - log det R - m^2 / 2,
     b given y    ~ normal, with mean R^-1 q and covariance R^-1 R^-T,
-    V^T a given b and y ~ normal, with mean sqrt(prior variance) s D^2 (y - C b) and covariance D^2.
+    V^T a given b and y ~ normal, with mean sqrt(v) s D^2 (y - C b) and covariance D^2.
 
 If the noise level is not known, all variances share a factor. Its most likely value is `m^2 / n`
 for n readings, and `-m^2 / 2` becomes `-(n / 2) log m^2`.
@@ -32,7 +33,8 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from ..fit.interruption import checkpoint
+from ..interruption import stop_if_asked
+from ..layout import Layout
 from .curve_prior import INITIAL_MISFIT, ChangePoint, Prior
 
 # Prior variances are tried by decades: from a spline whose strongest mode has a hundredth of the
@@ -61,7 +63,7 @@ def compressed(matrix: np.ndarray) -> np.ndarray:
     block, first = min(_BLOCK, columns), max(columns, _ROWS_AT_ONCE)
     triangle = np.triu(lapack.dgeqrt(block, matrix[:first])[0][:columns])
     for start in range(first, rows, _ROWS_AT_ONCE):
-        checkpoint()
+        stop_if_asked()
         triangle = lapack.dtpqrt(0, block, triangle, matrix[start : start + _ROWS_AT_ONCE])[0]
     return triangle
 
@@ -92,13 +94,13 @@ class Misfit:
 class Linearised:
     """The whitened linear model `target = design @ x + noise`.
 
-    x holds the potential at the nodes, then `extras` standard normal unknowns, and last the
-    coefficients of an initial misfit, for the priors that have one.
+    The `layout` of x has the "curve" at its nodes, the "scalars" as standard normal unknowns, and
+    the "nuisance" coefficients of an initial misfit, for the priors that have one.
     """
 
     design: np.ndarray
     target: np.ndarray
-    extras: int
+    layout: Layout
     misfit: Misfit
 
     @cached_property
@@ -187,15 +189,15 @@ class PriorClass:
 
     def __init__(self, problem: Linearised, prior: Prior, order: int) -> None:
         self.problem, self.prior, self.order = problem, prior, order
-        short, nodes = problem.short, prior.nodes.size
-        self.spectrum = Spectrum(short.design[:, :nodes] @ prior.spline(order), order, short.misfit)
+        short, layout = problem.short, problem.layout
+        effect = short.design[:, layout["curve"]] @ prior.spline(order)
+        self.spectrum = Spectrum(effect, order, short.misfit)
         rotated = self.spectrum.left.T @ short.design
-        self._jacobian, extra, initial_misfit = np.split(
-            rotated, [nodes, nodes + short.extras], axis=1
-        )
-        self._fixed = np.hstack([self._jacobian @ prior.polynomials(order), extra])
+        self._jacobian = rotated[:, layout["curve"]]
+        trend = self._jacobian @ prior.polynomials(order)
+        self._fixed = np.hstack([trend, rotated[:, layout["scalars"]]])
         self._target = self.spectrum.left.T @ short.target
-        self._effects = {INITIAL_MISFIT: initial_misfit}
+        self._effects = {INITIAL_MISFIT: rotated[:, layout["nuisance"]]}
         self._candidates: dict[str, tuple[np.ndarray, np.ndarray]] = {}
 
     @cached_property
@@ -203,20 +205,14 @@ class PriorClass:
         """The spline's modes `S V`, with those that the data sees best first."""
         return self.prior.spline(self.order) @ self.spectrum.right.T
 
-    def shapes(self, change_points: tuple[ChangePoint, ...]) -> np.ndarray:
-        """What each coefficient b adds to x."""
-        size, nodes = self.problem.design.shape[1], self.prior.nodes.size
-        others = np.eye(size, size - nodes, -nodes)
-        extra, initial_misfit = np.split(others, [self.problem.extras], axis=1)
-
-        def padded(columns: np.ndarray) -> np.ndarray:
-            return np.vstack([columns, np.zeros((size - nodes, columns.shape[1]))])
-
+    def directions(self, change_points: tuple[ChangePoint, ...]) -> np.ndarray:
+        """The change of x for each coefficient b, as columns."""
+        embed, prior = self.problem.layout.embed, self.prior
         own = (
-            initial_misfit if b == INITIAL_MISFIT else padded(self.prior.columns(b))
-            for b in change_points
+            embed("nuisance") if item == INITIAL_MISFIT else embed("curve", prior.columns(item))
+            for item in change_points
         )
-        return np.hstack([padded(self.prior.polynomials(self.order)), extra, *own])
+        return np.hstack([embed("curve", prior.polynomials(self.order)), embed("scalars"), *own])
 
     def columns(self, change_points: tuple[ChangePoint, ...]) -> np.ndarray:
         """The rotated columns `[C, y]` of a prior with these change points."""
@@ -262,15 +258,15 @@ class PriorClass:
         """The mean of x, the part of its root that comes from b, and `m^2`."""
         columns, damping = self.columns(change_points), self.spectrum.damping(prior_variance)
         triangle = compressed(_stack(damping[:, None] * columns))
-        size, nodes = self.spectrum.values.size, self.prior.nodes.size
+        size, curve = self.spectrum.values.size, self.problem.layout["curve"]
         # What the spline makes of each column, and of the data.
         gain = prior_variance * self.spectrum.values * damping[:size] ** 2
         smoothed = self.spline[:, :size] @ (gain[:, None] * columns[:size])
-        shapes = self.shapes(change_points)
-        shapes[:nodes] -= smoothed[:, :-1]
-        root = shapes @ np.linalg.inv(triangle[:-1, :-1])
+        directions = self.directions(change_points)
+        directions[curve] -= smoothed[:, :-1]
+        root = directions @ np.linalg.inv(triangle[:-1, :-1])
         mean = root @ triangle[:-1, -1]
-        mean[:nodes] += smoothed[:, -1]
+        mean[curve] += smoothed[:, -1]
         return mean, root, triangle[-1, -1] ** 2
 
     def mean(self, change_points: tuple[ChangePoint, ...], prior_variance: float) -> np.ndarray:
@@ -278,13 +274,12 @@ class PriorClass:
 
     def posterior(self, change_points: tuple[ChangePoint, ...], prior_variance: float) -> Posterior:
         mean, direct, squares = self._solve(change_points, prior_variance)
-        damping, (nodes, modes) = self.spectrum.damping(prior_variance), self.spline.shape
+        damping, modes = self.spectrum.damping(prior_variance), self.spline.shape[1]
         widths = np.r_[damping[:modes], np.ones(max(modes - damping.size, 0))]
-        root = np.zeros((mean.size, modes + direct.shape[1]))
-        root[:nodes, :modes], root[:, modes:] = (
-            self.spline * (np.sqrt(prior_variance) * widths),
-            direct,
+        spline = self.problem.layout.embed(
+            "curve", self.spline * (np.sqrt(prior_variance) * widths)
         )
+        root = np.hstack([spline, direct])
         factor = self.problem.misfit.factor(squares)
         used = ((self.problem.short.design @ direct) ** 2).sum()
         return Posterior(mean, factor * root, factor, float((1 - damping**2).sum() + used))

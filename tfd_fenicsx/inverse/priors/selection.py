@@ -20,7 +20,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..fit.interruption import checkpoint
+from ..interruption import stop_if_asked
 from .curve_prior import AT_THE_START, INITIAL_MISFIT, ORDERS, TRANSIENT, ChangePoint, Prior
 from .marginal_likelihood import Linearised, Posterior, PriorClass, log_sum
 
@@ -132,7 +132,7 @@ class Selector:
     weight: float | None
 
     def weigh(self, family: PriorClass, change_points: tuple[ChangePoint, ...]) -> CandidatePrior:
-        checkpoint()
+        stop_if_asked()
         prior_variance, evidence = family.spectrum.best(family.columns(change_points), self.weight)
         return CandidatePrior(
             family, change_points, prior_variance, evidence + log_chance(change_points)
@@ -193,7 +193,7 @@ class Selector:
         if near is not None:
             movable = sorted(movable, key=lambda item: abs(item.node - near))[:_NEIGHBOURS]
         for item in movable:
-            checkpoint()
+            stop_if_asked()
             others = without(change_points, item)
             if item.kind != "bump":
                 item = self._placed(family, item, others, choice.prior_variance)

@@ -37,7 +37,7 @@ NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
 
 CURVED = "The mesh's curved (higher-order) cells are read by their corners."
 PERIODIC = (
-    "The mesh's periodic links are not followed: the walls that they join are sealed instead, "
+    "The mesh's periodic links are not followed: the boundaries that they join are sealed instead, "
     "unless they are given a condition."
 )
 ONE_PIECE = "The file is one piece of a partitioned mesh, and the other pieces are not read."

@@ -30,7 +30,7 @@ class ProjectedTerm:
     Attributes:
         samples: for a load, a row for each, tested with the basis and then read by the sensors.
             For a reaction or Robin term, each is a matrix with those rows, and the columns of the
-            basis and the fields. For a boundary, the domain of each one's lift among the
+            basis and the fields. For a boundary, the index of each one's lift among the
             projection's `dirichlet_terms`.
         probes: for a load that depends on u, the basis and the fields at the points.
     """

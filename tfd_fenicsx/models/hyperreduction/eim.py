@@ -78,5 +78,5 @@ class EmpiricalInterpolation:
 
     @cached_property
     def weights(self) -> np.ndarray:
-        """Takes the values at `points` to the samples' shares."""
+        """Takes the values at `points` to the EIM coefficients."""
         return solve_triangular(self.triangle, np.linalg.pinv(self.rows[:, self.points].T))

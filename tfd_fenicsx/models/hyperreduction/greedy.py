@@ -216,7 +216,7 @@ class GreedyReductor(Reductor):
     def _solve_cases(
         self, cases: list[TrainingCase], ticks: GradedGrid
     ) -> dict[TrainingCase, TrainingResult]:
-        """The first training case's take, and those of the others that reach the end."""
+        """The first training case's result, and those of the others that reach the end."""
         assert self._basis is not None
         self.projecting = HyperReducedProjector(
             self.system, self._inputs, self._basis, self._samplers, self._nonaffine_parameters

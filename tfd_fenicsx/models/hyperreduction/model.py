@@ -4,7 +4,7 @@ With the load F and the rates of the linear model, the modes solve
 
     d_t^alpha y + rho y + rates y = F(t) + N(t, state),
 
-where N is the sum of the terms in `terms`. Nothing here depends on the size of the mesh.
+where N is the sum of the interpolated terms below. Nothing here depends on the size of the mesh.
 
 Each adds to the load and to the readings. `effects` have a row for each entry of a state, and then
 one for each sensor.

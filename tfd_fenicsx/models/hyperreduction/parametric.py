@@ -12,6 +12,7 @@ from ...expressions.coefficient import Coefficient, unit
 from ...expressions.formula import Values
 from ...problem.experiment import Experiment
 from ...problem.potential import Curve, curve
+from ...runtime.parallel import Leader
 from ..reduction.error_estimate import ShiftRange
 from ..reduction.parametric import ParametricModel
 from ..reduction.tolerances import Tolerance
@@ -47,12 +48,13 @@ class HyperReducedParametricModel(ParametricModel):
         span: ShiftRange,
         goal: Tolerance,
         times: tuple[float, float],
+        leader: Leader,
     ) -> None:
         self._greedy = GreedyReductor(stack, experiment, degree, petsc, span, goal, times[1])
         self._tolerance = self._greedy.tolerance = max(goal.tolerance, _BEST)
         self._case = TrainingCase(times[1], times[0], unit("potential"), experiment.scope.values)
         self._trained_for: Curve | None = None
-        super().__init__(stack, lambda *_: self._greedy, span, None)
+        super().__init__(stack, lambda *_: self._greedy, span, None, leader)
 
     def _rebuild(self, values: Values, span: ShiftRange) -> None:
         """The first model, which knows nothing of the potential yet."""
@@ -97,9 +99,9 @@ class HyperReducedParametricModel(ParametricModel):
         values = self._nominal | dict(values)
         if self._is_near(values, potential):
             if fields:
-                self._on_all_ranks(self._adopt, values)
+                self.leader.call(self._adopt, values)
             return False
-        error = self._on_all_ranks(self._follow, values, potential)
+        error = self.leader.call(self._follow, values, potential)
         return error > _SPARE * self._tolerance
 
     def _is_near(self, values: Values, potential: Curve) -> bool:

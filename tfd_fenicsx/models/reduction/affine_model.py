@@ -1,8 +1,8 @@
 """A system projected on a basis, term by term: it gives the reduced model for any parameters.
 
 The unknown is `u = V y + B b`, with the basis V and the fields B outside it. The equation is
-tested with V, and with each sensor's `share` (see `fem.sensors`). Each projected term carries the
-factor that scales it, so a new value of a factor costs nothing on the mesh.
+tested with V, and with each sensor's test function (see `fem.sensors`). Each projected term carries
+the factor that scales it, so a new value of a factor costs nothing on the mesh.
 """
 
 from collections.abc import Iterable, Mapping

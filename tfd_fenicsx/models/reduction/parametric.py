@@ -1,14 +1,12 @@
 """The reduced models of an experiment, as a function of its fitted parameters."""
 
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
-from typing import Any
+from contextlib import ExitStack
 
-from ...errors import Interrupted, TfdError
 from ...expressions.formula import Values
 from ...problem.positivity import signs
 from ...problem.potential import Curve
-from ...runtime.parallel import on_root
+from ...runtime.parallel import Leader
 from ..reduced_order import ReducedModel
 from .affine_model import AffineModel, Perturbations
 from .error_estimate import ShiftRange
@@ -30,7 +28,8 @@ class ParametricModel:
 
     `at` gives the model for any values, in one basis; `update_basis` makes that basis fit them.
 
-    Call both inside `run`, on rank 0 alone: the other ranks join in where the mesh is needed.
+    Call both inside `leader.run`, on rank 0 alone: the other ranks join in where the mesh is
+    needed.
 
     Attributes:
         parameters: the fitted ones.
@@ -45,8 +44,10 @@ class ParametricModel:
         opener: Opener,
         span: ShiftRange,
         shared: Reduction | None,
+        leader: Leader,
     ) -> None:
-        self._opener = opener
+        self._opener, self.leader = opener, leader
+        leader.register(self)
         self._stack = stack.enter_context(ExitStack())
         self._open: tuple[Reductor, GalerkinProjector] | None = None
         self._projections: dict[tuple[float, ...], AffineModel] = {}
@@ -55,42 +56,23 @@ class ParametricModel:
         else:
             self.reduction = shared
         experiment = self.reduction.experiment
-        self._comm, self._nominal = experiment.problem.mesh.comm, dict(experiment.scope.values)
+        self._nominal = dict(experiment.scope.values)
         self.parameters = tuple(p for p in experiment.problem.declared if p.fitted)
         self.used, self.positive = experiment.used, experiment.positive
         self._signs = [sign for sign in signs(experiment.equation) if sign.parameters]
-
-    def run[T](self, work: Callable[[], T]) -> T:
-        """Do `work` on rank 0, and give every rank its result or its error. Collective."""
-        comm = self._comm
-
-        def lead() -> T:
-            try:
-                return work()
-            finally:
-                comm.bcast(None)
-
-        while comm.rank > 0 and (call := comm.bcast(None)) is not None:
-            with suppress(TfdError, Interrupted):  # rank 0 has the same error, and decides
-                getattr(self, call[0])(*call[1:])
-        return on_root(comm, lead)
-
-    def _on_all_ranks(self, method: Callable[..., Any], *arguments: Any) -> Any:
-        self._comm.bcast((method.__name__, *arguments))
-        return method(*arguments)
 
     def at(self, values: Values, perturbations: Perturbations | None = None) -> ReducedModel:
         """The model at these values. It raises `InputError` if they make the problem invalid."""
         values = self._nominal | dict(values)
         if not all(sign.settled(values, self.reduction.box) for sign in self._signs):
-            self._on_all_ranks(self._require_signs, values)
+            self.leader.call(self._require_signs, values)
         return self._projection(values).model(values, perturbations)
 
     def _projection(self, values: Values) -> AffineModel:
         if not self._moved(self.reduction.nonaffine_parameters, values, 0):
             return self.reduction.projection
         key = tuple(values[name] for name in sorted(self.reduction.nonaffine_parameters))
-        projection = self._projections.pop(key, None) or self._on_all_ranks(self._project, values)
+        projection = self._projections.pop(key, None) or self.leader.call(self._project, values)
         self._projections[key] = projection
         if len(self._projections) > _KEPT_PROJECTIONS:
             del self._projections[next(iter(self._projections))]
@@ -117,7 +99,7 @@ class ParametricModel:
             excess = reduction.goal.excess(reduction.estimator, span.scaled(slower, slower))
             if excess.max() <= reduction.goal.spare:
                 return False
-        self._on_all_ranks(self._rebuild, values, span)
+        self.leader.call(self._rebuild, values, span)
         return True
 
     def _moved(self, names: frozenset[str], values: Values, share: float) -> bool:

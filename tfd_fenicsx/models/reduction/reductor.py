@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
 from ...errors import Note
+from ...expressions.formula import Values
 from ...fem.sensors.points import SensorPoints
 from ...fem.solvers.rounding import check_rates, check_rounding
 from ...fem.solvers.shifted import Solver
@@ -39,6 +40,7 @@ class Reduction:
         error: the estimated relative error, for the rates of `span`.
         cell_rate: the rate of diffusion across the coarsest cell.
         vectors: the basis and then the fields outside it, as rows of this rank's dofs.
+        finer: the last reduction of higher degree that checked its mesh, with its values.
         work: the linear solves, their iterations and the set-ups that it took.
     """
 
@@ -60,6 +62,7 @@ class Reduction:
     work: tuple[int, int, int]
     notes: tuple[Note, ...]
     extremes: ValueRanges
+    finer: list[tuple[Values, "Reduction"]] = field(default_factory=list, init=False)
 
     def __repr__(self) -> str:
         return f"<Reduced model: {self.rates.size} vectors, estimated error {self.error:.1e}>"

@@ -5,11 +5,11 @@ import itertools
 
 import numpy as np
 
-from ....errors import InputError
-from ..source import Source, quoted
-from .dates import DateOrder
-from .instant import DAY, HOUR, NANO, Instant
-from .stamps import seconds
+from ...errors import InputError
+from .source import Source, quoted
+from .times.dates import DateOrder
+from .times.instant import DAY, HOUR, NANO, Instant
+from .times.stamps import seconds
 
 Moment = Instant | datetime.datetime | datetime.date | datetime.time | np.datetime64 | str
 

@@ -2,11 +2,11 @@
 
 from mpi4py import MPI
 
-from ...errors import Interrupted
-from ...runtime.watch import tick
+from ..errors import Interrupted
+from ..runtime.watch import tick
 
 
-def checkpoint() -> None:
+def stop_if_asked() -> None:
     """Raise `Interrupted` if asked to stop. It is a `tick`, since the iterate will be saved."""
     if tick(MPI.COMM_SELF, "Fitting"):
         raise Interrupted

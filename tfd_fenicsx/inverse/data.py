@@ -1,0 +1,207 @@
+"""Measured readings: checked, put on a grid, and searched for their noise level."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..errors import InputError, Note, require_positive
+from ..stepping.grid import Grid
+
+# Times that went through a text file agree to about this fraction of the duration.
+_SLACK = 1e-6
+# Times that start this many durations after t = 0 were read from a clock.
+_CLOCK_TIMES = 100
+# A logger's step must put every sample this near to a tick, with at most this many ticks a sample.
+_OFF_TICK, _MOST_TICKS = 0.01, 10
+# A gap is long if it spans this many samples and steps, and this share of the record.
+_GAP_STEPS, _GAP_SHARE = 5, 0.02
+# Fourth differences span five samples, and fewer than four of them give no noise level.
+_STENCIL, _FEWEST_SAMPLES = 5, 8
+# A normal variable's standard deviation over the median of its size.
+DEVIATION_PER_MEDIAN = 1.48
+# Beyond this many deviations, roughness is not noise. Cutting there biases the level by 0.05%.
+_NOT_NOISE = 4
+# A reading is wild if it is this many times as large as the median of any this many in a row.
+_WILD, _SUSTAINED = 10, 11
+
+
+def require_shape(times: np.ndarray, values: np.ndarray, sensors: int) -> None:
+    if times.ndim != 1 or values.shape != (times.size, sensors):
+        raise InputError(
+            f"readings has shape {values.shape}, but {times.size} times and {sensors} "
+            f"sensor(s) need {(times.size, sensors)}."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """Increasing `times`, and `values` of shape (times, sensors) with NaN where missing.
+
+    The sensors' `names` are for tables and plots, and their `labels` for messages. `stated_noise`
+    has each reading's standard deviation, or NaN where none was given.
+    """
+
+    times: np.ndarray
+    values: np.ndarray
+    names: tuple[str, ...]
+    labels: tuple[str, ...]
+    stated_noise: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        times: np.ndarray,
+        values: np.ndarray,
+        sensors: int,
+        names: tuple[str, ...] = (),
+        labels: tuple[str, ...] = (),
+        stated_noise: np.ndarray | None = None,
+    ) -> "Data":
+        values = values[:, None] if values.ndim == 1 else values
+        require_shape(times, values, sensors)
+        if not np.isfinite(times).all() or np.isinf(values).any():
+            raise InputError("Times must be finite, and readings finite or NaN where missing.")
+        order = np.argsort(times, kind="stable")
+        times, values = times[order], values[order]
+        if times.size and times[0] < 0:
+            raise InputError(
+                f"The data starts at t = {times[0]:.6g}, before the initial value at t = 0. "
+                "Set time.start: earlier rows are then left out."
+            )
+        if times.size > 1 and times[0] > _CLOCK_TIMES * (times[-1] - times[0]) > 0:
+            raise InputError(
+                f"The data runs from t = {times[0]:.12g} to {times[-1]:.12g}, far from the initial "
+                "value at t = 0. If these are clock readings, subtract the experiment's start, "
+                "or give it as time.start."
+            )
+        if (repeats := np.flatnonzero(np.diff(times) == 0)).size:
+            raise InputError(f"The time {times[repeats[0]]:.6g} occurs twice in the data.")
+        numbers = range(1, sensors + 1)
+        return cls(
+            times,
+            values,
+            names or tuple(f"u{number}" for number in numbers),
+            labels or tuple(f"sensor {number}" for number in numbers),
+            np.full(values.shape, np.nan) if stated_noise is None else stated_noise[order],
+        ).until(None)
+
+    def _title(self, sensor: int) -> str:
+        """A label, to start a sentence."""
+        return self.labels[sensor][0].upper() + self.labels[sensor][1:]
+
+    def _rows(self, rows: slice | np.ndarray) -> "Data":
+        times, values, noise = self.times[rows], self.values[rows], self.stated_noise[rows]
+        return replace(self, times=times, values=values, stated_noise=noise)
+
+    def until(self, end: float | None) -> "Data":
+        """The samples up to `end`, and the one after it if `end` lies between two."""
+        data = self
+        if end is not None:
+            if self.end < require_positive("end", end) * (1 - _SLACK):
+                raise InputError(
+                    f"The data ends at t = {self.end:.6g}, before end = {end:.6g}. "
+                    "Lower the end, or leave it out."
+                )
+            stop = np.searchsorted(self.times, end * (1 - 1e-12)) + 1
+            data = self._rows(slice(stop))
+        for sensor in range(data.values.shape[1]):
+            if not data.series(sensor)[0].size:
+                raise InputError(f"{self._title(sensor)} has no reading after t = 0.")
+        return data
+
+    def within(self, end: float) -> "Data":
+        """The samples up to `end`, and no further than the last reading."""
+        rows = self.times <= min(end * (1 + _SLACK), self.end)
+        return self._rows(rows).until(None)
+
+    @cached_property
+    def present(self) -> np.ndarray:
+        """Which readings inform the potential: those after t = 0 that are not missing."""
+        return ~np.isnan(self.values) & (self.times > 0)[:, None]
+
+    @property
+    def end(self) -> float:
+        return float(self.times[self.present.any(axis=1)][-1])
+
+    @property
+    def scale(self) -> float:
+        return float(np.nanmax(abs(self.values)))
+
+    @cached_property
+    def scales(self) -> np.ndarray:
+        """Each sensor's largest reading, unless that is wild, as a logger's -9999 is."""
+        scales = np.nanmax(abs(self.values), axis=0)
+        for sensor in range(scales.size):
+            if (sizes := abs(self.series(sensor)[1])).size >= _SUSTAINED:
+                windows = np.lib.stride_tricks.sliding_window_view(sizes, _SUSTAINED)
+                if 0 < (sustained := np.median(windows, axis=1).max()) < scales[sensor] / _WILD:
+                    scales[sensor] = sustained
+        return np.where(scales > 0, scales, scales.max())
+
+    def series(self, sensor: int) -> tuple[np.ndarray, np.ndarray]:
+        rows = self.present[:, sensor]
+        return self.times[rows], self.values[rows, sensor]
+
+    def natural_steps(self, end: float) -> int:
+        """The logger's own step if it has one, even with gaps; or else a step per sample."""
+        times = self.times[(self.times > 0) & (self.times <= end * (1 + _SLACK))]
+        if times.size > 2:
+            steps = round(end / np.median(np.diff(times)))
+            ticks = times / end * steps
+            if steps <= _MOST_TICKS * times.size and abs(ticks - ticks.round()).max() < _OFF_TICK:
+                return max(steps, 1)
+        return max(times.size, 1)
+
+    def on_grid(self, grid: Grid, start: np.ndarray) -> tuple[np.ndarray, list[Note]]:
+        """Values at the grid's times, from `start` at t = 0, with notes on long gaps."""
+        columns, notes = [], []
+        for sensor, first in enumerate(start):
+            times, values = self.series(sensor)
+            if times[-1] < grid.end * (1 - _SLACK):
+                raise InputError(
+                    f"The data of {self.labels[sensor]} ends at t = {times[-1]:.6g}, before "
+                    f'end = {grid.end:.6g}. Lower the end, or use method = "fit".'
+                )
+            times, values = np.r_[0, times], np.r_[first, values]
+            # A solution starts like t^alpha, so it is nearly straight in that variable.
+            columns.append(np.interp(grid.times**grid.alpha, times**grid.alpha, values))
+            gaps = np.diff(times)
+            long = max(_GAP_STEPS * max(np.median(gaps), grid.step), _GAP_SHARE * grid.end)
+            if gaps[i := gaps.argmax()] > long:
+                notes.append(
+                    Note(
+                        "gap",
+                        f"{self._title(sensor)} has no data from t = {times[i]:.6g} to "
+                        f"{times[i + 1]:.6g}; the potential there rests on interpolation.",
+                    )
+                )
+        return np.column_stack(columns), notes
+
+    @cached_property
+    def noise(self) -> np.ndarray:
+        """Each sensor's noise level from its roughness alone; NaN if it has too few samples."""
+        return np.array([rough_level(*self.series(i)) for i in range(self.values.shape[1])])
+
+
+def rough_level(times: np.ndarray, values: np.ndarray) -> float:
+    """The noise level of a series, from its fourth differences on uneven times.
+
+    They are `sum w_i g_i / |w|` with `w_i = 1 / prod (t_i - t_j)`, so white noise keeps its size.
+    """
+    if times.size < _FEWEST_SAMPLES:
+        return np.nan
+    t, g = (np.lib.stride_tricks.sliding_window_view(a, _STENCIL) for a in (times, values))
+    t = (t - t[:, :1]) / (t[:, -1:] - t[:, :1])
+    weights = np.column_stack(
+        [1 / np.delete(t[:, [i]] - t, i, axis=1).prod(axis=1) for i in range(_STENCIL)]
+    )
+    # Corners, jumps and the singular start are rough too, but rare.
+    return trimmed_size((weights * g).sum(axis=1) / np.linalg.norm(weights, axis=1))
+
+
+def trimmed_size(values: np.ndarray) -> float:
+    """The root mean square, without the few values that are far too large for noise."""
+    sizes = abs(values)
+    typical = DEVIATION_PER_MEDIAN * np.median(sizes) or np.sqrt(np.mean(sizes**2))
+    return float(np.sqrt(np.mean(sizes[sizes <= _NOT_NOISE * typical] ** 2)))

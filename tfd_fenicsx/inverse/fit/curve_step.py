@@ -1,0 +1,142 @@
+"""One Gauss-Newton step of a fit with a free curve.
+
+It linearises the readings about the iterate, takes the mode of that problem's posterior within the
+bounds as its goal, and moves towards it as far as the linearisation holds.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ..forward.forward_map import Iterate, ReducedForwardMap
+from ..layout import Layout
+from ..noise.covariance import Noise
+from ..priors.bounds import within
+from ..priors.marginal_likelihood import Linearised, Posterior
+from .finite_differences import Derivatives, try_predict
+from .gauss_newton import Trial
+from .state import State
+from .unknowns import LONGEST_STEP
+
+# A step is too long if the readings differ from its prediction by more than the first share of the
+# predicted change, plus the second of their size: the next step takes out a small surprise.
+_SURPRISE, _SMALL_SURPRISE = 0.7, 0.01
+_ROUNDING = 1e-7  # relative: the least standard deviation that a step is measured in
+
+
+@dataclass(frozen=True, eq=False)
+class Tangent:
+    """The derivatives of the bins at an `iterate`, on steps of this refinement.
+
+    `design` has the columns of `Linearised`, in its `layout`, before whitening.
+    """
+
+    iterate: Iterate
+    refinement: float
+    slopes: Derivatives
+    design: np.ndarray
+    layout: Layout
+
+    @classmethod
+    def of(
+        cls, state: State[ReducedForwardMap], refinement: float, nuisance: np.ndarray
+    ) -> "Tangent":
+        """Both derivatives are taken on one grid, or its error would seem to tell them apart."""
+        slopes = Derivatives.of(
+            state.predictor(refinement), state.unknowns, state.numbers, state.noise
+        )
+        blocks = {
+            "curve": state.forward.jacobian(state.iterate, refinement),
+            "scalars": slopes.columns * slopes.widths,
+            "nuisance": nuisance,
+        }
+        layout = Layout(**{name: columns.shape[1] for name, columns in blocks.items()})
+        return cls(state.iterate, refinement, slopes, np.hstack(list(blocks.values())), layout)
+
+    def columns(self, block: str) -> np.ndarray:
+        return self.design[:, self.layout[block]]
+
+    def x(self, state: State) -> np.ndarray:
+        """A state's iterate, as the unknown of `Linearised`. Its readings hold no nuisance."""
+        assert state.iterate.rho is not None
+        return self.layout.join(
+            curve=state.iterate.rho, scalars=self.slopes.standardised(state.theta)
+        )
+
+    def target(self, state: State, noise: Noise) -> np.ndarray:
+        """The bins that `design @ x` should match, before whitening."""
+        return noise.bins.means(state.residual, noise.kept) + self.design @ self.x(state)
+
+    def problem(self, state: State) -> Linearised:
+        noise = state.noise
+        design, target = noise.whiten(self.design), noise.whiten(self.target(state, noise))
+        return Linearised(design, target, self.layout, state.misfit(noise))
+
+    def distance(self, state: State, other: Iterate) -> float:
+        """The relative distance of an iterate from the state's."""
+        assert other.rho is not None and state.iterate.rho is not None
+        unknowns, rho = state.unknowns, state.iterate.rho
+        theta, sizes = unknowns.theta(unknowns.of(other.values)), unknowns.sizes(state.theta)
+        moves = abs(theta - state.theta) / np.where(sizes > 0, sizes, self.slopes.reach)
+        return float(np.mean(abs(other.rho - rho) / (1 + abs(rho))) + moves.max(initial=0) / 3)
+
+
+class CurveStep:
+    """The `Subproblem` at a state, under one posterior.
+
+    Attributes:
+        length: that of the whole step, in standard deviations of the posterior.
+        enough: the length below which the iteration has converged. That step is still taken.
+        damping: the share of the step that is tried first.
+    """
+
+    solved = False
+
+    def __init__(
+        self, state: State[ReducedForwardMap], tangent: Tangent, posterior: Posterior
+    ) -> None:
+        self._state, self._tangent, layout = state, tangent, tangent.layout
+        x, (low, high) = tangent.x(state), state.forward.limits(state.alpha)
+        down, up = x[layout["scalars"]] + tangent.slopes.room(state.theta, LONGEST_STEP / 2)
+        goal = within(
+            posterior,
+            layout.join(-np.inf, curve=low, scalars=down),
+            layout.join(np.inf, curve=high, scalars=up),
+        )
+        self._step = goal - x
+        squares = self._step**2 / (posterior.variance + (_ROUNDING * (1 + abs(goal))) ** 2)
+        worst = max(squares[layout["curve"]].mean(), squares[layout["scalars"]].max(initial=0))
+        self.length, self.enough, self.damping = float(np.sqrt(worst)), 0.0, 1.0
+
+    @property
+    def residual(self) -> np.ndarray:
+        """The residual that the linearisation expects at the goal, free of the step's own error."""
+        state = self._state
+        return state.residual - (self._tangent.design @ self._step)[state.forward.bins.row]
+
+    def iterate_at(self, fraction: float) -> Iterate:
+        state, tangent, step = self._state, self._tangent, fraction * self._step
+        theta = state.theta + tangent.slopes.widths * step[tangent.layout["scalars"]]
+        moved = state.at(state.unknowns.numbers(theta))
+        rho = state.iterate.rho + step[tangent.layout["curve"]]
+        return Iterate(moved.values, np.clip(rho, *state.forward.limits(moved.alpha)))
+
+    def try_step(self, radius: float) -> Trial:
+        """The penalty is exactly quadratic, so a step is judged by its readings alone."""
+        state, tangent, bins = self._state, self._tangent, self._state.forward.bins
+        iterate = self.iterate_at(fraction := self.damping * radius / LONGEST_STEP)
+        readings = try_predict(partial(state.forward.predict, refinement=state.refinement), iterate)
+
+        def take() -> None:
+            assert readings is not None
+            state.iterate, state.readings = iterate, readings
+
+        if readings is None:
+            return Trial(-np.inf, take)
+        scales = state.observations.scales[bins.owner]
+        parts = (tangent.columns(b) @ self._step[tangent.layout[b]] for b in ("curve", "scalars"))
+        predicted = fraction * sum(parts) / scales
+        surprise = abs(bins.means(readings - state.readings) / scales - predicted).max()
+        holds = surprise <= _SURPRISE * abs(predicted).max() + _SMALL_SURPRISE
+        return Trial(float(holds), take, last=holds and self.length < self.enough)

@@ -1,0 +1,145 @@
+"""The rounds of a fit. Without a free curve it is least squares in a few unknowns.
+
+Each round fits the unknowns, and then revises what that took as given: the time steps, the
+outliers, the noise's correlation and levels, and the reduced basis. `curve_fit` adds a curve.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..forward.forward_map import COARSE, ROUGH, ForwardMap
+from ..noise.correlation import most_likely
+from ..noise.covariance import Noise
+from ..priors.marginal_likelihood import plain_evidence
+from .finite_differences import Derivatives, difference, steps_of
+from .gauss_newton import MOST_ITERATIONS
+from .least_squares import LeastSquares, covariance_factor
+from .search import search
+from .state import State
+
+_MOST_ROUNDS = 12
+# From this round on the outliers and the correlation stay, or a near tie could flip for ever.
+_SETTLED = 6
+_SAME_LEVEL = 0.01  # a relative change that needs no further round
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """The uncertainty of a finished fit.
+
+    Attributes:
+        potential: the standard deviation of rho at the samples.
+        factor: a matrix R for which `R R'` is the covariance of the scalars' coordinates.
+        reach: as in `Derivatives`.
+        dof: the effective number of fitted coefficients.
+    """
+
+    potential: np.ndarray
+    factor: np.ndarray
+    reach: np.ndarray
+    dof: float
+
+
+class Fit[F: ForwardMap](State[F]):
+    """A fit of scalar unknowns. `slopes` are their derivatives, at most one step old."""
+
+    slopes: Derivatives
+
+    def run(self) -> Uncertainty:
+        self._start()
+        for round_ in range(_MOST_ROUNDS):
+            converged = self._minimise(round_)
+            changed = self._revise(round_)
+            if not changed and self._needs_basis():
+                self.evaluate()
+            elif not changed or not self._iterations_left:
+                self.converged = converged and not changed
+                break
+        self.require_some_sense()
+        return self._uncertainty()
+
+    @property
+    def _iterations_left(self) -> int:
+        return min(max(self.forward.settings.max_iterations - self.iterations, 0), MOST_ITERATIONS)
+
+    def _needs_basis(self) -> bool:
+        return self.forward.update_basis(self.iterate)
+
+    def _keep(self, numbers: np.ndarray, readings: np.ndarray) -> None:
+        self.iterate, self.readings = self.at(numbers), readings
+
+    def _start(self) -> None:
+        self.evaluate()  # guesses that are invalid are the user's to mend
+        rough = LeastSquares(self.predictor(ROUGH), self.unknowns, self.noise)
+        start = search(rough, self.numbers, self.good_start)
+        self._keep(start.numbers, start.readings)
+        self.require_some_sense()
+        self.forward.update_basis(self.iterate)
+        self.evaluate()
+        self.set_candidates_aside(self.residual)
+
+    def _minimise(self, round_: int) -> bool:
+        """Fit the unknowns under the present noise, and return whether that converged."""
+        predict, coarse = (self.predictor(share * self.refinement) for share in (1, COARSE))
+        problem = LeastSquares(predict, self.unknowns, self.noise, coarse)
+        found = problem.solve(self.numbers, self._iterations_left, self._keep)
+        self._keep(found.numbers, found.readings)
+        self.slopes, self.iterations = found.derivatives, self.iterations + found.iterations
+        return found.converged
+
+    def _revise(self, round_: int) -> bool:
+        """Revise the noise and the steps, and return whether either changed enough to matter."""
+        before = self.noise
+        self._relevel()
+        changed = self.refine()
+        if self.robust and round_ < _SETTLED:
+            changed |= self.review_outliers((self._prediction_factor() ** 2).sum(axis=1))
+            changed |= self._review_correlation()
+        self._relevel()
+        return changed or abs(self.noise.levels / before.levels - 1).max() > _SAME_LEVEL
+
+    def _prediction_factor(self) -> np.ndarray:
+        """A factor of the covariance of the fit's prediction of the bins."""
+        return self.slopes.columns @ covariance_factor(self.slopes, self.noise)
+
+    def _relevel(self) -> None:
+        leverage = (self.noise.whiten(self._prediction_factor()) ** 2).sum(axis=1)
+        self.noise = self.noise.releveled(self.residual, leverage)
+
+    def _review_correlation(self) -> bool:
+        """Choose the noise's correlation, and return whether it changed."""
+        before = self.noise.correlation
+        self.noise, _ = most_likely(self.noise, self._evidence(), curve=False)
+        return self.noise.correlation != before
+
+    def _evidence(self) -> Callable[[Noise], float]:
+        """The linearised problem's log evidence, as a function of the noise."""
+        slopes, factor = self.slopes, covariance_factor(self.slopes, self.noise)
+        z, columns = slopes.standardised(self.theta), slopes.columns * slopes.widths
+        pull = self.noise.whiten(slopes.columns @ factor).T @ self.noise.white(self.residual)
+        step = (factor @ (pull - factor.T @ (z / slopes.widths))) / slopes.widths
+        down, up = slopes.room(self.theta)
+        columns *= (down <= step) & (step <= up)  # an unknown on its bound can explain no more
+        target = self.noise.bins.means(self.residual, self.noise.kept) + columns @ z
+        matrix = np.column_stack([columns, target])
+        return lambda noise: plain_evidence(noise.whiten(matrix), self.misfit(noise))
+
+    def _uncertainty(self) -> Uncertainty:
+        def potential(numbers: np.ndarray) -> np.ndarray:
+            return self.forward.potential_at_samples(self.at(numbers))
+
+        factor, numbers = covariance_factor(self.slopes, self.noise), self.numbers
+        gradient = np.zeros((self.observations.table.times.size, numbers.size))
+        for index, step in enumerate(steps_of(self.unknowns, numbers)):
+            gradient[:, index] = difference(potential, self.unknowns, numbers, index, step)
+        dof = float((self.noise.whiten(self._prediction_factor()) ** 2).sum())
+        return Uncertainty(
+            np.linalg.norm(gradient @ factor, axis=1), factor, self.slopes.reach, dof
+        )
+
+    def response_to(self, effect: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The changes of a free curve and of theta, were this added to the whitened data."""
+        factor = covariance_factor(self.slopes, self.noise)
+        return np.empty(0), factor @ (self.noise.whiten(self.slopes.columns @ factor).T @ effect)
