@@ -13,6 +13,7 @@ from ..inverse.paper.marching import marching
 from ..inverse.paper.update import Outcome, gains
 from ..inverse.settings import Settings
 from ..models.build import ModelBuilder
+from ..models.compiled import march_any
 from ..models.maximum_principle import overshoot_notes
 from ..models.reduction.error_estimate import ShiftRange
 from ..models.reduction.reductor import Reduction
@@ -21,7 +22,6 @@ from ..problem.sensors import calibration
 from ..runtime.parallel import on_root, together
 from ..stepping.grid import Grid
 from ..stepping.history import HistoryKind, history_kind
-from ..stepping.uniform import march
 from .events import pulse_notes
 from .results.assembly import by_time, on_the_mesh, snapshot_steps
 from .results.recovery import Recovery
@@ -107,7 +107,7 @@ def invert_by_steps(
         if method == "auto":
             values = on_root(comm, lambda: _smoothed(data, noise, measured, grid))
         gain = gains(values - offset, grid)
-        sweep = partial(march, model.model, grid, history=history, keep=keep)
+        sweep = partial(march_any, model.model, grid, history=history, keep=keep)
 
         def work() -> Outcome:
             if method == "fixed-point":

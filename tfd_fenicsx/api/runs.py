@@ -10,6 +10,7 @@ from ..errors import InputError, Note
 from ..expressions.coefficient import Coefficient
 from ..expressions.discontinuities import events
 from ..models.build import ModelBuilder
+from ..models.compiled import march_any
 from ..models.maximum_principle import overshoot_notes
 from ..models.reduction.error_estimate import ShiftRange
 from ..problem.potential import sample_potential
@@ -18,7 +19,6 @@ from ..stepping.adaptive import AdaptiveRun, ToleranceError, integrate_adaptive,
 from ..stepping.breakpoints import Schedule
 from ..stepping.grid import Grid
 from ..stepping.history import HistoryKind, history_kind
-from ..stepping.uniform import march
 from .events import as_coefficient, pulse_notes
 from .hyperreduction import for_adaptive_steps, for_uniform_steps
 from .results.assembly import by_time, on_the_mesh, snapshot_steps
@@ -50,7 +50,7 @@ def on_uniform_steps(
     builder = for_uniform_steps(builder, grid, rho)
     with builder.open(grid, rho.min(), rho.max()) as model:
         path = model.run(
-            lambda: march(model.model, grid, rho, history=history, keep=kept, label="Solving")
+            lambda: march_any(model.model, grid, rho, history=history, keep=kept, label="Solving")
         )
     times, readings = grid.times[: len(path.readings)], path.readings
     states = by_time(grid, path.states)

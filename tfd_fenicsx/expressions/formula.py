@@ -142,3 +142,25 @@ def pole_names(tree: Tree) -> frozenset[str]:
             case ("/", _, operand) | ("sqrt" | "log" | "log10", operand):
                 found |= scale_names(operand)
     return found
+
+
+def linear_terms(tree: Tree) -> list[tuple[float, Tree]]:
+    """Numbers and trees whose products sum to `tree`, with as much as may be in the numbers.
+
+    >>> linear_terms(("-", ("/", ("*", 6.0, "t"), 2.0), 5.0))
+    [(3.0, 't'), (-5.0, 1.0)]
+    """
+    match tree:
+        case float():
+            return [(tree, 1.0)]
+        case ("+" | "-" as sign, left, right):
+            others = linear_terms(right)
+            return linear_terms(left) + [(a if sign == "+" else -a, f) for a, f in others]
+        case ("*", float() as number, other) | ("*", other, float() as number):
+            return [(number * a, f) for a, f in linear_terms(other)]
+        case ("/", other, float() as number) if number:
+            return [(a / number, f) for a, f in linear_terms(other)]
+        case ("*", left, right) if len(first := linear_terms(left)) == 1:
+            if len(second := linear_terms(right)) == 1:
+                return [(first[0][0] * second[0][0], ("*", first[0][1], second[0][1]))]
+    return [(1.0, tree)]

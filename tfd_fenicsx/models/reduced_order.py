@@ -1,6 +1,6 @@
 """The reduced model: a few dozen modes that serve every potential and every order."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -72,11 +72,18 @@ class ReducedModel:
         return self.outputs[:, self.free] - self.derivative_outputs[:, self.free] * self.rates
 
     @cached_property
-    def _diagonals(self) -> tuple[np.ndarray, np.ndarray]:
+    def diagonals(self) -> tuple[np.ndarray, np.ndarray]:
         """The diagonals of M and of K. A prescribed field has the row of a Dirichlet dof."""
         mass, stiffness = np.zeros(self.initial.size), np.ones(self.initial.size)
         mass[self.free], stiffness[self.free] = 1, self.rates
         return mass, stiffness
+
+    @cached_property
+    def at_rest(self) -> "ReducedModel":
+        """The linear model that starts from zero."""
+        linear = {item.name: getattr(self, item.name) for item in fields(ReducedModel)}
+        zeros = {name: 0 * linear[name] for name in ("initial", "initial_readings")}
+        return ReducedModel(**linear | zeros)
 
     def portable(self) -> "ReducedModel":
         """A copy without the user's callables, which may not survive the way to other ranks."""
@@ -103,10 +110,10 @@ class ReducedModel:
         return Forcing(factors @ self.loads, factors @ self.defects, read, self.solve)
 
     def mass(self, x: np.ndarray) -> np.ndarray:
-        return self._diagonals[0] * x
+        return self.diagonals[0] * x
 
     def solve(
         self, shift: float, load: np.ndarray, guess: np.ndarray, accuracy: float
     ) -> np.ndarray:
-        mass, stiffness = self._diagonals
+        mass, stiffness = self.diagonals
         return load / (shift * mass + stiffness)

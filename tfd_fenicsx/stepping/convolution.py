@@ -1,5 +1,7 @@
 """Convolution quadrature: its weights, their tail as a sum of exponentials, and its start.
 
+The weights are those of Lubich (SIAM J. Math. Anal. 17, 1986).
+
 A solution starts like t^alpha, which would cost BDF2 its second order. Jin, Li and Zhou (SIAM J.
 Sci. Comput. 39, 2017) restore it by adding a share of the equation's residual at t = 0 to the
 first step. With `A = rho_1 M + K`, that step reads
@@ -14,6 +16,7 @@ Every later step, and every step of backward Euler, has a correction of zero.
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Literal
 
 import numpy as np
@@ -49,6 +52,7 @@ def weights(alpha: float, count: int, scheme: str = "euler") -> np.ndarray:
     return 1.5**alpha * np.convolve(euler, head / 3.0 ** np.arange(head.size))[:count]
 
 
+@lru_cache(64)  # a fit asks for the same few, in every trial
 def exponentials(alpha: float, steps: int, scheme: str) -> tuple[np.ndarray, np.ndarray]:
     """Rates `x` and factors `c` with `w_j = sum(c exp(-j x))` for EXACT_LAGS < j <= steps.
 
@@ -64,6 +68,14 @@ def exponentials(alpha: float, steps: int, scheme: str) -> tuple[np.ndarray, np.
     nodes, merged = gauss_rule(rates[slow] * steps, coefficients[slow], _MERGED_NODES)
     sine = np.sin(np.pi * min(alpha, 1 - alpha))
     return np.r_[rates[~slow], nodes / steps], -sine / np.pi * np.r_[coefficients[~slow], merged]
+
+
+def exponentials_of_sum(orders: Orders, steps: int, scheme: str) -> tuple[np.ndarray, np.ndarray]:
+    """The exponential sum of several orders, which have most of their rates in common."""
+    each = [exponentials(order, steps, scheme) for order, _ in orders]
+    factors = [weight * found[1] for (_, weight), found in zip(orders, each, strict=True)]
+    rates, places = np.unique(np.concatenate([found[0] for found in each]), return_inverse=True)
+    return rates, np.bincount(places, np.concatenate(factors))
 
 
 def gauss_rule(

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, require_choice
-from .convolution import EXACT_LAGS, Orders, SchemeName, exponentials, weights
+from .convolution import EXACT_LAGS, Orders, SchemeName, exponentials_of_sum, weights
 
 type HistoryKind = Literal["auto", "direct", "compressed"]
 
@@ -72,7 +72,7 @@ class History:
         self._sums, self._old = 0, 0
         self._rows = steps
         if not direct:
-            rates, factors = _exponentials(scaled, max(steps, 2 * EXACT_LAGS), scheme)
+            rates, factors = exponentials_of_sum(scaled, max(steps, 2 * EXACT_LAGS), scheme)
             self._sums, self._old = rates.size, EXACT_LAGS
             self._rows = rates.size + EXACT_LAGS + _BLOCK
             time_constants = np.arange(_BLOCK)
@@ -123,14 +123,6 @@ class History:
             np.matmul(
                 self._to_next_block, self._store[:-_BLOCK, columns], out=self._far[:, columns]
             )
-
-
-def _exponentials(orders: Orders, steps: int, scheme: str) -> tuple[np.ndarray, np.ndarray]:
-    """The exponential sum of several orders, which have most of their rates in common."""
-    each = [exponentials(order, steps, scheme) for order, _ in orders]
-    factors = [weight * found[1] for (_, weight), found in zip(orders, each, strict=True)]
-    rates, places = np.unique(np.concatenate([found[0] for found in each]), return_inverse=True)
-    return rates, np.bincount(places, np.concatenate(factors))
 
 
 def caputo_derivative(

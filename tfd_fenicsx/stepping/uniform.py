@@ -180,8 +180,7 @@ class _UniformSteps:
     def trajectory(self) -> Trajectory:
         done, times = self._done, self._grid.times
         readings = self._readings[: done + 1]
-        if not (finite := np.isfinite(readings).reshape(done + 1, -1).all(axis=1)).all():
-            raise _blow_up(times[np.argmin(finite)])
+        require_finite(times, readings)
         if not self._model.comm.allreduce(np.isfinite(self._state).all(), op=MPI.LAND):
             raise _blow_up(times[done])
         states = self._states | {done: self._state} if self._keep else {}
@@ -213,3 +212,9 @@ def _blow_up(time: float) -> NumericalError:
         f"The solution blew up at t = {time:.6g}: it, or the source, is no longer finite. "
         "Use an earlier end; if the true solution is bounded, use more steps."
     )
+
+
+def require_finite(times: np.ndarray, rows: np.ndarray) -> None:
+    """Report a blow-up at the first of `times` whose row is not finite."""
+    if not np.isfinite(rows).all():
+        raise _blow_up(times[np.argmin(np.isfinite(rows).reshape(len(rows), -1).all(axis=1))])

@@ -5,79 +5,23 @@ matrix of the scheme's weights. For a bin `g = c . y` of its values at the steps
 
     dg / d rho_n = -p_n y_n,    (W^T + diag(rho) + lambda) p = c.
 
-`W^T` is W with time reversed, so p comes from the same time loop, run from the last step to the
-first. One run serves all bins and modes.
+`W^T` is W with time reversed, so p comes from the same recurrence, run from the last step to the
+first. One run for each bin serves all the modes and sensors.
 """
-
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
-from typing import ClassVar
-
-from mpi4py import MPI
 
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
 from ...models.reduction.error_estimate import ShiftRange
 from ...stepping.grid import Grid
-from ...stepping.interface import Forcing, ForcingFunction, Orders
-from ...stepping.uniform import StepSolver, march
+from ...stepping.interface import Orders
+from ...stepping.recurrence import Recurrence
+from ..interruption import stop_if_asked
 
 # The relative error allowed in a mode's response when it is put together from those of others. It
 # is that of the time steps, and only the derivative has it.
 _TOLERANCE = 1e-7
 _SHIFTS = 96  # at which the responses are compared: several times as many as can be chosen
-
-
-@dataclass(frozen=True, eq=False)
-class Adjoint:
-    """`Dynamics` for p, a row for each bin, from the last of `steps` to the first.
-
-    `load` and `read` take the index of a forward step. The first gives c there, and the second
-    turns p there into the derivatives, which are this model's "readings".
-    """
-
-    steps: int
-    rates: np.ndarray
-    load: Callable[[int], np.ndarray]
-    read: Callable[[int, np.ndarray], np.ndarray]
-    other_orders: Orders
-
-    comm: ClassVar[MPI.Comm] = MPI.COMM_SELF
-    iterative: ClassVar[bool] = False
-    needs_time_derivative: ClassVar[bool] = False
-
-    @cached_property
-    def initial(self) -> np.ndarray:
-        return np.zeros((len(self.load(0)), self.rates.size))
-
-    @cached_property
-    def initial_readings(self) -> np.ndarray:
-        return self.read(0, self.initial)
-
-    def forcing_function(self, times: np.ndarray) -> ForcingFunction:
-        nothing = np.zeros(1)
-
-        def force(index: int, lagged: np.ndarray) -> Forcing:
-            # `times` ends with the last step, which is the forward run's first.
-            if (row := times.size - 1 - index) == self.steps:
-                return Forcing(nothing, nothing, lambda p, _: self.initial_readings, self.solve)
-            return Forcing(self.load(row), nothing, lambda p, _: self.read(row, p), self.solve)
-
-        return force
-
-    def mass(self, x: np.ndarray) -> np.ndarray:
-        return x
-
-    def solve(
-        self, shift: float, load: np.ndarray, guess: np.ndarray, accuracy: float
-    ) -> np.ndarray:
-        return load * (1 / (shift + self.rates))
-
-    def derivatives(self, grid: Grid, backwards: np.ndarray | StepSolver) -> np.ndarray:
-        """Those of each forward step. `backwards` is the potential as `march` meets it."""
-        return march(self, grid, backwards).whole().readings[:0:-1]
 
 
 def interpolative_decomposition(
@@ -119,10 +63,16 @@ def by_step(
 ) -> np.ndarray:
     """The derivatives, of shape (steps, bins, sensors).
 
-    `seeds` (steps, bins) holds c, and `effects` (steps, modes, sensors) holds `-y_n` times each
+    `seeds` (bins, steps) holds c, and `effects` (steps, modes, sensors) holds `-y_n` times each
     mode's weight in each reading.
     """
-    adjoint = Adjoint(
-        len(seeds), rates, lambda row: seeds[row, :, None], lambda row, p: p @ effects[row], others
-    )
-    return adjoint.derivatives(grid, potential[::-1])
+    found, ones = np.zeros((grid.steps, len(seeds), effects.shape[2])), np.ones(rates.size)
+    recurrence = Recurrence(grid, others, ones, rates, 0 * ones)
+    backwards, effects = potential[::-1].copy(), effects[::-1].copy()
+    for index, seed in enumerate(seeds[:, ::-1]):
+        stop_if_asked()
+        recurrence.restart()
+        first = int(np.argmax(seed != 0))  # p is zero after the last step that the bin reads
+        p = recurrence.advance(np.outer(seed[first:], ones), backwards[first:])
+        found[first:, index] = (p[:, None] @ effects[first:])[:, 0]
+    return found[::-1]

@@ -2,7 +2,7 @@
 
 The steps are those of `bdf2`, but N is implicit: at a small alpha a lagged source is unstable on
 steps of any size that a fit can afford. The first step solves for `x = u_1 + share u_0` (see
-`stepping.schemes`), and takes `N(u_1) + share N(u_0)` as `(1 + share) N(x / (1 + share))`.
+`stepping.convolution`), and takes `N(u_1) + share N(u_0)` as `(1 + share) N(x / (1 + share))`.
 
 With `J_n = dN/dy` at step n, the adjoint of `adjoint` becomes
 
@@ -15,21 +15,23 @@ from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from itertools import product
 
 import numpy as np
 
 from ...errors import NumericalError
+from ...expressions.coefficient import Coefficient
+from ...expressions.table import Table
 from ...models.hyperreduction.model import HyperReducedModel
 from ...models.reduced_order import ReducedModel
 from ...stepping.grid import Grid
+from ...stepping.recurrence import Recurrence
 from ...stepping.uniform import Step, Trajectory, march
-from .adjoint import Adjoint
+from ..interruption import stop_if_asked
 from .time_grids import Potential, Response
 
 # Newton's method ends with a relative step below this, and so an error of about its square.
 _LAST_STEP = 1e-4
-# Adjoints that are solved together. They start at the last step that any of them reads.
-_COLUMNS = 128
 
 
 class _Implicit:
@@ -56,8 +58,8 @@ class _Implicit:
 class _Tangent:
     """The steps, linearised about the `states` that they solved for. A row for each step.
 
-    `inverses` are those of the steps' matrices, and `sensing` the readings' derivatives by the
-    modes.
+    `inverses_backwards` are those of the steps' matrices, the last first, and `sensing` the
+    readings' derivatives by the modes.
     """
 
     def __init__(
@@ -65,7 +67,7 @@ class _Tangent:
     ) -> None:
         free, size = model.free, model.initial.size
         self.modes = states[:, free]
-        self.inverses = np.empty((grid.steps, model.rates.size, model.rates.size))
+        self.inverses_backwards = np.empty((grid.steps, model.rates.size, model.rates.size))
         self.sensing = np.tile(model.mode_outputs, (grid.steps, 1, 1))
         leading = grid.leading_with(model.other_orders)
         for row, state in enumerate(states):
@@ -77,19 +79,32 @@ class _Tangent:
                 self.sensing[row] += (
                     model.derivative_outputs @ slope[:size, free] + slope[size:, free]
                 )
-            self.inverses[row] = np.linalg.inv(matrix)
+            self.inverses_backwards[-1 - row] = np.linalg.inv(matrix)
 
 
 class NonlinearResponse(Response):
     """For `HyperReducedModel`s. A step with no solution raises NumericalError."""
 
     def _march(
-        self, model: ReducedModel, grid: Grid, rho: np.ndarray, keep: Collection[int] = ()
+        self,
+        model: ReducedModel,
+        grid: Grid,
+        rho: np.ndarray,
+        factors: np.ndarray,
+        keep: Collection[int] = (),
     ) -> Trajectory:
-        assert isinstance(model, HyperReducedModel)
+        if not isinstance(model, HyperReducedModel):
+            return super()._march(model, grid, rho, factors, keep)
+        columns = (Table("factor", grid.times, column) for column in factors.T)
+        linear = replace(
+            model.linear, factors=tuple(Coefficient.of_tree("factor", (c, "t")) for c in columns)
+        )
         steps = _Implicit(model, grid, rho)
-        path = march(model.linear, grid, steps, keep=keep).whole()
+        path = march(linear, grid, steps, keep=keep).whole()
         return replace(path, readings=path.readings + steps.direct)
+
+    def _exact_level(self, potential: Potential, alpha: float) -> None:
+        return None
 
     def readings(
         self, model: ReducedModel, potential: Potential, alpha: float, refinement: float = 1
@@ -113,16 +128,11 @@ class NonlinearResponse(Response):
             # A flux through a Dirichlet boundary holds rho times the prescribed fields as well.
             local = states[:, model.prescribed] @ model.derivative_outputs[:, model.prescribed].T
             for sensors, average in groups:
-                seeds = (average[:, level.samples] @ level.to_samples).toarray()[:, 1:].T
-                pairs = np.array(
-                    [(b, s) for b in np.flatnonzero(seeds.any(axis=0)) for s in sensors]
-                )
-                for start in range(0, len(pairs), _COLUMNS):
-                    bins, read = pairs[start : start + _COLUMNS].T
-                    steps = seeds[:, bins] * local[:, read]
-                    steps += _by_step(model, grid, path.potential, tangent, seeds[:, bins], read)
-                    rows = bins + [self.bins.rows[sensor].start for sensor in read]
-                    jacobian[rows] += (level.to_steps.T @ steps).T
+                seeds = (average[:, level.samples] @ level.to_samples).toarray()[:, 1:]
+                for index, sensor in product(np.flatnonzero(seeds.any(axis=1)), sensors):
+                    steps = _by_step(model, grid, path.potential, tangent, seeds[index], sensor)
+                    steps += seeds[index] * local[:, sensor]
+                    jacobian[self.bins.rows[sensor].start + index] += steps @ level.to_steps
         return jacobian / self.end**alpha
 
 
@@ -139,24 +149,18 @@ def _by_step(
     grid: Grid,
     rho: np.ndarray,
     tangent: _Tangent,
-    seeds: np.ndarray,
-    sensors: np.ndarray,
+    seed: np.ndarray,
+    sensor: int,
 ) -> np.ndarray:
-    """The derivatives by rho at each step. `seeds` weigh the steps; both are (steps, bins)."""
-    count = int(np.flatnonzero(seeds.any(axis=1))[-1]) + 1
-    adjoint = Adjoint(
-        count,
-        model.rates,
-        load=lambda row: seeds[row, :, None] * tangent.sensing[row, sensors],
-        read=lambda row, p: -(p @ tangent.modes[row]),
-        other_orders=model.other_orders,
+    """The derivatives of one bin by rho at each step. `seed` holds its weights of the steps."""
+    stop_if_asked()
+    backwards = slice(int(np.flatnonzero(seed)[-1]), None, -1)
+    ones, loads = (
+        np.ones(model.rates.size),
+        seed[backwards, None] * tangent.sensing[backwards, sensor],
     )
-
-    def solve_coupled(step: Step) -> tuple[float, np.ndarray]:
-        row = count - step.n
-        return rho[row], step.load @ tangent.inverses[row]
-
-    shorter = replace(grid, end=count * grid.step, steps=count)
-    steps = np.zeros(seeds.shape)
-    steps[:count] = adjoint.derivatives(shorter, solve_coupled)
+    recurrence = Recurrence(grid, model.other_orders, ones, model.rates, 0 * ones)
+    p = recurrence.advance(loads, rho[backwards], tangent.inverses_backwards[-len(loads) :])
+    steps = np.zeros(seed.size)
+    steps[backwards] = -np.einsum("ij,ij->i", p, tangent.modes[backwards])
     return steps

@@ -1,18 +1,21 @@
 """The readings as a function of the potential, and their derivative by it, on a reduced model."""
 
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass
+from functools import partial, reduce
 
 import numpy as np
 from scipy import sparse
 
 from ...expressions.coefficient import Coefficient
+from ...models.compiled import march_compiled
 from ...models.reduced_order import ReducedModel
+from ...models.step_response import StepResponse
 from ...stepping.grid import Grid
-from ...stepping.uniform import Trajectory, march
+from ...stepping.uniform import Trajectory, require_finite
 from ..noise.bins import Bins
 from .adjoint import by_step, interpolative_decomposition
-from .step_averages import as_load, as_potential
+from .time_functions import TimeFunction, TimeFunctions
 
 CELLS = 1024  # of the potential, and steps of the outermost grid before refinement
 # Each inner grid ends at 1 / _RATIO of the one around it. So no sample lies in the first 32 steps
@@ -22,6 +25,8 @@ _INNER_CELLS = 32  # of the potential, on each inner grid that CELLS does not re
 
 # `r = rho T^alpha` at the nodes, or rho itself as a function of t.
 type Potential = np.ndarray | Coefficient
+# The amount of each function of time in every factor of a model.
+type Amounts = dict[TimeFunction, np.ndarray]
 
 
 def interpolation(nodes: np.ndarray, points: np.ndarray) -> sparse.csr_array:
@@ -49,6 +54,9 @@ class Response:
     A uniform grid is least accurate in its first steps, since the solution starts like t^alpha. So
     early samples come from separate solves over T/8, T/64 and so on. A free potential is linear
     between `nodes` in `s = t / T`.
+
+    A jump in a load is as singular as the start, so its response comes from `StepResponse`. With a
+    constant potential that of the start does too, and often no grid is needed at all.
     """
 
     def __init__(self, bins: Bins) -> None:
@@ -59,6 +67,7 @@ class Response:
         self._ends = float(_RATIO) ** -np.arange(count)
         early = [np.linspace(0, stop, _INNER_CELLS + 1) for stop in self._ends[2:]]
         self.nodes = np.unique(np.concatenate([np.linspace(0, 1, CELLS + 1), *early]))
+        self.functions = TimeFunctions(observations.table.times)
         self._levels: dict[float, list[_Level]] = {}
 
     def _make_levels(self, refinement: float) -> Iterator[_Level]:
@@ -77,13 +86,12 @@ class Response:
         for level in self._levels[refinement]:
             yield level, Grid(alpha, level.end, level.steps, "bdf2")
 
-    def _averaged(self, model: ReducedModel) -> ReducedModel:
-        loads = (as_load(a, self.end) for a in model.factors)
-        return replace(model, factors=tuple(loads))
-
     def _at_steps(self, potential: Potential, grid: Grid) -> np.ndarray:
         if isinstance(potential, Coefficient):
-            rho = as_potential(potential, self.end, grid.times)
+            parts = self.functions.amounts((potential,)).items()
+            rho = np.sum(
+                [amount * function.as_potential(grid) for function, amount in parts], axis=0
+            )
         else:
             rho = np.interp(grid.times[1:] / self.end, self.nodes, potential) / self.end**grid.alpha
         grid.require_solvable(rho.min())
@@ -93,21 +101,80 @@ class Response:
         self, model: ReducedModel, potential: Potential, grid: Grid, keep: Collection[int]
     ) -> Trajectory:
         """A solve on one grid, with the states at the steps in `keep`."""
-        return self._march(self._averaged(model), grid, self._at_steps(potential, grid), keep)
+        factors = _table(self.functions.amounts(model.factors), TimeFunction.as_load, grid)
+        return self._march(model, grid, self._at_steps(potential, grid), factors, keep)
 
     def _march(
-        self, model: ReducedModel, grid: Grid, rho: np.ndarray, keep: Collection[int] = ()
+        self,
+        model: ReducedModel,
+        grid: Grid,
+        rho: np.ndarray,
+        factors: np.ndarray,
+        keep: Collection[int] = (),
     ) -> Trajectory:
-        return march(model, grid, rho, keep=keep).whole()
+        return march_compiled(model, grid, rho, factors, keep=keep).whole()
+
+    def _on_grids(
+        self,
+        model: ReducedModel,
+        potential: Potential,
+        alpha: float,
+        refinement: float,
+        factors: Callable[[Grid], np.ndarray],
+    ) -> np.ndarray:
+        """The readings from the nested grids, with the factors' values on each."""
+        values = np.empty(self.bins.observations.table.values.shape)
+        for level, grid in self._grids(alpha, refinement):
+            path = self._march(model, grid, self._at_steps(potential, grid), factors(grid))
+            values[level.samples] = level.to_samples @ path.readings
+        return values
+
+    def _exact_level(self, potential: Potential, alpha: float) -> float | None:
+        """The potential's value, if it is constant and the model has an exact step response."""
+        if isinstance(potential, Coefficient):
+            return potential.scalar({}) if potential.steady else None
+        return None if np.ptp(potential) else float(potential[0]) / self.end**alpha
 
     def readings(
         self, model: ReducedModel, potential: Potential, alpha: float, refinement: float = 1
     ) -> np.ndarray:
-        """Of shape (samples, sensors), from grids with `refinement` times the steps."""
-        model, values = self._averaged(model), np.empty(self.bins.observations.table.values.shape)
-        for level, grid in self._grids(alpha, refinement):
-            path = self._march(model, grid, self._at_steps(potential, grid))
-            values[level.samples] = level.to_samples @ path.readings
+        """The readings, of shape (times, sensors), from grids with `refinement` times the steps."""
+        amounts, level = self.functions.amounts(model.factors), self._exact_level(potential, alpha)
+        if level is not None and (exact := StepResponse(model, alpha, level)).serves(self.end):
+            values = self._with_constant(model, exact, potential, amounts, alpha, refinement)
+            values[self._times == 0] = model.initial_readings
+            require_finite(self.end * self._times, values)
+            return values
+        on_grids = partial(self._on_grids, alpha=alpha, refinement=refinement)
+        values = on_grids(model, potential, factors=partial(_table, amounts, TimeFunction.as_load))
+        if jumping := {f: amount for f, amount in amounts.items() if f.later_steps}:
+            # The grids' error just after a jump hardly depends on rho, nor on a nonlinear term.
+            level = max(float(self._at_steps(potential, Grid(alpha, self.end, CELLS)).mean()), 0.0)
+            steps = partial(_table, jumping, TimeFunction.steps_as_load)
+            values -= on_grids(
+                model.at_rest, Coefficient.of_tree("potential", level), factors=steps
+            )
+            values += _responses(StepResponse(model, alpha, level), jumping)
+        return values
+
+    def _with_constant(
+        self,
+        model: ReducedModel,
+        exact: StepResponse,
+        potential: Potential,
+        amounts: Amounts,
+        alpha: float,
+        refinement: float,
+    ) -> np.ndarray:
+        """The exact response to the start and to all steps. Only what is left needs the grids."""
+        parts = (
+            exact(f.as_steps, a, f is self.functions.one) for f, a in amounts.items() if f.as_steps
+        )
+        values = reduce(np.add, parts)
+        if others := {f: amount for f, amount in amounts.items() if not f.as_steps}:
+            rest = partial(_table, others, lambda f, grid: f.as_load(grid) - f.steps_as_load(grid))
+            values += self._on_grids(model.at_rest, potential, alpha, refinement, rest)
+            values += _responses(exact, others)
         return values
 
     def jacobian(
@@ -128,12 +195,24 @@ class Response:
                 seeds = (average[:, level.samples] @ level.to_samples).toarray()[:, 1:]
                 if not (bins := np.flatnonzero(seeds.any(axis=1))).size:
                     continue
-                seeds = seeds[bins].T.copy()
+                seeds = seeds[bins]
                 effects = -(mixing * states[:, None, model.free]) @ model.mode_outputs[sensors].T
                 steps = by_step(grid, path.potential, rates, seeds, effects, model.other_orders)
                 if model.needs_time_derivative:
-                    steps += seeds[:, :, None] * local[:, None, sensors]
+                    steps += seeds.T[:, :, None] * local[:, None, sensors]
                 by_node = level.to_steps.T @ steps.reshape(grid.steps, -1)
                 rows = bins[:, None] + [self.bins.rows[sensor].start for sensor in sensors]
                 jacobian[rows.ravel()] += by_node.T
         return jacobian / self.end**alpha
+
+
+def _table(
+    amounts: Amounts, values: Callable[[TimeFunction, Grid], np.ndarray], grid: Grid
+) -> np.ndarray:
+    """The factors on a grid, of shape (times, factors), from the `values` of each function."""
+    return np.column_stack([values(f, grid) for f in amounts]) @ np.array(list(amounts.values()))
+
+
+def _responses(exact: StepResponse, amounts: Amounts) -> np.ndarray | float:
+    """The exact response to the functions' jumps after t = 0."""
+    return sum(exact(f.later_steps, amount) for f, amount in amounts.items() if f.later_steps)

@@ -1,0 +1,86 @@
+"""The compiled steps against those in Python, and the step response against Laplace solutions."""
+
+import numpy as np
+import pytest
+from modes import from_laplace
+
+import tfd_fenicsx as tfd
+from tfd_fenicsx.models.compiled import march_any
+from tfd_fenicsx.models.step_response import StepResponse, Steps
+from tfd_fenicsx.stepping.grid import Grid
+from tfd_fenicsx.stepping.uniform import march
+
+from support import python
+
+SENSORS = {
+    "points": [[0.3]],
+    "in": {"flux": "xmin", "gain": 2},
+    "out": {"flux": "xmax", "offset": 1},
+}
+
+
+def reduced(alpha, boundary, **more):
+    problem = tfd.Problem(
+        tfd.box_mesh([[0], [1]], 80), alpha=alpha, degree=2, boundary=boundary, **more
+    )
+    return tfd.reduce(problem, end=2, sensors=SENSORS).model
+
+
+@pytest.mark.parametrize(
+    ("alpha", "others"), [(1, []), (0.6, []), (0.3, [{"order": 1, "weight": 0.1}])]
+)
+@pytest.mark.parametrize("scheme", ["euler", "bdf2"])
+@pytest.mark.parametrize(("steps", "history"), [(1, "auto"), (90, "direct"), (4200, "compressed")])
+def test_the_compiled_steps_are_those_of_the_plain_loop(alpha, others, scheme, steps, history):
+    boundary = {"xmin": tfd.Dirichlet("1 + t"), "xmax": tfd.Robin(2, "cos(t)")}
+    model = reduced(alpha, boundary, initial="2 + x", source="t*x", other_orders=others)
+    grid = Grid(alpha, 2, steps, scheme)
+    options = {"history": history, "keep": {0, steps // 2, steps - 1}}
+    ours, plain = (
+        run(model, grid, 1 + np.sin(5 * grid.times[1:]), **options) for run in (march_any, march)
+    )
+    assert ours.complete and ours.states.keys() == plain.states.keys()
+    assert ours.readings == pytest.approx(plain.readings, rel=1e-9, abs=1e-9)
+    assert ours.defects == pytest.approx(plain.defects, abs=1e-12)
+    assert all(ours.states[n] == pytest.approx(x, abs=1e-10) for n, x in plain.states.items())
+
+
+@pytest.mark.parametrize(("alpha", "rho"), [(1, 0), (1, -4), (0.5, 3), (0.2, 0)])
+def test_the_step_response_is_the_laplace_solution(alpha, rho):
+    """From u = 1, with u = 0 at both ends, until the left one is raised to 1 at t = 0.5."""
+    boundary = {"xmin": tfd.Dirichlet("t > 0.5"), "xmax": tfd.Dirichlet(0)}
+    model = reduced(alpha, boundary, initial=1)
+    times = np.array([0.01, 0.2, 0.5, 0.505, 0.6, 2])
+
+    def raised(z, x=0.3):
+        k = np.sqrt(z**alpha + rho + 0j)
+        return np.hstack([np.sinh(k * (1 - x)), -2 * k * np.cosh(k), k]) / np.sinh(k) / z
+
+    def started(z):
+        left, right = raised(z), raised(z, 0.7)
+        ends = np.hstack(
+            [
+                1 / z - left[:, :1] - right[:, :1],
+                -left[:, 1:2] - 2 * left[:, 2:],
+                -left[:, 2:] - left[:, 1:2] / 2,
+            ]
+        )
+        return z**alpha / (z**alpha + rho) * ends
+
+    exact = from_laplace(started, times) + from_laplace(raised, times - 0.5) + [0, 0, 1]
+    response, (switched,) = (
+        StepResponse(model, alpha, rho),
+        np.flatnonzero([not f.steady for f in model.factors]),
+    )
+    constants = np.array([f.number or 0 for f in model.factors])
+    ours = response(Steps(np.zeros(1), np.ones(1), times), constants, initial=True)
+    ours += response(Steps(np.array([0.5]), np.ones(1), times), np.eye(constants.size)[switched])
+    assert ours == pytest.approx(exact, rel=1e-5, abs=1e-5)  # the mesh's error
+
+
+def test_a_missing_compiler_is_named_and_a_cache_is_not_needed(tmp_path):
+    script = "from tfd_fenicsx.stepping.recurrence import _kernel; _kernel()"
+    (tmp_path / "file").touch()
+    missing = python("-c", script, env={"XDG_CACHE_HOME": str(tmp_path), "CC": "no-such-compiler"})
+    assert "needs a C compiler, but no-such-compiler fails" in missing.stderr
+    assert python("-c", script, env={"XDG_CACHE_HOME": str(tmp_path / "file")}).returncode == 0

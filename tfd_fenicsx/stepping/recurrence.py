@@ -1,0 +1,99 @@
+"""The uniform steps of a small model, in compiled code. `uniform` has the same steps in Python.
+
+M and K are diagonal, or else each step's matrix is given by its inverse. The history sum takes the
+newest steps with their exact weights, and the older ones through a sum of exponentials.
+"""
+
+import ctypes
+from collections.abc import Callable
+from functools import cache, lru_cache
+from pathlib import Path
+
+import numpy as np
+
+from ..runtime.native import library
+from .convolution import EXACT_LAGS, Orders, exponentials_of_sum, weights
+from .grid import Grid
+
+_WIDTH = 8  # as in the C file
+_REMEMBERED = 64  # grids whose weights are kept: a fit goes back and forth between a few
+
+
+@cache
+def _kernel() -> Callable[..., None]:
+    kernel = library(Path(__file__).with_suffix(".c")).recurrence
+    kernel.argtypes = [ctypes.c_ssize_t] * 5 + [ctypes.c_double] + [ctypes.c_void_p] * 12
+    kernel.restype = None
+    return kernel
+
+
+@lru_cache(_REMEMBERED)
+def _weights(grid: Grid, others: Orders, direct: bool) -> tuple[np.ndarray, ...]:
+    """The exact weights, and the decays and factors of the exponentials for the lags beyond."""
+    scaled = tuple((order, b * grid.step**-order) for order, b in ((grid.alpha, 1.0), *others))
+    count = 1 + (grid.steps if direct else EXACT_LAGS)
+    exact = np.sum([b * weights(order, count, grid.scheme) for order, b in scaled], axis=0)
+    if direct:
+        return np.trim_zeros(exact, "b"), np.empty(0), np.empty(0)
+    rates, factors = exponentials_of_sum(scaled, max(grid.steps, 2 * EXACT_LAGS), grid.scheme)
+    exact = exact if rates.size else np.trim_zeros(exact, "b")
+    return exact, np.exp(-rates), factors * np.exp(-count * rates)
+
+
+class Recurrence:
+    """A run of `M (d_t^alpha x + rho x) + K x = load` on a grid, taken in one or more parts.
+
+    `mass` and `stiffness` are the diagonals. With `direct`, every lag has its exact weight.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        other_orders: Orders,
+        mass: np.ndarray,
+        stiffness: np.ndarray,
+        initial: np.ndarray,
+        direct: bool = False,
+    ) -> None:
+        self._weights = _weights(grid, other_orders, direct)
+        self._model = [
+            np.ascontiguousarray(part, dtype=float) for part in (mass, stiffness, initial)
+        ]
+        self._first_correction = grid.rule.start_correction
+        self.restart()
+
+    def restart(self) -> None:
+        """Go back to t = 0."""
+        exact, decays, _ = self._weights
+        width = -(-self._model[0].size // _WIDTH) * _WIDTH
+        self._sums, self._recent = np.zeros((decays.size, width)), np.zeros((exact.size - 1, width))
+        self._correction = self._first_correction
+
+    def advance(
+        self,
+        loads: np.ndarray,
+        rho: np.ndarray,
+        inverses: np.ndarray | None = None,
+        derivatives: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """The states of the next steps. The arrays have a row for each.
+
+        Args:
+            loads: F, with its starting correction. The states may overwrite it.
+            inverses: the matrices A for which `x = right-hand side @ A`, if not diagonal.
+            derivatives: an array to receive `d_t^alpha x + rho x`.
+        """
+        rows, rho = (np.ascontiguousarray(part, dtype=float) for part in (loads, rho))
+        (steps, size), (lags, width) = rows.shape, self._recent.shape
+        mass, stiffness, initial = self._model
+        assert rho.shape == (steps,) and size == mass.size
+        for given, shape in ((inverses, (steps, size, size)), (derivatives, rows.shape)):
+            assert given is None or (given.shape == shape and given.flags.c_contiguous)
+        increments = np.zeros((lags + steps, width))
+        increments[:lags] = self._recent
+        arrays = (*self._weights, rho, mass, stiffness, inverses, initial)
+        arrays += (self._sums, increments, rows, derivatives)
+        addresses = [None if array is None else array.ctypes.data for array in arrays]
+        _kernel()(steps, size, width, lags, len(self._sums), self._correction, *addresses)
+        self._recent, self._correction = increments[steps:], 0.0
+        return rows
