@@ -284,12 +284,12 @@ def test_a_kill_at_any_point_leaves_a_whole_set_to_the_next_run(tmp_path):
 
 
 @pytest.fixture(params=["working", "unsupported", "local to a node"])
-def locks(builder, monkeypatch):
+def locks(request, monkeypatch):
     def refuse(*_):
         raise OSError(524, "Unknown error 524")
 
-    if builder.param != "working":
-        always = refuse if builder.param == "unsupported" else lambda *_: None
+    if request.param != "working":
+        always = refuse if request.param == "unsupported" else lambda *_: None
         monkeypatch.setattr(fcntl, "flock", always)
 
 
