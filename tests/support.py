@@ -1,10 +1,13 @@
-"""What several test files share: paths, and running things as a user would."""
+"""What several test files share: paths, warnings, and running things as a user would."""
 
 import os
 import re
 import shutil
 import subprocess
 import sys
+import warnings
+from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 
 from mpi4py import MPI
@@ -12,10 +15,14 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 
+from tfd_fenicsx.errors import InputError, TfdWarning
+
 ROOT = Path(__file__).resolve().parents[1]
 EXAMPLES = ROOT / "tfd_fenicsx" / "cli" / "examples"
-SHARED = ROOT.parent / "shared"
-needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the public test files are absent")
+SHARED = Path(os.environ.get("TFD_PUBLIC_FILES") or ROOT.parent / "shared").absolute()
+needs_shared = pytest.mark.skipif(
+    not SHARED.is_dir(), reason=f"the public test files are not in {SHARED}: set TFD_PUBLIC_FILES"
+)
 PATH = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
 OPEN_MPI = MPI.get_vendor()[0] == "Open MPI"
 # Open MPI refuses more ranks than cores, and root, as in a container. It pins every job to the
@@ -34,15 +41,19 @@ _FOR_OPEN_MPI = {
 _FROM_OPEN_MPI = re.compile(r"^-{70,}\n(?s:.*?)^-{70,}\n|^\[[\w.-]+:\d+\] .*\n", re.M)
 # Whether work under a launcher lasts long enough for these lines depends on the machine.
 PROGRESS = re.compile(r"^progress: (.*)\n", re.M)
+both_cores = False  # whether the running test has that marker; conftest.py sets it
 
 
 def launcher(ranks):
+    assert ranks == 1 or both_cores, "A test that starts mpirun must be marked both_cores."
     return [shutil.which("mpirun", path=PATH), "-n", str(ranks)] if ranks > 1 else []
 
 
 def environment(timeout=120):
     """For a process that may start `mpirun`, whose job then ends after `timeout` seconds."""
-    return {**_FOR_OPEN_MPI, **os.environ, "PATH": PATH, "MPIEXEC_TIMEOUT": str(timeout)}
+    variables = {**_FOR_OPEN_MPI, **os.environ, "PATH": PATH, "MPIEXEC_TIMEOUT": str(timeout)}
+    variables.pop("PYTHONDONTWRITEBYTECODE", None)  # or each process compiles the package again
+    return variables
 
 
 def python(*arguments, ranks=1, cwd=None, timeout=120, env=None):
@@ -64,6 +75,64 @@ def python(*arguments, ranks=1, cwd=None, timeout=120, env=None):
 
 def cli(*arguments, **options):
     return python("-m", "tfd_fenicsx", *arguments, **options)
+
+
+def on_two_ranks(*values):
+    """A case of a test that starts mpirun: these parameters, and then `ranks` = 2."""
+    return pytest.param(*values, 2, marks=pytest.mark.both_cores)
+
+
+def pytest_on(file, *arguments, ranks=1):
+    """Run a test file from elsewhere under this suite's settings and hooks."""
+    settings = ["-c", ROOT / "pyproject.toml", "-p", "conftest", "-p", "no:cacheprovider"]
+    path = os.pathsep.join([str(ROOT / "tests"), *filter(None, [os.environ.get("PYTHONPATH")])])
+    options = {"ranks": ranks, "cwd": file.parent, "timeout": 60, "env": {"PYTHONPATH": path}}
+    return python("-m", "pytest", *settings, *arguments, file, **options)
+
+
+@contextmanager
+def allowing(*codes):
+    """Let the warnings with these codes pass. Any other is still an error."""
+    with warnings.catch_warnings():
+        for code in codes:
+            warnings.simplefilter("ignore", TfdWarning.of(code))
+        yield
+
+
+@contextmanager
+def expecting(*codes):
+    """Require a warning with each of these codes. Any other is still an error."""
+    with warnings.catch_warnings(record=True) as caught:
+        for code in codes:
+            warnings.simplefilter("always", TfdWarning.of(code))
+        yield
+    missing = set(codes)
+    for item in caught:
+        if issubclass(item.category, TfdWarning):
+            missing.discard(item.category.code)
+        else:  # a library's, for pytest to report
+            warnings.warn_explicit(item.message, item.category, item.filename, item.lineno)
+    if missing and MPI.COMM_WORLD.rank == 0:  # the other ranks issue none
+        pytest.fail(f"No warning had the code {' or '.join(sorted(missing))}.")
+
+
+@cache
+def lack_of_opengl():
+    """What `tfd view` must say on this machine, if it cannot draw."""
+    from tfd_fenicsx.plot.view_gl import find_backend
+
+    try:
+        find_backend(window=False)
+    except InputError as error:
+        return str(error)
+
+
+def pixels(file):
+    """A picture as an array of rows, columns, and red, green and blue from 0 to 255."""
+    from PIL import Image
+
+    with Image.open(file) as image:
+        return np.asarray(image.convert("RGB"), dtype=int)
 
 
 def slope(sizes, errors):
@@ -89,8 +158,3 @@ def write_files(folder, **files):
     """Write `case_toml="..."` as case.toml, and so on."""
     for name, text in files.items():
         (folder / ".".join(name.rsplit("_", 1))).write_text(text, encoding="utf-8")
-
-
-def some_parallel(values, *chosen):
-    """Parameters, of which only the `chosen` run under mpirun too: the rest would add only time."""
-    return [pytest.param(v, marks=[pytest.mark.parallel] * (v in chosen)) for v in values]

@@ -10,10 +10,7 @@ from jupyter_client import KernelManager
 from jupyter_client.kernelspec import KernelSpecManager
 from PIL import Image
 
-from tfd_fenicsx.errors import InputError
-from tfd_fenicsx.plot.view_gl import find_backend
-
-from support import ROOT, environment
+from support import ROOT, environment, lack_of_opengl
 
 CELLS = json.loads((ROOT / "docs" / "tutorial.ipynb").read_text())["cells"]
 SOLUTION = """
@@ -58,13 +55,6 @@ def shown(outputs, kind):
     return [content["data"][kind] for _, content in outputs if kind in content.get("data", ())]
 
 
-def has_opengl():
-    try:
-        return bool(find_backend(window=False))
-    except InputError:
-        return False
-
-
 def test_the_tutorial_is_stored_without_outputs():
     assert not any(cell.get("outputs") or cell.get("execution_count") for cell in CELLS)
 
@@ -72,7 +62,7 @@ def test_the_tutorial_is_stored_without_outputs():
 def test_the_tutorial_runs_without_a_warning_and_draws_each_picture_once(run):
     pictures, pages = [], ""
     for code in ("".join(cell["source"]) for cell in CELLS if cell["cell_type"] == "code"):
-        if "tfd.view(" in code and not has_opengl():
+        if "tfd.view(" in code and lack_of_opengl():
             continue
         outputs = run(code)
         assert [content for kind, content in outputs if kind == "stream"] == []

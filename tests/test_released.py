@@ -286,6 +286,7 @@ def test_the_parts_of_a_fit_keep_their_fields():
     assert all(isinstance(text, str) for text in result.warnings)
 
 
+@pytest.mark.expects("unused-option")
 def test_the_options_of_invert_are_still_taken():
     problem = tfd.Problem(tfd.box_mesh([[0], [1]], 4), alpha=0.5, initial=1)
     data = tfd.solve(problem, 2, end=1, steps=4, sensors=[[0]])

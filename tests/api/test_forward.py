@@ -15,8 +15,6 @@ import tfd_fenicsx as tfd
 
 from support import mittag_leffler, slope
 
-pytestmark = pytest.mark.parallel
-
 
 def unit_box(dimension, cells, comm=MPI.COMM_WORLD):
     return tfd.box_mesh([[0] * dimension, [1] * dimension], cells, comm=comm)
@@ -34,6 +32,8 @@ def field_error(solution, amplitude, wave):
     return np.sqrt(mesh.comm.allreduce(fem.assemble_scalar(fem.form(square)))) / amplitude
 
 
+@pytest.mark.parallel_case(wave="sin")
+@pytest.mark.parallel_case(degree=2)
 @pytest.mark.parametrize(
     ("dimension", "degree", "wave", "cells", "cap"),
     [
@@ -62,6 +62,7 @@ def test_order_in_space(dimension, degree, wave, cells, cap):
     assert errors[-1] < cap
 
 
+@pytest.mark.parallel_case(alpha=0.75, scheme="bdf2")
 @pytest.mark.parametrize("model", ["full", "reduced"])
 @pytest.mark.parametrize("alpha", [0.25, 0.75, 1])
 @pytest.mark.parametrize(("scheme", "order", "cap"), [("euler", 1, 3e-3), ("bdf2", 2, 3e-5)])
@@ -89,6 +90,7 @@ def test_bdf2_is_of_second_order_on_the_papers_singular_solution(alpha):
     assert errors[-1] < 3e-6
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("model", ["full", "reduced"])
 def test_a_start_that_disagrees_with_the_wall(model):
     """u_0 = 1 against boundaries at 0: the sine series of a constant, each term decaying alone."""
@@ -103,6 +105,7 @@ def test_a_start_that_disagrees_with_the_wall(model):
     assert tfd.solve(problem, **options).readings[[0, -1], 0] == pytest.approx([1, exact], abs=3e-5)
 
 
+@pytest.mark.parallel_case(alpha=0.6, scheme="bdf2")
 @pytest.mark.parametrize("model", ["full", "reduced"])
 @pytest.mark.parametrize("scheme", ["euler", "bdf2"])
 @pytest.mark.parametrize("alpha", [0.05, 0.6, 1])
@@ -116,6 +119,7 @@ def test_compressed_history_agrees_with_direct(model, scheme, alpha):
     assert abs(direct.readings - compressed.readings).max() < 1e-9
 
 
+@pytest.mark.parallel
 def test_every_form_of_a_function_gives_the_same_solution():
     mesh = unit_box(2, 6)
     x = ufl.SpatialCoordinate(mesh)
@@ -158,6 +162,7 @@ def test_uniform_absorption_adds_to_the_potential():
     )
 
 
+@pytest.mark.parallel
 def test_the_start_is_the_ritz_projection():
     """In 1D it is the interpolant, shifted to the exact mean: here by -h^2/6."""
     problem = tfd.Problem(unit_box(1, 4), alpha=0.5, initial="x^2")
@@ -165,12 +170,14 @@ def test_the_start_is_the_ritz_projection():
     assert start == pytest.approx(np.array([0, 0.5625]) - 1 / 96, abs=1e-8)
 
 
+@pytest.mark.parallel
 def test_a_start_with_a_jump_is_kept():
     problem = tfd.Problem(unit_box(1, 64), alpha=0.5, initial="where(x < 0.25, 1, 0)")
     readings = tfd.solve(problem, end=1e9, steps=50, sensors=[[0], [1]]).readings
     assert readings[[0, -1]] == pytest.approx(np.array([[1, 0], [0.25, 0.25]]), abs=1e-5)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("model", ["full", "reduced"])
 def test_a_nonlinear_source_is_lagged(model):
     problem = tfd.Problem(unit_box(1, 4), alpha=1, initial=2, source="(u - 1)*(u - 3)")
@@ -181,14 +188,17 @@ def test_a_nonlinear_source_is_lagged(model):
     assert tfd.solve(problem, 0.5, **options).readings[-1, 0] == pytest.approx(u, abs=1e-10)
 
 
+@pytest.mark.parallel
+@pytest.mark.expects("blow-up")
 def test_blow_up_is_reported_with_its_time():
     """u' = u^2 from 1 blows up at t = 1, and the lagged scheme a few steps later."""
     problem = tfd.Problem(unit_box(1, 4), alpha=1, initial=1, source=lambda u: u * u)
     with pytest.raises(tfd.NumericalError, match=r"blew up at t = 1\.0[0-4]"):
         tfd.solve(problem, end=2, steps=1000)
-    assert "about to blow up" in tfd.solve(problem, end=1.014, steps=507).warnings[0]
+    assert tfd.solve(problem, end=1.014, steps=507).warning_codes == ("blow-up",)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("model", ["full", "reduced"])
 def test_snapshots_and_results(model):
     solution = tfd.solve(
@@ -203,6 +213,7 @@ def test_snapshots_and_results(model):
         solution.readings[0] = 0
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("cell", [dmesh.CellType.quadrilateral, dmesh.CellType.hexahedron])
 def test_tensor_product_cells(cell):
     flat = cell == dmesh.CellType.quadrilateral
@@ -215,6 +226,7 @@ def test_tensor_product_cells(cell):
     assert solution.readings[-1, 0] == pytest.approx(exact, rel=1e-4)
 
 
+@pytest.mark.parallel
 def test_a_mesh_in_two_pieces_keeps_two_levels():
     def solve(scale):
         x = scale * np.r_[np.linspace(0, 1, 9), np.linspace(2, 3, 9)][:, None]

@@ -11,7 +11,7 @@ from scipy.special import gamma
 
 import tfd_fenicsx as tfd
 
-from support import ROOT, slope, some_parallel
+from support import ROOT, slope
 
 ALPHA, SENSOR = 0.6, [0.25, 0.5]
 NORMALS = {"xmin": (-1, 0), "xmax": (1, 0), "ymin": (0, -1), "ymax": (0, 1)}
@@ -126,7 +126,9 @@ def build(feature, cells):
     return problem, (layered if feature == "regions" else smooth)(SENSOR)
 
 
-@pytest.mark.parallel
+@pytest.mark.parallel_case(feature="regions")
+@pytest.mark.parallel_case(feature="nonlinear")
+@pytest.mark.parallel_case(feature="degree 2")
 @pytest.mark.parametrize("feature", FEATURES)
 def test_second_order_forward_and_inverse(feature):
     """Mesh and step are refined together, and the data is exact."""
@@ -145,8 +147,9 @@ def test_second_order_forward_and_inverse(feature):
     assert forward[-1] < 2e-3 and inverse[-1] < 0.025
 
 
+@pytest.mark.parallel_case(feature="matrix", scheme="bdf2")
 @pytest.mark.parametrize("scheme", ["euler", "bdf2"])
-@pytest.mark.parametrize("feature", some_parallel(FEATURES, "matrix", "regions"))
+@pytest.mark.parametrize("feature", FEATURES)
 def test_the_papers_methods_and_the_models_agree(feature, scheme):
     problem, height = build(feature, 12)
     times = np.linspace(0, 1, 17)
@@ -159,10 +162,12 @@ def test_the_papers_methods_and_the_models_agree(feature, scheme):
     assert iterated.potential == pytest.approx(marched.potential, abs=1e-6)
 
 
+@pytest.mark.parallel_case(feature="regions")
+@pytest.mark.allows("coarse-mesh", "pattern")  # the mesh's error is above the stated noise
 @pytest.mark.parametrize(
     "feature",
     # "matrix" and "absorption" hold the flux and Robin boundaries and the varying diffusivity too.
-    some_parallel(sorted(set(FEATURES) - {"flux", "robin", "diffusivity"}), "matrix", "regions"),
+    sorted(set(FEATURES) - {"flux", "robin", "diffusivity"}),
 )
 def test_the_fit_takes_each_feature(feature):
     problem, height = build(feature, 12)
@@ -173,7 +178,8 @@ def test_the_fit_takes_each_feature(feature):
     assert abs(fitted.potential - rho(times))[4:].max() < 0.04
 
 
-@pytest.mark.parametrize("method", some_parallel(["fixed-point", "marching", "fit"], "marching"))
+@pytest.mark.parallel_case(method="marching", length=1e-6)
+@pytest.mark.parametrize("method", ["fixed-point", "marching", "fit"])
 @pytest.mark.parametrize(("length", "duration", "value"), [(1e-6, 1e5, 1e-9), (1e3, 1e-7, 1e20)])
 def test_rescaling_to_physical_units_changes_nothing(method, length, duration, value):
     def problem(length, duration, value):

@@ -14,7 +14,6 @@ from tfd_fenicsx.models.build import ModelBuilder
 
 from support import write_files
 
-pytestmark = pytest.mark.parallel
 RAMP = ([0, 1, 2], [0, 2, 2])
 
 
@@ -35,6 +34,7 @@ def merged(sensors, data=None, start=None, interval=None):
     return measured.merged(specs, sensors, sources.clock, start is not None), sources.notes
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("model", ["full", "reduced"])
 def test_a_table_is_the_formula_that_it_samples(model):
     def readings(inlet, start=None, **given):
@@ -56,6 +56,7 @@ def test_a_profile_is_not_moved_by_the_start():
     assert solution.readings[0] == pytest.approx(1.5)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("source", ["x*inlet(t)", "inlet(t + 0*x)", "inlet(t)*u"])
 def test_a_table_that_ends_too_early_is_an_error(source):
     problem = sample(source=source, tables={"inlet": RAMP})
@@ -79,6 +80,7 @@ def test_rows_of_numbers_are_not_multiplied():
             sample(**given)
 
 
+@pytest.mark.expects("potential-layout")
 def test_a_potential_of_two_by_two_says_how_it_was_read():
     options = {"end": 1, "steps": 2, "sensors": [0]}
     doubtful = tfd.solve(sample(initial=1), [[0, 2], [1, 5]], **options)
@@ -104,6 +106,7 @@ def test_durations_and_dates_count_in_seconds(times):
     assert result.times[-1] == 2 and result.potential == pytest.approx([1] * 4)
 
 
+@pytest.mark.parallel
 def test_each_sensor_has_its_own_times_and_noise(folder):
     write(
         folder,
@@ -125,6 +128,7 @@ def test_each_sensor_has_its_own_times_and_noise(folder):
     np.testing.assert_allclose(data.stated_noise, noise)
 
 
+@pytest.mark.parallel
 def test_stamped_files_share_one_clock(folder):
     write(
         folder,
@@ -145,7 +149,8 @@ def test_stamped_files_share_one_clock(folder):
 def test_times_in_different_units_are_noticed(folder):
     write(folder, a_csv="t (min),u\n1,1\n2,2\n", b_csv="t (s),u\n60,1\n90,2\n")
     sensors = {name: {"point": [0], "data": folder / f"{name}.csv"} for name in "ab"}
-    assert "different units ('min' in" in merged(sensors)[1][0]
+    note = merged(sensors)[1][0]
+    assert note.code == "clock" and "('min' in" in note
 
 
 @pytest.mark.parametrize(
@@ -167,6 +172,7 @@ def test_refusals(sensors, options, cause):
         merged(sensors, **options)
 
 
+@pytest.mark.parallel_case(method="marching")
 @pytest.mark.parametrize("model", ["full", "reduced"])
 @pytest.mark.parametrize("method", ["marching", "fixed-point"])
 def test_the_papers_methods_take_means_capacities_and_calibrations(method, model):
@@ -180,6 +186,7 @@ def test_the_papers_methods_take_means_capacities_and_calibrations(method, model
     assert result.sensor_names == ("m", "s") and result.warnings == ()
 
 
+@pytest.mark.parallel
 def test_the_papers_formula_divides_the_source_by_the_capacity():
     """u = 1 + t solves it exactly, and f / c = 2 + t lies in the space, so there is no defect."""
     problem = sample(capacity="1 + 3*x^2", source="(1 + 3*x^2)*(2 + t)", initial=1)

@@ -6,24 +6,12 @@ from functools import cache
 import example
 import numpy as np
 import pytest
+from paper_values import SCHEME
 
 import tfd_fenicsx as tfd
 
-from support import SHARED, needs_shared, some_parallel
+from support import SHARED, needs_shared
 
-# The paper's example on 100 cells with 256 steps: u at the end, and then the recovery's value at
-# step 100 and its l^2 error, from exact data with the bounds [0, 5].
-SCHEME = {
-    ("smooth", 0.25): (2.247839522, 1.7521271, 0.014783),
-    ("kinked", 0.25): (1.809489599, 1.5774909, 0.002144),
-    ("jumps", 0.25): (1.257899086, 2.5022763, 0.083298),
-    ("smooth", 0.5): (1.985382514, 1.7526512, 0.059799),
-    ("kinked", 0.5): (1.563488427, 1.5805144, 0.039645),
-    ("jumps", 0.5): (1.280592383, 2.5020199, 0.093729),
-    ("smooth", 0.75): (1.757566799, 1.7533961, 0.104722),
-    ("kinked", 0.75): (1.431741840, 1.5841183, 0.095168),
-    ("jumps", 0.75): (1.308248218, 2.5016121, 0.128008),
-}
 # The exact u(0, t) after 1, 16, 100 and 256 of those steps, from a cosine series.
 SAMPLES = [1, 16, 100, 256]
 SERIES = {
@@ -34,12 +22,18 @@ SERIES = {
     ("smooth", 0.75): (2.6263774, 1.8416316, 1.4170625, 1.7550498),
     ("kinked", 0.75): (2.6782281, 2.0877073, 1.5291480, 1.4295176),
 }
+PARALLEL = {"annulus.msh", "unstructured-hex-cube.msh"}
 
 
-def rows(name, **options):
+def public_meshes():
+    """A case for each row of their index; without the folder, one case to be skipped."""
     if not SHARED.is_dir():
-        return []
-    return list(csv.DictReader((SHARED / name).read_text().splitlines(), **options))
+        return [pytest.param(None, id="absent")]
+    index = (SHARED / "meshes" / "index.tsv").read_text().splitlines()
+    return [
+        pytest.param(row, id=row["file"], marks=[pytest.mark.parallel] * (row["file"] in PARALLEL))
+        for row in csv.DictReader(index, delimiter="\t")
+    ]
 
 
 @cache
@@ -58,7 +52,8 @@ def check_recoveries(name, alpha, model, readings, tolerance):
         assert error == pytest.approx(l2_error, abs=2 * tolerance)
 
 
-@pytest.mark.parametrize("model", some_parallel(["full", "reduced"], "reduced"))
+@pytest.mark.parallel_case(name="jumps", alpha=0.5, model="reduced")
+@pytest.mark.parametrize("model", ["full", "reduced"])
 @pytest.mark.parametrize(("name", "alpha"), SCHEME)
 def test_the_papers_scheme(name, alpha, model):
     problem, truth = example.problem(alpha), example.POTENTIALS[name]
@@ -73,8 +68,9 @@ def test_synthetic_data_is_as_good_as_the_series_and_inverts_alike(name, alpha):
     check_recoveries(name, alpha, "reduced", synthetic(name, alpha), 1e-3)
 
 
+@pytest.mark.parallel_case(name="jumps", alpha=0.5, model="reduced")
 @needs_shared
-@pytest.mark.parametrize("model", some_parallel(["full", "reduced"], "reduced"))
+@pytest.mark.parametrize("model", ["full", "reduced"])
 @pytest.mark.parametrize(("name", "alpha"), SCHEME)
 def test_the_papers_recovery_from_the_whole_series(name, alpha, model):
     trace = tfd.read_record(SHARED / "reference/traces.csv", columns=["t", f"{name}_{alpha}"])
@@ -83,9 +79,9 @@ def test_the_papers_recovery_from_the_whole_series(name, alpha, model):
         assert abs(synthetic(name, alpha) - trace.readings[::4, 0]).max() < 1e-4
 
 
+@pytest.mark.allows("not-convex", "mesh-file")  # some have holes, or curved or mixed cells
 @needs_shared
-@pytest.mark.parallel
-@pytest.mark.parametrize("row", rows("meshes/index.tsv", delimiter="\t"), ids=lambda r: r["file"])
+@pytest.mark.parametrize("row", public_meshes())
 def test_public_meshes(row):
     mesh = tfd.read_mesh(SHARED / "meshes" / row["file"])
     problem = tfd.Problem(mesh, alpha=0.6, initial="2 + x", source=1)

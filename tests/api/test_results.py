@@ -22,7 +22,7 @@ from tfd_fenicsx.inverse.estimates import Estimate
 from tfd_fenicsx.io.results.fields import write_fields
 from tfd_fenicsx.runtime.parallel import on_root
 
-from support import ROOT, write_files
+from support import ROOT, expecting, write_files
 
 COMM = MPI.COMM_WORLD
 STORED = ROOT / "tests" / "stored"
@@ -64,7 +64,8 @@ def write_case(folder):
 @pytest.fixture(scope="module")
 def fitted(tmp_path_factory):
     folder = write_case(COMM.bcast(tmp_path_factory.mktemp("fitted")))
-    return run("invert", folder, None), folder / "out"
+    with expecting("outliers"):
+        return run("invert", folder, None), folder / "out"
 
 
 def assert_same(found, expected, but=("snapshots", "footprints")):
@@ -125,6 +126,7 @@ def test_a_solve_and_synthetic_data_come_back_each_with_its_own_fields(tmp_path)
     assert (tmp_path / "out" / "fields").is_dir() and len(loaded.snapshots) == 0
 
 
+@pytest.mark.expects("not-converged")
 def test_an_unconverged_run_is_loaded_when_asked_for_or_alone(tmp_path):
     shutil.copytree(STORED / "format_1_invert", tmp_path, dirs_exist_ok=True)
     settings = ["inverse.method=fixed-point", "inverse.max_iterations=2"]
@@ -139,7 +141,9 @@ def test_an_unconverged_run_is_loaded_when_asked_for_or_alone(tmp_path):
         2,
         0,
     )
-    assert "did not converge" in str(cut)
+    assert cut.warning_codes[-1] == "not-converged" and cut.warnings[-1] in " ".join(
+        str(cut).split()
+    )
     (out / "summary.json").unlink()
     assert_same(tfd.load(out), cut)
 
@@ -156,7 +160,7 @@ def test_folders_of_the_first_release_open(folder):
 
     result = tfd.load(STORED / "format_1_invert" / "out")
     assert (result.method, result.potential[0]) == ("fit", 1.4990854868105894)
-    assert np.isnan(result.data).all() and "NaN" in result.warnings[0]
+    assert np.isnan(result.data).all() and result.warning_codes[0] == "old-folder"
     assert "alpha = 0.6015 +- 0.0012" in str(result)
     figure = result.plot(folder / "old.png")
     assert COMM.rank > 0 or len(figure.axes) == 1
@@ -166,7 +170,7 @@ def cubic(x):
     return 1 + x[0] ** 3 + 2 * x[0] * x[1] - x[1] ** 2 * x[2] + 3 * x[2]
 
 
-@pytest.mark.parallel
+@pytest.mark.parallel_case(degree=2)
 @pytest.mark.parametrize("degree", [1, 2, 3])
 @pytest.mark.parametrize(
     "kind", ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]

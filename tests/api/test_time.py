@@ -20,6 +20,7 @@ def interval(cells=20, **equation):
 
 
 # A sample of the sweep in benchmarks/tolerance.py.
+@pytest.mark.allows("overshoot")  # at first, a boundary layer is thinner than a cell
 @pytest.mark.parametrize(
     ("case", "alpha", "tolerance", "model", "listed"),
     [
@@ -50,6 +51,7 @@ def test_the_default_tolerance_takes_few_solves_and_set_ups():
     assert found.model.solves <= 600 and found.model.setups <= 30
 
 
+@pytest.mark.expects("overshoot")
 @pytest.mark.parametrize("petsc", [{}, {"pc_type": "gamg"}])
 def test_both_models_agree_over_eight_decades_on_a_rough_start(petsc):
     boundary = {"xmin": tfd.Dirichlet("1 + t*y")}
@@ -95,12 +97,13 @@ def test_readings_and_snapshots_come_at_the_times_asked_for(timing):
     assert peaks == pytest.approx([1, *exact([0.3, 0.7123])[:, 0]], abs=1e-5)
 
 
+@pytest.mark.expects("early-time")
 def test_even_steps_keep_their_values_and_doubt_their_first_step():
     options = cases.decay(0.5)[0] | {"steps": 10}
     whole, some = tfd.solve(**options), tfd.solve(**options, times=[0, 1e-3, 0.3])
     assert (some.readings[[0, 2]] == whole.readings[[0, 3]]).all()
     assert (whole.steps, whole.time_error) == (10, None)
-    assert "t = 0.001 is inside the first step" in some.warnings[0]
+    assert "t = 0.001" in some.warnings[0]
 
 
 def test_a_count_of_snapshots_is_spread_evenly():
@@ -136,9 +139,10 @@ def test_a_tolerance_that_cannot_be_met_is_an_error():
         tfd.solve(interval(4, alpha=1, initial=2, source="u^2"), end=1, tolerance=1e-2)
 
 
+@pytest.mark.expects("unused-option")
 def test_options_of_even_steps_are_not_ignored_in_silence():
     found = tfd.solve(interval(alpha=0.5), end=1, scheme="bdf2")
-    assert found.warnings == ('scheme = "bdf2" has no effect without steps.',)
+    assert found.warning_codes == ("unused-option",) and 'scheme = "bdf2"' in found.warnings[0]
 
 
 def test_ctrl_c_keeps_what_is_done():
@@ -167,6 +171,7 @@ PULSES = {
 }
 
 
+@pytest.mark.expects("missed-pulse")
 @pytest.mark.parametrize("name", PULSES)
 def test_a_short_dose_is_right_or_draws_a_warning(name):
     problem = interval(alpha=1, **PULSES[name])
@@ -176,6 +181,7 @@ def test_a_short_dose_is_right_or_draws_a_warning(name):
     assert note.startswith(f"{name} has a pulse at t = ") and "Leave out steps" in note
 
 
+@pytest.mark.expects("missed-pulse")
 @parallel
 def test_a_pulse_in_a_term_that_does_not_separate():
     problem = interval(alpha=1, initial=1, source=f"-u*{DOSE}")
@@ -184,6 +190,7 @@ def test_a_pulse_in_a_term_that_does_not_separate():
     assert "source has a pulse at t = 301," in tfd.solve(problem, end=1000, steps=10).warnings[0]
 
 
+@pytest.mark.expects("missed-pulse")
 @pytest.mark.parametrize("potential", [DOSE, TABLE["dose"]])
 def test_a_pulse_in_the_potential(potential):
     problem = interval(alpha=1, initial=1)
@@ -193,6 +200,7 @@ def test_a_pulse_in_the_potential(potential):
     assert "potential has a pulse at t = 301, about 0.5 long, and steps of 2 miss it" in note
 
 
+@pytest.mark.expects("missed-pulse")
 def test_a_pulse_in_a_robin_coefficient():
     """Diffusion is so quick that the mean decays by the coefficient's total."""
     problem = interval(alpha=1, initial=1, diffusivity=1e5, boundary={"xmin": tfd.Robin(DOSE)})
@@ -209,14 +217,16 @@ def test_synthetic_data_is_right_from_its_first_sample():
     assert data.times.tolist() == np.linspace(0, 1, 257).tolist()
 
 
+@pytest.mark.expects("fallback")
 def test_synthesize_falls_back_on_even_steps():
     """Adaptive steps keep a tenth of their shift in hand, which here is too much to ask."""
     problem = interval(alpha=0.01, initial=1, boundary={"all": tfd.Dirichlet(1)})
     data = tfd.synthesize(problem, -1.05, end=1, steps=8, sensors=[[0.5]])
-    assert "This data is from 1,024 uniform steps" in data.warnings[0]
+    assert "1,024 uniform steps" in data.warnings[0]
     assert data.times.tolist() == np.linspace(0, 1, 9).tolist() and data.readings[-1, 0] > 1
 
 
+@pytest.mark.allows("coarse-mesh")  # the data has no noise
 def test_data_from_solve_inverts_with_no_dip_at_the_start():
     problem = interval(40, alpha=0.5, source="1 + 20*x^2*(1 - x)^2", initial="2 + cos(2*pi*x)")
     data = tfd.solve(problem, "exp(cos(5*t))", end=0.5, sensors=[[0]])

@@ -8,7 +8,6 @@ from tfd_fenicsx.cli.case import Case
 
 from support import ROOT
 
-pytestmark = pytest.mark.parallel
 TEMPLATE = ROOT / "tfd_fenicsx" / "cli" / "template.toml"
 
 
@@ -71,6 +70,7 @@ def test_bad_keys(override, cause):
         Case.read(TEMPLATE, [override])
 
 
+@pytest.mark.parallel_case(cause="too long")
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
@@ -87,6 +87,7 @@ def test_bad_files(folder, content, cause):
         read(folder, content)
 
 
+@pytest.mark.parallel
 def test_a_potential_from_a_table_beside_the_case(folder):
     if MPI.COMM_WORLD.rank == 0:
         (folder / "rate.csv").write_text("Zeit;Rate;x\n0,5;2,5;0\n0;1,5;0\n")

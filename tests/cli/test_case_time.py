@@ -62,6 +62,7 @@ def test_solve_and_synthesize_take_the_keys(run, tmp_path):
     assert_exact(tmp_path / "out" / "measured.csv")
 
 
+@pytest.mark.expects("early-time")
 def test_setting_steps_takes_the_tolerance_out(run):
     summary = run(run_solve, "time.steps=16", "output.snapshots=0")
     assert (summary["steps"], summary["time_error"]) == (16, None)

@@ -13,7 +13,7 @@ import pytest
 
 import tfd_fenicsx as tfd
 
-from support import EXAMPLES, cli, python, write_files
+from support import EXAMPLES, cli, on_two_ranks, pixels, python, write_files
 
 CASE = EXAMPLES / "paper" / "case.toml"
 QUICK = ["--set", "output.plots=false"]
@@ -25,6 +25,11 @@ def table(path):
 
 def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def as_a_new_user(folder):
+    """Options for a run with DOLFINx's default settings, and an empty form cache in `folder`."""
+    return {"cwd": folder, "env": dict.fromkeys(["XDG_CACHE_HOME", "XDG_CONFIG_HOME"], str(folder))}
 
 
 def succeed(*arguments, **options):
@@ -78,7 +83,10 @@ def test_synthesize_then_invert_and_view_in_one_folder(tmp_path):
     assert table(out / "potential.csv").dtype.names == ("t", "rho")
     assert len(table(out / "potential.csv")) == 128 and (out / "measured.csv").exists()
     succeed("view", out, "--screenshot", "u.png", **options)
-    assert (tmp_path / "u.png").stat().st_size > 10_000
+    for name, time in {"first.png": 0, "last.png": 0.5}.items():
+        tfd.view(out, screenshot=tmp_path / name, time=time)
+    shown, first, last = (pixels(tmp_path / name) for name in ("u.png", "first.png", "last.png"))
+    assert np.array_equal(shown, last) and not np.array_equal(shown, first)
     succeed("invert", CASE, *QUICK, cwd=tmp_path)
     assert not (out / "fields").exists()
 
@@ -103,24 +111,26 @@ def earlier(tmp_path_factory):
 
 
 @pytest.mark.parametrize(
-    ("arguments", "status", "cause"),
+    ("arguments", "status", "cause", "ranks"),
     [
-        (["solve", "nowhere.toml"], 2, "nowhere.toml"),
-        (["invert", CASE, "--data", "nowhere.csv"], 2, "nowhere.csv"),
-        (["invert", CASE, "--data", "cut.csv"], 2, "The data ends at"),
-        (
+        (["solve", "nowhere.toml"], 2, "nowhere.toml", 1),
+        (["invert", CASE, "--data", "nowhere.csv"], 2, "nowhere.csv", 1),
+        (["invert", CASE, "--data", "cut.csv"], 2, "The data ends at", 1),
+        on_two_ranks(
             ["solve", EXAMPLES / "polygon" / "case.toml", "--set", "mesh.file={tmp}/cut.msh"],
             2,
             "cut.msh",
         ),
-        (["solve", CASE, "--set", "equation.source=sqrt(0.1 - x)"], 2, "source is NaN"),
-        (["solve", CASE, "--set", "equation.source=9*u*u"], 1, "blew up at t ="),
-        (["solve", CASE, "--set", "mesh.cells=[10000000000]"], 2, "GiB of memory"),
-        (["solve", CASE, "--out", "cut.csv/below"], 2, "a file is in the way"),
-        (["synthesize", CASE, "--noise", "much"], 2, "--noise takes"),
+        (["solve", CASE, "--set", "equation.source=sqrt(0.1 - x)"], 2, "source is NaN", 1),
+        on_two_ranks(["solve", CASE, "--set", "equation.source=9*u*u"], 1, "blew up at t ="),
+        (["solve", CASE, "--set", "mesh.cells=[10000000000]"], 2, "GiB of memory", 1),
+        (["solve", CASE, "--out", "cut.csv/below"], 2, "a file is in the way", 1),
+        (["synthesize", CASE, "--noise", "much"], 2, "--noise takes", 1),
     ],
 )
-def test_a_failure_is_one_message_and_costs_nothing(tmp_path, earlier, arguments, status, cause):
+def test_a_failure_is_one_message_and_costs_nothing(
+    tmp_path, earlier, arguments, status, cause, ranks
+):
     mesh, data = (
         (EXAMPLES / name).read_bytes() for name in ("polygon/polygon.msh", "paper/measured.csv")
     )
@@ -128,14 +138,18 @@ def test_a_failure_is_one_message_and_costs_nothing(tmp_path, earlier, arguments
     (tmp_path / "cut.csv").write_bytes(data[:2000])
     before = contents(earlier)
     command, *rest = (str(word).replace("{tmp}", str(tmp_path)) for word in arguments)
-    run = cli(command, "--out", earlier, *rest, cwd=tmp_path, ranks=2, timeout=60)
+    run = cli(command, "--out", earlier, *rest, cwd=tmp_path, ranks=ranks, timeout=60)
     assert run.returncode == status
     assert run.stderr.startswith("error: ") and run.stderr.count("\n") == 1 and cause in run.stderr
     assert contents(earlier) == before
 
 
+@pytest.mark.both_cores
 def test_a_full_disk_keeps_the_earlier_results(earlier):
-    """The limit on a file's size is set on one rank, once MPI has made its own files."""
+    """The limit on a file's size is set on one rank, once MPI has made its own files.
+
+    Without -B it could cut Python's own bytecode files short.
+    """
     script = (
         "import resource, signal, tfd_fenicsx.cli.commands, tfd_fenicsx.cli as cli\n"
         "from mpi4py import MPI\n"
@@ -144,7 +158,7 @@ def test_a_full_disk_keeps_the_earlier_results(earlier):
         "cli.main()"
     )
     before = contents(earlier)
-    run = python("-c", script, "solve", CASE, "--out", earlier, *QUICK, ranks=2, timeout=60)
+    run = python("-B", "-c", script, "solve", CASE, "--out", earlier, *QUICK, ranks=2, timeout=60)
     assert run.returncode == 2 and run.stderr.count("Cannot write to the folder") == 1
     assert contents(earlier) == before
 
@@ -153,11 +167,12 @@ def test_an_iteration_that_runs_out_fails_and_is_kept_as_partial(tmp_path, earli
     out = shutil.copytree(earlier, tmp_path / "out")
     before = (out / "potential.csv").read_bytes()
     run = cli("invert", CASE, "--out", out, "--set", "inverse.max_iterations=2")
-    assert run.returncode == 1 and "did not converge" in run.stderr
+    assert run.returncode == 1 and "[not-converged]" in run.stderr
     assert json.loads((out / "summary.partial.json").read_text())["converged"] is False
     assert (out / "potential.csv").read_bytes() == before
 
 
+@pytest.mark.both_cores
 def test_a_result_of_another_case_file_is_moved_aside_and_the_run_says_where(tmp_path):
     for name in "ab":
         (tmp_path / name).mkdir()
@@ -178,7 +193,7 @@ def test_a_result_of_another_case_file_is_moved_aside_and_the_run_says_where(tmp
     )
 
 
-@pytest.mark.parametrize(("ranks", "limit"), [(1, 0), (2, 12_000)])
+@pytest.mark.parametrize(("limit", "ranks"), [(0, 1), on_two_ranks(12_000)])
 def test_a_full_form_cache_is_named(tmp_path, ranks, limit):
     """With no room for the source of a form, or with room for that but not for its library."""
     script = (
@@ -190,16 +205,16 @@ def test_a_full_form_cache_is_named(tmp_path, ranks, limit):
         "jit._sweep = fill_disk\n"
         "cli.main()"
     )
-    options = {"cwd": tmp_path, "env": {"XDG_CACHE_HOME": str(tmp_path)}, "ranks": ranks}
-    run = python("-c", script, "solve", CASE, **options)
+    run = python("-B", "-c", script, "solve", CASE, ranks=ranks, **as_a_new_user(tmp_path))
     assert run.returncode == 2 and run.stderr.count("error: The form cache") == 1
     assert "File too large" in run.stderr and "XDG_CACHE_HOME" in run.stderr
     assert not list(tmp_path.rglob("libffcx*"))
 
 
+@pytest.mark.both_cores
 def test_a_form_cache_left_by_a_killed_run_does_not_block_the_next(tmp_path):
     arguments = "solve", CASE, "--set", "equation.initial=1", "--set", "equation.source=0", *QUICK
-    options = {"cwd": tmp_path, "env": {"XDG_CACHE_HOME": str(tmp_path)}}
+    options = as_a_new_user(tmp_path)
     succeed(*arguments, **options)
     markers = list(tmp_path.rglob("*.c.cached"))
     for marker in markers:
@@ -240,9 +255,13 @@ def test_progress_shows_on_a_terminal_only(tmp_path):
     assert process.wait() == 0 and (b"Solving" in shown or b"Reducing the model" in shown)
 
 
-def test_help_and_version_load_no_dolfinx_and_print_once():
+def test_help_loads_no_dolfinx():
     run = python("-X", "importtime", "-m", "tfd_fenicsx", "--help")
     assert "invert" in run.stdout and "dolfinx" not in run.stderr
+
+
+@pytest.mark.both_cores
+def test_the_version_is_printed_once():
     assert cli("--version", ranks=2).stdout == f"tfd {tfd.__version__}\n"
 
 

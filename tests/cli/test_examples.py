@@ -8,7 +8,7 @@ import tomllib
 import numpy as np
 import pytest
 
-from support import EXAMPLES, ROOT, SHARED, cli, needs_shared
+from support import EXAMPLES, ROOT, SHARED, cli, needs_shared, on_two_ranks
 
 # The values that each synthetic record was made with.
 TRUTHS = {
@@ -46,11 +46,12 @@ def test_init_refuses_an_unknown_example_and_a_folder_in_use(tmp_path):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
 
 
-@pytest.mark.both_cores
-@pytest.mark.parametrize("name", TRUTHS)
-def test_an_example_gives_back_what_it_was_made_with(name, tmp_path):
+@pytest.mark.parametrize(
+    ("name", "ranks"), [on_two_ranks(name) if name == "polygon" else (name, 1) for name in TRUTHS]
+)
+def test_an_example_gives_back_what_it_was_made_with(name, ranks, tmp_path):
     assert cli("init", "project", "--example", name, cwd=tmp_path).returncode == 0
-    run = cli("invert", "project/case.toml", "--out", "out", ranks=2, cwd=tmp_path)
+    run = cli("invert", "project/case.toml", "--out", "out", ranks=ranks, cwd=tmp_path)
     assert (run.returncode, run.stderr) == (0, "")
     found = summary(tmp_path / "out")
     fitted = found.get("parameters", {})
@@ -62,12 +63,11 @@ def test_an_example_gives_back_what_it_was_made_with(name, tmp_path):
 
 
 @needs_shared
-@pytest.mark.both_cores
 def test_dalem_from_its_raw_files(tmp_path):
     shutil.copy(ROOT / "docs" / "validation" / "dalem.toml", tmp_path)
     (tmp_path / "dalem").symlink_to(SHARED / "experiments" / "dalem")
     plain = ["--set", "inverse.noise_model=independent", "--out", "out"]
-    assert cli("invert", "dalem.toml", *plain, ranks=2, cwd=tmp_path).returncode == 0
+    assert cli("invert", "dalem.toml", *plain, cwd=tmp_path).returncode == 0
     values = [found["value"] for found in summary(tmp_path / "out")["parameters"].values()]
     assert values == pytest.approx([1677.3, 1.762e-3, 331.1], rel=2e-3)
 

@@ -62,13 +62,14 @@ def test_the_terminal_the_summary_and_the_readings(tmp_path):
     assert "may well be constant" in run.stdout and "An error of 1% would move it" in run.stdout
     assert list(summary["constant"]) == ["value", "error", "probability"]
     assert summary["outliers"] == [{"sensor": "$x", "time": times[20]}]
-    assert "1 reading is an outlier, of sensor '$x'" in run.stderr
+    assert re.search(r"^warning: .*'\$x'.* \[outliers\]$", run.stderr, re.M)
     rows = list(csv.DictReader((tmp_path / "out" / "readings.csv").read_text().splitlines()))
     assert [row["sensor"] for row in rows] == ["'=1+1"] * 48 + ["$x"] * 48
     assert [row["data"] for row in rows if row["outlier"] == "1"] == ["-9999.0"]
     assert all(float(r["residual"]) == float(r["data"]) - float(r["model"]) for r in rows)
 
 
+@pytest.mark.expects("outliers")
 def test_the_picture_suits_what_was_fitted(tmp_path):
     times, names = np.geomspace(1e-3, 0.5, 40), ["$x^$", "_=1+1"]
     equation = {"source": "1 + 20*x^2*(1 - x)^2", "initial": "2 + cos(2*pi*x)"}

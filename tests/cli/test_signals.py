@@ -14,7 +14,7 @@ import numpy as np
 import psutil
 import pytest
 
-from support import EXAMPLES, OPEN_MPI, cli, environment, launcher
+from support import EXAMPLES, OPEN_MPI, cli, environment, launcher, on_two_ranks
 
 CASE = EXAMPLES / "paper" / "case.toml"
 LONG = ["time.steps=2000000", "inverse.method=marching"]
@@ -110,13 +110,13 @@ def rows(path):
 
 
 @pytest.mark.parametrize(
-    ("number", "command", "model", "ranks", "name"),
+    ("number", "command", "model", "name", "ranks"),
     [
-        (SIGINT, "solve", "full", 2, "sensors"),
-        (SIGINT, "invert", "full", 1, "potential"),
-        (SIGTERM, "solve", "reduced", 2, "sensors"),
-        (SIGTERM, "solve", "full", 1, "sensors"),
-        (SIGHUP, "solve", "reduced", 1, "sensors"),
+        on_two_ranks(SIGINT, "solve", "full", "sensors"),
+        (SIGINT, "invert", "full", "potential", 1),
+        on_two_ranks(SIGTERM, "solve", "reduced", "sensors"),
+        (SIGTERM, "solve", "full", "sensors", 1),
+        (SIGHUP, "solve", "reduced", "sensors", 1),
     ],
 )
 def test_a_request_to_stop_keeps_the_steps_so_far(
@@ -129,13 +129,13 @@ def test_a_request_to_stop_keeps_the_steps_so_far(
     process = start("on_step(announce)", command, [f"solver.model={model}", *LONG], ranks)
     status, errors = stop(process, number)
     assert errors.count("marked as partial") == 1
-    assert ranks > 1 or status == 128 + number
+    assert status == 128 + number
     assert 100 <= rows(out / f"{name}.partial.csv") < 2_000_000
     assert json.loads((out / "summary.partial.json").read_text())["partial"] is True
     assert all(path.read_bytes() == data for path, data in before.items())
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", [1, on_two_ranks()])
 def test_nohup_survives_a_hang_up(tmp_path, start, ranks):
     # The rank signals itself too, since a hang-up goes to the whole process group.
     hook = "import os; on_step(lambda: (announce(), os.kill(os.getpid(), 1), time.sleep(0.5)))"
@@ -149,14 +149,14 @@ def test_nohup_survives_a_hang_up(tmp_path, start, ranks):
     [
         ("'import', 'typer'", 1),
         ("'import', 'dolfinx'", 1),
-        ("'import', 'dolfinx'", 2),
+        on_two_ranks("'import', 'dolfinx'"),
         ("'open', 'libffcx'", 1),
     ],
 )
 def test_ctrl_c_ends_the_start_up(tmp_path, start, place, ranks):
     status, errors = stop(start(f"on_event({place}, linger)", ranks=ranks), SIGINT)
     assert errors.count("error: Interrupted.\n") == 1
-    assert ranks > 1 or status == 130
+    assert status == 130
     assert not (tmp_path / "out").exists()
 
 
@@ -164,7 +164,7 @@ def test_ctrl_c_ends_the_start_up(tmp_path, start, place, ranks):
     ("number", "command", "hook", "ranks"),
     [
         (SIGINT, "solve", "on_event('open', 'libffcx', stick)", 1),
-        (SIGTERM, "solve", "on_event('open', 'libffcx', stick)", 2),
+        on_two_ranks(SIGTERM, "solve", "on_event('open', 'libffcx', stick)"),
         (SIGTERM, "synthesize", "on_step(stick)", 1),
     ],
 )
@@ -172,7 +172,9 @@ def test_compiled_code_is_not_waited_for_if_there_is_nothing_to_save(
     tmp_path, start, number, command, hook, ranks
 ):
     status, _ = stop(start(hook, command, ranks=ranks), number)
-    assert ranks > 1 or status == 128 + (number if sys.platform == "linux" else signal.SIGKILL)
+    fatal = number if sys.platform == "linux" else signal.SIGKILL
+    # MPICH's launcher reports the bare number of a fatal signal, unless another rank aborts first.
+    assert status in ({128 + fatal} if ranks == 1 else {128 + fatal, fatal, 128 + number})
     assert not (tmp_path / "out").exists()
 
 
@@ -188,10 +190,12 @@ def test_a_long_step_is_waited_for_until_a_second_ctrl_c(start):
     os.close(ours)
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", [1, on_two_ranks()])
 def test_a_request_while_fields_are_written_keeps_the_tables(tmp_path, start, ranks):
     hook = "import os; on_event('open', 'u_0002_0', lambda: (announce(), os.kill(os.getpid(), 15)))"
-    errors = start(hook, ranks=ranks).communicate(timeout=STUCK)[1]
+    process = start(hook, ranks=ranks)
+    errors = process.communicate(timeout=STUCK)[1]
+    assert process.returncode == 128 + SIGTERM
     assert errors.count("Interrupted by SIGTERM. The results so far are saved") == 1
     names = {path.name for path in (tmp_path / "out").glob("[!.]*")}
     assert names == {"sensors.partial.csv", "summary.partial.json"}

@@ -8,8 +8,6 @@ from petsc4py import PETSc
 import tfd_fenicsx as tfd
 from tfd_fenicsx.fem.solvers.options import explain_error
 
-pytestmark = pytest.mark.parallel
-
 
 def problem(cells=16):
     mesh = tfd.box_mesh([[0, 0], [1, 1]], cells)
@@ -36,6 +34,7 @@ def test_such_an_option_may_be_switched_off():
     assert abs(plain.readings - off.readings).max() < 1e-8
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     "petsc",
     [
@@ -49,12 +48,15 @@ def test_a_solve_that_stops_at_a_trust_region_has_not_converged(petsc):
         solve(problem(), pc_type="jacobi", **petsc)
 
 
+@pytest.mark.parallel
+@pytest.mark.expects("petsc")
 def test_a_tolerance_that_leaves_the_system_unsolved_draws_a_warning():
     loose = solve(problem(), pc_type="jacobi", ksp_atol=0.1)
-    assert "left a residual" in loose.warnings[0]
+    assert loose.warning_codes == ("petsc",) and "residual" in loose.warnings[0]
     assert solve(problem(), pc_type="jacobi", ksp_rtol=1e-5).warnings == ()
 
 
+@pytest.mark.parallel
 @pytest.mark.skipif(not PETSc.Sys.hasExternalPackage("mumps"), reason="needs MUMPS")
 def test_a_factor_that_does_not_fit_is_reported_as_out_of_memory():
     one_megabyte = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_23": 1}
@@ -68,6 +70,7 @@ def test_memory_that_petsc_cannot_get_is_not_blamed_on_the_options():
     assert isinstance(explain_error(caught.value, {"pc_type": "lu"}), MemoryError)
 
 
+@pytest.mark.parallel
 @pytest.mark.skipif(
     MPI.COMM_WORLD.size == 1 or MPI.get_vendor()[0] != "MPICH",
     reason="only MPICH, on several ranks, has few enough communicators to use up",

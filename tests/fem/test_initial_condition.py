@@ -6,8 +6,6 @@ from scipy.special import erfcx
 
 import tfd_fenicsx as tfd
 
-pytestmark = pytest.mark.parallel
-
 LINE = np.linspace(0, 1, 21)
 
 
@@ -16,6 +14,7 @@ def start(mesh, initial, sensors, **data):
     return tfd.solve(problem, end=1, steps=1, sensors=sensors, model="full").readings[0]
 
 
+@pytest.mark.parallel_case(model="reduced")
 @pytest.mark.parametrize("model", ["full", "reduced"])
 def test_a_steep_front_starts_and_spreads_as_it_should(model):
     """At alpha = 1/2 the cosine mode k decays as erfcx(k^2 pi^2 sqrt(t))."""
@@ -29,6 +28,9 @@ def test_a_steep_front_starts_and_spreads_as_it_should(model):
     assert solution.warnings == ()
 
 
+@pytest.mark.parallel_case(formula="x < 0.31", dimension=2)
+@pytest.mark.parallel_case(formula="abs(x - 0.31)", dimension=2)
+@pytest.mark.allows("overshoot")  # the projection of a jump does
 @pytest.mark.parametrize(
     ("formula", "function"),
     [
@@ -49,6 +51,7 @@ def test_a_formula_and_a_callable_give_the_same_start(formula, function, dimensi
     assert one == pytest.approx(other, abs=1e-3 * np.ptp(one))
 
 
+@pytest.mark.parallel_case(background=300)
 @pytest.mark.parametrize("background", [0, 300])
 def test_a_spot_between_the_nodes_keeps_its_amount(background):
     mesh = tfd.box_mesh([[0, 0], [1, 1]], 20)
@@ -57,6 +60,7 @@ def test_a_spot_between_the_nodes_keeps_its_amount(background):
     assert amount == pytest.approx(np.pi * 1e-6, rel=1e-3)
 
 
+@pytest.mark.parallel
 def test_a_resolved_bell_keeps_the_ritz_projection():
     """In 1D that is the interpolant, which the L2 projection misses by h^2 u'' / 12 = 0.04."""
     mesh, dirichlet_terms = tfd.box_mesh([[0], [1]], 20), {"all": tfd.Dirichlet(0)}

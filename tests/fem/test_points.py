@@ -8,8 +8,6 @@ from dolfinx.mesh import create_mesh
 
 import tfd_fenicsx as tfd
 
-pytestmark = pytest.mark.parallel
-
 
 def start(mesh, points, initial):
     return tfd.solve(
@@ -17,6 +15,7 @@ def start(mesh, points, initial):
     )
 
 
+@pytest.mark.parallel_case(size=1)
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 @pytest.mark.parametrize(("size", "origin"), [(1, 0), (1e-6, 0), (10, 1e5)])
 def test_points_anywhere_in_the_closed_domain(dimension, size, origin):
@@ -33,6 +32,8 @@ def test_points_anywhere_in_the_closed_domain(dimension, size, origin):
     assert solution.warnings == ()
 
 
+@pytest.mark.parallel
+@pytest.mark.expects("moved-point")
 def test_rounded_points_on_a_slanted_wall_are_moved_onto_it_with_a_note():
     mesh = tfd.hull_mesh([[0, 0], [1, 0], [0, 0.7]], 0.1)
     x = np.linspace(0.013, 0.987, 25)
@@ -40,9 +41,10 @@ def test_rounded_points_on_a_slanted_wall_are_moved_onto_it_with_a_note():
     solution = start(mesh, points, "x + 2*y")
     assert solution.readings[0] == pytest.approx(points @ [1, 2], abs=2e-4)
     assert len(solution.warnings) == np.sum(points @ [0.7, 1] > 0.7 + 1e-9) > 0
-    assert "moved onto it" in solution.warnings[0]
+    assert set(solution.warning_codes) == {"moved-point"}
 
 
+@pytest.mark.parallel_case(size=1)
 @pytest.mark.parametrize("size", [1, 1e-6])
 def test_a_point_outside_is_refused_with_its_distance(size):
     mesh = tfd.box_mesh([[0, 0], [size, size]], 4)
@@ -65,6 +67,7 @@ def curved_disk(sectors):
     return create_mesh(MPI.COMM_WORLD, cells[mine], element, nodes[mine])
 
 
+@pytest.mark.parallel
 def test_points_in_the_bulge_of_a_curved_cell_are_left_where_they_are():
     """The curved sides reach r = 0.99985, but the hull of their nodes only r = 0.9914."""
     angles = np.linspace(0.1, 6.2, 23)

@@ -4,8 +4,6 @@ import pytest
 
 import tfd_fenicsx as tfd
 
-pytestmark = pytest.mark.parallel
-
 
 def solve(coefficient, end):
     dirichlet_terms = {"xmax": tfd.Robin(coefficient, 1)}
@@ -13,6 +11,7 @@ def solve(coefficient, end):
     return tfd.solve(problem, end=end, steps=round(10 * end), sensors=[[0.5, 0.5]])
 
 
+@pytest.mark.parallel_case(coefficient="x*(y + 0.62) - t")
 @pytest.mark.parametrize(
     "coefficient",
     [

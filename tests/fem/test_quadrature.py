@@ -13,8 +13,6 @@ from numpy import pi
 
 import tfd_fenicsx as tfd
 
-pytestmark = pytest.mark.parallel
-
 
 @cache
 def unit(cell, n):
@@ -47,6 +45,7 @@ def disc(x):
     return (x[0] - 0.41) ** 2 + (x[1] - 0.41) ** 2 < 0.01**2
 
 
+@pytest.mark.parallel_case(cells=16)
 @pytest.mark.parametrize("cells", [16, 32])
 @pytest.mark.parametrize("model", ["full", "reduced"])
 def test_a_spot_between_the_quadrature_points_injects_all_it_should(cells, model):
@@ -55,6 +54,7 @@ def test_a_spot_between_the_quadrature_points_injects_all_it_should(cells, model
     assert found == pytest.approx(1, abs=1e-3)
 
 
+@pytest.mark.parallel_case(cell="tetrahedron")
 @pytest.mark.parametrize(
     ("cell", "degree"),
     [("interval", 2), ("quadrilateral", 2), ("tetrahedron", 1), ("hexahedron", 1)],
@@ -67,6 +67,8 @@ def test_balls_in_every_kind_of_cell(cell, degree):
     assert found == pytest.approx(volume, rel=3e-3)
 
 
+@pytest.mark.parallel_case(source="spike(x)")
+@pytest.mark.parallel_case(source="1/sqrt(x)")
 @pytest.mark.parametrize(
     ("source", "exact"),
     [
@@ -91,6 +93,7 @@ def test_every_way_to_write_a_narrow_source(source, exact):
     assert found == pytest.approx(exact, rel=1e-3)
 
 
+@pytest.mark.parallel
 def test_a_narrow_source_lands_in_the_right_place():
     """Linear elements are exact at the nodes: there u is Green's function."""
     dirichlet_terms = {"all": tfd.Dirichlet(0)}
@@ -101,6 +104,7 @@ def test_a_narrow_source_lands_in_the_right_place():
     assert solution.readings[-1] == pytest.approx([0.25 * 0.59, 0.41 * 0.25], rel=1e-6)
 
 
+@pytest.mark.parallel_case(cell="triangle")
 @pytest.mark.parametrize(
     ("cell", "coordinates", "source", "exact"),
     [
@@ -119,6 +123,7 @@ def test_a_cap_in_3d_is_right_and_quiet():
     assert found == pytest.approx(8 * pi / 15 * 0.3**3, rel=1e-3)
 
 
+@pytest.mark.parallel
 def test_a_spot_counts_only_within_its_region():
     mesh = unit("triangle", 8)
     count = mesh.topology.index_map(2).size_local
@@ -129,11 +134,13 @@ def test_a_spot_counts_only_within_its_region():
     assert found == pytest.approx(pi * 1e-4 / 2, rel=1e-3)
 
 
+@pytest.mark.parallel_case(cells=8)
 @pytest.mark.parametrize("cells", [8, 64])
 def test_a_callable_is_followed_wherever_a_sample_hits_it(cells):
     assert total(unit("triangle", cells), source=disc) == pytest.approx(pi * 1e-4, rel=3e-3)
 
 
+@pytest.mark.parallel_case(cell="triangle")
 @pytest.mark.parametrize(
     ("cell", "flux", "exact"),
     [
@@ -147,6 +154,7 @@ def test_a_narrow_flux(cell, flux, exact):
     assert found == pytest.approx(exact, rel=1e-3)
 
 
+@pytest.mark.parallel_case(ambient="function")
 @pytest.mark.parametrize("ambient", [3, "function"])
 def test_a_narrow_robin_patch_exchanges_at_its_rate_and_settles_at_the_ambient_value(ambient):
     mesh = unit("triangle", 8)
@@ -158,6 +166,7 @@ def test_a_narrow_robin_patch_exchanges_at_its_rate_and_settles_at_the_ambient_v
     assert total(mesh, boundary=dirichlet_terms, end=1e9) == pytest.approx(3, rel=1e-6)
 
 
+@pytest.mark.parallel_case(model="reduced")
 @pytest.mark.parametrize("model", ["full", "reduced"])
 def test_films_of_capacity_and_of_absorption(model):
     """Each holds as much as the rest of the well-mixed body."""
@@ -168,6 +177,7 @@ def test_films_of_capacity_and_of_absorption(model):
     assert total(mesh, absorption=film, **data) == pytest.approx((2.5 + 1) / 2, rel=1e-5)
 
 
+@pytest.mark.parallel
 def test_a_film_leaves_a_smooth_start_as_it_is():
     film = "5000*(abs(x - 0.41) < 1e-4)"
     data = {"initial": "2 + x", "absorption": film, "capacity": f"1 + {film}"}
@@ -175,6 +185,7 @@ def test_a_film_leaves_a_smooth_start_as_it_is():
     assert solution.readings[0] == pytest.approx([2, 2.41, 3], abs=1e-8)
 
 
+@pytest.mark.parallel_case(cells=8)
 @pytest.mark.parametrize("cells", [8, 96])
 def test_a_narrow_sensor_weight(cells):
     weight = f"exp(-({square(2)})/1e-3^2)"
@@ -193,6 +204,7 @@ def test_a_refined_total_has_the_right_difference_quotient(radius):
     assert slope == pytest.approx(2 * pi * radius, rel=0.01)  # a count of points would give 0
 
 
+@pytest.mark.parallel
 def test_the_fit_finds_the_radius_of_a_spot_smaller_than_a_cell():
     """The sealed body is well mixed, so u is the spot's area times t."""
     problem = tfd.Problem(
@@ -210,15 +222,20 @@ def test_the_fit_finds_the_radius_of_a_spot_smaller_than_a_cell():
 
 def only_warning(solution):
     (warning,) = solution.warnings
-    assert "efine the mesh" in warning
+    assert warning.code == "unresolved" and "efine the mesh" in warning
     return warning
 
 
+@pytest.mark.parallel
+@pytest.mark.expects("unresolved")
 def test_a_sheet_too_thin_to_integrate_draws_a_warning():
     solution = step(unit("triangle", 8), source="1 + 1e7*exp(-((x - 0.41)/1e-7)^2)")
     assert only_warning(solution).startswith("source has a feature near x = 0.41")
 
 
+@pytest.mark.parallel
+@pytest.mark.expects("unresolved")
+@pytest.mark.allows("missed-pulse")  # one passes a point within the step
 @pytest.mark.parametrize(
     "data",
     [
@@ -232,6 +249,8 @@ def test_a_narrow_source_that_is_assembled_at_every_step_draws_a_warning(data):
     assert warning.startswith("source changes too sharply for the mesh near x = 0.5")
 
 
+@pytest.mark.expects("unresolved")
+@pytest.mark.allows("missed-pulse")  # it is switched on within a step
 def test_a_narrow_source_that_is_switched_on_late_draws_a_warning():
     source = "1 + 1e4*(t > 0.945)*exp(-((x - 0.41 - 0.1*t)/1e-4)^2)"
     problem = tfd.Problem(unit("interval", 8), alpha=1, source=source)
@@ -239,6 +258,8 @@ def test_a_narrow_source_that_is_switched_on_late_draws_a_warning():
     assert warning.startswith("source changes too sharply") and "at t = 0.95" in warning
 
 
+@pytest.mark.parallel
+@pytest.mark.expects("unresolved")
 @pytest.mark.parametrize(
     ("condition", "name"),
     [
@@ -254,6 +275,8 @@ def test_patches_that_cannot_be_refined_draw_a_warning(condition, name):
     assert float(warning.split("near x = 1, y = ")[1].split()[0]) == pytest.approx(0.4, abs=0.1)
 
 
+@pytest.mark.parallel
+@pytest.mark.expects("unresolved")
 @pytest.mark.parametrize(
     ("cell", "degree", "diffusivity", "lost"),
     [
@@ -270,6 +293,8 @@ def test_a_thin_film_of_diffusivity_draws_a_warning(cell, degree, diffusivity, l
     assert lost in warning
 
 
+@pytest.mark.parallel
+@pytest.mark.expects("unresolved")
 def test_a_skin_around_a_well_counts_though_the_aquifer_is_vast():
     mesh = tfd.box_mesh([[0.1], [20000]], 200, growth=1.06)
     solution = step(mesh, diffusivity="where(x < 0.105, 0.01, 1)", coordinates="cylindrical")
@@ -286,11 +311,15 @@ ORDINARY = {
 }
 
 
+@pytest.mark.parallel_case(name="layers")
+@pytest.mark.parallel_case(name="half a boundary")
 @pytest.mark.parametrize("name", ORDINARY)
 def test_ordinary_cases_are_quiet(name):
     assert step(unit("triangle", 20), **ORDINARY[name]).warnings == ()
 
 
+@pytest.mark.parallel
+@pytest.mark.expects("unresolved")
 def test_a_narrow_start_in_a_capacity_given_as_ufl_draws_a_warning():
     mesh = unit("interval", 8)
     capacity = 1 + ufl.SpatialCoordinate(mesh)[0]

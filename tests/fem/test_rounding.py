@@ -6,7 +6,6 @@ from modes import from_laplace
 
 import tfd_fenicsx as tfd
 
-pytestmark = pytest.mark.parallel
 ALPHA, SLOW, HALF = 0.8, 0.2, 0.5
 TIMES, POINTS = np.array([0.25, 1.0]), [0.2, 0.8]
 WALLS = {"held": tfd.Dirichlet(1), "fed": tfd.Flux(1), "stiff": tfd.Robin(1e7, 1)}
@@ -42,27 +41,33 @@ def error(solution, wall):
     return abs(solution.readings[-2:] - exact(wall)).max() / exact(wall).max()
 
 
+@pytest.mark.parallel_case(wall="fed", model="reduced")
 @pytest.mark.parametrize("model", ["full", "reduced"])
 @pytest.mark.parametrize("wall", WALLS)
 def test_a_contrast_of_a_million_is_solved_quietly(wall, model):
     solution = solve(2e5, WALLS[wall], model=model)
     # Linear elements leave about (h / depth)^2 / 12, with a depth of 0.2: 5e-5.
     assert error(solution, wall) < 5e-5
-    assert not [warning for warning in solution.warnings if "rounding" in warning]
+    assert solution.warnings == ()
 
 
+@pytest.mark.parallel_case(model="reduced")
+@pytest.mark.expects("rounding")
 @pytest.mark.parametrize("model", ["full", "reduced"])
 def test_a_greater_one_draws_a_warning_of_about_its_error(model):
     solution = solve(1e9, WALLS["fed"], model=model)
-    [warning] = [warning for warning in solution.warnings if "cells of a region" in warning]
+    (warning,) = solution.warnings
+    assert "cells of a region" in warning  # and not a Robin coefficient
     assert error(solution, "fed") < 3 * float(warning.partition("relative error of ")[2][:5])
 
 
+@pytest.mark.parallel
 def test_a_region_whose_level_is_lost_is_refused():
     with pytest.raises(tfd.InputError, match=r"cells of a region.* error of over 1%"):
         solve(1e13, WALLS["fed"])
 
 
+@pytest.mark.parallel
 def test_a_huge_robin_coefficient_harms_only_the_reduced_model():
     problem = tfd.Problem(
         tfd.box_mesh([[0], [1]], 200), alpha=ALPHA, boundary={"xmin": tfd.Robin(1e13, 1)}

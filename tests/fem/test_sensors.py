@@ -6,7 +6,7 @@ from scipy.special import erfcx, j0, j1, jn_zeros
 
 import tfd_fenicsx as tfd
 
-from support import ROOT, slope, some_parallel
+from support import ROOT, slope
 
 TERMS = np.arange(1, 3001)
 CAPACITY, DIFFUSIVITY, RHO, END = 2.0, 0.7, 0.5, 0.4
@@ -67,7 +67,7 @@ def last(problem, sensors=SENSORS, steps=1024, **options):
     return tfd.solve(problem, RHO, **options).readings[-1]
 
 
-@pytest.mark.parallel
+@pytest.mark.parallel_case(coordinates="spherical", alpha=0.5)
 @pytest.mark.parametrize("alpha", [0.5, 1])
 @pytest.mark.parametrize("coordinates", ["cartesian", "cylindrical", "spherical"])
 def test_every_sensor_is_of_second_order(coordinates, alpha):
@@ -88,7 +88,8 @@ def test_quadratic_elements_gain_an_order_at_least(alpha):
     assert errors[-1].max() < (np.pi / 8) ** 4 / 24
 
 
-@pytest.mark.parametrize("alpha", some_parallel([0.5, 1], 0.5))
+@pytest.mark.parallel_case(alpha=0.5)
+@pytest.mark.parametrize("alpha", [0.5, 1])
 def test_a_finite_cylinder_whose_walls_meet(alpha):
     """One mode. "all" must leave out the axis, and the rim belongs to two boundaries."""
     k, m = jn_zeros(0, 1)[0], np.pi / 2
@@ -173,7 +174,7 @@ def test_fluxes_and_totals_balance(model, changes):
     assert solution.sensor_names == tuple(sensors)
 
 
-@pytest.mark.parallel
+@pytest.mark.parallel_case(model="reduced")
 @pytest.mark.parametrize("model", ["full", "reduced"])
 def test_coefficients_and_sensors_by_region(model):
     """Without diffusion to speak of, each layer follows its own scalar equation."""
@@ -199,7 +200,8 @@ def test_coefficients_and_sensors_by_region(model):
     assert solution.readings[:, 2] == pytest.approx(solution.readings[:, :2].sum(axis=1))
 
 
-@pytest.mark.parallel
+@pytest.mark.parallel_case(model="reduced")
+@pytest.mark.expects("singular-point")
 @pytest.mark.parametrize("model", ["full", "reduced"])
 def test_a_line_source_gives_the_well_function(model):
     """Theis: u = Q / (4 pi T) E_1(r^2 S / (4 T t)), on a graded mesh that starts at the axis."""
@@ -220,10 +222,15 @@ def test_a_line_source_gives_the_well_function(model):
     assert solution.readings[-1] == pytest.approx(exact, rel=0.08**2 / 2)
     assert solution.warnings == ()
     assert solution.mesh.measure == pytest.approx(np.pi * 3000**2)
-    assert "u is infinite" in tfd.solve(problem, sensors=[0], **options).warnings[0]
+    assert tfd.solve(problem, sensors=[0], **options).warning_codes == ("singular-point",)
 
 
-@pytest.mark.parallel
+@pytest.mark.parallel_case(cause="zero all over the mesh")
+@pytest.mark.parallel_case(cause="sums to zero")
+@pytest.mark.parallel_case(cause="on a Dirichlet")
+@pytest.mark.parallel_case(cause="has no area")
+@pytest.mark.parallel_case(cause="capacity must be a positive")
+@pytest.mark.parallel_case(cause="has no effect")
 @pytest.mark.parametrize(
     ("given", "sensors", "cause"),
     [

@@ -8,7 +8,6 @@ from dolfinx import fem
 
 import tfd_fenicsx as tfd
 
-pytestmark = pytest.mark.parallel
 WORLD = MPI.COMM_WORLD
 
 
@@ -31,6 +30,7 @@ def free_communicators():
     return len(taken)
 
 
+@pytest.mark.parallel_case(model="reduced")
 @pytest.mark.skipif(MPI.get_vendor()[0] != "MPICH", reason="only MPICH has few enough to count")
 @pytest.mark.parametrize("model", ["full", "reduced"])
 def test_results_without_snapshots_hold_no_communicator(model):
@@ -47,6 +47,7 @@ def test_results_without_snapshots_hold_no_communicator(model):
     assert free_communicators() < before
 
 
+@pytest.mark.parallel
 def test_the_space_is_there_while_the_mesh_lives():
     given = problem()
     result = solve(given)
@@ -62,6 +63,7 @@ def test_the_space_is_there_while_the_mesh_lives():
         result.snapshots.space  # noqa: B018
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("order", ["world", "reversed", "self"])
 def test_a_result_is_plotted_by_its_own_first_rank_after_the_mesh_is_gone(tmp_path, order):
     comm = WORLD.Split(

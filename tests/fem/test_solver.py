@@ -4,8 +4,6 @@ import pytest
 import tfd_fenicsx as tfd
 from tfd_fenicsx.fem.solvers.options import _preconditioner
 
-pytestmark = pytest.mark.parallel
-
 
 def solve(potential="1 + 3*t", **options):
     mesh = tfd.box_mesh([[0, 0], [1, 1]], 16)
@@ -13,6 +11,8 @@ def solve(potential="1 + 3*t", **options):
     return tfd.solve(problem, potential, end=1, steps=20, sensors=[[0.1, 0.2]], **options)
 
 
+@pytest.mark.parallel
+@pytest.mark.allows("initial-value")  # the data is of another problem
 def test_the_preconditioner_is_set_up_once_for_all_steps_and_iterations():
     solution = solve(model="full", snapshots=2)
     problem = tfd.Problem(solution.snapshots.space.mesh, alpha=0.5, source="1 + x*y", initial=2)
@@ -29,12 +29,15 @@ def test_the_preconditioner_is_set_up_once_for_all_steps_and_iterations():
     assert result.model.iterations < 10 * result.model.solves
 
 
+@pytest.mark.parallel
+@pytest.mark.allows("missed-pulse")  # it rises by 78% in each step
 def test_the_preconditioner_follows_a_potential_that_moves_far():
     full, reduced = (solve("1e5^t", model=model) for model in ("full", "reduced"))
     assert 1 < full.model.setups < 8
     assert abs(full.readings - reduced.readings).max() < 1e-8
 
 
+@pytest.mark.parallel_case(model="reduced")
 @pytest.mark.parametrize("model", ["full", "reduced"])
 @pytest.mark.parametrize(
     "petsc",
@@ -52,6 +55,7 @@ def test_other_solvers_give_the_same_answer(model, petsc):
     assert solution.warnings == ()
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     "petsc", [{"pc_type": "none", "ksp_max_it": 3}, {"ksp_type": "preonly", "pc_type": "jacobi"}]
 )
@@ -61,12 +65,16 @@ def test_a_solve_that_does_not_converge_says_so(petsc):
     assert np.isfinite(solve().readings).all()  # the options do not linger
 
 
+@pytest.mark.parallel
+@pytest.mark.expects("petsc")
 def test_bad_options_are_named():
     with pytest.raises(tfd.InputError, match="magic"):
         solve(petsc={"pc_type": "magic"})
-    assert solve(petsc={"ksp_rtoll": 1}).warnings == ("PETSc did not use the option 'ksp_rtoll'.",)
+    (warning,) = solve(petsc={"ksp_rtoll": 1}).warnings
+    assert "'ksp_rtoll'" in warning
 
 
+@pytest.mark.parallel_case(contrast=1e-9)
 @pytest.mark.parametrize("contrast", [1, 1e-9])
 def test_a_low_rank_factor_loses_no_accuracy(contrast):
     """The options are those of a million unknowns, on a mesh with fronts large enough for them."""

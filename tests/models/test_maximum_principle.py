@@ -5,8 +5,6 @@ import pytest
 
 import tfd_fenicsx as tfd
 
-pytestmark = pytest.mark.parallel
-
 WALL = {"xmin": tfd.Dirichlet(1)}
 
 
@@ -17,6 +15,8 @@ def warnings(potential=0, sensors=(0.025,), end=100, model="full", scheme="euler
     return tfd.solve(problem, potential, end=end, steps=20, **options).warnings
 
 
+@pytest.mark.parallel_case(model="reduced")
+@pytest.mark.expects("overshoot")
 @pytest.mark.parametrize("model", ["full", "reduced"])
 def test_an_unresolved_front(model):
     """The mass matrix alone gives the next node sqrt(3) - 2 times the boundary's value."""
@@ -25,12 +25,16 @@ def test_an_unresolved_front(model):
     assert "does not allow it below 0" in warning and "Refine or grade the mesh" in warning
 
 
+@pytest.mark.parallel
+@pytest.mark.expects("overshoot")
 @pytest.mark.parametrize("model", ["full", "reduced"])
 def test_it_is_found_where_there_is_no_sensor(model):
     (warning,) = warnings(boundary=WALL, sensors=[0.9], model=model)
     assert "near x = 0.025 at t = 100" in warning
 
 
+@pytest.mark.parallel
+@pytest.mark.expects("overshoot")
 @pytest.mark.parametrize(
     ("data", "limit"),
     [
@@ -49,6 +53,7 @@ def test_every_kind_of_data_sets_a_range(data, limit):
     assert limit in warning
 
 
+@pytest.mark.expects("overshoot")
 def test_gain_and_offset_are_undone():
     sensors = {"probe": {"point": [0.025], "gain": -10, "offset": 5}}
     assert "is -0.2679 at sensor 'probe'" in warnings(boundary=WALL, sensors=sensors)[0]
@@ -76,14 +81,19 @@ def test_what_the_data_allows_is_quiet(data):
     assert warnings(**{"initial": 1, "diffusivity": 1, "end": 1} | data) == ()
 
 
+@pytest.mark.parallel_case(method="marching")
+@pytest.mark.expects("overshoot")
+@pytest.mark.allows("on-bound", "pattern", "weak-signal")  # no potential explains this data
 @pytest.mark.parametrize("method", ["marching", "fit"])
 def test_an_inversion_on_too_coarse_a_mesh(method):
     problem = tfd.Problem(tfd.box_mesh([[0], [1]], 40), alpha=1, diffusivity=1e-9, boundary=WALL)
     times = np.linspace(0, 1, 11)[1:]
     result = tfd.invert(problem, times, [-0.26] * 10, sensors=[0.025], method=method, bounds=(0, 5))
-    assert any("does not allow it below 0" in warning for warning in result.warnings)
+    assert "overshoot" in result.warning_codes
 
 
+@pytest.mark.parallel
+@pytest.mark.expects("overshoot")
 def test_chosen_steps_are_judged_at_the_times_that_were_asked_for():
     """Any front is sharper than the cells at first. By t = 0.01 this one is four cells wide."""
     problem = tfd.Problem(tfd.box_mesh([[0], [1]], 40), alpha=1, boundary=WALL)

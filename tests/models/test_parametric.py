@@ -11,7 +11,6 @@ from tfd_fenicsx.models.reduction.error_estimate import ShiftRange
 from tfd_fenicsx.stepping.grid import Grid
 from tfd_fenicsx.stepping.uniform import march
 
-pytestmark = pytest.mark.parallel
 GRID = Grid(0.7, 1.0, 16, "bdf2")
 SPAN = ShiftRange.of(GRID.alpha, GRID.end, GRID.step, 1, 1)
 SENSORS = {"a": {"point": [0.3]}, "b": {"flux": "xmin"}, "c": {"mean": "1 + x"}}
@@ -62,6 +61,11 @@ def opened(changes):
     return ModelBuilder.of(*stated(changes, {"guess": 1}), "reduced", None).family(SPAN)
 
 
+@pytest.mark.parallel_case(place="all of K")
+@pytest.mark.parallel_case(place="a Robin boundary")
+@pytest.mark.parallel_case(place="inside K")
+@pytest.mark.parallel_case(place="inside the start")
+@pytest.mark.parallel_case(place="inside a weight")
 @pytest.mark.parametrize("place", PLACES)
 def test_readings_and_their_derivatives(place):
     changes, similar = PLACES[place]
@@ -81,6 +85,7 @@ def test_readings_and_their_derivatives(place):
     assert abs(theirs).max() > 0.01 and ours == pytest.approx(theirs, abs=1e-4)
 
 
+@pytest.mark.parallel
 def test_a_basis_follows_a_scale_that_has_moved_far():
     changes = {"diffusivity": "p"}
     with opened(changes) as family:
@@ -93,6 +98,8 @@ def test_a_basis_follows_a_scale_that_has_moved_far():
     assert found == pytest.approx(exact(changes, 1e-3), abs=1e-6)
 
 
+@pytest.mark.parallel_case(cause="capacity must be a positive")
+@pytest.mark.parallel_case(cause="source is NaN")
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
@@ -114,6 +121,7 @@ def test_an_invalid_value_is_an_error_that_leaves_the_family_usable(changes, cau
     assert found[2:] == pytest.approx(exact(changes, 1.001)[2:], abs=1e-6)
 
 
+@pytest.mark.parallel_case(kind="diffusivity")
 @pytest.mark.parametrize(
     ("kind", "changes"),
     [("diffusivity", {"diffusivity": "p"}), ("source", {"source": "p*(1 + x)"})],
@@ -125,6 +133,7 @@ def test_a_nudge_scales_one_kind_of_term(kind, changes):
     assert found[2:] == pytest.approx(exact(others | changes, 1.05)[2:], abs=1e-6)
 
 
+@pytest.mark.parallel
 def test_a_shared_model_goes_back_to_the_mesh_only_for_a_shape():
     problem, sensors = stated({"source": "exp(-p*x)"}, {"guess": 1})
     shared = tfd.reduce(problem, end=1, steps=16, sensors=sensors)

@@ -39,7 +39,11 @@ def readings(comm, model, dimension=2, cells=16, size=1, steps=32, scheme="euler
     return tfd.solve(tfd.Problem(mesh, **(data | given)), "exp(cos(5*t))", **options).readings
 
 
-@pytest.mark.parallel
+@pytest.mark.parallel_case(case="3D, multigrid")
+@pytest.mark.parallel_case(case="nothing at all")
+@pytest.mark.parallel_case(case="tiny and leaking")
+@pytest.mark.parallel_case(case="two cells")
+@pytest.mark.parallel_case(case="walls")
 @pytest.mark.parametrize("case", CASES)
 def test_models_and_ranks_agree(case):
     alone = readings(MPI.COMM_SELF, "full", **CASES[case])
@@ -67,6 +71,7 @@ def test_three_ranks_on_two_cells():
     assert run.returncode == 0, run.stdout + run.stderr
 
 
+@pytest.mark.allows("pattern")  # the readings have none of the stated noise
 @pytest.mark.parallel
 def test_inverse_methods_on_two_cells():
     times = np.linspace(0, 1, 33)
@@ -111,6 +116,7 @@ def test_multigrid_keeps_a_long_basis_on_its_dirichlet_walls():
     assert abs(direct.readings - multigrid.readings).max() < 1e-8
 
 
+@pytest.mark.allows("coarse-mesh")  # the data has no noise
 @pytest.mark.parallel
 def test_lambdas_are_not_sent_between_ranks():
     """They cannot be pickled, and every rank has its own."""

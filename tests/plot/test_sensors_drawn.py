@@ -10,7 +10,6 @@ import ufl
 from dolfinx import mesh
 from matplotlib.colors import to_hex, to_rgb
 from matplotlib.figure import Figure
-from PIL import Image
 
 import tfd_fenicsx as tfd
 from tfd_fenicsx.inverse.estimates import Outlier
@@ -23,6 +22,8 @@ from tfd_fenicsx.plot.view_curves import Curves
 from tfd_fenicsx.plot.view_data import gather_series, read_series
 from tfd_fenicsx.plot.view_shapes import footprint_grid, skin_of, solid_of_revolution
 from tfd_fenicsx.problem.units import Units
+
+from support import pixels
 
 COMM = MPI.COMM_WORLD
 NAMES = ("_$a^$", "left", "wall", "spot", "all")
@@ -51,18 +52,13 @@ def solution(dimension, coordinates="cartesian", sensors=None):
     return dataclasses.replace(result, units=Units("min", ("$K",) * count, "$K"))
 
 
-def pixels(file):
-    with Image.open(file) as image:
-        return np.asarray(image.convert("RGB"), dtype=int)
-
-
 def marked(picture, colour):
     """The columns of the pixels of this colour, below the key."""
     near = abs(picture[220:] - 255 * np.array(to_rgb(colour))).max(axis=2) < 12
     return np.nonzero(near)[1]
 
 
-@pytest.mark.parallel
+@pytest.mark.parallel_case(dimension=3)
 @pytest.mark.parametrize(
     ("dimension", "coordinates"), [(2, "cartesian"), (2, "cylindrical"), (3, "cartesian")]
 )

@@ -14,7 +14,7 @@ from tfd_fenicsx.plot.view import read_fields, view
 from tfd_fenicsx.problem.units import Units
 from tfd_fenicsx.runtime.parallel import on_root
 
-from support import python
+from support import pixels, python
 
 COMM = MPI.COMM_WORLD
 CRIMSON, YELLOW, PURPLE, TEAL = (220, 20, 60), (253, 231, 37), (68, 1, 84), (33, 145, 140)
@@ -38,18 +38,13 @@ def save(folder, solution):
     return folder
 
 
-def pixels(file):
-    with Image.open(file) as image:
-        return np.asarray(image.convert("RGB"), dtype=int)
-
-
 def count(picture, colour, within=30):
     """Pixels of about this colour, left of the colour bar."""
     body = picture[:, : int(0.84 * picture.shape[1])]
     return int((np.abs(body - colour).max(axis=2) < within).sum())
 
 
-@pytest.mark.parallel
+@pytest.mark.parallel_case(scale=1e-9)
 @pytest.mark.parametrize("scale", [1e-9, 1e20])
 def test_read_fields_joins_the_pieces(folder, scale):
     times, grids = read_fields(save(folder, result(2, degree=2, scale=scale)))
@@ -59,7 +54,8 @@ def test_read_fields_joins_the_pieces(folder, scale):
         assert grid["u"] / scale == pytest.approx(time * grid.points[:, 0] / scale**2)
 
 
-@pytest.mark.parallel
+@pytest.mark.parallel_case(dimension=1)
+@pytest.mark.parallel_case(dimension=2)
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 def test_every_source_and_rank_count_gives_the_same_picture(gl, folder, dimension):
     solution = result(dimension, degree=2)
@@ -110,7 +106,7 @@ def test_time_picks_the_nearest_snapshot(tmp_path):
     assert [file.name for file in tmp_path.iterdir()] == ["u.png"]
 
 
-@pytest.mark.parallel
+@pytest.mark.parallel_case(message="Cannot write")
 @pytest.mark.parametrize(
     ("name", "time", "message"),
     [

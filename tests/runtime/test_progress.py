@@ -6,7 +6,7 @@ import pytest
 
 from tfd_fenicsx.runtime import progress
 
-from support import ROOT, python
+from support import ROOT, on_two_ranks, python
 
 # Every step and every field seems to take a second.
 SLOW = """
@@ -18,8 +18,7 @@ main()
 """
 
 
-@pytest.mark.both_cores
-@pytest.mark.parametrize(("ranks", "flags"), [(2, []), (2, ["-q"]), (1, [])])
+@pytest.mark.parametrize(("flags", "ranks"), [on_two_ranks([]), on_two_ranks(["-q"]), ([], 1)])
 def test_under_a_launcher_steps_and_fields_are_reported_once(tmp_path, ranks, flags):
     case = ROOT / "tests" / "stored" / "format_1_invert" / "case.toml"
     arguments = ["solve", case, "--set", "output.snapshots=8", *flags]

@@ -15,7 +15,7 @@ from tfd_fenicsx.fem.initial_condition import solve_mass
 from tfd_fenicsx.fem.system import System
 from tfd_fenicsx.problem.experiment import Experiment
 
-from support import slope, some_parallel
+from support import slope
 
 SMOOTH = example.POTENTIALS["smooth"]
 
@@ -30,6 +30,7 @@ def invert(times, readings, problem=None, **options):
     return tfd.invert(problem or example.problem(0.5, 40), times, readings, **options)
 
 
+@pytest.mark.expects("on-bound", "not-converged")
 @pytest.mark.parallel
 @pytest.mark.parametrize("source", ["1 + 20*x^2*(1 - x)^2", "(u - 1)*(u - 3)"])
 def test_an_iterate_is_the_papers_formula_with_the_discrete_laplacian(data, source):
@@ -54,10 +55,12 @@ def test_an_iterate_is_the_papers_formula_with_the_discrete_laplacian(data, sour
     assert result.updates[0] == pytest.approx(example.l2(result.times, expected - 2))
     weighted = example.l2(result.times, np.exp(-100 * result.times) * (expected - 2))
     assert result.weighted_updates[0] == pytest.approx(weighted)
-    assert not result.converged and "did not converge" in result.warnings[-1]
+    assert not result.converged and result.warning_codes[-1] == "not-converged"
 
 
-@pytest.mark.parametrize("scheme", some_parallel(["euler", "bdf2"], "euler"))
+@pytest.mark.parallel_case(scheme="euler")
+@pytest.mark.expects("on-bound")
+@pytest.mark.parametrize("scheme", ["euler", "bdf2"])
 @pytest.mark.parametrize("source", ["1 + 20*x^2*(1 - x)^2", "(u - 1)*(u - 3) + 2"])
 def test_marching_is_the_limit_with_noise_and_active_bounds(data, source, scheme):
     arguments = (
@@ -69,9 +72,10 @@ def test_marching_is_the_limit_with_noise_and_active_bounds(data, source, scheme
     iterated = invert(*arguments, method="fixed-point", initial_guess="1 + t", **options)
     assert iterated.converged and iterated.iterates[0] == pytest.approx(1 + iterated.times)
     assert invert(*arguments, **options).potential == pytest.approx(iterated.potential, abs=1e-7)
-    assert "at its bounds [1, 2.4]" in iterated.warnings[0]
+    assert "[1, 2.4]" in iterated.warnings[0]
 
 
+@pytest.mark.expects("initial-value")
 def test_the_data_at_time_zero_is_only_checked(data):
     clean = invert(data.times, data.readings[:, 0])
     wrong = invert(data.times, np.r_[3.5, data.readings[1:, 0]])
@@ -84,6 +88,7 @@ def test_the_data_at_time_zero_is_only_checked(data):
     )
 
 
+@pytest.mark.expects("unused-option")
 def test_data_on_another_grid_is_interpolated():
     fine = experiments.exact("smooth", 0.5)
     rows = np.unique(np.random.default_rng(0).integers(0, 2**15, 3000))[::-1]
@@ -91,9 +96,11 @@ def test_data_on_another_grid_is_interpolated():
     on_grid = invert(fine.times[::256], fine.readings[::256], end=0.25, steps=32)
     assert result.times == pytest.approx(np.arange(1, 33) / 128)
     assert result.potential == pytest.approx(on_grid.potential, abs=1e-3)
-    assert on_grid.warnings == ("The data after end = 0.25 is not used; it runs to t = 0.5.",)
+    assert on_grid.warning_codes == ("unused-option",)
+    assert "end = 0.25" in on_grid.warnings[0] and "t = 0.5." in on_grid.warnings[0]
 
 
+@pytest.mark.expects("gap")
 def test_a_gap_keeps_the_loggers_step_and_is_named(data):
     kept = abs(data.times - 0.25) > 0.06
     result = invert(data.times[kept], data.readings[kept, 0])
@@ -101,7 +108,8 @@ def test_a_gap_keeps_the_loggers_step_and_is_named(data):
     assert "no data from t = 0.1875 to 0.3125" in result.warnings[0]
 
 
-@pytest.mark.parallel
+@pytest.mark.parallel_case(cause="crosses it at t = 0.75")
+@pytest.mark.parallel_case(cause="not finite at a sensor")
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
@@ -132,6 +140,8 @@ def test_refusals(change, cause):
         invert(**given)
 
 
+@pytest.mark.expects("fallback")
+@pytest.mark.allows("on-bound")  # where the noise is not smoothed
 @pytest.mark.parallel
 def test_auto_smooths_and_marches_where_there_is_no_fit():
     problem = example.problem(0.75, 50, source="(u - 1)*(u - 3)")
@@ -141,7 +151,7 @@ def test_auto_smooths_and_marches_where_there_is_no_fit():
         for m in ("auto", "marching")
     )
     errors = [abs(r.potential - SMOOTH(r.times))[16:].mean() for r in (auto, raw)]
-    assert auto.method == "marching" and "fit is not available" in auto.warnings[0]
+    assert auto.method == "marching" and auto.warning_codes[0] == "fallback"
     assert errors[0] < 0.1 < errors[1] / 8
     assert auto.noise == pytest.approx(0.03 / np.sqrt(3), rel=0.2)
 

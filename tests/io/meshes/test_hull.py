@@ -27,7 +27,7 @@ def lattice(dim, count):
     return np.indices([count] * dim).reshape(dim, -1).T / (count - 1) @ turn
 
 
-@pytest.mark.parallel
+@pytest.mark.parallel_case(dim=2)
 @pytest.mark.parametrize("dim", [1, 2, 3])
 def test_the_mesh_fills_the_hull_with_cells_of_the_size(dim):
     points = np.random.default_rng(dim).uniform(size=(12, dim))

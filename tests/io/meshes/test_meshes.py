@@ -128,6 +128,7 @@ def test_two_tagged_intervals(folder):
     assert tagged(mesh, mesh.facet_tags, mesh.faces["tip"]) == [[3]]
 
 
+@pytest.mark.both_cores
 def test_three_ranks_share_two_cells(tmp_path):
     blocks = ("triangle", HALVES[:1], 1), ("triangle", HALVES[1:], 2), ("line", [[0, 1]], 3)
     msh(tmp_path, SQUARE, *blocks)

@@ -4,7 +4,7 @@ import pytest
 
 from tfd_fenicsx.errors import InputError
 
-from support import SHARED
+from support import SHARED, needs_shared
 
 
 def values(record):
@@ -164,6 +164,7 @@ def test_tables_of_like_size(read):
     assert len(read("t,a,b\n0,1,2\n1,2,3\n\nof,a,b\nmin,1,2\nmax,2,3\nsum,3,5\n").times) == 2
 
 
+@needs_shared
 @pytest.mark.parametrize(
     ("name", "rows", "unit"),
     [
@@ -173,8 +174,5 @@ def test_tables_of_like_size(read):
     ],
 )
 def test_real_experiments_draw_no_note(read, name, rows, unit):
-    path = SHARED / "experiments" / name
-    if not path.exists():
-        pytest.skip("the public records are not here")
-    record = read(path.read_bytes(), sensors=1)
+    record = read((SHARED / "experiments" / name).read_bytes(), sensors=1)
     assert (len(record.times), record.units[0], record.notes) == (rows, unit, ())

@@ -126,6 +126,7 @@ assert series is None or series.values.shape == (9, 1)
 """
 
 
+@pytest.mark.both_cores
 def test_a_rank_may_own_no_cells(tmp_path):
     run = python("-c", THREE_RANKS, tmp_path, ranks=3)
     assert run.returncode == 0, run.stderr

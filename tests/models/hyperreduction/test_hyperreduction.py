@@ -12,8 +12,6 @@ from tfd_fenicsx.models.build import ModelBuilder
 from tfd_fenicsx.models.hyperreduction.eim import EmpiricalInterpolation
 from tfd_fenicsx.stepping.grid import Grid
 
-from support import some_parallel
-
 RHO = "1.5 + sin(7*t)"
 SENSORS = {
     "points": [[0.5, 0.55]],
@@ -65,8 +63,12 @@ def both(problem, potential=RHO, **options):
     return [tfd.solve(problem, potential, model=model, **options) for model in ("reduced", "full")]
 
 
-@pytest.mark.filterwarnings("ignore:The solution is")  # bdf2 overshoots on these long steps
-@pytest.mark.parametrize("kind", some_parallel(KINDS, "uptake", "robin", "factor", "walls"))
+@pytest.mark.parallel_case(kind="uptake")
+@pytest.mark.parallel_case(kind="robin")
+@pytest.mark.parallel_case(kind="factor")
+@pytest.mark.parallel_case(kind="walls")
+@pytest.mark.allows("overshoot")  # bdf2 overshoots on these long steps
+@pytest.mark.parametrize("kind", KINDS)
 def test_even_steps_give_what_the_full_model_does(kind):
     problem = tfd.Problem(square(16), alpha=0.7, initial=1, **KINDS[kind])
     ours, full = both(problem, end=0.5, steps=24, scheme="bdf2", sensors=SENSORS, snapshots=3)
@@ -141,7 +143,7 @@ def front(x, t):
 
 
 @pytest.mark.parallel
-@pytest.mark.filterwarnings("ignore:The reduced model does not converge")
+@pytest.mark.expects("fallback")
 def test_auto_says_why_a_sharp_front_takes_the_full_model(monkeypatch):
     monkeypatch.setattr(hyperreduction, "_WORTHWHILE", 0)
     solves, solve = [], Solver.solve
