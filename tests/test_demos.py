@@ -1,16 +1,25 @@
-"""Every demo script, on two ranks, with its numbers."""
+"""Every demo script, with its numbers and its picture."""
 
+import csv
 import re
 
+import numpy as np
 import pytest
+import ufl
+from matplotlib.colors import to_rgb
+from paper_values import SCHEME
+from plain_scheme import last_reading
 
-from support import ROOT, python
+import tfd_fenicsx as tfd
+
+from support import ROOT, lack_of_opengl, on_two_ranks, pixels, python
 
 DEMOS = ROOT / "demos"
-SCRIPTS = {
+# The scripts measure their errors against exact answers. The ranges are regression values.
+RANGES = {
     "forward_1d": {"euler error": (1e-4, 2e-4), "bdf2 error": (0, 4e-6)},
-    "forward_2d": {"amount kept": (0.9999999, 1.0000001), "peak left": (0.22, 0.226)},
-    "forward_3d": {"top reading": (1.27, 1.275), "difference from the full model": (0, 1e-8)},
+    "forward_2d": {"amount kept": (0.9999999, 1.0000001)},
+    "forward_3d": {"difference from the full model": (0, 1e-8)},
     "inverse_1d": {
         "fixed-point median error": (0.1, 0.2),
         "marching median error": (0.1, 0.2),
@@ -20,26 +29,82 @@ SCRIPTS = {
     "inverse_2d": {"alpha": (0.59, 0.61), "error": (0, 0.015), "covered by the band": (0.88, 1)},
     "inverse_3d": {"steady error": (0, 0.015), "pulse error": (0, 0.03)},
 }
+NEED_OPENGL = {"forward_2d", "forward_3d"}
+
+
+def peak_left():
+    """The demo starts from the Ritz projection, which is O(h^2) from this interpolant."""
+    pentagon = [[0, 0], [1, 0], [1.2, 0.6], [0.6, 1.1], [-0.1, 0.7]]
+    reading = last_reading(
+        tfd.hull_mesh(pentagon, size=0.025),
+        [0.4, 0.45, 0],
+        alpha=0.8,
+        end=0.3,
+        steps=200,
+        degree=1,
+        diffusivity=0.1,
+        potential=lambda t: 0,
+        source=None,
+        initial=lambda x: np.exp(-30 * ((x[0] - 0.4) ** 2 + (x[1] - 0.45) ** 2)),
+        fixed=lambda x: np.zeros(x.shape[1], dtype=bool),
+    )
+    return pytest.approx(reading, rel=5e-3)
+
+
+def top_reading():
+    """The demo prints four decimals, and integrates the source by another rule."""
+    reading = last_reading(
+        tfd.read_mesh(ROOT / "meshes" / "polyhedron.msh"),
+        [0.5, 0.5, 0.8],
+        alpha=0.7,
+        end=0.5,
+        steps=32,
+        degree=2,
+        diffusivity=1,
+        potential=lambda t: 1 + t,
+        source=lambda x: (
+            60 * ufl.exp(-25 * ((x[0] - 0.5) ** 2 + (x[1] - 0.5) ** 2 + (x[2] - 0.45) ** 2))
+        ),
+        initial=lambda x: 0 * x[0],
+        fixed=lambda x: x[2] < 1e-9,
+    )
+    return pytest.approx(reading, abs=2e-4)
+
+
+READINGS = {"forward_2d": {"peak left": peak_left}, "forward_3d": {"top reading": top_reading}}
 
 
 def test_no_demo_is_left_out():
-    assert {path.stem for path in DEMOS.glob("*.py")} == {*SCRIPTS, "common", "make_records"}
+    assert {path.stem for path in DEMOS.glob("*.py")} == {*RANGES, "common", "make_records"}
 
 
-@pytest.mark.both_cores
-@pytest.mark.parametrize("name", SCRIPTS)
-def test_script(name, tmp_path):
-    run = python(DEMOS / f"{name}.py", ranks=2, cwd=tmp_path)
+@pytest.mark.parametrize(
+    ("name", "ranks"), [on_two_ranks(n) if n == "forward_3d" else (n, 1) for n in RANGES]
+)
+def test_script(name, ranks, tmp_path):
+    run = python(DEMOS / f"{name}.py", ranks=ranks, cwd=tmp_path)
     assert (run.returncode, run.stderr) == (0, "")
     printed = dict(re.findall(r"^(.+?): ([-+.e\d]+)", run.stdout, re.M))
-    for label, (low, high) in SCRIPTS[name].items():
+    for label, (low, high) in RANGES[name].items():
         assert low <= float(printed[label]) <= high, label
-    assert list(tmp_path.glob(f"results/{name}.*")) or "No picture" in run.stdout
+    for label, reading in READINGS.get(name, {}).items():
+        assert float(printed[label]) == reading(), label
+    if name in NEED_OPENGL and lack_of_opengl():
+        assert f"No picture. {lack_of_opengl()}" in run.stdout
+    else:
+        (picture,) = tmp_path.glob(f"results/{name}.*")
+        # Axes and labels are grey, and only data has a colour.
+        assert (np.ptp(pixels(picture), axis=2) > 50).sum() > 1000
 
 
 def test_a_figure_of_the_paper(tmp_path):
     script = DEMOS / "paper" / "reproduce.py"
     assert python(script, "--only", "4_reconstructions", "--out", tmp_path).returncode == 0
-    rows = (tmp_path / "4_reconstructions.csv").read_text().splitlines()
-    assert rows[2].startswith("smooth,0.0%,0.0598,")
-    assert (tmp_path / "4_reconstructions.png").stat().st_size > 10_000
+    rows = csv.DictReader((tmp_path / "4_reconstructions.csv").read_text().splitlines())
+    errors = {row["potential"]: float(row["error"]) for row in rows if row["noise"] == "0.0%"}
+    for name in ("smooth", "kinked"):  # at a jump, the script's synthetic data is not exact
+        assert errors[name] == pytest.approx(SCHEME[name, 0.5][2], abs=1e-4)  # to four decimals
+    below_the_legend = pixels(tmp_path / "4_reconstructions.png")[50:]
+    for panel in np.array_split(below_the_legend, 3, axis=1):
+        for colour in ("C0", "C1"):  # from exact and from noisy data
+            assert (abs(panel - 255 * np.array(to_rgb(colour))).max(axis=2) < 60).sum() > 100
