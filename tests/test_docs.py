@@ -2,18 +2,26 @@
 
 import re
 import subprocess
-from functools import cache
+from itertools import groupby
 
 import pytest
 
-from tfd_fenicsx.cli.case_keys import CaseKeys
-from tfd_fenicsx.errors import InputError
+from tfd_fenicsx.cli.case_keys import BoundaryKeys, CaseKeys, NamedSensorKeys
 from tfd_fenicsx.io.records.read import read_record
-from tfd_fenicsx.plot.view_gl import find_backend
 
-from support import PROGRESS, ROOT, cli, environment, python
+from support import PROGRESS, ROOT, cli, environment, lack_of_opengl, python
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+IN_ONE_PROCESS = """
+import sys, tfd_fenicsx.cli
+for line in sys.argv[1:]:
+    sys.argv = line.split()
+    try:
+        tfd_fenicsx.cli.main()
+    except SystemExit as end:
+        if end.code:
+            raise
+"""
 
 
 def blocks(page):
@@ -22,30 +30,44 @@ def blocks(page):
     return [(kind, code) for kind, code in found if kind != "text" and not kind.startswith("{")]
 
 
-@cache
-def lack_of_opengl():
-    """What `tfd view` must say on this machine, if it cannot draw."""
-    try:
-        find_backend(window=False)
-    except InputError as error:
-        return str(error)
-
-
 def run_shell(line, folder):
     words = line.split()
     if words[0] == "make":  # it would run this suite again, or take minutes
         assert f"\n{words[1]}:" in (ROOT / "Makefile").read_text()
     elif words[0] not in ("pip", "conda"):
-        run = subprocess.run(
-            line, shell=True, cwd=folder, env=environment(), capture_output=True, text=True
-        )
-        allowed = [(0, "")]
-        if words[:2] == ["tfd", "view"] and (refusal := lack_of_opengl()):
-            allowed.append((2, f"error: {refusal}\n"))
+        options = {"cwd": folder, "env": environment(), "capture_output": True, "text": True}
+        run = subprocess.run(line, shell=True, timeout=130, **options)
+        refusal = lack_of_opengl() if words[:2] == ["tfd", "view"] else None
+        allowed = [(0, ""), (2, f"error: {refusal}\n")] if refusal else [(0, "")]
         assert (run.returncode, PROGRESS.sub("", run.stderr)) in allowed, line
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.name)
+def can_share_a_process(line):
+    """A plain `tfd` command: it needs no shell, and has no option that would outlast it."""
+    plain = re.fullmatch(r"tfd (init|solve|synthesize|invert) [\w ./%=-]+", line)
+    return plain is not None and {"-q", "--quiet", "--debug"}.isdisjoint(line.split())
+
+
+def run_lines(lines, folder):
+    """A run of `tfd` commands shares a process, since most of their time is spent on imports."""
+    for shared, group in groupby(lines, key=can_share_a_process):
+        group = list(group)
+        if shared and len(group) > 1:
+            run = python("-c", IN_ONE_PROCESS, *group, cwd=folder)
+            assert (run.returncode, run.stderr) == (0, ""), group
+        else:
+            for line in group:
+                run_shell(line, folder)
+
+
+def pages_with_code():
+    for page in PAGES:
+        if found := blocks(page):
+            launches = any(kind == "sh" and "mpirun" in code for kind, code in found)
+            yield pytest.param(page, id=page.name, marks=[pytest.mark.both_cores] * launches)
+
+
+@pytest.mark.parametrize("page", list(pages_with_code()))
 def test_code_blocks(page, tmp_path):
     """In an empty folder, as after a plain install. A page's table is there as page.csv."""
     script = ""
@@ -54,8 +76,7 @@ def test_code_blocks(page, tmp_path):
         if language == "python":
             script += code
         elif language == "sh":
-            for line in code.splitlines():
-                run_shell(line, tmp_path)
+            run_lines(code.splitlines(), tmp_path)
         elif language == "toml":
             (tmp_path / "page.toml").write_text(code)
             run = cli("solve", "page.toml", cwd=tmp_path)
@@ -79,8 +100,24 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
 
 
-def test_every_key_of_the_case_file_is_documented():
+def keys_of(section):
+    """The keys of a section. Those of [boundary.NAME] and of a named sensor follow `NAME.`."""
+    keys = list(getattr(CaseKeys.model_fields[section].annotation, "model_fields", ()))
+    named = {"boundary": BoundaryKeys, "sensors": NamedSensorKeys}.get(section)
+    if named:
+        keys += [f"NAME.{key}" for key in named.model_fields]
+    return keys or ["NAME"]
+
+
+def test_the_table_of_keys_has_those_of_the_case_file_and_no_other():
+    """In a row's first cell, a key without a dot is in the section of the one before it."""
     text = (ROOT / "docs" / "case-file.md").read_text()
-    for section, field in CaseKeys.model_fields.items():
-        for key in getattr(field.annotation, "model_fields", ()):
-            assert f"`{section}.{key}`" in text or f"`{key}`" in text
+    documented = set()
+    for cell in re.findall(r"^\| (`\w+\.[^|]*)\|", text, re.M):
+        for key in re.findall(r"`([\w.]+)`", cell):
+            if "." in key:
+                section, _, key = key.rpartition(".")
+            documented.add(f"{section}.{key}")
+    assert documented == {
+        f"{name}.{key}" for name in CaseKeys.model_fields for key in keys_of(name)
+    }
