@@ -10,9 +10,15 @@ from tfd_fenicsx.models.reduction.tolerances import OutputTolerance
 from tfd_fenicsx.stepping.grid import Grid
 from tfd_fenicsx.stepping.uniform import march
 
-pytestmark = pytest.mark.parallel
 TIMES = np.linspace(0, 0.5, 257)[1:]
 WALLS = {"xmin": tfd.Dirichlet("1 + t"), "xmax": tfd.Flux("sin(9*t)")}
+# Sensors, and a regression value: the largest size of their basis, relative to the exact one's.
+SENSORS = {
+    "point": ([0.9], 0.5),
+    "flux": ({"a": {"flux": "xmin"}}, 0.5),
+    "total": ({"a": {"total": "all"}}, 0.5),
+    "many": (np.linspace(0.1, 1, 6), 1),
+}
 
 
 def compare(sensors, noise, alpha=0.8, boundary=WALLS, **given):
@@ -38,17 +44,18 @@ def compare(sensors, noise, alpha=0.8, boundary=WALLS, **given):
     return small.rates.size, exact.rates.size, errors
 
 
-@pytest.mark.parametrize("noise", [1e-2, 1e-5])
+@pytest.mark.parallel_case(kind="flux", alpha=1)
+@pytest.mark.parallel_case(kind="many", alpha=0.3)
 @pytest.mark.parametrize("alpha", [0.3, 1])
-@pytest.mark.parametrize(
-    "sensors",
-    [[0.9], {"a": {"flux": "xmin"}}, {"a": {"total": "all"}}, np.linspace(0.1, 1, 6)],
-    ids=["point", "flux", "total", "many"],
-)
-def test_the_error_of_a_whole_record_is_below_that_of_one_reading(sensors, alpha, noise):
-    size, whole, errors = compare(sensors, noise, alpha)
-    assert errors.max() < 1
-    assert size < whole or noise < 1e-4  # two rounds judge this goal, and one the other
+@pytest.mark.parametrize("kind", SENSORS)
+def test_the_error_of_a_whole_record_is_below_that_of_one_reading(kind, alpha):
+    sensors, largest = SENSORS[kind]
+    sizes = []
+    for noise in (1e-2, 1e-5):
+        size, whole, errors = compare(sensors, noise, alpha)
+        assert errors.max() < 1 and size <= largest * whole
+        sizes.append(size)
+    assert sizes[0] < sizes[1]
 
 
 def test_one_sensor_is_cheaper_than_four_inputs():
@@ -56,6 +63,7 @@ def test_one_sensor_is_cheaper_than_four_inputs():
     assert one < 0.7 * many
 
 
+@pytest.mark.parallel
 def test_it_holds_on_a_sealed_sample_and_with_a_parameter_that_reshapes():
     assert compare([0.9], 1e-3, boundary={"xmax": tfd.Flux(1)})[2] < 1
     given = {"parameters": {"p": {"guess": 0.05}}, "diffusivity": "where(x > 0.5, p, 0.5)"}
