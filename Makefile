@@ -14,6 +14,7 @@ demo:
 		--out results/polygon
 	@sh scripts/show.sh results/polygon/potential.png
 
+# Tests that start mpirun come last and one at a time, since each needs two cores.
 test:
 	@$(call with,test) "$$python" -m pytest -q -n 2 --dist worksteal -m "not both_cores" \
 		&& "$$python" -m pytest -q -m both_cores

@@ -33,4 +33,10 @@ jobs:
           activate-environment: tfd-fenicsx
       # Without this check, make would fall back on the pip route, and pass.
       - run: python -c "import tfd_fenicsx as tfd; tfd.Problem"
+      # Each compiled form is named by a hash of its source and flags, so an old cache is safe.
+      - uses: actions/cache@v4
+        with:
+          path: build/tfd-test-forms
+          key: forms-${{ matrix.os }}-${{ hashFiles('environment.yml') }}-${{ github.sha }}
+          restore-keys: forms-${{ matrix.os }}-${{ hashFiles('environment.yml') }}-
       - run: make test
