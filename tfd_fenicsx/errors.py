@@ -11,7 +11,12 @@ OUT_OF_MEMORY = "Out of memory. Use a coarser mesh, fewer snapshots, or more nod
 
 
 class TfdError(Exception):
-    """Base of this package's errors. They are raised on every rank together."""
+    """Base of this package's errors. They are raised on every rank together.
+
+    `partial` holds the result of a fit that failed, to be drawn, or None.
+    """
+
+    partial: Any = None
 
 
 class InputError(TfdError, ValueError):
@@ -65,10 +70,12 @@ type Code = Literal[
     "stated-value",
     "unexplained",
     "other-cause",
+    "poor-fit",
     "pattern",
     "understated-noise",
     "follows-noise",
     "outliers",
+    "saturated",
     "weak-signal",
     "one-sensor",
     "no-verdict",

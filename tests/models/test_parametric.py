@@ -76,7 +76,9 @@ def test_readings_and_their_derivatives(place):
             return moved, [readings(family, p) for p in (2, 2.002, 1.998)]
 
         moved, found = family.leader.run(work)
-        assert family.used == {"p"} and family.reduction.rates.size < 40  # of 120 unknowns
+        assert (
+            family.experiment.used == {"p"} and family.reduction.rates.size < 40
+        )  # of 120 unknowns
     assert moved is not similar
     wanted = [exact(changes, p) for p in (2, 2.002, 1.998)]
     # The first rows hold the projection of the start, which is made with the anchor's K.
@@ -89,7 +91,7 @@ def test_readings_and_their_derivatives(place):
 def test_a_basis_follows_a_scale_that_has_moved_far():
     changes = {"diffusivity": "p"}
     with opened(changes) as family:
-        assert family.positive == {"p"}
+        assert family.experiment.positive == {"p"}
         moves = family.leader.run(
             lambda: [family.update_basis({"p": 1e-3}, SPAN) for _ in range(2)]
         )

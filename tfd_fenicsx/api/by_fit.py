@@ -44,6 +44,7 @@ _SAMPLED_FIELDS, _FIELD_TOLERANCE = 1e-5, 1e-4
 # The basis is as accurate as the noise asks for. Fewer samples than this do not show their noise,
 # and it is not taken to exceed this share of the readings.
 _SAMPLES_FOR_NOISE, _MOST_NOISE = 32, 1e-2
+_LEAST_NOISE = 1e-8  # of the readings: rounding keeps a basis from serving less
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +88,9 @@ def _reading_goal(builder: ModelBuilder, data: Data, settings: Settings) -> Outp
     noise = np.where(np.isnan(stated), rough, stated).min(0, where=data.present, initial=np.inf)
     offsets = calibration(builder.sensors, {})[1]
     sizes = np.nanmax(np.maximum(abs(data.values), abs(data.values - offsets)), axis=0)
-    shares = (noise / np.where(sizes > 0, sizes, np.inf)).clip(PRECISION, _MOST_NOISE)
+    sizes = np.maximum(sizes, data.scales)
+    least = np.maximum(PRECISION * data.scales / sizes, _LEAST_NOISE)
+    shares = np.clip(noise / sizes, least, _MOST_NOISE)
     rows = data.present.any(axis=1)
     return OutputTolerance(data.times[rows], data.present[rows], shares)
 

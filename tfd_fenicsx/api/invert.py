@@ -76,7 +76,8 @@ def invert(
 
     Options of the fit:
         potential: a number, or a formula of t and parameters, in place of the free curve.
-        noise_model: "auto" allows for outliers and correlated noise; "independent" does not.
+        noise_model: "auto" allows for outliers, correlated noise and a model that is not exact;
+            "correlated" trusts the model; "independent" is plain least squares.
         penalty: "smooth", "jumps" or "auto".
         noise: its standard deviation in the data's units; by default estimated.
         weight: of the penalty; by default estimated.
@@ -123,7 +124,13 @@ def invert(
             guess = sources.potential(settings.initial_guess, "initial_guess")
             settings = replace(settings, initial_guess=guess)
             result = invert_by_steps(builder, used, settings, grid, method, snapshots, history)
-    result = finished(result, builder, sources, notes, measured.units(builder.sensors))
+    units = measured.units(builder.sensors)
+    if result.partial and result.warning_codes[:1] == ("unexplained",):
+        cause, failure = result.warnings[0], InputError(result.warnings[0])
+        result = finished(replace(result, warnings=()), builder, sources, notes, units)
+        failure.partial = replace(result, warnings=(cause, *result.warnings))
+        raise failure
+    result = finished(result, builder, sources, notes, units)
     if result.partial:
         raise Interrupted(result)
     return result

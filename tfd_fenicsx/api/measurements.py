@@ -11,6 +11,7 @@ import numpy as np
 
 from ..errors import InputError, require_positive
 from ..inverse.data import Data, require_shape
+from ..inverse.noise.law import NoiseLaw
 from ..io.records.read import Record
 from ..io.results.tables import as_text
 from ..problem.problem import Problem
@@ -95,15 +96,19 @@ class Measurements:
         for part in parts:
             cells = np.ix_(np.searchsorted(times, part.times), list(map(names.index, part.names)))
             values[cells], noise[cells] = part.values, part.stated_noise
-        return Data(times, values, names, tuple(sensor.label for sensor in sensors), noise)
+        laws = {
+            i: law for i, name in enumerate(names) if (law := _law(name, entries.get(name, {})))
+        }
+        return Data(times, values, names, tuple(sensor.label for sensor in sensors), noise, laws)
 
 
 def _noise_column(name: str, entry: Mapping[str, Any]) -> Any:
-    if not isinstance(noise := entry.get("noise"), Mapping):
-        return None
-    if set(noise) != {"column"}:
-        raise InputError(f'sensors.{name}.noise takes one key, as in {{ column = "error" }}.')
-    return noise["column"]
+    noise = entry.get("noise")
+    return noise["column"] if isinstance(noise, Mapping) and not _law(name, entry) else None
+
+
+def _law(name: str, entry: Mapping[str, Any]) -> NoiseLaw | None:
+    return NoiseLaw.of(f"sensors.{name}.noise", entry.get("noise"))
 
 
 def _common(
@@ -158,30 +163,20 @@ def _stated_noise(name: str, given: Any, record: Record, column: int) -> np.ndar
     key, sizes = f"sensors.{name}.noise", abs(record.readings[:, column])
     if given is None:
         return np.full(sizes.size, np.nan)
+    if law := NoiseLaw.of(key, given):  # the fit revises it, once it has the model's values
+        readings = record.readings[:, column]
+        if law.counts and (readings < 0).any():
+            raise InputError(f'{key} is "counts", but a reading is {np.nanmin(readings):g}.')
+        return law.deviations(readings, readings)
     if isinstance(given, Mapping):
         if record.noise is None:
             raise InputError(
                 f"{key} names a column, so the sensor's data must be a file or a frame."
             )
         return record.noise[:, column]
-    if isinstance(given, str):
-        # A reading of zero is not exact: it gets the noise of the smallest other one.
-        return _share(key, given) * np.maximum(sizes, sizes[sizes > 0].min(initial=np.inf))
     if isinstance(given, numbers.Real):
         return np.full(sizes.size, require_positive(key, given))
     noise = np.asarray(given, dtype=float)
     if noise.shape != sizes.shape or not np.all((noise > 0) & (noise < np.inf) | np.isnan(sizes)):
         raise InputError(f"{key} needs a positive number for each of the {sizes.size} readings.")
     return noise
-
-
-def _share(key: str, text: str) -> float:
-    try:
-        share = float(text.strip().removesuffix("%")) / 100 if "%" in text else np.nan
-    except ValueError:
-        share = np.nan
-    if not 0 < share < np.inf:
-        raise InputError(
-            f'{key} must be a number, a share such as "2%", or {{ column = ... }}, not {text!r}.'
-        )
-    return share

@@ -138,7 +138,7 @@ class InverseKeys(RecordKeys):
     norm: Number | None = None
     omega: Number | None = None
     potential: Function = None
-    noise_model: Annotated[Literal["auto", "independent"], Word] | None = None
+    noise_model: Annotated[Literal["auto", "correlated", "independent"], Word] | None = None
 
 
 class SolverKeys(Section):

@@ -89,7 +89,7 @@ def run_solve(case: Case, out: Path | None, terminal: Terminal) -> None:
     run.publish(
         solution,
         {"sensors": sensor_columns(solution.times, solution.readings, solution.sensor_names)},
-        (lambda stage: solution.plot(stage / "sensors.png")) if solution.sensor_names else None,
+        (lambda at: solution.plot(at("sensors"))) if solution.sensor_names else None,
     )
 
 
@@ -168,10 +168,16 @@ def run_invert(case: Case, out: Path | None, terminal: Terminal, data: Path | No
         run.facts["records"] = _announced(run, measured.own)
     options: dict[str, Any] = run.options | case.inverse_options() | {"snapshots": snapshots}
     options |= keys.time.model_dump(include={"end", "steps", "scheme", "start"})
-    result = kept(lambda: invert(problem, sensors=sensors, data=measured.common, **options))
+    try:
+        result = kept(lambda: invert(problem, sensors=sensors, data=measured.common, **options))
+        failure = None
+    except InputError as error:
+        if error.partial is None:
+            raise
+        result, failure = error.partial, error
     if run.potential is not None:
         _set_truth(run, Sources.of(problem, keys.time.start, measured.records))
-    report_recovery(run, result)
+    report_recovery(run, result, failure)
 
 
 def _sensors_and_record(case: Case, data: Path | None) -> tuple[dict[str, Any], Path | None]:

@@ -11,13 +11,13 @@ from ..problem.potential import sample_potential
 from .run import Run
 
 
-def report_recovery(run: Run, result: Recovery) -> None:
-    """Print an inversion's findings, and publish its files."""
+def report_recovery(run: Run, result: Recovery, failure: InputError | None = None) -> None:
+    """Print an inversion's findings, unless it is a `failure`, and publish its files."""
     truth = _compare(run, result)
     run.facts |= _facts(result)
-    for line in summary_of(result).lines():
+    for line in summary_of(result).lines() if failure is None else ():
         run.terminal.say(line)
-    if truth is not None:
+    if truth is not None and failure is None:
         run.terminal.say(
             f"Root mean square error against the case's potential: {run.facts['error']:.3g}"
         )
@@ -28,7 +28,8 @@ def report_recovery(run: Run, result: Recovery) -> None:
     run.publish(
         result,
         {"potential": columns, "readings": _readings(result), "model": model},
-        lambda at: result.plot(at / "potential.png", truth=truth),
+        lambda at: result.plot(at("potential"), truth=truth),
+        failure,
     )
 
 

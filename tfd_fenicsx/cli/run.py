@@ -3,7 +3,7 @@
 import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ from petsc4py import PETSc
 
 from .. import __version__
 from ..api.results.result import Result
-from ..errors import Interrupted, Note, NumericalError
+from ..errors import Interrupted, Note, NumericalError, TfdError
 from ..io.results.folder import ResultFolder
 from ..io.results.labels import FieldLabels
 from ..io.results.tables import SUMMARY_FORMAT, write_json, write_table
@@ -24,6 +24,8 @@ from .case import Case
 from .terminal import Terminal
 
 type Tables = Mapping[str, Mapping[str, np.ndarray]]
+# Draws the pictures, each to the path that its argument gives for a name.
+type Plot = Callable[[Callable[[str], Path]], Any]
 
 
 class Run:
@@ -63,19 +65,29 @@ class Run:
         self.terminal.say(f"Read {record.description}")
         self.facts[key] = record.description
 
-    def publish(self, result: Result, tables: Tables, plot: Callable[[Path], Any] | None) -> None:
-        """An interrupted or unconverged result goes beside earlier ones, as NAME.partial.csv."""
+    def publish(
+        self, result: Result, tables: Tables, plot: Plot | None, failure: TfdError | None = None
+    ) -> None:
+        """Write a result. One that is unfinished goes beside earlier ones, as NAME.partial.csv.
+
+        A `failure` of the fit is raised once its result is written.
+        """
         if stop := program_stop():
             stop.defer()
         partial = result.partial or not getattr(result, "converged", True)
         notes = [*self.notes, *result.warnings]
         for note in notes:
-            self.terminal.warn(note)
+            if failure is None or note != str(failure):
+                self.terminal.warn(note)
+        if failure is not None:
+            result = replace(result, partial=False)  # it was not interrupted
         try:
-            self._write(result, tables, plot, notes, partial)
+            self._write(result, tables, None if result.partial else plot, notes, partial)
         except Interrupted:  # while the fields or pictures were written: keep the tables
-            self._write(result, tables, plot, notes, partial=True)
+            self._write(result, tables, None, notes, partial=True)
             raise Interrupted(result) from None
+        if failure is not None:
+            raise failure
         if result.partial:
             raise Interrupted(result)
         if partial:
@@ -87,7 +99,7 @@ class Run:
         self,
         result: Result,
         tables: Tables,
-        plot: Callable[[Path], Any] | None,
+        plot: Plot | None,
         notes: Sequence[str],
         partial: bool,
     ) -> None:
@@ -102,9 +114,9 @@ class Run:
                 from ..io.results.fields import write_fields
 
                 write_fields(stage, result.snapshots, result.sensors, FieldLabels.of(result))
-            if plot is not None and self.case.keys.output.plots and not partial:
+            if plot is not None and self.case.keys.output.plots:
                 checkpoint(comm, "Drawing")
-                plot(stage)
+                plot(lambda name: stage / f"{name}{mark}.png")
             summary = self._summary(result, notes, partial)
             on_root(comm, lambda: write_json(stage / f"summary{mark}.json", summary))
             names = on_root(comm, lambda: sorted(p.name for p in stage.glob("[!.]*")))

@@ -68,6 +68,7 @@ REACTION = Integrand("absorption", reaction, bilinear=True)
 ROBIN = Integrand("robin", robin, bilinear=True)
 SOURCE = Integrand("source", source, bilinear=False, remedy=", or use point_sources")
 NEUMANN = Integrand("flux", neumann, bilinear=False)
+AMBIENT = replace(NEUMANN, key="robin")  # its load scales with the Robin coefficient
 # Two more integrals against v, which are no terms of the equation.
 SENSOR = replace(SOURCE, key="sensor", remedy="")
 INITIAL = replace(SOURCE, key="initial", remedy="", strict=True)
@@ -142,7 +143,7 @@ class Forms:
         losses = [self.integral(ROBIN, h.factor, [h.coefficient], domain) for h in transfers]
         inflows = [
             self.integral(
-                NEUMANN, product(h.factor, g.factor), [h.coefficient, g.coefficient], domain
+                AMBIENT, product(h.factor, g.factor), [h.coefficient, g.coefficient], domain
             )
             for h in transfers
             for g in data

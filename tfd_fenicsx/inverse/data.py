@@ -1,12 +1,14 @@
 """Measured readings: checked, put on a grid, and searched for their noise level."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from ..errors import InputError, Note, require_positive
 from ..stepping.grid import Grid
+from .noise.law import NoiseLaw
 
 # Times that went through a text file agree to about this fraction of the duration.
 _SLACK = 1e-6
@@ -22,8 +24,10 @@ _STENCIL, _FEWEST_SAMPLES = 5, 8
 DEVIATION_PER_MEDIAN = 1.48
 # Beyond this many deviations, roughness is not noise. Cutting there biases the level by 0.05%.
 _NOT_NOISE = 4
-# A reading is wild if it is this many times as large as the median of any this many in a row.
-_WILD, _SUSTAINED = 10, 11
+# A reading is a gross error if it is this many times as large as any median of this many in a row.
+_GROSS, _SUSTAINED = 10, 11
+# Rounding leaves errors in proportion to the readings, so a scale is at least this share of them.
+_LEAST_SCALE = 1e-4
 
 
 def require_shape(times: np.ndarray, values: np.ndarray, sensors: int) -> None:
@@ -39,7 +43,8 @@ class Data:
     """Increasing `times`, and `values` of shape (times, sensors) with NaN where missing.
 
     The sensors' `names` are for tables and plots, and their `labels` for messages. `stated_noise`
-    has each reading's standard deviation, or NaN where none was given.
+    has each reading's standard deviation, or NaN where none was given. Where that follows from
+    one of the `noise_laws`, which are by sensor, it is taken at the reading itself.
     """
 
     times: np.ndarray
@@ -47,6 +52,7 @@ class Data:
     names: tuple[str, ...]
     labels: tuple[str, ...]
     stated_noise: np.ndarray
+    noise_laws: Mapping[int, NoiseLaw] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -129,14 +135,27 @@ class Data:
         return float(np.nanmax(abs(self.values)))
 
     @cached_property
+    def baselines(self) -> np.ndarray:
+        """The part of each sensor's readings that is only an offset, as air pressure is.
+
+        It is zero unless the readings lie further from zero than they range.
+        """
+        found = np.zeros(len(self.names))
+        for sensor in range(found.size):
+            sustained = _sustained(self.series(sensor)[1])
+            low, high, width = sustained.min(), sustained.max(), np.ptp(sustained)
+            found[sensor] = max(low - width, 0) + min(high + width, 0)
+        return found
+
+    @cached_property
     def scales(self) -> np.ndarray:
-        """Each sensor's largest reading, unless that is wild, as a logger's -9999 is."""
-        scales = np.nanmax(abs(self.values), axis=0)
-        for sensor in range(scales.size):
-            if (sizes := abs(self.series(sensor)[1])).size >= _SUSTAINED:
-                windows = np.lib.stride_tricks.sliding_window_view(sizes, _SUSTAINED)
-                if 0 < (sustained := np.median(windows, axis=1).max()) < scales[sensor] / _WILD:
-                    scales[sensor] = sustained
+        """Each sensor's largest reading beyond its baseline, but for a logger's -9999."""
+        scales = np.nanmax(abs(self.values - self.baselines), axis=0)
+        for sensor, baseline in enumerate(self.baselines):
+            sustained = abs(_sustained(self.series(sensor)[1]) - baseline).max()
+            if 0 < sustained < scales[sensor] / _GROSS:
+                scales[sensor] = sustained
+        scales = np.maximum(scales, _LEAST_SCALE * abs(self.baselines))
         return np.where(scales > 0, scales, scales.max())
 
     def series(self, sensor: int) -> tuple[np.ndarray, np.ndarray]:
@@ -182,6 +201,14 @@ class Data:
     def noise(self) -> np.ndarray:
         """Each sensor's noise level from its roughness alone; NaN if it has too few samples."""
         return np.array([rough_level(*self.series(i)) for i in range(self.values.shape[1])])
+
+
+def _sustained(values: np.ndarray) -> np.ndarray:
+    """Medians of runs of readings. The first three have their own, for a quick start."""
+    if values.size < _SUSTAINED:
+        return values
+    runs = np.lib.stride_tricks.sliding_window_view(values, _SUSTAINED)[::-1][:: _SUSTAINED // 2]
+    return np.r_[np.median(values[:3]), np.median(runs, axis=1)]
 
 
 def rough_level(times: np.ndarray, values: np.ndarray) -> float:

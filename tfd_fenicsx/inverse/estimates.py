@@ -54,6 +54,7 @@ class Recovered(Readings):
         method: the one that ran.
         misfit: the root mean square of `readings - data`, without the outliers.
         noise: the noise's standard deviation, given or estimated; NaN with too few samples.
+        noise_by_sensor: the same for each sensor, where the levels differ.
         converged: False if the iteration ran out; `warnings` then says so too.
         lower, upper: the fit's 95% band.
         penalty, weight: the fit's choices.
@@ -64,9 +65,10 @@ class Recovered(Readings):
         correlations: their matrix, in that order, with alpha last if it was estimated.
         constant: for a free curve, the best constant potential's `value` and `error`, and the
             `probability` that the potential is constant.
-        sensitivity: for a free curve, how far an error of 1% in each gain, offset, the
-            diffusivity, the source or alpha would move it, in the root mean square.
-        outliers: the `sensor` and `time` of each reading that was set aside.
+        sensitivity: for a free curve, how far an error of 1% in each gain, offset or stated
+            constant would move it, in the root mean square.
+        outliers: the `sensor` and `time` of each reading that was set aside, as an outlier or
+            as saturated.
         correlation_time: over which the noise correlates, if it does.
         iterates: those of the fixed-point method, a row each from the initial guess on.
         updates, weighted_updates: their differences in the l^p and the weighted l^p norm.
@@ -77,6 +79,7 @@ class Recovered(Readings):
     method: str
     misfit: float
     noise: float
+    noise_by_sensor: Mapping[str, float] | None = None
     converged: bool = True
     iterations: int = 1
     lower: np.ndarray | None = field(default=None, metadata=_IN_TABLES)

@@ -29,6 +29,7 @@ class Observations:
     Attributes:
         values, times, stated_noise: an entry for each reading.
         coordinates: the times, as shares of the record's `end`.
+        baseline: the part of each reading that is only an offset. Sizes are measured from it.
         owner: the index of each reading's series.
         scales, roughness: each series' size, and the noise level that its differences show.
     """
@@ -42,6 +43,7 @@ class Observations:
         self.coordinates = self.scaled(self.times)
         edges = pairwise(np.r_[0, np.cumsum(data.present.sum(axis=0))].tolist())
         self.series = tuple(map(Series, data.names, data.labels, (slice(*e) for e in edges)))
+        self.baseline = data.baselines[self.owner]
         self.scales, self.roughness = data.scales, data.noise
 
     def __len__(self) -> int:

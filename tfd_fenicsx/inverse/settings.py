@@ -33,7 +33,7 @@ class Options(TypedDict, total=False):
     weight: float | None
     estimate_alpha: bool
     potential: float | str | Callable[..., Any] | None
-    noise_model: Literal["auto", "independent"]
+    noise_model: Literal["auto", "correlated", "independent"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +66,7 @@ class Settings:
         require_positive("tolerance", self.tolerance)
         require_count("max_iterations", self.max_iterations)
         require_choice("penalty", self.penalty, ("auto", "smooth", "jumps"))
-        require_choice("noise_model", self.noise_model, ("auto", "independent"))
+        require_choice("noise_model", self.noise_model, ("auto", "correlated", "independent"))
         for name in ("noise", "weight"):
             if getattr(self, name) is not None:
                 require_positive(name, getattr(self, name))

@@ -27,9 +27,8 @@ class FullParametricModel:
 
     def __init__(self, builder: ModelBuilder, potential: Coefficient, fit_alpha: bool) -> None:
         self._builder, self._potential = replace(builder, model="full"), potential
-        experiment = builder.parametric(fit_alpha)
+        self.experiment = builder.parametric(fit_alpha)
         self.parameters = tuple(p for p in builder.problem.declared if p.fitted)
-        self.used, self.positive = experiment.used, experiment.positive
         self.leader = Leader(builder.problem.mesh.comm)
         self.leader.register(self)
 

@@ -8,6 +8,7 @@ import numpy as np
 from ..expressions import formula
 from ..expressions.coefficient import Coefficient
 from ..expressions.scope import Scope
+from ..expressions.timing import TimeRole, time_roles
 from .equation import Equation
 from .problem import Problem
 from .sensors import Sensor, SensorsLike, checked_sensors
@@ -40,6 +41,28 @@ class Experiment:
     def used(self) -> frozenset[str]:
         """The fitted parameters that stand somewhere."""
         return frozenset(name for part in self.coefficients() for name in part.parameters)
+
+    @property
+    def time_roles(self) -> list[TimeRole]:
+        """The parts that fitted parameters play as times and periods."""
+        parts = (part for part in self.coefficients() if part.tree is not None)
+        return [role for part in parts for role in time_roles(part.tree or 0.0, part.nominal)]
+
+    @property
+    def stated_terms(self) -> list[str]:
+        """The keys of the terms that hold a constant which the user has stated."""
+        equation, conditions = self.equation, self.equation.conditions
+        present = {
+            "diffusivity": True,
+            "capacity": any(part.number != 1 for part in equation.capacity.values()),
+            "absorption": any(part.number != 0 for part in equation.absorption.values()),
+            "source": bool(equation.source or equation.point_sources),
+            "initial": any(part.number != 0 for part in equation.initial.values()),
+            "dirichlet": any(c.dirichlet and c.data for c in conditions),
+            "flux": any(not c.dirichlet and c.transfer is None and c.data for c in conditions),
+            "robin": any(c.transfer is not None for c in conditions),
+        }
+        return [key for key in present if present[key]]
 
     @property
     def positive(self) -> frozenset[str]:

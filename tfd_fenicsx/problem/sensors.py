@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -131,7 +131,14 @@ def _named(name: str, entry: Mapping[str, Any], scope: Scope, dimension: int, sp
         support = _support(f"{key}.{kind}", entry[kind], scope, space)
     gain = scope.coefficient(f"{key}.gain", entry.get("gain", 1), "")
     if gain.scalar({}) == 0:
-        raise InputError(f"{key}.gain is zero, so the sensor would read nothing.")
+        names = (
+            replace(scope, fitted=frozenset(scope.values))
+            .coefficient(key, entry["gain"], "")
+            .nominal
+        )
+        guesses = ", ".join(f"{name} = {value:g}" for name, value in names.items())
+        remedy = f" Give another guess or value than {guesses}." if names else ""
+        raise InputError(f"{key}.gain is zero, so the sensor would read nothing.{remedy}")
     offset = scope.coefficient(f"{key}.offset", entry.get("offset", 0), "")
     return Sensor(name, f"sensor {name!r}", kind, point, support, gain, offset)
 

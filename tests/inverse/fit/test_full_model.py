@@ -5,7 +5,7 @@ import pytest
 
 import tfd_fenicsx as tfd
 
-from support import mittag_leffler, some_parallel
+from support import mittag_leffler
 
 TIMES = np.linspace(0, 1, 21)
 
@@ -15,7 +15,8 @@ def cosine(alpha, **more):
     return tfd.Problem(mesh, alpha=alpha, degree=2, initial="cos(pi*x)", diffusivity="D", **more)
 
 
-@pytest.mark.parametrize("alpha", some_parallel([0.6, 1], 0.6))
+@pytest.mark.parallel_case(alpha=0.6)
+@pytest.mark.parametrize("alpha", [0.6, 1])
 def test_a_diffusivity_and_a_constant_potential(alpha):
     def mode(rate):
         return np.array([1, *(mittag_leffler(alpha, rate * t**alpha) for t in TIMES[1:])])

@@ -29,7 +29,7 @@ class Recovery(Result, Recovered):
     def _summary(self) -> Summary:
         own = summary_of(self)
         unfinished = [] if self.converged else ["The iteration did not converge."]
-        aside = [f"Readings set aside as outliers: {len(self.outliers)}"] if self.outliers else []
+        aside = [f"Readings set aside: {len(self.outliers)}"] if self.outliers else []
         facts = [*own.facts, *unfinished, *aside]
         return replace(own, title=super()._summary().title, facts=facts)
 
@@ -74,15 +74,28 @@ def summary_of(result: Recovery) -> Summary:
         f"Method {result.method}: {describe(result)}",
         f"Misfit {result.misfit:.3g}, noise {result.noise:.3g}{correlated}",
     ]
+    if result.noise_by_sensor:
+        levels = [f"{level:.3g} ({name})" for name, level in result.noise_by_sensor.items()]
+        facts.append(f"Noise by sensor: {listed(levels, most=6)}")
     estimates = dict(result.parameters)
     if result.alpha_error is not None and result.alpha_interval is not None:
         estimates["alpha"] = Estimate(result.alpha, result.alpha_error, *result.alpha_interval)
-    findings = list(_curve_lines(result))
+    findings = [*_order_lines(result), *_curve_lines(result)]
     if result.correlations is not None and (
         pairs := strong_correlations(list(estimates), result.correlations)
     ):
         findings.insert(0, f"Strong correlations: {'; '.join(pairs)}")
     return Summary("", facts, estimates, findings, result.warnings)
+
+
+def _order_lines(result: Recovery) -> Iterator[str]:
+    if result.alpha_interval is None or result.alpha_error is None:
+        return
+    if result.alpha_interval[1] >= 1:
+        yield "Ordinary diffusion fits as well: alpha = 1 is inside the interval."
+    else:
+        errors = (1 - result.alpha) / result.alpha_error
+        yield f"Ordinary diffusion does not fit this model: alpha is {errors:.1f} errors below 1."
 
 
 def _curve_lines(result: Recovery) -> Iterator[str]:

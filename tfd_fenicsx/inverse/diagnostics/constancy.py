@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -24,14 +24,13 @@ from ..priors.marginal_likelihood import plain_evidence
 from ..priors.selection import log_chance
 
 PERCENT = 0.01
-_LARGEST_TAKEN_UP = 0.02  # the share of an effect that the error of a difference over 1% may leave
 _LARGEST_CHANGE = 0.12  # beyond this, an error in a stated constant is no longer a small one
 _TAKEN_UP = 0.02  # the share of an effect that the error of a difference over 1% may leave
 _ITERATIONS = 8  # a constant that needs more is far from explaining the data
 # A rival fits about as well if its extra misfit is within chance at this level. Since real data
-# fits no model exactly, it may also keep the first of these shares of the constant's extra misfit,
-# as long as that is at most the second of the curve's whole misfit.
-_SIGNIFICANCE, _LEFT_OVER, _WORSE = 0.01, 0.02, 1.0
+# fits no model exactly, it is also enough that it leaves at most this share of the curve's
+# variation, in the root mean square.
+_SIGNIFICANCE, _LEFT_OVER = 0.01, 0.5
 # If the fit has put something down to a drift or an initial misfit, its own misfit is no reference.
 # A rival must then leave at most this share of the constant's misfit beyond the readings'
 # roughness, plus this share of that roughness, which is itself uncertain.
@@ -45,8 +44,8 @@ _MOST_RIVALS, _PROMISING = 3, 0.3
 class NuisanceParameter:
     """Something that the user stated, and that may be a little off.
 
-    `kind` is "gain", "offset", "diffusivity", "source" or "alpha". The first two are those of one
-    `sensor`, or of all if that is None. An offset is a share of the sensor's largest reading.
+    `kind` is "gain", "offset", "alpha" or one of `Experiment.stated_terms`. The first two are those
+    of one `sensor`, or of all if that is None. An offset is a share of its largest reading.
     """
 
     kind: str
@@ -92,7 +91,7 @@ class ConstancyTest:
         self.constant = self._constant()
 
     def _nuisances(self) -> Iterator[NuisanceParameter]:
-        yield from map(NuisanceParameter, ("diffusivity", "source"))
+        yield from map(NuisanceParameter, self._fit.forward.models.experiment.stated_terms)
         if "alpha" not in self._fit.unknowns.names:
             yield NuisanceParameter("alpha")
         sensors = range(len(self._observations.series))
@@ -196,10 +195,27 @@ class ConstancyTest:
             return plain_evidence(noise.whiten(matrix), fit.misfit(noise)) + log_chance(starts)
 
         varying, constant = evidence_of_change(fit.choices, len(ORDERS)), evidence(fit.noise)
-        if fit.robust:
+        if fit.forward.settings.noise_model == "correlated":
             other = most_likely(fit.noise, evidence, curve=True)[1]
             constant = max(constant, other + fit.noise.log_volume + cost(fit.noise, curve=True))
         return float(expit(constant - varying))
+
+    @cached_property
+    def _responses(self) -> tuple[list[NuisanceParameter], np.ndarray, np.ndarray]:
+        """The `_effects` at the answer, and how far the curve's nodes would fall with each."""
+        fit = self._fit
+        nuisances, effects = self._effects(fit.iterate, fit.noise)
+        return nuisances, effects, fit.shifts(effects)[fit.tangent.layout["curve"]]
+
+    def _flattens(self, nuisance: NuisanceParameter, change: float) -> bool:
+        """Whether this change takes away most of the variation of a curve that varies."""
+        fit, (nuisances, _, shifts) = self._fit, self._responses
+        if self.constant.probability >= VARIES or nuisance not in nuisances:
+            return False
+        curve = fit.rho / self._observations.end**fit.alpha
+        curves = np.array([curve, curve - change * shifts[:, nuisances.index(nuisance)]])
+        before, after = (curves - (curves @ fit.sample_weights)[:, None]) ** 2 @ fit.sample_weights
+        return bool(after <= _LEFT_OVER**2 * before)
 
     def sensitivity(self) -> dict[NuisanceParameter, float]:
         """The root mean square move of rho for 1% in each nuisance parameter.
@@ -207,9 +223,8 @@ class ConstancyTest:
         One is left out if the guessed unknowns take it up, as a fitted diffusivity does.
         """
         fit = self._fit
-        nuisances, effects = self._effects(fit.iterate, fit.noise)
-        shifts = fit.shifts(PERCENT * effects)[fit.tangent.layout["curve"]]
-        moves = np.sqrt(fit.sample_weights @ shifts**2).tolist()
+        nuisances, effects, shifts = self._responses
+        moves = (PERCENT * np.sqrt(fit.sample_weights @ shifts**2)).tolist()
         guessed = fit.noise.whiten(fit.slopes.columns[:, ~fit.unknowns.measured])
         guessed /= np.linalg.norm(guessed, axis=0).clip(np.finfo(float).tiny)
         left = effects - guessed @ np.linalg.lstsq(guessed, effects, _TAKEN_UP**2)[0]
@@ -219,19 +234,19 @@ class ConstancyTest:
     def _reference(self) -> _Reference | None:
         """What another cause is measured against; None if the constant needs no other cause."""
         fit = self._fit
-        if drifts(fit.noise) or fit.initial_misfit:
+        varies = self.constant.probability < VARIES
+        if drifts(fit.noise) or fit.initial_misfit or (fit.measured.correlation and not varies):
             noise = fit.noise.white_part(fit.residual)
             best, least = self._solve(self._best.numbers, None, noise), float(noise.bins.size)
             if best.squares < (1 + 2 * _ROUGHNESS_DOUBT) * least:
                 return None
             allowed = _LEFT_OF_DRIFT * (best.squares - least) + _ROUGHNESS_DOUBT * least
             return _Reference(noise, best, least, least + allowed)
-        if self.constant.probability >= VARIES:
+        if not varies:
             return None
         least = float((fit.noise.white(fit.residual) ** 2).sum())
         chance = chdtri(max(self._dof - len(self._best.numbers), 1), _SIGNIFICANCE)
-        allowed = max(chance, min(_LEFT_OVER * (self._best.squares - least), _WORSE * least))
-        return _Reference(fit.noise, self._best, least, least + allowed)
+        return _Reference(fit.noise, self._best, least, least + chance)
 
     def explanations(self) -> list[Explanation]:
         """The small changes with which a constant fits about as well as the curve, best first."""
@@ -243,7 +258,9 @@ class ConstancyTest:
         for nuisance in self._promising(best, noise, promising):
             rival = self._solve(best.numbers, nuisance, noise)
             change = self._change(rival.numbers)
-            if rival.squares <= min(allowed, promising) and abs(change) <= _LARGEST_CHANGE:
+            if rival.squares > promising or abs(change) > _LARGEST_CHANGE:
+                continue
+            if rival.squares <= allowed or self._flattens(nuisance, change):
                 found.append((rival.squares, Explanation(nuisance, change, self._potential(rival))))
         return [explanation for _, explanation in sorted(found, key=lambda pair: pair[0])]
 

@@ -69,7 +69,7 @@ class Estimates:
     def __init__(self, state: State, uncertainty: Uncertainty) -> None:
         self._state, self._unknowns = state, state.unknowns
         self._theta = state.theta
-        self._quantile = state.quantile(uncertainty.dof)
+        self._quantile = uncertainty.quantile
         deviations = np.linalg.norm(uncertainty.factor, axis=1)
         self.correlations = (
             uncertainty.factor @ uncertainty.factor.T / np.outer(deviations, deviations)
@@ -96,7 +96,7 @@ class Estimates:
         forward, idle = self._state.forward, np.isinf(uncertainty.reach)
         used = {
             "alpha",
-            *forward.models.used,
+            *forward.models.experiment.used,
             *(forward.formula.parameters if forward.formula else ()),
         }
         if nowhere := [name for name in self._names(idle) if name not in used]:
@@ -121,7 +121,12 @@ class Estimates:
     def _undetermined(self, uncertainty: Uncertainty) -> np.ndarray:
         """The guessed unknowns that owe most of their variance to undetermined combinations."""
         guessed = ~self._unknowns.measured & np.isfinite(uncertainty.reach)
-        scaled = guessed[:, None] * uncertainty.factor / uncertainty.reach[:, None]
+        # One that has ceased to act has a derivative of no meaning, so it is held where it is.
+        faded = guessed & np.array([self._faded(item) for item in self._unknowns], dtype=bool)
+        guessed &= ~faded
+        held = np.linalg.qr(uncertainty.factor[faded].T)[0]
+        factor = uncertainty.factor - uncertainty.factor @ held @ held.T
+        scaled = guessed[:, None] * factor / uncertainty.reach[:, None]
         directions, sizes, _ = np.linalg.svd(scaled, full_matrices=False)
         loose = directions[:, sizes > _UNDETERMINED] * sizes[sizes > _UNDETERMINED]
         involved = (loose**2).sum(axis=1) > (scaled**2).sum(axis=1) / 2
@@ -185,6 +190,21 @@ class Estimates:
             return math.inf
         return float(np.linalg.norm(self._state.noise.white(readings - self._unmoved)))
 
+    @cached_property
+    def _far_changes(self) -> dict[str, tuple[float, float]]:
+        """The `_change` with each positive unknown far lower, and far higher."""
+        values = self._state.iterate.values
+
+        def both(name: str) -> tuple[float, float]:
+            down, up = (self._change({name: values[name] * k}) for k in (1 / _FAR, _FAR))
+            return down, up
+
+        return {item.name: both(item.name) for item in self._unknowns if item.logarithmic}
+
+    def _faded(self, item: Unknown) -> bool:
+        """Whether the data notices neither a far lower value nor a far higher one."""
+        return item.logarithmic and max(self._far_changes[item.name]) <= self._quantile
+
     def _estimate(self, item: Unknown, at: float, deviation: float) -> Estimate:
         value, half = self._state.iterate.values[item.name], self._quantile * deviation
         error = float(deviation * (value if item.logarithmic else 1))
@@ -199,7 +219,7 @@ class Estimates:
             )
         if item.logarithmic:
             # Where an unknown has ceased to act, its derivative is rounding, and may be large.
-            down, up = (self._change({item.name: far}) for far in (value / _FAR, value * _FAR))
+            down, up = self._far_changes[item.name]
             if half > 1 or min(down, up) <= self._quantile:
                 return self._one_sided(item, error, half, likely_upwards=down < up)
         self._note_bound(item, [error, error])
@@ -227,7 +247,11 @@ class Estimates:
     ) -> Estimate:
         """The readings are nearer to linear in this value or its reciprocal than in its log."""
         value, (low, high) = self._state.iterate.values[item.name], item.bounds
-        upwards, factor = self._felt_move(item, likely_upwards)
+        if (felt := self._felt_move(item, likely_upwards)) is None:
+            text = f"The data does not determine {item.name}: the readings hardly depend on it."
+            self.notes.append(Note("undetermined", text))
+            return Estimate(value, math.inf, low, high)
+        upwards, factor = felt
         # If the data misses a longer move than the derivative allows, that was only rounding.
         reach = 1 + half if half > 1 and 1 + half >= factor / _FAR else factor
         if upwards:
@@ -253,11 +277,15 @@ class Estimates:
         rounding = state.forward.rounding(state.iterate.moved(moved))
         return bool(change > rounding * np.linalg.norm(state.noise.white(state.readings)))
 
-    def _felt_move(self, item: Unknown, likely_upwards: bool) -> tuple[bool, float]:
+    def _felt_move(self, item: Unknown, likely_upwards: bool) -> tuple[bool, float] | None:
         """Whether a vague unknown acts upwards or downwards, and a factor that the data shows."""
         value = self._state.iterate.values[item.name]
+        directions = [likely_upwards, not likely_upwards]
+        # Beyond where it has run to and ceased to act, the model shows only its own errors.
+        if self._faded(item) and not item.start / _FAR < value < item.start * _FAR:
+            directions = [value < item.start]
         for factor in _FAR ** np.arange(1, _MOST_DECADES + 1):
-            for upwards in (likely_upwards, not likely_upwards):
+            for upwards in directions:
                 if self._shows(item, value * factor if upwards else value / factor):
                     return upwards, factor
-        return likely_upwards, _FAR
+        return None

@@ -10,25 +10,24 @@ from ..fit.curve_fit import CurveFit
 from ..fit.state import State
 from ..forward.time_grids import CELLS
 from ..noise import outliers
-from ..noise.correlation import drifts
 from ..noise.covariance import PRECISION
 from ..observations import Observations
 from .constancy import Explanation, NuisanceParameter
 
 # Relative misfits below this are the numerics' own, whatever their pattern.
-_EXACT = 10 * PRECISION
-_BLURRED = 3 / CELLS  # the share of the record, on each side of a jump, that the nodes blur
-# Residuals are structured if neighbours correlate by this many standard errors, and by this much.
-_SIGNIFICANT, _MATERIAL = 3.5, 0.1
-_UNDERSTATED = 1.5  # residuals over the stated noise
-_FEWEST_RESIDUALS = 8
+EXACT = 10 * PRECISION
+BLURRED = 3 / CELLS  # the share of the record, on each side of a jump, that the nodes blur
+_SAME_SIGN = 1e-3  # a model that has this share of the readings in it has their sign
 _SPIKE = 2  # the most readings between two jumps that may be there for their sake alone
-# The curve follows the noise if it has this many coefficients per reading; or, as a spline of the
-# first order, which is what noise looks like, this many in all.
-_BUSY_SHARE, _BUSY_FREEDOM = 0.6, 30
 # The signal is too weak in a tenth of the record if a change of the potential there by its own size
 # would move the readings by fewer than this many standard deviations.
 _WINDOWS, _WEAK = 10, 3
+_CONSTANTS = {
+    "alpha": "alpha",
+    "initial": "the initial value",
+    "dirichlet": "the Dirichlet value",
+    "robin": "the Robin coefficient",
+}
 
 
 def sensors(observations: Observations, chosen: np.ndarray) -> str:
@@ -44,24 +43,35 @@ def _times(times: np.ndarray) -> str:
 def jump_times(fit: CurveFit) -> np.ndarray:
     nodes = fit.prior.nodes
     found = [item.node for item in fit.choice.change_points if item.kind == "jump"]
-    return np.sort([fit.observations.end * (nodes[i - 1] + nodes[i]) / 2 for i in found])
+    return np.unique([fit.observations.end * (nodes[i - 1] + nodes[i]) / 2 for i in found])
 
 
 def unexplained_notes(state: State) -> list[Note]:
+    """For sensors of which the fit explains next to nothing. The worst of them is described."""
     if not (lost := state.unexplained()[1]).any():
         return []
-    return [
-        Note(
-            "unexplained",
-            f"The fit explains next to nothing of {sensors(state.observations, lost)}. Check the "
-            "sign, the units and the position.",
-        )
-    ]
+    observations, sizes = state.observations, abs(state.residual)
+    worst = np.array([np.median(sizes[one.rows]) for one in observations.series])
+    series = observations.series[int(np.argmax(np.where(lost, worst / observations.scales, -1)))]
+    measured, model = observations.values[series.rows], state.readings[series.rows]
+    # A fitted factor answers a wrong sign by falling to zero, so no model is a sign of that too.
+    agree = measured @ model > _SAME_SIGN * (measured @ measured)
+    signs = "" if agree else "the signs of the readings, the sources and the fluxes, "
+    what = (
+        "none of the data" if state.failed else f"next to nothing of {sensors(observations, lost)}"
+    )
+    text = (
+        f"The fit explains {what}: {series.label} reads from {measured.min():.3g} to "
+        f"{measured.max():.3g}, and the best model from {model.min():.3g} to {model.max():.3g}. "
+        f"Check {signs}the units (a sensor's gain and offset correct them), the sensors' "
+        "positions, and the guesses and bounds."
+    )
+    return [Note("unexplained", text)]
 
 
 def described(labels: Sequence[str], nuisance: NuisanceParameter) -> str:
     if nuisance.kind not in ("gain", "offset"):
-        return "alpha" if nuisance.kind == "alpha" else f"the {nuisance.kind}"
+        return _CONSTANTS.get(nuisance.kind, f"the {nuisance.kind}")
     owner = "all sensors" if nuisance.sensor is None else labels[nuisance.sensor]
     return f"the {nuisance.kind} of {owner}"
 
@@ -82,17 +92,17 @@ def explanation_notes(state: State, explanations: Sequence[Explanation]) -> list
     return [
         Note(
             "other-cause",
-            "Something else may explain the data: a constant potential of "
-            f"{explanations[0].potential:.4g} fits about as well if "
-            f"{', or if '.join(map(clause, explanations))}. The band leaves that out. Make it a "
-            "parameter, with the error that it may have.",
+            "Something else may explain the data: the potential is about constant, at "
+            f"{explanations[0].potential:.4g}, if {', or if '.join(map(clause, explanations))}. "
+            "The verdict and the band leave that out. Make it a parameter, with the error that it "
+            "may have.",
         )
     ]
 
 
 def initial_misfit_notes(fit: CurveFit) -> list[Note]:
     worst = abs(fit.residual)[fit.noise.kept].max()
-    if not fit.initial_misfit or worst <= 10 * _EXACT * fit.observations.scales.max():
+    if not fit.initial_misfit or worst <= 10 * EXACT * fit.observations.scales.max():
         return []
     return [
         Note(
@@ -105,107 +115,29 @@ def initial_misfit_notes(fit: CurveFit) -> list[Note]:
     ]
 
 
-def _standardised(fit: State, index: int) -> np.ndarray:
-    """A series' residuals over their noise, but for those that are known to be off."""
-    noise, own = fit.noise, fit.observations.series[index].rows
-    times, rows, decays = fit.observations.coordinates[own], noise.kept[own].copy(), np.empty(0)
-    if isinstance(fit, CurveFit):
-        for jump in jump_times(fit) / fit.observations.end:
-            rows &= abs(times - jump) > _BLURRED
-        decays = fit.prior.decays if fit.initial_misfit else decays
-    residual = fit.residual[own][rows]
-    discounted = np.exp(-times[rows, None] / decays)
-    residual -= discounted @ np.linalg.lstsq(discounted, residual)[0]
-    if not residual.size or residual.std() + abs(residual.mean()) < 10 * noise.floor[index]:
-        return np.empty(0)
-    return residual / np.hypot(noise.deviations[own], noise.grid_error[own])[rows]
-
-
-def _drift_notes(fit: State) -> list[Note]:
-    correlation = fit.noise.correlation
-    if correlation is None or not drifts(fit.noise):
+def saturation_notes(fit: State) -> list[Note]:
+    observations, runs = fit.observations, []
+    for series in observations.series:
+        values, times = observations.values[series.rows], observations.times[series.rows]
+        for level in np.unique(values[fit.saturated[series.rows]]):
+            at = times[values == level]
+            runs.append(
+                f"{series.label} reads exactly {level:.6g} in {at.size} readings from "
+                f"t = {at[0]:.6g} to {at[-1]:.6g}"
+            )
+    if not runs:
         return []
-    return [
-        Note(
-            "pattern",
-            f"The residuals are structured: they drift over times of about "
-            f"{correlation.length * fit.observations.end:.2g}. The errors allow for that as noise, "
-            "but the model may be wrong. Check its constants and boundaries, and the sensors' "
-            "gains and offsets.",
-        )
-    ]
-
-
-def _structure_notes(fit: State, residuals: list[np.ndarray]) -> list[Note]:
-    """For independent noise: do neighbours correlate, at one sensor or over all of them?"""
-    sums = np.array([[r[1:] @ r[:-1], r @ r, r.size] for r in residuals])
-    products, squares, counts = np.vstack([sums, sums.sum(axis=0)]).T
-    memory = products / squares.clip(np.finfo(float).tiny)
-    # Among many sensors, one will stand out by chance.
-    limit = np.sqrt((_SIGNIFICANT**2 + 2 * np.log(len(residuals))) / counts.clip(1))
-    if not (structured := memory > np.maximum(limit, _MATERIAL)).any():
-        return []
-    whose = f" of {sensors(fit.observations, structured[:-1])}" if structured[:-1].any() else ""
-    remedy = "" if fit.robust else ' noise_model = "auto" allows for correlation.'
-    return [
-        Note(
-            "pattern",
-            f"The residuals{whose} are structured (correlation {memory[structured].max():.2f} "
-            "between neighbours): the model does not explain the data, or the noise is "
-            f"correlated. The errors and the band are too narrow.{remedy}",
-        )
-    ]
-
-
-def _level_notes(fit: State, residuals: list[np.ndarray]) -> list[Note]:
-    sizes = np.array([np.sqrt(np.mean(r**2)) if r.size else 0 for r in residuals])
-    counts = np.array([max(r.size, 1) for r in residuals])
-    limit = np.maximum(_UNDERSTATED, 1 + _SIGNIFICANT / np.sqrt(2 * counts))
-    if not (large := (sizes > limit) & ~fit.noise.estimated).any():
-        return []
-    return [
-        Note(
-            "understated-noise",
-            f"The residuals of {sensors(fit.observations, large)} are up to "
-            f"{sizes[large].max():.1f} times the given noise: that is understated, or the model is "
-            "wrong. The errors and the band are too narrow.",
-        )
-    ]
-
-
-def _busy_notes(fit: State, dof: float) -> list[Note]:
-    if (
-        not isinstance(fit, CurveFit)
-        or (fit.observations.roughness < _EXACT * fit.observations.scales).all()
-    ):
-        return []
-    rough = fit.choice.family.order == 1 and dof > _BUSY_FREEDOM
-    if not (rough or dof > _BUSY_SHARE * fit.noise.kept.sum()):
-        return []
-    return [
-        Note(
-            "follows-noise",
-            "The potential follows the data's small fluctuations. If these are structured noise or "
-            "outliers, or the readings are too few, it is wrong in detail and the band too narrow. "
-            "Check the noise level, or give it.",
-        )
-    ]
-
-
-def residual_notes(fit: State, dof: float) -> list[Note]:
-    """The first of the faults that the residuals show. Each of them would cause the later ones."""
-    residuals = [_standardised(fit, sensor) for sensor in range(len(fit.observations.series))]
-    if sum(r.size for r in residuals) < _FEWEST_RESIDUALS:
-        return _busy_notes(fit, dof)
-    pattern = _drift_notes(fit) if fit.noise.correlation else _structure_notes(fit, residuals)
-    return _level_notes(fit, residuals) or pattern or _busy_notes(fit, dof)
+    text = f"A sensor seems saturated: {listed(runs, most=2)}. Those readings were left out."
+    return [Note("saturated", text)]
 
 
 def outlier_notes(fit: State) -> list[Note]:
     observations, noise = fit.observations, fit.noise
-    far, fate = ~noise.kept, "set aside"
+    far, fate = ~noise.kept & ~fit.saturated, "set aside"
     if not fit.robust:
-        far = outliers.confirmed(noise, fit.residual, fit.alpha, np.zeros(noise.bins.size))
+        far = outliers.confirmed(
+            noise, fit.residual, fit.alpha, np.zeros(noise.bins.size), fit.saturated
+        )
         fate = 'kept, and may pull the fit. noise_model = "auto" sets outliers aside'
     if count := int(far.sum()):
         return [
@@ -221,7 +153,7 @@ def outlier_notes(fit: State) -> list[Note]:
         return []
     # The fit can also pass through a bad reading, by two jumps back to back.
     jumps = jump_times(fit)
-    between = np.diff(np.searchsorted(observations.samples, jumps / observations.end + _BLURRED))
+    between = np.diff(np.searchsorted(observations.samples, jumps / observations.end + BLURRED))
     if not (spikes := np.unique(jumps[:-1][between <= _SPIKE])).size:
         return []
     return [

@@ -11,12 +11,12 @@ import numpy as np
 
 from ..forward.forward_map import COARSE, Iterate, ReducedForwardMap
 from ..forward.time_grids import interpolation
-from ..noise.correlation import most_likely
-from ..noise.covariance import Noise
+from ..noise.correlation import brief_length, most_likely
 from ..priors.averaging import NEGLIGIBLE, probabilities, uncertainty
 from ..priors.curve_prior import INITIAL_MISFIT, Prior
-from ..priors.marginal_likelihood import Linearised, PriorClass, Spectrum, compressed
+from ..priors.marginal_likelihood import Linearised, PriorClass
 from ..priors.selection import CandidatePrior, Selector, ranked
+from .curve_noise import NoiseLikelihood
 from .curve_step import CurveStep, Tangent
 from .gauss_newton import gauss_newton
 from .initial_guess import first_iterate
@@ -38,9 +38,7 @@ _OSCILLATING, _LEAST_DAMPING = 0.8, 0.25
 # allowed for with more sensors, which is too dear, or with a later first sample, as a share of the
 # record.
 _MISFIT_SHARE, _MISFIT_SENSORS, _MISFIT_LATEST = 0.3, 4, 0.03
-# The search for the correlation keeps this many of the spline's modes, or this many times as many
-# as the fit uses.
-_FEWEST_MODES, _MODES_PER_DOF = 48, 3
+_OTHER_NOISE = 0.2  # a mean relative change of the noise, after which another prior may win
 
 
 class CurveFit(Fit[ReducedForwardMap]):
@@ -80,13 +78,13 @@ class CurveFit(Fit[ReducedForwardMap]):
         self.evaluate()
         self.refine()
         self.require_some_sense()
-        if self.robust:  # a drift would stand in for the change points that are not found yet
-            self._choose_correlation(max(self.choices, key=lambda c: c.family.order), brief=True)
+        if self.robust:
+            self._choose_noise(max(self.choices, key=lambda c: c.family.order), first=True)
 
     def _initial_misfit_columns(self) -> np.ndarray:
         """Decays for each series, of a size to match its move before its first reading."""
         bins, observations, decays = self.forward.bins, self.observations, self.prior.decays
-        start = self.forward.models.at(self.iterate.values).initial_readings
+        start = self.forward.initial_readings(self.iterate)
         if start.size > _MISFIT_SENSORS or observations.samples[0] > _MISFIT_LATEST:
             return np.empty((bins.size, 0))
         firsts = observations.values[[series.rows.start for series in observations.series]]
@@ -153,12 +151,14 @@ class CurveFit(Fit[ReducedForwardMap]):
             )
 
     def _revise(self, round_: int) -> bool:
+        if self._measured is None:
+            self.noise = self.noise.restated(self.readings)
         changed, self._same_noise = self.refine(), True
         if self._searches >= _MOST_SEARCHES:
             return changed
         if self.robust:
             new = self.review_outliers((self._predictions**2).sum(axis=1))
-            self._same_noise = not (new | self._choose_correlation(self.choice))
+            self._same_noise = not (new | self._choose_noise(self.choice))
         self._search_again |= not self._same_noise
         return changed or self._search_again
 
@@ -166,21 +166,22 @@ class CurveFit(Fit[ReducedForwardMap]):
         leverage = (self.noise.whiten(self._predictions) ** 2).sum(axis=1)
         self.noise = self.noise.releveled(self._expected, leverage)
 
-    def _choose_correlation(self, choice: CandidatePrior, brief: bool = False) -> bool:
-        """Choose the correlation beside this prior. Returns whether it came or went."""
-        family, tangent, before = choice.family, self.tangent, self.noise.correlation
-        modes = max(_FEWEST_MODES, int(_MODES_PER_DOF * choice.posterior().dof))
-        spline = tangent.columns("curve") @ family.spline[:, :modes]
-        others = tangent.design @ family.directions(choice.change_points)
-        matrix = np.column_stack([spline, others, tangent.target(self, self.noise)])
-
-        def evidence(noise: Noise) -> float:
-            effect, rest = np.split(compressed(noise.whiten(matrix)), [spline.shape[1]], axis=1)
-            spectrum = Spectrum(effect, family.order, self.misfit(noise))
-            return spectrum.best(spectrum.left.T @ rest, self.selector.weight)[1]
-
-        self.noise, _ = most_likely(self.noise, evidence, curve=True, brief=brief)
-        return (before is None) != (self.noise.correlation is None)
+    def _choose_noise(self, choice: CandidatePrior, first: bool = False) -> bool:
+        """Choose the noise beside this prior. Returns whether the priors must be compared anew."""
+        likelihood = NoiseLikelihood(self, self.tangent, choice, self.selector.weight)
+        before = self.noise
+        if self.forward.settings.noise_model == "correlated":
+            # At first, a drift would stand in for the change points that are not found yet.
+            self.noise, _ = most_likely(before, likelihood.evidence, curve=True, brief=first)
+            return (before.correlation is None) != (self.noise.correlation is None)
+        found = likelihood.measure()
+        if found.correlation is None:
+            self.noise, self._measured = found, None
+        else:
+            deviations = np.fmax(found.equivalent(brief_length(found)), self.stated_noise.stated)
+            self.noise = replace(found, stated=deviations, correlation=None, growth=None)
+            self._measured = found
+        return bool(abs(np.log(self.noise.deviations / before.deviations)).mean() > _OTHER_NOISE)
 
     def _uncertainty(self) -> Uncertainty:
         """Weigh the competing priors again at the answer, and average over them."""
@@ -199,7 +200,8 @@ class CurveFit(Fit[ReducedForwardMap]):
         factor = self.reported(posterior.root)[layout["scalars"]]
         factor *= (width[layout["scalars"]] / np.linalg.norm(factor, axis=1))[:, None]
         band = self.forward.at_samples(width[layout["curve"]])
-        return Uncertainty(band, factor, self.slopes.reach, posterior.dof)
+        quantile = self.quantile(posterior.dof)
+        return Uncertainty(band, factor, self.slopes.reach, posterior.dof, quantile)
 
     def reported(self, change: np.ndarray) -> np.ndarray:
         """A change of x, or columns of them, as one of rho itself and of theta."""
@@ -217,6 +219,13 @@ class CurveFit(Fit[ReducedForwardMap]):
         posterior = self.choice.posterior()
         root = posterior.root / posterior.factor
         return self.reported(root @ ((self.choice.family.problem.design @ root).T @ effects))
+
+    def beyond_bounds(self, quantile: float) -> np.ndarray:
+        """At which samples the whole band would lie outside the bounds, were there none."""
+        posterior, curve = self.choice.posterior(), self.tangent.layout["curve"]
+        mean, (low, high) = posterior.mean[curve], self.forward.limits(self.alpha)
+        excess = np.maximum(low - mean, mean - high) - quantile * np.sqrt(posterior.variance[curve])
+        return self.forward.at_samples(excess) > 0
 
     @property
     def sample_weights(self) -> np.ndarray:

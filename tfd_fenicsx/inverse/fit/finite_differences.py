@@ -19,6 +19,7 @@ _DIFFERENCE = 1e-4
 # If the unknown's size is known, it can only grow, and only to this share of that.
 _WIDEST = 0.5
 _LEAST_CHANGE, _MOST_CHANGE, _RESCALINGS = 1e-8, 1e-2, 10
+_FAINT = 1e3  # a record that hardly leaves its baseline counts as this many floors of the noise
 _ROUNDING = 1e-12  # a relative change of the readings that means none
 # Columns of unit length that are dependent to within this are dependent exactly. The rest is the
 # error of the differences, which precise data would otherwise take for information.
@@ -81,7 +82,9 @@ class Derivatives:
     ) -> "Derivatives":
         bins = noise.bins
         weights = np.sqrt(bins.sums(noise.deviations**-2.0))
-        signal = np.linalg.norm(weights * bins.means(noise.observations.values, noise.kept))
+        observations = noise.observations
+        sizes = np.maximum(abs(observations.values - observations.baseline), _FAINT * noise.floors)
+        signal = np.linalg.norm(weights * bins.means(sizes, noise.kept))
         sizes = unknowns.sizes(unknowns.theta(numbers))
         columns = np.zeros((bins.size, len(unknowns)))
         for index, step in enumerate(steps_of(unknowns, numbers)):

@@ -52,10 +52,8 @@ def _within_factor(item: Unknown) -> Unknown:
 
 def first_iterate(state: State[ReducedForwardMap]) -> Iterate:
     forward = state.forward
-    guessed = Unknowns(
-        _within_factor(x) for x in state.unknowns if not x.measured and x.name != "alpha"
-    )
-    if not guessed:
+    guessed = Unknowns(_within_factor(x) for x in state.unknowns if not x.measured)
+    if set(guessed.names) <= {"alpha"}:
         return replace(state.iterate, rho=forward.level(_scan(state)))
     # A scan would make up for wrong guesses with a wild level, from which no step leads back.
     level = level_unknown(forward, state.alpha, float(np.clip(1, *forward.limits(state.alpha))))
@@ -69,6 +67,9 @@ def first_iterate(state: State[ReducedForwardMap]) -> Iterate:
         iterate = iterate_of(numbers)
         return forward.predict(iterate, forward.coarsened(iterate, ROUGH))
 
+    def keep(numbers: np.ndarray, readings: np.ndarray) -> None:
+        state.iterate, state.readings = iterate_of(numbers), readings
+
     unknowns = Unknowns([*guessed, *[level] * len(_KNOTS)])
     problem = LeastSquares(predict, unknowns, state.noise)
-    return iterate_of(search(problem, unknowns.guesses, state.good_start).numbers)
+    return iterate_of(search(problem, unknowns.guesses, state.good_start, keep).numbers)

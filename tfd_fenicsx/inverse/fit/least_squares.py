@@ -20,7 +20,7 @@ _CONVERGED = 0.02  # the length of the last step, in standard deviations
 _FADING = 0.1
 
 # Is told of each iterate: its numbers, and its readings.
-type Report = Callable[[np.ndarray, np.ndarray], None]
+type Report = Callable[[np.ndarray, np.ndarray], object]
 
 
 @dataclass(frozen=True, eq=False)

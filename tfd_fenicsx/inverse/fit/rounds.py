@@ -4,18 +4,17 @@ Each round fits the unknowns, and then revises what that took as given: the time
 outliers, the noise's correlation and levels, and the reduced basis. `curve_fit` adds a curve.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..forward.forward_map import COARSE, ROUGH, ForwardMap
-from ..noise.correlation import most_likely
-from ..noise.covariance import Noise
+from ..noise.correlation import Evidence, most_likely
 from ..priors.marginal_likelihood import plain_evidence
 from .finite_differences import Derivatives, difference, steps_of
 from .gauss_newton import MOST_ITERATIONS
 from .least_squares import LeastSquares, covariance_factor
+from .model_error import covariance_with_model_error, residual_noise
 from .search import search
 from .state import State
 
@@ -34,12 +33,14 @@ class Uncertainty:
         factor: a matrix R for which `R R'` is the covariance of the scalars' coordinates.
         reach: as in `Derivatives`.
         dof: the effective number of fitted coefficients.
+        quantile: the half-width of a 95% interval, in standard deviations.
     """
 
     potential: np.ndarray
     factor: np.ndarray
     reach: np.ndarray
     dof: float
+    quantile: float
 
 
 class Fit[F: ForwardMap](State[F]):
@@ -73,11 +74,12 @@ class Fit[F: ForwardMap](State[F]):
     def _start(self) -> None:
         self.evaluate()  # guesses that are invalid are the user's to mend
         rough = LeastSquares(self.predictor(ROUGH), self.unknowns, self.noise)
-        start = search(rough, self.numbers, self.good_start)
+        start = search(rough, self.numbers, self.good_start, self._keep)
         self._keep(start.numbers, start.readings)
         self.require_some_sense()
         self.forward.update_basis(self.iterate)
         self.evaluate()
+        self.noise = self.noise.restated(self.readings)
         self.set_candidates_aside(self.residual)
 
     def _minimise(self, round_: int) -> bool:
@@ -92,13 +94,15 @@ class Fit[F: ForwardMap](State[F]):
     def _revise(self, round_: int) -> bool:
         """Revise the noise and the steps, and return whether either changed enough to matter."""
         before = self.noise
+        self.noise = before.restated(self.readings)
         self._relevel()
         changed = self.refine()
         if self.robust and round_ < _SETTLED:
             changed |= self.review_outliers((self._prediction_factor() ** 2).sum(axis=1))
-            changed |= self._review_correlation()
+            if self.forward.settings.noise_model == "correlated":
+                changed |= self._review_correlation()
         self._relevel()
-        return changed or abs(self.noise.levels / before.levels - 1).max() > _SAME_LEVEL
+        return changed or abs(self.noise.deviations / before.deviations - 1).max() > _SAME_LEVEL
 
     def _prediction_factor(self) -> np.ndarray:
         """A factor of the covariance of the fit's prediction of the bins."""
@@ -114,7 +118,7 @@ class Fit[F: ForwardMap](State[F]):
         self.noise, _ = most_likely(self.noise, self._evidence(), curve=False)
         return self.noise.correlation != before
 
-    def _evidence(self) -> Callable[[Noise], float]:
+    def _evidence(self) -> Evidence:
         """The linearised problem's log evidence, as a function of the noise."""
         slopes, factor = self.slopes, covariance_factor(self.slopes, self.noise)
         z, columns = slopes.standardised(self.theta), slopes.columns * slopes.widths
@@ -131,13 +135,17 @@ class Fit[F: ForwardMap](State[F]):
             return self.forward.potential_at_samples(self.at(numbers))
 
         factor, numbers = covariance_factor(self.slopes, self.noise), self.numbers
+        if self.forward.settings.noise_model == "auto":
+            noise, odds = residual_noise(self, self.slopes, self._evidence())
+            if numbers.size:
+                factor = covariance_with_model_error(self, self.slopes, noise, odds)
+            self._measured = noise if noise.correlation else None
         gradient = np.zeros((self.observations.table.times.size, numbers.size))
         for index, step in enumerate(steps_of(self.unknowns, numbers)):
             gradient[:, index] = difference(potential, self.unknowns, numbers, index, step)
         dof = float((self.noise.whiten(self._prediction_factor()) ** 2).sum())
-        return Uncertainty(
-            np.linalg.norm(gradient @ factor, axis=1), factor, self.slopes.reach, dof
-        )
+        band, quantile = np.linalg.norm(gradient @ factor, axis=1), self.quantile(dof)
+        return Uncertainty(band, factor, self.slopes.reach, dof, quantile)
 
     def response_to(self, effect: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The changes of a free curve and of theta, were this added to the whitened data."""

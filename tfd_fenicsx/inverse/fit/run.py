@@ -7,17 +7,23 @@ import numpy as np
 from ...errors import Interrupted, Note, NumericalError
 from ...expressions import formula
 from ...expressions.formula import Values
+from ...expressions.timing import time_roles
 from ..diagnostics import warnings
 from ..diagnostics.consistency import bound_notes
 from ..diagnostics.constancy import ConstancyTest
 from ..diagnostics.identifiability import Estimates
+from ..diagnostics.residuals import residual_notes
 from ..estimates import Estimate, Outlier, Recovered
 from ..forward.forward_map import ForwardMap, Iterate, ReducedForwardMap
 from ..settings import Settings
 from .curve_fit import CurveFit
 from .rounds import Fit, Uncertainty
-from .state import State
+from .state import State, Unexplained
 from .unknowns import Unknown, Unknowns
+
+# A curve may well rest on a bound. The bound is at fault if the data would take the whole band
+# beyond it over this share of the record, which chance does over a fortieth.
+_SHARE_BEYOND = 0.1
 
 
 @dataclass(frozen=True)
@@ -35,13 +41,19 @@ class FitResult:
 
 def unknowns_of(forward: ForwardMap, alpha: float) -> Unknowns:
     """The parameters in the user's order, and alpha last."""
-    positive = set(forward.models.positive)
+    experiment, observations = forward.models.experiment, forward.observations
+    positive, roles = set(experiment.positive), experiment.time_roles
     if forward.formula is not None and (tree := forward.formula.tree) is not None:
         positive |= formula.pole_names(tree)
+        roles += time_roles(tree, forward.formula.nominal)
         if forward.settings.lowest >= 0:
             positive |= formula.scale_names(tree)
-    items = [Unknown.of(parameter, positive) for parameter in forward.models.parameters]
-    return Unknowns(items + [Unknown.order(alpha)] * forward.settings.estimate_alpha)
+    items = {p.name: Unknown.of(p, positive) for p in forward.models.parameters}
+    spacing = observations.end * float(np.median(np.diff(observations.samples, prepend=0)))
+    for role in roles:
+        if role.name in items and not items[role.name].measured:
+            items[role.name] = items[role.name].as_time(role, observations.end, spacing)
+    return Unknowns([*items.values(), *[Unknown.order(alpha)] * forward.settings.estimate_alpha])
 
 
 class Fitting:
@@ -59,25 +71,26 @@ class Fitting:
         self._uncertainty: Uncertainty | None = None
 
     def run(self) -> FitResult:
-        """The fit's answer; or after Ctrl-C, its last iterate."""
+        """The fit's answer; or its last iterate, after Ctrl-C or if it explains nothing."""
         fit = self.fit
         try:
             self._uncertainty = fit.run()
             return self._result(self._uncertainty)
+        except Unexplained:
+            return self._unfinished(warnings.unexplained_notes(fit)[0])
         except Interrupted:
             if np.isnan(fit.readings).any():
                 raise
-        note = Note(
-            "stopped",
-            f"The fit was stopped after {fit.iterations} iterations. This is its last iterate, "
-            "with no errors and no checks.",
+        text = (
+            f"The fit was stopped after {_counted(fit.iterations)}. This is its best iterate, with "
+            "no errors and no checks."
         )
-        last = replace(
-            _iterate(fit, fit.observations.tabled(fit.readings)),
-            partial=True,
-            converged=False,
-            warnings=(note,),
-        )
+        return self._unfinished(Note("stopped", text))
+
+    def _unfinished(self, why: Note) -> FitResult:
+        fit = self.fit
+        last = _iterate(fit, fit.observations.tabled(fit.readings))
+        last = replace(last, partial=True, converged=False, warnings=(why,))
         return FitResult(last, fit.iterate.values, _first_noise(fit))
 
     def _result(self, uncertainty: Uncertainty) -> FitResult:
@@ -86,7 +99,7 @@ class Fitting:
         found = _iterate(fit, fit.forward.table(fit.iterate, fit.refinement))
         found = _with_errors(found, fit, uncertainty, estimates)
         grave = [*_convergence_notes(fit), *estimates.notes]
-        lesser = warnings.outlier_notes(fit)
+        lesser = warnings.saturation_notes(fit) + warnings.outlier_notes(fit)
         # Each of these explains the symptoms that the later ones would report.
         causes, symptoms = warnings.unexplained_notes(fit), []
         if isinstance(fit, CurveFit):
@@ -98,12 +111,13 @@ class Fitting:
             except NumericalError:
                 text = "With a constant potential the solution blows up, so none was tried."
                 lesser.append(Note("no-verdict", text))
-            grave += bound_notes(found.potential, settings)
+            if fit.beyond_bounds(uncertainty.quantile).mean() > _SHARE_BEYOND:
+                grave += bound_notes(found.potential, settings)
             lesser += warnings.signal_notes(fit) + warnings.order_notes(fit)
             symptoms = warnings.initial_misfit_notes(fit)
         else:
             grave += _formula_notes(found.potential, settings)
-        grave += causes or symptoms + warnings.residual_notes(fit, uncertainty.dof)
+        grave += causes or symptoms + residual_notes(fit, uncertainty.dof)
         found = replace(found, warnings=tuple(grave))
         return FitResult(found, fit.iterate.values, _first_noise(fit), tuple(lesser))
 
@@ -130,13 +144,17 @@ class Fitting:
         return [Note("coarse-mesh", text)]
 
 
+def _counted(iterations: int) -> str:
+    return f"{iterations} iteration{'s' * (iterations != 1)}"
+
+
 def _convergence_notes(fit: State) -> list[Note]:
     if fit.converged:
         return []
     return [
         Note(
             "not-converged",
-            f"The fit did not converge in {fit.iterations} iterations. Check the model against the "
+            f"The fit did not converge in {_counted(fit.iterations)}. Check the model against the "
             "data, and the guesses and bounds.",
         )
     ]
@@ -156,12 +174,18 @@ def _formula_notes(potential: np.ndarray, settings: Settings) -> list[Note]:
 
 
 def _first_noise(fit: State) -> np.ndarray:
-    return fit.noise.deviations[[series.rows.start for series in fit.observations.series]]
+    return fit.measured.deviations[[series.rows.start for series in fit.observations.series]]
+
+
+def _level(deviations: np.ndarray, kept: np.ndarray) -> float:
+    """The root mean square, which for equal deviations is exactly theirs."""
+    used = deviations[kept] if kept.any() else deviations
+    return float(np.sqrt(np.mean(used**2)) if np.ptp(used) else used[0])
 
 
 def _iterate(fit: State, readings: np.ndarray) -> Recovered:
     """The findings that an unfinished fit has too. `readings` is the table of the model's."""
-    observations, noise, settings = fit.observations, fit.noise, fit.forward.settings
+    observations, noise, settings = fit.observations, fit.measured, fit.forward.settings
     data, values = observations.table, fit.iterate.values
     potential = fit.forward.potential_at_samples(fit.iterate)
     if fit.iterate.rho is not None:
@@ -169,7 +193,10 @@ def _iterate(fit: State, readings: np.ndarray) -> Recovered:
     aside = zip(
         observations.times[~noise.kept].tolist(), observations.owner[~noise.kept], strict=True
     )
-    deviations = noise.deviations[noise.kept]
+    # A level that the user gave is reported as given.
+    stated = fit.stated_noise.stated
+    deviations = np.where(np.isnan(stated), noise.deviations, stated)
+    levels = [_level(deviations[one.rows], noise.kept[one.rows]) for one in observations.series]
     names = [name for name in fit.unknowns.names if name != "alpha"]
     return Recovered(
         times=data.times,
@@ -181,7 +208,8 @@ def _iterate(fit: State, readings: np.ndarray) -> Recovered:
         method="fit",
         potential=potential,
         misfit=float(np.sqrt(np.mean(fit.residual[noise.kept] ** 2))),
-        noise=float(np.sqrt(np.mean(deviations**2)) if np.ptp(deviations) else deviations[0]),
+        noise=_level(deviations, noise.kept),
+        noise_by_sensor=dict(zip(data.names, levels, strict=True)) if np.ptp(levels) else None,
         converged=fit.converged,
         iterations=fit.iterations,
         parameters={name: Estimate(values[name], np.nan, np.nan, np.nan) for name in names},
@@ -194,7 +222,7 @@ def _with_errors(
     found: Recovered, fit: State, uncertainty: Uncertainty, estimates: Estimates
 ) -> Recovered:
     settings, parameters, potential = fit.forward.settings, dict(estimates.by_name), found.potential
-    half = fit.quantile(uncertainty.dof) * uncertainty.potential
+    half = uncertainty.quantile * uncertainty.potential
     # The bounds do not hold a formula, but its band keeps to them where it does.
     low = np.where(potential < settings.lowest, -np.inf, settings.lowest)
     high = np.where(potential > settings.highest, np.inf, settings.highest)

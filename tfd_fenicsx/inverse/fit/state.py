@@ -5,9 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from ...errors import InputError
 from ..forward.forward_map import ForwardMap, Iterate
-from ..noise import outliers
+from ..noise import outliers, saturation
 from ..noise.covariance import Noise
 from ..priors.marginal_likelihood import Misfit
 from .finite_differences import Predictor
@@ -28,8 +27,12 @@ _LEAST_FREEDOM = 8
 _CONFIDENCE = 0.975  # one side of a 95% interval
 
 
+class Unexplained(Exception):
+    """The fit ends, since it explains none of the data. Its state shows how."""
+
+
 class State[F: ForwardMap]:
-    """The iterate of a fit, with its `readings` and their `noise`.
+    """The iterate of a fit, with its `readings`, and the `noise` that weights them.
 
     It is whole at every moment, so that Ctrl-C leaves a result.
     """
@@ -37,11 +40,13 @@ class State[F: ForwardMap]:
     def __init__(self, forward: F, unknowns: Unknowns, iterate: Iterate) -> None:
         self.forward, self.observations = forward, forward.observations
         self.unknowns, self.iterate = unknowns, iterate
-        self.noise = Noise.of(forward.bins, forward.settings.noise)
+        self.noise = self._stated = Noise.of(forward.bins, forward.settings.noise)
+        self._measured: Noise | None = None
         self.robust = forward.settings.noise_model != "independent"
         self.refinement: float = 1
         self.iterations, self.converged = 0, False
         self.readings = np.full(len(self.observations), np.nan)
+        self._piles = saturation.piles(self.observations) * self.robust
         self.set_candidates_aside(self.observations.values)  # a gross error would spoil the start
 
     @property
@@ -59,6 +64,24 @@ class State[F: ForwardMap]:
     @property
     def residual(self) -> np.ndarray:
         return self.observations.values - self.readings
+
+    def _current(self, noise: Noise) -> Noise:
+        return replace(noise, kept=self.noise.kept, grid_error=self.noise.grid_error)
+
+    @property
+    def measured(self) -> Noise:
+        """The noise that the residuals show, which may correlate where the weights do not."""
+        return self.noise if self._measured is None else self._current(self._measured)
+
+    @property
+    def stated_noise(self) -> Noise:
+        """The noise as the user gave it, at the present readings."""
+        return self._current(self._stated).restated(self.readings)
+
+    @property
+    def saturated(self) -> np.ndarray:
+        """Which readings are left out because their sensor was at the end of its range."""
+        return self._piles != 0
 
     def at(self, numbers: np.ndarray) -> Iterate:
         """The iterate, with these numbers for the scalar unknowns."""
@@ -93,18 +116,21 @@ class State[F: ForwardMap]:
     def set_candidates_aside(self, residual: np.ndarray) -> None:
         """Leave out the abrupt readings, until a fit without them can confirm or clear them."""
         if self.robust:
-            self._set_aside(outliers.candidates(self.noise, residual, self.alpha), residual)
+            self._set_aside(
+                outliers.candidates(self.noise, residual, self.alpha, self.saturated), residual
+            )
 
     def review_outliers(self, variances: np.ndarray) -> bool:
         """Whether the readings set aside have changed. `variances` are as for `confirmed`."""
-        before, residual = self.noise.kept, self.residual
-        self._set_aside(outliers.confirmed(self.noise, residual, self.alpha, variances), residual)
-        return not np.array_equal(self.noise.kept, before)
+        noise, residual = self.measured, self.residual
+        piled, self._piles = self.saturated, saturation.confirmed(noise, residual, self._piles)
+        self._set_aside(outliers.confirmed(noise, residual, self.alpha, variances, piled), residual)
+        return not np.array_equal(self.noise.kept, noise.kept)
 
     def _set_aside(self, bad: np.ndarray, residual: np.ndarray) -> None:
         if self.iterate.rho is not None:
             bad = bad & ~outliers.in_gaps(self.observations, residual, bad)
-        self.noise = replace(self.noise, kept=~bad)
+        self.noise = replace(self.noise, kept=~bad & ~self.saturated)
 
     def good_start(self, readings: np.ndarray) -> bool:
         observations, kept = self.observations, self.noise.kept
@@ -120,33 +146,26 @@ class State[F: ForwardMap]:
         """Which series have a signal, and of which of those the model explains next to nothing."""
         observations, kept = self.observations, self.noise.kept
         signal, left = (
-            observations.totals(kept * v**2) for v in (observations.values, self.residual)
+            observations.totals(kept * v**2)
+            for v in (observations.values - observations.baseline, self.residual)
         )
         floor = np.fmax(observations.roughness, self.noise.floor) ** 2 * observations.totals(kept)
         heard = signal > _SIGNAL**2 * floor
         return heard, heard & (left > _UNEXPLAINED * signal)
 
-    def require_some_sense(self) -> None:
-        """Refuse a fit that explains nothing, whose potential would be an arbitrary number."""
+    @property
+    def failed(self) -> bool:
+        """Whether the model explains nothing, so that the unknowns are arbitrary numbers."""
         heard, unexplained = self.unexplained()
-        if not (heard.any() and unexplained[heard].all()):
-            return
-        observations, sizes = self.observations, abs(self.residual)
-        worst = np.array([np.median(sizes[one.rows]) for one in observations.series])
-        series = observations.series[int(np.argmax(worst / observations.scales * heard))]
-        measured, model = observations.values[series.rows], self.readings[series.rows]
-        raise InputError(
-            f"The fit explains none of the data: {series.label} reads from "
-            f"{measured.min():.3g} to {measured.max():.3g}, and the best model from "
-            f"{model.min():.3g} to {model.max():.3g}. Check the sign and the units of the readings "
-            "(a sensor's gain and offset correct them), the signs of sources and fluxes, the "
-            "sensors' positions, and the guesses and bounds."
-        )
+        return bool(heard.any() and unexplained[heard].all())
+
+    def require_some_sense(self) -> None:
+        if self.failed:
+            raise Unexplained
 
     def quantile(self, dof: float) -> float:
         """The half-width of a 95% interval in standard deviations: Student's t if need be."""
-        noise = self.noise
-        if not noise.estimated.any():
+        if not (noise := self.measured).estimated.any():
             return float(ndtri(_CONFIDENCE))
         left = min(noise.kept.sum() - dof, max(noise.independent_readings, _LEAST_FREEDOM))
         return float(stdtrit(max(left, 1), _CONFIDENCE))

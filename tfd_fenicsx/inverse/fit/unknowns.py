@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Collection, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...expressions.formula import Values
+from ...expressions.timing import TimeRole
 from ...problem.parameters import Parameter
 
 LEAST_ALPHA = 0.05
@@ -14,6 +15,11 @@ LEAST_ALPHA = 0.05
 LONGEST_STEP = math.log(10)
 # The readings are far from linear in alpha over a step of more than 0.15.
 _ALPHA_SIZE = 0.15 / LONGEST_STEP
+_ALPHAS = (0.3, 0.5, 0.7, 0.85, 1.0)  # orders to start again from
+# A time moves by at most a quarter of the record in a step, and is scanned at this many values.
+_TIME_STEP, _SCANNED_TIMES = 0.25 / LONGEST_STEP, 32
+# A frequency is scanned within this factor of its guess, at no more than this many values.
+_SCANNED_RANGE, _MOST_SCANNED = 4, 256
 # A logarithm stays within this of its guess's, so that no power of the value overflows.
 _FARTHEST = 30 * math.log(10)
 
@@ -27,6 +33,7 @@ class Unknown:
         error: the standard deviation of a measured value; infinite for a guess.
         size: a step in the coordinate over which the readings may be far from linear. If it is
             zero, the value's own size is taken.
+        scan: values to try in turn, if the misfit has many local minima in it.
     """
 
     name: str
@@ -35,6 +42,7 @@ class Unknown:
     bounds: tuple[float, float] = (-math.inf, math.inf)
     logarithmic: bool = False
     size: float = 0.0
+    scan: tuple[float, ...] = ()
 
     @classmethod
     def of(cls, parameter: Parameter, positive: Collection[str]) -> "Unknown":
@@ -45,9 +53,31 @@ class Unknown:
             return cls(name, value, math.inf, (max(low, 0.0), high), logarithmic=True, size=1.0)
         return cls(name, value, parameter.error, (max(low, 0.0) if scales else low, high))
 
+    def as_time(self, role: TimeRole, end: float, spacing: float) -> "Unknown":
+        """The unknown, kept to what a record of this `end` and this `spacing` can show."""
+        if role.kind in ("switch", "shift"):
+            limits = (0.0 if role.kind == "switch" else -end, end)
+            values, size = np.linspace(*limits, _SCANNED_TIMES + 1)[:-1], _TIME_STEP * end
+        else:
+            # From the Nyquist frequency down, in steps that move the last phase by a quarter turn.
+            top = min(math.pi / spacing, _SCANNED_RANGE * role.rate)
+            rates = np.arange(role.rate / _SCANNED_RANGE, top, math.pi / 2 / end)
+            rates = rates[np.argsort(abs(rates - role.rate))[:_MOST_SCANNED]]
+            power = 1 if role.kind == "frequency" else -1
+            fastest = abs(self.start) * (math.pi / spacing / role.rate) ** power
+            limits = (-fastest, fastest) if power > 0 else (fastest, math.inf)
+            values = np.sort(self.start * (rates / role.rate) ** power)
+            size = abs(self.start) * min(1 / (role.rate * end), 1)
+        low, high = np.clip([min(limits[0], self.start), max(limits[1], self.start)], *self.bounds)
+        scan = tuple(values[(low < values) & (values < high)].tolist())
+        size = min(size / self.start, 1) if self.logarithmic else size
+        return replace(self, bounds=(float(low), float(high)), size=size, scan=scan)
+
     @classmethod
     def order(cls, alpha: float) -> "Unknown":
-        return cls("alpha", alpha, bounds=(min(LEAST_ALPHA, alpha), 1.0), size=_ALPHA_SIZE)
+        return cls(
+            "alpha", alpha, bounds=(min(LEAST_ALPHA, alpha), 1.0), size=_ALPHA_SIZE, scan=_ALPHAS
+        )
 
     @property
     def measured(self) -> bool:

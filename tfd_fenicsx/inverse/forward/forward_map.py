@@ -1,9 +1,9 @@
 """The forward map of the fit: from an iterate to the readings, on a reduced or the full model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
@@ -17,11 +17,15 @@ from ...problem.parameters import Parameter
 from ...problem.potential import Curve
 from ...stepping.grid import Grid
 from ..data import Data
+from ..interruption import stop_if_asked
 from ..noise.bins import Bins
 from ..observations import Observations
 from ..settings import Settings
 from .nonlinear import NonlinearResponse
 from .time_grids import CELLS, Potential, Response
+
+if TYPE_CHECKING:  # it imports DOLFINx
+    from ...problem.experiment import Experiment
 
 # Refinements of the time grids: for a search from far away, and for derivatives that only steer.
 ROUGH, COARSE = 1 / 8, 1 / 4
@@ -62,12 +66,8 @@ class Parametric(Protocol):
         """The parameters to be fitted."""
 
     @property
-    def used(self) -> Collection[str]:
-        """The names that stand in the equation or the sensors."""
-
-    @property
-    def positive(self) -> Collection[str]:
-        """The names that must stay positive there."""
+    def experiment(self) -> "Experiment":
+        """The equation and the sensors, with those parameters as names."""
 
 
 class ReducedModels(Parametric, Protocol):
@@ -111,6 +111,7 @@ class ForwardMap[M: Parametric](ABC):
 
     def predict(self, iterate: Iterate, refinement: float = 1) -> np.ndarray:
         """The model's value for each of the observations."""
+        stop_if_asked()
         return self.observations.flat(self.table(iterate, refinement))
 
     def coarsened(self, iterate: Iterate, refinement: float) -> float:
@@ -136,6 +137,10 @@ class ForwardMap[M: Parametric](ABC):
     def rounding(self, iterate: Iterate) -> float:
         """The relative error that rounding may leave in the readings."""
         return 0.0
+
+    def initial_readings(self, iterate: Iterate) -> np.ndarray:
+        """Each sensor's reading at t = 0; or where that would cost a solve, its first one."""
+        return self.observations.values[[one.rows.start for one in self.observations.series]]
 
 
 class FullForwardMap(ForwardMap[FullModels]):
@@ -168,6 +173,9 @@ class ReducedForwardMap(ForwardMap[ReducedModels]):
         """The readings of the iterate's own model, or of another `model`."""
         model = model or self.models.at(iterate.values)
         return self.response.readings(model, self.potential(iterate), iterate.alpha, refinement)
+
+    def initial_readings(self, iterate: Iterate) -> np.ndarray:
+        return self.models.at(iterate.values).initial_readings
 
     def jacobian(self, iterate: Iterate, refinement: float) -> np.ndarray:
         """The derivative of the bins' means by the free curve, of shape (bins, nodes)."""

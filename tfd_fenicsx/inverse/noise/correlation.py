@@ -5,13 +5,14 @@ look independent.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import astuple, replace
 from functools import cache
 
 import numpy as np
 
 from ..interruption import stop_if_asked
-from .covariance import Correlation, Noise
+from .covariance import Growth, Noise
+from .kernels import Correlation
 
 # Minus the log of the prior odds: of any correlation, and of a white part beside it. They stand for
 # the cost of choosing each number from its range.
@@ -24,13 +25,18 @@ _LONGEST = 2.0  # length, as a share of the record: by then the noise is an offs
 # At a lone sensor, slow noise cannot be told from a free potential, which we take to be the more
 # likely. Each doubling of the length then has this cost, beyond this share of the record and this
 # many samples.
-_DOUBLING_COST, _BRIEF_SHARE, _BRIEF_SAMPLES = 3.0, 1 / 64, 4
+_DOUBLING_COST, _BRIEF_SHARE, _BRIEF_SAMPLES = 3.0, 1 / 64, 6
 _DRIFT = 1 / 32  # a first trial of a slow drift's length, as a share of the record
 # Noise with a memory of this share of the record, and of this many samples, is a drift.
 _SLOW_SHARE, _SLOW_SAMPLES = 0.05, 10
+# Minus the log of the prior odds of noise that grows with the signal, and its floors to try.
+_GROWTH_COST, _FLOORS = 5.0, (1.0, 0.3, 0.1, 0.03, 0.01, 0.003)
 _STRIDES = (2.0, 1.0, 0.5)  # in the base-two logarithm of the length, and of the share's odds
 _MOST_ODDS = 10  # in the same units
+_SMOOTH_ODDS = 3.0  # the first trial for a sensor that smooths: little of its noise is left white
 
+# The log likelihood of the data, as a noise whitens it.
+type Evidence = Callable[[Noise], float]
 type _Place = tuple[float, ...]
 
 
@@ -46,9 +52,9 @@ def _climb(score: Callable[[_Place], float], place: _Place) -> _Place:
     return place
 
 
-def _correlation(place: _Place) -> Correlation:
+def _correlation(place: _Place, smooth: bool) -> Correlation:
     share = 1 / (1 + 2 ** -place[1]) if len(place) > 1 else 1.0
-    return Correlation(float(2 ** place[0]), float(share))
+    return Correlation(float(2 ** place[0]), float(share), smooth)
 
 
 def cost(noise: Noise, curve: bool) -> float:
@@ -56,7 +62,7 @@ def cost(noise: Noise, curve: bool) -> float:
     if (correlation := noise.correlation) is None:
         return 0.0
     lone = curve and len(noise.bins.rows) == 1
-    doublings = np.log2(max(correlation.length / _brief(noise), 1)) if lone else 0
+    doublings = np.log2(max(correlation.length / brief_length(noise), 1)) if lone else 0
     return _COST + _WHITE_COST * (correlation.share < 1) + _DOUBLING_COST * doublings
 
 
@@ -67,7 +73,8 @@ def spacing(noise: Noise) -> float:
     return float(np.median(np.concatenate(gaps)))
 
 
-def _brief(noise: Noise) -> float:
+def brief_length(noise: Noise) -> float:
+    """The longest correlation that is still told from a free curve, as a share of the record."""
     return max(_BRIEF_SHARE, _BRIEF_SAMPLES * spacing(noise))
 
 
@@ -78,37 +85,80 @@ def drifts(noise: Noise) -> bool:
     return correlation.length >= max(_SLOW_SHARE, _SLOW_SAMPLES * spacing(noise))
 
 
-def most_likely(
-    noise: Noise, evidence: Callable[[Noise], float], curve: bool, brief: bool = False
-) -> tuple[Noise, float]:
-    """`noise` with the best correlation or with none, and that choice's log probability.
+def _total(noise: Noise, evidence: Evidence, curve: bool, correlation: Correlation | None) -> float:
+    """The log probability of `noise` with this correlation."""
+    stop_if_asked()
+    trial = replace(noise, correlation=correlation)
+    return evidence(trial) - trial.log_volume - cost(trial, curve)
 
-    `evidence` is the log likelihood of the data as a noise whitens it. With `brief`, no drift is
-    tried.
-    """
-    shortest, longest = _SHORTEST * spacing(noise), _brief(noise) if brief else _LONGEST
 
-    def total(correlation: Correlation | None) -> float:
-        stop_if_asked()
-        trial = replace(noise, correlation=correlation)
-        return evidence(trial) - trial.log_volume - cost(trial, curve)
+def _scorer(
+    noise: Noise, evidence: Evidence, curve: bool, longest: float, smooth: bool
+) -> Callable[[_Place], float]:
+    shortest = _SHORTEST * spacing(noise)
 
     @cache
     def score(place: _Place) -> float:
-        allowed = shortest <= 2 ** place[0] <= longest and abs(sum(place[1:])) <= _MOST_ODDS
-        return total(_correlation(place)) if allowed else -np.inf
+        if not (shortest <= 2 ** place[0] <= longest and abs(sum(place[1:])) <= _MOST_ODDS):
+            return -np.inf
+        return _total(noise, evidence, curve, _correlation(place, smooth))
 
+    return score
+
+
+def most_likely(
+    noise: Noise, evidence: Evidence, curve: bool, brief: bool = False, smooth: bool = False
+) -> tuple[Noise, float]:
+    """`noise` with the best correlation or with none, and that choice's log probability.
+
+    With `brief`, no drift is tried. With `smooth`, the Gaussian kernel is tried too.
+    """
+    shortest, longest = _SHORTEST * spacing(noise), brief_length(noise) if brief else _LONGEST
     # On a lattice, so that a second search can return the same numbers.
     lengths = np.log2([2 * shortest, max(_DRIFT, 8 * shortest)]).clip(max=np.log2(_LONGEST))
-    near, far = np.floor(2 * lengths) / 2
+    near, far = np.floor(2 * np.minimum(lengths, np.log2(longest))) / 2
     # The first drift is as large as the noise of a bin.
-    starts: list[_Place] = [
-        (near,),
-        (far, -float(np.log2(np.median(noise.counts).clip(1)).round())),
-    ]
-    best, highest = None, total(None)
+    odds = -float(np.log2(np.median(noise.counts).clip(1)).round())
+    starts: list[tuple[_Place, bool]] = [((near,), False), ((far, odds), False)]
+    if smooth:
+        starts.append(((min(near + 1, far), _SMOOTH_ODDS), True))
+    best, highest = None, _total(noise, evidence, curve, None)
     independent = highest
-    for start in starts[: 1 if brief else None]:
+    for start, gaussian in starts:
+        score = _scorer(noise, evidence, curve, longest, gaussian)
         if score(start) > independent - _HOPELESS and score(top := _climb(score, start)) > highest:
-            best, highest = _correlation(top), score(top)
+            best, highest = _correlation(top, gaussian), score(top)
     return replace(noise, correlation=best), highest
+
+
+def lengthened(noise: Noise, evidence: Evidence) -> Noise:
+    """The noise with the brief correlation, of the same kernel, that this `evidence` prefers."""
+    assert noise.correlation is not None
+    length, share, smooth = astuple(noise.correlation)
+    score = _scorer(noise, evidence, True, brief_length(noise), smooth)
+    odds = (float(np.log2(share / (1 - share))),) if share < 1 else ()
+    # A rough and a smooth curve are separate maxima, so the climb starts from the best length.
+    lengths = np.log2(length) + np.arange(0, np.log2(brief_length(noise) / length) + 0.25, 0.5)
+    start = max(((float(trial), *odds) for trial in lengths), key=score)
+    return replace(noise, correlation=_correlation(_climb(score, start), smooth))
+
+
+def with_growth(noise: Noise, evidence: Evidence, readings: np.ndarray) -> Noise:
+    """The noise with its most likely growth with the signal, or with none, at these `readings`."""
+    if noise.known:
+        return noise
+    sizes = noise.sizes(readings)
+
+    def score(trial: Noise) -> float:
+        stop_if_asked()
+        return evidence(trial) - trial.log_volume - _GROWTH_COST * (trial.growth is not None)
+
+    best = replace(noise, growth=None)
+    highest = last = score(best)
+    for floor in _FLOORS:
+        if (reached := score(trial := replace(noise, growth=Growth(floor, sizes)))) > highest:
+            best, highest = trial, reached
+        if reached < last - _GROWTH_COST * (floor == _FLOORS[0]):
+            break
+        last = reached
+    return best

@@ -1,24 +1,20 @@
 """The noise: its level for each reading, its correlation in time, and the readings set aside.
 
-Two readings of one sensor, at times s and s' in units of the record, have the covariance
-
-    sigma sigma' ((1 - share) [s = s'] + share exp(-|s - s'| / length)).
-
-That is white noise plus an Ornstein-Uhlenbeck process, and it holds for any spacing. Different
-sensors are independent. With `L L^T` the covariance of the bins' means, *whitening* is the product
-by `L^-1`, which makes them independent and of unit variance.
+Different sensors are independent. With `L L^T` the covariance of the bins' means, *whitening* is
+the product by `L^-1`, which makes them independent and of unit variance.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack, solve_banded
+from scipy.linalg import lapack, solve_triangular
 from scipy.special import chdtri
 
 from ..data import trimmed_size
 from ..observations import Observations
 from .bins import Bins
+from .kernels import Correlation
 
 # Relative to a sensor's largest reading. Exact data counts as having this much noise: below it the
 # fit would chase the error of its own grids.
@@ -31,10 +27,19 @@ _FEWEST_FREE = 3  # degrees of freedom, for a sensor to have a level of its own
 _READINGS_PER_FREEDOM = 4  # in a level from fourth differences, which overlap
 
 
-@dataclass(frozen=True)
-class Correlation:
-    length: float
-    share: float = 1.0
+@dataclass(frozen=True, eq=False)
+class Growth:
+    """Noise whose variance is `level^2 (floor^2 + size^2) / (floor^2 + 1)`.
+
+    `sizes` are those of the model's readings, in units of their root mean square.
+    """
+
+    floor: float
+    sizes: np.ndarray
+
+    @cached_property
+    def factors(self) -> np.ndarray:
+        return np.hypot(self.floor, self.sizes) / np.hypot(self.floor, 1)
 
 
 def pooled(levels: np.ndarray, dof: np.ndarray) -> np.ndarray:
@@ -54,7 +59,8 @@ class Noise:
 
     Attributes:
         stated: each reading's standard deviation as the user gave it, and NaN where `levels` apply.
-        kept: the readings that count: all but the outliers.
+        kept: the readings that count: all but the outliers and the saturated ones.
+        growth: how the noise that is not stated grows with the signal, if it does.
         grid_error: the error of the model's time steps, which counts as independent noise.
     """
 
@@ -65,6 +71,7 @@ class Noise:
     kept: np.ndarray
     grid_error: np.ndarray
     correlation: Correlation | None = None
+    growth: Growth | None = None
 
     @classmethod
     def of(cls, bins: Bins, given: float | None) -> "Noise":
@@ -105,7 +112,9 @@ class Noise:
     @cached_property
     def deviations(self) -> np.ndarray:
         """The standard deviation of each reading."""
-        estimates = self.levels[self.observations.owner]
+        estimates = self.levels[self.observations.owner] * (
+            self.growth.factors if self.growth else 1
+        )
         return np.maximum(np.where(np.isnan(self.stated), estimates, self.stated), self.floors)
 
     @cached_property
@@ -128,12 +137,11 @@ class Noise:
         grid = self.bins.means(self.grid_error, self.kept) ** 2
         own = self.bins.means(self.deviations**2, self.kept)
         weights = self.kept * self.deviations / self.counts.clip(1)[self.bins.row]
-        times = self.observations.coordinates / self.correlation.length
+        times = self.observations.coordinates
         inverses, inner = [], np.ones(self.bins.size)
         for series, rows in zip(self.observations.series, self.bins.rows, strict=True):
             counts, bins = self.counts[rows].clip(1), self.bins.row[series.rows] - rows.start
-            covariance = _bin_covariance(times[series.rows], bins, weights[series.rows])
-            covariance *= self.correlation.share
+            covariance = self.correlation.of_bins(times[series.rows], bins, weights[series.rows])
             diagonal = np.einsum("ii->i", covariance)
             diagonal += (1 - self.correlation.share) * own[rows] / counts
             several = np.flatnonzero(counts > 1)
@@ -168,13 +176,69 @@ class Noise:
 
     @property
     def log_volume(self) -> float:
-        """`log det L`, as far as it differs between correlations. It enters their likelihoods."""
+        """The term `log det L` of the likelihood, with its part for the scatter within the bins."""
+        filled, inside = self.counts > 0, (self.counts - 1).clip(0)
+        if self.correlation is None:
+            means = np.log(self.row_deviations[filled]).sum()
+        else:
+            diagonal = np.concatenate([np.diagonal(block) for block in self._factors[0]])
+            means = -np.log(diagonal[filled]).sum()
+        if self.known:
+            return float(means)
+        variances = self.bins.means(self.deviations**2) * self._factors[1]
+        return float(means + inside @ np.log(variances) / 2)
+
+    def restated(self, readings: np.ndarray) -> "Noise":
+        """The noise, with what grows with the signal taken at these readings of the model."""
+        observations, stated = self.observations, self.stated.copy()
+        for index, law in observations.table.noise_laws.items():
+            rows = observations.series[index].rows
+            stated[rows] = law.deviations(readings[rows], observations.values[rows])
+        growth = self.growth and Growth(self.growth.floor, self.sizes(readings))
+        return replace(self, stated=stated, growth=growth)
+
+    def sizes(self, readings: np.ndarray) -> np.ndarray:
+        """The readings' sizes, in units of each series' root mean square."""
+        observations = self.observations
+        squares = (readings - observations.baseline) ** 2 + self.floors**2
+        means = observations.totals(squares) / np.bincount(observations.owner)
+        return np.sqrt(squares / means[observations.owner])
+
+    def unstated(self) -> "Noise":
+        """The same deviations, but only up to a factor for each series, which the data sets."""
+        if not self.known:
+            return self
+        observations = self.observations
+        levels = np.sqrt(observations.totals(self.deviations**2) / np.bincount(observations.owner))
+        shape = Growth(0.0, self.deviations / levels[observations.owner])
+        return replace(self, stated=np.full(self.stated.size, np.nan), levels=levels, growth=shape)
+
+    def equivalent(self, block: float) -> np.ndarray:
+        """The deviations of independent noise whose means over a `block` vary as this noise's do.
+
+        Each variance is multiplied by its row sum of the correlation matrix, tapered by
+        `1 - |s - s'| / block` (Bartlett's window). Quicker fluctuations are then overstated, and
+        those are the ones for which no kernel can be trusted.
+        """
+        assert self.correlation is not None
+        sums = np.empty(self.bins.size)
+        for series, rows in zip(self.observations.series, self.bins.rows, strict=True):
+            times = self.observations.coordinates[series.rows]
+            bins = self.bins.row[series.rows] - rows.start
+            counts = np.bincount(bins)
+            centres = np.bincount(bins, times) / counts
+            taper = (1 - abs(centres[:, None] - centres) / block).clip(0)
+            pairs = taper * self.correlation.of_bins(times, bins, np.ones(times.size))
+            sums[rows] = pairs.sum(axis=1) / counts + 1 - self.correlation.share
+        return self.deviations * np.sqrt(sums)[self.bins.row]
+
+    def coloured(self, rows: np.ndarray) -> np.ndarray:
+        """The product of `L'` with an array that has a row for each bin."""
         filled = self.counts > 0
         if self.correlation is None:
-            return float(np.log(self.row_deviations[filled]).sum())
-        inverses, inner = self._factors
-        means = -np.log(np.concatenate([np.diagonal(block) for block in inverses])[filled]).sum()
-        return float(means + (0 if self.known else (self.counts - 1).clip(0) @ np.log(inner) / 2))
+            return (rows.T * np.where(filled, self.row_deviations, 0)).T
+        pairs = zip(self._factors[0], self.bins.rows, strict=True)
+        return np.concatenate([solve_triangular(L, rows[own], "T", lower=True) for L, own in pairs])
 
     def releveled(self, residual: np.ndarray, leverage: np.ndarray) -> "Noise":
         """With the levels that these residuals show.
@@ -191,9 +255,13 @@ class Noise:
         ratios = np.where(dof < _FEWEST_FREE, squares.sum() / dof.sum(), squares / dof)
         levels = self.levels.copy()
         own = np.maximum(levels[free] * np.sqrt(ratios), self.floor[free])
-        # Residuals that still correlate, by r, show their size less well (Bayley and Hammersley).
-        r = (white[1:] * white[:-1]) @ (np.diff(sensor) == 0) / (white @ white + PRECISION)
-        levels[free] = pooled(own, dof * (1 - r**2) / (1 + r**2))
+        patterns = np.array([_redundancy(white[rows]) for rows in self.bins.rows])[free]
+        in_bins = np.bincount(sensor, white**2)[free] / squares
+        # The part of the squares that lies within the bins has no pattern.
+        per_bin = dof / np.bincount(sensor)[free].clip(max=dof)
+        levels[free] = pooled(
+            own, dof / (in_bins**2 * patterns * per_bin + (1 - in_bins) ** 2).clip(1)
+        )
         return replace(self, levels=levels)
 
     def white_part(self, residual: np.ndarray) -> "Noise":
@@ -213,21 +281,13 @@ class Noise:
         return float((self.white(self.deviations) ** 2).sum())
 
 
-def _bin_covariance(times: np.ndarray, bins: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """`sum w_i w_j exp(-|t_i - t_j|)` over i in one bin and j in another, at linear cost.
+def _redundancy(residuals: np.ndarray) -> float:
+    """How many residuals show their size as well as one that is independent of the others.
 
-    Between two bins the exponential splits at their edges. Within one, the sum over earlier
-    readings obeys `a_j = exp(t_{j-1} - t_j) (a_{j-1} + w_{j-1})`.
+    It is the sum of their squared autocorrelations (Bayley and Hammersley, J. R. Statist. Soc.
+    Suppl. 8, 1946), up to the first lag at which they no longer correlate.
     """
-    first = np.flatnonzero(np.diff(bins, prepend=-1))
-    starts, stops = times[first], times[np.r_[first[1:] - 1, -1]]
-    heads = np.bincount(bins, weights * np.exp(starts[bins] - times))
-    tails = np.bincount(bins, weights * np.exp(times - stops[bins]))
-    # The cut at exp(-100) keeps clear of subnormal numbers, which are slow.
-    lower = np.tril(np.outer(heads, tails) * np.exp((stops - starts[:, None]).clip(-100, 0)), -1)
-    earlier = np.zeros(times.size)
-    if first.size < times.size:
-        decays = np.exp(-np.diff(times)) * (np.diff(bins) == 0)
-        bands = np.array([np.ones(times.size), np.r_[-decays, 0]])
-        earlier = solve_banded((1, 0), bands, np.r_[0, decays * weights[:-1]])
-    return lower + lower.T + np.diag(np.bincount(bins, weights * (weights + 2 * earlier)))
+    power = abs(np.fft.rfft(residuals, 2 * residuals.size)) ** 2
+    covariances = np.fft.irfft(power)[: residuals.size]
+    lags = int(np.argmax(np.r_[covariances, 0] <= 0))
+    return float(1 + 2 * ((covariances[1:lags] / (covariances[0] or 1)) ** 2).sum())

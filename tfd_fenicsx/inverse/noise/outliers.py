@@ -115,13 +115,16 @@ def _abrupt(times: np.ndarray, values: np.ndarray, floor: float) -> np.ndarray:
     return found
 
 
-def candidates(noise: Noise, residual: np.ndarray, alpha: float) -> np.ndarray:
+def candidates(
+    noise: Noise, residual: np.ndarray, alpha: float, saturated: np.ndarray
+) -> np.ndarray:
     """The abrupt readings. The parabolas are in t^alpha, in which a solution starts smoothly."""
     found = np.zeros(residual.size, dtype=bool)
     scaled, floors = residual / noise.deviations, _NUMERICS * noise.floors / noise.deviations
     for series in noise.observations.series:
         stop_if_asked()
-        if (times := noise.observations.coordinates[rows := series.rows]).size > _FLANKS:
+        rows = series.rows.start + np.flatnonzero(~saturated[series.rows])
+        if (times := noise.observations.coordinates[rows]).size > _FLANKS:
             abrupt = _abrupt(times**alpha, scaled[rows], floors[rows].max())
             intervals = np.gradient(times)
             if np.mean(abrupt & (intervals <= _SPARSE * np.median(intervals))) <= _MOST:
@@ -134,7 +137,8 @@ def _beside_neighbours(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each residual less the line between the `others` beside it, and a bound on its variance.
 
-    In correlated noise that shows a bad reading which the noise's whole size would hide.
+    Beside correlated noise or an error of the model, that shows a bad reading which the noise's
+    whole size would hide.
     """
     scaled, off, variance = (
         residual / noise.deviations,
@@ -152,16 +156,18 @@ def _beside_neighbours(
 
 
 def confirmed(
-    noise: Noise, residual: np.ndarray, alpha: float, variances: np.ndarray
+    noise: Noise, residual: np.ndarray, alpha: float, variances: np.ndarray, saturated: np.ndarray
 ) -> np.ndarray:
     """The readings that are far, among those that are abrupt or were set aside for this fit.
 
     `variances` are those of the fit's prediction of each bin.
     """
     totals, owner = noise.observations.totals, noise.observations.owner
-    flagged = candidates(noise, residual, alpha) | ~noise.kept
-    counts = totals(~flagged).clip(2)
-    squares = totals(np.where(flagged, 0, residual / noise.deviations) ** 2) / (counts - 1)
+    flagged = (candidates(noise, residual, alpha, saturated) | ~noise.kept) & ~saturated
+    counts = totals(~flagged & ~saturated).clip(2)
+    squares = totals(np.where(flagged | saturated, 0, residual / noise.deviations) ** 2) / (
+        counts - 1
+    )
     # The level may be inflated by these very readings, but a stated one stands.
     own = np.maximum(squares[owner] * noise.deviations**2, np.nan_to_num(noise.stated) ** 2)
     # A step's error is underestimated just after a jump, where it converges slowly.
@@ -169,9 +175,8 @@ def confirmed(
     limit = -stdtrit(counts - 1, _FALSE_ALARMS / 2 / residual.size)[owner]
     unsure = variances[noise.bins.row] + numerics
     far = flagged & (residual**2 > limit**2 * (own + unsure))
-    if noise.correlation is not None:
-        off, variance = _beside_neighbours(noise, residual, ~flagged)
-        far |= flagged & (off**2 > limit**2 * (variance + unsure))
+    off, variance = _beside_neighbours(noise, residual, ~flagged & ~saturated)
+    far |= flagged & (off**2 > limit**2 * (variance + unsure))
     return far & (totals(far) <= _MOST * np.bincount(owner))[owner]
 
 

@@ -86,6 +86,9 @@ def _second_moment(
     for index, share in _quantiles(odds, _VARIANCE_QUANTILES):
         other = family.posterior(change_points, prior_variances[index])
         moment += share * ((view(other.root) ** 2).sum(axis=1) + view(other.mean - centre) ** 2)
+        if family.order == 1:  # or the band would narrow between the knots
+            bridge = other.factor * np.sqrt(prior_variances[index] * family.prior.between_knots)
+            moment += share * view(family.problem.layout.join(curve=bridge)) ** 2
     for item in (item for item in choice.movable if item.kind == "bump"):
         moment += _variance_from_shape(choice, item, view)
     own = family.mean(change_points, choice.prior_variance)

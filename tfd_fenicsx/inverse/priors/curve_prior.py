@@ -137,6 +137,13 @@ class Prior:
             self._splines[order] = -np.diff(powers, axis=1) / scales
         return self._splines[order]
 
+    @cached_property
+    def between_knots(self) -> np.ndarray:
+        """The variance that the first order's spline lacks at each node: a Brownian bridge's."""
+        right = np.searchsorted(self._knots, self.nodes).clip(1)
+        start, stop = self._knots[right - 1], self._knots[right]
+        return (self.nodes - start) * (stop - self.nodes) / (stop - start)
+
     def polynomials(self, order: int) -> np.ndarray:
         """What the penalty of `order` does not see."""
         columns = np.polynomial.legendre.legvander(2 * self.nodes - 1, order - 1)
@@ -162,7 +169,9 @@ class Prior:
         lags = np.arange(self.nodes.size) - item.node
         play = [share * abs(item.height) * (lags == lag) for lag, share in _PLAY.items()]
         tail = map(self.columns, item.tail)
-        return np.column_stack([self.size("jump") * (after >= 0), *play, *tail])
+        # A normal prior has no room for a jump far above the scale, and would take several.
+        size = max(self.size("jump"), abs(item.height))
+        return np.column_stack([size * (after >= 0), *play, *tail])
 
     @cached_property
     def bumps(self) -> tuple[np.ndarray, np.ndarray]:

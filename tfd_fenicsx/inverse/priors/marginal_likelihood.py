@@ -150,6 +150,11 @@ class Spectrum:
     def damping(self, prior_variance: float) -> np.ndarray:
         return 1 / np.sqrt(1 + prior_variance * self._squares)
 
+    def squares(self, columns: np.ndarray, prior_variance: float) -> float:
+        """The term `m^2`."""
+        damped = self.damping(prior_variance)[:, None] * columns
+        return float(compressed(_stack(damped))[-1, -1] ** 2)
+
     def evidence(self, columns: np.ndarray, prior_variances: np.ndarray) -> np.ndarray:
         """The log marginal likelihood at each prior variance, up to a common constant."""
         if prior_variances.size > 1:  # the rows that the spline does not reach are the same for all

@@ -114,14 +114,15 @@ class AffineModel:
 
     def _factors(self, values: Values, perturbations: Perturbations) -> tuple[Coefficient, ...]:
         """The factors of the loads and the Dirichlet terms, and a constant for the offsets."""
-        loads = (
-            product(
-                Coefficient.of_tree(t.key, float(perturbations.get(t.key, 1))),
-                t.factor.at(values),
-            )
-            for t in self.loads
+        keyed = [(load.key, load.factor) for load in self.loads]
+        keyed += [("dirichlet", factor) for factor in self.dirichlet_terms]
+        factors = (
+            product(Coefficient.of_tree(key, float(perturbations[key])), factor.at(values))
+            if key in perturbations
+            else factor.at(values)
+            for key, factor in keyed
         )
-        return (*loads, *(wall.at(values) for wall in self.dirichlet_terms), unit("offset"))
+        return (*factors, unit("offset"))
 
     def speed(self, values: Values) -> float:
         """The factor of K over that of M, where the terms of each all have the same one."""

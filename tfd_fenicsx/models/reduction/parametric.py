@@ -33,8 +33,7 @@ class ParametricModel:
 
     Attributes:
         parameters: the fitted ones.
-        used: the names of those that stand in the equation or the sensors, and perhaps alpha.
-        positive: the names of those that must stay above zero there.
+        experiment: the one that the first basis was made for, with those as names.
         reduction: the present basis, with its model at the values that it was made for.
     """
 
@@ -58,7 +57,7 @@ class ParametricModel:
         experiment = self.reduction.experiment
         self._nominal = dict(experiment.scope.values)
         self.parameters = tuple(p for p in experiment.problem.declared if p.fitted)
-        self.used, self.positive = experiment.used, experiment.positive
+        self.experiment = experiment
         self._signs = [sign for sign in signs(experiment.equation) if sign.parameters]
 
     def at(self, values: Values, perturbations: Perturbations | None = None) -> ReducedModel:

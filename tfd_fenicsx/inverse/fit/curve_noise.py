@@ -1,0 +1,73 @@
+"""The noise beside a free curve, where the model or the sensor is not exact.
+
+Generalised least squares under a fitted correlation trusts its kernel at every frequency. A sensor
+that smooths its output then seems free of noise from one reading to the next, so the fit matches
+the readings' differences and lets their level go. So the correlation is only measured here. The
+curve is then fitted as if the noise were independent, and as large as it is in the mean over a
+stretch of the record: see `Noise.equivalent`.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..noise.correlation import lengthened, most_likely, with_growth
+from ..noise.covariance import Noise
+from ..priors.marginal_likelihood import Spectrum, compressed
+from ..priors.selection import CandidatePrior
+from .curve_step import Tangent
+from .state import State
+
+# The search for the correlation keeps this many of the spline's modes, or this many times as many
+# as the fit uses.
+_FEWEST_MODES, _MODES_PER_DOF = 48, 3
+# A rough curve with a short correlation is about as likely as a smooth one with a long correlation,
+# and no kernel is exact enough to decide that. So each of the spline's degrees of freedom must gain
+# this much log evidence: half of what Akaike's criterion asks.
+_COST_PER_DOF = 0.5
+
+
+class NoiseLikelihood:
+    """The marginal likelihood as a function of the noise, with the structure of one prior."""
+
+    def __init__(
+        self, state: State, tangent: Tangent, choice: CandidatePrior, weight: float | None
+    ) -> None:
+        self._state, self._weight, self._order = state, weight, choice.family.order
+        modes = max(_FEWEST_MODES, int(_MODES_PER_DOF * choice.posterior().dof))
+        spline = tangent.columns("curve") @ choice.family.spline[:, :modes]
+        others = tangent.design @ choice.family.directions(choice.change_points)
+        self._matrix = np.column_stack([spline, others, tangent.target(state, state.noise)])
+        self._modes = spline.shape[1]
+
+    def _spectrum(self, noise: Noise) -> tuple[Spectrum, np.ndarray]:
+        effect, rest = np.split(compressed(noise.whiten(self._matrix)), [self._modes], axis=1)
+        spectrum = Spectrum(effect, self._order, self._state.misfit(noise))
+        return spectrum, spectrum.left.T @ rest
+
+    def evidence(self, noise: Noise) -> float:
+        """The log evidence at the best prior variance."""
+        spectrum, columns = self._spectrum(noise)
+        return spectrum.best(columns, self._weight)[1]
+
+    def _penalised(self, noise: Noise) -> float:
+        spectrum, columns = self._spectrum(noise)
+        prior_variance, evidence = spectrum.best(columns, self._weight)
+        return evidence - _COST_PER_DOF * float((1 - spectrum.damping(prior_variance) ** 2).sum())
+
+    def _levelled(self, noise: Noise) -> Noise:
+        spectrum, columns = self._spectrum(noise)
+        squares = spectrum.squares(columns, spectrum.best(columns, self._weight)[0])
+        return replace(noise, levels=noise.levels * self._state.misfit(noise).factor(squares))
+
+    def measure(self) -> Noise:
+        """The noise that the data shows. Unless it correlates, a stated level stands."""
+        state, readings = self._state, self._state.readings
+        start = state.stated_noise if state.stated_noise.known else state.measured
+        start = with_growth(start, self.evidence, readings)
+        found, _ = most_likely(start.unstated(), self.evidence, curve=True, brief=True, smooth=True)
+        if found.correlation is None:
+            return replace(start, correlation=None)
+        if not start.known:
+            found = with_growth(found, self.evidence, readings)
+        return self._levelled(lengthened(found, self._penalised))
