@@ -1,5 +1,5 @@
 # Each target sets up what it needs: see scripts/environment.sh.
-.PHONY: demo test quick lowest lint docs bench accuracy paper
+.PHONY: demo test quick lowest lint docs bench accuracy real paper
 
 # $(call with,EXTRAS) leaves a Python in $$python, with its mpirun on the PATH.
 with = python=$$(sh scripts/environment.sh $(1)) && PATH="$$(dirname "$$python"):$$PATH" &&
@@ -42,6 +42,9 @@ bench:
 
 accuracy:
 	@$(call with) "$$python" benchmarks/accuracy.py $(FLAGS)
+
+real:
+	@$(call with) "$$python" benchmarks/real.py $(FLAGS)
 
 paper:
 	@$(call with) "$$python" demos/paper/reproduce.py $(FLAGS)

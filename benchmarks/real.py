@@ -1,0 +1,200 @@
+"""The default fit on real records, against answers that do not come from this package.
+
+    python benchmarks/real.py [NAME ...] [--pictures DIR]
+
+The records are in `experiments/` under TFD_PUBLIC_FILES, by default `shared` beside the checkout.
+It prints the tables of docs/validation.md, and exits with 1 if a target is missed.
+"""
+
+import argparse
+import os
+import sys
+import tempfile
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from measure import HERE, table
+from real_records import RECORDS, Curve
+
+import tfd_fenicsx as tfd
+from tfd_fenicsx.api.results.summary import with_error
+from tfd_fenicsx.cli.case import Case
+from tfd_fenicsx.cli.commands import run_invert
+from tfd_fenicsx.cli.terminal import Terminal
+from tfd_fenicsx.inverse.estimates import VARIES, Estimate
+
+ROOT = HERE.resolve().parent
+EXPERIMENTS = Path(os.environ.get("TFD_PUBLIC_FILES") or ROOT.parent / "shared") / "experiments"
+# A shift of a third of a standard deviation costs a 95% interval about 1% of its coverage.
+MOST_SHIFT = 1 / 3
+MOST_MISFIT_CHANGE = 0.03  # room for a few outliers set aside, and for sensors of unequal noise
+HEADERS = {
+    "Free curves": "Record, Distance, Allowed, Misfit, Reference's, Jumps, Verdict, Warnings",
+    "Constants": "Record, Constant, Default, 95% interval, Plain, Independent, Shift, Published",
+    "Misfits of the constants": "Record, Default, Plain, Independent, Outliers, Warnings",
+}
+
+
+class SilentTerminal(Terminal):
+    """The tables name the warnings."""
+
+    def warn(self, text):
+        pass
+
+
+def read_case(entry, *more):
+    folder, changes = EXPERIMENTS / entry.folder, [*entry.changes, "output.plots=false", *more]
+    if (folder / entry.case).exists():
+        return Case.read(folder / entry.case, changes)
+    name = f"{entry.folder}.toml"  # its paths start at the folder of all experiments
+    return replace(Case.read(ROOT / "docs" / "validation" / name, changes), path=EXPERIMENTS / name)
+
+
+def fit(case):
+    """The result of `tfd invert`, converged or not."""
+    with tempfile.TemporaryDirectory() as out:
+        try:
+            run_invert(case, Path(out), SilentTerminal(quiet=True), None)
+        except tfd.NumericalError:
+            if not Path(out, "summary.partial.json").exists():
+                raise
+        return tfd.load(out, fields=False)
+
+
+def plain_fit(entry, noise):
+    """Least squares with one noise for all sensors that state none. Its size moves no value."""
+    stated = [] if read_case(entry).keys.inverse.noise else [f"inverse.noise={noise}"]
+    return fit(read_case(entry, "inverse.noise_model=independent", *stated))
+
+
+def misfit(result):
+    """Over all readings, as the rivals' is: `result.misfit` leaves out the outliers."""
+    return np.sqrt(np.nanmean((result.readings - result.data) ** 2))
+
+
+def reference(entry, start):
+    return lambda t: np.array(entry.levels)[np.searchsorted(entry.switches, t + start)]
+
+
+def codes(result):
+    return ", ".join(f"`{code}`" for code in dict.fromkeys(result.warning_codes))
+
+
+def shown(value):
+    if value is None:
+        return ""
+    return " to ".join(f"{end:.4g}" for end in np.atleast_1d(value))
+
+
+def judge_curve(entry, result, start):
+    """The rows for each table, and for each target whether it is met."""
+    truth, switches = reference(entry, start)(result.times), np.array(entry.switches, dtype=float)
+    errors = (result.potential - truth) / (truth if entry.relative else 1)
+    gaps = abs(result.times[:, None] + start - switches).min(axis=1, initial=np.inf)
+    distance = np.sqrt(np.mean(errors[gaps >= (entry.margin or 0)] ** 2))
+    jumps, varies = np.add(result.jumps, start), result.constant.probability < VARIES
+    targets = {
+        f"a distance of at most {entry.distance}": distance <= entry.distance,
+        f"the verdict {'varies' if entry.switches else 'constant'}": varies == bool(entry.switches),
+    }
+    if entry.misfit is not None:
+        targets["a misfit below the reference's"] = misfit(result) < entry.misfit
+    if entry.margin is not None:
+        targets["a jump at each switch, and no other"] = jumps.size == switches.size and all(
+            abs(jumps - switches) < entry.margin
+        )
+    style = ".1%" if entry.relative else ".2f"
+    row = [entry.name, format(distance, style), format(entry.distance, style)]
+    row += [shown(misfit(result)), shown(entry.misfit), ", ".join(map(shown, jumps))]
+    row += ["varies" if varies else "constant", codes(result)]
+    return {"Free curves": [row]}, targets
+
+
+def estimates(result):
+    if result.alpha_interval is None:
+        return result.parameters
+    order = Estimate(result.alpha, result.alpha_error, *result.alpha_interval)
+    return {**result.parameters, "alpha": order}
+
+
+def judge_constants(entry, result, plain):
+    """The rows for each table, and for each target whether it is met."""
+    rows, targets = [], {"a plain fit that converges": plain.converged}
+    for name, independent in entry.independent.items():
+        ours, published = estimates(result)[name], (entry.published or {}).get(name)
+        rivals = {"plain": estimates(plain)[name].value, "independent": independent}
+        shifts = {key: abs(ours.value - value) / ours.error for key, value in rivals.items()}
+        if not rows:
+            # An infinite error would meet every other target.
+            targets[f"a finite error of {name}"] = np.isfinite(ours.error)
+            for key, shift in shifts.items():
+                targets[f"{name} within a third of its error of the {key} one"] = (
+                    shift <= MOST_SHIFT
+                )
+            if published is not None:
+                reaches = ours.lower <= np.max(published) and np.min(published) <= ours.upper
+                targets[f"an interval that reaches the published {name}"] = reaches
+        row = ["" if rows else entry.name, name, with_error(ours.value, ours.error)]
+        row += [shown((ours.lower, ours.upper)), *map(shown, rivals.values())]
+        rows.append([*row, f"{max(shifts.values()):.2f}", shown(published)])
+    misfits = {"plain": misfit(plain), "independent": entry.misfit}
+    for key, value in misfits.items():
+        if value is not None:
+            close = abs(misfit(result) / value - 1) <= MOST_MISFIT_CHANGE
+            targets[f"a misfit within {MOST_MISFIT_CHANGE:.0%} of the {key} one"] = close
+    row = [entry.name, shown(misfit(result)), *map(shown, misfits.values())]
+    row += [len(result.outliers), codes(result)]
+    return {"Constants": rows, "Misfits of the constants": [row]}, targets
+
+
+def judge(entry, pictures):
+    case = read_case(entry)
+    result, start, curve = fit(case), case.keys.time.start or 0, isinstance(entry, Curve)
+    if pictures:
+        pictures.mkdir(parents=True, exist_ok=True)
+        truth = reference(entry, start) if curve else None
+        result.plot(pictures / f"{entry.name}.png", truth=truth)
+    if curve:
+        rows, targets = judge_curve(entry, result, start)
+    else:
+        rows, targets = judge_constants(entry, result, plain_fit(entry, misfit(result)))
+    return rows, targets | {"a fit that converges": result.converged}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("names", nargs="*", metavar="NAME", help="of a row; by default all")
+    parser.add_argument("--pictures", type=Path, metavar="DIR", help="save each fit's picture")
+    arguments = parser.parse_args()
+    known = {entry.name: entry for entry in RECORDS}
+    if unknown := [name for name in arguments.names if name not in known]:
+        parser.error(f"there is no record {unknown[0]!r}. Known: {', '.join(known)}.")
+    chosen = [known[name] for name in arguments.names or known]
+    found = [entry for entry in chosen if (EXPERIMENTS / entry.folder).is_dir()]
+    if skipped := [entry.name for entry in chosen if entry not in found]:
+        print(f"Skipped, as they are not in {EXPERIMENTS}: {', '.join(skipped)}")
+    if not found:
+        parser.error("no record was found. Set TFD_PUBLIC_FILES to the folder with experiments/.")
+    warnings.simplefilter("ignore", tfd.TfdWarning)
+    tables, missed = {title: [] for title in HEADERS}, []
+    for entry in found:
+        print(f"running {entry.name}", file=sys.stderr)
+        try:
+            rows, targets = judge(entry, arguments.pictures)
+        except tfd.TfdError as error:
+            rows, targets = {}, {f"a result. {error}": False}
+        for title, more in rows.items():
+            tables[title] += more
+        missed += [f"{entry.name}: {target}" for target, met in targets.items() if not met]
+    for title, rows in tables.items():
+        if rows:
+            print(f"\n## {title}\n")
+            table(HEADERS[title].split(", "), rows)
+    print("\n" + ("\n".join(f"Missed by {line}" for line in missed) or "Every target is met."))
+    return bool(missed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,171 @@
+"""The real records of real.py, each with answers that do not come from this package.
+
+A new record is one more entry in `RECORDS`. docs/validation.md credits the data.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One fit of a real record.
+
+    Attributes:
+        name: of its rows, and of its picture.
+        folder: of its data, under `experiments/`.
+        case: its case file in that folder. Without one there, it is docs/validation/FOLDER.toml.
+        changes: to the case, as for `--set`. They state the experiment, and never tune the fit.
+    """
+
+    name: str
+    folder: str
+    case: str = "case.toml"
+    changes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Curve(Entry):
+    """A free curve, against a reference that is constant between known switches.
+
+    Attributes:
+        switches: their times, on the clock of the record's file.
+        levels: the reference before, between and after them.
+        distance: the largest root mean square distance from the reference that is allowed.
+        relative: whether that distance is relative to the reference.
+        margin: how long the sensor takes to show a switch. The distance leaves out samples nearer
+            to one. If it is given, the fit must find a jump that near each switch, and no other.
+        misfit: the reference's, which the fit's must be below.
+    """
+
+    switches: tuple[float, ...]
+    levels: tuple[float, ...]
+    distance: float
+    relative: bool = False
+    margin: float | None = None
+    misfit: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Constants(Entry):
+    """Fitted constants, against least squares on a Laplace or Fourier solution.
+
+    Attributes:
+        independent: that fit's values, by name. The first is the leading one, which has targets.
+        misfit: that fit's, if it is known.
+        published: the source's own value of a constant, or the ends of its 95% interval.
+    """
+
+    independent: dict[str, float]
+    misfit: float | None = None
+    published: dict[str, float | tuple[float, float]] | None = None
+
+
+FREE_ORDER = ("inverse.estimate_alpha=true",)
+# The three runs' cases are written for a joint fit, in which each has its own values of these.
+ALONE = ("parameters.C={guess=10}", "parameters.delay={guess=500}")
+
+RECORDS = (
+    Curve(
+        "office",
+        "rooms",
+        "office.toml",
+        switches=(14.25, 14.78, 15.1, 15.53, 15.87, 16.52, 16.83),
+        levels=(2.35, 0.42, 4.6, 0.2, 4.36, 0.19, 9.89, 0.02),
+        distance=1.5,
+        misfit=41,
+    ),
+    Curve(
+        "meeting",
+        "rooms",
+        "meeting.toml",
+        switches=(14.37, 14.72, 15, 15.33, 15.68, 16.03),
+        levels=(1.03, 10.36, 0.01, 16.71, 0.82, 13.87, 3.17),
+        distance=2.6,
+        misfit=29,
+    ),
+    Curve(
+        "purifier",
+        "purifier",
+        switches=(792,),
+        levels=(0.00354, 0.0394),
+        distance=0.15,
+        relative=True,
+        margin=12,
+    ),
+    Curve(
+        "purifier-off",
+        "purifier",
+        changes=("time.end=640",),  # 760 s on the file's clock
+        switches=(),
+        levels=(0.00354,),
+        distance=0.15,
+        relative=True,
+        margin=12,
+    ),
+    Constants(
+        "dalem",
+        "dalem",
+        independent={"T": 1677.3, "S": 1.762e-3, "c": 331},
+        misfit=0.005917,
+        published={"T": 1677.3, "S": 1.762e-3, "c": 331.1},
+    ),
+    Constants(
+        "dalem-alpha",
+        "dalem",
+        changes=FREE_ORDER,
+        independent={"T": 1671, "S": 2.2e-3, "c": 510, "alpha": 0.93},
+        misfit=0.005868,
+    ),
+    Constants(
+        "texas_hill",
+        "texas_hill",
+        independent={"T": 3423, "S": 3.25e-3, "c": 43.9},
+        misfit=0.0602,
+        published={"T": 3425, "S": 3.24e-3, "c": 44.0},
+    ),
+    Constants(
+        "ploemeur",
+        "ploemeur",
+        changes=("inverse.estimate_alpha=false",),
+        independent={"T": 1.773e-3, "S": 1.410e-6},
+        misfit=0.0721,
+    ),
+    Constants(
+        "ploemeur-alpha",
+        "ploemeur",
+        independent={"T": 4.35e-4, "S": 1.202e-6, "alpha": 0.432},
+        misfit=0.01245,
+    ),
+    Constants(
+        "frap",
+        "frap",
+        independent={"D": 0.02242, "beta": 2.733},
+        misfit=0.01304,
+        published={"D": (0.0216, 0.0248)},
+    ),
+    Constants(
+        "frap-alpha",
+        "frap",
+        changes=FREE_ORDER,
+        independent={"D": 0.02401, "beta": 2.847, "alpha": 0.978},
+        misfit=0.0129,
+        published={"D": (0.0216, 0.0248), "alpha": (0.983, 1.009)},
+    ),
+    Constants(
+        "ravensburg",
+        "ravensburg",
+        independent={"k": 2.1536, "Rb": 0.07616},
+        misfit=0.059,
+        published={"k": 2.268, "Rb": 0.0817},
+    ),
+    Constants(
+        "permeation",
+        "permeation",
+        independent={"D": 2.333e-7, "C": 13.401, "base": -5.64},
+        misfit=2.51,
+        published={"D": 2.44e-7},
+    ),
+    Constants("permeation-7", "permeation", "run7.toml", ALONE, independent={"D": 2.871e-7}),
+    Constants("permeation-8", "permeation", "run8.toml", ALONE, independent={"D": 2.683e-7}),
+    Constants("permeation-9", "permeation", "run9.toml", ALONE, independent={"D": 2.694e-7}),
+)
