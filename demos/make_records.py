@@ -1,4 +1,4 @@
-"""Make the synthetic records of four examples: `python demos/make_records.py [NAME ...]`.
+"""Make the synthetic records of five examples: `python demos/make_records.py [NAME ...]`.
 
 The others are made by `tfd synthesize`, as their case files say.
 """
@@ -82,7 +82,24 @@ def polygon(rng):
     write("polygon/measured.csv", "t,corner,centre", times, readings, (".3f", ".4f"))
 
 
+def room(rng):
+    """The exact solution for each second, read by a sensor that smooths and rounds."""
+    seconds, window, interval, resolution = 4 * 3600, 60, 20, 5
+    middles = (np.arange(seconds) + 0.5) / 3600
+    rates = np.full(seconds, 0.4)
+    for opened, closed, more in ((0.9, 1.2, 5), (2, 2.25, 9), (3.1, 3.6, 3)):
+        rates[(middles > opened) & (middles < closed)] += more
+    excess = [200.0] * window  # the sensor was on before the people came
+    for rate in rates:
+        steady = 1e6 * 4 * 0.018 / 90 / rate
+        excess.append(steady + (excess[-1] - steady) * np.exp(-rate / 3600))
+    raw = 420 + np.array(excess) + rng.normal(0, 40, len(excess))
+    means = np.convolve(raw, np.ones(window) / window, "valid")[::interval]
+    times, readings = np.arange(means.size) * interval / 3600, np.round(means / resolution)
+    write("room/measured.csv", "time (h),co2 (ppm)", times, resolution * readings, (".5f", ".0f"))
+
+
 if __name__ == "__main__":
-    makers = {make.__name__: make for make in (well, frap, rod, polygon)}
+    makers = {make.__name__: make for make in (well, frap, rod, polygon, room)}
     for name in sys.argv[1:] or makers:
         makers[name](np.random.default_rng(0))

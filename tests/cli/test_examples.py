@@ -4,6 +4,7 @@ import csv
 import json
 import shutil
 import tomllib
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -18,10 +19,13 @@ TRUTHS = {
     "polygon": {"D": 0.6, "heat": 8},
     "paper": {},
     "polyhedron": {},
+    "room": {},
     "tracer": {},
 }
 # Regression values: the largest root mean square error of the potential.
 ERRORS = {"paper": 0.1, "polygon": 0.04, "polyhedron": 0.01, "tracer": 8e-6}
+# The error of the truth itself, delayed by the minute over which the sensor averages.
+ERRORS["room"] = np.sqrt(2 * (5**2 + 9**2 + 3**2) / (4 * 60))
 
 
 def summary(folder):
@@ -60,6 +64,17 @@ def test_an_example_gives_back_what_it_was_made_with(name, ranks, tmp_path):
         assert abs(fitted[key]["value"] - truth) < 3 * fitted[key]["error"] < 0.1 * truth, key
     if name in ERRORS:
         assert found["error"] < ERRORS[name]
+
+
+def test_the_room_has_its_true_rate_between_the_switches(tmp_path):
+    options = ["--set", "output.plots=false", "--out", tmp_path]
+    assert cli("invert", EXAMPLES / "room" / "case.toml", *options).returncode == 0
+    times, rates = np.loadtxt(tmp_path / "potential.csv", delimiter=",", skiprows=1).T[:2]
+    switches, levels = [0, 0.9, 1.2, 2, 2.25, 3.1, 3.6, 4], [0.4, 5.4, 0.4, 9.4, 0.4, 3.4, 0.4]
+    margin = 2 / 60  # twice the time over which the sensor averages
+    for (first, last), level in zip(pairwise(switches), levels, strict=True):
+        between = rates[(times > first + margin) & (times < last - margin)]
+        assert between.mean() == pytest.approx(level, rel=0.05, abs=0.1)  # regression values
 
 
 @needs_shared
