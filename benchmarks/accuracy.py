@@ -39,9 +39,7 @@ def main():
     parser.add_argument("--processes", type=int, default=min(os.cpu_count() or 1, 8))
     arguments = parser.parse_args()
     os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    import accuracy_fixed as fixed
-    import accuracy_nonlinear as nonlinear
-    import accuracy_random as random
+    from studies import fixed, nonlinear, random
 
     studies = {
         "random": random.potentials,

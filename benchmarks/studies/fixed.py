@@ -4,7 +4,13 @@ import resource
 import sys
 
 import numpy as np
-from draws import (
+import series
+from example import BOUNDS, JUMPS, ORDERS, POTENTIALS, SENSOR, noisy, problem
+from measure import table
+
+import tfd_fenicsx as tfd
+
+from .draws import (
     END,
     TIMES,
     away,
@@ -12,13 +18,8 @@ from draws import (
     geometric_mean,
     papers_best,
     rms_error,
-    series,
     timed_fit,
 )
-from example import BOUNDS, JUMPS, ORDERS, POTENTIALS, SENSOR, noisy, problem
-from measure import table
-
-import tfd_fenicsx as tfd
 
 LEVELS = (1e-3, 1e-2)
 # By name: the potential, its jumps, the sensor and the order.

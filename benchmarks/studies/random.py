@@ -6,13 +6,15 @@ These studies use none of those.
 
 from dataclasses import replace
 
-import draws
 import numpy as np
-from draws import END, FAMILIES, TIMES, Draw, covered, geometric_mean, rms_error, series, timed_fit
+import series
 from example import BOUNDS, problem
 from measure import table
 
 import tfd_fenicsx as tfd
+
+from . import draws
+from .draws import END, FAMILIES, TIMES, Draw, covered, geometric_mean, rms_error, timed_fit
 
 PER_FAMILY, PER_NOISE, PER_PARAMETER = 8, 20, 40
 CORRELATIONS = (0, 0.5, 0.8)

@@ -6,13 +6,14 @@ The fit was tuned on seeds below 1000, and these studies use none of those.
 from functools import cache
 
 import numpy as np
-from draws import FAMILIES, SAMPLES, TIMES, Draw, covered, geometric_mean, rms_error
 from example import BOUNDS, END, problem
 from measure import table
 from scipy.signal import lfilter
 from scipy.special import exp1
 
 import tfd_fenicsx as tfd
+
+from .draws import FAMILIES, SAMPLES, TIMES, Draw, covered, geometric_mean, rms_error
 
 FIRST_SEED, PER_FAULT, PER_FAMILY = 1000, 60, 4
 # A pumping test in a confined aquifer, in metres and days, whose drawdown is Theis's solution.
@@ -50,7 +51,7 @@ def positions(times, rng):
 
 
 def lags(times, rng):
-    """Each sensor follows with a time constant of up to twice the first logarithmic sample's time."""
+    """Each sensor has a time constant of up to twice the first logarithmic sample's time."""
     fine = np.linspace(0, DURATION, 50_001)[1:]
     kept = np.exp(-fine[0] / rng.uniform(0, 4e-3, RADII.size))
     slow = [
@@ -81,7 +82,7 @@ def _well():
 
 
 def one_test(fault, clock, seed):
-    """Whether the intervals hold T and S, by default and by plain least squares; and their ratio."""
+    """The share of T and S that plain and default intervals hold, and the ratio of T's errors."""
     rng, times, model = np.random.default_rng(seed), CLOCKS[clock], _well()
     readings = fault(times, rng) + NOISE * rng.normal(size=(times.size, RADII.size))
     ours, plain = (

@@ -2,11 +2,12 @@
 
 import numpy as np
 import reacting
-from draws import covered, geometric_mean, timed_fit
 from example import BOUNDS, ORDERS, POTENTIALS, SENSOR, l2, noisy, problem
 from measure import table
 
 import tfd_fenicsx as tfd
+
+from .draws import covered, geometric_mean, timed_fit
 
 TIMES = np.linspace(0, 5, 1025)
 LEVELS = (1e-3, 1e-2)

@@ -1,20 +1,15 @@
 """Synthetic records with potentials drawn at random, from a solution that is not the package's."""
 
-import sys
 import time
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
+import series
+from example import BOUNDS, END
 from scipy.signal import lfilter
 from scipy.special import expit
 
 import tfd_fenicsx as tfd
-
-ROOT = Path(__file__).parents[1]
-sys.path[:0] = [str(ROOT / "tests"), str(ROOT / "demos" / "paper")]
-import series  # noqa: E402
-from example import BOUNDS, END  # noqa: E402
 
 SAMPLES = 256
 TIMES = np.linspace(0, END, SAMPLES + 1)
