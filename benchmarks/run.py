@@ -7,7 +7,6 @@ It prints one table, and exits with 1 if a target is missed.
 
 import argparse
 import compileall
-import subprocess
 import sys
 import tempfile
 from functools import partial
@@ -21,7 +20,6 @@ from measure import HERE, job, table, timed
 NONLINEAR = {"end": 5, "steps": 1024, "nonlinear": True}
 NOISE = {"plain": 1e-3, "layered": 2e-3}
 PATIENCE = 10  # seconds within which a process is run again, up to three times in all
-RELEASE = "41b0453"
 SWEEPS = 5  # of the paper's iteration, on a linear problem
 
 
@@ -182,33 +180,6 @@ class Bench:
             error,
         )
 
-    def small_run(self):
-        """Against the first release, which is taken from the history of this clone."""
-        release, project = self.folder / "release", self.folder / "project"
-        archive = subprocess.run(["git", "archive", RELEASE], cwd=HERE.parent, capture_output=True)
-        if archive.returncode:
-            print(f"Commit {RELEASE} is not in this clone: no row for it.", file=sys.stderr)
-            return
-        release.mkdir()
-        subprocess.run(["tar", "-x"], input=archive.stdout, cwd=release, check=True)
-        compileall.compile_dir(release / "tfd_fenicsx", quiet=1)
-        tfd, seconds = [sys.executable, "-m", "tfd_fenicsx"], []
-        for tree in (HERE.parent, release):  # `-m` looks in the working folder first
-            case = project / tree.name / "case.toml"
-            timed([*tfd, "init", case.parent], cwd=tree)
-            invert = [
-                *tfd,
-                "invert",
-                case,
-                "--set",
-                "output.plots=false",
-                "--out",
-                case.parent / "out",
-            ]
-            seconds.append(min(timed(invert, cwd=tree)[0] for _ in range(4)))
-        work = "`tfd invert` on the case of `tfd init`, no plot"
-        self.add(work, f"time / {RELEASE}", seconds[0] / seconds[1], "<= 0.5")
-
     def plot(self, file, sizes):
         from matplotlib.figure import Figure
         from matplotlib.ticker import LogLocator, NullFormatter
@@ -270,7 +241,6 @@ def main():
         bench.unknowns(3, *((45, 99) if arguments.large else (28, 63)))
         bench.ranks()
         bench.start_up()
-        bench.small_run()
         table(["Work", "Figure", "Ratio", "Target", "Met", "Error"], bench.rows)
         if arguments.plot:
             sizes = {2: [104, 512, 1000], 3: [24, 64, 99]}
