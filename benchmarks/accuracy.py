@@ -18,6 +18,8 @@ TABLES = {
     "random": "potentials drawn at random, clean and with outliers",
     "correlated": "correlated noise, and constant potentials",
     "parameters": "the coverage of fitted constants",
+    "wrong": "constants from a model that is a little wrong",
+    "smoothed": "a sensor that smooths and rounds its noise",
     "paper": "the paper's potentials",
     "others": "five further shapes",
     "nonlinear": "the paper's nonlinear example",
@@ -39,12 +41,14 @@ def main():
     parser.add_argument("--processes", type=int, default=min(os.cpu_count() or 1, 8))
     arguments = parser.parse_args()
     os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    from studies import fixed, nonlinear, random
+    from studies import fixed, nonlinear, random, wrong
 
     studies = {
         "random": random.potentials,
         "correlated": random.correlated,
         "parameters": random.parameters,
+        "wrong": wrong.constants,
+        "smoothed": wrong.smoothed,
         "paper": lambda each: fixed.paper(each, arguments.draws),
         "others": lambda each: fixed.others(each, arguments.draws),
         "nonlinear": lambda each: nonlinear.study(each, min(arguments.draws, 3)),

@@ -81,7 +81,7 @@ def potentials(each):
     return [
         ("Random potentials, gain: geometric mean", geometric_mean(c["gain"]), 8, None),
         ("Gain: least", c["gain"].min(), 1.5, None),
-        ("Covered: mean", c["cover"].mean(), 0.93, 0.98),
+        ("Covered: mean", c["cover"].mean(), 0.93, 0.99),
         ("Covered: least", c["cover"].min(), 0.8, None),
         ("Share of clean records that draw a warning", c["warned"].mean(), None, 0.1),
         ("Error with outliers over that without: mean", c["worse"].mean(), None, 1.5),

@@ -1,6 +1,7 @@
 """The studies of accuracy.py on models that are a little wrong, and on a sensor's own smoothing.
 
-The fit was tuned on seeds below 1000, and these studies use none of those.
+The fit was tuned on seeds below 1000, and these studies use none of those. Each returns rows
+(figure, value, low, high).
 """
 
 from functools import cache
@@ -112,6 +113,7 @@ def constants(each, first=FIRST_SEED, count=PER_FAULT):
             targets.append(
                 ("Wrong: nothing; error over the plain one", np.median(both[:, 2]), None, 1.2)
             )
+    print(f"Each cell has the clocks {' and '.join(CLOCKS)}, with {count} draws for each.\n")
     table(["What is wrong", "Plain least squares", "Default", "Its error over the plain one"], rows)
     return targets
 
