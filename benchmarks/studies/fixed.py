@@ -10,6 +10,7 @@ from measure import table
 
 import tfd_fenicsx as tfd
 
+from . import tikhonov
 from .draws import (
     END,
     TIMES,
@@ -47,12 +48,15 @@ def compare(name, alpha, level, draws):
     fits, seconds = zip(*timed, strict=True)
     errors = np.array([rms_error(fit, potential, jumps) for fit in fits])
     rival = np.mean([papers_best(coarse, data, model, potential, jumps) for data in records])
+    second = tikhonov.least_errors(alpha, potential, jumps, x, [r - clean for r in records]).mean()
     widths = [(fit.upper - fit.lower)[away(TIMES, jumps)] / 2 for fit in fits]
     noise = np.array([fit.noise for fit in fits]) / (level * abs(clean).max() / np.sqrt(3))
     return {
         "paper": np.sqrt(END) * rival,
+        "tikhonov": np.sqrt(END) * second,
         "fit": np.sqrt(END) * errors.mean(),
         "gain": rival / errors.mean(),
+        "second_gain": second / errors.mean(),
         "cover": np.mean([covered(fit, potential) for fit in fits]),
         "width": np.mean(widths) / np.sqrt(np.mean(errors**2)),
         "noise": abs(noise - 1).max(),
@@ -63,9 +67,12 @@ def compare(name, alpha, level, draws):
 def _shown(each, shapes, draws):
     cases = [(name, alpha, level, draws) for name, alpha in shapes for level in LEVELS]
     results = dict(zip(cases, each(compare, cases), strict=True))
-    row = "{paper:.4f} {fit:.4f} {gain:.1f} {cover:.0%} {width:.1f} {noise:.0%}"
+    row = "{paper:.4f} {tikhonov:.4f} {fit:.4f} {gain:.1f} {second_gain:.2f} "
+    row += "{cover:.0%} {width:.1f} {noise:.0%}"
+    header = "Potential, alpha, Noise, Paper, Tikhonov, Fit, Gain, Gain on Tikhonov, "
+    header += "Covered, Width, Noise off"
     table(
-        ["Potential", "alpha", "Noise", "Paper", "Fit", "Gain", "Covered", "Width", "Noise off"],
+        header.split(", "),
         [[*key[:2], f"{key[2]:.1%}", *row.format(**r).split()] for key, r in results.items()],
     )
     return results

@@ -13,7 +13,7 @@ from measure import table
 
 import tfd_fenicsx as tfd
 
-from . import draws
+from . import draws, tikhonov
 from .draws import END, FAMILIES, TIMES, Draw, covered, geometric_mean, rms_error, timed_fit
 
 PER_FAMILY, PER_NOISE, PER_PARAMETER = 8, 20, 40
@@ -41,9 +41,13 @@ def one_potential(family, seed):
     model, truth = _model(draw), (draw.potential, draw.jumps)
     spoiled, rows = draw.spoiled()
     (clean, seconds), (dirty, more) = _fit(model, draw.readings()), _fit(model, spoiled)
+    (second,) = tikhonov.least_errors(
+        draw.alpha, *truth, draw.sensor, [draw.readings() - draw.clean]
+    )
     return {
         "gain": draws.papers_best(model.problem, draw.readings(), model, *truth)
         / rms_error(clean, *truth),
+        "second_gain": second / rms_error(clean, *truth),
         "cover": covered(clean, draw.potential),
         "warned": bool(clean.warnings),
         "worse": rms_error(dirty, *truth) / rms_error(clean, *truth),
@@ -68,6 +72,8 @@ def potentials(each):
                 name,
                 f"{geometric_mean(c['gain']):.1f}",
                 f"{c['gain'].min():.1f}",
+                f"{geometric_mean(c['second_gain']):.2f}",
+                f"{c['second_gain'].min():.2f}",
                 f"{c['cover'].mean():.0%}",
                 f"{c['cover'].min():.0%}",
                 f"{c['warned'].sum()} of {len(group)}",
@@ -76,7 +82,8 @@ def potentials(each):
                 f"{c['worse'].max():.2f}",
             ]
         )
-    header = "Family, Gain, Least, Covered, Least, Warned, Outliers found, Error with them, Most"
+    header = "Family, Gain, Least, Gain on Tikhonov, Least, Covered, Least, Warned, "
+    header += "Outliers found, Error with them, Most"
     table(header.split(", "), rows)
     return [
         ("Random potentials, gain: geometric mean", geometric_mean(c["gain"]), 8, None),
