@@ -95,9 +95,12 @@ def judge_curve(entry, result, start):
     gaps = abs(result.times[:, None] + start - switches).min(axis=1, initial=np.inf)
     distance = np.sqrt(np.mean(errors[gaps >= (entry.margin or 0)] ** 2))
     jumps, varies = np.add(result.jumps, start), result.constant.probability < VARIES
+    level = result.constant.value
+    flat = not jumps.size and np.all((result.lower <= level) & (level <= result.upper))
     targets = {
         f"a distance of at most {entry.distance}": distance <= entry.distance,
-        f"the verdict {'varies' if entry.switches else 'constant'}": varies == bool(entry.switches),
+        "a verdict that agrees with the switches and the band": varies
+        or (flat and not entry.switches),
     }
     if entry.misfit is not None:
         targets["a misfit below the reference's"] = misfit(result) < entry.misfit

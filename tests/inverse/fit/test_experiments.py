@@ -9,7 +9,8 @@ import tfd_fenicsx as tfd
 
 from support import SHARED, needs_shared
 
-pytestmark = needs_shared
+# Real residuals correlate, and a short test bounds the leak on one side only.
+pytestmark = [needs_shared, pytest.mark.allows("pattern", "one-sided")]
 FOLDER = SHARED / "experiments"
 
 

@@ -103,6 +103,7 @@ def test_exact_data():
     assert error(result) < 1e-4 and result.noise < 1e-5
 
 
+@pytest.mark.expects("initial-value")
 def test_readings_straight_from_a_coarse_solve_are_fitted_with_a_warning():
     problem = example.problem(0.5)
     solution = tfd.solve(problem, SMOOTH, end=0.5, steps=256, sensors=[[0]])
@@ -128,6 +129,7 @@ def test_a_long_record_is_more_precise():
     assert error(result) < 1e-3 and result.noise == pytest.approx(SIGMA, rel=0.03)
 
 
+@pytest.mark.allows("one-sensor")  # asserted below
 @pytest.mark.parametrize(("sensors", "start"), [((0, 0.5), 0.75), ((0, 0.5), 0.25), ((0,), 0.6)])
 def test_the_order_is_recovered(sensors, start):
     given = record(sensors=sensors, sigma=1.7e-3) | {"problem": example.problem(start)}
@@ -162,7 +164,7 @@ def dying():
         ),
         (
             lambda: record(sensors=(0, 0.5)) | {"problem": example.problem(0.5, source=2)},
-            "structured",
+            "pattern",
         ),
         (lambda: record() | {"problem": example.problem(0.5, 8)}, "mesh is too coarse"),
         (lambda: record() | {"bounds": (1, 2)}, "at its bounds"),
@@ -178,6 +180,8 @@ def test_warnings(given, warning):
     assert any(word in text for text in result.warnings for word in warning.split("|"))
 
 
+@pytest.mark.expects("coarse-mesh")
+@pytest.mark.allows("pattern")  # that the coarse mesh leaves
 def test_a_mesh_too_dear_to_check_is_not_blamed_for_its_dirichlet_wall(monkeypatch):
     """The mesh's error is below h^2 = 6e-6, and the noise 1e-3."""
     monkeypatch.setitem(mesh_check._AFFORDABLE, 1, 0)

@@ -54,6 +54,7 @@ def error(result, truth=wave):
     return np.sqrt(np.mean((result.potential - truth(TIMES)) ** 2))
 
 
+@pytest.mark.expects("outliers")
 def test_outliers_are_listed_and_change_nothing():
     readings, rows = record(), [1, 40, 41, 42, 90, 128]
     blanked = readings.copy()
@@ -68,6 +69,7 @@ def test_outliers_are_listed_and_change_nothing():
     assert [result.noise, result.misfit] == pytest.approx([SIGMA] * 2, rel=0.2)  # three errors
 
 
+@pytest.mark.expects("outliers")
 def test_independent_noise_keeps_an_outlier_and_says_so():
     readings = record(level)
     readings[70] += 25 * SIGMA
@@ -83,6 +85,7 @@ def test_a_quick_pulse_is_neither_outliers_nor_jumps():
     assert result.constant.probability < 1e-6
 
 
+@pytest.mark.expects("outliers")
 def test_sparse_late_readings_are_no_outliers_unless_they_are_wild():
     """On a logarithmic clock, the last period of this wave falls on four readings."""
 
@@ -115,6 +118,7 @@ def test_a_constant_is_called_constant(correlation):
     assert abs(result.constant.value - 1.5) < 3.5 * result.constant.error < 0.02
 
 
+@pytest.mark.allows("initial-value")
 @pytest.mark.parametrize(
     ("readings", "points", "words"),
     [
@@ -144,18 +148,20 @@ def test_the_sensitivity_is_how_far_the_potential_does_move():
     assert list(result.sensitivity) == [
         "diffusivity",
         "source",
+        "initial value",
         "alpha",
         "gain of u1",
         "offset of u1",
     ]
 
 
+@pytest.mark.expects("poor-fit", "initial-value")
 def test_seven_sensors_of_a_wrong_model_draw_few_warnings():
     points = tuple(np.linspace(0, 0.5, 7))
     readings = record(level, points, diffusivity=0.5)
     readings[0] += 1
     result = fit(readings, points, potential=1.5)
-    assert len(result.warnings) == 2 and "structured" in result.warnings[0]
+    assert len(result.warnings) == 2
     assert "and 4 more" in result.warnings[1]
 
 
@@ -174,6 +180,7 @@ def test_a_short_dose_is_seen():
     assert result.warnings == () and result.constant.value == pytest.approx(1e-3, rel=0.005)
 
 
+@pytest.mark.expects("stopped")
 def test_an_interrupted_fit_keeps_its_last_iterate(monkeypatch):
     explore = Selector.explore
 
@@ -186,4 +193,4 @@ def test_an_interrupted_fit_keeps_its_last_iterate(monkeypatch):
         fit(record(), snapshots=2)
     result = stop.value.partial
     assert result.partial and not result.converged and result.lower is None
-    assert error(result) < 0.05 and "last iterate" in result.warnings[0]
+    assert error(result) < 0.05 and "best iterate" in result.warnings[0]

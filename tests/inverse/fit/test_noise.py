@@ -9,12 +9,14 @@ from scipy.special import expit
 from tfd_fenicsx.inverse.data import Data
 from tfd_fenicsx.inverse.noise.bins import Bins
 from tfd_fenicsx.inverse.noise.correlation import most_likely
-from tfd_fenicsx.inverse.noise.covariance import Correlation, Noise
+from tfd_fenicsx.inverse.noise.covariance import Noise
+from tfd_fenicsx.inverse.noise.kernels import Correlation
 from tfd_fenicsx.inverse.noise.outliers import candidates, confirmed
 from tfd_fenicsx.inverse.observations import Observations
 from tfd_fenicsx.inverse.priors.marginal_likelihood import Misfit, plain_evidence
 
 S = np.arange(1, 257) / 256
+NONE = np.zeros(256, dtype=bool)  # are saturated
 
 
 def noise_of(times, values, stated=None):
@@ -71,7 +73,7 @@ def test_sensors_share_a_level_unless_they_differ(sizes, distinct):
 
 def flagged(signal, seed=0):
     values = signal + np.random.default_rng(seed).standard_normal(S.size)
-    return set(np.flatnonzero(candidates(noise_of(S, values), values, 1)))
+    return set(np.flatnonzero(candidates(noise_of(S, values), values, 1, NONE)))
 
 
 @pytest.mark.parametrize(
@@ -113,4 +115,4 @@ def test_a_drift_does_not_hide_an_outlier():
     values = np.cumsum(np.random.default_rng(0).standard_normal(256)) + 200 * S
     values[100] += 20
     noise = replace(noise_of(S, values), correlation=Correlation(1.0))
-    assert np.flatnonzero(confirmed(noise, values, 1, np.zeros(256))).tolist() == [100]
+    assert np.flatnonzero(confirmed(noise, values, 1, np.zeros(256), NONE)).tolist() == [100]

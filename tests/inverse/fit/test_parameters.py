@@ -77,8 +77,9 @@ def test_constants_alpha_and_a_free_curve_from_guesses_ten_times_off():
     )
 
 
+@pytest.mark.allows("understated-noise")  # a line is fitted to a wave
 def test_it_is_plain_least_squares_if_asked():
-    """Against SciPy on the independent solution, with a share of each reading as the noise."""
+    """Against SciPy on the independent solution, with a share of its value as the noise."""
 
     def model(_, rate, slope, source):
         options = {"source": source, "steps": 256}
@@ -87,8 +88,12 @@ def test_it_is_plain_least_squares_if_asked():
         ].ravel()
 
     readings = noisy(wave)
-    sigma = (readings * [0.01, 0] + [0, 0.05])[1:].ravel()
-    values, covariance = curve_fit(model, None, readings[1:].ravel(), [1, 1, 1], sigma, True)
+    data, values = readings[1:].ravel(), [1, 1, 1]
+    expected = data
+    for _ in range(3):
+        sigma = (expected.reshape(-1, 2) * [0.01, 0] + [0, 0.05]).ravel()
+        values, covariance = curve_fit(model, None, data, values, sigma, True)
+        expected = model(None, *values)
     errors = np.sqrt(np.diag(covariance))
     stated = problem({"k": 10, "m": 0, "Q": 0.1}, source=f"Q*{SOURCE}")
     options = {"potential": "k + m*t", "noise": 0.05, "noise_model": "independent"}
@@ -127,6 +132,7 @@ def test_stated_errors_widen_the_band_to_hold_the_truth():
     assert result.parameters["Q"].error <= 0.1 and result.warnings == ()
 
 
+@pytest.mark.expects("undetermined")
 @pytest.mark.parametrize(
     ("guesses", "equation", "first", "options", "lost", "words"),
     [
@@ -149,6 +155,7 @@ def test_what_the_data_cannot_determine_is_named(guesses, equation, first, optio
     assert {name for name, item in result.parameters.items() if item.error == math.inf} == set(lost)
 
 
+@pytest.mark.allows("on-bound", "stated-value", "pattern")  # a value held back leaves a pattern
 @pytest.mark.parametrize(
     ("guesses", "equation", "potential", "words"),
     [
@@ -176,6 +183,7 @@ def test_bad_options(options, words):
         tfd.invert(example.problem(0.6), TIMES, noisy()[:, 0], sensors=[[0]], **options)
 
 
+@pytest.mark.expects("on-bound")
 def test_the_potentials_bounds_do_not_hold_a_formula_and_that_is_said():
     result = fit(problem({"k": 1}), noisy(), potential="k", bounds=(0, 1))
     assert result.parameters["k"].value > 1.4 and "hold only a free curve" in result.warnings[0]

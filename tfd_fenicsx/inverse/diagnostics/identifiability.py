@@ -17,8 +17,8 @@ from ..fit.unknowns import Unknown
 from ..forward.forward_map import COARSE
 
 # A combination is undetermined if it is so uncertain that each of its unknowns, moved as far alone,
-# would change the readings by this share of their size. Only a near cancellation allows that.
-_UNDETERMINED = 0.3
+# would change the readings by this many times their size. Only a near cancellation allows that.
+_UNDETERMINED = 1.0
 _ROUNDING = 0.03  # an exponent this near to a whole number, or to a half, is written as one
 _PROBE = 0.5  # the relative move by which a product is told from a sum
 _ON_BOUND = 0.05  # in standard deviations, which is as well as the fit converges

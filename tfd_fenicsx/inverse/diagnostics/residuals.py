@@ -5,8 +5,8 @@ import numpy as np
 from ...errors import Note
 from ..fit.curve_fit import CurveFit
 from ..fit.state import State
-from ..noise.correlation import drifts
-from ..noise.covariance import Noise
+from ..noise.correlation import is_slow
+from ..noise.covariance import Noise, autocorrelations
 from .warnings import BLURRED, EXACT, jump_times, sensors
 
 # Residuals are structured if neighbours correlate by this many standard errors, and by this much.
@@ -51,7 +51,7 @@ def _relative_misfits(fit: State) -> tuple[np.ndarray, np.ndarray]:
     return misfits / sizes(response), misfits / sizes(fit.noise.white_part(fit.residual).deviations)
 
 
-def _correlation_notes(fit: State) -> list[Note]:
+def _correlation_notes(fit: State, residuals: list[np.ndarray]) -> list[Note]:
     """For residuals whose correlation the errors allow for: is the pattern slight, or not?"""
     noise, (shares, above_white) = fit.measured, _relative_misfits(fit)
     assert noise.correlation is not None
@@ -65,12 +65,17 @@ def _correlation_notes(fit: State) -> list[Note]:
             f"roughly. Look at the residuals. {_CHECK}"
         )
         return [Note("poor-fit", text)]
-    if not drifts(noise):
+    # Beside a free curve the fitted correlation is kept brief, so the residuals are asked too.
+    memories = [autocorrelations(r).sum() / r.size for r in residuals if r.size]
+    if not is_slow(noise, memory := max(noise.correlation.length, *memories)):
         return []
+    effect = "The errors allow for that."
+    if isinstance(fit, CurveFit):
+        effect = "The curve may have taken up more of that error than its band allows for."
     text = (
         "The residuals have a slight pattern, over times of about "
-        f"{noise.correlation.length * fit.observations.end:.2g}: the model is not exact, or the "
-        "noise is slow. The errors allow for that."
+        f"{memory * fit.observations.end:.2g}: the model is not exact, or the noise is slow. "
+        f"{effect}"
     )
     return [Note("pattern", text)]
 
@@ -141,6 +146,6 @@ def residual_notes(fit: State, dof: float) -> list[Note]:
         return _busy_notes(fit, dof)
     if fit.measured.correlation is None:
         return _level_notes(fit) or _structure_notes(fit, residuals) or _busy_notes(fit, dof)
-    pattern = _correlation_notes(fit)
+    pattern = _correlation_notes(fit, residuals)
     poor = [note for note in pattern if note.code == "poor-fit"]
     return poor or _level_notes(fit) or pattern or _busy_notes(fit, dof)

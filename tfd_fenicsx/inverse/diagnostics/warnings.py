@@ -7,6 +7,7 @@ import numpy as np
 from ...errors import Note
 from ..estimates import listed
 from ..fit.curve_fit import CurveFit
+from ..fit.finite_differences import try_predict
 from ..fit.state import State
 from ..forward.time_grids import CELLS
 from ..noise import outliers
@@ -17,7 +18,6 @@ from .constancy import Explanation, NuisanceParameter
 # Relative misfits below this are the numerics' own, whatever their pattern.
 EXACT = 10 * PRECISION
 BLURRED = 3 / CELLS  # the share of the record, on each side of a jump, that the nodes blur
-_SAME_SIGN = 1e-3  # a model that has this share of the readings in it has their sign
 _SPIKE = 2  # the most readings between two jumps that may be there for their sake alone
 # The signal is too weak in a tenth of the record if a change of the potential there by its own size
 # would move the readings by fewer than this many standard deviations.
@@ -54,8 +54,9 @@ def unexplained_notes(state: State) -> list[Note]:
     worst = np.array([np.median(sizes[one.rows]) for one in observations.series])
     series = observations.series[int(np.argmax(np.where(lost, worst / observations.scales, -1)))]
     measured, model = observations.values[series.rows], state.readings[series.rows]
-    # A fitted factor answers a wrong sign by falling to zero, so no model is a sign of that too.
-    agree = measured @ model > _SAME_SIGN * (measured @ measured)
+    # The fit answers a wrong sign by fading the model out, so it is the guesses that show it.
+    guessed = try_predict(state.forward.predict, state.guess)
+    agree = guessed is not None and measured @ guessed[series.rows] > 0
     signs = "" if agree else "the signs of the readings, the sources and the fluxes, "
     what = (
         "none of the data" if state.failed else f"next to nothing of {sensors(observations, lost)}"

@@ -178,7 +178,9 @@ class CurveFit(Fit[ReducedForwardMap]):
         if found.correlation is None:
             self.noise, self._measured = found, None
         else:
-            deviations = np.fmax(found.equivalent(brief_length(found)), self.stated_noise.stated)
+            # The noise counts as it is in the mean over half the time that the curve resolves.
+            block = max(brief_length(found), 0.5 / choice.posterior().dof)
+            deviations = np.fmax(found.equivalent(block), self.stated_noise.stated)
             self.noise = replace(found, stated=deviations, correlation=None, growth=None)
             self._measured = found
         return bool(abs(np.log(self.noise.deviations / before.deviations)).mean() > _OTHER_NOISE)

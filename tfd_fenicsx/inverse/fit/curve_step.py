@@ -16,12 +16,14 @@ from ..priors.bounds import within
 from ..priors.marginal_likelihood import Linearised, Posterior
 from .finite_differences import Derivatives, try_predict
 from .gauss_newton import Trial
+from .least_squares import FADING
 from .state import State
 from .unknowns import LONGEST_STEP
 
 # A step is too long if the readings differ from its prediction by more than the first share of the
 # predicted change, plus the second of their size: the next step takes out a small surprise.
 _SURPRISE, _SMALL_SURPRISE = 0.7, 0.01
+_HELD = 1e-3  # the share of its room that is left to an unknown which has ceased to act
 _ROUNDING = 1e-7  # relative: the least standard deviation that a step is measured in
 
 
@@ -98,7 +100,10 @@ class CurveStep:
     ) -> None:
         self._state, self._tangent, layout = state, tangent, tangent.layout
         x, (low, high) = tangent.x(state), state.forward.limits(state.alpha)
-        down, up = x[layout["scalars"]] + tangent.slopes.room(state.theta, LONGEST_STEP / 2)
+        room = np.array(tangent.slopes.room(state.theta, LONGEST_STEP / 2))
+        worth = np.linalg.norm(state.noise.whiten(tangent.columns("scalars")), axis=0) * abs(room)
+        faded = state.unknowns.logarithmic & ~state.unknowns.measured & (worth.max(axis=0) < FADING)
+        down, up = x[layout["scalars"]] + np.where(faded, _HELD * room, room)
         goal = within(
             posterior,
             layout.join(-np.inf, curve=low, scalars=down),

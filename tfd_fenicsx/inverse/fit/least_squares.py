@@ -17,7 +17,7 @@ from .unknowns import LONGEST_STEP, Unknowns
 _CONVERGED = 0.02  # the length of the last step, in standard deviations
 # An unknown whose longest step is worth less than this many standard deviations is fading out.
 # To follow it further leads to values at which the model shows only its rounding.
-_FADING = 0.1
+FADING = 0.1
 
 # Is told of each iterate: its numbers, and its readings.
 type Report = Callable[[np.ndarray, np.ndarray], object]
@@ -113,7 +113,7 @@ class _Minimisation:
 
         # An unknown that is only beginning to act gains more than it promised.
         leaps = np.isclose(abs(step[problem.unknowns.logarithmic]), LONGEST_STEP).any()
-        if leaps and 0 <= gained <= promised <= _FADING**2 * self._variance:
+        if leaps and 0 <= gained <= promised <= FADING**2 * self._variance:
             return Trial(0.0, take, last=True)
         # No step helps, and none promises much: an edge of what is valid, or a kink.
         stuck = gained <= 0 and promised <= _CONVERGED**2 * self._variance

@@ -39,7 +39,7 @@ class State[F: ForwardMap]:
 
     def __init__(self, forward: F, unknowns: Unknowns, iterate: Iterate) -> None:
         self.forward, self.observations = forward, forward.observations
-        self.unknowns, self.iterate = unknowns, iterate
+        self.unknowns, self.guess, self.iterate = unknowns, iterate, iterate
         self.noise = self._stated = Noise.of(forward.bins, forward.settings.noise)
         self._measured: Noise | None = None
         self.robust = forward.settings.noise_model != "independent"

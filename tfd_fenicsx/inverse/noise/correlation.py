@@ -78,11 +78,14 @@ def brief_length(noise: Noise) -> float:
     return max(_BRIEF_SHARE, _BRIEF_SAMPLES * spacing(noise))
 
 
+def is_slow(noise: Noise, length: float) -> bool:
+    """Whether a memory of this length is so long that it may well be an error of the model."""
+    return length >= max(_SLOW_SHARE, _SLOW_SAMPLES * spacing(noise))
+
+
 def drifts(noise: Noise) -> bool:
-    """Whether the noise is so slow that it may well be an error of the model."""
-    if (correlation := noise.correlation) is None:
-        return False
-    return correlation.length >= max(_SLOW_SHARE, _SLOW_SAMPLES * spacing(noise))
+    """Whether the noise has a correlation that `is_slow`."""
+    return noise.correlation is not None and is_slow(noise, noise.correlation.length)
 
 
 def _total(noise: Noise, evidence: Evidence, curve: bool, correlation: Correlation | None) -> float:

@@ -42,15 +42,16 @@ class Growth:
         return np.hypot(self.floor, self.sizes) / np.hypot(self.floor, 1)
 
 
-def pooled(levels: np.ndarray, dof: np.ndarray) -> np.ndarray:
-    """One level for all, unless these estimates differ by more than chance (Bartlett, 1937)."""
-    variances = levels**2
-    common = np.average(variances, weights=dof)
-    if levels.size > 1 and dof @ np.log(common / variances) > chdtri(
-        levels.size - 1, _SIGNIFICANCE
-    ):
+def pooled(levels: np.ndarray, dof: np.ndarray, redundancy: np.ndarray | float = 1.0) -> np.ndarray:
+    """One level for all, unless these estimates differ by more than chance (Bartlett, 1937).
+
+    Residuals with a pattern have `redundancy` times fewer degrees of freedom in that test.
+    """
+    variances, effective = levels**2, dof / redundancy
+    statistic = effective @ np.log(np.average(variances, weights=effective) / variances)
+    if levels.size > 1 and statistic > chdtri(levels.size - 1, _SIGNIFICANCE):
         return levels
-    return np.full(levels.size, np.sqrt(common))
+    return np.full(levels.size, np.sqrt(np.average(variances, weights=dof)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -260,7 +261,7 @@ class Noise:
         # The part of the squares that lies within the bins has no pattern.
         per_bin = dof / np.bincount(sensor)[free].clip(max=dof)
         levels[free] = pooled(
-            own, dof / (in_bins**2 * patterns * per_bin + (1 - in_bins) ** 2).clip(1)
+            own, dof, (in_bins**2 * patterns * per_bin + (1 - in_bins) ** 2).clip(1)
         )
         return replace(self, levels=levels)
 
@@ -281,13 +282,18 @@ class Noise:
         return float((self.white(self.deviations) ** 2).sum())
 
 
+def autocorrelations(residuals: np.ndarray) -> np.ndarray:
+    """Those of lag 1 and more, up to the first lag at which the residuals no longer correlate."""
+    power = abs(np.fft.rfft(residuals, 2 * residuals.size)) ** 2
+    covariances = np.fft.irfft(power)[: residuals.size]
+    lags = int(np.argmax(np.r_[covariances, 0] <= 0))
+    return covariances[1:lags] / (covariances[0] or 1)
+
+
 def _redundancy(residuals: np.ndarray) -> float:
     """How many residuals show their size as well as one that is independent of the others.
 
     It is the sum of their squared autocorrelations (Bayley and Hammersley, J. R. Statist. Soc.
-    Suppl. 8, 1946), up to the first lag at which they no longer correlate.
+    Suppl. 8, 1946).
     """
-    power = abs(np.fft.rfft(residuals, 2 * residuals.size)) ** 2
-    covariances = np.fft.irfft(power)[: residuals.size]
-    lags = int(np.argmax(np.r_[covariances, 0] <= 0))
-    return float(1 + 2 * ((covariances[1:lags] / (covariances[0] or 1)) ** 2).sum())
+    return float(1 + 2 * (autocorrelations(residuals) ** 2).sum())
