@@ -139,6 +139,15 @@ _CATEGORIES: dict[str, type[TfdWarning]] = {
 }
 
 
+def counted(count: int, noun: str, plural: str = "") -> str:
+    """A count with its noun, in the singular or the plural.
+
+    >>> counted(1, "step"), counted(1200, "step"), counted(2, "axis", "axes")
+    ('1 step', '1,200 steps', '2 axes')
+    """
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """A sentence that names the nearest known word, and lists them all."""
     known = list(known)

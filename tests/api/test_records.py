@@ -218,3 +218,81 @@ def test_a_shared_model_is_held_to_its_tables_and_sensors():
     ]:
         with pytest.raises(tfd.InputError, match=cause):
             tfd.solve(problem, end=1, steps=1, model=model, **options)
+
+
+PROFILE = "x (m),value\n0,1\n1,3\n"
+STAMPED = "time,elapsed,a,inlet\n" + "".join(
+    f"2024-03-05 10:00:0{n},{n},{n + 1},{2 * n}\n" for n in range(4)
+)
+
+
+@pytest.mark.parametrize("start", [None, "2024-03-05 10:00:00"])
+@pytest.mark.parametrize(
+    ("initial", "sensor", "first"),
+    [("profile(x)", {"point": [0.25]}, 1.5), (1, {"total": "profile(x)"}, 2)],
+    ids=["in the equation", "in a sensor"],
+)
+def test_a_profile_is_not_on_the_clock(folder, start, initial, sensor, first):
+    write(folder, log_csv=STAMPED, profile_csv=PROFILE)
+    inlet = {"file": folder / "log.csv", "columns": ["time", "inlet"]}
+    tables = {"profile": folder / "profile.csv", "inlet": inlet}
+    problem = sample(initial=initial, source="inlet(t)", tables=tables)
+    solution = tfd.solve(problem, end=3, steps=3, start=start, sensors={"a": sensor})
+    assert solution.readings[0] == pytest.approx(first)
+    assert solution.warnings == () and solution.units.time == "s"
+
+
+@pytest.mark.parametrize("source", ["plain(t)", "plain(x) + plain(t)", "plain(x - t)"])
+@pytest.mark.parametrize("start", [None, "2024-03-05 10:00:00"])
+def test_a_table_of_plain_times_beside_stamps_is_noticed(folder, source, start):
+    write(folder, log_csv=STAMPED)
+    record = tfd.read_record(folder / "log.csv", columns=["time", "a"])
+    notes = Sources.of(sample(source=source, tables={"plain": RAMP}), start, [record]).notes
+    assert [note.code for note in notes] == ["clock"]
+
+
+@pytest.mark.parametrize("clock", ["time", "elapsed"])
+def test_records_from_one_file_start_together(folder, clock):
+    """The sensor's columns start two rows later than the table's."""
+    rows = [f"2024-03-05 10:00:0{n},{n},{2 * n}," for n in range(5)]
+    rows = [row + (f"{row[:19]},1" if n > 1 else ",") for n, row in enumerate(rows)]
+    write(folder, log_csv="\n".join(["time,elapsed,inlet,read at,a", *rows, ""]))
+    inlet = {"file": folder / "log.csv", "columns": [clock, "inlet"]}
+    problem = sample(source="inlet(t)", tables={"inlet": inlet})
+    record = tfd.read_record(folder / "log.csv", columns=["read at", "a"])
+    if clock == "elapsed":  # only the first column of stamps says where those numbers start
+        assert [note.code for note in Sources.of(problem, None, [record]).notes] == ["clock"]
+        record = tfd.read_record(folder / "log.csv", columns=["time", "inlet"])
+    sources = Sources.of(problem, None, [record])
+    assert sources.notes == () and sources.scope.tables["inlet"].from_start(1.5) == 3
+    assert record.times[-1] - sources.clock.start_in(record) == 4
+
+
+def logger(folder, empty):
+    """The warnings on six sensors and a table in one file, whose `empty` rows have only a time."""
+    rows = [f"{n}" + ("," if n in empty else f",{n}.5") * 7 for n in range(20)]
+    write(folder, log_csv="\n".join(["t,a,b,c,d,e,f,wall", *rows, ""]))
+    file = folder / "log.csv"
+    records = [tfd.read_record(file, columns=["t", name]) for name in "abcdef"]
+    tables = {"inlet": {"file": file, "columns": ["t", "wall"]}}
+    problem = sample(boundary={"xmin": tfd.Dirichlet("inlet(t)")}, tables=tables)
+    return Sources.of(problem, None, records).notes
+
+
+def test_a_gap_gets_one_warning_which_names_the_interpolated_table(folder):
+    inner, last = logger(folder, empty={4, 5, 6, 19})
+    assert (inner.code, last.code) == ("record", "record")
+    assert "lines 6 to 8: columns 'a', 'b', 'c', 'd', 'e', 'f', 'wall' each miss 3" in inner
+    assert "table inlet is interpolated" in inner
+    assert "line 21:" in last and "inlet" not in last  # there the table ends early
+
+
+def test_many_gaps_in_a_file_share_one_warning(folder):
+    (note,) = logger(folder, empty={2, 4, 6, 8, 9, 15})
+    assert "lines 10 to 11:" in note and "6 readings in 5 gaps" in note and "table inlet" in note
+
+
+def test_gaps_in_different_files_are_not_merged(folder):
+    write(folder, a_csv="t,u\n1,1\n2,\n3,3\n", b_csv="t,u\n1,1\n2,\n3,3\n")
+    notes = merged({name: {"point": [0], "data": folder / f"{name}.csv"} for name in "ab"})[1]
+    assert len(notes) == 2 and "a.csv, line 3" in notes[0] and "b.csv, line 3" in notes[1]

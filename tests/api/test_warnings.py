@@ -55,3 +55,13 @@ def test_the_command_prints_the_codes_and_the_folder_keeps_them(tmp_path):
     lines = cli("solve", "case.toml", cwd=tmp_path).stderr.splitlines()
     assert [line.split()[-1] for line in lines] == ["[unused-option]", "[moved-point]"]
     assert tfd.load(tmp_path / "results/case").warning_codes == ("unused-option", "moved-point")
+
+
+def test_the_folder_keeps_the_warning_on_an_inversions_snapshots(tmp_path):
+    case = CASE.replace("snapshots = 0", "snapshots = [0.5, 1]").replace("1.001", "1")
+    case += '[inverse]\ndata = "data.csv"\nmethod = "marching"\n'
+    write_files(tmp_path, case_toml=case, data_csv="t,u\n0.5,0.6\n1,0.36\n1.5,0.2\n")
+    (line,) = cli("invert", "case.toml", cwd=tmp_path).stderr.splitlines()
+    stored = tfd.load(tmp_path / "results/case")
+    assert stored.warning_codes == ("unused-option",) and stored.warnings[0] in line
+    assert "output.snapshots" in line

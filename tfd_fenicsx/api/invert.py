@@ -96,7 +96,7 @@ def invert(
         sensors = model.experiment.stated_sensors
     common = _one_record(times, readings, data, interval)
     measured = Measurements.read(problem, sensors, common, interval)
-    sources = Sources.of(problem, start, measured.records)
+    sources = Sources.of(problem, start, measured.records, sensors=sensors)
     builder = ModelBuilder.of(problem, sensors, model, petsc, sources.scope.tables)
     whole = measured.merged(builder.sensors, sensors, sources.clock, trim=start is not None)
     used = whole.until(end)
@@ -107,13 +107,6 @@ def invert(
     grid = Grid(problem.alpha, end, steps, scheme)
     history_kind(history, steps)
     notes: list[Note] = []
-    if whole.end > used.end:
-        notes.append(
-            Note(
-                "unused-option",
-                f"The data after end = {end:.6g} is not used; it runs to t = {whole.end:.6g}.",
-            )
-        )
     with watching(problem.mesh.comm, progress):
         result = None
         if method in ("auto", "fit"):

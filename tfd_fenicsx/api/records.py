@@ -156,7 +156,7 @@ class Clock:
 
     @classmethod
     def of(cls, records: Iterable[Record], start: Any) -> "Clock":
-        """A number counts from the earliest stamp of all, if there are stamps."""
+        """The clock of these records. A number counts from the earliest stamp, if there is one."""
         records = list(records)
         stamped = [record for record in records if record.origin is not None]
         origin = stamped[0].origin if stamped else None
@@ -175,7 +175,7 @@ class Clock:
             return cls(origin, _after(stamped[0], moment) if stamped else 0.0, 0.0, tuple(notes))
         shift = 0.0 if start is None else float(start)
         firsts = [_after(stamped[0], record.origin) for record in stamped]
-        if stamped and (max(firsts) > min(firsts) or len(stamped) < len(records)):
+        if stamped and _start_apart(stamped, firsts, records):
             earliest = stamped[int(np.argmin(firsts))]
             notes.append(
                 Note(
@@ -192,6 +192,23 @@ class Clock:
         if record.origin is None or self.origin is None:
             return self.plain
         return self.offset - seconds_after(self.origin, record.origin)
+
+
+def _start_apart(stamped: list[Record], firsts: list[float], records: list[Record]) -> bool:
+    """Whether it is unclear which stamp is t = 0. Within one file it is the earliest.
+
+    `firsts` are the first stamps of the `stamped` records, in seconds.
+    """
+    by_file: dict[str, float] = {}
+    for record, first in zip(stamped, firsts, strict=True):
+        by_file[_name(record)] = min(first, by_file.get(_name(record), first))
+    # Beside its stamps, a file may have a column of the seconds since the first one.
+    clocks = [r for r, first in zip(stamped, firsts, strict=True) if first == min(firsts)]
+    return len(set(by_file.values())) > 1 or not all(
+        any(_name(c) == _name(record) and np.array_equal(c.times, record.times) for c in clocks)
+        for record in records
+        if record.origin is None
+    )
 
 
 def _is_number(start: Any) -> bool:

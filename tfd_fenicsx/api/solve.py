@@ -77,7 +77,9 @@ def solve(
         petsc: options for the KSP.
         progress: whether to show a bar for long work, on a terminal.
     """
-    sources = Sources.of(problem, start, [potential])
+    if sensors is None and isinstance(model, Reduction):
+        sensors = model.experiment.stated_sensors
+    sources = Sources.of(problem, start, sensors=sensors, potential=potential)
     builder = ModelBuilder.of(problem, sensors, model, petsc, sources.scope.tables)
     timing = Timing.of(end, steps, tolerance, times, snapshots)
     notes = layout_notes(potential)
@@ -130,7 +132,7 @@ def reduce(
         tolerance: make it serve adaptive steps of this tolerance too, which start far earlier.
         start, sensors, petsc, progress: as for `solve`.
     """
-    tables = Sources.of(problem, start).scope.tables
+    tables = Sources.of(problem, start, sensors=sensors).scope.tables
     builder = ModelBuilder.of(problem, sensors, "reduced", petsc, tables)
     grid = Grid(problem.alpha, end, steps)
     step, accuracy = grid.step, TOLERANCE
@@ -176,7 +178,7 @@ def synthesize(
     """
     if isinstance(model, Reduction):
         raise InputError("synthesize needs a finer model than a finished one; leave `model` out.")
-    sources = Sources.of(problem, start, [potential])
+    sources = Sources.of(problem, start, sensors=sensors, potential=potential)
     builder = ModelBuilder.of(problem, sensors, model, petsc, sources.scope.tables)
     builder = replace(builder, degree=problem.degree + 1)
     if not builder.sensors:

@@ -1,7 +1,7 @@
 """A problem's tables and its potential, read and put on the run's clock."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from mpi4py import MPI
@@ -9,11 +9,15 @@ from mpi4py import MPI
 import numpy as np
 
 from ..errors import InputError, Note, coded
+from ..expressions.formula import is_time, nodes
 from ..expressions.scope import Scope
 from ..expressions.table import RecordLike, Table
 from ..io.records.formats.frames import Frame, is_frame
+from ..io.records.gaps import gap_notes
 from ..io.records.read import Record
+from ..problem.experiment import Experiment
 from ..problem.problem import Problem
+from ..problem.sensors import SensorsLike
 from .records import Clock, Start, as_record, from_arrays, from_frame, time_unit
 
 
@@ -40,6 +44,30 @@ def require_problem(problem: Any) -> None:
         raise InputError(f"problem must be a Problem, not {type(problem).__name__}.")
 
 
+def _profiles(problem: Problem, sensors: SensorsLike | None) -> set[str]:
+    """The names of the tables that formulas call, but never with a time."""
+    if not problem.tables:
+        return set()
+    scope = Scope(problem.values, tables={name: Table(name) for name in problem.tables})
+    calls = [
+        (node[0].name, is_time(node[1]))
+        for part in Experiment.of(problem, sensors, scope).coefficients()
+        for node in nodes(part.tree or 0.0)
+        if isinstance(node, tuple) and isinstance(node[0], Table)
+    ]
+    return {name for name, _ in calls} - {name for name, timed in calls if timed}
+
+
+def _record_notes(records: list[tuple[str, Record]]) -> list[Note]:
+    """The readers' notes, with those on gaps merged by file. A table's record has its name."""
+    notes: list[str] = []
+    for _, record in records:
+        on_gaps = gap_notes(record.gaps)
+        notes += [note for note in record.notes if note not in on_gaps]
+    notes += gap_notes(replace(gaps, table=name) for name, r in records for gaps in r.gaps)
+    return [coded(note, "record") for note in notes]
+
+
 @dataclass(frozen=True, eq=False)
 class Sources:
     """A run's tables and its clock. `scope` has the tables, and numbers for all parameters."""
@@ -50,22 +78,35 @@ class Sources:
     time_unit: str = ""
 
     @classmethod
-    def of(cls, problem: Problem, start: Start | None, others: Iterable[Any] = ()) -> "Sources":
-        """Read the tables, and put them on one clock with the records in `others`. Collective."""
+    def of(
+        cls,
+        problem: Problem,
+        start: Start | None,
+        measured: Iterable[Record] = (),
+        *,
+        sensors: SensorsLike | None = None,
+        potential: Any = None,
+    ) -> "Sources":
+        """Read the tables, and put them on one clock with the other records. Collective."""
         require_problem(problem)
         read = read_tables(problem.tables, problem.mesh.comm)
-        others = [plain_potential(item) for item in others]
-        records = [*(item for item in others if isinstance(item, Record)), *read.values()]
-        clock = Clock.of(records, start)
+        measured, potential = list(measured), plain_potential(potential)
+        interpolated = [("potential", potential)] if isinstance(potential, Record) else []
+        interpolated += read.items()
+        profiles = _profiles(problem, sensors)
+        timed = [*measured, *(record for name, record in interpolated if name not in profiles)]
+        clock = Clock.of(timed, start)
         tables = {
-            name: Table.of(name, record.times, record.readings, clock.start_in(record))
+            name: Table.of(
+                name,
+                record.times,
+                record.readings,
+                0.0 if name in profiles else clock.start_in(record),
+            )
             for name, record in read.items()
         }
-        notes = (
-            *(coded(note, "record") for record in records for note in record.notes),
-            *clock.notes,
-        )
-        return cls(Scope(problem.values, tables=tables), clock, notes, time_unit(records))
+        notes = (*_record_notes([*(("", r) for r in measured), *interpolated]), *clock.notes)
+        return cls(Scope(problem.values, tables=tables), clock, notes, time_unit(timed))
 
     def potential(self, given: Any, name: str = "potential") -> Any:
         """A potential for `sample_potential`: a table on this clock, or a bound formula."""

@@ -145,18 +145,14 @@ def run_invert(case: Case, out: Path | None, terminal: Terminal, data: Path | No
     _require_sensors(case)
     sensors, data = _sensors_and_record(case, data)
     own = [e["data"]["file"] for name, e in sensors.items() if name != "points" and "data" in e]
-    snapshots = keys.output.snapshots or 0
-    if isinstance(snapshots, list):  # the case may serve `solve` too
-        terminal.warn(
-            Note(
-                "unused-option",
-                "invert spreads its snapshots evenly, not at the times in output.snapshots.",
-            )
-        )
-        snapshots = len(snapshots)
+    asked = keys.output.snapshots or 0
+    snapshots = len(asked) if isinstance(asked, list) else asked
     names = ["potential.csv", "readings.csv", "model.csv"]
     names += _pictures(case, snapshots, "potential.png")
     run = Run("invert", case, out, terminal, names, [*([data] if data else []), *own])
+    if isinstance(asked, list):  # the case may serve `solve` too
+        text = "invert spreads its snapshots evenly, not at the times in output.snapshots."
+        run.notes.append(Note("unused-option", text))
     problem = _problem(run)
     common = data and case.common_record(data)
     measured = Measurements.read(problem, sensors, common, keys.inverse.interval)
@@ -176,7 +172,7 @@ def run_invert(case: Case, out: Path | None, terminal: Terminal, data: Path | No
             raise
         result, failure = error.partial, error
     if run.potential is not None:
-        _set_truth(run, Sources.of(problem, keys.time.start, measured.records))
+        _set_truth(run, Sources.of(problem, keys.time.start, measured.records, sensors=sensors))
     report_recovery(run, result, failure)
 
 

@@ -114,6 +114,12 @@ def variables_in(tree: Tree) -> frozenset[str]:
     return frozenset(node for node in nodes(tree) if isinstance(node, str))
 
 
+def is_time(argument: Tree) -> bool:
+    """Whether a table's argument is a time. That of a profile in x, or a curve in u, is not."""
+    used = variables_in(argument)
+    return "t" in used or used.isdisjoint("xyzu")
+
+
 def operations(tree: Tree) -> frozenset[str | Table]:
     return frozenset(node[0] for node in nodes(tree) if isinstance(node, tuple))
 

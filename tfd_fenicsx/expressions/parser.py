@@ -9,7 +9,7 @@ from functools import partial, reduce
 from itertools import pairwise
 
 from ..errors import InputError, suggestion
-from .formula import COMPARISONS, FUNCTIONS, Tree, apply, operations, variables_in
+from .formula import COMPARISONS, FUNCTIONS, Tree, apply, is_time, operations
 from .table import Table
 
 MAX_LENGTH = 2000
@@ -199,10 +199,7 @@ class _Parser:
     def _look_up(table: Table, operands: list[Tree]) -> Tree:
         if len(operands) != 1:
             raise InputError(f"the table {table.name} takes 1 argument, not {len(operands)}.")
-        # A profile in x, or a curve in u, is not moved by the start time.
-        used = variables_in(operands[0])
-        timed = "t" in used or used.isdisjoint("xyzu")
-        return apply(table.from_start if timed else table, operands[0])
+        return apply(table.from_start if is_time(operands[0]) else table, operands[0])
 
 
 def _chain(comparisons: list[str], sides: list[Tree]) -> Tree:

@@ -172,7 +172,8 @@ def test_assumptions_are_noted(read, content, note):
 def test_missing_readings(read):
     record = read("t,a,b\n0,,1\n1,NaN,#N/A\n2,3,NA\n2,,4\n")
     np.testing.assert_array_equal(record.readings, [[np.nan, 1], [np.nan, np.nan], [3, 4]])
-    assert "'a' misses" in record.notes[0]
+    assert "lines 2 to 3: columns 'a', 'b' each miss up to 2 readings." in record.notes[0]
+    assert len(record.notes) == 2  # and the merged row, whose empty cells are no gap
 
 
 def test_options(read):

@@ -22,6 +22,7 @@ from .columns import (
 from .formats.labview import is_labview, labview_table
 from .formats.sheet import find_sheet, note_hidden, require_computed, sheet_text
 from .formats.workbook import Sheet
+from .gaps import Gaps, find_gaps, gap_notes
 from .numbers import decimal_mark
 from .series import in_order, noise_of, numeric_times, readings_of, stamped_times
 from .source import Expected, Source, quoted
@@ -44,6 +45,7 @@ class Record:
     units: tuple[str, ...] = ()  # of each of `columns`, empty where the file gives none
     origin: Instant | None = None  # the stamp that time 0 stands for, if the times were stamps
     noise: np.ndarray | None = None  # (n, sensors) standard deviations, NaN where there are none
+    gaps: tuple[Gaps, ...] = ()  # of the columns of a file that miss readings
 
 
 def read_record(
@@ -105,6 +107,11 @@ def read_record(
     data = np.column_stack(series)
     if np.isnan(data).all():
         raise source.error("every reading is missing. Choose others with columns = [...].")
+    gaps = tuple(
+        Gaps(source.name, sheet, label(table, at), *found)
+        for at, column in zip(values, series, strict=True)
+        if (found := find_gaps(times, column, table.lines))
+    )
     if noise_column is not None:
         each = spreads * len(values) if isinstance(noise_column, str | Integral) else spreads
         data = np.hstack([data, noise_of(table, each, data, units, mark, source)])
@@ -119,10 +126,11 @@ def read_record(
         names if timed else ("t", *names),
         f"{path}: columns {', '.join(map(quoted, names))}; {len(times):,} rows; {span}"
         + (f" from {origin}" if origin else ""),
-        tuple(source.notes),
+        (*gap_notes(gaps), *source.notes),
         (time_unit, *units),
         origin,
         None if noise_column is None else noise,
+        gaps,
     )
 
 

@@ -78,11 +78,6 @@ def readings_of(table: Table, column: int, decimal: str, source: Source) -> tupl
     values, unit = numbers(table.columns[column], table.lines, name, decimal, source)
     if unit:
         source.note(f"dropped the unit {quoted(unit)} from the cells of column {quoted(name)}.")
-    if (missing := np.isnan(values)).any():
-        source.note(
-            f"column {quoted(name)} misses {missing.sum():,} reading(s), the first here.",
-            table.lines[missing.argmax()],
-        )
     if (coded := np.isin(values, _ERROR_CODES)).any():
         source.note(
             f"kept {values[coded][0]:g} as a reading. If it is an error code, empty those cells.",

@@ -1,0 +1,155 @@
+"""Models that are a little wrong, and noise as people state it, on synthetic records."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from scipy.optimize import least_squares
+
+import tfd_fenicsx as tfd
+
+from support import allowing
+
+TIMES = np.linspace(0.01, 1, 100)
+POINTS = np.array([0.2, 0.5, 0.9])
+SIGMA = 1e-3
+inexact = pytest.mark.allows("pattern", "poor-fit", "understated-noise")  # the model is wrong
+
+
+def slab(diffusivity, times=TIMES, loss=0.0):
+    """Fourier's series for a slab that is sealed at x = 1, and held at 1 at x = 0 from t = 0 on."""
+    k = (np.arange(400) + 0.5)[:, None, None] * np.pi
+    rates = diffusivity * k**2 + loss
+    steady = np.cosh(np.sqrt(loss / diffusivity) * (1 - POINTS)) / np.cosh(
+        np.sqrt(loss / diffusivity)
+    )
+    modes = 2 * diffusivity * k / rates * np.sin(k * POINTS) * np.exp(-rates * times[:, None])
+    return steady - modes.sum(axis=0)
+
+
+@cache
+def model(diffusivity="D"):
+    problem = tfd.Problem(
+        tfd.box_mesh([[0], [1]], 40),
+        alpha=1,
+        degree=2,
+        diffusivity=diffusivity,
+        boundary={"xmin": tfd.Dirichlet(1)},
+        parameters={"D": {"guess": 1}} if diffusivity == "D" else {},
+    )
+    return tfd.reduce(problem, end=1, sensors=POINTS[:, None])
+
+
+def noise(seed, shape=(TIMES.size, POINTS.size)):
+    return np.random.default_rng(seed).normal(size=shape)
+
+
+def fit(readings, **options):
+    return tfd.invert(model().problem, TIMES, readings, model=model(), potential=0, **options)
+
+
+def tank(initial):
+    """One well-mixed cell: u = initial exp(-integral of rho)."""
+    parameters = {"c0": {"guess": 0.8 * initial}, "k": {"guess": 1}}
+    return tfd.Problem(tfd.box_mesh([[0], [1]], 1), alpha=1, initial="c0", parameters=parameters)
+
+
+@inexact
+def test_the_values_are_those_of_least_squares():
+    readings = slab(0.7) * [1.03, 0.98, 1.01] + SIGMA * noise(0)
+    plain = least_squares(lambda x: (slab(x[0]) - readings).ravel(), [1.0]).x[0]
+    assert fit(readings, noise=SIGMA).parameters["D"].value == pytest.approx(plain, rel=1e-4)
+
+
+@inexact
+def test_the_intervals_allow_for_wrong_gains():
+    held = {"auto": 0, "independent": 0}
+    for seed in range(12):
+        readings = slab(0.7) * (1 + 0.03 * noise(seed + 100, 3)) + SIGMA * noise(seed)
+        for name in held:
+            found = fit(readings, noise_model=name).parameters["D"]
+            held[name] += found.lower <= 0.7 <= found.upper
+    assert held["auto"] >= 10 and held["independent"] <= 4
+
+
+def test_a_right_model_keeps_the_plain_error():
+    ratios = []
+    for seed in range(5):
+        ours, plain = (
+            fit(slab(0.7) + SIGMA * noise(seed), noise_model=name).parameters["D"]
+            for name in ("auto", "independent")
+        )
+        ratios.append(ours.error / plain.error)
+    assert 0.99 < np.median(ratios) < 1.2
+
+
+@inexact
+@pytest.mark.parametrize(("gain", "code"), [(1.02, "pattern"), (1.6, "poor-fit")])
+def test_a_slight_pattern_is_told_from_a_poor_fit(gain, code):
+    with allowing("outliers"):  # the first reading is furthest off
+        result = fit(slab(0.7) * [gain, 1, 1] + SIGMA * noise(0))
+    assert {"pattern", "poor-fit"} & set(result.warning_codes) == {code}
+    assert "too narrow" not in result.warnings[0] and "sign" not in result.warnings[0].split()
+
+
+@inexact
+def test_a_stated_noise_is_reported_as_given_and_not_asked_for():
+    result = fit(slab(0.7) + 3 * SIGMA * noise(0), noise=SIGMA)
+    assert result.noise == SIGMA and result.warning_codes == ("understated-noise",)
+    plain = fit(slab(0.7) + 3 * SIGMA * noise(0), noise_model="independent")
+    assert result.parameters["D"].error == pytest.approx(plain.parameters["D"].error, rel=0.15)
+
+
+def test_each_sensors_noise_is_reported_where_they_differ():
+    assert fit(slab(0.7) + SIGMA * noise(0)).noise_by_sensor is None
+    levels = fit(slab(0.7) + SIGMA * noise(0) * [1, 1, 10]).noise_by_sensor
+    assert list(levels.values()) == pytest.approx([SIGMA, SIGMA, 10 * SIGMA], rel=0.25)
+
+
+def test_ordinary_diffusion_is_called_so():
+    results = [fit(slab(0.7) + SIGMA * noise(seed), estimate_alpha=True) for seed in range(6)]
+    assert sum("Ordinary diffusion fits as well" in repr(result) for result in results) >= 5
+
+
+@pytest.mark.expects("other-cause")
+def test_a_gain_is_named_where_no_constant_fits_exactly():
+    """The far sensor also has a slow ripple, which no potential and no gain explains."""
+    times, shared = np.linspace(0, 1, 2001)[1:], model(0.7)
+    readings = slab(0.7, times, loss=1.5) * [1, 1.04, 1] + 1e-4 * noise(0, (times.size, 3))
+    readings[:, 2] += 3e-4 * np.sin(9 * times)
+    result = tfd.invert(shared.problem, times, readings, model=shared)
+    assert "the gain of sensor 2 is 1.04" in result.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("law", "deviations"),
+    [
+        ("counts", np.sqrt),
+        ({"share": "5%", "floor": 2}, lambda u: np.hypot(0.05 * u, 2)),
+        ("5%", lambda u: 0.05 * u),
+    ],
+)
+def test_a_law_of_noise_gives_the_error_of_its_fisher_information(law, deviations):
+    clean, rng = 1000 * np.exp(-5 * TIMES), np.random.default_rng(0)
+    readings = rng.poisson(clean) if law == "counts" else rng.normal(clean, deviations(clean))
+    sensors = {"tank": {"mean": "all", "noise": law}}
+    result = tfd.invert(tank(1000), TIMES, readings, sensors=sensors, potential="k")
+    slopes = np.column_stack([clean / 1000, TIMES * clean]) / deviations(clean)[:, None]
+    rate = result.parameters["k"]
+    assert rate.error == pytest.approx(np.sqrt(np.linalg.inv(slopes.T @ slopes)[1, 1]), rel=0.2)
+    assert abs(rate.value - 5) < 3 * rate.error
+
+
+def test_a_curve_does_not_follow_smoothed_and_rounded_noise():
+    times = np.linspace(0, 1, 601)[1:]
+    truth = np.where(times < 0.6, 1.0, 4.0)
+    window = np.hanning(11)
+    smoothed = np.convolve(noise(0, times.size + 10), window / np.linalg.norm(window), "valid")
+    readings = np.round(1000 * np.exp(-np.cumsum(truth) / times.size) + 3 * smoothed)
+    problem = tfd.Problem(tfd.box_mesh([[0], [1]], 1), alpha=1, initial=1000)
+    result = tfd.invert(problem, times, readings, sensors={"tank": {"mean": "all"}})
+    away = abs(times - 0.6) > 0.02
+    assert result.jumps == pytest.approx([0.6], abs=0.01)
+    assert abs(result.potential / truth - 1)[away].max() < 0.1
+    assert np.mean((result.lower <= truth) & (truth <= result.upper)) > 0.85
+    assert result.noise == pytest.approx(3, rel=0.3) and result.misfit < 3.3
