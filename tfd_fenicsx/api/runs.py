@@ -11,19 +11,23 @@ from ..expressions.coefficient import Coefficient
 from ..expressions.discontinuities import events
 from ..models.build import ModelBuilder
 from ..models.compiled import march_any
+from ..models.full_order import FullModel
 from ..models.maximum_principle import overshoot_notes
 from ..models.reduction.error_estimate import ShiftRange
+from ..models.reduction.reductor import Reduction
 from ..problem.potential import sample_potential
 from ..runtime.parallel import on_root, together
 from ..stepping.adaptive import AdaptiveRun, ToleranceError, integrate_adaptive, steps_for_growth
 from ..stepping.breakpoints import Schedule
 from ..stepping.grid import Grid
 from ..stepping.history import HistoryKind, history_kind
+from ..stepping.uniform import Trajectory
 from .events import as_coefficient, pulse_notes
 from .hyperreduction import for_adaptive_steps, for_uniform_steps
 from .results.assembly import by_time, on_the_mesh, snapshot_steps
 from .results.solution import Solution
 from .timing import Timing
+from .weak_sensors import Attempt, for_every_sensor
 
 # The fewest coarse steps. They must see all that is no short pulse, and where steps are cheap and
 # make the rows, there should be enough to draw a curve.
@@ -36,6 +40,16 @@ _MOST_GROWTH_STEPS = 50_000
 def on_uniform_steps(
     builder: ModelBuilder, grid: Grid, potential: Any, timing: Timing, history: HistoryKind
 ) -> Solution:
+    return for_every_sensor(partial(_uniform, grid, potential, history), builder, timing)
+
+
+def on_adaptive_steps(builder: ModelBuilder, potential: Any, timing: Timing) -> Solution:
+    return for_every_sensor(partial(_adaptive, potential), builder, timing)
+
+
+def _uniform(
+    grid: Grid, potential: Any, history: HistoryKind, builder: ModelBuilder, timing: Timing
+) -> Attempt:
     comm = builder.problem.mesh.comm
     listed = isinstance(timing.snapshots, np.ndarray)
     builder.check_size(grid, history, min((1 + listed) * timing.snapshot_count, grid.steps))
@@ -60,7 +74,7 @@ def on_uniform_steps(
         states = _states_at(grid, timing.snapshot_times, path.states)
     if timing.times is not None:
         times, readings = _rows_at(grid, timing.times, readings)
-    return Solution(
+    solution = Solution(
         times=times,
         readings=readings,
         alpha=grid.alpha,
@@ -70,6 +84,18 @@ def on_uniform_steps(
         steps=len(path.potential),
         **on_the_mesh(model, states if keep or listed else {}),
     )
+    return Attempt(solution, model, _sizes(model, path))
+
+
+def _sizes(model: FullModel | Reduction, path: Trajectory) -> np.ndarray:
+    """The `sizes` of a reduced model's `Attempt`, from the readings and the kept states."""
+    if not isinstance(model, Reduction):
+        return np.empty(0)
+    states = [model.model.initial, *path.states.values()]
+    norm = np.sqrt(max(state @ model.model.mass(state) for state in states))
+    # A flux at t = 0 may be a spike of the mesh's making.
+    readings = path.readings[int(model.model.needs_time_derivative) :]
+    return np.r_[norm, abs(readings).max(axis=0, initial=0)]
 
 
 def _rows_at(grid: Grid, times: np.ndarray, readings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -104,7 +130,7 @@ def _early_notes(grid: Grid, timing: Timing) -> list[Note]:
     ]
 
 
-def on_adaptive_steps(builder: ModelBuilder, potential: Any, timing: Timing) -> Solution:
+def _adaptive(potential: Any, builder: ModelBuilder, timing: Timing) -> Attempt:
     comm, end, tolerance = builder.problem.mesh.comm, timing.end, timing.tolerance
     rho = _function_of_time(potential)
     width = 0 if timing.times is None else timing.times.size
@@ -134,7 +160,7 @@ def on_adaptive_steps(builder: ModelBuilder, potential: Any, timing: Timing) -> 
         rows = np.searchsorted(times, schedule.asked[schedule.places(timing.times)])
         times, readings = timing.times[rows < len(times)], readings[rows[rows < len(times)]]
     notes = overshoot_notes(model, times, readings, [lowest, highest], path.states | path.last)
-    return Solution(
+    solution = Solution(
         times=times,
         readings=readings,
         alpha=builder.alpha,
@@ -145,6 +171,7 @@ def on_adaptive_steps(builder: ModelBuilder, potential: Any, timing: Timing) -> 
         time_error=path.error,
         **on_the_mesh(model, path.states),
     )
+    return Attempt(solution, model, path.scales)
 
 
 def _function_of_time(potential: Any) -> Coefficient:

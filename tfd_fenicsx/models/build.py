@@ -41,7 +41,7 @@ TOLERANCE = 2e-9
 # Its share of the tolerance of adaptive steps: its error is measured against the field, and a
 # sensor may read far less. Rounding keeps a basis from doing better than the second number.
 _REDUCTION_SHARE = 0.01
-_BEST_REDUCTION = 2e-11
+BEST_REDUCTION = 2e-11
 # Where a fitted parameter scales K or M, the basis spans this factor more rates on each side. That
 # costs a few vectors, and for most guesses saves making a second basis.
 _LEEWAY = 3
@@ -297,4 +297,4 @@ class ModelBuilder:
 
 def reduction_tolerance(tolerance: float) -> float:
     """The tolerance of a reduced model that serves adaptive steps of this tolerance."""
-    return max(_REDUCTION_SHARE * tolerance, _BEST_REDUCTION)
+    return max(_REDUCTION_SHARE * tolerance, BEST_REDUCTION)

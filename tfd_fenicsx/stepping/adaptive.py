@@ -75,7 +75,8 @@ class AdaptiveTrajectory:
     """The `readings` at `times`, and the kept `states` by time. Ctrl-C leaves them short.
 
     `last` holds the latest state, by its time. `error` is the estimate of the largest relative
-    error, and `steps` counts the fine run's.
+    error, and `steps` counts the fine run's. `scales` are the sizes that it is relative to: the
+    field's norm in M, and each sensor's.
     """
 
     times: np.ndarray
@@ -85,6 +86,7 @@ class AdaptiveTrajectory:
     steps: int
     error: float
     complete: bool
+    scales: np.ndarray
 
 
 def integrate_adaptive(
@@ -182,7 +184,9 @@ class _Pass:
         states = self._states | last if spec.keep and not complete else self._states
         error = self._norm.conclude() / _RICHARDSON
         times, readings = np.array(list(self._rows)), np.array(list(self._rows.values()))
-        return AdaptiveTrajectory(times, readings, states, last, self._taken, error, complete)
+        return AdaptiveTrajectory(
+            times, readings, states, last, self._taken, error, complete, self._norm.scales
+        )
 
     def steps(self) -> Ticks:
         for segment in self._spec.schedule.segments():

@@ -44,7 +44,7 @@ _STILL_NEW = 0.25
 _FIRST_CAPACITY = 48
 
 
-def _sensitivities(system: System) -> np.ndarray:
+def sensitivities(system: System) -> np.ndarray:
     """The size of each sensor's reading of a unit field, so that units do not weigh errors."""
     sizes = np.ones(len(system.sensors))
     for index, row in system.sensor_rows.items():
@@ -66,7 +66,7 @@ class RationalKrylovBasis:
     def __init__(self, system: System, inputs: Sequence[tuple[Role, np.ndarray]]) -> None:
         self._system, self._inputs = system, [vector for _, vector in inputs]
         self._roles = tuple(role for role, _ in inputs)
-        self.sensitivity = _sensitivities(system)
+        self.sensitivity = sensitivities(system)
         self._store = np.empty((_FIRST_CAPACITY, system.size))
         self._stiffness = np.empty((0, 0))
         # With seeds: an orthonormal basis of the solutions alone, as coefficients of `vectors`.

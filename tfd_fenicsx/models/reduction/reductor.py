@@ -24,7 +24,7 @@ from .affine_model import AffineModel
 from .error_estimate import Estimator, Role, ShiftRange
 from .galerkin import GalerkinProjector
 from .inputs import Inputs
-from .krylov import RationalKrylovBasis
+from .krylov import RationalKrylovBasis, sensitivities
 from .tolerances import OutputTolerance, Tolerance
 
 
@@ -38,6 +38,7 @@ class Reduction:
         nonaffine_parameters: the fitted parameters that stand inside a coefficient.
         basis_parameters: those whose change the basis follows only to first order.
         error: the estimated relative error, for the rates of `span`.
+        sensitivity: the size of each sensor's reading of a unit field.
         cell_rate: the rate of diffusion across the coarsest cell.
         vectors: the basis and then the fields outside it, as rows of this rank's dofs.
         finer: the last reduction of higher degree that checked its mesh, with its values.
@@ -57,6 +58,7 @@ class Reduction:
     mesh_facts: MeshFacts
     box: np.ndarray
     sites: SensorPoints
+    sensitivity: np.ndarray
     cell_rate: float
     vectors: tuple[np.ndarray, np.ndarray]
     work: tuple[int, int, int]
@@ -192,6 +194,7 @@ class Reductor:
             "mesh_facts": system.facts,
             "box": system.subdomains.box,
             "sites": system.sensors.sites,
+            "sensitivity": sensitivities(system),
             "work": (solver.solves, solver.iterations, solver.setups),
             "notes": (
                 *system.sensors.sites.points.notes,

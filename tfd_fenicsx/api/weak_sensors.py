@@ -1,0 +1,112 @@
+"""Hold a reduced model to the tolerance at sensors that read far less than the field.
+
+A basis is accurate relative to the whole field, but the tolerance holds for each sensor relative
+to its own size. That size is known only after a run. So where a sensor turns out to be weak, the
+run is repeated in the most accurate basis, and the two are compared. If they differ too much, the
+full model runs, or there is a warning.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..errors import Note, TfdError
+from ..models.build import BEST_REDUCTION, ModelBuilder
+from ..models.full_order import FullModel
+from ..models.reduction.reductor import Reduction
+from ..problem.sensors import calibration
+from ..stepping.breakpoints import FINEST
+from .results.solution import Solution
+from .timing import Timing
+
+# The basis's error is estimated in the Laplace domain. In time, at a front, it is a few times that.
+_IN_TIME = 5
+# A sensor is never weak if it reads more than this share of the field ...
+_STRONG = 0.05
+# ... or less than this, which is a zero but for rounding.
+_ROUNDING = 1e-13
+# The most accurate basis leaves at most this share of the first one's error; 0.02 was the worst.
+_REMAINING = 0.1
+# Up to this many dofs times steps, the full model takes a few seconds at most.
+_AFFORDABLE = 2e6
+# Runs that choose their own rows are compared at about this many of them.
+_COMPARED = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    """A forward run. `sizes` are the largest norm of the field in M, and of each reading."""
+
+    solution: Solution
+    model: FullModel | Reduction
+    sizes: np.ndarray
+
+
+type Runner = Callable[[ModelBuilder, Timing], Attempt]
+
+
+def for_every_sensor(run: Runner, builder: ModelBuilder, timing: Timing) -> Solution:
+    """The solution, with each sensor within the tolerance of its own size or named in a warning.
+
+    Collective.
+    """
+    best = first = run(builder, timing)
+    model, linear = first.model, not builder.experiment.equation.training_reason
+    if first.solution.partial or not (isinstance(model, Reduction) and linear):
+        return first.solution
+    errors = _error_bounds(model, first.sizes)
+    if not (weak := errors > timing.tolerance).any():
+        return first.solution
+    if builder.model == "reduced" and model.tolerance * _REMAINING > BEST_REDUCTION:
+        best, differences = _in_the_best_basis(run, builder, timing, first)
+        errors = errors if differences is None else _REMAINING * differences * weak
+    if best.solution.partial or errors.max() <= timing.tolerance:
+        return best.solution
+    if builder.automatic and builder.dofs * best.solution.steps <= _AFFORDABLE:
+        return run(replace(builder, model="full"), timing).solution
+    notes = [
+        Note(
+            "reduction",
+            f"The readings of {sensor.label} are small beside the field, so the reduced model may "
+            f'be off by {error:.0e} of their size. Use model = "full".',
+        )
+        for sensor, error in zip(builder.sensors, errors, strict=True)
+        if error > timing.tolerance
+    ]
+    return replace(best.solution, warnings=(*best.solution.warnings, *notes))
+
+
+def _error_bounds(model: Reduction, sizes: np.ndarray) -> np.ndarray:
+    """What the basis's tolerance allows at each weak sensor, relative to its size; otherwise 0."""
+    gains, offsets = calibration(model.experiment.sensors, {})
+    units = np.where(gains != 0, abs(gains), 1) * model.sensitivity
+    # The basis measures the field by its mean square, or by the largest reading.
+    largest = ((sizes[1:] - abs(offsets)) / units).max(initial=0)
+    if not (field := max(sizes[0] / np.sqrt(model.estimator.measure), largest)):
+        return np.zeros(units.size)
+    shares = sizes[1:] / (units * field)
+    weak = (shares > _ROUNDING) & (shares < _STRONG)
+    return _IN_TIME * model.tolerance / np.where(weak, shares, np.inf)
+
+
+def _in_the_best_basis(
+    run: Runner, builder: ModelBuilder, timing: Timing, first: Attempt
+) -> tuple[Attempt, np.ndarray | None]:
+    """The run again, and each sensor's relative change; or the `first`, if there is no such run."""
+    assert isinstance(first.model, Reduction)
+    times, readings = first.solution.times, first.solution.readings
+    try:
+        builder = replace(builder, model=builder.reduced(first.model.span, BEST_REDUCTION))
+        best = compared = run(builder, timing)
+        if not (best.solution.partial or np.array_equal(best.solution.times, times)):
+            later = np.flatnonzero(times >= FINEST * timing.end)
+            rows = later[:: -max(later.size // _COMPARED, 1)][::-1]
+            compared = run(builder, replace(timing, times=times[rows], snapshots=0))
+            readings = readings[rows]
+    except TfdError:  # the linear solves are not accurate enough for that basis
+        return first, None
+    if compared.solution.partial:
+        return replace(best, solution=replace(best.solution, partial=True)), None
+    change = abs(compared.solution.readings - readings).max(axis=0)
+    return best, change / np.where(best.sizes[1:] > 0, best.sizes[1:], np.inf)
