@@ -201,6 +201,13 @@ def test_a_pulse_in_the_potential(potential):
 
 
 @pytest.mark.expects("missed-pulse")
+def test_a_rise_that_lasts_until_the_end_is_not_called_a_pulse():
+    assert tfd.solve(interval(alpha=1, source="1e5^t"), end=1, steps=50).warnings == ()
+    (note,) = tfd.solve(interval(alpha=1, source="t > 0.999"), end=1, steps=50).warnings
+    assert note.startswith("source changes sharply at t = 0.999,") and "2000%" in note
+
+
+@pytest.mark.expects("missed-pulse")
 def test_a_pulse_in_a_robin_coefficient():
     """Diffusion is so quick that the mean decays by the coefficient's total."""
     problem = interval(alpha=1, initial=1, diffusivity=1e5, boundary={"xmin": tfd.Robin(DOSE)})

@@ -91,6 +91,7 @@ def test_the_start_counts_as_the_scheme_takes_it():
         *("2", "t^-0.3", "t^0.1", "exp(cos(5*t))", "1 - exp(-500*t)", "t > 0.033", "t < 0.333"),
         *("2.5 + sin(5*t) - (t > 0.603)", "1 + t - 0.05*(t > 0.512)", "exp(-((t - 0.5)/0.05)^2)"),
         *("exp(-((x - t)/0.01)^2)", "x < t", "1.5 + sin(7*t)", "exp(-3*t)"),
+        *("1e5^t", "-1e9^t", "t^12", "sin(9*t) + 1e5^t"),
     ],
 )
 def test_ordinary_functions_have_nothing_missed(given, steps):

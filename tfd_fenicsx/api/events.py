@@ -48,7 +48,7 @@ def _missed(found: Events, grid: Grid) -> Iterator[str]:
     pulse, taken, total = missed
     amount = f"take {taken / total:.0%} of its total" if taken * total > 0 else "miss it"
     rise = pulse.rise if pulse.rise > found.times[0] else 0.0
-    yield (
-        f"{found.name} has a pulse at t = {rise:.6g}, about {pulse.fall - rise:.3g} long, and "
-        f"steps of {grid.step:.3g} {amount}."
-    )
+    what = f"has a pulse at t = {rise:.6g}, about {pulse.fall - rise:.3g} long"
+    if pulse.fall == found.times[-1]:
+        what = f"changes sharply at t = {rise:.6g}, just before the end"
+    yield f"{found.name} {what}, and steps of {grid.step:.3g} {amount}."

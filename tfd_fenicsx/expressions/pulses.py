@@ -16,8 +16,8 @@ _LEVEL = 0.25
 class Pulse(NamedTuple):
     """A rise and a fall, or a fall and a rise. `rise` and `fall` are at half of its height.
 
-    One that does not stand `alone` is the tooth that a jump makes in a slope, or a ripple that an
-    end of the run cuts off.
+    One that does not stand `alone` is the tooth that a jump makes in a slope, a ripple that an end
+    of the run cuts off, or growth that lasts until the end.
     """
 
     start: float
@@ -40,6 +40,8 @@ def find_pulses(times: np.ndarray, values: np.ndarray, least: float) -> list[Pul
         heights = (values[first : last + 1] - base) / (values[peak] - base)
         pulse, duration = _measure(times[first : last + 1], heights, peak - first)
         if not (before and after) and abs(values[peak] - base) < span / 2:
+            pulse = pulse._replace(alone=False)
+        if not after and pulse.stop - pulse.start > _SHORT * times[-1]:
             pulse = pulse._replace(alone=False)
         if duration <= _SHORT * times[-1]:
             pulses.append(pulse)
