@@ -93,7 +93,7 @@ def test_faults_that_only_some_ranks_can_see(given, cause):
         ({"potential": "x"}, "'x' is not a variable"),
         ({"potential": "1/(t - 0.5)"}, r"inf at t = 0\.5"),
         ({"potential": -100}, "Use more steps"),
-        ({"potential": [1, 2]}, "each of the 4 steps"),
+        ({"potential": [1, 2]}, "4 values, one for each step"),
         ({"potential": ([0, 0.5], [1, 1])}, "Extend the table"),
         ({"potential": lambda t: fails_on_last_rank([t])}, "potential raised KeyError"),
     ],

@@ -14,7 +14,7 @@ from ..api.results.result import describe
 from ..api.results.solution import Solution
 from ..api.solve import solve, synthesize
 from ..api.sources import Sources, layout_notes, read_tables
-from ..errors import InputError, Note, coded
+from ..errors import InputError, Note, coded, counted
 from ..io.records.read import Record
 from ..io.results.folder import ResultFolder
 from ..io.results.tables import sensor_columns, write_table
@@ -85,7 +85,8 @@ def run_solve(case: Case, out: Path | None, terminal: Terminal) -> None:
     reached = solution.times.max(initial=0) if solution.partial else options["end"]
     terminal.say(f"Solved to t = {reached:.6g}: {describe(solution)}")
     if solution.time_error is not None:
-        terminal.say(f"{solution.steps:,} steps, with an error of about {solution.time_error:.0e}")
+        steps = counted(solution.steps, "step")
+        terminal.say(f"{steps}, with an error of about {solution.time_error:.0e}")
     run.publish(
         solution,
         {"sensors": sensor_columns(solution.times, solution.readings, solution.sensor_names)},

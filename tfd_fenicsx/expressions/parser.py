@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from functools import partial, reduce
 from itertools import pairwise
 
-from ..errors import InputError, suggestion
+from ..errors import InputError, counted, suggestion
 from .formula import COMPARISONS, FUNCTIONS, Tree, apply, is_time, operations
 from .table import Table
 
@@ -215,7 +215,7 @@ def _function(word: str, operands: list[Tree]) -> Tree:
     if word in ("min", "max") and len(operands) > 2:
         return reduce(partial(apply, word), operands)
     if len(operands) != (count := _ARITY.get(word, 1)):
-        raise InputError(f"{word} takes {count} argument(s), not {len(operands)}.")
+        raise InputError(f"{word} takes {counted(count, 'argument')}, not {len(operands)}.")
     return apply("^" if word == "pow" else word, *operands)
 
 

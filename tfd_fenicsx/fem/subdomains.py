@@ -13,7 +13,7 @@ from dolfinx import fem, la
 from dolfinx import mesh as dmesh
 from dolfinx.mesh import Mesh
 
-from ..errors import InputError, suggestion
+from ..errors import InputError, counted, suggestion
 from ..expressions.coefficient import Region
 from ..problem.boundary import Condition
 from ..problem.experiment import Experiment
@@ -85,10 +85,12 @@ class Regions:
             uses[self.cells(region, user)] += 1
         comm = self._mesh.comm
         if count := comm.allreduce(int(np.count_nonzero(uses > 1))):
-            raise InputError(f"{user}: {count} cells have two values, since the regions overlap.")
+            cells = counted(count, "cell has", "cells have")
+            raise InputError(f"{user}: {cells} two values, since the regions overlap.")
         if count := comm.allreduce(int(np.count_nonzero(uses < least))):
+            cells = counted(count, "cell has", "cells have")
             raise InputError(
-                f"{user}: {count} cells have no value. Name regions that cover the mesh once. "
+                f"{user}: {cells} no value. Name regions that cover the mesh once. "
                 f"It has: {', '.join(self.names) or 'none'}."
             )
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from ..errors import InputError, Note, require_choice
+from ..errors import InputError, Note, counted, require_choice
 from ..expressions.formula import Values
 from ..expressions.scope import Scope
 from ..expressions.table import Table
@@ -153,7 +153,7 @@ class ModelBuilder:
         require_memory(
             self.problem.mesh.comm,
             self._bytes((grid.steps if direct else _COMPRESSED_STATES) + snapshots, grid.steps),
-            f"{grid.steps:,} steps with {snapshots} snapshots",
+            f"{counted(grid.steps, 'step')} with {counted(snapshots, 'snapshot')}",
             'Use fewer of either, or history = "compressed".',
         )
 
@@ -162,7 +162,7 @@ class ModelBuilder:
         require_memory(
             self.problem.mesh.comm,
             self._bytes(_ADAPTIVE_STATES + snapshots, rows),
-            f"Adaptive steps with {snapshots} snapshots",
+            f"Adaptive steps with {counted(snapshots, 'snapshot')}",
             "Use fewer snapshots, or a coarser mesh.",
         )
 

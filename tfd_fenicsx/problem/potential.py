@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import InputError
+from ..errors import InputError, counted
 from ..expressions.coefficient import Coefficient
 from ..expressions.scope import Scope
 from ..expressions.table import Table, TimeSeries
@@ -42,8 +42,8 @@ def sample_potential(potential: Any, times: np.ndarray, name: str = "potential")
         return np.interp(times, known, values)
     if values.shape not in ((len(times),), (len(times) + 1,)):
         raise InputError(
-            f"{name} has shape {values.shape}. Give a value for each of the {len(times)} steps, "
-            "or a pair (times, values)."
+            f"{name} has shape {values.shape}. Give {counted(len(times), 'value')}, one for "
+            "each step, or a pair (times, values)."
         )
     return values[-len(times) :].copy()
 

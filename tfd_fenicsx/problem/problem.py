@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 
-from ..errors import InputError, require_choice
+from ..errors import InputError, counted, require_choice
 from ..expressions.coefficient import Region
 from ..expressions.scope import FunctionLike, Scope, SumLike, require_names
 from ..expressions.table import RecordLike, Table
@@ -111,7 +111,7 @@ class Problem:
         if (dimension := self.mesh.geometry.dim) > (most := _MOST_DIMENSIONS[self.coordinates]):
             raise InputError(
                 f'coordinates = "{self.coordinates}" takes x as the radius, on a mesh of at most '
-                f"{most} dimension(s). This one has {dimension}."
+                f"{counted(most, 'dimension')}. This one has {dimension}."
             )
 
     @property

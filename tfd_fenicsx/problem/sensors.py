@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import InputError, suggestion
+from ..errors import InputError, counted, suggestion
 from ..expressions.coefficient import Coefficient
 from ..expressions.formula import Values
 from ..expressions.scope import Scope
@@ -173,7 +173,7 @@ def checked_point(name: str, given: Any, dimension: int) -> np.ndarray:
     point = np.atleast_1d(_numbers(given))
     if point.ndim != 1 or not dimension <= point.size <= 3:
         raise InputError(
-            f"{name} must have {dimension} coordinate(s) on this mesh, such as "
+            f"{name} must have {counted(dimension, 'coordinate')} on this mesh, such as "
             f"{[0.0] * dimension}, not {given!r}."
         )
     return np.pad(point, (0, 3 - point.size))
@@ -194,7 +194,7 @@ def checked_points(given: Any, dimension: int, axes: int) -> np.ndarray:
         points = points.reshape((-1, 1) if axes == 1 else (1, -1))
     if points.ndim != 2 or not dimension <= points.shape[1] <= 3:
         raise InputError(
-            f"sensors must be a list of points with {dimension} coordinate(s) each on this mesh, "
-            f"such as {[[0.0] * dimension]}, not {given!r}."
+            f"sensors must be a list of points with {counted(dimension, 'coordinate')} each on "
+            f"this mesh, such as {[[0.0] * dimension]}, not {given!r}."
         )
     return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))

@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import InputError, require_choice
+from ..errors import InputError, counted, require_choice
 from .convolution import EXACT_LAGS, Orders, SchemeName, exponentials_of_sum, weights
 
 type HistoryKind = Literal["auto", "direct", "compressed"]
@@ -93,7 +93,7 @@ class History:
         elif increment.shape != self._shape:
             raise InputError(f"Increments had shape {self._shape}; this has {increment.shape}.")
         if self._count == self._steps:
-            raise InputError(f"This history was made for {self._steps} steps.")
+            raise InputError(f"This history was made for {counted(self._steps, 'step')}.")
         first = self._sums + self._old
         held = self._count % _BLOCK + 1
         self._store[first + held - 1] = increment.reshape(-1)

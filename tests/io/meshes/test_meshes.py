@@ -290,7 +290,7 @@ def test_what_is_in_no_cell_or_facet_is_noted(tmp_path):
     stray, unused = sorted(
         msh(tmp_path, [*SQUARE, [2, 2]], *blocks, names=['0 2 "well"', '1 3 "empty"']).notes
     )
-    assert "1 facets belong to no cell" in stray
+    assert "1 facet belongs to no cell" in stray
     assert "'well', 'empty' hold no cell or facet" in unused
 
 
@@ -306,7 +306,7 @@ def test_inner_facets_keep_their_group_and_stray_ones_are_noted(tmp_path):
     mesh = msh(tmp_path, STRIP, ("quad", STRIP_CELLS, 1), *lines, names=['2 1 "a"', '1 1 "a"'])
     assert mesh.regions == mesh.faces == {"a": 1}
     assert tagged(mesh, mesh.facet_tags, 1) == [[1, 0.5]]
-    assert "'2' belong to no cell" in mesh.notes[0]
+    assert "'2' belongs to no cell" in mesh.notes[0]
 
 
 def test_the_likeliest_cell_array_gives_the_groups(tmp_path):

@@ -89,7 +89,7 @@ def test_same_as_clean(read, content, name, note):
         ("t,u\n0,oops\n1,2\n2,3\n", "line 2: 'oops'"),
         ("t,u\nO.0,1\n1,2\n2,3\n", "line 2: 'O.0'"),
         ("t,u\n0,1\n1,2\n2,oops\n", "line 4: 'oops'"),
-        ("t,u\n0,1\n1\n2,3\n", "line 3: '1' has 1 cells"),
+        ("t,u\n0,1\n1\n2,3\n", "line 3: '1' has 1 cell where"),
         ("t,u\n0,1\n1,22,3\n3,4\n", "line 3: .* has 3 cells"),
         ("t,u\n0,1\n1,inf\n2,3\n", "line 3: .*finite"),
         ("t,u\n0,1\n1,1e999\n2,3\n", "line 3: .*finite"),

@@ -29,7 +29,7 @@ def test_hidden_rows_and_columns(read):
 
     content = workbook([["t", "u", "v"], [0, 1, 1], [1, 999, 2], [2, 3, 3]], hide)
     row, column = read(content).notes
-    assert "line 3: read 1 row(s) that are hidden" in row
+    assert "line 3: read 1 row that is hidden" in row
     assert "'v', though it is hidden" in column
     assert read(content, columns=["t", "v"]).notes == (row,)
 

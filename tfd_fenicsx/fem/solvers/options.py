@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from ...errors import OUT_OF_MEMORY, InputError, NumericalError
+from ...errors import OUT_OF_MEMORY, InputError, NumericalError, counted
 from ...runtime.limits import OUT_OF_COMMUNICATORS
 from ..system import System
 
@@ -96,8 +96,9 @@ def explain_divergence(ksp: PETSc.KSP, options: Mapping[str, object]) -> Numeric
         )
     reason = ksp.getConvergedReason()
     failure = _REASONS.get(reason, reason) if reason < 0 else "the residual is still large"
+    iterations = counted(ksp.getIterationNumber(), "iteration")
     return NumericalError(
-        f"The linear solver did not converge ({failure}, after {ksp.getIterationNumber()} "
-        f"iterations of {ksp.getType()} with {ksp.getPC().getType()}). "
+        f"The linear solver did not converge ({failure}, after {iterations} "
+        f"of {ksp.getType()} with {ksp.getPC().getType()}). "
         + ("Check the petsc options." if options else 'Try petsc = {pc_type = "lu"}.')
     )

@@ -13,7 +13,7 @@ from dolfinx import cpp
 from dolfinx import mesh as dmesh
 from dolfinx.graph import adjacencylist
 
-from ...errors import InputError
+from ...errors import InputError, counted
 from ...runtime.limits import BYTES_PER_UNKNOWN, require_memory
 from .partition import partitioner
 
@@ -75,7 +75,8 @@ def _ends(corners: Sequence[Sequence[float]] | np.ndarray) -> np.ndarray:
 def _counts(cells: int | Sequence[int], dim: int) -> list[int]:
     counts = list(cells) if isinstance(cells, Iterable) else [cells] * dim
     if len(counts) != dim or not all(isinstance(n, int | np.integer) and n > 0 for n in counts):
-        raise InputError(f"cells must be {dim} positive whole number(s), not {cells!r}.")
+        wanted = counted(dim, "positive whole number")
+        raise InputError(f"cells must be {wanted}, not {cells!r}.")
     return [int(n) for n in counts]
 
 
@@ -84,7 +85,7 @@ def _ratios(growth: float | Sequence[float], dim: int) -> list[float]:
     numeric = all(isinstance(r, Real) and not isinstance(r, bool) for r in ratios)
     if len(ratios) != dim or not numeric or not all(0 < r < math.inf for r in ratios):
         raise InputError(
-            f"growth must be a positive number, or one for each of the box's {dim} axes, not "
+            f"growth must be a positive number, or one for each axis (the box has {dim}), not "
             f"{growth!r}. With 1.1, each cell is a tenth longer than the one before."
         )
     return [float(r) for r in ratios]

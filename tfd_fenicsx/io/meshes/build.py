@@ -9,7 +9,7 @@ import basix.ufl
 import dolfinx
 import numpy as np
 
-from ...errors import InputError
+from ...errors import InputError, counted
 from ...problem.mesh import Group, TaggedMesh
 from ...runtime.parallel import together
 from .checks import checked_facets, corner_signs, domain_notes, flattened
@@ -137,7 +137,8 @@ def _marked_facets(
         stray = [n for n in np.unique(groups[~found]).tolist() if n != NO_GROUP]
         whose = f" of {listed(names.get(n, str(n)) for n in stray)}" if stray else ""
         count = len(np.unique(keys[~found]))
-        notes.append(f"{count} facets{whose} belong to no cell, and are left out.")
+        fate = "belongs to no cell, and is" if count == 1 else "belong to no cell, and are"
+        notes.append(f"{counted(count, 'facet')}{whose} {fate} left out.")
     found &= groups != NO_GROUP
     _, first, members = np.unique(keys[found], return_index=True, return_inverse=True)
     return marked[found][first], *tagging(len(first), members, groups[found], names, notes)

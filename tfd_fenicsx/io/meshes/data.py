@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...errors import InputError
+from ...errors import InputError, counted
 
 # Cell types have meshio's names and node order, in which the corners come first.
 CORNERS = {"vertex": 1, "line": 2, "triangle": 3, "quad": 4, "tetra": 4, "hexahedron": 8}
@@ -196,7 +196,7 @@ def with_groups(blocks: Sequence[Block], values: np.ndarray) -> list[Block]:
     values = values.ravel()
     ends = np.cumsum([len(block.nodes) for block in blocks])
     if len(values) != ends[-1]:
-        raise ValueError(f"{len(values)} group numbers for {ends[-1]} cells")
+        raise ValueError(f"{counted(len(values), 'group number')} for {counted(ends[-1], 'cell')}")
     # DOLFIN marks "no value" with the largest unsigned integer.
     values = np.where(np.abs(values.astype(float)) < 2**31, values.astype(np.int64), NO_GROUP)
     return [b._replace(group=v) for b, v in zip(blocks, np.split(values, ends[:-1]), strict=True)]

@@ -7,7 +7,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Self
 
-from ...errors import InputError, suggestion
+from ...errors import InputError, counted, suggestion
 from .layout import TIME_NAME, column_kind, is_date_and_clock, kind
 from .numbers import MISSING
 from .source import OFFER_INTERVAL, Source, quoted
@@ -278,8 +278,9 @@ def _miscount(
             choose += f" {OFFER_INTERVAL}"
     elif len(values) > max(len(table.lines), 8):
         choose += " Each row must hold one time: transpose a table that runs across."
+    wanted = counted(sensors, "sensor") if sensors else "the sensors"
     return source.error(
-        f"found {len(values)} column(s) of readings for {sensors or 'the'} sensor(s). "
+        f"found {counted(len(values), 'column')} of readings for {wanted}. "
         f"The columns are {_listed(table, range(len(table.columns)))}. {choose}",
         table.lines[0],
     )
@@ -290,7 +291,8 @@ def _note_choice(
 ) -> None:
     left = sorted({*roles.usable, *roles.empty, *roles.text} - {*used, *values})
     if left:
-        source.note(f"left out column(s) {_listed(table, left)}. Set columns to choose others.")
+        what = "column" if len(left) == 1 else "columns"
+        source.note(f"left out {what} {_listed(table, left)}. Set columns to choose others.")
     tags = [re.fullmatch(r"(\D+)([0-9]{1,6})", table.names[at]) for at in values]
     order = [(tag[1], int(tag[2])) for tag in tags if tag]
     if len({stem for stem, _ in order}) == 1 and order != sorted(order):

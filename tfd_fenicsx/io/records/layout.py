@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+from ...errors import counted
 from .numbers import MISSING, NUMBER
 from .source import MAX_COLUMNS, OFFER_INTERVAL, Expected, Source, quoted
 from .times.dates import DATE
@@ -182,8 +183,9 @@ def find_names(
         cells = split(line, ",")
         if 1 < len(cells) < layout.needed and not any("." in cell for cell in layout.example):
             raise source.error(
-                f"{quoted(line)} names {len(cells)} columns, and the rows have {layout.needed}. "
-                "Name each column. If commas also mark decimals, save with semicolons instead.",
+                f"{quoted(line)} names {counted(len(cells), 'column')}, and the rows have "
+                f"{layout.needed}. Name each column. If commas also mark decimals, "
+                "save with semicolons instead.",
                 at,
             )
     timed = any(map(TIME_NAME.match, names))

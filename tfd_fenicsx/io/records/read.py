@@ -8,7 +8,7 @@ from typing import Any, Literal, cast, get_args
 
 import numpy as np
 
-from ...errors import InputError, require_choice, require_positive
+from ...errors import InputError, counted, require_choice, require_positive
 from ..text import decode, read_bytes
 from .columns import (
     default_columns,
@@ -157,9 +157,9 @@ def _check_options(
     count = len(columns) - (interval is None) if listed and all(map(_is_column, columns)) else 0
     if count < 1 or sensors not in (None, count):
         first = "the time and then" if interval is None else "only, as interval gives the times,"
+        wanted = counted(sensors, "sensor") if sensors else "the sensors"
         raise InputError(
-            f"columns = {columns!r} must list {first} {sensors or 'the'} sensor(s), "
-            "each by name or by number from 1."
+            f"columns = {columns!r} must list {first} {wanted}, each by name or by number from 1."
         )
 
 

@@ -6,6 +6,7 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
+from ...errors import counted
 from .columns import fraction_column, label, time_columns, unit_of
 from .numbers import numbers
 from .source import Source, quoted
@@ -97,8 +98,8 @@ def noise_of(
     """The standard deviation of each reading, from a column per sensor."""
     if len(columns) != readings.shape[1]:
         raise source.error(
-            f"noise_column lists {len(columns)} column(s) for {readings.shape[1]} sensor(s). "
-            "Give one for each, or one for all."
+            f"noise_column lists {counted(len(columns), 'column')} for "
+            f"{counted(readings.shape[1], 'sensor')}. Give one for each, or one for all."
         )
     noise = np.full(readings.shape, np.nan)
     for sensor, column in enumerate(columns):
@@ -150,7 +151,8 @@ def in_order(
         raise source.error("a record needs at least two different times. Add rows.")
     if not new.all():
         source.note(
-            f"merged {(~new).sum():,} row(s) that repeat a time, the first here.",
+            f"merged {counted((~new).sum(), 'row that repeats', 'rows that repeat')} a time, "
+            "the first here.",
             lines[order[~new].min()],
         )
     return times[starts], merged

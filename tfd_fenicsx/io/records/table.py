@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from ...errors import counted
 from .blocks import other_tables
 from .layout import (
     BLANK,
@@ -66,8 +67,9 @@ def read_table(text: str, expected: Expected, source: Source) -> Table:
     strays = [at for at in rows[:start] + rows[stop:] if NUMERIC.fullmatch(lines[at])]
     if len(strays) > 2:
         raise source.error(
-            f"{quoted(lines[strays[0]])} and {len(strays) - 1} more lines of numbers do not fit "
-            "the table. Give all rows the same form, or start those lines with # to skip them.",
+            f"{quoted(lines[strays[0]])} and {counted(len(strays) - 1, 'more line')} of numbers do "
+            "not fit the table. Give all rows the same form, or "
+            "start those lines with # to skip them.",
             strays[0] + 1,
         )
     head = [(at + 1, lines[at]) for at in filled if at < rows[start]]
@@ -101,7 +103,7 @@ def _split_rows(
             extra = next((cell.strip() for cell in cells[width:] if cell.strip()), "")
             if len(cells) < layout.needed or re.match(r"[-+.]?\d", extra):
                 raise source.error(
-                    f"{quoted(line)} has {len(cells)} cells where the other rows have "
+                    f"{quoted(line)} has {counted(len(cells), 'cell')} where the other rows have "
                     f"{len(layout.example)}. Correct it (NaN marks a missing reading), "
                     "or start the line with # to skip it.",
                     at + 1,

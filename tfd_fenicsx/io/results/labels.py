@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from ...errors import counted
 from ...problem.footprint import Footprint
 from ...problem.units import Units
 from .tables import write_json
@@ -56,7 +57,8 @@ class FieldLabels:
         content = json.loads((fields / LABELS).read_bytes())
         names = tuple(str(entry["name"]) for entry in content["sensors"])
         if len(names) != count:
-            raise ValueError(f"{LABELS} lists {len(names)} sensors, and sensors.vtu {count}")
+            listed = counted(len(names), "sensor")
+            raise ValueError(f"{LABELS} lists {listed}, and sensors.vtu {count}")
         footprints = {}
         for name, entry in zip(names, content["sensors"], strict=True):
             if entry["shape"] != "point":

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...errors import NumericalError
+from ...errors import NumericalError, counted
 
 # The most vectors beyond the linear part's, and samples of a term. Each costs about one solve or
 # assembly, of which the full model takes several hundred at the least.
@@ -79,7 +79,7 @@ class Convergence:
             return True
         if hopeless:
             raise NotReducible(
-                f"its error is still {error:.0e} with {size} vectors and falls too slowly, as it "
-                "does for a sharp front"
+                f"its error is still {error:.0e} with {counted(size, 'vector')} and falls too "
+                "slowly, as it does for a sharp front"
             )
         return False

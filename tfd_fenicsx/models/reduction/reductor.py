@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from ...errors import Note
+from ...errors import Note, counted
 from ...expressions.formula import Values
 from ...fem.sensors.points import SensorPoints
 from ...fem.solvers.rounding import check_rates, check_rounding
@@ -67,7 +67,8 @@ class Reduction:
     finer: list[tuple[Values, "Reduction"]] = field(default_factory=list, init=False)
 
     def __repr__(self) -> str:
-        return f"<Reduced model: {self.rates.size} vectors, estimated error {self.error:.1e}>"
+        size = counted(self.rates.size, "vector")
+        return f"<Reduced model: {size}, estimated error {self.error:.1e}>"
 
     @property
     def problem(self) -> Problem:

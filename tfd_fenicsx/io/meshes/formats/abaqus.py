@@ -11,7 +11,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 from scipy.special import cosdg, sindg
 
-from ....errors import InputError
+from ....errors import InputError, counted
 from ..data import NUMBER, Block, RawMesh, listed, numbers, with_positions
 from .abaqus_cards import NOTED, OPTIONS, REFUSED, Card, Deck, rows
 from .abaqus_sets import Sets, add_groups
@@ -195,7 +195,7 @@ def _signs_of_a_cut(deck: Deck, model: _Model, raw: RawMesh) -> list[str]:
     if last.keyword in ("NODE", "ELEMENT") or deck.files > 1:
         used = np.unique(np.concatenate([block.nodes.ravel() for block in raw.blocks]))
         if unused := len(raw.points) - len(used):
-            signs.append(f"{unused} nodes are in no element")
+            signs.append(f"{counted(unused, 'node is', 'nodes are')} in no element")
     return [f"The mesh file may be cut short: {', and '.join(signs)}."] if signs else []
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ....errors import InputError
+from ....errors import InputError, counted
 from ..data import (
     CORNERS,
     ONE_PIECE,
@@ -48,7 +48,7 @@ def _block(code: int, nodes: np.ndarray) -> Block:
         name = {4: "poly-line", 6: "triangle strip"}.get(code, code)
         raise InputError(f"VTK's cells of type {name} are not supported.")
     if nodes.shape[1] < CORNERS.get(kind, 0):
-        raise ValueError(f"a {kind} has {nodes.shape[1]} nodes")
+        raise ValueError(f"a {kind} has {counted(nodes.shape[1], 'node')}")
     if code in (8, 11):  # Pixels and voxels list their corners by rows.
         nodes = nodes[:, [0, 1, 3, 2, 4, 5, 7, 6][: nodes.shape[1]]]
     return Block(kind, nodes)

@@ -14,7 +14,7 @@ import h5py
 import numpy as np
 from meshio.xdmf.common import xdmf_idx_to_meshio_type
 
-from ....errors import InputError
+from ....errors import InputError, counted
 from ..data import (
     DIMENSION,
     Block,
@@ -68,7 +68,9 @@ def _array(item: Element, folder: Path) -> np.ndarray:
 
 def _block(kind: str, nodes: np.ndarray, *, polyline: bool) -> Block:
     if polyline and nodes.shape[1] != 2:
-        raise InputError(f"XDMF's polylines of {nodes.shape[1]} nodes are not supported.")
+        raise InputError(
+            f"XDMF's polylines of {counted(nodes.shape[1], 'node')} are not supported."
+        )
     return Block(kind, nodes)
 
 

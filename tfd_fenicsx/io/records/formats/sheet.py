@@ -7,7 +7,7 @@ from collections.abc import Collection
 from decimal import Decimal
 from typing import Any
 
-from ....errors import InputError
+from ....errors import InputError, counted
 from ..columns import label
 from ..source import MAX_CELLS, Expected, Source, quoted
 from ..table import Table
@@ -67,8 +67,8 @@ def note_hidden(sheet: Sheet, table: Table, columns: Collection[int], source: So
     """Tell of rows, and of these `columns`, that are read though their user does not see them."""
     if hidden := sorted(sheet.hidden_rows.intersection(table.lines)):
         source.note(
-            f"read {len(hidden):,} row(s) that are hidden or filtered out, the first here. "
-            "Delete them if they are not data.",
+            f"read {counted(len(hidden), 'row that is', 'rows that are')} hidden or filtered out, "
+            "the first here. Delete them if they are not data.",
             hidden[0],
         )
     for column in columns:
