@@ -109,7 +109,10 @@ class Case:
         return sensors
 
     def problem(self, tables: Mapping[str, RecordLike] | None = None) -> Problem:
-        """`tables` are the case's own, if they have been read already."""
+        """The case's `Problem`.
+
+        `tables` are the case's own, if they have been read already.
+        """
         keys = self.keys
         return Problem(
             self._mesh(),

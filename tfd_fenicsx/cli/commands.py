@@ -54,7 +54,7 @@ def _forward_options(case: Case, **more: Any) -> dict[str, Any]:
 
 
 def _sample_options(case: Case, **more: Any) -> dict[str, Any]:
-    """For `synthesize`. Its samples are at `output.times`, or else at the steps."""
+    """The options of `synthesize`, whose samples are at `output.times`, or else at the steps."""
     options = _forward_options(case, **more)
     return options if options["times"] is None else options | {"steps": None}
 
@@ -95,7 +95,7 @@ def run_solve(case: Case, out: Path | None, terminal: Terminal) -> None:
 
 
 def _measured(case: Case, data: Solution) -> dict[str, np.ndarray]:
-    """On the clock of the case's records, so that the same case inverts it."""
+    """The columns of synthetic data, on the case's clock, so that the same case inverts it."""
     start = case.keys.time.start
     times = data.times + start if isinstance(start, float) else data.times
     return sensor_columns(times, data.readings, data.sensor_names)

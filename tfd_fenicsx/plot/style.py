@@ -16,7 +16,7 @@ MOST_NAMES, _SAMPLE_NAMES = 12, 5
 
 
 def sensor_colours(count: int) -> list[str]:
-    """By the sensors' order. More than can be told apart run through a rainbow."""
+    """A colour for each sensor, in order. More than can be told apart run through a rainbow."""
     if count <= len(_COLOURS):
         return list(_COLOURS[:count])
     rainbow = colormaps["turbo"](np.linspace(0.04, 0.96, count))[:, :3]
@@ -32,7 +32,7 @@ def shortened(text: str) -> str:
 
 
 def literal(text: str) -> str:
-    """As Matplotlib must be given it, so as not to typeset it."""
+    """The text, escaped so that Matplotlib does not typeset it as mathematics."""
     return text.replace("$", r"\$")
 
 
@@ -50,5 +50,5 @@ def spread(count: int, most: int) -> list[int]:
 
 
 def named_sensors(count: int) -> list[int]:
-    """Those that pictures name: all, or a few that span the rainbow of very many."""
+    """The indices of the sensors that pictures name: all, or a few of very many."""
     return spread(count, count if count <= MOST_NAMES else _SAMPLE_NAMES)

@@ -17,9 +17,10 @@ from .style import shortened, with_unit
 
 @dataclass(frozen=True)
 class Series:
-    """`values` has a row per point of `grid` and a column per time.
+    """A field over time, on one grid.
 
-    Times are shown to `digits` or more.
+    `values` has a row per point of `grid` and a column per time. Times are shown to `digits` or
+    more.
     """
 
     grid: pv.UnstructuredGrid

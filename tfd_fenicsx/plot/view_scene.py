@@ -70,7 +70,7 @@ class Scene:
         return scaled[:, [0, 2, 1]] if self._series.is_revolved else scaled
 
     def _heights(self, points: np.ndarray) -> np.ndarray:
-        """Those of the warped surface above `points`, with a column per time."""
+        """The heights of the warped surface above `points`, with a column per time."""
         _, nearest = self._skin.find_closest_cell(points, return_closest_point=True)
         sampled = pv.PolyData(nearest).sample(self._skin, tolerance=1e-6)
         return _HEIGHT * np.nan_to_num(sampled[_LEVELS].reshape(len(points), -1))
@@ -143,7 +143,7 @@ class Scene:
         length: float,
         out: np.ndarray,
     ) -> None:
-        """From `start` along an axis of the scene, with its ticks and text towards `out`."""
+        """Draw a ruler from `start` along an axis, with its ticks and text towards `out`."""
         if length < 1e-9:
             return
         along, front = length * np.eye(3)[axis], out is _FRONT

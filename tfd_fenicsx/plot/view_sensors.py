@@ -127,7 +127,10 @@ class SensorMarks:
         return [outline], None
 
     def show(self, index: int, right: np.ndarray, up: np.ndarray) -> None:
-        """`right` and `up` are the picture's directions in the scene."""
+        """Place the sensors' marks for the time with this `index`.
+
+        `right` and `up` are the picture's directions in the scene.
+        """
         for lines, levels in self._draped:
             lines.points[:, 2] = levels[:, index]
         if self._levels is not None:

@@ -110,7 +110,7 @@ def girdles(surface: pv.PolyData) -> list[pv.PolyData]:
 
 
 def subdivided(lines: pv.PolyData) -> pv.PolyData:
-    """With more points, so that they can follow a curved surface."""
+    """The lines with more points, so that they can follow a curved surface."""
     ends = np.asarray(lines.points)[_segments(lines)]
     shares = np.linspace(0, 1, _PARTS + 1)[None, :, None]
     points = (1 - shares) * ends[:, :1] + shares * ends[:, 1:]
@@ -121,7 +121,7 @@ def subdivided(lines: pv.PolyData) -> pv.PolyData:
 def footprint_grid(
     footprint: Footprint, scaled: Callable[[np.ndarray], np.ndarray]
 ) -> pv.UnstructuredGrid:
-    """Where a sensor reads, in the scene. For a weight, that is where it exceeds half its peak."""
+    """The cells that a sensor reads, in the scene; for a weight, those above half its peak."""
     if not len(footprint.cells):
         return pv.UnstructuredGrid()
     grid = pv.UnstructuredGrid({footprint.cell_type: footprint.cells}, scaled(footprint.points))

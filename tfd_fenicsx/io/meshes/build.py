@@ -130,7 +130,7 @@ def _marked_facets(
     names: dict[int, str],
     notes: list[str],
 ) -> tuple[np.ndarray, np.ndarray, Tagging]:
-    """Those of `marked` that are in a group and among the mesh's `facets`, each once."""
+    """The facets in `marked` that are in a group and among the mesh's `facets`, each once."""
     keys, known = np.split(row_keys(np.concatenate([marked, facets])), [len(marked)])
     found = known[np.searchsorted(known, keys).clip(max=len(known) - 1)] == keys
     if not found.all():

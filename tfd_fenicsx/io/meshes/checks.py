@@ -111,7 +111,7 @@ def checked_facets(
 
 
 def _pieces(rows: np.ndarray, size: int) -> np.ndarray:
-    """For each node, the number of the piece that `rows` join it to."""
+    """The number of each node's connected component, where each of `rows` joins its nodes."""
     pairs = np.repeat(rows[:, 0], rows.shape[1] - 1), rows[:, 1:].ravel()
     graph = coo_array((np.ones(len(pairs[0]), bool), pairs), shape=(size, size))
     return connected_components(graph, directed=False)[1]

@@ -57,7 +57,10 @@ class Block(NamedTuple):
 
 @dataclass
 class RawMesh:
-    """`names` is keyed by (dimension, number). A node set names the boundary that it spans."""
+    """A mesh as its file has it, before any cleaning.
+
+    `names` is keyed by (dimension, number). A node set names the boundary that it spans.
+    """
 
     points: np.ndarray
     blocks: list[Block]
@@ -113,7 +116,7 @@ def numbers(words: str, dtype: type = float) -> np.ndarray:
 
 
 def positions(labels: np.ndarray, wanted: np.ndarray, what: str = "node") -> np.ndarray:
-    """Where each of `wanted` is in `labels`, which may be sparse and in any order."""
+    """The index of each of `wanted` in `labels`, which may be sparse and in any order."""
     order = np.argsort(labels)
     known = labels[order].astype(np.int64)
     if len(twice := known[1:][known[1:] == known[:-1]]):

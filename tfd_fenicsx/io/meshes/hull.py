@@ -79,7 +79,10 @@ def _loop(unit: np.ndarray, face: np.ndarray, normal: np.ndarray) -> list[int]:
 
 
 def _require_room(measures: list[float], size: float) -> None:
-    """`measures` are the hull's length, area and volume in cells, as far as it has them."""
+    """Refuse a mesh of the hull that would not fit in memory.
+
+    `measures` are the hull's length, area and volume in cells, as far as it has them.
+    """
     nodes = max(measures)
     require_memory(
         MPI.COMM_SELF,

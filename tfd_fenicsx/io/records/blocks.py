@@ -26,7 +26,7 @@ class _Block:
 
 
 def other_tables(lines: list[str], rows: list[int], expected: Expected, source: Source) -> set[int]:
-    """Those of `rows` that belong to other tables than the one that is meant."""
+    """The `rows` that belong to other tables than the one that is meant."""
     blocks = _blocks(lines, rows)
     if len(blocks) < 2:
         return set()

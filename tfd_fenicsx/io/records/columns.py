@@ -63,7 +63,7 @@ def kind_of(table: Table, column: int) -> str:
 
 
 def time_columns(table: Table, column: int) -> list[int]:
-    """`column`, with those that complete it: a date, a clock time, AM or PM."""
+    """The columns that make up a stamp with `column`: a date, a clock time, AM or PM."""
     first = [cells[0] for cells in table.columns] + [""]
     parts = [column]
     if is_date_and_clock(first[column], first[column + 1]):

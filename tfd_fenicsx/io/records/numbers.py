@@ -121,7 +121,7 @@ def numbers(
 
 
 def _number(plain: str, cell: str) -> float:
-    """NaN for a missing cell, and infinity for one that is not a number."""
+    """A cell's value: NaN if it is missing, and infinity if it is not a number."""
     if cell.lower() in MISSING:
         return math.nan
     try:

@@ -236,7 +236,7 @@ def _choose(
 
 
 def _without_empty_rows(table: Table, chosen: list[int]) -> Table:
-    """Of series that stand side by side, one may end before the others."""
+    """The table without rows whose `chosen` cells are all empty, as after a shorter series."""
     if all(table.columns[chosen[0]]):
         return table
     cells = zip(*(table.columns[at] for at in chosen), strict=True)

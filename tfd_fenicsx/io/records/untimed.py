@@ -76,7 +76,10 @@ def _doubt_pairs(pairs: list[str], source: Source) -> None:
 
 
 def counted_rows(lines: list[str], body: list[int], layout: Layout, source: Source) -> list[int]:
-    """`body` with its rows of missing readings. Where rows count the time, none may be lost."""
+    """The lines of a table with no time column: `body`, and the rows of missing readings.
+
+    The rows count the time, so none may be lost.
+    """
 
     def is_missing(line: str) -> bool:
         cells = split(line, layout.separator)

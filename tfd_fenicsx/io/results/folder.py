@@ -244,7 +244,7 @@ class ResultFolder:
     def _require_room(
         self, stage: Path, names: Iterable[str], known: dict[str, Entry], partial: bool
     ) -> None:
-        """If something has come in the way during the run, leave both it and the results."""
+        """Refuse to publish over what has appeared during the run, and keep the results too."""
         for name in names:
             obstacle = self._obstacle(name, known)
             if partial and name in known and not known[name].partial:
@@ -259,7 +259,7 @@ class ResultFolder:
                 )
 
     def _free_name(self) -> str:
-        """`earlier-N`, with N above all that are there, so that the numbers follow the time."""
+        """The name `earlier-N`, with N above all that are there, so that later is higher."""
         found = (re.fullmatch(rf"{_ASIDE}(\d+)", path.name) for path in self.path.iterdir())
         return f"{_ASIDE}{max((int(match[1]) for match in found if match), default=0) + 1}"
 

@@ -15,7 +15,7 @@ LABELS = "labels.json"
 
 
 def plain_names(count: int) -> tuple[str, ...]:
-    """Those of sensors that were given none."""
+    """The names of sensors that were given none."""
     return tuple(f"u{number}" for number in range(1, count + 1))
 
 
@@ -37,7 +37,7 @@ class FieldLabels:
         return cls(result.sensor_names, result.footprints, result.coordinates, result.units)
 
     def write(self, fields: Path) -> None:
-        """All but the footprints' cells."""
+        """Write the labels, but not the footprints' cells."""
         sensors = [{"name": name, "kind": "point", "shape": "point"} for name in self.names]
         for index, entry in enumerate(sensors):
             if footprint := self.footprints.get(entry["name"]):
@@ -51,7 +51,7 @@ class FieldLabels:
     def read(
         cls, fields: Path, count: int, read_cells: Callable[[Path], dict[str, Any]]
     ) -> "FieldLabels":
-        """Those of `count` sensors. A folder without the file has only plain points."""
+        """Read the labels of `count` sensors. A folder without the file has only plain points."""
         if not (fields / LABELS).exists():
             return cls(plain_names(count))
         content = json.loads((fields / LABELS).read_bytes())

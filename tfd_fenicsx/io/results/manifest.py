@@ -55,7 +55,7 @@ def _entries(folder: Path, manifest: dict[str, Any]) -> dict[str, Entry]:
 
 
 def read_manifest(folder: Path) -> dict[str, Entry]:
-    """Without a readable manifest nothing counts as ours, which is the safe side."""
+    """The manifest's entries. Without a readable one there are none, so no file is replaced."""
     try:
         manifest = json.loads((folder / MANIFEST).read_bytes())
         if manifest["format"] == FORMAT:

@@ -25,7 +25,10 @@ _DEGREES = (1, 2, 3)
 
 
 class SavedFields(NamedTuple):
-    """`cells` list their `points` in VTK's order. `values` has a column for each of `times`."""
+    """The snapshots of a result folder, as plain arrays.
+
+    `cells` list their `points` in VTK's order. `values` has a column for each of `times`.
+    """
 
     points: np.ndarray
     cells: np.ndarray
@@ -38,7 +41,7 @@ class SavedFields(NamedTuple):
 
 
 def restore(comm: MPI.Comm, saved: SavedFields | None) -> Snapshots:
-    """From the fields that rank 0 has. Collective.
+    """Snapshots on a new mesh, from the fields that rank 0 has. Collective.
 
     The mesh has the field's own element, and so a node for each unknown, in the same place.
     """

@@ -59,7 +59,7 @@ class StoredRun:
         return rows[0], rows[1:]
 
     def columns(self, table: str) -> dict[str, np.ndarray]:
-        """Those of a table of numbers."""
+        """The columns of a table of numbers, by name."""
         head, rows = self._rows(table)
         return dict(zip(head, np.array(rows, dtype=float).reshape(-1, len(head)).T, strict=True))
 

@@ -29,7 +29,7 @@ _SAME_NODES = {r"B[23][13].*": "T3D2", r"B[23]2.*": "T3D3", "STRI65": "S6"}
 
 
 def _nodes(data: str, system: str) -> np.ndarray:
-    """Rows of label, x, y, z. Abaqus takes a coordinate that is left out as zero."""
+    """The nodes, as rows of label, x, y, z. Abaqus takes a missing coordinate as zero."""
     lines = [line.rstrip(", \t") for line in data.splitlines() if line.strip(", \t")]
     padded = ",".join(",".join([*line.split(","), "0", "0", "0"][:4]) for line in lines)
     table = numbers(re.sub(r",\s*(?=,)", ",0", padded).replace(",", " "))

@@ -60,8 +60,8 @@ def _by_facet_number(raw: RawMesh, values: np.ndarray) -> Block:
     every = _opposite(cells).reshape(-1, cells.shape[1] - 1)
     _, first, uses = np.unique(row_keys(every), return_index=True, return_counts=True)
     if len(values) != len(first):
-        marked = counted(len(values), "facet")
-        raise InputError(f"It marks {marked}, but the mesh has {len(first)}.")
+        facets = counted(len(values), "facet")
+        raise InputError(f"It marks {facets}, but the mesh has {len(first)}.")
     by_cells = np.empty_like(values)
     by_cells[np.argsort(first)] = values
 

@@ -213,7 +213,10 @@ def _names(raw: RawMesh, section: str) -> dict[tuple[int, int], str]:
 
 
 def _notes(sections: dict[str, bytes], size: int) -> list[str]:
-    """`size` is the width of a binary count of links, or 0 where that is text."""
+    """Notes on the sections that are not used, such as periodic links.
+
+    `size` is the width of a binary count of links, or 0 where that is text.
+    """
     notes, links = [], sections.get("Periodic", b"")
     if any(links[:size]) if size else re.match(rb"\s*[1-9]", links):
         notes.append(PERIODIC)

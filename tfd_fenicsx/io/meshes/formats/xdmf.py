@@ -128,7 +128,7 @@ def _points(geometry: Element, folder: Path) -> np.ndarray:
 
 
 def _geometries(parent: Element) -> list[Element]:
-    """Those that hold points, and do not just refer to another's."""
+    """The `Geometry` elements that hold points, and do not just refer to another's."""
     return parent.findall(".//Geometry[DataItem]")
 
 

@@ -22,7 +22,7 @@ def is_frame(given: Any) -> bool:
 
 
 def plain_times(given: Any) -> np.ndarray:
-    """As an array of numbers, durations or dates."""
+    """The times as an array of numbers, durations or dates."""
     if _library(given) != "pandas":
         return np.asarray(given)
     if str(getattr(given, "dtype", "")).startswith("period"):
@@ -33,7 +33,7 @@ def plain_times(given: Any) -> np.ndarray:
 
 
 def unit_of(given: Any) -> str:
-    """From a DataArray's attribute, or from a name such as "t (min)"."""
+    """The unit in a DataArray's attribute, or in a name such as "t (min)"."""
     if _library(given) is None:
         return ""
     stated = getattr(given, "attrs", {}).get("units")

@@ -115,7 +115,7 @@ def _unescaped(name: str) -> str:
 
 
 def _exact(cell: str, line: int, source: Source) -> Decimal:
-    """In decimal arithmetic, three steps of 0.1 make the number 0.3."""
+    """A cell as a decimal number, so that three steps of 0.1 make 0.3."""
     try:
         if (value := Decimal(cell.replace(",", "."))).is_finite():
             return value
@@ -150,7 +150,7 @@ def _give_times(segment: _Segment, mark: str, source: Source) -> None:
 
 
 def _join(segments: list[_Segment], mark: str, source: Source) -> None:
-    """Where a segment's times start again, its date and time say when it began."""
+    """Put the segments on one time axis. Where times start again, the header's stamp is used."""
     first = segments[0]
     clocks = [at for at, name in enumerate(first.names) if name == _TIME]
 

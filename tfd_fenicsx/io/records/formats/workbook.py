@@ -69,7 +69,10 @@ def _parser(page: Any, xml: Any) -> Any:
 
 
 def _read_sheet(page: Any, stale: bool, held: int, source: Source) -> Sheet:
-    """`stale` says that the workbook asks to be computed when it is opened."""
+    """The cells of one sheet, with those that are hidden or were never computed.
+
+    `stale` says that the workbook asks to be computed when it is opened.
+    """
     book, sheet = page.parent, Sheet()
     zeros: list[Place] = []
     computed = False
