@@ -296,3 +296,10 @@ def test_gaps_in_different_files_are_not_merged(folder):
     write(folder, a_csv="t,u\n1,1\n2,\n3,3\n", b_csv="t,u\n1,1\n2,\n3,3\n")
     notes = merged({name: {"point": [0], "data": folder / f"{name}.csv"} for name in "ab"})[1]
     assert len(notes) == 2 and "a.csv, line 3" in notes[0] and "b.csv, line 3" in notes[1]
+
+
+def test_data_after_a_stated_end_is_left_out_without_a_warning():
+    times = np.arange(5) / 2
+    options = {"sensors": [0], "method": "marching", "end": 1}
+    result = tfd.invert(sample(initial=1), times, 1.5 ** -np.arange(5.0), **options)
+    assert result.times.tolist() == [0.5, 1] and result.warnings == ()
