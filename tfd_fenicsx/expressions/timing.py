@@ -24,7 +24,7 @@ def time_roles(tree: Tree, values: Values) -> Iterator[TimeRole]:
 
     >>> wave = ("sin", ("/", ("*", 6.0, ("-", "t", "t0")), "P"))
     >>> list(time_roles(wave, {"P": 2.0, "t0": 0.0}))
-    [Timing(name='P', kind='period', rate=3.0), Timing(name='t0', kind='shift', rate=0.0)]
+    [TimeRole(name='P', kind='period', rate=3.0), TimeRole(name='t0', kind='shift', rate=0.0)]
     """
     for node in nodes(tree):
         match node:

@@ -104,12 +104,15 @@ def test_exact_data():
 
 
 @pytest.mark.expects("initial-value")
-def test_readings_straight_from_a_coarse_solve_are_fitted_with_a_warning():
+@pytest.mark.parametrize(("noise_model", "spoiled"), [("correlated", 8), ("auto", 16)])
+def test_readings_straight_from_a_coarse_solve_are_fitted_with_a_warning(noise_model, spoiled):
+    """The steps' error dies away slowly. Only "correlated" may take that for a drift."""
     problem = example.problem(0.5)
     solution = tfd.solve(problem, SMOOTH, end=0.5, steps=256, sensors=[[0]])
-    result = tfd.invert(problem, solution.times, solution.readings, sensors=[[0]], bounds=(0, 5))
+    options = {"sensors": [[0]], "bounds": (0, 5), "noise_model": noise_model}
+    result = tfd.invert(problem, solution.times, solution.readings, **options)
     assert result.converged and "just after t = 0 is unreliable" in result.warnings[0]
-    assert abs(result.potential - SMOOTH(result.times))[8:].max() < 0.01
+    assert abs(result.potential - SMOOTH(result.times))[spoiled:].max() < 0.01
 
 
 def test_uneven_gappy_data_that_crosses_zero_from_unequal_sensors():

@@ -88,7 +88,6 @@ def test_the_data_at_time_zero_is_only_checked(data):
     )
 
 
-@pytest.mark.expects("unused-option")
 def test_data_on_another_grid_is_interpolated():
     fine = experiments.exact("smooth", 0.5)
     rows = np.unique(np.random.default_rng(0).integers(0, 2**15, 3000))[::-1]
@@ -96,8 +95,7 @@ def test_data_on_another_grid_is_interpolated():
     on_grid = invert(fine.times[::256], fine.readings[::256], end=0.25, steps=32)
     assert result.times == pytest.approx(np.arange(1, 33) / 128)
     assert result.potential == pytest.approx(on_grid.potential, abs=1e-3)
-    assert on_grid.warning_codes == ("unused-option",)
-    assert "end = 0.25" in on_grid.warnings[0] and "t = 0.5." in on_grid.warnings[0]
+    assert on_grid.warnings == ()
 
 
 @pytest.mark.expects("gap")

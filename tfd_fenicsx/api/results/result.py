@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ...errors import counted
 from ...fem.snapshots import Snapshots
 from ...fem.system import MeshFacts
 from ...inverse.estimates import listed
@@ -54,9 +55,9 @@ class Result(Readings):
         span = f" from {self.times[0]:.6g} to {self.times[-1]:.6g}" if self.times.size else ""
         title = (
             f"{'Partial ' * self.partial}{type(self).__name__}{sensors}: "
-            f"{self.times.size:,} times{span} {self.units.time}"
+            f"{counted(self.times.size, 'time')}{span} {self.units.time}"
         )
-        kept = f", {len(self.snapshots)} snapshots" if self.snapshots else ""
+        kept = f", {counted(len(self.snapshots), 'snapshot')}" if self.snapshots else ""
         facts = [f"alpha = {self.alpha:g}; {describe(self)}{kept}"]
         return Summary(title.rstrip(), facts, warnings=self.warnings)
 
@@ -69,5 +70,5 @@ class Result(Readings):
 
 def describe(result: Result) -> str:
     mesh, model = result.mesh, result.model
-    size = f" of {model.size} vectors" if model.kind == "reduced" else ""
+    size = f" of {counted(model.size, 'vector')}" if model.kind == "reduced" else ""
     return f"{mesh.dimension}D, {mesh.dofs:,} unknowns, {model.kind} model{size}"

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...errors import Interrupted, Note, NumericalError
+from ...errors import Interrupted, Note, NumericalError, counted
 from ...expressions import formula
 from ...expressions.formula import Values
 from ...expressions.timing import time_roles
@@ -82,8 +82,8 @@ class Fitting:
             if np.isnan(fit.readings).any():
                 raise
         text = (
-            f"The fit was stopped after {_counted(fit.iterations)}. This is its best iterate, with "
-            "no errors and no checks."
+            f"The fit was stopped after {counted(fit.iterations, 'iteration')}. This is its best "
+            "iterate, with no errors and no checks."
         )
         return self._unfinished(Note("stopped", text))
 
@@ -144,18 +144,14 @@ class Fitting:
         return [Note("coarse-mesh", text)]
 
 
-def _counted(iterations: int) -> str:
-    return f"{iterations} iteration{'s' * (iterations != 1)}"
-
-
 def _convergence_notes(fit: State) -> list[Note]:
     if fit.converged:
         return []
     return [
         Note(
             "not-converged",
-            f"The fit did not converge in {_counted(fit.iterations)}. Check the model against the "
-            "data, and the guesses and bounds.",
+            f"The fit did not converge in {counted(fit.iterations, 'iteration')}. Check the model "
+            "against the data, and the guesses and bounds.",
         )
     ]
 

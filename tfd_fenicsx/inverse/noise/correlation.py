@@ -33,7 +33,7 @@ _SLOW_SHARE, _SLOW_SAMPLES = 0.05, 10
 _GROWTH_COST, _FLOORS = 5.0, (1.0, 0.3, 0.1, 0.03, 0.01, 0.003)
 _STRIDES = (2.0, 1.0, 0.5)  # in the base-two logarithm of the length, and of the share's odds
 _MOST_ODDS = 10  # in the same units
-_SMOOTH_ODDS = 3.0  # the first trial for a sensor that smooths: little of its noise is left white
+_SMOOTH_ODDS = 4.0  # the first trial for a sensor that smooths: little of its noise is left white
 
 # The log likelihood of the data, as a noise whitens it.
 type Evidence = Callable[[Noise], float]
@@ -122,15 +122,17 @@ def most_likely(
     near, far = np.floor(2 * np.minimum(lengths, np.log2(longest))) / 2
     # The first drift is as large as the noise of a bin.
     odds = -float(np.log2(np.median(noise.counts).clip(1)).round())
+    exponential, gaussian = (_scorer(noise, evidence, curve, longest, k) for k in (False, True))
     starts: list[tuple[_Place, bool]] = [((near,), False), ((far, odds), False)]
-    if smooth:
-        starts.append(((min(near + 1, far), _SMOOTH_ODDS), True))
+    if smooth:  # its likelihood has a narrow peak, which one trial would miss
+        trials = [(float(length), _SMOOTH_ODDS) for length in np.arange(near, far + 0.25, 0.5)]
+        starts.append((max(trials, key=gaussian), True))
     best, highest = None, _total(noise, evidence, curve, None)
     independent = highest
-    for start, gaussian in starts:
-        score = _scorer(noise, evidence, curve, longest, gaussian)
+    for start, smoothed in starts:
+        score = gaussian if smoothed else exponential
         if score(start) > independent - _HOPELESS and score(top := _climb(score, start)) > highest:
-            best, highest = _correlation(top, gaussian), score(top)
+            best, highest = _correlation(top, smoothed), score(top)
     return replace(noise, correlation=best), highest
 
 
