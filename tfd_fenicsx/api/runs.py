@@ -8,16 +8,24 @@ import numpy as np
 
 from ..errors import InputError, Note
 from ..expressions.coefficient import Coefficient
-from ..expressions.discontinuities import events
+from ..expressions.discontinuities import Events, events
+from ..expressions.formula import variables_in
 from ..models.build import ModelBuilder
 from ..models.compiled import march_any
 from ..models.full_order import FullModel
 from ..models.maximum_principle import overshoot_notes
+from ..models.product_integration import integrate_by_products
 from ..models.reduction.error_estimate import ShiftRange
 from ..models.reduction.reductor import Reduction
 from ..problem.potential import sample_potential
 from ..runtime.parallel import on_root, together
-from ..stepping.adaptive import AdaptiveRun, ToleranceError, integrate_adaptive, steps_for_growth
+from ..stepping.adaptive import (
+    AdaptiveRun,
+    AdaptiveTrajectory,
+    ToleranceError,
+    integrate_adaptive,
+    steps_for_growth,
+)
 from ..stepping.breakpoints import Schedule
 from ..stepping.grid import Grid
 from ..stepping.history import HistoryKind, history_kind
@@ -135,8 +143,9 @@ def _adaptive(potential: Any, builder: ModelBuilder, timing: Timing) -> Attempt:
     rho = _function_of_time(potential)
     width = 0 if timing.times is None else timing.times.size
     points = builder.experiment.sample_points(parts := builder.experiment.timed(rho))
+    found: list[Events] = []  # stays on rank 0, where a reduced model runs
     schedule, lowest, highest = on_root(
-        comm, partial(_breakpoints, builder, rho, parts, points, timing)
+        comm, partial(_breakpoints, builder, rho, parts, points, timing, found)
     )
     listed = timing.times is not None
     builder = for_adaptive_steps(builder, rho, end, schedule.shortest_wait(listed), tolerance)
@@ -153,8 +162,14 @@ def _adaptive(potential: Any, builder: ModelBuilder, timing: Timing) -> Attempt:
         keep=frozenset(schedule.places(timing.snapshot_times).tolist()),
         nonlinear=builder.experiment.equation.nonlinear,
     )
+    constant = rho.tree is not None and "t" not in variables_in(rho.tree)
+
+    def integrate() -> AdaptiveTrajectory:
+        path = integrate_by_products(model.model, run, found, "Solving") if constant else None
+        return path or integrate_adaptive(model.model, run, "Solving")
+
     with builder.open_for_tolerance(span, tolerance) as model:
-        path = model.run(lambda: integrate_adaptive(model.model, run, "Solving"))
+        path = model.run(integrate)
     times, readings = path.times, path.readings
     if timing.times is not None:
         rows = np.searchsorted(times, schedule.asked[schedule.places(timing.times)])
@@ -188,8 +203,9 @@ def _breakpoints(
     parts: list[Coefficient],
     points: np.ndarray | None,
     timing: Timing,
+    found: list[Events],
 ) -> tuple[Schedule, float, float]:
-    """The schedule of breakpoints, and the least and the greatest potential."""
+    """The schedule of breakpoints, and the least and the greatest potential. It fills `found`."""
     end = timing.end
     for part in parts:
         if part.arguments == ("t",):  # a table that ends too early should not wait to show
@@ -201,7 +217,7 @@ def _breakpoints(
             f"The potential falls to {of_rho.values.min():.6g}, which at this alpha would take "
             f"over {_MOST_GROWTH_STEPS:,} steps to follow. Check its sign and its units."
         )
-    found = [of_rho, *(events(part, end, points) for part in parts if part is not rho)]
+    found += [of_rho, *(events(part, end, points) for part in parts if part is not rho)]
     asked = np.r_[timing.snapshot_times, [] if timing.times is None else timing.times]
     schedule = Schedule.of(end, found, asked, timing.tolerance)
     return schedule, of_rho.values.min(), of_rho.values.max()
