@@ -32,7 +32,9 @@ def stamped_times(
     table: Table, column: int, sensors: Collection[int], dates: DateOrder | None, source: Source
 ) -> tuple[np.ndarray, Instant]:
     parts = time_columns(table, column)
-    stamps = list(map(" ".join, zip(*(table.columns[at] for at in parts), strict=True)))
+    stamps = table.columns[column]
+    if len(parts) > 1:
+        stamps = list(map(" ".join, zip(*(table.columns[at] for at in parts), strict=True)))
     if fractions := _fractions(table, column, sensors):
         whole = re.compile(r":\d\d?:\d\d?")
         stamps = [

@@ -1,8 +1,10 @@
 """A record's text to columns of cells, without its titles, comments and footer."""
 
 import re
+from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import filterfalse, repeat
 
 from ...errors import counted
 from .blocks import other_tables
@@ -21,6 +23,8 @@ from .source import MAX_CELLS, MAX_LINE, MAX_ROWS, Expected, Source, quoted
 from .untimed import counted_rows, lone_column
 
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t])"[^"]*$')
+# Rows that are split at once. One irregular row sends only its own block the slow way.
+_BLOCK = 4096
 
 
 @dataclass(frozen=True)
@@ -49,7 +53,8 @@ def read_table(text: str, expected: Expected, source: Source) -> Table:
     filled = [at for at, line in enumerate(lines) if line.strip(BLANK)]
     if not filled:
         raise source.error("no rows: the file is empty. Check that it was saved or exported.")
-    rows = [at for at in filled if lines[at][0].isdigit() or not COMMENT.match(lines[at])]
+    comments = [at for at in filled if not lines[at][0].isdigit() and COMMENT.match(lines[at])]
+    rows = list(filterfalse(set(comments).__contains__, filled))
     if others := other_tables(lines, rows, expected, source):
         filled, rows = ([at for at in part if at not in others] for part in (filled, rows))
     sample = [lines[at] for at in sorted({*rows[:50], *rows[:: len(rows) // 150 + 1]})]
@@ -72,10 +77,10 @@ def read_table(text: str, expected: Expected, source: Source) -> Table:
             "start those lines with # to skip them.",
             strays[0] + 1,
         )
-    head = [(at + 1, lines[at]) for at in filled if at < rows[start]]
+    head = [(at + 1, lines[at]) for at in filled[: bisect_left(filled, rows[start])]]
     names, units = find_names(head, layout, source)
-    below = (at for at in filled if at > rows[start] and not lines[at][0].isdigit())
-    source.skipped([(at + 1, lines[at]) for at in below if COMMENT.match(lines[at])], "comments")
+    below = (at for at in comments if at > rows[start])
+    source.skipped([(at + 1, lines[at]) for at in below], "comments")
     source.skipped([(at + 1, lines[at]) for at in rows[stop:]], "a footer or an incomplete row")
     return _split_rows(lines, rows[start:stop], layout, head, names, units, source)
 
@@ -89,15 +94,17 @@ def _split_rows(
     units: list[str],
     source: Source,
 ) -> Table:
+    """The table of these `rows`. Their `lines` are emptied, so that the text is not held twice."""
     width = max(len(layout.example), len(names) if layout.separator != " " else 0)
     source.limit(width * len(rows), MAX_CELLS, "cells")
     headings = {line for _, line in head}
-    separator, flat, numbers, repeats, remarks = layout.separator, [], [], [], []
-    for at in rows:
+    separator, numbers, repeats, remarks = layout.separator, [], [], []
+
+    def checked(at: int) -> list[str]:
         line = lines[at]
         if line in headings and not line[0].isdigit():
             repeats.append((at + 1, line))
-            continue
+            return []
         cells = split(line, separator)
         if len(cells) != width:
             extra = next((cell.strip() for cell in cells[width:] if cell.strip()), "")
@@ -111,13 +118,33 @@ def _split_rows(
             if extra:
                 remarks.append((at + 1, extra))
             cells = (cells + [""] * width)[:width]
-        flat += cells
         numbers.append(at + 1)
+        return cells
+
+    columns: list[list[str]] = [[] for _ in range(width)]
+    for first in range(0, len(rows), _BLOCK):
+        block = rows[first : first + _BLOCK]
+        texts = [lines[at] for at in block]
+        if flat := headings.isdisjoint(texts) and _plain_cells(texts, separator, width):
+            numbers += [at + 1 for at in block]
+        else:
+            flat = [cell for at in block for cell in checked(at)]
+        for place, column in enumerate(columns):
+            column += map(str.strip, flat[place::width])
+        lines[block[0] : block[-1] + 1] = [""] * (block[-1] + 1 - block[0])
     source.skipped(repeats, "a repeated header")
     source.skipped(remarks, "text after the last column")
-    columns = [list(map(str.strip, flat[column::width])) for column in range(width)]
     names, units = ((cells + [""] * width)[:width] for cells in (names, units))
     return Table(columns, names, units, numbers, separator)
+
+
+def _plain_cells(lines: list[str], separator: str, width: int) -> list[str]:
+    """The cells of all `lines` in one list, if each has `width` of them and no quotes."""
+    text = separator.join(lines)
+    if separator == " " or '"' in text:
+        return []
+    counts = set(map(str.count, lines, repeat(separator)))
+    return text.split(separator) if counts == {width - 1} else []
 
 
 def _join_quoted(lines: list[str], source: Source) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from ..source import Source, quoted
 from .dates import DATE, day_numbers
 from .instant import DAY, HOUR, NANO, Instant
+from .parts import parts_of
 
 _CLOCK = (
     r"(\d{1,6}):(\d\d?)(?::(\d\d?))?(?:(?:[.,]|:(?=\d{3}(?!\d)))(\d+))?"
@@ -23,54 +24,50 @@ def seconds(
 ) -> tuple[np.ndarray, Instant]:
     """Seconds from the earliest of the stamps in `cells`, and that stamp."""
 
-    def refuse(bad: Sequence[bool] | np.ndarray, why: str) -> None:
+    def refuse(bad: np.ndarray, why: str) -> None:
         if np.any(bad):
             row = int(np.argmax(bad))
             raise source.error(f"{quoted(cells[row])} {why}", lines[row])
 
-    flat: list[str] = []
-    for cell, line in zip(cells, lines, strict=True):
-        if not (match := STAMP.fullmatch(cell)):
-            raise source.error(
-                f"{quoted(cell)} is not a time. Write it like 2024-03-31 14:05:09, "
-                "or start the line with # to skip it.",
-                line,
-            )
-        flat += match.groups("")
-    day, hh, mm, ss, digits, half, zone = (flat[part::7] for part in range(7))
-    hour, minute, second = (
-        _mapped(part, {v: int(v or 0) for v in set(part)}) for part in (hh, mm, ss)
-    )
-    nanos = np.array([int(part[:9].ljust(9, "0")) if part else 0 for part in digits])
-    dated, zoned, halved = _filled(day), _filled(zone), _filled(half)
+    if isinstance(parts := parts_of(STAMP, cells), int):
+        raise source.error(
+            f"{quoted(cells[parts])} is not a time. Write it like 2024-03-31 14:05:09, "
+            "or start the line with # to skip it.",
+            lines[parts],
+        )
+    day, hh, mm, ss, digits, half, zone = parts
+    hour, minute, second = (part.map(lambda text: int(text or 0)) for part in (hh, mm, ss))
+    nanos = digits.map(lambda text: int(text[:9].ljust(9, "0")))
+    dated, zoned, halved = day.filled, zone.filled, half.filled
     refuse(dated != dated[0], "differs from the first row in having a date. Give all a date.")
     refuse(zoned != zoned[0], "differs from the first row in having a time zone. Give all one.")
     refuse((minute > 59) | (second > 60) | (dated & (hour > 24)), "is not a time. Correct it.")
     refuse(halved & (hour > 12), "is not a time on a 12-hour clock. Correct it.")
-    afternoon = _mapped(half, {v: v.lower().startswith("p") for v in set(half)})
+    afternoon = half.map(lambda text: text.lower().startswith("p"))
     hour = np.where(halved, hour % 12 + 12 * afternoon, hour)
 
     whole, period = HOUR * hour + 60 * minute + second, DAY
-    short = ~_filled(ss)
-    if not dated[0] and short.all() and not halved.any() and any(digits):
+    short = ~ss.filled
+    if not dated[0] and short.all() and not halved.any() and any(digits.texts):
         whole, period = 60 * hour + minute, HOUR
         source.note(f"read {quoted(cells[0])} as minutes and seconds.", lines[0])
     else:
-        unclear = short & (_filled(digits) | (hour > 24))
+        unclear = short & (digits.filled | (hour > 24))
         refuse(unclear, "may count hours or minutes. Write it as hours:minutes:seconds.")
         if not dated[0] and short.all() and not halved.any():
             source.note(f"read {quoted(cells[0])} as hours and minutes.", lines[0])
     repeats = not dated[0] and whole.max() < period
     if repeats:
         whole = _unwrapped(whole, period, lines, source)
-    offsets = {name: zone_offset(name) for name in set(zone)}
+    offsets = {name: zone_offset(name) for name in zone.texts}
     ahead = np.zeros_like(whole)
     if len(offsets) > 1:
-        refuse([offsets[name] is None for name in zone], "needs its zone as an offset: +01:00.")
-        ahead = _mapped(zone, offsets)
+        unknown = zone.map(lambda name: offsets[name] is None, bool)
+        refuse(unknown, "needs its zone as an offset: +01:00.")
+        ahead = zone.map(offsets.get)
     shifts = {"": 0}
     if dated[0]:
-        days, shifts = day_numbers(day, lines, dates, source)
+        days, shifts = day_numbers(day.map(str, object).tolist(), lines, dates, source)
         whole = whole + DAY * days
 
     # Whole nanoseconds keep 0.1 s equal to the number 0.1.
@@ -80,24 +77,16 @@ def seconds(
         _check_clock_changes(times, np.where(halved, 0, hour), lines, source)
     first = int(ticks.argmin())
     count = int(whole[first]) * NANO + int(nanos[first])
-    offset = offsets[zone[first]]
+    offset = offsets[zone.at(first)]
     return times, Instant(
         cells[first],
         tuple(count + DAY * NANO * shift for shift in shifts.values()),
         tuple(shifts),
-        dated=bool(DATE.fullmatch(day[first])),
+        dated=bool(DATE.fullmatch(day.at(first))),
         period=period if repeats else None,
-        zone=(zone[first] or None) if offset is None else offset,
+        zone=(zone.at(first) or None) if offset is None else offset,
         span=float(times.max()),
     )
-
-
-def _mapped(parts: Sequence[str], values: dict) -> np.ndarray:
-    return np.fromiter(map(values.__getitem__, parts), np.int64, len(parts))
-
-
-def _filled(parts: Sequence[str]) -> np.ndarray:
-    return np.fromiter(map(bool, parts), bool, len(parts))
 
 
 def zone_offset(zone: str) -> int | None:
