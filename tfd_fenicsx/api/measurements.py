@@ -12,11 +12,13 @@ import numpy as np
 from ..errors import InputError, require_positive
 from ..inverse.data import Data, require_shape
 from ..inverse.noise.law import NoiseLaw
+from ..io.records.once import reading_once
 from ..io.records.read import Record
 from ..io.results.tables import as_text
 from ..problem.problem import Problem
 from ..problem.sensors import Sensor, named_sensors, plain_points
 from .records import Clock, as_record, file_options, is_file
+from .sources import AllRecords, read_tables
 
 # A time that is this near to the start, relative to the start, is the start but for rounding.
 _AT_THE_START = 1e-14
@@ -24,15 +26,17 @@ _AT_THE_START = 1e-14
 
 @dataclass(frozen=True, eq=False)
 class Measurements:
-    """The records of all sensors.
+    """The records of all sensors, and the problem's `tables`.
 
     `own` has the records of single sensors. `common` has a column for each of the others.
     """
 
     own: dict[str, Record]
     common: Record | None
+    tables: dict[str, Record]
 
     @classmethod
+    @reading_once()
     def read(
         cls, problem: Problem, sensors: Any, data: Any, interval: float | None
     ) -> "Measurements":
@@ -63,14 +67,15 @@ class Measurements:
             )
         if data is not None and own and not rest:
             raise InputError("Every sensor has data of its own, so none is left for inverse.data.")
-        if not rest:
-            return cls(own, None)
         noise = [columns.get(name) for name in rest]
-        return cls(own, _common(data, rest, noise, interval, comm))
+        common = _common(data, rest, noise, interval, comm) if rest else None
+        return cls(own, common, read_tables(problem.tables, comm))
 
     @property
-    def records(self) -> list[Record]:
-        return [*([self.common] if self.common else []), *self.own.values()]
+    def records(self) -> AllRecords:
+        return AllRecords(
+            [*([self.common] if self.common else []), *self.own.values()], self.tables
+        )
 
     def units(self, sensors: Sequence[Sensor]) -> tuple[str, ...]:
         """The unit of each sensor's readings."""

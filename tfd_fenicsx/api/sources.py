@@ -14,6 +14,7 @@ from ..expressions.scope import Scope
 from ..expressions.table import RecordLike, Table
 from ..io.records.formats.frames import Frame, is_frame
 from ..io.records.gaps import gap_notes
+from ..io.records.once import reading_once
 from ..io.records.read import Record
 from ..problem.experiment import Experiment
 from ..problem.problem import Problem
@@ -21,6 +22,15 @@ from ..problem.sensors import SensorsLike
 from .records import Clock, Start, as_record, from_arrays, from_frame, time_unit
 
 
+@dataclass(frozen=True, eq=False)
+class AllRecords:
+    """The sensors' records, and the problem's tables. One file may serve both."""
+
+    measured: list[Record]
+    tables: dict[str, Record]
+
+
+@reading_once()
 def read_tables(tables: Mapping[str, RecordLike] | None, comm: MPI.Comm) -> dict[str, Record]:
     """Collective."""
     return {
@@ -82,14 +92,17 @@ class Sources:
         cls,
         problem: Problem,
         start: Start | None,
-        measured: Iterable[Record] = (),
+        measured: Iterable[Record] | AllRecords = (),
         *,
         sensors: SensorsLike | None = None,
         potential: Any = None,
     ) -> "Sources":
         """Read the tables, and put them on one clock with the other records. Collective."""
         require_problem(problem)
-        read = read_tables(problem.tables, problem.mesh.comm)
+        if isinstance(measured, AllRecords):
+            read, measured = measured.tables, measured.measured
+        else:
+            read = read_tables(problem.tables, problem.mesh.comm)
         measured, potential = list(measured), plain_potential(potential)
         interpolated = [("potential", potential)] if isinstance(potential, Record) else []
         interpolated += read.items()

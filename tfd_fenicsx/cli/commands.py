@@ -15,6 +15,7 @@ from ..api.results.solution import Solution
 from ..api.solve import solve, synthesize
 from ..api.sources import Sources, layout_notes, read_tables
 from ..errors import InputError, Note, coded, counted
+from ..io.records.once import reading_once
 from ..io.records.read import Record
 from ..io.results.folder import ResultFolder
 from ..io.results.tables import sensor_columns, write_table
@@ -78,9 +79,11 @@ def run_solve(case: Case, out: Path | None, terminal: Terminal) -> None:
     snapshots = 10 if keys.output.snapshots is None else keys.output.snapshots
     options = _forward_options(case, scheme=keys.time.scheme, snapshots=snapshots)
     names = ["sensors.csv", *_pictures(case, snapshots, "sensors.png")]
-    run = Run("solve", case, out, terminal, names)
+    with reading_once():
+        run = Run("solve", case, out, terminal, names)
+        problem = _problem(run)
     potential = 0.0 if _potential(run) is None else _potential(run)
-    solution = kept(lambda: solve(_problem(run), potential, **run.options, **options))
+    solution = kept(lambda: solve(problem, potential, **run.options, **options))
     run.facts |= _step_facts(solution)
     reached = solution.times.max(initial=0) if solution.partial else options["end"]
     terminal.say(f"Solved to t = {reached:.6g}: {describe(solution)}")
@@ -106,10 +109,12 @@ def run_synthesize(
 ) -> None:
     options = _sample_options(case, noise=noise, seed=seed)
     _require_sensors(case)
-    run = Run("synthesize", case, out, terminal, ["measured.csv"])
-    if _potential(run) is None:
-        case.required("equation.potential")
-    data = synthesize(_problem(run), _potential(run), **run.options, **options)
+    with reading_once():
+        run = Run("synthesize", case, out, terminal, ["measured.csv"])
+        if _potential(run) is None:
+            case.required("equation.potential")
+        problem = _problem(run)
+    data = synthesize(problem, _potential(run), **run.options, **options)
     run.facts |= {"relative_noise": noise, "seed": seed} | _step_facts(data)
     terminal.say(f"Made synthetic data with {100 * noise:g}% noise: {describe(data)}")
     run.publish(data, {"measured": _measured(case, data)}, None)
@@ -150,13 +155,14 @@ def run_invert(case: Case, out: Path | None, terminal: Terminal, data: Path | No
     snapshots = len(asked) if isinstance(asked, list) else asked
     names = ["potential.csv", "readings.csv", "model.csv"]
     names += _pictures(case, snapshots, "potential.png")
-    run = Run("invert", case, out, terminal, names, [*([data] if data else []), *own])
+    with reading_once():
+        run = Run("invert", case, out, terminal, names, [*([data] if data else []), *own])
+        problem = _problem(run)
+        common = data and case.common_record(data)
+        measured = Measurements.read(problem, sensors, common, keys.inverse.interval)
     if isinstance(asked, list):  # the case may serve `solve` too
         text = "invert spreads its snapshots evenly, not at the times in output.snapshots."
         run.notes.append(Note("unused-option", text))
-    problem = _problem(run)
-    common = data and case.common_record(data)
-    measured = Measurements.read(problem, sensors, common, keys.inverse.interval)
     for name, record in measured.own.items():
         sensors[name]["data"] = record
     if measured.common:

@@ -30,6 +30,7 @@ def other_tables(lines: list[str], rows: list[int], expected: Expected, source: 
     blocks = _blocks(lines, rows)
     if len(blocks) < 2:
         return set()
+    source.several_tables = True
     series = [block for block in blocks if block.is_series]
     named = [block for block in series if {*expected.names} <= {*block.names}]
     meant = max(named or blocks, key=lambda block: block.size)

@@ -2,8 +2,9 @@
 
 import dataclasses
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from numbers import Integral
+from pathlib import Path
 from typing import Any, Literal, cast, get_args
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..text import decode, read_bytes
 from .columns import (
     default_columns,
     default_sensors,
+    fraction_column,
     kind_of,
     label,
     named_columns,
@@ -24,9 +26,10 @@ from .formats.sheet import find_sheet, note_hidden, require_computed, sheet_text
 from .formats.workbook import Sheet
 from .gaps import Gaps, find_gaps, gap_notes
 from .numbers import decimal_mark
+from .once import is_sharing, keep, once, recall
 from .series import in_order, noise_of, numeric_times, readings_of, stamped_times
 from .source import Expected, Source, quoted
-from .table import Table, read_table
+from .table import PackedTable, Table, read_table
 from .times.dates import DateOrder
 from .times.instant import Instant
 
@@ -84,10 +87,11 @@ def read_record(
     count = len(columns) - timed if columns is not None else sensors
     named = tuple(name for name in columns or () if isinstance(name, str))
     expected = Expected(timed, decimal, _width(count, columns, noise_names), named)
-    table, page = _table(path, encoding, sheet, expected, source)
+    table, page, key = _shared_table(path, encoding, sheet, expected, source)
     spreads = [None if name is None else position(table, name, source) for name in noise_names]
     taken = [at for at in spreads if at is not None]
     chosen = _choose(table, page, timed, sensors, columns, taken, source)
+    whole = len(table.lines)
     if timed:
         table = _without_empty_rows(table, chosen)
     values = chosen[timed:]
@@ -100,7 +104,15 @@ def read_record(
     if interval is not None:
         times, time_unit = float(interval) * np.arange(len(table.lines)), ""
     elif stamped:
-        (times, origin), time_unit = stamped_times(table, chosen[0], values, dates, source), "s"
+        # The sensors matter only if they leave rows out, or one of them holds parts of a second.
+        fractions = fraction_column(table, chosen[0])
+        sensed = tuple(values) if fractions or len(table.lines) < whole else ()
+        times, origin = once(
+            (key, chosen[0], dates, sensed),
+            source,
+            lambda: stamped_times(table, chosen[0], values, dates, source),
+        )
+        time_unit = "s"
     else:
         times, time_unit = numeric_times(table, chosen[0], values, mark, source)
     series, units = zip(*(readings_of(table, at, mark, source) for at in values), strict=True)
@@ -186,6 +198,27 @@ def _width(
     return max([sensors + len(set(noise) - {None}), *numbered])
 
 
+def _shared_table(
+    path: str | os.PathLike[str],
+    encoding: str | None,
+    sheet: str | None,
+    expected: Expected,
+    source: Source,
+) -> tuple[Table, Sheet | None, Hashable]:
+    """`_table`, once for all records that it cannot tell apart; and the key that they share."""
+    values = None if expected.timed else expected.values
+    general = source.name, encoding, sheet, expected.timed, expected.decimal, values
+    by_names = general, expected.names
+    for key in (general, by_names):
+        if kept := recall(key, source):
+            return kept[0].unpacked(), kept[1], key
+    table, page = _table(path, encoding, sheet, expected, source)
+    key = by_names if source.several_tables else general
+    if is_sharing():
+        keep(key, (PackedTable(table), page), source.notes)
+    return table, page, key
+
+
 def _table(
     path: str | os.PathLike[str],
     encoding: str | None,
@@ -194,7 +227,7 @@ def _table(
     source: Source,
 ) -> tuple[Table, Sheet | None]:
     """The file's table, and its sheet if it is a workbook's. The suffix is not used."""
-    data = read_bytes(path)
+    data = once(Path(path).absolute(), source, lambda: read_bytes(path))
     if data.startswith(b"PK\x03\x04"):
         page = find_sheet(data, sheet, expected, source)
         return read_table(sheet_text(page, expected.decimal, source), expected, source), page

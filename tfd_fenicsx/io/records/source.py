@@ -31,6 +31,7 @@ class Source:
 
     name: str
     notes: list[str] = field(default_factory=list)
+    several_tables: bool = False  # so that the names of the wanted columns choose among them
 
     def error(self, message: str, line: int | None = None) -> InputError:
         return InputError(self._placed(message, line))
