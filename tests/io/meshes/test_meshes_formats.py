@@ -12,6 +12,8 @@ from mesh_support import CENTRES, POINTS, TRIANGLES, centres, read
 
 from tfd_fenicsx.errors import InputError
 
+from support import python
+
 MESHIO = {
     "2.msh": {"file_format": "gmsh22", "binary": False},
     "2b.msh": {"file_format": "gmsh22", "binary": True},
@@ -193,3 +195,14 @@ def test_medit_keeps_every_digit_and_skips_unknown_keywords(tmp_path):
         "RequiredEdges 1\n1\nTriangles 1\n1 2 3 0\nEnd\n"
     )
     assert set(read(tmp_path / "a.mesh").geometry.x[:, 0]) == {1000000.01, 1000000.02}
+
+
+def test_hdf5_files_open_after_petscs_symbols_are_made_global(tmp_path):
+    """DOLFINx does that where Numba is installed."""
+    script = (
+        "import ctypes, sys, tfd_fenicsx as tfd, dolfinx.fem.petsc\n"
+        "ctypes.CDLL(dolfinx.fem.petsc.get_petsc_lib(), ctypes.RTLD_GLOBAL)\n"
+        "print(tfd.read_mesh(sys.argv[1]).topology.index_map(2).size_global)"
+    )
+    run = python("-c", script, by_meshio(tmp_path / "hdf.xdmf"))
+    assert (run.stdout, run.stderr) == ("4\n", "")
