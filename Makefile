@@ -38,7 +38,7 @@ docs:
 		&& echo "Open build/manual/index.html"
 
 bench:
-	@$(call with) "$$python" benchmarks/run.py $(FLAGS)
+	@$(call with,bench) "$$python" benchmarks/run.py $(FLAGS)
 
 accuracy:
 	@$(call with) "$$python" benchmarks/accuracy.py $(FLAGS)

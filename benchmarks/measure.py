@@ -10,9 +10,9 @@ from pathlib import Path
 HERE = Path(__file__).parent
 
 
-def timed(command, cwd=None):
+def timed(command, cwd=None, env=None):
     began = time.perf_counter()
-    run = subprocess.run(command, capture_output=True, text=True, cwd=cwd, timeout=1200)
+    run = subprocess.run(command, capture_output=True, text=True, cwd=cwd, env=env, timeout=1200)
     if run.returncode:
         sys.exit(f"{' '.join(map(str, command))} failed:\n{run.stderr}")
     return time.perf_counter() - began, run

@@ -7,7 +7,6 @@ It prints the tables of docs/validation.md, and exits with 1 if a target is miss
 """
 
 import argparse
-import os
 import sys
 import tempfile
 import warnings
@@ -16,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 from measure import HERE, table
-from real_records import RECORDS, Curve
+from real_records import EXPERIMENTS, RECORDS, Curve
 
 import tfd_fenicsx as tfd
 from tfd_fenicsx.api.results.summary import with_error
@@ -26,7 +25,6 @@ from tfd_fenicsx.cli.terminal import Terminal
 from tfd_fenicsx.inverse.estimates import VARIES, Estimate
 
 ROOT = HERE.resolve().parent
-EXPERIMENTS = Path(os.environ.get("TFD_PUBLIC_FILES") or ROOT.parent / "shared") / "experiments"
 # A shift of a third of a standard deviation costs a 95% interval about 1% of its coverage.
 MOST_SHIFT = 1 / 3
 MOST_MISFIT_CHANGE = 0.03  # room for a few outliers set aside, and for sensors of unequal noise

@@ -3,7 +3,12 @@
 A new record is one more entry in `RECORDS`. docs/validation.md credits the data.
 """
 
+import os
 from dataclasses import dataclass
+from pathlib import Path
+
+_BESIDE_THE_CHECKOUT = Path(__file__).resolve().parents[2] / "shared"
+EXPERIMENTS = Path(os.environ.get("TFD_PUBLIC_FILES") or _BESIDE_THE_CHECKOUT) / "experiments"
 
 
 @dataclass(frozen=True)

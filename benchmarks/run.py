@@ -1,6 +1,6 @@
 """Speed and memory, as ratios between whole processes of one run. See docs/performance.md.
 
-    python benchmarks/run.py [--large] [--plot FILE]
+    python benchmarks/run.py [--only PART] [--large] [--plot FILE]
 
 It prints one table, and exits with 1 if a target is missed.
 """
@@ -15,6 +15,7 @@ from operator import ge, le
 from pathlib import Path
 
 import numpy as np
+from everyday import rows
 from measure import HERE, job, table, timed
 
 NONLINEAR = {"end": 5, "steps": 1024, "nonlinear": True}
@@ -85,8 +86,7 @@ class Bench:
             self.add("", f"memory / {name}", ours["memory"] / rival["memory"], memory)
 
     def warm_up(self):
-        """Compile every form, and the package as an install would."""
-        compileall.compile_dir(Path(find_spec("tfd_fenicsx").origin).parent, quiet=1)
+        """Compile every form."""
         for dimension in (2, 3):
             self.steady(dimension, 4)
             self.marching(dimension, 4)
@@ -109,12 +109,12 @@ class Bench:
                 textbook,
             )
 
-    def fitted(self, sample, dimension, cells, seconds="", memory=""):
+    def fitted(self, sample, dimension, cells, seconds="", memory="", to_quickest=""):
         ours, kind = self.fit(sample, dimension, cells), " from a file" * isinstance(cells, str)
         work = f"`fit`, *{sample}*, {dimension}D{kind}, {ours['dofs']:,} unknowns"
         self.compare(work, ours, self.steady(dimension, cells), "*steady*", seconds, memory)
         quickest = self.quickest(dimension, cells)["seconds"]
-        self.add("", "time / the quickest steady solve", ours["seconds"] / quickest, "")
+        self.add("", "time / the quickest steady solve", ours["seconds"] / quickest, to_quickest)
 
     def nonlinear(self):
         rival = self.once("textbook", cells=256, timed=40, **NONLINEAR)
@@ -215,32 +215,48 @@ class Bench:
         figure.savefig(file, dpi=120)
 
 
+def meshes(bench, large):
+    bench.warm_up()
+    bench.linear(2, 512, "<= 2.5", "", "")
+    bench.fitted("plain", 2, 512)
+    bench.fitted("layered", 2, 512)
+    bench.fitted("layered", 2, bench.unstructured(0.0025))
+    bench.fitted("layered", 3, 64, "<= 3.5")
+    bench.linear(3, 63, "")
+    if large:
+        bench.linear(2, 1000, "<= 2", "<= 1.5", ">= 1000")
+        bench.fitted("plain", 2, 1000, "<= 1.3")
+        bench.fitted("layered", 2, 1000, "<= 2.5", "<= 1.5", "<= 2.5")
+        bench.fitted("layered", 3, 99, "<= 3.5")
+        bench.linear(3, 99, "<= 3", "")
+    bench.nonlinear()
+    bench.steps()
+    bench.unknowns(2, *((315, 1000) if large else (161, 512)))
+    bench.unknowns(3, *((45, 99) if large else (28, 63)))
+    bench.ranks()
+    bench.start_up()
+
+
 def main():
+    parts = {
+        "ttim": rows.against_ttim,
+        "commands": rows.whole_commands,
+        "parameters": rows.many_parameters,
+        "release": rows.against_the_last_release,
+        "paper": rows.paper,
+        "meshes": lambda bench: meshes(bench, arguments.large),
+    }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts, help="run these parts")
     parser.add_argument("--large", action="store_true", help="add the million-unknown rows")
     parser.add_argument("--plot", help="draw cost against size to this file")
     arguments = parser.parse_args()
+    # As an install would.
+    compileall.compile_dir(Path(find_spec("tfd_fenicsx").origin).parent, quiet=1)
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(folder)
-        bench.warm_up()
-        bench.linear(2, 512, "<= 2.5", "", "")
-        bench.fitted("plain", 2, 512)
-        bench.fitted("layered", 2, 512)
-        bench.fitted("layered", 2, bench.unstructured(0.0025))
-        bench.fitted("layered", 3, 64, "<= 3.5")
-        bench.linear(3, 63, "")
-        if arguments.large:
-            bench.linear(2, 1000, "<= 2", "<= 1.5", ">= 1000")
-            bench.fitted("plain", 2, 1000, "<= 1.3")
-            bench.fitted("layered", 2, 1000, "<= 2.5", "<= 1.5")
-            bench.fitted("layered", 3, 99, "<= 3.5")
-            bench.linear(3, 99, "<= 3", "")
-        bench.nonlinear()
-        bench.steps()
-        bench.unknowns(2, *((315, 1000) if arguments.large else (161, 512)))
-        bench.unknowns(3, *((45, 99) if arguments.large else (28, 63)))
-        bench.ranks()
-        bench.start_up()
+        for name in arguments.only:
+            parts[name](bench)
         table(["Work", "Figure", "Ratio", "Target", "Met", "Error"], bench.rows)
         if arguments.plot:
             sizes = {2: [104, 512, 1000], 3: [24, 64, 99]}

@@ -178,6 +178,8 @@ def test_the_fit_takes_each_feature(feature):
     assert abs(fitted.potential - rho(times))[4:].max() < 0.04
 
 
+# Far from a unit of time, a slightly other alpha changes what every stated constant means.
+@pytest.mark.allows("other-cause")
 @pytest.mark.parallel_case(method="marching", length=1e-6)
 @pytest.mark.parametrize("method", ["fixed-point", "marching", "fit"])
 @pytest.mark.parametrize(("length", "duration", "value"), [(1e-6, 1e5, 1e-9), (1e3, 1e-7, 1e20)])

@@ -53,9 +53,11 @@ def assert_exact(file):
     assert readings == pytest.approx(erfcx(np.pi**2 / 2 * times**0.5), abs=1e-6)
 
 
-def test_solve_and_synthesize_take_the_keys(run, tmp_path):
-    summary = run(run_solve)
-    assert summary["steps"] > 20 and 0 < summary["time_error"] <= 1e-6
+@pytest.mark.parametrize(("model", "steps"), [("full", range(21, 999)), ("reduced", [4])])
+def test_solve_and_synthesize_take_the_keys(run, tmp_path, model, steps):
+    """Product integration needs only a step to each of the times and the snapshot."""
+    summary = run(run_solve, f"solver.model={model}")
+    assert summary["steps"] in steps and 0 < summary["time_error"] <= 1e-6
     assert_exact(tmp_path / "out" / "sensors.csv")
     assert 'timestep="0.25"' in (tmp_path / "out" / "fields" / "u.pvd").read_text()
     assert run(run_synthesize, more=(0.0, 0))["time_error"] <= 1e-7

@@ -139,7 +139,8 @@ def test_a_request_to_stop_keeps_the_steps_so_far(
 def test_nohup_survives_a_hang_up(tmp_path, start, ranks):
     # The rank signals itself too, since a hang-up goes to the whole process group.
     hook = "import os; on_step(lambda: (announce(), os.kill(os.getpid(), 1), time.sleep(0.5)))"
-    process = start(hook, settings=["output.plots=false"], ranks=ranks, ignored=[SIGHUP])
+    settings = ["output.plots=false", "solver.model=full"]
+    process = start(hook, settings=settings, ranks=ranks, ignored=[SIGHUP])
     assert stop(process, SIGHUP) == (0, "")
     assert rows(tmp_path / "out" / "sensors.csv") == 257
 

@@ -71,7 +71,7 @@ def test_three_ranks_on_two_cells():
     assert run.returncode == 0, run.stdout + run.stderr
 
 
-@pytest.mark.allows("pattern")  # the readings have none of the stated noise
+@pytest.mark.allows("pattern", "coarse-mesh")  # the readings have none of the stated noise
 @pytest.mark.parallel
 def test_inverse_methods_on_two_cells():
     times = np.linspace(0, 1, 33)

@@ -78,6 +78,8 @@ def invert(
         potential: a number, or a formula of t and parameters, in place of the free curve.
         noise_model: "auto" allows for outliers, correlated noise and a model that is not exact;
             "correlated" trusts the model; "independent" is plain least squares.
+        intervals: of parameters beside a `potential`: "linear", "profile", or "auto" for a
+            profile where the linear one is rough.
         penalty: "smooth", "jumps" or "auto".
         noise: its standard deviation in the data's units; by default estimated.
         weight: of the penalty; by default estimated.

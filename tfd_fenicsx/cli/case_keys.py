@@ -139,6 +139,7 @@ class InverseKeys(RecordKeys):
     omega: Number | None = None
     potential: Function = None
     noise_model: Annotated[Literal["auto", "correlated", "independent"], Word] | None = None
+    intervals: Annotated[Literal["auto", "linear", "profile"], Word] | None = None
 
 
 class SolverKeys(Section):

@@ -1,5 +1,6 @@
 """One form for the many ways to give a function: number, formula, callable, UFL or Function."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -60,6 +61,10 @@ class Coefficient:
 
     def scalar(self, values: Values, time: float = 0.0) -> float:
         """The value of a factor."""
+        if self.tree is not None and self.uniform:  # a fit asks for thousands of these
+            own = {word: values.get(word, value) for word, value in self.nominal.items()}
+            if math.isfinite(value := float(formula.evaluate(self.tree, own | {"t": time}))):
+                return value
         bound = self.at(values)
         return float(bound(t=time)) if bound.number is None else bound.number
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -91,6 +92,22 @@ def evaluate(tree: Tree, values: Mapping[str, Any]) -> Any:
         return visit(tree)
 
 
+def compiled(tree: Tree, values: Mapping[str, Any]) -> Callable[[Mapping[str, Any]], Any]:
+    """`evaluate` as a function of the names that `values` leaves, for many calls in a loop.
+
+    >>> float(compiled(("*", ("exp", "x"), "u"), {"x": 0.0})({"u": 3.0}))
+    3.0
+    """
+    if variables_in(tree) <= values.keys():
+        constant = evaluate(tree, values)
+        return lambda _: constant
+    if not isinstance(tree, tuple):
+        return itemgetter(tree)
+    operation = tree[0] if isinstance(tree[0], Table) else NUMPY[tree[0]]
+    operands = [compiled(operand, values) for operand in tree[1:]]
+    return lambda given: operation(*[operand(given) for operand in operands])
+
+
 def substitute(tree: Tree, values: Mapping[str, float]) -> Tree:
     """A copy of `tree` with numbers in the place of some names.
 
@@ -170,3 +187,33 @@ def linear_terms(tree: Tree) -> list[tuple[float, Tree]]:
             if len(second := linear_terms(right)) == 1:
                 return [(first[0][0] * second[0][0], ("*", first[0][1], second[0][1]))]
     return [(1.0, tree)]
+
+
+def linear_coefficient(tree: Tree, name: str) -> Tree | None:
+    """The b in `tree = a + b name`, if the tree has that form with a and b free of `name`.
+
+    >>> linear_coefficient(("-", "t", ("*", ("sin", "t"), "q")), "q")
+    ('-', 0.0, ('sin', 't'))
+    >>> linear_coefficient(("sin", "q"), "q") is None
+    True
+    """
+    if not isinstance(tree, tuple):
+        return 1.0 if tree == name else 0.0
+    operation, *operands = tree
+    slopes = [linear_coefficient(operand, name) for operand in operands]
+    if all(slope == 0.0 for slope in slopes):
+        return 0.0
+    if None in slopes:
+        return None
+    match operation, slopes:
+        case ("+", [0.0, slope]) | ("+" | "-", [slope, 0.0]):
+            return slope
+        case ("+" | "-", _):
+            return (operation, *slopes)
+        case ("*", [0.0, slope]):
+            return operands[0] if slope == 1.0 else ("*", operands[0], slope)
+        case ("*" | "/", [slope, 0.0]):
+            return (operation, slope, operands[1])
+        case ("where", [0.0, yes, no]):
+            return (operation, operands[0], yes, no)
+    return None

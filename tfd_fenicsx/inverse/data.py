@@ -1,5 +1,6 @@
 """Measured readings: checked, put on a grid, and searched for their noise level."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -218,13 +219,13 @@ def rough_level(times: np.ndarray, values: np.ndarray) -> float:
     """
     if times.size < _FEWEST_SAMPLES:
         return np.nan
-    t, g = (np.lib.stride_tricks.sliding_window_view(a, _STENCIL) for a in (times, values))
-    t = (t - t[:, :1]) / (t[:, -1:] - t[:, :1])
-    weights = np.column_stack(
-        [1 / np.delete(t[:, [i]] - t, i, axis=1).prod(axis=1) for i in range(_STENCIL)]
-    )
+    t, g = (np.lib.stride_tricks.sliding_window_view(a, _STENCIL).T for a in (times, values))
+    width, total, squares = t[-1] - t[0], 0.0, 0.0
+    for i in range(_STENCIL):
+        weight = math.prod(width / (t[i] - t[j]) for j in range(_STENCIL) if j != i)
+        total, squares = total + weight * g[i], squares + weight**2
     # Corners, jumps and the singular start are rough too, but rare.
-    return trimmed_size((weights * g).sum(axis=1) / np.linalg.norm(weights, axis=1))
+    return trimmed_size(total / np.sqrt(squares))
 
 
 def trimmed_size(values: np.ndarray) -> float:

@@ -34,6 +34,7 @@ class Options(TypedDict, total=False):
     estimate_alpha: bool
     potential: float | str | Callable[..., Any] | None
     noise_model: Literal["auto", "correlated", "independent"]
+    intervals: Literal["auto", "linear", "profile"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +52,7 @@ class Settings:
     estimate_alpha: bool = False
     potential: float | str | Callable[..., Any] | None = None
     noise_model: str = "auto"
+    intervals: str = "auto"
 
     @classmethod
     def of(cls, bounds: Any, options: Options) -> "Settings":
@@ -67,6 +69,7 @@ class Settings:
         require_count("max_iterations", self.max_iterations)
         require_choice("penalty", self.penalty, ("auto", "smooth", "jumps"))
         require_choice("noise_model", self.noise_model, ("auto", "correlated", "independent"))
+        require_choice("intervals", self.intervals, ("auto", "linear", "profile"))
         for name in ("noise", "weight"):
             if getattr(self, name) is not None:
                 require_positive(name, getattr(self, name))
@@ -82,13 +85,16 @@ class Settings:
         if self.potential is not None and method != "fit":
             raise InputError(f'A formula for the potential needs method = "fit", not {method!r}.')
         of_fit = ("estimate_alpha", "max_iterations", "potential", "noise_model")
-        given = (
-            "a formula for the potential" if self.potential is not None else f"method {method!r}"
-        )
+        given = f"method {method!r}" + " and a free curve" * (method == "fit")
+        if self.potential is not None:
+            given = "a formula for the potential"
         used = {
             "fixed-point": ("initial_guess", "tolerance", "max_iterations", "norm", "omega"),
             "marching": (),
-            "fit": of_fit if self.potential is not None else (*of_fit, "penalty", "weight"),
+            "fit": (
+                *of_fit,
+                *(("penalty", "weight") if self.potential is None else ("intervals",)),
+            ),
         }[method]
         return [
             Note("unused-option", f"The option {field.name} has no effect with {given}.")

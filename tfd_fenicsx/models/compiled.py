@@ -1,20 +1,26 @@
-"""The uniform steps of a linear reduced model, in compiled code."""
+"""The uniform steps of a reduced model, in compiled code."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 import numpy as np
 
 from ..runtime.watch import tick
+from ..stepping.compiled.recurrence import Recurrence
 from ..stepping.grid import Grid
 from ..stepping.history import HistoryKind, history_kind
 from ..stepping.interface import Dynamics
-from ..stepping.recurrence import Recurrence
 from ..stepping.uniform import StepSolver, Trajectory, march, require_finite
 from .common import factor_table
 from .reduced_order import ReducedModel
 
 # Steps that are taken together: few enough for the processor's cache, and for Ctrl-C to be heard.
 _PART = 4096
+
+# `Recurrence.advance` for a slice of the steps, with further terms. From the linear loads, rho and
+# an array for the time derivatives, it gives the states and those terms' part of the readings.
+type NonlinearTerms = Callable[
+    [Recurrence, slice, np.ndarray, np.ndarray, np.ndarray | None], tuple[np.ndarray, np.ndarray]
+]
 
 
 def corrected(grid: Grid, factors: np.ndarray) -> np.ndarray:
@@ -34,18 +40,23 @@ def march_compiled(
     direct: bool = False,
     keep: Collection[int] = (),
     label: str | None = None,
+    nonlinear: NonlinearTerms | None = None,
 ) -> Trajectory:
     """The result of `uniform.march`, from the factors at the times that `corrected` names."""
     recurrence = Recurrence(grid, model.other_orders, *model.diagonals, model.initial, direct)
     loads, wanted = corrected(grid, factors), np.sort(np.fromiter(keep, dtype=int))
     readings = np.vstack([model.initial_readings, factors[-grid.steps :] @ model.direct])
     states, done, last = {0: model.initial} if 0 in keep else {}, 0, model.initial
-    with np.errstate(over="ignore", invalid="ignore"):
+    with np.errstate(all="ignore"):
         while done < grid.steps and not tick(model.comm, label, done, grid.steps):
             part = slice(done, done + _PART)
             rows = loads[part] @ model.loads
             derivatives = np.empty_like(rows) if model.needs_time_derivative else None
-            rows = recurrence.advance(rows, rho[part], derivatives=derivatives)
+            if nonlinear is None:
+                rows = recurrence.advance(rows, rho[part], derivatives=derivatives)
+            else:
+                rows, more = nonlinear(recurrence, part, rows, rho[part], derivatives)
+                readings[1:][part] += more
             readings[1:][part] += rows @ model.outputs.T
             if derivatives is not None:
                 readings[1:][part] += derivatives @ model.derivative_outputs.T

@@ -95,7 +95,7 @@ def advance(stepper: Stepper, comm: MPI.Comm, label: str | None) -> bool:
                 if tick(comm, label, done, total):
                     return False
     except FloatingPointError:
-        raise _blow_up(stepper.time) from None
+        raise blow_up(stepper.time) from None
     except NumericalError as error:
         raise type(error)(f"At t = {stepper.time:.6g}: {error}") from error
     return True
@@ -182,7 +182,7 @@ class _UniformSteps:
         readings = self._readings[: done + 1]
         require_finite(times, readings)
         if not self._model.comm.allreduce(np.isfinite(self._state).all(), op=MPI.LAND):
-            raise _blow_up(times[done])
+            raise blow_up(times[done])
         states = self._states | {done: self._state} if self._keep else {}
         complete = done == self._grid.steps
         return Trajectory(readings, self._rho[:done], self._defects[:done], states, complete)
@@ -207,7 +207,7 @@ def march(
     return steps.trajectory()
 
 
-def _blow_up(time: float) -> NumericalError:
+def blow_up(time: float) -> NumericalError:
     return NumericalError(
         f"The solution blew up at t = {time:.6g}: it, or the source, is no longer finite. "
         "Use an earlier end; if the true solution is bounded, use more steps."
@@ -217,4 +217,4 @@ def _blow_up(time: float) -> NumericalError:
 def require_finite(times: np.ndarray, rows: np.ndarray) -> None:
     """Report a blow-up at the first of `times` whose row is not finite."""
     if not np.isfinite(rows).all():
-        raise _blow_up(times[np.argmin(np.isfinite(rows).reshape(len(rows), -1).all(axis=1))])
+        raise blow_up(times[np.argmin(np.isfinite(rows).reshape(len(rows), -1).all(axis=1))])

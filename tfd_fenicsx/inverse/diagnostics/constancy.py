@@ -38,6 +38,7 @@ _LEFT_OF_DRIFT, _ROUGHNESS_DOUBT = 0.1, 0.15
 # Only so many competing models are fitted in earnest: those that, linearised, keep at most this
 # share of the constant's extra misfit.
 _MOST_RIVALS, _PROMISING = 3, 0.3
+_AT_THE_START = 4.0  # deviations, by which a rival may move away from a reading at t = 0
 
 
 @dataclass(frozen=True)
@@ -260,9 +261,23 @@ class ConstancyTest:
             change = self._change(rival.numbers)
             if rival.squares > promising or abs(change) > _LARGEST_CHANGE:
                 continue
+            if self._start_rules_out(nuisance, change, self._flat(rival.numbers)):
+                continue
             if rival.squares <= allowed or self._flattens(nuisance, change):
                 found.append((rival.squares, Explanation(nuisance, change, self._potential(rival))))
         return [explanation for _, explanation in sorted(found, key=lambda pair: pair[0])]
+
+    def _start_rules_out(self, nuisance: NuisanceParameter, change: float, flat: Iterate) -> bool:
+        """Whether a gain or an offset contradicts a reading at t = 0, which is not fitted."""
+        fit, observations = self._fit, self._observations
+        if nuisance.kind not in ("gain", "offset") or observations.table.times[0] > 0:
+            return False
+        firsts = [series.rows.start for series in observations.series]
+        start = fit.forward.initial_readings(flat)
+        moves = change * self._instrument(nuisance, start[observations.owner])[firsts]
+        gaps = observations.table.values[0] - start
+        further = abs(gaps - moves) - abs(gaps)
+        return bool((further > _AT_THE_START * fit.noise.deviations[firsts]).any())
 
     def _promising(self, best: Minimum, noise: Noise, most: float) -> list[NuisanceParameter]:
         """The nuisance parameters that, linearised about `best`, leave at most these squares."""

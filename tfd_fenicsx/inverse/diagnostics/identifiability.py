@@ -11,8 +11,8 @@ from ...errors import Note
 from ...expressions.formula import Values
 from ..estimates import Estimate, listed
 from ..fit.finite_differences import try_predict
-from ..fit.rounds import Uncertainty
-from ..fit.state import State
+from ..fit.profile_likelihood import ProfileLikelihood
+from ..fit.rounds import Fit, Uncertainty
 from ..fit.unknowns import Unknown
 from ..forward.forward_map import COARSE
 
@@ -25,6 +25,9 @@ _ON_BOUND = 0.05  # in standard deviations, which is as well as the fit converge
 _DISAGREES = 3.5  # stated errors, between a measured value and the fitted one
 # A vague unknown is moved by powers of this factor, to see on which side it ceases to act.
 _FAR, _MOST_DECADES = 10.0, 12
+# A profile costs several fits. So by default only this many unknowns are examined: those whose
+# intervals change the readings most.
+_MOST_PROFILES = 8
 
 
 def _echelon(rows: np.ndarray) -> np.ndarray:
@@ -66,7 +69,7 @@ def written(names: list[str], numbers: np.ndarray, product: bool) -> str:
 class Estimates:
     """`by_name` and `correlations` follow the unknowns' order. `notes` are the warnings."""
 
-    def __init__(self, state: State, uncertainty: Uncertainty) -> None:
+    def __init__(self, state: Fit, uncertainty: Uncertainty) -> None:
         self._state, self._unknowns = state, state.unknowns
         self._theta = state.theta
         self._quantile = uncertainty.quantile
@@ -77,6 +80,7 @@ class Estimates:
         np.fill_diagonal(self.correlations, 1)
         self.notes: list[Note] = []
         lost = self._idle(uncertainty) | self._undetermined(uncertainty)
+        self._profiled = self._profiles(uncertainty, ~lost)
         self.by_name = {
             item.name: (
                 Estimate(state.iterate.values[item.name], math.inf, *item.bounds)
@@ -135,6 +139,24 @@ class Estimates:
             factors = (uncertainty.reach * self._unknowns.slopes(self._theta))[involved]
             self.notes.append(self._note(self._names(involved), factors[:, None] * loose[involved]))
         return involved
+
+    def _profiles(
+        self, uncertainty: Uncertainty, known: np.ndarray
+    ) -> dict[str, tuple[float, float]]:
+        """The intervals from the profile likelihood, where they are asked for or needed."""
+        state, kind = self._state, self._state.forward.settings.intervals
+        if kind == "linear" or state.iterate.rho is not None or not state.converged:
+            return {}
+        usable = known & np.array([not self._faded(item) for item in self._unknowns], dtype=bool)
+        spreads = np.linalg.norm(uncertainty.factor, axis=1) / uncertainty.reach
+        chosen = [int(index) for index in np.argsort(-spreads) if usable[index]]
+        # An unknown that does not act would stay where it is, and so narrow the others' profiles.
+        if not chosen or (kind == "auto" and not usable.all()):
+            return {}
+        profile = ProfileLikelihood(state, uncertainty)
+        if kind == "auto":
+            chosen = [index for index in chosen[:_MOST_PROFILES] if profile.is_rough(index)]
+        return {self._unknowns.names[index]: profile.interval(index) for index in chosen}
 
     def _note(self, names: list[str], moves: np.ndarray) -> Note:
         """`moves` has a column for each change of these values that the data does not notice."""
@@ -217,6 +239,8 @@ class Estimates:
                     f"{item.start:.4g}. Check that value and its error, and the model.",
                 )
             )
+        if item.name in self._profiled:
+            return self._from_profile(item, error)
         if item.logarithmic:
             # Where an unknown has ceased to act, its derivative is rounding, and may be large.
             down, up = self._far_changes[item.name]
@@ -224,6 +248,25 @@ class Estimates:
                 return self._one_sided(item, error, half, likely_upwards=down < up)
         self._note_bound(item, [error, error])
         return Estimate(value, error, item.value(at - half), item.value(at + half))
+
+    def _from_profile(self, item: Unknown, error: float) -> Estimate:
+        value, (lower, upper) = self._state.iterate.values[item.name], self._profiled[item.name]
+        open_below = lower == -math.inf or (item.logarithmic and lower == 0)
+        if open_below and upper == math.inf:
+            return self._unbounded(item)
+        sides = [min(error, value - lower or error), min(error, upper - value or error)]
+        if not self._note_bound(item, sides) and (open_below or upper == math.inf):
+            self._note_one_side(item, *(("above", upper) if open_below else ("below", lower)))
+        return Estimate(value, error, lower, upper)
+
+    def _unbounded(self, item: Unknown) -> Estimate:
+        text = f"The data does not determine {item.name}: the readings hardly depend on it."
+        self.notes.append(Note("undetermined", text))
+        return Estimate(self._state.iterate.values[item.name], math.inf, *item.bounds)
+
+    def _note_one_side(self, item: Unknown, side: str, limit: float) -> None:
+        text = f"The data bounds {item.name} only from {side}, by about {limit:.3g}."
+        self.notes.append(Note("one-sided", text))
 
     def _note_bound(self, item: Unknown, errors: list[float]) -> bool:
         """Whether the value is on a bound, beside its `errors` downwards and upwards."""
@@ -248,9 +291,7 @@ class Estimates:
         """The readings are nearer to linear in this value or its reciprocal than in its log."""
         value, (low, high) = self._state.iterate.values[item.name], item.bounds
         if (felt := self._felt_move(item, likely_upwards)) is None:
-            text = f"The data does not determine {item.name}: the readings hardly depend on it."
-            self.notes.append(Note("undetermined", text))
-            return Estimate(value, math.inf, low, high)
+            return self._unbounded(item)
         upwards, factor = felt
         # If the data misses a longer move than the derivative allows, that was only rounding.
         reach = 1 + half if half > 1 and 1 + half >= factor / _FAR else factor
@@ -261,12 +302,7 @@ class Estimates:
             low = limit = max(value / reach, low)
             side, errors = "below", [value, error]
         if not self._note_bound(item, errors):
-            self.notes.append(
-                Note(
-                    "one-sided",
-                    f"The data bounds {item.name} only from {side}, by about {limit:.3g}.",
-                )
-            )
+            self._note_one_side(item, side, limit)
         return Estimate(value, error, float(low), float(high))
 
     def _shows(self, item: Unknown, value: float) -> bool:

@@ -127,7 +127,8 @@ def _busy_notes(fit: State, dof: float) -> list[Note]:
         or (observations.roughness < EXACT * observations.scales).all()
     ):
         return []
-    rough = fit.choice.family.order == 1 and dof > _BUSY_FREEDOM
+    # A correlation that was measured, and did not weight the fit, has been overstated already.
+    rough = fit.choice.family.order == 1 and dof > _BUSY_FREEDOM and fit.measured is fit.noise
     if not (rough or dof > _BUSY_SHARE * fit.noise.kept.sum()):
         return []
     remedy = "Give the noise level" if fit.stated_noise.estimated.any() else "Check the noise level"

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..data import trimmed_size
 from ..forward.forward_map import COARSE, Iterate, ReducedForwardMap
 from ..forward.time_grids import interpolation
 from ..noise.correlation import brief_length, most_likely
@@ -168,6 +169,8 @@ class CurveFit(Fit[ReducedForwardMap]):
 
     def _choose_noise(self, choice: CandidatePrior, first: bool = False) -> bool:
         """Choose the noise beside this prior. Returns whether the priors must be compared anew."""
+        if self._measured is not None and any(item.width for item in choice.change_points):
+            choice = self._reshaped(choice)
         likelihood = NoiseLikelihood(self, self.tangent, choice, self.selector.weight)
         before = self.noise
         if self.forward.settings.noise_model == "correlated":
@@ -183,7 +186,32 @@ class CurveFit(Fit[ReducedForwardMap]):
             deviations = np.fmax(found.equivalent(block), self.stated_noise.stated)
             self.noise = replace(found, stated=deviations, correlation=None, growth=None)
             self._measured = found
+            if first:
+                self._discount_pulses(choice)
         return bool(abs(np.log(self.noise.deviations / before.deviations)).mean() > _OTHER_NOISE)
+
+    def _discount_pulses(self, choice: CandidatePrior) -> None:
+        """Lower the noise to what most residuals show, so that the first search finds a pulse.
+
+        Beside a plain spline, one quick pulse looks like large and smooth noise.
+        """
+        problem = self.tangent.problem(self)
+        family = PriorClass(problem, self.prior, choice.family.order)
+        mean = self.selector.weigh(family, choice.change_points).posterior().mean
+        residual = (problem.target - problem.design @ mean)[self.noise.counts > 0]
+        share = trimmed_size(residual) / np.sqrt(np.mean(residual**2))
+        self.noise = replace(
+            self.noise, stated=np.fmax(share * self.noise.stated, self.stated_noise.stated)
+        )
+
+    def _reshaped(self, choice: CandidatePrior) -> CandidatePrior:
+        """The prior with its shapes fitted to independent noise of any level.
+
+        Under an overstated noise they are rough, and their own misfit would pass for that noise.
+        """
+        problem = self.tangent.problem(self, self.noise.unstated())
+        family, selector = PriorClass(problem, self.prior, choice.family.order), self.selector
+        return selector.settle(selector.settle(selector.weigh(family, choice.change_points)))
 
     def _uncertainty(self) -> Uncertainty:
         """Weigh the competing priors again at the answer, and average over them."""

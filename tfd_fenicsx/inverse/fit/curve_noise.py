@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..noise.correlation import lengthened, most_likely, with_growth
+from ..noise.correlation import beats_independence, lengthened, most_likely, with_growth
 from ..noise.covariance import Noise
 from ..priors.marginal_likelihood import Spectrum, compressed
 from ..priors.selection import CandidatePrior
@@ -63,8 +63,14 @@ class NoiseLikelihood:
     def measure(self) -> Noise:
         """The noise that the data shows. Unless it correlates, a stated level stands."""
         state, readings = self._state, self._state.readings
-        start = state.stated_noise if state.stated_noise.known else state.measured
-        start = with_growth(start, self.evidence, readings)
+        stated, earlier = state.stated_noise, state.measured
+        start = with_growth(stated if stated.known else earlier, self.evidence, readings)
+        if earlier.correlation is not None:  # its kernel stays, as long as it beats white noise
+            found = lengthened(
+                replace(start.unstated(), correlation=earlier.correlation), self._penalised
+            )
+            if beats_independence(found, self.evidence):
+                return self._levelled(found)
         found, _ = most_likely(start.unstated(), self.evidence, curve=True, brief=True, smooth=True)
         if found.correlation is None:
             return replace(start, correlation=None)

@@ -46,7 +46,11 @@ class Tangent:
     ) -> "Tangent":
         """Both derivatives are taken on one grid, or its error would seem to tell them apart."""
         slopes = Derivatives.of(
-            state.predictor(refinement), state.unknowns, state.numbers, state.noise
+            state.predictor(refinement),
+            state.unknowns,
+            state.numbers,
+            state.noise,
+            state.differentiator(refinement),
         )
         blocks = {
             "curve": state.forward.jacobian(state.iterate, refinement),
@@ -70,8 +74,8 @@ class Tangent:
         """The bins that `design @ x` should match, before whitening."""
         return noise.bins.means(state.residual, noise.kept) + self.design @ self.x(state)
 
-    def problem(self, state: State) -> Linearised:
-        noise = state.noise
+    def problem(self, state: State, noise: Noise | None = None) -> Linearised:
+        noise = noise or state.noise
         design, target = noise.whiten(self.design), noise.whiten(self.target(state, noise))
         return Linearised(design, target, self.layout, state.misfit(noise))
 

@@ -11,6 +11,8 @@ from .unknowns import LONGEST_STEP, Unknowns
 
 # The readings, for these numbers of some unknowns.
 type Predictor = Callable[[np.ndarray], np.ndarray]
+# Their derivatives by the values of those unknowns that need no difference, by name.
+type ExactDerivatives = Callable[[np.ndarray], dict[str, np.ndarray]]
 
 # A central difference over this share of an unknown's size has a relative error of 1e-8, and stays
 # well above the rounding in a model that is diagonalised anew.
@@ -78,7 +80,12 @@ class Derivatives:
 
     @classmethod
     def of(
-        cls, predict: Predictor, unknowns: Unknowns, numbers: np.ndarray, noise: Noise
+        cls,
+        predict: Predictor,
+        unknowns: Unknowns,
+        numbers: np.ndarray,
+        noise: Noise,
+        exact: ExactDerivatives | None = None,
     ) -> "Derivatives":
         bins = noise.bins
         weights = np.sqrt(bins.sums(noise.deviations**-2.0))
@@ -87,7 +94,11 @@ class Derivatives:
         signal = np.linalg.norm(weights * bins.means(sizes, noise.kept))
         sizes = unknowns.sizes(unknowns.theta(numbers))
         columns = np.zeros((bins.size, len(unknowns)))
+        known, chain = exact(numbers) if exact else {}, unknowns.slopes(unknowns.theta(numbers))
         for index, step in enumerate(steps_of(unknowns, numbers)):
+            if (name := unknowns.names[index]) in known:
+                columns[:, index] = chain[index] * bins.means(known[name])
+                continue
             shortest, longest = (step, _WIDEST * sizes[index]) if sizes[index] else (0, np.inf)
             for _ in range(_RESCALINGS):
                 column = bins.means(difference(predict, unknowns, numbers, index, step))

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..noise.covariance import Noise
-from .finite_differences import Derivatives, Predictor, try_predict
+from .finite_differences import Derivatives, ExactDerivatives, Predictor, try_predict
 from .gauss_newton import MOST_ITERATIONS, Trial, gauss_newton
 from .unknowns import LONGEST_STEP, Unknowns
 
@@ -43,6 +43,7 @@ class LeastSquares:
     unknowns: Unknowns
     noise: Noise
     coarse: Predictor | None = None
+    exact: ExactDerivatives | None = None
 
     def residual(self, readings: np.ndarray) -> np.ndarray:
         """The whitened residual of the bins."""
@@ -78,10 +79,10 @@ class _Minimisation:
         problem, unknowns, noise = self._problem, self._problem.unknowns, self._problem.noise
         self.iterations += 1
         self.slopes = Derivatives.of(
-            problem.coarse or problem.predict, unknowns, self.numbers, noise
+            problem.coarse or problem.predict, unknowns, self.numbers, noise, problem.exact
         )
         self._theta = unknowns.theta(self.numbers)
-        basis, self._triangle = np.linalg.qr(_system(self.slopes, noise))
+        basis, self._triangle = np.linalg.qr(stacked_derivatives(self.slopes, noise))
         target = np.r_[problem.residual(self.readings), -self.slopes.standardised(self._theta)]
         self._target = basis.T @ target
         # If the misfit exceeds the noise, so do the true standard deviations.
@@ -132,11 +133,13 @@ def _within_box(
     return lsq_linear(matrix / lengths, target, (low * lengths, high * lengths), "bvls").x / lengths
 
 
-def _system(slopes: Derivatives, noise: Noise) -> np.ndarray:
+def stacked_derivatives(slopes: Derivatives, noise: Noise) -> np.ndarray:
     """The whitened derivatives by z, with the rows of the prior beneath."""
     return np.vstack([noise.whiten(slopes.columns) * slopes.widths, np.eye(slopes.widths.size)])
 
 
 def covariance_factor(slopes: Derivatives, noise: Noise) -> np.ndarray:
     """A matrix R for which `R R'` is the covariance of the coordinates."""
-    return slopes.widths[:, None] * np.linalg.inv(np.linalg.qr(_system(slopes, noise), mode="r"))
+    return slopes.widths[:, None] * np.linalg.inv(
+        np.linalg.qr(stacked_derivatives(slopes, noise), mode="r")
+    )

@@ -13,7 +13,7 @@ from ..noise.correlation import Evidence, most_likely
 from ..priors.marginal_likelihood import plain_evidence
 from .finite_differences import Derivatives, difference, steps_of
 from .gauss_newton import MOST_ITERATIONS
-from .least_squares import LeastSquares, covariance_factor
+from .least_squares import covariance_factor
 from .model_error import covariance_with_model_error, residual_noise
 from .search import search
 from .state import State
@@ -73,7 +73,7 @@ class Fit[F: ForwardMap](State[F]):
 
     def _start(self) -> None:
         self.evaluate()  # guesses that are invalid are the user's to mend
-        rough = LeastSquares(self.predictor(ROUGH), self.unknowns, self.noise)
+        rough = self.least_squares(ROUGH, ROUGH)
         start = search(rough, self.numbers, self.good_start, self._keep)
         self._keep(start.numbers, start.readings)
         self.require_some_sense()
@@ -84,8 +84,7 @@ class Fit[F: ForwardMap](State[F]):
 
     def _minimise(self, round_: int) -> bool:
         """Fit the unknowns under the present noise, and return whether that converged."""
-        predict, coarse = (self.predictor(share * self.refinement) for share in (1, COARSE))
-        problem = LeastSquares(predict, self.unknowns, self.noise, coarse)
+        problem = self.least_squares(self.refinement, COARSE * self.refinement)
         found = problem.solve(self.numbers, self._iterations_left, self._keep)
         self._keep(found.numbers, found.readings)
         self.slopes, self.iterations = found.derivatives, self.iterations + found.iterations
@@ -141,8 +140,10 @@ class Fit[F: ForwardMap](State[F]):
                 factor = covariance_with_model_error(self, self.slopes, noise, odds)
             self._measured = noise if noise.correlation else None
         gradient = np.zeros((self.observations.table.times.size, numbers.size))
+        assert self.forward.formula is not None
         for index, step in enumerate(steps_of(self.unknowns, numbers)):
-            gradient[:, index] = difference(potential, self.unknowns, numbers, index, step)
+            if self.unknowns.names[index] in self.forward.formula.parameters:
+                gradient[:, index] = difference(potential, self.unknowns, numbers, index, step)
         dof = float((self.noise.whiten(self._prediction_factor()) ** 2).sum())
         band, quantile = np.linalg.norm(gradient @ factor, axis=1), self.quantile(dof)
         return Uncertainty(band, factor, self.slopes.reach, dof, quantile)

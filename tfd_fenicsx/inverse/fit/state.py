@@ -9,7 +9,8 @@ from ..forward.forward_map import ForwardMap, Iterate
 from ..noise import outliers, saturation
 from ..noise.covariance import Noise
 from ..priors.marginal_likelihood import Misfit
-from .finite_differences import Predictor
+from .finite_differences import ExactDerivatives, Predictor
+from .least_squares import LeastSquares
 from .unknowns import Unknowns
 
 _MOST_REFINEMENT = 8
@@ -91,6 +92,16 @@ class State[F: ForwardMap]:
         """The readings as a function of the scalar unknowns alone."""
         iterate, named = self.iterate, self.unknowns.named
         return lambda numbers: self.forward.predict(iterate.moved(named(numbers)), refinement)
+
+    def differentiator(self, refinement: float) -> ExactDerivatives:
+        """The derivatives of that `predictor` which need no difference."""
+        iterate, named, exact = self.iterate, self.unknowns.named, self.forward.exact_derivatives
+        return lambda numbers: exact(iterate.moved(named(numbers)), refinement)
+
+    def least_squares(self, refinement: float, coarse: float) -> LeastSquares:
+        """The problem in the scalar unknowns, with derivatives at the `coarse` refinement."""
+        slopes = self.predictor(coarse), self.differentiator(coarse)
+        return LeastSquares(self.predictor(refinement), self.unknowns, self.noise, *slopes)
 
     def evaluate(self) -> None:
         self.readings = self.forward.predict(self.iterate, self.refinement)

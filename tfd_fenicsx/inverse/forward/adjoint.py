@@ -13,9 +13,9 @@ import numpy as np
 from scipy.linalg import qr, solve_triangular
 
 from ...models.reduction.error_estimate import ShiftRange
+from ...stepping.compiled.recurrence import Recurrence
 from ...stepping.grid import Grid
 from ...stepping.interface import Orders
-from ...stepping.recurrence import Recurrence
 from ..interruption import stop_if_asked
 
 # The relative error allowed in a mode's response when it is put together from those of others. It

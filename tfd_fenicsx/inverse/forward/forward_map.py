@@ -74,6 +74,9 @@ class ReducedModels(Parametric, Protocol):
     def at(self, values: Values, perturbations: Perturbations | None = None) -> ReducedModel:
         """The model at these values. Invalid ones raise InputError."""
 
+    def derivatives(self, values: Values) -> dict[str, ReducedModel]:
+        """For each parameter that only scales loads, a model whose readings are the derivative."""
+
     def update_basis(
         self, values: Values, span: ShiftRange, potential: Curve | None = None
     ) -> bool:
@@ -113,6 +116,10 @@ class ForwardMap[M: Parametric](ABC):
         """The model's value for each of the observations."""
         stop_if_asked()
         return self.observations.flat(self.table(iterate, refinement))
+
+    def exact_derivatives(self, iterate: Iterate, refinement: float) -> dict[str, np.ndarray]:
+        """The derivatives of `predict` by those parameters that need no difference."""
+        return {}
 
     def coarsened(self, iterate: Iterate, refinement: float) -> float:
         """The refinement asked for, or 1 if a curve is too far below zero for such long steps."""
@@ -173,6 +180,14 @@ class ReducedForwardMap(ForwardMap[ReducedModels]):
         """The readings of the iterate's own model, or of another `model`."""
         model = model or self.models.at(iterate.values)
         return self.response.readings(model, self.potential(iterate), iterate.alpha, refinement)
+
+    def exact_derivatives(self, iterate: Iterate, refinement: float) -> dict[str, np.ndarray]:
+        in_potential = self.formula.parameters if self.formula else ()
+        return {
+            name: self.observations.flat(self.table(iterate, refinement, model))
+            for name, model in self.models.derivatives(iterate.values).items()
+            if name not in in_potential
+        }
 
     def initial_readings(self, iterate: Iterate) -> np.ndarray:
         return self.models.at(iterate.values).initial_readings

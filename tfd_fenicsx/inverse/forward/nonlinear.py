@@ -1,8 +1,7 @@
 """The readings and their derivative by the potential, on a model with sampled terms N(t, u).
 
 The steps are those of `bdf2`, but N is implicit: at a small alpha a lagged source is unstable on
-steps of any size that a fit can afford. The first step solves for `x = u_1 + share u_0` (see
-`stepping.convolution`), and takes `N(u_1) + share N(u_0)` as `(1 + share) N(x / (1 + share))`.
+steps of any size that a fit can afford. `stepping.compiled.coupling` solves them.
 
 With `J_n = dN/dy` at step n, the adjoint of `adjoint` becomes
 
@@ -13,20 +12,18 @@ which couples the modes. So each bin of each sensor has a column p of its own.
 
 from collections.abc import Callable, Collection
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 from itertools import product
 
 import numpy as np
 
 from ...errors import NumericalError
-from ...expressions.coefficient import Coefficient
-from ...expressions.table import Table
+from ...models.compiled import march_compiled
 from ...models.hyperreduction.model import HyperReducedModel
 from ...models.reduced_order import ReducedModel
+from ...stepping.compiled.recurrence import CoupledSteps, Recurrence
 from ...stepping.grid import Grid
-from ...stepping.recurrence import Recurrence
-from ...stepping.uniform import Step, Trajectory, march
+from ...stepping.uniform import Trajectory, blow_up
 from ..interruption import stop_if_asked
 from .time_grids import Potential, Response
 
@@ -34,25 +31,32 @@ from .time_grids import Potential, Response
 _LAST_STEP = 1e-4
 
 
-class _Implicit:
-    """Solves each step with N, and keeps N's part of the readings."""
+class ImplicitTerms:
+    """N on the steps of a grid, as `compiled.NonlinearTerms`. `scales` are each `1 + share`."""
 
-    def __init__(self, model: HyperReducedModel, grid: Grid, rho: np.ndarray) -> None:
-        self._model, self._times, self._rho = model, grid.times.tolist(), rho.tolist()
-        self._recent = [model.initial]
-        self.direct = np.zeros((grid.steps + 1, model.initial_readings.size))
+    def __init__(self, model: HyperReducedModel, grid: Grid) -> None:
+        self._model, self.coupling = model, model.coupling(_LAST_STEP)
+        self.scales = grid.rule.as_solved(np.ones(grid.steps + 1))
+        self.times = grid.times[1:] / self.scales
+        self.factors = model.operator_factors(self.times)
 
-    def __call__(self, step: Step) -> tuple[float, np.ndarray]:
-        rho, scale, recent = self._rho[step.n - 1], 1 + step.correction, self._recent
-        terms_at = self._model.terms_at(self._times[step.n] / scale)
-        shift, load = step.leading + rho, step.load / scale
-        try:
-            guess = 3 * (recent[-1] - recent[-2]) + recent[-3] if step.n > 4 else recent[-1]
-            state, direct = terms_at.newton_solve(shift, load, guess, _LAST_STEP)
-        except FloatingPointError:  # the guess may have left the domain of f
-            state, direct = terms_at.newton_solve(shift, load, recent[-1], _LAST_STEP)
-        self._recent, self.direct[step.n] = [*recent[-2:], state], scale * direct
-        return rho, scale * state
+    def __call__(
+        self,
+        recurrence: Recurrence,
+        part: slice,
+        loads: np.ndarray,
+        rho: np.ndarray,
+        derivatives: np.ndarray | None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        model, times, size = self._model, self.times[part], loads.shape[1]
+        fixed = self.scales[part, None] * model.fixed(times)
+        direct = np.empty((times.size, self.coupling.sensors))
+        coupled = CoupledSteps(self.coupling, times, self.factors[part], direct)
+        states = recurrence.advance(loads + fixed[:, :size], rho, None, derivatives, coupled)
+        if len(states) < times.size:
+            model.require_tables(time := float(times[len(states)]), self.coupling)
+            raise blow_up(time)
+        return states, direct + fixed[:, size:]
 
 
 class _Tangent:
@@ -65,21 +69,19 @@ class _Tangent:
     def __init__(
         self, model: HyperReducedModel, grid: Grid, rho: np.ndarray, states: np.ndarray
     ) -> None:
-        free, size = model.free, model.initial.size
+        free, size, terms = model.free, model.initial.size, ImplicitTerms(model, grid)
         self.modes = states[:, free]
-        self.inverses_backwards = np.empty((grid.steps, model.rates.size, model.rates.size))
-        self.sensing = np.tile(model.mode_outputs, (grid.steps, 1, 1))
-        leading = grid.leading_with(model.other_orders)
-        for row, state in enumerate(states):
-            scale = 1 + grid.rule.correction(row + 1)
-            slope = model.terms_at(grid.times[row + 1] / scale).linearised(state / scale)[1]
-            matrix = np.diag(leading + rho[row] + model.rates)
-            if slope is not None:
-                matrix -= slope[free, free]
-                self.sensing[row] += (
-                    model.derivative_outputs @ slope[:size, free] + slope[size:, free]
-                )
-            self.inverses_backwards[-1 - row] = np.linalg.inv(matrix)
+        slopes = np.empty((grid.steps, size + terms.coupling.sensors, model.rates.size))
+        rows = zip(terms.times.tolist(), terms.factors, states / terms.scales[:, None], strict=True)
+        with np.errstate(all="ignore"):
+            for slope, row in zip(slopes, rows, strict=True):
+                slope[:] = terms.coupling.slope(*row)[:, free]
+        self.sensing = model.mode_outputs + model.derivative_outputs @ slopes[:, :size]
+        self.sensing += slopes[:, size:]
+        matrices, diagonal = -slopes[::-1, free], np.arange(model.rates.size)
+        shifts = grid.leading_with(model.other_orders) + rho[::-1, None]
+        matrices[:, diagonal, diagonal] += shifts + model.rates
+        self.inverses_backwards = np.linalg.inv(matrices)
 
 
 class NonlinearResponse(Response):
@@ -93,15 +95,8 @@ class NonlinearResponse(Response):
         factors: np.ndarray,
         keep: Collection[int] = (),
     ) -> Trajectory:
-        if not isinstance(model, HyperReducedModel):
-            return super()._march(model, grid, rho, factors, keep)
-        columns = (Table("factor", grid.times, column) for column in factors.T)
-        linear = replace(
-            model.linear, factors=tuple(Coefficient.of_tree("factor", (c, "t")) for c in columns)
-        )
-        steps = _Implicit(model, grid, rho)
-        path = march(linear, grid, steps, keep=keep).whole()
-        return replace(path, readings=path.readings + steps.direct)
+        terms = ImplicitTerms(model, grid) if isinstance(model, HyperReducedModel) else None
+        return march_compiled(model, grid, rho, factors, keep=keep, nonlinear=terms).whole()
 
     def _exact_level(self, potential: Potential, alpha: float) -> None:
         return None

@@ -118,6 +118,8 @@ class TimeFunctions:
         """The functions in these factors, each with the amount of it in every factor."""
         found = {self.one: np.zeros(len(factors))}
         for index, factor in enumerate(factors):
+            if factor.tree == 0.0:
+                continue
             terms = [(1.0, factor)] if factor.tree is None else linear_terms(factor.tree)
             for amount, part in terms:
                 function = self._function(factor.name, part)

@@ -137,15 +137,27 @@ def most_likely(
 
 
 def lengthened(noise: Noise, evidence: Evidence) -> Noise:
-    """The noise with the brief correlation, of the same kernel, that this `evidence` prefers."""
+    """The noise with the brief correlation that this `evidence` prefers.
+
+    A Gaussian kernel that only a rough curve made likely gives way to the exponential one.
+    """
     assert noise.correlation is not None
     length, share, smooth = astuple(noise.correlation)
-    score = _scorer(noise, evidence, True, brief_length(noise), smooth)
     odds = (float(np.log2(share / (1 - share))),) if share < 1 else ()
     # A rough and a smooth curve are separate maxima, so the climb starts from the best length.
     lengths = np.log2(length) + np.arange(0, np.log2(brief_length(noise) / length) + 0.25, 0.5)
-    start = max(((float(trial), *odds) for trial in lengths), key=score)
-    return replace(noise, correlation=_correlation(_climb(score, start), smooth))
+    highest, best = -np.inf, noise.correlation
+    for gaussian, rest in [(smooth, odds), *[(False, ())] * smooth]:
+        score = _scorer(noise, evidence, True, brief_length(noise), gaussian)
+        start = max(((float(trial), *rest) for trial in lengths), key=score)
+        if score(start) > highest - _HOPELESS and score(top := _climb(score, start)) > highest:
+            highest, best = score(top), _correlation(top, gaussian)
+    return replace(noise, correlation=best)
+
+
+def beats_independence(noise: Noise, evidence: Evidence) -> bool:
+    """Whether, beside a free curve, this noise is more probable than it is without correlation."""
+    return _total(noise, evidence, True, noise.correlation) > _total(noise, evidence, True, None)
 
 
 def with_growth(noise: Noise, evidence: Evidence, readings: np.ndarray) -> Noise:

@@ -14,7 +14,7 @@ curve, neither test holds where the readings are sparse: see `in_gaps`.
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.special import stdtrit
+from scipy.special import ndtri, stdtrit
 
 from ..data import DEVIATION_PER_MEDIAN, rough_level
 from ..interruption import stop_if_asked
@@ -39,6 +39,8 @@ _PASSES = (
 # reading flatters wide flanks, and a long one may hide a slight bend, so these ask for more.
 _ABRUPT = {_FLANKS: 3.5, _WIDE: 5.0, _LONG: 5.5}
 _LEAP = 1.75  # a run begins and ends with a step at least this far off the trend
+# In a long record only a larger reading counts as far. Its steps are within this of that limit.
+_LEAP_MARGIN = 2.6
 # Over its run, an abrupt fault's ends lie at least this share as far off as its worst reading.
 # A change in the potential builds up.
 _EVEN = 0.2
@@ -64,16 +66,16 @@ def _parabolas(powers: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.n
 
 
 def _abrupt_runs(
-    times: np.ndarray, values: np.ndarray, level: float, length: int, width: int
+    times: np.ndarray, values: np.ndarray, leaps: np.ndarray, level: float, length: int, width: int
 ) -> np.ndarray:
     """The abrupt readings in windows of `length` whose first and last reading are both abrupt."""
-    count, rises = times.size, np.diff(values)
-    # Only windows that begin and end with a leap off the trend are worth a parabola.
-    trend = np.median(sliding_window_view(np.pad(rises, _WIDE // 2, "reflect"), _WIDE + 1), axis=1)
-    leaps = np.r_[True, abs(rises - trend) > _LEAP * level, True]
+    # Only windows that begin and end with one of the `leaps` are worth a parabola.
+    count = times.size
     starts = np.flatnonzero(leaps[: count + 1 - length] & leaps[length:])
     if width == _LONG:
         starts = starts[(starts == 0) | (starts == count - length)]
+    if not starts.size:
+        return starts
     # Near an end of the record, the other flank makes up the number.
     flanks = np.clip(starts - width // 2, 0, count - length - width)[:, None] + np.arange(width)
     flanks += length * (flanks >= starts[:, None])
@@ -102,12 +104,24 @@ def _abrupt(times: np.ndarray, values: np.ndarray, floor: float) -> np.ndarray:
     level = DEVIATION_PER_MEDIAN * np.median(abs(np.diff(values))) / np.sqrt(2)
     level = max(np.fmin(level, rough_level(times, values)), floor)
     found = np.zeros(times.size, dtype=bool)
+    least = level * max(_LEAP, -ndtri(_FALSE_ALARMS / 2 / times.size) - _LEAP_MARGIN)
+
+    def remaining() -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        rest = np.flatnonzero(~found)
+        steps = np.diff(values[rest])
+        windows = sliding_window_view(np.pad(steps, _WIDE // 2, "reflect"), _WIDE + 1)
+        trend = np.sort(windows, axis=1)[:, _WIDE // 2]  # their running median
+        leaps = np.r_[True, abs(steps - trend) > least, True]
+        return rest, (times[rest], values[rest], leaps)
+
+    rest, record = remaining()
     done = set()
     for length, width in _PASSES:
-        rest = np.flatnonzero(~found)
         if rest.size >= length + width and (length, width, rest.size) not in done:
             done.add((length, width, rest.size))
-            found[rest[_abrupt_runs(times[rest], values[rest], level, length, width)]] = True
+            if (runs := _abrupt_runs(*record, level, length, width)).size:
+                found[rest[runs]] = True
+                rest, record = remaining()
     # First readings whose error dies away are no outliers, but an initial misfit or a transient.
     lead = int(found.argmin())
     errors = abs(values[:lead] - values[lead])

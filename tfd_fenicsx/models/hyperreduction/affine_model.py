@@ -54,7 +54,7 @@ class HyperReducedAffineModel(AffineModel):
         to_states = self._to_states(linear, values)
         interpolated_loads, interpolated_sources = [], []
         varying_operators: list[VaryingOperator] = [
-            AffineOperator(factor.at(values), to_states @ array @ linear.coordinates)
+            AffineOperator(factor.at(values), to_states @ array[None] @ linear.coordinates)
             for factor, array in self._with_factors_of_time()
         ]
         for term in self.terms:

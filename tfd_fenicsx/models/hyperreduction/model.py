@@ -10,22 +10,24 @@ Each adds to the load and to the readings. `effects` have a row for each entry o
 one for each sensor.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from functools import cached_property, lru_cache
-from typing import Any, ClassVar
+from functools import cached_property, lru_cache, partial, reduce
+from itertools import accumulate, pairwise
+from typing import Any, ClassVar, cast
 
 import numpy as np
-from scipy.linalg.lapack import dgesv
 
 from ...errors import InputError
+from ...expressions import formula
 from ...expressions.coefficient import Coefficient
-from ...expressions.formula import Values
+from ...expressions.formula import Tree, Values
+from ...stepping.compiled.coupling import Coupling
 from ...stepping.interface import Forcing, ForcingFunction
+from ..common import factor_table
 from ..reduced_order import ReducedModel
 
-_MOST_ITERATIONS = 40
-# A forward difference over this share of the largest u is right to as many digits.
-_DIFFERENCE = 1e-7
+_BLOCK = 256  # times at which the terms that are free of u are evaluated together
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +46,7 @@ class PointIntegrand:
         number = self.factor.number
         return float(self.factor(t=np.array([time]))[0]) if number is None else number
 
-    def shape(self, time: float, u: np.ndarray | None = None) -> np.ndarray:
+    def shape(self, time: float | np.ndarray, u: np.ndarray | None = None) -> np.ndarray:
         values = self.coefficients[0](x=self.positions, t=time, u=u)
         for coefficient in self.coefficients[1:]:
             values *= coefficient(x=self.positions, t=time, u=u)
@@ -52,6 +54,24 @@ class PointIntegrand:
 
     def __call__(self, time: float, u: np.ndarray | None = None) -> np.ndarray:
         return self.factor_at(time) * self.shape(time, u)
+
+    def table(self, times: np.ndarray) -> np.ndarray:
+        """The values of one that is free of u, of shape (times, points)."""
+        if any(coefficient.tree is None for coefficient in self.coefficients):
+            return np.array([self(time) for time in times.tolist()])  # a callable may need one t
+        everywhere = replace(self, positions=np.tile(self.positions, times.size))
+        shapes = everywhere.shape(np.repeat(times, self.positions.shape[1]))
+        return self.factor(t=times)[:, None] * shapes.reshape(times.size, -1)
+
+    @cached_property
+    def unchecked(self) -> Callable[[float, np.ndarray], np.ndarray]:
+        """The values for rows of u. A formula's are quick, and may not be finite."""
+        trees = [part.tree for part in (self.factor, *self.coefficients)]
+        if None in trees:
+            return lambda time, rows: np.array([self(time, u) for u in rows])
+        whole = reduce(lambda a, b: b if a == 1.0 else ("*", a, b), cast(list[Tree], trees))
+        function = formula.compiled(whole, dict(zip("xyz", self.positions, strict=True)))
+        return lambda time, rows: function({"t": time, "u": rows})
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,61 +96,43 @@ class InterpolatedSource:
     def __call__(self, time: float, state: np.ndarray) -> np.ndarray:
         return self.effects @ self.integrand(time, self.probes @ state)
 
-    @cached_property
-    def _twice(self) -> PointIntegrand:
-        return replace(self.integrand, positions=np.tile(self.integrand.positions, 2))
-
-    def linearised(self, time: float, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The term, and its derivative by the state. A difference serves callables too."""
-        u = self.probes @ state
-        step = _DIFFERENCE * abs(u).max() or np.finfo(float).tiny
-        here, beyond = self._twice(time, np.concatenate([u, u + step])).reshape(2, -1)
-        return self.effects @ here, (self.effects * ((beyond - here) / step)) @ self.probes
-
 
 @dataclass(frozen=True, eq=False)
 class InterpolatedRobin:
     """What a Robin coefficient h adds beyond its value at t = 0: a matrix, to multiply a state,
 
-    sum_k c_k effects[k],    c = weights (h(t) - h(0)).
+    sum_k c_k matrices[k],    c = weights (h(t) - h(0)).
     """
 
     integrand: PointIntegrand
-    effects: np.ndarray
+    matrices: np.ndarray
     weights: np.ndarray
 
-    @cached_property
-    def _start(self) -> np.ndarray:
-        return self.integrand(0.0)
-
-    def __call__(self, time: float) -> np.ndarray:
-        rates = require_rates(self.integrand, self.integrand(time), time)
-        return np.tensordot(self.weights @ (rates - self._start), self.effects, 1)
+    def factors(self, times: np.ndarray) -> np.ndarray:
+        """The c, of shape (times, matrices)."""
+        rates = self.integrand.table(np.r_[0.0, times])
+        require_not_negative(self.integrand.coefficients[0], rates[1:], times)
+        return (rates[1:] - rates[0]) @ self.weights.T
 
 
-def require_rates(integrand: PointIntegrand, rates: np.ndarray, time: float) -> np.ndarray:
-    if rates.min() < 0:
-        raise InputError(
-            f"{integrand.coefficients[0].name} is negative or not finite at t = {time:g}."
-        )
-    return rates
+def require_not_negative(coefficient: Coefficient, rows: np.ndarray, times: np.ndarray) -> None:
+    """Refuse values that have a row for each time."""
+    if (negative := (rows < 0).any(axis=1)).any():
+        time = times[negative.argmax()]
+        raise InputError(f"{coefficient.name} is negative or not finite at t = {time:g}.")
 
 
 @dataclass(frozen=True, eq=False)
 class AffineOperator:
-    """What a term of K with a factor of time adds: `(factor(t) - factor(0)) matrix`."""
+    """What a term of K with a factor of time adds: `(factor(t) - factor(0)) matrices[0]`."""
 
     factor: Coefficient
-    matrix: np.ndarray
+    matrices: np.ndarray
 
-    @cached_property
-    def _start(self) -> float:
-        return self.factor.scalar({})
-
-    def __call__(self, time: float) -> np.ndarray:
-        if (factor := self.factor.scalar({}, time)) < 0:
-            raise InputError(f"{self.factor.name} is negative or not finite at t = {time:g}.")
-        return (factor - self._start) * self.matrix
+    def factors(self, times: np.ndarray) -> np.ndarray:
+        values = factor_table([self.factor], np.r_[0.0, times])
+        require_not_negative(self.factor, values[1:], times)
+        return values[1:] - values[0]
 
 
 type VaryingOperator = InterpolatedRobin | AffineOperator
@@ -138,77 +140,6 @@ type VaryingOperator = InterpolatedRobin | AffineOperator
 
 def linear_fields(model: ReducedModel) -> dict[str, Any]:
     return {item.name: getattr(model, item.name) for item in fields(ReducedModel)}
-
-
-@dataclass(slots=True)
-class NonlinearTerms:
-    """N at one time: `fixed + matrix state`, plus the reactions. Its last rows are the sensors'."""
-
-    model: "HyperReducedModel"
-    time: float
-    fixed: np.ndarray
-    matrix: np.ndarray | None
-
-    def linearised(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        """N, and its derivative by the state unless that is zero."""
-        value, slope = self.fixed, self.matrix
-        if slope is not None:
-            value = value + slope @ state
-        for source in self.model.interpolated_sources:
-            more, steeper = source.linearised(self.time, state)
-            value, slope = value + more, steeper if slope is None else slope + steeper
-        return value, slope
-
-    def solve(
-        self, shift: float, load: np.ndarray, guess: np.ndarray, accuracy: float
-    ) -> np.ndarray:
-        """The solution of `(shift M + K) x = load`, with the K of this time."""
-        model = self.model
-        state, free, prescribed = (
-            model.solve(shift, load, guess, accuracy),
-            model.free,
-            model.prescribed,
-        )
-        if (matrix := self.matrix) is not None:
-            pushed = load[free] + matrix[free, prescribed] @ state[prescribed]
-            state[free] = np.linalg.solve(np.diag(shift + model.rates) - matrix[free, free], pushed)
-        return state
-
-    def newton_solve(
-        self, shift: float, load: np.ndarray, guess: np.ndarray, last_step: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Solve `(shift M + K) x = load + N(x)`, and return x and N's part of the readings.
-
-        Newton's method ends with a relative step below `last_step`, and so an error of about its
-        square. A step that makes the residual grow is halved. With no solution, or one that the
-        source outgrows, it raises FloatingPointError.
-        """
-        model, size = self.model, load.size
-        free, diagonal = model.free, shift + model.rates
-        state = load + self.fixed[:size]
-        state[free] = guess[free]
-        modes, step, least = state[free], None, np.inf
-        for _ in range(_MOST_ITERATIONS):
-            value, slope = self.linearised(state)
-            residual = load[free] + value[free] - diagonal * modes
-            if slope is None:
-                modes += residual / diagonal
-                return state, value[size:]
-            if not (misfit := residual @ (residual / diagonal)) < least:
-                if step is None:
-                    break
-                step /= 2
-                modes -= step
-                continue
-            matrix = -slope[free, free]
-            matrix.flat[:: modes.size + 1] += diagonal
-            step, least = dgesv(matrix, residual)[2], misfit
-            modes += step
-            if not model.interpolated_sources or step @ step <= last_step**2 * (modes @ modes):
-                if matrix.diagonal().min() <= 0:
-                    break
-                return state, value[size:] + slope[size:, free] @ step
-        raise FloatingPointError
 
 
 @dataclass(frozen=True, eq=False)
@@ -230,12 +161,47 @@ class HyperReducedModel(ReducedModel):
     def portable(self) -> ReducedModel:
         return self.linear.portable()
 
-    def terms_at(self, time: float) -> NonlinearTerms:
-        fixed = np.zeros(self.initial.size + self.initial_readings.size)
+    def fixed(self, times: np.ndarray) -> np.ndarray:
+        """The part of N that is free of the state, with a row for each time."""
+        total = np.zeros((times.size, self.initial.size + self.initial_readings.size))
         for load in self.interpolated_loads:
-            fixed += load(time)
-        matrices = [operator(time) for operator in self.varying_operators]
-        return NonlinearTerms(self, time, fixed, np.sum(matrices, axis=0) if matrices else None)
+            total += load.integrand.table(times) @ load.effects.T
+        return total
+
+    @cached_property
+    def operators(self) -> np.ndarray:
+        """The matrices in N, of shape (terms, rows, size)."""
+        size = self.initial.size
+        none = np.empty((0, size + self.initial_readings.size, size))
+        return np.concatenate([none, *(part.matrices for part in self.varying_operators)])
+
+    def operator_factors(self, times: np.ndarray) -> np.ndarray:
+        """The factors of the `operators`, with a row for each time."""
+        parts = (part.factors(times) for part in self.varying_operators)
+        return np.hstack([np.empty((times.size, 0)), *parts])
+
+    def coupling(self, last_step: float) -> Coupling:
+        """The rest of N, for steps that take it implicitly."""
+        sources, (_, rows, size) = self.interpolated_sources, self.operators.shape
+        edges = pairwise(accumulate((len(source.probes) for source in sources), initial=0))
+        functions = [
+            (source.integrand.unchecked, np.s_[:, start:stop])
+            for source, (start, stop) in zip(sources, edges, strict=True)
+        ]
+
+        def evaluate(time: float, u: np.ndarray, f: np.ndarray) -> None:
+            for function, own in functions:
+                f[own] = function(time, u[own])
+
+        effects = np.hstack([np.empty((rows, 0)), *(source.effects for source in sources)])
+        probes = np.vstack([np.empty((0, size)), *(source.probes for source in sources)])
+        return Coupling(self.rates, self.operators, effects, probes, evaluate, last_step)
+
+    def require_tables(self, time: float, coupling: Coupling) -> None:
+        """After a step with no solution: blame a table that does not reach the last u, if any."""
+        start = 0
+        for source in self.interpolated_sources:
+            source.integrand(time, coupling.u[0, start : (start := start + len(source.probes))])
 
     def with_start(self) -> "HyperReducedModel":
         """The model with N's part of the first readings. Only a flux has one."""
@@ -246,25 +212,35 @@ class HyperReducedModel(ReducedModel):
         ]
         return replace(self, initial_readings=sum(direct, self.initial_readings))
 
+    def _solve_with(
+        self, matrix: np.ndarray, shift: float, load: np.ndarray, guess: np.ndarray, accuracy: float
+    ) -> np.ndarray:
+        """The solution of `(shift M + K) x = load + matrix x`."""
+        state, free = self.solve(shift, load, guess, accuracy), self.free
+        pushed = load[free] + matrix[free, self.prescribed] @ state[self.prescribed]
+        state[free] = np.linalg.solve(np.diag(shift + self.rates) - matrix[free, free], pushed)
+        return state
+
     def forcing_function(self, times: np.ndarray) -> ForcingFunction:
         linear, size = self.linear.forcing_function(times), self.initial.size
 
-        @lru_cache(1)  # an implicit source asks for one time again and again
-        def terms_at(n: int) -> NonlinearTerms:
-            return self.terms_at(float(times[n]))
+        @lru_cache(1)  # many times are found together, and a long run's would fill the memory
+        def tables(block: int) -> tuple[np.ndarray, np.ndarray]:
+            part = times[block * _BLOCK : (block + 1) * _BLOCK]
+            return self.fixed(part), self.operator_factors(part)
 
         def force(n: int, lagged: np.ndarray) -> Forcing:
-            forcing, terms = linear(n, lagged), terms_at(n)
-            sources = (source(terms.time, lagged) for source in self.interpolated_sources)
-            if not np.isfinite(value := sum(sources, terms.fixed)).all():
+            forcing, (fixed, factors) = linear(n, lagged), tables(n // _BLOCK)
+            sources = (source(float(times[n]), lagged) for source in self.interpolated_sources)
+            if not np.isfinite(value := sum(sources, fixed[n % _BLOCK])).all():
                 raise FloatingPointError
+            matrix = np.tensordot(factors[n % _BLOCK], self.operators, 1) if factors.size else None
 
             def read(state: np.ndarray, time_derivative: np.ndarray | None) -> np.ndarray:
                 readings = forcing.read(state, time_derivative) + value[size:]
-                if terms.matrix is not None:
-                    readings += terms.matrix[size:] @ state
-                return readings
+                return readings if matrix is None else readings + matrix[size:] @ state
 
-            return Forcing(forcing.load + value[:size], forcing.defect, read, terms.solve)
+            solve = self.solve if matrix is None else partial(self._solve_with, matrix)
+            return Forcing(forcing.load + value[:size], forcing.defect, read, solve)
 
         return force

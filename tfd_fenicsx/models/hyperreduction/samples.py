@@ -15,7 +15,7 @@ from ..reduction.inputs import Inputs
 from .affine_model import ProjectedTerm
 from .convergence import MOST_VECTORS, NotReducible
 from .eim import EmpiricalInterpolation
-from .model import PointIntegrand, require_rates
+from .model import PointIntegrand, require_not_negative
 from .training_results import StateSnapshots
 
 # A time at which the term's factor is below this share of its largest counts for less.
@@ -64,8 +64,7 @@ class EimSamples:
         integrand, times = self.integrand.at(snapshots.case.values), snapshots.times.tolist()
         pool = np.array([integrand.shape(*pair) for pair in zip(times, solutions, strict=True)])
         if isinstance(self.term, NonAffineRobin):
-            lowest = int(pool.min(axis=1).argmin())
-            require_rates(integrand, pool[lowest], times[lowest])
+            require_not_negative(integrand.coefficients[0], pool, snapshots.times)
         pool[~np.isfinite(np.einsum("ij,ij->i", pool, pool))] = 0
         return pool, integrand.factor(t=snapshots.times)
 

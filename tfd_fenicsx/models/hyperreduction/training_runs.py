@@ -202,6 +202,8 @@ class _Steps:
         sizes = np.diff(times, prepend=0)
         time_constants, masses = exponential_sum(self._orders, sizes.min(), times[-1], _FILTERS)
         force, state = model.linear.forcing_function(times), model.initial
+        coupling, factors = model.coupling(_LAST_STEP), model.operator_factors(times)
+        fixed_loads, fixed_readings = np.hsplit(model.fixed(times), [state.size])
         filtered = earlier = np.zeros((time_constants.size, state.size))
         before, ratios = state, np.r_[0, sizes[1:] / sizes[:-1]]
         # A jump lies between the first step after it and all before.
@@ -222,12 +224,17 @@ class _Steps:
                 leading * start - (masses * damping * time_constants) @ kept,
                 force(n, state),
             )
-            load = forcing.load + model.mass(history_term)
-            new, direct = model.terms_at(time).newton_solve(shift, load, state, _LAST_STEP)
+            load = forcing.load + fixed_loads[n] + model.mass(history_term)
+            try:
+                new, direct = coupling.solve(time, factors[n], shift, load, state)
+            except FloatingPointError:
+                model.require_tables(time, coupling)
+                raise
             earlier, filtered = (
                 filtered,
                 damping[:, None] * (time_constants[:, None] * kept + (new - start)),
             )
             before, state, time_derivative = state, new, shift * new - history_term
             self._states[n], self._inertias[n] = state, time_derivative
-            self._readings[n], self._done = forcing.read(state, time_derivative) + direct, n + 1
+            self._readings[n] = forcing.read(state, time_derivative) + direct + fixed_readings[n]
+            self._done = n + 1

@@ -5,15 +5,16 @@ tested with V, and with each sensor's test function (see `fem.sensors`). Each pr
 the factor that scales it, so a new value of a factor costs nothing on the mesh.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache, partial, reduce
 
 from mpi4py import MPI
 
 import numpy as np
 
 from ...expressions.coefficient import Coefficient, product, unit
-from ...expressions.formula import Values
+from ...expressions.formula import Values, linear_coefficient
 from ...problem.equation import OtherOrder
 from ...problem.sensors import Sensor, calibration
 from ...runtime.parallel import on_root
@@ -22,6 +23,8 @@ from ..reduced_order import ReducedModel
 
 # Factors on whole terms by their keys, such as `{"diffusivity": 1.01}`.
 type Perturbations = Mapping[str, float]
+type _Eigensystem = tuple[np.ndarray, np.ndarray]
+_KEPT_EIGENPROBLEMS = 4  # the differences by most parameters leave M and K as they are
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +36,14 @@ class AffineTerm:
     array: np.ndarray
 
 
-def _sum(terms: Iterable[AffineTerm], values: Values, perturbations: Perturbations) -> np.ndarray:
-    parts = [perturbations.get(t.key, 1) * t.factor.scalar(values) * t.array for t in terms]
-    return np.sum(parts, axis=0)
+def _amounts(
+    terms: Iterable[AffineTerm], values: Values, perturbations: Perturbations
+) -> np.ndarray:
+    return np.array([perturbations.get(t.key, 1) * t.factor.scalar(values) for t in terms])
+
+
+def _sum(terms: Iterable[AffineTerm], amounts: Iterable[float]) -> np.ndarray:
+    return reduce(np.add, (a * term.array for a, term in zip(amounts, terms, strict=True)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,16 +79,14 @@ class AffineModel:
         fields are orthogonal to the modes in M.
         """
         perturbations, free = perturbations or {}, slice(self.modes)
-        mass, stiffness = (
-            _sum(part, values, perturbations) for part in (self.masses, self.stiffnesses)
-        )
-        rates, coordinates = _diagonalise(mass[free], stiffness[free])
+        parts = self.masses, self.stiffnesses, self.starts, self.rows
+        amounts = [_amounts(part, values, perturbations) for part in parts]
+        mass, stiffness, start, rows = map(_sum, parts, amounts)
+        rates, coordinates = self._diagonalised(*amounts[:2])
         test = coordinates[free, free].T
-        start = _sum(self.starts, values, perturbations)
         initial = np.r_[test @ mass[free] @ start, start[self.modes :]]
         gain, offset = calibration(self.sensors, values)
-        rows = _sum(self.rows, values, perturbations) - stiffness[self.modes :]
-        outputs = gain[:, None] * rows @ coordinates
+        outputs = gain[:, None] * (rows - stiffness[self.modes :]) @ coordinates
         factors = self._factors(values, perturbations)
         loads, direct, defects = (
             np.zeros((len(factors), width)) for width in (initial.size, gain.size, gain.size)
@@ -107,6 +113,22 @@ class AffineModel:
             other_orders=tuple(other.at(values) for other in self.other_orders),
         )
 
+    def _diagonalised(self, masses: np.ndarray, stiffnesses: np.ndarray) -> _Eigensystem:
+        """The rates and `T` for these amounts of the terms. A factor on all of M or K is free."""
+        of_mass, of_stiffness = (abs(part).max() or 1.0 for part in (masses, stiffnesses))
+        rates, coordinates = self._eigensystem(
+            tuple(masses / of_mass), tuple(stiffnesses / of_stiffness)
+        )
+        coordinates = coordinates.copy()
+        coordinates[:, : self.modes] /= np.sqrt(of_mass)
+        return rates * (of_stiffness / of_mass), coordinates
+
+    @cached_property
+    def _eigensystem(self) -> Callable[[tuple[float, ...], tuple[float, ...]], _Eigensystem]:
+        return lru_cache(_KEPT_EIGENPROBLEMS)(
+            partial(_diagonalise, self.modes, self.masses, self.stiffnesses)
+        )
+
     def agreed_model(self, comm: MPI.Comm, values: Values) -> ReducedModel:
         """The model, with equal arrays on all ranks. Each keeps its own callables."""
         arrays = on_root(comm, lambda: replace(self.model(values), factors=()))
@@ -124,14 +146,43 @@ class AffineModel:
         )
         return (*factors, unit("offset"))
 
+    @cached_property
+    def load_slopes(self) -> dict[str, dict[int, Coefficient]]:
+        """The parameters that only scale loads or Dirichlet data. Readings are linear in them.
+
+        Each has its coefficient in the factors of a `model` that hold it, by their index.
+        """
+        factors = [*(load.factor for load in self.loads), *self.dirichlet_terms]
+        others = [
+            term.factor for term in (*self.masses, *self.stiffnesses, *self.rows, *self.starts)
+        ]
+        others += [part for sensor in self.sensors for part in (sensor.gain, sensor.offset)]
+        others += [part for other in self.other_orders for part in (other.order, other.weight)]
+        excluded = {name for part in others for name in part.parameters}
+        found: dict[str, dict[int, Coefficient]] = {}
+        for index, factor in enumerate(factors):
+            for name in factor.parameters - excluded:
+                slope = None if factor.tree is None else linear_coefficient(factor.tree, name)
+                if slope is None:
+                    excluded.add(name)
+                else:
+                    part = Coefficient.of_tree(factor.name, slope, factor.nominal)
+                    found.setdefault(name, {})[index] = part
+        return {name: slopes for name, slopes in found.items() if name not in excluded}
+
     def speed(self, values: Values) -> float:
         """The factor of K over that of M, where the terms of each all have the same one."""
         return self.stiffnesses[0].factor.scalar(values) / self.masses[0].factor.scalar(values)
 
 
-def _diagonalise(mass: np.ndarray, stiffness: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _diagonalise(
+    modes: int,
+    masses: tuple[AffineTerm, ...],
+    stiffnesses: tuple[AffineTerm, ...],
+    *amounts: tuple[float, ...],
+) -> _Eigensystem:
     """The rates and `T`, from the rows of V. The eigenproblem is `L^-1 K L^-T`, `M = L L'`."""
-    modes = len(mass)
+    mass, stiffness = (total[:modes] for total in map(_sum, (masses, stiffnesses), amounts))
     inverse = np.linalg.inv(np.linalg.cholesky(mass[:, :modes]))
     inverse = np.tril(inverse)  # exactly, so that a constant first vector keeps its zero rate
     symmetric = inverse @ stiffness[:, :modes] @ inverse.T

@@ -2,7 +2,9 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import replace
 
+from ...expressions.coefficient import Coefficient
 from ...expressions.formula import Values
 from ...problem.positivity import signs
 from ...problem.potential import Curve
@@ -66,6 +68,20 @@ class ParametricModel:
         if not all(sign.settled(values, self.reduction.box) for sign in self._signs):
             self.leader.call(self._require_signs, values)
         return self._projection(values).model(values, perturbations)
+
+    def derivatives(self, values: Values) -> dict[str, ReducedModel]:
+        """For each parameter that only scales loads, a model whose readings are the derivative."""
+        values, found = self._nominal | dict(values), {}
+        slopes = self._projection(values).load_slopes
+        if not slopes or type(model := self.at(values)) is not ReducedModel:
+            return {}
+        zero = Coefficient.of_tree("zero", 0.0)
+        for name in slopes.keys() - self.reduction.nonaffine_parameters:
+            factors = [zero] * len(model.factors)
+            for index, slope in slopes[name].items():
+                factors[index] = slope.at(values)
+            found[name] = replace(model.at_rest, factors=tuple(factors))
+        return found
 
     def _projection(self, values: Values) -> AffineModel:
         if not self._moved(self.reduction.nonaffine_parameters, values, 0):

@@ -1,6 +1,7 @@
 """How accurate a reduced model must be: in its whole field, or only in its readings."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -22,6 +23,7 @@ _DERIVATIVES = 1e-3
 _SLOWER_POLE = 0.25
 # Even times at which to look for the size of a factor, besides the samples.
 _LOOKS = 512
+_GROUPS = 1024  # of samples, for counting them: each holds under 2% of those before it
 
 
 @dataclass(frozen=True)
@@ -77,7 +79,13 @@ class OutputTolerance:
     @property
     def tolerance(self) -> float:
         """The least relative error that is asked of any reading."""
-        return float(self._allowed(self.present.sum(axis=0)).min())
+        return float(self._allowed(self._groups[1].sum(axis=0)).min())
+
+    @cached_property
+    def _groups(self) -> tuple[np.ndarray, np.ndarray]:
+        """The first time of each group of samples, and its readings of each sensor."""
+        firsts = np.unique(np.geomspace(1, self.times.size, _GROUPS).round().astype(int)) - 1
+        return self.times[firsts], np.add.reduceat(self.present, firsts, dtype=float)
 
     def _allowed(self, counts: np.ndarray) -> np.ndarray:
         return _UNSEEN * self.noise / np.sqrt(np.maximum(counts, _FEWEST))
@@ -92,7 +100,8 @@ class OutputTolerance:
 
     def excess(self, estimator: Estimator, span: ShiftRange) -> np.ndarray:
         """An error at the Laplace variable z shows in about `sum exp(-z t)` of the readings."""
-        counts = np.exp(-np.outer(span.rates ** (1 / span.alpha), self.times)) @ self.present
+        times, readings = self._groups
+        counts = np.exp(-np.outer(span.rates ** (1 / span.alpha), times)) @ readings
         together, alone = self._errors(estimator, span)
         excess = np.maximum((together / self._allowed(counts)).max(1), alone / _EACH_INPUT)
         return (

@@ -1,9 +1,14 @@
-/* The steps of convolution quadrature for a small model. recurrence.py describes the arguments. */
+/* The steps of a small model. recurrence.py and coupling.py describe the arguments. */
 
+#include <math.h>
 #include <stddef.h>
+#include <string.h>
 
 /* Entries that go through the history sum together, so that its loop fills the vector registers. */
 #define WIDTH 8
+#define MOST_ITERATIONS 40
+/* A forward difference over this share of the largest u is right to as many digits. */
+#define DIFFERENCE 1e-7
 
 /* One cached library may serve the unlike nodes of a cluster, so the processor is asked at load. */
 #if defined(__x86_64__) && defined(__gnu_linux__)
@@ -11,9 +16,173 @@
 #else
 #define FOR_EACH_PROCESSOR
 #endif
+#define INLINE static inline __attribute__((always_inline))
 
+enum { SOLVED, NO_SOLUTION, SOURCE_RAISED };
+
+typedef struct {
+    ptrdiff_t size, modes, sensors, terms, points;
+    double last_step;
+    const double *rates;       /* modes */
+    const double *operators;   /* terms x (size + sensors) x size */
+    const double *effects;     /* (size + sensors) x points */
+    const double *probes;      /* points x size */
+    double *u, *f;             /* 2 x points: at the state, and a little beyond it */
+    double *slope, *matrix;    /* work: (size + sensors) x size, and modes x modes */
+    int (*source)(double time); /* from u to f; not zero if it raised an exception */
+} Coupling;
+
+INLINE double dot(ptrdiff_t count, const double *restrict a, const double *restrict b)
+{
+    double sum = 0;
+    for (ptrdiff_t k = 0; k < count; k++)
+        sum += a[k] * b[k];
+    return sum;
+}
+
+INLINE void add(ptrdiff_t count, double factor, const double *restrict a, double *restrict sum)
+{
+    for (ptrdiff_t k = 0; k < count; k++)
+        sum[k] += factor * a[k];
+}
+
+/* Gaussian elimination with partial pivoting, in place. It skips zeros, so a Hessenberg matrix
+   costs n^2. */
+INLINE void eliminate(ptrdiff_t n, double *restrict a, double *restrict b)
+{
+    for (ptrdiff_t j = 0; j < n; j++) {
+        ptrdiff_t pivot = j;
+        for (ptrdiff_t i = j + 1; i < n; i++)
+            if (fabs(a[i * n + j]) > fabs(a[pivot * n + j]))
+                pivot = i;
+        if (pivot != j) {
+            for (ptrdiff_t k = j; k < n; k++) {
+                const double held = a[j * n + k];
+                a[j * n + k] = a[pivot * n + k], a[pivot * n + k] = held;
+            }
+            const double held = b[j];
+            b[j] = b[pivot], b[pivot] = held;
+        }
+        for (ptrdiff_t i = j + 1; i < n; i++)
+            if (a[i * n + j] != 0) {
+                const double factor = -a[i * n + j] / a[j * n + j];
+                add(n - j, factor, a + j * n + j, a + i * n + j);
+                b[i] += factor * b[j];
+            }
+    }
+    for (ptrdiff_t j = n - 1; j >= 0; j--)
+        b[j] = (b[j] - dot(n - j - 1, a + j * n + j + 1, b + j + 1)) / a[j * n + j];
+}
+
+/* N at x, and in c->slope its derivative. A difference serves users' callables too. */
 FOR_EACH_PROCESSOR
-void recurrence(
+int linearise(const Coupling *c, double time, const double *factors, const double *x, double *value)
+{
+    const ptrdiff_t size = c->size, rows = size + c->sensors, points = c->points;
+    memset(c->slope, 0, rows * size * sizeof(double));
+    for (ptrdiff_t q = 0; q < c->terms; q++)
+        add(rows * size, factors[q], c->operators + q * rows * size, c->slope);
+    for (ptrdiff_t i = 0; i < rows; i++)
+        value[i] = c->terms ? dot(size, c->slope + i * size, x) : 0;
+    if (!points)
+        return SOLVED;
+
+    double step = 1e-300, steepness[points];
+    for (ptrdiff_t j = 0; j < points; j++) {
+        c->u[j] = dot(size, c->probes + j * size, x);
+        if (DIFFERENCE * fabs(c->u[j]) > step)
+            step = DIFFERENCE * fabs(c->u[j]);
+    }
+    for (ptrdiff_t j = 0; j < points; j++)
+        c->u[points + j] = c->u[j] + step;
+    if (c->source(time))
+        return SOURCE_RAISED;
+    for (ptrdiff_t j = 0; j < points; j++)
+        steepness[j] = (c->f[points + j] - c->f[j]) / step;
+    for (ptrdiff_t i = 0; i < rows; i++) {
+        const double *effects = c->effects + i * points;
+        value[i] += dot(points, effects, c->f);
+        for (ptrdiff_t j = 0; j < points; j++)
+            if (effects[j] != 0)
+                add(size, effects[j] * steepness[j], c->probes + j * size, c->slope + i * size);
+    }
+    return SOLVED;
+}
+
+/* Newton's method from the guess in x. `direct` receives N's part of the readings. */
+FOR_EACH_PROCESSOR
+int newton(const Coupling *c, double time, const double *factors, double shift, const double *load,
+           double *x, double *direct)
+{
+    const ptrdiff_t size = c->size, modes = c->modes;
+    double value[size + c->sensors], residual[size], step[size], least = INFINITY;
+    memcpy(x + modes, load + modes, (size - modes) * sizeof(double));
+    for (int iteration = 0; iteration < MOST_ITERATIONS; iteration++) {
+        if (linearise(c, time, factors, x, value))
+            return SOURCE_RAISED;
+        double misfit = 0;
+        for (ptrdiff_t k = 0; k < modes; k++) {
+            const double diagonal = shift + c->rates[k];
+            residual[k] = load[k] + value[k] - diagonal * x[k];
+            misfit += residual[k] * residual[k] / diagonal;
+        }
+        if (!(misfit < least)) { /* the last step was too long */
+            if (!iteration)
+                return NO_SOLUTION;
+            for (ptrdiff_t k = 0; k < modes; k++)
+                x[k] -= step[k] /= 2;
+            continue;
+        }
+        int outgrown = 0;
+        for (ptrdiff_t i = 0; i < modes; i++) {
+            for (ptrdiff_t k = 0; k < modes; k++)
+                c->matrix[i * modes + k] = -c->slope[i * size + k];
+            outgrown |= (c->matrix[i * modes + i] += shift + c->rates[i]) <= 0;
+            step[i] = residual[i];
+        }
+        eliminate(modes, c->matrix, step);
+        add(modes, 1, step, x);
+        least = misfit;
+        const double enough = c->last_step * c->last_step * dot(modes, x, x);
+        if (!c->points || dot(modes, step, step) <= enough) {
+            for (ptrdiff_t s = 0; s < c->sensors; s++)
+                direct[s] = value[size + s] + dot(modes, c->slope + (size + s) * size, step);
+            return outgrown ? NO_SOLUTION : SOLVED;
+        }
+    }
+    return NO_SOLUTION;
+}
+
+/* Step n with N, after one that ended at initial + increment. A corrected first step solves for
+   `scale` times a state: see coupling.py. */
+INLINE int coupled_step(const Coupling *c, ptrdiff_t n, double time, const double *factors,
+                        double shift, double scale, const double *initial, const double *increment,
+                        double *load, double *x, double *direct)
+{
+    const ptrdiff_t size = c->size;
+    int status = NO_SOLUTION;
+    for (ptrdiff_t k = 0; k < size; k++)
+        load[k] /= scale;
+    if (n > 3) {
+        for (ptrdiff_t k = 0; k < size; k++)
+            x[k] = 3 * (x[k - size] - x[k - 2 * size]) + x[k - 3 * size];
+        status = newton(c, time, factors, shift, load, x, direct);
+    }
+    if (status == NO_SOLUTION) { /* the extrapolation may have left the domain of f */
+        for (ptrdiff_t k = 0; k < size; k++)
+            x[k] = initial[k] + increment[k];
+        status = newton(c, time, factors, shift, load, x, direct);
+    }
+    for (ptrdiff_t k = 0; k < size; k++)
+        x[k] *= scale;
+    for (ptrdiff_t s = 0; s < c->sensors; s++)
+        direct[s] *= scale;
+    return status;
+}
+
+/* It returns the number of steps that it could take. */
+FOR_EACH_PROCESSOR
+ptrdiff_t recurrence(
     ptrdiff_t steps, ptrdiff_t size, ptrdiff_t width, ptrdiff_t lags, ptrdiff_t terms,
     double correction,
     const double *restrict weights,   /* lags + 1 */
@@ -27,7 +196,11 @@ void recurrence(
     double *restrict sums,            /* terms x width */
     double *restrict increments,      /* (lags + steps) x width */
     double *restrict rows,            /* steps x size: the loads, and then the states */
-    double *restrict derivatives)     /* steps x size, or NULL */
+    double *restrict derivatives,     /* steps x size, or NULL */
+    const double *times,              /* steps, with a coupling */
+    const double *coupling_factors,   /* steps x its terms */
+    double *direct,                   /* steps x its sensors */
+    const Coupling *coupling)         /* or NULL */
 {
     double history[width], load[size];
     for (ptrdiff_t n = 0; n < steps; n++) {
@@ -55,13 +228,15 @@ void recurrence(
             history[k] = (1 + start) * weights[0] * initial[k] - history[k];
             load[k] = x[k] + mass[k] * history[k];
         }
-        if (inverses) {
-            const double *inverse = inverses + n * size * size;
-            for (ptrdiff_t k = 0; k < size; k++)
-                x[k] = 0;
+        if (coupling) {
+            if (coupled_step(coupling, n, times[n], coupling_factors + n * coupling->terms, shift,
+                             1 + start, initial, newest - width, load, x,
+                             direct + n * coupling->sensors))
+                return n;
+        } else if (inverses) {
+            memset(x, 0, size * sizeof(double));
             for (ptrdiff_t j = 0; j < size; j++)
-                for (ptrdiff_t k = 0; k < size; k++)
-                    x[k] += load[j] * inverse[j * size + k];
+                add(size, load[j], inverses + (n * size + j) * size, x);
         } else {
             for (ptrdiff_t k = 0; k < size; k++)
                 x[k] = load[k] / (shift * mass[k] + stiffness[k]);
@@ -74,4 +249,5 @@ void recurrence(
             newest[k] = x[k] - initial[k];
         }
     }
+    return steps;
 }

@@ -1,30 +1,22 @@
 """The uniform steps of a small model, in compiled code. `uniform` has the same steps in Python.
 
-M and K are diagonal, or else each step's matrix is given by its inverse. The history sum takes the
-newest steps with their exact weights, and the older ones through a sum of exponentials.
+M and K are diagonal. A `Coupling` may add to them, or each step's matrix may be given by its
+inverse. The history sum takes the newest steps with their exact weights, and the older ones through
+a sum of exponentials.
 """
 
-import ctypes
-from collections.abc import Callable
-from functools import cache, lru_cache
-from pathlib import Path
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from ..runtime.native import library
-from .convolution import EXACT_LAGS, Orders, exponentials_of_sum, weights
-from .grid import Grid
+from ..convolution import EXACT_LAGS, Orders, exponentials_of_sum, weights
+from ..grid import Grid
+from .coupling import Coupling
+from .kernel import addresses, contiguous, kernel
 
 _WIDTH = 8  # as in the C file
 _REMEMBERED = 64  # grids whose weights are kept: a fit goes back and forth between a few
-
-
-@cache
-def _kernel() -> Callable[..., None]:
-    kernel = library(Path(__file__).with_suffix(".c")).recurrence
-    kernel.argtypes = [ctypes.c_ssize_t] * 5 + [ctypes.c_double] + [ctypes.c_void_p] * 12
-    kernel.restype = None
-    return kernel
 
 
 @lru_cache(_REMEMBERED)
@@ -38,6 +30,15 @@ def _weights(grid: Grid, others: Orders, direct: bool) -> tuple[np.ndarray, ...]
     rates, factors = exponentials_of_sum(scaled, max(grid.steps, 2 * EXACT_LAGS), grid.scheme)
     exact = exact if rates.size else np.trim_zeros(exact, "b")
     return exact, np.exp(-rates), factors * np.exp(-count * rates)
+
+
+class CoupledSteps(NamedTuple):
+    """A coupling over some steps, with a row for each. `direct` gets its part of the readings."""
+
+    coupling: Coupling
+    times: np.ndarray
+    factors: np.ndarray
+    direct: np.ndarray
 
 
 class Recurrence:
@@ -56,9 +57,7 @@ class Recurrence:
         direct: bool = False,
     ) -> None:
         self._weights = _weights(grid, other_orders, direct)
-        self._model = [
-            np.ascontiguousarray(part, dtype=float) for part in (mass, stiffness, initial)
-        ]
+        self._model = [contiguous(part) for part in (mass, stiffness, initial)]
         self._first_correction = grid.rule.start_correction
         self.restart()
 
@@ -75,15 +74,16 @@ class Recurrence:
         rho: np.ndarray,
         inverses: np.ndarray | None = None,
         derivatives: np.ndarray | None = None,
+        coupled: CoupledSteps | None = None,
     ) -> np.ndarray:
-        """The states of the next steps. The arrays have a row for each.
+        """The states of the next steps, up to one that has no solution. Arrays have a row for each.
 
         Args:
             loads: F, with its starting correction. The states may overwrite it.
             inverses: the matrices A for which `x = right-hand side @ A`, if not diagonal.
             derivatives: an array to receive `d_t^alpha x + rho x`.
         """
-        rows, rho = (np.ascontiguousarray(part, dtype=float) for part in (loads, rho))
+        rows, rho = contiguous(loads), contiguous(rho)
         (steps, size), (lags, width) = rows.shape, self._recent.shape
         mass, stiffness, initial = self._model
         assert rho.shape == (steps,) and size == mass.size
@@ -91,9 +91,12 @@ class Recurrence:
             assert given is None or (given.shape == shape and given.flags.c_contiguous)
         increments = np.zeros((lags + steps, width))
         increments[:lags] = self._recent
-        arrays = (*self._weights, rho, mass, stiffness, inverses, initial)
-        arrays += (self._sums, increments, rows, derivatives)
-        addresses = [None if array is None else array.ctypes.data for array in arrays]
-        _kernel()(steps, size, width, lags, len(self._sums), self._correction, *addresses)
+        pointers = addresses(*self._weights, rho, mass, stiffness, inverses, initial)
+        pointers += addresses(self._sums, increments, rows, derivatives)
+        pointers += [*addresses(*coupled[1:]), coupled.coupling.address] if coupled else [None] * 4
+        sizes = steps, size, width, lags, len(self._sums)
+        done = kernel().recurrence(*sizes, self._correction, *pointers)
+        if coupled:
+            coupled.coupling.raise_from_source()
         self._recent, self._correction = increments[steps:], 0.0
-        return rows
+        return rows[:done]

@@ -1,0 +1,1 @@
+"""The speed of small fits: `rows` measures the processes of `jobs` and of `ttim_fit`."""

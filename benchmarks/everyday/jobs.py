@@ -1,0 +1,124 @@
+"""Small fits and long records, a process each: `python jobs.py NAME JSON`. All data is synthetic.
+
+They use only the public interface, so that an earlier release can run them too. Each prints the
+seconds of its `work`, its peak `memory`, and a `value` that shows whether its answer is right.
+"""
+
+import json
+import resource
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+import tfd_fenicsx as tfd
+
+ROD_DIFFUSIVITY = 0.7
+
+
+def quickest(work, runs):
+    """The least seconds of so many runs, and the result."""
+    seconds = []
+    for _ in range(runs):
+        began = time.perf_counter()
+        result = work()
+        seconds.append(time.perf_counter() - began)
+    return min(seconds), result
+
+
+def pumping_test(folder):
+    """The example `well`, from its files."""
+    problem = tfd.Problem(
+        tfd.box_mesh([[0.1], [20000]], 200, growth=1.06),
+        alpha=1,
+        coordinates="cylindrical",
+        diffusivity="T/S",
+        boundary={"xmin": tfd.Flux("600/(2*pi*0.1*S)")},
+        parameters={"T": {"guess": 1000}, "S": {"guess": 1e-4}, "c": {"guess": 300}},
+    )
+    sensors = {
+        name: {"point": [radius], "gain": -1, "data": Path(folder, f"{name}.csv")}
+        for name, radius in (("near", 20), ("middle", 60), ("far", 150))
+    }
+    seconds, result = quickest(lambda: tfd.invert(problem, sensors=sensors, potential="1/(c*S)"), 4)
+    return seconds, result.parameters["T"].value
+
+
+def _rod(cells=50, **options):
+    return tfd.Problem(tfd.box_mesh([[0], [1]], cells), **{"alpha": 1, "degree": 2} | options)
+
+
+def many_parameters(count):
+    """The diffusivity, and a heater's level in each unit of time, from 1000 readings."""
+    end = count - 1
+    terms = [f"q{i}*(floor(t)=={i})" for i in range(end)]
+    # In groups, since a formula's depth is limited.
+    flux = "+".join(f"({'+'.join(terms[i : i + 10])})" for i in range(0, len(terms), 10))
+    levels = np.random.default_rng(0).uniform(0.5, 2, end)
+    truth = {"D": ROD_DIFFUSIVITY} | {f"q{i}": level for i, level in enumerate(levels)}
+
+    def rod(cells, parameters):
+        boundary = {"xmin": tfd.Flux(flux), "xmax": tfd.Dirichlet(0)}
+        return _rod(cells, diffusivity="D", boundary=boundary, parameters=parameters)
+
+    times, sensors = np.linspace(0, end, 1001)[1:], [[0.1]]
+    clean = tfd.solve(rod(100, truth), 0, end=end, times=times, sensors=sensors).readings
+    readings = clean + 0.005 * np.random.default_rng(1).normal(size=clean.shape)
+    guessed = rod(50, {name: {"guess": 1} for name in truth})
+    seconds, result = quickest(
+        lambda: tfd.invert(guessed, times, readings, sensors=sensors, potential=0), 2
+    )
+    return seconds, result.parameters["D"].value
+
+
+def write_long_record(file, rows):
+    """A rod that is held at 1 at one end, from Fourier's series."""
+    times = np.arange(1, rows + 1) / rows
+    waves = (np.arange(60) + 0.5) * np.pi
+    clean = 1 - sum(2 / k * np.sin(k / 2) * np.exp(-ROD_DIFFUSIVITY * k**2 * times) for k in waves)
+    clean[times < 2e-3] = 0  # the series converges slowly there, where nothing has arrived
+    noisy = clean + 0.01 * np.random.default_rng(0).normal(size=rows)
+    np.savetxt(file, np.column_stack([times, noisy]), "%.7f", ",", header="t,u", comments="")
+    return 0, 0
+
+
+def long_record(file):
+    problem = _rod(
+        diffusivity="D", boundary={"xmin": tfd.Dirichlet(1)}, parameters={"D": {"guess": 1}}
+    )
+    seconds, result = quickest(
+        lambda: tfd.invert(problem, sensors=[[0.5]], data=file, potential=0), 1
+    )
+    return seconds, result.parameters["D"].value
+
+
+def noisy_table(rows):
+    """A rod whose end follows a measured daily wave."""
+    times = np.linspace(0, 10, rows)
+    wave = np.sin(2 * np.pi * times) + 0.02 * np.random.default_rng(0).normal(size=rows)
+    problem = _rod(boundary={"xmin": tfd.Dirichlet("wave(t)")}, tables={"wave": (times, wave)})
+    seconds, result = quickest(lambda: tfd.solve(problem, 0, end=10, sensors=[[0.5]]), 1)
+    return seconds, result.readings[-1, 0]
+
+
+def nonlinear_curve():
+    """The paper's nonlinear example. The value is the potential's root mean square error."""
+
+    def sample(cells):
+        return _rod(cells, alpha=0.5, source="(u - 1)*(u - 3)", initial="2 + cos(2*pi*x)")
+
+    options = {"end": 5, "steps": 1024, "sensors": [[0]], "noise": 1e-3}
+    data = tfd.synthesize(sample(50), "exp(cos(5*t))", **options)
+    seconds, result = quickest(
+        lambda: tfd.invert(sample(50), data.times, data.readings, sensors=[[0]], bounds=(0, 5)), 2
+    )
+    return seconds, np.sqrt(np.mean((result.potential - np.exp(np.cos(5 * result.times))) ** 2))
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", tfd.TfdWarning)
+    work, value = globals()[sys.argv[1]](**json.loads(sys.argv[2]))
+    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    print(json.dumps({"work": work, "value": float(value), "memory": memory}))

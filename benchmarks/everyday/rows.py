@@ -1,0 +1,118 @@
+"""The rows of `make bench` on small fits, against TTim, a bare import, and earlier releases."""
+
+import compileall
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+from measure import HERE, timed
+from real_records import EXPERIMENTS, RECORDS, Curve
+
+ROOT = HERE.resolve().parent
+EXAMPLES = ROOT / "tfd_fenicsx" / "cli" / "examples"
+JOBS, TTIM = (Path(__file__).with_name(name) for name in ("jobs.py", "ttim_fit.py"))
+TFD = [sys.executable, "-m", "tfd_fenicsx"]
+LAST_RELEASE, FIRST_RELEASE = "220f256", "41b0453"
+
+
+def quickest(command, runs=3, **options):
+    """The seconds of a whole process, after one run that fills the caches."""
+    return min([timed(command, **options)[0] for _ in range(1 + runs)][1:])
+
+
+def figures(command, tree=ROOT):
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(tree), *sys.path[1:]])}
+    return json.loads(timed(command, env=environment)[1].stdout.splitlines()[-1])
+
+
+def job(name, tree=ROOT, **arguments):
+    print(f"running {name} {arguments} in {tree.name}", file=sys.stderr)
+    return figures([sys.executable, JOBS, name, json.dumps(arguments, default=str)], tree)
+
+
+def checkout(bench, commit):
+    """The tree of an earlier commit, or None if this clone lacks it."""
+    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True)
+    if archive.returncode:
+        print(f"Commit {commit} is not in this clone: no rows for it.", file=sys.stderr)
+        return None
+    (tree := bench.folder / commit).mkdir(exist_ok=True)
+    subprocess.run(["tar", "-x"], input=archive.stdout, cwd=tree, check=True)
+    compileall.compile_dir(tree / "tfd_fenicsx", quiet=1)
+    return tree
+
+
+def invert(bench, case, *changes):
+    """The command that fits a case into a folder of its own."""
+    out = bench.folder / "results" / f"{case.parent.name}-{case.stem}-{len(changes)}"
+    return [*TFD, "invert", case, "--out", out, *(f"--set={change}" for change in changes)]
+
+
+def against_ttim(bench):
+    folder, work = EXAMPLES / "well", "The pumping test of the example `well`"
+    ours, theirs = job("pumping_test", folder=folder), figures([sys.executable, TTIM, folder])
+    gap = abs(ours["value"] / theirs["value"] - 1)
+    bench.add(work, "`invert` / TTim's `fit`, warm", ours["work"] / theirs["work"], "<= 0.5", gap)
+    script = quickest([sys.executable, TTIM, folder, bench.folder / "ttim.png"])
+    command = quickest(invert(bench, folder / "case.toml"))
+    bench.add("", "whole command / TTim's whole script", command / script, "<= 1")
+
+
+def case_of(bench, entry):
+    """A real record's case file. One from the manual is put beside a link to its data."""
+    if (own := EXPERIMENTS / entry.folder / entry.case).exists():
+        return own
+    if not (link := bench.folder / entry.folder).exists():
+        link.symlink_to(EXPERIMENTS / entry.folder)
+    return Path(shutil.copy(ROOT / "docs" / "validation" / f"{entry.folder}.toml", bench.folder))
+
+
+def whole_commands(bench):
+    bare = quickest([sys.executable, "-c", "import dolfinx.fem.petsc"], runs=5)
+    commands = [("The fit of `make demo`", invert(bench, EXAMPLES / "polygon" / "case.toml"), 10)]
+    for entry in RECORDS:
+        if (EXPERIMENTS / entry.folder).is_dir() and not entry.changes:
+            most = 10 if isinstance(entry, Curve) else 6
+            commands.append((f"`{entry.name}`", invert(bench, case_of(bench, entry)), most))
+    for work, command, most in commands:
+        print(f"running {work}", file=sys.stderr)
+        bench.add(work, "whole command / *import*", quickest(command, runs=1) / bare, f"<= {most}")
+
+
+def many_parameters(bench):
+    few, many = (job("many_parameters", count=count) for count in (10, 100))
+    error = abs(many["value"] / 0.7 - 1)
+    bench.add("A fit of 100 parameters", "time / 10", many["work"] / few["work"], "<= 15", error)
+
+
+def against_the_last_release(bench):
+    if (release := checkout(bench, LAST_RELEASE)) is None:
+        return
+    file, against = bench.folder / "long.csv", f"{LAST_RELEASE} / time"
+    job("write_long_record", file=file, rows=10**6)
+    for work, name, arguments, gain in (
+        ("A fit of a million rows", "long_record", {"file": file}, 5),
+        ("`solve` with a noisy table of 100,000 rows", "noisy_table", {"rows": 10**5}, 5),
+        ("A nonlinear source with a free curve, in 1D", "nonlinear_curve", {}, 4),
+    ):
+        ours, theirs = (job(name, tree, **arguments) for tree in (ROOT, release))
+        gap = abs(ours["value"] - theirs["value"])
+        bench.add(work, against, theirs["work"] / ours["work"], f">= {gain}", gap)
+        if arguments:
+            bench.add("", f"memory / {LAST_RELEASE}", ours["memory"] / theirs["memory"], "<= 1")
+
+
+def paper(bench):
+    if (release := checkout(bench, FIRST_RELEASE)) is None:
+        return
+    seconds = []
+    for tree in (ROOT, release):
+        script = [sys.executable, tree / "demos" / "paper" / "reproduce.py"]
+        environment = os.environ | {"PYTHONPATH": str(tree)}
+        seconds.append(
+            timed([*script, "--out", bench.folder / tree.name / "out"], env=environment)[0]
+        )
+    bench.add("`make paper`", f"time / {FIRST_RELEASE}", seconds[0] / seconds[1], "<= 0.5")

@@ -1,0 +1,1 @@
+"""The uniform steps of a small model, in C."""
