@@ -255,6 +255,7 @@ def main():
     compileall.compile_dir(Path(find_spec("tfd_fenicsx").origin).parent, quiet=1)
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(folder)
+        rows.hide_numba(bench.folder)
         for name in arguments.only:
             parts[name](bench)
         table(["Work", "Figure", "Ratio", "Target", "Met", "Error"], bench.rows)

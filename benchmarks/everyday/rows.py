@@ -8,6 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 from measure import HERE, timed
 from real_records import EXPERIMENTS, RECORDS, Curve
 
@@ -16,6 +17,20 @@ EXAMPLES = ROOT / "tfd_fenicsx" / "cli" / "examples"
 JOBS, TTIM = (Path(__file__).with_name(name) for name in ("jobs.py", "ttim_fit.py"))
 TFD = [sys.executable, "-m", "tfd_fenicsx"]
 LAST_RELEASE, FIRST_RELEASE = "220f256", "41b0453"
+WITH_NUMBA = os.environ.copy()  # TTim needs it, and `hide_numba` keeps it from all other processes
+
+
+def hide_numba(folder):
+    """DOLFINx imports Numba if it is there, which would lengthen every *import* and flatter us."""
+    (hiding := folder / "no-numba").mkdir()
+    (hiding / "numba.py").write_text("raise ImportError")
+    paths = [str(hiding), *filter(None, [os.environ.get("PYTHONPATH")])]
+    os.environ["PYTHONPATH"] = os.pathsep.join(paths)
+
+
+def with_package(tree):
+    """The environment of a process that imports the package from `tree`."""
+    return os.environ | {"PYTHONPATH": os.pathsep.join([str(tree), os.environ["PYTHONPATH"]])}
 
 
 def quickest(command, runs=3, **options):
@@ -23,14 +38,15 @@ def quickest(command, runs=3, **options):
     return min([timed(command, **options)[0] for _ in range(1 + runs)][1:])
 
 
-def figures(command, tree=ROOT):
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(tree), *sys.path[1:]])}
+def figures(command, environment):
     return json.loads(timed(command, env=environment)[1].stdout.splitlines()[-1])
 
 
 def job(name, tree=ROOT, **arguments):
     print(f"running {name} {arguments} in {tree.name}", file=sys.stderr)
-    return figures([sys.executable, JOBS, name, json.dumps(arguments, default=str)], tree)
+    return figures(
+        [sys.executable, JOBS, name, json.dumps(arguments, default=str)], with_package(tree)
+    )
 
 
 def checkout(bench, commit):
@@ -53,10 +69,11 @@ def invert(bench, case, *changes):
 
 def against_ttim(bench):
     folder, work = EXAMPLES / "well", "The pumping test of the example `well`"
-    ours, theirs = job("pumping_test", folder=folder), figures([sys.executable, TTIM, folder])
+    ours = job("pumping_test", folder=folder)
+    theirs = figures([sys.executable, TTIM, folder], WITH_NUMBA)
     gap = abs(ours["value"] / theirs["value"] - 1)
     bench.add(work, "`invert` / TTim's `fit`, warm", ours["work"] / theirs["work"], "<= 0.5", gap)
-    script = quickest([sys.executable, TTIM, folder, bench.folder / "ttim.png"])
+    script = quickest([sys.executable, TTIM, folder, bench.folder / "ttim.png"], env=WITH_NUMBA)
     command = quickest(invert(bench, folder / "case.toml"))
     bench.add("", "whole command / TTim's whole script", command / script, "<= 1")
 
@@ -71,7 +88,8 @@ def case_of(bench, entry):
 
 
 def whole_commands(bench):
-    bare = quickest([sys.executable, "-c", "import dolfinx.fem.petsc"], runs=5)
+    """The machine's speed drifts, so each command has an *import* of its own just before it."""
+    bare = [sys.executable, "-c", "import mpi4py.MPI, dolfinx.fem.petsc"]
     commands = [("The fit of `make demo`", invert(bench, EXAMPLES / "polygon" / "case.toml"), 10)]
     for entry in RECORDS:
         if (EXPERIMENTS / entry.folder).is_dir() and not entry.changes:
@@ -79,7 +97,9 @@ def whole_commands(bench):
             commands.append((f"`{entry.name}`", invert(bench, case_of(bench, entry)), most))
     for work, command, most in commands:
         print(f"running {work}", file=sys.stderr)
-        bench.add(work, "whole command / *import*", quickest(command, runs=1) / bare, f"<= {most}")
+        timed(command)  # it fills the caches
+        imports, seconds = np.min([[timed(bare)[0], timed(command)[0]] for _ in range(2)], axis=0)
+        bench.add(work, "whole command / *import*", seconds / imports, f"<= {most}")
 
 
 def many_parameters(bench):
@@ -111,8 +131,6 @@ def paper(bench):
     seconds = []
     for tree in (ROOT, release):
         script = [sys.executable, tree / "demos" / "paper" / "reproduce.py"]
-        environment = os.environ | {"PYTHONPATH": str(tree)}
-        seconds.append(
-            timed([*script, "--out", bench.folder / tree.name / "out"], env=environment)[0]
-        )
+        out = bench.folder / tree.name / "out"
+        seconds.append(timed([*script, "--out", out], env=with_package(tree))[0])
     bench.add("`make paper`", f"time / {FIRST_RELEASE}", seconds[0] / seconds[1], "<= 0.5")

@@ -1,5 +1,6 @@
 """The `tfd` command: its options. DOLFINx is loaded only for real work."""
 
+import atexit
 import gc
 import warnings
 from pathlib import Path
@@ -15,6 +16,9 @@ from ..runtime.signals import program_stop
 from .ending import Ending
 from .shipped import summaries
 from .terminal import terminal as _terminal
+
+# Between searches for garbage. SciPy and Matplotlib load later, and make some 100,000 each.
+_NEW_OBJECTS = 50_000
 
 app = typer.Typer(
     add_completion=False,
@@ -71,7 +75,9 @@ def _commands(*, saves: bool = True) -> ModuleType:
     from . import commands
 
     gc.freeze()
+    gc.set_threshold(_NEW_OBJECTS)
     gc.enable()
+    atexit.register(gc.freeze)  # or the interpreter searches all of it once more as it ends
     if stop := program_stop():
         stop.saves = saves
         stop.yield_to_sentry()  # again, since the handlers had to be taken back from PETSc

@@ -186,8 +186,7 @@ def solve_mass(system: System, load: np.ndarray) -> np.ndarray:
         ksp.getPC().setType("jacobi")
         ksp.setTolerances(rtol=1e-13, atol=0)
         x = np.zeros(system.size)
-        with system.vectors(load, x) as pair:
-            ksp.solve(*pair)
+        system.on_arrays(ksp.solve, load, x)
         if ksp.getConvergedReason() < 0:
             raise NumericalError("The mass matrix is singular: the mesh has degenerate cells.")
         return x

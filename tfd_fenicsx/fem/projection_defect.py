@@ -1,11 +1,13 @@
 """What the paper's formula needs of the source, beyond its load."""
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any, TypeGuard
+from typing import TypeGuard
 
 import numpy as np
 
 from ..errors import InputError
+from ..expressions import formula
 from .initial_condition import solve_mass
 from .loads import Load
 from .system import System
@@ -20,6 +22,7 @@ class Defects:
 
     def __init__(self, system: System) -> None:
         self._system, self._sites = system, system.sensors.sites
+        self._formulas: dict[Integral, Callable[[float, np.ndarray], np.ndarray] | None] = {}
 
     @cached_property
     def _capacity(self) -> np.ndarray:
@@ -36,30 +39,37 @@ class Defects:
         uniform = (source, *self._system.forms.mass)
         return not all(p.domain.cells is None and not p.coefficients[0].arguments for p in uniform)
 
-    def _less(self, source: Integral, projected: np.ndarray, **arguments: Any) -> np.ndarray:
-        exact = self._sites.value(
-            source.coefficients[0].at(source.values), source.domain, **arguments
-        )
-        defects = np.zeros(len(self._system.sensors))
-        defects[self._sites.at_points] = exact / self._capacity - projected
-        return defects
-
     def steady(self, load: Load) -> np.ndarray:
         """The defects of an affine load; NaN where the source is singular at a sensor."""
         system = self._system
         if load.vector is None or not self._has_one(load.integral):
             return np.zeros(len(system.sensors))
         projected = system.read(solve_mass(system, load.vector))[self._sites.at_points]
+        source, defects = load.integral, np.zeros(len(system.sensors))
         try:
-            return self._less(load.integral, projected)
+            exact = self._sites.value(source.coefficients[0].at(source.values), source.domain)
         except InputError:
-            return np.full(len(system.sensors), np.nan)
+            return defects + np.nan
+        defects[self._sites.at_points] = exact / self._capacity - projected
+        return defects
 
     def varying(
         self, source: Integral, vector: np.ndarray, time: float, state: np.ndarray
     ) -> np.ndarray:
-        system = self._system
-        if not self._has_one(source):
-            return np.zeros(len(system.sensors))
-        u = system.read(state)[self._sites.at_points]
-        return self._less(source, system.sum(self._duals @ vector), t=time, u=u)
+        system, at_points = self._system, self._sites.at_points
+        defects = np.zeros(len(system.sensors))
+        if source not in self._formulas:
+            self._formulas[source] = self._formula(source) if self._has_one(source) else None
+        if (exact := self._formulas[source]) is not None:
+            u = system.read(state)[at_points]
+            defects[at_points] = exact(time, u) / self._capacity - system.sum(self._duals @ vector)
+        return defects
+
+    def _formula(self, source: Integral) -> Callable[[float, np.ndarray], np.ndarray]:
+        """A source at the points, as a function of t and of u there. It is called at every step."""
+        given, points = source.coefficients[0].at(source.values), self._sites.points
+        inside = points.within(source.domain.cells)
+        if given.tree is None or not inside.all():
+            return lambda t, u: points.evaluate(given, inside, t=t, u=u)
+        function = formula.compiled(given.tree, dict(zip("xyz", points.positions.T, strict=True)))
+        return lambda t, u: function({"t": t, "u": u})

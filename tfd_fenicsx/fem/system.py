@@ -1,7 +1,7 @@
 """The semi-discrete system `M (d_t^alpha u + rho u) + K u = F`, assembled once."""
 
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
 
@@ -203,28 +203,27 @@ class System(Assembler):
             petsc.assemble_matrix(matrix, form)
         matrix.assemble()
 
-    @contextmanager
-    def vectors(self, given: np.ndarray, result: np.ndarray) -> Iterator[tuple[Any, Any]]:
-        """PETSc vectors that share the two arrays' memory."""
+    def on_arrays(
+        self,
+        operation: Callable[[PETSc.Vec, PETSc.Vec], object],
+        given: np.ndarray,
+        result: np.ndarray,
+    ) -> np.ndarray:
+        """Call `operation` on PETSc vectors that share the arrays' memory. Returns `result`."""
         self._in.placeArray(given)
         self._out.placeArray(result)
         try:
-            yield self._in, self._out
+            operation(self._in, self._out)
         finally:
             self._in.resetArray()
             self._out.resetArray()
+        return result
 
     def multiply(self, matrix: PETSc.Mat, x: np.ndarray) -> np.ndarray:
-        product = np.empty(self.size)
-        with self.vectors(x, product) as pair:
-            matrix.mult(*pair)
-        return product
+        return self.on_arrays(matrix.mult, x, np.empty(self.size))
 
     def multiply_transposed(self, matrix: PETSc.Mat, x: np.ndarray) -> np.ndarray:
-        product = np.empty(self.size)
-        with self.vectors(x, product) as pair:
-            matrix.multTranspose(*pair)
-        return product
+        return self.on_arrays(matrix.multTranspose, x, np.empty(self.size))
 
     def apply_stiffness(self, x: np.ndarray) -> np.ndarray:
         """The product `K x`, exact for a constant even where diffusion outweighs all by 1e16."""

@@ -144,7 +144,7 @@ class FullModel:
         system = self._system
         system.forms.symbols.solution.x.array[:] = system.ghosted(lagged)
         system.advance(time)
-        of_loads, of_inflows = np.split(factors, [len(self._loads)])
+        of_loads, of_inflows = factors[: len(self._loads)], factors[len(self._loads) :]
         for factor, integral in zip(of_loads, self._loads, strict=True):
             if not system.finite(vector := system.vector(integral)):
                 if lagged is not self.initial and "u" in integral.coefficients[0].arguments:

@@ -15,7 +15,15 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from ..inverse.estimates import Recovered
 from ..problem.units import Units, shared_unit
 from .figures import AxesLike, render
-from .style import literal, named_sensors, sensor_colours, shortened, with_unit
+from .style import (
+    literal,
+    named_sensors,
+    power_of_ten,
+    sensor_colours,
+    shortened,
+    superscript,
+    with_unit,
+)
 
 _MOST_POINTS = 4000
 _LETTERS_PER_INCH = 14.5  # of a legend's row, where each entry's mark takes the room of eight
@@ -62,9 +70,7 @@ def _finish(axes: Axes, label: str) -> None:
     axes.grid(alpha=0.25)
     axes.margins(x=0.01)
     linear = axes.get_xscale() == "linear"
-    axes.ticklabel_format(
-        axis="both" if linear else "y", scilimits=(-3, 4), useMathText=True, useOffset=False
-    )
+    axes.ticklabel_format(axis="both" if linear else "y", scilimits=(-3, 4), useOffset=False)
     if labels := axes.get_legend_handles_labels()[1]:
         room = _LETTERS_PER_INCH * axes.bbox.width / axes.figure.dpi
         # Above the axes, where it cannot hide a curve.
@@ -85,18 +91,21 @@ def _time_axis(axes: Axes, times: np.ndarray, logarithmic: bool) -> None:
     axes.set_xscale("log" if logarithmic else "linear")
     if logarithmic and times[-1] < _FEW_DECADES * times[times > 0][0]:
         axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        axes.xaxis.set_major_formatter("{x:g}")
+    if logarithmic:
+        axes.xaxis.set_major_formatter(lambda value, _: power_of_ten(value))
         axes.xaxis.set_minor_formatter(NullFormatter())
 
 
 def _label_time(axes: Axes, labels: Labels) -> None:
-    axes.set_xlabel("time $t$" + literal(with_unit("", labels.units.time)))
+    axes.set_xlabel("time t" + literal(with_unit("", labels.units.time)))
 
 
 def _label_potential(unit: str, alpha: float) -> str:
     """rho has the unit of d_t^alpha."""
-    power = f" ({literal(shortened(unit))}$^{{-{alpha:.2g}}}$)" if unit else ""
-    return rf"potential $\rho${power}"
+    power = superscript(-1) if alpha == 1 else f"$^{{-{alpha:.2g}}}$"
+    return "potential \N{GREEK SMALL LETTER RHO}" + f" ({literal(shortened(unit))}{power})" * bool(
+        unit
+    )
 
 
 def is_logarithmic(times: np.ndarray) -> bool:

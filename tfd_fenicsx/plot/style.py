@@ -11,6 +11,7 @@ _COLOURS = (
 )
 _SHADE = 0.82  # of the rainbow, whose yellow could not be read on white
 _LONGEST_NAME = 32
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 # More names than the first number would bury a picture; it then has the second number of them.
 MOST_NAMES, _SAMPLE_NAMES = 12, 5
 
@@ -34,6 +35,23 @@ def shortened(text: str) -> str:
 def literal(text: str) -> str:
     """The text, escaped so that Matplotlib does not typeset it as mathematics."""
     return text.replace("$", r"\$")
+
+
+def superscript(number: int) -> str:
+    """An exponent in plain letters: Matplotlib takes a quarter of a second to start typesetting."""
+    return str(number).translate(_SUPERSCRIPTS)
+
+
+def power_of_ten(value: float) -> str:
+    """A label on a logarithmic axis.
+
+    >>> power_of_ten(0.02), power_of_ten(1e-5), power_of_ten(2e6)
+    ('0.02', '10⁻⁵', '2·10⁶')
+    """
+    if 1e-3 <= value < 1e4:
+        return f"{value:g}"
+    digits, exponent = f"{value:.0e}".split("e")
+    return f"{digits}·" * (digits != "1") + "10" + superscript(int(exponent))
 
 
 def with_unit(label: str, unit: str) -> str:

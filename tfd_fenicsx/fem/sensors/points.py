@@ -1,7 +1,6 @@
 """The sensors' positions, and the exact values of the problem's functions there."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from dolfinx import fem
@@ -33,9 +32,9 @@ class SensorPoints:
         self.positions = np.zeros((len(sensors), 3))
         self.positions[self.at_points] = self.points.positions
 
-    def value(self, given: Coefficient, domain: IntegrationDomain, **arguments: Any) -> np.ndarray:
+    def value(self, given: Coefficient, domain: IntegrationDomain) -> np.ndarray:
         """The points' values of what is `given` in `domain` and zero outside. Collective."""
-        return self.points.evaluate(given, self.points.within(domain.cells), **arguments)
+        return self.points.evaluate(given, self.points.within(domain.cells))
 
     def regional(self, given: Mapping[Region, Coefficient], values: Values) -> np.ndarray:
         parts = (self.value(c.at(values), self._subdomains.region(key)) for key, c in given.items())

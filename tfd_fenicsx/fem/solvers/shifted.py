@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -264,9 +265,8 @@ class Solver:
             ksp.setNormType(norms.NATURAL if natural else norms.UNPRECONDITIONED)
         if self._own_tolerance:
             ksp.setTolerances(rtol=relative, atol=enough if own_norm else 0)
-        correction = np.zeros(system.size)
-        with system.vectors(residual, correction) as pair:
-            self._call(ksp.solve, *pair)
+        solve = partial(self._call, ksp.solve)
+        correction = system.on_arrays(solve, residual, np.zeros(system.size))
         self.solves += 1
         self.iterations += ksp.getIterationNumber()
         reason = ksp.getConvergedReason()

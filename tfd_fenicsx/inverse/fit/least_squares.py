@@ -18,6 +18,7 @@ _CONVERGED = 0.02  # the length of the last step, in standard deviations
 # An unknown whose longest step is worth less than this many standard deviations is fading out.
 # To follow it further leads to values at which the model shows only its rounding.
 FADING = 0.1
+_PIVOTS_PER_UNKNOWN = 5  # two or three suffice, unless rounding makes them cycle
 
 # Is told of each iterate: its numbers, and its readings.
 type Report = Callable[[np.ndarray, np.ndarray], object]
@@ -95,7 +96,7 @@ class _Minimisation:
 
     def _step(self, radius: float) -> tuple[np.ndarray, float]:
         """The best change of theta within `radius`, and the fall in the squares it promises."""
-        step = _within_box(self._triangle, self._target, *self.slopes.room(self._theta, radius))
+        step = within_box(self._triangle, self._target, *self.slopes.room(self._theta, radius))
         change = self._triangle @ step
         return self.slopes.widths * step, float(change @ (2 * self._target - change))
 
@@ -121,16 +122,33 @@ class _Minimisation:
         return Trial(gained / promised if promised > 0 else 0.0, take, last=stuck)
 
 
-def _within_box(
+def within_box(
     matrix: np.ndarray, target: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> np.ndarray:
-    """The x from `low` to `high` that minimises `|matrix x - target|`, for a square matrix."""
-    if ((low <= (free := np.linalg.solve(matrix, target))) & (free <= high)).all():
-        return free
-    from scipy.optimize import lsq_linear  # slow to import
+    """The x from `low` to `high` that minimises `|matrix x - target|`. The box holds zero.
 
-    lengths = np.linalg.norm(matrix, axis=0)  # its tolerances are absolute
-    return lsq_linear(matrix / lengths, target, (low * lengths, high * lengths), "bvls").x / lengths
+    It is the active-set method of Stark and Parker (Computational Statistics 10, 1995). SciPy has
+    it too, but importing that takes longer than an everyday fit does.
+    """
+    lengths = np.linalg.norm(matrix, axis=0)
+    matrix, low, high = matrix / lengths, low * lengths, high * lengths
+    x, free = np.zeros(low.size), np.ones(low.size, dtype=bool)
+    for _ in range(_PIVOTS_PER_UNKNOWN * x.size):
+        step = np.zeros(x.size)
+        basis, triangle = np.linalg.qr(matrix[:, free])
+        step[free] = np.linalg.solve(triangle, basis.T @ (target - matrix @ x))
+        edges = np.where(step > 0, high, low)
+        room = np.divide(edges - x, step, out=np.ones(x.size), where=abs(step) > abs(edges - x))
+        x += room.min() * step
+        if room[first := room.argmin()] < 1:
+            x[first], free[first] = edges[first], False
+            continue
+        gradient = matrix.T @ (target - matrix @ x)
+        inward = abs(gradient) * ~free * np.where(gradient > 0, x < high, x > low)
+        if not inward.any():
+            break
+        free[inward.argmax()] = True
+    return x / lengths
 
 
 def stacked_derivatives(slopes: Derivatives, noise: Noise) -> np.ndarray:

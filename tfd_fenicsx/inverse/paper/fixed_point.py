@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from ...errors import Interrupted, Note
+from ...stepping.compiled.recurrence import time_derivative
 from ...stepping.grid import Grid
-from ...stepping.history import caputo_derivative
 from ...stepping.interface import Orders
 from ...stepping.uniform import Trajectory
 from ..settings import Settings
@@ -34,10 +34,7 @@ def fixed_point(
     while not converged and len(updates) < settings.max_iterations:
         require_finite_source(path.defects)
         rho, gap = path.potential, path.readings - data
-        residual = caputo_derivative(
-            gap, grid.alpha, grid.step, scheme=grid.scheme, other_orders=other_orders
-        )
-        residual += path.defects + rho[:, None] * grid.rule.as_solved(gap)
+        residual = path.defects + time_derivative(grid, other_orders, gap, rho)
         new = np.clip(rho + (gain * residual).sum(axis=1), settings.lowest, settings.highest)
         try:
             path = sweep(new, label=f"Iteration {len(iterates) + 1}").whole()

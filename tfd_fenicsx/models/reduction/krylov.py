@@ -123,9 +123,8 @@ class RationalKrylovBasis:
 
     def _mass(self, rows: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         products = np.empty_like(rows) if out is None else out
-        for pair in zip(rows, products, strict=True):
-            with self._system.vectors(*pair) as vectors:
-                self._system.mass.mult(*vectors)
+        for row, product in zip(rows, products, strict=True):
+            self._system.on_arrays(self._system.mass.mult, row, product)
         return products
 
     def _orthonormalise(

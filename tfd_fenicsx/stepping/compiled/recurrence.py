@@ -100,3 +100,18 @@ class Recurrence:
             coupled.coupling.raise_from_source()
         self._recent, self._correction = increments[steps:], 0.0
         return rows[:done]
+
+
+def time_derivative(
+    grid: Grid, other_orders: Orders, series: np.ndarray, rho: np.ndarray
+) -> np.ndarray:
+    """`d_t^alpha x + rho x` at steps 1 to N, for a `series` with a row for each time from 0.
+
+    >>> series = np.array([[0.0], [1.0], [4.0]])
+    >>> time_derivative(Grid(1, 1, 2), (), series, np.ones(2)).tolist()
+    [[3.0], [10.0]]
+    """
+    rows, ones = grid.rule.as_solved(series), np.ones(series.shape[1])
+    derivatives = np.empty(rows.shape)
+    Recurrence(grid, other_orders, 0 * ones, ones, series[0]).advance(rows, rho, None, derivatives)
+    return derivatives
