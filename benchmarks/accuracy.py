@@ -20,6 +20,7 @@ TABLES = {
     "parameters": "the coverage of fitted constants",
     "wrong": "constants from a model that is a little wrong",
     "smoothed": "a sensor that smooths and rounds its noise",
+    "curves": "a flux, a source and a Robin coefficient",
     "paper": "the paper's potentials",
     "others": "five further shapes",
     "nonlinear": "the paper's nonlinear example",
@@ -41,7 +42,7 @@ def main():
     parser.add_argument("--processes", type=int, default=min(os.cpu_count() or 1, 8))
     arguments = parser.parse_args()
     os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    from studies import fixed, nonlinear, random, wrong
+    from studies import curves, fixed, nonlinear, random, wrong
 
     studies = {
         "random": random.potentials,
@@ -49,6 +50,7 @@ def main():
         "parameters": random.parameters,
         "wrong": wrong.constants,
         "smoothed": wrong.smoothed,
+        "curves": curves.study,
         "paper": lambda each: fixed.paper(each, arguments.draws),
         "others": lambda each: fixed.others(each, arguments.draws),
         "nonlinear": lambda each: nonlinear.study(each, min(arguments.draws, 3)),

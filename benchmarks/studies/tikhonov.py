@@ -46,7 +46,11 @@ def jacobian(alpha, potential, sensor):
 
 def least_errors(alpha, potential, jumps, sensor, noises):
     """The rival's error for each of `noises`, which are readings minus their exact values."""
-    matrix, truth = jacobian(alpha, potential, sensor), potential(TIMES)
+    return least_errors_of(jacobian(alpha, potential, sensor), potential(TIMES), jumps, noises)
+
+
+def least_errors_of(matrix, truth, jumps, noises, bounds=BOUNDS):
+    """The same for any curve, with this Jacobian and these true values at `TIMES`."""
     normal, errors = matrix.T @ matrix, [[] for _ in noises]
     for order in ORDERS:
         differences = np.diff(np.eye(TIMES.size), order, axis=0)
@@ -57,6 +61,6 @@ def least_errors(alpha, potential, jumps, sensor, noises):
         divisors = 1 + np.outer(WEIGHTS - 1, shares)
         for noise, found in zip(noises, errors, strict=True):
             load = normal @ (truth - truth.mean()) + matrix.T @ np.ravel(noise)[1:]
-            curves = np.clip(truth.mean() + (load @ basis / divisors) @ basis.T, *BOUNDS)
+            curves = np.clip(truth.mean() + (load @ basis / divisors) @ basis.T, *bounds)
             found.extend(np.sqrt(np.mean((curves - truth)[:, away(TIMES, jumps)] ** 2, axis=1)))
     return np.min(errors, axis=1)

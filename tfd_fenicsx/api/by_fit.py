@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..errors import InputError, Interrupted, Note
-from ..expressions.coefficient import Coefficient
 from ..inverse.data import Data
 from ..inverse.diagnostics.consistency import start_notes
 from ..inverse.fit.run import FitResult, Fitting
@@ -29,6 +28,7 @@ from ..models.reduction.parametric import ParametricModel
 from ..models.reduction.tolerances import OutputTolerance, StateTolerance, Tolerance
 from ..problem.sensors import calibration
 from ..stepping.grid import Grid
+from .free_curves import FreeCurves
 from .mesh_check import affordable, error_bound, finer_model, unchecked_notes
 from .results.assembly import OnTheMesh, by_time, on_the_mesh, snapshot_steps
 from .results.recovery import Recovery
@@ -58,19 +58,13 @@ class _Outcome:
     error_bound: float = 0.0
 
 
-def _require_enough(builder: ModelBuilder, data: Data, settings: Settings) -> None:
-    guessed = sum(p.unknown for p in builder.problem.declared) + settings.estimate_alpha
-    needed = guessed + (_FEWEST_READINGS if settings.potential is None else 1)
+def _require_enough(unknown: FreeCurves, data: Data, settings: Settings) -> None:
+    guessed = sum(p.unknown for p in unknown.builder.problem.declared) + settings.estimate_alpha
+    needed = guessed + max(_FEWEST_READINGS * len(unknown.curves), 1)
     if (count := int(data.present.sum())) < needed:
         raise InputError(f"The fit needs {needed} readings after t = 0, and has {count}.")
     if data.scale == 0:
         raise InputError("Every reading is zero, which says nothing about the potential.")
-
-
-def _formula(builder: ModelBuilder, settings: Settings) -> Coefficient | None:
-    if settings.potential is None:
-        return None
-    return builder.scope.coefficient("inverse.potential", settings.potential, "t")
 
 
 def _first_span(builder: ModelBuilder, data: Data, settings: Settings) -> ShiftRange:
@@ -127,8 +121,8 @@ class _Job:
         iterate, states = fit.iterate, {}
         span = forward.span(iterate)
         if keep:
-            family.update_basis(iterate.values, span, forward.curve(iterate), fields=True)
-        model = family.at(iterate.values)
+            forward.update_basis(iterate, fields=True)
+        model = forward.model(iterate)
         if keep:
             grid = _field_grid(fit.alpha, fit.observations.table)
             path = forward.response.path(model, forward.potential(iterate), grid, keep)
@@ -168,18 +162,17 @@ def _recovery(result: FitResult, notes: Iterable[str], where: OnTheMesh) -> Reco
     return Recovery(**vars(found), history="compressed", **where)
 
 
-def invert_by_fit(
-    builder: ModelBuilder, data: Data, settings: Settings, snapshots: int
-) -> Recovery:
+def invert_by_fit(unknown: FreeCurves, data: Data, settings: Settings, snapshots: int) -> Recovery:
     """Fit on reduced models. It raises NotReducible if none converges. Collective."""
-    _require_enough(builder, data, settings)
-    keep, formula = snapshot_steps(snapshots, _FIELD_STEPS), _formula(builder, settings)
+    _require_enough(unknown, data, settings)
+    builder, keep = unknown.builder, snapshot_steps(snapshots, _FIELD_STEPS)
     span = _first_span(builder, data, settings)
     goal, times = _goal(builder, data, settings, bool(keep)), (shortest_time(data), data.end)
     with builder.family(
         span, fit_alpha=settings.estimate_alpha, tolerance=goal, times=times
     ) as family:
-        job = _Job(family, ReducedForwardMap(family, data, settings, formula), builder.alpha)
+        forward = ReducedForwardMap(family, data, settings, unknown.potential, unknown.curves)
+        job = _Job(family, forward, builder.alpha)
         outcome = family.leader.run(lambda: job.fit(keep))
     result, reduction, notes = outcome.result, family.reduction, []
     found = result.recovered
@@ -199,14 +192,13 @@ def invert_by_fit(
 
 
 def invert_on_full_model(
-    builder: ModelBuilder, data: Data, settings: Settings, snapshots: int
+    unknown: FreeCurves, data: Data, settings: Settings, snapshots: int
 ) -> Recovery:
     """Fit parameters beside a formula for rho, with a solve for each trial. Collective."""
     from ..models.full_parametric import FullParametricModel  # SciPy's splines are slow to import
 
-    _require_enough(builder, data, settings)
-    formula = _formula(builder, settings)
-    assert formula is not None
+    _require_enough(unknown, data, settings)
+    builder, formula = unknown.builder, unknown.potential
     models = FullParametricModel(builder, formula, settings.estimate_alpha)
 
     def fit() -> FitResult:

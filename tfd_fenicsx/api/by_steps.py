@@ -40,7 +40,8 @@ def _smoothed(data: Data, noise: np.ndarray, values: np.ndarray, grid: Grid) -> 
 def require_formula(builder: ModelBuilder, method: str) -> list[Note]:
     """Refuse what the paper's formula cannot take, and note what it leaves out."""
     name, declared = "marching" if method == "auto" else method, builder.problem.declared
-    if unknown := [p.name for p in declared if p.unknown]:
+    curves = [f"{curve}(t)" for curve in builder.problem.curves or ()]
+    if unknown := [p.name for p in declared if p.unknown] + curves:
         raise InputError(
             f"Method {name!r} recovers the potential alone, but {', '.join(unknown)} must be "
             'found too. Use method = "fit", or give numbers.'
@@ -118,7 +119,8 @@ def invert_by_steps(
     path = outcome.path
     if not (rows := len(path.potential)):
         raise Interrupted
-    notes += start_notes(data, exact, discrete) + bound_notes(path.potential, settings)
+    notes += start_notes(data, exact, discrete)
+    notes += bound_notes(path.potential, (settings.lowest, settings.highest))
     notes += overshoot_notes(
         model, grid.times[: rows + 1], path.readings, path.potential, scheme=grid.scheme
     )

@@ -22,6 +22,7 @@ from ..stepping.convolution import SchemeName
 from ..stepping.grid import Grid
 from ..stepping.history import HistoryKind, history_kind
 from .by_steps import invert_by_steps, require_formula
+from .free_curves import FreeCurves
 from .measurements import Measurements
 from .records import Start, from_arrays
 from .results.assembly import finished
@@ -53,7 +54,7 @@ def invert(
     progress: bool = True,
     **options: Unpack[Options],
 ) -> Recovery:
-    """Recover the potential, and the problem's unknown parameters, from readings. Collective.
+    """Recover the potential, or the problem's curves, and its unknown parameters. Collective.
 
     Every rank passes the same data.
 
@@ -75,12 +76,14 @@ def invert(
         scheme, snapshots, model, history, petsc, progress: as for `solve`.
 
     Options of the fit:
-        potential: a number, or a formula of t and parameters, in place of the free curve.
+        potential: a number, or a formula of t and parameters, in place of the free curve. Where
+            the problem has `curves`, it is 0 by default, and may call them.
         noise_model: "auto" allows for outliers, correlated noise and a model that is not exact;
             "correlated" trusts the model; "independent" is plain least squares.
         intervals: of parameters beside a `potential`: "linear", "profile", or "auto" for a
             profile where the linear one is rough.
-        penalty: "smooth", "jumps" or "auto".
+        penalty: of the free potential: "smooth", "jumps", "levels" or "auto".
+        breaks: the times at which it is known to be able to jump.
         noise: its standard deviation in the data's units; by default estimated.
         weight: of the penalty; by default estimated.
         estimate_alpha: recover the order too, starting from the problem's.
@@ -112,7 +115,9 @@ def invert(
     with watching(problem.mesh.comm, progress):
         result = None
         if method in ("auto", "fit"):
-            result = _fitted(builder, used.within(end), settings, method, snapshots, notes)
+            fitted = used.within(end)
+            unknown = FreeCurves.of(builder, settings, sources.clock, fitted.end)
+            result = _fitted(unknown, fitted, settings, method, snapshots, notes)
         if result is None:
             notes += settings.ignored_by("marching" if method == "auto" else method)
             notes += require_formula(builder, method)
@@ -146,7 +151,7 @@ def _one_record(times: Any, readings: Any, data: Any, interval: float | None) ->
 
 
 def _fitted(
-    builder: ModelBuilder,
+    unknown: FreeCurves,
     data: Data,
     settings: Settings,
     method: str,
@@ -156,21 +161,28 @@ def _fitted(
     """The fit's result, or None if marching must take its place. It adds to the `notes`."""
     from .by_fit import invert_by_fit, invert_on_full_model  # SciPy is slow to import
 
-    ignored, reason = settings.ignored_by("fit"), 'model = "full" was asked for'
+    builder, reason = unknown.builder, 'model = "full" was asked for'
+    ignored = [*settings.ignored_by("fit", bool(builder.problem.curves)), *unknown.notes]
     if builder.automatic or builder.model != "full":
         try:
-            result = invert_by_fit(builder, data, settings, snapshots)
+            result = invert_by_fit(unknown, data, settings, snapshots)
             notes += ignored
             return result
         except NotReducible as error:
             if not builder.automatic:
                 raise
             reason = f"the reduced model does not converge: {error.reason}"
+    if builder.problem.curves:
+        labels = listed([curve.label for curve in unknown.curves])
+        raise InputError(
+            f"The fit of {labels} needs the reduced model, but {reason}. Give a formula with "
+            "parameters in place of each curve."
+        )
     if settings.potential is None:
         notes.append(_without_the_fit(builder, settings, method, reason))
         return None
     notes += ignored
-    return invert_on_full_model(builder, data, settings, snapshots)
+    return invert_on_full_model(unknown, data, settings, snapshots)
 
 
 def _without_the_fit(builder: ModelBuilder, settings: Settings, method: str, reason: str) -> Note:

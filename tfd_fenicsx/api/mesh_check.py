@@ -69,7 +69,7 @@ def finer_model(
     if error_bound < _HARMLESS or not affordable(builder):
         return None
     degree = builder.degree + 1
-    used = {name: values[name] for name in reduction.experiment.used}
+    used = {name: values[name] for name in reduction.experiment.used | reduction.experiment.curves}
     if isinstance(reduction, HyperReduction):
         return _finer_hyper_reduction(replace(builder, degree=degree, values=used), reduction, span)
     made_for, finer = reduction.finer.pop() if reduction.finer else (None, None)

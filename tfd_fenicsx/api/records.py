@@ -193,6 +193,42 @@ class Clock:
             return self.plain
         return self.offset - seconds_after(self.origin, record.origin)
 
+    def times_of(self, key: str, given: Sequence[Any], end: float) -> tuple[np.ndarray, list[Note]]:
+        """Stamps, or numbers that count from t = 0, as times of a run up to `end`.
+
+        Numbers that make sense only on the records' own clock are taken on that.
+        """
+        times = np.array([self._time_of(key, moment) for moment in given])
+        shifted = times - self.plain
+        if (
+            not times.size
+            or ((times > 0) & (times < end)).any()
+            or not ((shifted >= 0) & (shifted <= end)).all()
+        ):
+            return times, []
+        text = (
+            f"{key} was read on the records' clock, so {times[0]:.6g} is t = {shifted[0]:.6g}. "
+            "Results count from time.start."
+        )
+        return shifted, [Note("clock", text)]
+
+    def _time_of(self, key: str, moment: Any) -> float:
+        if (
+            isinstance(moment, numbers.Real)
+            and not isinstance(moment, bool)
+            and math.isfinite(moment)
+        ):
+            return float(moment)
+        try:
+            stamp = as_instant(moment)
+            if self.origin is None:
+                raise InputError(
+                    "the records have no stamps. Give numbers, which count from t = 0."
+                )
+            return seconds_after(self.origin, stamp) - self.offset
+        except InputError as error:
+            raise InputError(f"{key}: {error}") from None
+
 
 def _start_apart(stamped: list[Record], firsts: list[float], records: list[Record]) -> bool:
     """Whether it is unclear which stamp is t = 0. Within one file it is the earliest.

@@ -58,7 +58,7 @@ def _profiles(problem: Problem, sensors: SensorsLike | None) -> set[str]:
     """The names of the tables that formulas call, but never with a time."""
     if not problem.tables:
         return set()
-    scope = Scope(problem.values, tables={name: Table(name) for name in problem.tables})
+    scope = problem.scope({name: Table(name) for name in problem.tables})
     calls = [
         (node[0].name, is_time(node[1]))
         for part in Experiment.of(problem, sensors, scope).coefficients()
@@ -119,7 +119,7 @@ class Sources:
             for name, record in read.items()
         }
         notes = (*_record_notes([*(("", r) for r in measured), *interpolated]), *clock.notes)
-        return cls(Scope(problem.values, tables=tables), clock, notes, time_unit(timed))
+        return cls(problem.scope(tables), clock, notes, time_unit(timed))
 
     def potential(self, given: Any, name: str = "potential") -> Any:
         """A potential for `sample_potential`: a table on this clock, or a bound formula."""

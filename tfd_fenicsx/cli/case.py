@@ -120,6 +120,7 @@ class Case:
             coordinates=keys.mesh.coordinates,
             parameters=keys.parameters,
             tables=self.tables() if tables is None else tables,
+            curves={name: part.model_dump(exclude_none=True) for name, part in keys.curves.items()},
             boundary={
                 key: part.model_dump(exclude_none=True) for key, part in keys.boundary.items()
             },

@@ -124,11 +124,22 @@ class TableKeys(RecordKeys):
     file: str
 
 
+Penalty = Annotated[Literal["auto", "smooth", "jumps", "levels"], Word]
+
+
+class CurveKeys(Section):
+    guess: Function = 0
+    bounds: list[Number] | None = Field(None, min_length=2, max_length=2)
+    penalty: Penalty = "auto"
+    breaks: list[Start] | None = None
+
+
 class InverseKeys(RecordKeys):
     data: str | None = None
     method: Annotated[Literal["auto", "fixed-point", "marching", "fit"], Word] = "auto"
     bounds: list[Number] = Field([0, math.inf], min_length=2, max_length=2)
-    penalty: Annotated[Literal["auto", "smooth", "jumps"], Word] = "auto"
+    penalty: Penalty = "auto"
+    breaks: list[Start] | None = None
     estimate_alpha: Flag = False
     noise: Number | None = None
     weight: Number | None = None
@@ -190,3 +201,4 @@ class CaseKeys(Section):
     output: OutputKeys = Field({}, validate_default=True)
     parameters: dict[str, Any] = {}
     tables: dict[str, Any] = {}
+    curves: dict[str, CurveKeys] = {}

@@ -136,16 +136,16 @@ def _advice(text: str, complaint: str) -> str:
 
 def checked_keys(table: dict[str, Any], source: str) -> tuple[CaseKeys, Names]:
     """The parameters come first, since any other value may use them."""
-    parameters, tables = (table.get(key, {}) for key in ("parameters", "tables"))
+    parameters, *calls = (table.get(key, {}) for key in ("parameters", "tables", "curves"))
     names = Names({}, {})
-    if isinstance(parameters, dict) and isinstance(tables, dict):
+    if all(isinstance(section, dict) for section in (parameters, *calls)):
         try:
             numbers: dict[str, Any] = {}
             for name, given in parameters.items():  # each may use the constants before it
                 work_out = partial(worked_out, names=names, name=f"parameters.{name}")
                 numbers[name] = nested(work_out, given)
-                names = Names.of(numbers, {})
-            names, table = Names.of(numbers, tables), table | {"parameters": numbers}
+                names = Names.of(numbers)
+            names, table = Names.of(numbers, *calls), table | {"parameters": numbers}
         except InputError as error:
             raise InputError(f"{source}: {error}") from None
     return validate(CaseKeys, table, source, names), names

@@ -3,7 +3,7 @@
 import datetime
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any
 
@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..expressions.formula import Tree, variables_in
 from ..expressions.parser import parse
 from ..expressions.scope import require_names
-from ..expressions.table import Table
+from ..expressions.table import Table, UnknownCurve
 from ..problem.parameters import parameter
 
 
@@ -25,11 +25,19 @@ class Names:
     tables: dict[str, Table]
 
     @classmethod
-    def of(cls, parameters: Mapping[str, Any], tables: Mapping[str, Any]) -> "Names":
-        require_names(parameters, tables)
+    def of(
+        cls,
+        parameters: Mapping[str, Any],
+        tables: Collection[str] = (),
+        curves: Collection[str] = (),
+    ) -> "Names":
+        require_names(parameters, tables, curves)
         declared = [parameter(*item) for item in parameters.items()]
         known: dict[str, Tree] = {p.name: p.name if p.fitted else p.value for p in declared}
-        return cls(known | {"alpha": "alpha"}, {name: Table(name) for name in tables})
+        calls = {name: Table(name) for name in tables} | {
+            name: UnknownCurve(name) for name in curves
+        }
+        return cls(known | {"alpha": "alpha"}, calls)
 
     def parse(self, text: str, variables: str, name: str) -> Tree:
         return parse(text, variables, name, self.parameters, self.tables)

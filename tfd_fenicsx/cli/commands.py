@@ -154,6 +154,7 @@ def run_invert(case: Case, out: Path | None, terminal: Terminal, data: Path | No
     asked = keys.output.snapshots or 0
     snapshots = len(asked) if isinstance(asked, list) else asked
     names = ["potential.csv", "readings.csv", "model.csv"]
+    names += [f"curves/{name}.csv" for name in keys.curves]
     names += _pictures(case, snapshots, "potential.png")
     with reading_once():
         run = Run("invert", case, out, terminal, names, [*([data] if data else []), *own])

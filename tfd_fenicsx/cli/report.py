@@ -6,6 +6,7 @@ import numpy as np
 
 from ..api.results.recovery import Recovery, summary_of
 from ..errors import InputError, Note
+from ..inverse.estimates import RecoveredCurve
 from ..io.results.tables import sensor_columns
 from ..problem.potential import sample_potential
 from .run import Run
@@ -21,22 +22,29 @@ def report_recovery(run: Run, result: Recovery, failure: InputError | None = Non
         run.terminal.say(
             f"Root mean square error against the case's potential: {run.facts['error']:.3g}"
         )
-    columns = {"t": result.times, "rho": result.potential}
-    if result.lower is not None and result.upper is not None:
-        columns |= {"lower": result.lower, "upper": result.upper}
+    tables = {"potential": _curve_table(result.times, "rho", result.potential_curve)}
+    for name, curve in result.curves.items():
+        tables[f"curves/{name}"] = _curve_table(result.times, "value", curve)
     model = sensor_columns(result.times, result.readings, result.sensor_names)
     run.publish(
         result,
-        {"potential": columns, "readings": _readings(result), "model": model},
+        tables | {"readings": _readings(result), "model": model},
         lambda at: result.plot(at("potential"), truth=truth),
         failure,
     )
 
 
+def _curve_table(times: np.ndarray, heading: str, curve: RecoveredCurve) -> dict[str, np.ndarray]:
+    columns = {"t": times, heading: curve.values}
+    if curve.lower is not None and curve.upper is not None:
+        columns |= {"lower": curve.lower, "upper": curve.upper}
+    return columns
+
+
 def _facts(result: Recovery) -> dict[str, Any]:
-    return {
-        key: value for key in result.summarised() if (value := getattr(result, key)) is not None
-    }
+    facts = {key: getattr(result, key) for key in result.summarised()}
+    facts["curves"] = {name: curve.summary() for name, curve in result.curves.items()}
+    return {key: value for key, value in facts.items() if value is not None}
 
 
 def _readings(result: Recovery) -> dict[str, np.ndarray]:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from ..errors import InputError
 from . import formula
 from .affine import affine_decomposition
 from .formula import Values
-from .table import Table
+from .table import Table, UnknownCurve
 
 # A group's name or number, or None for the whole mesh.
 type Region = str | int | None
@@ -45,23 +45,29 @@ class Coefficient:
     def parameters(self) -> frozenset[str]:
         return frozenset(self.nominal)
 
+    @cached_property
+    def curves(self) -> frozenset[str]:
+        """The unknown curves that it calls."""
+        return formula.curves_in(self.tree or 0.0)
+
     def at(self, values: Values) -> "Coefficient":
-        """The function with numbers for the fitted parameters: `values`, or the nominal ones."""
-        if not self.nominal:
+        """The function with `values` for its fitted parameters and curves, or the nominal ones."""
+        calls = {name: _call(values[name]) for name in self.curves if name in values}
+        if not (self.nominal or calls):
             return self
         own = {word: values.get(word, value) for word, value in self.nominal.items()}
         if self.function is not None:
             return replace(self, function=partial(self.function, **own), nominal={})
         assert self.tree is not None
         try:
-            return Coefficient.of_tree(self.name, formula.substitute(self.tree, own))
+            return Coefficient.of_tree(self.name, formula.substitute(self.tree, own | calls))
         except InputError as error:
             listed = ", ".join(f"{word} = {value:g}" for word, value in own.items())
             raise InputError(f"{self.name}, with {listed}: {error}") from None
 
     def scalar(self, values: Values, time: float = 0.0) -> float:
         """The value of a factor."""
-        if self.tree is not None and self.uniform:  # a fit asks for thousands of these
+        if self.tree is not None and self.uniform and not self.curves:  # the most usual, by far
             own = {word: values.get(word, value) for word, value in self.nominal.items()}
             if math.isfinite(value := float(formula.evaluate(self.tree, own | {"t": time}))):
                 return value
@@ -143,6 +149,11 @@ class Term:
     region: Region = None
 
 
+def _call(curve: UnknownCurve) -> formula.Tree:
+    """A curve as a tree. A level one is a number, for which there are quicker ways."""
+    return (curve, "t") if np.ptp(curve.values) else float(curve.values[0])
+
+
 def unit(name: str) -> Coefficient:
     return Coefficient.of_tree(name, 1.0)
 
@@ -156,6 +167,24 @@ def split(whole: Coefficient) -> list[Term]:
         part = partial(Coefficient.of_tree, name, values=whole.nominal)
         return [Term(part(a), part(f)) for a, f in pairs]
     return [Term(one, whole)]
+
+
+def operator_terms(whole: Coefficient) -> list[Term]:
+    """A coefficient of M or K as terms, with fitted parameters and curves drawn out as factors.
+
+    A function of time alone is a factor too. A known one of both time and position stays in one
+    piece, since only the whole has a sign to check.
+    """
+    if whole.number == 0:
+        return []
+    if whole.steady or whole.uniform or whole.curves:
+        return split(whole)
+    return [Term(unit(whole.name), whole)]
+
+
+def is_affine(whole: Coefficient) -> bool:
+    """Whether only the factors of its `operator_terms` change during a run."""
+    return all(term.coefficient.steady for term in operator_terms(whole))
 
 
 def product(first: Coefficient, second: Coefficient) -> Coefficient:

@@ -3,18 +3,18 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from operator import itemgetter
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from ..errors import InputError
-from .table import Table
+from .table import Table, UnknownCurve
 
 # A number, a name, or (operation, *operands). An operation is a key of `NUMPY`, or a `Table`.
 type Tree = float | str | tuple[Any, ...]
 
-# The number that each name stands for.
-type Values = Mapping[str, float]
+# The number that each parameter stands for; and during a fit, each curve's `UnknownCurve`.
+type Values = Mapping[str, Any]
 POSITION = frozenset("xyz")
 
 
@@ -108,15 +108,20 @@ def compiled(tree: Tree, values: Mapping[str, Any]) -> Callable[[Mapping[str, An
     return lambda given: operation(*[operand(given) for operand in operands])
 
 
-def substitute(tree: Tree, values: Mapping[str, float]) -> Tree:
-    """A copy of `tree` with numbers in the place of some names.
+def substitute(tree: Tree, values: Mapping[str, Tree]) -> Tree:
+    """A copy of `tree` with numbers in the place of some names, and trees in that of curves' calls.
 
     >>> substitute(("*", ("/", "T", "S"), "x"), {"T": 6, "S": 2})
     ('*', 3.0, 'x')
     """
-    if isinstance(tree, tuple):
-        return apply(tree[0], *(substitute(operand, values) for operand in tree[1:]))
-    return float(values[tree]) if isinstance(tree, str) and tree in values else tree
+    match tree:
+        case (UnknownCurve(name=name), _) if name in values:
+            return values[name]
+        case tuple():
+            return apply(tree[0], *(substitute(operand, values) for operand in tree[1:]))
+        case str() if tree in values:
+            return float(cast(float, values[tree]))
+    return tree
 
 
 def nodes(tree: Tree) -> Iterator[Tree]:
@@ -129,6 +134,10 @@ def nodes(tree: Tree) -> Iterator[Tree]:
 
 def variables_in(tree: Tree) -> frozenset[str]:
     return frozenset(node for node in nodes(tree) if isinstance(node, str))
+
+
+def curves_in(tree: Tree) -> frozenset[str]:
+    return frozenset(call.name for call in operations(tree) if isinstance(call, UnknownCurve))
 
 
 def is_time(argument: Tree) -> bool:
@@ -148,8 +157,8 @@ def scale_names(tree: Tree) -> frozenset[str]:
     ['S', 'T']
     """
     match tree:
-        case str():
-            return frozenset({tree})
+        case (str() as name) | (UnknownCurve(name=name), _):
+            return frozenset({name})
         case ("*" | "/", left, right) | ("where", _, left, right):
             return scale_names(left) | scale_names(right)
         case ("^", base, _) | ("sqrt", base):

@@ -10,7 +10,7 @@ from itertools import pairwise
 
 from ..errors import InputError, counted, suggestion
 from .formula import COMPARISONS, FUNCTIONS, Tree, apply, is_time, operations
-from .table import Table
+from .table import Table, UnknownCurve
 
 MAX_LENGTH = 2000
 MAX_DEPTH = 100
@@ -169,6 +169,10 @@ class _Parser:
             case ast.Compare() if all(type(op) in _SYMBOLS for op in node.ops):
                 sides = [child(side) for side in (node.left, *node.comparators)]
                 return _chain([_SYMBOLS[type(op)] for op in node.ops], sides)
+            case ast.Call(keywords=[]) if isinstance(
+                curve := self._tables.get(self._word(node.func) or ""), UnknownCurve
+            ):
+                return self._curve(curve, node.args)
             case ast.Call(keywords=[]) if self._word(node.func) or not isinstance(
                 node.func, ast.Attribute
             ):
@@ -181,7 +185,8 @@ class _Parser:
         if word in _CONSTANTS:
             return _CONSTANTS[word]
         if word in self._tables:
-            raise InputError(f"{word} is a table: call it, as in {word}(t).")
+            kind = "curve" if isinstance(self._tables[word], UnknownCurve) else "table"
+            raise InputError(f"{word} is a {kind}: call it, as in {word}(t).")
         known = [*self._names, "pi", "e"]
         raise InputError(f"{word!r} is not a variable here. {suggestion(word, known)}")
 
@@ -194,6 +199,19 @@ class _Parser:
             raise InputError(_MISSING_STAR.format(f"after {word}" if word else "before a bracket"))
         known = [*self._tables, *FUNCTIONS, "pow", "heaviside"]
         raise InputError(f"{word!r} is not a function. {suggestion(word, known)}")
+
+    def _curve(self, curve: UnknownCurve, arguments: list[ast.expr]) -> Tree:
+        if "t" not in self._names:
+            raise InputError(
+                f"this cannot depend on time, so the curve {curve.name} cannot stand in it. For an "
+                "unknown number, use a parameter."
+            )
+        if [self._word(argument) for argument in arguments] != ["t"]:
+            raise InputError(
+                f"a curve is a function of the time itself: write {curve.name}(t), and shift or "
+                "scale the result afterwards."
+            )
+        return (curve, "t")
 
     @staticmethod
     def _look_up(table: Table, operands: list[Tree]) -> Tree:

@@ -5,16 +5,16 @@ import math
 import numbers
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..errors import InputError
 from .coefficient import Coefficient, Region, Term, split
-from .formula import Tree, Values
+from .formula import Tree, Values, curves_in, substitute
 from .parser import FUNCTION_NAMES, parse
-from .table import Table
+from .table import Table, UnknownCurve
 
 if TYPE_CHECKING:
     import ufl
@@ -27,17 +27,19 @@ type SumLike = FunctionLike | Sequence[tuple[FunctionLike, FunctionLike]]
 _RESERVED = ("x", "y", "z", "t", "u", "alpha", "pi", "and", "or", "not")
 
 
-def require_names(parameters: Iterable[Any], tables: Iterable[Any]) -> None:
+def require_names(
+    parameters: Iterable[Any], tables: Iterable[Any], curves: Iterable[Any] = ()
+) -> None:
     """Refuse a name that a formula could not use, or could take for something else."""
     seen: set[str] = set()
-    for section, names in (("parameters", parameters), ("tables", tables)):
+    for section, names in (("parameters", parameters), ("tables", tables), ("curves", curves)):
         for name in names:
             if not (isinstance(name, str) and name.isidentifier()):
                 raise InputError(
                     f"{section}: the name {name!r} must be letters, digits and _, and must not "
                     "start with a digit."
                 )
-            if name in (*_RESERVED, *seen) or (section == "tables" and name in FUNCTION_NAMES):
+            if name in (*_RESERVED, *seen) or (section != "parameters" and name in FUNCTION_NAMES):
                 raise InputError(f"{section}.{name}: formulas use this name already. Rename it.")
             seen.add(name)
 
@@ -47,18 +49,42 @@ class Scope:
     """The meaning of each name in a formula.
 
     `values` holds the parameters and alpha. Those in `fitted` stay names in a formula's tree.
+    `tables` has the curves too. Each is its entry in `values` if it has one, and else its guess.
     """
 
     values: Values = field(default_factory=dict)
     fitted: frozenset[str] = frozenset()
     tables: Mapping[str, Table] = field(default_factory=dict)
 
+    @cached_property
+    def _numbers(self) -> dict[str, float]:
+        return {name: value for name, value in self.values.items() if not isinstance(value, Table)}
+
+    def guess(self, name: str) -> Coefficient:
+        """A curve's guess, with numbers for all the parameters."""
+        curve = self.tables[name]
+        assert isinstance(curve, UnknownCurve)
+        known = {key: t for key, t in self.tables.items() if not isinstance(t, UnknownCurve)}
+        return Scope(self._numbers, tables=known).coefficient(
+            f"curves.{name}.guess", curve.guess, "t"
+        )
+
+    def _with_curves(self, tree: Tree) -> Tree:
+        calls: dict[str, Any] = {
+            name: (self.values[name], "t") if name in self.values else self.guess(name).tree
+            for name in curves_in(tree)
+        }
+        return substitute(tree, calls) if calls else tree
+
     def coefficient(self, name: str, value: Any, variables: str) -> Coefficient:
         """Check `value`, which may depend on the one-letter `variables`."""
         if isinstance(value, str):
-            known: dict[str, Tree] = {**self.values, **{word: word for word in self.fitted}}
+            known: dict[str, Tree] = {**self._numbers, **{word: word for word in self.fitted}}
             tree = parse(value, variables, name, known, self.tables)
-            return Coefficient.of_tree(name, tree, self.values)
+            try:
+                return Coefficient.of_tree(name, self._with_curves(tree), self.values)
+            except InputError as error:
+                raise InputError(f"{name}, at its curves' guesses: {error}") from None
         if isinstance(value, numbers.Real) and not isinstance(value, bool):
             if not math.isfinite(value):
                 raise InputError(f"{name} is {value}; it must be finite.")
@@ -101,7 +127,7 @@ class Scope:
         Arguments go by name if all are x, t, u or parameters; otherwise by position.
         """
         names = _required_arguments(function)
-        variables = [word for word in names if word not in self.values]
+        variables = [word for word in names if word not in self._numbers]
         if variables and set(variables) <= set(allowed):
             if names[: len(variables)] != variables:
                 raise InputError(f"{name} must take {', '.join(variables)} before its parameters.")

@@ -97,3 +97,16 @@ class Table:
                 f"{user} needs it at {needed:.6g}. Extend the table, or check time.start and "
                 "time.end."
             )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class UnknownCurve(Table):
+    """A function of time that the fit looks for. Its rows, if it has any, are one iterate.
+
+    `guess` is a number or a formula, which stands in for it where it is not being fitted.
+    """
+
+    guess: float | str = 0.0
+
+    def matches(self, other: Table) -> bool:
+        return isinstance(other, UnknownCurve) and self.guess == other.guess

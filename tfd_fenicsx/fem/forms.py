@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from ufl import dot, grad, inner
 
-from ..expressions.coefficient import Coefficient, Term, product, split, unit
+from ..expressions.coefficient import Coefficient, operator_terms, product
 from ..expressions.formula import Tree, Values
 from ..problem.boundary import Condition
 from ..problem.equation import Matrix
@@ -74,24 +74,13 @@ SENSOR = replace(SOURCE, key="sensor", remedy="")
 INITIAL = replace(SOURCE, key="initial", remedy="", strict=True)
 
 
-def _affine_terms(whole: Coefficient) -> list[Term]:
-    """A coefficient of M or K as terms, with fitted parameters drawn out as factors.
-
-    A function of time alone is a factor too. One of both time and position stays in one piece,
-    since only the whole has a sign to check.
-    """
-    if whole.number == 0:
-        return []
-    return split(whole) if whole.steady or whole.uniform else [Term(unit(whole.name), whole)]
-
-
 def _matrix_terms(matrix: Matrix) -> Iterator[tuple[Coefficient, list[Coefficient]]]:
     """Factors and matrices, given row by row, whose products sum to `matrix`."""
     entries = [entry for row in matrix for entry in row]
     zero = Coefficient.of_tree(entries[0].name, 0.0)
     terms: dict[Tree | None, tuple[Coefficient, list[Coefficient]]] = {}
     for index, entry in enumerate(entries):
-        for term in _affine_terms(entry):
+        for term in operator_terms(entry):
             _, parts = terms.setdefault(term.factor.tree, (term.factor, [zero] * len(entries)))
             parts[index] = term.coefficient
     yield from terms.values()
@@ -110,7 +99,7 @@ class Forms:
         self.mass = [
             self.integral(MASS, term.factor, [term.coefficient], subdomains.region(region))
             for region, capacity in equation.capacity.items()
-            for term in _affine_terms(capacity)
+            for term in operator_terms(capacity)
         ]
         self.stiffness = [
             self.integral(DIFFUSION, factor, entries, subdomains.region(region))
@@ -120,7 +109,7 @@ class Forms:
         self.stiffness += [
             self.integral(REACTION, term.factor, [term.coefficient], subdomains.region(region))
             for region, absorption in equation.absorption.items()
-            for term in _affine_terms(absorption)
+            for term in operator_terms(absorption)
         ]
         self.load = [
             self.integral(SOURCE, term.factor, [term.coefficient], subdomains.region(term.region))
@@ -139,7 +128,7 @@ class Forms:
         domain, data = self._subdomains.on(facets), condition.data
         if condition.transfer is None:
             return [], [self.integral(NEUMANN, g.factor, [g.coefficient], domain) for g in data]
-        transfers = _affine_terms(condition.transfer)
+        transfers = operator_terms(condition.transfer)
         losses = [self.integral(ROBIN, h.factor, [h.coefficient], domain) for h in transfers]
         inflows = [
             self.integral(

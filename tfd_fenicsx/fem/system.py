@@ -23,6 +23,8 @@ from .sensors.functionals import Sensors
 from .subdomains import Subdomains
 from .terms import Integral
 
+_SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+
 
 @dataclass(frozen=True)
 class MeshFacts:
@@ -82,9 +84,12 @@ class System(Assembler):
         self._varying = self.forms.varying_stiffness
         if self._varying:
             self._constant = self.own(self.stiffness.copy()), self.stiffness_row_sums
-            self._scales = [self.forms.symbols.constant(1.0) for _ in self._varying]
-            pairs = zip(self._scales, self._varying, strict=True)
-            self._varying_forms = [self.compile(term.form(symbols.trial, s)) for s, term in pairs]
+            self._parts = {term: self._part(term) for term in self._varying if term.affine}
+            self._varying_forms = [
+                self.compile(term.scaled(symbols.trial))
+                for term in self._varying
+                if not term.affine
+            ]
             self._checks = self.forms.varying_checks()
             self._assemble_stiffness(0.0)
         self.sensor_rows = self._sensor_rows()
@@ -118,8 +123,8 @@ class System(Assembler):
     def _check_thin_layers(self) -> None:
         for region, matrix in self.experiment.equation.diffusivity.items():
             for index, row in enumerate(matrix):
-                entry = row[index].at(self.values)
-                check_diffusivity(self.quadrature, self.subdomains.region(region), entry)
+                if (entry := row[index].at(self.values)).steady:
+                    check_diffusivity(self.quadrature, self.subdomains.region(region), entry)
         self._check_dirichlet_data(steady=True)
 
     def _check_dirichlet_data(self, steady: bool, **frozen: float) -> None:
@@ -165,10 +170,15 @@ class System(Assembler):
             return self.measure / uniform.scalar(self.values)
         return float(self.sum(self.vector(self._plain()).sum()))
 
-    def _row_sums_of(self, terms: Iterable[Integral], time: float = 0.0) -> np.ndarray:
+    def _row_sums_of(self, terms: Iterable[Integral]) -> np.ndarray:
         acting = (term for term in terms if not term.integrand.kills_constants)
-        parts = (term.factor.scalar(self.values, time) * self.vector(term) for term in acting)
+        parts = (term.factor.scalar(self.values) * self.vector(term) for term in acting)
         return sum(parts, np.broadcast_to(0.0, self.size))
+
+    def _part(self, term: Integral) -> tuple[PETSc.Mat, np.ndarray | float]:
+        """The matrix of a term without its factor, and that matrix times a constant 1."""
+        self.add_integrals(matrix := self.new_matrix(), [term], factors=False)
+        return matrix, 0.0 if term.integrand.kills_constants else self.vector(term)
 
     def _sensor_rows(self) -> dict[int, np.ndarray]:
         """The rows of the sensors that are no points, with a flux's part `-K^T phi`."""
@@ -245,15 +255,20 @@ class System(Assembler):
         for check in self._checks:
             check.require(time)
         with together(self.comm):
-            for scale, term in zip(self._scales, self._varying, strict=True):
-                scale.value = term.factor.scalar(self.values, time)
+            factors = [term.factor.scalar(self.values, time) for term in self._parts]
         constant, row_sums = self._constant
-        constant.copy(self.stiffness, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        constant.copy(self.stiffness, _SAME)
         self._add(self.stiffness, self._varying_forms)
-        self.stiffness_row_sums = row_sums + self._row_sums_of(self._varying, time)
+        row_sums = row_sums + self._row_sums_of(t for t in self._varying if not t.affine)
+        for factor, (matrix, sums) in zip(factors, self._parts.values(), strict=True):
+            self.stiffness.axpy(factor, matrix, _SAME)
+            row_sums += factor * sums
+        self.stiffness_row_sums = row_sums
         self.stiffness_time = time
         if not self.finite(self.stiffness_row_sums):
-            raise InputError(f"A Robin coefficient is not finite at t = {time:g}.")
+            raise InputError(
+                f"The absorption or a Robin coefficient is not finite at t = {time:g}."
+            )
 
     def read(self, x: np.ndarray) -> np.ndarray:
         """The part of the sensors' values that is linear in the state, before any gain."""

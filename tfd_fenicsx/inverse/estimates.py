@@ -8,7 +8,7 @@ import numpy as np
 
 from ..problem.readings import Readings
 
-VARIES = 0.05  # a potential that is less likely than this to be constant is said to vary
+VARIES = 0.05  # a curve that is less likely than this to be constant is said to vary
 _IN_TABLES = {"stored": "in a table, or not at all"}
 
 
@@ -27,7 +27,7 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Constant:
-    """The best constant potential, its standard deviation, and the probability of a constant."""
+    """The best constant in a curve's place, its error, and the probability of a constant."""
 
     value: float
     error: float
@@ -40,6 +40,26 @@ class Outlier:
 
     sensor: str
     time: float
+
+
+@dataclass(frozen=True, eq=False)
+class RecoveredCurve:
+    """One function of time. `Recovered` describes the fields, which it has for the potential."""
+
+    values: np.ndarray = field(default_factory=lambda: np.empty(0), metadata=_IN_TABLES)
+    lower: np.ndarray | None = field(default=None, metadata=_IN_TABLES)
+    upper: np.ndarray | None = field(default=None, metadata=_IN_TABLES)
+    penalty: str | None = None
+    weight: float | None = None
+    jumps: tuple[float, ...] = ()
+    levels: tuple[Mapping[str, float], ...] | None = None
+    constant: Constant | None = None
+    sensitivity: Mapping[str, float] | None = None
+
+    def summary(self) -> dict[str, Any]:
+        """Its entry in `summary.json`."""
+        names = (item.name for item in fields(self) if item.metadata != _IN_TABLES)
+        return {name: value for name in names if (value := getattr(self, name)) is not None}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -59,13 +79,17 @@ class Recovered(Readings):
         lower, upper: the fit's 95% band.
         penalty, weight: the fit's choices.
         jumps: the times at which the fit found the potential to jump.
+        levels: with the penalty "levels", a dict of "from", "to", "value" and "error" for each.
+        curves: the problem's unknown curves by name. Each has `values`, `lower` and `upper` at
+            `times`, and the potential's `penalty`, `weight`, `jumps`, `levels`, `constant` and
+            `sensitivity`.
         alpha_error, alpha_interval: the standard deviation of `alpha` and its 95% interval, if
             it was estimated.
         parameters: for each fitted one its `value`, `error`, `lower` and `upper`.
         correlations: their matrix, in that order, with alpha last if it was estimated.
-        constant: for a free curve, the best constant potential's `value` and `error`, and the
+        constant: for a free potential, the best constant potential's `value` and `error`, and the
             `probability` that the potential is constant.
-        sensitivity: for a free curve, how far an error of 1% in each gain, offset or stated
+        sensitivity: for a free potential, how far an error of 1% in each gain, offset or stated
             constant would move it, in the root mean square.
         outliers: the `sensor` and `time` of each reading that was set aside, as an outlier or
             as saturated.
@@ -87,6 +111,8 @@ class Recovered(Readings):
     penalty: str | None = None
     weight: float | None = None
     jumps: tuple[float, ...] = ()
+    levels: tuple[Mapping[str, float], ...] | None = None
+    curves: Mapping[str, RecoveredCurve] = field(default_factory=dict)
     alpha_error: float | None = None
     alpha_interval: tuple[float, float] | None = None
     parameters: Mapping[str, Estimate] = field(default_factory=dict)
@@ -107,6 +133,12 @@ class Recovered(Readings):
             row = np.searchsorted(self.times, item.time)
             mask[row, self.sensor_names.index(item.sensor)] = True
         return mask
+
+    @property
+    def potential_curve(self) -> RecoveredCurve:
+        """The potential, in the form that the other curves have."""
+        others = (getattr(self, item.name) for item in fields(RecoveredCurve)[1:])
+        return RecoveredCurve(self.potential, *others)
 
     @staticmethod
     def summarised() -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """The options of the inverse methods, checked."""
 
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, Literal, TypedDict
 
@@ -16,6 +16,7 @@ from ..errors import (
     require_positive,
     suggestion,
 )
+from ..problem.curves import PENALTIES, listed_breaks
 
 METHODS = ("auto", "fixed-point", "marching", "fit")
 
@@ -28,7 +29,8 @@ class Options(TypedDict, total=False):
     max_iterations: int
     norm: float
     omega: float | None
-    penalty: Literal["auto", "smooth", "jumps"]
+    penalty: Literal["auto", "smooth", "jumps", "levels"]
+    breaks: Sequence[Any]
     noise: float | None
     weight: float | None
     estimate_alpha: bool
@@ -47,6 +49,7 @@ class Settings:
     norm: float = 2.0
     omega: float | None = None
     penalty: str = "auto"
+    breaks: Sequence[Any] = ()
     noise: float | None = None
     weight: float | None = None
     estimate_alpha: bool = False
@@ -67,7 +70,8 @@ class Settings:
     def __post_init__(self) -> None:
         require_positive("tolerance", self.tolerance)
         require_count("max_iterations", self.max_iterations)
-        require_choice("penalty", self.penalty, ("auto", "smooth", "jumps"))
+        require_choice("penalty", self.penalty, PENALTIES)
+        listed_breaks("breaks", self.breaks)
         require_choice("noise_model", self.noise_model, ("auto", "correlated", "independent"))
         require_choice("intervals", self.intervals, ("auto", "linear", "profile"))
         for name in ("noise", "weight"):
@@ -78,27 +82,27 @@ class Settings:
         if self.omega is not None and self.omega != 0:
             require_positive("omega", self.omega)
 
-    def ignored_by(self, method: str) -> list[Note]:
+    def ignored_by(self, method: str, curves: bool = False) -> list[Note]:
         """Notes on the options that were set and that `method` does not use."""
         if self.estimate_alpha and method != "fit":
             raise InputError(f'estimate_alpha needs method = "fit", which {method!r} is not.')
         if self.potential is not None and method != "fit":
             raise InputError(f'A formula for the potential needs method = "fit", not {method!r}.')
-        of_fit = ("estimate_alpha", "max_iterations", "potential", "noise_model")
-        given = f"method {method!r}" + " and a free curve" * (method == "fit")
-        if self.potential is not None:
-            given = "a formula for the potential"
-        used = {
-            "fixed-point": ("initial_guess", "tolerance", "max_iterations", "norm", "omega"),
-            "marching": (),
-            "fit": (
-                *of_fit,
-                *(("penalty", "weight") if self.potential is None else ("intervals",)),
-            ),
-        }[method]
+        used, given = ["noise"], f"method {method!r}"
+        if method == "fixed-point":
+            used += ["initial_guess", "tolerance", "max_iterations", "norm", "omega"]
+        elif method == "fit":
+            used += ["estimate_alpha", "max_iterations", "potential", "noise_model"]
+            if curves:
+                given = "curves, which have options of their own"
+            elif self.potential is not None:
+                used, given = [*used, "intervals"], "a formula for the potential"
+            else:
+                used += ["penalty", "breaks", *["weight"] * (self.penalty != "levels")]
+                given = f"a free potential and the penalty {self.penalty!r}"
         return [
             Note("unused-option", f"The option {field.name} has no effect with {given}.")
             for field in fields(self)[2:]
-            if field.name not in (*used, "noise")
+            if field.name not in used
             and not np.array_equal(getattr(self, field.name), field.default)  # type: ignore[arg-type]
         ]

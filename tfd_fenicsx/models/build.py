@@ -55,8 +55,8 @@ _ADAPTIVE_SOLVES = 100
 class ModelBuilder:
     """How to model a problem, checked. `model` is "full", "reduced" or a finished model.
 
-    `values` replace the problem's own values of its parameters and of alpha. If the model was left
-    `automatic`, a hyper-reduced one may still replace "full"; `notes` say why none did.
+    `values` replace the problem's own values of its parameters, its curves and alpha. If the model
+    was left `automatic`, a hyper-reduced one may still replace "full"; `notes` say why none did.
     """
 
     problem: Problem
@@ -222,7 +222,8 @@ class ModelBuilder:
         fitted = experiment.scope.fitted
         goal = StateTolerance(tolerance) if isinstance(tolerance, float) else tolerance
         shared = None
-        if isinstance(self.model, Reduction) and experiment.used <= self.model.experiment.used:
+        unknown = experiment.used | experiment.curves
+        if isinstance(self.model, Reduction) and unknown <= self.model.experiment.used:
             shared = self.reduced(span)
         span = span.with_orders(self.other_orders)
         if any(part.parameters for part in experiment.equation.signed()):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from ..inverse.estimates import Recovered
+from ..inverse.estimates import Recovered, RecoveredCurve
 from ..problem.units import Units, shared_unit
 from .figures import AxesLike, render
 from .style import (
@@ -35,6 +36,8 @@ _UNLIKE = 100  # sensors whose sizes differ by more than this are each drawn to 
 
 # The true potential at these times.
 type Truth = Callable[[np.ndarray], np.ndarray]
+# What draws a panel, and its height in inches.
+type _Panel = tuple[Callable[[Axes], None], float]
 
 
 @dataclass(frozen=True)
@@ -173,7 +176,7 @@ class _Lines:
 
 
 class _Panels:
-    """The three parts of the picture of an inversion."""
+    """The parts of the picture of an inversion."""
 
     def __init__(self, result: Recovered, labels: Labels, truth: Truth | None) -> None:
         self._result, self._labels, self._truth = result, labels, truth
@@ -184,17 +187,26 @@ class _Panels:
             values / (1 if scales is None else scales) for values in (result.data, result.readings)
         )
 
-    def potential(self, axes: Axes) -> None:
+    def _curve(self, axes: Axes, curve: RecoveredCurve) -> None:
         result, shown = self._result, self.shown
         times, label = shown(result.times), f"recovered ({result.method})"
-        (line,) = axes.plot(times, shown(result.potential), label=label, zorder=3)
-        lower, upper = result.lower, result.upper
+        (line,) = axes.plot(times, shown(curve.values), label=label, zorder=3)
+        lower, upper = curve.lower, curve.upper
         if lower is not None and upper is not None and (lower < upper).any():
             band: dict[str, Any] = {"color": line.get_color(), "alpha": 0.3, "linewidth": 0}
             axes.fill_between(times, shown(lower), shown(upper), label="95% band", **band)
+
+    def curve(self, name: str, axes: Axes) -> None:
+        self._curve(axes, self._result.curves[name])
+        _finish(axes, f"{shortened(name)}(t)")
+
+    def potential(self, axes: Axes) -> None:
+        result = self._result
+        self._curve(axes, result.potential_curve)
         if self._truth is not None:
             later = result.times[result.times > 0]
-            dense = (np.geomspace if shown.logarithmic else np.linspace)(later[0], later[-1], 2000)
+            spaced = np.geomspace if self.shown.logarithmic else np.linspace
+            dense = spaced(later[0], later[-1], 2000)
             axes.plot(dense, self._truth(dense), "k--", lw=1, label="true", zorder=4)
         _finish(axes, _label_potential(self._labels.units.time, result.alpha))
 
@@ -240,19 +252,25 @@ def plot_recovery(
     # A potential of zero has nothing to show, unless it has a band.
     empty = not (result.potential.any() or (result.upper is not None and result.upper.any()))
     steady = result.method == "fit" and not np.ptp(result.potential)
-    heights = [3, 1.2] if empty else [1.2, 3, 1.2] if steady else [3, 2, 1.2]
+    varies = not (empty or steady)
+    tall = 3 / np.sqrt(max(len(result.curves) + varies, 1))
+    potential: list[_Panel] = [(parts.potential, tall if varies else 1.2)]
+    others: list[_Panel] = [(partial(parts.curve, name), tall) for name in result.curves]
+    others += [(parts.readings, 2 if varies or result.curves else 3), (parts.residuals, 1.2)]
     if np.isnan(result.data).all():  # from a folder that did not keep the data
-        heights, empty, steady = [3.2], False, False
+        potential, others, empty, varies = [(parts.potential, 3.2)], [], False, True
+    # A potential that is just one of the curves is drawn once.
+    repeated = any(np.array_equal(c.values, result.potential) for c in result.curves.values())
 
     def draw(panels: Sequence[Axes]) -> None:
         # With too few panels, a constant potential is the first to go.
-        first = 1 if (empty or steady) and len(panels) < 3 else 0
-        painters = [parts.potential, parts.readings, parts.residuals][first:]
+        whole = (varies and not repeated) or len(panels) > len(others)
         for axes in panels:
             _time_axis(axes, result.times, parts.shown.logarithmic)
             if given is not None or axes is panels[-1]:
                 _label_time(axes, labels)
-        for axes, paint in zip(panels, painters, strict=False):
+        for axes, (paint, _) in zip(panels, potential * whole + others, strict=False):
             paint(axes)
 
-    return render(comm, draw, heights, path, given, most=3)
+    heights = [height for _, height in potential * (not (empty or repeated)) + others]
+    return render(comm, draw, heights, path, given, most=3 + len(result.curves))

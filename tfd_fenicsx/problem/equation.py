@@ -74,10 +74,16 @@ class Equation:
         for term in self.terms:
             if not term.coefficient.steady:
                 return f"{term.coefficient.name} is not a sum of terms a(t) f(x)"
-        for condition in self.conditions:
-            if condition.transfer is not None and not condition.transfer.steady:
-                return f"{condition.transfer.name} depends on time"
+        for part in self.operator_coefficients():
+            if not part.steady:
+                return f"{part.name} depends on time"
         return None
+
+    def operator_coefficients(self) -> Iterator[Coefficient]:
+        """The coefficients of K."""
+        yield from (entry for m in self.diffusivity.values() for row in m for entry in row)
+        yield from self.absorption.values()
+        yield from (c.transfer for c in self.conditions if c.transfer is not None)
 
     def signed(self) -> Iterator[Coefficient]:
         """The coefficients that may not be negative."""
@@ -90,6 +96,6 @@ class Equation:
     def coefficients(self) -> Iterator[Coefficient]:
         """Every coefficient of the equation, some more than once."""
         yield from (*self.signed(), *self.initial.values())
-        yield from (entry for m in self.diffusivity.values() for row in m for entry in row)
+        yield from self.operator_coefficients()
         yield from (part for term in self.terms for part in (term.factor, term.coefficient))
         yield from (source.rate for source in self.point_sources)

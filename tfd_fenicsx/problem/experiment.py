@@ -43,6 +43,11 @@ class Experiment:
         return frozenset(name for part in self.coefficients() for name in part.parameters)
 
     @property
+    def curves(self) -> frozenset[str]:
+        """The curves that are being fitted, and stand somewhere."""
+        return frozenset(name for part in self.coefficients() for name in part.curves)
+
+    @property
     def time_roles(self) -> list[TimeRole]:
         """The parts that fitted parameters play as times and periods."""
         parts = (part for part in self.coefficients() if part.tree is not None)
@@ -52,17 +57,19 @@ class Experiment:
     def stated_terms(self) -> list[str]:
         """The keys of the terms that hold a constant which the user has stated."""
         equation, conditions = self.equation, self.equation.conditions
-        present = {
-            "diffusivity": True,
-            "capacity": any(part.number != 1 for part in equation.capacity.values()),
-            "absorption": any(part.number != 0 for part in equation.absorption.values()),
-            "source": bool(equation.source or equation.point_sources),
-            "initial": any(part.number != 0 for part in equation.initial.values()),
-            "dirichlet": any(c.dirichlet and c.data for c in conditions),
-            "flux": any(not c.dirichlet and c.transfer is None and c.data for c in conditions),
-            "robin": any(c.transfer is not None for c in conditions),
+        fluxes = (c for c in conditions if not c.dirichlet and c.transfer is None)
+        parts: dict[str, list[Coefficient]] = {
+            "diffusivity": [matrix[0][0] for matrix in equation.diffusivity.values()],
+            "capacity": [part for part in equation.capacity.values() if part.number != 1],
+            "absorption": list(equation.absorption.values()),
+            "source": [t.factor for t in equation.source]
+            + [s.rate for s in equation.point_sources],
+            "initial": list(equation.initial.values()),
+            "dirichlet": [term.factor for c in conditions if c.dirichlet for term in c.data],
+            "flux": [term.factor for c in fluxes for term in c.data],
+            "robin": [c.transfer for c in conditions if c.transfer is not None],
         }
-        return [key for key in present if present[key]]
+        return [key for key in parts if any(p.number != 0 and not p.curves for p in parts[key])]
 
     @property
     def positive(self) -> frozenset[str]:

@@ -1,12 +1,12 @@
 """Which coefficients must be positive, and what can be said of that without a mesh."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..errors import InputError
-from ..expressions.coefficient import Region
+from ..expressions.coefficient import Region, operator_terms
 from ..expressions.formula import Values
 from ..expressions.intervals import enclose
 from .equation import Equation, Matrix
@@ -33,15 +33,16 @@ class Sign:
 
     @property
     def steady(self) -> bool:
-        return self.matrix[0][0].steady
+        return all(entry.steady for row in self.matrix for entry in row)
 
     def fault(self, time: float = 0.0) -> InputError:
         name = self.matrix[0][0].name
-        if not self.steady:
+        if not self.steady and not self.strict:
             return InputError(f"{name} is negative or not finite at t = {time:g}.")
         kind = "symmetric and positive definite" if len(self.matrix) > 1 else "a positive number"
         kind = kind if self.strict else "a number that is not negative,"
-        return InputError(f"{name} must be {kind} everywhere.")
+        when = "" if self.steady else f", and is not at t = {time:g}"
+        return InputError(f"{name} must be {kind} everywhere{when}.")
 
     def settled(self, values: Values, box: np.ndarray, time: float = 0.0) -> bool:
         """Whether it holds in all of `box`. False if only the mesh can tell; else it raises."""
@@ -53,7 +54,7 @@ class Sign:
                 raise self.fault()
             return True
         scalar = entries[0][0]
-        if scalar.arguments == ("t",):
+        if len(entries) == 1 and scalar.arguments == ("t",):
             return self._allows(float(scalar(t=time)))
         if len(entries) > 1 or scalar.tree is None or not self.steady:
             return False
@@ -65,6 +66,15 @@ class Sign:
 
 
 def signs(equation: Equation) -> Iterator[Sign]:
+    """What each coefficient must satisfy. Beside a curve, each affine term must on its own."""
+    for sign in _of_wholes(equation):
+        yield sign
+        if (whole := sign.matrix[0][0]).curves and not whole.uniform:
+            shapes = (term.coefficient for term in operator_terms(whole))
+            yield from (replace(sign, matrix=[[shape]], strict=False) for shape in shapes)
+
+
+def _of_wholes(equation: Equation) -> Iterator[Sign]:
     for region, matrix in equation.diffusivity.items():
         yield Sign(matrix, True, region)
     for region, capacity in equation.capacity.items():

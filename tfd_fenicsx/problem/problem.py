@@ -14,6 +14,7 @@ from ..expressions.coefficient import Region
 from ..expressions.scope import FunctionLike, Scope, SumLike, require_names
 from ..expressions.table import RecordLike, Table
 from .boundary import BoundaryMarker, ConditionLike, condition
+from .curves import StatedCurve, stated_curve
 from .equation import Equation, Matrix, OtherOrder, PointSource
 from .mesh import require_usable
 from .parameters import Parameter, ParameterLike, parameter
@@ -44,8 +45,8 @@ class Problem:
         source: of position, time and u; or a list of pairs `(a(t), f(x))`, which are summed. It is
             zero in regions that a dict leaves out.
         initial: of position.
-        diffusivity: of position, or a symmetric positive matrix of such functions.
-        absorption: of position, not negative. It is zero in regions that a dict leaves out.
+        diffusivity: of position and time, or a symmetric positive matrix of such functions.
+        absorption: of position and time, not negative. It is zero in regions that a dict omits.
         capacity: of position, and positive: a porosity, a storage or a heat capacity.
         point_sources: dicts with a `point`, and the `rate(t)` that is put in there in all.
         boundary: `Dirichlet`, `Flux` or `Robin` by place: "xmin" to "zmax", a group's name or
@@ -53,6 +54,8 @@ class Problem:
         parameters: names for every formula. Each is a number, an unknown `{"guess": ...}` with
             optional `"bounds"`, or a measured `{"value": ..., "error": ...}`.
         tables: series that formulas call by name, as in `inlet(t)`, linear between their rows.
+        curves: unknown functions of time, which formulas call as they call tables. Each is a dict
+            with a "guess", and perhaps "bounds", a "penalty" and "breaks". `solve` takes the guess.
         coordinates: "cylindrical" takes x as the radius and, in 2D, y as the axis. "spherical"
             takes x as the radius, in 1D.
         degree: of the Lagrange elements, 1 or 2.
@@ -72,6 +75,7 @@ class Problem:
     boundary: Mapping[BoundaryMarker, ConditionLike] | None = None
     parameters: Mapping[str, ParameterLike] | None = None
     tables: Mapping[str, RecordLike] | None = None
+    curves: Mapping[str, Mapping[str, Any]] | None = None
     coordinates: Coordinates = "cartesian"
     degree: int = 1
     cell_tags: MeshTags | None = None
@@ -86,15 +90,18 @@ class Problem:
             ("boundary", '{"all": Dirichlet(0)}'),
             ("parameters", '{"D": {"guess": 1}}'),
             ("tables", '{"inlet": "inlet.csv"}'),
+            ("curves", '{"q": {"guess": 0}}'),
         ):
             if not isinstance(getattr(self, key), Mapping | None):
                 raise InputError(f"{key} must be a dict, such as {example}.")
         # Copies, so that a loop may reuse its dict for the next problem.
         for key in _CONTAINERS:
             object.__setattr__(self, key, _copied(getattr(self, key)))
-        require_names(self.parameters or (), self.tables or ())
+        require_names(self.parameters or (), self.tables or (), self.curves or ())
         # A slip in a formula shows now. The tables are read when the start time is known.
-        self.equation(Scope(self.values, tables={name: Table(name) for name in self.tables or ()}))
+        self.equation(scope := self.scope({name: Table(name) for name in self.tables or ()}))
+        for name in self.curves or ():
+            scope.guess(name)
 
     def _check_mesh(self) -> None:
         if not isinstance(self.mesh, Mesh):
@@ -124,12 +131,20 @@ class Problem:
         """The value or guess of each parameter, and alpha."""
         return {p.name: p.value for p in self.declared} | {"alpha": self.alpha}
 
+    @property
+    def stated_curves(self) -> tuple[StatedCurve, ...]:
+        """The curves, checked."""
+        return tuple(stated_curve(*item) for item in (self.curves or {}).items())
+
+    def scope(self, tables: Mapping[str, Table]) -> Scope:
+        """The names of its formulas, with these tables, and with the guesses of all unknowns."""
+        return Scope(self.values, tables={**tables, **{c.name: c.call for c in self.stated_curves}})
+
     def equation(self, scope: Scope) -> Equation:
         """The checked data, with the names of `scope` put in."""
         space = "xyz"[: self.mesh.geometry.dim]
 
-        def steady(name: str, value: Any) -> Any:
-            return scope.coefficient(name, value, space)
+        steady, timed = (partial(scope.coefficient, variables=v) for v in (space, space + "t"))
 
         return Equation(
             source=tuple(
@@ -141,7 +156,7 @@ class Problem:
             initial=_each("initial", self.initial, steady),
             capacity=_each("capacity", self.capacity, steady),
             diffusivity=_each("diffusivity", self.diffusivity, partial(_matrix, scope, space)),
-            absorption=_each("absorption", self.absorption, steady),
+            absorption=_each("absorption", self.absorption, timed),
             conditions=tuple(
                 condition(scope, where, given, space)
                 for where, given in (self.boundary or {}).items()
@@ -161,6 +176,7 @@ _CONTAINERS = (
     "boundary",
     "parameters",
     "tables",
+    "curves",
 )
 
 
@@ -191,10 +207,10 @@ def _matrix(scope: Scope, space: str, name: str, value: Any) -> Matrix:
     if isinstance(value, np.ndarray):
         value = value.tolist()
     if not isinstance(value, list | tuple):
-        return [[scope.coefficient(name, value, space)]]
+        return [[scope.coefficient(name, value, space + "t")]]
     if len(value) != size or not all(hasattr(row, "__len__") and len(row) == size for row in value):
         raise InputError(f"{name} must be a {size} x {size} matrix on this mesh.")
-    return [[scope.coefficient(name, entry, space) for entry in row] for row in value]
+    return [[scope.coefficient(name, entry, space + "t") for entry in row] for row in value]
 
 
 def _other_orders(scope: Scope, given: Any) -> tuple[OtherOrder, ...]:

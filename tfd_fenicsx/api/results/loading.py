@@ -17,6 +17,7 @@ import numpy as np
 from ...errors import InputError, Note
 from ...fem.snapshots import NoSnapshots
 from ...fem.system import MeshFacts
+from ...inverse.estimates import RecoveredCurve
 from ...io.results.restore import SavedFields, restore
 from ...io.results.stored import StoredRun
 from ...models.common import ModelFacts
@@ -155,12 +156,21 @@ def _warnings(summary: dict[str, Any]) -> tuple[str, ...]:
     return tuple(Note(code, text) if code else text for text, code in pairs)
 
 
+def _with_table(curve: RecoveredCurve, columns: dict[str, np.ndarray]) -> RecoveredCurve:
+    lower, upper = columns.get("lower"), columns.get("upper")
+    return dataclasses.replace(curve, values=columns["value"], lower=lower, upper=upper)
+
+
 def _recovery(run: StoredRun) -> dict[str, Any]:
     summary, curve = run.summary, run.columns("potential")
     kinds = Recovery.summarised()
     found = {key: _restored(kinds[key], summary[key]) for key in kinds if key in summary}
     found |= {"times": curve["t"], "potential": curve["rho"]}
     found |= {"lower": curve.get("lower"), "upper": curve.get("upper")}
+    found["curves"] = {
+        name: _with_table(item, run.columns(f"curves/{name}"))
+        for name, item in found.get("curves", {}).items()
+    }
     if "alpha_error" in found and "alpha_interval" not in found:
         alpha, reach = summary["alpha"], _DEVIATIONS * found["alpha_error"]
         found["alpha_interval"] = max(alpha - reach, 0.0), min(alpha + reach, 1.0)

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...inverse.estimates import VARIES, Estimate, Recovered, listed
+from ...inverse.estimates import VARIES, Estimate, Recovered, RecoveredCurve, listed
 from ...io.records.read import Record
 from ...problem.potential import PotentialLike, sample_potential
 from ..sources import plain_potential
 from .result import Result, describe
-from .summary import Summary, strong_correlations, with_error
+from .summary import Summary, level_lines, strong_correlations, with_error
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,13 +40,13 @@ class Recovery(Result, Recovered):
         truth: PotentialLike | None = None,
         ax: "AxesLike | None" = None,
     ) -> "Figure | None":
-        """Draw the potential, the data and the residuals on rank 0. Collective.
+        """Draw the potential and any curves, the data and the residuals on rank 0. Collective.
 
         Args:
             path: where to save the picture. Without one it is shown.
             truth: a potential to compare with, in any form that `solve` takes.
-            ax: one, two or three Matplotlib axes for those panels, in that order. With fewer than
-                three, a constant potential is left out.
+            ax: Matplotlib axes for the first of those panels, in that order. With fewer axes than
+                panels, a constant potential is left out.
 
         Returns:
             The new figure on rank 0. None on the other ranks, and with `ax`.
@@ -80,7 +80,11 @@ def summary_of(result: Recovery) -> Summary:
     estimates = dict(result.parameters)
     if result.alpha_error is not None and result.alpha_interval is not None:
         estimates["alpha"] = Estimate(result.alpha, result.alpha_error, *result.alpha_interval)
-    findings = [*_order_lines(result), *_curve_lines(result)]
+    findings = list(_order_lines(result))
+    if not result.curves:
+        findings += _curve_lines("The potential", result.potential_curve, result)
+    for name, curve in result.curves.items():
+        findings += _curve_lines(f"The curve {name}(t)", curve, result)
     if result.correlations is not None and (
         pairs := strong_correlations(list(estimates), result.correlations)
     ):
@@ -98,17 +102,19 @@ def _order_lines(result: Recovery) -> Iterator[str]:
         yield f"Ordinary diffusion does not fit this model: alpha is {errors:.1f} errors below 1."
 
 
-def _curve_lines(result: Recovery) -> Iterator[str]:
-    if (constant := result.constant) is None:
-        return
-    chance, best = constant.probability, with_error(constant.value, constant.error)
-    odds = f"below {_LEAST_PROBABILITY:g}" if chance < _LEAST_PROBABILITY else f"{chance:.2g}"
-    verdict = "varies" if chance < VARIES else "may well be constant"
-    yield f"The potential {verdict}: a constant has probability {odds}, and the best is {best}."
-    if result.sensitivity and result.lower is not None and result.upper is not None:
-        band = np.sqrt(np.mean((result.upper - result.lower)[result.times > 0] ** 2)) / 2
+def _curve_lines(title: str, curve: RecoveredCurve, result: Recovery) -> Iterator[str]:
+    if (constant := curve.constant) is not None:
+        chance, best = constant.probability, with_error(constant.value, constant.error)
+        odds = f"below {_LEAST_PROBABILITY:g}" if chance < _LEAST_PROBABILITY else f"{chance:.2g}"
+        verdict = "varies" if chance < VARIES else "may well be constant"
+        yield f"{title} {verdict}: a constant has probability {odds}, and the best is {best}."
+    elif curve.sensitivity:
+        yield f"{title} is not determined."
+    if curve.sensitivity and curve.lower is not None and curve.upper is not None:
+        band = np.sqrt(np.mean((curve.upper - curve.lower)[result.times > 0] ** 2)) / 2
         # Of the gains and of the offsets, only the one that matters most.
-        rising = sorted(result.sensitivity.items(), key=lambda pair: pair[1])
+        rising = sorted(curve.sensitivity.items(), key=lambda pair: pair[1])
         largest = sorted({what.split()[0]: (move, what) for what, move in rising}.values())
         moves = listed([f"{move:.2g} ({what})" for move, what in reversed(largest)], most=5)
         yield f"Its band is +- {band:.2g}. An error of 1% would move it by {moves}."
+    yield from level_lines(curve.levels or ())

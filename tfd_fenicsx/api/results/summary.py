@@ -54,7 +54,13 @@ def _inert(text: str) -> str:
 
 
 def _paragraph(lines: Sequence[str]) -> str:
-    return f"<p>{'<br>'.join(map(_inert, lines))}</p>" if lines else ""
+    return f"<p>{'<br>'.join(map(_line, lines))}</p>" if lines else ""
+
+
+def _line(text: str) -> str:
+    """A line that starts with a space is the row of a table, and keeps its columns."""
+    inert = _inert(text)
+    return f'<code style="white-space: pre">{inert}</code>' if text.startswith(" ") else inert
 
 
 def _row(tag: str, cells: Sequence[str]) -> str:
@@ -107,3 +113,21 @@ def strong_correlations(names: Sequence[str], matrix: np.ndarray) -> list[str]:
     pairs = [(i, j) for i in range(len(names)) for j in range(i) if abs(matrix[i, j]) >= _STRONG]
     pairs.sort(key=lambda pair: -abs(matrix[pair]))
     return [f"{names[j]} and {names[i]} {matrix[i, j]:+.2f}" for i, j in pairs]
+
+
+def level_lines(levels: Sequence[Mapping[str, float]]) -> list[str]:
+    """A table of levels, in columns of equal width.
+
+    >>> print(*level_lines([{"from": 0, "to": 60, "value": 2.34, "error": 0.1}]), sep="\\n")
+      From  To  Value  Error
+         0  60   2.34   0.10
+    """
+    if not levels:
+        return []
+    rows = [["From", "To", "Value", "Error"]]
+    for level in levels:
+        value, error = level["value"], level["error"]
+        numbers = (_rounded(x if abs(x) > error / 100 else 0, error) for x in (value, error))
+        rows.append([f"{level['from']:.6g}", f"{level['to']:.6g}", *numbers])
+    widths = [2 + max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["".join(map(str.rjust, row, widths)) for row in rows]

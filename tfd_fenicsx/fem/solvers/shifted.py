@@ -247,9 +247,10 @@ class Solver:
         return not 1 / _FAR < (shift + floor) / (self.frozen_shift + floor) < _FAR
 
     def _follow(self, shift: float) -> None:
-        """Remake the preconditioner if the last solve shows that it no longer suits `shift`."""
+        """Remake the preconditioner if the last solve shows that it no longer suits the matrix."""
         count = self.ksp.getIterationNumber()
         far = not 1 / _NEAR < shift / self.frozen_shift < _NEAR
+        far = far or self._frozen_time != self._system.stiffness_time
         if far and count > _SPARE_ITERATIONS + 2 * self._fewest:
             self.freeze(shift)
         else:

@@ -8,7 +8,6 @@ from ...errors import Note
 from ...models.reduction.error_estimate import ShiftRange
 from ..data import Data
 from ..estimates import listed
-from ..settings import Settings
 
 if TYPE_CHECKING:  # the fit uses this module, and imports no DOLFINx
     from ...models.reduction.reductor import Reduction
@@ -60,16 +59,18 @@ def reduction_notes(model: "Reduction", span: ShiftRange) -> list[Note]:
     ]
 
 
-def bound_notes(potential: np.ndarray, settings: Settings) -> list[Note]:
-    slack = _ROUNDING * abs(potential).max(initial=0)
-    active = (potential <= settings.lowest + slack) | (potential >= settings.highest - slack)
+def bound_notes(
+    values: np.ndarray, bounds: tuple[float, float], title: str = "The potential"
+) -> list[Note]:
+    (low, high), slack = bounds, _ROUNDING * abs(values).max(initial=0)
+    active = (values <= low + slack) | (values >= high - slack)
     if active.sum() <= _SHARE_AT_BOUND * active.size:
         return []
     return [
         Note(
             "on-bound",
-            f"The potential is at its bounds [{settings.lowest:g}, {settings.highest:g}] over "
-            f"{active.mean():.0%} of the record. Unless that is true, the bounds are too tight, "
-            "the model is wrong, or the steps are too small for the noise.",
+            f"{title} is at its bounds [{low:g}, {high:g}] over {active.mean():.0%} of the "
+            "record. Unless that is true, the bounds are too tight, the model is wrong, or the "
+            "steps are too small for the noise.",
         )
     ]

@@ -101,7 +101,7 @@ class Estimates:
         used = {
             "alpha",
             *forward.models.experiment.used,
-            *(forward.formula.parameters if forward.formula else ()),
+            *forward.formula.parameters,
         }
         if nowhere := [name for name in self._names(idle) if name not in used]:
             self.notes.append(
@@ -145,7 +145,7 @@ class Estimates:
     ) -> dict[str, tuple[float, float]]:
         """The intervals from the profile likelihood, where they are asked for or needed."""
         state, kind = self._state, self._state.forward.settings.intervals
-        if kind == "linear" or state.iterate.rho is not None or not state.converged:
+        if kind == "linear" or state.forward.curves or not state.converged:
             return {}
         usable = known & np.array([not self._faded(item) for item in self._unknowns], dtype=bool)
         spreads = np.linalg.norm(uncertainty.factor, axis=1) / uncertainty.reach
@@ -162,11 +162,8 @@ class Estimates:
         """`moves` has a column for each change of these values that the data does not notice."""
         found = list(self._determined(names, moves))
         if not found:
-            why = (
-                ": the free potential makes up for any change"
-                if self._state.iterate.rho is not None
-                else ""
-            )
+            curves = " or ".join(curve.noun for curve in self._state.forward.curves)
+            why = f": the free {curves} makes up for any change" if curves else ""
             return Note(
                 "undetermined",
                 f"The data does not determine {listed(names)}{why}. State a value with its error, "

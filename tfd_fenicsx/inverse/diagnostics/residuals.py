@@ -3,11 +3,11 @@
 import numpy as np
 
 from ...errors import Note
-from ..fit.curve_fit import CurveFit
+from ..fit.curve_fit import BLURRED, CurveFit
 from ..fit.state import State
 from ..noise.correlation import is_slow
 from ..noise.covariance import Noise, autocorrelations
-from .warnings import BLURRED, EXACT, jump_times, sensors
+from .warnings import EXACT, sensors
 
 # Residuals are structured if neighbours correlate by this many standard errors, and by this much.
 _SIGNIFICANT, _MATERIAL = 3.5, 0.1
@@ -27,9 +27,9 @@ def _standardised(fit: State, noise: Noise, index: int) -> np.ndarray:
     own = fit.observations.series[index].rows
     times, rows, decays = fit.observations.coordinates[own], noise.kept[own].copy(), np.empty(0)
     if isinstance(fit, CurveFit):
-        for jump in jump_times(fit) / fit.observations.end:
+        for jump in fit.edges:
             rows &= abs(times - jump) > BLURRED
-        decays = fit.prior.decays if fit.initial_misfit else decays
+        decays = fit.decays if fit.initial_misfit else decays
     residual = fit.residual[own][rows]
     discounted = np.exp(-times[rows, None] / decays)
     residual -= discounted @ np.linalg.lstsq(discounted, residual)[0]
@@ -128,13 +128,17 @@ def _busy_notes(fit: State, dof: float) -> list[Note]:
     ):
         return []
     # A correlation that was measured, and did not weight the fit, has been overstated already.
-    rough = fit.choice.family.order == 1 and dof > _BUSY_FREEDOM and fit.measured is fit.noise
+    first_order = [c.best.family.order == 1 and not c.selector.levels for c in fit.priors.curves]
+    rough = (
+        any(first_order) and dof > _BUSY_FREEDOM * len(first_order) and fit.measured is fit.noise
+    )
     if not (rough or dof > _BUSY_SHARE * fit.noise.kept.sum()):
         return []
     remedy = "Give the noise level" if fit.stated_noise.estimated.any() else "Check the noise level"
     text = (
-        "The potential follows the data's small fluctuations. If these are structured noise or "
-        "outliers, or the readings are too few, it is wrong in detail and the band too narrow. "
+        f"{fit.forward.curves[int(np.argmax(first_order))].title} follows the data's small "
+        "fluctuations. If these are structured noise or outliers, or the readings are too few, it "
+        "is wrong in detail and the band too narrow. "
         f"{remedy}, or fit a formula."
     )
     return [Note("follows-noise", text)]

@@ -6,20 +6,20 @@ import numpy as np
 
 from ...errors import Note
 from ..estimates import listed
-from ..fit.curve_fit import CurveFit
+from ..fit.curve_fit import BLURRED, CurveFit
 from ..fit.finite_differences import try_predict
 from ..fit.state import State
-from ..forward.time_grids import CELLS
+from ..free_curve import FreeCurve
 from ..noise import outliers
 from ..noise.covariance import PRECISION
 from ..observations import Observations
-from .constancy import Explanation, NuisanceParameter
+from .constancy import Explanation
+from .sensitivity import NuisanceParameter
 
 # Relative misfits below this are the numerics' own, whatever their pattern.
 EXACT = 10 * PRECISION
-BLURRED = 3 / CELLS  # the share of the record, on each side of a jump, that the nodes blur
 _SPIKE = 2  # the most readings between two jumps that may be there for their sake alone
-# The signal is too weak in a tenth of the record if a change of the potential there by its own size
+# The signal is too weak in a tenth of the record if a change of a curve there by its own size
 # would move the readings by fewer than this many standard deviations.
 _WINDOWS, _WEAK = 10, 3
 _CONSTANTS = {
@@ -38,12 +38,6 @@ def sensors(observations: Observations, chosen: np.ndarray) -> str:
 
 def _times(times: np.ndarray) -> str:
     return listed([f"{t:.6g}" for t in times], most=5)
-
-
-def jump_times(fit: CurveFit) -> np.ndarray:
-    nodes = fit.prior.nodes
-    found = [item.node for item in fit.choice.change_points if item.kind == "jump"]
-    return np.unique([fit.observations.end * (nodes[i - 1] + nodes[i]) / 2 for i in found])
 
 
 def unexplained_notes(state: State) -> list[Note]:
@@ -77,7 +71,9 @@ def described(labels: Sequence[str], nuisance: NuisanceParameter) -> str:
     return f"the {nuisance.kind} of {owner}"
 
 
-def explanation_notes(state: State, explanations: Sequence[Explanation]) -> list[Note]:
+def explanation_notes(
+    state: State, curve: FreeCurve, explanations: Sequence[Explanation]
+) -> list[Note]:
     def clause(item: Explanation) -> str:
         what, change = described(state.observations.table.labels, item.nuisance), item.change
         if item.nuisance.kind == "alpha":
@@ -93,8 +89,8 @@ def explanation_notes(state: State, explanations: Sequence[Explanation]) -> list
     return [
         Note(
             "other-cause",
-            "Something else may explain the data: the potential is about constant, at "
-            f"{explanations[0].potential:.4g}, if {', or if '.join(map(clause, explanations))}. "
+            f"Something else may explain the data: {curve.label} is about constant, at "
+            f"{explanations[0].level:.4g}, if {', or if '.join(map(clause, explanations))}. "
             "The verdict and the band leave that out. Make it a parameter, with the error that it "
             "may have.",
         )
@@ -105,11 +101,12 @@ def initial_misfit_notes(fit: CurveFit) -> list[Note]:
     worst = abs(fit.residual)[fit.noise.kept].max()
     if not fit.initial_misfit or worst <= 10 * EXACT * fit.observations.scales.max():
         return []
+    curve = fit.forward.curves[0]
     return [
         Note(
             "initial-value",
-            "No plausible potential explains the first readings, which are off by up to "
-            f"{worst:.2g}: they were discounted, and the potential just after t = 0 is unreliable. "
+            f"No plausible {curve.noun} explains the first readings, which are off by up to "
+            f"{worst:.2g}: they were discounted, and {curve.label} just after t = 0 is unreliable. "
             "Check the start time and the initial value. (Uniform steps do this to readings from "
             "`solve`: make test data with `synthesize`.)",
         )
@@ -153,25 +150,24 @@ def outlier_notes(fit: State) -> list[Note]:
     if not isinstance(fit, CurveFit) or (noise.deviations < 10 * noise.floors).all():
         return []
     # The fit can also pass through a bad reading, by two jumps back to back.
-    jumps = jump_times(fit)
-    between = np.diff(np.searchsorted(observations.samples, jumps / observations.end + BLURRED))
-    if not (spikes := np.unique(jumps[:-1][between <= _SPIKE])).size:
-        return []
-    return [
-        Note(
-            "outliers",
-            f"The potential spikes at t = {_times(spikes)} for the sake of single readings, which "
-            "may be outliers. If so, blank those cells and run again.",
-        )
-    ]
+    for curve, prior in zip(fit.forward.curves, fit.priors.curves, strict=True):
+        between = np.diff(np.searchsorted(observations.samples, prior.jumps + BLURRED))
+        if (spikes := observations.end * prior.jumps[:-1][between <= _SPIKE]).size:
+            text = (
+                f"{curve.title} spikes at t = {_times(spikes)} for the sake of single readings, "
+                "which may be outliers. If so, blank those cells and run again."
+            )
+            return [Note("outliers", text)]
+    return []
 
 
-def signal_notes(fit: CurveFit) -> list[Note]:
-    """Where would the data hardly notice if the potential changed by its own size?"""
-    edges, nodes = np.linspace(0, 1, _WINDOWS + 1), fit.prior.nodes
+def signal_notes(fit: CurveFit, index: int) -> list[Note]:
+    """Where would the data hardly notice if one curve changed by its own size?"""
+    edges, nodes = np.linspace(0, 1, _WINDOWS + 1), fit.forward.nodes
     windows = (edges[:-1] <= nodes[:, None]) & (nodes[:, None] <= edges[1:])
-    effects = fit.tangent.columns("curve") @ windows / fit.noise.row_deviations[:, None]
-    weak = np.linalg.norm(effects, axis=0) * (1 + np.median(abs(fit.rho))) < _WEAK
+    effects = fit.tangent.design[:, fit.priors.nodes_of(index)] @ windows
+    effects /= fit.noise.row_deviations[:, None]
+    weak = np.linalg.norm(effects, axis=0) * (1 + np.median(abs(fit.iterate.curves[index]))) < _WEAK
     tenth = fit.observations.end / _WINDOWS
     ends = edges[np.flatnonzero(np.diff(np.r_[False, weak, False]))] * fit.observations.end
     segments = [f"{a:.4g} to {b:.4g}" for a, b in ends.reshape(-1, 2) if b - a > 1.5 * tenth]
@@ -180,15 +176,15 @@ def signal_notes(fit: CurveFit) -> list[Note]:
     return [
         Note(
             "weak-signal",
-            f"From t = {listed(segments)} "
-            "the signal is too small, or the samples too few, to inform the potential: there it "
-            "only continues its neighbours.",
+            f"From t = {listed(segments)} the signal is too small, or the samples too few, to "
+            f"inform {fit.forward.curves[index].label}: there it only continues its neighbours.",
         )
     ]
 
 
 def order_notes(fit: CurveFit) -> list[Note]:
-    if "alpha" not in fit.unknowns.names or len(fit.observations.series) > 1:
+    alone = len(fit.observations.series) == 1
+    if not ("alpha" in fit.unknowns.names and alone and fit.forward.curves[0].is_potential):
         return []
     return [
         Note(
@@ -197,3 +193,15 @@ def order_notes(fit: CurveFit) -> list[Note]:
             "rests on the potential being smooth near t = 0. A second sensor pins it down.",
         )
     ]
+
+
+def confounding_notes(fit: CurveFit) -> list[Note]:
+    pairs = zip(fit.forward.curves, fit.errors.confounded, strict=True)
+    if not (labels := [curve.label for curve, confounded in pairs if confounded]):
+        return []
+    whom = f"{listed(labels)} apart" if len(labels) > 1 else f"{labels[0]} from the other curves"
+    text = (
+        f"The data cannot tell {whom}: a change in one can be made up for by another. The bands "
+        "are as wide as the curves' own sizes allow. Add a sensor near each, or state one of them."
+    )
+    return [Note("undetermined", text)]

@@ -13,8 +13,8 @@ import numpy as np
 
 from ..noise.correlation import beats_independence, lengthened, most_likely, with_growth
 from ..noise.covariance import Noise
+from ..priors.joint import JointPrior
 from ..priors.marginal_likelihood import Spectrum, compressed
-from ..priors.selection import CandidatePrior
 from .curve_step import Tangent
 from .state import State
 
@@ -28,15 +28,19 @@ _COST_PER_DOF = 0.5
 
 
 class NoiseLikelihood:
-    """The marginal likelihood as a function of the noise, with the structure of one prior."""
+    """The marginal likelihood as a function of the noise, with the structures of these priors.
 
-    def __init__(
-        self, state: State, tangent: Tangent, choice: CandidatePrior, weight: float | None
-    ) -> None:
-        self._state, self._weight, self._order = state, weight, choice.family.order
+    The first curve's prior variance is chosen anew for each noise.
+    """
+
+    def __init__(self, state: State, tangent: Tangent, priors: JointPrior) -> None:
+        choice = priors.curves[0].best
+        self._state, self._order = state, choice.family.order
+        self._weight = 1 / choice.prior_variance if choice.fixed else None
         modes = max(_FEWEST_MODES, int(_MODES_PER_DOF * choice.posterior().dof))
-        spline = tangent.columns("curve") @ choice.family.spline[:, :modes]
-        others = tangent.design @ choice.family.directions(choice.change_points)
+        spline = tangent.design[:, priors.nodes_of(0)] @ choice.family.spline[:, :modes]
+        own = priors.embed(0, choice.family.directions(choice.change_points))
+        others = tangent.design @ np.hstack([own, priors.others(0)])
         self._matrix = np.column_stack([spline, others, tangent.target(state, state.noise)])
         self._modes = spline.shape[1]
 

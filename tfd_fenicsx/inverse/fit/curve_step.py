@@ -1,4 +1,4 @@
-"""One Gauss-Newton step of a fit with a free curve.
+"""One Gauss-Newton step of a fit with free curves.
 
 It linearises the readings about the iterate, takes the mode of that problem's posterior within the
 bounds as its goal, and moves towards it as far as the linearisation holds.
@@ -65,9 +65,8 @@ class Tangent:
 
     def x(self, state: State) -> np.ndarray:
         """A state's iterate, as the unknown of `Linearised`. Its readings hold no nuisance."""
-        assert state.iterate.rho is not None
         return self.layout.join(
-            curve=state.iterate.rho, scalars=self.slopes.standardised(state.theta)
+            curve=state.iterate.curves.ravel(), scalars=self.slopes.standardised(state.theta)
         )
 
     def target(self, state: State, noise: Noise) -> np.ndarray:
@@ -81,11 +80,11 @@ class Tangent:
 
     def distance(self, state: State, other: Iterate) -> float:
         """The relative distance of an iterate from the state's."""
-        assert other.rho is not None and state.iterate.rho is not None
-        unknowns, rho = state.unknowns, state.iterate.rho
+        unknowns, curves = state.unknowns, state.iterate.curves
         theta, sizes = unknowns.theta(unknowns.of(other.values)), unknowns.sizes(state.theta)
         moves = abs(theta - state.theta) / np.where(sizes > 0, sizes, self.slopes.reach)
-        return float(np.mean(abs(other.rho - rho) / (1 + abs(rho))) + moves.max(initial=0) / 3)
+        of_curves = np.mean(abs(other.curves - curves) / (1 + abs(curves)), axis=1)
+        return float(of_curves.max() + moves.max(initial=0) / 3)
 
 
 class CurveStep:
@@ -103,7 +102,8 @@ class CurveStep:
         self, state: State[ReducedForwardMap], tangent: Tangent, posterior: Posterior
     ) -> None:
         self._state, self._tangent, layout = state, tangent, tangent.layout
-        x, (low, high) = tangent.x(state), state.forward.limits(state.alpha)
+        x, nodes = tangent.x(state), state.forward.nodes.size
+        low, high = (limit.repeat(nodes) for limit in state.forward.limits(state.alpha))
         room = np.array(tangent.slopes.room(state.theta, LONGEST_STEP / 2))
         worth = np.linalg.norm(state.noise.whiten(tangent.columns("scalars")), axis=0) * abs(room)
         faded = state.unknowns.logarithmic & ~state.unknowns.measured & (worth.max(axis=0) < FADING)
@@ -115,7 +115,8 @@ class CurveStep:
         )
         self._step = goal - x
         squares = self._step**2 / (posterior.variance + (_ROUNDING * (1 + abs(goal))) ** 2)
-        worst = max(squares[layout["curve"]].mean(), squares[layout["scalars"]].max(initial=0))
+        of_curves = squares[layout["curve"]].reshape(-1, nodes).mean(axis=1)
+        worst = max(of_curves.max(), squares[layout["scalars"]].max(initial=0))
         self.length, self.enough, self.damping = float(np.sqrt(worst)), 0.0, 1.0
 
     @property
@@ -128,8 +129,8 @@ class CurveStep:
         state, tangent, step = self._state, self._tangent, fraction * self._step
         theta = state.theta + tangent.slopes.widths * step[tangent.layout["scalars"]]
         moved = state.at(state.unknowns.numbers(theta))
-        rho = state.iterate.rho + step[tangent.layout["curve"]]
-        return Iterate(moved.values, np.clip(rho, *state.forward.limits(moved.alpha)))
+        curves = moved.curves + step[tangent.layout["curve"]].reshape(moved.curves.shape)
+        return Iterate(moved.values, np.clip(curves, *state.forward.limits(moved.alpha)))
 
     def try_step(self, radius: float) -> Trial:
         """The penalty is exactly quadratic, so a step is judged by its readings alone."""

@@ -1,10 +1,10 @@
-"""The rounds of a fit. Without a free curve it is least squares in a few unknowns.
+"""The rounds of a fit. Without free curves it is least squares in a few unknowns.
 
 Each round fits the unknowns, and then revises what that took as given: the time steps, the
-outliers, the noise's correlation and levels, and the reduced basis. `curve_fit` adds a curve.
+outliers, the noise's correlation and levels, and the reduced basis. `curve_fit` adds curves.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -30,6 +30,7 @@ class Uncertainty:
 
     Attributes:
         potential: the standard deviation of rho at the samples.
+        curves: that of each free curve, a row each.
         factor: a matrix R for which `R R'` is the covariance of the scalars' coordinates.
         reach: as in `Derivatives`.
         dof: the effective number of fitted coefficients.
@@ -41,6 +42,7 @@ class Uncertainty:
     reach: np.ndarray
     dof: float
     quantile: float
+    curves: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
 
 
 class Fit[F: ForwardMap](State[F]):
@@ -130,25 +132,32 @@ class Fit[F: ForwardMap](State[F]):
         return lambda noise: plain_evidence(noise.whiten(matrix), self.misfit(noise))
 
     def _uncertainty(self) -> Uncertainty:
+        factor = covariance_factor(self.slopes, self.noise)
+        if self.forward.settings.noise_model == "auto":
+            noise, odds = residual_noise(self, self.slopes, self._evidence())
+            if len(self.unknowns):
+                factor = covariance_with_model_error(self, self.slopes, noise, odds)
+            self._measured = noise if noise.correlation else None
+        dof = float((self.noise.whiten(self._prediction_factor()) ** 2).sum())
+        band = self._potential_deviation(factor)
+        return Uncertainty(band, factor, self.slopes.reach, dof, self.quantile(dof))
+
+    def _potential_deviation(self, factor: np.ndarray) -> np.ndarray:
+        """The deviation of rho at the samples that the parameters in its formula cause."""
+
         def potential(numbers: np.ndarray) -> np.ndarray:
             return self.forward.potential_at_samples(self.at(numbers))
 
-        factor, numbers = covariance_factor(self.slopes, self.noise), self.numbers
-        if self.forward.settings.noise_model == "auto":
-            noise, odds = residual_noise(self, self.slopes, self._evidence())
-            if numbers.size:
-                factor = covariance_with_model_error(self, self.slopes, noise, odds)
-            self._measured = noise if noise.correlation else None
+        numbers = self.numbers
         gradient = np.zeros((self.observations.table.times.size, numbers.size))
-        assert self.forward.formula is not None
         for index, step in enumerate(steps_of(self.unknowns, numbers)):
             if self.unknowns.names[index] in self.forward.formula.parameters:
                 gradient[:, index] = difference(potential, self.unknowns, numbers, index, step)
-        dof = float((self.noise.whiten(self._prediction_factor()) ** 2).sum())
-        band, quantile = np.linalg.norm(gradient @ factor, axis=1), self.quantile(dof)
-        return Uncertainty(band, factor, self.slopes.reach, dof, quantile)
+        return np.linalg.norm(gradient @ factor, axis=1)
 
     def response_to(self, effect: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The changes of a free curve and of theta, were this added to the whitened data."""
+        """The changes of the free curves and of theta, were this added to the whitened data."""
         factor = covariance_factor(self.slopes, self.noise)
-        return np.empty(0), factor @ (self.noise.whiten(self.slopes.columns @ factor).T @ effect)
+        return np.empty((0, 0)), factor @ (
+            self.noise.whiten(self.slopes.columns @ factor).T @ effect
+        )

@@ -1,36 +1,34 @@
-"""Run the fit that a potential calls for, and put its answer in the user's terms."""
+"""Run the fit that the unknowns call for, and put its answer in the user's terms."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...errors import Interrupted, Note, NumericalError, counted
+from ...errors import Interrupted, Note, counted
 from ...expressions import formula
 from ...expressions.formula import Values
+from ...expressions.table import UnknownCurve
 from ...expressions.timing import time_roles
 from ..diagnostics import warnings
-from ..diagnostics.consistency import bound_notes
-from ..diagnostics.constancy import ConstancyTest
+from ..diagnostics.curves import curve_findings
 from ..diagnostics.identifiability import Estimates
 from ..diagnostics.residuals import residual_notes
-from ..estimates import Estimate, Outlier, Recovered
+from ..estimates import Estimate, Outlier, Recovered, RecoveredCurve
 from ..forward.forward_map import ForwardMap, Iterate, ReducedForwardMap
+from ..free_curve import POTENTIAL
 from ..settings import Settings
 from .curve_fit import CurveFit
 from .rounds import Fit, Uncertainty
 from .state import State, Unexplained
 from .unknowns import Unknown, Unknowns
 
-# A curve may well rest on a bound. The bound is at fault if the data would take the whole band
-# beyond it over this share of the record, which chance does over a fortieth.
-_SHARE_BEYOND = 0.1
-
 
 @dataclass(frozen=True)
 class FitResult:
     """A fit's answer. Its own warnings put the whole of it in doubt, and `lesser` ones a part.
 
-    `values` has alpha and the fitted parameters, and `noise` each sensor's at its first reading.
+    `values` has alpha, the fitted parameters and the curves, and `noise` each sensor's at its first
+    reading.
     """
 
     recovered: Recovered
@@ -43,7 +41,7 @@ def unknowns_of(forward: ForwardMap, alpha: float) -> Unknowns:
     """The parameters in the user's order, and alpha last."""
     experiment, observations = forward.models.experiment, forward.observations
     positive, roles = set(experiment.positive), experiment.time_roles
-    if forward.formula is not None and (tree := forward.formula.tree) is not None:
+    if (tree := forward.formula.tree) is not None:
         positive |= formula.pole_names(tree)
         roles += time_roles(tree, forward.formula.nominal)
         if forward.settings.lowest >= 0:
@@ -63,7 +61,7 @@ class Fitting:
         unknowns = unknowns_of(forward, alpha)
         iterate = Iterate({"alpha": alpha} | unknowns.named(unknowns.guesses))
         self.fit: Fit
-        if forward.formula is None:
+        if forward.curves:
             assert isinstance(forward, ReducedForwardMap)
             self.fit = CurveFit(forward, unknowns, iterate)
         else:
@@ -91,48 +89,39 @@ class Fitting:
         fit = self.fit
         last = _iterate(fit, fit.observations.tabled(fit.readings))
         last = replace(last, partial=True, converged=False, warnings=(why,))
-        return FitResult(last, fit.iterate.values, _first_noise(fit))
+        return FitResult(last, fit.forward.values(fit.iterate), _first_noise(fit))
 
     def _result(self, uncertainty: Uncertainty) -> FitResult:
-        fit, settings = self.fit, self.fit.forward.settings
-        estimates = Estimates(fit, uncertainty)
+        fit, estimates = self.fit, Estimates(self.fit, uncertainty)
         found = _iterate(fit, fit.forward.table(fit.iterate, fit.refinement))
         found = _with_errors(found, fit, uncertainty, estimates)
         grave = [*_convergence_notes(fit), *estimates.notes]
         lesser = warnings.saturation_notes(fit) + warnings.outlier_notes(fit)
         # Each of these explains the symptoms that the later ones would report.
         causes, symptoms = warnings.unexplained_notes(fit), []
+        if POTENTIAL not in fit.forward.formula.curves:
+            grave += _formula_notes(found.potential, fit.forward.settings)
         if isinstance(fit, CurveFit):
-            found = _with_curve(found, fit)
-            try:
-                test = ConstancyTest(fit, uncertainty.dof)
-                found = _with_verdict(found, test)
-                causes = causes or warnings.explanation_notes(fit, test.explanations())
-            except NumericalError:
-                text = "With a constant potential the solution blows up, so none was tried."
-                lesser.append(Note("no-verdict", text))
-            if fit.beyond_bounds(uncertainty.quantile).mean() > _SHARE_BEYOND:
-                grave += bound_notes(found.potential, settings)
-            lesser += warnings.signal_notes(fit) + warnings.order_notes(fit)
+            of_curves = curve_findings(fit, uncertainty)
+            found, causes = _with_curves(found, fit, of_curves.curves), causes or of_curves.causes
+            grave, lesser = grave + of_curves.grave, lesser + of_curves.lesser
             symptoms = warnings.initial_misfit_notes(fit)
-        else:
-            grave += _formula_notes(found.potential, settings)
         grave += causes or symptoms + residual_notes(fit, uncertainty.dof)
         found = replace(found, warnings=tuple(grave))
-        return FitResult(found, fit.iterate.values, _first_noise(fit), tuple(lesser))
+        return FitResult(found, fit.forward.values(fit.iterate), _first_noise(fit), tuple(lesser))
 
     def mesh_notes(self, error: np.ndarray) -> list[Note]:
         """A warning if the answer would move by its own error, were this added to the readings."""
         fit, uncertainty = self.fit, self._uncertainty
         assert uncertainty is not None
         change = fit.observations.flat(error)
-        curve, theta = fit.response_to(fit.noise.white(change))
+        curves, theta = fit.response_to(fit.noise.white(change))
         errors = np.linalg.norm(uncertainty.factor, axis=1)
         ratios = dict(zip(fit.unknowns.names, abs(theta) / errors, strict=True))
         moves = dict(zip(ratios, theta * fit.unknowns.slopes(fit.theta), strict=True))
-        if curve.size:
-            ratios["the potential"] = np.sqrt(np.mean((curve / uncertainty.potential) ** 2))
-            moves["the potential"] = np.sqrt(np.mean(curve**2))
+        for curve, move, band in zip(fit.forward.curves, curves, uncertainty.curves, strict=True):
+            ratios[curve.label] = np.sqrt(np.mean((move / band) ** 2))
+            moves[curve.label] = np.sqrt(np.mean(move**2))
         if not ratios or ratios[worst := max(ratios, key=ratios.__getitem__)] < 1:
             return []
         text = (
@@ -181,11 +170,14 @@ def _level(deviations: np.ndarray, kept: np.ndarray) -> float:
 
 def _iterate(fit: State, readings: np.ndarray) -> Recovered:
     """The findings that an unfinished fit has too. `readings` is the table of the model's."""
-    observations, noise, settings = fit.observations, fit.measured, fit.forward.settings
+    observations, noise = fit.observations, fit.measured
     data, values = observations.table, fit.iterate.values
     potential = fit.forward.potential_at_samples(fit.iterate)
-    if fit.iterate.rho is not None:
-        potential = np.clip(potential, settings.lowest, settings.highest)  # against rounding
+    found = fit.forward.values(fit.iterate)
+    curves = {
+        c.name: RecoveredCurve(found[c.name](data.times).clip(*c.bounds))
+        for c in fit.forward.curves
+    }
     aside = zip(
         observations.times[~noise.kept].tolist(), observations.owner[~noise.kept], strict=True
     )
@@ -194,7 +186,7 @@ def _iterate(fit: State, readings: np.ndarray) -> Recovered:
     deviations = np.where(np.isnan(stated), noise.deviations, stated)
     levels = [_level(deviations[one.rows], noise.kept[one.rows]) for one in observations.series]
     names = [name for name in fit.unknowns.names if name != "alpha"]
-    return Recovered(
+    recovered = Recovered(
         times=data.times,
         readings=readings,
         data=data.values,
@@ -212,6 +204,17 @@ def _iterate(fit: State, readings: np.ndarray) -> Recovered:
         outliers=tuple(Outlier(data.names[sensor], time) for time, sensor in sorted(aside)),
         correlation_time=noise.correlation.length * data.end if noise.correlation else None,
     )
+    return _with_curves(recovered, fit, curves)
+
+
+def _with_curves(found: Recovered, fit: State, curves: dict[str, RecoveredCurve]) -> Recovered:
+    """The findings with these curves. A potential that is just one of them takes all its fields."""
+    found = replace(found, curves={name: c for name, c in curves.items() if name != POTENTIAL})
+    match fit.forward.formula.tree:
+        case (UnknownCurve(name=name), "t"):
+            own = dict(vars(curves[name]))
+            return replace(found, potential=own.pop("values"), **own)
+    return found
 
 
 def _with_errors(
@@ -232,21 +235,3 @@ def _with_errors(
         alpha_error=order.error if order else None,
         alpha_interval=(order.lower, order.upper) if order else None,
     )
-
-
-def _with_curve(found: Recovered, fit: CurveFit) -> Recovered:
-    settings, jumps = fit.forward.settings, warnings.jump_times(fit)
-    return replace(
-        found,
-        penalty="jumps" if jumps.size or settings.penalty == "jumps" else "smooth",
-        weight=settings.weight or 1 / fit.choice.prior_variance,
-        jumps=tuple(jumps.tolist()),
-    )
-
-
-def _with_verdict(found: Recovered, test: ConstancyTest) -> Recovered:
-    sensitivity = {
-        warnings.described(found.sensor_names, nuisance).removeprefix("the "): shift
-        for nuisance, shift in test.sensitivity().items()
-    }
-    return replace(found, constant=test.constant, sensitivity=sensitivity)

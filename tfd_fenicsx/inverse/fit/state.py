@@ -139,7 +139,7 @@ class State[F: ForwardMap]:
         return not np.array_equal(self.noise.kept, noise.kept)
 
     def _set_aside(self, bad: np.ndarray, residual: np.ndarray) -> None:
-        if self.iterate.rho is not None:
+        if self.forward.curves:
             bad = bad & ~outliers.in_gaps(self.observations, residual, bad)
         self.noise = replace(self.noise, kept=~bad & ~self.saturated)
 

@@ -1,19 +1,24 @@
-"""The derivative of the readings by the potential at each step, from the adjoint of the scheme.
+"""The derivative of the readings by a change of each step's equation, from the scheme's adjoint.
 
 A mode of rate lambda solves `(W + diag(rho) + lambda) y = F`, with W the lower triangular Toeplitz
 matrix of the scheme's weights. For a bin `g = c . y` of its values at the steps,
 
-    dg / d rho_n = -p_n y_n,    (W^T + diag(rho) + lambda) p = c.
+    dg = p . (dF - y drho),    (W^T + diag(rho) + lambda) p = c.
 
 `W^T` is W with time reversed, so p comes from the same recurrence, run from the last step to the
-first. One run for each bin serves all the modes and sensors.
+first. One run for each bin serves all the modes, sensors and curves.
 """
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
+from scipy import sparse
 from scipy.linalg import qr, solve_triangular
 
+from ...models.reduced_order import ReducedModel
 from ...models.reduction.error_estimate import ShiftRange
-from ...stepping.compiled.recurrence import Recurrence
+from ...stepping.compiled.recurrence import Recurrence, time_derivative
 from ...stepping.grid import Grid
 from ...stepping.interface import Orders
 from ..interruption import stop_if_asked
@@ -53,26 +58,84 @@ def interpolative_decomposition(
     return rates[order[:rank]], mixing * norms / norms[order[:rank], None]
 
 
-def by_step(
-    grid: Grid,
-    potential: np.ndarray,
-    rates: np.ndarray,
-    seeds: np.ndarray,
-    effects: np.ndarray,
-    others: Orders = (),
-) -> np.ndarray:
-    """The derivatives, of shape (steps, bins, sensors).
+@dataclass(frozen=True, eq=False)
+class Variation:
+    """What a unit change of one `curve` at a step does to that step, at a fixed state.
 
-    `seeds` (bins, steps) holds c, and `effects` (steps, modes, sensors) holds `-y_n` times each
-    mode's weight in each reading.
+    Attributes:
+        push: of shape (steps, size + sensors): the change of the load, and then of the readings.
+        rho: the change of the potential.
+        to_steps: takes a change at the curve's nodes to one at the steps.
     """
-    found, ones = np.zeros((grid.steps, len(seeds), effects.shape[2])), np.ones(rates.size)
-    recurrence = Recurrence(grid, others, ones, rates, 0 * ones)
-    backwards, effects = potential[::-1].copy(), effects[::-1].copy()
-    for index, seed in enumerate(seeds[:, ::-1]):
-        stop_if_asked()
-        recurrence.restart()
-        first = int(np.argmax(seed != 0))  # p is zero after the last step that the bin reads
-        p = recurrence.advance(np.outer(seed[first:], ones), backwards[first:])
-        found[first:, index] = (p[:, None] @ effects[first:])[:, 0]
-    return found[::-1]
+
+    curve: int
+    push: np.ndarray
+    rho: np.ndarray
+    to_steps: sparse.csr_array
+
+
+class Adjoint:
+    """The adjoint of a linear model, about the `states` that its steps solved for."""
+
+    def __init__(
+        self, model: ReducedModel, grid: Grid, rho: np.ndarray, states: np.ndarray
+    ) -> None:
+        self._model, self._grid, self._rho, self._states = model, grid, rho, states
+
+    def _push(self, variation: Variation) -> np.ndarray:
+        """The push, with what the change of the prescribed fields adds to it."""
+        return variation.push
+
+    def by_step(self, seeds: np.ndarray, sensors: list[int], varied: list[Variation]) -> np.ndarray:
+        """The bins' derivatives, of shape (variations, steps, bins, sensors).
+
+        `seeds` holds c, in the shape (bins, steps).
+        """
+        model, states, size = self._model, self._states, self._model.initial.size
+        free, prescribed, pushes = model.free, model.prescribed, list(map(self._push, varied))
+        loads = [
+            p[:, free] - v.rho[:, None] * states[:, free]
+            for v, p in zip(varied, pushes, strict=True)
+        ]
+        found = self._through_modes(seeds, sensors, loads)
+        # A sensor also reads the prescribed fields; and one of a flux, the time derivatives.
+        outputs, of_derivatives = model.outputs[sensors], model.derivative_outputs[sensors]
+        for total, variation, push in zip(found, varied, pushes, strict=True):
+            fields, of_fields = push[:, prescribed.start : size], of_derivatives[:, prescribed].T
+            direct = push[:, size:][:, sensors] + push[:, free] @ of_derivatives[:, free].T
+            direct += fields @ outputs[:, prescribed].T
+            direct += variation.rho[:, None] * states[:, prescribed] @ of_fields
+            if direct.any():
+                total += seeds.T[:, :, None] * direct[:, None]
+            if (inertial := fields @ of_fields).any():
+                total += self._differentiated(seeds)[:, :, None] * inertial[:, None]
+        return found
+
+    def _differentiated(self, seeds: np.ndarray) -> np.ndarray:
+        """`(W^T + diag(rho)) c`, with a column for each bin."""
+        backwards = np.pad(seeds.T[::-1], ((1, 0), (0, 0)))
+        return time_derivative(self._grid, self._model.other_orders, backwards, self._rho[::-1])[
+            ::-1
+        ]
+
+    @cached_property
+    def _decomposition(self) -> tuple[np.ndarray, np.ndarray]:
+        model = self._model
+        return interpolative_decomposition(model.rates, self._grid, self._rho, model.other_orders)
+
+    def _through_modes(
+        self, seeds: np.ndarray, sensors: list[int], loads: list[np.ndarray]
+    ) -> np.ndarray:
+        """`p . load`, as `by_step` gives it. Each of `loads` has the shape (steps, modes)."""
+        model, steps, (rates, mixing) = self._model, self._grid.steps, self._decomposition
+        outputs, ones = model.mode_outputs[sensors].T, np.ones(rates.size)
+        effects = np.concatenate([(mixing * load[::-1, None]) @ outputs for load in loads], axis=2)
+        found, backwards = np.zeros((steps, len(seeds), effects.shape[2])), self._rho[::-1].copy()
+        recurrence = Recurrence(self._grid, model.other_orders, ones, rates, 0 * ones)
+        for index, seed in enumerate(seeds[:, ::-1]):
+            stop_if_asked()
+            recurrence.restart()
+            first = int(np.argmax(seed != 0))  # p is zero after the last step that the bin reads
+            p = recurrence.advance(np.outer(seed[first:], ones), backwards[first:])
+            found[first:, index] = (p[:, None] @ effects[first:])[:, 0]
+        return np.moveaxis(found[::-1].reshape(steps, len(seeds), len(loads), -1), 2, 0)

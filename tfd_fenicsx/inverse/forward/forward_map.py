@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
@@ -17,12 +17,13 @@ from ...problem.parameters import Parameter
 from ...problem.potential import Curve
 from ...stepping.grid import Grid
 from ..data import Data
+from ..free_curve import FreeCurve
 from ..interruption import stop_if_asked
 from ..noise.bins import Bins
 from ..observations import Observations
 from ..settings import Settings
 from .nonlinear import NonlinearResponse
-from .time_grids import CELLS, Potential, Response
+from .time_grids import CELLS, Response, Shifted
 
 if TYPE_CHECKING:  # it imports DOLFINx
     from ...problem.experiment import Experiment
@@ -35,6 +36,7 @@ _SOLVABLE = 0.8
 _SHORTEST_TIME = 1 / 256
 # A model's rates are each off by the machine's precision times the largest. With a margin:
 _RATE_ROUNDING = 30 * np.finfo(float).eps
+SHIFT = 1e-6  # of a curve's size: a forward difference of a factor over it is right to six digits
 
 # Factors on whole terms by their keys, such as `{"diffusivity": 1.01}`.
 type Perturbations = Mapping[str, float]
@@ -42,13 +44,13 @@ type Perturbations = Mapping[str, float]
 
 @dataclass(frozen=True, eq=False)
 class Iterate:
-    """The fit's unknowns: `values` of the parameters and of alpha, and perhaps a free curve.
+    """The fit's unknowns: `values` of the parameters and of alpha, and the free curves.
 
-    `rho` holds that curve's `rho T^alpha` at its nodes. Without it, the potential is the formula.
+    `curves` has a row for each, with its values at the nodes, in the forward map's `units`.
     """
 
     values: Values
-    rho: np.ndarray | None = None
+    curves: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
 
     @property
     def alpha(self) -> float:
@@ -56,6 +58,11 @@ class Iterate:
 
     def moved(self, values: Values) -> "Iterate":
         return replace(self, values={**self.values, **values})
+
+    def with_curve(self, index: int, nodal: np.ndarray | float) -> "Iterate":
+        curves = self.curves.copy()
+        curves[index] = nodal
+        return replace(self, curves=curves)
 
 
 class Parametric(Protocol):
@@ -78,7 +85,12 @@ class ReducedModels(Parametric, Protocol):
         """For each parameter that only scales loads, a model whose readings are the derivative."""
 
     def update_basis(
-        self, values: Values, span: ShiftRange, potential: Curve | None = None
+        self,
+        values: Values,
+        span: ShiftRange,
+        potential: Curve | None = None,
+        *,
+        fields: bool = False,
     ) -> bool:
         """Make the basis accurate at these values, and say whether it had to change."""
 
@@ -97,15 +109,20 @@ def span_of(data: Data, alpha: float, lowest: float, highest: float = 0.0) -> Sh
 
 
 class ForwardMap[M: Parametric](ABC):
-    """The readings as a function of an iterate. `formula` is the potential, unless that is free."""
+    """The readings as a function of an iterate. `formula` is the potential, and may call curves."""
 
     def __init__(
-        self, models: M, data: Data, settings: Settings, formula: Coefficient | None
+        self,
+        models: M,
+        data: Data,
+        settings: Settings,
+        formula: Coefficient,
+        curves: Sequence[FreeCurve] = (),
     ) -> None:
-        self.models, self.settings, self.formula = models, settings, formula
+        self.models, self.settings, self.formula, self.curves = models, settings, formula, curves
         self.observations = Observations(data)
         # Bins only save the cost of a curve's derivative, or of the noise's covariance.
-        averaged = formula is None or settings.noise_model != "independent"
+        averaged = bool(curves) or settings.noise_model != "independent"
         self.bins = Bins(self.observations, averaged)
 
     @abstractmethod
@@ -123,15 +140,18 @@ class ForwardMap[M: Parametric](ABC):
 
     def coarsened(self, iterate: Iterate, refinement: float) -> float:
         """The refinement asked for, or 1 if a curve is too far below zero for such long steps."""
-        if iterate.rho is None:
-            return refinement
-        least = -_SOLVABLE / 2 * Grid(iterate.alpha, 1.0, int(refinement * CELLS)).leading
-        return refinement if iterate.rho.min() > least else 1
+        return refinement
+
+    def values(self, iterate: Iterate) -> Values:
+        """What an iterate's names stand for in formulas."""
+        return iterate.values
+
+    def potential(self, iterate: Iterate) -> Coefficient:
+        return self.formula.at(self.values(iterate))
 
     def potential_at_samples(self, iterate: Iterate) -> np.ndarray:
         """The potential itself. A formula may be singular at t = 0, so it is taken just after."""
-        assert self.formula is not None
-        formula, times = self.formula.at(iterate.values), self.observations.table.times
+        formula, times = self.potential(iterate), self.observations.table.times
         try:
             return formula(t=times)
         except InputError:
@@ -158,82 +178,104 @@ class FullForwardMap(ForwardMap[FullModels]):
 
 
 class ReducedForwardMap(ForwardMap[ReducedModels]):
-    """The forward map on a reduced model. A free curve has its values at the `nodes`."""
+    """The forward map on a reduced model. Free curves have their values at the `nodes`.
+
+    `sizes` has the unit of each curve but the potential. The start of the fit sets it, once.
+    """
 
     def __init__(
-        self, models: ReducedModels, data: Data, settings: Settings, formula: Coefficient | None
+        self,
+        models: ReducedModels,
+        data: Data,
+        settings: Settings,
+        formula: Coefficient,
+        curves: Sequence[FreeCurve] = (),
     ) -> None:
-        super().__init__(models, data, settings, formula)
+        super().__init__(models, data, settings, formula, curves)
         nonlinear = isinstance(models.at({}), HyperReducedModel)
         self.response = (NonlinearResponse if nonlinear else Response)(self.bins)
-        self.nodes = self.response.nodes
+        self.nodes, self.sizes = self.response.nodes, np.ones(len(curves))
+        self._in_the_model = models.experiment.curves
 
-    def potential(self, iterate: Iterate) -> Potential:
-        if iterate.rho is not None:
-            return iterate.rho
-        assert self.formula is not None
-        return self.formula.at(iterate.values)
+    def units(self, alpha: float) -> np.ndarray:
+        """Each curve's unit, as a column. That of the potential is 1/T^alpha."""
+        is_rate = [curve.is_potential for curve in self.curves]
+        return np.where(is_rate, self.observations.end**-alpha, self.sizes)[:, None]
+
+    def values(self, iterate: Iterate) -> Values:
+        if not self.curves:
+            return iterate.values
+        times, rows = self.observations.end * self.nodes, self.units(iterate.alpha) * iterate.curves
+        pairs = zip(self.curves, rows, strict=True)
+        return {**iterate.values, **{curve.name: curve.table(times, row) for curve, row in pairs}}
+
+    def model(self, iterate: Iterate, perturbations: Perturbations | None = None) -> ReducedModel:
+        return self.models.at(self.values(iterate), perturbations)
 
     def table(
         self, iterate: Iterate, refinement: float = 1, model: ReducedModel | None = None
     ) -> np.ndarray:
         """The readings of the iterate's own model, or of another `model`."""
-        model = model or self.models.at(iterate.values)
+        model = model or self.model(iterate)
         return self.response.readings(model, self.potential(iterate), iterate.alpha, refinement)
 
     def exact_derivatives(self, iterate: Iterate, refinement: float) -> dict[str, np.ndarray]:
-        in_potential = self.formula.parameters if self.formula else ()
         return {
             name: self.observations.flat(self.table(iterate, refinement, model))
-            for name, model in self.models.derivatives(iterate.values).items()
-            if name not in in_potential
+            for name, model in self.models.derivatives(self.values(iterate)).items()
+            if name not in self.formula.parameters
         }
 
     def initial_readings(self, iterate: Iterate) -> np.ndarray:
-        return self.models.at(iterate.values).initial_readings
+        return self.model(iterate).initial_readings
 
     def jacobian(self, iterate: Iterate, refinement: float) -> np.ndarray:
-        """The derivative of the bins' means by the free curve, of shape (bins, nodes)."""
-        assert iterate.rho is not None
-        model = self.models.at(iterate.values)
-        return self.response.jacobian(model, iterate.rho, iterate.alpha, refinement)
+        """The derivative of the bins' means by the free curves, of shape (bins, curves * nodes)."""
+        model, shifted = self.model(iterate), []
+        for index, nodal in enumerate(iterate.curves):
+            raised = iterate.with_curve(index, nodal + (step := SHIFT * (1 + abs(nodal).max())))
+            other = self.model(raised) if self.curves[index].name in self._in_the_model else model
+            shifted.append(Shifted(other, self.potential(raised), step))
+        potential = self.potential(iterate)
+        found = self.response.jacobian(model, potential, shifted, iterate.alpha, refinement)
+        return found.reshape(len(found), -1)
 
-    def level(self, value: float) -> np.ndarray:
-        """A constant curve."""
-        return np.full(self.nodes.size, value)
+    def coarsened(self, iterate: Iterate, refinement: float) -> float:
+        if not self.formula.curves:
+            return refinement
+        grid = Grid(iterate.alpha, self.observations.end, int(refinement * CELLS))
+        lowest = self.potential_at_nodes(iterate)[1].min()
+        return refinement if lowest > -_SOLVABLE / 2 * grid.leading else 1
 
-    def limits(self, alpha: float) -> tuple[float, float]:
-        """The bounds on `rho T^alpha`, as far as the steps can follow them."""
-        unit, least = self.observations.end**alpha, -_SOLVABLE * Grid(alpha, 1.0, CELLS).leading
-        low, high = max(self.settings.lowest * unit, least), self.settings.highest * unit
-        if high <= low:
-            raise InputError(f"The fit cannot follow a potential below {least / unit:.3g}.")
-        return low, high
+    def limits(self, alpha: float) -> tuple[np.ndarray, np.ndarray]:
+        """The curves' bounds in their units, as columns. The steps limit the potential too."""
+        units, least = self.units(alpha), -_SOLVABLE * Grid(alpha, 1.0, CELLS).leading
+        low, high = (np.array([curve.bounds for curve in self.curves]) / units).T
+        for index in (i for i, curve in enumerate(self.curves) if curve.is_potential):
+            low[index] = max(low[index], least)
+            if high[index] <= least:
+                lowest = least * units[index, 0]
+                raise InputError(f"The fit cannot follow a potential below {lowest:.3g}.")
+        return low[:, None], high[:, None]
 
     def at_samples(self, nodal: np.ndarray) -> np.ndarray:
         """A function's values at the data's times, from those at the nodes."""
         observations = self.observations
         return np.interp(observations.scaled(observations.table.times), self.nodes, nodal)
 
-    def potential_at_samples(self, iterate: Iterate) -> np.ndarray:
-        if iterate.rho is None:
-            return super().potential_at_samples(iterate)
-        return self.at_samples(iterate.rho) / self.observations.end**iterate.alpha
-
     def span(self, iterate: Iterate) -> ShiftRange:
         potential = self.potential_at_samples(iterate)
         return span_of(self.observations.table, iterate.alpha, potential.min(), potential.max())
 
-    def curve(self, iterate: Iterate) -> Curve:
+    def potential_at_nodes(self, iterate: Iterate) -> Curve:
         """The potential itself, at the nodes after t = 0."""
         times = self.observations.end * self.nodes[1:]
-        if isinstance(potential := self.potential(iterate), Coefficient):
-            return times, potential(t=times)
-        return times, potential[1:] / self.observations.end**iterate.alpha
+        return times, self.potential(iterate)(t=times)
 
-    def update_basis(self, iterate: Iterate) -> bool:
-        return self.models.update_basis(iterate.values, self.span(iterate), self.curve(iterate))
+    def update_basis(self, iterate: Iterate, fields: bool = False) -> bool:
+        arguments = self.values(iterate), self.span(iterate), self.potential_at_nodes(iterate)
+        return self.models.update_basis(*arguments, fields=fields)
 
     def rounding(self, iterate: Iterate) -> float:
-        fastest = self.models.at(iterate.values).rates.max(initial=0)
+        fastest = self.model(iterate).rates.max(initial=0)
         return _RATE_ROUNDING * fastest * self.observations.end**iterate.alpha

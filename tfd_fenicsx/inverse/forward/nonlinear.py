@@ -1,16 +1,16 @@
-"""The readings and their derivative by the potential, on a model with sampled terms N(t, u).
+"""The readings and their derivative by free curves, on a hyper-reduced model with terms N(t, u).
 
 The steps are those of `bdf2`, but N is implicit: at a small alpha a lagged source is unstable on
 steps of any size that a fit can afford. `stepping.compiled.coupling` solves them.
 
 With `J_n = dN/dy` at step n, the adjoint of `adjoint` becomes
 
-    dg / d rho_n = -p_n . y_n,    (W^T + diag(rho) + rates - J^T) p = c,
+    dg = p . (dF + dN - y drho),    (W^T + diag(rho) + rates - J^T) p = c,
 
 which couples the modes. So each bin of each sensor has a column p of its own.
 """
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 from functools import partial
 from itertools import product
@@ -18,14 +18,16 @@ from itertools import product
 import numpy as np
 
 from ...errors import NumericalError
+from ...expressions.coefficient import Coefficient
 from ...models.compiled import march_compiled
-from ...models.hyperreduction.model import HyperReducedModel
+from ...models.hyperreduction.model import AffineOperator, HyperReducedModel
 from ...models.reduced_order import ReducedModel
 from ...stepping.compiled.recurrence import CoupledSteps, Recurrence
 from ...stepping.grid import Grid
 from ...stepping.uniform import Trajectory, blow_up
 from ..interruption import stop_if_asked
-from .time_grids import Potential, Response
+from .adjoint import Adjoint, Variation
+from .time_grids import Response, Shifted, interpolation
 
 # Newton's method ends with a relative step below this, and so an error of about its square.
 _LAST_STEP = 1e-4
@@ -59,29 +61,45 @@ class ImplicitTerms:
         return states, direct + fixed[:, size:]
 
 
-class _Tangent:
-    """The steps, linearised about the `states` that they solved for. A row for each step.
-
-    `inverses_backwards` are those of the steps' matrices, the last first, and `sensing` the
-    readings' derivatives by the modes.
-    """
+class _CoupledAdjoint(Adjoint):
+    """The adjoint with N. `slopes` are its derivatives by the state, a matrix for each step."""
 
     def __init__(
         self, model: HyperReducedModel, grid: Grid, rho: np.ndarray, states: np.ndarray
     ) -> None:
+        super().__init__(model, grid, rho, states)
         free, size, terms = model.free, model.initial.size, ImplicitTerms(model, grid)
-        self.modes = states[:, free]
-        slopes = np.empty((grid.steps, size + terms.coupling.sensors, model.rates.size))
+        self._slopes = slopes = np.empty((grid.steps, size + terms.coupling.sensors, size))
         rows = zip(terms.times.tolist(), terms.factors, states / terms.scales[:, None], strict=True)
         with np.errstate(all="ignore"):
             for slope, row in zip(slopes, rows, strict=True):
-                slope[:] = terms.coupling.slope(*row)[:, free]
-        self.sensing = model.mode_outputs + model.derivative_outputs @ slopes[:, :size]
-        self.sensing += slopes[:, size:]
-        matrices, diagonal = -slopes[::-1, free], np.arange(model.rates.size)
+                slope[:] = terms.coupling.slope(*row)
+        # The readings' derivatives by the modes, and the inverses of the steps from the last on.
+        self._sensing = model.mode_outputs + model.derivative_outputs @ slopes[:, :size, free]
+        self._sensing += slopes[:, size:, free]
+        matrices, diagonal = -slopes[::-1, free, free], np.arange(model.rates.size)
         shifts = grid.leading_with(model.other_orders) + rho[::-1, None]
         matrices[:, diagonal, diagonal] += shifts + model.rates
-        self.inverses_backwards = np.linalg.inv(matrices)
+        self._inverses = np.linalg.inv(matrices)
+
+    def _push(self, variation: Variation) -> np.ndarray:
+        fields = slice(self._model.rates.size, self._model.initial.size)
+        return variation.push + np.matvec(self._slopes[:, :, fields], variation.push[:, fields])
+
+    def _through_modes(
+        self, seeds: np.ndarray, sensors: list[int], loads: list[np.ndarray]
+    ) -> np.ndarray:
+        model, ones, stacked = self._model, np.ones(self._model.rates.size), np.array(loads)
+        found = np.zeros((len(loads), self._grid.steps, len(seeds), len(sensors)))
+        recurrence = Recurrence(self._grid, model.other_orders, ones, model.rates, 0 * ones)
+        for (row, seed), (column, sensor) in product(enumerate(seeds), enumerate(sensors)):
+            stop_if_asked()
+            recurrence.restart()
+            backwards = slice(int(np.flatnonzero(seed)[-1]), None, -1)
+            c = seed[backwards, None] * self._sensing[backwards, sensor]
+            p = recurrence.advance(c, self._rho[backwards], self._inverses[-len(c) :])
+            found[:, backwards, row, column] = np.vecdot(stacked[:, backwards], p)
+        return found
 
 
 class NonlinearResponse(Response):
@@ -98,37 +116,52 @@ class NonlinearResponse(Response):
         terms = ImplicitTerms(model, grid) if isinstance(model, HyperReducedModel) else None
         return march_compiled(model, grid, rho, factors, keep=keep, nonlinear=terms).whole()
 
-    def _exact_level(self, potential: Potential, alpha: float) -> None:
+    def _exact_level(self, potential: Coefficient) -> None:
         return None
 
     def readings(
-        self, model: ReducedModel, potential: Potential, alpha: float, refinement: float = 1
+        self, model: ReducedModel, potential: Coefficient, alpha: float, refinement: float = 1
     ) -> np.ndarray:
         return _refined(partial(super().readings, model, potential, alpha), refinement)
 
     def jacobian(
-        self, model: ReducedModel, rho: np.ndarray, alpha: float, refinement: float = 1
+        self,
+        model: ReducedModel,
+        potential: Coefficient,
+        shifted: list[Shifted],
+        alpha: float,
+        refinement: float = 1,
     ) -> np.ndarray:
-        return _refined(partial(self._jacobian, model, rho, alpha), refinement)
+        return _refined(partial(super().jacobian, model, potential, shifted, alpha), refinement)
 
-    def _jacobian(
-        self, model: ReducedModel, rho: np.ndarray, alpha: float, refinement: float
-    ) -> np.ndarray:
+    def _adjoint(
+        self, model: ReducedModel, grid: Grid, rho: np.ndarray, states: np.ndarray
+    ) -> Adjoint:
         assert isinstance(model, HyperReducedModel)
-        jacobian, groups = np.zeros((self.bins.size, rho.size)), self.bins.groups()
-        for level, grid in self._grids(alpha, refinement):
-            path = self.path(model, rho, grid, range(grid.steps + 1))
-            states = grid.rule.as_solved(np.array(list(path.states.values())))
-            tangent = _Tangent(model, grid, path.potential, states)
-            # A flux through a Dirichlet boundary holds rho times the prescribed fields as well.
-            local = states[:, model.prescribed] @ model.derivative_outputs[:, model.prescribed].T
-            for sensors, average in groups:
-                seeds = (average[:, level.samples] @ level.to_samples).toarray()[:, 1:]
-                for index, sensor in product(np.flatnonzero(seeds.any(axis=1)), sensors):
-                    steps = _by_step(model, grid, path.potential, tangent, seeds[index], sensor)
-                    steps += seeds[index] * local[:, sensor]
-                    jacobian[self.bins.rows[sensor].start + index] += steps @ level.to_steps
-        return jacobian / self.end**alpha
+        return _CoupledAdjoint(model, grid, rho, states)
+
+    def _variations(
+        self,
+        curve: int,
+        model: ReducedModel,
+        potential: Coefficient,
+        shifted: Shifted,
+        grid: Grid,
+        states: np.ndarray,
+    ) -> Iterator[Variation]:
+        """A curve may also enter through the factors of terms of K."""
+        yield from super()._variations(curve, model, potential, shifted, grid, states)
+        assert isinstance(model, HyperReducedModel) and isinstance(shifted.model, HyperReducedModel)
+        times = grid.times[1:] / grid.rule.as_solved(np.ones(grid.steps + 1))
+        push = np.zeros((grid.steps, model.operators.shape[1]))
+        for own, other in zip(
+            model.varying_operators, shifted.model.varying_operators, strict=True
+        ):
+            if isinstance(own, AffineOperator) and isinstance(other, AffineOperator):
+                slope = (other.factor(t=times) - own.factor(t=times)) / shifted.step
+                push += slope[:, None] * states @ own.matrices[0].T
+        if push.any():
+            yield Variation(curve, push, 0 * times, interpolation(self.nodes, times / self.end))
 
 
 def _refined(work: Callable[[float], np.ndarray], refinement: float) -> np.ndarray:
@@ -137,25 +170,3 @@ def _refined(work: Callable[[float], np.ndarray], refinement: float) -> np.ndarr
         with suppress(NumericalError):
             return work(refinement)
     return work(max(refinement, 1))
-
-
-def _by_step(
-    model: HyperReducedModel,
-    grid: Grid,
-    rho: np.ndarray,
-    tangent: _Tangent,
-    seed: np.ndarray,
-    sensor: int,
-) -> np.ndarray:
-    """The derivatives of one bin by rho at each step. `seed` holds its weights of the steps."""
-    stop_if_asked()
-    backwards = slice(int(np.flatnonzero(seed)[-1]), None, -1)
-    ones, loads = (
-        np.ones(model.rates.size),
-        seed[backwards, None] * tangent.sensing[backwards, sensor],
-    )
-    recurrence = Recurrence(grid, model.other_orders, ones, model.rates, 0 * ones)
-    p = recurrence.advance(loads, rho[backwards], tangent.inverses_backwards[-len(loads) :])
-    steps = np.zeros(seed.size)
-    steps[backwards] = -np.einsum("ij,ij->i", p, tangent.modes[backwards])
-    return steps

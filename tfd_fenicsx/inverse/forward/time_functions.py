@@ -9,7 +9,7 @@ import numpy as np
 
 from ...expressions.coefficient import Coefficient
 from ...expressions.discontinuities import SAME_TIME, Events, events
-from ...expressions.formula import Tree, linear_terms
+from ...expressions.formula import Tree, apply, curves_in, linear_terms
 from ...models.step_response import Steps
 from ...stepping.grid import Grid
 from .step_averages import as_load, as_potential
@@ -102,6 +102,34 @@ class TimeFunction:
         return self._averages[key]
 
 
+class CurveFunction(TimeFunction):
+    """A `known` function times one that calls a curve, which is new in every trial.
+
+    A curve is linear between nodes that the grids resolve. So it is neither searched nor averaged.
+    """
+
+    as_steps = later_steps = None
+
+    def __init__(self, known: TimeFunction, unknown: Coefficient) -> None:
+        self._known, self._unknown = known, unknown
+
+    def as_load(self, grid: Grid) -> np.ndarray:
+        return self._known.as_load(grid) * self._unknown(t=grid.times)
+
+    def as_potential(self, grid: Grid) -> np.ndarray:
+        return self._known.as_potential(grid) * self._unknown(t=grid.times[1:])
+
+
+def _parted(tree: Tree) -> tuple[Tree, Tree]:
+    """A product, as the factors that call no curve, and the others."""
+    if not curves_in(tree):
+        return tree, 1.0
+    if not (isinstance(tree, tuple) and tree[0] == "*"):
+        return 1.0, tree
+    known, unknown = zip(*map(_parted, tree[1:]), strict=True)
+    return apply("*", *known), apply("*", *unknown)
+
+
 def _sum_of_steps(starts: np.ndarray, sizes: np.ndarray, times: np.ndarray) -> np.ndarray:
     return np.r_[0, np.cumsum(sizes)][np.searchsorted(starts, times)]
 
@@ -129,6 +157,9 @@ class TimeFunctions:
     def _function(self, name: str, part: Tree | Coefficient) -> TimeFunction:
         if part == 1.0:
             return self.one
+        if not isinstance(part, Coefficient) and curves_in(part):
+            known, unknown = _parted(part)
+            return CurveFunction(self._function(name, known), Coefficient.of_tree(name, unknown))
         if (function := self._known.pop(part, None)) is None:
             given = part if isinstance(part, Coefficient) else Coefficient.of_tree(name, part)
             function = TimeFunction(given, self._times)

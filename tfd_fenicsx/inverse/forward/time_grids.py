@@ -1,8 +1,9 @@
-"""The readings as a function of the potential, and their derivative by it, on a reduced model."""
+"""The readings of a reduced model, and their derivative by free curves."""
 
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from functools import partial, reduce
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -14,17 +15,15 @@ from ...models.step_response import StepResponse
 from ...stepping.grid import Grid
 from ...stepping.uniform import Trajectory, require_finite
 from ..noise.bins import Bins
-from .adjoint import by_step, interpolative_decomposition
+from .adjoint import Adjoint, Variation
 from .time_functions import TimeFunction, TimeFunctions
 
-CELLS = 1024  # of the potential, and steps of the outermost grid before refinement
+CELLS = 1024  # of a free curve, and steps of the outermost grid before refinement
 # Each inner grid ends at 1 / _RATIO of the one around it. So no sample lies in the first 32 steps
 # of its grid, where the error is largest. Ten grids reach back to 1e-9 of the record.
 _INNER_STEPS, _RATIO, _MOST_LEVELS = 256, 8, 10
-_INNER_CELLS = 32  # of the potential, on each inner grid that CELLS does not resolve
+_INNER_CELLS = 32  # of a free curve, on each inner grid that CELLS does not resolve
 
-# `r = rho T^alpha` at the nodes, or rho itself as a function of t.
-type Potential = np.ndarray | Coefficient
 # The amount of each function of time in every factor of a model.
 type Amounts = dict[TimeFunction, np.ndarray]
 
@@ -37,14 +36,21 @@ def interpolation(nodes: np.ndarray, points: np.ndarray) -> sparse.csr_array:
     return sparse.csr_array((*entries, 2 * np.arange(points.size + 1)), (points.size, nodes.size))
 
 
+class Shifted(NamedTuple):
+    """The model and the potential with one curve raised by `step`, at all times."""
+
+    model: ReducedModel
+    potential: Coefficient
+    step: float
+
+
 @dataclass(frozen=True, eq=False)
 class _Level:
-    """A grid's samples, the map from nodes to its steps, and the map from its times to samples."""
+    """A grid's samples, and the map from its times to them."""
 
     end: float
     steps: int
     samples: np.ndarray
-    to_steps: sparse.csr_array
     to_samples: sparse.csr_array
 
 
@@ -52,7 +58,7 @@ class Response:
     """Solves by `bdf2` up to the time `end`, and reads the solution at the samples.
 
     A uniform grid is least accurate in its first steps, since the solution starts like t^alpha. So
-    early samples come from separate solves over T/8, T/64 and so on. A free potential is linear
+    early samples come from separate solves over T/8, T/64 and so on. A free curve is linear
     between `nodes` in `s = t / T`.
 
     A jump in a load is as singular as the start, so its response comes from `StepResponse`. With a
@@ -77,8 +83,7 @@ class Response:
             if (samples := np.flatnonzero(depths == depth)).size:
                 steps = int(refinement * (_INNER_STEPS if depth else CELLS))
                 ticks = np.linspace(0, end, steps + 1)
-                maps = interpolation(self.nodes, ticks[1:]), interpolation(ticks, times[samples])
-                yield _Level(end * self.end, steps, samples, *maps)
+                yield _Level(end * self.end, steps, samples, interpolation(ticks, times[samples]))
 
     def _grids(self, alpha: float, refinement: float) -> Iterator[tuple[_Level, Grid]]:
         if refinement not in self._levels:
@@ -86,23 +91,21 @@ class Response:
         for level in self._levels[refinement]:
             yield level, Grid(alpha, level.end, level.steps, "bdf2")
 
-    def _at_steps(self, potential: Potential, grid: Grid) -> np.ndarray:
-        if isinstance(potential, Coefficient):
-            parts = self.functions.amounts((potential,)).items()
-            rho = np.sum(
-                [amount * function.as_potential(grid) for function, amount in parts], axis=0
-            )
-        else:
-            rho = np.interp(grid.times[1:] / self.end, self.nodes, potential) / self.end**grid.alpha
+    def _at_steps(self, potential: Coefficient, grid: Grid) -> np.ndarray:
+        parts = self.functions.amounts((potential,)).items()
+        rho = np.sum([amount * function.as_potential(grid) for function, amount in parts], axis=0)
         grid.require_solvable(rho.min())
         return rho
 
+    def _factors(self, model: ReducedModel, grid: Grid) -> np.ndarray:
+        return _table(self.functions.amounts(model.factors), _as_load, grid)
+
     def path(
-        self, model: ReducedModel, potential: Potential, grid: Grid, keep: Collection[int]
+        self, model: ReducedModel, potential: Coefficient, grid: Grid, keep: Collection[int]
     ) -> Trajectory:
         """A solve on one grid, with the states at the steps in `keep`."""
-        factors = _table(self.functions.amounts(model.factors), TimeFunction.as_load, grid)
-        return self._march(model, grid, self._at_steps(potential, grid), factors, keep)
+        rho = self._at_steps(potential, grid)
+        return self._march(model, grid, rho, self._factors(model, grid), keep)
 
     def _march(
         self,
@@ -117,7 +120,7 @@ class Response:
     def _on_grids(
         self,
         model: ReducedModel,
-        potential: Potential,
+        potential: Coefficient,
         alpha: float,
         refinement: float,
         factors: Callable[[Grid], np.ndarray],
@@ -129,24 +132,22 @@ class Response:
             values[level.samples] = level.to_samples @ path.readings
         return values
 
-    def _exact_level(self, potential: Potential, alpha: float) -> float | None:
+    def _exact_level(self, potential: Coefficient) -> float | None:
         """The potential's value, if it is constant and the model has an exact step response."""
-        if isinstance(potential, Coefficient):
-            return potential.scalar({}) if potential.steady else None
-        return None if np.ptp(potential) else float(potential[0]) / self.end**alpha
+        return potential.scalar({}) if potential.steady else None
 
     def readings(
-        self, model: ReducedModel, potential: Potential, alpha: float, refinement: float = 1
+        self, model: ReducedModel, potential: Coefficient, alpha: float, refinement: float = 1
     ) -> np.ndarray:
         """The readings, of shape (times, sensors), from grids with `refinement` times the steps."""
-        amounts, level = self.functions.amounts(model.factors), self._exact_level(potential, alpha)
+        amounts, level = self.functions.amounts(model.factors), self._exact_level(potential)
         if level is not None and (exact := StepResponse(model, alpha, level)).serves(self.end):
             values = self._with_constant(model, exact, potential, amounts, alpha, refinement)
             values[self._times == 0] = model.initial_readings
             require_finite(self.end * self._times, values)
             return values
         on_grids = partial(self._on_grids, alpha=alpha, refinement=refinement)
-        values = on_grids(model, potential, factors=partial(_table, amounts, TimeFunction.as_load))
+        values = on_grids(model, potential, factors=partial(_table, amounts, _as_load))
         if jumping := {f: amount for f, amount in amounts.items() if f.later_steps}:
             # The grids' error just after a jump hardly depends on rho, nor on a nonlinear term.
             level = max(float(self._at_steps(potential, Grid(alpha, self.end, CELLS)).mean()), 0.0)
@@ -161,7 +162,7 @@ class Response:
         self,
         model: ReducedModel,
         exact: StepResponse,
-        potential: Potential,
+        potential: Coefficient,
         amounts: Amounts,
         alpha: float,
         refinement: float,
@@ -178,32 +179,70 @@ class Response:
         return values
 
     def jacobian(
-        self, model: ReducedModel, rho: np.ndarray, alpha: float, refinement: float = 1
+        self,
+        model: ReducedModel,
+        potential: Coefficient,
+        shifted: list[Shifted],
+        alpha: float,
+        refinement: float = 1,
     ) -> np.ndarray:
-        """The derivative of the bins' means of `readings` by `rho`, of shape (rows, nodes)."""
-        jacobian = np.zeros((self.bins.size, rho.size))
+        """The derivative of the bins' means of `readings`, of shape (bins, curves, nodes)."""
+        jacobian = np.zeros((self.bins.size, len(shifted), self.nodes.size))
         groups = self.bins.groups()
         for level, grid in self._grids(alpha, refinement):
-            path = self.path(model, rho, grid, range(grid.steps + 1))
+            path = self.path(model, potential, grid, range(grid.steps + 1))
             states = grid.rule.as_solved(np.array(list(path.states.values())))
-            rates, mixing = interpolative_decomposition(
-                model.rates, grid, path.potential, model.other_orders
-            )
-            # A flux through a Dirichlet boundary holds rho times the prescribed fields as well.
-            local = states[:, model.prescribed] @ model.derivative_outputs[:, model.prescribed].T
+            adjoint = self._adjoint(model, grid, path.potential, states)
+            varied = [
+                variation
+                for curve, other in enumerate(shifted)
+                for variation in self._variations(curve, model, potential, other, grid, states)
+            ]
             for sensors, average in groups:
                 seeds = (average[:, level.samples] @ level.to_samples).toarray()[:, 1:]
-                if not (bins := np.flatnonzero(seeds.any(axis=1))).size:
+                if not (varied and (bins := np.flatnonzero(seeds.any(axis=1))).size):
                     continue
-                seeds = seeds[bins]
-                effects = -(mixing * states[:, None, model.free]) @ model.mode_outputs[sensors].T
-                steps = by_step(grid, path.potential, rates, seeds, effects, model.other_orders)
-                if model.needs_time_derivative:
-                    steps += seeds.T[:, :, None] * local[:, None, sensors]
-                by_node = level.to_steps.T @ steps.reshape(grid.steps, -1)
-                rows = bins[:, None] + [self.bins.rows[sensor].start for sensor in sensors]
-                jacobian[rows.ravel()] += by_node.T
-        return jacobian / self.end**alpha
+                rows = (bins[:, None] + [self.bins.rows[s].start for s in sensors]).ravel()
+                found = adjoint.by_step(seeds[bins], sensors, varied)
+                for one, steps in zip(varied, found, strict=True):
+                    jacobian[rows, one.curve] += (one.to_steps.T @ steps.reshape(grid.steps, -1)).T
+        return jacobian
+
+    def _adjoint(
+        self, model: ReducedModel, grid: Grid, rho: np.ndarray, states: np.ndarray
+    ) -> Adjoint:
+        return Adjoint(model, grid, rho, states)
+
+    def _variations(
+        self,
+        curve: int,
+        model: ReducedModel,
+        potential: Coefficient,
+        shifted: Shifted,
+        grid: Grid,
+        states: np.ndarray,
+    ) -> Iterator[Variation]:
+        """How a curve enters the steps: through the potential, and through the factors of loads."""
+        at_times, loads = (
+            interpolation(self.nodes, grid.times / self.end),
+            np.c_[model.loads, model.direct],
+        )
+        rho = (
+            self._at_steps(shifted.potential, grid) - self._at_steps(potential, grid)
+        ) / shifted.step
+        if rho.any():
+            yield Variation(curve, np.zeros((grid.steps, loads.shape[1])), rho, at_times[1:])
+        factors = (self._factors(shifted.model, grid) - self._factors(model, grid)) / shifted.step
+        if (push := factors[1:] @ loads).any():
+            # The first step takes a share of the load at t = 0 too.
+            share = sparse.csr_array(
+                ([grid.rule.start_correction], ([0], [0])), (grid.steps, grid.steps + 1)
+            )
+            yield Variation(curve, push, 0 * rho, at_times[1:] + share @ at_times)
+
+
+def _as_load(function: TimeFunction, grid: Grid) -> np.ndarray:
+    return function.as_load(grid)
 
 
 def _table(

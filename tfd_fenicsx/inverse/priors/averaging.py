@@ -1,4 +1,4 @@
-"""Bayesian model averaging: the band's width, and the evidence that the potential varies.
+"""Bayesian model averaging: the band's width, and the evidence that a curve varies.
 
 With shares p_k, means m_k and variances v_k, the mean square distance of the truth from the
 result m is `sum p_k (v_k + (m_k - m)^2)`. The sum runs over the structures that the search left,
@@ -14,7 +14,7 @@ import numpy as np
 from ..interruption import stop_if_asked
 from .curve_prior import ChangePoint
 from .marginal_likelihood import log_sum
-from .selection import CandidatePrior, log_chance, nudged, places, without
+from .selection import CandidatePrior, Selector, log_chance, nudged, places, without
 
 NEGLIGIBLE = 0.01  # a rival's probability, below which it is left out
 _VARIANCE_QUANTILES, _PLACE_QUANTILES = 7, 15
@@ -73,13 +73,11 @@ def _variance_from_shape(choice: CandidatePrior, item: ChangePoint, view: View) 
     return added
 
 
-def _second_moment(
-    choice: CandidatePrior, centre: np.ndarray, fixed: bool, view: View
-) -> np.ndarray:
+def _second_moment(choice: CandidatePrior, centre: np.ndarray, view: View) -> np.ndarray:
     family, change_points = choice.family, choice.change_points
     moment = np.zeros_like(view(centre))
     prior_variances, odds = np.array([choice.prior_variance]), np.zeros(1)
-    if not fixed:
+    if not choice.fixed:
         prior_variances = _prior_variances(choice)
         # Flat in the logarithm, the prior would put all its mass on having no spline at all.
         odds = family.evidence(change_points, prior_variances) + np.log(prior_variances) / 4
@@ -101,19 +99,19 @@ def _second_moment(
     return moment
 
 
-def uncertainty(
-    choices: Sequence[CandidatePrior], centre: np.ndarray, fixed: bool, view: View
-) -> np.ndarray:
-    """The root mean square distance from `centre`. A `fixed` prior variance was given."""
-    moments = (_second_moment(choice, centre, fixed, view) for choice in choices)
+def uncertainty(choices: Sequence[CandidatePrior], centre: np.ndarray, view: View) -> np.ndarray:
+    """The root mean square distance from `centre`."""
+    moments = (_second_moment(choice, centre, view) for choice in choices)
     return np.sqrt(probabilities(choices) @ np.array(list(moments)))
 
 
-def evidence_of_change(choices: Sequence[CandidatePrior], orders: int) -> float:
-    """The log evidence for a potential that varies, with equal chances for all `orders`."""
+def evidence_of_change(choices: Sequence[CandidatePrior], selector: Selector) -> float:
+    """The log evidence for a curve that varies, with equal chances for all orders."""
+    if selector.levels:
+        return log_sum(np.array([c.score for c in choices if c.movable or c.family.prior.breaks]))
     logs = []
     for choice in choices:
         prior_variances = _prior_variances(choice)[int(_FAINT_DECADES / _SPACING) :]
         total = log_sum(choice.family.evidence(choice.change_points, prior_variances))
         logs.append(total + np.log(_SPACING / _DECADES) + log_chance(choice.change_points))
-    return log_sum(np.array(logs)) - float(np.log(orders))
+    return log_sum(np.array(logs)) - float(np.log(len(selector.orders)))

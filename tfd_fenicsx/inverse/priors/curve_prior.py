@@ -1,15 +1,16 @@
-"""What the fit believes about the potential before it sees the data.
+"""What the fit believes about a free curve before it sees the data.
 
-With `r = rho T^alpha` as a function of `s = t / T`,
+With r the curve in its own unit, such as `rho T^alpha`, as a function of `s = t / T`,
 
-    r = a polynomial of degree k - 1 + sqrt(prior variance) * a spline + a few change points.
+    r = a polynomial of degree k - 1 + a step at each known break
+        + sqrt(prior variance) * a spline + a few change points.
 
 Each part is a set of columns of values at the nodes, scaled so that every coefficient is standard
 normal. The spline's k-th derivative is white noise, constant between knots. So minus twice the log
 of its density is the penalty `integral (d^k r / ds^k)^2 ds / prior_variance` of a smoothing spline
 (Wahba, J. R. Statist. Soc. B 40, 1978).
 
-One prior variance cannot serve a potential that is calm but for one quick change. So a change point
+One prior variance cannot serve a curve that is calm but for one quick change. So a change point
 may also add variance to the slope for a while:
 
     dr/ds = height * sum_j taper^j z_j h_j((s - place) / width) / width,    z_j standard normal.
@@ -21,6 +22,7 @@ term is an exponential decay. The data chooses the place, width, height and tape
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -33,8 +35,8 @@ ORDERS = (1, 2, 3)
 # A knot per sample, but enough for the band to widen between few samples, and no more than keeps
 # the decompositions quick.
 _FEWEST_KNOTS, _MOST_KNOTS = 40, 200
-# Standard deviations, in units of the potential's scale. The level's and the trend's are meant to
-# say nothing. A kink may change the potential by its own size within a tenth of the record.
+# Standard deviations, in units of the curve's scale. The level's and the trend's are meant to
+# say nothing. A kink may change the curve by its own size within a tenth of the record.
 _LEVEL, _TREND = 10, 2
 _SIZES = {"jump": 1, "kink": 10, "bump": 1}
 # The nodes around a jump are free, by these fractions of its height. That lets it sit anywhere
@@ -106,15 +108,17 @@ def _laguerre_integrals(x: np.ndarray) -> np.ndarray:
 
 
 class Prior:
-    """Columns of values at `nodes` in [0, 1], for potentials of about the size `scale`.
+    """Columns of values at `nodes` in [0, 1], for curves of about the size `scale`.
 
     `chances` are those of a change point at each node, `decays` the times of an initial misfit, and
-    `widths` the least and the greatest of a bump or a relaxation.
+    `widths` the least and the greatest of a bump or a relaxation. `breaks` are the places at which
+    the curve is known to be able to jump.
     """
 
-    def __init__(self, nodes: np.ndarray, samples: np.ndarray, scale: float) -> None:
-        self.nodes = nodes
-        self._scale = scale
+    def __init__(
+        self, nodes: np.ndarray, samples: np.ndarray, scale: float, breaks: Sequence[float] = ()
+    ) -> None:
+        self.nodes, self.scale, self.breaks = nodes, scale, breaks
         # Knots follow the samples, but gaps get their share, for the band to widen there.
         count = int(np.clip(samples.size, _FEWEST_KNOTS, _MOST_KNOTS))
         position = (nodes + np.searchsorted(samples, nodes, "right") / samples.size) / 2
@@ -144,18 +148,46 @@ class Prior:
         start, stop = self._knots[right - 1], self._knots[right]
         return (self.nodes - start) * (stop - self.nodes) / (stop - start)
 
-    def polynomials(self, order: int) -> np.ndarray:
-        """What the penalty of `order` does not see."""
-        columns = np.polynomial.legendre.legvander(2 * self.nodes - 1, order - 1)
-        return self._scale * columns * np.r_[_LEVEL, np.full(order - 1, _TREND)]
+    @property
+    def level(self) -> np.ndarray:
+        """The one column of a constant curve."""
+        return np.full((self.nodes.size, 1), _LEVEL * self.scale)
+
+    def unpenalised(self, order: int) -> np.ndarray:
+        """What the penalty of `order` does not see: a polynomial, and the steps at the breaks."""
+        trend = np.polynomial.legendre.legvander(2 * self.nodes - 1, order - 1)[:, 1:]
+        return np.hstack([self.level, _TREND * self.scale * trend, *map(self._step, self.breaks)])
+
+    def _step(self, place: float) -> np.ndarray:
+        """A step at a break. The nearest node takes the share that gives it its true integral."""
+        lags = np.arange(self.nodes.size) - np.interp(place, self.nodes, range(self.nodes.size))
+        play = self._play(int(np.searchsorted(self.nodes, place)))
+        return self.scale * np.column_stack([_LEVEL * (lags + 0.5).clip(0, 1), play])
+
+    def _play(self, node: int) -> np.ndarray:
+        lags = np.arange(self.nodes.size) - node
+        return np.column_stack([share * (lags == lag) for lag, share in _PLAY.items()])
+
+    def unseen_jumps(self, jacobian: np.ndarray, cost: float) -> np.ndarray:
+        """The variance at each node from a jump before it that the data could not have shown.
+
+        Let a jump have the prior variance v, and a whitened effect of square norm e. If the data
+        shows none, its chance is the prior's over `sqrt(1 + e)`, and its variance `v / (1 + e)`.
+        """
+        squares = (self.candidates("jump", jacobian) ** 2).sum(axis=0)
+        return (
+            math.exp(-cost)
+            * self.size("jump") ** 2
+            * np.cumsum(self.chances * (1 + squares) ** -1.5)
+        )
 
     def size(self, kind: str) -> float:
         """A plausible height of a jump, or change of slope at a kink."""
-        return self._scale * _SIZES[kind]
+        return self.scale * _SIZES[kind]
 
     def columns(self, item: ChangePoint) -> np.ndarray:
         if item == TRANSIENT:
-            heights = self._scale * self._transients[0] / self._transients
+            heights = self.scale * self._transients[0] / self._transients
             return heights * np.exp(-self.nodes[:, None] / self._transients)
         after = self.nodes - self.nodes[item.node]
         if item.kind == "kink":
@@ -166,12 +198,11 @@ class Prior:
             else:
                 integrals = _laguerre_integrals(np.maximum(after, 0) / item.width)
             return integrals * (abs(item.height) * item.taper ** np.arange(integrals.shape[1]))
-        lags = np.arange(self.nodes.size) - item.node
-        play = [share * abs(item.height) * (lags == lag) for lag, share in _PLAY.items()]
+        play = abs(item.height) * self._play(item.node)
         tail = map(self.columns, item.tail)
         # A normal prior has no room for a jump far above the scale, and would take several.
         size = max(self.size("jump"), abs(item.height))
-        return np.column_stack([size * (after >= 0), *play, *tail])
+        return np.column_stack([size * (after >= 0), play, *tail])
 
     @cached_property
     def bumps(self) -> tuple[np.ndarray, np.ndarray]:

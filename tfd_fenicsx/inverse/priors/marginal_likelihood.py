@@ -4,7 +4,7 @@ In units of the noise, the data is
 
     y = sqrt(v) J S a + C b + e,    a, b and e standard normal,
 
-where v is the spline's prior variance, J the derivative of the readings by the potential's nodes, S
+where v is the spline's prior variance, J the derivative of the readings by the curve's nodes, S
 holds the spline's columns, and C the effects on the readings of all else: polynomials, change
 points and further unknowns. So y is normal with covariance `I + v (J S)(J S)^T + C C^T`, and its
 density at the data is the marginal likelihood, or evidence, of that prior (MacKay, Neural
@@ -185,6 +185,16 @@ def plain_evidence(columns: np.ndarray, misfit: Misfit) -> float:
     return float(misfit.term(pivots[-1] ** 2) - np.log(pivots[:-1]).sum())
 
 
+def plain_posterior(problem: Linearised, directions: np.ndarray) -> Posterior:
+    """The posterior for the prior `x = directions b`, with b standard normal."""
+    short = problem.short
+    triangle = compressed(_stack(np.column_stack([short.design @ directions, short.target])))
+    inverse = lapack.dtrtri(triangle[:-1, :-1])[0]
+    root, factor = directions @ inverse, problem.misfit.factor(triangle[-1, -1] ** 2)
+    dof = len(inverse) - float((inverse**2).sum())
+    return Posterior(root @ triangle[:-1, -1], factor * root, factor, dof)
+
+
 class PriorClass:
     """The priors with one order of penalty, for one linearised problem.
 
@@ -199,7 +209,7 @@ class PriorClass:
         self.spectrum = Spectrum(effect, order, short.misfit)
         rotated = self.spectrum.left.T @ short.design
         self._jacobian = rotated[:, layout["curve"]]
-        trend = self._jacobian @ prior.polynomials(order)
+        trend = self._jacobian @ prior.unpenalised(order)
         self._fixed = np.hstack([trend, rotated[:, layout["scalars"]]])
         self._target = self.spectrum.left.T @ short.target
         self._effects = {INITIAL_MISFIT: rotated[:, layout["nuisance"]]}
@@ -217,7 +227,7 @@ class PriorClass:
             embed("nuisance") if item == INITIAL_MISFIT else embed("curve", prior.columns(item))
             for item in change_points
         )
-        return np.hstack([embed("curve", prior.polynomials(self.order)), embed("scalars"), *own])
+        return np.hstack([embed("curve", prior.unpenalised(self.order)), embed("scalars"), *own])
 
     def columns(self, change_points: tuple[ChangePoint, ...]) -> np.ndarray:
         """The rotated columns `[C, y]` of a prior with these change points."""

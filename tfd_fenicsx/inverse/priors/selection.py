@@ -33,7 +33,7 @@ _PATIENCE = {"jump": 4, "kink": 4, "bump": 1}
 _HOPELESS = 30  # a gap in log probability
 _RIVAL = 8  # a gap within which a prior is worth improving on
 _STARTS = ((), (TRANSIENT,), (INITIAL_MISFIT,), (TRANSIENT, INITIAL_MISFIT))
-_CHANGE_POINT_COST = 1.0  # minus the log of the prior odds of one more change point
+CHANGE_POINT_COST = 1.0  # minus the log of the prior odds of one more change point
 _SHAPE_COST = 3.5  # and of a width, height and taper as good as those chosen
 _NEIGHBOURS = 3  # the change points that a new one may displace, itself among them
 # The splines beside which each kind is sought. The second order is like both of the others, and a
@@ -47,17 +47,19 @@ _LEAST_TAPER, _FIRST_TAPER, _MOST_TAPER = 0.3, 0.5, 0.9
 _DECAY_TIMES = (0.02, 0.06, 0.18)  # the widths first tried for a relaxation
 # A shape's trial moves: its place by this share of its width, and the rest by these factors.
 _SHIFT, _WIDEN, _HEIGHTEN, _TAPER = 0.3, 1.2, 2.0, 1.2
+NO_SPLINE = 1e40  # a weight that leaves nothing of the spline
 _LONGEST_WALK = 6  # such moves in one direction
 
 
 @dataclass(frozen=True, eq=False)
 class CandidatePrior:
-    """A prior, and its log probability given the data."""
+    """A prior, and its log probability given the data. A `fixed` prior variance was not chosen."""
 
     family: PriorClass
     change_points: tuple[ChangePoint, ...]
     prior_variance: float
     score: float
+    fixed: bool = False
 
     def posterior(self) -> Posterior:
         return self.family.posterior(self.change_points, self.prior_variance)
@@ -69,7 +71,7 @@ class CandidatePrior:
 
 def log_chance(change_points: Iterable[ChangePoint]) -> float:
     """The log of the prior odds of these change points against none."""
-    return sum(b.chance - _CHANGE_POINT_COST - _SHAPE_COST * (b.width > 0) for b in change_points)
+    return sum(b.chance - CHANGE_POINT_COST - _SHAPE_COST * (b.width > 0) for b in change_points)
 
 
 def without(change_points: tuple[ChangePoint, ...], item: ChangePoint) -> tuple[ChangePoint, ...]:
@@ -131,12 +133,20 @@ class Selector:
     kinds: Sequence[str]
     weight: float | None
 
+    @property
+    def levels(self) -> bool:
+        """Whether the curve is constant between its jumps."""
+        return self.weight == NO_SPLINE
+
+    @property
+    def orders(self) -> Sequence[int]:
+        return (1,) if self.levels else ORDERS
+
     def weigh(self, family: PriorClass, change_points: tuple[ChangePoint, ...]) -> CandidatePrior:
         stop_if_asked()
         prior_variance, evidence = family.spectrum.best(family.columns(change_points), self.weight)
-        return CandidatePrior(
-            family, change_points, prior_variance, evidence + log_chance(change_points)
-        )
+        score = evidence + log_chance(change_points)
+        return CandidatePrior(family, change_points, prior_variance, score, self.weight is not None)
 
     @staticmethod
     def _placed(
@@ -251,7 +261,7 @@ class Selector:
             return self.weigh(choice.family, tuple(change_points))
 
         jumps = sum(item.kind == "jump" for item in choice.change_points)
-        if not 0 < jumps <= _MOST_CHANGE_POINTS // 3:
+        if self.levels or not 0 < jumps <= _MOST_CHANGE_POINTS // 3:
             return choice
         tailed = best(*map(with_tails, _DECAY_TIMES))
         if tailed.score < choice.score - 2 * _SHAPE_COST * jumps:
@@ -273,7 +283,7 @@ class Selector:
         rival = plain[0].score
         for kind in kinds:
             found = []
-            for order in _SEARCH_ORDERS[kind]:
+            for order in (order for order in _SEARCH_ORDERS[kind] if order in self.orders):
                 start = next(choice for choice in plain if choice.family.order == order)
                 found.append(self.search(start, kind, rival, _PATIENCE[kind]))
                 rival = max(rival, found[-1].score)
@@ -285,8 +295,11 @@ class Selector:
         self, problem: Linearised, prior: Prior, earlier: Sequence[CandidatePrior]
     ) -> list[CandidatePrior]:
         """The competing priors, best first. Kinds that did badly `earlier` are left out."""
-        families = {order: PriorClass(problem, prior, order) for order in ORDERS}
-        choices = ranked(self.weigh(f, start) for f in families.values() for start in _STARTS)
+        families = {order: PriorClass(problem, prior, order) for order in self.orders}
+        starts = [start for start in _STARTS if not (self.levels and TRANSIENT in start)]
+        choices = ranked(self.weigh(f, start) for f in families.values() for start in starts)
+        if self.levels and self.kinds:  # with no spline, a constant would have no rival
+            choices.append(self.weigh(families[1], (self._added(choices[0], "jump"),)))
         alive = {
             b.kind for c in earlier if c.score > earlier[0].score - _RIVAL for b in c.change_points
         }

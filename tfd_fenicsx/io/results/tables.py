@@ -20,6 +20,7 @@ def as_text(name: str) -> str:
 
 def write_table(path: Path, columns: Mapping[str, np.ndarray]) -> None:
     """Numbers round-trip, and text stays text."""
+    path.parent.mkdir(exist_ok=True)
     with path.open("w", encoding="utf-8", newline="") as stream:
         writer = csv.writer(stream, lineterminator="\n")
         writer.writerow(map(as_text, columns))

@@ -55,7 +55,7 @@ class HyperReducedAffineModel(AffineModel):
         interpolated_loads, interpolated_sources = [], []
         varying_operators: list[VaryingOperator] = [
             AffineOperator(factor.at(values), to_states @ array[None] @ linear.coordinates)
-            for factor, array in self._with_factors_of_time()
+            for factor, array in self._with_factors_of_time(perturbations or {})
         ]
         for term in self.terms:
             integrand = term.integrand.at(values)
@@ -82,13 +82,15 @@ class HyperReducedAffineModel(AffineModel):
             varying_operators=tuple(varying_operators),
         ).with_start()
 
-    def _with_factors_of_time(self) -> Iterator[tuple[Coefficient, np.ndarray]]:
+    def _with_factors_of_time(
+        self, perturbations: Perturbations
+    ) -> Iterator[tuple[Coefficient, np.ndarray]]:
         """The terms of K and of the sensors' rows whose factors vary, as parts of N."""
-        yield from (
-            (term.factor, -term.array) for term in self.stiffnesses if not term.factor.steady
-        )
+        for term in (term for term in self.stiffnesses if not term.factor.steady):
+            yield term.factor, -perturbations.get(term.key, 1) * term.array
         for term in (term for term in self.rows if not term.factor.steady):
-            yield term.factor, np.pad(term.array, ((self.modes, 0), (0, 0)))
+            array = np.pad(term.array, ((self.modes, 0), (0, 0)))
+            yield term.factor, perturbations.get(term.key, 1) * array
 
     def _to_states(self, linear: ReducedModel, values: Values) -> np.ndarray:
         """Takes the rows of the basis and the sensors to those of a state and the readings."""

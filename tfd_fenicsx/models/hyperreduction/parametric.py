@@ -109,7 +109,9 @@ class HyperReducedParametricModel(ParametricModel):
             return False
         own, (_, rho), (_, before) = self._case.values, potential, self._trained_for
         rate = self._case.end ** -values["alpha"]
-        moved = any(abs(values[name] - own[name]) > _NEAR * abs(own[name]) for name in own)
+        pairs = [(values[name], own[name]) for name in self.experiment.scope.fitted | {"alpha"}]
+        pairs += [(values[name].values, own[name].values) for name in self.experiment.curves]
+        moved = any(np.mean(abs(new - old)) > _NEAR * np.mean(abs(old)) for new, old in pairs)
         return not moved and np.mean(abs(rho - before) / (rate + abs(before))) < _NEAR
 
     def _follow(self, values: Values, potential: Curve) -> float:

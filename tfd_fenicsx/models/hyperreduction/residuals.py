@@ -85,6 +85,7 @@ class Residuals:
             for part in integrals
             for name in part.nonaffine_parameters | part.factor.parameters
         }
+        names.update(*(part.factor.curves for part in integrals))
         if all(values[name] == system.values[name] for name in names):
             return own
         bound = [replace(part.at(values), factor=part.factor.at(values)) for part in integrals]

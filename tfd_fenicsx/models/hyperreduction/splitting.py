@@ -7,9 +7,11 @@ from functools import reduce
 import numpy as np
 
 from ...expressions import formula
-from ...expressions.coefficient import Coefficient, Term, split
+from ...expressions.coefficient import Coefficient, Term, is_affine, split
 from ...problem.boundary import Condition
+from ...problem.equation import Equation
 from ...problem.experiment import Experiment
+from .convergence import NotReducible
 
 
 def linear_part(experiment: Experiment) -> tuple[Experiment, list[Term]]:
@@ -18,7 +20,8 @@ def linear_part(experiment: Experiment) -> tuple[Experiment, list[Term]]:
     A Robin coefficient of both time and position stays in it with its value at t = 0.
     """
     equation = experiment.equation
-    terms = [part for term in equation.source for part in _parted(term)]
+    _require_affine_in_the_body(equation)
+    terms = [part for term in equation.source for part in parted(term)]
     varying = [term for term in terms if not term.coefficient.steady]
     # A zero keeps a source's region in the check that regions do not overlap.
     zeros = [_zero(term) for term in varying if term.region is not None]
@@ -28,6 +31,18 @@ def linear_part(experiment: Experiment) -> tuple[Experiment, list[Term]]:
         conditions=tuple(map(_steady_condition, equation.conditions)),
     )
     return replace(experiment, equation=linear), varying
+
+
+def _require_affine_in_the_body(equation: Equation) -> None:
+    """Matrices are interpolated on boundaries only, and no factor of time may be negative."""
+    matrices = [*equation.diffusivity.values(), *([[q]] for q in equation.absorption.values())]
+    for matrix in matrices:
+        for entry in (entry for row in matrix for entry in row if not entry.steady):
+            if len(matrix) > 1 or not is_affine(entry):
+                kind = (
+                    "is a matrix that depends on" if len(matrix) > 1 else "depends on position and"
+                )
+                raise NotReducible(f"{entry.name} {kind} time")
 
 
 def _zero(term: Term) -> Term:
@@ -46,7 +61,7 @@ def _summands(tree: formula.Tree) -> Iterator[formula.Tree]:
             yield tree
 
 
-def _parted(term: Term) -> Iterator[Term]:
+def parted(term: Term) -> Iterator[Term]:
     """Take out the summands that are terms a(t) f(x), and so need no sampling."""
     whole = term.coefficient
     if whole.steady or whole.tree is None or term.factor.number != 1:
@@ -65,11 +80,7 @@ def _parted(term: Term) -> Iterator[Term]:
 
 
 def _steady_condition(condition: Condition) -> Condition:
-    if (
-        (transfer := condition.transfer) is not None
-        and not transfer.steady
-        and not transfer.uniform
-    ):
+    if (transfer := condition.transfer) is not None and not is_affine(transfer):
         return replace(condition, data=(), transfer=_at_start(transfer))
     return replace(
         condition, data=tuple(term for term in condition.data if term.coefficient.steady)

@@ -16,6 +16,7 @@ from ...errors import NumericalError
 from ...expressions.coefficient import Coefficient
 from ...expressions.discontinuities import events
 from ...expressions.formula import Values
+from ...expressions.table import UnknownCurve
 from ...problem.potential import curve
 from ...stepping.breakpoints import Schedule
 from ...stepping.exponential_sum import exponential_sum
@@ -59,12 +60,24 @@ class TrainingCase:
         return np.linspace(0, self.end, STEPS + 1)[1:]
 
     def perturbed(self) -> "TrainingCase":
-        """A neighbour whose potential is larger by an oscillating share, so it cannot blow up."""
+        """A neighbour whose potential and curves are larger by an oscillating share.
+
+        A larger potential cannot make it blow up.
+        """
+
+        def swing(times: np.ndarray) -> np.ndarray:
+            return _PERTURBATION * np.sin(_SWINGS * np.pi * times / self.end) ** 2
+
         times = self.times
         rho, unit = self.potential(t=times), self.end ** -self.values["alpha"]
-        swing = _PERTURBATION * np.sin(_SWINGS * np.pi * times / self.end) ** 2
+        curves = {
+            name: replace(item, values=item.values * (1 + swing(item.times)))
+            for name, item in self.values.items()
+            if isinstance(item, UnknownCurve)
+        }
+        potential = curve(times, rho + swing(times) * (abs(rho) + unit))
         return replace(
-            self, potential=curve(times, rho + swing * (abs(rho) + unit)), weight=NEIGHBOUR
+            self, potential=potential, values={**self.values, **curves}, weight=NEIGHBOUR
         )
 
 

@@ -13,6 +13,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from ...expressions.coefficient import Coefficient
+from ...expressions.formula import Values
 from ...stepping.interface import Orders
 
 # The error varies slowly with log(sigma), so this many shifts cover ten decades.
@@ -104,6 +105,11 @@ class Estimator:
     measure: float
     pole: float
     previous: int
+
+    def at(self, values: Values) -> "Estimator":
+        """The estimator for inputs whose factors have these parameters and curves."""
+        roles = (Role(kind, factor and factor.at(values)) for kind, factor in self.roles)
+        return replace(self, roles=tuple(roles))
 
     def _responses(self, shifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """x(sigma) and the last round's change in it, of shape (shifts, vectors, inputs)."""

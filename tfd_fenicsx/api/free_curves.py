@@ -1,0 +1,145 @@
+"""The curves that a fit looks for: where they may stand, their bounds, and their breaks."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, Note
+from ..expressions import formula
+from ..expressions.coefficient import Coefficient, is_affine, split
+from ..inverse.free_curve import POTENTIAL, FreeCurve
+from ..inverse.settings import Settings
+from ..models.build import ModelBuilder
+from ..models.hyperreduction.splitting import parted
+from ..problem.curves import StatedCurve
+from ..problem.equation import Equation
+from .records import Clock
+
+_GUESS_ROWS = 1025  # of the table that stands for a guess, until the fit has an iterate
+_LEAST_SHARE = 1e-3  # of its guess, below which a curve that may not be zero is not taken
+
+
+@dataclass(frozen=True, eq=False)
+class FreeCurves:
+    """What a fit works on: a `builder` whose formulas call the `curves`, and the `potential`."""
+
+    builder: ModelBuilder
+    potential: Coefficient
+    curves: tuple[FreeCurve, ...] = ()
+    notes: tuple[Note, ...] = ()
+
+    @classmethod
+    def of(
+        cls, builder: ModelBuilder, settings: Settings, clock: Clock, end: float
+    ) -> "FreeCurves":
+        stated, times = builder.problem.stated_curves, np.linspace(0, end, _GUESS_ROWS)
+        if not stated and settings.potential is None:
+            breaks, notes = _on_the_clock("inverse.breaks", settings.breaks, clock, end)
+            zero, bounds = Coefficient.of_tree(POTENTIAL, 0.0), (settings.lowest, settings.highest)
+            free = FreeCurve(POTENTIAL, zero, bounds, settings.penalty, breaks, settings.weight)
+            call = Coefficient.of_tree("potential", (free.table(times, 0 * times), "t"))
+            return cls(builder, call, (free,), tuple(notes))
+        guesses = {curve.name: builder.scope.guess(curve.name) for curve in stated}
+        tables = {
+            c.name: replace(c.call, times=times, values=guesses[c.name](t=times)) for c in stated
+        }
+        builder = replace(builder, values={**builder.values, **tables})
+        given = 0.0 if settings.potential is None else settings.potential
+        potential = builder.scope.coefficient("inverse.potential", given, "t")
+        curves, notes = [], []
+        if stated:
+            equation = builder.parametric(settings.estimate_alpha).equation
+            _require_fittable(equation, potential, stated)
+        for curve in stated:
+            bounds = _bounds(curve, tables[curve.name].values, equation, potential, settings)
+            breaks, more = _on_the_clock(f"curves.{curve.name}.breaks", curve.breaks, clock, end)
+            curves.append(FreeCurve(curve.name, guesses[curve.name], bounds, curve.penalty, breaks))
+            notes += more
+        return cls(builder, potential, tuple(curves), tuple(notes))
+
+
+def _not_affine(equation: Equation) -> Iterator[Coefficient]:
+    """The coefficients that have to be evaluated on the mesh at every step."""
+    sources = (part for term in equation.source for part in parted(term))
+    data = (term for condition in equation.conditions for term in condition.data)
+    yield from (term.coefficient for term in (*sources, *data) if not term.coefficient.steady)
+    yield from (part for part in equation.operator_coefficients() if not is_affine(part))
+
+
+def _require_fittable(
+    equation: Equation, potential: Coefficient, stated: Sequence[StatedCurve]
+) -> None:
+    used = potential.curves.union(*(part.curves for part in equation.coefficients()))
+    if idle := [curve.name for curve in stated if curve.name not in used]:
+        raise InputError(
+            f"No formula calls the curve {idle[0]}, so there is nothing to fit. Write {idle[0]}(t) "
+            f'in one, as in flux = "{idle[0]}(t)". A callable cannot call a curve.'
+        )
+    for part in _not_affine(equation):
+        if name := min(part.curves, default=None):
+            inside = "u" if "u" in part.arguments else "position"
+            form = f'"{name}(t)*(1 + x)"'
+            if inside == "u":
+                form += f'. For a loss in proportion to u, write absorption = "{name}(t)"'
+            raise InputError(
+                f"{part.name}: the curve {name} stands inside a function of {inside}, where it "
+                f"cannot be fitted. It must be a factor of a function of position, as in {form}."
+            )
+    for matrix in (matrix for matrix in equation.diffusivity.values() if len(matrix) > 1):
+        if name := min((name for row in matrix for x in row for name in x.curves), default=None):
+            raise InputError(
+                f"{matrix[0][0].name}: the curve {name} cannot be fitted in a matrix. It can in a "
+                f'scalar, as in diffusivity = "{name}(t)", and by region.'
+            )
+    for condition in equation.conditions:
+        called = sorted(name for term in condition.data for name in term.factor.curves)
+        if called and condition.transfer is not None and not is_affine(condition.transfer):
+            raise InputError(
+                f"{condition.name}: the curve {called[0]} cannot be fitted beside a Robin "
+                "coefficient of both position and time. Let that depend on only one of them."
+            )
+
+
+def _bounds(
+    curve: StatedCurve,
+    guess: np.ndarray,
+    equation: Equation,
+    potential: Coefficient,
+    settings: Settings,
+) -> tuple[float, float]:
+    """The stated bounds, and a lower one where the curve must stay positive."""
+    key, (low, high) = f"curves.{curve.name}", curve.bounds
+    if not low <= guess.min() <= guess.max() <= high:
+        raise InputError(f"{key}.guess is outside its bounds [{low:g}, {high:g}].")
+
+    def scales(parts: Sequence[Coefficient]) -> bool:
+        factors = (term.factor for part in parts if part.curves for term in split(part))
+        return any(curve.name in formula.scale_names(factor.tree or 0.0) for factor in factors)
+
+    diffusivities = [matrix[0][0] for matrix in equation.diffusivity.values()]
+    divisors = (
+        formula.pole_names(part.tree or 0.0) for part in (potential, *equation.coefficients())
+    )
+    losses = [*equation.operator_coefficients(), *[potential] * (settings.lowest >= 0)]
+    if guess.min() > 0 and (scales(diffusivities) or any(curve.name in d for d in divisors)):
+        return (low if low > 0 else _LEAST_SHARE * guess.min()), high
+    return (max(low, 0.0) if guess.min() >= 0 and scales(losses) else low), high
+
+
+def _on_the_clock(
+    key: str, given: Sequence[Any], clock: Clock, end: float
+) -> tuple[tuple[float, ...], list[Note]]:
+    """The breaks within the record, as times from t = 0."""
+    times, notes = clock.times_of(key, given, end)
+    inside = (times > 0) & (times < end)
+    if times.size and not inside.any():
+        raise InputError(
+            f"{key}: none lies within the record, which runs from t = 0 to {end:.6g}. Numbers "
+            "count from time.start."
+        )
+    if outside := [f"{time:.6g}" for time in times if not 0 <= time <= end]:
+        text = f"{key}: t = {', '.join(outside)} is outside the record, and was left out."
+        notes.append(Note("unused-option", text))
+    return tuple(np.unique(times[inside]).tolist()), notes
