@@ -4,6 +4,7 @@ import json
 import resource
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 
 from mpi4py import MPI
@@ -112,6 +113,31 @@ def invert(file, dimension, cells, nonlinear=False, sample="plain", **options):
     if result.updates is not None:
         figures["sweeps"] = int(np.argmax(result.updates <= 1e-6)) + 1
     return figures
+
+
+def heating(file, cells):
+    """*layered* with a constant potential, and the strength of its source as the unknown curve."""
+    import tfd_fenicsx as tfd
+
+    _, strength, sensor, _ = SAMPLES["layered"]
+    result = tfd.invert(heated(cells, 0), *np.load(file).T, sensors=[sensor[:2]], potential=1.5)
+    error = result.curves["q"].values - strength(result.times)
+    return {"error": np.sqrt(result.times[-1] * np.mean(error**2)), "dofs": result.mesh.dofs}
+
+
+def heated(cells, guess, degree=1):
+    known = layered(2, cells, degree=degree)
+    return replace(known, source=f"q(t)*({known.source})", curves={"q": {"guess": guess}})
+
+
+def make_heating(file, noise):
+    import tfd_fenicsx as tfd
+
+    _, _, sensor, cells = SAMPLES["layered"]
+    options = {"end": 0.5, "steps": 1024, "sensors": [sensor[:2]], "noise": noise}
+    data = tfd.synthesize(heated(cells[2], "1.5 + sin(7*t)", degree=2), 1.5, **options)
+    np.save(file, np.column_stack([data.times, data.readings]))
+    return {}
 
 
 def solve(cells, end, steps, nonlinear, dimension=2, **options):

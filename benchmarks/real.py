@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 from measure import HERE, table
-from real_records import EXPERIMENTS, RECORDS, Curve
+from real_records import EXPERIMENTS, RECORDS, Constants, Curve, Levels
 
 import tfd_fenicsx as tfd
 from tfd_fenicsx.api.results.summary import with_error
@@ -28,8 +28,11 @@ ROOT = HERE.resolve().parent
 # A shift of a third of a standard deviation costs a 95% interval about 1% of its coverage.
 MOST_SHIFT = 1 / 3
 MOST_MISFIT_CHANGE = 0.03  # room for a few outliers set aside, and for sensors of unequal noise
+DEVIATIONS = 1.96  # to each side of a 95% interval
 HEADERS = {
     "Free curves": "Record, Distance, Allowed, Misfit, Reference's, Jumps, Verdict, Warnings",
+    "Levels": "Record, From, To, Level, Reference",
+    "Logged curves": "Record, Distance, Allowed, Band, Inside it, Misfit, Warnings",
     "Constants": "Record, Constant, Default, 95% interval, Plain, Independent, Shift, Published",
     "Misfits of the constants": "Record, Default, Plain, Independent, Outliers, Warnings",
 }
@@ -113,6 +116,31 @@ def judge_curve(entry, result, start):
     return {"Free curves": [row]}, targets
 
 
+def judge_levels(entry, result):
+    rows, inside = [], []
+    for ours, theirs in zip(result.levels, entry.levels, strict=True):
+        value = with_error(round(ours["value"], 9), ours["error"])
+        rows.append(
+            [entry.name * (not rows), shown(ours["from"]), shown(ours["to"]), value, theirs]
+        )
+        inside.append(abs(ours["value"] - theirs) <= DEVIATIONS * ours["error"])
+    return {"Levels": rows}, {"the reference's levels inside our intervals": all(inside)}
+
+
+def judge_logged(entry, result):
+    logged = tfd.read_record(EXPERIMENTS / entry.folder / entry.file, columns=[1, entry.column])
+    found, truth = (
+        result.curves[entry.curve],
+        np.interp(result.times, logged.times, logged.readings[:, 0]),
+    )
+    distance = np.sqrt(np.mean((found.values - truth) ** 2))
+    band = np.sqrt(np.mean((found.upper - found.lower) ** 2)) / 2
+    inside = np.mean((found.lower <= truth) & (truth <= found.upper))
+    row = [entry.name, shown(distance), entry.distance, f"{band:.3g}", f"{inside:.0%}"]
+    targets = {f"a distance of at most {entry.distance}": distance <= entry.distance}
+    return {"Logged curves": [[*row, shown(misfit(result)), codes(result)]]}, targets
+
+
 def estimates(result):
     if result.alpha_interval is None:
         return result.parameters
@@ -159,8 +187,10 @@ def judge(entry, pictures):
         result.plot(pictures / f"{entry.name}.png", truth=truth)
     if curve:
         rows, targets = judge_curve(entry, result, start)
-    else:
+    elif isinstance(entry, Constants):
         rows, targets = judge_constants(entry, result, plain_fit(entry, misfit(result)))
+    else:
+        rows, targets = (judge_levels if isinstance(entry, Levels) else judge_logged)(entry, result)
     return rows, targets | {"a fit that converges": result.converged}
 
 

@@ -51,6 +51,32 @@ class Curve(Entry):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Levels(Entry):
+    """A potential that is told its switches. Our intervals must hold the reference's `levels`."""
+
+    levels: tuple[float, ...]
+
+    @classmethod
+    def of(cls, blind):
+        changes = ("inverse.penalty=levels", f"inverse.breaks={list(blind.switches)}")
+        return cls(f"{blind.name}-levels", blind.folder, blind.case, changes, levels=blind.levels)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Logged(Entry):
+    """A `curve` of the case, against the `column` of a `file` in which another sensor logged it.
+
+    Attributes:
+        distance: the largest root mean square distance from that which is allowed.
+    """
+
+    curve: str
+    file: str
+    column: str
+    distance: float
+
+
+@dataclass(frozen=True, kw_only=True)
 class Constants(Entry):
     """Fitted constants, against least squares on a Laplace or Fourier solution.
 
@@ -69,7 +95,15 @@ FREE_ORDER = ("inverse.estimate_alpha=true",)
 # The three runs' cases are written for a joint fit, in which each has its own values of these.
 ALONE = ("parameters.C={guess=10}", "parameters.delay={guess=500}")
 
-RECORDS = (
+# The plate's capacity and the coefficient of its back wall, each known to 10%.
+DOUBTED = (
+    "parameters.c={value=1,error=0.1}",
+    "parameters.h={value=13.5,error=1.35}",
+    "equation.capacity=c*7850*490",
+    "boundary.xmax.robin.coefficient=h",
+)
+FLUX = {"curve": "q", "file": "DATA.csv", "column": "HeatFlux", "distance": 105}
+ROOMS = (
     Curve(
         "office",
         "rooms",
@@ -88,6 +122,11 @@ RECORDS = (
         distance=2.6,
         misfit=29,
     ),
+)
+
+RECORDS = (
+    *ROOMS,
+    *map(Levels.of, ROOMS),
     Curve(
         "purifier",
         "purifier",
@@ -107,6 +146,8 @@ RECORDS = (
         relative=True,
         margin=12,
     ),
+    Logged("plate", "plate", **FLUX),
+    Logged("plate-doubted", "plate", changes=DOUBTED, **FLUX),
     Constants(
         "dalem",
         "dalem",

@@ -33,7 +33,9 @@ class Bench:
         key = name, ranks, *sorted(arguments.items())
         if key not in self._done:
             print(f"running {name} {arguments}", file=sys.stderr)
-            measured = name in ("invert", "solve", "steady") and arguments["cells"] not in (4, 16)
+            measured = name in ("invert", "heating", "solve", "steady") and arguments[
+                "cells"
+            ] not in (4, 16)
             patience = PATIENCE if measured else 0
             self._done[key] = job(name, ranks, patience=patience, **arguments)
         return self._done[key]
@@ -115,6 +117,21 @@ class Bench:
         self.compare(work, ours, self.steady(dimension, cells), "*steady*", seconds, memory)
         quickest = self.quickest(dimension, cells)["seconds"]
         self.add("", "time / the quickest steady solve", ours["seconds"] / quickest, to_quickest)
+
+    def curve_in_a_load(self):
+        """The same shape, as the strength of a source and as the potential."""
+        self.once(
+            "make_heating", file=(file := self.folder / "heating.npy"), noise=NOISE["layered"]
+        )
+        self.once("heating", file=file, cells=4)
+        self.fit("layered", 2, 4)
+        for cells in (32, 512):
+            ours, rival = (
+                self.once("heating", file=file, cells=cells),
+                self.fit("layered", 2, cells),
+            )
+            work = f"A curve in the source of *layered*, 2D, {ours['dofs']:,} unknowns"
+            self.compare(work, ours, rival, "the potential's", "<= 1", "<= 1")
 
     def nonlinear(self):
         rival = self.once("textbook", cells=256, timed=40, **NONLINEAR)
@@ -244,6 +261,7 @@ def main():
         "parameters": rows.many_parameters,
         "release": rows.against_the_last_release,
         "paper": rows.paper,
+        "curves": Bench.curve_in_a_load,
         "meshes": lambda bench: meshes(bench, arguments.large),
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 from measure import HERE, timed
-from real_records import EXPERIMENTS, RECORDS, Curve
+from real_records import EXPERIMENTS, RECORDS, Constants
 
 ROOT = HERE.resolve().parent
 EXAMPLES = ROOT / "tfd_fenicsx" / "cli" / "examples"
@@ -93,7 +93,7 @@ def whole_commands(bench):
     commands = [("The fit of `make demo`", invert(bench, EXAMPLES / "polygon" / "case.toml"), 10)]
     for entry in RECORDS:
         if (EXPERIMENTS / entry.folder).is_dir() and not entry.changes:
-            most = 10 if isinstance(entry, Curve) else 6
+            most = 6 if isinstance(entry, Constants) else 10
             commands.append((f"`{entry.name}`", invert(bench, case_of(bench, entry)), most))
     for work, command, most in commands:
         print(f"running {work}", file=sys.stderr)

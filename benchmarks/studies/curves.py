@@ -43,7 +43,7 @@ def study(each, first_seed=100):
     for names, part in zip(
         [*groups, ("all", "")], [*np.split(results, len(groups)), results], strict=True
     ):
-        gains, covered, warned, seconds = part.T
+        gains, covered, warned, _ = part.T
         row = [
             *names,
             f"{geometric_mean(gains):.2f}",

@@ -9,6 +9,8 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
+from tfd_fenicsx.problem.potential import sample_potential
+
 from support import EXAMPLES, ROOT, SHARED, cli, needs_shared, on_two_ranks
 
 # The values that each synthetic record was made with.
@@ -19,13 +21,21 @@ TRUTHS = {
     "polygon": {"D": 0.6, "heat": 8},
     "paper": {},
     "polyhedron": {},
+    "quench": {},
     "room": {},
+    "surface": {},
     "tracer": {},
 }
 # Regression values: the largest root mean square error of the potential.
 ERRORS = {"paper": 0.1, "polygon": 0.04, "polyhedron": 0.01, "tracer": 8e-6}
 # The error of the truth itself, delayed by the minute over which the sensor averages.
 ERRORS["room"] = np.sqrt(2 * (5**2 + 9**2 + 3**2) / (4 * 60))
+# The curves that two were made with, and a regression value for the error, over the largest value.
+CURVES = {
+    "surface": ("q", "40000*exp(-((t - 15)/5)^2) + 25000*(t > 32)*(t < 48)"),
+    "quench": ("h", "400 + 3000*exp(-((t - 14)/4)^2) + 300/(1 + exp(14 - t))"),
+}
+CURVE_ERROR = 0.003
 
 
 def summary(folder):
@@ -64,6 +74,14 @@ def test_an_example_gives_back_what_it_was_made_with(name, ranks, tmp_path):
         assert abs(fitted[key]["value"] - truth) < 3 * fitted[key]["error"] < 0.1 * truth, key
     if name in ERRORS:
         assert found["error"] < ERRORS[name]
+    if name in CURVES:
+        curve, formula = CURVES[name]
+        assert formula in (EXAMPLES / name / "case.toml").read_text()
+        file = tmp_path / "out" / "curves" / f"{curve}.csv"
+        times, values, lower, upper = np.loadtxt(file, delimiter=",", skiprows=1).T
+        truth = sample_potential(formula, times)
+        assert np.mean(abs(values - truth)) < CURVE_ERROR * truth.max()
+        assert np.mean((lower <= truth) & (truth <= upper)) > 0.85
 
 
 def test_the_room_has_its_true_rate_between_the_switches(tmp_path):

@@ -84,10 +84,11 @@ def finer_model(
 def _finer_hyper_reduction(
     builder: ModelBuilder, reduction: HyperReduction, span: ShiftRange
 ) -> Reduction | None:
-    """A finer hyper-reduction, trained on the fit's last training case."""
+    """A finer hyper-reduction, trained on the fit's last training case at the final values."""
     goal = reduction.goal if reduction.tolerance > _TOLERANCE else StateTolerance(_TOLERANCE)
     try:
-        return builder.hyper_reduced(span, goal, [reduction.case])
+        case = replace(reduction.case, values={**reduction.case.values, **builder.values})
+        return builder.hyper_reduced(span, goal, [case])
     except NotReducible:
         return None
 

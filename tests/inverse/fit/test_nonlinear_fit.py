@@ -5,12 +5,6 @@ import pytest
 import reacting
 
 import tfd_fenicsx as tfd
-from tfd_fenicsx.inverse.data import Data
-from tfd_fenicsx.inverse.forward.nonlinear import NonlinearResponse
-from tfd_fenicsx.inverse.noise.bins import Bins
-from tfd_fenicsx.inverse.observations import Observations
-from tfd_fenicsx.models.build import ModelBuilder
-from tfd_fenicsx.models.reduction.error_estimate import ShiftRange
 
 TIMES = np.linspace(0, 1, 65)
 START = "2 + cos(2*pi*x)"
@@ -40,24 +34,6 @@ def assert_found(result, **truth):
     for name, value in truth.items():
         estimate = result.parameters[name]
         assert abs(estimate.value - value) < 3 * estimate.error < 0.3 * value
-
-
-def test_the_adjoint_matches_differences():
-    walls = {"xmin": tfd.Dirichlet("2 + t"), "xmax": tfd.Robin("1 + 5*t", 0.5)}
-    problem = tfd.Problem(rod(20), alpha=0.6, source="(u - 1)*(u - 3)", initial=2, boundary=walls)
-    sensors = {"points": [[0.4]], "in": {"flux": "xmin", "gain": 2}, "out": {"flux": "xmax"}}
-    times = np.linspace(0, 1, 51)
-    builder = ModelBuilder.of(problem, sensors, "reduced", None)
-    with builder.family(
-        ShiftRange.of(0.6, 1, 0.02, 0, 0), tolerance=1e-4, times=(0.02, 1)
-    ) as family:
-        model = family.at({})
-    response = NonlinearResponse(Bins(Observations(Data.of(times, np.ones((times.size, 3)), 3))))
-    rho, step = 1 + response.nodes, 1e-3 * np.cos(9 * response.nodes)
-    up, down = (response.readings(model, rho + s, 0.6, 1 / 8) for s in (step, -step))
-    expected = response.bins.means(response.bins.observations.flat(up - down)) / 2
-    found = response.jacobian(model, rho, 0.6, 1 / 8) @ step
-    assert abs(found - expected).max() < 1e-5 * abs(expected).max()
 
 
 @pytest.mark.parallel

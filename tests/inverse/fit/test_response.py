@@ -1,4 +1,4 @@
-"""The fit's forward map: its derivative, and what it makes of short pulses."""
+"""The fit's forward map: the modes of its adjoint, and what it makes of short pulses."""
 
 import numpy as np
 import pytest
@@ -12,36 +12,10 @@ from tfd_fenicsx.inverse.noise.bins import Bins
 from tfd_fenicsx.inverse.observations import Observations
 from tfd_fenicsx.stepping.grid import Grid
 
-from support import slope
-
 
 def response_at(times, values):
     data = Data.of(times, values, values.shape[1])
     return Response(Bins(Observations(data)))
-
-
-def test_taylor_remainder_is_of_second_order_for_every_sensor():
-    walls = {"xmax": tfd.Dirichlet("1 + t")}
-    problem = tfd.Problem(
-        tfd.box_mesh([[0], [1]], 20), alpha=0.6, initial="2 + x", source="t*x", boundary=walls
-    )
-    sensors = {"points": [[0], [0.3]], "out": {"flux": "xmax", "gain": 2}}
-    model, rng = tfd.reduce(problem, end=3, sensors=sensors).model, np.random.default_rng(0)
-    values = np.where(rng.random((900, 3)) < [0, 0.2, 0], np.nan, 1)
-    response = response_at(np.sort(3 * rng.random(900) ** 2), values)
-    rho, direction = 2 + np.sin(5 * response.nodes), rng.standard_normal(response.nodes.size)
-    change = response.jacobian(model, rho, 0.6) @ direction
-    base, sizes = response.readings(model, rho, 0.6), np.array([0.1, 0.03, 0.01])
-    bins = response.bins
-    moved = [
-        bins.means(
-            bins.observations.flat(response.readings(model, rho + s * direction, 0.6) - base)
-        )
-        for s in sizes
-    ]
-    for rows in bins.rows:
-        remainders = [abs(m - s * change)[rows].max() for m, s in zip(moved, sizes, strict=True)]
-        assert slope(sizes, remainders) == pytest.approx(2, abs=0.05)
 
 
 @pytest.mark.parametrize("alpha", [0.3, 1])

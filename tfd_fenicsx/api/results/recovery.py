@@ -12,7 +12,7 @@ from ...io.records.read import Record
 from ...problem.potential import PotentialLike, sample_potential
 from ..sources import plain_potential
 from .result import Result, describe
-from .summary import Summary, level_lines, strong_correlations, with_error
+from .summary import Summary, level_lines, strong_correlations, two_digits, with_error
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -115,6 +115,6 @@ def _curve_lines(title: str, curve: RecoveredCurve, result: Recovery) -> Iterato
         # Of the gains and of the offsets, only the one that matters most.
         rising = sorted(curve.sensitivity.items(), key=lambda pair: pair[1])
         largest = sorted({what.split()[0]: (move, what) for what, move in rising}.values())
-        moves = listed([f"{move:.2g} ({what})" for move, what in reversed(largest)], most=5)
-        yield f"Its band is +- {band:.2g}. An error of 1% would move it by {moves}."
+        moves = listed([f"{two_digits(move)} ({what})" for move, what in reversed(largest)], most=5)
+        yield f"Its band is +- {two_digits(band)}. An error of 1% would move it by {moves}."
     yield from level_lines(curve.levels or ())

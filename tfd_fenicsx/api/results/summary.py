@@ -80,6 +80,10 @@ def _rounded(value: float, error: float) -> str:
     return f"{float(text):.0f}" if "e+" in text and abs(value) < 1e6 else text
 
 
+def two_digits(size: float) -> str:
+    return _rounded(size, size)
+
+
 def with_error(value: float, error: float) -> str:
     return f"{_rounded(value, error)} +- {_rounded(error, error)}"
 

@@ -199,9 +199,9 @@ def confounding_notes(fit: CurveFit) -> list[Note]:
     pairs = zip(fit.forward.curves, fit.errors.confounded, strict=True)
     if not (labels := [curve.label for curve, confounded in pairs if confounded]):
         return []
-    whom = f"{listed(labels)} apart" if len(labels) > 1 else f"{labels[0]} from the other curves"
     text = (
-        f"The data cannot tell {whom}: a change in one can be made up for by another. The bands "
-        "are as wide as the curves' own sizes allow. Add a sensor near each, or state one of them."
+        f"The data cannot tell {listed(labels)} apart: a change in one can be made up for by "
+        "another. The bands are as wide as the curves' own sizes allow. Add a sensor near each, or "
+        "state one of them."
     )
     return [Note("undetermined", text)]

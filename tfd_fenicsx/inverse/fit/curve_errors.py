@@ -87,7 +87,9 @@ class CurveErrors:
             np.median(together, axis=1),
             [curve.prior.scale for curve in priors.curves],
         )
-        widened = typical > _CONFOUNDED_FACTOR * alone
+        widened = (ratios := typical / alone) > _CONFOUNDED_FACTOR
         if (typical / scales)[widened].max(initial=0) > _CONFOUNDED_SHARE:
-            self.confounded = widened
-            self.curves = np.maximum(self.curves, widened[:, None] * self._units * together)
+            # It takes two, though the one that the sensors see less may have been vague already.
+            self.confounded = widened | (ratios >= np.sort(ratios)[-2])
+            vague = self.confounded[:, None] * self._units * together
+            self.curves = np.maximum(self.curves, vague)

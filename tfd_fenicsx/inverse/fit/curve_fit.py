@@ -17,8 +17,9 @@ from ..free_curve import FreeCurve
 from ..noise.correlation import brief_length, most_likely
 from ..priors.curve_prior import Prior
 from ..priors.joint import JointPrior, Revision
+from ..priors.levels import LevelSelector
 from ..priors.marginal_likelihood import Linearised
-from ..priors.selection import NO_SPLINE, Selector
+from ..priors.selection import Selector
 from ..priors.single import CurvePrior
 from .curve_errors import CurveErrors
 from .curve_noise import NoiseLikelihood
@@ -49,14 +50,13 @@ _OSCILLATING, _LEAST_DAMPING = 0.8, 0.25
 _MISFIT_SHARE, _MISFIT_SENSORS, _MISFIT_LATEST = 0.3, 4, 0.03
 _OTHER_NOISE = 0.2  # a mean relative change of the noise, after which another prior may win
 BLURRED = 3 / CELLS  # the share of the record, on each side of a jump, that the nodes blur
-_OTHER_SCALE = 2.0  # a factor by which the approach may change a curve's size, and keep its prior
 
 
 def _selector(curve: FreeCurve) -> Selector:
     """Levels have no spline; and if their breaks are known, no other jumps."""
     if curve.penalty != "levels":
         return Selector(_KINDS[curve.penalty], curve.weight)
-    return Selector(() if curve.breaks else _KINDS[curve.penalty], NO_SPLINE)
+    return LevelSelector(() if curve.breaks else _KINDS[curve.penalty])
 
 
 class CurveFit(Fit[ReducedForwardMap]):
@@ -81,7 +81,7 @@ class CurveFit(Fit[ReducedForwardMap]):
         return np.unique(np.concatenate([curve.edges for curve in self.priors.curves]))
 
     def _prior(self, index: int) -> Prior:
-        """A curve's prior, for its present size."""
+        """A curve's first prior."""
         forward, observations = self.forward, self.observations
         breaks = tuple(time / observations.end for time in forward.curves[index].breaks)
         scale = 1 + abs(self.iterate.curves[index]).mean()
@@ -101,10 +101,11 @@ class CurveFit(Fit[ReducedForwardMap]):
         self.set_candidates_aside(self.residual)
         self.priors = JointPrior(curves, self.tangent.problem(self), scalars_first=False)
         gauss_newton(self._approach, max(self._iterations_left // 2, 1))
+        everything = replace(self.noise, kept=~self.saturated)  # most candidates will be cleared
         for index, curve in enumerate(self.priors.curves):
-            prior = self._prior(index)
-            if not 1 / _OTHER_SCALE < prior.scale / curve.prior.scale < _OTHER_SCALE:
-                self.priors.curves[index] = replace(curve, prior=prior)
+            jacobian = everything.whiten(self.tangent.design[:, self.priors.nodes_of(index)])
+            prior = curve.prior.slowed(self.iterate.curves[index], jacobian)
+            self.priors.curves[index] = replace(curve, prior=prior)
         forward.update_basis(self.iterate)
         self.refinement = 1
         self.evaluate()

@@ -52,6 +52,9 @@ _NARROWEST, _WIDEST, _NARROWEST_SAMPLES = 0.004, 0.3, 1.5
 # Bumps are first sought at these widths, this many widths apart, on this many cells.
 _SCAN_WIDTHS, _SCAN_SPACING, _SCAN_CELLS = 0.007 * 1.6 ** np.arange(7), 0.6, 256
 _HERMITE_TERMS, _LAGUERRE_TERMS = 14, 6
+# The clock runs at half speed where a step as large as the curve's variation would show by this
+# many deviations. That variation counts as at least this share of its scale.
+_SEEN, _LEAST_VARIATION, _SLOWEST = 2.0, 0.1, 1e-3
 
 
 @dataclass(frozen=True)
@@ -113,17 +116,26 @@ class Prior:
     `chances` are those of a change point at each node, `decays` the times of an initial misfit, and
     `widths` the least and the greatest of a bump or a relaxation. `breaks` are the places at which
     the curve is known to be able to jump.
+
+    The spline and the slopes are functions of the `clock` at each node, which is by default the
+    node itself: see `slowed`.
     """
 
     def __init__(
-        self, nodes: np.ndarray, samples: np.ndarray, scale: float, breaks: Sequence[float] = ()
+        self,
+        nodes: np.ndarray,
+        samples: np.ndarray,
+        scale: float,
+        breaks: Sequence[float] = (),
+        clock: np.ndarray | None = None,
     ) -> None:
         self.nodes, self.scale, self.breaks = nodes, scale, breaks
+        self._samples, self._clock = samples, (clock := nodes if clock is None else clock)
         # Knots follow the samples, but gaps get their share, for the band to widen there.
         count = int(np.clip(samples.size, _FEWEST_KNOTS, _MOST_KNOTS))
         position = (nodes + np.searchsorted(samples, nodes, "right") / samples.size) / 2
         chosen = np.searchsorted(position, np.linspace(0, 1, count + 1)[1:-1])
-        self._knots = np.unique(np.r_[0, nodes[np.minimum(chosen, nodes.size - 1)], 1])
+        self._knots = np.unique(np.r_[0, clock[np.minimum(chosen, nodes.size - 1)], clock[-1]])
         self._transients = samples[0] * _TRANSIENT_TIMES
         self.decays = samples[0] * _INITIAL_MISFIT_TIMES
         # A change point before the second sample could not be placed.
@@ -133,10 +145,24 @@ class Prior:
         self.widths = min(max(_NARROWEST, _NARROWEST_SAMPLES / samples.size), _WIDEST), _WIDEST
         self._splines: dict[int, np.ndarray] = {}
 
+    def slowed(self, curve: np.ndarray, jacobian: np.ndarray) -> "Prior":
+        """The prior for about this `curve`, with a clock that stops where the data cannot see it.
+
+        A distant sensor has not yet felt the end of a record. A spline would carry its last slope
+        on through that stretch, and could go anywhere. On this clock it levels off.
+        """
+        scale = 1 + abs(curve).mean()
+        variation = max(curve.std(), _LEAST_VARIATION * scale)
+        squares = variation**2 * (_tails(jacobian)[:, 1:] ** 2).sum(axis=0)
+        speeds = squares / (squares + _SEEN**2)
+        speeds = np.maximum(speeds / (speeds.max() or 1), _SLOWEST)
+        clock = np.r_[0, np.cumsum(speeds * np.diff(self.nodes))]
+        return Prior(self.nodes, self._samples, scale, self.breaks, clock)
+
     def spline(self, order: int) -> np.ndarray:
         """Column j has a derivative of `order` that is `1 / sqrt(length)` on knot interval j."""
         if order not in self._splines:
-            powers = math.prod([np.maximum(self.nodes[:, None] - self._knots, 0)] * order)
+            powers = math.prod([np.maximum(self._clock[:, None] - self._knots, 0)] * order)
             scales = math.factorial(order) * np.sqrt(np.diff(self._knots))
             self._splines[order] = -np.diff(powers, axis=1) / scales
         return self._splines[order]
@@ -144,9 +170,9 @@ class Prior:
     @cached_property
     def between_knots(self) -> np.ndarray:
         """The variance that the first order's spline lacks at each node: a Brownian bridge's."""
-        right = np.searchsorted(self._knots, self.nodes).clip(1)
+        right = np.searchsorted(self._knots, self._clock).clip(1)
         start, stop = self._knots[right - 1], self._knots[right]
-        return (self.nodes - start) * (stop - self.nodes) / (stop - start)
+        return (self._clock - start) * (stop - self._clock) / (stop - start)
 
     @property
     def level(self) -> np.ndarray:
@@ -155,7 +181,7 @@ class Prior:
 
     def unpenalised(self, order: int) -> np.ndarray:
         """What the penalty of `order` does not see: a polynomial, and the steps at the breaks."""
-        trend = np.polynomial.legendre.legvander(2 * self.nodes - 1, order - 1)[:, 1:]
+        trend = np.polynomial.legendre.legvander(2 * self._clock - 1, order - 1)[:, 1:]
         return np.hstack([self.level, _TREND * self.scale * trend, *map(self._step, self.breaks)])
 
     def _step(self, place: float) -> np.ndarray:
@@ -191,7 +217,7 @@ class Prior:
             return heights * np.exp(-self.nodes[:, None] / self._transients)
         after = self.nodes - self.nodes[item.node]
         if item.kind == "kink":
-            return self.size("kink") * np.maximum(after, 0)[:, None]
+            return self.size("kink") * np.maximum(self._clock - self._clock[item.node], 0)[:, None]
         if item.kind != "jump":
             if item.kind == "bump":
                 integrals = _hermite_integrals(after / item.width)
@@ -226,5 +252,5 @@ class Prior:
             return self.size(kind) * coarse @ self._steps_and_pulses
         effect = _tails(jacobian)
         if kind == "kink":  # a ramp is a sum of steps
-            effect = _tails(np.pad(effect[:, 1:] * np.diff(self.nodes), ((0, 0), (0, 1))))
+            effect = _tails(np.pad(effect[:, 1:] * np.diff(self._clock), ((0, 0), (0, 1))))
         return self.size(kind) * effect

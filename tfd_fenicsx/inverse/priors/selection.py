@@ -17,6 +17,7 @@ tries the other orders on it.
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -47,7 +48,6 @@ _LEAST_TAPER, _FIRST_TAPER, _MOST_TAPER = 0.3, 0.5, 0.9
 _DECAY_TIMES = (0.02, 0.06, 0.18)  # the widths first tried for a relaxation
 # A shape's trial moves: its place by this share of its width, and the rest by these factors.
 _SHIFT, _WIDEN, _HEIGHTEN, _TAPER = 0.3, 1.2, 2.0, 1.2
-NO_SPLINE = 1e40  # a weight that leaves nothing of the spline
 _LONGEST_WALK = 6  # such moves in one direction
 
 
@@ -133,14 +133,8 @@ class Selector:
     kinds: Sequence[str]
     weight: float | None
 
-    @property
-    def levels(self) -> bool:
-        """Whether the curve is constant between its jumps."""
-        return self.weight == NO_SPLINE
-
-    @property
-    def orders(self) -> Sequence[int]:
-        return (1,) if self.levels else ORDERS
+    levels: ClassVar[bool] = False
+    orders: ClassVar[Sequence[int]] = ORDERS
 
     def weigh(self, family: PriorClass, change_points: tuple[ChangePoint, ...]) -> CandidatePrior:
         stop_if_asked()
@@ -261,7 +255,7 @@ class Selector:
             return self.weigh(choice.family, tuple(change_points))
 
         jumps = sum(item.kind == "jump" for item in choice.change_points)
-        if self.levels or not 0 < jumps <= _MOST_CHANGE_POINTS // 3:
+        if not 0 < jumps <= _MOST_CHANGE_POINTS // 3:
             return choice
         tailed = best(*map(with_tails, _DECAY_TIMES))
         if tailed.score < choice.score - 2 * _SHAPE_COST * jumps:
@@ -283,7 +277,7 @@ class Selector:
         rival = plain[0].score
         for kind in kinds:
             found = []
-            for order in (order for order in _SEARCH_ORDERS[kind] if order in self.orders):
+            for order in _SEARCH_ORDERS[kind]:
                 start = next(choice for choice in plain if choice.family.order == order)
                 found.append(self.search(start, kind, rival, _PATIENCE[kind]))
                 rival = max(rival, found[-1].score)
@@ -296,10 +290,7 @@ class Selector:
     ) -> list[CandidatePrior]:
         """The competing priors, best first. Kinds that did badly `earlier` are left out."""
         families = {order: PriorClass(problem, prior, order) for order in self.orders}
-        starts = [start for start in _STARTS if not (self.levels and TRANSIENT in start)]
-        choices = ranked(self.weigh(f, start) for f in families.values() for start in starts)
-        if self.levels and self.kinds:  # with no spline, a constant would have no rival
-            choices.append(self.weigh(families[1], (self._added(choices[0], "jump"),)))
+        choices = ranked(self.weigh(f, start) for f in families.values() for start in _STARTS)
         alive = {
             b.kind for c in earlier if c.score > earlier[0].score - _RIVAL for b in c.change_points
         }

@@ -68,7 +68,7 @@ class CurvePrior:
         """Splines with no change point. They stand in for levels too, unless those have breaks."""
         selector = self.selector
         if selector.levels and selector.kinds:
-            selector = replace(selector, weight=None)
+            selector = Selector(selector.kinds, None)
         orders = (order for order in _PLAIN_ORDERS if order in selector.orders)
         return ranked(selector.weigh(PriorClass(problem, self.prior, k), ()) for k in orders)
 
