@@ -1,5 +1,6 @@
 """Run the code blocks of the README and the manual. Their numbers are in their assertions."""
 
+import dataclasses
 import re
 import subprocess
 from itertools import groupby
@@ -8,6 +9,7 @@ import pytest
 
 from tfd_fenicsx.cli.case_keys import BoundaryKeys, CaseKeys, NamedSensorKeys
 from tfd_fenicsx.io.records.read import read_record
+from tfd_fenicsx.problem.curves import StatedCurve
 
 from support import PROGRESS, ROOT, cli, environment, lack_of_opengl, python
 
@@ -106,6 +108,8 @@ def keys_of(section):
     named = {"boundary": BoundaryKeys, "sensors": NamedSensorKeys}.get(section)
     if named:
         keys += [f"NAME.{key}" for key in named.model_fields]
+    if section == "curves":
+        keys += [f"NAME.{field.name}" for field in dataclasses.fields(StatedCurve)[1:]]
     return keys or ["NAME"]
 
 

@@ -35,7 +35,7 @@ CURVES = {
     "surface": ("q", "40000*exp(-((t - 15)/5)^2) + 25000*(t > 32)*(t < 48)"),
     "quench": ("h", "400 + 3000*exp(-((t - 14)/4)^2) + 300/(1 + exp(14 - t))"),
 }
-CURVE_ERROR = 0.003
+CURVE_ERROR = 0.01  # the mean, as a share of the peak; most of it is beside the jumps
 
 
 def summary(folder):

@@ -97,7 +97,7 @@ def test_a_line_has_the_colours_names_and_units_of_the_curves(tmp_path, coordina
     (axes,) = result.plot(tmp_path / "curves.png").axes
     colours = [to_hex(line.get_color()) for line in axes.lines]
     assert [text.get_text().strip() for text in axes.get_legend().texts] == list(NAMES)
-    assert (axes.get_xlabel(), axes.get_ylabel()) == ("time $t$ (min)", r"reading (\$K)")
+    assert (axes.get_xlabel(), axes.get_ylabel()) == ("time t (min)", r"reading (\$K)")
 
     scene = Curves(gather_series(result), alone=1)
     scene.picture(1)
@@ -147,7 +147,7 @@ def test_an_inversion_draws_into_given_axes(recovery, tmp_path, count, constant)
         recovery = dataclasses.replace(recovery, method="fit", potential=np.ones(10))
     figure = Figure()
     assert recovery.plot(tmp_path / "own.png", ax=figure.subplots(count)) is None
-    expected = [r"potential $\rho$ (h$^{-1}$)", "reading (K)", "residual (K)"]
+    expected = ["potential ρ (h⁻¹)", "reading (K)", "residual (K)"]
     first = constant and count < 3
     assert [axes.get_ylabel() for axes in figure.axes] == expected[first : first + count]
     for axes in figure.axes[not first :]:

@@ -39,7 +39,7 @@ def random_family(rows):
 def test_evidence_and_posterior_match_the_dense_gaussian_formulas(rows):
     family = random_family(rows)
     prior, design, target = family.prior, family.problem.design, family.problem.target
-    shapes = np.hstack([3 * prior.spline(2), prior.polynomials(2), *map(prior.columns, BREAKS)])
+    shapes = np.hstack([3 * prior.spline(2), prior.unpenalised(2), *map(prior.columns, BREAKS)])
     covariance = np.eye(62)
     covariance[:60, :60] = shapes @ shapes.T
     marginal = design @ covariance @ design.T + np.eye(rows)
@@ -135,5 +135,5 @@ def test_the_breaks_that_are_there_are_found_and_no_others(truth, expected):
 def test_the_band_holds_the_doubt_about_a_jumps_place():
     """An unread node beside a jump of 1 is on either side of it, which the best prior hides."""
     choices = selected(1.0 + (S[101] < S), 0)
-    width = uncertainty(choices, choices[0].posterior().mean, False, lambda x: x)
+    width = uncertainty(choices, choices[0].posterior().mean, lambda x: x)
     assert width[101] > 0.4 and np.median(width) < 0.01

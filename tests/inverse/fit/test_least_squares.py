@@ -15,4 +15,5 @@ def test_the_step_within_a_box_is_the_least(size):
         matrix, target = rng.normal(size=(size, size)), 3 * rng.normal(size=size)
         low, high = -rng.choice([0, 0.3, 9], size), rng.choice([0.3, 9], size)
         ours = scales * within_box(matrix * scales, target, low / scales, high / scales)
-        assert ours == pytest.approx(lsq_linear(matrix, target, (low, high), "bvls").x, abs=1e-8)
+        theirs = lsq_linear(matrix, target, (low, high), "bvls", max_iter=1000)
+        assert theirs.success and ours == pytest.approx(theirs.x, abs=1e-8)

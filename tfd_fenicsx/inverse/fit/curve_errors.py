@@ -37,6 +37,7 @@ class CurveErrors:
         self.curves, self.factor = np.sqrt(variances), self.reported(priors.posterior.root)[1]
         if not priors.is_sequential:
             widths = np.max([scalars for _, scalars in averaged], axis=0)
+            widths = np.minimum(widths, tangent.slopes.widths)  # data cannot add to a stated error
             self.factor *= (widths / np.linalg.norm(self.factor, axis=1))[:, None]
         self.confounded = np.zeros(count, dtype=bool)
         if count > 1:
