@@ -11,6 +11,7 @@ import os
 import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 from measure import table
 
@@ -32,6 +33,10 @@ def quiet():
     import tfd_fenicsx as tfd
 
     warnings.simplefilter("ignore", tfd.TfdWarning)
+
+
+def mapped(pool, function, cases):
+    return list(pool.map(function, *zip(*cases, strict=True)))
 
 
 def main():
@@ -57,22 +62,18 @@ def main():
         "cost": fixed.cost,
     }
     rows = []
-    # MPI does not survive a fork.
-    with ProcessPoolExecutor(
-        arguments.processes, multiprocessing.get_context("spawn"), quiet
-    ) as pool:
-
-        def each(function, cases):
-            return list(pool.map(function, *zip(*cases, strict=True)))
-
-        for name in ["others"] if arguments.others else arguments.only:
-            print(f"\n## {TABLES[name].capitalize()}\n")
-            for figure, value, low, high in studies[name](each):
-                goal = " and ".join(
-                    f"{sign} {end}" for sign, end in ((">=", low), ("<=", high)) if end is not None
-                )
-                met = (low is None or value >= low) and (high is None or value <= high)
-                rows.append([figure, f"{value:.3g}", goal, "yes" if met else "NO"])
+    for name in ["others"] if arguments.others else arguments.only:
+        print(f"\n## {TABLES[name].capitalize()}\n")
+        # MPI does not survive a fork. New workers keep one table's peak memory out of the next.
+        spawn = multiprocessing.get_context("spawn")
+        with ProcessPoolExecutor(arguments.processes, spawn, quiet) as pool:
+            figures = studies[name](partial(mapped, pool))
+        for figure, value, low, high in figures:
+            goal = " and ".join(
+                f"{sign} {end}" for sign, end in ((">=", low), ("<=", high)) if end is not None
+            )
+            met = (low is None or value >= low) and (high is None or value <= high)
+            rows.append([figure, f"{value:.3g}", goal, "yes" if met else "NO"])
     print()
     table(["Figure", "Measured", "Target", "Met"], rows)
     return any(row[-1] == "NO" for row in rows)

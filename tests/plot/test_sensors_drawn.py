@@ -147,7 +147,7 @@ def test_an_inversion_draws_into_given_axes(recovery, tmp_path, count, constant)
         recovery = dataclasses.replace(recovery, method="fit", potential=np.ones(10))
     figure = Figure()
     assert recovery.plot(tmp_path / "own.png", ax=figure.subplots(count)) is None
-    expected = ["potential ρ (h⁻¹)", "reading (K)", "residual (K)"]
+    expected = ["potential \N{GREEK SMALL LETTER RHO} (h⁻¹)", "reading (K)", "residual (K)"]
     first = constant and count < 3
     assert [axes.get_ylabel() for axes in figure.axes] == expected[first : first + count]
     for axes in figure.axes[not first :]:

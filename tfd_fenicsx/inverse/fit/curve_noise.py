@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..noise.correlation import beats_independence, lengthened, most_likely, with_growth
+from ..noise.correlation import lengthened, log_probability, most_likely, with_growth
 from ..noise.covariance import Noise
 from ..priors.joint import JointPrior
 from ..priors.marginal_likelihood import Spectrum, compressed
@@ -25,6 +25,8 @@ _FEWEST_MODES, _MODES_PER_DOF = 48, 3
 # and no kernel is exact enough to decide that. So each of the spline's degrees of freedom must gain
 # this much log evidence: half of what Akaike's criterion asks.
 _COST_PER_DOF = 0.5
+# A level is estimated again until it changes by less than this share. It can fall sixfold a time.
+_SAME_LEVEL, _MOST_LEVELLINGS = 0.2, 6
 
 
 class NoiseLikelihood:
@@ -64,6 +66,14 @@ class NoiseLikelihood:
         squares = spectrum.squares(columns, spectrum.best(columns, self._weight)[0])
         return replace(noise, levels=noise.levels * self._state.misfit(noise).factor(squares))
 
+    def _settled(self, noise: Noise) -> Noise:
+        """The noise at its own level. Under one that is far too high, the priors weigh too much."""
+        for _ in range(_MOST_LEVELLINGS):
+            before, noise = noise, self._levelled(noise)
+            if np.allclose(noise.levels, before.levels, rtol=_SAME_LEVEL, atol=0):
+                break
+        return noise
+
     def measure(self) -> Noise:
         """The noise that the data shows. Unless it correlates, a stated level stands."""
         state, readings = self._state, self._state.readings
@@ -73,8 +83,10 @@ class NoiseLikelihood:
             found = lengthened(
                 replace(start.unstated(), correlation=earlier.correlation), self._penalised
             )
-            if beats_independence(found, self.evidence):
+            independent = self._settled(replace(found, correlation=None))
+            if log_probability(found, self.evidence) > log_probability(independent, self.evidence):
                 return self._levelled(found)
+            start = start if start.known else replace(start, levels=independent.levels)
         found, _ = most_likely(start.unstated(), self.evidence, curve=True, brief=True, smooth=True)
         if found.correlation is None:
             return replace(start, correlation=None)

@@ -155,9 +155,9 @@ def lengthened(noise: Noise, evidence: Evidence) -> Noise:
     return replace(noise, correlation=best)
 
 
-def beats_independence(noise: Noise, evidence: Evidence) -> bool:
-    """Whether, beside a free curve, this noise is more probable than it is without correlation."""
-    return _total(noise, evidence, True, noise.correlation) > _total(noise, evidence, True, None)
+def log_probability(noise: Noise, evidence: Evidence) -> float:
+    """That of this noise, with its correlation if it has one, beside a free curve."""
+    return _total(noise, evidence, True, noise.correlation)
 
 
 def with_growth(noise: Noise, evidence: Evidence, readings: np.ndarray) -> Noise:

@@ -52,9 +52,8 @@ _NARROWEST, _WIDEST, _NARROWEST_SAMPLES = 0.004, 0.3, 1.5
 # Bumps are first sought at these widths, this many widths apart, on this many cells.
 _SCAN_WIDTHS, _SCAN_SPACING, _SCAN_CELLS = 0.007 * 1.6 ** np.arange(7), 0.6, 256
 _HERMITE_TERMS, _LAGUERRE_TERMS = 14, 6
-# The clock runs at half speed where a step as large as the curve's variation would show by this
-# many deviations. That variation counts as at least this share of its scale.
-_SEEN, _LEAST_VARIATION, _SLOWEST = 2.0, 0.1, 1e-3
+# The clock runs at half speed where a step as large as the curve shows by this many deviations.
+_SEEN, _SLOWEST = 2.0, 1e-3
 
 
 @dataclass(frozen=True)
@@ -152,8 +151,7 @@ class Prior:
         on through that stretch, and could go anywhere. On this clock it levels off.
         """
         scale = 1 + abs(curve).mean()
-        variation = max(curve.std(), _LEAST_VARIATION * scale)
-        squares = variation**2 * (_tails(jacobian)[:, 1:] ** 2).sum(axis=0)
+        squares = scale**2 * (_tails(jacobian)[:, 1:] ** 2).sum(axis=0)
         speeds = squares / (squares + _SEEN**2)
         speeds = np.maximum(speeds / (speeds.max() or 1), _SLOWEST)
         clock = np.r_[0, np.cumsum(speeds * np.diff(self.nodes))]
