@@ -10,6 +10,7 @@ from scipy.special import erfcx, gamma
 from tfd_fenicsx import NumericalError
 from tfd_fenicsx.expressions.discontinuities import events
 from tfd_fenicsx.expressions.scope import Scope
+from tfd_fenicsx.problem.derivative import Derivative
 from tfd_fenicsx.stepping.adaptive import AdaptiveRun, integrate_adaptive
 from tfd_fenicsx.stepping.breakpoints import Schedule
 from tfd_fenicsx.stepping.esdirk import ESDIRK4, SDIRK4, Integrator
@@ -67,7 +68,9 @@ def test_the_tableaux_meet_their_order_conditions(tableau):
     "orders", [((0.01, 1),), ((0.5, 1),), ((1 - 1e-9, 1),), ((1, 1),), ((0.3, 2), (0.8, 3), (1, 4))]
 )
 def test_the_filters_have_the_symbol_of_the_derivative(orders, tolerance):
-    time_constants, coefficients = exponential_sum(orders, 1e-3, 1e5, tolerance)
+    time_constants, coefficients = exponential_sum(
+        [Derivative(*term) for term in orders], 1e-3, 1e5, tolerance
+    )
     z = 1j * np.geomspace(3e-5, 1e3, 200)
     exact = sum(weight * z**order for order, weight in orders)
     assert z * (coefficients / (1 + z[:, None] * time_constants)).sum(axis=1) == pytest.approx(
@@ -82,7 +85,7 @@ def test_the_scheme_nears_order_three_plus_alpha(alpha):
 
     counts, errors = np.array([128, 256, 512]), []
     for count in counts:
-        bank = exponential_sum(((alpha, 1),), 1e-8, 1, 1e-11)
+        bank = exponential_sum([Derivative(alpha, 1)], 1e-8, 1, 1e-11)
         run = Integrator(Modes([1], 0, source), bank, lambda t: t, lambda shift: 0, None)
         for n in range(count):
             run.accept(run.attempt(ESDIRK4, 1 / count, (n + ESDIRK4.nodes) / count))

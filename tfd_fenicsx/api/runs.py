@@ -17,6 +17,7 @@ from ..models.maximum_principle import overshoot_notes
 from ..models.product_integration import integrate_by_products
 from ..models.reduction.error_estimate import ShiftRange
 from ..models.reduction.reductor import Reduction
+from ..problem.derivative import with_alpha
 from ..problem.potential import sample_potential
 from ..runtime.parallel import on_root, together
 from ..stepping.adaptive import (
@@ -211,7 +212,7 @@ def _breakpoints(
         if part.arguments == ("t",):  # a table that ends too early should not wait to show
             part(t=np.array([end]))
     of_rho = events(rho, end)
-    orders = ((builder.alpha, 1.0), *builder.other_orders)
+    orders = with_alpha(builder.alpha, builder.other_orders)
     if steps_for_growth(orders, of_rho.times, of_rho.values) > _MOST_GROWTH_STEPS:
         raise ToleranceError(
             f"The potential falls to {of_rho.values.min():.6g}, which at this alpha would take "

@@ -136,6 +136,7 @@ class Case:
                 keys.box,
                 keys.cells,
                 growth=1 if keys.growth is None else keys.growth,
+                interfaces=() if keys.interfaces is None else keys.interfaces,
                 comm=self.comm,
             )
         if keys.vertices is not None:

@@ -28,6 +28,7 @@ class MeshKeys(Section):
     degree: Count = 1
     coordinates: Annotated[Literal["cartesian", "cylindrical", "spherical"], Word] = "cartesian"
     growth: Numbers = None
+    interfaces: Numbers = None
     facets: str | None = None
 
     @model_validator(mode="after")
@@ -36,7 +37,7 @@ class MeshKeys(Section):
         for source, partner in (("box", "cells"), ("vertices", "size")):
             if (getattr(self, source) is None) != (getattr(self, partner) is None):
                 raise ValueError(f"{source} and {partner} go together.")
-        for source, option in (("box", "growth"), ("file", "facets")):
+        for source, option in (("box", "growth"), ("box", "interfaces"), ("file", "facets")):
             if getattr(self, source) is None and getattr(self, option) is not None:
                 raise ValueError(f"{option} needs {source}.")
         return self
@@ -52,6 +53,11 @@ class OtherOrderKeys(Section):
     weight: Function
 
 
+class ImmobileKeys(Section):
+    ratio: Function
+    rate: Function
+
+
 class EquationKeys(Section):
     alpha: Number
     source: Function = 0
@@ -62,6 +68,7 @@ class EquationKeys(Section):
     capacity: Function = 1
     point_sources: list[PointSourceKeys] = []
     other_orders: list[OtherOrderKeys] = []
+    immobile: list[ImmobileKeys] = []
 
 
 class RobinKeys(Section):

@@ -158,6 +158,13 @@ def unit(name: str) -> Coefficient:
     return Coefficient.of_tree(name, 1.0)
 
 
+def not_negative(given: Coefficient, values: Values) -> float:
+    """The value of a formula of parameters that may not be below zero."""
+    if (value := given.scalar(values)) < 0:
+        raise InputError(f"{given.name} must not be negative, but is {value:g}.")
+    return value
+
+
 def split(whole: Coefficient) -> list[Term]:
     """The affine decomposition of `whole`, with time and parameters in the factors if possible."""
     name, one = whole.name, unit(whole.name)

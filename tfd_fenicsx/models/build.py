@@ -16,6 +16,7 @@ from ..fem.initial_condition import project_initial
 from ..fem.solvers.rounding import check_rounding
 from ..fem.solvers.shifted import Solver
 from ..fem.system import System
+from ..problem.derivative import Orders
 from ..problem.experiment import Experiment
 from ..problem.problem import Problem
 from ..problem.sensors import Sensor, SensorsLike
@@ -23,7 +24,6 @@ from ..runtime.limits import require_memory
 from ..runtime.parallel import Leader
 from ..stepping.grid import Grid
 from ..stepping.history import HistoryKind, history_kind
-from ..stepping.interface import Orders
 from .full_order import FullModel
 from .reduction.error_estimate import ShiftRange
 from .reduction.parametric import ParametricModel

@@ -17,6 +17,7 @@ functions.
 
 import numpy as np
 
+from ..problem import derivative
 from .reduced_order import ReducedModel
 
 # The hyperbola is z = size (1 + sin(i x - pi/4))/end. Its asymptotes lie midway between the
@@ -49,7 +50,7 @@ class ConvolutionIntegral:
     ) -> None:
         self._model, self._loads = model, model.loads[terms]
         free, prescribed = model.free, model.prescribed
-        orders = ((alpha, 1.0), *model.other_orders)
+        orders = derivative.with_alpha(alpha, model.other_orders)
         reach = np.log(2 * _DECAYED * _TAIL * end / (_SIZE * shortest))
         angles = 1j * np.arange(spacing / 2, reach, spacing) - _ANGLE
         z = _SIZE / end * (1 + np.sin(angles))
@@ -64,7 +65,7 @@ class ConvolutionIntegral:
                 (model.outputs[:, prescribed] + rho * of_fields).T,
             ]
         )
-        symbol = np.sum([weight * z**order for order, weight in orders], axis=0)[:, None]
+        symbol = derivative.symbol(orders, z)[:, None]
         resolvent = 1 / (symbol + rho + model.rates)
         modes = np.concatenate(
             [self._loads[:, None, free] * resolvent, [symbol * model.initial[free] * resolvent]]
@@ -79,7 +80,7 @@ class ConvolutionIntegral:
         self._transfer = parts.reshape(-1, transfer.shape[2])
         self._of_slopes = -(transfer[:, ~near] / z[~near, None]).imag.sum(axis=1)
         beyond = z[-1] * np.exp(spacing)
-        tail = sum(weight * _tail(order, beyond, spacing) for order, weight in orders)
+        tail = sum(b * _tail(order, beyond, spacing) for order, b, lag in orders if not lag)
         self._of_slopes[:, model.rates.size :] += tail * self.inertial
         self._v = np.zeros((terms.size + 1, self._z.size), dtype=complex)
         self._v[-1] = 1

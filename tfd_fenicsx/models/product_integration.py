@@ -15,6 +15,7 @@ import numpy as np
 from ..errors import InputError
 from ..expressions.coefficient import Coefficient
 from ..expressions.discontinuities import SAME_TIME, Events, merged_jumps
+from ..problem.derivative import symbol, with_alpha
 from ..runtime.watch import tick
 from ..stepping.adaptive import AdaptiveRun, AdaptiveTrajectory
 from ..stepping.breakpoints import FINEST
@@ -246,7 +247,6 @@ def _slope_errors(
     Both runs may share that error.
     """
     shortest = data.lengths[places - 1].min(initial=np.inf)
-    orders = ((spec.alpha, 1.0), *model.other_orders)
     sizes = abs(data.last).max(axis=0) * (data.first != data.last).any(axis=0)
-    symbol = sum(weight * shortest**-order for order, weight in orders)
-    return np.finfo(float).eps * symbol * sizes @ abs(inertial)
+    fastest = symbol(with_alpha(spec.alpha, model.other_orders), 1 / shortest)
+    return np.finfo(float).eps * fastest * sizes @ abs(inertial)

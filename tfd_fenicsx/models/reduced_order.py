@@ -9,7 +9,8 @@ from mpi4py import MPI
 import numpy as np
 
 from ..expressions.coefficient import Coefficient
-from ..stepping.interface import Forcing, ForcingFunction, Orders
+from ..problem.derivative import Orders
+from ..stepping.interface import Forcing, ForcingFunction
 from .common import factor_table
 
 

@@ -18,6 +18,7 @@ import numpy as np
 from scipy import sparse
 
 from ..expressions.discontinuities import SAME_TIME
+from ..problem import derivative
 from .reduced_order import ReducedModel
 
 # Half the points on a hyperbola, and its angle: the optimum for a decade, with an error of 2e-11.
@@ -77,7 +78,8 @@ class StepResponse:
     """The responses of a model, at the order `alpha` and the constant potential `rho`."""
 
     def __init__(self, model: ReducedModel, alpha: float, rho: float) -> None:
-        self._model, self._orders, self._rho = model, ((alpha, 1.0), *model.other_orders), rho
+        self._model, self._rho = model, rho
+        self._orders = derivative.with_alpha(alpha, model.other_orders)
         # A bound of the rate at which a negative potential lets the slowest mode grow.
         with np.errstate(over="ignore"):
             self._growth = np.maximum(-rho - model.rates.min(initial=np.inf), 0.0) ** (1 / alpha)
@@ -94,7 +96,7 @@ class StepResponse:
         free, prescribed = model.free, model.prescribed
         load, start = amounts @ model.loads, model.initial * initial
         z = (_Z / ends[:, None] + self._growth)[..., None]
-        symbol = sum(weight * z**order for order, weight in self._orders)
+        symbol = derivative.symbol(self._orders, z)
         modes = (load[free] + symbol * start[free]) / (symbol + self._rho + model.rates)
         of_fields = model.derivative_outputs[:, prescribed]
         transform = modes @ model.mode_outputs.T

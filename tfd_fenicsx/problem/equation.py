@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError
-from ..expressions.coefficient import Coefficient, Region, Term
+from ..expressions.coefficient import Coefficient, Region, Term, not_negative
 from ..expressions.formula import Values
 from .boundary import Condition
+from .derivative import Derivative, Orders
 
 type Matrix = list[list[Coefficient]]
 
@@ -28,20 +29,40 @@ class OtherOrder:
     order: Coefficient
     weight: Coefficient
 
-    def at(self, values: Values) -> tuple[float, float]:
-        order, weight = self.order.scalar(values), self.weight.scalar(values)
+    def coefficients(self) -> tuple[Coefficient, ...]:
+        return self.order, self.weight
+
+    def at(self, values: Values) -> Derivative:
+        order, weight = self.order.scalar(values), not_negative(self.weight, values)
         if not 0 < order <= 1:
             raise InputError(f"{self.order.name} must satisfy 0 < order <= 1, not {order:g}.")
-        if weight < 0:
-            raise InputError(f"{self.weight.name} must not be negative, but is {weight:g}.")
-        return order, weight
+        return Derivative(order, weight)
+
+
+@dataclass(frozen=True, eq=False)
+class ImmobileZone:
+    """A zone `m' = rate (u - m)`, which adds `ratio m'`. Both are formulas of parameters."""
+
+    ratio: Coefficient
+    rate: Coefficient
+
+    def coefficients(self) -> tuple[Coefficient, ...]:
+        return self.ratio, self.rate
+
+    def at(self, values: Values) -> Derivative:
+        ratio, rate = (not_negative(part, values) for part in self.coefficients())
+        return Derivative(1.0, ratio, 1 / rate) if rate else Derivative(1.0, 0.0)
+
+
+type OtherTerm = OtherOrder | ImmobileZone
 
 
 @dataclass(frozen=True, eq=False)
 class Equation:
     """The data of `c (d_t^alpha u + rho u) - div(D grad u) + q u = f`, checked.
 
-    A diffusivity is 1 x 1 where it is a scalar. `other_orders` are added to `d_t^alpha u`.
+    A diffusivity is 1 x 1 where it is a scalar. `other_orders`, the immobile zones among them,
+    are added to `d_t^alpha u`.
     """
 
     source: tuple[Term, ...]
@@ -51,10 +72,10 @@ class Equation:
     diffusivity: Mapping[Region, Matrix]
     absorption: Mapping[Region, Coefficient]
     conditions: tuple[Condition, ...]
-    other_orders: tuple[OtherOrder, ...] = ()
+    other_orders: tuple[OtherTerm, ...] = ()
 
-    def orders_at(self, values: Values) -> tuple[tuple[float, float], ...]:
-        """The other orders, each with its weight, as numbers."""
+    def orders_at(self, values: Values) -> Orders:
+        """The `other_orders`, as numbers."""
         return tuple(other.at(values) for other in self.other_orders)
 
     @property
@@ -89,7 +110,7 @@ class Equation:
         """The coefficients that may not be negative."""
         yield from (*self.capacity.values(), *self.absorption.values())
         yield from (c.transfer for c in self.conditions if c.transfer is not None)
-        yield from (part for other in self.other_orders for part in (other.order, other.weight))
+        yield from (part for other in self.other_orders for part in other.coefficients())
         for matrix in self.diffusivity.values():
             yield from (row[i] for i, row in enumerate(matrix))
 

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, fields
 from functools import partial
 from typing import Any, Literal
 
@@ -15,7 +15,7 @@ from ..expressions.scope import FunctionLike, Scope, SumLike, require_names
 from ..expressions.table import RecordLike, Table
 from .boundary import BoundaryMarker, ConditionLike, condition
 from .curves import StatedCurve, stated_curve
-from .equation import Equation, Matrix, OtherOrder, PointSource
+from .equation import Equation, ImmobileZone, Matrix, OtherOrder, OtherTerm, PointSource
 from .mesh import require_usable
 from .parameters import Parameter, ParameterLike, parameter
 from .sensors import checked_point
@@ -42,6 +42,8 @@ class Problem:
         alpha: the order of the Caputo derivative, in (0, 1].
         other_orders: dicts with an `order` in (0, 1] and a `weight`, which are numbers or formulas
             of parameters. Each adds `weight d_t^order u` to `d_t^alpha u`.
+        immobile: dicts with a `ratio` and a `rate`, likewise. Each is a zone `m' = rate (u - m)`
+            that starts at u, and adds `ratio m'` to `d_t^alpha u`.
         source: of position, time and u; or a list of pairs `(a(t), f(x))`, which are summed. It is
             zero in regions that a dict leaves out.
         initial: of position.
@@ -66,6 +68,7 @@ class Problem:
     _: KW_ONLY
     alpha: float
     other_orders: Sequence[Mapping[str, float | str]] = ()
+    immobile: Sequence[Mapping[str, float | str]] = ()
     source: ByRegion[SumLike] = 0.0
     initial: ByRegion[FunctionLike] = 0.0
     diffusivity: ByRegion[DiffusivityLike] = 1.0
@@ -161,12 +164,16 @@ class Problem:
                 condition(scope, where, given, space)
                 for where, given in (self.boundary or {}).items()
             ),
-            other_orders=_other_orders(scope, self.other_orders),
+            other_orders=(
+                *_other_terms(scope, "other_orders", self.other_orders, OtherOrder),
+                *_other_terms(scope, "immobile", self.immobile, ImmobileZone),
+            ),
         )
 
 
 _CONTAINERS = (
     "other_orders",
+    "immobile",
     "source",
     "initial",
     "diffusivity",
@@ -213,25 +220,28 @@ def _matrix(scope: Scope, space: str, name: str, value: Any) -> Matrix:
     return [[scope.coefficient(name, entry, space + "t") for entry in row] for row in value]
 
 
-def _other_orders(scope: Scope, given: Any) -> tuple[OtherOrder, ...]:
+def _other_terms(
+    scope: Scope, key: str, given: Any, kind: type[OtherOrder] | type[ImmobileZone]
+) -> list[OtherTerm]:
+    """Check a list of tables, each with the two fields of `kind`."""
     entries = [given] if isinstance(given, Mapping) else given
+    first, second = names = [item.name for item in fields(kind)]
     if not isinstance(entries, list | tuple) or not all(
-        isinstance(entry, Mapping) and set(entry) == {"order", "weight"} for entry in entries
+        isinstance(entry, Mapping) and set(entry) == set(names) for entry in entries
     ):
         raise InputError(
-            "other_orders must be a list, and each entry must have an order and a weight, as in "
-            "[{ order = 0.5, weight = 2 }]."
+            f"{key} must be a list, and each entry must have its {first} and its {second}, as in "
+            f"[{{ {first} = 0.5, {second} = 2 }}]."
         )
-    others = tuple(
-        OtherOrder(
-            scope.coefficient(f"The order of other_orders[{index}]", entry["order"], ""),
-            scope.coefficient(f"The weight of other_orders[{index}]", entry["weight"], ""),
+    terms = [
+        kind(
+            *(scope.coefficient(f"The {name} of {key}[{index}]", entry[name], "") for name in names)
         )
         for index, entry in enumerate(entries)
-    )
-    for other in others:
-        other.at(scope.values)
-    return others
+    ]
+    for term in terms:
+        term.at(scope.values)
+    return terms
 
 
 def _point_sources(scope: Scope, given: Any, dimension: int) -> tuple[PointSource, ...]:

@@ -13,13 +13,14 @@ from functools import partial
 import numpy as np
 
 from ..errors import NumericalError
+from ..problem.derivative import Orders, symbol, with_alpha
 from .anderson import AndersonSolver, StepTooLong
 from .breakpoints import Schedule, Segment, SegmentCursor
 from .controller import Controller
 from .error_norm import ErrorNorm
 from .esdirk import CANCELLED, DIAGONAL, Integrator, PotentialFunction, TrialStep
 from .exponential_sum import ExponentialSum, exponential_sum
-from .interface import Accuracy, Dynamics, Orders
+from .interface import Accuracy, Dynamics
 from .uniform import ROUNDING, advance
 
 # Halving the steps divides the error by 8 to 16, so the fine run's is under 1/7 of the difference.
@@ -94,13 +95,13 @@ def integrate_adaptive(
 ) -> AdaptiveTrajectory:
     """Solve to the task's tolerance, or raise a ToleranceError that says why not."""
     schedule, tolerance = spec.schedule, spec.tolerance
-    orders = ((spec.alpha, 1.0), *model.other_orders)
+    orders = with_alpha(spec.alpha, model.other_orders)
     finest = schedule.finest * (_NONLINEAR_FINEST if spec.nonlinear else 1)
     bank = exponential_sum(orders, finest, schedule.end, tolerance)
-    symbol = sum(weight * schedule.end**-order for order, weight in orders)
-    accuracy = partial(_accuracy, tolerance, symbol if model.needs_time_derivative else np.inf)
+    slowest = symbol(orders, 1 / schedule.end)
+    accuracy = partial(_accuracy, tolerance, slowest if model.needs_time_derivative else np.inf)
     norm = ErrorNorm(model, accuracy)
-    norm.probe(np.r_[schedule.breaks[:, 0], schedule.end], symbol, spec.potential, spec.nonlinear)
+    norm.probe(np.r_[schedule.breaks[:, 0], schedule.end], slowest, spec.potential, spec.nonlinear)
     strictness, before, failed = 1.0, np.inf, False
     for _ in range(_MOST_PASSES):
         attempt = _Pass(model, spec, bank, norm, accuracy, strictness)
@@ -127,7 +128,7 @@ def steps_for_growth(orders: Orders, times: np.ndarray, rho: np.ndarray) -> floa
     """The number of steps that keeps their shift above what a negative potential takes."""
     needed = np.maximum(-rho, 0) / CANCELLED
     with np.errstate(over="ignore"):
-        rates = [(needed / weight) ** (1 / order) for order, weight in orders if weight]
+        rates = [(needed / b) ** (1 / order) for order, b, lag in orders if b and not lag]
     return DIAGONAL * float(np.trapezoid(np.min(rates, axis=0), times))
 
 
@@ -166,7 +167,7 @@ class _Pass:
         )
         self._allowed = _LOCAL * spec.tolerance**_LOCAL_POWER * strictness
         self._control = Controller(spec.longest * strictness**0.25)
-        self._fading = 1 - max([spec.alpha, *(order for order, _ in model.other_orders)])
+        self._fading = 1 - max(term.order for term in with_alpha(spec.alpha, model.other_orders))
         self._rows: dict[float, np.ndarray] = {}
         self._states: dict[float, np.ndarray] = {}
         self._taken = self._tried = self._surprises = 0

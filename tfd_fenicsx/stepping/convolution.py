@@ -13,6 +13,10 @@ It is solved for `x = u_1 + correction u_0`, which needs no product by K:
     (w_0 M + A) x = F_1 + correction F_0 + (1 + correction) w_0 M u_0.
 
 Every later step, and every step of backward Euler, has a correction of zero.
+
+An immobile zone's term is the scheme's first derivative, filtered. For BDF2 the filter is exact on
+piecewise linear data, which keeps the second order and the stability, and makes its weights one
+geometric sequence.
 """
 
 from dataclasses import dataclass
@@ -22,9 +26,7 @@ from typing import Literal
 import numpy as np
 
 from ..errors import require_choice
-
-# Pairs of a Caputo derivative's order and its weight.
-type Orders = tuple[tuple[float, float], ...]
+from ..problem.derivative import Derivative, Orders
 
 SCHEMES = ("euler", "bdf2")
 
@@ -33,6 +35,8 @@ SCHEMES = ("euler", "bdf2")
 EXACT_LAGS = 24
 _SPACING = 0.32
 _MERGED_NODES = 6
+_SERIES = 1e-5  # below this rate, two terms of its series give a filter's weight more exactly
+_FADED = 2.0  # a geometric sequence with this rate of decay is below rounding after EXACT_LAGS
 
 
 def weights(alpha: float, count: int, scheme: str = "euler") -> np.ndarray:
@@ -70,12 +74,51 @@ def exponentials(alpha: float, steps: int, scheme: str) -> tuple[np.ndarray, np.
     return np.r_[rates[~slow], nodes / steps], -sine / np.pi * np.r_[coefficients[~slow], merged]
 
 
-def exponentials_of_sum(orders: Orders, steps: int, scheme: str) -> tuple[np.ndarray, np.ndarray]:
-    """The exponential sum of several orders, which have most of their rates in common."""
-    each = [exponentials(order, steps, scheme) for order, _ in orders]
-    factors = [weight * found[1] for (_, weight), found in zip(orders, each, strict=True)]
-    rates, places = np.unique(np.concatenate([found[0] for found in each]), return_inverse=True)
-    return rates, np.bincount(places, np.concatenate(factors))
+def _filter(steps: float, scheme: str) -> tuple[float, float, float]:
+    """For a time constant of so many `steps`: `m_n = exp(-rate) m_{n-1} + a u_n + b u_{n-1}`.
+
+    Returns the rate, a and b.
+    """
+    if scheme == "euler":
+        return float(np.log1p(1 / steps)), 1 / (1 + steps), 0.0
+    rate = 1 / steps
+    lost = -np.expm1(-rate)
+    newest = 1 - lost * steps if rate > _SERIES else rate / 2 - rate**2 / 6
+    return rate, newest, lost - newest
+
+
+def _term_weights(term: Derivative, step: float, count: int, scheme: str) -> np.ndarray:
+    plain = term.weight * step**-term.order * weights(term.order, count, scheme)
+    if not term.time_constant:
+        return plain
+    rate, *taps = _filter(term.time_constant / step, scheme)
+    return np.convolve(np.convolve(plain[:3], taps), np.exp(-rate * np.arange(count)))[:count]
+
+
+def _term_exponentials(
+    term: Derivative, step: float, steps: int, scheme: str
+) -> tuple[np.ndarray, np.ndarray]:
+    if not term.time_constant:
+        rates, factors = exponentials(term.order, steps, scheme)
+        return rates, term.weight * step**-term.order * factors
+    if (rate := _filter(term.time_constant / step, scheme)[0]) > _FADED:
+        return np.empty(0), np.empty(0)
+    return np.array([rate]), _term_weights(term, step, 4, scheme)[3:] * np.exp(3 * rate)
+
+
+def weights_of_sum(orders: Orders, step: float, count: int, scheme: str) -> np.ndarray:
+    """The first `count` weights of a sum of terms, on steps of this length."""
+    return np.sum([_term_weights(term, step, count, scheme) for term in orders], axis=0)
+
+
+def exponentials_of_sum(
+    orders: Orders, step: float, steps: int, scheme: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """Their tail, as `exponentials` gives it. Several orders have most of their rates in common."""
+    each = [_term_exponentials(term, step, max(steps, 2 * EXACT_LAGS), scheme) for term in orders]
+    rates, factors = map(np.concatenate, zip(*each, strict=True))
+    rates, places = np.unique(rates, return_inverse=True)
+    return rates, np.bincount(places, factors)
 
 
 def gauss_rule(

@@ -9,16 +9,17 @@ The trapezoid rule in `log s` makes that `sum_k m_k z/(1 + l_k z)`, with time co
 
     d_t^alpha u = sum_k m_k v_k,    l_k v_k' + v_k = u',    v_k(0) = 0.
 
-The first derivative is the term with no time constant, and a sum of orders only changes the
-coefficients `m_k`.
+The first derivative is the term with no time constant, an immobile zone is one more term, and a
+sum of orders only changes the coefficients `m_k`.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from ..problem.derivative import Derivative
 from .convolution import gauss_rule
-from .interface import Orders
 
 # The trapezoid rule's relative error is about exp(-pi^2 / spacing). It gets this share of the
 # tolerance, since comparing two runs does not show it.
@@ -36,21 +37,20 @@ class ExponentialSum(NamedTuple):
     coefficients: np.ndarray
 
 
-def exponential_sum(orders: Orders, finest: float, end: float, tolerance: float) -> ExponentialSum:
+def exponential_sum(
+    orders: Sequence[Derivative], finest: float, end: float, tolerance: float
+) -> ExponentialSum:
     """The sum of derivatives, for what happens on time scales from `finest` to `end`.
 
-    >>> lags, weights = exponential_sum(((0.5, 1.0),), finest=1e-8, end=1, tolerance=1e-5)
+    >>> lags, weights = exponential_sum((Derivative(0.5, 1.0),), 1e-8, end=1, tolerance=1e-5)
     >>> z = 100.0
     >>> lags.size, round(float(weights @ (z / (1 + lags * z))), 6)
     (45, 10.0)
     """
-    first = sum(weight for order, weight in orders if order == 1)
-    plain = (
-        ExponentialSum(np.zeros(1), np.array([first]))
-        if first
-        else ExponentialSum(np.empty(0), np.empty(0))
-    )
-    if not (fractional := [(order, weight) for order, weight in orders if order < 1 and weight]):
+    first = [term for term in orders if term.order == 1 and term.weight]
+    distinct, places = np.unique([term.time_constant for term in first], return_inverse=True)
+    plain = ExponentialSum(distinct, np.bincount(places, [term.weight for term in first]))
+    if not (fractional := [(order, b) for order, b, _ in orders if order < 1 and b]):
         return plain
     spacing = np.pi**2 / -np.log(_SHARE * tolerance)
     fastest = _FASTEST * end / finest

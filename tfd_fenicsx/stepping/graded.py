@@ -15,6 +15,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from ..errors import Interrupted, NumericalError
+from ..problem.derivative import with_alpha
 from .anderson import AndersonSolver, StepTooLong
 from .breakpoints import Schedule, Segment
 from .esdirk import ESDIRK4, SDIRK4, Integrator, PotentialFunction
@@ -91,7 +92,7 @@ def integrate_graded(
     """The readings at the schedule's times, from `steps` for each unit of xi."""
     grids = [_SegmentGrid(schedule, segment, steps) for segment in schedule.segments()]
     finest = _FINEST * min(grid.ages[1] for grid in grids)
-    orders = ((alpha, 1.0), *model.other_orders)
+    orders = with_alpha(alpha, model.other_orders)
     memory = exponential_sum(orders, finest, schedule.end, _EXPONENTIALS)
 
     def accuracy(shift: float) -> float:

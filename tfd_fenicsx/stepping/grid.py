@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from ..errors import InputError, require_choice, require_count, require_positive
-from .convolution import SCHEMES, UNIFORM_SCHEMES, SchemeName, UniformScheme, weights
-from .interface import Orders
+from ..problem.derivative import Orders, with_alpha
+from .convolution import SCHEMES, UNIFORM_SCHEMES, SchemeName, UniformScheme, weights_of_sum
 
 # A time this near to a step, relatively, is on it.
 _ON_STEP = 1e-11
@@ -45,10 +45,8 @@ class Grid:
         return self.leading_with(())
 
     def leading_with(self, other_orders: Orders) -> float:
-        return sum(
-            float(weight * weights(order, 1, self.scheme)[0] * self.step**-order)
-            for order, weight in ((self.alpha, 1.0), *other_orders)
-        )
+        orders = with_alpha(self.alpha, other_orders)
+        return float(weights_of_sum(orders, self.step, 1, self.scheme)[0])
 
     def neighbours(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The steps before and after each time, and the latter's share in a line in t^alpha.

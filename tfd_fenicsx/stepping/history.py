@@ -1,12 +1,14 @@
 """The weighted sum over all earlier steps."""
 
+from collections.abc import Iterable
 from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, counted, require_choice
-from .convolution import EXACT_LAGS, Orders, SchemeName, exponentials_of_sum, weights
+from ..problem.derivative import with_alpha
+from .convolution import EXACT_LAGS, SchemeName, exponentials_of_sum, weights_of_sum
 
 type HistoryKind = Literal["auto", "direct", "compressed"]
 
@@ -52,10 +54,10 @@ class History:
         *,
         scheme: SchemeName = "euler",
         kind: HistoryKind = "auto",
-        other_orders: Orders = (),
+        other_orders: Iterable[tuple[float, ...]] = (),
     ) -> None:
-        orders = ((alpha, 1.0), *other_orders)
-        for order, _ in orders:
+        orders = with_alpha(alpha, other_orders)
+        for order, *_ in orders:
             if not 0 < order <= 1:
                 raise InputError(f"alpha must satisfy 0 < alpha <= 1, not {order}.")
         if not (0 < step < np.inf and steps >= 1):
@@ -63,16 +65,15 @@ class History:
         self.kind = history_kind(kind, steps)
         self._steps, self._count = steps, 0
         direct = self.kind == "direct"
-        scaled = tuple((order, weight * step**-order) for order, weight in orders)
         count = (steps if direct else EXACT_LAGS) + 2 * _BLOCK
-        self._weights = np.sum([scale * weights(a, count, scheme) for a, scale in scaled], axis=0)
+        self._weights = weights_of_sum(orders, step, count, scheme)
         self.leading = float(self._weights[0])
         self._near = self._weights[_BLOCK:0:-1].copy()
         # Rows of the store: the exponential sums, then `_old` whole steps, then this block's.
         self._sums, self._old = 0, 0
         self._rows = steps
         if not direct:
-            rates, factors = exponentials_of_sum(scaled, max(steps, 2 * EXACT_LAGS), scheme)
+            rates, factors = exponentials_of_sum(orders, step, steps, scheme)
             self._sums, self._old = rates.size, EXACT_LAGS
             self._rows = rates.size + EXACT_LAGS + _BLOCK
             time_constants = np.arange(_BLOCK)
@@ -131,7 +132,7 @@ def caputo_derivative(
     step: float,
     *,
     scheme: SchemeName = "euler",
-    other_orders: Orders = (),
+    other_orders: Iterable[tuple[float, ...]] = (),
 ) -> np.ndarray:
     """The discrete Caputo derivative of evenly spaced `values`, along their first axis.
 

@@ -13,7 +13,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .convolution import Orders
+from ..problem.derivative import Orders
 
 # The relative accuracy that a solve needs, for its shift.
 type Accuracy = Callable[[float], float]

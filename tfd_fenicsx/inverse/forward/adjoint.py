@@ -18,9 +18,9 @@ from scipy.linalg import qr, solve_triangular
 
 from ...models.reduced_order import ReducedModel
 from ...models.reduction.error_estimate import ShiftRange
+from ...problem.derivative import Orders
 from ...stepping.compiled.recurrence import Recurrence, time_derivative
 from ...stepping.grid import Grid
-from ...stepping.interface import Orders
 from ..interruption import stop_if_asked
 
 # The relative error allowed in a mode's response when it is put together from those of others. It

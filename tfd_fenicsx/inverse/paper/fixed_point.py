@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from ...errors import Interrupted, Note
+from ...problem.derivative import Orders
 from ...stepping.compiled.recurrence import time_derivative
 from ...stepping.grid import Grid
-from ...stepping.interface import Orders
 from ...stepping.uniform import Trajectory
 from ..settings import Settings
 from .update import Outcome, require_finite_source, sequence_norm

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from ...errors import NumericalError
+from ...problem.derivative import Orders
 from ...stepping.grid import Grid
 from ...stepping.history import History
-from ...stepping.interface import Orders
 from ...stepping.uniform import Step, Trajectory
 from ..settings import Settings
 from .secant import Secant

@@ -29,6 +29,7 @@ def box_mesh(
     cells: int | Sequence[int],
     *,
     growth: float | Sequence[float] = 1,
+    interfaces: Sequence[float] | Sequence[Sequence[float]] = (),
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> dmesh.Mesh:
     """Mesh an interval, a rectangle or a box with simplices. Collective.
@@ -38,6 +39,8 @@ def box_mesh(
         cells: the number of divisions, for all axes or for each.
         growth: how many times longer each division is than the one before it, counted from the
             lower corner, for all axes or for each. Below 1, the cells shrink.
+        interfaces: positions at which cells must end, such as those between layers: a list for x,
+            or a list for each axis. The nearest division moves to each, and the others follow.
         comm: the ranks that share the mesh.
     """
     ends = _ends(corners)
@@ -50,6 +53,10 @@ def box_mesh(
         for axis, ratio in enumerate(ratios)
         if ratio != 1
     }
+    for axis, positions in enumerate(_interfaces(interfaces, ends)):
+        if positions.size:
+            layers = graded.get(axis, np.linspace(*ends[:, axis], counts[axis] + 1))
+            graded[axis] = _through(layers, positions, "xyz"[axis])
     # A graded axis is first meshed from 0 to n, so that a coordinate is the number of its layer.
     for axis in graded:
         ends[:, axis] = 0, counts[axis]
@@ -109,6 +116,51 @@ def _graded(ends: np.ndarray, count: int, ratio: float, axis: str) -> np.ndarray
             f"rounding at {axis} = {fine:g}. Use a growth nearer to 1, or fewer cells."
         )
     return layers if ratio > 1 else layers[::-1]
+
+
+def _interfaces(given: Any, ends: np.ndarray) -> list[np.ndarray]:
+    """The positions strictly inside the box, in order, for each of the first axes."""
+    dim = ends.shape[1]
+    try:
+        nested = any(isinstance(entry, Iterable) for entry in given)
+        lists = [np.array(entry, dtype=float) for entry in (given if nested else [given])]
+    except (TypeError, ValueError):
+        nested, lists = True, []
+    if (nested and len(lists) != dim) or any(entry.ndim != 1 for entry in lists):
+        raise InputError(
+            f"interfaces must be a list of positions along x, or one such list for each axis (the "
+            f"box has {dim}), not {given!r}."
+        )
+    for axis, positions, (low, high) in zip("xyz", lists, ends.T, strict=False):
+        if (outside := positions[~((low <= positions) & (positions <= high))]).size:
+            raise InputError(
+                f"interfaces: {axis} = {outside[0]:g} is outside the box, which runs from "
+                f"{low:g} to {high:g}."
+            )
+    return [np.setdiff1d(entry, own) for entry, own in zip(lists, ends.T, strict=False)]
+
+
+def _through(layers: np.ndarray, positions: np.ndarray, axis: str) -> np.ndarray:
+    """`layers`, stretched so that one lies at each of `positions`. Their number stays.
+
+    >>> _through(np.linspace(0, 4, 5), np.array([2.4]), "x").round(9).tolist()
+    [0.0, 1.2, 2.4, 3.2, 4.0]
+    """
+    count, numbers = layers.size - 1, np.arange(layers.size)
+    if positions.size >= count:
+        raise InputError(
+            f"{counted(positions.size, 'interface')} along {axis} cannot lie between "
+            f"{counted(count, 'cell')}. Use more cells."
+        )
+    places, order = np.interp(positions, layers, numbers), np.arange(positions.size)
+    # Each takes its nearest layer, or the next one that is still free.
+    spare = np.maximum.accumulate(np.rint(places).astype(int) - order)
+    chosen = spare.clip(1, count - positions.size) + order
+    moved = np.interp(np.interp(numbers, [0, *chosen, count], [0, *places, count]), numbers, layers)
+    moved[chosen] = positions
+    if (np.diff(moved) < _LEAST_ROUNDINGS * np.spacing(abs(moved[1:]))).any():
+        raise InputError(f"interfaces: only rounding parts two of those along {axis}, or an end.")
+    return moved
 
 
 def _even_box(comm: MPI.Comm, ends: np.ndarray, counts: list[int]) -> dmesh.Mesh:

@@ -17,6 +17,7 @@ from ...expressions.coefficient import Coefficient
 from ...expressions.discontinuities import events
 from ...expressions.formula import Values
 from ...expressions.table import UnknownCurve
+from ...problem.derivative import symbol, with_alpha
 from ...problem.potential import curve
 from ...stepping.breakpoints import Schedule
 from ...stepping.exponential_sum import exponential_sum
@@ -191,7 +192,7 @@ def _on_uniform_steps(
 class _Steps:
     def __init__(self, model: HyperReducedModel, case: TrainingCase, ticks: GradedGrid) -> None:
         self._model, self._ticks, self.time = model, ticks, 0.0
-        self._orders = ((case.values["alpha"], 1.0), *model.other_orders)
+        self._orders = with_alpha(case.values["alpha"], model.other_orders)
         self._rho = case.potential(t=ticks.times)
         self._states, self._inertias = np.empty((2, ticks.times.size, model.initial.size))
         self._readings = np.empty((ticks.times.size, model.initial_readings.size))
@@ -199,7 +200,7 @@ class _Steps:
 
     def trajectory(self) -> TrainingTrajectory:
         model, ticks, done = self._model, self._ticks, slice(self._done)
-        symbols = sum(weight * ticks.ages**-order for order, weight in self._orders)
+        symbols = symbol(self._orders, 1 / ticks.ages)
         return TrainingTrajectory(
             times=ticks.times[done],
             states=(states := self._states[done] @ model.coordinates.T),

@@ -15,7 +15,7 @@ import numpy as np
 
 from ...expressions.coefficient import Coefficient, product, unit
 from ...expressions.formula import Values, linear_coefficient
-from ...problem.equation import OtherOrder
+from ...problem.equation import OtherTerm
 from ...problem.sensors import Sensor, calibration
 from ...runtime.parallel import on_root
 from ..common import factor_table
@@ -70,7 +70,7 @@ class AffineModel:
     starts: tuple[AffineTerm, ...]
     dirichlet_terms: tuple[Coefficient, ...]
     sensors: tuple[Sensor, ...]
-    other_orders: tuple[OtherOrder, ...]
+    other_orders: tuple[OtherTerm, ...]
 
     def model(self, values: Values, perturbations: Perturbations | None = None) -> ReducedModel:
         """Diagonalise: find `T` such that, for `[y; b] = T state`,
@@ -157,7 +157,7 @@ class AffineModel:
             term.factor for term in (*self.masses, *self.stiffnesses, *self.rows, *self.starts)
         ]
         others += [part for sensor in self.sensors for part in (sensor.gain, sensor.offset)]
-        others += [part for other in self.other_orders for part in (other.order, other.weight)]
+        others += [part for other in self.other_orders for part in other.coefficients()]
         excluded = {name for part in others for name in part.parameters}
         found: dict[str, dict[int, Coefficient]] = {}
         for index, factor in enumerate(factors):

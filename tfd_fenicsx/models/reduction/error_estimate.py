@@ -14,7 +14,7 @@ import numpy as np
 
 from ...expressions.coefficient import Coefficient
 from ...expressions.formula import Values
-from ...stepping.interface import Orders
+from ...problem.derivative import Derivative, Orders, symbol
 
 # The error varies slowly with log(sigma), so this many shifts cover ten decades.
 _SHIFTS = 16
@@ -48,13 +48,18 @@ class ShiftRange:
     def scaled(self, below: float, above: float) -> "ShiftRange":
         """The range with its slow end multiplied by `below`, and its fast end by `above`."""
         middle = np.sqrt(below * above)
-        others = tuple((order, b * middle ** (1 - order / self.alpha)) for order, b in self.others)
+        others = tuple(
+            Derivative(
+                order, b * middle ** (1 - order / self.alpha), lag * middle ** (-1 / self.alpha)
+            )
+            for order, b, lag in self.others
+        )
         slow, lowest = below * self.slow, below * self.lowest
         return ShiftRange(slow, above * self.fast, self.alpha, lowest, above * self.highest, others)
 
     def symbol(self, rate: Any) -> Any:
         """The Laplace symbol of the whole derivative, where `z^alpha` is `rate`."""
-        return rate + sum(weight * rate ** (order / self.alpha) for order, weight in self.others)
+        return rate + symbol(self.others, rate ** (1 / self.alpha)) if self.others else rate
 
     @property
     def pole(self) -> float:

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..convolution import EXACT_LAGS, Orders, exponentials_of_sum, weights
+from ...problem.derivative import Orders, with_alpha
+from ..convolution import EXACT_LAGS, exponentials_of_sum, weights_of_sum
 from ..grid import Grid
 from .coupling import Coupling
 from .kernel import addresses, contiguous, kernel
@@ -22,12 +23,12 @@ _REMEMBERED = 64  # grids whose weights are kept: a fit goes back and forth betw
 @lru_cache(_REMEMBERED)
 def _weights(grid: Grid, others: Orders, direct: bool) -> tuple[np.ndarray, ...]:
     """The exact weights, and the decays and factors of the exponentials for the lags beyond."""
-    scaled = tuple((order, b * grid.step**-order) for order, b in ((grid.alpha, 1.0), *others))
+    orders = with_alpha(grid.alpha, others)
     count = 1 + (grid.steps if direct else EXACT_LAGS)
-    exact = np.sum([b * weights(order, count, grid.scheme) for order, b in scaled], axis=0)
+    exact = weights_of_sum(orders, grid.step, count, grid.scheme)
     if direct:
         return np.trim_zeros(exact, "b"), np.empty(0), np.empty(0)
-    rates, factors = exponentials_of_sum(scaled, max(grid.steps, 2 * EXACT_LAGS), grid.scheme)
+    rates, factors = exponentials_of_sum(orders, grid.step, grid.steps, grid.scheme)
     exact = exact if rates.size else np.trim_zeros(exact, "b")
     return exact, np.exp(-rates), factors * np.exp(-count * rates)
 
