@@ -43,6 +43,21 @@ def layered(dimension, cells, nonlinear=False, degree=1):
     )
 
 
+def plume(dimension, cells, nonlinear=False, degree=1):
+    """*plume*: a source in a uniform flow, at a Peclet number of 100."""
+    import tfd_fenicsx as tfd
+
+    return tfd.Problem(
+        unit_mesh(dimension, cells),
+        alpha=0.9,
+        velocity=[1, 0],
+        diffusivity=0.01,
+        source="10*exp(-100*((x - 0.25)^2 + (y - 0.5)^2))",
+        boundary={"xmin": tfd.Dirichlet(0)},
+        degree=degree,
+    )
+
+
 def unit_mesh(dimension, cells):
     """`cells` counts the divisions of a box, or is the path of a mesh of it."""
     import tfd_fenicsx as tfd
@@ -75,6 +90,7 @@ def make_mesh(file, size):
 SAMPLES = {
     "plain": (problem, lambda t: np.exp(np.cos(5 * t)), [0, 0, 0], {2: 16, 3: 8}),
     "layered": (layered, lambda t: 1.5 + np.sin(7 * t), [0.5, 0.55, 0.4], {2: 40, 3: 8}),
+    "plume": (plume, lambda t: 1.5 + np.sin(7 * t), [0.45, 0.52], {2: 40}),
 }
 
 
@@ -174,7 +190,7 @@ def peak_memory():
 
 if __name__ == "__main__":
     name, arguments = sys.argv[1], json.loads(sys.argv[2])
-    if name in ("steady", "textbook"):
+    if name in ("steady", "steady_plume", "textbook"):
         import rivals
 
         figures = getattr(rivals, name)(**arguments)

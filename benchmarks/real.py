@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 from measure import HERE, table
-from real_records import EXPERIMENTS, RECORDS, Constants, Curve, Levels
+from real_records import EXPERIMENTS, RECORDS, Constants, Curve, Levels, Transport
 
 import tfd_fenicsx as tfd
 from tfd_fenicsx.api.results.summary import with_error
@@ -175,7 +175,17 @@ def judge_constants(entry, result, plain):
             targets[f"a misfit within {MOST_MISFIT_CHANGE:.0%} of the {key} one"] = close
     row = [entry.name, shown(misfit(result)), *map(shown, misfits.values())]
     row += [len(result.outliers), codes(result)]
+    if isinstance(entry, Transport):
+        targets = plain_targets(entry, result, plain)
     return {"Constants": rows, "Misfits of the constants": [row]}, targets
+
+
+def plain_targets(entry, result, plain):
+    targets = {"fits that converge": result.converged and plain.converged}
+    for (name, value), error in zip(entry.independent.items(), entry.errors, strict=True):
+        near = abs(estimates(plain)[name].value - value) <= max(error / 5, value / 100)
+        targets[f"a plain {name} within a fifth of its error, or 1%, of the independent one"] = near
+    return targets
 
 
 def judge(entry, pictures):

@@ -91,6 +91,13 @@ class Constants(Entry):
     published: dict[str, float | tuple[float, float]] | None = None
 
 
+@dataclass(frozen=True, kw_only=True)
+class Transport(Constants):
+    """Constants whose targets are for plain least squares. `errors` are the independent fit's."""
+
+    errors: tuple[float, ...]
+
+
 FREE_ORDER = ("inverse.estimate_alpha=true",)
 # The three runs' cases are written for a joint fit, in which each has its own values of these.
 ALONE = ("parameters.C={guess=10}", "parameters.delay={guess=500}")
@@ -101,6 +108,15 @@ DOUBTED = (
     "parameters.h={value=13.5,error=1.35}",
     "equation.capacity=c*7850*490",
     "boundary.xmax.robin.coefficient=h",
+)
+# The classical model of a column: a share beta of its water flows, and the rest stands still.
+TWO_REGIONS = (
+    "inverse.estimate_alpha=false",
+    "parameters.R=1",
+    "parameters.beta={guess=0.7,bounds=[0,1]}",
+    "parameters.omega={guess=1}",
+    "equation.capacity=beta",
+    'equation.immobile=[{ratio="(1 - beta)/beta",rate="omega/(1 - beta)"}]',
 )
 FLUX = {"curve": "q", "file": "DATA.csv", "column": "HeatFlux", "distance": 105}
 ROOMS = (
@@ -214,4 +230,51 @@ RECORDS = (
     Constants("permeation-7", "permeation", "run7.toml", ALONE, independent={"D": 2.871e-7}),
     Constants("permeation-8", "permeation", "run8.toml", ALONE, independent={"D": 2.683e-7}),
     Constants("permeation-9", "permeation", "run9.toml", ALONE, independent={"D": 2.694e-7}),
+    Transport(
+        "tritium-alpha",
+        "tritium",
+        independent={"D": 18.8, "R": 1.0016, "alpha": 0.953},
+        errors=(2.0, 0.0034, 0.0034),
+        misfit=0.0132,
+    ),
+    Transport(
+        "tritium",
+        "tritium",
+        changes=("inverse.estimate_alpha=false",),
+        independent={"D": 48.4, "R": 0.9908},
+        errors=(3.3, 0.0067),
+        misfit=0.028,
+    ),
+    Transport(
+        "tritium-immobile",
+        "tritium",
+        changes=TWO_REGIONS,
+        independent={"D": 15.6, "beta": 0.822, "omega": 0.87},
+        errors=(3.8, 0.029, 0.25),
+        misfit=0.0143,
+    ),
+    Transport(
+        "slug",
+        "slug",
+        independent={"k": 1.1661, "Ss": 9.38e-6},
+        errors=(0.0029, 0.12e-6),
+        misfit=0.0102,
+        published={"k": 1.166, "Ss": 9.37e-6},
+    ),
+    Transport(
+        "hardinxveld",
+        "hardinxveld",
+        independent={"k": 48.65, "skin": 0.02253},
+        errors=(0.56, 0.00021),
+        misfit=0.00874,
+        published={"k": 48.65},
+    ),
+    Transport(
+        "nevada",
+        "nevada",
+        independent={"kf": 0.91, "Sf": 3.33e-6, "Sm": 1.43e-4, "c": 15.8, "rc": 0.109},
+        errors=(0.006, 0.29e-6, 0.14e-4, 1.4, 0.0025),
+        misfit=0.1594,
+        published={"kf": 0.909, "Sf": 3.39e-6, "Sm": 1.44e-4, "c": 15.6, "rc": 0.1086},
+    ),
 )

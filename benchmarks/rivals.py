@@ -43,6 +43,18 @@ def steady(dimension, cells, multigrid=False):
     return {}
 
 
+def steady_plume(cells):
+    _, u, v, source = unit_space(2, cells)
+    problem = LinearProblem(
+        (0.01 * ufl.inner(ufl.grad(u), ufl.grad(v)) + (u.dx(0) + u) * v) * ufl.dx,
+        source * v * ufl.dx,
+        petsc_options_prefix="plume_",
+        petsc_options=MUMPS | {"pc_type": "lu", "ksp_error_if_not_converged": True},
+    )
+    problem.solve()
+    return {}
+
+
 def textbook(cells, end, steps, timed, nonlinear, alpha=0.5):
     """Take the first `timed` steps of a forward sweep, and scale their time up to all of them.
 

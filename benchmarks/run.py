@@ -19,7 +19,7 @@ from everyday import rows
 from measure import HERE, job, table, timed
 
 NONLINEAR = {"end": 5, "steps": 1024, "nonlinear": True}
-NOISE = {"plain": 1e-3, "layered": 2e-3}
+NOISE = {"plain": 1e-3, "layered": 2e-3, "plume": 2e-3}
 PATIENCE = 10  # seconds within which a process is run again, up to three times in all
 SWEEPS = 5  # of the paper's iteration, on a linear problem
 
@@ -33,9 +33,13 @@ class Bench:
         key = name, ranks, *sorted(arguments.items())
         if key not in self._done:
             print(f"running {name} {arguments}", file=sys.stderr)
-            measured = name in ("invert", "heating", "solve", "steady") and arguments[
-                "cells"
-            ] not in (4, 16)
+            measured = name in (
+                "invert",
+                "heating",
+                "solve",
+                "steady",
+                "steady_plume",
+            ) and arguments["cells"] not in (4, 16)
             patience = PATIENCE if measured else 0
             self._done[key] = job(name, ranks, patience=patience, **arguments)
         return self._done[key]
@@ -132,6 +136,13 @@ class Bench:
             )
             work = f"A curve in the source of *layered*, 2D, {ours['dofs']:,} unknowns"
             self.compare(work, ours, rival, "the potential's", "<= 1", "<= 1")
+
+    def plume(self):
+        self.once("steady_plume", cells=4)
+        self.fit("plume", 2, 16)
+        ours, rival = self.fit("plume", 2, 512), self.once("steady_plume", cells=512)
+        work = f"`fit`, *plume*, 2D, {ours['dofs']:,} unknowns"
+        self.compare(work, ours, rival, "its steady solve", "<= 4", "<= 2")
 
     def nonlinear(self):
         rival = self.once("textbook", cells=256, timed=40, **NONLINEAR)
@@ -262,6 +273,7 @@ def main():
         "release": rows.against_the_last_release,
         "paper": rows.paper,
         "curves": Bench.curve_in_a_load,
+        "plume": Bench.plume,
         "meshes": lambda bench: meshes(bench, arguments.large),
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])

@@ -3,6 +3,7 @@
 from mpi4py import MPI
 
 import numpy as np
+from scipy.stats import binom
 
 from tfd_fenicsx.stepping.interface import Forcing
 
@@ -21,15 +22,28 @@ def from_laplace(transform, times, nodes=32):
     return np.array([zero if row is None else row for row in rows])
 
 
+def from_bromwich(transform, times, terms=300):
+    """Invert on a vertical line, with Euler summation (Abate and Whitt, 1995), to about 1e-9.
+
+    Unlike Talbot's contour, that holds for a front which travels.
+    """
+    k = np.arange(terms + 16)
+    averaging = np.r_[0.5, np.ones(terms - 1), binom.sf(np.arange(16) - 1, 15, 0.5)]
+    weights, z = np.exp(11) * (-1.0) ** k * averaging, 11 + 1j * np.pi * k[:, None]
+    return np.array([(weights @ transform(z / t)).real / t for t in times])
+
+
 class Modes:
     """`d_t^alpha y + rho y + rates y = source(t, y)`, with every mode read."""
 
     comm = MPI.COMM_SELF
     iterative = needs_time_derivative = False
+    volumes = np.empty(0)
 
     def __init__(self, rates, initial, source=lambda t, y: 0.0, other_orders=()):
         self.rates, self.other_orders = np.array(rates, float), other_orders
         self.initial = self.initial_readings = initial + np.zeros(self.rates.size)
+        self.lags = np.zeros(self.rates.size)
         self.source, self.solves = source, 0
 
     def forcing_function(self, times):

@@ -28,8 +28,9 @@ RANGES = {
     },
     "inverse_2d": {"alpha": (0.59, 0.61), "error": (0, 0.015), "covered by the band": (0.88, 1)},
     "inverse_3d": {"steady error": (0, 0.015), "pulse error": (0, 0.03)},
+    "plume": {"share accounted for": (0.999, 1.001)},
 }
-NEED_OPENGL = {"forward_2d", "forward_3d"}
+NEED_OPENGL = {"forward_2d", "forward_3d", "plume"}
 
 
 def peak_left():
@@ -79,7 +80,7 @@ def test_no_demo_is_left_out():
 
 
 @pytest.mark.parametrize(
-    ("name", "ranks"), [on_two_ranks(n) if n == "forward_3d" else (n, 1) for n in RANGES]
+    ("name", "ranks"), [on_two_ranks(n) if n in ("forward_3d", "plume") else (n, 1) for n in RANGES]
 )
 def test_script(name, ranks, tmp_path):
     run = python(DEMOS / f"{name}.py", ranks=ranks, cwd=tmp_path)

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from .io.meshes.read import read_mesh
     from .io.records.read import read_record
     from .plot.view import view
-    from .problem.boundary import Dirichlet, Flux, Robin
+    from .problem.boundary import Dirichlet, Flux, Reservoir, Robin
     from .problem.problem import Problem
     from .stepping.history import History, caputo_derivative
 
@@ -46,6 +46,7 @@ __all__ = [
     "NumericalError",
     "Problem",
     "Recovery",
+    "Reservoir",
     "Robin",
     "Solution",
     "TfdError",
@@ -79,7 +80,7 @@ _ON_DOLFINX = {
     "io.meshes.box": ("box_mesh",),
     "io.meshes.hull": ("hull_mesh",),
     "io.meshes.read": ("read_mesh",),
-    "problem.boundary": ("Dirichlet", "Flux", "Robin"),
+    "problem.boundary": ("Dirichlet", "Flux", "Reservoir", "Robin"),
     "problem.problem": ("Problem",),
 }
 

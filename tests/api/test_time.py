@@ -289,7 +289,7 @@ def test_the_fit_finds_the_weight_of_another_order():
         ([{"order": 1.5, "weight": 1}], r"other_orders\[0\] must satisfy 0 < order <= 1"),
         ([{"order": 0.5, "weight": -1}], "must not be negative"),
         ([{"order": 0.5, "weight": "t"}], "'t'"),
-        ([(0.5, 1)], "must have an order and a weight"),
+        ([(0.5, 1)], "must have its order and its weight"),
     ],
 )
 def test_bad_orders_are_refused(others, cause):

@@ -19,6 +19,8 @@ TRUTHS = {
     "frap": {"D": 0.015, "depth": 2, "alpha": 0.8},
     "rod": {"D": 3.4e-5, "loss": 1.2e-3, "room": 21.3},
     "polygon": {"D": 0.6, "heat": 8},
+    "column": {"D": 3, "R": 1.2, "alpha": 0.85},
+    "slug": {"T": 1e-4, "S": 2e-4},
     "paper": {},
     "polyhedron": {},
     "quench": {},

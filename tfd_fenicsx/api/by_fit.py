@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..errors import InputError, Interrupted, Note
+from ..fem.checks.flow import flow_notes
 from ..inverse.data import Data
 from ..inverse.diagnostics.consistency import start_notes
 from ..inverse.fit.run import FitResult, Fitting
@@ -90,10 +91,13 @@ def _reading_goal(builder: ModelBuilder, data: Data, settings: Settings) -> Outp
 
 
 def _goal(builder: ModelBuilder, data: Data, settings: Settings, fields: bool) -> Tolerance:
-    if fields and not builder.experiment.equation.training_reason:
+    equation = builder.experiment.equation
+    if fields and not equation.training_reason:
         return StateTolerance(TOLERANCE)
     goal = _reading_goal(builder, data, settings)
-    return StateTolerance(min(goal.tolerance, _SAMPLED_FIELDS)) if fields else goal
+    # The size of these inputs is not known beforehand, so the readings' error cannot be weighed.
+    unsized = equation.reservoirs or equation.ambient.number != 0
+    return StateTolerance(min(goal.tolerance, _SAMPLED_FIELDS)) if fields or unsized else goal
 
 
 def _field_grid(alpha: float, data: Data) -> Grid:
@@ -183,6 +187,9 @@ def invert_by_fit(unknown: FreeCurves, data: Data, settings: Settings, snapshots
             notes += job.mesh_notes(builder, outcome)
         except Interrupted:
             result = _cut_short(result)
+        if family.experiment.equation.has_flow:
+            fitted = replace(builder, values=result.values)
+            notes += flow_notes(fitted.experiment, builder.degree, data.end)
         rho = [found.potential.min(), np.inf]  # a dose may lie between the samples
         notes += overshoot_notes(reduction, data.times, found.readings, rho, values=result.values)
     states = by_time(_field_grid(found.alpha, data), outcome.states or {})

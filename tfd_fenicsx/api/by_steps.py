@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from ..errors import InputError, Interrupted, Note
+from ..fem.checks.flow import flow_notes
 from ..inverse.data import Data
 from ..inverse.diagnostics.consistency import bound_notes, reduction_notes, start_notes
 from ..inverse.paper.fixed_point import fixed_point
@@ -51,6 +52,23 @@ def require_formula(builder: ModelBuilder, method: str) -> list[Note]:
             f"Method {name!r} divides the equation for u by a reading of u, but {fluxes[0]} "
             'reads a flux. Use method = "fit", or leave that sensor out.'
         )
+    if reservoirs := builder.experiment.equation.reservoirs:
+        raise InputError(
+            f"Method {name!r} takes the potential to act on all that is stored, but it does not "
+            f'act on {reservoirs[0].name}. Use method = "fit".'
+        )
+    for sensor in builder.sensors:
+        if sensor.kind == "total" and builder.experiment.equation.ambient.number != 0:
+            raise InputError(
+                f"Method {name!r} divides by u less its ambient value, but {sensor.label} reads a "
+                'total. Use method = "fit", or a mean.'
+            )
+        if sensor.drifts or sensor.lag.number != 0:
+            fault = "a gain or an offset of time" if sensor.drifts else "a lag"
+            raise InputError(
+                f"Method {name!r} takes a reading for the value of u at its time, but "
+                f'{sensor.label} has {fault}. Use method = "fit".'
+            )
     return [
         Note(
             "unused-option",
@@ -95,7 +113,10 @@ def invert_by_steps(
         raise InputError("The bounds are too far below zero for these steps. Use more steps.")
     with together(comm):
         guess = sample_potential(settings.initial_guess, grid.times[1:], "initial_guess")
-    noise, offset = _noise(data, settings), calibration(builder.sensors, {})[1]
+        ambient = builder.experiment.equation.ambient(t=grid.times)
+    noise, (scale, offset) = _noise(data, settings), calibration(builder.sensors, {})
+    if ambient.any():
+        offset = offset + np.outer(ambient, scale)  # the reading at which rho has no effect
     rough, _ = data.on_grid(grid, data.values[data.present.argmax(axis=0), range(noise.size)])
     if method != "auto":
         gains(rough - offset, grid)  # refuse bad data before the long work
@@ -119,6 +140,7 @@ def invert_by_steps(
     path = outcome.path
     if not (rows := len(path.potential)):
         raise Interrupted
+    notes += flow_notes(builder.experiment, builder.degree, grid.end)
     notes += start_notes(data, exact, discrete)
     notes += bound_notes(path.potential, (settings.lowest, settings.highest))
     notes += overshoot_notes(

@@ -15,6 +15,7 @@ from ..models.build import ModelBuilder
 from ..models.hyperreduction.splitting import parted
 from ..problem.curves import StatedCurve
 from ..problem.equation import Equation
+from ..problem.sensors import Sensor
 from .records import Clock
 
 _GUESS_ROWS = 1025  # of the table that stands for a guess, until the fit has an iterate
@@ -50,7 +51,9 @@ class FreeCurves:
         potential = builder.scope.coefficient("inverse.potential", given, "t")
         curves, notes = [], []
         if stated:
-            equation = builder.parametric(settings.estimate_alpha).equation
+            experiment = builder.parametric(settings.estimate_alpha)
+            _require_not_in_sensors(experiment.sensors)
+            equation = experiment.equation
             _require_fittable(equation, potential, stated)
         for curve in stated:
             bounds = _bounds(curve, tables[curve.name].values, equation, potential, settings)
@@ -62,10 +65,22 @@ class FreeCurves:
 
 def _not_affine(equation: Equation) -> Iterator[Coefficient]:
     """The coefficients that have to be evaluated on the mesh at every step."""
+    flows = (term for part in equation.velocities() for term in split(part))
     sources = (part for term in equation.source for part in parted(term))
     data = (term for condition in equation.conditions for term in condition.data)
-    yield from (term.coefficient for term in (*sources, *data) if not term.coefficient.steady)
+    yield from (
+        term.coefficient for term in (*flows, *sources, *data) if not term.coefficient.steady
+    )
     yield from (part for part in equation.operator_coefficients() if not is_affine(part))
+
+
+def _require_not_in_sensors(sensors: Sequence[Sensor]) -> None:
+    for part in (part for sensor in sensors for part in sensor.coefficients()):
+        if name := min(part.curves, default=None):
+            raise InputError(
+                f"{part.name}: the curve {name} cannot be fitted in a sensor. Give a formula with "
+                'parameters, as in offset = "a + b*t".'
+            )
 
 
 def _require_fittable(

@@ -4,11 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..errors import Note, NumericalError
 from ..expressions.coefficient import Coefficient
 from ..models.build import ModelBuilder
-from ..models.hyperreduction.convergence import NotReducible
 from ..models.reduction.error_estimate import ShiftRange
+from ..models.reduction.failure import NotReducible
 from ..models.reduction.tolerances import StateTolerance
 from ..problem.potential import curve
 from ..stepping.grid import Grid
@@ -40,7 +39,9 @@ def for_adaptive_steps(
     """The builder for adaptive steps: with a hyper-reduced model, or a warning why not."""
     wanted = _SHARE * tolerance
     pays = builder.automatic and wanted >= _BEST and builder.dofs >= _WORTHWHILE
-    if builder.experiment.equation.training_reason and (pays or builder.model == "reduced"):
+    equation = builder.experiment.equation
+    pays = pays and not equation.full_model_reason
+    if equation.training_reason and (pays or builder.model == "reduced"):
         return _hyper_reduced(builder, rho, end, shortest, wanted)
     return builder
 
@@ -62,6 +63,4 @@ def _hyper_reduced(
     try:
         return replace(builder, model=builder.hyper_reduced(span, StateTolerance(tolerance), cases))
     except NotReducible as error:
-        if not builder.automatic:
-            raise NumericalError(f'{error} Use model = "full".') from None
-        return replace(builder, notes=(Note("fallback", f"{error} The full model ran instead."),))
+        return builder.without_reduction(error)

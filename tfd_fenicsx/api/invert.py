@@ -13,7 +13,7 @@ from ..inverse.estimates import listed
 from ..inverse.settings import METHODS, Options, Settings
 from ..io.records.formats.frames import is_frame
 from ..models.build import ModelBuilder, ModelLike, PetscOptions
-from ..models.hyperreduction.convergence import NotReducible
+from ..models.reduction.failure import NotReducible
 from ..models.reduction.reductor import Reduction
 from ..problem.problem import Problem
 from ..problem.sensors import SensorsLike

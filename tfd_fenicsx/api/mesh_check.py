@@ -11,10 +11,10 @@ from ..inverse.forward.forward_map import COARSE, ReducedForwardMap
 from ..inverse.forward.time_grids import CELLS
 from ..models.build import ModelBuilder
 from ..models.common import factor_table
-from ..models.hyperreduction.convergence import NotReducible
 from ..models.hyperreduction.greedy import HyperReduction
 from ..models.reduced_order import ReducedModel
 from ..models.reduction.error_estimate import ShiftRange
+from ..models.reduction.failure import NotReducible
 from ..models.reduction.reductor import Reduction
 from ..models.reduction.tolerances import StateTolerance
 from ..stepping.grid import Grid
@@ -35,6 +35,8 @@ def error_bound(fit: State[ReducedForwardMap], model: ReducedModel, reduction: R
     a Dirichlet boundary holds in a mode at rest is left out: it is large in fast modes only because
     the modes vanish on that boundary, and the prescribed field cancels it.
     """
+    if model.has_flow or model.volumes.size:  # its modes are coupled, so it is checked if it can be
+        return _ALARMING
     forward, potential = fit.forward, fit.forward.potential(fit.iterate)
     steps = int(CELLS * forward.coarsened(fit.iterate, COARSE))
     grid = Grid(fit.alpha, fit.observations.end, steps, "bdf2")
@@ -74,9 +76,11 @@ def finer_model(
         return _finer_hyper_reduction(replace(builder, degree=degree, values=used), reduction, span)
     made_for, finer = reduction.finer.pop() if reduction.finer else (None, None)
     if finer is None or made_for != used or finer.estimate(span) > finer.goal.spare * _TOLERANCE:
-        finer = replace(builder, model="reduced", degree=degree, values=used).reduced(
-            span, _TOLERANCE
-        )
+        try:
+            builder = replace(builder, model="reduced", degree=degree, values=used)
+            finer = builder.reduced(span, _TOLERANCE)
+        except NotReducible:
+            return None
     reduction.finer.append((used, finer))
     return finer
 

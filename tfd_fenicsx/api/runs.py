@@ -1,6 +1,7 @@
 """A forward run on uniform steps, or on steps chosen to meet a tolerance."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,6 +11,7 @@ from ..errors import InputError, Note
 from ..expressions.coefficient import Coefficient
 from ..expressions.discontinuities import Events, events
 from ..expressions.formula import variables_in
+from ..fem.checks.flow import flow_notes
 from ..models.build import ModelBuilder
 from ..models.compiled import march_any
 from ..models.full_order import FullModel
@@ -19,6 +21,7 @@ from ..models.reduction.error_estimate import ShiftRange
 from ..models.reduction.reductor import Reduction
 from ..problem.derivative import with_alpha
 from ..problem.potential import sample_potential
+from ..problem.sensors import drifted
 from ..runtime.parallel import on_root, together
 from ..stepping.adaptive import (
     AdaptiveRun,
@@ -49,11 +52,21 @@ _MOST_GROWTH_STEPS = 50_000
 def on_uniform_steps(
     builder: ModelBuilder, grid: Grid, potential: Any, timing: Timing, history: HistoryKind
 ) -> Solution:
-    return for_every_sensor(partial(_uniform, grid, potential, history), builder, timing)
+    run = partial(_uniform, grid, potential, history)
+    return _completed(for_every_sensor(run, builder, timing), builder, timing)
 
 
 def on_adaptive_steps(builder: ModelBuilder, potential: Any, timing: Timing) -> Solution:
-    return for_every_sensor(partial(_adaptive, potential), builder, timing)
+    run = partial(_adaptive, potential)
+    return _completed(for_every_sensor(run, builder, timing), builder, timing)
+
+
+def _completed(solution: Solution, builder: ModelBuilder, timing: Timing) -> Solution:
+    """With the gains and offsets of each time, and with the checks of a flow. Collective."""
+    with together(builder.problem.mesh.comm):
+        readings = drifted(builder.sensors, {}, solution.times, solution.readings)
+    notes = flow_notes(builder.experiment, builder.degree, timing.end)
+    return replace(solution, readings=readings, warnings=(*notes, *solution.warnings))
 
 
 def _uniform(
@@ -101,7 +114,7 @@ def _sizes(model: FullModel | Reduction, path: Trajectory) -> np.ndarray:
     if not isinstance(model, Reduction):
         return np.empty(0)
     states = [model.model.initial, *path.states.values()]
-    norm = np.sqrt(max(state @ model.model.mass(state) for state in states))
+    norm = np.sqrt(max(abs(state @ model.model.mass(state)) for state in states))
     # A flux at t = 0 may be a spike of the mesh's making.
     readings = path.readings[int(model.model.needs_time_derivative) :]
     return np.r_[norm, abs(readings).max(axis=0, initial=0)]
@@ -151,21 +164,21 @@ def _adaptive(potential: Any, builder: ModelBuilder, timing: Timing) -> Attempt:
     listed = timing.times is not None
     builder = for_adaptive_steps(builder, rho, end, schedule.shortest_wait(listed), tolerance)
     builder.check_adaptive_size(width, timing.snapshot_count)
-    full = builder.model == "full"
     span = ShiftRange.of(builder.alpha, end, schedule.shortest_wait(listed), lowest, highest)
-    run = AdaptiveRun(
-        alpha=builder.alpha,
-        potential=lambda t: on_root(comm, lambda: rho(t=t)) if full else rho(t=t),
-        schedule=schedule,
-        tolerance=tolerance,
-        longest=end / (_FEWEST_STEPS if full or listed else _CURVE_STEPS),
-        listed=listed,
-        keep=frozenset(schedule.places(timing.snapshot_times).tolist()),
-        nonlinear=builder.experiment.equation.nonlinear,
-    )
     constant = rho.tree is not None and "t" not in variables_in(rho.tree)
 
     def integrate() -> AdaptiveTrajectory:
+        full = isinstance(model, FullModel)
+        run = AdaptiveRun(
+            alpha=builder.alpha,
+            potential=lambda t: on_root(comm, lambda: rho(t=t)) if full else rho(t=t),
+            schedule=schedule,
+            tolerance=tolerance,
+            longest=end / (_FEWEST_STEPS if full or listed else _CURVE_STEPS),
+            listed=listed,
+            keep=frozenset(schedule.places(timing.snapshot_times).tolist()),
+            nonlinear=builder.experiment.equation.nonlinear,
+        )
         path = integrate_by_products(model.model, run, found, "Solving") if constant else None
         return path or integrate_adaptive(model.model, run, "Solving")
 

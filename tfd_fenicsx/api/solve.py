@@ -68,8 +68,8 @@ def solve(
         times: those of the readings. By default there is a row for t = 0 and for the steps.
         start: the time, in all tables, that is t = 0: a number, or a date or time for stamps.
         sensors: a list of points; or a dict with such a list as "points", and for each named
-            sensor a dict with one of "point", "mean", "total" and "flux", and perhaps "gain" and
-            "offset".
+            sensor a dict with one of "point", "mean", "total", "flux" and "reservoir", and perhaps
+            "gain", "offset" and "lag".
         scheme: for uniform steps, "euler" (first order) or "bdf2" (second order).
         snapshots: how many fields to keep, the first and the last among them; or their times.
         model: "auto", "full", "reduced", or what `reduce` returned.

@@ -30,6 +30,7 @@ _ALWAYS_IN_FINGERPRINT = {
     "time": ("end", "steps", "scheme"),
     "sensors": ("points",),
 }
+_LATER_IN_ENTRIES = ("reservoir", "lag")  # of a boundary or a sensor, likewise
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,10 @@ class Case:
         parts, given = (
             self.keys.model_dump(exclude=skipped, exclude_defaults=only) for only in (False, True)
         )
+        for entry in (*parts["boundary"].values(), *parts["sensors"].values()):
+            for key in _LATER_IN_ENTRIES if isinstance(entry, dict) else ():
+                if entry.get(key, 0) is None:
+                    del entry[key]
         kept = {
             section: {
                 key: value

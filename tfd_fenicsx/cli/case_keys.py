@@ -69,6 +69,8 @@ class EquationKeys(Section):
     point_sources: list[PointSourceKeys] = []
     other_orders: list[OtherOrderKeys] = []
     immobile: list[ImmobileKeys] = []
+    velocity: Function = None
+    ambient: Function = 0
 
 
 class RobinKeys(Section):
@@ -76,14 +78,22 @@ class RobinKeys(Section):
     ambient: Function = 0
 
 
+class ReservoirKeys(Section):
+    volume: Function
+    inflow: Function = 0
+    initial: Function = None
+    resistance: Function = 0
+
+
 class BoundaryKeys(Section):
     dirichlet: Function = None
     flux: Function = None
     robin: RobinKeys | None = None
+    reservoir: ReservoirKeys | None = None
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
-        return self.require_one("dirichlet", "flux", "robin")
+        return self.require_one("dirichlet", "flux", "robin", "reservoir")
 
 
 class TimeKeys(Section):
@@ -99,14 +109,16 @@ class NamedSensorKeys(Section):
     mean: Any = None
     total: Any = None
     flux: Any = None
+    reservoir: Any = None
     gain: Function = 1
     offset: Function = 0
+    lag: Function = None
     data: Any = None
     noise: Any = None
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
-        return self.require_one("point", "mean", "total", "flux")
+        return self.require_one("point", "mean", "total", "flux", "reservoir")
 
 
 class SensorKeys(Section):

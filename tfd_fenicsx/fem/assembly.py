@@ -76,7 +76,8 @@ class Assembler:
         elif not integral.affine or integral.coefficients[0].expression is not None:
             self.quadrature.audit(integral)
         elif (
-            len(integral.coefficients) == 2
+            integral.integrand.pointwise
+            and len(integral.coefficients) == 2
             and (last := integral.coefficients[1]).expression is not None
         ):
             # UFL cannot be refined. But the load must match a matrix that has been.

@@ -1,27 +1,29 @@
 """The weak form. Find u(t), with its Dirichlet values, such that for every test function v
 
-    mass(c, d_t^alpha u + rho u, v) dx + diffusion(D, u, v) dx + reaction(q, u, v) dx
-        + robin(h, u, v) ds  =  source(f, v) dx + neumann(g, v) ds + neumann(h ambient, v) ds.
+    mass(c, d_t^alpha u + rho u, v) dx + diffusion(D, u, v) dx + advection(b, u, v) dx
+        + reaction(q, u, v) dx + robin(h, u, v) ds
+    = source(f, v) dx + rho source(c a, v) dx + neumann(g, v) ds + neumann(h ambient, v) ds.
 
 In matrices that is `M (d_t^alpha u + rho u) + K u = F`. `Forms` lists the terms of M, K and F, and
 nothing else does. In a round body, dx and ds also hold the radius.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-from ufl import dot, grad, inner
+from ufl import FacetNormal, as_vector, dot, grad, inner
 
-from ..expressions.coefficient import Coefficient, operator_terms, product
+from ..expressions.coefficient import Coefficient, Term, operator_terms, product, split
 from ..expressions.formula import Tree, Values
 from ..problem.boundary import Condition
-from ..problem.equation import Matrix
+from ..problem.equation import AMBIENT
 from ..problem.experiment import Experiment
 from ..problem.positivity import signs
+from .checks.positivity import SignCheck
 from .coefficients import UflCoefficients
-from .positivity import SignCheck
 from .subdomains import IntegrationDomain, Subdomains
 from .terms import Integral, Integrand, as_tensor
 
@@ -32,6 +34,10 @@ def mass(c: Any, u: Any, v: Any) -> Any:
 
 def diffusion(D: Any, u: Any, v: Any) -> Any:
     return inner(D * grad(u), grad(v))  # dx
+
+
+def advection(b: Any, u: Any, v: Any) -> Any:
+    return dot(b, grad(u)) * v  # dx
 
 
 def reaction(q: Any, u: Any, v: Any) -> Any:
@@ -54,6 +60,10 @@ def diffusive_inflow(D: Any, u: Any, n: Any) -> Any:
     return dot(D * grad(u), n)
 
 
+def advective_outflow(b: Any, u: Any, n: Any) -> Any:
+    return dot(b, n) * u
+
+
 MASS = Integrand("capacity", mass, bilinear=True)
 DIFFUSION = Integrand(
     "diffusivity",
@@ -64,24 +74,37 @@ DIFFUSION = Integrand(
     pointwise=False,
     inflow=diffusive_inflow,
 )
+ADVECTION = Integrand(
+    "velocity",
+    advection,
+    bilinear=True,
+    combine=as_vector,
+    symmetric=False,
+    kills_constants=True,
+    pointwise=False,
+    outflow=advective_outflow,
+)
 REACTION = Integrand("absorption", reaction, bilinear=True)
 ROBIN = Integrand("robin", robin, bilinear=True)
 SOURCE = Integrand("source", source, bilinear=False, remedy=", or use point_sources")
 NEUMANN = Integrand("flux", neumann, bilinear=False)
-AMBIENT = replace(NEUMANN, key="robin")  # its load scales with the Robin coefficient
+EXCHANGE = replace(NEUMANN, key="robin")  # its load scales with the Robin coefficient
+RELAXATION = replace(SOURCE, key=AMBIENT, remedy="")  # the time loop multiplies it by rho
 # Two more integrals against v, which are no terms of the equation.
 SENSOR = replace(SOURCE, key="sensor", remedy="")
 INITIAL = replace(SOURCE, key="initial", remedy="", strict=True)
 
 
-def _matrix_terms(matrix: Matrix) -> Iterator[tuple[Coefficient, list[Coefficient]]]:
-    """Factors and matrices, given row by row, whose products sum to `matrix`."""
-    entries = [entry for row in matrix for entry in row]
+def _tensor_terms(
+    entries: Sequence[Coefficient], decompose: Callable[[Coefficient], list[Term]]
+) -> Iterator[tuple[Coefficient, list[Coefficient]]]:
+    """Factors and lists of entries, whose products sum to the vector or matrix of `entries`."""
     zero = Coefficient.of_tree(entries[0].name, 0.0)
-    terms: dict[Tree | None, tuple[Coefficient, list[Coefficient]]] = {}
+    terms: dict[Tree | Coefficient, tuple[Coefficient, list[Coefficient]]] = {}
     for index, entry in enumerate(entries):
-        for term in operator_terms(entry):
-            _, parts = terms.setdefault(term.factor.tree, (term.factor, [zero] * len(entries)))
+        for term in decompose(entry) if entry.number != 0 else ():
+            key = term.factor if term.factor.tree is None else term.factor.tree
+            _, parts = terms.setdefault(key, (term.factor, [zero] * len(entries)))
             parts[index] = term.coefficient
     yield from terms.values()
 
@@ -104,7 +127,12 @@ class Forms:
         self.stiffness = [
             self.integral(DIFFUSION, factor, entries, subdomains.region(region))
             for region, matrix in equation.diffusivity.items()
-            for factor, entries in _matrix_terms(matrix)
+            for factor, entries in _tensor_terms([x for row in matrix for x in row], operator_terms)
+        ]
+        self.stiffness += [
+            self.integral(ADVECTION, factor, entries, subdomains.region(region))
+            for region, vector in equation.velocity.items()
+            for factor, entries in _tensor_terms(vector, split)
         ]
         self.stiffness += [
             self.integral(REACTION, term.factor, [term.coefficient], subdomains.region(region))
@@ -115,6 +143,11 @@ class Forms:
             self.integral(SOURCE, term.factor, [term.coefficient], subdomains.region(term.region))
             for term in equation.source
         ]
+        if equation.ambient.number != 0:
+            self.load += [
+                replace(term, integrand=RELAXATION, factor=product(term.factor, equation.ambient))
+                for term in self.mass
+            ]
         for condition, facets in zip(equation.conditions, subdomains.condition_facets, strict=True):
             if not condition.dirichlet:
                 losses, inflows = self.natural(condition, facets)
@@ -132,7 +165,7 @@ class Forms:
         losses = [self.integral(ROBIN, h.factor, [h.coefficient], domain) for h in transfers]
         inflows = [
             self.integral(
-                AMBIENT, product(h.factor, g.factor), [h.coefficient, g.coefficient], domain
+                EXCHANGE, product(h.factor, g.factor), [h.coefficient, g.coefficient], domain
             )
             for h in transfers
             for g in data
@@ -147,6 +180,20 @@ class Forms:
         domain: IntegrationDomain,
     ) -> Integral:
         return Integral(integrand, factor, tuple(coefficients), domain, self.symbols, self._values)
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether K is."""
+        return all(term.integrand.symmetric for term in self.stiffness)
+
+    def carried_out(self, facets: IntegrationDomain) -> list[Integral]:
+        """The terms of what the flow carries out through some facets, as linear forms."""
+        normal = FacetNormal(facets.mesh)
+        return [
+            term.on_facets(facets, partial(term.integrand.outflow, n=normal))
+            for term in self.stiffness
+            if term.integrand.outflow is not None
+        ]
 
     @property
     def varying_stiffness(self) -> list[Integral]:

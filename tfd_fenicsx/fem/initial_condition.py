@@ -54,7 +54,9 @@ def project_initial(
     if uniform is not None:
         nodal = _nodal(system, uniform)
         if system.smooth_start is None:
-            system.smooth_start = _is_smooth(system, uniform, nodal)
+            # Only a symmetric K that is free of u is an inner product.
+            inner = system.symmetric and not system.experiment.equation.nonlinear_diffusion
+            system.smooth_start = inner and _is_smooth(system, uniform, nodal)
         if system.smooth_start:
             start = _ritz(system, solver, shift, uniform, nodal, slack)
             return system.quadrature.extremes.include(START, start)

@@ -248,6 +248,7 @@ class Subdomains:
             ("diffusivity", list(equation.diffusivity), 1),
             ("capacity", list(equation.capacity), 1),
             ("initial", list(equation.initial), 1),
+            ("velocity", list(equation.velocity), 0),
             ("absorption", list(equation.absorption), 0),
             ("source", list(dict.fromkeys(term.region for term in equation.source)), 0),
         ):

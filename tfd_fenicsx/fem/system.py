@@ -1,7 +1,7 @@
 """The semi-discrete system `M (d_t^alpha u + rho u) + K u = F`, assembled once."""
 
-from collections.abc import Callable, Iterable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -47,7 +47,9 @@ class System(Assembler):
         stiffness_row_sums: K times a constant 1. Assembled apart, it is free of the diffusion's
             rounding.
         smooth_start: whether the initial value has a Ritz projection, once that is decided.
+        stiffness_column_sums: the same for the transpose of K.
         stiffness_time: the time that K belongs to. It stays 0 if K is constant.
+        stiffness_version: counts the assemblies of a K that varies.
     """
 
     def __init__(self, stack: ExitStack, experiment: Experiment, degree: int) -> None:
@@ -81,8 +83,13 @@ class System(Assembler):
         self.mass_row_sums = self.multiply(self.mass, np.ones(self.size))
         self.measure = float(self.sum(self.mass_row_sums.sum()))
         self.stiffness_row_sums, self.stiffness_time = self._row_sums_of(self._constant_terms), 0.0
-        self._varying = self.forms.varying_stiffness
-        if self._varying:
+        self._varying, self.stiffness_version = self.forms.varying_stiffness, 0
+        self.symmetric = self.forms.symmetric
+        if not self._varying:
+            self.stiffness_column_sums = self._column_sums()
+        else:
+            if experiment.equation.nonlinear_diffusion:
+                symbols.solution.x.array[:] = self.ghosted(self._nodal_start())
             self._constant = self.own(self.stiffness.copy()), self.stiffness_row_sums
             self._parts = {term: self._part(term) for term in self._varying if term.affine}
             self._varying_forms = [
@@ -156,7 +163,9 @@ class System(Assembler):
         if not np.isfinite(mass.norm()):
             raise InputError("The capacity is not finite.")
         if not np.isfinite(stiffness.norm()):
-            raise InputError("The diffusivity, absorption or a Robin coefficient is not finite.")
+            raise InputError(
+                "The velocity, diffusivity, absorption or a Robin coefficient is not finite."
+            )
         return mass, stiffness
 
     def _plain(self) -> Integral:
@@ -174,6 +183,38 @@ class System(Assembler):
         acting = (term for term in terms if not term.integrand.kills_constants)
         parts = (term.factor.scalar(self.values) * self.vector(term) for term in acting)
         return sum(parts, np.broadcast_to(0.0, self.size))
+
+    def _skew_terms(self) -> list[tuple[float, Integral]]:
+        """The terms of K that are not symmetric, each with its factor at K's time."""
+        terms = (term for term in self.forms.stiffness if not term.integrand.symmetric)
+        return [(term.factor.scalar(self.values, self.stiffness_time), term) for term in terms]
+
+    def _column_sums(self) -> np.ndarray:
+        parts = (factor * self.vector(term.transposed) for factor, term in self._skew_terms())
+        return sum(parts, self.stiffness_row_sums)
+
+    @contextmanager
+    def without_flow(self) -> Iterator[PETSc.Mat]:
+        """The sum of the symmetric terms of K."""
+        if self.symmetric:
+            yield self.stiffness
+            return
+        matrix, trial = self.stiffness.copy(), self.forms.symbols.trial
+        try:
+            self._add(matrix, [self.compile(t.form(trial, -b)) for b, t in self._skew_terms()])
+            yield matrix
+        finally:
+            matrix.destroy()
+
+    def _nodal_start(self) -> np.ndarray:
+        """The initial value at the nodes, for a first K where that depends on u."""
+        start = np.zeros(self.size)
+        for region, given in self.experiment.equation.initial.items():
+            cells = self.subdomains.region(region).cells
+            dofs = np.unique(self.space.dofmap.list[slice(None) if cells is None else cells])
+            dofs = dofs[dofs < self.size]
+            start[dofs] = self.interpolate(given.at(self.values), dofs)
+        return start
 
     def _part(self, term: Integral) -> tuple[PETSc.Mat, np.ndarray | float]:
         """The matrix of a term without its factor, and that matrix times a constant 1."""
@@ -264,7 +305,10 @@ class System(Assembler):
             self.stiffness.axpy(factor, matrix, _SAME)
             row_sums += factor * sums
         self.stiffness_row_sums = row_sums
-        self.stiffness_time = time
+        self.stiffness_time, self.stiffness_version = time, self.stiffness_version + 1
+        self.stiffness_column_sums = self._column_sums()
+        if not self.symmetric and not np.isfinite(self.stiffness.norm()):
+            raise InputError(f"The velocity is not finite at t = {time:g}.")
         if not self.finite(self.stiffness_row_sums):
             raise InputError(
                 f"The absorption or a Robin coefficient is not finite at t = {time:g}."

@@ -35,6 +35,7 @@ class Integrand:
         kills_constants: whether it is zero for a constant u.
         pointwise: whether it holds no derivative. Only then can adaptive quadrature refine it.
         inflow: its part of the flux into the body, from the coefficient, u and the outer normal.
+        outflow: likewise, what it carries out of the body beyond what a boundary condition states.
         strict: whether its quadrature must be finer, since no diffusion evens out the error.
         remedy: a further way to state a coefficient that is too narrow for the mesh.
     """
@@ -47,6 +48,7 @@ class Integrand:
     kills_constants: bool = False
     pointwise: bool = True
     inflow: Callable[[Any, Any, Any], Any] | None = None
+    outflow: Callable[..., Any] | None = None
     strict: bool = False
     remedy: str = ""
 
@@ -88,6 +90,18 @@ class Integral:
     def at(self, values: Values) -> "Integral":
         same = all(values[name] == self.values[name] for name in self.nonaffine_parameters)
         return self if same else replace(self, values=values)
+
+    def on_facets(self, facets: IntegrationDomain, function: Callable[..., Any]) -> "Integral":
+        """The linear form `function(coefficient, v)`, on those of the `facets` in its domain."""
+        integrand = replace(self.integrand, function=function, bilinear=False)
+        return replace(self, integrand=integrand, domain=facets.within(self.domain))
+
+    @cached_property
+    def transposed(self) -> "Integral":
+        """The bilinear term with u and v in each other's places."""
+        function = self.integrand.function
+        integrand = replace(self.integrand, function=lambda c, u, v: function(c, v, u))
+        return replace(self, integrand=integrand)
 
     @cached_property
     def _coefficient(self) -> Any:

@@ -1,14 +1,14 @@
 """Choose a model of a problem, and build it."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from ..errors import InputError, Note, counted, require_choice
+from ..errors import InputError, Note, NumericalError, counted, require_choice
 from ..expressions.formula import Values
 from ..expressions.scope import Scope
 from ..expressions.table import Table
@@ -26,6 +26,7 @@ from ..stepping.grid import Grid
 from ..stepping.history import HistoryKind, history_kind
 from .full_order import FullModel
 from .reduction.error_estimate import ShiftRange
+from .reduction.failure import NotReducible
 from .reduction.parametric import ParametricModel
 from .reduction.reductor import TYPICAL_BASIS, Reduction, Reductor
 from .reduction.tolerances import StateTolerance, Tolerance
@@ -181,6 +182,20 @@ class ModelBuilder:
         with ExitStack() as stack:
             return Reductor(stack, self.experiment, self.degree, self.petsc, span, goal).reduce()
 
+    def _reduced_or_full(self, span: ShiftRange, tolerance: float) -> "Reduction | ModelBuilder":
+        """The reduced model; or else a builder of the full one."""
+        try:
+            return self if self.model == "full" else self.reduced(span, tolerance)
+        except NotReducible as error:
+            return self.without_reduction(error)
+
+    def without_reduction(self, error: NotReducible) -> "ModelBuilder":
+        """The builder of the full model, with a warning. It raises if that was not left open."""
+        if not self.automatic:
+            raise NumericalError(f'{error} Use model = "full".') from None
+        note = Note("fallback", f"{error} The full model ran instead.")
+        return replace(self, model="full", notes=(note,))
+
     def _require_linear(self) -> None:
         if reason := self.experiment.equation.training_reason:
             raise InputError(
@@ -249,12 +264,13 @@ class ModelBuilder:
         self, grid: Grid, lowest: float, highest: float, *, inverse: bool = False
     ) -> Iterator[FullModel | Reduction]:
         """A model for `grid`, and for potentials from `lowest` to `highest`."""
-        if self.model != "full":
-            yield self.reduced(ShiftRange.of(grid.alpha, grid.end, grid.step, lowest, highest))
+        span = ShiftRange.of(grid.alpha, grid.end, grid.step, lowest, highest)
+        if not isinstance(found := self._reduced_or_full(span, TOLERANCE), ModelBuilder):
+            yield found
             return
         leading = grid.leading_with(self.other_orders)
         least, most = leading + lowest, leading + highest
-        with self._full(np.sqrt(least * most), least, grid.steps, inverse, even=True) as model:
+        with found._full(np.sqrt(least * most), least, grid.steps, inverse, even=True) as model:
             yield model
 
     @contextmanager
@@ -262,11 +278,11 @@ class ModelBuilder:
         self, span: ShiftRange, tolerance: float
     ) -> Iterator[FullModel | Reduction]:
         """A model for adaptive steps over the times of `span`, with an error below `tolerance`."""
-        if self.model == "full":
-            with self.open_full(span) as model:
+        if not isinstance(self.model, Reduction):
+            found = self._reduced_or_full(span, reduction_tolerance(tolerance))
+            opened = nullcontext(found) if isinstance(found, Reduction) else found.open_full(span)
+            with opened as model:
                 yield model
-        elif not isinstance(self.model, Reduction):
-            yield self.reduced(span, reduction_tolerance(tolerance))
         elif (error := self.model.estimate(span)) > tolerance / 2:
             raise InputError(
                 f"This reduced model has an estimated error of {error:.1e} for these times. Make "

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..expressions.coefficient import Coefficient
+from ..problem.equation import AMBIENT
 
 
 @dataclass(frozen=True)
@@ -26,3 +27,8 @@ def factor_table(functions: Sequence[Coefficient], times: np.ndarray) -> np.ndar
     for column, function in enumerate(functions):
         table[:, column] = function(t=times)
     return table
+
+
+def relaxing_factors(factors: Sequence[Coefficient]) -> np.ndarray:
+    """The indices of the factors that the potential multiplies."""
+    return np.flatnonzero([factor.name == AMBIENT for factor in factors])

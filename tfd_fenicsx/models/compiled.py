@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection
 import numpy as np
 
 from ..runtime.watch import tick
-from ..stepping.compiled.recurrence import Recurrence
+from ..stepping.compiled.recurrence import Recurrence, lagged_readings
 from ..stepping.grid import Grid
 from ..stepping.history import HistoryKind, history_kind
 from ..stepping.interface import Dynamics
@@ -43,9 +43,10 @@ def march_compiled(
     nonlinear: NonlinearTerms | None = None,
 ) -> Trajectory:
     """The result of `uniform.march`, from the factors at the times that `corrected` names."""
-    recurrence = Recurrence(grid, model.other_orders, *model.diagonals, model.initial, direct)
-    loads, wanted = corrected(grid, factors), np.sort(np.fromiter(keep, dtype=int))
-    readings = np.vstack([model.initial_readings, factors[-grid.steps :] @ model.direct])
+    recurrence = model.recurrence(grid, direct)
+    loads, wanted = model.weighted(corrected(grid, factors), rho), np.sort(np.fromiter(keep, int))
+    read_directly = model.weighted(factors[-grid.steps :], rho) @ model.direct
+    readings = np.vstack([model.initial_readings, read_directly])
     states, done, last = {0: model.initial} if 0 in keep else {}, 0, model.initial
     with np.errstate(all="ignore"):
         while done < grid.steps and not tick(model.comm, label, done, grid.steps):
@@ -67,7 +68,8 @@ def march_compiled(
     require_finite(grid.times[done:], last[None])
     states |= {done: last} if keep else {}
     defects = loads[:done] @ model.defects
-    return Trajectory(readings[: done + 1], rho[:done], defects, states, done == grid.steps)
+    readings = lagged_readings(grid, model.lags, readings[: done + 1])
+    return Trajectory(readings, rho[:done], defects, states, done == grid.steps)
 
 
 def march_any(
@@ -80,7 +82,7 @@ def march_any(
     label: str | None = None,
 ) -> Trajectory:
     """`stepping.uniform.march`, in compiled code where the model and the potential allow that."""
-    if type(model) is not ReducedModel or callable(potential):
+    if not (isinstance(model, ReducedModel) and model.linear is model) or callable(potential):
         return march(model, grid, potential, history=history, keep=keep, label=label)
     factors = factor_table(model.factors, grid.times[grid.rule.first_load :])
     direct = history_kind(history, grid.steps) == "direct"

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +14,13 @@ from ..fem.loads import Loads
 from ..fem.projection_defect import Defects
 from ..fem.solvers.shifted import Solver
 from ..fem.system import System
-from ..problem.sensors import calibration
+from ..problem.reservoirs import ReservoirLoop
+from ..problem.sensors import calibration, lags
 from ..runtime.parallel import together
-from ..stepping.interface import Forcing, ForcingFunction, Reader
-from .common import ModelFacts, factor_table
+from ..stepping.anderson import StepTooLong
+from ..stepping.interface import Dynamics, Forcing, ForcingFunction, Reader
+from .common import ModelFacts, factor_table, relaxing_factors
+from .reservoirs import WithReservoirs
 
 
 class _Terms(NamedTuple):
@@ -57,12 +61,21 @@ class FullModel:
         # Uniform steps lag a nonlinear source, so they pass a blow-up late. Adaptive steps stop at
         # it.
         self._lagging = even and system.experiment.equation.nonlinear
+        # A trial step may take u to where D(u) is not positive, though the solution stays away.
+        self._may_overshoot = not even and system.experiment.equation.nonlinear_diffusion
         self._gain, self._offset = calibration(sensors.specs, system.values)
         self._defects = Defects(system) if defects else None
         loads = Loads(system)
         self.notes = [*sensors.sites.points.notes, *loads.notes]
         self.extremes, self.box = system.quadrature.extremes, system.subdomains.box
         self._steady = self._steady_terms(loads)
+        self.volumes, self.lags = np.empty(0), lags(sensors.specs, system.values)
+        self._whole: WithReservoirs | None = None
+        if reservoirs := system.experiment.equation.reservoirs:
+            factors, *rows = self._steady
+            loop = ReservoirLoop.of(reservoirs, sensors.specs, factors, system.values)
+            of_w = loop.amounts @ self._steady.vectors, loop.amounts @ self._steady.direct
+            self._steady = _Terms(factors, *(part * ~loop.taken[:, None] for part in rows))
         # What is assembled anew at every step.
         self._loads = [load for load in system.forms.load if not load.affine]
         self._inflows = [part for part in sensors.inflows if not part.integral.affine]
@@ -71,6 +84,8 @@ class FullModel:
         ]
         self._varying_stiffness = bool(system.forms.varying_stiffness)
         self.initial_readings = self._first_readings()
+        if reservoirs:
+            self._whole = WithReservoirs(self, system, loop, *of_w)
 
     def _steady_terms(self, loads: Loads) -> _Terms:
         system, count = self._system, len(self._system.sensors)
@@ -99,9 +114,13 @@ class FullModel:
         return self._reader(np.zeros(self._gain.size))(self.initial, None)
 
     @property
-    def model(self) -> "FullModel":
-        """What the time loop drives, as for a `Reduction`."""
-        return self
+    def model(self) -> Dynamics:
+        """What the time loop drives, as for a `Reduction`. This one is the body alone."""
+        return self._whole or self
+
+    def expander(self) -> Callable[[np.ndarray], np.ndarray]:
+        """Takes a state of `model` to this rank's dofs. It does not keep the matrices alive."""
+        return itemgetter(slice(self.initial.size))
 
     def facts(self) -> ModelFacts:
         solver, dofs = self._solver, self._system.facts.dofs
@@ -114,6 +133,8 @@ class FullModel:
             table = factor_table(steady.factors, times)
             factors = factor_table([integral.factor for integral in varying], times)
         peaks: list[float] = []
+        relaxing = relaxing_factors(steady.factors)
+        pulls, table[:, relaxing] = table[:, relaxing], 0
 
         def force(n: int, lagged: np.ndarray) -> Forcing:
             sums = _Sums(*(table[n] @ a for a in (steady.vectors, steady.defects, steady.direct)))
@@ -123,7 +144,11 @@ class FullModel:
                 peaks.append(np.sqrt(system.sum(lagged @ lagged)))
                 self._note_runaway(peaks, times[-1])
             solve = partial(self._solve, float(times[n]))
-            return Forcing(sums.load, self._gain * sums.defect, self._reader(sums.direct), solve)
+            read, ambient = self._reader(sums.direct), None
+            if relaxing.size:
+                direct = self._gain * (pulls[n] @ steady.direct[relaxing])
+                ambient = pulls[n] @ steady.vectors[relaxing], direct
+            return Forcing(sums.load, self._gain * sums.defect, read, solve, ambient)
 
         return force
 
@@ -143,7 +168,12 @@ class FullModel:
     ) -> None:
         system = self._system
         system.forms.symbols.solution.x.array[:] = system.ghosted(lagged)
-        system.advance(time)
+        try:
+            system.advance(time)
+        except InputError as error:
+            if lagged is self.initial or not self._may_overshoot:
+                raise
+            raise StepTooLong(str(error).rstrip(".")) from None
         of_loads, of_inflows = factors[: len(self._loads)], factors[len(self._loads) :]
         for factor, integral in zip(of_loads, self._loads, strict=True):
             if not system.finite(vector := system.vector(integral)):

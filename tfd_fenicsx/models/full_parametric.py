@@ -7,6 +7,7 @@ import numpy as np
 from ..expressions.coefficient import Coefficient
 from ..expressions.discontinuities import events
 from ..expressions.formula import Values
+from ..problem.sensors import drifted
 from ..runtime.parallel import Leader, on_root
 from ..stepping.breakpoints import Schedule
 from ..stepping.graded import integrate_graded
@@ -59,11 +60,11 @@ class FullParametricModel:
         span = ShiftRange.of(builder.alpha, end, schedule.shortest_wait(True), 0, 0)
         with builder.open_full(span) as model:
             readings = integrate_graded(
-                model,
+                model.model,
                 builder.alpha,
                 lambda t: on_root(comm, lambda: rho(t=t)),
                 schedule,
                 refinement * _STEPS,
                 equation.nonlinear,
             )
-        return readings[schedule.places(times)]
+        return drifted(builder.sensors, {}, times, readings[schedule.places(times)])

@@ -87,6 +87,9 @@ class Ranges:
             by_region.setdefault(term.region, []).append(term)
         yield from (self.of_sum(terms, u) for terms in by_region.values())
         yield from (self.of(source.rate) for source in equation.point_sources)
+        yield from (self.of(reservoir.inflow) for reservoir in equation.reservoirs)
+        if equation.reservoirs and equation.has_flow:  # a flow adds to one, and takes no fluid away
+            yield -np.inf, np.inf
         fluxes = (c for c in equation.conditions if not c.dirichlet and c.transfer is None)
         yield from (self.of_sum(flux.data) for flux in fluxes)
 
@@ -95,19 +98,21 @@ class Ranges:
         dirichlet_terms = (c for c in equation.conditions if c.dirichlet or c.transfer is not None)
         ranges = [
             *map(self.of, equation.initial.values()),
-            *(self.of_sum(c.data) for c in dirichlet_terms),
+            *(self.of_sum(c.data) for c in dirichlet_terms if c.reservoir is None),
+            *(self.of(reservoir.initial) for reservoir in equation.reservoirs if reservoir.initial),
+            *([] if equation.ambient.number == 0 else [self.of(equation.ambient)]),
         ]
         return min(low for low, _ in ranges), max(high for _, high in ranges)
 
     def of_solution(self, equation: Equation, data: Range, potential: Range) -> Range:
         """An end is infinite where something may drive u beyond the `data`."""
         absorbs = any(part.number != 0 for part in equation.absorption.values())
-        ends = []
+        ends, towards_zero = [], equation.ambient.number == 0
         for side, sign in enumerate((-1, 1)):
             bound = sign * data[side]
-            if potential[1] > 0 or absorbs:  # u may decay to zero
+            if (potential[1] > 0 and towards_zero) or absorbs:  # u may decay to zero
                 bound = max(bound, 0.0)
-            grows = potential[0] < 0 and bound > 0
+            grows = potential[0] < 0 and (bound > 0 or not towards_zero)
             fed = any(not sign * f[side] <= 0 for f in self._inflows(equation, sign * bound))
             ends.append(sign * (np.inf if grows or fed else bound) + 0.0)
         return ends[0], ends[1]
@@ -185,7 +190,7 @@ def _sensed(
     for sensor, u in zip(sensors, ((readings - offsets) / gains).T, strict=True):
         weight = sensor.support and sensor.support.weight
         low, high = ranges.of(weight) if weight and sensor.kind == "mean" else (1, 1)
-        if sensor.kind in ("point", "mean") and (low >= 0 or high <= 0):
+        if sensor.kind in ("point", "mean") and not sensor.drifts and (low >= 0 or high <= 0):
             yield sensor, u
 
 
@@ -195,6 +200,8 @@ def _field(model: FullModel | Reduction, time: float, state: np.ndarray) -> list
         if not model.goal.fields:
             return []
         state = model.expander(model.model)(state)
+    else:
+        state = model.expander()(state)
     mine = [] if not state.size else [int(state.argmin()), int(state.argmax())]
     values = [_Value(state[dof], time, f"near {_position(model, dof)}") for dof in mine]
     return [value for part in model.space.mesh.comm.allgather(values) for value in part]

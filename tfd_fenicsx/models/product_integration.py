@@ -104,11 +104,12 @@ def integrate_by_products(
 
     `found` are the events of the data.
     """
-    if type(model) is not ReducedModel:
+    if type(model) is not ReducedModel or model.lags.any():
         return None
     rho = float(spec.potential(np.array([spec.schedule.end]))[0])
-    if rho + model.rates.min(initial=np.inf) < 0:  # a pole on the positive axis
+    if rho + model.slowest < 0:  # a pole on the positive axis
         return None
+    model = model.at_level(rho)
     terms = np.flatnonzero(model.loads.any(axis=1) | model.direct.any(axis=1))
     with np.errstate(all="ignore"):
         try:

@@ -1,6 +1,6 @@
 """The reduced model: a few dozen modes that serve every potential and every order."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -10,6 +10,8 @@ import numpy as np
 
 from ..expressions.coefficient import Coefficient
 from ..problem.derivative import Orders
+from ..stepping.compiled.recurrence import Recurrence
+from ..stepping.grid import Grid
 from ..stepping.interface import Forcing, ForcingFunction
 from .common import factor_table
 
@@ -34,6 +36,9 @@ class ReducedModel:
             The sensors' offsets are the last term.
         derivative_outputs: zero, but for sensors of the flux through a Dirichlet boundary.
         coordinates: takes a state to the coefficients of the vectors that the reducer kept.
+        lags: each sensor's time constant, which the readings above leave out.
+        relaxing: the indices of the factors that rho multiplies: those of an ambient value.
+        has_flow: whether the rates of the whole model may be complex.
     """
 
     rates: np.ndarray
@@ -46,7 +51,10 @@ class ReducedModel:
     outputs: np.ndarray
     derivative_outputs: np.ndarray
     coordinates: np.ndarray
-    other_orders: Orders = ()
+    other_orders: Orders
+    lags: np.ndarray
+    relaxing: np.ndarray
+    has_flow: bool
 
     iterative: ClassVar[bool] = False
     comm: ClassVar[MPI.Comm] = MPI.COMM_SELF
@@ -54,6 +62,19 @@ class ReducedModel:
     @cached_property
     def needs_time_derivative(self) -> bool:
         return bool(self.derivative_outputs.any())
+
+    @property
+    def volumes(self) -> np.ndarray:
+        return np.empty(0)
+
+    @property
+    def slowest(self) -> float:
+        """A lower bound of the rates."""
+        return float(self.rates.min(initial=np.inf))
+
+    @property
+    def linear(self) -> "ReducedModel":
+        return self
 
     @property
     def free(self) -> slice:
@@ -82,9 +103,27 @@ class ReducedModel:
     @cached_property
     def at_rest(self) -> "ReducedModel":
         """The linear model that starts from zero."""
-        linear = {item.name: getattr(self, item.name) for item in fields(ReducedModel)}
-        zeros = {name: 0 * linear[name] for name in ("initial", "initial_readings")}
-        return ReducedModel(**linear | zeros)
+        zeros = 0 * self.initial, 0 * self.initial_readings
+        return replace(self.linear, initial=zeros[0], initial_readings=zeros[1])
+
+    def at_level(self, rho: float) -> "ReducedModel":
+        """The model for one constant potential, in which an ambient value is a load like any."""
+        if not self.relaxing.size:
+            return self
+        scales = self.weighted(np.ones(len(self.loads)), rho)[:, None]
+        loads, direct = scales * self.loads, scales * self.direct
+        return replace(self, loads=loads, direct=direct, relaxing=self.relaxing[:0])
+
+    def weighted(self, factors: np.ndarray, rho: np.ndarray | float) -> np.ndarray:
+        """A row of factors for each rho, with those of an ambient value multiplied by it."""
+        if self.relaxing.size:
+            factors = factors.copy()
+            factors[..., self.relaxing] *= np.asarray(rho)[..., None]
+        return factors
+
+    def recurrence(self, grid: Grid, direct: bool = False) -> Recurrence:
+        """Its uniform steps, in compiled code."""
+        return Recurrence(grid, self.other_orders, *self.diagonals, self.initial, direct)
 
     def portable(self) -> "ReducedModel":
         """A copy without the user's callables, which may not survive the way to other ranks."""
@@ -98,6 +137,10 @@ class ReducedModel:
         return lambda n, lagged: self._forcing_at(table[n])
 
     def _forcing_at(self, factors: np.ndarray) -> Forcing:
+        ambient, rows = None, self.relaxing
+        if rows.size:
+            ambient = factors[rows] @ self.loads[rows], factors[rows] @ self.direct[rows]
+        factors = self.weighted(factors, 0.0)
         direct = factors @ self.direct
 
         def read(state: np.ndarray, time_derivative: np.ndarray | None) -> np.ndarray:
@@ -108,7 +151,7 @@ class ReducedModel:
                 else readings + self.derivative_outputs @ time_derivative
             )
 
-        return Forcing(factors @ self.loads, factors @ self.defects, read, self.solve)
+        return Forcing(factors @ self.loads, factors @ self.defects, read, self.solve, ambient)
 
     def mass(self, x: np.ndarray) -> np.ndarray:
         return self.diagonals[0] * x

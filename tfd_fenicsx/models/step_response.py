@@ -19,6 +19,7 @@ from scipy import sparse
 
 from ..expressions.discontinuities import SAME_TIME
 from ..problem import derivative
+from .coupled import CoupledModel
 from .reduced_order import ReducedModel
 
 # Half the points on a hyperbola, and its angle: the optimum for a decade, with an error of 2e-11.
@@ -78,14 +79,15 @@ class StepResponse:
     """The responses of a model, at the order `alpha` and the constant potential `rho`."""
 
     def __init__(self, model: ReducedModel, alpha: float, rho: float) -> None:
-        self._model, self._rho = model, rho
+        self._model, self._rho = model.at_level(rho), rho
         self._orders = derivative.with_alpha(alpha, model.other_orders)
         # A bound of the rate at which a negative potential lets the slowest mode grow.
         with np.errstate(over="ignore"):
-            self._growth = np.maximum(-rho - model.rates.min(initial=np.inf), 0.0) ** (1 / alpha)
+            self._growth = np.maximum(-rho - model.slowest, 0.0) ** (1 / alpha)
 
     def serves(self, end: float) -> bool:
-        return bool(self._growth * end <= _MOST_GROWTH)
+        """A flow has poles far from the negative axis, which the hyperbola would cut off."""
+        return bool(self._growth * end <= _MOST_GROWTH) and not self._model.has_flow
 
     def __call__(self, steps: Steps, amounts: np.ndarray, initial: bool = False) -> np.ndarray:
         """The readings, of shape (times, sensors), if each factor is its amount times `steps`.
@@ -93,16 +95,28 @@ class StepResponse:
         With `initial`, they also hold the response to the initial state, times those steps.
         """
         model, (ends, matrix) = self._model, steps.interpolation
-        free, prescribed = model.free, model.prescribed
         load, start = amounts @ model.loads, model.initial * initial
         z = (_Z / ends[:, None] + self._growth)[..., None]
-        symbol = derivative.symbol(self._orders, z)
-        modes = (load[free] + symbol * start[free]) / (symbol + self._rho + model.rates)
-        of_fields = model.derivative_outputs[:, prescribed]
-        transform = modes @ model.mode_outputs.T
-        transform += symbol * (of_fields @ (load - start)[prescribed])
-        transform += (model.outputs[:, prescribed] + self._rho * of_fields) @ load[prescribed]
-        transform += model.derivative_outputs[:, free] @ load[free] + amounts @ model.direct
+        transform = self._transform(z, load, start) + amounts @ model.direct
+        if model.lags.any():
+            transform += initial * model.lags * z * model.initial_readings
+            transform /= 1 + model.lags * z
         nodal = (_INVERSION @ (transform / z)).imag
         nodal *= (np.exp(self._growth * np.outer(ends, _AGES)) / ends[:, None])[..., None]
         return matrix @ nodal.reshape(matrix.shape[1], -1)
+
+    def _transform(self, z: np.ndarray, load: np.ndarray, start: np.ndarray) -> np.ndarray:
+        """z times the Laplace transform of what the sensors read of the state."""
+        model, symbol = self._model, derivative.symbol(self._orders, z)
+        free, prescribed, shift = model.free, model.prescribed, symbol + self._rho
+        if isinstance(model, CoupledModel):
+            pushed = load + symbol * model.mass(start) + z * model.storage * start
+            states = model.transformed_states(z, shift, pushed)
+            derivatives = shift * states - symbol * start
+            return states @ model.outputs.T + derivatives @ model.derivative_outputs.T
+        of_fields = model.derivative_outputs[:, prescribed]
+        modes = (load[free] + symbol * start[free]) / (shift + model.rates)
+        transform = modes @ model.mode_outputs.T
+        transform += symbol * (of_fields @ (load - start)[prescribed])
+        transform += (model.outputs[:, prescribed] + self._rho * of_fields) @ load[prescribed]
+        return transform + model.derivative_outputs[:, free] @ load[free]

@@ -9,8 +9,9 @@ from ..expressions import formula
 from ..expressions.coefficient import Coefficient
 from ..expressions.scope import Scope
 from ..expressions.timing import TimeRole, time_roles
-from .equation import Equation
+from .equation import AMBIENT, Equation
 from .problem import Problem
+from .reservoirs import read_by
 from .sensors import Sensor, SensorsLike, checked_sensors
 
 # A callable of position and time is sampled at about this many of the mesh's nodes.
@@ -31,7 +32,11 @@ class Experiment:
     def of(cls, problem: Problem, sensors: SensorsLike | None, scope: Scope) -> "Experiment":
         mesh = problem.mesh
         checked = checked_sensors(sensors, scope, mesh.topology.dim, mesh.geometry.dim)
-        return cls(problem, scope, problem.equation(scope), checked, sensors)
+        equation = problem.equation(scope)
+        for sensor in checked:
+            if sensor.kind == "reservoir":
+                read_by(sensor, equation.reservoirs)
+        return cls(problem, scope, equation, checked, sensors)
 
     def coefficients(self) -> Iterator[Coefficient]:
         yield from self.equation.coefficients()
@@ -56,11 +61,14 @@ class Experiment:
     @property
     def stated_terms(self) -> list[str]:
         """The keys of the terms that hold a constant which the user has stated."""
-        equation, conditions = self.equation, self.equation.conditions
+        equation = self.equation
+        conditions = [c for c in equation.conditions if c.reservoir is None]
         fluxes = (c for c in conditions if not c.dirichlet and c.transfer is None)
         parts: dict[str, list[Coefficient]] = {
             "diffusivity": [matrix[0][0] for matrix in equation.diffusivity.values()],
             "capacity": [part for part in equation.capacity.values() if part.number != 1],
+            "velocity": list(equation.velocities()),
+            AMBIENT: [equation.ambient],
             "absorption": list(equation.absorption.values()),
             "source": [t.factor for t in equation.source]
             + [s.rate for s in equation.point_sources],
@@ -76,7 +84,7 @@ class Experiment:
         """The fitted parameters that start above zero, and for a valid problem must stay there."""
         names: set[str] = set()
         for find, parts in (
-            (formula.scale_names, self.equation.signed()),
+            (formula.scale_names, [*self.equation.signed(), *(s.lag for s in self.sensors)]),
             (formula.pole_names, self.coefficients()),
         ):
             names.update(*(find(part.tree) for part in parts if part.tree is not None))

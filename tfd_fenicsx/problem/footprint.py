@@ -31,4 +31,5 @@ class Footprint:
         if self.shape == "weight":
             return f"weighted {self.kind}"
         place = "the body" if self.shape == "body" else f"a {self.shape}"
-        return f"{self.kind} {'through' if self.kind == 'flux' else 'over'} {place}"
+        preposition = {"flux": "through", "reservoir": "at"}.get(self.kind, "over")
+        return f"{self.kind} {preposition} {place}"

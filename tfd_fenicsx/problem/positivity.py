@@ -35,13 +35,17 @@ class Sign:
     def steady(self) -> bool:
         return all(entry.steady for row in self.matrix for entry in row)
 
-    def fault(self, time: float = 0.0) -> InputError:
+    @property
+    def nonlinear(self) -> bool:
+        return any("u" in entry.arguments for row in self.matrix for entry in row)
+
+    def fault(self, time: float = 0.0, place: str = "") -> InputError:
         name = self.matrix[0][0].name
         if not self.steady and not self.strict:
             return InputError(f"{name} is negative or not finite at t = {time:g}.")
         kind = "symmetric and positive definite" if len(self.matrix) > 1 else "a positive number"
         kind = kind if self.strict else "a number that is not negative,"
-        when = "" if self.steady else f", and is not at t = {time:g}"
+        when = "" if self.steady else f", and is not{place} at t = {time:g}"
         return InputError(f"{name} must be {kind} everywhere{when}.")
 
     def settled(self, values: Values, box: np.ndarray, time: float = 0.0) -> bool:

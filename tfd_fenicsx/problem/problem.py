@@ -10,18 +10,19 @@ import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 
 from ..errors import InputError, counted, require_choice
-from ..expressions.coefficient import Region
+from ..expressions.coefficient import Coefficient, Region
 from ..expressions.scope import FunctionLike, Scope, SumLike, require_names
 from ..expressions.table import RecordLike, Table
 from .boundary import BoundaryMarker, ConditionLike, condition
 from .curves import StatedCurve, stated_curve
-from .equation import Equation, ImmobileZone, Matrix, OtherOrder, OtherTerm, PointSource
+from .equation import AMBIENT, Equation, ImmobileZone, Matrix, OtherOrder, OtherTerm, PointSource
 from .mesh import require_usable
 from .parameters import Parameter, ParameterLike, parameter
 from .sensors import checked_point
 
 type ByRegion[T] = T | Mapping[str | int, T]
 type DiffusivityLike = FunctionLike | Sequence[Sequence[FunctionLike]] | np.ndarray
+type VelocityLike = FunctionLike | Sequence[FunctionLike] | np.ndarray
 type Coordinates = Literal["cartesian", "cylindrical", "spherical"]
 
 _MOST_DIMENSIONS = {"cartesian": 3, "cylindrical": 2, "spherical": 1}
@@ -31,11 +32,12 @@ _MOST_DIMENSIONS = {"cartesian": 3, "cylindrical": 2, "spherical": 1}
 class Problem:
     """The equation, but for its potential rho::
 
-        capacity (d_t^alpha u + rho(t) u) - div(diffusivity grad u) + absorption u = source.
+        capacity (d_t^alpha u + rho(t) (u - ambient)) + velocity . grad u
+            - div(diffusivity grad u) + absorption u = source.
 
     Functions may be numbers, formulas, callables, UFL expressions or DOLFINx functions.
     A callable takes those of `x` (shape (3, n)), `t` and `u` that it names, and then any
-    parameters. The five functions of the equation may also be dicts by region.
+    parameters. The equation's functions of position may also be dicts by region.
 
     Args:
         mesh: any DOLFINx mesh.
@@ -47,12 +49,16 @@ class Problem:
         source: of position, time and u; or a list of pairs `(a(t), f(x))`, which are summed. It is
             zero in regions that a dict leaves out.
         initial: of position.
-        diffusivity: of position and time, or a symmetric positive matrix of such functions.
+        diffusivity: of position, time and u, or a symmetric positive matrix of such functions.
+        velocity: a function of position and time for each axis, or a UFL vector. It is zero in
+            regions that a dict omits. In a porous body it is the Darcy flux.
+        ambient: of time: the value that the potential draws u towards.
         absorption: of position and time, not negative. It is zero in regions that a dict omits.
         capacity: of position, and positive: a porosity, a storage or a heat capacity.
         point_sources: dicts with a `point`, and the `rate(t)` that is put in there in all.
-        boundary: `Dirichlet`, `Flux` or `Robin` by place: "xmin" to "zmax", a group's name or
-            number, a predicate of `x`, or "all" for the rest. Elsewhere there is no flux.
+        boundary: `Dirichlet`, `Flux`, `Robin` or `Reservoir` by place: "xmin" to "zmax", a group's
+            name or number, a predicate of `x`, or "all" for the rest. Elsewhere nothing diffuses
+            in or out.
         parameters: names for every formula. Each is a number, an unknown `{"guess": ...}` with
             optional `"bounds"`, or a measured `{"value": ..., "error": ...}`.
         tables: series that formulas call by name, as in `inlet(t)`, linear between their rows.
@@ -72,6 +78,8 @@ class Problem:
     source: ByRegion[SumLike] = 0.0
     initial: ByRegion[FunctionLike] = 0.0
     diffusivity: ByRegion[DiffusivityLike] = 1.0
+    velocity: ByRegion[VelocityLike] | None = None
+    ambient: FunctionLike = 0.0
     absorption: ByRegion[FunctionLike] = 0.0
     capacity: ByRegion[FunctionLike] = 1.0
     point_sources: Sequence[Mapping[str, Any]] = ()
@@ -148,7 +156,7 @@ class Problem:
         space = "xyz"[: self.mesh.geometry.dim]
 
         steady, timed = (partial(scope.coefficient, variables=v) for v in (space, space + "t"))
-
+        flow = {} if self.velocity is None else self.velocity
         return Equation(
             source=tuple(
                 term
@@ -159,6 +167,8 @@ class Problem:
             initial=_each("initial", self.initial, steady),
             capacity=_each("capacity", self.capacity, steady),
             diffusivity=_each("diffusivity", self.diffusivity, partial(_matrix, scope, space)),
+            velocity=_each("velocity", flow, partial(_vector, scope, space)),
+            ambient=scope.coefficient(AMBIENT, self.ambient, "t"),
             absorption=_each("absorption", self.absorption, timed),
             conditions=tuple(
                 condition(scope, where, given, space)
@@ -177,6 +187,7 @@ _CONTAINERS = (
     "source",
     "initial",
     "diffusivity",
+    "velocity",
     "absorption",
     "capacity",
     "point_sources",
@@ -214,10 +225,25 @@ def _matrix(scope: Scope, space: str, name: str, value: Any) -> Matrix:
     if isinstance(value, np.ndarray):
         value = value.tolist()
     if not isinstance(value, list | tuple):
-        return [[scope.coefficient(name, value, space + "t")]]
+        return [[scope.coefficient(name, value, space + "tu")]]
     if len(value) != size or not all(hasattr(row, "__len__") and len(row) == size for row in value):
         raise InputError(f"{name} must be a {size} x {size} matrix on this mesh.")
-    return [[scope.coefficient(name, entry, space + "t") for entry in row] for row in value]
+    return [[scope.coefficient(name, entry, space + "tu") for entry in row] for row in value]
+
+
+def _vector(scope: Scope, space: str, name: str, value: Any) -> list[Coefficient]:
+    size = len(space)
+    if getattr(value, "ufl_shape", None) == (size,):
+        value = [value[i] for i in range(size)]
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    entries = value if isinstance(value, list | tuple) else [value]
+    if len(entries) != size:
+        raise InputError(
+            f"{name} must have {counted(size, 'component')} on this mesh, such as "
+            f"{[1] + [0] * (size - 1)}."
+        )
+    return [scope.coefficient(name, entry, space + "t") for entry in entries]
 
 
 def _other_terms(

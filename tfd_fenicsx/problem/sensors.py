@@ -9,17 +9,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, counted, suggestion
-from ..expressions.coefficient import Coefficient
+from ..expressions.coefficient import Coefficient, not_negative
 from ..expressions.formula import Values
 from ..expressions.scope import Scope
 
-type Kind = Literal["point", "mean", "total", "flux"]
+type Kind = Literal["point", "mean", "total", "flux", "reservoir"]
 # A list of points; or a dict with such a list as "points", and a dict for each named sensor.
 type SensorsLike = ArrayLike | Mapping[str, Any]
 
-KINDS: tuple[Kind, ...] = ("point", "mean", "total", "flux")
-_KEYS = (*KINDS, "gain", "offset", "data", "noise")
+KINDS: tuple[Kind, ...] = ("point", "mean", "total", "flux", "reservoir")
+_KEYS = (*KINDS, "gain", "offset", "lag", "data", "noise")
 _SUPPORTS = ("region", "boundary", "weight")
+_NO_GAIN, _NO_OFFSET = Coefficient.of_tree("gain", 1.0), Coefficient.of_tree("offset", 0.0)
+_NO_LAG = Coefficient.of_tree("lag", 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,26 +29,32 @@ class Support:
     """What an integral is taken over. A bare word may be any of three things: the mesh decides.
 
     `meanings` lists those of "region", "boundary" and "weight" that it may have. If it cannot be
-    read as a weight's formula, `fault` says why.
+    read as a weight's formula, `fault` says why. With a `condition`, it is the facets of the
+    boundary condition with that index.
     """
 
     given: Any
     meanings: tuple[str, ...]
     weight: Coefficient | None = None
     fault: str = ""
+    condition: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Sensor:
-    """A sensor that reads `gain * value + offset`. `name` heads a column; `label` is for prose."""
+    """A sensor that reads `gain * value + offset`. `name` heads a column; `label` is for prose.
+
+    With a lag it reads y in place of the value, where `lag y' = value - y`.
+    """
 
     name: str
     label: str
     kind: Kind
     point: np.ndarray | None
     support: Support | None
-    gain: Coefficient
-    offset: Coefficient
+    gain: Coefficient = _NO_GAIN
+    offset: Coefficient = _NO_OFFSET
+    lag: Coefficient = _NO_LAG
 
     @property
     def title(self) -> str:
@@ -57,24 +65,61 @@ class Sensor:
     def key(self) -> str:
         return f"sensors.{self.name}.{self.kind}"
 
+    @property
+    def drifts(self) -> bool:
+        """Whether its gain or its offset depends on time."""
+        return not (self.gain.steady and self.offset.steady)
+
     def matches(self, other: "Sensor") -> bool:
         """Whether the two would give the same readings, under the same name."""
 
         def facts(sensor: Sensor) -> list[Any]:
             place = sensor.support.given if sensor.support else np.asarray(sensor.point).tolist()
-            return [sensor.name, sensor.kind, place, sensor.gain.tree, sensor.offset.tree]
+            parts = sensor.gain, sensor.offset, sensor.lag
+            return [sensor.name, sensor.kind, place, *(part.tree for part in parts)]
 
         return facts(self) == facts(other)
 
     def coefficients(self) -> list[Coefficient]:
         weight = self.support and self.support.weight
-        return [self.gain, self.offset, *([weight] if weight else [])]
+        return [self.gain, self.offset, self.lag, *([weight] if weight else [])]
 
 
 def calibration(sensors: Sequence[Sensor], values: Values) -> tuple[np.ndarray, np.ndarray]:
-    """The sensors' gains, and their offsets."""
+    """The sensors' gains, and their offsets, at t = 0. A model reads with these at all times."""
     gains = [sensor.gain.scalar(values) for sensor in sensors]
     return np.array(gains), np.array([sensor.offset.scalar(values) for sensor in sensors])
+
+
+def drift(
+    sensors: Sequence[Sensor], values: Values, times: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The factors and the summands that take a model's readings to the sensors' own at `times`.
+
+    Each broadcasts to the shape (times, sensors).
+    """
+    rows = times.size if any(sensor.drifts for sensor in sensors) else 1
+    factors, summands = np.ones((rows, len(sensors))), np.zeros((rows, len(sensors)))
+    for index, sensor in enumerate(sensors):
+        if sensor.drifts:
+            gain, offset = sensor.gain.at(values), sensor.offset.at(values)
+            factors[:, index] = gain(t=times) / gain.scalar({})
+            summands[:, index] = offset(t=times) - factors[:, index] * offset.scalar({})
+    return factors, summands
+
+
+def drifted(
+    sensors: Sequence[Sensor], values: Values, times: np.ndarray, readings: np.ndarray
+) -> np.ndarray:
+    """A model's readings, of shape (times, sensors), with the gains and offsets of their times."""
+    if not any(sensor.drifts for sensor in sensors):
+        return readings
+    factors, summands = drift(sensors, values, times)
+    return factors * readings + summands
+
+
+def lags(sensors: Sequence[Sensor], values: Values) -> np.ndarray:
+    return np.array([not_negative(sensor.lag, values) for sensor in sensors])
 
 
 def plain_points(given: Any, dimension: int, axes: int) -> np.ndarray:
@@ -106,9 +151,8 @@ def named_sensors(given: Any) -> dict[str, Mapping[str, Any]]:
 
 def checked_sensors(given: Any, scope: Scope, dimension: int, axes: int) -> tuple[Sensor, ...]:
     """The plain points first, as u1, u2 and so on, and then the named sensors in their order."""
-    gain, offset = Coefficient.of_tree("gain", 1.0), Coefficient.of_tree("offset", 0.0)
     sensors = [
-        Sensor(f"u{number}", f"sensor {number}", "point", point, None, gain, offset)
+        Sensor(f"u{number}", f"sensor {number}", "point", point, None)
         for number, point in enumerate(plain_points(given, dimension, axes), 1)
     ]
     taken = {"t", *(sensor.name for sensor in sensors)}
@@ -125,22 +169,24 @@ def _named(name: str, entry: Mapping[str, Any], scope: Scope, dimension: int, sp
     point, support = None, None
     if kind == "point":
         point = checked_point(f"{key}.point", entry[kind], dimension)
-    elif kind == "flux":
+    elif kind in ("flux", "reservoir"):
         support = Support(entry[kind], ("boundary",))
     else:
         support = _support(f"{key}.{kind}", entry[kind], scope, space)
-    gain = scope.coefficient(f"{key}.gain", entry.get("gain", 1), "")
+    gain = scope.coefficient(f"{key}.gain", entry.get("gain", 1), "t")
     if gain.scalar({}) == 0:
         names = (
             replace(scope, fitted=frozenset(scope.values))
-            .coefficient(key, entry["gain"], "")
+            .coefficient(key, entry["gain"], "t")
             .nominal
         )
         guesses = ", ".join(f"{name} = {value:g}" for name, value in names.items())
         remedy = f" Give another guess or value than {guesses}." if names else ""
-        raise InputError(f"{key}.gain is zero, so the sensor would read nothing.{remedy}")
-    offset = scope.coefficient(f"{key}.offset", entry.get("offset", 0), "")
-    return Sensor(name, f"sensor {name!r}", kind, point, support, gain, offset)
+        when = "" if gain.steady else " at t = 0"
+        raise InputError(f"{key}.gain is zero{when}, so the sensor would read nothing.{remedy}")
+    offset = scope.coefficient(f"{key}.offset", entry.get("offset", 0), "t")
+    not_negative(lag := scope.coefficient(f"{key}.lag", entry.get("lag", 0), ""), {})
+    return Sensor(name, f"sensor {name!r}", kind, point, support, gain, offset, lag)
 
 
 def _support(key: str, given: Any, scope: Scope, space: str) -> Support:

@@ -6,7 +6,7 @@ The quantities are the field, by its norm in M, and then each sensor by itself.
 import numpy as np
 
 from .esdirk import PotentialFunction, TrialStep
-from .interface import Accuracy, Dynamics, Forcing, summed
+from .interface import Accuracy, Dynamics, Forcing, reservoirs_in, summed
 
 # The first guess at the largest values takes the data at this many times.
 _PROBES = 24
@@ -51,9 +51,11 @@ class ErrorNorm:
         edges = np.union1d(some, np.linspace(0, end, _PROBES // 2))
         times, shares = (edges[:-1] + edges[1:]) / 2, -np.diff(np.exp(-edges / end))
         force, load = model.forcing_function(times), model.mass(shift * start)
-        for index, share in enumerate(shares):
-            load = load + share * (forcing := force(index, start)).load
         rho = max(float(shares @ potential(times) / shares.sum()), 0.0)
+        stored = model.volumes * reservoirs_in(model, start) / (end * shares.sum())
+        for index, share in enumerate(shares):
+            forcing = force(index, start).at(rho).with_storage(1 / end, stored)
+            load = load + share * forcing.load
         mean = forcing.solve(shift + rho, load, self._zero, _NONLINEAR_DOUBT)
         time_derivative = (
             (shift + rho) * mean - shift * start if model.needs_time_derivative else None

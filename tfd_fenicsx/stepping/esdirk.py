@@ -25,7 +25,7 @@ import numpy as np
 
 from .anderson import AndersonSolver, StepTooLong
 from .exponential_sum import ExponentialSum
-from .interface import Accuracy, Dynamics, Forcing
+from .interface import Accuracy, Dynamics, Forcing, reservoirs_in
 
 STAGES = 5
 DIAGONAL = 0.25
@@ -151,8 +151,40 @@ class StageWeights(NamedTuple):
         return cls(tableau, size, changes, memory, kept[:, -1:], inverses[:, -1])
 
 
+class _Memory:
+    """The values v of an exponential sum's terms, for each entry of a vector."""
+
+    def __init__(self, exponential_sum: ExponentialSum, size: int) -> None:
+        self._exponentials = exponential_sum
+        self.values = np.zeros((exponential_sum.time_constants.size, size))
+        self._weights: StageWeights | None = None
+
+    def weights(self, tableau: ButcherTableau, size: float) -> StageWeights:
+        last = self._weights
+        if last is None or last.tableau is not tableau or abs(last.size / size - 1) > _SAME_SIZE:
+            last = self._weights = StageWeights.of(self._exponentials, tableau, size)
+        return last
+
+    def past(self, weights: StageWeights, start: np.ndarray) -> np.ndarray:
+        """What each stage's derivative, and then r, holds before any of the step is known."""
+        past = weights.memory @ self.values
+        past[:-1] -= weights.changes[0, 0] * start
+        return past
+
+    def accept(self, weights: StageWeights, changes: np.ndarray) -> None:
+        for start in range(0, changes.shape[1], _COLUMNS):
+            columns = slice(start, start + _COLUMNS)
+            filtered = self.values[:, columns]
+            filtered *= weights.decay
+            filtered += weights.absorb @ changes[:, columns]
+
+
 class TrialStep(NamedTuple):
-    """A step that is solved but not yet taken. `residual` is r; the rest is at the step's end."""
+    """A step that is solved but not yet taken. `residual` is r; the rest is at the step's end.
+
+    `stored` is the reservoirs' r, times their volumes. `sensed` holds the stages' readings before
+    any lag, if a sensor has one.
+    """
 
     weights: StageWeights
     changes: np.ndarray
@@ -161,6 +193,8 @@ class TrialStep(NamedTuple):
     shift: float
     forcing: Forcing
     readings: np.ndarray
+    stored: np.ndarray
+    sensed: np.ndarray
 
 
 class Integrator:
@@ -174,26 +208,35 @@ class Integrator:
         accuracy: Accuracy,
         source: AndersonSolver | None,
     ) -> None:
-        self._model, self._exponentials, self._potential = model, exponential_sum, potential
+        self._model, self._potential = model, potential
         self._accuracy, self._source = accuracy, source
-        self._memory = np.zeros((exponential_sum.time_constants.size, model.initial.size))
-        self._weights: StageWeights | None = None
+        self._memory = _Memory(exponential_sum, model.initial.size)
+        self._storage = _Memory(ExponentialSum(np.zeros(1), np.ones(1)), model.volumes.size)
+        # A lag is one more term, whose v is the slope of the lagged reading.
+        self._lagging, self._sensed = model.lags > 0, model.initial_readings
+        lags = model.lags[self._lagging]
+        self._lags = _Memory(ExponentialSum(lags, np.ones(lags.size)), lags.size)
         # The last slope, and for how long a guess may follow it.
         self._slope, self._trust = np.zeros(model.initial.size), 0.0
         self.state = model.initial
 
     def attempt(self, tableau: ButcherTableau, size: float, times: np.ndarray) -> TrialStep:
         """Solve the stages, whose data is taken at `times`."""
-        model, state, weights = self._model, self.state, self._weights_for(tableau, size)
-        leading = weights.changes[0, 0]
-        shifts = leading + self._potential(times)
-        if shifts.min() < (1 - CANCELLED) * leading:
+        model, state, weights = self._model, self.state, self._memory.weights(tableau, size)
+        leading, rho = weights.changes[0, 0], self._potential(times)
+        if leading + rho.min() < (1 - CANCELLED) * leading:
             raise StepTooLong("the potential is too far below zero")
-        force = model.forcing_function(times)
-        past = weights.memory @ self._memory
-        past[:-1] -= leading * state
-        changes = np.zeros((STAGES, state.size))
-        for stage, shift in enumerate(shifts.tolist()):
+        forcing_at, past = model.forcing_function(times), self._memory.past(weights, state)
+        changes, sensed = np.zeros((STAGES, state.size)), []
+
+        def force(stage: int, lagged: np.ndarray) -> Forcing:
+            forcing = forcing_at(stage, lagged).at(rho[stage])
+            if forcing.reservoir_solve is None:
+                return forcing
+            first = self._storage.weights(tableau, size).changes[0, 0]
+            return forcing.with_storage(first, -self._stored(weights, stage, changes))
+
+        for stage, shift in enumerate((leading + rho).tolist()):
             history_term = -past[stage] - weights.changes[stage] @ changes
             guess = state
             if model.iterative or self._source:
@@ -205,17 +248,32 @@ class Integrator:
                 load = forcing.load + model.mass(history_term)
                 x = forcing.solve(shift, load, guess, self._accuracy(shift))
             changes[stage] = x - state
-        readings = forcing.read(
-            x, shift * x - history_term if model.needs_time_derivative else None
-        )
+            if self._lags.values.size or stage == STAGES - 1:
+                derivative = shift * x - history_term if model.needs_time_derivative else None
+                sensed.append(forcing.read(x, derivative))
         residual = past[-1] + weights.changes[-1] @ changes
-        return TrialStep(weights, changes, residual, x, shift, forcing, readings)
+        stored, stages = self._stored(weights, -1, changes), np.array(sensed)
+        readings = self._lagged(weights, stages)
+        return TrialStep(weights, changes, residual, x, shift, forcing, readings, stored, stages)
 
-    def _weights_for(self, tableau: ButcherTableau, size: float) -> StageWeights:
-        last = self._weights
-        if last is None or last.tableau is not tableau or abs(last.size / size - 1) > _SAME_SIZE:
-            last = self._weights = StageWeights.of(self._exponentials, tableau, size)
-        return last
+    def _stored(self, step: StageWeights, row: int, changes: np.ndarray) -> np.ndarray:
+        """The known part of the reservoirs' `volume w'` at a stage; or with row -1, their r."""
+        model = self._model
+        if not model.volumes.size:
+            return model.volumes
+        weights = self._storage.weights(step.tableau, step.size)
+        past = self._storage.past(weights, reservoirs_in(model, self.state))
+        return model.volumes * (past[row] + weights.changes[row] @ reservoirs_in(model, changes))
+
+    def _lagged(self, step: StageWeights, sensed: np.ndarray) -> np.ndarray:
+        """The readings at the step's end: `y = value - lag y'`."""
+        readings, lagging = sensed[-1].copy(), self._lagging
+        if self._lags.values.size:
+            weights = self._lags.weights(step.tableau, step.size)
+            changes = (sensed - self._sensed)[:, lagging]
+            slopes = weights.decay * self._lags.values + weights.absorb @ changes
+            readings[lagging] -= self._model.lags[lagging] * slopes.diagonal()
+        return readings
 
     def _guess(self, weights: StageWeights, stage: int, changes: np.ndarray) -> np.ndarray:
         if stage:
@@ -227,15 +285,20 @@ class Integrator:
     def error(self, trial: TrialStep) -> np.ndarray:
         """The error that the step just attempted leaves in the state, by the embedded method."""
         load = self._model.mass(trial.residual)
+        if trial.stored.size:
+            load[-trial.stored.size :] += trial.stored
         return trial.forcing.solve(trial.shift, load, np.zeros(load.size), _ESTIMATE_ACCURACY)
 
     def accept(self, trial: TrialStep) -> None:
         weights = trial.weights
-        for start in range(0, self.state.size, _COLUMNS):
-            columns = slice(start, start + _COLUMNS)
-            filtered = self._memory[:, columns]
-            filtered *= weights.decay
-            filtered += weights.absorb @ trial.changes[:, columns]
+        self._memory.accept(weights, trial.changes)
+        for memory, changes in (
+            (self._storage, reservoirs_in(self._model, trial.changes)),
+            (self._lags, (trial.sensed - self._sensed)[:, self._lagging]),
+        ):
+            if changes.size:
+                memory.accept(memory.weights(weights.tableau, weights.size), changes)
+        self._sensed = trial.sensed[-1]
         # From the last two stages, so that a jump at the step's start stays out of it.
         span = weights.size * (1 - weights.tableau.nodes[-2])
         self._slope = (trial.changes[-1] - trial.changes[-2]) / span

@@ -2,10 +2,12 @@
 
 A model stands for `M (d_t^alpha u + rho u) + K u = F(t)` and for sensors that read it. The whole
 term in brackets, with rho in it, is called the time derivative. With other orders, `d_t^alpha` is a
-weighted sum of derivatives.
+weighted sum of derivatives. The last entries of a state may be reservoirs, whose equations also
+hold `volume w'`.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, Protocol
 
 from mpi4py import MPI
@@ -29,13 +31,37 @@ type Reader = Callable[[np.ndarray, np.ndarray | None], np.ndarray]
 class Forcing(NamedTuple):
     """A model at one time: its load F, its sensors, and the solve with its K.
 
-    `defect` is the source at the sensors less its L2 projection there, for the paper's methods.
+    Attributes:
+        defect: the source at the sensors less its L2 projection there, for the paper's methods.
+        ambient: what an ambient value adds to the load and to the readings, for each unit of rho.
+        reservoir_solve: with reservoirs, `solve` for a given shift of their volumes. That is its
+            first argument.
     """
 
     load: np.ndarray
     defect: np.ndarray
     read: Reader
     solve: ShiftedSolve
+    ambient: tuple[np.ndarray, np.ndarray] | None = None
+    reservoir_solve: Callable[..., np.ndarray] | None = None
+
+    def at(self, rho: float) -> "Forcing":
+        """The forcing at this potential."""
+        if self.ambient is None:
+            return self
+        (load, direct), read = self.ambient, self.read
+        return self._replace(
+            load=self.load + rho * load,
+            read=lambda state, derivative: read(state, derivative) + rho * direct,
+            ambient=None,
+        )
+
+    def with_storage(self, leading: float, stored: np.ndarray) -> "Forcing":
+        """The forcing of a step in which `volume w'` is `leading volume w - stored`."""
+        if self.reservoir_solve is None:
+            return self
+        load = self.load + np.pad(stored, (self.load.size - stored.size, 0))
+        return self._replace(load=load, solve=partial(self.reservoir_solve, leading))
 
 
 # The forcing at the time with this index, with a nonlinear source taken at this state.
@@ -70,9 +96,22 @@ class Dynamics(Protocol):
     def other_orders(self) -> Orders:
         """The derivatives that are added to the one of order alpha."""
 
+    @property
+    def volumes(self) -> np.ndarray:
+        """Those of the reservoirs, which are the last entries of this rank's state."""
+
+    @property
+    def lags(self) -> np.ndarray:
+        """Each sensor's time constant. The time loop applies it to what `Forcing.read` gives."""
+
     def forcing_function(self, times: np.ndarray) -> ForcingFunction: ...
 
     def mass(self, x: np.ndarray) -> np.ndarray: ...
+
+
+def reservoirs_in(model: Dynamics, x: np.ndarray) -> np.ndarray:
+    """The reservoirs' entries of a state, or of each row of states."""
+    return x[..., x.shape[-1] - model.volumes.size :]
 
 
 def summed(comm: MPI.Comm, values: ArrayLike) -> np.ndarray:

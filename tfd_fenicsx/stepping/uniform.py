@@ -10,9 +10,10 @@ import numpy as np
 
 from ..errors import Interrupted, NumericalError
 from ..runtime.watch import tick
+from .compiled.recurrence import lagged_readings
 from .grid import Grid
 from .history import History, HistoryKind
-from .interface import Dynamics, Forcing
+from .interface import Dynamics, Forcing, reservoirs_in
 
 # The relative error that the linear solves may leave in a whole run, and the least that one solve
 # can be asked for in double precision.
@@ -39,7 +40,9 @@ class Step:
     accuracy: float
 
     def solve(self, rho: float) -> np.ndarray:
-        return self.forcing.solve(self.leading + rho, self.load, self.guess, self.accuracy)
+        ambient = self.forcing.ambient
+        load = self.load if ambient is None else self.load + rho * ambient[0]
+        return self.forcing.solve(self.leading + rho, load, self.guess, self.accuracy)
 
     def state(self, x: np.ndarray) -> np.ndarray:
         return x - self.correction * self.model.initial if self.correction else x
@@ -51,7 +54,7 @@ class Step:
             if self.model.needs_time_derivative
             else None
         )
-        return self.forcing.read(self.state(x), time_derivative)
+        return self.forcing.at(rho).read(self.state(x), time_derivative)
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,6 +128,8 @@ class _UniformSteps:
         self._force = model.forcing_function(grid.times[self._rule.first_load :])
         self._state = self._before = model.initial
         self._anchor = self._history_term = self._memory.leading * model.initial
+        self._storage = History(1, grid.step, grid.steps, scheme=grid.scheme, kind="compressed")
+        self._stored = self._storage.leading * reservoirs_in(model, model.initial)
         # A step's error acts like a source, and builds up by about the factor steps^alpha.
         self._accuracy = max(_SOLVER_ERROR * grid.steps**-grid.alpha, ROUNDING)
         self._readings = np.empty((grid.steps + 1, *model.initial_readings.shape))
@@ -164,9 +169,15 @@ class _UniformSteps:
                 load=forcing.load + correction * at_start.load,
                 defect=forcing.defect + correction * at_start.defect,
             )
+            if forcing.ambient is not None and at_start.ambient is not None:
+                pull = forcing.ambient[0] + correction * at_start.ambient[0]
+                forcing = forcing._replace(ambient=(pull, forcing.ambient[1]))
             history_term = (1 + correction) * self._anchor
         else:
             forcing = self._force(n - rule.first_load, guess if rule.extrapolates else state)
+        if forcing.reservoir_solve:
+            stored = (1 + correction) * model.volumes * self._stored
+            forcing = forcing.with_storage(self._storage.leading, stored)
         load = forcing.load + model.mass(history_term)
         leading = self._memory.leading
         return Step(
@@ -176,6 +187,9 @@ class _UniformSteps:
     def _accept(self, state: np.ndarray) -> None:
         self._before, self._state = self._state, state
         self._history_term = self._anchor - self._memory.push(state - self._model.initial)
+        if self._model.volumes.size:
+            start, now = (reservoirs_in(self._model, x) for x in (self._model.initial, state))
+            self._stored = self._storage.leading * start - self._storage.push(now - start)
 
     def trajectory(self) -> Trajectory:
         done, times = self._done, self._grid.times
@@ -185,6 +199,7 @@ class _UniformSteps:
             raise blow_up(times[done])
         states = self._states | {done: self._state} if self._keep else {}
         complete = done == self._grid.steps
+        readings = lagged_readings(self._grid, self._model.lags, readings)
         return Trajectory(readings, self._rho[:done], self._defects[:done], states, complete)
 
 

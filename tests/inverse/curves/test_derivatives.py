@@ -25,8 +25,18 @@ LINEAR = {
     "flux": ({"boundary": WALLS | {"xmax": tfd.Flux("q(t)")}}, 1),
     "dirichlet": ({"boundary": WALLS | {"xmin": tfd.Dirichlet("q(t)")}}, "1 + t"),
     "ambient": ({"boundary": WALLS | {"xmax": tfd.Robin("1 + 5*t", "q(t)")}}, 0),
+    "inflow": ({"boundary": WALLS | {"xmin": tfd.Reservoir(0.5, "q(t)")}}, "1 + t"),
+    "ambient of the potential": ({"ambient": "q(t)"}, "1 + t"),
+    "source, with a flow": ({"source": "q(t)", "velocity": [-2]}, "1 + t"),
 }
 OTHERS = {
+    "potential, with a flow": ({"velocity": [3]}, None),
+    "potential, with an ambient value": ({"ambient": "5 + t"}, None),
+    "potential, with reservoirs": (
+        {"boundary": {"xmin": tfd.Reservoir(0.5, 1), "xmax": tfd.Reservoir(2, resistance=1)}},
+        None,
+    ),
+    "velocity": ({"velocity": ["q(t) - 2"]}, 0),
     "potential": ({}, None),
     "potential, nonlinear": ({"source": NONLINEAR}, None),
     "potential and source": ({"source": "3*q(t)"}, "q(t)^2"),
@@ -42,7 +52,7 @@ OTHERS = {
 
 
 @contextmanager
-def forward_map(equation, potential):
+def forward_map(equation, potential, sensors):
     """For uneven times, and sensors that miss some of them."""
     names = [name for name in "qw" if f"{name}(t)" in repr(equation)]
     stated = {"initial": "2 - x/2", "boundary": WALLS, "curves": {n: {"guess": 2} for n in names}}
@@ -51,7 +61,7 @@ def forward_map(equation, potential):
     values = np.where(rng.random((60, 3)) < [0, 0.2, 0], np.nan, 1)
     data, sources = Data.of(np.sort(rng.random(60) ** 2), values, 3), Sources.of(problem, None)
     settings = Settings(0, np.inf, potential=potential)
-    builder = ModelBuilder.of(problem, SENSORS, "reduced", None, sources.scope.tables)
+    builder = ModelBuilder.of(problem, sensors, "reduced", None, sources.scope.tables)
     unknown = FreeCurves.of(builder, settings, sources.clock, data.end)
     with unknown.builder.family(
         span_of(data, 0.6, 0), tolerance=1e-4, times=(0.01, data.end)
@@ -59,9 +69,9 @@ def forward_map(equation, potential):
         yield ReducedForwardMap(models, data, settings, unknown.potential, unknown.curves)
 
 
-def remainders(equation, potential, sizes):
+def remainders(equation, potential, sizes, sensors=SENSORS):
     """Of the Taylor series at each size and sensor, over the first-order change at size 1."""
-    with forward_map(equation, potential) as forward:
+    with forward_map(equation, potential, sensors) as forward:
         count, bins = len(forward.curves), forward.bins
         curves = np.tile(2 + np.sin(5 * forward.nodes), (count, 1))
         direction = np.cos(9 * forward.nodes) + np.random.default_rng(0).random(curves.shape) / 4
@@ -88,3 +98,11 @@ def test_the_taylor_remainder_is_of_second_order_for_every_sensor(place):
     sizes = np.array([0.1, 0.03, 0.01])
     found = remainders(*OTHERS[place], sizes)
     assert slope(sizes, found) == pytest.approx(2, abs=0.1) and found[-1].max() < 3e-4
+
+
+def test_the_derivative_follows_lags_and_gains_of_time():
+    slow = {
+        "in": {"flux": "xmin", "lag": 0.1},
+        "out": {"flux": "xmax", "gain": "1 + t", "lag": 0.3},
+    }
+    assert remainders(*LINEAR["source"], [1.0], SENSORS | slow).max() < 1e-4

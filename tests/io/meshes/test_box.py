@@ -42,3 +42,28 @@ def test_a_growth_is_positive_and_one_per_axis(growth):
 def test_cells_that_vanish_in_rounding_are_refused(start, growth):
     with pytest.raises(InputError, match="too steep for 200 cells along x"):
         box_mesh([[start], [start + 1]], 200, growth=growth)
+
+
+@pytest.mark.parallel
+def test_cells_end_at_the_interfaces_and_keep_their_number():
+    wanted = [[0.001, 0.002, 0.37, 1], [1.999]]
+    mesh = box_mesh([[0, 0], [1, 2]], [8, 5], growth=[1, 1.3], interfaces=wanted)
+    nodes = np.concatenate(mesh.comm.allgather(mesh.geometry.x))
+    for axis, (positions, count) in enumerate(zip(wanted, (9, 6), strict=True)):
+        layers = np.unique(nodes[:, axis])
+        assert layers.size == count and set(positions) <= set(layers)
+
+
+@pytest.mark.parametrize(
+    ("interfaces", "words"),
+    [
+        ([1.5], "x = 1.5 is outside"),
+        ([[0.5]], "one such list for each axis"),
+        (0.5, "must be a list"),
+        ([0.1, 0.2, 0.3], "Use more cells"),
+        ([0.3, 0.1 + 0.2], "only rounding"),
+    ],
+)
+def test_interfaces_that_cannot_be_met_are_refused(interfaces, words):
+    with pytest.raises(InputError, match=words):
+        box_mesh([[0, 0], [1, 1]], 3, interfaces=interfaces)

@@ -55,8 +55,9 @@ def on_the_mesh(
 
     `member` is the model in the reduction's basis that the states belong to, if not its own.
     """
-    # Results must not keep a full model's matrices alive.
-    expand = model.expander(member or model.model) if isinstance(model, Reduction) else np.asarray
+    expand = (
+        model.expander(member or model.model) if isinstance(model, Reduction) else model.expander()
+    )
     return {
         "sensors": model.sites.positions,
         "snapshots": Snapshots(model.space, np.array(list(states)), list(states.values()), expand),
@@ -88,7 +89,7 @@ def finished[R: Result](
 
 def _reads_u(sensor: Sensor) -> bool:
     """Whether its readings have the unit of u."""
-    return sensor.kind in ("point", "mean") and sensor.gain.number in (1, -1)
+    return sensor.kind in ("point", "mean", "reservoir") and sensor.gain.number in (1, -1)
 
 
 def _labelled[R: Result](

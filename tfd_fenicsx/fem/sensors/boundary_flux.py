@@ -11,10 +11,12 @@ and 0 on the rest of D. A dof where two boundaries meet is shared between them b
 that the fluxes of all boundaries add up. What that sharing misplaces, the gradient puts back:
 
     outflow = -phi . residual + integral over D of (phi - [in G]) q.
+
+A flow adds the integral over G of `(b . n) u`, under any condition.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -49,7 +51,7 @@ def outflow(
     facets: np.ndarray,
 ) -> Outflow:
     """The terms of the flux through `facets`. Collective."""
-    rows: list[Integral] = []
+    rows = forms.carried_out(subdomains.on(facets))
     inflows: list[Integral] = []
     fixed = np.empty(0, dtype=np.int32)
     for condition, facets_of_condition in zip(conditions, subdomains.condition_facets, strict=True):
@@ -81,11 +83,7 @@ def _weighted_inflow(
         return weight * inflow(coefficient, v, normal)
 
     return [
-        replace(
-            term,
-            integrand=replace(term.integrand, function=partial(weighted, inflow), bilinear=False),
-            domain=domain.within(term.domain),
-        )
+        term.on_facets(domain, partial(weighted, inflow))
         for term in forms.stiffness
         if (inflow := term.integrand.inflow) is not None
     ]

@@ -14,6 +14,7 @@ from ...errors import InputError, suggestion
 from ...expressions.coefficient import unit
 from ...expressions.formula import Values
 from ...problem.experiment import Experiment
+from ...problem.reservoirs import reservoir_sensors
 from ...problem.sensors import Sensor
 from ..assembly import Assembler
 from ..forms import SENSOR, Forms
@@ -65,13 +66,15 @@ def meaning_of(sensor: Sensor, subdomains: Subdomains) -> str:
 class Sensors:
     """The functionals of all sensors. Its methods are collective.
 
-    `rows` and `inflows` list the integrals of those that are no points.
+    `specs` has the user's sensors, and then those of `problem.reservoirs`. `rows` and `inflows`
+    list the integrals of those that are no points.
     """
 
     def __init__(
         self, experiment: Experiment, assembler: Assembler, forms: Forms, subdomains: Subdomains
     ) -> None:
-        self.specs, self._values = experiment.sensors, experiment.scope.values
+        self.specs = experiment.sensors + reservoir_sensors(experiment.equation.conditions)
+        self._values, self._stated = experiment.scope.values, len(experiment.sensors)
         self._assembler, self._forms, self._subdomains = assembler, forms, subdomains
         self.sites = SensorPoints(experiment, assembler.space, subdomains)
         self.rows: list[Part] = []
@@ -81,7 +84,10 @@ class Sensors:
             if sensor.kind == "point":
                 continue
             integral = self._integral(sensor)
-            self.sites.positions[index] = self._centre(sensor, integral)
+            if index < self._stated:
+                self.sites.positions[index] = self._centre(sensor, integral)
+            if sensor.kind == "reservoir":  # it reads nothing of the body
+                continue
             if sensor.kind != "flux":
                 self.rows.append(Part(index, integral))
                 continue
@@ -104,6 +110,8 @@ class Sensors:
 
     def facets(self, sensor: Sensor) -> np.ndarray:
         assert sensor.support is not None
+        if sensor.support.condition is not None:
+            return self._subdomains.condition_facets[sensor.support.condition]
         return self._subdomains.boundary.facets(sensor.support.given, sensor.key)
 
     def _integral(self, sensor: Sensor) -> Integral:
@@ -175,7 +183,7 @@ class Sensors:
         rows = {
             part.index: abs(self.row(part, self._values))
             for part in self.rows
-            if self.specs[part.index].kind != "flux"
+            if self.specs[part.index].kind != "flux" and part.index < self._stated
         }
         seen, whole = self.read(free, rows), self.read(np.ones_like(free), rows)
         for index in np.flatnonzero(abs(seen) < _HELD * whole):

@@ -14,18 +14,33 @@ from ..system import System
 # a third of the set-up and an eighth of the factor; at a quarter of that size, nothing.
 _LOW_RANK = {"mat_mumps_icntl_35": 2, "mat_mumps_cntl_7": 1e-16}
 _LOW_RANK_FROM = 5e5
+# Chebyshev smoothing and smoothed aggregation need a real spectrum, which a flow does not leave.
+_MULTIGRID_FOR_FLOW = {
+    "pc_gamg_agg_nsmooths": 0,
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_pc_type": "bjacobi",
+}
+
+
+def krylov_method(system: System) -> str:
+    return "cg" if system.symmetric else "gmres"
 
 
 def chosen_options(system: System, given: dict[str, Any], solves: int) -> dict[str, Any]:
     facts = system.facts
-    chosen: dict[str, Any] = {"ksp_type": "cg", "ksp_max_it": 2000}
+    chosen: dict[str, Any] = {"ksp_type": krylov_method(system), "ksp_max_it": 2000}
+    if not system.symmetric and given.keys().isdisjoint(("ksp_type", "ksp_norm_type")):
+        chosen["ksp_pc_side"] = "right"  # then GMRES measures the true residual
     if "pc_type" not in given:
         chosen |= _preconditioner(facts.dimension, facts.dofs, system.comm.size, solves)
+        if chosen["pc_type"] == "cholesky" and not system.symmetric:
+            chosen["pc_type"] = "lu"
     elif given["pc_type"] in ("lu", "cholesky") and system.comm.size > 1:
         chosen["pc_factor_mat_solver_type"] = "mumps"
     if (chosen | given)["pc_type"] == "gamg":
         # A smoother diverges on a matrix whose spectrum is not the one that it has measured.
         chosen |= {"pc_use_amat": False, "pc_gamg_recompute_esteig": True}
+        chosen |= {} if system.symmetric else _MULTIGRID_FOR_FLOW
     return chosen | given
 
 

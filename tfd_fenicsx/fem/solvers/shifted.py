@@ -8,9 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from ...errors import Note, NumericalError
+from ...errors import Note
 from ..system import System
-from .options import chosen_options, explain_divergence, explain_error, require_harmless
+from .options import (
+    chosen_options,
+    explain_divergence,
+    explain_error,
+    krylov_method,
+    require_harmless,
+)
 from .spectrum import SpectralBounds
 
 _prefixes = (f"tfd{number}_" for number in itertools.count())
@@ -49,22 +55,21 @@ class _Start(NamedTuple):
 
 
 class Solver:
-    """Conjugate gradients, preconditioned at one shift. `options` go to PETSc as they are.
+    """Conjugate gradients, or with a flow GMRES, preconditioned at one shift.
 
+    `options` go to PETSc as they are.
     `iterations`, `solves` and `setups` count its work.
     """
 
     def __init__(self, system: System, options: Mapping[str, Any] | None, solves: int) -> None:
-        if not all(term.integrand.symmetric for term in system.forms.stiffness):
-            raise NumericalError("The solver and the reduced basis need a symmetric K.")
-        self._system = system
+        self._system, self._method = system, krylov_method(system)
         self.iterations = self.solves = self.setups = 0
         self._scaling = system.own(system.mass.createVecLeft())
         if not system.no_dirichlet:
             self._ones = system.own(system.mass.createVecLeft())
             self._ones.array[system.dirichlet_dofs] = 1
-        # The shift and the time of the preconditioner, and those of the operator.
-        self.frozen_shift, self._frozen_time = self._filled = np.nan, np.nan
+        # The shift and the version of K in the preconditioner, and those of the operator.
+        self.frozen_shift, self._frozen_version = self._filled = np.nan, np.nan
         self._fewest = np.inf
         self.rates = SpectralBounds.of(system)
         self._given = {str(key).lstrip("-"): value for key, value in (options or {}).items()}
@@ -138,7 +143,7 @@ class Solver:
         """Set the preconditioner up for shifts near this one, unless it is there."""
         if self._weak(shift):
             shift = _WEAK * self.rates.slowest
-        if shift == self.frozen_shift and self._frozen_time == self._system.stiffness_time:
+        if shift == self.frozen_shift and self._frozen_version == self._system.stiffness_version:
             return
         # PETSc's pivot tolerances are absolute, so bring the entries near 1.
         self._scale = self.rates.traces @ [1, abs(shift)] / self._system.facts.dofs
@@ -147,8 +152,11 @@ class Solver:
         self._fill(self._matrix, shift)
         if not self._direct:
             self._fill(self._frozen, shift)
-        self._frozen.setOption(PETSc.Mat.Option.SPD, True)
-        self.frozen_shift, self._frozen_time = self._filled = shift, self._system.stiffness_time
+        self._frozen.setOption(PETSc.Mat.Option.SPD, self._system.symmetric)
+        self.frozen_shift, self._frozen_version = self._filled = (
+            shift,
+            self._system.stiffness_version,
+        )
         self._fewest = np.inf
         self.setups += 1
         self.ksp.getPC().setReusePreconditioner(False)
@@ -165,11 +173,12 @@ class Solver:
         *,
         tolerance: float = 1e-12,
         adapt: bool = False,
+        transposed: bool = False,
     ) -> np.ndarray:
         """The solution, with the values of `load` in Dirichlet rows.
 
         With `adapt`, the preconditioner follows the shift once that is far from its own, or the
-        iteration count has grown.
+        iteration count has grown. A `transposed` solve takes no guess and no Dirichlet values.
         """
         system = self._system
         # A quick material or boundary outweighs the rest in any norm, by about the contrast.
@@ -181,27 +190,30 @@ class Solver:
         x, residual = start.x, start.residual
         if system.no_dirichlet:
             # The constant is solved for exactly. Rounding in K would swamp it on a tiny domain.
-            constant = shift * system.mass_row_sums + system.stiffness_row_sums
+            sums = system.stiffness_row_sums, system.stiffness_column_sums
+            constant, column_sums = (
+                shift * system.mass_row_sums + part for part in sums[:: -1 if transposed else 1]
+            )
             unbalanced, weight, total = system.sum([residual.sum(), constant.sum(), load.sum()])
             residual -= unbalanced / weight * constant
         weak = system.no_dirichlet and weight < _WEAK * self.rates.slowest * system.measure
         # The energy norm is the truer measure, and does not stall on a nearly singular matrix.
         # The plain residual saves one preconditioning, which counts when a factor needs only two.
-        natural = weak or not self._direct
+        natural = system.symmetric and (weak or not self._direct)
         relative = _WEAK_ROUNDING if weak else _ROUNDING
         if guess is None or start.energy == 0:  # nothing shows the solution's size yet
             relative = max(relative, tolerance)
         residual /= self._scale
         enough = tolerance * self._size(start, natural)
-        correction = self._correction(residual, natural, relative, enough)
+        correction = self._correction(residual, natural, relative, enough, transposed)
         if self._given and tolerance <= _TIGHT:
-            left = self._left(residual, correction, self._size(start, natural=False))
+            left = self._left(residual, correction, transposed, self._size(start, natural=False))
             self._loosest = max(self._loosest, left)
         x += correction
         # Multigrid leaves a trace on the boundaries, which a basis would magnify.
         x[system.dirichlet_dofs] = load[system.dirichlet_dofs]
         if system.no_dirichlet:
-            x += (total - system.sum(constant @ x)) / weight
+            x += (total - system.sum(column_sums @ x)) / weight
         if adapt:
             self._follow(shift)
         return x
@@ -211,10 +223,10 @@ class Solver:
         if not self._iterative:
             self.freeze(shift)
             # A nearly singular matrix is never factored as it is, so it does need iterations.
-            self.ksp.setType("preonly" if shift == self.frozen_shift else "cg")
-        if (shift, self._system.stiffness_time) != self._filled:
+            self.ksp.setType("preonly" if shift == self.frozen_shift else self._method)
+        if (shift, self._system.stiffness_version) != self._filled:
             self._fill(self._matrix, shift)
-            self._filled = shift, self._system.stiffness_time
+            self._filled = shift, self._system.stiffness_version
 
     def _start(self, shift: float, load: np.ndarray, guess: np.ndarray | None) -> _Start:
         """The first iterate: the guess with the Dirichlet values, where the correction is zero."""
@@ -250,14 +262,14 @@ class Solver:
         """Remake the preconditioner if the last solve shows that it no longer suits the matrix."""
         count = self.ksp.getIterationNumber()
         far = not 1 / _NEAR < shift / self.frozen_shift < _NEAR
-        far = far or self._frozen_time != self._system.stiffness_time
+        far = far or self._frozen_version != self._system.stiffness_version
         if far and count > _SPARE_ITERATIONS + 2 * self._fewest:
             self.freeze(shift)
         else:
             self._fewest = min(self._fewest, count)
 
     def _correction(
-        self, residual: np.ndarray, natural: bool, relative: float, enough: float
+        self, residual: np.ndarray, natural: bool, relative: float, enough: float, transposed: bool
     ) -> np.ndarray:
         ksp, system = self.ksp, self._system
         own_norm = ksp.getType() == "cg" and "ksp_norm_type" not in self._given
@@ -265,22 +277,26 @@ class Solver:
             norms = PETSc.KSP.NormType
             ksp.setNormType(norms.NATURAL if natural else norms.UNPRECONDITIONED)
         if self._own_tolerance:
-            ksp.setTolerances(rtol=relative, atol=enough if own_norm else 0)
-        solve = partial(self._call, ksp.solve)
+            known_norm = own_norm or self.options.get("ksp_pc_side") == "right"
+            ksp.setTolerances(rtol=relative, atol=enough if known_norm else 0)
+        solve = partial(self._call, ksp.solveTranspose if transposed else ksp.solve)
         correction = system.on_arrays(solve, residual, np.zeros(system.size))
         self.solves += 1
         self.iterations += ksp.getIterationNumber()
         reason = ksp.getConvergedReason()
         unchecked = reason in _UNCHECKED
         if reason < 0 or (
-            unchecked and not self._left(residual, correction) <= _UNCHECKED_RESIDUAL
+            unchecked and not self._left(residual, correction, transposed) <= _UNCHECKED_RESIDUAL
         ):
             raise explain_divergence(ksp, self._given)
         return correction
 
-    def _left(self, residual: np.ndarray, correction: np.ndarray, load: float = 0.0) -> float:
+    def _left(
+        self, residual: np.ndarray, correction: np.ndarray, transposed: bool, load: float = 0.0
+    ) -> float:
         """What `correction` leaves of `residual` beyond rounding, relative to that or to `load`."""
-        left = residual - self._system.multiply(self._matrix, correction)
+        multiply = self._system.multiply_transposed if transposed else self._system.multiply
+        left = residual - multiply(self._matrix, correction)
         after, before, size = np.sqrt(
             self._system.sum([v @ v for v in (left, residual, correction)])
         )

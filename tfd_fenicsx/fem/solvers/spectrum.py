@@ -20,6 +20,8 @@ _WIDEST = 1e8
 class SpectralBounds:
     """Estimates of the eigenvalues of `K x = rate M x`, each good to a factor of some tens.
 
+    They leave a flow out.
+
     Attributes:
         slowest: that of diffusion across the body, through its slowest material.
         coarsest: that across the slowest cell.
@@ -37,11 +39,12 @@ class SpectralBounds:
     @classmethod
     def of(cls, system: System) -> "SpectralBounds":
         """Collective."""
-        stiffness, mass = (diagonal(matrix) for matrix in (system.stiffness, system.mass))
+        with system.without_flow() as matrix:
+            stiffness, of_a_slope = diagonal(matrix), _rate_of_a_slope(system, matrix)
+        mass = diagonal(system.mass)
         traces = system.sum([stiffness.sum(), mass.sum()])
         coarsest = system.comm.allreduce((stiffness / mass).min(initial=np.inf), op=MPI.MIN)
         # A slope across the body feels the quickest material most, which the slowest mode avoids.
-        of_a_slope = _rate_of_a_slope(system)
         of_the_slowest = min(of_a_slope, _UNEVEN * coarsest * _longest_cell(system) ** 2)
         quickest = traces[0] / traces[1]
         slowest = max(of_the_slowest, min(of_a_slope, quickest / _WIDEST))
@@ -55,14 +58,12 @@ def diagonal(matrix: PETSc.Mat) -> np.ndarray:
     return entries
 
 
-def _rate_of_a_slope(system: System) -> float:
+def _rate_of_a_slope(system: System, stiffness: PETSc.Mat) -> float:
     """The least Rayleigh quotient of the coordinates, but for one in which the mesh is flat."""
     quotients = []
     for x in system.nodes().T[: system.mesh.geometry.dim]:
         x = x - system.sum(system.mass_row_sums @ x) / system.measure
-        top, bottom = system.sum(
-            [x @ system.multiply(A, x) for A in (system.stiffness, system.mass)]
-        )
+        top, bottom = system.sum([x @ system.multiply(A, x) for A in (stiffness, system.mass)])
         quotients.append((bottom, top))
     widest = max(quotients)[0]
     return min(top / bottom for bottom, top in quotients if bottom > 1e-20 * widest)

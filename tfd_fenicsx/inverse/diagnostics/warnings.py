@@ -26,6 +26,7 @@ _CONSTANTS = {
     "alpha": "alpha",
     "initial": "the initial value",
     "dirichlet": "the Dirichlet value",
+    "ambient": "the ambient value",
     "robin": "the Robin coefficient",
 }
 

@@ -11,14 +11,17 @@ first. One run for each bin serves all the modes, sensors and curves.
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import qr, solve_triangular
 
+from ...models.coupled import CoupledModel
 from ...models.reduced_order import ReducedModel
 from ...models.reduction.error_estimate import ShiftRange
 from ...problem.derivative import Orders
+from ...stepping.compiled.dense import DenseTerms
 from ...stepping.compiled.recurrence import Recurrence, time_derivative
 from ...stepping.grid import Grid
 from ..interruption import stop_if_asked
@@ -139,3 +142,44 @@ class Adjoint:
             p = recurrence.advance(np.outer(seed[first:], ones), backwards[first:])
             found[first:, index] = (p[:, None] @ effects[first:])[:, 0]
         return np.moveaxis(found[::-1].reshape(steps, len(seeds), len(loads), -1), 2, 0)
+
+
+class DenseAdjoint(Adjoint):
+    """The adjoint of a `CoupledModel`, with a run for each bin of each sensor:
+
+    dg = p . (dF - M x drho),    ((W^T + diag(rho)) M^T + W_1^T diag(storage) + K^T) p = c.
+    """
+
+    def by_step(self, seeds: np.ndarray, sensors: list[int], varied: list[Variation]) -> np.ndarray:
+        model, states, size = self._model, self._states, self._model.initial.size
+        assert isinstance(model, CoupledModel)
+        inertia, differentiated = states @ model.mass_matrix.T, self._differentiated(seeds).T
+        loads = np.array([v.push[:, :size] - v.rho[:, None] * inertia for v in varied])
+        of_derivatives = states @ model.derivative_outputs[sensors].T
+        direct = [v.push[:, size:][:, sensors] + v.rho[:, None] * of_derivatives for v in varied]
+        found = seeds.T[:, :, None] * np.array(direct)[:, :, None]
+        recurrence, inverses = self._transposed
+        for (row, seed), (column, sensor) in product(enumerate(seeds), enumerate(sensors)):
+            stop_if_asked()
+            recurrence.restart()
+            backwards = slice(int(np.flatnonzero(seed)[-1]), None, -1)
+            c = np.outer(seed[backwards], model.outputs[sensor])
+            c += np.outer(differentiated[row, backwards], model.derivative_outputs[sensor])
+            p = recurrence.advance(c, self._rho[backwards], inverses[-len(c) :])
+            found[:, backwards, row, column] += np.vecdot(loads[:, backwards], p)
+        return found
+
+    @cached_property
+    def _transposed(self) -> tuple[Recurrence, np.ndarray]:
+        """The recurrence of p, and the inverses of the steps' matrices from the last on."""
+        model, grid = self._model, self._grid
+        assert isinstance(model, CoupledModel)
+        dense = DenseTerms(grid, model.mass_matrix.T, model.stiffness_matrix.T, model.storage)
+        levels, places = np.unique(self._rho[::-1], return_inverse=True)
+        matrices = (grid.leading_with(model.other_orders) + levels)[
+            :, None, None
+        ] * model.mass_matrix
+        matrices += model.stiffness_matrix + np.diag(dense.leading * model.storage)
+        start = np.zeros(model.initial.size)
+        recurrence = Recurrence(grid, model.other_orders, *model.diagonals, start, dense=dense)
+        return recurrence, np.linalg.inv(matrices)[places]

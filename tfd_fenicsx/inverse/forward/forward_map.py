@@ -15,6 +15,7 @@ from ...models.reduced_order import ReducedModel
 from ...models.reduction.error_estimate import ShiftRange
 from ...problem.parameters import Parameter
 from ...problem.potential import Curve
+from ...problem.sensors import drift, drifted
 from ...stepping.grid import Grid
 from ..data import Data
 from ..free_curve import FreeCurve
@@ -195,7 +196,7 @@ class ReducedForwardMap(ForwardMap[ReducedModels]):
         nonlinear = isinstance(models.at({}), HyperReducedModel)
         self.response = (NonlinearResponse if nonlinear else Response)(self.bins)
         self.nodes, self.sizes = self.response.nodes, np.ones(len(curves))
-        self._in_the_model = models.experiment.curves
+        self._in_the_model, self._sensors = models.experiment.curves, models.experiment.sensors
 
     def units(self, alpha: float) -> np.ndarray:
         """Each curve's unit, as a column. That of the potential is 1/T^alpha."""
@@ -216,12 +217,21 @@ class ReducedForwardMap(ForwardMap[ReducedModels]):
         self, iterate: Iterate, refinement: float = 1, model: ReducedModel | None = None
     ) -> np.ndarray:
         """The readings of the iterate's own model, or of another `model`."""
-        model = model or self.model(iterate)
+        readings = self._undrifted(iterate, refinement, model or self.model(iterate))
+        return drifted(self._sensors, iterate.values, self.observations.table.times, readings)
+
+    def _undrifted(self, iterate: Iterate, refinement: float, model: ReducedModel) -> np.ndarray:
         return self.response.readings(model, self.potential(iterate), iterate.alpha, refinement)
+
+    def _gains(self, iterate: Iterate) -> np.ndarray:
+        """Each sensor's gain at the data's times, over the model's."""
+        return drift(self._sensors, iterate.values, self.observations.table.times)[0]
 
     def exact_derivatives(self, iterate: Iterate, refinement: float) -> dict[str, np.ndarray]:
         return {
-            name: self.observations.flat(self.table(iterate, refinement, model))
+            name: self.observations.flat(
+                self._gains(iterate) * self._undrifted(iterate, refinement, model)
+            )
             for name, model in self.models.derivatives(self.values(iterate)).items()
             if name not in self.formula.parameters
         }
@@ -236,8 +246,8 @@ class ReducedForwardMap(ForwardMap[ReducedModels]):
             raised = iterate.with_curve(index, nodal + (step := SHIFT * (1 + abs(nodal).max())))
             other = self.model(raised) if self.curves[index].name in self._in_the_model else model
             shifted.append(Shifted(other, self.potential(raised), step))
-        potential = self.potential(iterate)
-        found = self.response.jacobian(model, potential, shifted, iterate.alpha, refinement)
+        potential, gains = self.potential(iterate), self._gains(iterate)
+        found = self.response.jacobian(model, potential, shifted, iterate.alpha, refinement, gains)
         return found.reshape(len(found), -1)
 
     def coarsened(self, iterate: Iterate, refinement: float) -> float:

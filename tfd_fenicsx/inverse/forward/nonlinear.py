@@ -131,8 +131,10 @@ class NonlinearResponse(Response):
         shifted: list[Shifted],
         alpha: float,
         refinement: float = 1,
+        gains: np.ndarray | None = None,
     ) -> np.ndarray:
-        return _refined(partial(super().jacobian, model, potential, shifted, alpha), refinement)
+        work = partial(super().jacobian, model, potential, shifted, alpha, gains=gains)
+        return _refined(work, refinement)
 
     def _adjoint(
         self, model: ReducedModel, grid: Grid, rho: np.ndarray, states: np.ndarray

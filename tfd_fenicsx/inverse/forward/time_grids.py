@@ -10,12 +10,14 @@ from scipy import sparse
 
 from ...expressions.coefficient import Coefficient
 from ...models.compiled import march_compiled
+from ...models.coupled import CoupledModel
 from ...models.reduced_order import ReducedModel
 from ...models.step_response import StepResponse
+from ...stepping.compiled.recurrence import lagged_readings
 from ...stepping.grid import Grid
 from ...stepping.uniform import Trajectory, require_finite
 from ..noise.bins import Bins
-from .adjoint import Adjoint, Variation
+from .adjoint import Adjoint, DenseAdjoint, Variation
 from .time_functions import TimeFunction, TimeFunctions
 
 CELLS = 1024  # of a free curve, and steps of the outermost grid before refinement
@@ -148,14 +150,15 @@ class Response:
             return values
         on_grids = partial(self._on_grids, alpha=alpha, refinement=refinement)
         values = on_grids(model, potential, factors=partial(_table, amounts, _as_load))
-        if jumping := {f: amount for f, amount in amounts.items() if f.later_steps}:
+        jumping = {f: amount for f, amount in amounts.items() if f.later_steps}
+        if jumping and not model.has_flow:
             # The grids' error just after a jump hardly depends on rho, nor on a nonlinear term.
             level = max(float(self._at_steps(potential, Grid(alpha, self.end, CELLS)).mean()), 0.0)
             steps = partial(_table, jumping, TimeFunction.steps_as_load)
             values -= on_grids(
                 model.at_rest, Coefficient.of_tree("potential", level), factors=steps
             )
-            values += _responses(StepResponse(model, alpha, level), jumping)
+            values += _responses(StepResponse(model.linear, alpha, level), jumping)
         return values
 
     def _with_constant(
@@ -185,10 +188,17 @@ class Response:
         shifted: list[Shifted],
         alpha: float,
         refinement: float = 1,
+        gains: np.ndarray | None = None,
     ) -> np.ndarray:
-        """The derivative of the bins' means of `readings`, of shape (bins, curves, nodes)."""
+        """The derivative of the bins' means of `readings`, of shape (bins, curves, nodes).
+
+        `gains` multiply the readings, and broadcast to their shape.
+        """
         jacobian = np.zeros((self.bins.size, len(shifted), self.nodes.size))
-        groups = self.bins.groups()
+        groups = list(self._groups(model.lags, gains))
+        at_start = np.array(
+            [(one.model.initial_readings - model.initial_readings) / one.step for one in shifted]
+        )
         for level, grid in self._grids(alpha, refinement):
             path = self.path(model, potential, grid, range(grid.steps + 1))
             states = grid.rule.as_solved(np.array(list(path.states.values())))
@@ -202,16 +212,32 @@ class Response:
                 seeds = (average[:, level.samples] @ level.to_samples).toarray()[:, 1:]
                 if not (varied and (bins := np.flatnonzero(seeds.any(axis=1))).size):
                     continue
+                lagged = _lagged_seeds(grid, model.lags[sensors[0]], seeds[bins])
                 rows = (bins[:, None] + [self.bins.rows[s].start for s in sensors]).ravel()
-                found = adjoint.by_step(seeds[bins], sensors, varied)
+                found = adjoint.by_step(lagged, sensors, varied)
+                kept = (seeds[bins] - lagged).sum(axis=1)  # what a lag keeps of the first reading
+                jacobian[rows, :, 0] += np.kron(kept[:, None], at_start[:, sensors].T)
                 for one, steps in zip(varied, found, strict=True):
                     jacobian[rows, one.curve] += (one.to_steps.T @ steps.reshape(grid.steps, -1)).T
         return jacobian
 
+    def _groups(
+        self, lags: np.ndarray, gains: np.ndarray | None
+    ) -> Iterator[tuple[list[int], sparse.csr_array]]:
+        """The sensors that read the model alike, with the matrix from all times to their bins."""
+        for sensors, average in self.bins.groups():
+            if gains is not None and len(gains) > 1:
+                yield from (([s], average @ sparse.diags_array(gains[:, s])) for s in sensors)
+            else:
+                for lag in np.unique(lags[sensors]):
+                    yield [sensor for sensor in sensors if lags[sensor] == lag], average
+
     def _adjoint(
         self, model: ReducedModel, grid: Grid, rho: np.ndarray, states: np.ndarray
     ) -> Adjoint:
-        return Adjoint(model, grid, rho, states)
+        return (DenseAdjoint if isinstance(model, CoupledModel) else Adjoint)(
+            model, grid, rho, states
+        )
 
     def _variations(
         self,
@@ -230,15 +256,25 @@ class Response:
         rho = (
             self._at_steps(shifted.potential, grid) - self._at_steps(potential, grid)
         ) / shifted.step
+        own, relaxing = self._factors(model, grid), model.relaxing
         if rho.any():
-            yield Variation(curve, np.zeros((grid.steps, loads.shape[1])), rho, at_times[1:])
-        factors = (self._factors(shifted.model, grid) - self._factors(model, grid)) / shifted.step
-        if (push := factors[1:] @ loads).any():
+            pull = grid.rule.as_solved(own[:, relaxing]) @ loads[relaxing]
+            yield Variation(curve, rho[:, None] * pull, rho, at_times[1:])
+        factors = (self._factors(shifted.model, grid) - own) / shifted.step
+        if (push := model.weighted(factors[1:], self._at_steps(potential, grid)) @ loads).any():
             # The first step takes a share of the load at t = 0 too.
             share = sparse.csr_array(
                 ([grid.rule.start_correction], ([0], [0])), (grid.steps, grid.steps + 1)
             )
             yield Variation(curve, push, 0 * rho, at_times[1:] + share @ at_times)
+
+
+def _lagged_seeds(grid: Grid, lag: float, seeds: np.ndarray) -> np.ndarray:
+    """The transpose of a sensor's lag, which is the same filter with time reversed."""
+    if not lag:
+        return seeds
+    backwards = np.pad(seeds.T[::-1], ((1, 0), (0, 0)))
+    return lagged_readings(grid, np.full(len(seeds), lag), backwards)[:0:-1].T
 
 
 def _as_load(function: TimeFunction, grid: Grid) -> np.ndarray:

@@ -55,7 +55,7 @@ def box_mesh(
     }
     for axis, positions in enumerate(_interfaces(interfaces, ends)):
         if positions.size:
-            layers = graded.get(axis, np.linspace(*ends[:, axis], counts[axis] + 1))
+            layers = graded.get(axis, np.linspace(ends[0, axis], ends[1, axis], counts[axis] + 1))
             graded[axis] = _through(layers, positions, "xyz"[axis])
     # A graded axis is first meshed from 0 to n, so that a coordinate is the number of its layer.
     for axis in graded:

@@ -6,20 +6,20 @@ from typing import Literal
 
 import numpy as np
 
-from ...expressions.coefficient import Coefficient
 from ...expressions.formula import Values
 from ...problem.sensors import calibration
+from ..coupled import CoupledModel, linear_fields
 from ..reduced_order import ReducedModel
-from ..reduction.affine_model import AffineModel, Perturbations
+from ..reduction.affine_model import AffineModel, AffineTerm, Perturbations
 from .model import (
     AffineOperator,
     HyperReducedModel,
     InterpolatedLoad,
     InterpolatedRobin,
     InterpolatedSource,
+    OffDiagonal,
     PointIntegrand,
     VaryingOperator,
-    linear_fields,
 )
 
 
@@ -54,9 +54,16 @@ class HyperReducedAffineModel(AffineModel):
         to_states = self._to_states(linear, values)
         interpolated_loads, interpolated_sources = [], []
         varying_operators: list[VaryingOperator] = [
-            AffineOperator(factor.at(values), to_states @ array[None] @ linear.coordinates)
-            for factor, array in self._with_factors_of_time(perturbations or {})
+            AffineOperator(
+                term.factor.at(values), to_states @ array[None] @ linear.coordinates, term.is_flow
+            )
+            for term, array in self._with_factors_of_time(perturbations or {})
         ]
+        if isinstance(linear, CoupledModel):
+            rest = np.diag(linear.diagonals[1]) - linear.stiffness_matrix
+            varying_operators.append(
+                OffDiagonal(np.pad(rest, ((0, len(self.sensors)), (0, 0)))[None])
+            )
         for term in self.terms:
             integrand = term.integrand.at(values)
             if term.form == "robin":
@@ -84,13 +91,13 @@ class HyperReducedAffineModel(AffineModel):
 
     def _with_factors_of_time(
         self, perturbations: Perturbations
-    ) -> Iterator[tuple[Coefficient, np.ndarray]]:
+    ) -> Iterator[tuple[AffineTerm, np.ndarray]]:
         """The terms of K and of the sensors' rows whose factors vary, as parts of N."""
         for term in (term for term in self.stiffnesses if not term.factor.steady):
-            yield term.factor, -perturbations.get(term.key, 1) * term.array
+            yield term, -perturbations.get(term.key, 1) * term.array
         for term in (term for term in self.rows if not term.factor.steady):
             array = np.pad(term.array, ((self.modes, 0), (0, 0)))
-            yield term.factor, perturbations.get(term.key, 1) * array
+            yield term, perturbations.get(term.key, 1) * array
 
     def _to_states(self, linear: ReducedModel, values: Values) -> np.ndarray:
         """Takes the rows of the basis and the sensors to those of a state and the readings."""

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ...errors import NumericalError, counted
+from ...errors import counted
+from ..reduction.failure import NotReducible
 
 # The most vectors beyond the linear part's, and samples of a term. Each costs about one solve or
 # assembly, of which the full model takes several hundred at the least.
@@ -16,17 +17,6 @@ _MOST_FAILURES, _MOST_SETBACKS, _FURTHER = 12, 3, 1.1
 _STEPS_PER_SAMPLE = 3
 # Tolerances below this mostly need twice the steps, and starting again would cost a round.
 _FINE = 1e-5
-
-
-class NotReducible(NumericalError):
-    """There is no small model of this run. `reason` can follow "because"."""
-
-    def __init__(self, reason: str) -> None:
-        super().__init__(reason)
-        self.reason = reason
-
-    def __str__(self) -> str:
-        return f"The reduced model does not converge, because {self.reason}."
 
 
 class BlownUp(NotReducible):

@@ -25,10 +25,11 @@ from ...problem.sensors import calibration
 from ...runtime.parallel import on_root
 from ...runtime.watch import checkpoint
 from ..reduction.error_estimate import ShiftRange
+from ..reduction.failure import NotReducible
 from ..reduction.krylov import RationalKrylovBasis
 from ..reduction.reductor import Reduction, Reductor
 from ..reduction.tolerances import StateTolerance, Tolerance
-from .convergence import Convergence, NotReducible
+from .convergence import Convergence
 from .galerkin import HyperReducedProjector
 from .residuals import Residuals
 from .samples import EimSamples
@@ -124,7 +125,8 @@ class GreedyReductor(Reductor):
         try:
             self._estimator = basis.grow(solver, self._heads(basis, inputs), self._span, first_goal)
         except NumericalError as error:
-            raise NotReducible(f"that of its linear part fails ({error})") from error
+            cause = error.reason if isinstance(error, NotReducible) else error
+            raise NotReducible(f"that of its linear part fails ({cause})") from error
         if not len(basis.vectors):  # nothing acts at the start
             basis.seed([np.ones(system.size)])
         if not len(basis.vectors):

@@ -11,10 +11,10 @@ one for each sensor.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, partial, reduce
 from itertools import accumulate, pairwise
-from typing import Any, ClassVar, cast
+from typing import ClassVar, cast
 
 import numpy as np
 
@@ -25,6 +25,7 @@ from ...expressions.formula import Tree, Values
 from ...stepping.compiled.coupling import Coupling
 from ...stepping.interface import Forcing, ForcingFunction
 from ..common import factor_table
+from ..coupled import linear_fields
 from ..reduced_order import ReducedModel
 
 _BLOCK = 256  # times at which the terms that are free of u are evaluated together
@@ -128,18 +129,26 @@ class AffineOperator:
 
     factor: Coefficient
     matrices: np.ndarray
+    may_be_negative: bool
 
     def factors(self, times: np.ndarray) -> np.ndarray:
         values = factor_table([self.factor], np.r_[0.0, times])
-        require_not_negative(self.factor, values[1:], times)
+        if not self.may_be_negative:
+            require_not_negative(self.factor, values[1:], times)
         return values[1:] - values[0]
 
 
-type VaryingOperator = InterpolatedRobin | AffineOperator
+@dataclass(frozen=True, eq=False)
+class OffDiagonal:
+    """What a flow leaves off the diagonal of K at t = 0, as the term `matrices[0]` of N."""
+
+    matrices: np.ndarray
+
+    def factors(self, times: np.ndarray) -> np.ndarray:
+        return np.ones((times.size, 1))
 
 
-def linear_fields(model: ReducedModel) -> dict[str, Any]:
-    return {item.name: getattr(model, item.name) for item in fields(ReducedModel)}
+type VaryingOperator = InterpolatedRobin | AffineOperator | OffDiagonal
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,7 +162,7 @@ class HyperReducedModel(ReducedModel):
     # It makes the time loop extrapolate the state that a nonlinear source is taken at.
     iterative: ClassVar[bool] = True
 
-    @cached_property
+    @property
     def linear(self) -> ReducedModel:
         """The linear reduced model, without N."""
         return ReducedModel(**linear_fields(self))
@@ -241,6 +250,8 @@ class HyperReducedModel(ReducedModel):
                 return readings if matrix is None else readings + matrix[size:] @ state
 
             solve = self.solve if matrix is None else partial(self._solve_with, matrix)
-            return Forcing(forcing.load + value[:size], forcing.defect, read, solve)
+            return Forcing(
+                forcing.load + value[:size], forcing.defect, read, solve, forcing.ambient
+            )
 
         return force

@@ -12,7 +12,7 @@ from ...fem.nonaffine import NonAffineLoad, NonAffineRobin
 from ...fem.system import System
 from ...fem.terms import Integral
 from ...runtime.parallel import on_root
-from ..common import factor_table
+from ..common import factor_table, relaxing_factors
 from ..reduction.inputs import Inputs
 from .samples import EimSamples
 from .training_results import StateSnapshots
@@ -71,6 +71,8 @@ class Residuals:
         loads = [load for load in self._inputs.loads(values) if load.vector is not None]
         factors = [load.factor.at(values) for load in loads]
         table = on_root(system.comm, lambda: factor_table(factors, snapshots.times))
+        if (relaxing := relaxing_factors(factors)).size:
+            table[:, relaxing] *= snapshots.case.potential(t=snapshots.times)[:, None]
         return table @ np.reshape([load.vector for load in loads], (len(loads), system.size))
 
     @cached_property

@@ -11,9 +11,10 @@ from ...fem.nonaffine import NonAffineDirichlet, NonAffineLoad, NonAffineRobin, 
 from ...fem.system import System
 from ...runtime.parallel import on_root
 from ...runtime.watch import checkpoint
+from ..reduction.failure import NotReducible
 from ..reduction.inputs import Inputs
 from .affine_model import ProjectedTerm
-from .convergence import MOST_VECTORS, NotReducible
+from .convergence import MOST_VECTORS
 from .eim import EmpiricalInterpolation
 from .model import PointIntegrand, require_not_negative
 from .training_results import StateSnapshots

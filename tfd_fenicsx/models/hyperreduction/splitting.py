@@ -11,7 +11,7 @@ from ...expressions.coefficient import Coefficient, Term, is_affine, split
 from ...problem.boundary import Condition
 from ...problem.equation import Equation
 from ...problem.experiment import Experiment
-from .convergence import NotReducible
+from ..reduction.failure import NotReducible
 
 
 def linear_part(experiment: Experiment) -> tuple[Experiment, list[Term]]:
@@ -20,6 +20,8 @@ def linear_part(experiment: Experiment) -> tuple[Experiment, list[Term]]:
     A Robin coefficient of both time and position stays in it with its value at t = 0.
     """
     equation = experiment.equation
+    if equation.full_model_reason:
+        raise NotReducible(equation.full_model_reason)
     _require_affine_in_the_body(equation)
     terms = [part for term in equation.source for part in parted(term)]
     varying = [term for term in terms if not term.coefficient.steady]
@@ -34,7 +36,7 @@ def linear_part(experiment: Experiment) -> tuple[Experiment, list[Term]]:
 
 
 def _require_affine_in_the_body(equation: Equation) -> None:
-    """Matrices are interpolated on boundaries only, and no factor of time may be negative."""
+    """Matrices are interpolated on boundaries only, and only a velocity may be negative."""
     matrices = [*equation.diffusivity.values(), *([[q]] for q in equation.absorption.values())]
     for matrix in matrices:
         for entry in (entry for row in matrix for entry in row if not entry.steady):
@@ -43,6 +45,9 @@ def _require_affine_in_the_body(equation: Equation) -> None:
                     "is a matrix that depends on" if len(matrix) > 1 else "depends on position and"
                 )
                 raise NotReducible(f"{entry.name} {kind} time")
+    for part in equation.velocities():
+        if not all(term.coefficient.steady for term in split(part)):
+            raise NotReducible(f"{part.name} is not a sum of terms a(t) f(x)")
 
 
 def _zero(term: Term) -> Term:

@@ -236,7 +236,7 @@ class _Steps:
                 raise FloatingPointError
             history_term, forcing = (
                 leading * start - (masses * damping * time_constants) @ kept,
-                force(n, state),
+                force(n, state).at(self._rho[n]),
             )
             load = forcing.load + fixed_loads[n] + model.mass(history_term)
             try:

@@ -15,10 +15,13 @@ import numpy as np
 
 from ...expressions.coefficient import Coefficient, product, unit
 from ...expressions.formula import Values, linear_coefficient
+from ...problem.boundary import CheckedReservoir
 from ...problem.equation import OtherTerm
-from ...problem.sensors import Sensor, calibration
+from ...problem.reservoirs import ReservoirLoop
+from ...problem.sensors import Sensor, calibration, lags
 from ...runtime.parallel import on_root
-from ..common import factor_table
+from ..common import factor_table, relaxing_factors
+from ..coupled import CoupledModel
 from ..reduced_order import ReducedModel
 
 # Factors on whole terms by their keys, such as `{"diffusivity": 1.01}`.
@@ -34,6 +37,7 @@ class AffineTerm:
     key: str
     factor: Coefficient
     array: np.ndarray
+    is_flow: bool = False
 
 
 def _amounts(
@@ -58,7 +62,7 @@ class AffineModel:
         defects: a row for each load.
         rows: the terms of the sensors' own rows.
         starts: those of the initial value, as coefficients of V and B.
-        boundaries: the factor of each Dirichlet term. Their lifts are the last fields of B.
+        dirichlet_terms: the factor of each Dirichlet term. Their lifts are the last fields of B.
     """
 
     modes: int
@@ -71,18 +75,23 @@ class AffineModel:
     dirichlet_terms: tuple[Coefficient, ...]
     sensors: tuple[Sensor, ...]
     other_orders: tuple[OtherTerm, ...]
+    reservoirs: tuple[CheckedReservoir, ...]
+
+    @property
+    def has_flow(self) -> bool:
+        return any(term.is_flow for term in self.stiffnesses)
 
     def model(self, values: Values, perturbations: Perturbations | None = None) -> ReducedModel:
         """Diagonalise: find `T` such that, for `[y; b] = T state`,
 
-        the modes' block of `T' M T` is the identity, that of `T' K T` is diagonal, and the
-        fields are orthogonal to the modes in M.
+        the modes' block of `T' M T` is the identity, that of `T' K T` is diagonal, or with a
+        flow a real Schur form, and the fields are orthogonal to the modes in M.
         """
         perturbations, free = perturbations or {}, slice(self.modes)
         parts = self.masses, self.stiffnesses, self.starts, self.rows
         amounts = [_amounts(part, values, perturbations) for part in parts]
         mass, stiffness, start, rows = map(_sum, parts, amounts)
-        rates, coordinates = self._diagonalised(*amounts[:2])
+        block, coordinates = self._diagonalised(*amounts[:2])
         test = coordinates[free, free].T
         initial = np.r_[test @ mass[free] @ start, start[self.modes :]]
         gain, offset = calibration(self.sensors, values)
@@ -99,8 +108,8 @@ class AffineModel:
         defects[: len(self.loads)] = gain * self.defects
         direct *= gain
         direct[-1] = offset
-        return ReducedModel(
-            rates=rates,
+        model = ReducedModel(
+            rates=block.diagonal().copy(),
             initial=initial,
             initial_readings=outputs @ initial + _direct_at_start(factors, direct),
             factors=factors,
@@ -111,17 +120,24 @@ class AffineModel:
             derivative_outputs=-gain[:, None] * mass[self.modes :] @ coordinates,
             coordinates=coordinates,
             other_orders=tuple(other.at(values) for other in self.other_orders),
+            lags=lags(self.sensors, values),
+            relaxing=relaxing_factors(factors),
+            has_flow=self.has_flow,
         )
+        if not self.reservoirs:
+            return CoupledModel.of(model, block) if self.has_flow else model
+        loop = ReservoirLoop.of(self.reservoirs, self.sensors, factors, values)
+        return CoupledModel.of(model, block).closed(loop, slice(-1 - len(self.reservoirs), -1))
 
     def _diagonalised(self, masses: np.ndarray, stiffnesses: np.ndarray) -> _Eigensystem:
-        """The rates and `T` for these amounts of the terms. A factor on all of M or K is free."""
+        """The modes' K, and `T`, for these amounts. A factor on all of M or K costs nothing."""
         of_mass, of_stiffness = (abs(part).max() or 1.0 for part in (masses, stiffnesses))
-        rates, coordinates = self._eigensystem(
+        block, coordinates = self._eigensystem(
             tuple(masses / of_mass), tuple(stiffnesses / of_stiffness)
         )
         coordinates = coordinates.copy()
         coordinates[:, : self.modes] /= np.sqrt(of_mass)
-        return rates * (of_stiffness / of_mass), coordinates
+        return block * (of_stiffness / of_mass), coordinates
 
     @cached_property
     def _eigensystem(self) -> Callable[[tuple[float, ...], tuple[float, ...]], _Eigensystem]:
@@ -135,12 +151,14 @@ class AffineModel:
         return replace(arrays, factors=self._factors(values, {}))
 
     def _factors(self, values: Values, perturbations: Perturbations) -> tuple[Coefficient, ...]:
-        """The factors of the loads and the Dirichlet terms, and a constant for the offsets."""
+        """The factors of the loads, the Dirichlet terms and the inflows, and 1 for the offsets."""
         keyed = [(load.key, load.factor) for load in self.loads]
         keyed += [("dirichlet", factor) for factor in self.dirichlet_terms]
+        keyed += [("inflow", reservoir.inflow) for reservoir in self.reservoirs]
+        of_reservoirs = [reservoir.name for reservoir in self.reservoirs]
         factors = (
             product(Coefficient.of_tree(key, float(perturbations[key])), factor.at(values))
-            if key in perturbations
+            if key in perturbations and not (key == "dirichlet" and factor.name in of_reservoirs)
             else factor.at(values)
             for key, factor in keyed
         )
@@ -153,10 +171,12 @@ class AffineModel:
         Each has its coefficient in the factors of a `model` that hold it, by their index.
         """
         factors = [*(load.factor for load in self.loads), *self.dirichlet_terms]
+        factors += [reservoir.inflow for reservoir in self.reservoirs]
         others = [
             term.factor for term in (*self.masses, *self.stiffnesses, *self.rows, *self.starts)
         ]
-        others += [part for sensor in self.sensors for part in (sensor.gain, sensor.offset)]
+        others += [part for sensor in self.sensors for part in sensor.coefficients()]
+        others += [part for r in self.reservoirs for part in (r.volume, r.initial) if part]
         others += [part for other in self.other_orders for part in other.coefficients()]
         excluded = {name for part in others for name in part.parameters}
         found: dict[str, dict[int, Coefficient]] = {}
@@ -181,21 +201,26 @@ def _diagonalise(
     stiffnesses: tuple[AffineTerm, ...],
     *amounts: tuple[float, ...],
 ) -> _Eigensystem:
-    """The rates and `T`, from the rows of V. The eigenproblem is `L^-1 K L^-T`, `M = L L'`."""
+    """The modes' K, and `T`, from the rows of V. The eigenproblem is `L^-1 K L^-T`, `M = L L'`."""
     mass, stiffness = (total[:modes] for total in map(_sum, (masses, stiffnesses), amounts))
     inverse = np.linalg.inv(np.linalg.cholesky(mass[:, :modes]))
     inverse = np.tril(inverse)  # exactly, so that a constant first vector keeps its zero rate
-    symmetric = inverse @ stiffness[:, :modes] @ inverse.T
-    rotation = np.linalg.eigh(symmetric)[1]
-    # Rayleigh quotients keep a small rate accurate beside huge ones; eigenvalues do not.
-    rates = np.maximum((rotation * (symmetric @ rotation)).sum(axis=0), 0)
+    standard = inverse @ stiffness[:, :modes] @ inverse.T
+    if any(term.is_flow for term in stiffnesses):
+        from scipy.linalg import schur  # slow to import
+
+        block, rotation = schur(standard)
+    else:
+        rotation = np.linalg.eigh(standard)[1]
+        # Rayleigh quotients keep a small rate accurate beside huge ones; eigenvalues do not.
+        block = np.diag(np.maximum((rotation * (standard @ rotation)).sum(axis=0), 0))
     coordinates = np.eye(mass.shape[1])
     coordinates[:modes, :modes] = inverse.T @ rotation
     coordinates[:modes, modes:] = -inverse.T @ inverse @ mass[:, modes:]
-    return rates, coordinates
+    return block, coordinates
 
 
 def _direct_at_start(factors: tuple[Coefficient, ...], direct: np.ndarray) -> np.ndarray:
     """The direct readings at t = 0. Other terms are not evaluated: they may be singular there."""
-    seen = np.flatnonzero(direct.any(axis=1))
+    seen = np.setdiff1d(np.flatnonzero(direct.any(axis=1)), relaxing_factors(factors))
     return factor_table([factors[row] for row in seen], np.zeros(1))[0] @ direct[seen]

@@ -77,6 +77,12 @@ class ShiftRange:
         """The test shifts, on the ray `arg z = pi/4`, as the transform of a history needs."""
         return self.lowest + self.symbol(self.rates * np.exp(0.25j * np.pi * self.alpha))
 
+    @property
+    def bromwich_shifts(self) -> np.ndarray:
+        """The test shifts for a flow, whose fronts travel: those of `z = 1/T + i omega`."""
+        z = self.slow ** (1 / self.alpha) + 1j * self.rates ** (1 / self.alpha)
+        return self.lowest + self.symbol(z**self.alpha)
+
     def bands(self) -> list[np.ndarray]:
         """The places of the shifts, in groups that one pole can serve, from fast to slow."""
         width = np.log(abs(self.shifts[-1] / self.shifts[0]))
@@ -88,7 +94,8 @@ class Role(NamedTuple):
     """How an input b enters, and its factor.
 
     A "load" enters as it is. A "start" is `M u_0` and enters times sigma. A "dirichlet" is M times
-    a lift made at the pole, and enters times `sigma - pole`. A sensor's row or lift has no factor.
+    a lift made at the pole, and enters times `sigma - pole`. A sensor's row or lift has no factor,
+    and enters the transposed equation.
     """
 
     kind: Literal["load", "start", "dirichlet"]
@@ -110,6 +117,10 @@ class Estimator:
     measure: float
     pole: float
     previous: int
+    symmetric: bool
+
+    def _shifts(self, span: ShiftRange) -> np.ndarray:
+        return span.shifts if self.symmetric else span.bromwich_shifts
 
     def at(self, values: Values) -> "Estimator":
         """The estimator for inputs whose factors have these parameters and curves."""
@@ -121,7 +132,10 @@ class Estimator:
 
         def response(size: int) -> np.ndarray:
             matrices = self.stiffness[:size, :size] + shifts[:, None, None] * np.eye(size)
-            return np.linalg.solve(matrices, self.loads[None, :size])
+            found = np.linalg.solve(matrices, self.loads[None, :size])
+            if not self.symmetric and any(dual := [role.factor is None for role in self.roles]):
+                found[..., dual] = np.linalg.solve(matrices.mT, self.loads[None, :size][..., dual])
+            return found
 
         whole = response(len(self.stiffness))
         change = whole.copy()
@@ -144,7 +158,7 @@ class Estimator:
 
         |x(sigma) - x_previous(sigma)| / max over sigma of |x(sigma)|.
         """
-        shifts = span.shifts
+        shifts = self._shifts(span)
         if self.previous == len(self.stiffness):  # nothing new was left: the basis is exact
             return np.zeros(shifts.size)
         weights = self._weights(shifts)
@@ -157,7 +171,7 @@ class Estimator:
         The first, by shift and sensor, is for all the inputs together, each with its largest
         factor at `times`. The second, by shift, is for the worst input on its own.
         """
-        shifts = span.shifts
+        shifts = self._shifts(span)
         if self.previous == len(self.stiffness):
             return np.zeros((shifts.size, len(self.sensors))), np.zeros(shifts.size)
         weights = self._weights(shifts) * [role.factor is not None for role in self.roles]

@@ -29,6 +29,11 @@ def _groups(integrals: Sequence[Integral]) -> list[list[Integral]]:
     return list(found.values())
 
 
+def _term(integral: Integral, array: np.ndarray) -> AffineTerm:
+    integrand = integral.integrand
+    return AffineTerm(integrand.key, integral.factor, array, not integrand.symmetric)
+
+
 class GalerkinProjector:
     """Projects a system term by term. Its methods are collective.
 
@@ -71,6 +76,7 @@ class GalerkinProjector:
             dirichlet_terms=tuple(lift.factor for lift in inputs.lifts(values)),
             sensors=system.sensors.specs,
             other_orders=system.experiment.equation.other_orders,
+            reservoirs=system.experiment.equation.reservoirs,
         )
 
     @cached_property
@@ -104,7 +110,7 @@ class GalerkinProjector:
                 part, integral.nonaffine_parameters, values, partial(sensors.row, part, values)
             )
             array[part.index] = system.sum(np.r_[self._basis @ row, fields @ row])
-            rows.append(AffineTerm(integral.integrand.key, integral.factor, array))
+            rows.append(_term(integral, array))
         return tuple(rows)
 
     def _terms(
@@ -114,14 +120,14 @@ class GalerkinProjector:
         parts, system = _groups(integrals), self._system
         if len(parts) == 1 and not (first := parts[0][0]).nonaffine_parameters:
             array = self._bordered(whole, known, values) / first.factor.scalar(system.values)
-            return (AffineTerm(first.integrand.key, first.factor, array),)
+            return (_term(first, array),)
         terms = []
         for group in parts:
             first, work = group[0], partial(self._group, group, values)
             array = self._memo(
                 first, first.nonaffine_parameters | self._inputs.in_fields, values, work
             )
-            terms.append(AffineTerm(first.integrand.key, first.factor, array))
+            terms.append(_term(first, array))
         return tuple(terms)
 
     @cached_property
@@ -136,7 +142,8 @@ class GalerkinProjector:
             raise InputError(f"{group[0].name} is not finite.")
         core = self._tested(matrix, self._basis)
         if system.no_dirichlet and group[0].integrand.kills_constants:
-            core[0] = core[:, 0] = 0  # the first vector is the constant: keep rounding out
+            core[:, 0] = 0  # the first vector is the constant: keep rounding out
+            core[0] *= not group[0].integrand.symmetric
         return self._bordered(matrix, core, values)
 
     def _tested(self, matrix: PETSc.Mat, vectors: np.ndarray) -> np.ndarray:

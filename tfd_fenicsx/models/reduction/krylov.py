@@ -10,6 +10,8 @@ applies `S M` to the vectors that the round before added, and orthonormalises th
 
 For a large sigma the solution is nearly the initial value, so a basis that is grown from the
 sensors gains much from seeds: that value, the lifts of the Dirichlet data, and the constant.
+
+With a flow, the sensors' vectors come from the transpose of S, in a sequence of their own.
 """
 
 from collections.abc import Sequence
@@ -17,17 +19,19 @@ from functools import partial
 
 import numpy as np
 
-from ...errors import NumericalError
 from ...fem.solvers.shifted import Solver
 from ...fem.system import System
 from ...runtime.limits import require_memory
 from ...runtime.parallel import on_root
 from ...runtime.watch import checkpoint
 from .error_estimate import Estimator, Role, ShiftRange
+from .failure import NotReducible
 from .tolerances import Tolerance
 
 # Ten decades of rates take about 50 rounds; more than this means that something is wrong.
 _MOST_ROUNDS = 80
+# A flow adds rounds as the square root of its Peclet number: these reach a few thousand.
+_MOST_ROUNDS_WITH_FLOW = 200
 # Rounds at the first pole. If they do not suffice, the pole goes to where the error is ...
 _PATIENCE = 20
 # ... and stays there for this many rounds, which pay for its factorisation.
@@ -69,8 +73,9 @@ class RationalKrylovBasis:
         self.sensitivity = sensitivities(system)
         self._store = np.empty((_FIRST_CAPACITY, system.size))
         self._stiffness = np.empty((0, 0))
-        # With seeds: an orthonormal basis of the solutions alone, as coefficients of `vectors`.
-        self._chain: np.ndarray | None = None
+        # With seeds or a flow: an orthonormal basis of the solutions alone, as coefficients of
+        # `vectors`. There is one for S, and one for its transpose.
+        self._chains: dict[bool, np.ndarray] | None = None
         self._projected = np.empty((0, len(self._inputs)))
         self._readings = np.empty((0, len(system.sensors)))
 
@@ -110,7 +115,10 @@ class RationalKrylovBasis:
     def seed(self, vectors: Sequence[np.ndarray]) -> None:
         """Add vectors that cost no solve, and from which the basis is not grown any further."""
         self.extend([self._free(vector) for vector in vectors])
-        self._chain = np.empty((0, len(self._stiffness)))
+        self._restart_chains()
+
+    def _restart_chains(self) -> None:
+        self._chains = {transposed: np.empty((0, 0)) for transposed in (False, True)}
 
     def _reserve(self, rows: int) -> None:
         if rows > len(self._store):
@@ -155,13 +163,17 @@ class RationalKrylovBasis:
         products = np.array([system.apply_stiffness(row) for row in rows])
         columns = system.sum(products @ self._store[:stop].T)
         stiffness = np.pad(self._stiffness, (0, len(rows)))
-        stiffness[start:] = columns
-        stiffness = np.tril(stiffness) + np.tril(stiffness, -1).T
+        if system.symmetric:
+            stiffness[start:] = columns
+            stiffness = np.tril(stiffness) + np.tril(stiffness, -1).T
+        else:
+            products = np.array([system.multiply_transposed(system.stiffness, x) for x in rows])
+            stiffness[start:] = system.sum(products @ self._store[:stop].T)
+            stiffness[:, start:] = columns.T
         if system.no_dirichlet:  # the first vector is the constant: keep rounding out of its row
             level = system.measure**-0.5
-            stiffness[0, start:] = stiffness[start:, 0] = level * system.sum(
-                rows @ system.stiffness_row_sums
-            )
+            stiffness[0, start:] = level * system.sum(rows @ system.stiffness_column_sums)
+            stiffness[start:, 0] = level * system.sum(rows @ system.stiffness_row_sums)
         self._stiffness = stiffness
         inputs = system.sum([rows @ b for b in self._inputs]).T
         self._projected = np.vstack([self._projected, inputs])
@@ -175,15 +187,28 @@ class RationalKrylovBasis:
         return load
 
     def grow(
-        self, solver: Solver, heads: list[np.ndarray], span: ShiftRange, goal: Tolerance
+        self,
+        solver: Solver,
+        loads: list[np.ndarray],
+        span: ShiftRange,
+        goal: Tolerance,
+        rows: Sequence[np.ndarray] = (),
     ) -> Estimator:
-        """Extend by `S heads`, `S M S heads` and so on, until the goal is met."""
+        """Extend by `S loads`, `S M S loads` and so on, until the goal is met.
+
+        The sensors' `rows` do the same with the transpose of S.
+        """
+        heads = {False: loads, True: list(rows)}
+        if self._system.symmetric:
+            heads = {False: [*loads, *rows]}
+        elif rows:
+            self._restart_chains()
         bands = span.bands() if goal.fields else []
         if len(bands) < 2:
             return self._extend_until(solver, heads, span, goal, goal.pole(span), slice(None))
         for band in bands:
             # Each band starts from the inputs, with what the others have added as its seeds.
-            self._chain = np.empty((0, len(self._stiffness)))
+            self._restart_chains()
             solver.freeze(pole := float(np.sqrt(abs(span.shifts[band[[0, -1]]].prod()))))
             estimator = self._extend_until(solver, heads, span, goal, pole, band)
         return estimator
@@ -191,25 +216,28 @@ class RationalKrylovBasis:
     def _extend_until(
         self,
         solver: Solver,
-        heads: list[np.ndarray],
+        heads: dict[bool, list[np.ndarray]],
         span: ShiftRange,
         goal: Tolerance,
         pole: float,
         band: np.ndarray | slice,
     ) -> Estimator:
-        """Meet the goal at the shifts in `band`."""
+        """Meet the goal at the shifts in `band`. `heads` are by whether S is transposed."""
         system, excess = self._system, 1 / goal.tolerance
         sizes = [len(self._stiffness)]
-        for count in range(1, _MOST_ROUNDS + 1):
+        for count in range(1, 1 + (_MOST_ROUNDS if system.symmetric else _MOST_ROUNDS_WITH_FLOW)):
             checkpoint(system.comm, "Reducing the model")
             # Later vectors carry less of the solution, so they need fewer digits.
             accuracy = min(goal.solver_share / excess, _LOOSEST_SOLVE)
-            if heads:
-                heads = [solver.solve(pole, self._free(b), tolerance=accuracy) for b in heads]
-                heads = self._continued(heads)
+            solve = partial(solver.solve, pole, tolerance=accuracy)
+            heads = {
+                side: self._continued([solve(self._free(b), transposed=side) for b in loads], side)
+                for side, loads in heads.items()
+                if loads
+            }
             if len(self._stiffness) > sizes[-1]:
                 sizes.append(len(self._stiffness))
-            if not heads:  # nothing new was left: the basis is exact
+            if not any(heads.values()):  # nothing new was left: the basis is exact
                 return self._estimator(sizes[-1], span, goal)
             if len(sizes) <= goal.rounds:  # the first solutions may lie among the seeds
                 continue
@@ -220,29 +248,29 @@ class RationalKrylovBasis:
             patience = _PATIENCE + (_GRACE if excess < _NEARLY_DONE else 0)
             if count >= patience and count % _ROUNDS_PER_POLE == 0:
                 solver.freeze(pole := float(abs(span.shifts[band][errors.argmax()])))
-        raise NumericalError(
-            f"The reduced model's error is still {excess * goal.tolerance:.1e} with "
-            f'{len(self._stiffness)} vectors. Use model = "full".'
+        raise NotReducible(
+            f"its error is still {excess * goal.tolerance:.1e} with {len(self._stiffness)} vectors"
         )
 
-    def _continued(self, solutions: list[np.ndarray]) -> list[np.ndarray]:
+    def _continued(self, solutions: list[np.ndarray], transposed: bool) -> list[np.ndarray]:
         """Add a round's solutions, and return the next round's right-hand sides.
 
         These are M times the solutions, made orthogonal to the earlier solutions. They must not be
         made orthogonal to the seeds: the next solves would then be spent on those.
         """
         weighted = self.extend(solutions)
-        if self._chain is None:
+        if self._chains is None:
             return list(weighted)
         system, vectors = self._system, self.vectors
         fresh = system.sum([vectors @ system.multiply(system.mass, x) for x in solutions])
-        chain = np.pad(self._chain, ((0, 0), (0, len(weighted))))
+        before = self._chains[transposed]
+        chain = np.pad(before, ((0, 0), (0, len(vectors) - before.shape[1])))
         for solution in fresh:  # one by one: in a QR, one that adds nothing would spoil the next
             new = solution - (chain @ solution) @ chain
             new -= (chain @ new) @ chain
             if new @ new > _NOTHING_NEW * (solution @ solution):
                 chain = np.vstack([chain, new / np.linalg.norm(new)])
-        added, self._chain = chain[len(self._chain) :], chain
+        added, self._chains[transposed] = chain[len(before) :], chain
         return [system.multiply(system.mass, row @ vectors) for row in added]
 
     def _estimator(self, previous: int, span: ShiftRange, goal: Tolerance) -> Estimator:
@@ -254,4 +282,5 @@ class RationalKrylovBasis:
             self._system.measure,
             goal.pole(span),
             previous,
+            self._system.symmetric,
         )

@@ -73,7 +73,7 @@ class ParametricModel:
         """For each parameter that only scales loads, a model whose readings are the derivative."""
         values, found = self._nominal | dict(values), {}
         slopes = self._projection(values).load_slopes
-        if not slopes or type(model := self.at(values)) is not ReducedModel:
+        if not slopes or (model := self.at(values)).linear is not model:
             return {}
         zero = Coefficient.of_tree("zero", 0.0)
         for name in slopes.keys() - self.reduction.nonaffine_parameters:

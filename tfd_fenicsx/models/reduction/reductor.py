@@ -125,15 +125,14 @@ def _expected_solves(goal: Tolerance, span: ShiftRange, sensors: int) -> int:
 class Reductor:
     """Builds a reduction, and holds its matrices and solver until `stack` closes. Collective.
 
-    K is symmetric, so a reading's error is the product of two errors: that of the solution for
-    the input, and that of the solution for the sensor's row. A basis may be grown from either:
+    A reading's error is the product of two errors: that of the solution for the input, and that of
+    the transposed equation's solution for the sensor's row. A basis may be grown from either:
 
     - from the inputs, it gives the fields too;
     - from the sensors, it gives their readings for every input at once. That is cheaper where
       they are fewer, and no fields are wanted;
     - from both, where a fitted parameter changes a coefficient or the balance of the terms of K or
-    M.
-      The error is then of second order in that change, so the readings' derivatives are right.
+      M. The error is then of second order in that change, so the readings' derivatives are right.
     """
 
     def __init__(
@@ -195,7 +194,7 @@ class Reductor:
             "mesh_facts": system.facts,
             "box": system.subdomains.box,
             "sites": system.sensors.sites,
-            "sensitivity": sensitivities(system),
+            "sensitivity": sensitivities(system)[: len(system.experiment.sensors)],
             "work": (solver.solves, solver.iterations, solver.setups),
             "notes": (
                 *system.sensors.sites.points.notes,
@@ -216,15 +215,15 @@ class Reductor:
         starts = [field.vector for field in self._inputs.starts(system.values)]
         solver.freeze(self._goal.pole(self._span))
         check_rounding(system, solver, self._span.slow)
-        inputs = self._driving() + (self._sensing() if self._basis_parameters else [])
-        basis = RationalKrylovBasis(system, inputs)
-        if self._sensors_are_cheaper(inputs):
+        driving, sensing = self._driving(), self._sensing() if self._basis_parameters else []
+        basis = RationalKrylovBasis(system, driving + sensing)
+        if self._sensors_are_cheaper(driving):
             lifts = [field.vector for field in self._inputs.lifts(system.values)]
             basis.seed([np.ones(system.size), *starts, *lifts])
-            heads = [b for _, b in self._sensing()]
+            heads, sensing = [], self._sensing()
         else:
-            heads = self._heads(basis, inputs)
-        estimator = basis.grow(solver, heads, self._span, self._goal)
+            heads = self._heads(basis, driving)
+        estimator = basis.grow(solver, heads, self._span, self._goal, [b for _, b in sensing])
         return basis.vectors, estimator
 
     def _heads(

@@ -99,8 +99,12 @@ class OutputTolerance:
         return float(self._errors(estimator, span)[0].max())
 
     def excess(self, estimator: Estimator, span: ShiftRange) -> np.ndarray:
-        """An error at the Laplace variable z shows in about `sum exp(-z t)` of the readings."""
+        """An error at the Laplace variable z shows in about `sum exp(-z t)` of the readings.
+
+        A flow carries a quick error on, to any of them.
+        """
         times, readings = self._groups
+        times = times * estimator.symmetric
         counts = np.exp(-np.outer(span.rates ** (1 / span.alpha), times)) @ readings
         together, alone = self._errors(estimator, span)
         excess = np.maximum((together / self._allowed(counts)).max(1), alone / _EACH_INPUT)

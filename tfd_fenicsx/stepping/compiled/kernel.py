@@ -13,7 +13,7 @@ from ...runtime.native import library
 @cache
 def kernel() -> ctypes.CDLL:
     found = library(Path(__file__).with_name("recurrence.c"))
-    found.recurrence.argtypes = [c_ssize_t] * 5 + [c_double] + [c_void_p] * 16
+    found.recurrence.argtypes = [c_ssize_t] * 5 + [c_double] + [c_void_p] * 17
     found.recurrence.restype = c_ssize_t
     found.linearise.argtypes = [c_void_p, c_double, *[c_void_p] * 3]
     found.newton.argtypes = [c_void_p, c_double, c_void_p, c_double, *[c_void_p] * 3]

@@ -1,4 +1,4 @@
-/* The steps of a small model. recurrence.py and coupling.py describe the arguments. */
+/* The steps of a small model. recurrence.py, coupling.py and dense.py describe the arguments. */
 
 #include <math.h>
 #include <stddef.h>
@@ -31,6 +31,14 @@ typedef struct {
     double *slope, *matrix;    /* work: (size + sensors) x size, and modes x modes */
     int (*source)(double time); /* from u to f; not zero if it raised an exception */
 } Coupling;
+
+typedef struct {
+    double first[3];            /* the weights of the first derivative */
+    const double *mass_columns; /* size x size */
+    const double *stiffness;    /* size x size, by rows */
+    const double *volumes;      /* size */
+    double *matrix;             /* work: size x size */
+} Dense;
 
 INLINE double dot(ptrdiff_t count, const double *restrict a, const double *restrict b)
 {
@@ -180,6 +188,31 @@ INLINE int coupled_step(const Coupling *c, ptrdiff_t n, double time, const doubl
     return status;
 }
 
+/* Add the past to a step's load. The increments of earlier steps lie `width` apart before `newest`. */
+INLINE void add_dense_history(const Dense *d, ptrdiff_t size, ptrdiff_t width, ptrdiff_t lags,
+                              double scale, const double *initial, const double *newest,
+                              const double *history, double *load)
+{
+    for (ptrdiff_t k = 0; k < size; k++) {
+        double past = scale * d->first[0] * initial[k];
+        for (ptrdiff_t j = 1; j <= lags && j < 3; j++)
+            past -= d->first[j] * newest[k - j * width];
+        load[k] += d->volumes[k] * past;
+        add(size, history[k], d->mass_columns + k * size, load);
+    }
+}
+
+INLINE void solve_dense(const Dense *d, ptrdiff_t size, double shift, const double *load, double *x)
+{
+    for (ptrdiff_t i = 0; i < size; i++) {
+        for (ptrdiff_t k = 0; k < size; k++)
+            d->matrix[i * size + k] = d->stiffness[i * size + k] + shift * d->mass_columns[k * size + i];
+        d->matrix[i * size + i] += d->first[0] * d->volumes[i];
+    }
+    memcpy(x, load, size * sizeof(double));
+    eliminate(size, d->matrix, x);
+}
+
 /* It returns the number of steps that it could take. */
 FOR_EACH_PROCESSOR
 ptrdiff_t recurrence(
@@ -200,7 +233,8 @@ ptrdiff_t recurrence(
     const double *times,              /* steps, with a coupling */
     const double *coupling_factors,   /* steps x its terms */
     double *direct,                   /* steps x its sensors */
-    const Coupling *coupling)         /* or NULL */
+    const Coupling *coupling,         /* or NULL */
+    const Dense *dense)               /* or NULL */
 {
     double history[width], load[size];
     for (ptrdiff_t n = 0; n < steps; n++) {
@@ -226,8 +260,10 @@ ptrdiff_t recurrence(
 
         for (ptrdiff_t k = 0; k < size; k++) {
             history[k] = (1 + start) * weights[0] * initial[k] - history[k];
-            load[k] = x[k] + mass[k] * history[k];
+            load[k] = dense ? x[k] : x[k] + mass[k] * history[k];
         }
+        if (dense)
+            add_dense_history(dense, size, width, lags, 1 + start, initial, newest, history, load);
         if (coupling) {
             if (coupled_step(coupling, n, times[n], coupling_factors + n * coupling->terms, shift,
                              1 + start, initial, newest - width, load, x,
@@ -237,6 +273,8 @@ ptrdiff_t recurrence(
             memset(x, 0, size * sizeof(double));
             for (ptrdiff_t j = 0; j < size; j++)
                 add(size, load[j], inverses + (n * size + j) * size, x);
+        } else if (dense) {
+            solve_dense(dense, size, shift, load, x);
         } else {
             for (ptrdiff_t k = 0; k < size; k++)
                 x[k] = load[k] / (shift * mass[k] + stiffness[k]);

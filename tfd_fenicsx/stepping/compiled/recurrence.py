@@ -1,10 +1,11 @@
 """The uniform steps of a small model, in compiled code. `uniform` has the same steps in Python.
 
-M and K are diagonal. A `Coupling` may add to them, or each step's matrix may be given by its
-inverse. The history sum takes the newest steps with their exact weights, and the older ones through
-a sum of exponentials.
+M and K are diagonal, unless `DenseTerms` replace them. A `Coupling` may add to diagonal ones, and
+each step's matrix may be given by its inverse. The history sum takes the newest steps with their
+exact weights, and the older ones through a sum of exponentials.
 """
 
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from ...problem.derivative import Orders, with_alpha
 from ..convolution import EXACT_LAGS, exponentials_of_sum, weights_of_sum
 from ..grid import Grid
 from .coupling import Coupling
+from .dense import DenseTerms
 from .kernel import addresses, contiguous, kernel
 
 _WIDTH = 8  # as in the C file
@@ -56,7 +58,9 @@ class Recurrence:
         stiffness: np.ndarray,
         initial: np.ndarray,
         direct: bool = False,
+        dense: DenseTerms | None = None,
     ) -> None:
+        self._dense = dense
         self._weights = _weights(grid, other_orders, direct)
         self._model = [contiguous(part) for part in (mass, stiffness, initial)]
         self._first_correction = grid.rule.start_correction
@@ -95,6 +99,7 @@ class Recurrence:
         pointers = addresses(*self._weights, rho, mass, stiffness, inverses, initial)
         pointers += addresses(self._sums, increments, rows, derivatives)
         pointers += [*addresses(*coupled[1:]), coupled.coupling.address] if coupled else [None] * 4
+        pointers.append(self._dense.address if self._dense else None)
         sizes = steps, size, width, lags, len(self._sums)
         done = kernel().recurrence(*sizes, self._correction, *pointers)
         if coupled:
@@ -116,3 +121,16 @@ def time_derivative(
     derivatives = np.empty(rows.shape)
     Recurrence(grid, other_orders, 0 * ones, ones, series[0]).advance(rows, rho, None, derivatives)
     return derivatives
+
+
+def lagged_readings(grid: Grid, lags: np.ndarray, readings: np.ndarray) -> np.ndarray:
+    """The solution of `lag y' = reading - y` for each column, from the first reading on.
+
+    >>> lagged_readings(Grid(1, 2, 2), np.ones(1), np.array([[0.0], [4.0], [4.0]])).tolist()
+    [[0.0], [2.0], [3.0]]
+    """
+    if not lags.any() or len(readings) < 2:
+        return readings
+    filters = Recurrence(replace(grid, alpha=1), (), lags, np.ones(lags.size), readings[0])
+    rows = grid.rule.as_solved(readings)
+    return np.vstack([readings[0], filters.advance(rows, np.zeros(len(rows)))])

@@ -6,12 +6,13 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
-from ..expressions.formula import Values
-from ..problem.positivity import SYMMETRY, Sign
-from ..runtime.parallel import together
-from .coefficients import UflCoefficients
-from .jit import compile_form
-from .subdomains import Subdomains
+from ...expressions.formula import Values
+from ...problem.positivity import SYMMETRY, Sign
+from ...runtime.parallel import together
+from ..coefficients import UflCoefficients
+from ..jit import compile_form
+from ..quadrature.adaptive import position
+from ..subdomains import Subdomains
 
 
 class SignCheck:
@@ -31,7 +32,18 @@ class SignCheck:
         with together(self._comm):
             settled = self._sign.settled(self._values, self._box, time)
         if not settled and self._comm.allreduce(self._violations()):
-            raise self._sign.fault(time)
+            raise self._sign.fault(time, self._place() if self._sign.nonlinear else "")
+
+    def _place(self) -> str:
+        """Where it fails most, and the solution there, as part of a sentence. Collective."""
+        solution = self._symbols.solution
+        form = compile_form(self._comm, self._failure * self._symbols.test * self._measure)
+        shares, found = abs(fem.assemble_vector(form).array), (0.0, "")
+        if shares.size:
+            x = solution.function_space.tabulate_dof_coordinates()[dof := shares.argmax()]
+            where = position(x[: self._domain.mesh.geometry.dim], self._box)
+            found = shares[dof], f" near {where}, where u is about {solution.x.array[dof]:.3g},"
+        return str(max(self._comm.allgather(found))[1])
 
     def _violations(self) -> float:
         sampled = self._sign.matrix[0][0].expression is None and self._domain.sides is not None
@@ -52,7 +64,15 @@ class SignCheck:
 
     @cached_property
     def _form(self) -> fem.Form:
-        """The measure of where it fails: Sylvester's criterion, and symmetry."""
+        return compile_form(self._comm, self._failure * self._measure)
+
+    @property
+    def _measure(self) -> Any:
+        return self._domain.measure(self._symbols.quadrature_degree)
+
+    @property
+    def _failure(self) -> Any:
+        """Positive where it fails: Sylvester's criterion, and symmetry."""
         entries, above = self._entries, ufl.gt if self._sign.strict else ufl.ge
         tests = [
             above(ufl.det(ufl.as_matrix([row[:k] for row in entries[:k]])), 0)
@@ -63,5 +83,4 @@ class SignCheck:
             for i in range(len(entries))
             for j in range(i)
         ]
-        measure = self._domain.measure(self._symbols.quadrature_degree)
-        return compile_form(self._comm, sum(ufl.conditional(t, 0.0, 1.0) for t in tests) * measure)
+        return sum(ufl.conditional(test, 0.0, 1.0) for test in tests)

@@ -1,0 +1,1 @@
+"""Checks of the coefficients on the mesh."""

@@ -1,0 +1,166 @@
+"""Warn of a velocity that the mesh cannot follow, that has sources, or that enters unstated."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+import ufl
+
+from ...errors import Note
+from ...expressions.coefficient import Coefficient, Region, unit
+from ...problem.experiment import Experiment
+from ...runtime.parallel import together
+from ..assembly import Assembler
+from ..coefficients import UflCoefficients, volume_factor
+from ..forms import SENSOR, Forms
+from ..jit import compile_expression
+from ..quadrature.adaptive import position
+from ..subdomains import Subdomains
+from ..terms import Integral
+
+_LOOKS = 8  # times at which a flow that changes is checked
+# Above a cell Peclet number of 1, Galerkin's method oscillates at a front. The rest is rounding.
+_MOST_PECLET = 1.001
+# A gain or a loss below this share of the flow through the body may be the mesh's own error.
+_NEGLIGIBLE = 0.01
+_ZERO = Coefficient.of_tree("diffusivity", 0.0)
+
+
+def flow_notes(experiment: Experiment, degree: int, end: float) -> list[Note]:
+    """The warnings for a run up to `end`, on elements of this degree. Collective."""
+    equation = experiment.equation
+    if not equation.has_flow:
+        return []
+    parts = (*equation.velocities(), *equation.operator_coefficients())
+    looks = _LOOKS if any("t" in part.arguments for part in parts) else 1
+    flow, worst = _Flow(experiment, degree), dict[str, tuple[float, Note]]()
+    for time in end * (np.arange(looks) + 0.5) / looks:
+        for size, note in flow.faults(float(time)):
+            worst[note.code] = max(worst.get(note.code, (0.0, note)), (size, note))
+    return [note for _, note in worst.values()]
+
+
+class _Flow:
+    """The velocity at the cells' centres, and its integrals against linear elements. Collective."""
+
+    def __init__(self, experiment: Experiment, degree: int) -> None:
+        problem, self._equation, self._degree = experiment.problem, experiment.equation, degree
+        mesh, dim = problem.mesh, problem.mesh.topology.dim
+        self._assembler = assembler = Assembler(mesh, 1, problem.coordinates)
+        self._subdomains = subdomains = Subdomains(experiment, assembler.quadrature.box)
+        extremes = assembler.quadrature.extremes
+        self._symbols = UflCoefficients(assembler.space, problem.coordinates, extremes)
+        forms = Forms(experiment, self._symbols, subdomains)
+        surface = subdomains.boundary.facets("all", "velocity")
+        unstated = np.setdiff1d(
+            surface, np.concatenate([surface[:0], *subdomains.condition_facets])
+        )
+        self._outflow = forms.carried_out(subdomains.on(surface))
+        self._unstated = forms.carried_out(subdomains.on(unstated))
+        self._inside = [term.transposed for term in forms.stiffness if term.integrand.outflow]
+
+        self._cells = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
+        self._corners = mesh.geometry.x[mesh.geometry.dofmaps[0][self._cells]]
+        self._centres = self._corners.mean(axis=1)
+        # The cells' volumes, roughly: they only set the scale of what is negligible.
+        sizes = mesh.h(dim, self._cells) ** dim
+        sizes = sizes * volume_factor(problem.coordinates, self._centres[:, 0])
+        plain = forms.integral(SENSOR, unit("volume"), [unit("volume")], subdomains.everywhere)
+        volume, total = assembler.sum([assembler.vector(plain).sum(), sizes.sum()])
+        self._volumes = sizes * volume / total
+
+    def faults(self, time: float) -> Iterator[tuple[float, Note]]:
+        """What is wrong at one time, each with its size."""
+        self._symbols.update(time)
+        velocity = self._at_centres(self._equation.velocity, time)
+        speeds = np.linalg.norm(velocity, axis=1)
+        length = np.ptp(self._subdomains.box, axis=0).max()
+        if not (through := self._assembler.sum(speeds @ self._volumes) / length):
+            return
+        yield from self._peclet(velocity, speeds, time)
+        # By parts, so that a jump between regions counts too.
+        sources = abs(self._sum(self._outflow, time) - self._sum(self._inside, time))
+        if (share := self._assembler.sum(sources.sum()) / through) > _NEGLIGIBLE:
+            place = self._worst(sources, self._assembler.nodes())[1]
+            text = (
+                f"The velocity is not free of divergence: it gains or loses {share:.0%} of the "
+                f"flow through the body, most near {place}. "
+                "Fluid that appears or vanishes has the local value of u, so fluxes and totals "
+                "will not balance. Check the velocity, which is not multiplied by the capacity."
+            )
+            yield share, Note("divergence", text)
+        inflows = np.maximum(-self._sum(self._unstated, time), 0)
+        if (share := self._assembler.sum(inflows.sum()) / through) > _NEGLIGIBLE:
+            text = (
+                f"The flow enters near {self._worst(inflows, self._assembler.nodes())[1]}, where "
+                "the boundary has no condition, so it brings in whatever u is there. State what "
+                "enters: a dirichlet value, or robin = { coefficient = SPEED, ambient = VALUE }."
+            )
+            yield share, Note("open-inlet", text)
+
+    def _peclet(
+        self, velocity: np.ndarray, speeds: np.ndarray, time: float
+    ) -> Iterator[tuple[float, Note]]:
+        """`|b| h / (2 D degree)`, with the cell's length h and the diffusivity D along the flow."""
+        along, axes = velocity / np.where(speeds > 0, speeds, 1)[:, None], velocity.shape[1]
+        matrices = {
+            region: [row[j] for row in matrix for j in range(axes)]
+            if len(matrix) > 1
+            else [matrix[0][0] if i == j else _ZERO for i in range(axes) for j in range(axes)]
+            for region, matrix in self._equation.diffusivity.items()
+        }
+        matrix = self._at_centres(matrices, time).reshape(-1, axes, axes)
+        diffusivity = np.where(speeds > 0, np.vecdot(along, np.matvec(matrix, along)), 1)
+        lengths = np.ptp(np.matvec(self._corners[..., :axes], along), axis=1)
+        numbers = speeds * lengths / (2 * self._degree * diffusivity)
+        largest, place = self._worst(numbers, self._centres)
+        if largest > _MOST_PECLET:
+            coarse = numbers > _MOST_PECLET
+            size = min(
+                self._assembler.comm.allgather(
+                    (lengths[coarse] / numbers[coarse]).min(initial=np.inf)
+                )
+            )
+            text = (
+                f"The cells are too coarse for the flow: the cell Peclet number is {largest:.3g} "
+                f"near {place}, so a front may oscillate. Cells of length {size:.3g} along the "
+                "flow would do."
+            )
+            yield largest, Note("peclet", text)
+
+    def _worst(self, sizes: np.ndarray, points: np.ndarray) -> tuple[float, str]:
+        """The largest of `sizes` on any rank, and its place."""
+        found, axes = (0.0, ""), self._assembler.mesh.geometry.dim
+        if sizes.size:
+            found = sizes.max(), position(points[sizes.argmax(), :axes], self._subdomains.box)
+        return max(self._assembler.comm.allgather(found))
+
+    def _sum(self, integrals: Sequence[Integral], time: float) -> np.ndarray:
+        with together(self._assembler.comm):
+            factors = [integral.factor.scalar({}, time) for integral in integrals]
+        return np.array(factors) @ np.array([self._assembler.vector(x) for x in integrals])
+
+    def _at_centres(self, given: Mapping[Region, Sequence[Coefficient]], time: float) -> np.ndarray:
+        """Functions by region, a column each. One of u is taken at the initial value."""
+        mesh = self._assembler.mesh
+        table = np.zeros((self._cells.size, len(next(iter(given.values())))))
+        u = np.zeros(self._cells.size)
+        if any("u" in part.arguments for parts in given.values() for part in parts):
+            u = self._at_centres({key: [x] for key, x in self._equation.initial.items()}, 0)[:, 0]
+        for region, parts in given.items():
+            cells = (
+                self._cells if region is None else self._subdomains.regions.cells(region, "region")
+            )
+            for column, part in zip(table.T, parts, strict=True):
+                if isinstance(part.expression, ufl.classes.ConstantValue):  # it has no mesh
+                    column[cells] = float(part.expression)
+                    continue
+                if part.expression is not None:
+                    centre = self._assembler.space.element.interpolation_points.mean(axis=0)
+                    compiled = compile_expression(mesh.comm, part.expression, centre[None])
+                    column[cells] = compiled.eval(mesh, cells).ravel()
+                    continue
+                with together(mesh.comm):
+                    column[cells] = (
+                        part(x=self._centres[cells].T, t=time, u=u[cells]) if cells.size else 0
+                    )
+        return table
