@@ -63,7 +63,7 @@ def main():
     }
     rows = []
     for name in ["others"] if arguments.others else arguments.only:
-        print(f"\n## {TABLES[name].capitalize()}\n")
+        print(f"\n## {TABLES[name][0].upper()}{TABLES[name][1:]}\n")
         # MPI does not survive a fork. New workers keep one table's peak memory out of the next.
         spawn = multiprocessing.get_context("spawn")
         with ProcessPoolExecutor(arguments.processes, spawn, quiet) as pool:
