@@ -14,6 +14,9 @@ default_role = "literal"
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # the aliases would fill a line each; the docstrings say it in words
 napoleon_use_ivar = True
+napoleon_custom_sections = [
+    (f"Options of the {method}", "params_style") for method in ("fit", "fixed-point method")
+]
 html_theme = "furo"
 html_title = f"tfd_fenicsx {release}"
 html_show_copyright = False

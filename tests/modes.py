@@ -43,8 +43,11 @@ class Modes:
     def __init__(self, rates, initial, source=lambda t, y: 0.0, other_orders=()):
         self.rates, self.other_orders = np.array(rates, float), other_orders
         self.initial = self.initial_readings = initial + np.zeros(self.rates.size)
-        self.lags = np.zeros(self.rates.size)
         self.source, self.solves = source, 0
+
+    @property
+    def lags(self):
+        return np.zeros(self.initial_readings.size)
 
     def forcing_function(self, times):
         def force(n, y):

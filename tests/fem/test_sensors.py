@@ -241,7 +241,7 @@ def test_a_line_source_gives_the_well_function(model):
         ({}, {"a": {"mean": "x - 0.5"}}, "sums to zero"),
         ({}, {"a": {"mean": "all", "flux": "all"}}, "exactly one of point, mean, total, flux"),
         ({}, {"a": {"point": [0], "gian": 2}}, "Did you mean 'gain'"),
-        ({}, {"a": {"point": [0], "gain": "t"}}, "'t' is not a variable"),
+        ({}, {"a": {"point": [0], "gain": "x"}}, "'x' is not a variable"),
         ({}, {"a": {"point": [0], "gain": 0}}, "gain is zero"),
         ({}, {"a": {"point": [2]}}, "Sensor 'a' at .* is outside"),
         ({}, {"points": [0], "u1": {"point": [1]}}, "another column"),

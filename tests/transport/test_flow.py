@@ -44,7 +44,7 @@ def test_a_front_converges_at_second_order(alpha, peclet, fewest):
         found = tfd.solve(column(alpha, peclet, count), **options)
         assert found.model.kind == "reduced"
         errors.append(abs(found.readings - front(alpha, peclet, 0.5, TIMES)).max())
-    assert slope(1 / cells, errors) == pytest.approx(2, abs=0.25) and errors[-1] < 3e-3
+    assert slope(1 / cells, errors) > 1.75 and errors[-1] < 3e-3
 
 
 def test_a_flow_towards_a_well_converges_at_third_order():

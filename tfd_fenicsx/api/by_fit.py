@@ -91,7 +91,7 @@ def _reading_goal(builder: ModelBuilder, data: Data, settings: Settings) -> Outp
 
 
 def _goal(builder: ModelBuilder, data: Data, settings: Settings, fields: bool) -> Tolerance:
-    equation = builder.experiment.equation
+    equation = builder.parametric(settings.estimate_alpha).equation
     if fields and not equation.training_reason:
         return StateTolerance(TOLERANCE)
     goal = _reading_goal(builder, data, settings)
