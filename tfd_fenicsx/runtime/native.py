@@ -23,7 +23,7 @@ def library(source: Path) -> ctypes.CDLL:
     compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
     key = repr((source.read_bytes(), _FLAGS, platform.system(), platform.machine()))
     name = f"{source.stem}-{hashlib.sha256(key.encode()).hexdigest()[:16]}.so"
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "tfd_fenicsx"
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "tfd-fenicsx"
     with suppress(OSError):
         return ctypes.CDLL(str(cache / name))
     with suppress(OSError):  # a cache that cannot be written only costs the next run a second
