@@ -20,7 +20,7 @@ from real_records import EXPERIMENTS, RECORDS, Constants, Curve, Levels, Transpo
 import tfd_fenicsx as tfd
 from tfd_fenicsx.api.results.summary import with_error
 from tfd_fenicsx.cli.case import Case
-from tfd_fenicsx.cli.commands import run_invert
+from tfd_fenicsx.cli.inverting import run_invert
 from tfd_fenicsx.cli.terminal import Terminal
 from tfd_fenicsx.inverse.estimates import VARIES, Estimate
 

@@ -22,6 +22,7 @@ from .runtime.backend import require_dolfinx
 
 if TYPE_CHECKING:
     from .api.invert import invert
+    from .api.results.joint import JointRecovery
     from .api.results.loading import load
     from .api.results.recovery import Recovery
     from .api.results.solution import Solution
@@ -43,6 +44,7 @@ __all__ = [
     "History",
     "InputError",
     "Interrupted",
+    "JointRecovery",
     "NumericalError",
     "Problem",
     "Recovery",
@@ -75,6 +77,7 @@ _ON_DOLFINX = {
     "api.results.solution": ("Solution",),
     "api.solve": ("reduce", "solve", "synthesize"),
     "api.invert": ("invert",),
+    "api.results.joint": ("JointRecovery",),
     "api.results.loading": ("load",),
     "api.results.recovery": ("Recovery",),
     "io.meshes.box": ("box_mesh",),

@@ -3,7 +3,8 @@
 import difflib
 import math
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any, Literal, get_args
 
 MAX_COUNT = 10**8
@@ -13,10 +14,25 @@ OUT_OF_MEMORY = "Out of memory. Use a coarser mesh, fewer snapshots, or more nod
 class TfdError(Exception):
     """Base of this package's errors. They are raised on every rank together.
 
-    `partial` holds the result of a fit that failed, to be drawn, or None.
+    `partial` holds the result of a fit that failed, to be drawn, or None. In a joint fit, `case`
+    is the name of the case at fault, if one is.
     """
 
     partial: Any = None
+    case: str = ""
+
+    def __str__(self) -> str:
+        return f"In {self.case}: " * bool(self.case) + super().__str__()
+
+
+@contextmanager
+def in_case(name: str) -> Iterator[None]:
+    """Name a case of a joint fit in the errors of a block. An empty name changes nothing."""
+    try:
+        yield
+    except TfdError as error:
+        error.case = error.case or name
+        raise
 
 
 class InputError(TfdError, ValueError):
@@ -82,6 +98,8 @@ type Code = Literal[
     "weak-signal",
     "one-sensor",
     "no-verdict",
+    "cases-disagree",
+    "unchecked",
 ]
 CODES: tuple[Code, ...] = get_args(Code.__value__)
 

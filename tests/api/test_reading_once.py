@@ -11,7 +11,8 @@ import pytest
 import tfd_fenicsx as tfd
 from tfd_fenicsx.api.measurements import Measurements
 from tfd_fenicsx.cli.case import Case
-from tfd_fenicsx.cli.commands import run_invert, run_solve
+from tfd_fenicsx.cli.commands import run_solve
+from tfd_fenicsx.cli.inverting import run_invert
 from tfd_fenicsx.cli.terminal import Terminal
 from tfd_fenicsx.io.records import read
 from tfd_fenicsx.io.records.once import reading_once

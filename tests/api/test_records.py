@@ -9,6 +9,7 @@ import pytest
 
 import tfd_fenicsx as tfd
 from tfd_fenicsx.api.measurements import Measurements
+from tfd_fenicsx.api.merging import Merged
 from tfd_fenicsx.api.sources import Sources
 from tfd_fenicsx.models.build import ModelBuilder
 
@@ -30,8 +31,8 @@ def merged(sensors, data=None, start=None, interval=None):
     problem = sample()
     measured = Measurements.read(problem, sensors, data, interval)
     sources = Sources.of(problem, start, measured.records)
-    specs = ModelBuilder.of(problem, sensors, "auto", None).sensors
-    return measured.merged(specs, sensors, sources.clock, start is not None), sources.notes
+    experiment = ModelBuilder.of(problem, sensors, "auto", None).experiment
+    return Merged(measured, experiment, sources, start is not None).data, sources.notes
 
 
 @pytest.mark.parallel

@@ -21,6 +21,8 @@ TRUTHS = {
     "polygon": {"D": 0.6, "heat": 8},
     "column": {"D": 3, "R": 1.2, "alpha": 0.85},
     "slug": {"T": 1e-4, "S": 2e-4},
+    "couple": {"D": 0.02},
+    "arrhenius": {"D30": 0.01, "E": 40, "cold.saturation": 2.6, "warm.saturation": 2.1},
     "paper": {},
     "polyhedron": {},
     "quench": {},
@@ -67,11 +69,12 @@ def test_init_refuses_an_unknown_example_and_a_folder_in_use(tmp_path):
 )
 def test_an_example_gives_back_what_it_was_made_with(name, ranks, tmp_path):
     assert cli("init", "project", "--example", name, cwd=tmp_path).returncode == 0
-    run = cli("invert", "project/case.toml", "--out", "out", ranks=ranks, cwd=tmp_path)
+    cases = sorted((tmp_path / "project").glob("*.toml"))
+    run = cli("invert", *cases, "--out", "out", ranks=ranks, cwd=tmp_path)
     assert (run.returncode, run.stderr) == (0, "")
     found = summary(tmp_path / "out")
     fitted = found.get("parameters", {})
-    fitted["alpha"] = {"value": found["alpha"], "error": found.get("alpha_error")}
+    fitted["alpha"] = {"value": found.get("alpha"), "error": found.get("alpha_error")}
     for key, truth in TRUTHS[name].items():
         assert abs(fitted[key]["value"] - truth) < 3 * fitted[key]["error"] < 0.1 * truth, key
     if name in ERRORS:

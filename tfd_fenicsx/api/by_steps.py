@@ -47,6 +47,11 @@ def require_formula(builder: ModelBuilder, method: str) -> list[Note]:
             f"Method {name!r} recovers the potential alone, but {', '.join(unknown)} must be "
             'found too. Use method = "fit", or give numbers.'
         )
+    if profiles := builder.experiment.profiles:
+        raise InputError(
+            f"Method {name!r} needs readings at every step, but {profiles[0].label} has one time. "
+            'Use method = "fit", or leave it out.'
+        )
     if fluxes := [sensor.label for sensor in builder.sensors if sensor.kind == "flux"]:
         raise InputError(
             f"Method {name!r} divides the equation for u by a reading of u, but {fluxes[0]} "

@@ -9,13 +9,14 @@ import numpy as np
 from ..errors import InputError, Note
 from ..expressions import formula
 from ..expressions.coefficient import Coefficient, is_affine, split
+from ..inverse.data import Data
 from ..inverse.free_curve import POTENTIAL, FreeCurve
 from ..inverse.settings import Settings
 from ..models.build import ModelBuilder
 from ..models.hyperreduction.splitting import parted
 from ..problem.curves import StatedCurve
 from ..problem.equation import Equation
-from ..problem.sensors import Sensor
+from ..problem.experiment import Experiment
 from .records import Clock
 
 _GUESS_ROWS = 1025  # of the table that stands for a guess, until the fit has an iterate
@@ -52,7 +53,7 @@ class FreeCurves:
         curves, notes = [], []
         if stated:
             experiment = builder.parametric(settings.estimate_alpha)
-            _require_not_in_sensors(experiment.sensors)
+            _require_not_in_sensors(experiment)
             equation = experiment.equation
             _require_fittable(equation, potential, stated)
         for curve in stated:
@@ -61,6 +62,18 @@ class FreeCurves:
             curves.append(FreeCurve(curve.name, guesses[curve.name], bounds, curve.penalty, breaks))
             notes += more
         return cls(builder, potential, tuple(curves), tuple(notes))
+
+
+@dataclass(frozen=True, eq=False)
+class FitTask:
+    """One case of a fit, on the `full` model or on reduced ones. In a joint fit it has a `name`."""
+
+    unknown: FreeCurves
+    data: Data
+    settings: Settings
+    snapshots: int
+    full: bool
+    name: str = ""
 
 
 def _not_affine(equation: Equation) -> Iterator[Coefficient]:
@@ -74,8 +87,8 @@ def _not_affine(equation: Equation) -> Iterator[Coefficient]:
     yield from (part for part in equation.operator_coefficients() if not is_affine(part))
 
 
-def _require_not_in_sensors(sensors: Sequence[Sensor]) -> None:
-    for part in (part for sensor in sensors for part in sensor.coefficients()):
+def _require_not_in_sensors(experiment: Experiment) -> None:
+    for part in experiment.sensor_coefficients():
         if name := min(part.curves, default=None):
             raise InputError(
                 f"{part.name}: the curve {name} cannot be fitted in a sensor. Give a formula with "

@@ -6,13 +6,12 @@ import numpy as np
 
 from ..errors import Note
 from ..expressions.formula import Values
-from ..inverse.fit.state import State
-from ..inverse.forward.forward_map import COARSE, ReducedForwardMap
+from ..inverse.forward.forward_map import COARSE, Iterate
+from ..inverse.forward.reduced_map import ReducedForwardMap
 from ..inverse.forward.time_grids import CELLS
 from ..models.build import ModelBuilder
 from ..models.common import factor_table
 from ..models.hyperreduction.greedy import HyperReduction
-from ..models.reduced_order import ReducedModel
 from ..models.reduction.error_estimate import ShiftRange
 from ..models.reduction.failure import NotReducible
 from ..models.reduction.reductor import Reduction
@@ -28,18 +27,22 @@ _AFFORDABLE = {1: 1e6, 2: 2e5, 3: 1e5}
 _TOLERANCE = 1e-7  # of that model: a tenth of the least noise
 
 
-def error_bound(fit: State[ReducedForwardMap], model: ReducedModel, reduction: Reduction) -> float:
-    """A cheap bound on the mesh's error at the sensors, over their noise.
+def error_bound(
+    forward: ReducedForwardMap, iterate: Iterate, deviations: np.ndarray, reduction: Reduction
+) -> float:
+    """A cheap bound on the mesh's error at the sensors, over the noise's `deviations`.
 
     A mode of rate lambda has a relative error of about `(lambda h^2 / D)^((degree + 1) / 2)`. What
     a Dirichlet boundary holds in a mode at rest is left out: it is large in fast modes only because
     the modes vanish on that boundary, and the prescribed field cancels it.
     """
-    if model.has_flow or model.volumes.size:  # its modes are coupled, so it is checked if it can be
+    model, observations = forward.model(iterate), forward.observations
+    # The bound holds neither for coupled modes nor along a profile, so those are always checked.
+    if model.has_flow or model.volumes.size or forward.data.profiles:
         return _ALARMING
-    forward, potential = fit.forward, fit.forward.potential(fit.iterate)
-    steps = int(CELLS * forward.coarsened(fit.iterate, COARSE))
-    grid = Grid(fit.alpha, fit.observations.end, steps, "bdf2")
+    potential = forward.potential(iterate)
+    steps = int(CELLS * forward.coarsened(iterate, COARSE))
+    grid = Grid(iterate.alpha, observations.end, steps, "bdf2")
     states = forward.response.path(model, potential, grid, range(2, steps, 8)).states
     of_lifts = model.loads[:, model.prescribed].any(axis=1)
     factors = factor_table(model.factors, grid.times[list(states)]) * of_lifts
@@ -49,8 +52,8 @@ def error_bound(fit: State[ReducedForwardMap], model: ReducedModel, reduction: R
     rates = reduction.rates if reduction.rates.size == model.rates.size else model.rates
     errors = np.minimum(rates / reduction.cell_rate, 1) ** ((reduction.problem.degree + 1) / 2)
     bound = abs(modes * errors) @ abs(model.mode_outputs).T
-    noise = [np.median(fit.noise.deviations[series.rows]) for series in fit.observations.series]
-    readings = max(len(fit.observations) / _TYPICAL_READINGS, 1)
+    noise = [np.median(deviations[series.rows]) for series in observations.series]
+    readings = max(len(observations) / _TYPICAL_READINGS, 1)
     return float(np.sqrt(np.mean((bound / noise) ** 2) * readings))
 
 

@@ -187,6 +187,12 @@ class Clock:
             )
         return cls(origin, min(firsts, default=0.0) + shift, shift, tuple(notes))
 
+    @property
+    def start(self) -> str:
+        """The date and time of t = 0, or nothing if the records do not tell it."""
+        stamp = None if self.origin is None else self.origin.datetime64
+        return "" if stamp is None else str(stamp + np.timedelta64(round(1e6 * self.offset), "us"))
+
     def start_in(self, record: Record) -> float:
         """The entry of the record's times that is t = 0."""
         if record.origin is None or self.origin is None:
@@ -198,7 +204,7 @@ class Clock:
 
         Numbers that make sense only on the records' own clock are taken on that.
         """
-        times = np.array([self._time_of(key, moment) for moment in given])
+        times = np.array([self.time_of(key, moment) for moment in given])
         shifted = times - self.plain
         if (
             not times.size
@@ -212,7 +218,7 @@ class Clock:
         )
         return shifted, [Note("clock", text)]
 
-    def _time_of(self, key: str, moment: Any) -> float:
+    def time_of(self, key: str, moment: Any) -> float:
         if (
             isinstance(moment, numbers.Real)
             and not isinstance(moment, bool)

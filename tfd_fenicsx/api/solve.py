@@ -1,6 +1,7 @@
 """The forward problem: `solve`, `reduce` and `synthesize`."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -25,11 +26,15 @@ from ..stepping.breakpoints import FINEST
 from ..stepping.convolution import SCHEMES, SchemeName
 from ..stepping.grid import Grid
 from ..stepping.history import KINDS, HistoryKind, history_kind
+from .fitted import at_fitted_values, end_of
+from .profiles import solve_with_profiles
 from .records import Start
-from .results.assembly import finished
+from .results.assembly import finished, issue
+from .results.joint import JointRecovery
+from .results.recovery import Recovery
 from .results.solution import Solution
 from .runs import on_adaptive_steps, on_uniform_steps
-from .sources import Sources, layout_notes
+from .sources import Sources, layout_notes, require_problem
 from .timing import TIGHTEST, SnapshotsLike, Timing, checked_tolerance
 
 # Synthetic data: its samples by default, and its share of the tolerance.
@@ -41,9 +46,10 @@ _UNIFORM_STEPS, _STEPS_PER_SAMPLE = 1024, 4
 
 def solve(
     problem: Problem,
-    potential: PotentialLike = 0.0,
+    potential: PotentialLike | None = None,
     *,
-    end: float,
+    end: float | None = None,
+    fitted: Recovery | JointRecovery | None = None,
     start: Start | None = None,
     steps: int | None = None,
     tolerance: float | None = None,
@@ -61,15 +67,18 @@ def solve(
     Args:
         problem: the equation. Unknown parameters take their guesses.
         potential: rho, as a number, a formula or a callable of t, a record, a pair
-            `(times, values)`, or an array with a value for each uniform step.
+            `(times, values)`, or an array with a value for each uniform step. It is 0 by default.
         end: the last time.
+        fitted: a result of `invert`. The problem's unknowns and curves then take its values; and
+            unless they are given, so do the potential and the end.
         steps: a number of uniform steps. Without it, the steps are chosen to meet `tolerance`.
         tolerance: the error allowed at every time, relative to the largest value; 1e-5 by default.
         times: those of the readings. By default there is a row for t = 0 and for the steps.
         start: the time, in all tables, that is t = 0: a number, or a date or time for stamps.
         sensors: a list of points; or a dict with such a list as "points", and for each named
-            sensor a dict with one of "point", "mean", "total", "flux" and "reservoir", and perhaps
-            "gain", "offset" and "lag".
+            sensor a dict with one of "point", "mean", "total", "flux", "reservoir" and "profile",
+            and perhaps "gain", "offset" and "lag". A profile is a dict with a "time", in 2D and 3D
+            the ends "from" and "to", and perhaps the number of "points".
         scheme: for uniform steps, "euler" (first order) or "bdf2" (second order).
         snapshots: how many fields to keep, the first and the last among them; or their times.
         model: "auto", "full", "reduced", or what `reduce` returned.
@@ -79,6 +88,11 @@ def solve(
     """
     if sensors is None and isinstance(model, Reduction):
         sensors = model.experiment.stated_sensors
+    require_problem(problem)
+    end = end_of(fitted, end)
+    if fitted is not None:
+        problem, potential = at_fitted_values(problem, potential, fitted, end)
+    potential = 0.0 if potential is None else potential
     sources = Sources.of(problem, start, sensors=sensors, potential=potential)
     builder = ModelBuilder.of(problem, sensors, model, petsc, sources.scope.tables)
     timing = Timing.of(end, steps, tolerance, times, snapshots)
@@ -86,13 +100,15 @@ def solve(
     with watching(problem.mesh.comm, progress):
         if steps is None:
             notes += _unused(scheme, history)
-            solution = on_adaptive_steps(builder, sources.potential(potential), timing)
+            run = partial(on_adaptive_steps, builder, sources.potential(potential))
         else:
             grid = Grid(problem.alpha, end, steps, scheme)
-            solution = on_uniform_steps(
-                builder, grid, sources.potential(potential), timing, history
+            run = partial(
+                on_uniform_steps, builder, grid, sources.potential(potential), history=history
             )
+        solution = solve_with_profiles(run, builder, sources.clock, timing)
     solution = finished(solution, builder, sources, notes)
+    issue(solution.warnings, problem.mesh.comm)
     if solution.partial:
         raise Interrupted(solution)
     return solution
@@ -181,7 +197,7 @@ def synthesize(
     sources = Sources.of(problem, start, sensors=sensors, potential=potential)
     builder = ModelBuilder.of(problem, sensors, model, petsc, sources.scope.tables)
     builder = replace(builder, degree=problem.degree + 1)
-    if not builder.sensors:
+    if not (builder.sensors or builder.experiment.profiles):
         raise InputError("synthesize needs at least one sensor.")
     if not (isinstance(noise, int | float) and 0 <= noise < 1):
         raise InputError(f"noise is a fraction from 0 to 1, such as 0.001 for 0.1%, not {noise!r}.")
@@ -193,13 +209,24 @@ def synthesize(
     finer = max(_FINER * checked_tolerance(tolerance), TIGHTEST)
     timing = Timing.of(end, None, finer, times, snapshots)
     with watching(problem.mesh.comm, progress):
-        clean = _finely(builder, sources.potential(potential), timing, history)
+        run = partial(_finely, builder, sources.potential(potential), history=history)
+        clean = solve_with_profiles(run, builder, sources.clock, timing)
     if clean.partial:
         raise Interrupted
-    readings, later = clean.readings.copy(), clean.times > 0
-    draws = np.random.default_rng(seed).uniform(-1, 1, readings[later].shape)
+    data = finished(_noisy(clean, noise, seed), builder, sources, layout_notes(potential))
+    issue(data.warnings, problem.mesh.comm)
+    return data
+
+
+def _noisy(clean: Solution, noise: float, seed: int) -> Solution:
+    random, readings, later = np.random.default_rng(seed), clean.readings.copy(), clean.times > 0
+    draws = random.uniform(-1, 1, readings[later].shape)
     readings[later] += noise * abs(readings).max(axis=0) * draws
-    return finished(replace(clean, readings=readings), builder, sources, layout_notes(potential))
+    profiles = {}
+    for name, profile in clean.profiles.items():
+        errors = noise * abs(profile.readings).max() * random.uniform(-1, 1, profile.readings.size)
+        profiles[name] = replace(profile, readings=profile.readings + errors)
+    return replace(clean, readings=readings, profiles=profiles)
 
 
 def _finely(

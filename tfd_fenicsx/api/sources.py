@@ -1,6 +1,6 @@
 """A problem's tables and its potential, read and put on the run's clock."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,16 +18,19 @@ from ..io.records.once import reading_once
 from ..io.records.read import Record
 from ..problem.experiment import Experiment
 from ..problem.problem import Problem
+from ..problem.readings import Samples
 from ..problem.sensors import SensorsLike
+from ..problem.units import Units
 from .records import Clock, Start, as_record, from_arrays, from_frame, time_unit
 
 
 @dataclass(frozen=True, eq=False)
 class AllRecords:
-    """The sensors' records, and the problem's tables. One file may serve both."""
+    """The records in time, the problem's tables, and the profiles. One file may serve several."""
 
     measured: list[Record]
     tables: dict[str, Record]
+    profiles: Sequence[Record] = ()
 
 
 @reading_once()
@@ -54,7 +57,7 @@ def require_problem(problem: Any) -> None:
         raise InputError(f"problem must be a Problem, not {type(problem).__name__}.")
 
 
-def _profiles(problem: Problem, sensors: SensorsLike | None) -> set[str]:
+def _of_position(problem: Problem, sensors: SensorsLike | None) -> set[str]:
     """The names of the tables that formulas call, but never with a time."""
     if not problem.tables:
         return set()
@@ -99,33 +102,44 @@ class Sources:
     ) -> "Sources":
         """Read the tables, and put them on one clock with the other records. Collective."""
         require_problem(problem)
+        along: Sequence[Record] = ()
         if isinstance(measured, AllRecords):
-            read, measured = measured.tables, measured.measured
+            read, along, measured = measured.tables, measured.profiles, measured.measured
         else:
             read = read_tables(problem.tables, problem.mesh.comm)
         measured, potential = list(measured), plain_potential(potential)
         interpolated = [("potential", potential)] if isinstance(potential, Record) else []
         interpolated += read.items()
-        profiles = _profiles(problem, sensors)
-        timed = [*measured, *(record for name, record in interpolated if name not in profiles)]
+        # A fit's `Samples` count from t = 0 already, and a table of position has no clock.
+        unshifted = _of_position(problem, sensors)
+        unshifted |= {name for name, t in (problem.tables or {}).items() if isinstance(t, Samples)}
+        timed = [*measured, *(record for name, record in interpolated if name not in unshifted)]
         clock = Clock.of(timed, start)
         tables = {
             name: Table.of(
                 name,
                 record.times,
                 record.readings,
-                0.0 if name in profiles else clock.start_in(record),
+                0.0 if name in unshifted else clock.start_in(record),
             )
             for name, record in read.items()
         }
-        notes = (*_record_notes([*(("", r) for r in measured), *interpolated]), *clock.notes)
+        unnamed = (("", record) for record in (*measured, *along))
+        notes = (*_record_notes([*unnamed, *interpolated]), *clock.notes)
         return cls(problem.scope(tables), clock, notes, time_unit(timed))
+
+    @property
+    def units(self) -> Units:
+        """Those of the time."""
+        return Units(self.time_unit, start=self.clock.start)
 
     def potential(self, given: Any, name: str = "potential") -> Any:
         """A potential for `sample_potential`: a table on this clock, or a bound formula."""
         if isinstance(given := plain_potential(given, name), Record):
             table = Table.of(name, given.times, given.readings, self.clock.start_in(given))
             return table.from_start.times, table.values
+        if isinstance(given, Samples):
+            return tuple(given)
         if not isinstance(given, np.ndarray | list | tuple):
             return self.scope.coefficient(name, given, "t")
         if len(given) == 2 and np.ndim(given[0]) == 1:

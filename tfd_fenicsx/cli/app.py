@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import importlib
 import warnings
 from pathlib import Path
 from types import ModuleType
@@ -67,13 +68,12 @@ Version = Annotated[
 ]
 
 
-def _commands(*, saves: bool = True) -> ModuleType:
+def _commands(name: str = "commands", *, saves: bool = True) -> ModuleType:
     """Load what does the work. `saves` says whether unfinished work is worth waiting for."""
     # Imports make no garbage, and searching for it takes a fifth of a short run.
     gc.disable()
     require_dolfinx()
-    from . import commands
-
+    commands = importlib.import_module(f".{name}", __package__)
     gc.freeze()
     gc.set_threshold(_NEW_OBJECTS)
     gc.enable()
@@ -113,13 +113,17 @@ def init(
 @app.command()
 def solve(
     case: CaseFile,
+    source: Annotated[
+        Path | None,
+        typer.Option("--from", metavar="DIR", help="Take the values and curves of this fit."),
+    ] = None,
     out: Out = None,
     overrides: Set = None,
     quiet: Quiet = False,
     debug: Debug = False,
 ) -> None:
     """Solve the forward problem."""
-    _run("run_solve", case, overrides, out)
+    _run("run_solve", case, overrides, out, source)
 
 
 def _fraction(text: str) -> float:
@@ -148,15 +152,24 @@ def synthesize(
 
 @app.command()
 def invert(
-    case: CaseFile,
+    cases: Annotated[
+        list[Path],
+        typer.Argument(metavar="CASE...", help="The case, or several to fit jointly."),
+    ],
     data: Annotated[Path | None, typer.Option(help="The record, instead of the case's.")] = None,
     out: Out = None,
     overrides: Set = None,
     quiet: Quiet = False,
     debug: Debug = False,
 ) -> None:
-    """Recover the potential from a record."""
-    _run("run_invert", case, overrides, out, data)
+    """Fit constants and curves to measurements."""
+    if len(cases) == 1:
+        inverting = _commands("inverting")
+        inverting.run_invert(inverting.Case.read(cases[0], overrides or ()), out, _terminal, data)
+    elif data is not None:
+        raise InputError("--data serves one case. In a joint fit, each case names its own record.")
+    else:
+        _commands("joint").run_joint(cases, overrides or (), out, _terminal)
 
 
 @app.command()

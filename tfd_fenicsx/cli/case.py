@@ -30,7 +30,7 @@ _ALWAYS_IN_FINGERPRINT = {
     "time": ("end", "steps", "scheme"),
     "sensors": ("points",),
 }
-_LATER_IN_ENTRIES = ("reservoir", "lag")  # of a boundary or a sensor, likewise
+_LATER_IN_ENTRIES = ("reservoir", "lag", "profile", "window")  # of a boundary or a sensor, likewise
 
 
 @dataclass(frozen=True)
@@ -41,13 +41,14 @@ class Case:
     keys: CaseKeys
     names: Names
     comm: MPI.Comm
+    overrides: tuple[str, ...] = ()
 
     @classmethod
     def read(
         cls, path: Path, overrides: Sequence[str] = (), comm: MPI.Comm = MPI.COMM_WORLD
     ) -> "Case":
         table = on_root(comm, lambda: read_table(path, overrides))
-        return cls(path, *checked_keys(table, str(path)), comm)
+        return cls(path, *checked_keys(table, str(path)), comm, tuple(overrides))
 
     def file(self, name: str) -> Path:
         return self.path.parent / Path(os.path.expanduser(name.replace("\\", "/")))  # noqa: PTH111
@@ -107,11 +108,22 @@ class Case:
         return {name: self._source(t, f"tables.{name}") for name, t in self.keys.tables.items()}
 
     def sensors(self) -> dict[str, Any]:
-        sensors = self.keys.sensors.model_dump(exclude_none=True)
+        sensors = self.keys.sensors.model_dump(exclude_none=True, by_alias=True)
         for name, entry in sensors.items():
             if name != "points" and "data" in entry:
                 entry["data"] = self._source(entry["data"], f"sensors.{name}.data")
         return sensors
+
+    def require_sensors(self) -> None:
+        if not self.keys.sensors.model_extra:
+            self.required("sensors.points")
+
+    @property
+    def profiles(self) -> list[str]:
+        """The names of the sensors that are profiles."""
+        return [
+            name for name, keys in (self.keys.sensors.model_extra or {}).items() if keys.profile
+        ]
 
     def problem(self, tables: Mapping[str, RecordLike] | None = None) -> Problem:
         """The case's `Problem`.

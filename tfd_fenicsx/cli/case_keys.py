@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
-from .case_values import Count, Counts, Flag, Function, Number, Numbers, Points, Start, Word
+from .case_values import Count, Counts, Flag, Function, Number, Numbers, Points, Start, Window, Word
 
 
 class Section(BaseModel):
@@ -104,6 +104,13 @@ class TimeKeys(Section):
     tolerance: Number | None = None
 
 
+class ProfileKeys(Section):
+    time: Start
+    start: Numbers = Field(None, alias="from")
+    to: Numbers = None
+    points: Count | None = None
+
+
 class NamedSensorKeys(Section):
     point: Numbers = None
     mean: Any = None
@@ -115,10 +122,12 @@ class NamedSensorKeys(Section):
     lag: Function = None
     data: Any = None
     noise: Any = None
+    profile: ProfileKeys | None = None
+    window: Window = None
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
-        return self.require_one("point", "mean", "total", "flux", "reservoir")
+        return self.require_one("point", "mean", "total", "flux", "reservoir", "profile")
 
 
 class SensorKeys(Section):
@@ -137,6 +146,7 @@ class RecordKeys(Section):
     encoding: str | None = None
     sheet: str | None = None
     interval: Number | None = None
+    where: dict[str, Any] | None = None
 
 
 class TableKeys(RecordKeys):
@@ -159,6 +169,7 @@ class InverseKeys(RecordKeys):
     bounds: list[Number] = Field([0, math.inf], min_length=2, max_length=2)
     penalty: Penalty = "auto"
     breaks: list[Start] | None = None
+    window: Window = None
     estimate_alpha: Flag = False
     noise: Number | None = None
     weight: Number | None = None

@@ -111,6 +111,10 @@ def _start(value: Any, info: ValidationInfo) -> Any:
     return _numbers(value, info)
 
 
+def _window(value: Any, info: ValidationInfo) -> Any:
+    return nested(lambda end: _start(end, info), value)
+
+
 _STAMP = re.compile(r"\d:\d|\d([-/.])\w+\1\d")
 
 Number = Annotated[float, BeforeValidator(_numbers)]
@@ -121,4 +125,5 @@ Counts = Annotated[Any, BeforeValidator(_counts)]
 Flag = Annotated[bool, BeforeValidator(_flag)]
 Function = Annotated[Any, AfterValidator(_function)]
 Start = Annotated[Any, BeforeValidator(_start)]
+Window = Annotated[Any, BeforeValidator(_window)]
 Word = BeforeValidator(_word)

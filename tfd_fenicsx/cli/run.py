@@ -1,22 +1,24 @@
 """One run of a command: its result folder, and its summary."""
 
-import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-import dolfinx
-import numpy as np
-from petsc4py import PETSc
+from mpi4py import MPI
 
-from .. import __version__
+import numpy as np
+
+from ..api.results.page import versions
 from ..api.results.result import Result
-from ..errors import Interrupted, Note, NumericalError, TfdError
+from ..api.sources import read_tables
+from ..errors import Interrupted, Note, NumericalError
+from ..io.records.read import Record
 from ..io.results.folder import ResultFolder
 from ..io.results.labels import FieldLabels
 from ..io.results.tables import SUMMARY_FORMAT, write_json, write_table
+from ..problem.problem import Problem
 from ..runtime.parallel import on_root
 from ..runtime.signals import program_stop
 from ..runtime.watch import checkpoint, watching
@@ -26,6 +28,9 @@ from .terminal import Terminal
 type Tables = Mapping[str, Mapping[str, np.ndarray]]
 # Draws the pictures, each to the path that its argument gives for a name.
 type Plot = Callable[[Callable[[str], Path]], Any]
+# The text of the report, from the main picture if there is one.
+type Page = Callable[[bytes | None], str]
+MAIN_PICTURE, REPORT = "fit", "report"
 
 
 class Run:
@@ -51,7 +56,7 @@ class Run:
             inputs=[*case.inputs, *data],
             sources=[case.path, *data],
         )
-        self._tell_what_moved()
+        tell_what_moved(self._folder, terminal)
         self.notes: list[Note] = []
         self.facts: dict[str, Any] = {}
         self.potential, table = case.potential()
@@ -65,43 +70,40 @@ class Run:
         self.terminal.say(f"Read {record.description}")
         self.facts[key] = record.description
 
-    def publish(
-        self, result: Result, tables: Tables, plot: Plot | None, failure: TfdError | None = None
-    ) -> None:
-        """Write a result. One that is unfinished goes beside earlier ones, as NAME.partial.csv.
+    def announce(self, key: str, records: Mapping[str, Record]) -> None:
+        for record in records.values():
+            self.terminal.say(f"Read {record.description}")
+        if records:
+            self.facts[key] = {name: record.description for name, record in records.items()}
 
-        A `failure` of the fit is raised once its result is written.
-        """
+    def problem(self) -> Problem:
+        """The tables are read first: a slip in one should not wait for the mesh."""
+        self.announce("tables", tables := read_tables(self.case.tables(), self.case.comm))
+        return self.case.problem(tables)
+
+    def publish(self, result: Result, tables: Tables, plot: Plot | None) -> None:
+        """Warn, write, and raise if the result is unfinished."""
+        for note in [*self.notes, *result.warnings]:
+            self.terminal.warn(note)
+        self.write(result, tables, plot)
+        require_finished(result)
+
+    def write(
+        self, result: Result, tables: Tables, plot: Plot | None, page: Page | None = None
+    ) -> None:
+        """Write a result. One that is unfinished goes beside earlier ones, as NAME.partial.csv."""
         if stop := program_stop():
             stop.defer()
         partial = result.partial or not getattr(result, "converged", True)
-        notes = [*self.notes, *result.warnings]
-        for note in notes:
-            if failure is None or note != str(failure):
-                self.terminal.warn(note)
-        if failure is not None:
-            result = replace(result, partial=False)  # it was not interrupted
+        plot = plot if self.case.keys.output.plots and not result.partial else None
         try:
-            self._write(result, tables, None if result.partial else plot, notes, partial)
+            self._write(result, tables, plot, page, partial)
         except Interrupted:  # while the fields or pictures were written: keep the tables
-            self._write(result, tables, None, notes, partial=True)
+            self._write(result, tables, None, page, partial=True)
             raise Interrupted(result) from None
-        if failure is not None:
-            raise failure
-        if result.partial:
-            raise Interrupted(result)
-        if partial:
-            raise NumericalError(
-                "The iteration did not converge; its last iterate is marked partial."
-            )
 
     def _write(
-        self,
-        result: Result,
-        tables: Tables,
-        plot: Plot | None,
-        notes: Sequence[str],
-        partial: bool,
+        self, result: Result, tables: Tables, plot: Plot | None, page: Page | None, partial: bool
     ) -> None:
         mark, comm = ".partial" if partial else "", self.case.comm
         with (
@@ -114,22 +116,14 @@ class Run:
                 from ..io.results.fields import write_fields
 
                 write_fields(stage, result.snapshots, result.sensors, FieldLabels.of(result))
-            if plot is not None and self.case.keys.output.plots:
-                checkpoint(comm, "Drawing")
-                plot(lambda name: stage / f"{name}{mark}.png")
-            summary = self._summary(result, notes, partial)
-            on_root(comm, lambda: write_json(stage / f"summary{mark}.json", summary))
-            names = on_root(comm, lambda: sorted(p.name for p in stage.glob("[!.]*")))
-        self._tell_what_moved()
+            summary = self._summary(result, partial) | {"tables_written": list(tables)}
+            names = complete_stage(stage, mark, comm, plot, page, summary)
+        tell_what_moved(self._folder, self.terminal)
         self.terminal.say(f"Wrote {', '.join(names)} in {self._folder.path}")
 
-    def _tell_what_moved(self) -> None:
-        while self._folder.set_aside:
-            folder, names = self._folder.set_aside.popitem()
-            self.terminal.tell(f"Moved the earlier {', '.join(sorted(names))} to {folder}")
-
-    def _summary(self, result: Result, notes: Sequence[str], partial: bool) -> dict[str, Any]:
-        work = asdict(result.model)
+    def _summary(self, result: Result, partial: bool) -> dict[str, Any]:
+        work, notes = asdict(result.model), [*self.notes, *result.warnings]
+        profiles = {name: {"time": p.time, "units": p.units} for name, p in result.profiles.items()}
         return {
             "format": SUMMARY_FORMAT,
             "command": self._command,
@@ -146,20 +140,51 @@ class Run:
             "sensor_names": result.sensor_names,
             "coordinates": result.coordinates,
             "units": asdict(result.units),
+            **({"profiles": profiles} if profiles else {}),
             **self.facts,
             "ranks": self.case.comm.size,
             "seconds": time.perf_counter() - self._started,
             "warnings": notes,
             "warning_codes": [getattr(note, "code", "") for note in notes],
-            "case": self.case.keys.model_dump(exclude_none=True),
-            "versions": {
-                "tfd_fenicsx": __version__,
-                "dolfinx": dolfinx.__version__,
-                "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
-                "numpy": np.__version__,
-                "python": sys.version.split()[0],
-            },
+            "case": self.case.keys.model_dump(exclude_none=True, by_alias=True),
+            "versions": versions(),
         }
+
+
+def complete_stage(
+    stage: Path,
+    mark: str,
+    comm: MPI.Comm,
+    plot: Plot | None,
+    page: Page | None,
+    summary: Mapping[str, Any],
+) -> list[str]:
+    """Add the pictures, the report and the summary, and return the names of all that is there."""
+    if plot is not None:
+        checkpoint(comm, "Drawing")
+        plot(lambda name: stage / f"{name}{mark}.png")
+
+    def write() -> list[str]:
+        if page is not None:
+            picture = (stage / f"{MAIN_PICTURE}{mark}.png").read_bytes() if plot else None
+            (stage / f"{REPORT}{mark}.html").write_text(page(picture), encoding="utf-8")
+        write_json(stage / f"summary{mark}.json", summary)
+        return sorted(path.name for path in stage.glob("[!.]*"))
+
+    return on_root(comm, write)
+
+
+def tell_what_moved(folder: ResultFolder, terminal: Terminal) -> None:
+    while folder.set_aside:
+        aside, names = folder.set_aside.popitem()
+        terminal.tell(f"Moved the earlier {', '.join(sorted(names))} to {aside}")
+
+
+def require_finished(result: Any) -> None:
+    if result.partial:
+        raise Interrupted(result)
+    if not getattr(result, "converged", True):
+        raise NumericalError("The iteration did not converge; its last iterate is marked partial.")
 
 
 def kept[T](work: Callable[[], T]) -> T:

@@ -1,4 +1,4 @@
-"""The examples that come with the package: a folder each, with a case file and its data."""
+"""The examples that come with the package: a folder each, with case files and their data."""
 
 from pathlib import Path
 
@@ -8,8 +8,8 @@ FOLDER = Path(__file__).with_name("examples")
 
 
 def summaries() -> dict[str, str]:
-    """Each example's name, and the first line of its case file."""
-    cases = sorted(FOLDER.glob("*/case.toml"))
+    """Each example's name, and the first line of its case files."""
+    cases = sorted(FOLDER.glob("*/*.toml"))
     return {c.parent.name: c.read_text("utf-8").partition("\n")[0].lstrip("# ") for c in cases}
 
 

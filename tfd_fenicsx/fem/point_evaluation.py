@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx import fem, geometry
+from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, Note
@@ -35,11 +36,17 @@ class _Home(NamedTuple):
     reference: np.ndarray
 
 
+def reference_extent(mesh: Mesh, reference: np.ndarray) -> np.ndarray:
+    """A norm of each row of reference coordinates that is at most 1 in the reference cell."""
+    return reference.sum(axis=-1) if mesh.ufl_cell().is_simplex else reference.max(axis=-1)
+
+
 class Points:
     """Points of the closed domain. Each belongs to one cell on one rank.
 
     `dofs` and `weights` have a row per point, of local dofs (ghosts too) and their basis
-    functions' values. The weights are zero on every rank but the owner.
+    functions' values. The weights are zero on every rank but the owner. `homes` has each point's
+    rank and cell.
     """
 
     def __init__(self, space: fem.FunctionSpace, points: ArrayLike, titles: Sequence[str]) -> None:
@@ -48,7 +55,7 @@ class Points:
         self.notes: list[Note] = []
         self.dofs = np.zeros((len(titles), space.dofmap.list.shape[1]), dtype=np.int32)
         self.weights = np.zeros(self.dofs.shape)
-        self._homes: list[tuple[int, _Home]] = []
+        self.homes: list[tuple[int, _Home]] = []
         if not titles:
             return
         dim = mesh.topology.dim
@@ -57,7 +64,7 @@ class Points:
         for index, (point, title) in enumerate(zip(self.positions, titles, strict=True)):
             found = mesh.comm.allgather(self._nearest(point, sizes))
             rank = min(range(len(found)), key=lambda r: found[r][:2])
-            self._homes.append((rank, home := found[rank]))
+            self.homes.append((rank, home := found[rank]))
             if home.distance > 0:
                 self._move(point, home, f"{title} at {point[: mesh.geometry.dim].tolist()}", box)
             if rank == mesh.comm.rank:
@@ -108,15 +115,13 @@ class Points:
             for offset, reference in self._approaches(corners[k] / size):
                 distance = float(np.linalg.norm(offset))
                 # A warped cell is smaller than the hull of its nodes, so hulls overlap.
-                outside = max(-reference.min(), self._extent(reference) - 1, _TOUCHING)
+                outside = max(
+                    -reference.min(), reference_extent(self._mesh, reference).item() - 1, _TOUCHING
+                )
                 key = (distance * size if distance > _TOUCHING else 0.0, outside)
                 if key < best[:2]:
                     best = _Home(*key, int(candidates[k]), size, point + size * offset, reference)
         return best
-
-    def _extent(self, reference: np.ndarray) -> float:
-        """A norm of reference coordinates that is at most 1 in the reference cell."""
-        return reference.sum() if self._mesh.ufl_cell().is_simplex else reference.max()
 
     def _approaches(self, nodes: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Points of a cell that are near the origin, each with its reference coordinates."""
@@ -128,7 +133,7 @@ class Points:
         if cmap.degree > 1:  # the cell may reach beyond the hull of its nodes
             with suppress(RuntimeError):
                 reference = np.maximum(cmap.pull_back(np.zeros((1, dim)), flat, tol=1e-12), 0)
-                reference /= max(self._extent(reference), 1)
+                reference /= max(reference_extent(self._mesh, reference).item(), 1)
                 yield np.r_[cmap.push_forward(reference, flat)[0], nodes[0, dim:]], reference
 
     def __len__(self) -> int:
@@ -143,7 +148,7 @@ class Points:
         if cells is None:
             return np.ones(len(self), dtype=bool)
         comm = self._mesh.comm
-        mine = [rank == comm.rank and home.cell in cells for rank, home in self._homes]
+        mine = [rank == comm.rank and home.cell in cells for rank, home in self.homes]
         return comm.allreduce(np.array(mine, dtype=int)) > 0
 
     def evaluate(self, given: Coefficient, chosen: np.ndarray, **arguments: Any) -> np.ndarray:
@@ -157,7 +162,7 @@ class Points:
                     values[chosen] = given(x=self.positions[chosen].T, **arguments)
             return values
         for index in np.flatnonzero(chosen):
-            rank, home = self._homes[index]
+            rank, home = self.homes[index]
             compiled = compile_expression(comm, given.expression, home.reference)
             if rank == comm.rank:
                 values[index] = compiled.eval(self._mesh, np.array([home.cell], np.int32)).item()

@@ -79,15 +79,17 @@ class Snapshots(Sequence[fem.Function]):
     def __len__(self) -> int:
         return len(self._states)
 
+    def only(self, indices: Sequence[int]) -> "Snapshots":
+        states = [self._states[index] for index in indices]
+        return Snapshots(self.space, self.times[list(indices)], states, self._expand)
+
     @overload
     def __getitem__(self, index: int) -> fem.Function: ...
     @overload
     def __getitem__(self, index: slice) -> "Snapshots": ...
     def __getitem__(self, index: int | slice) -> "fem.Function | Snapshots":
         if isinstance(index, slice):
-            if not len(self):
-                return self
-            return Snapshots(self.space, self.times[index], self._states[index], self._expand)
+            return self.only(range(len(self))[index]) if len(self) else self
         values = self._expand(self._states[index])
         function = fem.Function(self.space, name="u")
         function.x.array[: values.size] = values

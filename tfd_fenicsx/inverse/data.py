@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ..errors import InputError, Note, require_positive
+from ..problem.units import Units
 from ..stepping.grid import Grid
 from .noise.law import NoiseLaw
 
@@ -40,8 +41,36 @@ def require_shape(times: np.ndarray, values: np.ndarray, sensors: int) -> None:
 
 
 @dataclass(frozen=True, eq=False)
+class MeasuredProfile:
+    """The `values` at one `time`, at `positions` in order. The noise is as in `Data`.
+
+    `line` has further positions, at which the model is wanted only to be drawn.
+    """
+
+    name: str
+    label: str
+    time: float
+    positions: np.ndarray
+    values: np.ndarray
+    stated_noise: np.ndarray
+    noise_law: NoiseLaw | None = None
+    units: tuple[str, str] = ("", "")
+    line: np.ndarray = field(default_factory=lambda: np.empty(0))
+
+    @cached_property
+    def baseline(self) -> float:
+        return _baseline(self.values)
+
+    @cached_property
+    def scale(self) -> float:
+        return _scale(abs(self.values - self.baseline).max(), self.values, self.baseline)
+
+
+@dataclass(frozen=True, eq=False)
 class Data:
-    """Increasing `times`, and `values` of shape (times, sensors) with NaN where missing.
+    """`times` in order, and `values` of shape (times, sensors) with NaN where missing.
+
+    Replicates have a row each, so a time may repeat. The time of each of the `profiles` has a row.
 
     The sensors' `names` are for tables and plots, and their `labels` for messages. `stated_noise`
     has each reading's standard deviation, or NaN where none was given. Where that follows from
@@ -54,6 +83,8 @@ class Data:
     labels: tuple[str, ...]
     stated_noise: np.ndarray
     noise_laws: Mapping[int, NoiseLaw] = field(default_factory=dict)
+    profiles: tuple[MeasuredProfile, ...] = ()
+    units: Units = field(default_factory=Units)
 
     @classmethod
     def of(
@@ -82,8 +113,6 @@ class Data:
                 "value at t = 0. If these are clock readings, subtract the experiment's start, "
                 "or give it as time.start."
             )
-        if (repeats := np.flatnonzero(np.diff(times) == 0)).size:
-            raise InputError(f"The time {times[repeats[0]]:.6g} occurs twice in the data.")
         numbers = range(1, sensors + 1)
         return cls(
             times,
@@ -97,7 +126,7 @@ class Data:
         """A label, to start a sentence."""
         return self.labels[sensor][0].upper() + self.labels[sensor][1:]
 
-    def _rows(self, rows: slice | np.ndarray) -> "Data":
+    def rows(self, rows: slice | np.ndarray) -> "Data":
         times, values, noise = self.times[rows], self.values[rows], self.stated_noise[rows]
         return replace(self, times=times, values=values, stated_noise=noise)
 
@@ -110,8 +139,13 @@ class Data:
                     f"The data ends at t = {self.end:.6g}, before end = {end:.6g}. "
                     "Lower the end, or leave it out."
                 )
-            stop = np.searchsorted(self.times, end * (1 - 1e-12)) + 1
-            data = self._rows(slice(stop))
+            for late in (one for one in self.profiles if one.time > end * (1 + _SLACK)):
+                raise InputError(
+                    f"The time of {late.label}, {late.time:.6g}, is after end = {end:.6g}. Raise "
+                    "the end, or leave it out."
+                )
+            last = min(int(np.searchsorted(self.times, end * (1 - 1e-12))), self.times.size - 1)
+            data = self.rows(self.times <= self.times[last])
         for sensor in range(data.values.shape[1]):
             if not data.series(sensor)[0].size:
                 raise InputError(f"{self._title(sensor)} has no reading after t = 0.")
@@ -120,20 +154,36 @@ class Data:
     def within(self, end: float) -> "Data":
         """The samples up to `end`, and no further than the last reading."""
         rows = self.times <= min(end * (1 + _SLACK), self.end)
-        return self._rows(rows).until(None)
+        return self.rows(rows).until(None)
 
     @cached_property
     def present(self) -> np.ndarray:
         """Which readings inform the potential: those after t = 0 that are not missing."""
         return ~np.isnan(self.values) & (self.times > 0)[:, None]
 
+    @cached_property
+    def samples(self) -> np.ndarray:
+        """The distinct times after t = 0 at which anything was read."""
+        times = self.times[self.present.any(axis=1) | np.isin(self.times, self.profile_times)]
+        return times[np.diff(times, prepend=0) > 0]
+
+    @property
+    def profile_times(self) -> list[float]:
+        return [profile.time for profile in self.profiles]
+
+    @property
+    def count(self) -> int:
+        """The number of readings after t = 0."""
+        return int(self.present.sum()) + sum(profile.values.size for profile in self.profiles)
+
     @property
     def end(self) -> float:
-        return float(self.times[self.present.any(axis=1)][-1])
+        return float(self.samples[-1])
 
     @property
     def scale(self) -> float:
-        return float(np.nanmax(abs(self.values)))
+        parts = self.values, *(profile.values for profile in self.profiles)
+        return max(float(np.nanmax(abs(values), initial=0)) for values in parts)
 
     @cached_property
     def baselines(self) -> np.ndarray:
@@ -141,31 +191,38 @@ class Data:
 
         It is zero unless the readings lie further from zero than they range.
         """
-        found = np.zeros(len(self.names))
-        for sensor in range(found.size):
-            sustained = _sustained(self.series(sensor)[1])
-            low, high, width = sustained.min(), sustained.max(), np.ptp(sustained)
-            found[sensor] = max(low - width, 0) + min(high + width, 0)
-        return found
+        return np.array([_baseline(self.series(sensor)[1]) for sensor in range(len(self.names))])
 
     @cached_property
     def scales(self) -> np.ndarray:
         """Each sensor's largest reading beyond its baseline, but for a logger's -9999."""
         scales = np.nanmax(abs(self.values - self.baselines), axis=0)
         for sensor, baseline in enumerate(self.baselines):
-            sustained = abs(_sustained(self.series(sensor)[1]) - baseline).max()
-            if 0 < sustained < scales[sensor] / _GROSS:
-                scales[sensor] = sustained
-        scales = np.maximum(scales, _LEAST_SCALE * abs(self.baselines))
-        return np.where(scales > 0, scales, scales.max())
+            scales[sensor] = _scale(scales[sensor], self.series(sensor)[1], baseline)
+        return np.where(scales > 0, scales, scales.max(initial=0))
 
     def series(self, sensor: int) -> tuple[np.ndarray, np.ndarray]:
         rows = self.present[:, sensor]
         return self.times[rows], self.values[rows, sensor]
 
+    def averaged(self) -> "Data":
+        """With the mean of each time's replicates in their place."""
+        firsts = np.flatnonzero(np.diff(self.times, prepend=-1))
+        if firsts.size == self.times.size:
+            return self
+        read = ~np.isnan(self.values)
+        counts = np.add.reduceat(read, firsts, dtype=float)
+        counts[counts == 0] = np.nan
+        values, variances = (
+            np.add.reduceat(np.where(read, part, 0), firsts) / counts
+            for part in (self.values, self.stated_noise**2)
+        )
+        noise = np.sqrt(variances / counts)
+        return replace(self, times=self.times[firsts], values=values, stated_noise=noise)
+
     def natural_steps(self, end: float) -> int:
         """The logger's own step if it has one, even with gaps; or else a step per sample."""
-        times = self.times[(self.times > 0) & (self.times <= end * (1 + _SLACK))]
+        times = np.unique(self.times[(self.times > 0) & (self.times <= end * (1 + _SLACK))])
         if times.size > 2:
             steps = round(end / np.median(np.diff(times)))
             ticks = times / end * steps
@@ -175,7 +232,7 @@ class Data:
 
     def on_grid(self, grid: Grid, start: np.ndarray) -> tuple[np.ndarray, list[Note]]:
         """Values at the grid's times, from `start` at t = 0, with notes on long gaps."""
-        columns, notes = [], []
+        columns, notes, moment = [], [], self.units.moment
         for sensor, first in enumerate(start):
             times, values = self.series(sensor)
             if times[-1] < grid.end * (1 - _SLACK):
@@ -192,8 +249,8 @@ class Data:
                 notes.append(
                     Note(
                         "gap",
-                        f"{self._title(sensor)} has no data from t = {times[i]:.6g} to "
-                        f"{times[i + 1]:.6g}; the potential there rests on interpolation.",
+                        f"{self._title(sensor)} has no data from t = {moment(times[i])} to "
+                        f"{moment(times[i + 1])}; the potential there rests on interpolation.",
                     )
                 )
         return np.column_stack(columns), notes
@@ -202,6 +259,18 @@ class Data:
     def noise(self) -> np.ndarray:
         """Each sensor's noise level from its roughness alone; NaN if it has too few samples."""
         return np.array([rough_level(*self.series(i)) for i in range(self.values.shape[1])])
+
+
+def _baseline(values: np.ndarray) -> float:
+    sustained = _sustained(values)
+    low, high, width = sustained.min(), sustained.max(), np.ptp(sustained)
+    return float(max(low - width, 0) + min(high + width, 0))
+
+
+def _scale(largest: float, values: np.ndarray, baseline: float) -> float:
+    sustained = abs(_sustained(values) - baseline).max()
+    scale = sustained if 0 < sustained < largest / _GROSS else largest
+    return float(max(scale, _LEAST_SCALE * abs(baseline)))
 
 
 def _sustained(values: np.ndarray) -> np.ndarray:
@@ -216,7 +285,16 @@ def rough_level(times: np.ndarray, values: np.ndarray) -> float:
     """The noise level of a series, from its fourth differences on uneven times.
 
     They are `sum w_i g_i / |w|` with `w_i = 1 / prod (t_i - t_j)`, so white noise keeps its size.
+    Replicates show the noise directly, by their scatter about their means.
     """
+    if not (steps := np.diff(times, prepend=-np.inf) > 0).all():
+        group = np.cumsum(steps) - 1
+        counts = np.bincount(group)
+        means, several = np.bincount(group, values) / counts, counts[group] > 1
+        if times.size - counts.size >= _FEWEST_SAMPLES - _STENCIL + 1:
+            scatter = (values - means[group])[several] / np.sqrt(1 - 1 / counts[group][several])
+            return trimmed_size(scatter)
+        times, values = times[steps], means
     if times.size < _FEWEST_SAMPLES:
         return np.nan
     t, g = (np.lib.stride_tricks.sliding_window_view(a, _STENCIL).T for a in (times, values))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..problem.readings import Readings
+from ..problem.readings import Readings, Samples
 
 VARIES = 0.05  # a curve that is less likely than this to be constant is said to vary
 _IN_TABLES = {"stored": "in a table, or not at all"}
@@ -36,10 +36,15 @@ class Constant:
 
 @dataclass(frozen=True)
 class Outlier:
-    """A reading that was set aside: the name of its `sensor`, and its `time`."""
+    """A reading that was set aside: the name of its `sensor`, and its `time`.
+
+    A profile's has a `position`. Where a time has several readings, `replicate` says which, from 0.
+    """
 
     sensor: str
     time: float
+    position: float | None = None
+    replicate: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +98,11 @@ class Recovered(Readings):
             constant would move it, in the root mean square.
         outliers: the `sensor` and `time` of each reading that was set aside, as an outlier or
             as saturated.
+        unfitted: by sensor, the `places` and `values` of the readings outside its window.
+        smooth: the fit's readings at enough times to draw them, as `places` and `values`.
+        resolved: likewise the potential and then each curve, as finely as the fit holds them;
+            or None if there is only a constant potential.
+        formula: the potential's, if it was given as a number or as text.
         correlation_time: over which the noise correlates, if it does.
         iterates: those of the fixed-point method, a row each from the initial guess on.
         updates, weighted_updates: their differences in the l^p and the weighted l^p norm.
@@ -120,6 +130,10 @@ class Recovered(Readings):
     constant: Constant | None = None
     sensitivity: Mapping[str, float] | None = None
     outliers: tuple[Outlier, ...] = ()
+    unfitted: Mapping[str, Samples] = field(default_factory=dict, metadata=_IN_TABLES)
+    smooth: Samples | None = field(default=None, metadata=_IN_TABLES)
+    resolved: Samples | None = field(default=None, metadata=_IN_TABLES)
+    formula: str | None = None
     correlation_time: float | None = None
     iterates: np.ndarray | None = field(default=None, metadata=_IN_TABLES)
     updates: np.ndarray | None = None
@@ -129,8 +143,8 @@ class Recovered(Readings):
     def set_aside(self) -> np.ndarray:
         """Which entries of `data` are the `outliers`."""
         mask = np.zeros(self.data.shape, dtype=bool)
-        for item in self.outliers:
-            row = np.searchsorted(self.times, item.time)
+        for item in (item for item in self.outliers if item.position is None):
+            row = np.searchsorted(self.times, item.time) + (item.replicate or 0)
             mask[row, self.sensor_names.index(item.sensor)] = True
         return mask
 

@@ -1,7 +1,7 @@
 """The options of the inverse methods, checked."""
 
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, Literal, TypedDict
 
@@ -58,7 +58,7 @@ class Settings:
     intervals: str = "auto"
 
     @classmethod
-    def of(cls, bounds: Any, options: Options) -> "Settings":
+    def of(cls, bounds: Any, options: Mapping[str, Any]) -> "Settings":
         known = Options.__annotations__
         if unknown := [key for key in options if key not in known]:
             raise InputError(

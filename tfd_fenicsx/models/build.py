@@ -19,6 +19,7 @@ from ..fem.system import System
 from ..problem.derivative import Orders
 from ..problem.experiment import Experiment
 from ..problem.problem import Problem
+from ..problem.profiles import CellPoints
 from ..problem.sensors import Sensor, SensorsLike
 from ..runtime.limits import require_memory
 from ..runtime.parallel import Leader
@@ -69,6 +70,7 @@ class ModelBuilder:
     values: Values = field(default_factory=dict)
     automatic: bool = False
     notes: tuple[Note, ...] = ()
+    profile_points: CellPoints | None = None
 
     @classmethod
     def of(
@@ -109,7 +111,8 @@ class ModelBuilder:
         self, fitted: frozenset[str], values: Values, tables: Mapping[str, Table] | None = None
     ) -> Experiment:
         scope = Scope({**self.scope.values, **values}, fitted, tables or self.tables)
-        return Experiment.of(self.problem, self.stated_sensors, scope)
+        experiment = Experiment.of(self.problem, self.stated_sensors, scope)
+        return replace(experiment, profile_points=self.profile_points)
 
     @cached_property
     def scope(self) -> Scope:
@@ -225,21 +228,22 @@ class ModelBuilder:
         fit_alpha: bool = False,
         tolerance: float | Tolerance = TOLERANCE,
         times: tuple[float, float] | None = None,
+        leader: Leader | None = None,
     ) -> Iterator[ParametricModel]:
         """The reduced models for all values of the fitted parameters, and perhaps of alpha.
 
         A problem with a `training_reason` needs the `times` of its one run: the shortest, and the
-        end.
+        end. The models of a joint fit share a `leader`.
         """
         if times is None:
             self._require_linear()
-        experiment, leader = self.parametric(fit_alpha), Leader(self.problem.mesh.comm)
+        experiment, leader = self.parametric(fit_alpha), leader or Leader(self.problem.mesh.comm)
         fitted = experiment.scope.fitted
         goal = StateTolerance(tolerance) if isinstance(tolerance, float) else tolerance
         shared = None
         unknown = experiment.used | experiment.curves
         if isinstance(self.model, Reduction) and unknown <= self.model.experiment.used:
-            shared = self.reduced(span)
+            shared = None if self.profile_points else self.reduced(span)
         span = span.with_orders(self.other_orders)
         if any(part.parameters for part in experiment.equation.signed()):
             span = span.scaled(1 / _LEEWAY, _LEEWAY)

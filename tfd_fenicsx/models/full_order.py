@@ -122,6 +122,10 @@ class FullModel:
         """Takes a state of `model` to this rank's dofs. It does not keep the matrices alive."""
         return itemgetter(slice(self.initial.size))
 
+    def read_profiles(self, state: np.ndarray) -> np.ndarray:
+        """The values at the experiment's `profile_points`, for a state of `model`."""
+        return self._system.sensors.read_profiles(state[: self.initial.size])
+
     def facts(self) -> ModelFacts:
         solver, dofs = self._solver, self._system.facts.dofs
         return ModelFacts("full", dofs, None, solver.solves, solver.iterations, solver.setups)

@@ -1,5 +1,6 @@
 """The full model as a function of the fitted parameters, for where no reduced model serves."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -26,22 +27,37 @@ class FullParametricModel:
     Its attributes are those of `ParametricModel`. `potential` may hold fitted parameters.
     """
 
-    def __init__(self, builder: ModelBuilder, potential: Coefficient, fit_alpha: bool) -> None:
+    def __init__(
+        self, builder: ModelBuilder, potential: Coefficient, fit_alpha: bool, leader: Leader
+    ) -> None:
         self._builder, self._potential = replace(builder, model="full"), potential
         self.experiment = builder.parametric(fit_alpha)
         self.parameters = tuple(p for p in builder.problem.declared if p.fitted)
-        self.leader = Leader(builder.problem.mesh.comm)
-        self.leader.register(self)
+        self.leader = leader
+        leader.register(self)
 
     def readings(
-        self, values: Values, times: np.ndarray, refinement: float, degrees: int = 0
-    ) -> np.ndarray:
-        """The readings, of shape (times, sensors), with elements of so many more `degrees`."""
-        return self.leader.call(self._solve, values, times, refinement, degrees)
+        self,
+        values: Values,
+        times: np.ndarray,
+        profile_times: Sequence[float],
+        refinement: float,
+        degrees: int = 0,
+    ) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The readings, of shape (times, sensors), with elements of so many more `degrees`.
+
+        With them comes u at all the profiles' points, for each of the `profile_times`.
+        """
+        return self.leader.call(self._solve, values, times, profile_times, refinement, degrees)
 
     def _solve(
-        self, values: Values, times: np.ndarray, refinement: float, degrees: int
-    ) -> np.ndarray:
+        self,
+        values: Values,
+        times: np.ndarray,
+        profile_times: Sequence[float],
+        refinement: float,
+        degrees: int,
+    ) -> tuple[np.ndarray, list[np.ndarray]]:
         builder = replace(self._builder, values=values, degree=self._builder.degree + degrees)
         comm, equation, rho = (
             builder.problem.mesh.comm,
@@ -58,13 +74,16 @@ class FullParametricModel:
             ),
         )
         span = ShiftRange.of(builder.alpha, end, schedule.shortest_wait(True), 0, 0)
+        keep = schedule.places(np.array(profile_times)).tolist()
         with builder.open_full(span) as model:
-            readings = integrate_graded(
+            readings, states = integrate_graded(
                 model.model,
                 builder.alpha,
                 lambda t: on_root(comm, lambda: rho(t=t)),
                 schedule,
                 refinement * _STEPS,
                 equation.nonlinear,
+                keep,
             )
-        return drifted(builder.sensors, {}, times, readings[schedule.places(times)])
+            profiles = [model.read_profiles(states[place]) for place in keep]
+        return drifted(builder.sensors, {}, times, readings[schedule.places(times)]), profiles

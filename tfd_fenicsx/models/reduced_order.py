@@ -36,6 +36,7 @@ class ReducedModel:
             The sensors' offsets are the last term.
         derivative_outputs: zero, but for sensors of the flux through a Dirichlet boundary.
         coordinates: takes a state to the coefficients of the vectors that the reducer kept.
+        profile_rows: takes those coefficients to u at the points of the profiles.
         lags: each sensor's time constant, which the readings above leave out.
         relaxing: the indices of the factors that rho multiplies: those of an ambient value.
         has_flow: whether the rates of the whole model may be complex.
@@ -51,6 +52,7 @@ class ReducedModel:
     outputs: np.ndarray
     derivative_outputs: np.ndarray
     coordinates: np.ndarray
+    profile_rows: np.ndarray
     other_orders: Orders
     lags: np.ndarray
     relaxing: np.ndarray

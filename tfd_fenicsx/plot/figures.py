@@ -1,9 +1,10 @@
 """Where a Matplotlib picture goes: to a file, a window, a notebook, or the user's own axes."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from itertools import batched, zip_longest
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -14,10 +15,24 @@ from matplotlib.figure import Figure
 
 from ..errors import InputError
 from ..runtime.parallel import together
+from .axes import Abscissa
+from .style import literal, shortened
 
 type AxesLike = Axes | Sequence[Axes] | np.ndarray
 
 _DPI = 150
+_WIDTH, _COLUMN, _MOST_COLUMNS = 7.0, 3.9, 3  # in inches, of a lone column and of one of several
+_LABELS, _LINE = 0.7, 0.2  # the height of an axis's labels with a legend, and of a line of text
+_LETTERS_PER_INCH, _MOST_LINES = 12, 4  # of the caption
+_FORMATS = (".png", ".svg", ".pdf")
+
+
+class Panel(NamedTuple):
+    """What draws a panel, its height in inches, and its axis. Neighbours may share that."""
+
+    paint: Callable[[Axes], None]
+    height: float
+    abscissa: Abscissa
 
 
 class _Inline(Figure):
@@ -29,8 +44,8 @@ class _Inline(Figure):
         plt.close(self)
 
 
-def _new_figure(heights: Sequence[float], shown: bool) -> Figure:
-    style: dict[str, Any] = {"figsize": (7, 0.8 + sum(heights)), "layout": "constrained"}
+def _new_figure(size: tuple[float, float], shown: bool) -> Figure:
+    style: dict[str, Any] = {"figsize": size, "layout": "constrained"}
     if not shown:
         return Figure(**style)
     import matplotlib.pyplot as plt
@@ -40,42 +55,102 @@ def _new_figure(heights: Sequence[float], shown: bool) -> Figure:
     )
 
 
-def _panels(given: AxesLike, most: int) -> list[Axes]:
-    panels = np.ravel(np.array(given, dtype=object)).tolist()
-    if not (1 <= len(panels) <= most and all(isinstance(panel, Axes) for panel in panels)):
+def given_axes(given: AxesLike, most: int) -> list[Axes]:
+    axes = np.ravel(np.array(given, dtype=object)).tolist()
+    if not (1 <= len(axes) <= most and all(isinstance(one, Axes) for one in axes)):
         several = f", or a list of up to {most}" if most > 1 else ""
         raise InputError(f"ax must be one of Matplotlib's Axes{several}.")
-    return panels
+    return axes
+
+
+def _caption(items: Sequence[str], width: float) -> list[str]:
+    """The items in a few lines that fit this width."""
+    lines: list[str] = []
+    for count, item in enumerate(items):
+        if lines and len(lines[-1]) + len(item) + 4 <= _LETTERS_PER_INCH * width:
+            lines[-1] += f",   {item}"
+        elif len(lines) < _MOST_LINES:
+            lines.append(item)
+        else:
+            return [*lines, f"and {len(items) - count} more"]
+    return lines
+
+
+def _draw_column(figure: Figure, cells: Sequence[Any], panels: Sequence[Panel]) -> Axes:
+    """Draw panels under one another, and return the axes of the first."""
+    drawn: list[Axes] = []
+    for at, (cell, panel) in enumerate(zip(cells, panels, strict=False)):
+        above = at > 0 and panels[at - 1].abscissa is panel.abscissa
+        last = at + 1 == len(panels) or panels[at + 1].abscissa is not panel.abscissa
+        drawn.append(axes := figure.add_subplot(cell, sharex=drawn[-1] if above else None))
+        panel.abscissa.apply(axes, labelled=last)
+        panel.paint(axes)
+        if not last:
+            axes.tick_params(labelbottom=False)
+            axes.xaxis.get_offset_text().set_visible(False)
+    return drawn[0]
+
+
+def new_picture(
+    columns: Mapping[str, Sequence[Panel]], captions: Sequence[str], shown: bool
+) -> Figure:
+    """A figure with the `captions` on top, and a column of panels under each title."""
+    count = len(columns)
+    across = 2 if count == 4 else min(count, _MOST_COLUMNS)
+    width = _WIDTH if count == 1 else _COLUMN * across
+    rows = list(batched(columns.items(), across))
+    heights = [
+        [max(level) for level in zip_longest(*([p.height for p in c] for _, c in row), fillvalue=0)]
+        for row in rows
+    ]
+    labels = sum(max(len({id(p.abscissa) for p in c}) for _, c in row) for row in rows)
+    lines, ratios = _caption(captions, width), [height for row in heights for height in row]
+    figure = _new_figure((width, sum(ratios) + _LABELS * labels + _LINE * len(lines)), shown)
+    grid, top = figure.add_gridspec(len(ratios), across, height_ratios=ratios), 0
+    for row, levels in zip(rows, heights, strict=True):
+        for place, (title, panels) in enumerate(row):
+            first = _draw_column(figure, [grid[top + k, place] for k in range(len(levels))], panels)
+            if title:
+                first.set_title(literal(shortened(title)), loc="left", fontsize="medium", pad=18)
+        top += len(levels)
+    if lines:
+        figure.suptitle(literal("\n".join(lines)), fontsize="medium")
+    figure.align_ylabels()
+    return figure
+
+
+def into_axes(axes: Sequence[Axes], panels: Sequence[Panel]) -> None:
+    for one, panel in zip(axes, panels, strict=False):
+        panel.abscissa.apply(one, labelled=True)
+        panel.paint(one)
+
+
+def _save(figure: Any, path: Any) -> None:
+    suffix = "" if hasattr(path, "write") else Path(path).suffix.lower()
+    if suffix and suffix[1:] not in figure.canvas.get_supported_filetypes():
+        raise InputError(f"A picture cannot be saved as {suffix}. Use {', '.join(_FORMATS)}.")
+    # Journals ask for outline fonts, not for those of Type 3.
+    with matplotlib.rc_context({"pdf.fonttype": 42}):
+        figure.savefig(path, dpi=_DPI)
 
 
 def render(
-    comm: MPI.Comm,
-    draw: Callable[[Sequence[Axes]], None],
-    heights: Sequence[float],
-    path: str | Path | None,
-    axes: AxesLike | None,
-    most: int = 1,
+    comm: MPI.Comm, draw: Callable[[], Figure | Sequence[Axes]], path: str | Path | None
 ) -> Figure | None:
-    """On rank 0, `draw` into up to `most` given `axes`, or new panels of these `heights` in inches.
+    """On rank 0, `draw` a new figure or into the user's axes, and save or show it. Collective.
 
-    Only a new figure is returned: a notebook would show the user's own a second time. Collective.
+    Only a new figure is returned: a notebook would show the user's own a second time.
     """
     if not isinstance(path, str | os.PathLike | None) and not hasattr(path, "write"):
         raise InputError(f"path must be a file's, not {type(path).__name__}. Axes go in ax=...")
-    figure = None
+    drawn = None
     with together(comm):
         if comm.rank == 0:
-            if axes is None:
-                figure = _new_figure(heights, shown=path is None)
-                grid = figure.subplots(len(heights), sharex=True, height_ratios=heights)
-                draw(panels := np.ravel(grid).tolist())
-                figure.align_ylabels()
-            else:
-                draw(panels := _panels(axes, most))
+            drawn = draw()
             if path is not None:
-                panels[0].figure.figure.savefig(path, dpi=_DPI)
-            elif figure is not None and figure.canvas.required_interactive_framework:
+                _save(drawn if isinstance(drawn, Figure) else drawn[0].figure.figure, path)
+            elif isinstance(drawn, Figure) and drawn.canvas.required_interactive_framework:
                 import matplotlib.pyplot as plt
 
                 plt.show()
-    return figure
+    return drawn if isinstance(drawn, Figure) else None

@@ -4,6 +4,8 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.colors import to_hex
 
+from ..problem.units import superscript
+
 # They differ from each other, from viridis, which fields have, and from the potential's blue.
 _COLOURS = (
     *("#dc143c", "#f58220", "#c837ab", "#8c564b", "#2b4bf2"),
@@ -11,7 +13,6 @@ _COLOURS = (
 )
 _SHADE = 0.82  # of the rainbow, whose yellow could not be read on white
 _LONGEST_NAME = 32
-_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 # More names than the first number would bury a picture; it then has the second number of them.
 MOST_NAMES, _SAMPLE_NAMES = 12, 5
 
@@ -35,11 +36,6 @@ def shortened(text: str) -> str:
 def literal(text: str) -> str:
     """The text, escaped so that Matplotlib does not typeset it as mathematics."""
     return text.replace("$", r"\$")
-
-
-def superscript(number: int) -> str:
-    """An exponent in plain letters: Matplotlib takes a quarter of a second to start typesetting."""
-    return str(number).translate(_SUPERSCRIPTS)
 
 
 def power_of_ten(value: float) -> str:

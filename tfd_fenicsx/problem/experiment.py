@@ -11,6 +11,7 @@ from ..expressions.scope import Scope
 from ..expressions.timing import TimeRole, time_roles
 from .equation import AMBIENT, Equation
 from .problem import Problem
+from .profiles import CellPoints, ProfileSensor, checked_profiles
 from .reservoirs import read_by
 from .sensors import Sensor, SensorsLike, checked_sensors
 
@@ -20,27 +21,37 @@ _POINTS = 256
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    """An equation and its sensors: all that a model is built from."""
+    """An equation and its sensors: all that a model is built from.
+
+    A model also reads u at the `profile_points`, if there are any: all profiles' in turn.
+    """
 
     problem: Problem
     scope: Scope
     equation: Equation
     sensors: tuple[Sensor, ...]
     stated_sensors: SensorsLike | None
+    profiles: tuple[ProfileSensor, ...]
+    profile_points: CellPoints | None = None
 
     @classmethod
     def of(cls, problem: Problem, sensors: SensorsLike | None, scope: Scope) -> "Experiment":
         mesh = problem.mesh
-        checked = checked_sensors(sensors, scope, mesh.topology.dim, mesh.geometry.dim)
+        given = sensors, scope, mesh.topology.dim, mesh.geometry.dim
+        checked = checked_sensors(*given)
         equation = problem.equation(scope)
         for sensor in checked:
             if sensor.kind == "reservoir":
                 read_by(sensor, equation.reservoirs)
-        return cls(problem, scope, equation, checked, sensors)
+        return cls(problem, scope, equation, checked, sensors, checked_profiles(*given))
 
     def coefficients(self) -> Iterator[Coefficient]:
         yield from self.equation.coefficients()
+        yield from self.sensor_coefficients()
+
+    def sensor_coefficients(self) -> Iterator[Coefficient]:
         yield from (part for sensor in self.sensors for part in sensor.coefficients())
+        yield from (part for one in self.profiles for part in (one.gain, one.offset))
 
     @property
     def used(self) -> frozenset[str]:

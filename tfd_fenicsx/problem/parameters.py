@@ -11,7 +11,7 @@ from ..errors import InputError, require_bounds, require_positive, suggestion
 # A number; `{"guess": ..., "bounds": [low, high]}`; or `{"value": ..., "error": ...}`.
 type ParameterLike = float | Mapping[str, Any]
 
-_KEYS = ("guess", "bounds", "value", "error")
+_KEYS = ("guess", "bounds", "value", "error", "shared")
 
 
 @dataclass(frozen=True)
@@ -19,12 +19,14 @@ class Parameter:
     """A named number. `value` is the constant, the guess, or the measured value.
 
     `error` is its standard deviation before the fit: zero for a constant, infinite for an unknown.
+    If it is `shared`, it is one unknown with its namesakes in the other cases of a joint fit.
     """
 
     name: str
     value: float
     error: float = 0.0
     bounds: tuple[float, float] = (-math.inf, math.inf)
+    shared: bool = True
 
     @property
     def fitted(self) -> bool:
@@ -39,14 +41,14 @@ def parameter(name: str, given: ParameterLike) -> Parameter:
     """Check one entry of `parameters`.
 
     >>> parameter("D", {"guess": 2, "bounds": [0, 9]})
-    Parameter(name='D', value=2.0, error=inf, bounds=(0.0, 9.0))
+    Parameter(name='D', value=2.0, error=inf, bounds=(0.0, 9.0), shared=True)
     """
     key = f"parameters.{name}"
     if not isinstance(given, Mapping):
         return Parameter(name, _finite(key, given))
     if stray := [word for word in given if word not in _KEYS]:
         raise InputError(f"{key} has no key {stray[0]!r}. {suggestion(str(stray[0]), _KEYS)}")
-    match sorted(set(given) - {"bounds"}):
+    match sorted(set(given) - {"bounds", "shared"}):
         case ["guess"]:
             value, error = _finite(f"{key}.guess", given["guess"]), math.inf
         case ["error", "value"]:
@@ -59,7 +61,9 @@ def parameter(name: str, given: ParameterLike) -> Parameter:
                 f"{key} must be a number, an unknown such as {{ guess = 1 }}, or a measured "
                 "value such as { value = 1, error = 0.1 }."
             )
-    return Parameter(name, value, error, _bounds(key, given.get("bounds"), value))
+    if not isinstance(shared := given.get("shared", True), bool):
+        raise InputError(f"{key}.shared must be true or false, not {shared!r}.")
+    return Parameter(name, value, error, _bounds(key, given.get("bounds"), value), shared)
 
 
 def _finite(key: str, value: Any) -> float:

@@ -1,8 +1,37 @@
 """What every result holds, whichever layer makes it or draws it."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
+
+
+class Samples(NamedTuple):
+    """`values` at some `places`: times, or positions along a profile."""
+
+    places: np.ndarray
+    values: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """The model's `readings` at the `positions` of a line, at one `time`.
+
+    Attributes:
+        data: in a fit, the measured values there.
+        set_aside: in a fit, which of them are outliers.
+        smooth: in a fit, the model at enough positions to draw it.
+        units: those of the positions and of the readings, where the record names them.
+    """
+
+    time: float
+    positions: np.ndarray
+    readings: np.ndarray
+    data: np.ndarray | None = None
+    set_aside: np.ndarray | None = None
+    smooth: Samples | None = None
+    units: tuple[str, str] = ("", "")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -13,6 +42,8 @@ class Readings:
         times: one for each row of `readings`.
         readings: the model's values at the sensors, of shape (times, sensors).
         sensor_names: their own, or u1, u2 and so on for plain points.
+        profiles: by name, each with its `time`, `positions` and `readings`; and in a fit its
+            `data`. They are not among the `sensor_names`.
         alpha: the order of the derivative, as given or as estimated.
         warnings: reasons to doubt the result.
         partial: whether Ctrl-C cut it short.
@@ -24,6 +55,7 @@ class Readings:
     warnings: tuple[str, ...]
     partial: bool = False
     sensor_names: tuple[str, ...] = ()
+    profiles: Mapping[str, Profile] = field(default_factory=dict)
 
     @property
     def warning_codes(self) -> tuple[str, ...]:

@@ -18,7 +18,8 @@ type Kind = Literal["point", "mean", "total", "flux", "reservoir"]
 type SensorsLike = ArrayLike | Mapping[str, Any]
 
 KINDS: tuple[Kind, ...] = ("point", "mean", "total", "flux", "reservoir")
-_KEYS = (*KINDS, "gain", "offset", "lag", "data", "noise")
+_ENTRIES = (*KINDS, "profile")  # a profile is no `Sensor`: see `profiles`
+_KEYS = (*_ENTRIES, "gain", "offset", "lag", "data", "noise", "window")
 _SUPPORTS = ("region", "boundary", "weight")
 _NO_GAIN, _NO_OFFSET = Coefficient.of_tree("gain", 1.0), Coefficient.of_tree("offset", 0.0)
 _NO_LAG = Coefficient.of_tree("lag", 0.0)
@@ -144,13 +145,18 @@ def named_sensors(given: Any) -> dict[str, Mapping[str, Any]]:
         if stray := [key for key in entry if key not in _KEYS]:
             hint = suggestion(str(stray[0]), _KEYS)
             raise InputError(f"sensors.{name} has no key {stray[0]!r}. {hint}")
-        if sum(kind in entry for kind in KINDS) != 1:
-            raise InputError(f"sensors.{name}: give exactly one of {', '.join(KINDS)}.")
+        if sum(kind in entry for kind in _ENTRIES) != 1:
+            raise InputError(f"sensors.{name}: give exactly one of {', '.join(_ENTRIES)}.")
     return entries
 
 
+def profile_entries(given: Any) -> dict[str, Mapping[str, Any]]:
+    """The entries of the sensors that are profiles."""
+    return {name: entry for name, entry in named_sensors(given).items() if "profile" in entry}
+
+
 def checked_sensors(given: Any, scope: Scope, dimension: int, axes: int) -> tuple[Sensor, ...]:
-    """The plain points first, as u1, u2 and so on, and then the named sensors in their order."""
+    """The plain points first, as u1, u2 and so on, and then the named sensors but for profiles."""
     sensors = [
         Sensor(f"u{number}", f"sensor {number}", "point", point, None)
         for number, point in enumerate(plain_points(given, dimension, axes), 1)
@@ -159,7 +165,8 @@ def checked_sensors(given: Any, scope: Scope, dimension: int, axes: int) -> tupl
     for name, entry in named_sensors(given).items():
         if name in taken:
             raise InputError(f"sensors.{name}: another column of the results has this name.")
-        sensors.append(_named(name, entry, scope, dimension, "xyz"[:axes]))
+        if "profile" not in entry:
+            sensors.append(_named(name, entry, scope, dimension, "xyz"[:axes]))
     return tuple(sensors)
 
 
@@ -173,6 +180,14 @@ def _named(name: str, entry: Mapping[str, Any], scope: Scope, dimension: int, sp
         support = Support(entry[kind], ("boundary",))
     else:
         support = _support(f"{key}.{kind}", entry[kind], scope, space)
+    gain, offset = gain_and_offset(key, entry, scope)
+    not_negative(lag := scope.coefficient(f"{key}.lag", entry.get("lag", 0), ""), {})
+    return Sensor(name, f"sensor {name!r}", kind, point, support, gain, offset, lag)
+
+
+def gain_and_offset(
+    key: str, entry: Mapping[str, Any], scope: Scope
+) -> tuple[Coefficient, Coefficient]:
     gain = scope.coefficient(f"{key}.gain", entry.get("gain", 1), "t")
     if gain.scalar({}) == 0:
         names = (
@@ -184,9 +199,7 @@ def _named(name: str, entry: Mapping[str, Any], scope: Scope, dimension: int, sp
         remedy = f" Give another guess or value than {guesses}." if names else ""
         when = "" if gain.steady else " at t = 0"
         raise InputError(f"{key}.gain is zero{when}, so the sensor would read nothing.{remedy}")
-    offset = scope.coefficient(f"{key}.offset", entry.get("offset", 0), "t")
-    not_negative(lag := scope.coefficient(f"{key}.lag", entry.get("lag", 0), ""), {})
-    return Sensor(name, f"sensor {name!r}", kind, point, support, gain, offset, lag)
+    return gain, scope.coefficient(f"{key}.offset", entry.get("offset", 0), "t")
 
 
 def _support(key: str, given: Any, scope: Scope, space: str) -> Support:

@@ -9,7 +9,7 @@ where the logarithm is there only after a jump, and the age counts from the segm
 solution is smooth in xi, so a cubic spline carries it from the steps to the times asked for.
 """
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -51,17 +51,29 @@ class _SegmentGrid:
 
 
 class _GradedSteps:
-    """A `Stepper` that fills `readings`, with a row for each of the schedule's times."""
+    """A `Stepper` that fills `readings`, with a row for each of the schedule's times.
+
+    It also fills `states`, for the places in `keep`.
+    """
 
     def __init__(
-        self, model: Dynamics, integrator: Integrator, schedule: Schedule, grids: list[_SegmentGrid]
+        self,
+        model: Dynamics,
+        integrator: Integrator,
+        schedule: Schedule,
+        grids: list[_SegmentGrid],
+        keep: Collection[int],
     ) -> None:
         self._integrator, self._grids, self.time = integrator, grids, 0.0
+        self._places, self._keep = np.arange(schedule.asked.size), list(keep)
+        self.states: dict[int, np.ndarray] = {}
         self.readings = np.tile(model.initial_readings, (schedule.asked.size, 1))
 
     def steps(self) -> Iterator[tuple[int, int]]:
         for grid in self._grids:
-            segment, rows = grid.segment, []
+            segment, rows, states = grid.segment, [], []
+            places = self._places[segment.asked]
+            kept = np.isin(places, self._keep)
             for start, size in zip(grid.ages, np.diff(grid.ages), strict=False):
                 yield 0, 1
                 self.time = segment.start + start + size
@@ -75,10 +87,14 @@ class _GradedSteps:
                     raise NumericalError(f"{failure}.") from None
                 self._integrator.accept(step)
                 rows.append(step.readings)
+                states += [step.state.copy()] if kept.any() else []
             if not np.isfinite(rows).all():
                 raise FloatingPointError
-            spline = CubicSpline(grid.xi(grid.ages[1:]), rows)
-            self.readings[segment.asked] = spline(grid.xi(grid.asked))
+            nodes, asked = grid.xi(grid.ages[1:]), grid.xi(grid.asked)
+            self.readings[segment.asked] = CubicSpline(nodes, rows)(asked)
+            if kept.any():
+                weights = CubicSpline(nodes, np.eye(nodes.size))(asked[kept])
+                self.states |= zip(places[kept].tolist(), weights @ np.array(states), strict=True)
 
 
 def integrate_graded(
@@ -88,8 +104,12 @@ def integrate_graded(
     schedule: Schedule,
     steps: float,
     nonlinear: bool,
-) -> np.ndarray:
-    """The readings at the schedule's times, from `steps` for each unit of xi."""
+    keep: Collection[int] = (),
+) -> tuple[np.ndarray, dict[int, np.ndarray]]:
+    """The readings at the schedule's times, from `steps` for each unit of xi.
+
+    With them come the states at those of these times whose places are in `keep`.
+    """
     grids = [_SegmentGrid(schedule, segment, steps) for segment in schedule.segments()]
     finest = _FINEST * min(grid.ages[1] for grid in grids)
     orders = with_alpha(alpha, model.other_orders)
@@ -100,8 +120,8 @@ def integrate_graded(
 
     source = AndersonSolver(model, _ITERATION, accuracy) if nonlinear else None
     stepper = _GradedSteps(
-        model, Integrator(model, memory, potential, accuracy, source), schedule, grids
+        model, Integrator(model, memory, potential, accuracy, source), schedule, grids, keep
     )
     if not advance(stepper, model.comm, None):
         raise Interrupted
-    return stepper.readings
+    return stepper.readings, stepper.states

@@ -1,15 +1,18 @@
 """The adjoint's derivative by each kind of curve, against differences of the readings."""
 
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import tfd_fenicsx as tfd
 from tfd_fenicsx.api.free_curves import FreeCurves
+from tfd_fenicsx.api.profiles import with_profile_points
 from tfd_fenicsx.api.sources import Sources
-from tfd_fenicsx.inverse.data import Data
-from tfd_fenicsx.inverse.forward.forward_map import Iterate, ReducedForwardMap, span_of
+from tfd_fenicsx.inverse.data import Data, MeasuredProfile
+from tfd_fenicsx.inverse.forward.forward_map import Iterate, span_of
+from tfd_fenicsx.inverse.forward.reduced_map import ReducedForwardMap
 from tfd_fenicsx.inverse.settings import Settings
 from tfd_fenicsx.models.build import ModelBuilder
 
@@ -62,6 +65,10 @@ def forward_map(equation, potential, sensors):
     data, sources = Data.of(np.sort(rng.random(60) ** 2), values, 3), Sources.of(problem, None)
     settings = Settings(0, np.inf, potential=potential)
     builder = ModelBuilder.of(problem, sensors, "reduced", None, sources.scope.tables)
+    if builder.experiment.profiles:
+        x, time = np.linspace(0, 1, 9), float(data.times[40])
+        data = replace(data, profiles=(MeasuredProfile("along", "it", time, x, 1 + x, x + np.nan),))
+        builder, data, _ = with_profile_points(builder, data)
     unknown = FreeCurves.of(builder, settings, sources.clock, data.end)
     with unknown.builder.family(
         span_of(data, 0.6, 0), tolerance=1e-4, times=(0.01, data.end)
@@ -106,3 +113,10 @@ def test_the_derivative_follows_lags_and_gains_of_time():
         "out": {"flux": "xmax", "gain": "1 + t", "lag": 0.3},
     }
     assert remainders(*LINEAR["source"], [1.0], SENSORS | slow).max() < 1e-4
+
+
+@pytest.mark.parametrize("place", ["potential", "potential, with a flow", "dirichlet, nonlinear"])
+def test_a_profile_has_its_derivative_too(place):
+    sensors, sizes = SENSORS | {"along": {"profile": {"time": 1}, "gain": 3}}, np.array([0.1, 0.01])
+    found = remainders(*OTHERS[place], sizes, sensors)[:, -1]
+    assert slope(sizes, found) == pytest.approx(2, abs=0.1) and found[-1] < 3e-4

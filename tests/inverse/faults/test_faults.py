@@ -7,7 +7,7 @@ import pytest
 
 import tfd_fenicsx as tfd
 from tfd_fenicsx.cli.case import Case
-from tfd_fenicsx.cli.commands import run_invert
+from tfd_fenicsx.cli.inverting import run_invert
 from tfd_fenicsx.cli.terminal import Terminal
 
 HERE = Path(__file__).parent

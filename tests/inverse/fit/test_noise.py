@@ -12,7 +12,7 @@ from tfd_fenicsx.inverse.noise.correlation import most_likely
 from tfd_fenicsx.inverse.noise.covariance import Noise
 from tfd_fenicsx.inverse.noise.kernels import Correlation
 from tfd_fenicsx.inverse.noise.outliers import candidates, confirmed
-from tfd_fenicsx.inverse.observations import Observations
+from tfd_fenicsx.inverse.observations import CaseObservations
 from tfd_fenicsx.inverse.priors.marginal_likelihood import Misfit, plain_evidence
 
 S = np.arange(1, 257) / 256
@@ -22,7 +22,7 @@ NONE = np.zeros(256, dtype=bool)  # are saturated
 def noise_of(times, values, stated=None):
     values = values.reshape(-1, times.size).T
     data = Data.of(times, values, values.shape[1], stated_noise=stated)
-    return Noise.of(Bins(Observations(data)), None)
+    return Noise.of(Bins(CaseObservations(data)), None)
 
 
 def covariance(times, length, share):

@@ -5,17 +5,9 @@ import pytest
 
 import tfd_fenicsx as tfd
 from tfd_fenicsx.expressions.scope import Scope
-from tfd_fenicsx.inverse.data import Data
 from tfd_fenicsx.inverse.forward.adjoint import interpolative_decomposition
 from tfd_fenicsx.inverse.forward.time_grids import Response
-from tfd_fenicsx.inverse.noise.bins import Bins
-from tfd_fenicsx.inverse.observations import Observations
 from tfd_fenicsx.stepping.grid import Grid
-
-
-def response_at(times, values):
-    data = Data.of(times, values, values.shape[1])
-    return Response(Bins(Observations(data)))
 
 
 @pytest.mark.parametrize("alpha", [0.3, 1])
@@ -49,7 +41,7 @@ def test_a_dose_between_two_steps_keeps_its_size_and_its_time(flux, centre):
     model = tfd.reduce(problem, end=1000, sensors={"all": {"total": "all"}}).model
     times = np.linspace(50, 1000, 20)
     rho = Scope().coefficient("rho", 0.002, "t")
-    readings = response_at(times, np.ones((20, 1))).readings(model, rho, 1)[:, 0]
+    readings = Response(times, times[0]).readings(model, rho, 1)[:, 0]
     # A step's worth of delay would be an error of 2e-3; the scheme's own is (rho tau)^2.
     assert readings == pytest.approx((times > centre) * np.exp(-0.002 * (times - centre)), abs=2e-5)
 
@@ -58,6 +50,6 @@ def test_a_pulse_in_the_potential_between_two_steps_acts():
     problem = tfd.Problem(tfd.box_mesh([[0], [1]], 4), alpha=1, initial=1)
     model, times = tfd.reduce(problem, end=1, sensors=[[0]]).model, np.linspace(0.2, 1, 5)
     rho = Scope().coefficient("rho", "100*(t > 0.5003)*(t < 0.5004)", "t")
-    readings = response_at(times, np.ones((5, 1))).readings(model, rho, 1)[:, 0]
+    readings = Response(times, times[0]).readings(model, rho, 1)[:, 0]
     # The error is of second order in the pulse's integral, 0.01.
     assert readings == pytest.approx(np.exp(-0.01 * (times > 0.5)), abs=1e-4)

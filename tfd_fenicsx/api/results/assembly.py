@@ -5,6 +5,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import TypedDict
 
+from mpi4py import MPI
+
 import numpy as np
 
 from ...errors import Note, TfdWarning, coded, require_count
@@ -18,7 +20,7 @@ from ...models.reduced_order import ReducedModel
 from ...models.reduction.reductor import Reduction
 from ...problem.experiment import Experiment
 from ...problem.sensors import Sensor
-from ...problem.units import Units, shared_unit
+from ...problem.units import shared_unit
 from ...stepping.grid import Grid
 from ..sources import Sources
 from .result import Result
@@ -73,18 +75,20 @@ def finished[R: Result](
     notes: Iterable[Note],
     units: tuple[str, ...] = (),
 ) -> R:
-    """The result with its labels, and with all its warnings, which rank 0 issues. Collective.
+    """The result with its labels, and with all its warnings. Collective.
 
     `notes` come before the result's own. `units` has that of each sensor, if they were measured.
     """
     mesh = builder.problem.mesh
     of_mesh = (coded(text, "mesh-file") for text in getattr(mesh, "notes", ()))
     found = tuple(dict.fromkeys([*of_mesh, *sources.notes, *notes, *result.warnings]))
-    result = replace(_labelled(result, builder, sources, units), warnings=found)
-    if mesh.comm.rank == 0:
-        for text, code in zip(result.warnings, result.warning_codes, strict=True):
-            warnings.warn(str(text), TfdWarning.of(code), stacklevel=3)
-    return result
+    return replace(_labelled(result, builder, sources, units), warnings=found)
+
+
+def issue(notes: Iterable[str], comm: MPI.Comm) -> None:
+    """Issue warnings on rank 0, as from the caller of the public function that calls this."""
+    for note in notes if comm.rank == 0 else ():
+        warnings.warn(str(note), TfdWarning.of(getattr(note, "code", "")), stacklevel=3)
 
 
 def _reads_u(sensor: Sensor) -> bool:
@@ -109,7 +113,7 @@ def _labelled[R: Result](
     return replace(
         result,
         sensor_names=tuple(sensor.name for sensor in experiment.sensors),
-        units=Units(sources.time_unit, readings, field),
+        units=replace(sources.units, readings=readings, field=field),
         coordinates=builder.problem.coordinates,
         footprints=footprints(experiment, result.snapshots.space, values)
         if result.snapshots

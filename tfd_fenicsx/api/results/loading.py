@@ -21,8 +21,10 @@ from ...inverse.estimates import RecoveredCurve
 from ...io.results.restore import SavedFields, restore
 from ...io.results.stored import StoredRun
 from ...models.common import ModelFacts
+from ...problem.readings import Profile, Samples
 from ...problem.units import Units
 from ...runtime.parallel import on_root, together
+from .joint import JointRecovery
 from .recovery import Recovery
 from .solution import Solution
 
@@ -40,7 +42,7 @@ def load(
     fields: bool = True,
     partial: bool | None = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
-) -> Solution | Recovery:
+) -> Solution | Recovery | JointRecovery:
     """The result of the last run in a folder of `tfd solve`, `invert` or `synthesize`. Collective.
 
     Args:
@@ -55,6 +57,11 @@ def load(
         raise InputError(f"load takes the path of a folder, not {type(folder).__name__}.")
     path = Path(folder).expanduser()
     kind, found, has_fields = on_root(comm, lambda: _read(path, partial))
+    if kind is JointRecovery:
+        cut = found.pop("cut")
+        own = (load(path / name, fields=fields, partial=cut, comm=comm) for name in found["cases"])
+        found["cases"] = dict(zip(found["cases"], own, strict=True))
+        return kind(**found)
     if not (fields and has_fields):
         return kind(snapshots=NoSnapshots(comm), **found)
     with together(comm):
@@ -66,6 +73,8 @@ def _read(folder: Path, partial: bool | None) -> tuple[Any, dict[str, Any], bool
     """The result's type, its attributes, and whether it has fields."""
     try:
         run = StoredRun(folder, partial)
+        if "cases" in run.summary:
+            return JointRecovery, _joint(run.summary), False
         if run.summary["command"] == "invert":
             return Recovery, _common(run) | _recovery(run), run.has_fields
         return Solution, _common(run) | _solution(run), run.has_fields
@@ -130,8 +139,44 @@ def _solution(run: StoredRun) -> dict[str, Any]:
     return {
         "times": times,
         "readings": readings,
+        "profiles": _profiles(run, "measured" if synthetic else "profiles"),
         "steps": summary.get("steps", times.size - 1),
         "time_error": summary.get("time_error"),
+    }
+
+
+def _profiles(run: StoredRun, folder: str) -> dict[str, Profile]:
+    profiles = {}
+    for name, entry in run.summary.get("profiles", {}).items():
+        (positions, *columns), units = run.table(f"{folder}/{name}").T, tuple(entry["units"])
+        profile = Profile(_number(entry["time"]), positions, columns[0], units=units)
+        if columns[1:]:  # it was fitted
+            data, model, _, aside = columns
+            line = _samples(run, f"{folder}/{name}.smooth")
+            smooth = line and Samples(line.places, line.values[:, 0])
+            profile = Profile(profile.time, positions, model, data, aside > 0, smooth, units)
+        profiles[name] = profile
+    return profiles
+
+
+def _samples(run: StoredRun, table: str) -> Samples | None:
+    """A table of places and of a column for each quantity, if the run wrote it."""
+    if table not in run.summary.get("tables_written", ()):
+        return None
+    columns = run.table(table)
+    return Samples(columns[:, 0], columns[:, 1:])
+
+
+def _joint(summary: dict[str, Any]) -> dict[str, Any]:
+    kinds = {item.name: item.type for item in dataclasses.fields(JointRecovery)}
+    keys = (key for key in ("parameters", "correlations", "separate") if key in summary)
+    if any(Path(name).name != name or name == ".." for name in summary["cases"]):
+        raise ValueError("a case's name is not that of a folder in it")
+    return {key: _restored(kinds[key], summary[key]) for key in keys} | {
+        "cases": summary["cases"],
+        "warnings": _warnings(summary),
+        "partial": summary["interrupted"],
+        "cut": summary["partial"],
     }
 
 
@@ -181,4 +226,8 @@ def _recovery(run: StoredRun) -> dict[str, Any]:
     times, readings = run.by_sensor("model")
     if not np.array_equal(times, curve["t"]):
         raise ValueError("model.csv and potential.csv have different times")
-    return found | {"data": run.data(times), "readings": readings}
+    found |= {"smooth": _samples(run, "smooth"), "resolved": _samples(run, "resolved")}
+    if "unfitted" in summary.get("tables_written", ()):
+        found["unfitted"] = {name: Samples(*pair) for name, pair in run.unfitted().items()}
+    profiles = _profiles(run, "profiles")
+    return found | {"data": run.data(times), "readings": readings, "profiles": profiles}

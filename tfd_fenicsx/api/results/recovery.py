@@ -1,6 +1,6 @@
 """The one result type of all inverse methods."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -10,9 +10,11 @@ import numpy as np
 from ...inverse.estimates import VARIES, Estimate, Recovered, RecoveredCurve, listed
 from ...io.records.read import Record
 from ...problem.potential import PotentialLike, sample_potential
+from ...problem.units import shared_unit
 from ..sources import plain_potential
+from .page import write_page
 from .result import Result, describe
-from .summary import Summary, level_lines, strong_correlations, two_digits, with_error
+from .summary import Summary, caption, level_lines, two_digits, with_error
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,9 +31,11 @@ class Recovery(Result, Recovered):
     def _summary(self) -> Summary:
         own = summary_of(self)
         unfinished = [] if self.converged else ["The iteration did not converge."]
-        aside = [f"Readings set aside: {len(self.outliers)}"] if self.outliers else []
-        facts = [*own.facts, *unfinished, *aside]
-        return replace(own, title=super()._summary().title, facts=facts)
+        return replace(own, title=super()._summary().title, facts=[*own.facts, *unfinished])
+
+    def report(self, path: str | Path) -> None:
+        """Write the findings, the warnings and the picture as one page of HTML. Collective."""
+        write_page(self.snapshots.comm, path, self._summary(), self.plot)
 
     def plot(
         self,
@@ -40,10 +44,10 @@ class Recovery(Result, Recovered):
         truth: PotentialLike | None = None,
         ax: "AxesLike | None" = None,
     ) -> "Figure | None":
-        """Draw the potential and any curves, the data and the residuals on rank 0. Collective.
+        """Draw what varies, the data with the model, and the residuals on rank 0. Collective.
 
         Args:
-            path: where to save the picture. Without one it is shown.
+            path: where to save the picture, as .png, .svg or .pdf. Without one it is shown.
             truth: a potential to compare with, in any form that `solve` takes.
             ax: Matplotlib axes for the first of those panels, in that order. With fewer axes than
                 panels, a constant potential is left out.
@@ -51,7 +55,7 @@ class Recovery(Result, Recovered):
         Returns:
             The new figure on rank 0. None on the other ranks, and with `ax`.
         """
-        from ...plot.curves import Labels, plot_recovery
+        from ...plot.recovery import plot_recovery
 
         if isinstance(truth := plain_potential(truth, "truth"), Record):
             truth = truth.times, truth.readings[:, 0]
@@ -62,59 +66,87 @@ class Recovery(Result, Recovered):
             later = self.times[self.times > 0]  # it has a value for each of these
             return np.interp(times, later, sample_potential(truth, later))
 
-        labels, compared = Labels(self.sensor_names, self.units), None if truth is None else true
-        return plot_recovery(self.snapshots.comm, self, labels, compared, path, ax)
+        compared, comm = None if truth is None else true, self.snapshots.comm
+        return plot_recovery(comm, self, self.units, _captions(self), compared, path, ax)
+
+
+def _estimates(result: Recovery) -> dict[str, Estimate]:
+    estimates = dict(result.parameters)
+    if result.alpha_error is not None and result.alpha_interval is not None:
+        estimates["alpha"] = Estimate(result.alpha, result.alpha_error, *result.alpha_interval)
+    return estimates
+
+
+def _captions(result: Recovery) -> list[str]:
+    """The fitted values, with the level of each curve that may well be constant."""
+    estimates = _estimates(result)
+    for name, curve in (result.curves or {"potential": result.potential_curve}).items():
+        if (best := curve.constant) is not None and best.probability >= VARIES:
+            estimates[f"constant {name}"] = Estimate(best.value, best.error, np.nan, np.nan)
+    return [caption(*pair) for pair in estimates.items()]
+
+
+def misfit_lines(result: Recovery) -> Iterator[str]:
+    """The misfit and the noise, in the readings' unit if they have one."""
+    units = dict(zip(result.sensor_names, result.units.readings, strict=False))
+    units |= {name: profile.units[1] for name, profile in result.profiles.items()}
+    unit, memory = shared_unit(list(units.values())), result.correlation_time
+    misfit, noise = (f"{size:.3g} {unit}".rstrip() for size in (result.misfit, result.noise))
+    correlated = f", correlated over a time of {result.units.duration(memory)}" if memory else ""
+    yield f"Misfit {misfit}, noise {noise}{correlated}"
+    if result.noise_by_sensor:
+        levels = [
+            f"{level:.3g} {units.get(name, '')}".rstrip() + f" ({name})"
+            for name, level in result.noise_by_sensor.items()
+        ]
+        yield f"Noise by sensor: {listed(levels, most=6)}"
+    if result.outliers:
+        yield f"Readings set aside: {len(result.outliers)}"
 
 
 def summary_of(result: Recovery) -> Summary:
     """What an inversion found."""
-    memory = result.correlation_time
-    correlated = f", correlated over a time of {memory:.2g}" if memory else ""
-    facts = [
-        f"Method {result.method}: {describe(result)}",
-        f"Misfit {result.misfit:.3g}, noise {result.noise:.3g}{correlated}",
-    ]
-    if result.noise_by_sensor:
-        levels = [f"{level:.3g} ({name})" for name, level in result.noise_by_sensor.items()]
-        facts.append(f"Noise by sensor: {listed(levels, most=6)}")
-    estimates = dict(result.parameters)
-    if result.alpha_error is not None and result.alpha_interval is not None:
-        estimates["alpha"] = Estimate(result.alpha, result.alpha_error, *result.alpha_interval)
-    findings = list(_order_lines(result))
+    estimates = _estimates(result)
+    findings = list(order_lines(estimates))
     if not result.curves:
-        findings += _curve_lines("The potential", result.potential_curve, result)
+        time = result.units.time
+        rate = f" per {time}" if result.alpha == 1 else f" per {time}^{result.alpha:.3g}"
+        findings += _curve_lines("The potential", result.potential_curve, result, rate * bool(time))
     for name, curve in result.curves.items():
-        findings += _curve_lines(f"The curve {name}(t)", curve, result)
-    if result.correlations is not None and (
-        pairs := strong_correlations(list(estimates), result.correlations)
-    ):
-        findings.insert(0, f"Strong correlations: {'; '.join(pairs)}")
-    return Summary("", facts, estimates, findings, result.warnings)
+        findings += _curve_lines(f"The curve {name}(t)", curve, result, "")
+    facts = [*misfit_lines(result), f"Method {result.method}: {describe(result)}"]
+    return Summary("", facts, estimates, findings, result.warnings, result.correlations)
 
 
-def _order_lines(result: Recovery) -> Iterator[str]:
-    if result.alpha_interval is None or result.alpha_error is None:
+def order_lines(estimates: Mapping[str, Estimate]) -> Iterator[str]:
+    if (order := estimates.get("alpha")) is None or np.isnan(order.error):
         return
-    if result.alpha_interval[1] >= 1:
+    if order.upper >= 1:
         yield "Ordinary diffusion fits as well: alpha = 1 is inside the interval."
     else:
-        errors = (1 - result.alpha) / result.alpha_error
+        errors = (1 - order.value) / order.error
         yield f"Ordinary diffusion does not fit this model: alpha is {errors:.1f} errors below 1."
 
 
-def _curve_lines(title: str, curve: RecoveredCurve, result: Recovery) -> Iterator[str]:
+def _curve_lines(title: str, curve: RecoveredCurve, result: Recovery, unit: str) -> Iterator[str]:
     if (constant := curve.constant) is not None:
         chance, best = constant.probability, with_error(constant.value, constant.error)
         odds = f"below {_LEAST_PROBABILITY:g}" if chance < _LEAST_PROBABILITY else f"{chance:.2g}"
         verdict = "varies" if chance < VARIES else "may well be constant"
-        yield f"{title} {verdict}: a constant has probability {odds}, and the best is {best}."
+        yield f"{title} {verdict}: a constant has probability {odds}, and the best is {best}{unit}."
     elif curve.sensitivity:
         yield f"{title} is not determined."
-    if curve.sensitivity and curve.lower is not None and curve.upper is not None:
+    # Whoever states alpha = 1 means ordinary diffusion, and not a number to within 1%.
+    sensitivity = [
+        pair
+        for pair in (curve.sensitivity or {}).items()
+        if (pair[0], result.alpha) != ("alpha", 1)
+    ]
+    if sensitivity and curve.lower is not None and curve.upper is not None:
         band = np.sqrt(np.mean((curve.upper - curve.lower)[result.times > 0] ** 2)) / 2
         # Of the gains and of the offsets, only the one that matters most.
-        rising = sorted(curve.sensitivity.items(), key=lambda pair: pair[1])
+        rising = sorted(sensitivity, key=lambda pair: pair[1])
         largest = sorted({what.split()[0]: (move, what) for what, move in rising}.values())
         moves = listed([f"{two_digits(move)} ({what})" for move, what in reversed(largest)], most=5)
-        yield f"Its band is +- {two_digits(band)}. An error of 1% would move it by {moves}."
-    yield from level_lines(curve.levels or ())
+        yield f"Its band is +- {two_digits(band)}{unit}. An error of 1% would move it by {moves}."
+    yield from level_lines(curve.levels or (), result.units.time)

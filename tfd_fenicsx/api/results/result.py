@@ -51,8 +51,10 @@ class Result(Readings):
         self.__post_init__()  # pickling makes arrays writeable
 
     def _summary(self) -> Summary:
-        sensors = f" at {listed(list(self.sensor_names))}" if self.sensor_names else ""
+        names = [*self.sensor_names, *self.profiles]
+        sensors = f" at {listed(names)}" if names else ""
         span = f" from {self.times[0]:.6g} to {self.times[-1]:.6g}" if self.times.size else ""
+        span = f", {self.times[0]:.6g}" if self.times.size == 1 else span
         title = (
             f"{'Partial ' * self.partial}{type(self).__name__}{sensors}: "
             f"{counted(self.times.size, 'time')}{span} {self.units.time}"

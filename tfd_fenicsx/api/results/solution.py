@@ -24,16 +24,15 @@ class Solution(Result):
     time_error: float | None = None
 
     def plot(self, path: str | Path | None = None, *, ax: "Axes | None" = None) -> "Figure | None":
-        """Draw the readings on rank 0. Collective.
+        """Draw the readings and the profiles on rank 0. Collective.
 
         Args:
-            path: where to save the picture. Without one it is shown.
-            ax: Matplotlib axes to draw into.
+            path: where to save the picture, as .png, .svg or .pdf. Without one it is shown.
+            ax: Matplotlib axes for the readings; or for the profiles, if there are only those.
 
         Returns:
             The new figure on rank 0. None on the other ranks, and with `ax`.
         """
-        from ...plot.curves import Labels, plot_readings
+        from ...plot.solution import plot_solution
 
-        labels = Labels(self.sensor_names, self.units)
-        return plot_readings(self.snapshots.comm, self.times, self.readings, labels, path, ax)
+        return plot_solution(self.snapshots.comm, self, self.units, path, ax)

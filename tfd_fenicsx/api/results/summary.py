@@ -1,47 +1,69 @@
-"""A result in words: the same account for the terminal, for `print` and for a notebook."""
+"""A result in words: one account for the terminal, `print`, a notebook and the report."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from html import escape
 
 import numpy as np
 
 from ...inverse.estimates import Estimate
+from ...problem.units import superscript
 
 _STRONG = 0.7  # a correlation at which one value explains half the variance of another
+_MOST_PAIRS = 6  # of those that are named, the strongest first
+_PLAIN_NUMBERS = 1e-3, 1e5  # outside this range, a picture writes a power of ten
 
 
 @dataclass(frozen=True)
 class Summary:
-    """Lines of plain text, with the `estimates` between the `facts` and the `findings`."""
+    """What was fitted, the `findings` on it, and then the `facts` of the run, as plain text.
+
+    `correlations` are those of the `estimates`, in their order.
+    """
 
     title: str
     facts: Sequence[str]
     estimates: Mapping[str, Estimate] = field(default_factory=dict)
     findings: Sequence[str] = ()
     warnings: Sequence[str] = ()
+    correlations: np.ndarray | None = None
 
     def lines(self) -> Iterator[str]:
         """The body of the text. The command line prints the title and the warnings itself."""
-        yield from self.facts
         yield from (_estimate_line(name, item) for name, item in self.estimates.items())
-        yield from self.findings
+        yield from (*self.findings, *self._strong(), *self.facts)
+
+    def _strong(self) -> list[str]:
+        if self.correlations is None:
+            return []
+        pairs = strong_correlations(list(self.estimates), self.correlations)
+        if pairs[_MOST_PAIRS + 1 :]:
+            pairs[_MOST_PAIRS:] = [f"and {len(pairs) - _MOST_PAIRS} more"]
+        return [f"Strong correlations: {'; '.join(pairs)}"] if pairs else []
 
     def text(self) -> str:
         lines = [*self.lines(), *(f"Warning: {note}" for note in self.warnings)]
         return "\n  ".join(map(_printable, [self.title, *lines]))
 
+    def values_html(self) -> str:
+        """The estimates, the findings and the facts."""
+        rows = [[name, *_cells(item)] for name, item in self.estimates.items()]
+        head = ["Parameter", "Value", "Standard deviation", "95% interval"]
+        return (
+            table_html(head, rows) * bool(rows)
+            + _paragraph([*self.findings, *self._strong()])
+            + _paragraph(self.facts)
+        )
+
+    def warnings_html(self) -> str:
+        notes = (inert(note) for note in self.warnings)
+        return "".join(f'<p class="warning"><strong>Warning:</strong> {note}</p>' for note in notes)
+
     def html(self) -> str:
-        parts = [f"<p><strong>{_inert(self.title)}</strong></p>", _paragraph(self.facts)]
-        if self.estimates:
-            head = _row("th", ["Parameter", "Value", "Standard deviation", "95% interval"])
-            rows = (_row("td", [name, *_cells(item)]) for name, item in self.estimates.items())
-            parts.append(f"<table><thead>{head}</thead><tbody>{''.join(rows)}</tbody></table>")
-        parts.append(_paragraph(self.findings))
-        parts += [f"<p><strong>Warning:</strong> {_inert(note)}</p>" for note in self.warnings]
+        body = f"<p><strong>{inert(self.title)}</strong></p>{self.values_html()}"
         # The classes keep a notebook from typesetting a name with dollar signs in it.
-        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+        return f'<div class="tex2jax_ignore mathjax_ignore">{body}{self.warnings_html()}</div>'
 
 
 def _printable(text: str) -> str:
@@ -49,7 +71,8 @@ def _printable(text: str) -> str:
     return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
 
 
-def _inert(text: str) -> str:
+def inert(text: str) -> str:
+    """One line of a user's text, as HTML that shows it and does nothing."""
     return escape(_printable(text))
 
 
@@ -59,12 +82,17 @@ def _paragraph(lines: Sequence[str]) -> str:
 
 def _line(text: str) -> str:
     """A line that starts with a space is the row of a table, and keeps its columns."""
-    inert = _inert(text)
-    return f'<code style="white-space: pre">{inert}</code>' if text.startswith(" ") else inert
+    shown = inert(text)
+    return f'<code style="white-space: pre">{shown}</code>' if text.startswith(" ") else shown
+
+
+def table_html(head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    body = "".join(_row("td", row) for row in rows)
+    return f"<table><thead>{_row('th', head)}</thead><tbody>{body}</tbody></table>"
 
 
 def _row(tag: str, cells: Sequence[str]) -> str:
-    return f"<tr>{''.join(f'<{tag}>{_inert(cell)}</{tag}>' for cell in cells)}</tr>"
+    return f"<tr>{''.join(f'<{tag}>{inert(cell)}</{tag}>' for cell in cells)}</tr>"
 
 
 def _rounded(value: float, error: float) -> str:
@@ -104,6 +132,25 @@ def _cells(item: Estimate) -> list[str]:
     ]
 
 
+def caption(name: str, item: Estimate) -> str:
+    """An estimate in short, for a picture.
+
+    >>> caption("D", Estimate(2.75e-7, 1.04e-8, 0, 1)), caption("k", Estimate(2.2491, 0.013, 2, 3))
+    ('D = (2.75 ± 0.10)·10⁻⁷', 'k = 2.249 ± 0.013')
+    """
+    if not math.isfinite(item.error):
+        return f"{name} = {item.value:.4g} ({_cells(item)[1]})"
+    size = max(abs(item.value), item.error)
+    plain = _PLAIN_NUMBERS[0] <= size < _PLAIN_NUMBERS[1] or not size
+    power = 0 if plain else math.floor(math.log10(size))
+    digits = min(max(1 - math.floor(math.log10(item.error or 1)) + power, -5), 12)
+    value, error = (
+        f"{round(x / 10.0**power, digits):.{max(digits, 0)}f}" for x in (item.value, item.error)
+    )
+    text = f"{value} ± {error}".replace("-", "\N{MINUS SIGN}")
+    return f"{name} = ({text})·10{superscript(power)}" if power else f"{name} = {text}"
+
+
 def _estimate_line(name: str, item: Estimate) -> str:
     if math.isnan(item.error):
         return f"{name} = {item.value:.6g} (unfinished)"
@@ -119,8 +166,8 @@ def strong_correlations(names: Sequence[str], matrix: np.ndarray) -> list[str]:
     return [f"{names[j]} and {names[i]} {matrix[i, j]:+.2f}" for i, j in pairs]
 
 
-def level_lines(levels: Sequence[Mapping[str, float]]) -> list[str]:
-    """A table of levels, in columns of equal width.
+def level_lines(levels: Sequence[Mapping[str, float]], unit: str = "") -> list[str]:
+    """A table of levels, in columns of equal width. `unit` is that of the time.
 
     >>> print(*level_lines([{"from": 0, "to": 60, "value": 2.34, "error": 0.1}]), sep="\\n")
       From  To  Value  Error
@@ -128,7 +175,7 @@ def level_lines(levels: Sequence[Mapping[str, float]]) -> list[str]:
     """
     if not levels:
         return []
-    rows = [["From", "To", "Value", "Error"]]
+    rows = [[f"{end} ({unit})" if unit else end for end in ("From", "To")] + ["Value", "Error"]]
     for level in levels:
         value, error = level["value"], level["error"]
         numbers = (_rounded(x if abs(x) > error / 100 else 0, error) for x in (value, error))

@@ -22,6 +22,7 @@ from ..subdomains import Subdomains
 from ..terms import Integral
 from .boundary_flux import outflow
 from .points import SensorPoints
+from .profiles import ProfileReader
 
 # A sensor whose row has less than this share on free dofs reads only prescribed values.
 _HELD = 1e-8
@@ -77,6 +78,8 @@ class Sensors:
         self._values, self._stated = experiment.scope.values, len(experiment.sensors)
         self._assembler, self._forms, self._subdomains = assembler, forms, subdomains
         self.sites = SensorPoints(experiment, assembler.space, subdomains)
+        along = experiment.profile_points
+        self._profiles = along and ProfileReader(assembler.space, along)
         self.rows: list[Part] = []
         self.inflows: list[Part] = []
         self.test_functions: dict[int, np.ndarray] = {}
@@ -168,6 +171,10 @@ class Sensors:
         for index, row in rows.items():
             values[index] = row @ x
         return self._assembler.sum(values)
+
+    def read_profiles(self, x: np.ndarray) -> np.ndarray:
+        """The values of `x` at the experiment's `profile_points`."""
+        return self._profiles(self._assembler.ghosted(x)) if self._profiles else np.empty(0)
 
     def tested(self, vector: np.ndarray) -> np.ndarray:
         """The product of `vector` with each sensor's test function, or zero if it has none."""

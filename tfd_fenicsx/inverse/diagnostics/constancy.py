@@ -223,10 +223,10 @@ class ConstancyTest:
         fit, observations = self._fit, self._observations
         if nuisance.kind not in ("gain", "offset") or observations.table.times[0] > 0:
             return False
-        firsts = [series.rows.start for series in observations.series]
+        firsts = observations.firsts[: len(observations.table.names)]
         start = fit.forward.initial_readings(flat)
         moves = change * self._sensitivity.instrument(nuisance, start[observations.owner])[firsts]
-        gaps = observations.table.values[0] - start
+        gaps = observations.table.values[0] - start[: len(firsts)]
         further = abs(gaps - moves) - abs(gaps)
         return bool((further > _AT_THE_START * fit.noise.deviations[firsts]).any())
 

@@ -35,7 +35,7 @@ class CurveFindings:
 
 def curve_findings(fit: CurveFit, uncertainty: Uncertainty) -> CurveFindings:
     found, sensitivity = CurveFindings(grave=warnings.confounding_notes(fit)), Sensitivity(fit)
-    names = fit.observations.table.names
+    names = [series.name for series in fit.observations.series]
     for index, curve in enumerate(fit.forward.curves):
         result = _with_band(fit, index, uncertainty)
         try:

@@ -18,7 +18,7 @@ from ..forward.forward_map import COARSE
 
 # A combination is undetermined if it is so uncertain that each of its unknowns, moved as far alone,
 # would change the readings by this many times their size. Only a near cancellation allows that.
-_UNDETERMINED = 1.0
+UNDETERMINED = 1.0
 _ROUNDING = 0.03  # an exponent this near to a whole number, or to a half, is written as one
 _PROBE = 0.5  # the relative move by which a product is told from a sum
 _ON_BOUND = 0.05  # in standard deviations, which is as well as the fit converges
@@ -97,12 +97,7 @@ class Estimates:
 
     def _idle(self, uncertainty: Uncertainty) -> np.ndarray:
         """The guessed unknowns that do not act on the readings at all."""
-        forward, idle = self._state.forward, np.isinf(uncertainty.reach)
-        used = {
-            "alpha",
-            *forward.models.experiment.used,
-            *forward.formula.parameters,
-        }
+        used, idle = self._state.forward.used, np.isinf(uncertainty.reach)
         if nowhere := [name for name in self._names(idle) if name not in used]:
             self.notes.append(
                 Note(
@@ -132,7 +127,7 @@ class Estimates:
         factor = uncertainty.factor - uncertainty.factor @ held @ held.T
         scaled = guessed[:, None] * factor / uncertainty.reach[:, None]
         directions, sizes, _ = np.linalg.svd(scaled, full_matrices=False)
-        loose = directions[:, sizes > _UNDETERMINED] * sizes[sizes > _UNDETERMINED]
+        loose = directions[:, sizes > UNDETERMINED] * sizes[sizes > UNDETERMINED]
         involved = (loose**2).sum(axis=1) > (scaled**2).sum(axis=1) / 2
         involved &= guessed
         if involved.any():

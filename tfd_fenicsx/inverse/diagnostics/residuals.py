@@ -19,6 +19,7 @@ _POOR, _ABOVE_WHITE = 0.1, 2.0
 # The curve follows the noise if it has this many coefficients per reading; or, as a spline of the
 # first order, which is what noise looks like, this many in all.
 _BUSY_SHARE, _BUSY_FREEDOM = 0.6, 30
+_EXTENTS = {"t": "times", "x": "distances"}
 _CHECK = "Check the model's constants and boundaries, and the sensors' gains and offsets."
 
 
@@ -26,7 +27,7 @@ def _standardised(fit: State, noise: Noise, index: int) -> np.ndarray:
     """A series' residuals over their noise, but for those that are known to be off."""
     own = fit.observations.series[index].rows
     times, rows, decays = fit.observations.coordinates[own], noise.kept[own].copy(), np.empty(0)
-    if isinstance(fit, CurveFit):
+    if isinstance(fit, CurveFit) and fit.observations.series[index].axis == "t":
         for jump in fit.edges:
             rows &= abs(times - jump) > BLURRED
         decays = fit.decays if fit.initial_misfit else decays
@@ -66,16 +67,17 @@ def _correlation_notes(fit: State, residuals: list[np.ndarray]) -> list[Note]:
         )
         return [Note("poor-fit", text)]
     # Beside a free curve the fitted correlation is kept brief, so the residuals are asked too.
-    memories = [autocorrelations(r).sum() / r.size for r in residuals if r.size]
+    memories = [autocorrelations(r).sum() / r.size if r.size else 0.0 for r in residuals]
     if not is_slow(noise, memory := max(noise.correlation.length, *memories)):
         return []
     effect = "The errors allow for that."
     if isinstance(fit, CurveFit):
         effect = "The curve may have taken up more of that error than its band allows for."
+    series = fit.observations.series[int(np.argmax(memories))]
+    extent = series.units.duration(min(memory, 1) * series.span)
     text = (
-        "The residuals have a slight pattern, over times of about "
-        f"{memory * fit.observations.end:.2g}: the model is not exact, or the noise is slow. "
-        f"{effect}"
+        f"The residuals have a slight pattern, over {_EXTENTS[series.axis]} of about {extent}: the "
+        f"model is not exact, or the noise is slow. {effect}"
     )
     return [Note("pattern", text)]
 

@@ -61,8 +61,7 @@ class Sensitivity:
             curves = iterate.curves * forward.units(iterate.alpha) / forward.units(alpha)
             iterate = Iterate({**iterate.values, "alpha": alpha}, curves)
         model = forward.model(iterate, {kind: 1 + change} if kind else None)
-        table = forward.table(iterate, forward.coarsened(iterate, ROUGH), model)
-        readings = self._observations.flat(table)
+        readings = forward.flat(forward.readings(iterate, forward.coarsened(iterate, ROUGH), model))
         if nuisance and kind in ("gain", "offset"):
             readings += change * self.instrument(nuisance, readings)
         return readings

@@ -37,8 +37,14 @@ def sensors(observations: Observations, chosen: np.ndarray) -> str:
     return listed([observations.series[i].label for i in np.flatnonzero(chosen)], most=3)
 
 
-def _times(times: np.ndarray) -> str:
-    return listed([f"{t:.6g}" for t in times], most=5)
+def _places(observations: Observations, chosen: np.ndarray) -> str:
+    """Where the `chosen` readings were taken, as "t = 1 and 2", or for a profile as "x = 3"."""
+    found: dict[str, dict[str, float]] = {}
+    for series in observations.series:
+        for place in np.unique(observations.places[series.rows][chosen[series.rows]]):
+            found.setdefault(series.axis, {})[series.units.moment(place)] = place
+    lists = ((axis, sorted(texts, key=texts.__getitem__)) for axis, texts in found.items())
+    return ", and at ".join(f"{axis} = {listed(texts, most=5)}" for axis, texts in lists)
 
 
 def unexplained_notes(state: State) -> list[Note]:
@@ -75,8 +81,10 @@ def described(labels: Sequence[str], nuisance: NuisanceParameter) -> str:
 def explanation_notes(
     state: State, curve: FreeCurve, explanations: Sequence[Explanation]
 ) -> list[Note]:
+    labels = [series.label for series in state.observations.series]
+
     def clause(item: Explanation) -> str:
-        what, change = described(state.observations.table.labels, item.nuisance), item.change
+        what, change = described(labels, item.nuisance), item.change
         if item.nuisance.kind == "alpha":
             return f"alpha is {state.alpha * (1 + change):.3f}"
         if item.nuisance.kind != "offset":
@@ -117,12 +125,12 @@ def initial_misfit_notes(fit: CurveFit) -> list[Note]:
 def saturation_notes(fit: State) -> list[Note]:
     observations, runs = fit.observations, []
     for series in observations.series:
-        values, times = observations.values[series.rows], observations.times[series.rows]
+        values, times = observations.values[series.rows], observations.places[series.rows]
         for level in np.unique(values[fit.saturated[series.rows]]):
             at = times[values == level]
             runs.append(
                 f"{series.label} reads exactly {level:.6g} in {at.size} readings from "
-                f"t = {at[0]:.6g} to {at[-1]:.6g}"
+                f"{series.axis} = {series.units.moment(at[0])} to {series.units.moment(at[-1])}"
             )
     if not runs:
         return []
@@ -144,7 +152,7 @@ def outlier_notes(fit: State) -> list[Note]:
                 "outliers",
                 f"{count} {'reading is an outlier' if count == 1 else 'readings are outliers'}, of "
                 f"{sensors(observations, observations.totals(far) > 0)} at "
-                f"t = {_times(np.unique(observations.times[far]))}. "
+                f"{_places(observations, far)}. "
                 f"{'It was' if count == 1 else 'They were'} {fate}.",
             )
         ]
@@ -152,10 +160,11 @@ def outlier_notes(fit: State) -> list[Note]:
         return []
     # The fit can also pass through a bad reading, by two jumps back to back.
     for curve, prior in zip(fit.forward.curves, fit.priors.curves, strict=True):
-        between = np.diff(np.searchsorted(observations.samples, prior.jumps + BLURRED))
-        if (spikes := observations.end * prior.jumps[:-1][between <= _SPIKE]).size:
+        between = np.diff(np.searchsorted(fit.observations.samples, prior.jumps + BLURRED))
+        if (spikes := fit.observations.end * prior.jumps[:-1][between <= _SPIKE]).size:
+            times = listed([fit.forward.data.units.moment(time) for time in spikes], most=5)
             text = (
-                f"{curve.title} spikes at t = {_times(spikes)} for the sake of single readings, "
+                f"{curve.title} spikes at t = {times} for the sake of single readings, "
                 "which may be outliers. If so, blank those cells and run again."
             )
             return [Note("outliers", text)]
@@ -171,7 +180,8 @@ def signal_notes(fit: CurveFit, index: int) -> list[Note]:
     weak = np.linalg.norm(effects, axis=0) * (1 + np.median(abs(fit.iterate.curves[index]))) < _WEAK
     tenth = fit.observations.end / _WINDOWS
     ends = edges[np.flatnonzero(np.diff(np.r_[False, weak, False]))] * fit.observations.end
-    segments = [f"{a:.4g} to {b:.4g}" for a, b in ends.reshape(-1, 2) if b - a > 1.5 * tenth]
+    long = [pair for pair in ends.reshape(-1, 2) if np.ptp(pair) > 1.5 * tenth]
+    segments = [" to ".join(map(fit.forward.data.units.moment, pair)) for pair in long]
     if not segments:  # its neighbours do tell about a single tenth
         return []
     return [

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from ..forward.forward_map import ReducedForwardMap
+from ..forward.reduced_map import ReducedForwardMap
 from ..priors.averaging import uncertainty
 from ..priors.joint import JointPrior
 from ..priors.selection import CHANGE_POINT_COST
@@ -54,7 +54,7 @@ class CurveErrors:
             curves, state.forward.curves, state.iterate.curves, self._units[:, 0], strict=True
         ):
             if stated.is_potential and "alpha" in names:  # its unit depends on alpha
-                curve -= np.log(state.observations.end) * np.multiply.outer(
+                curve -= np.log(state.forward.data.end) * np.multiply.outer(
                     nodal, theta[names.index("alpha")]
                 )
             curve *= unit

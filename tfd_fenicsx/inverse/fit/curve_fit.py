@@ -11,10 +11,12 @@ from functools import partial
 import numpy as np
 
 from ..data import trimmed_size
-from ..forward.forward_map import COARSE, SHIFT, Iterate, ReducedForwardMap
+from ..forward.forward_map import COARSE, Iterate
+from ..forward.reduced_map import SHIFT, ReducedForwardMap
 from ..forward.time_grids import CELLS
 from ..free_curve import FreeCurve
 from ..noise.correlation import brief_length, most_likely
+from ..observations import CaseObservations
 from ..priors.curve_prior import Prior
 from ..priors.joint import JointPrior, Revision
 from ..priors.levels import LevelSelector
@@ -62,6 +64,7 @@ def _selector(curve: FreeCurve) -> Selector:
 class CurveFit(Fit[ReducedForwardMap]):
     """A fit of free curves beside the scalars. `priors` are those of the last linearisation."""
 
+    observations: CaseObservations
     priors: JointPrior
     errors: CurveErrors
 
@@ -120,9 +123,9 @@ class CurveFit(Fit[ReducedForwardMap]):
         start = self.forward.initial_readings(self.iterate)
         if start.size > _MISFIT_SENSORS or observations.samples[0] > _MISFIT_LATEST:
             return np.empty((bins.size, 0))
-        firsts = observations.values[[series.rows.start for series in observations.series]]
+        firsts = observations.values[observations.firsts]
         sizes = np.diag(_MISFIT_SHARE * abs(firsts - start))[bins.owner]
-        shapes = [bins.means(np.exp(-observations.coordinates / decay)) for decay in decays]
+        shapes = [bins.means(np.exp(-observations.times / decay)) for decay in decays]
         scaled = np.column_stack(shapes) * np.sqrt(decays[0] / decays)
         return (sizes[:, :, None] * scaled[:, None]).reshape(bins.size, -1)
 
@@ -244,7 +247,7 @@ class CurveFit(Fit[ReducedForwardMap]):
         self.priors = self.priors.revised(self.tangent.problem(self), CurvePrior.reweighed)
         self.errors = errors = CurveErrors(self, self.tangent, self.priors)
         curves = np.array([self.at_samples(*pair) for pair in enumerate(errors.curves)])
-        parts = [self._potential_deviation(errors.factor), *self._potential_slopes() * curves]
+        parts = [self.potential_deviation(errors.factor), *self._potential_slopes() * curves]
         dof = self.priors.posterior.dof
         band = np.linalg.norm(parts, axis=0)
         return Uncertainty(band, errors.factor, self.slopes.reach, dof, self.quantile(dof), curves)

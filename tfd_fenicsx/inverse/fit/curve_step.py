@@ -9,7 +9,8 @@ from functools import partial
 
 import numpy as np
 
-from ..forward.forward_map import Iterate, ReducedForwardMap
+from ..forward.forward_map import Iterate
+from ..forward.reduced_map import ReducedForwardMap
 from ..layout import Layout
 from ..noise.covariance import Noise
 from ..priors.bounds import within

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from ...errors import InputError
-from ..forward.forward_map import ROUGH, Iterate, ReducedForwardMap
+from ..forward.forward_map import ROUGH, Iterate
+from ..forward.reduced_map import ReducedForwardMap
 from ..layout import Layout
 from .finite_differences import try_predict
 from .least_squares import LeastSquares

@@ -58,12 +58,15 @@ def _step(state: State, slopes: Derivatives, noise: Noise) -> np.ndarray:
 def _calibration_errors(state: State) -> Iterator[np.ndarray]:
     """The change of the readings with a sensor's offset, gain, lag and distance, up to a factor.
 
-    A distance acts as a stretch of time does, since diffusion is self-similar.
+    A distance acts as a stretch of time does, since diffusion is self-similar. For a profile, the
+    last two are a shift and a stretch of its positions.
     """
     observations, rates = state.observations, np.zeros(state.readings.size)
     for series in observations.series:
-        if (times := observations.coordinates[series.rows]).size > 1:
-            rates[series.rows] = np.gradient(state.readings[series.rows], times)
+        times = observations.coordinates[series.rows]
+        if (distinct := np.diff(times, prepend=0) > 0).sum() > 1:
+            slopes = np.gradient(state.readings[series.rows][distinct], times[distinct])
+            rates[series.rows] = slopes[np.cumsum(distinct) - 1]
     yield observations.scales[observations.owner]
     yield state.readings - observations.baseline
     yield rates

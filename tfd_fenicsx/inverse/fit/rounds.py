@@ -52,6 +52,15 @@ class Fit[F: ForwardMap](State[F]):
 
     def run(self) -> Uncertainty:
         self._start()
+        return self._rounds()
+
+    def run_from(self, other: "Fit") -> Uncertainty:
+        """Fit from an iterate that is near, with the noise and the steps of the `other` fit."""
+        self.noise, self.refinement = other.noise, other.refinement
+        self.evaluate()
+        return self._rounds()
+
+    def _rounds(self) -> Uncertainty:
         for round_ in range(_MOST_ROUNDS):
             converged = self._minimise(round_)
             changed = self._revise(round_)
@@ -139,19 +148,19 @@ class Fit[F: ForwardMap](State[F]):
                 factor = covariance_with_model_error(self, self.slopes, noise, odds)
             self._measured = noise if noise.correlation else None
         dof = float((self.noise.whiten(self._prediction_factor()) ** 2).sum())
-        band = self._potential_deviation(factor)
+        band = self.potential_deviation(factor)
         return Uncertainty(band, factor, self.slopes.reach, dof, self.quantile(dof))
 
-    def _potential_deviation(self, factor: np.ndarray) -> np.ndarray:
+    def potential_deviation(self, factor: np.ndarray) -> np.ndarray:
         """The deviation of rho at the samples that the parameters in its formula cause."""
 
         def potential(numbers: np.ndarray) -> np.ndarray:
             return self.forward.potential_at_samples(self.at(numbers))
 
         numbers = self.numbers
-        gradient = np.zeros((self.observations.table.times.size, numbers.size))
+        gradient = np.zeros((potential(numbers).size, numbers.size))
         for index, step in enumerate(steps_of(self.unknowns, numbers)):
-            if self.unknowns.names[index] in self.forward.formula.parameters:
+            if self.unknowns.names[index] in self.forward.in_potential:
                 gradient[:, index] = difference(potential, self.unknowns, numbers, index, step)
         return np.linalg.norm(gradient @ factor, axis=1)
 

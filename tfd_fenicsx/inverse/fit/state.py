@@ -8,6 +8,7 @@ from scipy.special import ndtri, stdtrit
 from ..forward.forward_map import ForwardMap, Iterate
 from ..noise import outliers, saturation
 from ..noise.covariance import Noise
+from ..observations import CaseObservations
 from ..priors.marginal_likelihood import Misfit
 from .finite_differences import ExactDerivatives, Predictor
 from .least_squares import LeastSquares
@@ -140,6 +141,7 @@ class State[F: ForwardMap]:
 
     def _set_aside(self, bad: np.ndarray, residual: np.ndarray) -> None:
         if self.forward.curves:
+            assert isinstance(self.observations, CaseObservations)
             bad = bad & ~outliers.in_gaps(self.observations, residual, bad)
         self.noise = replace(self.noise, kept=~bad & ~self.saturated)
 

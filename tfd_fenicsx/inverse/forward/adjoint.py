@@ -12,6 +12,7 @@ first. One run for each bin serves all the modes, sensors and curves.
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -77,6 +78,31 @@ class Variation:
     to_steps: sparse.csr_array
 
 
+class Outputs(NamedTuple):
+    """What the adjoint differentiates. Each array has a row for every such quantity.
+
+    It is a sum of parts of the state, of its time derivative, and of what sensors read directly.
+    """
+
+    of_state: np.ndarray
+    of_derivative: np.ndarray
+    of_direct: np.ndarray
+
+    @classmethod
+    def sensors(cls, model: ReducedModel, chosen: list[int]) -> "Outputs":
+        direct = np.eye(len(model.outputs))[chosen]
+        return cls(model.outputs[chosen], model.derivative_outputs[chosen], direct)
+
+    @classmethod
+    def state(cls, model: ReducedModel) -> "Outputs":
+        size = model.initial.size
+        return cls(np.eye(size), np.zeros((size, size)), np.zeros((size, len(model.outputs))))
+
+    def of_modes(self, model: ReducedModel) -> np.ndarray:
+        """As `ReducedModel.mode_outputs`."""
+        return self.of_state[:, model.free] - self.of_derivative[:, model.free] * model.rates
+
+
 class Adjoint:
     """The adjoint of a linear model, about the `states` that its steps solved for."""
 
@@ -89,8 +115,8 @@ class Adjoint:
         """The push, with what the change of the prescribed fields adds to it."""
         return variation.push
 
-    def by_step(self, seeds: np.ndarray, sensors: list[int], varied: list[Variation]) -> np.ndarray:
-        """The bins' derivatives, of shape (variations, steps, bins, sensors).
+    def by_step(self, seeds: np.ndarray, read: Outputs, varied: list[Variation]) -> np.ndarray:
+        """The bins' derivatives, of shape (variations, steps, bins, outputs).
 
         `seeds` holds c, in the shape (bins, steps).
         """
@@ -100,12 +126,12 @@ class Adjoint:
             p[:, free] - v.rho[:, None] * states[:, free]
             for v, p in zip(varied, pushes, strict=True)
         ]
-        found = self._through_modes(seeds, sensors, loads)
+        found = self._through_modes(seeds, read, loads)
         # A sensor also reads the prescribed fields; and one of a flux, the time derivatives.
-        outputs, of_derivatives = model.outputs[sensors], model.derivative_outputs[sensors]
+        outputs, of_derivatives = read.of_state, read.of_derivative
         for total, variation, push in zip(found, varied, pushes, strict=True):
             fields, of_fields = push[:, prescribed.start : size], of_derivatives[:, prescribed].T
-            direct = push[:, size:][:, sensors] + push[:, free] @ of_derivatives[:, free].T
+            direct = push[:, size:] @ read.of_direct.T + push[:, free] @ of_derivatives[:, free].T
             direct += fields @ outputs[:, prescribed].T
             direct += variation.rho[:, None] * states[:, prescribed] @ of_fields
             if direct.any():
@@ -127,11 +153,11 @@ class Adjoint:
         return interpolative_decomposition(model.rates, self._grid, self._rho, model.other_orders)
 
     def _through_modes(
-        self, seeds: np.ndarray, sensors: list[int], loads: list[np.ndarray]
+        self, seeds: np.ndarray, read: Outputs, loads: list[np.ndarray]
     ) -> np.ndarray:
         """`p . load`, as `by_step` gives it. Each of `loads` has the shape (steps, modes)."""
         model, steps, (rates, mixing) = self._model, self._grid.steps, self._decomposition
-        outputs, ones = model.mode_outputs[sensors].T, np.ones(rates.size)
+        outputs, ones = read.of_modes(model).T, np.ones(rates.size)
         effects = np.concatenate([(mixing * load[::-1, None]) @ outputs for load in loads], axis=2)
         found, backwards = np.zeros((steps, len(seeds), effects.shape[2])), self._rho[::-1].copy()
         recurrence = Recurrence(self._grid, model.other_orders, ones, rates, 0 * ones)
@@ -150,21 +176,23 @@ class DenseAdjoint(Adjoint):
     dg = p . (dF - M x drho),    ((W^T + diag(rho)) M^T + W_1^T diag(storage) + K^T) p = c.
     """
 
-    def by_step(self, seeds: np.ndarray, sensors: list[int], varied: list[Variation]) -> np.ndarray:
+    def by_step(self, seeds: np.ndarray, read: Outputs, varied: list[Variation]) -> np.ndarray:
         model, states, size = self._model, self._states, self._model.initial.size
         assert isinstance(model, CoupledModel)
         inertia, differentiated = states @ model.mass_matrix.T, self._differentiated(seeds).T
         loads = np.array([v.push[:, :size] - v.rho[:, None] * inertia for v in varied])
-        of_derivatives = states @ model.derivative_outputs[sensors].T
-        direct = [v.push[:, size:][:, sensors] + v.rho[:, None] * of_derivatives for v in varied]
+        of_derivatives = states @ read.of_derivative.T
+        direct = [
+            v.push[:, size:] @ read.of_direct.T + v.rho[:, None] * of_derivatives for v in varied
+        ]
         found = seeds.T[:, :, None] * np.array(direct)[:, :, None]
         recurrence, inverses = self._transposed
-        for (row, seed), (column, sensor) in product(enumerate(seeds), enumerate(sensors)):
+        for (row, seed), column in product(enumerate(seeds), range(len(read.of_state))):
             stop_if_asked()
             recurrence.restart()
             backwards = slice(int(np.flatnonzero(seed)[-1]), None, -1)
-            c = np.outer(seed[backwards], model.outputs[sensor])
-            c += np.outer(differentiated[row, backwards], model.derivative_outputs[sensor])
+            c = np.outer(seed[backwards], read.of_state[column])
+            c += np.outer(differentiated[row, backwards], read.of_derivative[column])
             p = recurrence.advance(c, self._rho[backwards], inverses[-len(c) :])
             found[:, backwards, row, column] += np.vecdot(loads[:, backwards], p)
         return found

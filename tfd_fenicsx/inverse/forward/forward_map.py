@@ -1,46 +1,35 @@
-"""The forward map of the fit: from an iterate to the readings, on a reduced or the full model."""
+"""The forward map of the fit: from an iterate to the readings."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
 from ...errors import InputError
 from ...expressions.coefficient import Coefficient
 from ...expressions.formula import Values
-from ...models.hyperreduction.model import HyperReducedModel
-from ...models.reduced_order import ReducedModel
 from ...models.reduction.error_estimate import ShiftRange
 from ...problem.parameters import Parameter
-from ...problem.potential import Curve
-from ...problem.sensors import drift, drifted
-from ...stepping.grid import Grid
+from ...problem.readings import Samples
 from ..data import Data
 from ..free_curve import FreeCurve
 from ..interruption import stop_if_asked
 from ..noise.bins import Bins
-from ..observations import Observations
+from ..observations import CaseObservations, Observations
 from ..settings import Settings
-from .nonlinear import NonlinearResponse
-from .time_grids import CELLS, Response, Shifted
 
 if TYPE_CHECKING:  # it imports DOLFINx
     from ...problem.experiment import Experiment
 
 # Refinements of the time grids: for a search from far away, and for derivatives that only steer.
 ROUGH, COARSE = 1 / 8, 1 / 4
-# A step has no solution if rho reaches minus its leading weight. This share of that is allowed.
-_SOLVABLE = 0.8
 # The basis resolves the first sample, or this share of the record if that is shorter.
 _SHORTEST_TIME = 1 / 256
-# A model's rates are each off by the machine's precision times the largest. With a margin:
-_RATE_ROUNDING = 30 * np.finfo(float).eps
-SHIFT = 1e-6  # of a curve's size: a forward difference of a factor over it is right to six digits
-
-# Factors on whole terms by their keys, such as `{"diffusivity": 1.01}`.
-type Perturbations = Mapping[str, float]
+# A curve through this many times has no visible corners. The second number are early ones, for a
+# logarithmic axis, up to this share of the record.
+_SMOOTH, _EARLY, _EARLY_SHARE = 1000, 200, 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,30 +67,26 @@ class Parametric(Protocol):
         """The equation and the sensors, with those parameters as names."""
 
 
-class ReducedModels(Parametric, Protocol):
-    def at(self, values: Values, perturbations: Perturbations | None = None) -> ReducedModel:
-        """The model at these values. Invalid ones raise InputError."""
-
-    def derivatives(self, values: Values) -> dict[str, ReducedModel]:
-        """For each parameter that only scales loads, a model whose readings are the derivative."""
-
-    def update_basis(
+class FullModels(Parametric, Protocol):
+    def readings(
         self,
         values: Values,
-        span: ShiftRange,
-        potential: Curve | None = None,
-        *,
-        fields: bool = False,
-    ) -> bool:
-        """Make the basis accurate at these values, and say whether it had to change."""
+        times: np.ndarray,
+        profile_times: Sequence[float],
+        refinement: float,
+        degrees: int,
+    ) -> tuple[np.ndarray, list[np.ndarray]]: ...
 
 
-class FullModels(Parametric, Protocol):
-    def readings(self, values: Values, times: np.ndarray, refinement: float) -> np.ndarray: ...
+class ModelReadings(NamedTuple):
+    """A `table` of shape (times, sensors), and each profile at its positions and then its line."""
+
+    table: np.ndarray
+    profiles: list[np.ndarray]
 
 
 def shortest_time(data: Data) -> float:
-    return min(float(data.times[data.present.any(axis=1)][0]), _SHORTEST_TIME * data.end)
+    return min(float(data.samples[0]), _SHORTEST_TIME * data.end)
 
 
 def span_of(data: Data, alpha: float, lowest: float, highest: float = 0.0) -> ShiftRange:
@@ -109,31 +94,36 @@ def span_of(data: Data, alpha: float, lowest: float, highest: float = 0.0) -> Sh
     return ShiftRange.of(alpha, data.end, shortest_time(data), lowest, highest)
 
 
-class ForwardMap[M: Parametric](ABC):
-    """The readings as a function of an iterate. `formula` is the potential, and may call curves."""
+class ForwardMap(ABC):
+    """The model's value for each of the `observations`, as a function of an iterate.
+
+    Attributes:
+        used: the unknowns that stand in some formula.
+        in_potential: those that stand in the potential's.
+    """
+
+    used: frozenset[str]
+    in_potential: frozenset[str]
 
     def __init__(
-        self,
-        models: M,
-        data: Data,
-        settings: Settings,
-        formula: Coefficient,
-        curves: Sequence[FreeCurve] = (),
+        self, observations: Observations, settings: Settings, curves: Sequence[FreeCurve] = ()
     ) -> None:
-        self.models, self.settings, self.formula, self.curves = models, settings, formula, curves
-        self.observations = Observations(data)
+        self.observations, self.settings, self.curves = observations, settings, curves
         # Bins only save the cost of a curve's derivative, or of the noise's covariance.
         averaged = bool(curves) or settings.noise_model != "independent"
-        self.bins = Bins(self.observations, averaged)
+        self.bins = Bins(observations, averaged)
 
     @abstractmethod
-    def table(self, iterate: Iterate, refinement: float = 1) -> np.ndarray:
-        """The readings, of shape (times, sensors), on `refinement` times the usual steps."""
-
     def predict(self, iterate: Iterate, refinement: float = 1) -> np.ndarray:
-        """The model's value for each of the observations."""
-        stop_if_asked()
-        return self.observations.flat(self.table(iterate, refinement))
+        """The model's values, on `refinement` times the usual steps."""
+
+    @abstractmethod
+    def parts(self, iterate: Iterate) -> list["Part"]:
+        """Each case's share of the fit."""
+
+    @abstractmethod
+    def potential_at_samples(self, iterate: Iterate) -> np.ndarray:
+        """The potential itself, at the data's times."""
 
     def exact_derivatives(self, iterate: Iterate, refinement: float) -> dict[str, np.ndarray]:
         """The derivatives of `predict` by those parameters that need no difference."""
@@ -142,21 +132,6 @@ class ForwardMap[M: Parametric](ABC):
     def coarsened(self, iterate: Iterate, refinement: float) -> float:
         """The refinement asked for, or 1 if a curve is too far below zero for such long steps."""
         return refinement
-
-    def values(self, iterate: Iterate) -> Values:
-        """What an iterate's names stand for in formulas."""
-        return iterate.values
-
-    def potential(self, iterate: Iterate) -> Coefficient:
-        return self.formula.at(self.values(iterate))
-
-    def potential_at_samples(self, iterate: Iterate) -> np.ndarray:
-        """The potential itself. A formula may be singular at t = 0, so it is taken just after."""
-        formula, times = self.potential(iterate), self.observations.table.times
-        try:
-            return formula(t=times)
-        except InputError:
-            return formula(t=np.maximum(times, times[times > 0][0]))
 
     def update_basis(self, iterate: Iterate) -> bool:
         """Make the model accurate at an iterate, and say whether it had to change."""
@@ -167,125 +142,126 @@ class ForwardMap[M: Parametric](ABC):
         return 0.0
 
     def initial_readings(self, iterate: Iterate) -> np.ndarray:
-        """Each sensor's reading at t = 0; or where that would cost a solve, its first one."""
-        return self.observations.values[[one.rows.start for one in self.observations.series]]
+        """Each series' reading at t = 0; or where the model does not give that, its first one."""
+        return self.observations.values[self.observations.firsts]
 
 
-class FullForwardMap(ForwardMap[FullModels]):
-    """The forward map on the full model, which has no free curve."""
+class Part(NamedTuple):
+    """One case of a fit, with its own forward map and iterate.
 
-    def table(self, iterate: Iterate, refinement: float = 1) -> np.ndarray:
-        return self.models.readings(iterate.values, self.observations.table.times, refinement)
-
-
-class ReducedForwardMap(ForwardMap[ReducedModels]):
-    """The forward map on a reduced model. Free curves have their values at the `nodes`.
-
-    `sizes` has the unit of each curve but the potential. The start of the fit sets it, once.
+    Attributes:
+        names: the fit's name for each of the case's unknowns.
+        rows, series, samples: where its readings, its series and its times stand among the fit's.
     """
+
+    forward: "CaseForwardMap"
+    iterate: Iterate
+    names: Mapping[str, str]
+    rows: slice = slice(None)
+    series: slice = slice(None)
+    samples: slice = slice(None)
+
+
+class CaseForwardMap[M: Parametric](ForwardMap):
+    """The forward map of one case. `formula` is the potential, and may call curves."""
+
+    observations: CaseObservations
 
     def __init__(
         self,
-        models: ReducedModels,
+        models: M,
         data: Data,
         settings: Settings,
         formula: Coefficient,
         curves: Sequence[FreeCurve] = (),
     ) -> None:
-        super().__init__(models, data, settings, formula, curves)
-        nonlinear = isinstance(models.at({}), HyperReducedModel)
-        self.response = (NonlinearResponse if nonlinear else Response)(self.bins)
-        self.nodes, self.sizes = self.response.nodes, np.ones(len(curves))
-        self._in_the_model, self._sensors = models.experiment.curves, models.experiment.sensors
+        super().__init__(CaseObservations(data), settings, curves)
+        self.models, self.data, self.formula = models, data, formula
+        self.in_potential = frozenset(formula.parameters)
+        self.used = models.experiment.used | self.in_potential | {"alpha"}
+        edges = np.cumsum([0, *(one.positions.size + one.line.size for one in data.profiles)])
+        self._points = list(map(slice, edges, edges[1:]))
 
-    def units(self, alpha: float) -> np.ndarray:
-        """Each curve's unit, as a column. That of the potential is 1/T^alpha."""
-        is_rate = [curve.is_potential for curve in self.curves]
-        return np.where(is_rate, self.observations.end**-alpha, self.sizes)[:, None]
+    @abstractmethod
+    def readings(self, iterate: Iterate, refinement: float = 1) -> ModelReadings: ...
+
+    @abstractmethod
+    def at_times(self, iterate: Iterate, times: np.ndarray, refinement: float) -> np.ndarray:
+        """The table of readings at other `times` than the data's, up to the same end."""
+
+    def predict(self, iterate: Iterate, refinement: float = 1) -> np.ndarray:
+        stop_if_asked()
+        return self.flat(self.readings(iterate, refinement))
+
+    def flat(self, readings: ModelReadings) -> np.ndarray:
+        """The entries that are observed."""
+        pairs = zip(self.data.profiles, readings.profiles, strict=True)
+        along = [values[: profile.positions.size] for profile, values in pairs]
+        return np.concatenate([self.observations.flat(readings.table), *along])
+
+    def _calibrations(self, iterate: Iterate) -> list[tuple[float, float]]:
+        """Each profile's gain and offset."""
+        pairs = zip(self.models.experiment.profiles, self.data.profile_times, strict=True)
+        return [sensor.calibration(iterate.values, time) for sensor, time in pairs]
+
+    def _calibrated(self, iterate: Iterate, profiles: list[np.ndarray]) -> list[np.ndarray]:
+        pairs = zip(self._calibrations(iterate), profiles, strict=True)
+        return [gain * u + offset for (gain, offset), u in pairs]
+
+    def smooth(self, iterate: Iterate, refinement: float) -> Samples | None:
+        """The table of readings at enough times to be drawn, if there is one."""
+        if not self.data.names:
+            return None
+        times = np.union1d(self._smooth_times, self.data.times[:1])
+        return Samples(times, self.at_times(iterate, times, refinement))
+
+    @property
+    def _smooth_times(self) -> np.ndarray:
+        first, end = shortest_time(self.data), self.data.end
+        even = np.linspace(0, end, _SMOOTH + 1)
+        return np.union1d(even[even > first], np.geomspace(first, _EARLY_SHARE * end, _EARLY))
+
+    def resolved(self, iterate: Iterate) -> Samples | None:
+        """The potential and the other curves, unless there is only a constant potential."""
+        values = self.values(iterate)
+        if not self.curves and self.formula.steady:
+            return None
+        times = values[self.curves[0].name].times if self.curves else np.r_[0, self._smooth_times]
+        others = [values[curve.name](times) for curve in self.curves if not curve.is_potential]
+        return Samples(times, np.column_stack([self._potential_at(iterate, times), *others]))
+
+    def parts(self, iterate: Iterate) -> list[Part]:
+        names = [p.name for p in self.models.parameters] + ["alpha"] * self.settings.estimate_alpha
+        return [Part(self, iterate, {name: name for name in names})]
 
     def values(self, iterate: Iterate) -> Values:
-        if not self.curves:
-            return iterate.values
-        times, rows = self.observations.end * self.nodes, self.units(iterate.alpha) * iterate.curves
-        pairs = zip(self.curves, rows, strict=True)
-        return {**iterate.values, **{curve.name: curve.table(times, row) for curve, row in pairs}}
+        """What an iterate's names stand for in formulas."""
+        return iterate.values
 
-    def model(self, iterate: Iterate, perturbations: Perturbations | None = None) -> ReducedModel:
-        return self.models.at(self.values(iterate), perturbations)
+    def potential(self, iterate: Iterate) -> Coefficient:
+        return self.formula.at(self.values(iterate))
 
-    def table(
-        self, iterate: Iterate, refinement: float = 1, model: ReducedModel | None = None
-    ) -> np.ndarray:
-        """The readings of the iterate's own model, or of another `model`."""
-        readings = self._undrifted(iterate, refinement, model or self.model(iterate))
-        return drifted(self._sensors, iterate.values, self.observations.table.times, readings)
+    def potential_at_samples(self, iterate: Iterate) -> np.ndarray:
+        return self._potential_at(iterate, self.data.times)
 
-    def _undrifted(self, iterate: Iterate, refinement: float, model: ReducedModel) -> np.ndarray:
-        return self.response.readings(model, self.potential(iterate), iterate.alpha, refinement)
+    def _potential_at(self, iterate: Iterate, times: np.ndarray) -> np.ndarray:
+        """A formula may be singular at t = 0, and is then taken just after."""
+        formula = self.potential(iterate)
+        try:
+            return formula(t=times)
+        except InputError:
+            return formula(t=np.maximum(times, times[times > 0][0]))
 
-    def _gains(self, iterate: Iterate) -> np.ndarray:
-        """Each sensor's gain at the data's times, over the model's."""
-        return drift(self._sensors, iterate.values, self.observations.table.times)[0]
 
-    def exact_derivatives(self, iterate: Iterate, refinement: float) -> dict[str, np.ndarray]:
-        return {
-            name: self.observations.flat(
-                self._gains(iterate) * self._undrifted(iterate, refinement, model)
-            )
-            for name, model in self.models.derivatives(self.values(iterate)).items()
-            if name not in self.formula.parameters
-        }
+class FullForwardMap(CaseForwardMap[FullModels]):
+    """The forward map on the full model, which has no free curve."""
 
-    def initial_readings(self, iterate: Iterate) -> np.ndarray:
-        return self.model(iterate).initial_readings
+    def readings(self, iterate: Iterate, refinement: float = 1, degrees: int = 0) -> ModelReadings:
+        """The readings, with elements of so many more `degrees`."""
+        times = self.data.times, self.data.profile_times
+        table, fields = self.models.readings(iterate.values, *times, refinement, degrees)
+        along = [u[points] for u, points in zip(fields, self._points, strict=True)]
+        return ModelReadings(table, self._calibrated(iterate, along))
 
-    def jacobian(self, iterate: Iterate, refinement: float) -> np.ndarray:
-        """The derivative of the bins' means by the free curves, of shape (bins, curves * nodes)."""
-        model, shifted = self.model(iterate), []
-        for index, nodal in enumerate(iterate.curves):
-            raised = iterate.with_curve(index, nodal + (step := SHIFT * (1 + abs(nodal).max())))
-            other = self.model(raised) if self.curves[index].name in self._in_the_model else model
-            shifted.append(Shifted(other, self.potential(raised), step))
-        potential, gains = self.potential(iterate), self._gains(iterate)
-        found = self.response.jacobian(model, potential, shifted, iterate.alpha, refinement, gains)
-        return found.reshape(len(found), -1)
-
-    def coarsened(self, iterate: Iterate, refinement: float) -> float:
-        if not self.formula.curves:
-            return refinement
-        grid = Grid(iterate.alpha, self.observations.end, int(refinement * CELLS))
-        lowest = self.potential_at_nodes(iterate)[1].min()
-        return refinement if lowest > -_SOLVABLE / 2 * grid.leading else 1
-
-    def limits(self, alpha: float) -> tuple[np.ndarray, np.ndarray]:
-        """The curves' bounds in their units, as columns. The steps limit the potential too."""
-        units, least = self.units(alpha), -_SOLVABLE * Grid(alpha, 1.0, CELLS).leading
-        low, high = (np.array([curve.bounds for curve in self.curves]) / units).T
-        for index in (i for i, curve in enumerate(self.curves) if curve.is_potential):
-            low[index] = max(low[index], least)
-            if high[index] <= least:
-                lowest = least * units[index, 0]
-                raise InputError(f"The fit cannot follow a potential below {lowest:.3g}.")
-        return low[:, None], high[:, None]
-
-    def at_samples(self, nodal: np.ndarray) -> np.ndarray:
-        """A function's values at the data's times, from those at the nodes."""
-        observations = self.observations
-        return np.interp(observations.scaled(observations.table.times), self.nodes, nodal)
-
-    def span(self, iterate: Iterate) -> ShiftRange:
-        potential = self.potential_at_samples(iterate)
-        return span_of(self.observations.table, iterate.alpha, potential.min(), potential.max())
-
-    def potential_at_nodes(self, iterate: Iterate) -> Curve:
-        """The potential itself, at the nodes after t = 0."""
-        times = self.observations.end * self.nodes[1:]
-        return times, self.potential(iterate)(t=times)
-
-    def update_basis(self, iterate: Iterate, fields: bool = False) -> bool:
-        arguments = self.values(iterate), self.span(iterate), self.potential_at_nodes(iterate)
-        return self.models.update_basis(*arguments, fields=fields)
-
-    def rounding(self, iterate: Iterate) -> float:
-        fastest = self.model(iterate).rates.max(initial=0)
-        return _RATE_ROUNDING * fastest * self.observations.end**iterate.alpha
+    def at_times(self, iterate: Iterate, times: np.ndarray, refinement: float) -> np.ndarray:
+        return self.models.readings(iterate.values, times, [], refinement, 0)[0]

@@ -12,7 +12,6 @@ which couples the modes. So each bin of each sensor has a column p of its own.
 
 from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
-from functools import partial
 from itertools import product
 
 import numpy as np
@@ -26,7 +25,7 @@ from ...stepping.compiled.recurrence import CoupledSteps, Recurrence
 from ...stepping.grid import Grid
 from ...stepping.uniform import Trajectory, blow_up
 from ..interruption import stop_if_asked
-from .adjoint import Adjoint, Variation
+from .adjoint import Adjoint, Outputs, Variation
 from .time_grids import Response, Shifted, interpolation
 
 # Newton's method ends with a relative step below this, and so an error of about its square.
@@ -74,9 +73,7 @@ class _CoupledAdjoint(Adjoint):
         with np.errstate(all="ignore"):
             for slope, row in zip(slopes, rows, strict=True):
                 slope[:] = terms.coupling.slope(*row)
-        # The readings' derivatives by the modes, and the inverses of the steps from the last on.
-        self._sensing = model.mode_outputs + model.derivative_outputs @ slopes[:, :size, free]
-        self._sensing += slopes[:, size:, free]
+        # The inverses of the steps, from the last on.
         matrices, diagonal = -slopes[::-1, free, free], np.arange(model.rates.size)
         shifts = grid.leading_with(model.other_orders) + rho[::-1, None]
         matrices[:, diagonal, diagonal] += shifts + model.rates
@@ -87,16 +84,18 @@ class _CoupledAdjoint(Adjoint):
         return variation.push + np.matvec(self._slopes[:, :, fields], variation.push[:, fields])
 
     def _through_modes(
-        self, seeds: np.ndarray, sensors: list[int], loads: list[np.ndarray]
+        self, seeds: np.ndarray, read: Outputs, loads: list[np.ndarray]
     ) -> np.ndarray:
         model, ones, stacked = self._model, np.ones(self._model.rates.size), np.array(loads)
-        found = np.zeros((len(loads), self._grid.steps, len(seeds), len(sensors)))
+        found = np.zeros((len(loads), self._grid.steps, len(seeds), len(read.of_state)))
+        through_terms = np.hstack([read.of_derivative, read.of_direct])
+        sensing = read.of_modes(model) + through_terms @ self._slopes[:, :, model.free]
         recurrence = Recurrence(self._grid, model.other_orders, ones, model.rates, 0 * ones)
-        for (row, seed), (column, sensor) in product(enumerate(seeds), enumerate(sensors)):
+        for (row, seed), column in product(enumerate(seeds), range(len(read.of_state))):
             stop_if_asked()
             recurrence.restart()
             backwards = slice(int(np.flatnonzero(seed)[-1]), None, -1)
-            c = seed[backwards, None] * self._sensing[backwards, sensor]
+            c = seed[backwards, None] * sensing[backwards, column]
             p = recurrence.advance(c, self._rho[backwards], self._inverses[-len(c) :])
             found[:, backwards, row, column] = np.vecdot(stacked[:, backwards], p)
         return found
@@ -119,22 +118,12 @@ class NonlinearResponse(Response):
     def _exact_level(self, potential: Coefficient) -> None:
         return None
 
-    def readings(
-        self, model: ReducedModel, potential: Coefficient, alpha: float, refinement: float = 1
-    ) -> np.ndarray:
-        return _refined(partial(super().readings, model, potential, alpha), refinement)
-
-    def jacobian(
-        self,
-        model: ReducedModel,
-        potential: Coefficient,
-        shifted: list[Shifted],
-        alpha: float,
-        refinement: float = 1,
-        gains: np.ndarray | None = None,
-    ) -> np.ndarray:
-        work = partial(super().jacobian, model, potential, shifted, alpha, gains=gains)
-        return _refined(work, refinement)
+    def refined(self, work: Callable[[float], np.ndarray], refinement: float) -> np.ndarray:
+        """A source may outgrow long steps, though the solution is bounded."""
+        if refinement < 1:
+            with suppress(NumericalError):
+                return work(refinement)
+        return work(max(refinement, 1))
 
     def _adjoint(
         self, model: ReducedModel, grid: Grid, rho: np.ndarray, states: np.ndarray
@@ -164,11 +153,3 @@ class NonlinearResponse(Response):
                 push += slope[:, None] * states @ own.matrices[0].T
         if push.any():
             yield Variation(curve, push, 0 * times, interpolation(self.nodes, times / self.end))
-
-
-def _refined(work: Callable[[float], np.ndarray], refinement: float) -> np.ndarray:
-    """A source may outgrow long steps, though the solution is bounded."""
-    if refinement < 1:
-        with suppress(NumericalError):
-            return work(refinement)
-    return work(max(refinement, 1))

@@ -1,6 +1,6 @@
 """The readings of a reduced model, and their derivative by free curves."""
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from typing import NamedTuple
@@ -17,7 +17,8 @@ from ...stepping.compiled.recurrence import lagged_readings
 from ...stepping.grid import Grid
 from ...stepping.uniform import Trajectory, require_finite
 from ..noise.bins import Bins
-from .adjoint import Adjoint, DenseAdjoint, Variation
+from ..observations import shares_of
+from .adjoint import Adjoint, DenseAdjoint, Outputs, Variation
 from .time_functions import TimeFunction, TimeFunctions
 
 CELLS = 1024  # of a free curve, and steps of the outermost grid before refinement
@@ -28,6 +29,8 @@ _INNER_CELLS = 32  # of a free curve, on each inner grid that CELLS does not res
 
 # The amount of each function of time in every factor of a model.
 type Amounts = dict[TimeFunction, np.ndarray]
+# Sensors that read the model alike, with the matrix from all the times to their bins.
+type Group = tuple[list[int], sparse.csr_array]
 
 
 def interpolation(nodes: np.ndarray, points: np.ndarray) -> sparse.csr_array:
@@ -67,15 +70,15 @@ class Response:
     constant potential that of the start does too, and often no grid is needed at all.
     """
 
-    def __init__(self, bins: Bins) -> None:
-        observations = bins.observations
-        self.bins, self.end = bins, observations.end
-        self._times, first = observations.scaled(observations.table.times), observations.samples[0]
+    def __init__(self, times: np.ndarray, first: float) -> None:
+        """For readings at `times`, of which none before the `first` after t = 0 matters."""
+        self.end = float(times[-1])
+        self._times, first = shares_of(times, self.end), shares_of(np.array(first), self.end).item()
         count = min(int(np.log(first) / -np.log(_RATIO)) + 1, _MOST_LEVELS)
         self._ends = float(_RATIO) ** -np.arange(count)
         early = [np.linspace(0, stop, _INNER_CELLS + 1) for stop in self._ends[2:]]
         self.nodes = np.unique(np.concatenate([np.linspace(0, 1, CELLS + 1), *early]))
-        self.functions = TimeFunctions(observations.table.times)
+        self.functions = TimeFunctions(times)
         self._levels: dict[float, list[_Level]] = {}
 
     def _make_levels(self, refinement: float) -> Iterator[_Level]:
@@ -128,11 +131,22 @@ class Response:
         factors: Callable[[Grid], np.ndarray],
     ) -> np.ndarray:
         """The readings from the nested grids, with the factors' values on each."""
-        values = np.empty(self.bins.observations.table.values.shape)
+        values = np.empty((self._times.size, len(model.outputs)))
         for level, grid in self._grids(alpha, refinement):
             path = self._march(model, grid, self._at_steps(potential, grid), factors(grid))
             values[level.samples] = level.to_samples @ path.readings
         return values
+
+    def refined(self, work: Callable[[float], np.ndarray], refinement: float) -> np.ndarray:
+        """The result of `work` at this refinement, or at a higher one if the model needs that."""
+        return work(refinement)
+
+    def state(
+        self, model: ReducedModel, rho: Coefficient, alpha: float, time: float, refinement: float
+    ) -> np.ndarray:
+        """The state at one time, from a grid that ends there."""
+        grid = Grid(alpha, time, int(refinement * CELLS), "bdf2")
+        return self.path(model, rho, grid, [grid.steps]).states[grid.steps]
 
     def _exact_level(self, potential: Coefficient) -> float | None:
         """The potential's value, if it is constant and the model has an exact step response."""
@@ -142,6 +156,8 @@ class Response:
         self, model: ReducedModel, potential: Coefficient, alpha: float, refinement: float = 1
     ) -> np.ndarray:
         """The readings, of shape (times, sensors), from grids with `refinement` times the steps."""
+        if not len(model.outputs):  # there are only profiles
+            return np.empty((self._times.size, 0))
         amounts, level = self.functions.amounts(model.factors), self._exact_level(potential)
         if level is not None and (exact := StepResponse(model, alpha, level)).serves(self.end):
             values = self._with_constant(model, exact, potential, amounts, alpha, refinement)
@@ -181,56 +197,67 @@ class Response:
             values += _responses(exact, others)
         return values
 
+    def _linearised(
+        self, model: ReducedModel, potential: Coefficient, shifted: list[Shifted], grid: Grid
+    ) -> tuple[Adjoint, list[Variation]]:
+        path = self.path(model, potential, grid, range(grid.steps + 1))
+        states = grid.rule.as_solved(np.array(list(path.states.values())))
+        varied = [
+            variation
+            for curve, other in enumerate(shifted)
+            for variation in self._variations(curve, model, potential, other, grid, states)
+        ]
+        return self._adjoint(model, grid, path.potential, states), varied
+
     def jacobian(
         self,
         model: ReducedModel,
         potential: Coefficient,
         shifted: list[Shifted],
         alpha: float,
+        bins: Bins,
+        groups: Sequence[Group],
         refinement: float = 1,
-        gains: np.ndarray | None = None,
     ) -> np.ndarray:
-        """The derivative of the bins' means of `readings`, of shape (bins, curves, nodes).
-
-        `gains` multiply the readings, and broadcast to their shape.
-        """
-        jacobian = np.zeros((self.bins.size, len(shifted), self.nodes.size))
-        groups = list(self._groups(model.lags, gains))
+        """The derivative of the bins' means of `readings`, of shape (bins, curves, nodes)."""
+        jacobian = np.zeros((bins.size, len(shifted), self.nodes.size))
         at_start = np.array(
             [(one.model.initial_readings - model.initial_readings) / one.step for one in shifted]
         )
-        for level, grid in self._grids(alpha, refinement):
-            path = self.path(model, potential, grid, range(grid.steps + 1))
-            states = grid.rule.as_solved(np.array(list(path.states.values())))
-            adjoint = self._adjoint(model, grid, path.potential, states)
-            varied = [
-                variation
-                for curve, other in enumerate(shifted)
-                for variation in self._variations(curve, model, potential, other, grid, states)
-            ]
+        for level, grid in self._grids(alpha, refinement) if groups else ():
+            adjoint, varied = self._linearised(model, potential, shifted, grid)
             for sensors, average in groups:
                 seeds = (average[:, level.samples] @ level.to_samples).toarray()[:, 1:]
-                if not (varied and (bins := np.flatnonzero(seeds.any(axis=1))).size):
+                if not (varied and (used := np.flatnonzero(seeds.any(axis=1))).size):
                     continue
-                lagged = _lagged_seeds(grid, model.lags[sensors[0]], seeds[bins])
-                rows = (bins[:, None] + [self.bins.rows[s].start for s in sensors]).ravel()
-                found = adjoint.by_step(lagged, sensors, varied)
-                kept = (seeds[bins] - lagged).sum(axis=1)  # what a lag keeps of the first reading
+                lagged = _lagged_seeds(grid, model.lags[sensors[0]], seeds[used])
+                rows = (used[:, None] + [bins.rows[s].start for s in sensors]).ravel()
+                found = adjoint.by_step(lagged, Outputs.sensors(model, sensors), varied)
+                kept = (seeds[used] - lagged).sum(axis=1)  # what a lag keeps of the first reading
                 jacobian[rows, :, 0] += np.kron(kept[:, None], at_start[:, sensors].T)
                 for one, steps in zip(varied, found, strict=True):
                     jacobian[rows, one.curve] += (one.to_steps.T @ steps.reshape(grid.steps, -1)).T
         return jacobian
 
-    def _groups(
-        self, lags: np.ndarray, gains: np.ndarray | None
-    ) -> Iterator[tuple[list[int], sparse.csr_array]]:
-        """The sensors that read the model alike, with the matrix from all times to their bins."""
-        for sensors, average in self.bins.groups():
-            if gains is not None and len(gains) > 1:
-                yield from (([s], average @ sparse.diags_array(gains[:, s])) for s in sensors)
-            else:
-                for lag in np.unique(lags[sensors]):
-                    yield [sensor for sensor in sensors if lags[sensor] == lag], average
+    def state_jacobian(
+        self,
+        model: ReducedModel,
+        potential: Coefficient,
+        shifted: list[Shifted],
+        alpha: float,
+        time: float,
+        refinement: float,
+    ) -> np.ndarray:
+        """The derivative of `state`, of shape (state, curves, nodes)."""
+        grid = Grid(alpha, time, int(refinement * CELLS), "bdf2")
+        adjoint, varied = self._linearised(model, potential, shifted, grid)
+        jacobian = np.zeros((model.initial.size, len(shifted), self.nodes.size))
+        if varied:
+            last = np.eye(1, grid.steps, grid.steps - 1)
+            found = adjoint.by_step(last, Outputs.state(model), varied)
+            for one, steps in zip(varied, found, strict=True):
+                jacobian[:, one.curve] += (one.to_steps.T @ steps[:, 0]).T
+        return jacobian
 
     def _adjoint(
         self, model: ReducedModel, grid: Grid, rho: np.ndarray, states: np.ndarray

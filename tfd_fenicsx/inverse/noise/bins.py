@@ -48,16 +48,18 @@ class Bins:
             return self.sums(values) / self._counts
         return self.sums(values, kept) / self.sums(kept).clip(1)
 
-    def groups(self) -> list[tuple[list[int], sparse.csr_array]]:
-        """The series that share their times, with the matrix from all the times to their means."""
-        present = self.observations.table.present
+    def groups(self, present: np.ndarray) -> list[tuple[list[int], sparse.csr_array]]:
+        """The series that share their times, with the matrix from all the times to their means.
+
+        `present` says which entries of the table of times and sensors are readings.
+        """
         alike: dict[bytes, list[int]] = {}
         for index, column in enumerate(present.T):
             alike.setdefault(column.tobytes(), []).append(index)
-        return [(indices, self._average(indices[0])) for indices in alike.values()]
+        return [(group, self.average(group[0], present[:, group[0]])) for group in alike.values()]
 
-    def _average(self, index: int) -> sparse.csr_array:
-        present = self.observations.table.present[:, index]
+    def average(self, index: int, present: np.ndarray) -> sparse.csr_array:
+        """The matrix to one series' means, from a vector of which these entries are its own."""
         bins = self.row[self.observations.series[index].rows] - self.rows[index].start
         counts = np.bincount(bins)
         entries = 1 / counts[bins], (bins, np.flatnonzero(present))
@@ -70,5 +72,5 @@ def _divide(times: np.ndarray, most: int) -> np.ndarray:
         return np.arange(times.size)
     measures = np.array([np.arange(times.size), times, np.log(times)])
     measures -= measures[:, :1]
-    position = _BLEND @ (measures / measures[:, -1:])
+    position = _BLEND @ (measures / measures[:, -1:].clip(np.finfo(float).tiny))
     return np.unique(np.minimum(position * most, most - 1).astype(int), return_inverse=True)[1]

@@ -67,10 +67,14 @@ def cost(noise: Noise, curve: bool) -> float:
 
 
 def spacing(noise: Noise) -> float:
-    """The median time between a sensor's readings, as a share of the record."""
-    observations = noise.observations
-    gaps = [np.diff(observations.coordinates[one.rows], prepend=0) for one in observations.series]
-    return float(np.median(np.concatenate(gaps)))
+    """The median step between a sensor's distinct times, as a share of the record."""
+    gaps = _gaps(noise)
+    return float(np.median(gaps[gaps > 0]))
+
+
+def _gaps(noise: Noise) -> np.ndarray:
+    coordinates, series = noise.observations.coordinates, noise.observations.series
+    return np.concatenate([np.diff(coordinates[one.rows], prepend=0) for one in series])
 
 
 def brief_length(noise: Noise) -> float:
@@ -124,6 +128,8 @@ def most_likely(
     odds = -float(np.log2(np.median(noise.counts).clip(1)).round())
     exponential, gaussian = (_scorer(noise, evidence, curve, longest, k) for k in (False, True))
     starts: list[tuple[_Place, bool]] = [((near,), False), ((far, odds), False)]
+    if not _gaps(noise).all():  # replicates differ by a white part, and may share the rest
+        starts[0] = ((near, 0.0), False)
     if smooth:  # its likelihood has a narrow peak, which one trial would miss
         trials = [(float(length), _SMOOTH_ODDS) for length in np.arange(near, far + 0.25, 0.5)]
         starts.append((max(trials, key=gaussian), True))

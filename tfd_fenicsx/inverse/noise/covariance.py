@@ -192,9 +192,10 @@ class Noise:
     def restated(self, readings: np.ndarray) -> "Noise":
         """The noise, with what grows with the signal taken at these readings of the model."""
         observations, stated = self.observations, self.stated.copy()
-        for index, law in observations.table.noise_laws.items():
-            rows = observations.series[index].rows
-            stated[rows] = law.deviations(readings[rows], observations.values[rows])
+        for series in observations.series:
+            if law := series.noise_law:
+                rows = series.rows
+                stated[rows] = law.deviations(readings[rows], observations.values[rows])
         growth = self.growth and Growth(self.growth.floor, self.sizes(readings))
         return replace(self, stated=stated, growth=growth)
 

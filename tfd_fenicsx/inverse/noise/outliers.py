@@ -18,7 +18,7 @@ from scipy.special import ndtri, stdtrit
 
 from ..data import DEVIATION_PER_MEDIAN, rough_level
 from ..interruption import stop_if_asked
-from ..observations import Observations
+from ..observations import CaseObservations
 from .covariance import PRECISION, Noise
 
 # The runs sought in turn: their length, and the readings on both flanks together. Since one outlier
@@ -129,6 +129,21 @@ def _abrupt(times: np.ndarray, values: np.ndarray, floor: float) -> np.ndarray:
     return found
 
 
+def _abrupt_among_replicates(times: np.ndarray, values: np.ndarray, floor: float) -> np.ndarray:
+    """The same where times repeat: all at a time whose median is abrupt, and any far from theirs."""
+    firsts = np.flatnonzero(np.diff(times, prepend=-1))
+    if firsts.size == times.size:
+        return _abrupt(times, values, floor)
+    counts = np.diff(firsts, append=times.size)
+    ordered = values[np.lexsort((values, times))]
+    medians = (ordered[firsts + (counts - 1) // 2] + ordered[firsts + counts // 2]) / 2
+    level = np.fmax(rough_level(times, values), floor)
+    found = abs(values - np.repeat(medians, counts)) > _ABRUPT[_FLANKS] * level
+    if firsts.size > _FLANKS:
+        found |= np.repeat(_abrupt(times[firsts], medians, floor), counts)
+    return found
+
+
 def candidates(
     noise: Noise, residual: np.ndarray, alpha: float, saturated: np.ndarray
 ) -> np.ndarray:
@@ -139,7 +154,9 @@ def candidates(
         stop_if_asked()
         rows = series.rows.start + np.flatnonzero(~saturated[series.rows])
         if (times := noise.observations.coordinates[rows]).size > _FLANKS:
-            abrupt = _abrupt(times**alpha, scaled[rows], floors[rows].max())
+            abrupt = _abrupt_among_replicates(
+                times ** (alpha if series.axis == "t" else 1), scaled[rows], floors[rows].max()
+            )
             intervals = np.gradient(times)
             if np.mean(abrupt & (intervals <= _SPARSE * np.median(intervals))) <= _MOST:
                 found[rows] = abrupt
@@ -194,13 +211,15 @@ def confirmed(
     return far & (totals(far) <= _MOST * np.bincount(owner))[owner]
 
 
-def in_gaps(observations: Observations, residual: np.ndarray, flagged: np.ndarray) -> np.ndarray:
+def in_gaps(
+    observations: CaseObservations, residual: np.ndarray, flagged: np.ndarray
+) -> np.ndarray:
     """The `flagged` readings that would leave a long gap in the record, and are no gross errors.
 
     That is so late on a logarithmic clock. A pulse or a wave of the potential then falls on a few
     readings, and looks abrupt; and the fit without them takes it that nothing has happened.
     """
-    times, sampled = observations.coordinates, observations.samples
+    times, sampled = observations.times, observations.samples
     if (kept := np.unique(times[~flagged])).size < 2:
         return np.zeros_like(flagged)
     # With no reading beyond it, a gap at the end counts double.

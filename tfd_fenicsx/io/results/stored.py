@@ -2,6 +2,7 @@
 
 import csv
 import json
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -38,7 +39,7 @@ class StoredRun:
                 f"{folder} was written by a newer release (format {self.summary['format']}). "
                 "Upgrade to open it."
             )
-        count = len(self.summary["sensors"])
+        count = 0 if "cases" in self.summary else len(self.summary["sensors"])
         self.names = tuple(self.summary.get("sensor_names") or plain_names(count))
 
     @property
@@ -63,6 +64,19 @@ class StoredRun:
         head, rows = self._rows(table)
         return dict(zip(head, np.array(rows, dtype=float).reshape(-1, len(head)).T, strict=True))
 
+    def table(self, table: str) -> np.ndarray:
+        """A table of numbers, of shape (rows, columns)."""
+        head, rows = self._rows(table)
+        return np.array(rows, dtype=float).reshape(-1, len(head))
+
+    def unfitted(self) -> dict[str, np.ndarray]:
+        """By sensor, the places and the values in unfitted.csv, of shape (2, readings)."""
+        names = {as_text(name): name for name in (*self.names, *self.summary.get("profiles", ()))}
+        found: dict[str, list[list[str]]] = {}
+        for place, sensor, value in self._rows("unfitted")[1]:
+            found.setdefault(names[sensor], []).append([place, value])
+        return {name: np.array(rows, dtype=float).T for name, rows in found.items()}
+
     def by_sensor(self, table: str) -> tuple[np.ndarray, np.ndarray]:
         """The times and the readings of a table with a column per sensor."""
         columns = self.columns(table)
@@ -73,9 +87,12 @@ class StoredRun:
         """The measured values in readings.csv, with a row for each of `times`."""
         head, rows = self._rows("readings")
         time, sensor, value = map(head.index, ("t", "sensor", "data"))
-        row_of = {t: row for row, t in enumerate(times.tolist())}
+        first_row = {t: row for row, t in reversed(list(enumerate(times.tolist())))}
+        earlier: Counter[tuple[str, str]] = Counter()  # a sensor's replicates fill rows in turn
         column_of = {as_text(name): column for column, name in enumerate(self.names)}
         data = np.full((times.size, len(self.names)), np.nan)
         for row in rows:
-            data[row_of[float(row[time])], column_of[row[sensor]]] = float(row[value])
+            at = first_row[float(row[time])] + earlier[row[time], row[sensor]]
+            data[at, column_of[row[sensor]]] = float(row[value])
+            earlier[row[time], row[sensor]] += 1
         return data

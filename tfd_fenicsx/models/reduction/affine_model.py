@@ -61,6 +61,7 @@ class AffineModel:
         loads: those of F, as columns. In a sensor's row stands all that it reads directly.
         defects: a row for each load.
         rows: the terms of the sensors' own rows.
+        profile_rows: the values of V and B at the points of the profiles.
         starts: those of the initial value, as coefficients of V and B.
         dirichlet_terms: the factor of each Dirichlet term. Their lifts are the last fields of B.
     """
@@ -71,6 +72,7 @@ class AffineModel:
     loads: tuple[AffineTerm, ...]
     defects: np.ndarray
     rows: tuple[AffineTerm, ...]
+    profile_rows: np.ndarray
     starts: tuple[AffineTerm, ...]
     dirichlet_terms: tuple[Coefficient, ...]
     sensors: tuple[Sensor, ...]
@@ -119,6 +121,7 @@ class AffineModel:
             outputs=outputs,
             derivative_outputs=-gain[:, None] * mass[self.modes :] @ coordinates,
             coordinates=coordinates,
+            profile_rows=self.profile_rows,
             other_orders=tuple(other.at(values) for other in self.other_orders),
             lags=lags(self.sensors, values),
             relaxing=relaxing_factors(factors),

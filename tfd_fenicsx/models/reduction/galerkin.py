@@ -72,6 +72,7 @@ class GalerkinProjector:
             defects=self._defects,
             loads=self._loads(values),
             rows=self._rows(fields, values),
+            profile_rows=self._profile_rows(fields, values),
             starts=tuple(starts),
             dirichlet_terms=tuple(lift.factor for lift in inputs.lifts(values)),
             sensors=system.sensors.specs,
@@ -112,6 +113,11 @@ class GalerkinProjector:
             array[part.index] = system.sum(np.r_[self._basis @ row, fields @ row])
             rows.append(_term(integral, array))
         return tuple(rows)
+
+    def _profile_rows(self, fields: np.ndarray, values: Values) -> np.ndarray:
+        read = self._system.sensors.read_profiles
+        inside = self._memo("profiles", (), values, lambda: [read(x) for x in self._basis])
+        return np.array([*inside, *map(read, fields)]).T
 
     def _terms(
         self, integrals: Sequence[Integral], whole: PETSc.Mat, known: np.ndarray, values: Values

@@ -83,11 +83,24 @@ class ParametricModel:
             found[name] = replace(model.at_rest, factors=tuple(factors))
         return found
 
+    @property
+    def _needs_own_bases(self) -> bool:
+        """Whether each value of the parameters that change the basis needs a basis of its own.
+
+        A sensor's derivatives by those are right because its row has grown the basis too. A
+        profile has too many rows for that. A hyper-reduced basis is trained on nearby values.
+        """
+        experiment = self.experiment
+        return experiment.profile_points is not None and not experiment.equation.training_reason
+
     def _projection(self, values: Values) -> AffineModel:
-        if not self._moved(self.reduction.nonaffine_parameters, values, 0):
+        names, project = self.reduction.nonaffine_parameters, self._project
+        if self._needs_own_bases:
+            names, project = self.reduction.basis_parameters, self._reduce
+        if not self._moved(names, values, 0):
             return self.reduction.projection
-        key = tuple(values[name] for name in sorted(self.reduction.nonaffine_parameters))
-        projection = self._projections.pop(key, None) or self.leader.call(self._project, values)
+        key = tuple(values[name] for name in sorted(names))
+        projection = self._projections.pop(key, None) or self.leader.call(project, values)
         self._projections[key] = projection
         if len(self._projections) > _KEPT_PROJECTIONS:
             del self._projections[next(iter(self._projections))]
@@ -150,3 +163,7 @@ class ParametricModel:
 
     def _project(self, values: Values) -> AffineModel:
         return self._opened()[1].project(values)
+
+    def _reduce(self, values: Values) -> AffineModel:
+        with ExitStack() as stack:
+            return self._opener(stack, values, self.reduction.span).reduce().projection

@@ -1,0 +1,83 @@
+"""A problem at the values and the curves that a fit has found."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..inverse.estimates import listed
+from ..problem.problem import Problem
+from ..problem.readings import Samples
+from .results.joint import JointRecovery
+from .results.recovery import Recovery
+
+_SLACK = 1e-12  # of the fit's end, by which a run may pass it through rounding
+
+
+def end_of(fitted: Recovery | JointRecovery | None, end: float | None) -> float:
+    """The `end` that was given, or else that of the fit's record."""
+    if end is not None:
+        return end
+    if not isinstance(fitted, Recovery):
+        raise InputError("Give the end: the last time to solve for (time.end).")
+    return float(fitted.times[-1])
+
+
+def at_fitted_values(
+    problem: Problem, potential: Any, fitted: Recovery | JointRecovery, end: float
+) -> tuple[Problem, Any]:
+    """The problem and the potential to solve for.
+
+    Constants of the problem stay, and so does a `potential` that is not None.
+    """
+    if not isinstance(fitted, Recovery | JointRecovery):
+        raise InputError(f"fitted must be a result of invert, not {type(fitted).__name__}.")
+    if fitted.partial or not fitted.converged:
+        raise InputError("This fit did not finish, so its values mean little. Run it again.")
+    values = {name: item.value for name, item in fitted.parameters.items()}
+    curves, own_potential = _functions(fitted)
+    missing = [p.name for p in problem.declared if p.unknown and p.name not in values]
+    if missing := missing + [f"{name}(t)" for name in problem.curves or () if name not in curves]:
+        raise InputError(
+            f"The fit has no value for {listed(missing)}. Give a number, or use another fit."
+        )
+    if isinstance(fitted, Recovery) and fitted.alpha_error is not None:
+        values["alpha"] = fitted.alpha
+    if (potential := own_potential if potential is None else potential) is None:
+        raise InputError("The cases of this joint fit have different potentials. Give one.")
+    tables = {name: curves[name] for name in problem.curves or ()}
+    limited = {f"{name}(t)": table for name, table in tables.items()}
+    for label, table in ({"the potential": potential} | limited).items():
+        if isinstance(table, Samples) and end > table.places[-1] * (1 + _SLACK):
+            raise InputError(
+                f"The fit knows {label} only up to t = {table.places[-1]:.6g}, before the end, "
+                f"{end:.6g}. To predict beyond that, fit a formula in its place."
+            )
+    parameters = {
+        p.name: values.get(p.name, p.value) if p.fitted else p.value for p in problem.declared
+    }
+    return replace(
+        problem,
+        alpha=values.get("alpha", problem.alpha),
+        parameters=parameters,
+        tables={**(problem.tables or {}), **tables},
+        curves=None,
+    ), potential
+
+
+def _functions(fitted: Recovery | JointRecovery) -> tuple[dict[str, Samples], Any]:
+    """The fit's curves by name, and its potential: a formula, a number or a table."""
+    if isinstance(fitted, JointRecovery):
+        formulas = {case.formula for case in fitted.cases.values()}
+        return {}, formulas.pop() if len(formulas) == 1 else None
+    columns = [fitted.potential, *(curve.values for curve in fitted.curves.values())]
+    times, values = fitted.resolved or (fitted.times, np.column_stack(columns))
+    # Before the first sample of an older folder or of the paper's methods, its value holds.
+    times, rows = np.unique(np.r_[0, times], return_index=True)
+    potential, *curves = (Samples(times, np.r_[part[0], part][rows]) for part in values.T)
+    tables = dict(zip(fitted.curves, curves, strict=True))
+    if fitted.formula is not None:
+        return tables, fitted.formula
+    stated = fitted.penalty is None and fitted.method == "fit" and not np.ptp(potential.values)
+    return tables, float(potential.values[0]) if stated else potential

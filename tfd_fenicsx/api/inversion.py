@@ -1,0 +1,149 @@
+"""One case of an inversion: checked, read, and put on its clock."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, Note, require_choice, require_count, require_positive
+from ..inverse.estimates import listed
+from ..inverse.settings import METHODS, Settings
+from ..io.records.formats.frames import is_frame
+from ..models.build import ModelBuilder
+from ..models.reduction.failure import NotReducible
+from ..models.reduction.reductor import Reduction
+from ..problem.problem import Problem
+from ..stepping.grid import Grid
+from ..stepping.history import history_kind
+from .by_steps import invert_by_steps, require_formula
+from .free_curves import FitTask, FreeCurves
+from .measurements import Measurements
+from .merging import Merged
+from .profiles import with_profile_points
+from .records import from_arrays
+from .results.assembly import finished
+from .results.recovery import Recovery
+from .sources import Sources, require_problem
+
+# Smoothed data holds no more detail than this many steps can follow.
+_MOST_SMOOTHED_STEPS = 1024
+_FULL_BY_CHOICE = 'model = "full" was asked for'
+
+
+class Inversion:
+    """A problem with its data. `given` has the other arguments of `invert`. Collective."""
+
+    def __init__(self, problem: Problem, given: dict[str, Any], name: str = "") -> None:
+        require_problem(problem)
+        self.name, options = name, dict(given)
+        take = options.pop
+        self.method, self._history = take("method"), take("history")
+        require_choice("method", self.method, METHODS)
+        self._snapshots = require_count("snapshots", take("snapshots"), least=0)
+        sensors, model, petsc = take("sensors"), take("model"), take("petsc")
+        start, end, window = take("start"), take("end"), take("window")
+        steps, scheme, interval = take("steps"), take("scheme"), take("interval")
+        common = take("times"), take("readings"), take("data"), interval
+        self.settings = Settings.of(take("bounds"), options)
+        if sensors is None and isinstance(model, Reduction):
+            sensors = model.experiment.stated_sensors
+        self._measured = Measurements.read(problem, sensors, _one_record(*common), interval)
+        self._sources = Sources.of(problem, start, self._measured.records, sensors=sensors)
+        builder = ModelBuilder.of(problem, sensors, model, petsc, self._sources.scope.tables)
+        merged = Merged(
+            self._measured, builder.experiment, self._sources, start is not None, window
+        )
+        self.builder, whole, self._notes = with_profile_points(builder, merged.data)
+        self._unfitted = merged.unfitted
+        if end is not None and merged.unfitted:  # a window may end before it
+            end = min(require_positive("end", end), whole.end)
+        self._data = whole.until(end)
+        end = self._data.end if end is None else end
+        if steps is None:
+            steps = self._data.natural_steps(end)
+            steps = min(steps, _MOST_SMOOTHED_STEPS) if self.method == "auto" else steps
+        self._grid = Grid(problem.alpha, end, steps, scheme)
+        history_kind(self._history, steps)
+
+    def task(self) -> FitTask | None:
+        """The case as the fit takes it, or None if one of the paper's methods must run."""
+        if self.method not in ("auto", "fit"):
+            return None
+        builder, data = self.builder, self._data.within(self._grid.end)
+        unknown = FreeCurves.of(builder, self.settings, self._sources.clock, data.end)
+        task = FitTask(unknown, data, self.settings, self._snapshots, False, self.name)
+        reduced = builder.automatic or builder.model != "full"
+        return task if reduced else self._on_the_full_model(task, _FULL_BY_CHOICE)
+
+    def without_reduction(self, task: FitTask, error: NotReducible) -> FitTask | None:
+        """What takes the place of a task whose reduced model has failed."""
+        if not self.builder.automatic:
+            raise error
+        return self._on_the_full_model(task, f"the reduced model does not converge: {error.reason}")
+
+    def _on_the_full_model(self, task: FitTask, reason: str) -> FitTask | None:
+        if self.builder.problem.curves:
+            labels = listed([curve.label for curve in task.unknown.curves])
+            raise InputError(
+                f"The fit of {labels} needs the reduced model, but {reason}. Give a formula with "
+                "parameters in place of each curve."
+            )
+        if self.settings.potential is None:
+            self._notes.append(_without_the_fit(self.builder, self.settings, self.method, reason))
+            return None
+        return replace(task, full=True)
+
+    def by_steps(self) -> Recovery:
+        """The result of one of the paper's methods."""
+        method, settings = self.method, self.settings
+        self._notes += settings.ignored_by("marching" if method == "auto" else method)
+        self._notes += require_formula(self.builder, method)
+        guess = self._sources.potential(settings.initial_guess, "initial_guess")
+        settings, data = replace(settings, initial_guess=guess), self._data.averaged()
+        return self.finished(
+            invert_by_steps(
+                self.builder, data, settings, self._grid, method, self._snapshots, self._history
+            )
+        )
+
+    def finished(self, result: Recovery, task: FitTask | None = None) -> Recovery:
+        """The result with its labels and all its warnings. `task` is the one that was fitted."""
+        notes, builder = list(self._notes), self.builder
+        if task is not None:
+            notes += self.settings.ignored_by("fit", bool(builder.problem.curves))
+            notes += task.unknown.notes
+        units = self._measured.units(builder.sensors)
+        result = replace(result, unfitted=self._unfitted)
+        return finished(result, builder, self._sources, notes, units)
+
+
+def _one_record(times: Any, readings: Any, data: Any, interval: float | None) -> Any:
+    """The common record, in whichever way it was given."""
+    if times is None and readings is None:
+        return data
+    alone = readings if times is None else times if readings is None else None
+    if data is None and is_frame(alone):
+        return alone
+    if data is not None or readings is None or (times is None) == (interval is None):
+        raise InputError("Give the readings once: with times, with an interval, or as data.")
+    if times is None:
+        times = require_positive("interval", interval) * np.arange(len(readings))
+    return (times, readings) if is_frame(readings) else from_arrays(times, readings, "invert")
+
+
+def _without_the_fit(builder: ModelBuilder, settings: Settings, method: str, reason: str) -> Note:
+    """The note for marching in place of the fit, unless only the fit can do what is asked."""
+    unknown = [p.name for p in builder.problem.declared if p.unknown]
+    unknown += ["alpha"] * settings.estimate_alpha
+    if method == "fit" or unknown:
+        beside = f" beside {listed(unknown)}" if unknown else ""
+        instead = "" if unknown else ', or use method = "marching"'
+        raise InputError(
+            f"The fit of a free potential{beside} needs the reduced model, but {reason}. Give the "
+            f"potential as a number or a formula (inverse.potential){instead}."
+        )
+    return Note(
+        "fallback",
+        f"The fit is not available, because {reason}. Marching instead, on data smoothed for "
+        "its noise level; there is no error band.",
+    )

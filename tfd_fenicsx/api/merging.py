@@ -1,0 +1,193 @@
+"""The sensors' records as a fit takes them: on one clock, within windows, and in one table."""
+
+import numbers
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, require_positive
+from ..inverse.data import Data, MeasuredProfile, require_shape
+from ..inverse.noise.law import NoiseLaw
+from ..io.records.read import Record
+from ..problem.experiment import Experiment
+from ..problem.profiles import ProfileSensor
+from ..problem.readings import Samples
+from ..problem.sensors import Sensor, named_sensors
+from .measurements import Measurements, noise_law
+from .profiles import profile_time
+from .records import Clock
+from .sources import Sources
+from .windows import Window
+
+# A time that is this near to the start, relative to the start, is the start but for rounding.
+_AT_THE_START = 1e-14
+
+
+class Merged:
+    """The `data` of all sensors, and by sensor the readings that a window leaves `unfitted`.
+
+    With `trim`, the rows before t = 0 are left out; otherwise they are refused. `window` holds for
+    the records in time whose sensors have none of their own.
+    """
+
+    def __init__(
+        self,
+        measured: Measurements,
+        experiment: Experiment,
+        sources: Sources,
+        trim: bool,
+        window: Any = None,
+    ) -> None:
+        self._entries, self._clock = named_sensors(experiment.stated_sensors), sources.clock
+        self._window = Window.of("inverse.window", window, self._clock.time_of)
+        self.unfitted: dict[str, Samples] = {}
+        sensors, own = experiment.sensors, measured.own
+        groups = [(own[sensor.name], [sensor]) for sensor in sensors if sensor.name in own]
+        if measured.common:
+            groups.append((measured.common, [s for s in sensors if s.name not in own]))
+        parts = [
+            self._windowed(_on_clock(record, group, self._entries, self._clock, trim))
+            for record, group in groups
+        ]
+        profiles = tuple(self._profile(one, own[one.name]) for one in experiment.profiles)
+        names, labels = tuple(s.name for s in sensors), tuple(s.label for s in sensors)
+        times, values, noise = _one_table(parts, names, [one.time for one in profiles])
+        laws = {at: law for at, name in enumerate(names) if (law := self._law(name))}
+        self.data = Data(times, values, names, labels, noise, laws, profiles, sources.units)
+
+    def _law(self, name: str) -> NoiseLaw | None:
+        return noise_law(name, self._entries.get(name, {}))
+
+    def _own_window(self, name: str, timed: bool) -> Window | None:
+        given = self._entries.get(name, {}).get("window")
+        return Window.of(f"sensors.{name}.window", given, self._clock.time_of if timed else None)
+
+    def _windowed(self, part: Data) -> Data:
+        """One record, as if the readings outside the windows had been deleted from it."""
+        inside = np.ones(part.values.shape, dtype=bool)
+        for column, name in enumerate(part.names):
+            if window := self._own_window(name, timed=True) or self._window:
+                window.require_some(part.series(column)[0], part.labels[column], "t")
+                inside[:, column] = window.holds(part.times)
+                self._leave_out(name, part.times, part.values[:, column], inside[:, column])
+        if inside.all():
+            return part
+        return replace(part, values=np.where(inside, part.values, np.nan)).rows(inside.any(axis=1))
+
+    def _leave_out(
+        self, name: str, places: np.ndarray, values: np.ndarray, inside: np.ndarray
+    ) -> None:
+        if (outside := ~inside & ~np.isnan(values)).any():
+            self.unfitted[name] = Samples(places[outside], values[outside])
+
+    def _profile(self, sensor: ProfileSensor, record: Record) -> MeasuredProfile:
+        name, time = sensor.name, profile_time(sensor, self._clock)
+        if time == 0:
+            raise InputError(
+                f"{sensor.key}.time is 0, where u is given. To start from a measured profile, put "
+                'it among the tables, and write initial = "NAME(x)".'
+            )
+        require_shape(record.times, record.readings, 1)
+        noise = _stated_noise(name, self._entries[name].get("noise"), record, 0)
+        order = np.argsort(record.times, kind="stable")
+        positions, values, noise = record.times[order], record.readings[order, 0], noise[order]
+        kept = ~np.isnan(values)
+        if not (np.isfinite(positions).all() and np.isfinite(values[kept]).all() and kept.any()):
+            raise InputError(
+                f"The data of {sensor.label} needs finite positions, and some readings: finite, or "
+                "NaN where missing."
+            )
+        if window := self._own_window(name, timed=False):
+            window.require_some(positions[kept], sensor.label, "x")
+            self._leave_out(name, positions, values, inside := window.holds(positions))
+            kept &= inside
+        along, unit = (*record.units, "", "")[:2]
+        return MeasuredProfile(
+            name,
+            sensor.label,
+            time,
+            positions[kept],
+            values[kept],
+            noise[kept],
+            self._law(name),
+            (along, unit),
+        )
+
+
+def _one_table(
+    parts: Sequence[Data], names: tuple[str, ...], more: list[float]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The times, readings and noise of all `parts`, with rows for `more` times too.
+
+    A time has as many rows as any sensor has replicates there, and each sensor fills the first.
+    """
+    distinct = np.unique(np.concatenate([more, *(part.times for part in parts)]))
+    columns, counts = list(_columns(parts, distinct)), np.ones(distinct.size, dtype=int)
+    for _, at, _, _ in columns:
+        counts = np.maximum(counts, np.bincount(at, minlength=distinct.size))
+    firsts = np.cumsum(counts) - counts
+    values, noise = np.full((2, counts.sum(), len(names)), np.nan)
+    for name, at, readings, deviations in columns:
+        cells = firsts[at] + np.arange(at.size) - np.searchsorted(at, at), names.index(name)
+        values[cells], noise[cells] = readings, deviations
+    return np.repeat(distinct, counts), values, noise
+
+
+def _columns(
+    parts: Sequence[Data], distinct: np.ndarray
+) -> Iterator[tuple[str, np.ndarray, np.ndarray, np.ndarray]]:
+    """Each sensor's name; and its readings' places among the times, values and noise."""
+    for part in parts:
+        at = np.searchsorted(distinct, part.times)
+        for name, values, noise in zip(part.names, part.values.T, part.stated_noise.T, strict=True):
+            read = ~np.isnan(values)
+            yield name, at[read], values[read], noise[read]
+
+
+def _on_clock(
+    record: Record, sensors: Sequence[Sensor], entries: Mapping[str, Any], clock: Clock, trim: bool
+) -> Data:
+    start = clock.start_in(record)
+    times, readings = record.times - start, record.readings
+    times[abs(times) <= _AT_THE_START * abs(start)] = 0
+    require_shape(times, readings, len(sensors))
+    noise = np.column_stack(
+        [
+            _stated_noise(sensor.name, entries.get(sensor.name, {}).get("noise"), record, column)
+            for column, sensor in enumerate(sensors)
+        ]
+    )
+    rows = ~(times < 0) if trim else slice(None)
+    if trim and not (times > 0).any():
+        raise InputError(
+            f"The data of {sensors[0].label} ends at {record.times.max():.10g}, and time.start is "
+            f"at {start:.10g} there: no reading is left."
+        )
+    names, labels = zip(*((sensor.name, sensor.label) for sensor in sensors), strict=True)
+    return Data.of(times[rows], readings[rows], len(sensors), names, labels, noise[rows])
+
+
+def _stated_noise(name: str, given: Any, record: Record, column: int) -> np.ndarray:
+    """A standard deviation for each of a sensor's readings, or NaN."""
+    key, sizes = f"sensors.{name}.noise", abs(record.readings[:, column])
+    if given is None:
+        return np.full(sizes.size, np.nan)
+    if law := NoiseLaw.of(key, given):  # the fit revises it, once it has the model's values
+        readings = record.readings[:, column]
+        if law.counts and (readings < 0).any():
+            raise InputError(f'{key} is "counts", but a reading is {np.nanmin(readings):g}.')
+        return law.deviations(readings, readings)
+    if isinstance(given, Mapping):
+        if record.noise is None:
+            raise InputError(
+                f"{key} names a column, so the sensor's data must be a file or a frame."
+            )
+        return record.noise[:, column]
+    if isinstance(given, numbers.Real):
+        return np.full(sizes.size, require_positive(key, given))
+    noise = np.asarray(given, dtype=float)
+    if noise.shape != sizes.shape or not np.all((noise > 0) & (noise < np.inf) | np.isnan(sizes)):
+        raise InputError(f"{key} needs a positive number for each of the {sizes.size} readings.")
+    return noise

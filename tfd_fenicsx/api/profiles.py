@@ -1,0 +1,97 @@
+"""Profiles in a run: their times on its clock, their points on its mesh, and a solve's values."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from ..errors import InputError, Note
+from ..fem.sensors.profiles import ProfileReader, locate
+from ..fem.subdomains import bounding_box
+from ..inverse.data import Data
+from ..models.build import ModelBuilder
+from ..problem.profiles import CellPoints, ProfileSensor
+from ..problem.readings import Profile
+from .records import Clock
+from .results.solution import Solution
+from .timing import Timing
+
+_LINE = 400  # even positions at which a fitted profile is drawn
+
+
+def profile_time(sensor: ProfileSensor, clock: Clock) -> float:
+    if (time := clock.time_of(f"{sensor.key}.time", sensor.time)) < 0:
+        raise InputError(f"{sensor.key}.time is {time:.6g}, before the initial value at t = 0.")
+    return time
+
+
+def _located(
+    mesh: Mesh,
+    sensors: Sequence[ProfileSensor],
+    positions: Sequence[np.ndarray],
+    needed: Sequence[np.ndarray],
+) -> tuple[CellPoints, list[np.ndarray], list[Note]]:
+    """`locate` for all profiles at once, with the mask of the points found split among them."""
+    points = [sensor.points(places) for sensor, places in zip(sensors, positions, strict=True)]
+    titles = [
+        f"A point of {sensor.label}" * must
+        for sensor, musts in zip(sensors, needed, strict=True)
+        for must in musts.tolist()
+    ]
+    located, found, notes = locate(mesh, np.concatenate(points), titles)
+    return located, np.split(found, np.cumsum([len(part) for part in points])[:-1]), notes
+
+
+def with_profile_points(builder: ModelBuilder, data: Data) -> tuple[ModelBuilder, Data, list[Note]]:
+    """A builder of models that read the profiles, and the data with their lines. Collective."""
+    if not data.profiles:
+        return builder, data, []
+    lines = [np.linspace(one.positions[0], one.positions[-1], _LINE) for one in data.profiles]
+    positions = [np.r_[one.positions, line] for one, line in zip(data.profiles, lines, strict=True)]
+    needed = [np.arange(part.size) < part.size - _LINE for part in positions]
+    located, found, notes = _located(
+        builder.problem.mesh, builder.experiment.profiles, positions, needed
+    )
+    profiles = (
+        replace(one, line=line[inside[-_LINE:]])
+        for one, line, inside in zip(data.profiles, lines, found, strict=True)
+    )
+    return replace(builder, profile_points=located), replace(data, profiles=tuple(profiles)), notes
+
+
+def solve_with_profiles(
+    run: Callable[[Timing], Solution], builder: ModelBuilder, clock: Clock, timing: Timing
+) -> Solution:
+    """The solution of `run`, with its profiles read from the fields at their times. Collective.
+
+    Between its ends, a line may cross a hole in the mesh. It has no positions there.
+    """
+    if not (sensors := builder.experiment.profiles):
+        return run(timing)
+    mesh, times = builder.problem.mesh, [profile_time(sensor, clock) for sensor in sensors]
+    for sensor, time in zip(sensors, times, strict=True):
+        if time > timing.end:
+            raise InputError(f"{sensor.key}.time is {time:.6g}, after the end, {timing.end:.6g}.")
+    positions = [sensor.even_positions(bounding_box(mesh)) for sensor in sensors]
+    ends = [np.isin(places, places[[0, -1]]) for places in positions]
+    located, found, notes = _located(mesh, sensors, positions, ends)
+    solution = run(replace(timing, snapshots=np.union1d(timing.snapshot_times, times)))
+    fields, profiles, start = solution.snapshots, {}, 0
+    if solution.partial:
+        return solution
+    read = ProfileReader(fields.space, located)
+
+    def nearest(time: float) -> int:
+        return int(abs(fields.times - time).argmin())
+
+    for sensor, time, places, inside in zip(sensors, times, positions, found, strict=True):
+        u = read(fields[nearest(time)].x.array)[start : (start := start + inside.sum())]
+        gain, offset = sensor.calibration({}, time)
+        profiles[sensor.name] = Profile(time, places[inside], gain * u + offset)
+    return replace(
+        solution,
+        profiles=profiles,
+        snapshots=fields.only([nearest(time) for time in timing.snapshot_times]),
+        warnings=(*notes, *solution.warnings),
+    )

@@ -1,0 +1,146 @@
+"""`tfd invert` on one case."""
+
+import shutil
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..api.invert import invert
+from ..api.measurements import Measurements
+from ..api.results.page import Provenance, page
+from ..api.results.recovery import Recovery, summary_of
+from ..api.sources import Sources, layout_notes
+from ..errors import InputError, Note, coded
+from ..io.records.once import reading_once
+from ..problem.potential import sample_potential
+from ..runtime.parallel import on_root
+from .case import Case
+from .provenance import case_record, command_line
+from .run import MAIN_PICTURE, REPORT, Run, kept, require_finished
+from .tables import recovery_facts, recovery_tables, table_names
+from .terminal import Terminal
+
+_EARLIER_PICTURE = "potential"  # the main picture under the name that scripts of 0.2 know
+
+
+class CaseInversion:
+    """A case with its folder checked and its files read. `arguments` are those of `invert`."""
+
+    def __init__(self, case: Case, out: Path | None, terminal: Terminal, data: Path | None) -> None:
+        keys = case.keys
+        case.require_sensors()
+        sensors, data = _sensors_and_record(case, data)
+        files = [data] if data else []
+        files += [
+            e["data"]["file"] for name, e in sensors.items() if name != "points" and "data" in e
+        ]
+        asked = keys.output.snapshots or 0
+        snapshots = len(asked) if isinstance(asked, list) else asked
+        names = [*table_names(keys.curves, case.profiles), f"{REPORT}.html"]
+        names += ["fields"] * bool(snapshots)
+        names += [f"{MAIN_PICTURE}.png", f"{_EARLIER_PICTURE}.png"] * keys.output.plots
+        with reading_once():
+            self.run = run = Run("invert", case, out, terminal, names, files)
+            problem, common = run.problem(), data and case.common_record(data)
+            measured = Measurements.read(problem, sensors, common, keys.inverse.interval)
+        self.record = case_record(case, files)
+        run.facts["checksums"] = self.record.checksums
+        if isinstance(asked, list):  # the case may serve `solve` too
+            text = "invert spreads its snapshots evenly, not at the times in output.snapshots."
+            run.notes.append(Note("unused-option", text))
+        for name, record in measured.own.items():
+            sensors[name]["data"] = record
+        if measured.common:
+            run.report("record", measured.common)
+        run.announce("records", measured.own)
+        self._sources = partial(
+            Sources.of, problem, keys.time.start, measured.records, sensors=sensors
+        )
+        self.arguments: dict[str, Any] = {
+            "problem": problem,
+            "sensors": sensors,
+            "data": measured.common,
+            "snapshots": snapshots,
+            **keys.solver.model_dump(),
+            **case.inverse_options(),
+            **keys.time.model_dump(include={"end", "steps", "scheme", "start"}),
+        }
+
+    def compare(self, result: Recovery) -> None:
+        """Set the case's own potential beside the result. A fault in it must not cost us that."""
+        run, later = self.run, result.times > 0
+        if run.potential is None:
+            return
+        run.notes += [coded(note, "record") for note in getattr(run.potential, "notes", ())]
+        run.notes += layout_notes(run.potential)
+        try:
+            run.potential = self._sources().potential(run.potential)
+            error = result.potential[later] - sample_potential(run.potential, result.times[later])
+        except InputError as fault:
+            text = f"The result is not compared with equation.potential: {fault}"
+            run.notes.append(Note("not-compared", text))
+            run.potential = None
+        else:
+            run.facts["error"] = float(np.sqrt(np.mean(error**2)))
+
+    def write(self, result: Recovery, command: str) -> None:
+        run = self.run
+
+        def plot(at: Callable[[str], Path]) -> None:
+            result.plot(at(MAIN_PICTURE), truth=run.potential)
+            on_root(run.case.comm, lambda: shutil.copy(at(MAIN_PICTURE), at(_EARLIER_PICTURE)))
+
+        run.facts |= recovery_facts(result)
+        summary = replace(result._summary(), warnings=(*run.notes, *result.warnings))
+        report = partial(page, summary, provenance=Provenance(command, [self.record]))
+        run.write(result, recovery_tables(result), plot, report)
+
+
+def attempt[T](work: Callable[[], T]) -> tuple[T, InputError | None]:
+    """The result of a fit or what is left of it, and its failure if it explains nothing."""
+    try:
+        return kept(work), None
+    except InputError as error:
+        if error.partial is None:
+            raise
+        return error.partial, error
+
+
+def run_invert(case: Case, out: Path | None, terminal: Terminal, data: Path | None) -> None:
+    inversion = CaseInversion(case, out, terminal, data)
+    run = inversion.run
+    result, failure = attempt(lambda: invert(**inversion.arguments, progress=not terminal.quiet))
+    inversion.compare(result)
+    for line in summary_of(result).lines() if failure is None else ():
+        terminal.say(line)
+    if run.potential is not None and failure is None:
+        terminal.say(
+            f"Root mean square error against the case's potential: {run.facts['error']:.3g}"
+        )
+    for note in (*run.notes, *result.warnings):
+        if failure is None or note != str(failure):
+            terminal.warn(note)
+    # A fit that failed was not interrupted, and its picture shows why it failed.
+    inversion.write(
+        replace(result, partial=False) if failure else result, command_line([case], data)
+    )
+    if failure is not None:
+        raise failure
+    require_finished(result)
+
+
+def _sensors_and_record(case: Case, data: Path | None) -> tuple[dict[str, Any], Path | None]:
+    """Where every sensor has a file of its own, `--data` takes the place of them all."""
+    sensors = case.sensors()
+    named = [entry for name, entry in sensors.items() if name != "points"]
+    all_own = sensors["points"] == [] and all("data" in entry for entry in named)
+    if data is None and (case.keys.inverse.data or not all_own):
+        return sensors, case.file(case.required("inverse.data"))
+    if data is not None and all_own:
+        for entry in named:
+            del entry["data"]
+    return sensors, data

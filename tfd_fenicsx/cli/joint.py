@@ -1,0 +1,134 @@
+"""`tfd invert` on several cases: a folder for each, beside the shared summary."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from ..api.invert import invert
+from ..api.results.joint import JointRecovery, joint_summary
+from ..api.results.page import Provenance, page, versions
+from ..errors import InputError, Note, TfdError, coded, in_case
+from ..io.results.folder import ResultFolder
+from ..io.results.tables import SUMMARY_FORMAT
+from .case import Case
+from .inverting import CaseInversion, attempt
+from .provenance import command_line
+from .run import MAIN_PICTURE, REPORT, complete_stage, require_finished, tell_what_moved
+from .terminal import Terminal
+
+_LONGEST_FOLDER = 60  # letters in the default folder's name
+
+
+def _names(paths: Sequence[Path]) -> list[str]:
+    """The files' own names; or else their folders', as for a/case.toml and b/case.toml."""
+    folders = [path.resolve().parent.name for path in paths]
+    stems = [path.stem for path in paths]
+    for names in (stems, folders, list(map("-".join, zip(folders, stems, strict=True)))):
+        if len({name.casefold() for name in names}) == len(names):
+            return names
+    raise InputError("Two of the cases have one name, and their folders too. Name each case once.")
+
+
+def _default_folder(names: Sequence[str]) -> Path:
+    whole = "+".join(names)
+    return Path("results") / (whole if len(whole) <= _LONGEST_FOLDER else f"{names[0]}+others")
+
+
+def _summary(result: JointRecovery, interrupted: bool) -> dict[str, Any]:
+    correlations = {} if result.correlations is None else {"correlations": result.correlations}
+    return {
+        "format": SUMMARY_FORMAT,
+        "command": "invert",
+        "partial": result.partial or not result.converged,
+        "interrupted": interrupted,
+        "cases": list(result.cases),
+        "parameters": result.parameters,
+        **correlations,
+        "separate": result.separate,
+        "converged": result.converged,
+        "warnings": result.warnings,
+        "warning_codes": result.warning_codes,
+        "versions": versions(),
+    }
+
+
+class _JointRun:
+    """The cases, read, and the folder of their shared result, checked."""
+
+    def __init__(
+        self, paths: Sequence[Path], overrides: Sequence[str], out: Path | None, terminal: Terminal
+    ) -> None:
+        names, cases = _names(paths), {}
+        for name, path in zip(names, paths, strict=True):
+            with in_case(name):
+                cases[name] = Case.read(path, overrides)
+        self._cases, self._terminal = list(cases.values()), terminal
+        self._comm, self._command = self._cases[0].comm, command_line(self._cases)
+        prints = "".join(case.fingerprint for case in self._cases)
+        self._folder = ResultFolder(
+            out or _default_folder(names),
+            self._comm,
+            command="invert",
+            fingerprint=hashlib.sha256(prints.encode()).hexdigest(),
+            names=[f"{MAIN_PICTURE}.png", f"{REPORT}.html", "summary.json"],
+            inputs=paths,
+            sources=paths,
+        )
+        self.inversions: dict[str, CaseInversion] = {}
+        for name, case in cases.items():
+            with in_case(name):
+                self.inversions[name] = CaseInversion(
+                    case, self._folder.path / name, terminal, None
+                )
+
+    def with_own_notes(self, result: JointRecovery) -> JointRecovery:
+        """The result with the warnings that the command line has on its cases."""
+        notes = []
+        for name, inversion in self.inversions.items():
+            inversion.compare(result.cases[name])
+            notes += [Note(coded(n, "record").code, f"In {name}: {n}") for n in inversion.run.notes]
+        return replace(result, warnings=(*result.warnings, *notes))
+
+    def write(self, result: JointRecovery, failed: bool) -> None:
+        """Write every folder that can be written, and only then raise the first error."""
+        errors = []
+        for name, inversion in self.inversions.items():
+            case = result.cases[name]
+            try:
+                with in_case(name):
+                    inversion.write(replace(case, partial=False) if failed else case, self._command)
+            except TfdError as error:
+                errors.append(error)
+        summary = _summary(result, result.partial and not failed)
+        records = [replace(one.record, name=name) for name, one in self.inversions.items()]
+        report = partial(page, joint_summary(result), provenance=Provenance(self._command, records))
+        drawn = any(case.keys.output.plots for case in self._cases) and not summary["interrupted"]
+        with self._folder.writing(partial=summary["partial"]) as stage:
+            plot = (lambda at: result.plot(at(MAIN_PICTURE))) if drawn else None
+            mark = ".partial" * summary["partial"]
+            names = complete_stage(stage, mark, self._comm, plot, report, summary)
+        tell_what_moved(self._folder, self._terminal)
+        self._terminal.say(f"Wrote {', '.join(names)} in {self._folder.path}")
+        if errors:
+            raise errors[0]
+
+
+def run_joint(
+    paths: Sequence[Path], overrides: Sequence[str], out: Path | None, terminal: Terminal
+) -> None:
+    run = _JointRun(paths, overrides, out, terminal)
+    experiments = [{"name": name, **one.arguments} for name, one in run.inversions.items()]
+    result, failure = attempt(lambda: invert(experiments, progress=not terminal.quiet))
+    result = run.with_own_notes(result)
+    for line in joint_summary(result).lines() if failure is None else ():
+        terminal.say(line)
+    for note in result.warnings:
+        if failure is None or note != str(failure):
+            terminal.warn(note)
+    run.write(result, failed=failure is not None)
+    if failure is not None:
+        raise failure
+    require_finished(result)

@@ -1,0 +1,210 @@
+"""The forward map on a reduced model, with its derivative by free curves."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+
+from ...errors import InputError
+from ...expressions.coefficient import Coefficient
+from ...expressions.formula import Values
+from ...models.hyperreduction.model import HyperReducedModel
+from ...models.reduced_order import ReducedModel
+from ...models.reduction.error_estimate import ShiftRange
+from ...problem.potential import Curve
+from ...problem.sensors import drift, drifted
+from ...stepping.grid import Grid
+from ..data import Data
+from ..free_curve import FreeCurve
+from ..settings import Settings
+from .forward_map import CaseForwardMap, Iterate, ModelReadings, Parametric, shortest_time, span_of
+from .nonlinear import NonlinearResponse
+from .time_grids import CELLS, Group, Response, Shifted
+
+# A step has no solution if rho reaches minus its leading weight. This share of that is allowed.
+_SOLVABLE = 0.8
+# A model's rates are each off by the machine's precision times the largest. With a margin:
+_RATE_ROUNDING = 30 * np.finfo(float).eps
+SHIFT = 1e-6  # of a curve's size: a forward difference of a factor over it is right to six digits
+
+# Factors on whole terms by their keys, such as `{"diffusivity": 1.01}`.
+type Perturbations = Mapping[str, float]
+
+
+class ReducedModels(Parametric, Protocol):
+    def at(self, values: Values, perturbations: Perturbations | None = None) -> ReducedModel:
+        """The model at these values. Invalid ones raise InputError."""
+
+    def derivatives(self, values: Values) -> dict[str, ReducedModel]:
+        """For each parameter that only scales loads, a model whose readings are the derivative."""
+
+    def update_basis(
+        self,
+        values: Values,
+        span: ShiftRange,
+        potential: Curve | None = None,
+        *,
+        fields: bool = False,
+    ) -> bool:
+        """Make the basis accurate at these values, and say whether it had to change."""
+
+
+class ReducedForwardMap(CaseForwardMap[ReducedModels]):
+    """The forward map on a reduced model. Free curves have their values at the `nodes`.
+
+    `sizes` has the unit of each curve but the potential. The start of the fit sets it, once.
+    """
+
+    def __init__(
+        self,
+        models: ReducedModels,
+        data: Data,
+        settings: Settings,
+        formula: Coefficient,
+        curves: Sequence[FreeCurve] = (),
+    ) -> None:
+        super().__init__(models, data, settings, formula, curves)
+        nonlinear = isinstance(models.at({}), HyperReducedModel)
+        self.response = (NonlinearResponse if nonlinear else Response)(data.times, data.samples[0])
+        self.nodes, self.sizes = self.response.nodes, np.ones(len(curves))
+        self._in_the_model, self._sensors = models.experiment.curves, models.experiment.sensors
+
+    def units(self, alpha: float) -> np.ndarray:
+        """Each curve's unit, as a column. That of the potential is 1/T^alpha."""
+        is_rate = [curve.is_potential for curve in self.curves]
+        return np.where(is_rate, self.observations.end**-alpha, self.sizes)[:, None]
+
+    def values(self, iterate: Iterate) -> Values:
+        if not self.curves:
+            return iterate.values
+        times, rows = self.observations.end * self.nodes, self.units(iterate.alpha) * iterate.curves
+        pairs = zip(self.curves, rows, strict=True)
+        return {**iterate.values, **{curve.name: curve.table(times, row) for curve, row in pairs}}
+
+    def model(self, iterate: Iterate, perturbations: Perturbations | None = None) -> ReducedModel:
+        return self.models.at(self.values(iterate), perturbations)
+
+    def readings(
+        self, iterate: Iterate, refinement: float = 1, model: ReducedModel | None = None
+    ) -> ModelReadings:
+        """The readings of the iterate's own model, or of another `model`."""
+        table, along = self._uncalibrated(iterate, refinement, model or self.model(iterate))
+        table = drifted(self._sensors, iterate.values, self.data.times, table)
+        return ModelReadings(table, self._calibrated(iterate, along))
+
+    def _uncalibrated(
+        self, iterate: Iterate, refinement: float, model: ReducedModel
+    ) -> ModelReadings:
+        """The table with the gains and offsets of t = 0, and the profiles with none."""
+        response, given = self.response, (model, self.potential(iterate), iterate.alpha)
+        states = {
+            time: response.refined(partial(response.state, *given, time), refinement)
+            for time in set(self.data.profile_times)
+        }
+        along = [
+            model.profile_rows[points] @ (model.coordinates @ states[time])
+            for time, points in zip(self.data.profile_times, self._points, strict=True)
+        ]
+        return ModelReadings(
+            response.refined(partial(response.readings, *given), refinement), along
+        )
+
+    def at_times(self, iterate: Iterate, times: np.ndarray, refinement: float) -> np.ndarray:
+        response = type(self.response)(times, shortest_time(self.data))
+        given = self.model(iterate), self.potential(iterate), iterate.alpha
+        table = response.refined(partial(response.readings, *given), refinement)
+        return drifted(self._sensors, iterate.values, times, table)
+
+    def _gains(self, iterate: Iterate) -> np.ndarray:
+        """Each sensor's gain at the data's times, over the model's."""
+        return drift(self._sensors, iterate.values, self.data.times)[0]
+
+    def exact_derivatives(self, iterate: Iterate, refinement: float) -> dict[str, np.ndarray]:
+        def derivative(model: ReducedModel) -> np.ndarray:
+            table, along = self._uncalibrated(iterate, refinement, model)
+            along = [
+                gain * u for (gain, _), u in zip(self._calibrations(iterate), along, strict=True)
+            ]
+            return self.flat(ModelReadings(self._gains(iterate) * table, along))
+
+        in_sensors = (part.parameters for part in self.models.experiment.sensor_coefficients())
+        excluded, models = (
+            self.in_potential.union(*in_sensors),
+            self.models.derivatives(self.values(iterate)),
+        )
+        return {name: derivative(model) for name, model in models.items() if name not in excluded}
+
+    def initial_readings(self, iterate: Iterate) -> np.ndarray:
+        of_profiles = super().initial_readings(iterate)[len(self._sensors) :]
+        return np.r_[self.model(iterate).initial_readings, of_profiles]
+
+    def jacobian(self, iterate: Iterate, refinement: float) -> np.ndarray:
+        """The derivative of the bins' means by the free curves, of shape (bins, curves * nodes)."""
+        model, shifted = self.model(iterate), []
+        for index, nodal in enumerate(iterate.curves):
+            raised = iterate.with_curve(index, nodal + (step := SHIFT * (1 + abs(nodal).max())))
+            other = self.model(raised) if self.curves[index].name in self._in_the_model else model
+            shifted.append(Shifted(other, self.potential(raised), step))
+        response, bins = self.response, self.bins
+        given = model, self.potential(iterate), shifted, iterate.alpha
+        groups = list(self._groups(model.lags, self._gains(iterate)))
+        found = response.refined(partial(response.jacobian, *given, bins, groups), refinement)
+        profiles = zip(self.data.profiles, self._points, self._calibrations(iterate), strict=True)
+        for index, (profile, points, (gain, _)) in enumerate(profiles, len(self._sensors)):
+            of_state = partial(response.state_jacobian, *given, profile.time)
+            measured = np.arange(points.stop - points.start) < profile.positions.size
+            rows = bins.average(index, measured) @ model.profile_rows[points] @ model.coordinates
+            found[bins.rows[index]] = np.tensordot(
+                gain * rows, response.refined(of_state, refinement), 1
+            )
+        return found.reshape(len(found), -1)
+
+    def _groups(self, lags: np.ndarray, gains: np.ndarray) -> Iterator[Group]:
+        for sensors, average in self.bins.groups(self.data.present):
+            if len(gains) > 1:
+                yield from (([s], average @ sparse.diags_array(gains[:, s])) for s in sensors)
+            else:
+                for lag in np.unique(lags[sensors]):
+                    yield [sensor for sensor in sensors if lags[sensor] == lag], average
+
+    def coarsened(self, iterate: Iterate, refinement: float) -> float:
+        if not self.formula.curves:
+            return refinement
+        grid = Grid(iterate.alpha, self.observations.end, int(refinement * CELLS))
+        lowest = self.potential_at_nodes(iterate)[1].min()
+        return refinement if lowest > -_SOLVABLE / 2 * grid.leading else 1
+
+    def limits(self, alpha: float) -> tuple[np.ndarray, np.ndarray]:
+        """The curves' bounds in their units, as columns. The steps limit the potential too."""
+        units, least = self.units(alpha), -_SOLVABLE * Grid(alpha, 1.0, CELLS).leading
+        low, high = (np.array([curve.bounds for curve in self.curves]) / units).T
+        for index in (i for i, curve in enumerate(self.curves) if curve.is_potential):
+            low[index] = max(low[index], least)
+            if high[index] <= least:
+                lowest = least * units[index, 0]
+                raise InputError(f"The fit cannot follow a potential below {lowest:.3g}.")
+        return low[:, None], high[:, None]
+
+    def at_samples(self, nodal: np.ndarray) -> np.ndarray:
+        """A function's values at the data's times, from those at the nodes."""
+        observations = self.observations
+        return np.interp(observations.scaled(observations.table.times), self.nodes, nodal)
+
+    def span(self, iterate: Iterate) -> ShiftRange:
+        potential = self.potential_at_samples(iterate)
+        return span_of(self.data, iterate.alpha, potential.min(), potential.max())
+
+    def potential_at_nodes(self, iterate: Iterate) -> Curve:
+        """The potential itself, at the nodes after t = 0."""
+        times = self.observations.end * self.nodes[1:]
+        return times, self.potential(iterate)(t=times)
+
+    def update_basis(self, iterate: Iterate, fields: bool = False) -> bool:
+        arguments = self.values(iterate), self.span(iterate), self.potential_at_nodes(iterate)
+        return self.models.update_basis(*arguments, fields=fields)
+
+    def rounding(self, iterate: Iterate) -> float:
+        fastest = self.model(iterate).rates.max(initial=0)
+        return _RATE_ROUNDING * fastest * self.observations.end**iterate.alpha

@@ -1,0 +1,164 @@
+"""The axes of Matplotlib pictures: their scales, ticks, labels and legends.
+
+Data is always drawn in the records' own units. Only the ticks show dates or a larger unit.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num, num2date
+from matplotlib.ticker import AutoLocator, Formatter, Locator, LogLocator, NullFormatter
+
+from ..problem.units import Units
+from .style import literal, power_of_ten, with_unit
+
+_LETTERS_PER_INCH = 14.5  # of a legend's row, where each entry's mark takes the room of eight
+_LEGEND_MARK = 4.0
+_LEAST_LOG_TIMES, _LEAST_LOG_VALUES = 10, 100  # the ratio that a logarithmic axis spans
+_CLEARLY = 2  # values get such an axis only if it spreads them so many times more evenly
+_FEW_DECADES = 300  # a range of them that needs labels between the powers of ten
+_SHORTEST_DATED = 2000  # seconds: in a shorter run, the time since its start says more
+_DAY = 86400
+
+
+def is_logarithmic(values: np.ndarray, least: float = _LEAST_LOG_TIMES, margin: float = 1) -> bool:
+    """Whether positive values spread more evenly over their logarithm than over themselves.
+
+    >>> is_logarithmic(np.geomspace(0.1, 100, 30)), is_logarithmic(np.linspace(1, 100, 30))
+    (True, False)
+    """
+    values = np.sort(values[~np.isnan(values)])
+    if values.size < 3 or values[0] <= 0 or values[-1] < least * values[0]:
+        return False
+    even = np.linspace(0, 1, values.size)
+    plain, logged = (abs((x - x[0]) / np.ptp(x) - even).max() for x in (values, np.log(values)))
+    return bool(margin * logged < plain)
+
+
+def _log_ticks(axis: Axis, ratio: float) -> None:
+    """Label a logarithmic axis that spans this `ratio`."""
+    if ratio < _FEW_DECADES:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axis.set_major_formatter(lambda value, _: power_of_ten(value))
+    axis.set_minor_formatter(NullFormatter())
+
+
+def scale_for(axes: Axes, values: np.ndarray) -> bool:
+    """Make the vertical axis logarithmic if these values span decades, and say whether they do."""
+    if logarithmic := is_logarithmic(values, _LEAST_LOG_VALUES, _CLEARLY):
+        axes.set_yscale("log", nonpositive="clip")
+        _log_ticks(axes.yaxis, np.nanmax(values) / np.nanmin(values))
+    return logarithmic
+
+
+class _ScaledTicks(Locator):
+    """Round numbers of a unit of this `length`."""
+
+    def __init__(self, length: float) -> None:
+        self._length = length
+
+    def __call__(self) -> Any:
+        assert self.axis is not None
+        low, high = np.array(self.axis.get_view_interval()) / self._length
+        return self._length * np.array(AutoLocator().tick_values(low, high))
+
+
+class _DateTicks(Locator):
+    """Round dates and times, on an axis of seconds from a `start`."""
+
+    def __init__(self, start: str, most: int) -> None:
+        self._start = float(date2num(np.datetime64(start)))
+        self.dates = AutoDateLocator("UTC", minticks=2, maxticks=most)
+
+    def days(self, seconds: Any) -> np.ndarray:
+        return self._start + np.asarray(seconds) / _DAY
+
+    def __call__(self) -> Any:
+        assert self.axis is not None
+        low, high = num2date(self.days(self.axis.get_view_interval()), "UTC")
+        return (np.array(self.dates.tick_values(low, high)) - self._start) * _DAY
+
+
+class _DateLabels(Formatter):
+    def __init__(self, ticks: _DateTicks) -> None:
+        self._ticks, self._concise = ticks, ConciseDateFormatter(ticks.dates, "UTC")
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return self._concise.format_data_short(self._ticks.days(x).item())
+
+    def format_ticks(self, values: Sequence[float]) -> list[str]:
+        # To a tenth of a second, or rounding would show as microseconds.
+        days = np.round(self._ticks.days(values) * _DAY, 1) / _DAY
+        return self._concise.format_ticks(days.tolist())
+
+
+@dataclass(frozen=True, eq=False)
+class Abscissa:
+    """The horizontal axis of panels that share one, for data at these `places`.
+
+    Along a profile, the `units` have that of the position in place of the time's.
+    """
+
+    places: np.ndarray
+    units: Units
+    timed: bool = True
+
+    @property
+    def logarithmic(self) -> bool:
+        return self.timed and is_logarithmic(np.unique(self.places[self.places > 0]))
+
+    def apply(self, axes: Axes, labelled: bool) -> None:
+        label = self._ticks(axes)
+        axes.margins(x=0.01)
+        if labelled:
+            axes.set_xlabel(literal(label))
+
+    def _ticks(self, axes: Axes) -> str:
+        """Set the scale and the ticks, and return the label that goes with them."""
+        units, end = self.units, float(self.places.max(initial=0))
+        name = "time t" if self.timed else "position x"
+        if self.logarithmic:
+            axes.set_xscale("log")
+            _log_ticks(axes.xaxis, end / self.places[self.places > 0].min())
+            return with_unit(name, units.time)
+        if units.start and end >= _SHORTEST_DATED:
+            inches = axes.bbox.width / axes.figure.dpi
+            ticks = _DateTicks(units.start, max(round(1.3 * inches), 5))
+            axes.xaxis.set_major_locator(ticks)
+            axes.xaxis.set_major_formatter(_DateLabels(ticks))
+            return f"time, from {units.start[:16].replace('T', ' ')}"
+        unit, length = units.suitable(end) if self.timed else (units.time, 1.0)
+        if length == 1:
+            axes.ticklabel_format(axis="x", scilimits=(-3, 5), useOffset=False)
+        else:
+            axes.xaxis.set_major_locator(_ScaledTicks(length))
+            axes.xaxis.set_major_formatter(lambda value, _: f"{value / length:.6g}")
+        return with_unit(name, unit)
+
+
+def finish(axes: Axes, label: str) -> None:
+    """Give a panel its label, its grid and its legend."""
+    axes.set_ylabel(label)
+    axes.grid(alpha=0.25)
+    if axes.get_yscale() == "linear":
+        axes.ticklabel_format(axis="y", scilimits=(-3, 4), useOffset=False)
+    if labels := axes.get_legend_handles_labels()[1]:
+        room = _LETTERS_PER_INCH * axes.bbox.width / axes.figure.dpi
+        # Above the axes, where it cannot hide a curve.
+        legend = axes.legend(
+            loc="lower right",
+            bbox_to_anchor=(1, 1),
+            ncols=max(1, min(len(labels), int(room // (8 + max(map(len, labels)))))),
+            frameon=False,
+            borderaxespad=0.1,
+            columnspacing=1.2,
+            handletextpad=0.5,
+        )
+        for mark in legend.get_lines():  # the dots of a long record are too small to tell apart
+            mark.set_markersize(max(mark.get_markersize(), _LEGEND_MARK))
+        for text in legend.get_texts():
+            text.set_parse_math(False)

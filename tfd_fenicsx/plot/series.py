@@ -1,0 +1,196 @@
+"""Panels of sensors' series: their data as dots, the model as a line, and the residuals."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
+
+from ..problem.readings import Readings, Samples
+from ..problem.units import Units, shared_unit
+from .axes import finish, scale_for
+from .style import literal, named_sensors, sensor_colours, shortened, with_unit
+
+MOST_POINTS = 4000  # of one series; more cannot be told apart
+_UNLIKE = 100  # sensors whose sizes differ by more than this cannot share an axis
+_MOST_GROUPS = 4  # of sensors, each with its own panels
+# Dots have the largest size up to the first number of them, and shrink as its fourth root.
+_FEW_DOTS, _LARGEST_DOT, _SMALLEST_DOT = 40, 4.5, 1.4
+_VECTOR_DOTS = 2000  # more are saved as pixels, or a PDF would be slow to open
+# The share of white in the colour of a dot, and of one that was not fitted; and of black in a line.
+_DOT, _FAINT, _LINE = 0.45, 0.82, 0.25
+NOTHING = Samples(np.empty(0), np.empty(0))
+
+
+@dataclass(frozen=True, eq=False)
+class Drawn:
+    """What is drawn of one sensor. Its `name` is None if it has no entry in the legend."""
+
+    name: str | None
+    unit: str
+    colour: str
+    model: Samples
+    data: Samples = NOTHING
+    residuals: Samples = NOTHING
+    outliers: Samples = NOTHING
+    outlier_residuals: Samples = NOTHING
+    unfitted: Samples = NOTHING
+
+    @property
+    def size(self) -> float:
+        values = self.data.values if self.data.values.size else self.model.values
+        return float(np.fmax.reduce(abs(values), initial=0))
+
+    def with_data(self, data: Samples, model: np.ndarray, aside: np.ndarray) -> "Drawn":
+        """With the `data`, of which some are set `aside`, and the `model` at the same places."""
+        kept, residuals = ~aside & ~np.isnan(data.values), data.values - model
+        return replace(
+            self,
+            data=thinned(Samples(data.places[kept], data.values[kept])),
+            residuals=thinned(Samples(data.places[kept], residuals[kept])),
+            outliers=Samples(data.places[aside], data.values[aside]),
+            outlier_residuals=Samples(data.places[aside], residuals[aside]),
+        )
+
+
+def thinned(samples: Samples) -> Samples:
+    step = max(-(-samples.places.size // MOST_POINTS), 1)
+    return Samples(samples.places[::step], samples.values[::step])
+
+
+def model_series(result: Readings, units: Units) -> tuple[list[Drawn], list[Drawn]]:
+    """The model's readings of the sensors in time, and of the profiles."""
+    names, profiles = result.sensor_names, result.profiles
+    colours = iter(sensor_colours(len(names) + len(profiles)))
+    in_time = [
+        Drawn(name, unit, next(colours), Samples(result.times, column))
+        for name, unit, column in zip(
+            names, units.readings or [""] * len(names), result.readings.T, strict=True
+        )
+    ]
+    along = [
+        Drawn(
+            f"{shortened(name)}, t = {units.moment(one.time)}",
+            one.units[1],
+            next(colours),
+            one.smooth or Samples(one.positions, one.readings),
+        )
+        for name, one in profiles.items()
+    ]
+    in_time = [replace(one, name=shortened(one.name or "")) for one in in_time]
+    return _few_names(in_time), _few_names(along)
+
+
+def _few_names(series: list[Drawn]) -> list[Drawn]:
+    named = named_sensors(len(series))
+    return [one if at in named else replace(one, name=None) for at, one in enumerate(series)]
+
+
+def groups(series: Sequence[Drawn]) -> list[list[Drawn]]:
+    """The series that can share a panel, by unit and size; or all, if the groups are many."""
+    found: list[list[Drawn]] = []
+    for one in series:
+        if (home := next((g for g in found if _alike([*g, one])), None)) is None:
+            found.append(home := [])
+        home.append(one)
+    return found if len(found) <= _MOST_GROUPS else [list(series)]
+
+
+def _alike(series: Sequence[Drawn]) -> bool:
+    return len({one.unit for one in series}) == 1 and _of_one_size(series)
+
+
+def _of_one_size(series: Sequence[Drawn]) -> bool:
+    sizes = [one.size for one in series if one.size]
+    return not sizes or max(sizes) <= _UNLIKE * min(sizes)
+
+
+def _mixed(colour: str, white: float) -> tuple[float, ...]:
+    """The colour with this share of white; or of black, if it is negative."""
+    return tuple((1 - abs(white)) * np.array(to_rgb(colour)) + max(white, 0))
+
+
+class Group:
+    """Series in one panel. If their sizes are unlike, each is drawn over its largest value."""
+
+    def __init__(self, series: Sequence[Drawn]) -> None:
+        self._series, self._scaled = series, not _of_one_size(series)
+        count = sum(one.data.places.size + one.unfitted.places.size for one in series)
+        self._dot = max(_LARGEST_DOT * min(_FEW_DOTS / max(count, 1), 1) ** 0.25, _SMALLEST_DOT)
+        self._as_pixels = count > _VECTOR_DOTS
+
+    def _each(self, part: str, axes: Axes) -> Iterator[tuple[Drawn, np.ndarray, np.ndarray]]:
+        """Each series with the places and the values of one of its parts, as they are shown."""
+        for one in self._series:
+            places, values = getattr(one, part)
+            shown = places > 0 if axes.get_xscale() == "log" else slice(None)
+            yield one, places[shown], values[shown] / ((one.size or 1) if self._scaled else 1)
+
+    def _label(self, word: str) -> str:
+        unit = shared_unit([one.unit for one in self._series])
+        return f"{word} / largest" if self._scaled else literal(with_unit(word, unit))
+
+    def _entry(self, one: Drawn) -> str | None:
+        if one.name is None:
+            return None
+        own = one.unit if len({other.unit for other in self._series}) > 1 else ""
+        # Matplotlib hides a label with a leading underscore.
+        return " " * one.name.startswith("_") + with_unit(one.name, own)
+
+    def _dots(self, axes: Axes, part: str, white: float, named: bool = False) -> None:
+        for one, places, values in self._each(part, axes):
+            if places.size:
+                colour, label = _mixed(one.colour, white), self._entry(one) if named else None
+                style = {"ms": self._dot, "mew": 0, "rasterized": self._as_pixels}
+                axes.plot(places, values, "o", color=colour, label=label, **style)  # type: ignore[arg-type]
+
+    def _crosses(self, axes: Axes, part: str, label: str | None) -> None:
+        places, values = (
+            np.concatenate(a) for a in list(zip(*self._each(part, axes), strict=True))[1:]
+        )
+        if places.size:
+            # A wild reading must not flatten the rest: beyond a panel, it is marked on the edge.
+            axes.set_ylim(limits := axes.get_ylim())
+            marks = places, np.clip(values, *limits)
+            axes.plot(*marks, "kx", markersize=5, mew=0.8, clip_on=False, label=label, zorder=4)
+
+    def model_alone(self, axes: Axes) -> None:
+        for one, places, values in self._each("model", axes):
+            axes.plot(places, values, label=self._entry(one), color=one.colour)
+        finish(axes, self._label("reading"))
+
+    def readings(self, axes: Axes) -> None:
+        scale_for(axes, np.concatenate([values for *_, values in self._each("data", axes)]))
+        self._dots(axes, "unfitted", _FAINT)
+        self._dots(axes, "data", _DOT, named=True)
+        lines = list(self._each("model", axes))
+        for one, places, values in lines:
+            # Before the first reading a flux may be huge, so only the rest sets the limits.
+            seen = (places >= one.data.places.min(initial=np.inf)) & np.isfinite(values)
+            seen &= (values > 0) | (axes.get_yscale() == "linear")
+            axes.update_datalim(np.c_[places, values][seen])
+        axes.autoscale_view()
+        axes.set_ylim(axes.get_ylim())
+        for one, places, values in lines:
+            axes.plot(places, values, color=_mixed(one.colour, -_LINE), lw=1.2, zorder=3)
+        lone = _mixed(self._series[0].colour, -_LINE) if len(lines) == 1 else "0.2"
+        axes.plot([], [], color=lone, lw=1.2, label="model")
+        if any(one.unfitted.places.size for one in self._series):
+            axes.plot(
+                [],
+                [],
+                "o",
+                color=_mixed(self._series[0].colour, _FAINT),
+                mew=0,
+                ms=self._dot,
+                label="not fitted",
+            )
+        self._crosses(axes, "outliers", "set aside")
+        finish(axes, self._label("reading"))
+
+    def residuals(self, axes: Axes) -> None:
+        self._dots(axes, "residuals", _DOT / 2)
+        axes.axhline(0, color="k", linewidth=0.8)
+        self._crosses(axes, "outlier_residuals", None)
+        finish(axes, self._label("residual"))
