@@ -1,5 +1,5 @@
 # Each target sets up what it needs: see scripts/environment.sh.
-.PHONY: demo test quick lowest lint docs bench accuracy real paper
+.PHONY: demo install lock test quick lowest lint docs bench accuracy real paper
 
 # $(call with,EXTRAS) leaves a Python in $$python, with its mpirun on the PATH.
 with = python=$$(sh scripts/environment.sh $(1)) && PATH="$$(dirname "$$python"):$$PATH" &&
@@ -13,6 +13,12 @@ demo:
 	@$(call with) "$$python" -m tfd_fenicsx invert tfd_fenicsx/cli/examples/polygon/case.toml \
 		--out results/polygon
 	@sh scripts/show.sh results/polygon/potential.png
+
+install:
+	@$(call with) echo "tfd is in $$(dirname "$$python")"
+
+lock:
+	@python3 scripts/lock.py
 
 # Tests that start mpirun come last and one at a time, since each needs two cores.
 test:

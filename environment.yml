@@ -1,4 +1,6 @@
-# conda env create -f environment.yml && conda activate tfd-fenicsx
+# conda env create -f environment.yml && conda activate tfd-fenicsx && make install
+# It has no `pip:` part, since pip would be free to replace conda's packages there.
+# After a change, `make lock` renews environment-linux-64.yml.
 name: tfd-fenicsx
 channels:
   - conda-forge
@@ -9,6 +11,11 @@ dependencies:
   - petsc=*=real_*
   - petsc4py>=3.23,<4
   - mpich>=4,<6
+  - libblas=*=*openblas # otherwise the solver may take BLIS, with the reference LAPACK
+  - sqlite>=3.40 # older ones hold a second copy of libsqlite's library
+  - mesa-llvmpipe>=26.2 # OpenGL without a display or a GPU
+  - c-compiler # for the forms and the time loop
+  - make
   - python-gmsh>=4.13,<5
   - h5py>=3.11,<4
   - matplotlib>=3.9,<4
@@ -32,5 +39,4 @@ dependencies:
   - pyyaml>=6,<7
   - xarray>=2024.7
   - pip>=24
-  - pip:
-      - --editable .
+  - setuptools>=77

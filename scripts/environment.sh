@@ -6,6 +6,7 @@ cd "$(dirname "$0")/.."
 
 recent='import sys; sys.exit(sys.version_info < (3, 12))'
 sees_dolfinx='import importlib.util, sys; sys.exit(not importlib.util.find_spec("dolfinx"))'
+can_build='import setuptools, sys; sys.exit(int(setuptools.__version__.split(".")[0]) < 77)'
 has_dolfinx='
 from mpi4py import MPI
 import dolfinx, sys
@@ -22,7 +23,17 @@ for name in python python3; do
         python=$("$name" -c 'import sys; print(sys.executable)')
         if ! complete "$python"; then
             echo "Installing this checkout into the active environment, $python" >&2
-            "$python" -m pip install --quiet --editable "$(target $extras)" >&2
+            pins=$(mktemp)
+            trap 'rm -f "$pins"' EXIT
+            "$python" scripts/conda_pins.py >"$pins"
+            # With a setuptools at hand, nothing has to be downloaded to build the checkout.
+            build=$("$python" -c "$can_build" 2>/dev/null && echo --no-build-isolation || true)
+            if ! "$python" -m pip install --quiet --constraint "$pins" $build \
+                --editable "$(target $extras)" >&2; then
+                [ ! -s "$pins" ] || echo "pip may not replace conda's packages." \
+                    "If one is in the way, update it with conda." >&2
+                exit 1
+            fi
         fi
         echo "$python"
         exit

@@ -1,11 +1,13 @@
 """What is promised about installing and importing."""
 
 import inspect
+import json
 import re
 import shutil
 import subprocess
 import sys
 import tomllib
+from fnmatch import fnmatch
 from typing import Any
 
 import pytest
@@ -23,15 +25,50 @@ EXTRAS = PROJECT["optional-dependencies"]
 
 def test_the_conda_file_agrees_with_pyproject():
     environment = yaml.safe_load((ROOT / "environment.yml").read_text())
-    *packages, last = environment["dependencies"]
+    packages = environment["dependencies"]
     renamed = {"dolfinx-solver-real": "fenics-dolfinx", "gmsh": "python-gmsh"}
     for line in PROJECT["dependencies"] + EXTRAS["wheels"] + EXTRAS["test"]:
         name = Requirement(line).name
         assert line.replace(name, renamed.get(name, name)) in packages
     assert environment["channels"] == ["conda-forge", "nodefaults"]
-    assert "petsc=*=real_*" in packages and last == {"pip": ["--editable ."]}
+    assert "petsc=*=real_*" in packages
+    assert all(isinstance(line, str) for line in packages)  # a `pip:` part has no constraints
     assert any(line.startswith("python" + PROJECT["requires-python"]) for line in packages)
     assert not any("dolfinx" in line or "petsc" in line for line in PROJECT["dependencies"])
+
+
+def test_the_pinned_conda_file_has_every_build_and_meets_the_ranges():
+    ranges, exact = (
+        yaml.safe_load((ROOT / name).read_text())
+        for name in ("environment.yml", "environment-linux-64.yml")
+    )
+    assert (exact["name"], exact["channels"]) == (ranges["name"], ranges["channels"])
+    assert all(re.fullmatch(r"[\w.-]+=[\w.!+]+=[\w.]+", line) for line in exact["dependencies"])
+    pins = {line.split("=")[0]: line for line in exact["dependencies"]}
+    for line in ranges["dependencies"]:
+        if "=*=" in line:
+            assert fnmatch(pins[line.split("=")[0]], line)
+        else:
+            wanted = Requirement(line)
+            assert pins[wanted.name].split("=")[1] in wanted.specifier, f"{line}: run make lock"
+    assert pins["sqlite"].split("=")[1] == pins["libsqlite"].split("=")[1]
+    assert not any("microarch" in name for name in pins)  # older processors would refuse it
+
+
+def test_pip_is_told_to_keep_condas_packages_and_no_others(tmp_path):
+    site = "lib/python3.12/site-packages"
+    files = {
+        f"{site}/gmsh-4.15.2.dist-info/METADATA": "Name: gmsh\nVersion: 4.15.2",
+        f"{site}/vtk-9.7.0.egg-info": "Name: vtk\nVersion: 9.7.0",
+        f"{site}/gmsh/_vendor/zipp-3.dist-info/METADATA": "Name: zipp\nVersion: 3",
+    }
+    files["conda-meta/python-gmsh.json"] = json.dumps({"files": list(files)})
+    files[f"{site}/furo-2025.dist-info/METADATA"] = "Name: furo\nVersion: 2025"
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    run = python(ROOT / "scripts" / "conda_pins.py", tmp_path)
+    assert run.stdout.split() == ["gmsh==4.15.2", "vtk==9.7.0"]
 
 
 def test_every_requirement_is_pinned_within_its_bounds():
