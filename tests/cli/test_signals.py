@@ -1,4 +1,4 @@
-"""Ctrl-C, SIGTERM and hang-ups, sent to the command in a process of its own."""
+"""Ctrl-C, schedulers' signals and hang-ups, sent to the command in a process of its own."""
 
 import json
 import os
@@ -8,7 +8,7 @@ import subprocess
 import sys
 import time
 from contextlib import suppress
-from signal import SIGHUP, SIGINT, SIGTERM
+from signal import SIGHUP, SIGINT, SIGTERM, SIGUSR1
 
 import numpy as np
 import psutil
@@ -61,7 +61,7 @@ def start(tmp_path):
 
     def start(hook, command="solve", settings=(), ranks=1, ignored=(), stderr=subprocess.PIPE):
         def dispositions():
-            for number in (SIGHUP, SIGINT, SIGTERM):
+            for number in (SIGHUP, SIGINT, SIGTERM, SIGUSR1):
                 signal.signal(number, signal.SIG_IGN if number in ignored else signal.SIG_DFL)
 
         script = SCRIPT.format(hook=hook, stuck=STUCK)
@@ -116,6 +116,7 @@ def rows(path):
         (SIGINT, "invert", "full", "potential", 1),
         on_two_ranks(SIGTERM, "solve", "reduced", "sensors"),
         (SIGTERM, "solve", "full", "sensors", 1),
+        (SIGUSR1, "solve", "reduced", "sensors", 1),  # MPICH has a handler of its own for it
         (SIGHUP, "solve", "reduced", "sensors", 1),
     ],
 )

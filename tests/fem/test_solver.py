@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import tfd_fenicsx as tfd
-from tfd_fenicsx.fem.solvers.options import _preconditioner
+from tfd_fenicsx.fem.solvers.options import _preconditioner, as_flags
 
 
 def solve(potential="1 + 3*t", **options):
@@ -63,6 +63,24 @@ def test_a_solve_that_does_not_converge_says_so(petsc):
     with pytest.raises(tfd.NumericalError, match="did not converge"):
         solve(petsc=petsc)
     assert np.isfinite(solve().readings).all()  # the options do not linger
+
+
+@pytest.mark.parametrize(
+    ("option", "words"),
+    [
+        ("ksp_monitor", "KSP Residual norm"),
+        ("ksp_view", "KSP Object"),
+        ("ksp_converged_reason", "solve converged"),
+    ],
+)
+def test_an_option_that_prints_may_be_true(option, words, capfd):
+    solve(petsc={option: True})
+    assert words in capfd.readouterr().out
+
+
+def test_an_option_that_prints_is_left_out_if_false_and_others_keep_their_values():
+    kept = {"ksp_view": "ascii:file.txt", "pc_use_amat": False, "ksp_max_it": 1}
+    assert as_flags(kept | {"mg_levels_ksp_monitor": False}) == kept
 
 
 @pytest.mark.parallel

@@ -1,5 +1,6 @@
 """The memory guard, on copies of the files that the kernel shows a job."""
 
+import resource
 import sys
 from pathlib import Path
 from types import SimpleNamespace
@@ -10,10 +11,13 @@ import psutil
 import pytest
 
 import tfd_fenicsx as tfd
-from tfd_fenicsx.runtime import limits
+from tfd_fenicsx.runtime import limits, memory
 from tfd_fenicsx.runtime.memory import available_memory
 
+from support import python
+
 GIB = 2**30
+ON_LINUX = sys.platform == "linux"
 V2 = "30 23 0:26 {} /sys/fs/cgroup rw,nosuid shared:4 - cgroup2 cgroup2 rw\n"
 V1 = (
     "33 32 0:30 {0} /sys/fs/cgroup/cpu rw - cgroup cgroup rw,cpu\n"
@@ -104,3 +108,42 @@ def test_a_run_beyond_the_room_is_refused_on_every_rank(tmp_path, monkeypatch):
     limits.require_memory(MPI.COMM_WORLD, 0.9 * GIB, "It", "")
     with pytest.raises(tfd.InputError, match="2 GiB of memory, and 1 GiB is available"):
         limits.require_memory(MPI.COMM_WORLD, 2 * GIB, "It", "")
+
+
+@pytest.mark.parallel
+@pytest.mark.skipif(not ON_LINUX, reason="only Linux enforces these limits")
+@pytest.mark.parametrize(("name", "field"), [("RLIMIT_AS", "VmSize:"), ("RLIMIT_DATA", "VmData:")])
+def test_each_rank_adds_the_room_under_its_ulimit(name, field, monkeypatch):
+    monkeypatch.setattr(limits, "available_memory", lambda: 100 * GIB)
+    kind, room = getattr(resource, name), MPI.COMM_WORLD.size * GIB
+    memory._map_blas_buffers()
+    words = Path("/proc/self/status").read_text().split()
+    before = resource.getrlimit(kind)
+    resource.setrlimit(kind, (1024 * int(words[words.index(field) + 1]) + GIB, before[1]))
+    try:
+        limits.require_memory(MPI.COMM_WORLD, 0.8 * room, "It", "")
+        with pytest.raises(tfd.InputError, match="is available under this job's ulimit"):
+            limits.require_memory(MPI.COMM_WORLD, 1.1 * room, "It", "")
+    finally:
+        resource.setrlimit(kind, before)
+
+
+@pytest.mark.skipif(not ON_LINUX, reason="only Linux enforces these limits")
+def test_after_the_guard_openblas_needs_no_more_room():
+    script = """
+import resource, tfd_fenicsx as tfd, numpy as np, psutil, scipy.linalg
+from petsc4py import PETSc
+from threadpoolctl import threadpool_limits
+from tfd_fenicsx.runtime.memory import room_under_ulimit
+def leave(room):
+    limit = psutil.Process().memory_info().vms + room
+    resource.setrlimit(resource.RLIMIT_AS, (limit, resource.getrlimit(resource.RLIMIT_AS)[1]))
+threadpool_limits(1)
+leave(2**30)
+room_under_ulimit()
+leave(2**24)  # less than any build's buffer
+ones = np.ones((400, 400))
+matrix = PETSc.Mat().createDense(400, array=ones)
+print((ones @ ones)[0, 0], scipy.linalg.blas.dgemm(1, ones, ones)[0, 0], (matrix @ matrix)[0, 0])
+"""
+    assert python("-c", script).stdout == "400.0 400.0 400.0\n"

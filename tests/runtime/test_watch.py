@@ -59,10 +59,11 @@ def test_a_request_during_the_set_up_stops_before_the_next_form():
 
 
 @pytest.mark.parallel
-def test_a_request_after_the_last_step_is_not_lost():
+@pytest.mark.parametrize("name", ["SIGTERM", "SIGXCPU", "SIGUSR1", "SIGUSR2"])
+def test_a_request_after_the_last_step_is_not_lost(name):
     with pytest.raises(tfd.Interrupted), watching(WORLD, False):
         tick(WORLD, None, 1, 1)
-        send(signal.SIGTERM)
+        send(signal.Signals[name])
 
 
 @pytest.mark.parallel
@@ -104,10 +105,11 @@ def test_it_works_outside_the_main_thread():
 
 
 @pytest.mark.parametrize("first", ["", "import dolfinx.fem.petsc"])
-def test_a_script_under_nohup_survives_a_hang_up(first):
+def test_a_script_under_nohup_survives_a_hang_up_and_sigurg(first):
     script = (
         "import signal; signal.signal(signal.SIGHUP, signal.SIG_IGN)\n"
         f"import tfd_fenicsx as tfd\n{first}\n"
-        "tfd.Problem; signal.raise_signal(signal.SIGHUP); print('alive')"
+        "tfd.Problem; signal.raise_signal(signal.SIGHUP); signal.raise_signal(signal.SIGURG)\n"
+        "print('alive')"
     )
     assert python("-c", script).stdout == "alive\n"

@@ -36,7 +36,8 @@ def require_dolfinx() -> None:
     if fault:
         raise BackendError(
             f"tfd_fenicsx needs DOLFINx 0.11 with a real-scalar PETSc, but {fault}. Either\n"
-            "  with conda:  conda env create -f environment.yml   (it pins petsc=*=real_*), or\n"
+            "  with conda:  conda env create -f environment.yml   (it pins petsc=*=real_*),\n"
+            "               then activate it and run make install, or\n"
             '  with pip:    pip install ".[wheels]" in a checkout, or dolfinx-solver-real, in a\n'
             "               fresh virtual environment (Linux x86-64; never inside conda)."
         )

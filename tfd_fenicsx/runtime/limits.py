@@ -5,7 +5,7 @@ import gc
 from mpi4py import MPI
 
 from ..errors import InputError, NumericalError
-from .memory import available_memory
+from .memory import available_memory, room_under_ulimit
 from .parallel import on_root
 
 # A low estimate of the peak per unknown, by dimension: mesh, matrices, preconditioner and basis.
@@ -27,10 +27,12 @@ def require_memory(comm: MPI.Comm, size: float, what: str, remedy: str) -> None:
         return
     nodes = len(set(comm.allgather(MPI.Get_processor_name())))
     free = nodes * on_root(comm, available_memory)
-    if size > free:
+    allowed = comm.allreduce(room_under_ulimit())
+    if size > min(free, allowed):
+        cause = " under this job's ulimit" if allowed < free else ""
         raise InputError(
             f"{what} would need about {size / 2**30:.3g} GiB of memory, "
-            f"and {free / 2**30:.3g} GiB is available. {remedy}"
+            f"and {min(free, allowed) / 2**30:.3g} GiB is available{cause}. {remedy}"
         )
 
 

@@ -2,12 +2,14 @@
 
 On Linux a container or a scheduler puts it in a control group, whose limit, like those of the
 groups above it, may be far below what the node has free. The files are described in the kernel's
-admin-guide/cgroup-v2 and cgroup-v1/memory.
+admin-guide/cgroup-v2 and cgroup-v1/memory. Other schedulers limit each process, as `ulimit` does.
 """
 
 import math
+import resource
 import sys
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
@@ -68,8 +70,39 @@ def _room(folder: Path, files: _Files) -> float:
     except (OSError, ValueError):  # no such controller here, or the word "max"
         return math.inf
     counts = (line.split() for line in _lines(folder / "memory.stat"))
-    cache = sum(int(words[1]) for words in counts if words and words[0] in files.cache)
-    return max(limit - max(use - cache, 0), 0)
+    cached = sum(int(words[1]) for words in counts if words and words[0] in files.cache)
+    return max(limit - max(use - cached, 0), 0)
+
+
+@cache
+def _map_blas_buffers() -> None:
+    """OpenBLAS maps a buffer at its first use, and ends the process if it cannot. So use each
+    copy of it while there is room, and count only what is left after that."""
+    import numpy as np
+    from petsc4py import PETSc
+    from scipy import linalg
+
+    size = 300  # a small matrix is factored without the buffer
+    np.linalg.cholesky(np.eye(size))
+    linalg.cholesky(np.eye(size))
+    matrix = PETSc.Mat().createDense(size, array=np.eye(size), comm=PETSc.COMM_SELF)
+    matrix.factorCholesky(order := PETSc.IS().createStride(size, comm=PETSc.COMM_SELF))
+    order.destroy()
+    matrix.destroy()
+
+
+def room_under_ulimit() -> float:
+    """Bytes that this process alone may still map, under `ulimit -v` and `ulimit -d`."""
+    import psutil
+
+    if sys.platform != "linux":  # macOS enforces neither
+        return math.inf
+    room = math.inf
+    for kind, field in ((resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data")):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            _map_blas_buffers()
+            room = min(room, max(limit - getattr(psutil.Process().memory_info(), field), 0))
+    return room
 
 
 def available_memory(root: Path = Path("/")) -> float:

@@ -1,4 +1,4 @@
-"""Requests to stop: Ctrl-C, a scheduler's SIGTERM, and a hang-up.
+"""Requests to stop: Ctrl-C, a scheduler's signals, and a hang-up.
 
 While there is nothing to save, a request ends the work at once. After that it is only noted, and
 the work stops at its next step. Python runs a handler only between calls into compiled code; a
@@ -18,8 +18,10 @@ from typing import NoReturn
 
 from . import watchdog
 
+# Schedulers end a job with the first, and warn of its end with any of the others.
+FROM_SCHEDULERS = (signal.SIGTERM, signal.SIGXCPU, signal.SIGUSR1, signal.SIGUSR2)
 _DEFAULTS = (signal.SIG_DFL, signal.default_int_handler)
-_TAKEN_BY_PETSC = (signal.SIGHUP, signal.SIGPIPE, signal.SIGTERM)
+_TAKEN_BY_PETSC = (signal.SIGHUP, signal.SIGPIPE, signal.SIGTERM, signal.SIGURG)
 
 
 def _in_main_thread() -> bool:
@@ -165,7 +167,7 @@ def program_stop() -> ProgramStop | None:
 @contextmanager
 def as_program(stop: ProgramStop) -> Iterator[None]:
     """Let `stop` take every request, inside calls of the package and between them."""
-    with stop.listening([signal.SIGINT, signal.SIGTERM, signal.SIGHUP]):
+    with stop.listening([signal.SIGINT, signal.SIGHUP, *FROM_SCHEDULERS]):
         _program.append(stop)
         try:
             yield

@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 from ..errors import Interrupted
 from .limits import require_communicators
 from .progress import Display, choose_display
-from .signals import Stop, program_stop
+from .signals import FROM_SCHEDULERS, Stop, program_stop
 
 
 class _Watch:
@@ -58,7 +58,7 @@ def _abandon() -> NoReturn:
 
 @contextmanager
 def watching(comm: MPI.Comm, progress: bool) -> Iterator[None]:
-    """Defer Ctrl-C and SIGTERM to the next `tick`, so that all ranks stop at the same step."""
+    """Defer requests to stop to the next `tick`, so that all ranks stop at the same step."""
     if _current.get() is not None:
         yield
         return
@@ -67,7 +67,7 @@ def watching(comm: MPI.Comm, progress: bool) -> Iterator[None]:
     stop.joined(comm.rank, comm.size)
     with ExitStack() as stack:
         if program is None:
-            stack.enter_context(stop.listening([signal.SIGINT, signal.SIGTERM]))
+            stack.enter_context(stop.listening([signal.SIGINT, *FROM_SCHEDULERS]))
         require_communicators(comm)
         watch = _Watch(stop, choose_display() if progress and comm.rank == 0 else None)
         stack.callback(watch.close)

@@ -1,5 +1,6 @@
 """Which options the KSP gets: the user's, over defaults that suit the problem."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -20,6 +21,8 @@ _MULTIGRID_FOR_FLOW = {
     "mg_levels_ksp_type": "richardson",
     "mg_levels_pc_type": "bjacobi",
 }
+# The options that print. Their value says where to, so PETSc takes neither true nor false.
+_PRINTING = re.compile(r"(^|_)(monitor|view|converged_reason|converged_rate)(_|$)")
 
 
 def krylov_method(system: System) -> str:
@@ -41,7 +44,19 @@ def chosen_options(system: System, given: dict[str, Any], solves: int) -> dict[s
         # A smoother diverges on a matrix whose spectrum is not the one that it has measured.
         chosen |= {"pc_use_amat": False, "pc_gamg_recompute_esteig": True}
         chosen |= {} if system.symmetric else _MULTIGRID_FOR_FLOW
-    return chosen | given
+    return chosen | as_flags(given)
+
+
+def as_flags(options: Mapping[str, Any]) -> dict[str, Any]:
+    """As on a command line: an option that prints stands alone if true, and is absent if false."""
+    flags = dict(options)
+    for key, value in options.items():
+        if _PRINTING.search(key):
+            if value is True:
+                flags[key] = None
+            elif value is False:
+                del flags[key]
+    return flags
 
 
 def _preconditioner(dimension: int, dofs: int, ranks: int, solves: int) -> dict[str, Any]:
