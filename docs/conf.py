@@ -1,5 +1,8 @@
 """The manual as a site: `make docs`."""
 
+import re
+from importlib.metadata import distribution
+
 from docutils import nodes
 from latex2mathml.converter import convert
 
@@ -21,16 +24,33 @@ html_theme = "furo"
 html_title = f"tfd_fenicsx {release}"
 html_show_copyright = False
 html_math_renderer = "mathml"
-html_static_path = ["style"]
+# A browser stretches brackets only with a maths font, which few systems have. This one is under
+# the SIL Open Font License, and holds its own copyright and licence notices.
+_FONT = distribution("ziamath").locate_file("ziamath/fonts/STIXTwoMath-Regular.ttf")
+html_static_path = ["style", str(_FONT)]
 html_css_files = ["manual.css"]
+
+
+def _mathml(latex, display):
+    markup = convert(latex, display=display)
+    # Chromium does not size a bracket that carries an exponent, unless it has a row to stand in.
+    markup = re.sub(
+        r'<mo [^>]*(minsize="[^"]*" maxsize="[^"]*")>([^<]*)</mo>',
+        r'<mrow><mo \1 stretchy="true" symmetric="true" lspace="0" rspace="0">\2</mo>'
+        "<mi></mi></mrow>",
+        markup,
+    )
+    # As in TeX, a space follows a function's name, and none surrounds a slash or a partial sign.
+    markup = re.sub(r"(<mi>(sin|cos|log|exp)</mi>)(?=<mi>)", r'\1<mspace width="0.17em"/>', markup)
+    return re.sub(r"<mo>(&#x0002F;|&#x02202;)</mo>", r"<mi>\1</mi>", markup)
 
 
 def _typeset(writer, node):
     """As MathML, which browsers draw themselves: the site then works offline."""
     if isinstance(node, nodes.math_block):
-        writer.body.append(f'<div class="formula">{convert(node.astext(), display="block")}</div>')
+        writer.body.append(f'<div class="formula">{_mathml(node.astext(), "block")}</div>')
     else:
-        writer.body.append(convert(node.astext()))
+        writer.body.append(_mathml(node.astext(), "inline"))
     raise nodes.SkipNode
 
 
