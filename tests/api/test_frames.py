@@ -1,6 +1,7 @@
 """pandas and xarray objects as times and readings."""
 
 import datetime
+import io
 from zoneinfo import ZoneInfo
 
 from mpi4py import MPI
@@ -11,7 +12,7 @@ import pytest
 import xarray as xr
 
 import tfd_fenicsx as tfd
-from tfd_fenicsx.api.records import as_record
+from tfd_fenicsx.api.records import as_record, is_file
 
 from support import python
 
@@ -36,7 +37,7 @@ FORMS = {
     "time in the first column": FRAME.reset_index(),
     "filtered rows": FRAME.reset_index().set_axis([0, 2, 5, 6]),
     "named whole numbers": FRAME.set_axis(pd.Index(T.astype(int), name="t")),
-    "nullable": FRAME.reset_index().convert_dtypes(),
+    "nullable": FRAME.reset_index(names="t").convert_dtypes(),
     "nullable index": FRAME.set_axis(pd.Index(T, dtype="Float64")),
     "dates": FRAME.set_axis(STAMPS.tz_localize(None)),
     "zone": FRAME.set_axis(BERLIN),
@@ -49,6 +50,12 @@ FORMS = {
         [t.to_pydatetime().astimezone(ZoneInfo("Europe/Berlin")) for t in STAMPS],
         FRAME,
     ),
+    "stamps as text": FRAME.set_axis(BERLIN.astype(str)).reset_index(),
+    "date and clock": FRAME.reset_index(drop=True).assign(
+        date="2024-03-01", clock=[f"10:0{n}:00" for n in range(4)]
+    ),
+    "chosen": {"frame": FRAME.set_axis(["p", "q"], axis=1).assign(a=0), "columns": ["p", "q"]},
+    "chosen with the time": {"frame": FRAME.set_axis(B).assign(s=T), "columns": ["s", "a", "b"]},
     "sensors first": ARRAY,
     "times first": ARRAY.T.rename(time="clock"),
     "array with dates": ARRAY.assign_coords(time=STAMPS.tz_localize(None)),
@@ -75,7 +82,11 @@ def test_every_form_gives_the_same_record(form):
         (FRAME.assign(b="text"), "column 'b' must hold numbers"),
         (FRAME.assign(b=STAMPS), "column 'b' must hold numbers"),
         (FRAME.set_axis(BERLIN.insert(2, pd.NaT)[:4]), "a time is missing"),
-        (FRAME.set_index(pd.Index(list("wxyz")), append=True), "several levels"),
+        (FRAME.reset_index(drop=True).to_xarray(), "only counts the rows"),
+        (FRAME.reset_index(drop=True).reset_index(), "which column holds the time"),
+        ({"frame": FRAME, "sheet": "a"}, "no key 'sheet'"),
+        ({"frame": [T, A]}, "must be a pandas or xarray object"),
+        ({"frame": FRAME, "columns": ["a"]}, "must list"),
         (ARRAY.expand_dims("run"), "only time and sensor"),
         (xr.DataArray(np.ones((2, 2))), 'Name one of them "time"'),
     ],
@@ -83,6 +94,109 @@ def test_every_form_gives_the_same_record(form):
 def test_what_is_unclear_is_refused(given, message):
     with pytest.raises(tfd.InputError, match=message):
         read(given)
+
+
+TIP = pd.DataFrame({"t": [0, 0.5, 1, 1.5], "tip": B})
+
+
+@pytest.mark.parametrize("name", ["tip", "u1"])
+@pytest.mark.parametrize(
+    "given",
+    [
+        TIP.reset_index(),
+        TIP.reset_index().reset_index(),
+        TIP.to_xarray(),
+        TIP.set_axis([0, 2, 5, 6]).to_xarray(),
+        TIP.to_xarray().set_coords("t")["tip"],
+        TIP.rename_axis("No."),
+        TIP[["tip", "t"]],
+        pd.read_csv(io.StringIO(TIP.to_csv())),
+    ],
+)
+def test_a_row_counter_is_not_the_time(given, name):
+    record = read(given, [name])
+    assert (record.times.tolist(), record.readings[:, 0].tolist()) == ([0, 0.5, 1, 1.5], [*B])
+
+
+LONG = pd.DataFrame({"t": T.repeat(2), "probe": ["p", "q"] * 4, "u": np.c_[B, 10 * B].ravel()})
+
+
+@pytest.mark.parametrize("name", ["u", "other"])
+@pytest.mark.parametrize(
+    "given",
+    [
+        LONG,
+        LONG.sort_values("probe", kind="stable"),
+        LONG.astype({"probe": "category"}),
+        LONG.set_index("t"),
+        LONG.set_index("probe"),
+        LONG.set_index(["t", "probe"]),
+        LONG.set_index(["probe", "t"])["u"],
+        LONG.to_xarray(),
+    ],
+)
+def test_a_long_frame_needs_where(given, name):
+    with pytest.raises(tfd.InputError, match=r'where = \{ probe = "p" \}'):
+        read(given, [name])
+    record = read({"frame": given, "where": {"probe": "q"}}, [name])
+    assert (record.times.tolist(), record.readings[:, 0].tolist()) == ([*T], [*(10 * B)])
+    assert not is_file({"frame": given})
+
+
+def test_a_frame_keeps_its_replicates():
+    record = read(LONG[["t", "u"]], ["u"])
+    assert (record.times.tolist(), record.readings[:, 0].tolist()) == ([*LONG.t], [*LONG.u])
+    assert record.notes == ()
+
+
+X = np.array([2.0, 1, 0, -1])
+PROFILES = xr.DataArray([B, A], coords={"time": [10, 20], "depth": X})
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        (X, B),
+        (X, pd.Series(B)),
+        pd.Series(B, X),
+        pd.DataFrame({"c": B, "t": 10, "z (mm)": X}),
+        pd.DataFrame({"c": B, "depth": X}, index=STAMPS[[0] * 4]),
+        PROFILES.sel(time=10),
+        {"frame": PROFILES, "columns": ["10"]},
+        {"frame": PROFILES.to_dataframe("c"), "where": {"time": 10}},
+    ],
+)
+def test_a_profile_is_sorted_by_position(given):
+    record = read(given, ["u"], axis="x")
+    assert (record.times.tolist(), record.readings[:, 0].tolist()) == ([-1, 0, 1, 2], [8, 7, 6, 5])
+    assert record.order.tolist() == [3, 2, 1, 0] and record.notes == ()
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ((STAMPS, B), "position of each row"),
+        ((A, B), "position of each row"),
+        (pd.Series(B), "has no positions"),
+        (pd.Series(B, STAMPS), "position"),
+        (PROFILES.to_dataframe("c"), "where = { time = 10 }"),
+    ],
+)
+def test_an_unclear_profile_is_refused(given, message):
+    with pytest.raises(tfd.InputError, match=message):
+        read(given, ["u"], axis="x")
+
+
+def test_a_table_of_formulas_takes_a_frames_options_and_refuses_replicates():
+    def solve(table):
+        mesh = tfd.box_mesh([[0], [1]], 4)
+        problem = tfd.Problem(mesh, alpha=1, source="f(t)", tables={"f": table})
+        return tfd.solve(problem, 0, end=60, steps=1, sensors=[[0]]).readings[-1, 0]
+
+    level = LONG.assign(u=[1, 3] * 4)
+    assert solve({"frame": level, "where": {"probe": "q"}}) == pytest.approx(180)
+    with pytest.raises(tfd.InputError, match="both 1 and 3 at 0, so it cannot be interpolated"):
+        solve(level[["t", "u"]])
 
 
 def test_bare_whole_numbers_are_times_with_a_note():

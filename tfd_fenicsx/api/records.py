@@ -6,7 +6,7 @@ import math
 import numbers
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +14,13 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..errors import InputError, Note, require_positive, suggestion
+from ..errors import InputError, Note, suggestion
 from ..io.records.clock import as_instant, seconds_after
-from ..io.records.formats.frames import Frame, is_frame, plain_times, unit_of
+from ..io.records.formats.arrays import from_arrays
+from ..io.records.formats.frames import is_frame
+from ..io.records.formats.from_frame import from_frame
 from ..io.records.read import Record, read_record
+from ..io.records.source import Source
 from ..io.records.times.instant import Instant
 from ..problem.units import shared_unit
 from ..runtime.parallel import on_root
@@ -25,20 +28,38 @@ from ..runtime.parallel import on_root
 # A number on the records' own time axis; or a date or time, for records with stamps.
 type Start = float | str | datetime.datetime | datetime.date | datetime.time | np.datetime64
 
-_CLOCKED = datetime.date | datetime.timedelta
-_OURS = ("path", "sensors", "noise_column")
+_OURS = ("path", "sensors", "noise_column", "axis")
 _FILE_KEYS = ["file", *(k for k in inspect.signature(read_record).parameters if k not in _OURS)]
+_FRAME_KEYS = ["frame", "columns", "where", "dates", "interval"]
 
 
 def is_file(given: Any) -> bool:
-    return isinstance(given, str | os.PathLike | Mapping) and not is_frame(given)
+    path_or_keys = isinstance(given, str | os.PathLike | Mapping)
+    return path_or_keys and not is_frame(given) and not _has_frame(given)
+
+
+def _has_frame(given: Any) -> bool:
+    return isinstance(given, Mapping) and not is_frame(given) and "frame" in given
+
+
+def _require_keys(options: Mapping[str, Any], known: list[str], name: str) -> None:
+    if stray := [key for key in options if key not in known]:
+        raise InputError(f"{name} has no key {stray[0]!r}. {suggestion(str(stray[0]), known)}")
+
+
+def _frame_options(given: Any, name: str) -> dict[str, Any]:
+    """The arguments of `from_frame` for a frame, or for `{frame, columns, ...}`."""
+    options = dict(given) if _has_frame(given) else {"frame": given}
+    _require_keys(options, _FRAME_KEYS, name)
+    if not is_frame(frame := options.pop("frame")):
+        raise InputError(f"{name}.frame must be a pandas or xarray object.")
+    return {"given": frame} | {key: value for key, value in options.items() if value is not None}
 
 
 def file_options(given: Any, name: str) -> dict[str, Any]:
     """The arguments of `read_record` for a path, or for `{file, columns, ...}`."""
     options = dict(given) if isinstance(given, Mapping) else {"file": given}
-    if stray := [key for key in options if key not in _FILE_KEYS]:
-        raise InputError(f"{name} has no key {stray[0]!r}. {suggestion(str(stray[0]), _FILE_KEYS)}")
+    _require_keys(options, _FILE_KEYS, name)
     if not isinstance(options.get("file"), str | os.PathLike):
         raise InputError(f"{name} needs the path of a file.")
     path = Path(options.pop("file")).expanduser()
@@ -46,103 +67,41 @@ def file_options(given: Any, name: str) -> dict[str, Any]:
 
 
 def as_record(
-    given: Any, name: str, comm: MPI.Comm, names: Sequence[str] | None = None, **options: Any
+    given: Any,
+    name: str,
+    comm: MPI.Comm,
+    names: Sequence[str] | None = None,
+    **options: Any,
 ) -> Record:
     """Collective.
 
     `names` are the sensors', which choose a frame's columns. `options` are those of `read_record`
-    that `given` does not set.
+    that `given` does not set. Of them, `axis="x"` makes a profile of a frame or a pair too.
     """
     if isinstance(given, Record):
         return given
-    wanted = names, options.get("noise_column")
-    if is_frame(given):
-        return from_frame(given, name, *wanted, interval=options.get("interval"))
+    noise, axis = options.get("noise_column"), options.get("axis", "t")
+    wanted: dict[str, Any] = {"name": name, "sensors": names, "noise_column": noise, "axis": axis}
+    if is_frame(given) or _has_frame(given):
+        keys = _frame_options(given, name)
+        return from_frame(**wanted, **{"interval": options.get("interval"), **keys})
+    word = Source(name, axis).word
     if is_file(given):
         arguments = options | file_options(given, name)
         return on_root(comm, lambda: read_record(**arguments))
     if not (isinstance(given, tuple | list) and len(given) == 2):
         raise InputError(
-            f"{name} must be a file's path, a record, a pandas or xarray object indexed by time, "
-            "or a pair (times, values)."
+            f"{name} must be a file's path, a record, a pandas or xarray object indexed by "
+            f"{word}, or a pair ({word}s, values)."
         )
     if isinstance(given, list) and all(isinstance(row, list) and len(row) == 2 for row in given):
         raise InputError(
-            f"{name} may be two rows, or times and then values. Give a file, or a tuple of arrays."
+            f"{name} may be two rows, or {word}s and then values. Give a file, or a tuple of "
+            "arrays."
         )
     if is_frame(given[1]):
-        return from_frame(given[1], name, *wanted, times=given[0])
-    return from_arrays(given[0], given[1], name)
-
-
-def from_frame(
-    given: Any,
-    name: str,
-    sensors: Sequence[str] | None = None,
-    noise_column: Any = None,
-    *,
-    times: Any = None,
-    interval: float | None = None,
-) -> Record:
-    """A pandas or xarray object, with its own times unless `times` or an `interval` is given."""
-    frame, sensors, noise = Frame.of(given, name), sensors or [name], None
-    if noise_column is not None:
-        noise = frame.take_noise(noise_column if isinstance(noise_column, list) else [noise_column])
-    if times is None and interval is not None:
-        times = require_positive("interval", interval) * np.arange(len(frame.index))
-    elif times is None:
-        times = frame.take_times(sensors)
-    frame.choose(sensors)
-    record = from_arrays(times, frame.values(), name)
-    return replace(
-        record,
-        columns=("t", *frame.headings),
-        notes=tuple(frame.notes),
-        units=(record.units[0], *map(unit_of, frame.columns)),
-        noise=noise,
-    )
-
-
-def from_arrays(times: Any, readings: Any, name: str) -> Record:
-    """Durations and dates become seconds. A masked reading is a missing one."""
-    try:
-        given = plain_times(times)
-        seconds, origin = _seconds(given)
-        values = np.ma.filled(np.ma.array(readings, dtype=float), np.nan)
-    except (TypeError, ValueError) as error:
-        raise InputError(
-            f"{name}: times and readings must be arrays of numbers: {error}"
-        ) from error
-    values = values[:, None] if values.ndim == 1 else values
-    clocked = given.dtype.kind in "mM" or (given.size and isinstance(given.flat[0], _CLOCKED))
-    units = ("s" if clocked else unit_of(times), *[""] * math.prod(values.shape[1:]))
-    return Record(seconds, values, (), name, (), units, origin)
-
-
-def _elapsed(stamp: Any, since: Any) -> float:
-    """Python subtracts what the clocks of one zone showed, across a change of summer time too."""
-    if getattr(stamp, "tzinfo", None) is not None and since.tzinfo is not None:
-        stamp = stamp.astimezone(datetime.UTC)
-    return (stamp - since).total_seconds()
-
-
-def _seconds(times: np.ndarray) -> tuple[np.ndarray, Instant | None]:
-    if times.dtype == object and times.size:
-        first = times.flat[0]
-        if isinstance(first, _CLOCKED) and any(time is None or time != time for time in times):
-            raise ValueError("a time is missing")
-        if isinstance(first, datetime.timedelta):
-            return np.array([time.total_seconds() for time in times]), None
-        if isinstance(first, datetime.date):
-            elapsed = np.array([_elapsed(time, first) for time in times])
-            return elapsed - elapsed.min(), as_instant(times[elapsed.argmin()])
-    if times.dtype.kind == "m":
-        return times / np.timedelta64(1, "s"), None
-    if times.dtype.kind == "M":
-        if np.isnat(times).any():
-            raise ValueError("a time is missing")
-        return (times - times.min()) / np.timedelta64(1, "s"), as_instant(times.min())
-    return times.astype(float), None
+        return from_frame(given[1], times=given[0], **wanted)
+    return from_arrays(given[0], given[1], name, axis)
 
 
 @dataclass(frozen=True, eq=False)

@@ -25,7 +25,7 @@ class TimeSeries(Protocol):
 
 
 # A file's path; `{"file": path, "columns": [...], ...}`; a record; a pair `(times, values)`; or a
-# pandas or xarray object that is indexed by time.
+# pandas or xarray object, alone or as `{"frame": ..., "columns": [...], ...}`.
 type RecordLike = (
     str
     | os.PathLike[str]
@@ -65,6 +65,15 @@ class Table:
             )
         present = ~np.isnan(values := values.ravel())
         times, values = times[present], values[present]
+        again = np.flatnonzero(times[1:] == times[:-1])
+        if (clashes := again[values[again] != values[again + 1]]).size:
+            at = clashes[0]
+            raise InputError(
+                f"The table {name} has both {values[at]:.10g} and {values[at + 1]:.10g} at "
+                f"{times[at]:.10g}, so it cannot be interpolated. Keep one row for each, average "
+                "the replicates, or choose one series with where."
+            )
+        times, values = np.delete(times, again), np.delete(values, again)
         if times.size < 2 or not np.isfinite([times, values]).all() or (np.diff(times) <= 0).any():
             raise InputError(f"The table {name} needs two or more finite rows, at rising times.")
         return cls(name, times, values, start)

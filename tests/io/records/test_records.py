@@ -96,7 +96,7 @@ def test_same_as_clean(read, content, name, note):
         ("t,u\n0,1\n1,1_0\n2,3\n", "line 3: '1_0'"),
         ("t,u\n0,1\n,2\n2,3\n", "line 3: no time"),
         ("t,u\n0,1 V\n1,2 mV\n2,3 V\n", "one unit"),
-        ("t,u\n0,1\n1,2\n1,3\n", "line 4: .* also on line 3"),
+        ("t,u\n0,1\n0,2\n", "two different times"),
         ("t,a,b\n0,1,2\n1,2,3\n", r"columns = \[1, 2\]"),
         ("0,0.0,5\n1,0.1,6\n2,0.2,7\n", "columns = "),
         ("t,u\n0,0,2,5\n0,5,1,25\n", "line 1: .*semicolons"),

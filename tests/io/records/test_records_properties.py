@@ -89,7 +89,7 @@ def test_damage_gives_a_record_or_an_input_error(path, edits, data):
         assert str(path) in str(error)
     else:
         assert np.isfinite(record.times).all()
-        assert (record.times[1:] > record.times[:-1]).all()
+        assert (record.times[1:] >= record.times[:-1]).all()
         assert record.readings.shape == (len(record.times), len(record.columns) - 1)
 
 

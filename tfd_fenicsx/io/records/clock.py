@@ -64,7 +64,7 @@ def _zone_shift(first: Instant, second: Instant) -> int:
     if first.zone == second.zone:
         return 0
     if first.zone is not None and second.zone is not None:
-        raise _apart(first, second, "their time zones differ. Write both as offsets, like +01:00")
+        raise _apart(first, second, "their time zones differ. Write both as offsets, +hh:mm")
     if first.zone_in_header or second.zone_in_header:
         return 0  # the stamps themselves are written alike
     raise _apart(first, second, "only one has a time zone. Give both one, or neither")

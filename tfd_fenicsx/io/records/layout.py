@@ -7,8 +7,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from ...errors import counted
-from .numbers import MISSING, NUMBER
-from .source import MAX_COLUMNS, OFFER_INTERVAL, Expected, Source, quoted
+from .numbers import MISSING, NUMBER, TRUTH
+from .source import MAX_COLUMNS, Expected, Source, quoted
 from .times.dates import DATE
 from .times.stamps import CLOCK, STAMP
 
@@ -21,9 +21,19 @@ TIME_NAME = re.compile(
     r"|elapsed|time[ _]?stamp|date[ _/]?time|seconds|secs?|x_value))"
     r"(?:$|\s*[(\[/,]|[ _](?:in )?[a-z]{1,3}$)"
 )
-_UNITS = re.compile(
-    r"|-|[(\[].*[)\]]|[mµun]?s|secs?|seconds?|min|minutes?|h|hours?|d|days?|TS|h+:.*"
+POSITION_NAME = re.compile(
+    r"(?:[xzr]|(?:[xyzr][ _-]?)?(?:pos(?:ition)?|dis(?:t|tance)?|coord(?:inate)?)|depth|radius"
+    r"|height|elevation|arc[ _]length|tiefe|abstand|profondeur)"
+    r"(?:$|\s*[(\[/,]| in |[ _](?:[cmµμunk]?m|microns?|ft|in|px)$|(?<=\w{4})[ _]\w)",
+    re.I,
 )
+TIME_UNIT = re.compile(r"[mµμun]?s|secs?|seconds?|min|minutes?|h|hours?|d|days?")
+LENGTH_UNIT = re.compile(
+    r"[cdmµμunk]?m|microns?|(?:micro|milli|centi)?met(?:er|re)s?|Å|ft|inch(?:es)?"
+)
+_UNITS = re.compile(rf"-|#|[(\[].*[)\]]|{TIME_UNIT.pattern}|{LENGTH_UNIT.pattern}|TS|h+:.*")
+# A line such as "Range = 100 cm", or the title of a section of such.
+_SETTING = re.compile(r"\s*(?:[^=,;|\t]+\s=|[^=,;|\s]+=|\[[^\[\]]{4,}\]\s*$)")
 _WORD = re.compile(r'"[^"]*"|[^ \t]+')
 _NAME_AND_UNIT = re.compile(r"\S+(?: [(\[][^()\[\]]*[)\]])?")
 
@@ -46,7 +56,12 @@ def kind(cell: str) -> str:
         return "missing"
     if DATE.fullmatch(cell) or (":" in cell and STAMP.fullmatch(cell)):
         return "time"
-    return "number" if NUMBER.fullmatch(cell) else "text"
+    return "number" if NUMBER.fullmatch(cell) or cell.lower() in TRUTH else "text"
+
+
+def names_axis(cell: str, source: Source) -> bool:
+    """Whether a cell names a time, or in a profile also a position."""
+    return bool(TIME_NAME.match(cell) or (source.axis == "x" and POSITION_NAME.match(cell)))
 
 
 def column_kind(cells: Iterable[str]) -> str:
@@ -101,11 +116,11 @@ def find_layout(sample: Sequence[str], expected: Expected, source: Source) -> La
     if not expected.timed and 2 * most <= holding(1)[1]:
         tables, most = holding(1)  # one column of numbers, beside text
     if not most:
-        wanted = "a time and a reading" if expected.timed else "a reading"
+        wanted = f"a {source.word} and a reading" if expected.timed else "a reading"
         lone = any(kind(cell) == "number" for row, _ in counted[","] for cell in row[:30])
-        offer = f" {OFFER_INTERVAL}" if lone else ""
+        offer = f" {source.offer_interval}" if lone else ""
         raise source.error(
-            f"found no rows with {wanted}. Give a row per time, in columns "
+            f"found no rows with {wanted}. Give a row per {source.word}, in columns "
             f"separated by commas, semicolons, tabs or spaces.{offer}"
         )
 
@@ -163,12 +178,15 @@ def find_names(
     """The names and units, or empty lists, among the numbered lines above the data."""
     rows = [(n, cells) for n, line in head[-50:] if (cells := header_cells(line, layout))]
     comments = {number for number, line in head if COMMENT.match(line)}
+    # Some line of a list of settings has as many words as there are columns, by chance.
+    settings = max((n for n, line in head if n not in comments and _SETTING.match(line)), default=0)
+    rows = [row for row in rows if row[0] > settings or any(names_axis(c, source) for c in row[1])]
 
     def merit(row: tuple[int, list[str]]) -> tuple[bool, ...]:
         number, cells = row
         kinds = layout.kinds(cells)
         worded = "number" not in kinds and "time" not in kinds
-        timed = any(TIME_NAME.match(cell) and not _UNITS.fullmatch(cell) for cell in cells)
+        timed = any(names_axis(cell, source) and not _UNITS.fullmatch(cell) for cell in cells)
         named = not _UNITS.fullmatch(cells[layout.keys[0]])
         return kinds.count("missing") < 2, worded, number not in comments, timed, named
 
@@ -188,7 +206,7 @@ def find_names(
                 "save with semicolons instead.",
                 at,
             )
-    timed = any(map(TIME_NAME.match, names))
+    timed = any(names_axis(name, source) for name in names)
     if not timed and "number" in layout.kinds(names):
         source.note("took this line for the names of the columns.", number)
     for at, cells in rows:

@@ -13,6 +13,7 @@ MISSING = frozenset(
     | {"nan", "-nan", "+nan", "-nan(ind)", "1.#qnan", "-1.#ind", "null", "none", "missing", "\\n"}
     | {"#n/a", "#na", "#nv", "#n/d", "#n/b", "#div/0!", "#value!", "#num!", "#null!", "#ref!"}
 )
+TRUTH = {"true": 1.0, "false": 0.0}
 _GAPS = " '\u2019\xa0\u202f\u2009"
 _UNIT = r"\s?(?![eEdD]$)(?:[^\W\d_]|[°%])(?:[^\W\d_]|[°/]){0,7}"
 # Loose on purpose: it tells data from titles, and `numbers` then checks each cell.
@@ -124,6 +125,8 @@ def _number(plain: str, cell: str) -> float:
     """A cell's value: NaN if it is missing, and infinity if it is not a number."""
     if cell.lower() in MISSING:
         return math.nan
+    if cell.lower() in TRUTH:
+        return TRUTH[cell.lower()]
     try:
         return float(plain)
     except ValueError:

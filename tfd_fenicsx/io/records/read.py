@@ -1,54 +1,38 @@
-"""Read a time series as a spreadsheet, a script or a data logger wrote it."""
+"""Read a time series or a profile as a spreadsheet, a script or a data logger wrote it."""
 
-import dataclasses
 import os
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Sequence
 from numbers import Integral
 from pathlib import Path
-from typing import Any, Literal, cast, get_args
+from typing import Literal
 
 import numpy as np
 
-from ...errors import InputError, counted, require_choice, require_positive
 from ..text import decode, read_bytes
-from .columns import (
-    default_columns,
-    default_sensors,
-    fraction_column,
-    kind_of,
-    label,
-    named_columns,
-    own_clock,
-    position,
-)
+from .columns.choice import default_columns, default_sensors, require_count
+from .columns.clocks import fraction_column, own_clock
+from .columns.long import require_one_series
+from .columns.names import kind_of, label, named_columns, position
+from .columns.where import select
 from .formats.labview import is_labview, labview_table
 from .formats.sheet import find_sheet, note_hidden, require_computed, sheet_text
 from .formats.workbook import Sheet
 from .gaps import Gaps, find_gaps, gap_notes
 from .numbers import decimal_mark
 from .once import is_sharing, keep, once, recall
-from .series import in_order, noise_of, numeric_times, readings_of, stamped_times
-from .source import Expected, Source, quoted
+from .options import Column, Where, check_options, noise_names
+from .record import Record, describe
+from .series import (
+    in_order,
+    noise_of,
+    note_repeated_stamps,
+    numeric_times,
+    readings_of,
+    stamped_times,
+)
+from .source import Axis, Expected, Source, quoted
 from .table import PackedTable, Table, read_table
 from .times.dates import DateOrder
-from .times.instant import Instant
-
-Column = str | int  # a name, or a number from 1
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Record:
-    """A time series, and an account of how it was read."""
-
-    times: np.ndarray  # (n,), strictly increasing
-    readings: np.ndarray  # (n, sensors), NaN where missing
-    columns: tuple[str, ...]  # time first
-    description: str
-    notes: tuple[str, ...]
-    units: tuple[str, ...] = ()  # of each of `columns`, empty where the file gives none
-    origin: Instant | None = None  # the stamp that time 0 stands for, if the times were stamps
-    noise: np.ndarray | None = None  # (n, sensors) standard deviations, NaN where there are none
-    gaps: tuple[Gaps, ...] = ()  # of the columns of a file that miss readings
 
 
 def read_record(
@@ -62,10 +46,13 @@ def read_record(
     sheet: str | None = None,
     interval: float | None = None,
     noise_column: Column | Sequence[Column | None] | None = None,
+    where: Where | None = None,
+    axis: Axis = "t",
 ) -> Record:
     """Read a table of readings by time, or raise `InputError` where it is unclear.
 
-    Numeric times are kept as they are; stamps become seconds from the earliest.
+    Numeric times are kept as they are; stamps become seconds from the earliest. Rows at one
+    time with different readings are replicates, and all are kept.
 
     Args:
         path: A text table, a LabVIEW measurement file or an .xlsx workbook.
@@ -79,23 +66,32 @@ def read_record(
         interval: The time between rows, for a record with no time column. The first is at 0.
         noise_column: The column of standard deviations for all sensors, or a list with one for
             each (None for a sensor without). Such columns are not taken for sensors.
+        where: `{column: value}`, to read only those rows of a table with several series. All
+            entries must match. A list of values keeps the rows of each.
+        axis: "x" for a profile, whose positions then stand wherever times otherwise do.
     """
     timed = interval is None
-    _check_options(sensors, columns, decimal, dates, interval)
-    noise_names = _noise_names(noise_column)
-    source = Source(str(path))
+    source = Source(str(path), axis)
+    check_options(sensors, columns, decimal, dates, interval, where, source)
+    spread_names = noise_names(noise_column)
     count = len(columns) - timed if columns is not None else sensors
     named = tuple(name for name in columns or () if isinstance(name, str))
-    expected = Expected(timed, decimal, _width(count, columns, noise_names), named)
+    expected = Expected(timed, decimal, _width(count, columns, spread_names), named)
     table, page, key = _shared_table(path, encoding, sheet, expected, source)
-    spreads = [None if name is None else position(table, name, source) for name in noise_names]
+    spreads = [None if name is None else position(table, name, source) for name in spread_names]
     taken = [at for at in spreads if at is not None]
-    chosen = _choose(table, page, timed, sensors, columns, taken, source)
+    selectors: dict[int, int] = {}
+    if where:
+        rows, selectors = select(table, where, decimal, source)
+        table, key = table.only(rows), (key, tuple(rows))
+    chosen = _choose(table, page, timed, sensors, columns, taken, list(selectors), source)
     whole = len(table.lines)
     if timed:
         table = _without_empty_rows(table, chosen)
     values = chosen[timed:]
     stamped = timed and kind_of(table, chosen[0]) == "time"
+    if stamped and axis == "x":
+        raise source.error(f"column {quoted(label(table, chosen[0]))} holds times, not positions.")
     numeric = [table.columns[at] for at in [*chosen[stamped:], *taken]]
     separator = "," if page else table.separator  # a workbook's own numbers have points
     mark = decimal or table.decimal or decimal_mark(numeric, table.lines, separator, source)
@@ -116,6 +112,10 @@ def read_record(
     else:
         times, time_unit = numeric_times(table, chosen[0], values, mark, source)
     series, units = zip(*(readings_of(table, at, mark, source) for at in values), strict=True)
+    settled = [*taken, *selectors, *(chosen if columns else [])]
+    first, by_column = chosen[0] if timed else None, dict(zip(values, series, strict=True))
+    require_one_series(table, first, times, by_column, settled, where, source)
+    require_count(table, chosen[:timed], values, sensors, source)
     data = np.column_stack(series)
     if np.isnan(data).all():
         raise source.error("every reading is missing. Choose others with columns = [...].")
@@ -127,65 +127,25 @@ def read_record(
     if noise_column is not None:
         each = spreads * len(values) if isinstance(noise_column, str | Integral) else spreads
         data = np.hstack([data, noise_of(table, each, data, units, mark, source)])
-    times, data = in_order(times, data, table.lines, table.columns[chosen[0]], source)
+    pooled = max(selectors.values(), default=1) > 1
+    times, data, order = in_order(times, data, table.lines, pooled, source)
+    if stamped and not pooled:
+        note_repeated_stamps(times, table.lines, order, source)
     readings, noise = map(np.ascontiguousarray, np.hsplit(data, [len(values)]))
 
     names = tuple(label(table, at) for at in chosen)
-    span = f"t = {times[0]:.10g} to {times[-1]:.10g} {time_unit}".rstrip()
     return Record(
         times,
         readings,
-        names if timed else ("t", *names),
-        f"{path}: columns {', '.join(map(quoted, names))}; {len(times):,} rows; {span}"
-        + (f" from {origin}" if origin else ""),
+        names if timed else (axis, *names),
+        describe(names, times, time_unit, origin, where, source),
         (*gap_notes(gaps), *source.notes),
         (time_unit, *units),
         origin,
         None if noise_column is None else noise,
         gaps,
+        order,
     )
-
-
-def _is_column(column: object) -> bool:
-    return isinstance(column, str | Integral) and not isinstance(column, bool)
-
-
-def _check_options(
-    sensors: int | None,
-    columns: Sequence[Column] | None,
-    decimal: str | None,
-    dates: str | None,
-    interval: float | None,
-) -> None:
-    if decimal is not None:
-        require_choice("decimal", decimal, (".", ","))
-    if dates is not None:
-        require_choice("dates", dates, get_args(DateOrder))
-    if interval is not None:
-        require_positive("interval", interval)
-    if columns is None:
-        return
-    listed = isinstance(columns, Iterable) and not isinstance(columns, str)
-    count = len(columns) - (interval is None) if listed and all(map(_is_column, columns)) else 0
-    if count < 1 or sensors not in (None, count):
-        first = "the time and then" if interval is None else "only, as interval gives the times,"
-        wanted = counted(sensors, "sensor") if sensors else "the sensors"
-        raise InputError(
-            f"columns = {columns!r} must list {first} {wanted}, each by name or by number from 1."
-        )
-
-
-def _noise_names(noise_column: Column | Sequence[Column | None] | None) -> list[Column | None]:
-    if noise_column is None:
-        return []
-    several = isinstance(noise_column, Iterable) and not isinstance(noise_column, str)
-    names: list[Any] = list(cast(Iterable, noise_column)) if several else [noise_column]
-    if not all(name is None or _is_column(name) for name in names):
-        raise InputError(
-            f"noise_column = {noise_column!r} must be a column's name, or its number from 1, "
-            "or a list with one for each sensor."
-        )
-    return names
 
 
 def _width(
@@ -207,7 +167,7 @@ def _shared_table(
 ) -> tuple[Table, Sheet | None, Hashable]:
     """`_table`, once for all records that it cannot tell apart; and the key that they share."""
     values = None if expected.timed else expected.values
-    general = source.name, encoding, sheet, expected.timed, expected.decimal, values
+    general = source.name, source.axis, encoding, sheet, expected.timed, expected.decimal, values
     by_names = general, expected.names
     for key in (general, by_names):
         if kept := recall(key, source):
@@ -250,17 +210,21 @@ def _choose(
     sensors: int | None,
     columns: Sequence[Column] | None,
     noise: list[int],
+    selectors: list[int],
     source: Source,
 ) -> list[int]:
     """The positions of the time, if the table is `timed`, and of the sensors."""
     named = None if columns is None else named_columns(table, columns, source)
     if page:
-        needed = range(len(table.columns)) if named is None else named + noise
+        needed = range(len(table.columns)) if named is None else named + noise + selectors
         require_computed(page, table, needed, source)
-    chosen = named or (default_columns if timed else default_sensors)(table, sensors, noise, source)
+    default = default_columns if timed else default_sensors
+    chosen = named or default(table, sensors, noise + selectors, source)
     if both := set(chosen) & set(noise):
         name = quoted(label(table, both.pop()))
-        raise source.error(f"column {name} cannot hold both the noise and a time or a reading.")
+        raise source.error(
+            f"column {name} cannot hold both the noise and a {source.word} or a reading."
+        )
     if named and timed and (doubt := own_clock(table, named[0], named[1:])):
         source.note(*doubt)
     if page:

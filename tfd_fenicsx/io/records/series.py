@@ -7,7 +7,8 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from ...errors import counted
-from .columns import fraction_column, label, time_columns, unit_of
+from .columns.clocks import fraction_column, time_columns
+from .columns.names import label, unit_of
 from .numbers import numbers
 from .source import Source, quoted
 from .table import Table
@@ -56,9 +57,13 @@ def numeric_times(
     times, suffix = numbers(table.columns[column], table.lines, name, decimal, source)
     if (missing := np.isnan(times)).any():
         raise source.error(
-            f"no time in column {quoted(name)}. Fill it in, or start the line with # to skip it.",
+            f"no {source.word} in column {quoted(name)}. Fill it in, or start the line with # to "
+            "skip it.",
             table.lines[missing.argmax()],
         )
+    unit = suffix or unit_of(table, column)
+    if source.axis == "x":
+        return times, unit
     if re.fullmatch(r"20\d\d[01]\d[0-3]\d(?:[0-5]\d){2,3}", table.columns[column][0]):
         raise source.error(
             "the times look like dates run together. Write them like 2024-03-31 14:05:09.",
@@ -66,7 +71,6 @@ def numeric_times(
         )
     if fractions := _fractions(table, column, sensors):
         times = times + np.array([float(f"0.{digits}") for digits in fractions])
-    unit = suffix or unit_of(table, column)
     serial = ((times > _EXCEL_DAYS[0]) & (times < _EXCEL_DAYS[1])).all()
     if serial and not re.fullmatch(r"[mµμun]?s(?:ec(?:ond)?s?)?|min(?:ute)?s?|h(?:our)?s?", unit):
         source.note(
@@ -118,7 +122,7 @@ def noise_of(
         read = ~np.isnan(readings[:, sensor])
         if (bad := read & ~(values > 0)).any():
             raise source.error(
-                f"the noise {quoted(cells[bad.argmax()])} in column {quoted(name)} is not a "
+                f"the noise {quoted(cells[int(bad.argmax())])} in column {quoted(name)} is not a "
                 "positive number. Give a standard deviation, or leave the reading empty too.",
                 table.lines[bad.argmax()],
             )
@@ -127,34 +131,51 @@ def noise_of(
 
 
 def in_order(
-    times: np.ndarray, readings: np.ndarray, lines: list[int], cells: list[str], source: Source
-) -> tuple[np.ndarray, np.ndarray]:
-    """Sort by time, and merge rows that repeat a time without contradicting each other."""
+    times: np.ndarray, readings: np.ndarray, lines: Sequence[int], pooled: bool, source: Source
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """The rows sorted by time, and where each stood before, if any was moved or merged.
+
+    If some time has different readings, or the user has `pooled` several series, the rows are
+    replicates. Otherwise those at one time only repeat or complete each other, and are merged.
+    """
     if (times[1:] > times[:-1]).all():
-        return times, readings
-    if (back := times[1:] < times[:-1]).any():
-        source.note("time goes back here, so the rows were sorted.", lines[back.argmax() + 1])
+        return times, readings, None
+    back = times[1:] < times[:-1]
+    if back.any() and source.axis == "t" and not pooled:
+        source.note("time goes back here, so the rows were sorted.", lines[int(back.argmax()) + 1])
     order = np.argsort(times, kind="stable")
     times, readings = times[order], readings[order]
     new = np.r_[True, times[1:] > times[:-1]]
-    starts, group = np.flatnonzero(new), np.cumsum(new) - 1
-    merged = np.fmin.reduceat(readings, starts)
-    if (clashes := np.argwhere(readings > merged[group])).size:
-        row, sensor = clashes[0]
-        other = np.argmax((group == group[row]) & (readings[:, sensor] < readings[row, sensor]))
-        first, second = sorted(order[[row, other]])
-        raise source.error(
-            f"the time {quoted(cells[second])} is also on line {lines[first]}, with other "
-            "readings. Remove one, write times with more digits, or choose another time column "
-            "with columns = [...].",
-            lines[second],
-        )
+    starts = np.flatnonzero(new)
     if len(starts) < 2:
-        raise source.error("a record needs at least two different times. Add rows.")
-    if not new.all():
+        raise source.error(f"a record needs at least two different {source.word}s. Add rows.")
+    merged = np.fmin.reduceat(readings, starts)
+    if new.all() or pooled or (readings > merged[np.cumsum(new) - 1]).any():
+        return times, readings, order if back.any() else None
+    source.note(
+        f"merged {counted((~new).sum(), 'row that repeats', 'rows that repeat')} a {source.word}, "
+        "the first here.",
+        lines[order[~new].min()],
+    )
+    return times[starts], merged, order[starts]
+
+
+def note_repeated_stamps(
+    times: np.ndarray, lines: Sequence[int], order: np.ndarray | None, source: Source
+) -> None:
+    """Stamps also repeat where a clock is set back, or shows too few digits.
+
+    The first leaves most of them single. With the second they step by a second or a minute.
+    """
+    steps = np.diff(times)
+    if steps.all():
+        return
+    row = int(np.argmin(steps)) + 1
+    if 2 * len(np.unique(times[1:][steps == 0])) <= np.count_nonzero(steps) or np.median(
+        steps[steps > 0]
+    ) in (1, 60):
         source.note(
-            f"merged {counted((~new).sum(), 'row that repeats', 'rows that repeat')} a time, "
-            "the first here.",
-            lines[order[~new].min()],
+            "this stamp is also on an earlier row, and such rows are kept as replicates. If they "
+            "are not, write the stamps with more digits, or with offsets from UTC.",
+            lines[row if order is None else order[row]],
         )
-    return times[starts], merged

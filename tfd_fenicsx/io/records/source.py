@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Literal
 
 from ...errors import InputError
 
@@ -10,9 +11,7 @@ MAX_CELLS = 40_000_000
 MAX_COLUMNS = 2_000
 MAX_LINE = 100_000
 
-OFFER_INTERVAL = (
-    "If the file has no time column, give the time between rows as interval (inverse.interval)."
-)
+Axis = Literal["t", "x"]  # what the readings lie along
 
 
 @dataclass(frozen=True)
@@ -30,8 +29,22 @@ class Source:
     """The file being read, and what its user should be told about it."""
 
     name: str
+    axis: Axis = "t"
+    row: str = "line"  # what its rows are called
     notes: list[str] = field(default_factory=list)
     several_tables: bool = False  # so that the names of the wanted columns choose among them
+
+    @property
+    def word(self) -> str:
+        return "position" if self.axis == "x" else "time"
+
+    @property
+    def offer_interval(self) -> str:
+        if self.axis == "x":
+            return "If there is no column of positions, give the spacing of the rows as interval."
+        return (
+            "If there is no time column, give the time between rows as interval (inverse.interval)."
+        )
 
     def error(self, message: str, line: int | None = None) -> InputError:
         return InputError(self._placed(message, line))
@@ -51,7 +64,7 @@ class Source:
             raise self.error(f"over the limit of {most:,} {what}. Keep only the part you need.")
 
     def _placed(self, message: str, line: int | None) -> str:
-        return f"{self.name}{'' if line is None else f', line {line}'}: {message}"
+        return f"{self.name}{'' if line is None else f', {self.row} {line}'}: {message}"
 
 
 def quoted(text: str) -> str:

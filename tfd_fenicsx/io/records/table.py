@@ -9,6 +9,7 @@ from itertools import filterfalse, repeat
 
 from ...errors import counted
 from .blocks import other_tables
+from .formats.prefixed import stamp_as_cell
 from .layout import (
     BLANK,
     COMMENT,
@@ -24,6 +25,8 @@ from .source import MAX_CELLS, MAX_LINE, MAX_ROWS, Expected, Source, quoted
 from .untimed import counted_rows, lone_column
 
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t])"[^"]*$')
+# Under the names, a width and a letter for the type of each column, as in "15s\t20d".
+_FORMATS = re.compile(r"\d+[sdn](?:[\t,;]\d+[sdn])+\s*", re.I)
 # Rows that are split at once. One irregular row sends only its own block the slow way.
 _BLOCK = 4096
 
@@ -32,7 +35,7 @@ _BLOCK = 4096
 class Table:
     """Stripped cells by column. A name or unit that the file does not give is empty."""
 
-    columns: list[list[str]]
+    columns: Sequence[Sequence[str]]
     names: list[str]
     units: list[str]
     lines: list[int]  # the line number of each row
@@ -70,7 +73,11 @@ def read_table(text: str, expected: Expected, source: Source) -> Table:
     rows = list(filterfalse(set(comments).__contains__, filled))
     if others := other_tables(lines, rows, expected, source):
         filled, rows = ([at for at in part if at not in others] for part in (filled, rows))
-    sample = [lines[at] for at in sorted({*rows[:50], *rows[:: len(rows) // 150 + 1]})]
+    if rows[2:] and _FORMATS.fullmatch(lines[rows[1]]) and not _FORMATS.fullmatch(lines[rows[2]]):
+        del rows[1]  # it is noted with the other text above the data
+    sampled = sorted({*rows[:50], *rows[:: len(rows) // 150 + 1]})
+    stamp_as_cell(lines, rows, [lines[at] for at in sampled], expected)
+    sample = [lines[at] for at in sampled]
     remark = lines[filled[filled.index(rows[0]) - 1]] if rows and rows[0] != filled[0] else ""
     layout = lone_column(sample, remark, expected, source) or find_layout(sample, expected, source)
 

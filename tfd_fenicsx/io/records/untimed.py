@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Sequence
 
 from .layout import BLANK, COMMENT, SEPARATORS, Layout, count_values, kind, split
-from .source import OFFER_INTERVAL, Expected, Source, quoted
+from .source import Expected, Source, quoted
 
 _DECIMAL_COMMA = re.compile(r"[-+\u2212]?\d+,\d+(?:[eE][-+]?\d+)?")
 # Under the names, a row of these is a rule or says that there is no unit. "" is a missing cell.
@@ -20,7 +20,7 @@ def lone_column(
     if not _is_one_column(sample, remark, expected, source):
         return None
     if expected.timed:
-        raise source.error(f"found a single column of numbers. {OFFER_INTERVAL}")
+        raise source.error(f"found a single column of numbers. {source.offer_interval}")
     example = next(line for line in sample if kind(line.strip(BLANK)) == "number").rstrip()
     column = example.count("\t")  # it may be indented, or be a sheet's second
     return Layout("\t", example.split("\t"), [column], column + 1)
@@ -67,11 +67,11 @@ def _doubt_pairs(pairs: list[str], source: Source) -> None:
     if len(set(times)) < len(times) or any(re.match(r"0\d", cell) for cell in readings):
         raise source.error(
             f"rows like {quoted(pairs[0])} look like one column with decimal commas. "
-            f'{OFFER_INTERVAL} If they are a time and a reading, set decimal = ".".'
+            f'{source.offer_interval} If they are a {source.word} and a reading, set decimal = ".".'
         )
     source.note(
-        f'took {quoted(pairs[0])} for a time and a reading, which decimal = "." confirms. '
-        f"It may be one number with a decimal comma. {OFFER_INTERVAL}"
+        f'took {quoted(pairs[0])} for a {source.word} and a reading, which decimal = "." '
+        f"confirms. It may be one number with a decimal comma. {source.offer_interval}"
     )
 
 
@@ -99,7 +99,7 @@ def counted_rows(lines: list[str], body: list[int], layout: Layout, source: Sour
             counted.add(at)
         else:
             raise source.error(
-                "with interval, it is open whether this line stands for a time. "
+                f"with interval, it is open whether this line stands for a {source.word}. "
                 "Write NaN for each missing reading, or remove the line.",
                 at + 1,
             )

@@ -1,1 +1,1 @@
-"""Records that are not plain text tables: workbooks, LabVIEW files and data frames."""
+"""Records that are not plain text tables: workbooks, LabVIEW files, logs, frames and arrays."""

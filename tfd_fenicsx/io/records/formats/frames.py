@@ -1,13 +1,16 @@
-"""pandas and xarray objects as times and readings. Neither library is imported."""
+"""pandas and xarray objects as tables. Neither library is imported."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any, Literal
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal, overload
 
 import numpy as np
 
-from ....errors import InputError, suggestion
-from ..columns import split_unit
+from ....errors import InputError
+from ..columns.names import NO_NAME, split_unit
+from ..layout import POSITION_NAME
+from ..source import Axis
+from ..table import Table
 
 
 def _library(given: Any) -> str | None:
@@ -45,7 +48,7 @@ def _heading(column: Any) -> str:
     return "" if name is None else str(name)
 
 
-def _numbers(column: Any, name: str) -> np.ndarray:
+def numbers_in(column: Any, name: str) -> np.ndarray:
     try:
         if column.dtype.kind in "mMc":
             raise TypeError(f"its type is {column.dtype}")
@@ -58,43 +61,73 @@ def _numbers(column: Any, name: str) -> np.ndarray:
         ) from error
 
 
-@dataclass(eq=False)
+class _Cells(Sequence[str]):
+    """A column as the cells of a file. Only those that are looked at are made."""
+
+    def __init__(self, column: Any) -> None:
+        periods = str(column.dtype).startswith("period")
+        values = plain_times(column) if periods else np.asarray(column)
+        # NumPy writes a duration as a count, and Python as a clock does.
+        self._values = (
+            values.astype("m8[us]").astype(object) if values.dtype.kind == "m" else values
+        )
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __iter__(self) -> Iterator[str]:
+        return (str(value).strip() for value in self._values)
+
+    @overload
+    def __getitem__(self, at: int) -> str: ...
+    @overload
+    def __getitem__(self, at: slice) -> list[str]: ...
+    def __getitem__(self, at: int | slice) -> str | list[str]:
+        if isinstance(at, slice):
+            return [str(value).strip() for value in self._values[at]]
+        return str(self._values[at]).strip()
+
+
+@dataclass(frozen=True, eq=False)
 class Frame:
     """One-dimensional `columns` along an `index`. `name` is for messages.
 
-    The index holds "times"; or "rows", if it only counts them; or bare "integers", which may be
-    either, since pandas keeps the numbers of the rows that pass a filter.
+    The index holds "labels", such as times; or "rows", if it only counts them; or bare
+    "integers", which may be either, since pandas keeps the numbers of the rows that pass a filter.
     """
 
     name: str
     columns: list[Any]
     index: Any
-    holds: Literal["times", "rows", "integers"]
-    notes: list[str] = field(default_factory=list)
+    holds: Literal["labels", "rows", "integers"]
 
     @classmethod
-    def of(cls, given: Any, name: str) -> "Frame":
+    def of(cls, given: Any, name: str, axis: Axis = "t") -> "Frame":
         if _library(given) == "xarray":
-            return cls._of_xarray(given, name)
-        index = given.index
-        if index.nlevels > 1:
-            raise InputError(f"{name} has an index of several levels. Index it by time alone.")
+            return cls._of_xarray(given, name, axis)
+        index, *levels = map(given.index.get_level_values, range(given.index.nlevels))
         columns = [given] if given.ndim == 1 else [column for _, column in given.items()]
-        if index.name is not None or index.dtype.kind not in "iu":
-            return cls(name, columns, index, "times")
-        counts = np.array_equal(index, np.arange(len(index)))
-        return cls(name, columns, index, "rows" if counts else "integers")
+        return cls(name, levels + columns, index, _held(index))
 
     @classmethod
-    def _of_xarray(cls, given: Any, name: str) -> "Frame":
-        time = _time_dimension(given, name)
+    def _of_xarray(cls, given: Any, name: str, axis: Axis) -> "Frame":
+        along = _dimension(given, name, axis)
+        holds = _held(given[along]) if along in given.coords else "rows"
         arrays = list(given.data_vars.values()) if hasattr(given, "data_vars") else [given]
-        columns = []
-        for array in (array for array in arrays if time in array.dims):
-            others = [dim for dim in array.dims if dim != time]
+        # Other coordinates may name each row's series, or give the times that the index lacks.
+        columns = [
+            coordinate
+            for key, coordinate in given.coords.items()
+            if key != along
+            and coordinate.dims == (along,)
+            and (holds != "labels" or coordinate.dtype.kind in "OUT")
+        ]
+        for array in (array for array in arrays if along in array.dims):
+            others = [dim for dim in array.dims if dim != along]
             if len(others) > 1:
+                word = "position" if axis == "x" else "time"
                 raise InputError(
-                    f"{name} has the dimensions {array.dims}, but may have only time and sensor."
+                    f"{name} has the dimensions {array.dims}, but may have only {word} and sensor."
                 )
             if not others:
                 columns.append(array)
@@ -102,87 +135,48 @@ class Frame:
             for at, label in enumerate(array[others[0]].values):
                 column = array.isel({others[0]: at}, drop=True).assign_attrs(units=unit_of(array))
                 columns.append(column.rename(str(label)))
-        return cls(name, columns, given[time], "times" if time in given.coords else "rows")
+        return cls(name, columns, given[along], holds)
 
-    def _find(self, word: str) -> Any:
-        """The column with this heading, with or without its unit, or None."""
-        found = [column for column in self.columns if _heading(column) == word]
-        found = found or [c for c in self.columns if split_unit(_heading(c))[0] == word]
-        if len(found) > 1:
-            raise InputError(f"{self.name} has {len(found)} columns named {word!r}.")
-        return found[0] if found else None
+    def with_index(self) -> "Frame":
+        """The frame with its index as the first column."""
+        return replace(self, columns=[self.index, *self.columns])
 
-    def _drop(self, columns: Sequence[Any]) -> None:
-        self.columns = [c for c in self.columns if not any(c is other for other in columns)]
-
-    def take_noise(self, words: Sequence[Any]) -> np.ndarray:
-        """Remove these columns of standard deviations, of which None stands for no column."""
-        found = [None if word is None else self._find(str(word)) for word in words]
-        for word, column in zip(words, found, strict=True):
-            if word is not None and column is None:
-                hint = suggestion(str(word), map(_heading, self.columns))
-                raise InputError(f"{self.name} has no column {word!r} for the noise. {hint}")
-        self._drop(found)
-        unknown = np.full(len(self.index), np.nan)
-        noise = np.column_stack([unknown if c is None else _numbers(c, self.name) for c in found])
-        if ((noise <= 0) | np.isinf(noise)).any():
-            raise InputError(f"{self.name}: a column of noise must hold positive numbers.")
-        return noise
-
-    def take_times(self, sensors: Sequence[str]) -> Any:
-        """The index; or, where that holds no times, the first column, as in a file."""
-        if self.holds == "times":
-            return self.index
-        first = self.columns[0] if len(self.columns) > len(sensors) else None
-        if first is not None and not any(self._find(word) is first for word in sensors):
-            self._drop([first])
-            return first
-        if self.holds == "rows":
-            raise InputError(
-                f"{self.name} has no times: its index only counts the rows. Index it by time, as "
-                'with set_index("t"), or give a pair (times, values), or an interval.'
-            )
-        self.notes.append(
-            f"{self.name} has an unnamed index of whole numbers, which is taken for the times. If "
-            'it is, name it, as with rename_axis("t").'
+    def only(self, rows: list[int]) -> "Frame":
+        index, *columns = (
+            column.take(rows) if _library(column) == "pandas" else column[rows]
+            for column in (self.index, *self.columns)
         )
-        return self.index
+        return replace(self, columns=columns, index=index)
 
-    def choose(self, sensors: Sequence[str]) -> None:
-        """Keep a column for each sensor: by name if all have one, and otherwise by their order."""
-        found = [self._find(word) for word in sensors]
-        if all(column is not None for column in found):
-            self.columns = found
-            return
-        misplaced = any(
-            column is not None and column is not at
-            for column, at in zip(found, self.columns, strict=False)
-        )
-        if len(self.columns) != len(sensors) or misplaced:
-            headings = ", ".join(repr(_heading(column)) for column in self.columns) or "none"
-            raise InputError(
-                f"{self.name} needs a column for each of {', '.join(sensors)}, by name or else in "
-                f"this order, but has {headings}. Select or rename its columns."
-            )
-
-    @property
-    def headings(self) -> tuple[str, ...]:
-        return tuple(map(_heading, self.columns))
+    def table(self, rows: Sequence[int]) -> Table:
+        """The columns as a file would have them. Messages count these `rows` from 1."""
+        names, units = list(map(_heading, self.columns)), list(map(unit_of, self.columns))
+        lines = [row + 1 for row in rows]
+        return Table(list(map(_Cells, self.columns)), names, units, lines, ",", ".")
 
     def values(self) -> np.ndarray:
-        return np.column_stack([_numbers(column, self.name) for column in self.columns])
+        return np.column_stack([numbers_in(column, self.name) for column in self.columns])
 
 
-def _time_dimension(given: Any, name: str) -> Any:
-    """The only one; or that which is called so, has dates, or has labels that are no text."""
+def _held(index: Any) -> Literal["labels", "rows", "integers"]:
+    if index.dtype.kind not in "iu" or not NO_NAME.fullmatch(_heading(index)):
+        return "labels"
+    return "rows" if np.array_equal(index, np.arange(len(index))) else "integers"
+
+
+def _dimension(given: Any, name: str, axis: Axis) -> Any:
+    """The only one; or that which is named for the `axis`, has dates, or has no text as labels."""
     dims = list(given.sizes)
     kinds = {dim: given[dim].dtype.kind for dim in dims}
-    for chosen in (
-        dims,
-        [dim for dim in dims if split_unit(str(dim))[0].lower() in ("t", "time", "times")],
-        [dim for dim in dims if kinds[dim] in "mM"],
-        [dim for dim in dims if kinds[dim] in "iuf"],
-    ):
+    timed = [dim for dim in dims if split_unit(str(dim))[0].lower() in ("t", "time", "times")]
+    dated = [dim for dim in dims if kinds[dim] in "mM"]
+    numeric = [dim for dim in dims if kinds[dim] in "iuf"]
+    ways = [timed, dated, numeric]
+    if axis == "x":
+        named = [dim for dim in dims if POSITION_NAME.match(str(dim))]
+        ways = [named, [dim for dim in numeric if dim not in timed]]
+    for chosen in (dims, *ways):
         if len(chosen) == 1:
             return chosen[0]
-    raise InputError(f'{name} has the dimensions {tuple(dims)}. Name one of them "time".')
+    word = "x" if axis == "x" else "time"
+    raise InputError(f'{name} has the dimensions {tuple(dims)}. Name one of them "{word}".')

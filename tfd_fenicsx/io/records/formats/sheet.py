@@ -8,7 +8,7 @@ from decimal import Decimal
 from typing import Any
 
 from ....errors import InputError, counted
-from ..columns import label
+from ..columns.names import label
 from ..source import MAX_CELLS, Expected, Source, quoted
 from ..table import Table
 from .workbook import Sheet, read_sheets

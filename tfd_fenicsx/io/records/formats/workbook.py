@@ -16,6 +16,12 @@ from ..times.instant import DAY
 MAX_UNPACKED = 2**28
 _EXCEL_ROWS = 2**20
 _ROUNDING = 1e-3  # the share of the shortest step by which rounding may move a time
+_OTHER_ARCHIVES = {
+    "META-INF/manifest.xml": "an OpenDocument file (.ods). Save it as .xlsx or CSV",
+    "xl/workbook.bin": "a binary workbook (.xlsb). Save it as .xlsx or CSV",
+    ".iwa": "a file of Apple's Numbers. Export it as .xlsx or CSV",
+    ".npy": "a NumPy archive (.npz). Save it as CSV with numpy.savetxt, or pass its arrays",
+}
 
 Place = tuple[int, int]  # a row from 1, as lines count, and a column from 0
 
@@ -36,6 +42,7 @@ def read_sheets(data: bytes, name: str | None, source: Source) -> dict[str, Shee
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         size = sum(member.file_size for member in archive.infolist())
         source.limit(size, MAX_UNPACKED, "bytes in an unpacked workbook")
+        _require_workbook(archive.namelist(), source)
         main = "xl/workbook.xml"
         stale = main in archive.namelist() and b'fullCalcOnLoad="1"' in archive.read(main)
     book = openpyxl.load_workbook(
@@ -49,6 +56,15 @@ def read_sheets(data: bytes, name: str | None, source: Source) -> dict[str, Shee
             held = sum(len(row) + 1 for sheet in sheets.values() for row in sheet.rows)
             sheets[page.title] = _read_sheet(page, stale, held, source)
     return sheets
+
+
+def _require_workbook(members: list[str], source: Source) -> None:
+    """Other formats are zip archives too."""
+    for member, what in _OTHER_ARCHIVES.items():
+        if any(name.endswith(member) for name in members):
+            raise source.error(f"this is {what}.")
+    if "[Content_Types].xml" not in members:
+        raise source.error("this is a zip archive. Unpack it, and name the table that it holds.")
 
 
 def _parser(page: Any, xml: Any) -> Any:

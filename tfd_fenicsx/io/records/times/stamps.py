@@ -63,7 +63,7 @@ def seconds(
     ahead = np.zeros_like(whole)
     if len(offsets) > 1:
         unknown = zone.map(lambda name: offsets[name] is None, bool)
-        refuse(unknown, "needs its zone as an offset: +01:00.")
+        refuse(unknown, "needs its zone as its offset from UTC, in the form +hh:mm.")
         ahead = zone.map(offsets.get)
     shifts = {"": 0}
     if dated[0]:

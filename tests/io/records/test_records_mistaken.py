@@ -1,0 +1,116 @@
+"""Synthetic files in which one column or line could pass for another."""
+
+import io
+import zipfile
+
+import pytest
+
+from tfd_fenicsx.errors import InputError
+
+
+def values(record):
+    return record.times.tolist(), record.readings.T.tolist()
+
+
+def test_a_counter_is_not_the_time_where_a_unit_says_which_is(read):
+    head = "EXPLAIN\nTAG\tCHRONOA\nCURVE\tTABLE\t3\n\tPt\tT\tIm\n\t#\ts\tA\n"
+    for sensors in (None, 1):
+        record = read(
+            head + "\t0\t0\t9.0E-008\n\t1\t30\t1.4E-008\n\t2\t90\t9.3E-009\n", sensors=sensors
+        )
+        assert values(record) == ([0, 30, 90], [[9e-8, 1.4e-8, 9.3e-9]])
+    assert values(read("day,tau (s),u\n1,5,7\n2,6,8\n")) == ([1, 2], [[5, 6], [7, 8]])
+
+
+@pytest.mark.parametrize("sensors", [None, 1, 2])
+def test_a_reading_is_not_the_time_by_default(read, sensors):
+    frames = " ,Mean1,Mean2\n1,40.1,200.3\n2,61.7,199.1\n3,75.2,198.6\n4,84.9,198.0\n"
+    noisy = "a,b,c\n" + "".join(f"{a},1.5,2.5\n" for a in (3.1, 3.3, 3.0, 3.4, 3.2, 3.5))
+    for content in (frames, noisy):
+        with pytest.raises(InputError, match=r"which column holds the time.*interval"):
+            read(content, sensors=sensors)
+    assert values(read(frames, interval=2, columns=[2])) == (
+        [0, 2, 4, 6],
+        [[40.1, 61.7, 75.2, 84.9]],
+    )
+
+
+def test_a_repeated_second(read):
+    rows = zip((1, 2, 4, 4, 5), (5.31, 5.28, 5.25, 5.23, 5.21), strict=True)
+    record = read("Date,Time,LEVEL\n" + "".join(f"2020-06-01,10:00:0{s},{u}\n" for s, u in rows))
+    assert values(record) == ([0, 1, 3, 3, 4], [[5.31, 5.28, 5.25, 5.23, 5.21]])
+    assert "line 5: this stamp" in record.notes[0]
+
+
+def test_tenths_of_a_second(read):
+    rows = (
+        "1,2020-05-02,13:00:00,0,92.5\n2,2020-05-02,13:00:01,5,91.6\n3,2020-05-02,13:00:03,0,90.9\n"
+    )
+    assert values(read(",Date,Time,100 ms,LEVEL\n" + rows)) == ([0, 1.5, 3], [[92.5, 91.6, 90.9]])
+
+
+def test_settings_are_not_names(read):
+    head = (
+        "Data file for DataLogger.\n[Channel 1 from data header]\n  Identification  =PRESSURE\n"
+        "  Range    =1750.000 cm\n\n\n[Data]\n2\n"
+    )
+    rows = "2021/07/22 12:00:00.0   1050.200   12.790\n2021/07/22 12:00:30.0   1049.800   12.807\n"
+    record = read(head + rows)
+    assert values(record) == ([0, 30], [[1050.2, 1049.8], [12.79, 12.807]])
+    assert record.columns[1:] == ("column 3", "column 4")
+    assert read(head + "Day Clock level warmth\n" + rows).columns[1:] == ("level", "warmth")
+
+
+@pytest.mark.parametrize(
+    "row",
+    [
+        "03/25/2021 09:10:0{} {}.00C, 19.50C, 19.25C",
+        "14:02:0{}.103 -> {}.00,19.50,19.25",
+        "[14:02:0{}] {}\t19.5\t19.25",
+        "14:02:0{} {},0;19,5;19,25",
+        "14:02:0{} {},0 19,5 19,25",
+    ],
+)
+def test_a_stamp_before_cells_with_another_separator(read, row):
+    record = read("".join(row.format(2 * n, 20 + n) + "\n" for n in range(3)))
+    assert values(record) == ([0, 2, 4], [[20, 21, 22], [19.5] * 3, [19.25] * 3])
+
+
+def test_two_cells_after_a_stamp_are_not_one_number(read):
+    content = "14:02:00.103 -> 21.00,22.00\n14:02:01.103 -> 21.14,22.11\n"
+    assert values(read(content)) == ([0, 1], [[21, 21.14], [22, 22.11]])
+    assert values(read("14:02:00 21,5\n14:02:01 22,5\n")) == ([0, 1], [[21.5, 22.5]])
+
+
+def test_a_row_of_formats_is_skipped(read):
+    head = "# gauge\nagency_cd\tsite_no\tdatetime\tlevel\tlevel_cd\n5s\t15s\t20d\t14n\t10s\n"
+    record = read(head + "".join(f"AB\t0100\t2020-01-05 0{n}:00\t3.{n}\tA\n" for n in range(3)))
+    assert values(record) == ([0, 3600, 7200], [[3, 3.1, 3.2]])
+    assert "line 3: skipped" in record.notes[0]
+
+
+def test_true_and_false_are_readings_where_they_are_needed(read):
+    assert values(read("t,pump\n0,True\n1,FALSE\n2,true\n")) == ([0, 1, 2], [[1, 0, 1]])
+    content = "t,u,pump\n0,2.5,True\n1,3.5,False\n"
+    assert read(content).columns == read(content, sensors=1).columns == ("t", "u")
+    assert values(read(content, sensors=2)) == ([0, 1], [[2.5, 3.5], [1, 0]])
+
+
+def test_no_offset_is_guessed_for_a_named_zone(read):
+    with pytest.raises(InputError, match=r"CEST' needs .* \+hh:mm\.$"):
+        read("t,u\n2024-10-27 02:30 CEST,1\n2024-10-27 02:10 CET,2\n")
+
+
+@pytest.mark.parametrize(
+    ("member", "message"),
+    [
+        ("META-INF/manifest.xml", r"\(.ods\). Save it as .xlsx"),
+        ("arr_0.npy", r"\(.npz\). Save it as CSV"),
+        ("log.csv", "zip archive. Unpack it"),
+    ],
+)
+def test_other_archives_are_named(read, member, message):
+    with zipfile.ZipFile(data := io.BytesIO(), "w") as archive:
+        archive.writestr(member, "")
+    with pytest.raises(InputError, match=message):
+        read(data.getvalue())
