@@ -40,9 +40,11 @@ def _mathml(latex, display):
         "<mi></mi></mrow>",
         markup,
     )
-    # As in TeX, a space follows a function's name, and none surrounds a slash or a partial sign.
+    # As in TeX, a space follows a function's name, and none surrounds /, | or the partial sign.
     markup = re.sub(r"(<mi>(sin|cos|log|exp)</mi>)(?=<mi>)", r'\1<mspace width="0.17em"/>', markup)
-    return re.sub(r"<mo>(&#x0002F;|&#x02202;)</mo>", r"<mi>\1</mi>", markup)
+    return re.sub(
+        r'<mo(?: stretchy="false")?>(&#x0002F;|&#x0007C;|&#x02202;)</mo>', r"<mi>\1</mi>", markup
+    )
 
 
 def _typeset(writer, node):
