@@ -3,7 +3,6 @@
 name: tfd-fenicsx
 channels:
   - conda-forge
-  - nodefaults
 dependencies:
   - _openmp_mutex=4.5=8_kmp_llvm
   - _python_abi3_support=1.0=hd8ed1ab_3

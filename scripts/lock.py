@@ -17,13 +17,13 @@ OLDEST_MACHINE = {
     "CONDA_OVERRIDE_LINUX": "4.18",
     "CONDA_OVERRIDE_CUDA": "",
 }
+# No `nodefaults`: exact builds need none, and conda 26.7 asks the server for it as a channel.
 HEAD = """\
 # conda env create -f environment-linux-64.yml && conda activate tfd-fenicsx && make install
 # Written by `make lock` from environment.yml.
 name: tfd-fenicsx
 channels:
   - conda-forge
-  - nodefaults
 dependencies:
 """
 

@@ -42,7 +42,7 @@ def test_the_pinned_conda_file_has_every_build_and_meets_the_ranges():
         yaml.safe_load((ROOT / name).read_text())
         for name in ("environment.yml", "environment-linux-64.yml")
     )
-    assert (exact["name"], exact["channels"]) == (ranges["name"], ranges["channels"])
+    assert (exact["name"], exact["channels"]) == (ranges["name"], ["conda-forge"])
     assert all(re.fullmatch(r"[\w.-]+=[\w.!+]+=[\w.]+", line) for line in exact["dependencies"])
     pins = {line.split("=")[0]: line for line in exact["dependencies"]}
     for line in ranges["dependencies"]:
