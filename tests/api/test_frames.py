@@ -45,6 +45,7 @@ FORMS = {
     "periods": FRAME.set_axis(pd.period_range("2024-01-01", periods=4, freq="min")),
     "durations": FRAME.set_axis(pd.to_timedelta(T, "s")),
     "pair": (pd.Series(BERLIN), FRAME[["b", "a"]].reset_index(drop=True)),
+    "pair with a counter": (T, pd.DataFrame({"p": A, "q": B}).reset_index()),
     "pair with an array": (pd.Series(T, dtype="Int64"), np.column_stack([A, B])),
     "python's stamps": (
         [t.to_pydatetime().astimezone(ZoneInfo("Europe/Berlin")) for t in STAMPS],
@@ -84,6 +85,8 @@ def test_every_form_gives_the_same_record(form):
         (FRAME.set_axis(BERLIN.insert(2, pd.NaT)[:4]), "a time is missing"),
         (FRAME.reset_index(drop=True).to_xarray(), "only counts the rows"),
         (FRAME.reset_index(drop=True).reset_index(), "which column holds the time"),
+        ((T[:3], FRAME), "4 rows for 3 times"),
+        (FRAME.set_axis(A), "row 3: a time is missing"),
         ({"frame": FRAME, "sheet": "a"}, "no key 'sheet'"),
         ({"frame": [T, A]}, "must be a pandas or xarray object"),
         ({"frame": FRAME, "columns": ["a"]}, "must list"),

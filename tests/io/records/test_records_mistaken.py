@@ -59,6 +59,8 @@ def test_settings_are_not_names(read):
     assert values(record) == ([0, 30], [[1050.2, 1049.8], [12.79, 12.807]])
     assert record.columns[1:] == ("column 3", "column 4")
     assert read(head + "Day Clock level warmth\n" + rows).columns[1:] == ("level", "warmth")
+    assert read("s a\nrate = 2\n0 1.5\n1 2.5\n").columns == ("s", "a")
+    assert read("a\n[degC]\n1.5\n2.5\n3.5\n", interval=1).units == ("", "degC")
 
 
 @pytest.mark.parametrize(
@@ -91,6 +93,7 @@ def test_a_row_of_formats_is_skipped(read):
 
 def test_true_and_false_are_readings_where_they_are_needed(read):
     assert values(read("t,pump\n0,True\n1,FALSE\n2,true\n")) == ([0, 1, 2], [[1, 0, 1]])
+    assert read("t,u,ok\n0,1.5,True\n1,2.5\n2,3.5,False\n").times.tolist() == [0, 1, 2]
     content = "t,u,pump\n0,2.5,True\n1,3.5,False\n"
     assert read(content).columns == read(content, sensors=1).columns == ("t", "u")
     assert values(read(content, sensors=2)) == ([0, 1], [[2.5, 3.5], [1, 0]])

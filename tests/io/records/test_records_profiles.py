@@ -21,6 +21,7 @@ def table(head, row="{x},{u}", x=X, u=U):
         table("c,distance_um", "{u},{x}"),
         table("c,r\nmol/L,mm", "{u},{x}"),
         table("c (mol/L),Weg (mm)", "{u},{x}"),
+        table("c,Weg\uff08mm\uff09", "{u},{x}"),
         table("R (ohm),z (m)", "{u},{x}"),
         table("t (h),z,c", "100,{x},{u}"),
         table("date,c,position", "2024-03-01,{u},{x}"),
@@ -39,13 +40,17 @@ def test_the_position_is_found_and_sorted_without_a_note(read, content):
     [
         (table(",z,c", "{n},{x},{u}"), "left out"),
         (table("x,y,z,c", "0,0,{x},{u}"), "left out"),
-        (table("s,c"), "as the position"),
     ],
 )
 def test_a_choice_is_noted(read, content, note):
     record = read(content, axis="x", sensors=1)
     assert (record.times.tolist(), record.readings[:, 0].tolist()) == (X, U)
     assert note in record.notes[0]
+
+
+def test_a_first_column_of_another_name_is_the_position_if_it_is_evenly_spaced(read):
+    record = read(table("s,c", x=range(0, 50, 10)), axis="x")
+    assert record.readings[:, 0].tolist() == U and "as the position" in record.notes[0]
 
 
 FRACTIONS = [0.01, 0.05, 0.4, 0.9, 0.99]
@@ -83,6 +88,7 @@ def test_replicates_large_positions_and_a_spacing(read):
         ("x,c\n0,1\n,2\n2,3\n", {}, "line 3: no position"),
         ("x,c\n1,1\n1,2\n", {}, "two different positions"),
         ("c\n1.5\n2.5\n3.5\n", {}, "spacing"),
+        (table("s,c"), {}, "which column holds the position"),
         (table("t,c"), {}, "which column holds the position"),
         (table("x,c"), {"interval": 1}, "no position column"),
         (table("t,c", "10:00:0{n},{u}"), {"columns": [1, 2]}, "holds times, not positions"),

@@ -67,6 +67,13 @@ def test_a_name_that_stands_once_holds_until_the_next(read):
     assert values(read(content, where={"run": "B"})) == ([0, 1, 2], [4.5, 5.5, 6.5])
 
 
+@pytest.mark.parametrize(("name", "rows"), [("Near", 2), ("naer", 1), ("", 2)])
+def test_a_mistyped_name_is_noted(read, name, rows):
+    record = read(long().replace("near", name, rows), where={"sensor": "near"})
+    assert values(record) == (TIMES[rows:], NEAR[rows:])
+    assert f"line 2: where leaves out {rows} row" in record.notes[0]
+
+
 def test_where_comes_before_interval(read):
     content = "who,u\na,1.5\nb,7.5\na,2.5\nb,8.5\n"
     with pytest.raises(InputError, match="several series"):

@@ -24,7 +24,7 @@ TIME_NAME = re.compile(
 POSITION_NAME = re.compile(
     r"(?:[xzr]|(?:[xyzr][ _-]?)?(?:pos(?:ition)?|dis(?:t|tance)?|coord(?:inate)?)|depth|radius"
     r"|height|elevation|arc[ _]length|tiefe|abstand|profondeur)"
-    r"(?:$|\s*[(\[/,]| in |[ _](?:[cmµμunk]?m|microns?|ft|in|px)$|(?<=\w{4})[ _]\w)",
+    r"(?:$|\s*[(\[/,\uff08]| in |[ _](?:[cmµμunk]?m|microns?|ft|in|px)$|(?<=\w{4})[ _]\w)",
     re.I,
 )
 TIME_UNIT = re.compile(r"[mµμun]?s|secs?|seconds?|min|minutes?|h|hours?|d|days?")
@@ -140,6 +140,9 @@ def find_layout(sample: Sequence[str], expected: Expected, source: Source) -> La
     rows = [row for row in tables[separator] if len(row) == width]
     kinds = [column_kind(cells) for cells in zip(*rows, strict=True)]
     keys = [key for key, found in enumerate(kinds) if found in ("number", "time")]
+    plain_keys = [key for key in keys if rows[0][key].strip().lower() not in TRUTH]
+    if len(plain_keys) > expected.timed:  # a row may lack a flag, as it may lack a remark
+        keys = plain_keys
     if len(keys) < 1 + expected.timed:
         raise source.error("numbers do not line up in columns. Give every row the same columns.")
     return Layout(separator, rows[len(rows) // 2], keys, max(widths))
@@ -178,9 +181,16 @@ def find_names(
     """The names and units, or empty lists, among the numbered lines above the data."""
     rows = [(n, cells) for n, line in head[-50:] if (cells := header_cells(line, layout))]
     comments = {number for number, line in head if COMMENT.match(line)}
-    # Some line of a list of settings has as many words as there are columns, by chance.
-    settings = max((n for n, line in head if n not in comments and _SETTING.match(line)), default=0)
-    rows = [row for row in rows if row[0] > settings or any(names_axis(c, source) for c in row[1])]
+    if layout.separator == " ":
+        # In or above a list of settings, some line has as many words as there are columns.
+        settings = [n for n, line in head if n not in comments and _SETTING.match(line)]
+        end = settings[-2] if settings[1:] else 0
+        rows = [
+            (number, cells)
+            for number, cells in rows
+            if (number > end and number not in settings)
+            or any(names_axis(cell, source) for cell in cells)
+        ]
 
     def merit(row: tuple[int, list[str]]) -> tuple[bool, ...]:
         number, cells = row

@@ -51,11 +51,10 @@ def _position(table: Table, roles: Roles, source: Source) -> tuple[int, bool]:
     column, stem = found[0], split_unit(table.names[found[0]])[0]
     if column in lengths or (named and len(stem) > 1):
         return column, True
-    # A bare letter also stands for other things, as X does for a mole fraction.
+    # Another name needs the cells to bear it out. So does a letter: X is also a mole fraction.
     rivals = [at for at in free if at != column and (at in lengths or _is_ruled(table, at))]
-    capital = bool(named) and stem.isupper()
-    shuffled = bool(stem) and not named and _turns(table, column)
-    if not _is_even(table, column) and (rivals or capital or shuffled):
+    plain = not stem or (named and stem.islower())
+    if not _is_even(table, column) and (rivals or not plain):
         raise _doubt(table, source)
     return column, bool(named)
 

@@ -28,7 +28,7 @@ EVENT_NAME = re.compile(
     re.I,
 )
 _UNIT_IN_NAME = re.compile(
-    r", (\S+) \(LGR .*|\(([^()]*)\)$|\[([^\[\]]*)\]$|(?:,| /| in) ([^\s,]+)$"
+    r", (\S+) \(LGR .*|[(\uff08]([^()]*)[)\uff09]$|\[([^\[\]]*)\]$|(?:,| /| in) ([^\s,]+)$"
     r"|[/_ ]([mµμun]?s|sec|seconds|min|minutes|h|hours|d|days|[cmµμunk]m)$"
 )
 # The first rows show how a column steps, and a long file is not converted twice.
@@ -124,7 +124,7 @@ def position(table: Table, wanted: str | int, source: Source) -> int:
     if isinstance(wanted, str):
         full = [f"{name} {unit}" for name, unit in zip(table.names, table.units, strict=True)]
         matches = headed(table, wanted, bare=False) or [
-            at for at in everything if _folded(wanted) in map(_folded, (label(table, at), full[at]))
+            at for at in everything if folded(wanted) in map(folded, (label(table, at), full[at]))
         ]
         matches = matches or headed(table, wanted)
         if len(matches) == 1:
@@ -144,7 +144,7 @@ def position(table: Table, wanted: str | int, source: Source) -> int:
     return int(wanted) - 1
 
 
-def _folded(name: str) -> str:
+def folded(name: str) -> str:
     return "".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 

@@ -11,15 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from ....errors import InputError
+from ....errors import InputError, counted
 from ..clock import as_instant
 from ..layout import kind
-from ..numbers import decimal_mark, numbers
+from ..numbers import MISSING, decimal_mark, numbers
 from ..options import Where, wanted_values
 from ..source import Source, quoted
 from ..table import Table
 from ..times.parts import Part
-from .names import kind_of, label, position
+from .names import folded, kind_of, label, position
 
 _SHOWN = 12
 # A computed 0.30000000000000004 is 0.3, and serial numbers of 14 digits still differ.
@@ -62,11 +62,30 @@ def select(
                     f"For where, it holds {shown(there)}."
                 )
             places += found
+        _note_strays(table, column, names, kept, places, source)
         kept &= np.isin(names.places, places)
         counts[column] = len(values)
     if kept.sum() < 2:
         raise source.error(f"{spelt(where)} leaves one row, and a record needs at least two.")
     return np.flatnonzero(kept).tolist(), counts
+
+
+def _note_strays(
+    table: Table, column: int, names: Part, kept: np.ndarray, places: list[int], source: Source
+) -> None:
+    """Tell of rows that are left out, though their name may only be mistyped or forgotten."""
+    sizes = np.bincount(names.places[kept], minlength=len(names.texts))
+    wanted = {folded(names.texts[at]) for at in places}
+    for at in np.flatnonzero(sizes).tolist():
+        text = names.texts[at]
+        odd = sizes[at] == 1 or text.lower() in MISSING or folded(text) in wanted
+        if odd and at not in places:
+            source.note(
+                f"where leaves out {counted(int(sizes[at]), 'row')} with {quoted(text)} in column "
+                f"{quoted(label(table, column))}. Check that this is meant.",
+                table.lines[int(np.argmax(kept & (names.places == at)))],
+            )
+            return
 
 
 def _decimal_mark(table: Table, cells: Iterable[str], source: Source) -> str:

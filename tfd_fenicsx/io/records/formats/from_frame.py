@@ -84,8 +84,10 @@ def from_frame(
         if first is None
         else _with_times(frame, table, first, values, data, dates, source)
     )
-    if record.times.shape != (len(data),) or not np.isfinite(record.times).all():
-        raise source.error(f"each row needs a {source.word}, and a {source.word} is missing.")
+    if record.times.shape != (len(data),):
+        raise source.error(f"it has {len(data)} rows for {record.times.size} {source.word}s.")
+    if (missing := ~np.isfinite(record.times)).any():
+        raise source.error(f"a {source.word} is missing.", table.lines[missing.argmax()])
     if axis == "x" and (record.origin or record.units[0] == "s"):
         raise source.error("it has times where positions should be.")
     by_column = dict(zip(values, data.T, strict=True))
@@ -152,8 +154,10 @@ def _in_order(
 ) -> list[int]:
     """The columns of readings, where they do not all have a sensor's name."""
     free = [at for at in range(len(table.columns)) if at not in (first, *taken)]
-    if first is None or len(free) < sensors or (len(free) == sensors and first == 0):
-        return free if len(free) <= sensors else [at for at in free if kind_of(table, at) != "text"]
+    if len(free) < sensors or (len(free) == sensors and not first):
+        return free
+    if first is None:
+        return [at for at in free if kind_of(table, at) != "text" and not is_index(table, at)]
     return default_columns(table, sensors, taken, source, first)[1:]
 
 
