@@ -12,7 +12,7 @@ endif
 demo:
 	@$(call with) "$$python" -m tfd_fenicsx invert tfd_fenicsx/cli/examples/polygon/case.toml \
 		--out results/polygon
-	@sh scripts/show.sh results/polygon/potential.png
+	@sh scripts/show.sh results/polygon/fit.png
 
 install:
 	@$(call with) echo "tfd is in $$(dirname "$$python")"

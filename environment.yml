@@ -1,6 +1,6 @@
 # conda env create -f environment.yml && conda activate tfd-fenicsx && make install
 # It has no `pip:` part, since pip would be free to replace conda's packages there.
-# After a change, `make lock` renews environment-linux-64.yml.
+# After a change, `make lock` renews environment-linux-64.yml, and adds Mesa to it.
 name: tfd-fenicsx
 channels:
   - conda-forge
@@ -13,7 +13,6 @@ dependencies:
   - mpich>=4,<6
   - libblas=*=*openblas # otherwise the solver may take BLIS, with the reference LAPACK
   - sqlite>=3.40 # older ones hold a second copy of libsqlite's library
-  - mesa-llvmpipe>=26.2 # OpenGL without a display or a GPU
   - c-compiler # for the forms and the time loop
   - make
   - python-gmsh>=4.13,<5

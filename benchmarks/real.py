@@ -15,12 +15,13 @@ from pathlib import Path
 
 import numpy as np
 from measure import HERE, table
-from real_records import EXPERIMENTS, RECORDS, Constants, Curve, Levels, Transport
+from real_records import EXPERIMENTS, RECORDS, Constants, Curve, Joint, Levels, Transport
 
 import tfd_fenicsx as tfd
 from tfd_fenicsx.api.results.summary import with_error
 from tfd_fenicsx.cli.case import Case
 from tfd_fenicsx.cli.inverting import run_invert
+from tfd_fenicsx.cli.joint import run_joint
 from tfd_fenicsx.cli.terminal import Terminal
 from tfd_fenicsx.inverse.estimates import VARIES, Estimate
 
@@ -53,26 +54,37 @@ def read_case(entry, *more):
     return replace(Case.read(ROOT / "docs" / "validation" / name, changes), path=EXPERIMENTS / name)
 
 
-def fit(case):
+def fit(entry, *more):
     """The result of `tfd invert`, converged or not."""
+    terminal = SilentTerminal(quiet=True)
     with tempfile.TemporaryDirectory() as out:
         try:
-            run_invert(case, Path(out), SilentTerminal(quiet=True), None)
+            if isinstance(entry, Joint):
+                paths = [EXPERIMENTS / entry.folder / case for case in entry.cases]
+                run_joint(paths, ["output.plots=false", *more], Path(out), terminal)
+            else:
+                run_invert(read_case(entry, *more), Path(out), terminal, None)
         except tfd.NumericalError:
             if not Path(out, "summary.partial.json").exists():
                 raise
         return tfd.load(out, fields=False)
 
 
+def cases_of(result):
+    return result.cases.values() if isinstance(result, tfd.JointRecovery) else [result]
+
+
 def plain_fit(entry, noise):
     """Least squares with one noise for all sensors that state none. Its size moves no value."""
     stated = [] if read_case(entry).keys.inverse.noise else [f"inverse.noise={noise}"]
-    return fit(read_case(entry, "inverse.noise_model=independent", *stated))
+    return fit(entry, "inverse.noise_model=independent", *stated)
 
 
 def misfit(result):
     """Over all readings, as the rivals' is: `result.misfit` leaves out the outliers."""
-    return np.sqrt(np.nanmean((result.readings - result.data) ** 2))
+    series = (one for case in cases_of(result) for one in (case, *case.profiles.values()))
+    residuals = np.concatenate([(one.readings - one.data).ravel() for one in series])
+    return np.sqrt(np.nanmean(residuals**2))
 
 
 def reference(entry, start):
@@ -142,7 +154,7 @@ def judge_logged(entry, result):
 
 
 def estimates(result):
-    if result.alpha_interval is None:
+    if getattr(result, "alpha_interval", None) is None:
         return result.parameters
     order = Estimate(result.alpha, result.alpha_error, *result.alpha_interval)
     return {**result.parameters, "alpha": order}
@@ -174,7 +186,7 @@ def judge_constants(entry, result, plain):
             close = abs(misfit(result) / value - 1) <= MOST_MISFIT_CHANGE
             targets[f"a misfit within {MOST_MISFIT_CHANGE:.0%} of the {key} one"] = close
     row = [entry.name, shown(misfit(result)), *map(shown, misfits.values())]
-    row += [len(result.outliers), codes(result)]
+    row += [sum(len(case.outliers) for case in cases_of(result)), codes(result)]
     if isinstance(entry, Transport):
         targets = plain_targets(entry, result, plain)
     return {"Constants": rows, "Misfits of the constants": [row]}, targets
@@ -185,16 +197,20 @@ def plain_targets(entry, result, plain):
     for (name, value), error in zip(entry.independent.items(), entry.errors, strict=True):
         near = abs(estimates(plain)[name].value - value) <= max(error / 5, value / 100)
         targets[f"a plain {name} within a fifth of its error, or 1%, of the independent one"] = near
+    if isinstance(entry, Joint):
+        shared = result.parameters[next(iter(entry.independent))]
+        reaches = shared.lower < min(entry.alone) and max(entry.alone) < shared.upper
+        targets["a shared interval that reaches each run's own value"] = reaches
     return targets
 
 
 def judge(entry, pictures):
     case = read_case(entry)
-    result, start, curve = fit(case), case.keys.time.start or 0, isinstance(entry, Curve)
+    result, start, curve = fit(entry), case.keys.time.start or 0, isinstance(entry, Curve)
     if pictures:
         pictures.mkdir(parents=True, exist_ok=True)
-        truth = reference(entry, start) if curve else None
-        result.plot(pictures / f"{entry.name}.png", truth=truth)
+        truth = {"truth": reference(entry, start)} if curve else {}
+        result.plot(pictures / f"{entry.name}.png", **truth)
     if curve:
         rows, targets = judge_curve(entry, result, start)
     elif isinstance(entry, Constants):

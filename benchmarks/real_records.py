@@ -98,6 +98,14 @@ class Transport(Constants):
     errors: tuple[float, ...]
 
 
+@dataclass(frozen=True, kw_only=True)
+class Joint(Transport):
+    """Several `cases` fitted together. The leading constant's interval must reach `alone`."""
+
+    cases: tuple[str, ...]
+    alone: tuple[float, ...]
+
+
 FREE_ORDER = ("inverse.estimate_alpha=true",)
 # The three runs' cases are written for a joint fit, in which each has its own values of these.
 ALONE = ("parameters.C={guess=10}", "parameters.delay={guess=500}")
@@ -276,5 +284,40 @@ RECORDS = (
         errors=(0.006, 0.29e-6, 0.14e-4, 1.4, 0.0025),
         misfit=0.1594,
         published={"kf": 0.909, "Sf": 3.39e-6, "Sm": 1.44e-4, "c": 15.6, "rc": 0.1086},
+    ),
+    Transport(
+        "ti_zr",
+        "ti_zr",
+        independent={"D0": 0.428, "a": 0.51, "b": -1.83, "x0": 1757.6},
+        errors=(0.01, 0.1, 0.11, 1.0),
+        misfit=0.0029,
+    ),
+    Transport(
+        "ti_zr-constant",
+        "ti_zr",
+        changes=("equation.diffusivity=D0", "parameters.a=0", "parameters.b=0"),
+        independent={"D0": 0.326, "x0": 1786},
+        errors=(0.014, 7),
+    ),
+    Transport(
+        "ravensburg-window",
+        "ravensburg",
+        changes=("inverse.window=[51420,inf]",),
+        independent={"k": 2.2495, "Rb": 0.08043},
+        errors=(0.0009, 0),
+        misfit=0.022,
+        published={"k": 2.268, "Rb": 0.0817},
+    ),
+    Joint(
+        "permeation-joint",
+        "permeation",
+        "run7.toml",
+        cases=("run7.toml", "run8.toml", "run9.toml"),
+        independent={"D": 2.7502e-7}
+        | {"run7.C": 11.365, "run8.C": 11.042, "run9.C": 10.933}
+        | {"run7.delay": 948, "run8.delay": 1094, "run9.delay": 1080},
+        errors=(0.0015e-7, *[0] * 6),
+        misfit=1.059,
+        alone=(2.871e-7, 2.683e-7, 2.694e-7),
     ),
 )

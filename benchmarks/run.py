@@ -270,6 +270,7 @@ def main():
         "ttim": rows.against_ttim,
         "commands": rows.whole_commands,
         "parameters": rows.many_parameters,
+        "measurements": rows.many_measurements,
         "release": rows.against_the_last_release,
         "paper": rows.paper,
         "curves": Bench.curve_in_a_load,

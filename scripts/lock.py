@@ -17,6 +17,8 @@ OLDEST_MACHINE = {
     "CONDA_OVERRIDE_LINUX": "4.18",
     "CONDA_OVERRIDE_CUDA": "",
 }
+# OpenGL without a display or a GPU. environment.yml must also serve macOS, which has its own.
+LINUX_ONLY = ["mesa-llvmpipe>=26.2"]
 # No `nodefaults`: exact builds need none, and conda 26.7 asks the server for it as a channel.
 HEAD = """\
 # conda env create -f environment-linux-64.yml && conda activate tfd-fenicsx && make install
@@ -32,6 +34,7 @@ if not shutil.which("micromamba"):
 with tempfile.TemporaryDirectory() as scratch:
     command = ["micromamba", "create", "--dry-run", "--json", "--yes", "--platform", "linux-64"]
     command += ["--prefix", f"{scratch}/environment", "--file", str(root / "environment.yml")]
+    command += LINUX_ONLY
     run = subprocess.run(command, env=os.environ | OLDEST_MACHINE, capture_output=True, text=True)
 if run.returncode:
     sys.exit(f"environment.yml could not be solved:\n{run.stdout}{run.stderr}")

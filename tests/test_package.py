@@ -51,6 +51,7 @@ def test_the_pinned_conda_file_has_every_build_and_meets_the_ranges():
         else:
             wanted = Requirement(line)
             assert pins[wanted.name].split("=")[1] in wanted.specifier, f"{line}: run make lock"
+    assert "mesa-llvmpipe" in pins
     assert pins["sqlite"].split("=")[1] == pins["libsqlite"].split("=")[1]
     assert not any("microarch" in name for name in pins)  # older processors would refuse it
 

@@ -73,11 +73,40 @@ def many_parameters(count):
     return seconds, result.parameters["D"].value
 
 
-def write_long_record(file, rows):
-    """A rod that is held at 1 at one end, from Fourier's series."""
-    times = np.arange(1, rows + 1) / rows
+def _held_rod(times, x):
+    """A rod that is held at 1 at x = 0, from Fourier's series."""
     waves = (np.arange(60) + 0.5) * np.pi
-    clean = 1 - sum(2 / k * np.sin(k / 2) * np.exp(-ROD_DIFFUSIVITY * k**2 * times) for k in waves)
+    return 1 - sum(2 / k * np.sin(k * x) * np.exp(-ROD_DIFFUSIVITY * k**2 * times) for k in waves)
+
+
+def _held_problem():
+    """Its diffusivity is unknown, and so is the value that it is held at."""
+    unknown = {"D": {"guess": 1}, "held": {"guess": 2, "shared": False}}
+    return _rod(diffusivity="D", boundary={"xmin": tfd.Dirichlet("held")}, parameters=unknown)
+
+
+def profile(count):
+    x, problem = np.linspace(0, 1, count), _held_problem()
+    readings = _held_rod(0.2, x) + 0.01 * np.random.default_rng(0).normal(size=count)
+    sensors = {"cut": {"profile": {"time": 0.2}, "data": (x, readings)}}
+    seconds, result = quickest(lambda: tfd.invert(problem, sensors=sensors, potential=0), 5)
+    return seconds, result.parameters["D"].value
+
+
+def joint_fit(count):
+    """Records of 200 readings, which share the diffusivity."""
+    times, random = np.arange(1, 201) / 200, np.random.default_rng(0)
+    cases = [
+        {"problem": _held_problem(), "data": (times, _held_rod(times, 0.5) + noise)}
+        for noise in 0.01 * random.normal(size=(count, times.size))
+    ]
+    seconds, result = quickest(lambda: tfd.invert(cases, sensors=[[0.5]], potential=0), 5)
+    return seconds, result.parameters["D"].value
+
+
+def write_long_record(file, rows):
+    times = np.arange(1, rows + 1) / rows
+    clean = _held_rod(times, 0.5)
     clean[times < 2e-3] = 0  # the series converges slowly there, where nothing has arrived
     noisy = clean + 0.01 * np.random.default_rng(0).normal(size=rows)
     np.savetxt(file, np.column_stack([times, noisy]), "%.7f", ",", header="t,u", comments="")

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 from measure import HERE, timed
-from real_records import EXPERIMENTS, RECORDS, Constants
+from real_records import EXPERIMENTS, RECORDS, Constants, Joint
 
 ROOT = HERE.resolve().parent
 EXAMPLES = ROOT / "tfd_fenicsx" / "cli" / "examples"
@@ -92,7 +92,9 @@ def whole_commands(bench):
     bare = [sys.executable, "-c", "import mpi4py.MPI, dolfinx.fem.petsc"]
     commands = [("The fit of `make demo`", invert(bench, EXAMPLES / "polygon" / "case.toml"), 10)]
     for entry in RECORDS:
-        if (EXPERIMENTS / entry.folder).is_dir() and not entry.changes:
+        if (EXPERIMENTS / entry.folder).is_dir() and not (
+            entry.changes or isinstance(entry, Joint)
+        ):
             most = 6 if isinstance(entry, Constants) else 10
             commands.append((f"`{entry.name}`", invert(bench, case_of(bench, entry)), most))
     for work, command, most in commands:
@@ -106,6 +108,16 @@ def many_parameters(bench):
     few, many = (job("many_parameters", count=count) for count in (10, 100))
     error = abs(many["value"] / 0.7 - 1)
     bench.add("A fit of 100 parameters", "time / 10", many["work"] / few["work"], "<= 15", error)
+
+
+def many_measurements(bench):
+    for work, name, few, many, most in (
+        ("A profile of 1,000 points", "profile", 20, 1000, 2),
+        ("A joint fit of 10 cases", "joint_fit", 1, 10, 12),
+    ):
+        small, large = (job(name, count=count) for count in (few, many))
+        error = abs(large["value"] / 0.7 - 1)
+        bench.add(work, f"time / {few}", large["work"] / small["work"], f"<= {most}", error)
 
 
 def against_the_last_release(bench):

@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 import tfd_fenicsx as tfd
-from tfd_fenicsx.api.records import as_record, is_file
+from tfd_fenicsx.api.inputs.records import as_record, is_file
 
 from support import python
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import tfd_fenicsx as tfd
-from tfd_fenicsx.api.measurements import Measurements
+from tfd_fenicsx.api.inputs.measurements import Measurements
 from tfd_fenicsx.cli.case import Case
 from tfd_fenicsx.cli.commands import run_solve
 from tfd_fenicsx.cli.inverting import run_invert

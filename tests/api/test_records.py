@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import tfd_fenicsx as tfd
-from tfd_fenicsx.api.measurements import Measurements
-from tfd_fenicsx.api.merging import Merged
-from tfd_fenicsx.api.sources import Sources
+from tfd_fenicsx.api.inputs.measurements import Measurements
+from tfd_fenicsx.api.inputs.merging import Merged
+from tfd_fenicsx.api.inputs.sources import Sources
 from tfd_fenicsx.models.build import ModelBuilder
 
 from support import write_files

@@ -131,6 +131,14 @@ def test_outliers_and_windows_work_along_the_position():
     assert abs(result.parameters["D"].value - 0.7) < 3 * result.parameters["D"].error < 0.02
 
 
+def test_stated_noise_follows_its_readings_when_they_are_sorted():
+    data, noise = rod.noisy(rod.exact(0.2, X)[0]), np.full(X.size, 0.005)
+    data[5], noise[5] = 9, 1e3
+    sensors = {"p": profile(0.2, data[::-1], X[::-1], noise=noise[::-1])}
+    found = tfd.invert(rod.problem(), sensors=sensors, **PLAIN).parameters["D"]
+    assert abs(found.value - 0.7) < 3 * found.error < 0.02
+
+
 def test_profiles_at_many_times_give_a_free_potential():
     times = np.linspace(0.1, 1.2, 12)
     data = rod.noisy(rod.exact(times, X, rho=2), level=0.002)

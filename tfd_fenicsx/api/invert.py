@@ -17,9 +17,9 @@ from ..problem.sensors import SensorsLike
 from ..runtime.watch import watching
 from ..stepping.convolution import SchemeName
 from ..stepping.history import HistoryKind
-from .inversion import Inversion
-from .joint import invert_jointly, joint_inversions
-from .records import Start
+from .inputs.records import Start
+from .inverting.inversion import Inversion
+from .inverting.joint import invert_jointly, joint_inversions
 from .results.assembly import issue
 from .results.joint import JointRecovery
 from .results.recovery import Recovery
@@ -145,7 +145,7 @@ def invert(  # type: ignore[misc]
 def _invert_alone(inversion: Inversion) -> Recovery:
     task = inversion.task()
     while task is not None:
-        from .by_fit import fit  # SciPy is slow to import
+        from .inverting.by_fit import fit  # SciPy is slow to import
 
         try:
             return inversion.finished(fit([task]).cases[0], task)

@@ -13,9 +13,9 @@ from ..inverse.data import Data
 from ..models.build import ModelBuilder
 from ..problem.profiles import CellPoints, ProfileSensor
 from ..problem.readings import Profile
-from .records import Clock
+from .forward.timing import Timing
+from .inputs.records import Clock
 from .results.solution import Solution
-from .timing import Timing
 
 _LINE = 400  # even positions at which a fitted profile is drawn
 

@@ -26,16 +26,16 @@ from ..stepping.breakpoints import FINEST
 from ..stepping.convolution import SCHEMES, SchemeName
 from ..stepping.grid import Grid
 from ..stepping.history import KINDS, HistoryKind, history_kind
-from .fitted import at_fitted_values, end_of
+from .forward.fitted import at_fitted_values, end_of
+from .forward.runs import on_adaptive_steps, on_uniform_steps
+from .forward.timing import TIGHTEST, SnapshotsLike, Timing, checked_tolerance
+from .inputs.records import Start
+from .inputs.sources import Sources, layout_notes, require_problem
 from .profiles import solve_with_profiles
-from .records import Start
 from .results.assembly import finished, issue
 from .results.joint import JointRecovery
 from .results.recovery import Recovery
 from .results.solution import Solution
-from .runs import on_adaptive_steps, on_uniform_steps
-from .sources import Sources, layout_notes, require_problem
-from .timing import TIGHTEST, SnapshotsLike, Timing, checked_tolerance
 
 # Synthetic data: its samples by default, and its share of the tolerance.
 _SAMPLES = 256

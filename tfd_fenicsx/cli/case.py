@@ -10,7 +10,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from ..api.records import as_record
+from ..api.inputs.records import as_record
 from ..errors import InputError
 from ..expressions.table import RecordLike
 from ..io.records.read import Record

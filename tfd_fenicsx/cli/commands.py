@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..api.fitted import end_of
+from ..api.forward.fitted import end_of
 from ..api.results.joint import JointRecovery
 from ..api.results.loading import load
 from ..api.results.recovery import Recovery

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from ..api.inputs.measurements import Measurements
+from ..api.inputs.sources import Sources, layout_notes
 from ..api.invert import invert
-from ..api.measurements import Measurements
 from ..api.results.page import Provenance, page
 from ..api.results.recovery import Recovery, summary_of
-from ..api.sources import Sources, layout_notes
 from ..errors import InputError, Note, coded
 from ..io.records.once import reading_once
 from ..problem.potential import sample_potential

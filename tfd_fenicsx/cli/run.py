@@ -10,9 +10,9 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..api.inputs.sources import read_tables
 from ..api.results.page import versions
 from ..api.results.result import Result
-from ..api.sources import read_tables
 from ..errors import Interrupted, Note, NumericalError
 from ..io.records.read import Record
 from ..io.results.folder import ResultFolder

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import tfd_fenicsx as tfd
-from tfd_fenicsx.api.free_curves import FreeCurves
+from tfd_fenicsx.api.inputs.sources import Sources
+from tfd_fenicsx.api.inverting.free_curves import FreeCurves
 from tfd_fenicsx.api.profiles import with_profile_points
-from tfd_fenicsx.api.sources import Sources
 from tfd_fenicsx.inverse.data import Data, MeasuredProfile
 from tfd_fenicsx.inverse.forward.forward_map import Iterate, span_of
 from tfd_fenicsx.inverse.forward.reduced_map import ReducedForwardMap

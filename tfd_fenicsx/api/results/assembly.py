@@ -22,7 +22,7 @@ from ...problem.experiment import Experiment
 from ...problem.sensors import Sensor
 from ...problem.units import shared_unit
 from ...stepping.grid import Grid
-from ..sources import Sources
+from ..inputs.sources import Sources
 from .result import Result
 
 

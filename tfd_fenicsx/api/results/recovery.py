@@ -11,7 +11,7 @@ from ...inverse.estimates import VARIES, Estimate, Recovered, RecoveredCurve, li
 from ...io.records.read import Record
 from ...problem.potential import PotentialLike, sample_potential
 from ...problem.units import shared_unit
-from ..sources import plain_potential
+from ..inputs.sources import plain_potential
 from .page import write_page
 from .result import Result, describe
 from .summary import Summary, caption, level_lines, two_digits, with_error

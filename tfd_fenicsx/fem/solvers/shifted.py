@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from ...errors import Note
 from ..system import System
 from .options import (
+    as_flags,
     chosen_options,
     explain_divergence,
     explain_error,
@@ -103,7 +104,7 @@ class Solver:
 
     def notes(self) -> list[Note]:
         prefix = self.ksp.getOptionsPrefix()
-        unused = [key for key in self._given if not PETSc.Options().used(prefix + key)]
+        unused = [key for key in as_flags(self._given) if not PETSc.Options().used(prefix + key)]
         notes = [
             *self._notes,
             *(Note("petsc", f"PETSc did not use the option {key!r}.") for key in unused),

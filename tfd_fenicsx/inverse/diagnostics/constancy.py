@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import chdtri, expit
 
 from ..estimates import VARIES, Constant
-from ..fit.curve_fit import CurveFit
-from ..fit.initial_guess import level_unknown
+from ..fit.curves.curve_fit import CurveFit
+from ..fit.curves.initial_guess import level_unknown
 from ..fit.least_squares import LeastSquares, Minimum, covariance_factor
 from ..fit.unknowns import Unknown, Unknowns
 from ..forward.forward_map import ROUGH, Iterate

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...errors import Note, NumericalError
 from ..estimates import RecoveredCurve
-from ..fit.curve_fit import CurveFit
+from ..fit.curves.curve_fit import CurveFit
 from ..fit.rounds import Uncertainty
 from . import warnings
 from .consistency import bound_notes

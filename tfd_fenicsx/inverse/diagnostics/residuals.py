@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...errors import Note
-from ..fit.curve_fit import BLURRED, CurveFit
+from ..fit.curves.curve_fit import BLURRED, CurveFit
 from ..fit.state import State
 from ..noise.correlation import is_slow
 from ..noise.covariance import Noise, autocorrelations

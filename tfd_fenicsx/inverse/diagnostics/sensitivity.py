@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ..fit.curve_fit import CurveFit
+from ..fit.curves.curve_fit import CurveFit
 from ..fit.finite_differences import try_predict
 from ..forward.forward_map import ROUGH, Iterate
 from ..forward.time_grids import interpolation

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...errors import Note
 from ..estimates import listed
-from ..fit.curve_fit import BLURRED, CurveFit
+from ..fit.curves.curve_fit import BLURRED, CurveFit
 from ..fit.finite_differences import try_predict
 from ..fit.state import State
 from ..free_curve import FreeCurve

@@ -15,7 +15,7 @@ from ..estimates import Estimate
 from ..forward.forward_map import CaseForwardMap, Iterate
 from ..forward.joint_map import JointForwardMap
 from ..forward.reduced_map import ReducedForwardMap
-from .curve_fit import CurveFit
+from .curves.curve_fit import CurveFit
 from .declared import joint_unknowns, unknowns_of
 from .findings import CaseResult, Findings
 from .rounds import Fit, Uncertainty

@@ -130,7 +130,7 @@ def _abrupt(times: np.ndarray, values: np.ndarray, floor: float) -> np.ndarray:
 
 
 def _abrupt_among_replicates(times: np.ndarray, values: np.ndarray, floor: float) -> np.ndarray:
-    """The same where times repeat: all at a time whose median is abrupt, and any far from theirs."""
+    """The same where times repeat: all with an abrupt median, and any far from their median."""
     firsts = np.flatnonzero(np.diff(times, prepend=-1))
     if firsts.size == times.size:
         return _abrupt(times, values, floor)

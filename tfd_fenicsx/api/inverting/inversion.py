@@ -5,25 +5,25 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, Note, require_choice, require_count, require_positive
-from ..inverse.estimates import listed
-from ..inverse.settings import METHODS, Settings
-from ..io.records.formats.frames import is_frame
-from ..models.build import ModelBuilder
-from ..models.reduction.failure import NotReducible
-from ..models.reduction.reductor import Reduction
-from ..problem.problem import Problem
-from ..stepping.grid import Grid
-from ..stepping.history import history_kind
+from ...errors import InputError, Note, require_choice, require_count, require_positive
+from ...inverse.estimates import listed
+from ...inverse.settings import METHODS, Settings
+from ...io.records.formats.frames import is_frame
+from ...models.build import ModelBuilder
+from ...models.reduction.failure import NotReducible
+from ...models.reduction.reductor import Reduction
+from ...problem.problem import Problem
+from ...stepping.grid import Grid
+from ...stepping.history import history_kind
+from ..inputs.measurements import Measurements
+from ..inputs.merging import Merged
+from ..inputs.records import from_arrays
+from ..inputs.sources import Sources, require_problem
+from ..profiles import with_profile_points
+from ..results.assembly import finished
+from ..results.recovery import Recovery
 from .by_steps import invert_by_steps, require_formula
 from .free_curves import FitTask, FreeCurves
-from .measurements import Measurements
-from .merging import Merged
-from .profiles import with_profile_points
-from .records import from_arrays
-from .results.assembly import finished
-from .results.recovery import Recovery
-from .sources import Sources, require_problem
 
 # Smoothed data holds no more detail than this many steps can follow.
 _MOST_SMOOTHED_STEPS = 1024

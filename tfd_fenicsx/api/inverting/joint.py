@@ -6,12 +6,12 @@ from typing import Any
 
 from mpi4py import MPI
 
-from ..errors import InputError, Note, coded, in_case
-from ..io.records.once import reading_once
-from ..models.reduction.failure import NotReducible
+from ...errors import InputError, Note, coded, in_case
+from ...io.records.once import reading_once
+from ...models.reduction.failure import NotReducible
+from ..results.joint import JointRecovery
 from .free_curves import FitTask
 from .inversion import Inversion
-from .results.joint import JointRecovery
 
 _NAME = re.compile(r"\w[\w .+-]*")  # it is also a folder's
 _COMMON_SETTINGS = ("noise_model", "intervals", "max_iterations")

@@ -10,26 +10,26 @@ from functools import partial
 
 import numpy as np
 
-from ..data import trimmed_size
-from ..forward.forward_map import COARSE, Iterate
-from ..forward.reduced_map import SHIFT, ReducedForwardMap
-from ..forward.time_grids import CELLS
-from ..free_curve import FreeCurve
-from ..noise.correlation import brief_length, most_likely
-from ..observations import CaseObservations
-from ..priors.curve_prior import Prior
-from ..priors.joint import JointPrior, Revision
-from ..priors.levels import LevelSelector
-from ..priors.marginal_likelihood import Linearised
-from ..priors.selection import Selector
-from ..priors.single import CurvePrior
+from ...data import trimmed_size
+from ...forward.forward_map import COARSE, Iterate
+from ...forward.reduced_map import SHIFT, ReducedForwardMap
+from ...forward.time_grids import CELLS
+from ...free_curve import FreeCurve
+from ...noise.correlation import brief_length, most_likely
+from ...observations import CaseObservations
+from ...priors.curve_prior import Prior
+from ...priors.joint import JointPrior, Revision
+from ...priors.levels import LevelSelector
+from ...priors.marginal_likelihood import Linearised
+from ...priors.selection import Selector
+from ...priors.single import CurvePrior
+from ..gauss_newton import gauss_newton
+from ..rounds import Fit, Uncertainty
+from ..unknowns import Unknowns
 from .curve_errors import CurveErrors
 from .curve_noise import NoiseLikelihood
 from .curve_step import CurveStep, Tangent
-from .gauss_newton import gauss_newton
 from .initial_guess import guessed_curves, start_curves
-from .rounds import Fit, Uncertainty
-from .unknowns import Unknowns
 
 _KINDS = {
     "auto": ("jump", "kink", "bump"),

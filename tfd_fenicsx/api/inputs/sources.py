@@ -8,19 +8,19 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..errors import InputError, Note, coded
-from ..expressions.formula import is_time, nodes
-from ..expressions.scope import Scope
-from ..expressions.table import RecordLike, Table
-from ..io.records.formats.frames import Frame, is_frame
-from ..io.records.gaps import gap_notes
-from ..io.records.once import reading_once
-from ..io.records.read import Record
-from ..problem.experiment import Experiment
-from ..problem.problem import Problem
-from ..problem.readings import Samples
-from ..problem.sensors import SensorsLike
-from ..problem.units import Units
+from ...errors import InputError, Note, coded
+from ...expressions.formula import is_time, nodes
+from ...expressions.scope import Scope
+from ...expressions.table import RecordLike, Table
+from ...io.records.formats.frames import Frame, is_frame
+from ...io.records.gaps import gap_notes
+from ...io.records.once import reading_once
+from ...io.records.read import Record
+from ...problem.experiment import Experiment
+from ...problem.problem import Problem
+from ...problem.readings import Samples
+from ...problem.sensors import SensorsLike
+from ...problem.units import Units
 from .records import Clock, Start, as_record, from_arrays, from_frame, time_unit
 
 

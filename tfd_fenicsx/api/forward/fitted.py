@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
-from ..inverse.estimates import listed
-from ..problem.problem import Problem
-from ..problem.readings import Samples
-from .results.joint import JointRecovery
-from .results.recovery import Recovery
+from ...errors import InputError
+from ...inverse.estimates import listed
+from ...problem.problem import Problem
+from ...problem.readings import Samples
+from ..results.joint import JointRecovery
+from ..results.recovery import Recovery
 
 _SLACK = 1e-12  # of the fit's end, by which a run may pass it through rounding
 

@@ -7,37 +7,37 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, Note
-from ..expressions.coefficient import Coefficient
-from ..expressions.discontinuities import Events, events
-from ..expressions.formula import variables_in
-from ..fem.checks.flow import flow_notes
-from ..models.build import ModelBuilder
-from ..models.compiled import march_any
-from ..models.full_order import FullModel
-from ..models.maximum_principle import overshoot_notes
-from ..models.product_integration import integrate_by_products
-from ..models.reduction.error_estimate import ShiftRange
-from ..models.reduction.reductor import Reduction
-from ..problem.derivative import with_alpha
-from ..problem.potential import sample_potential
-from ..problem.sensors import drifted
-from ..runtime.parallel import on_root, together
-from ..stepping.adaptive import (
+from ...errors import InputError, Note
+from ...expressions.coefficient import Coefficient
+from ...expressions.discontinuities import Events, events
+from ...expressions.formula import variables_in
+from ...fem.checks.flow import flow_notes
+from ...models.build import ModelBuilder
+from ...models.compiled import march_any
+from ...models.full_order import FullModel
+from ...models.maximum_principle import overshoot_notes
+from ...models.product_integration import integrate_by_products
+from ...models.reduction.error_estimate import ShiftRange
+from ...models.reduction.reductor import Reduction
+from ...problem.derivative import with_alpha
+from ...problem.potential import sample_potential
+from ...problem.sensors import drifted
+from ...runtime.parallel import on_root, together
+from ...stepping.adaptive import (
     AdaptiveRun,
     AdaptiveTrajectory,
     ToleranceError,
     integrate_adaptive,
     steps_for_growth,
 )
-from ..stepping.breakpoints import Schedule
-from ..stepping.grid import Grid
-from ..stepping.history import HistoryKind, history_kind
-from ..stepping.uniform import Trajectory
+from ...stepping.breakpoints import Schedule
+from ...stepping.grid import Grid
+from ...stepping.history import HistoryKind, history_kind
+from ...stepping.uniform import Trajectory
+from ..results.assembly import by_time, on_the_mesh, snapshot_steps
+from ..results.solution import Solution
 from .events import as_coefficient, pulse_notes
 from .hyperreduction import for_adaptive_steps, for_uniform_steps
-from .results.assembly import by_time, on_the_mesh, snapshot_steps
-from .results.solution import Solution
 from .timing import Timing
 from .weak_sensors import Attempt, for_every_sensor
 

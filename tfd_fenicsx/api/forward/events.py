@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import Note
-from ..expressions.coefficient import Coefficient
-from ..expressions.discontinuities import Events, events
-from ..expressions.table import Table
-from ..problem.experiment import Experiment
-from ..runtime.parallel import on_root
-from ..stepping.grid import Grid
+from ...errors import Note
+from ...expressions.coefficient import Coefficient
+from ...expressions.discontinuities import Events, events
+from ...expressions.table import Table
+from ...problem.experiment import Experiment
+from ...runtime.parallel import on_root
+from ...stepping.grid import Grid
 
 _REMEDY = "Leave out steps, and they are chosen to land on it; or use many more."
 

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..errors import InputError, Interrupted, Note, TfdError, in_case
-from ..inverse.fit.run import FitResult, Fitting
-from ..runtime.parallel import Leader
+from ...errors import InputError, Interrupted, Note, TfdError, in_case
+from ...inverse.fit.run import FitResult, Fitting
+from ...runtime.parallel import Leader
+from ..results.recovery import Recovery
 from .fit_jobs import CUT_SHORT, FullJob, Job, Outcome, ReducedJob
 from .free_curves import FitTask
 from .mesh_check import unchecked_notes
-from .results.recovery import Recovery
 
 _FEWEST_READINGS = 5  # for a free curve: its level, trend, spread and noise, and one to spare
 

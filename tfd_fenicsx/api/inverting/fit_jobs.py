@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..errors import Note, coded
-from ..fem.checks.flow import flow_notes
-from ..inverse.data import Data
-from ..inverse.diagnostics.consistency import start_notes
-from ..inverse.fit.findings import CaseResult
-from ..inverse.fit.state import State
-from ..inverse.fit.unknowns import LEAST_ALPHA
-from ..inverse.forward.forward_map import (
+from ...errors import Note, coded
+from ...fem.checks.flow import flow_notes
+from ...inverse.data import Data
+from ...inverse.diagnostics.consistency import start_notes
+from ...inverse.fit.findings import CaseResult
+from ...inverse.fit.state import State
+from ...inverse.fit.unknowns import LEAST_ALPHA
+from ...inverse.forward.forward_map import (
     COARSE,
     CaseForwardMap,
     FullForwardMap,
@@ -23,24 +23,24 @@ from ..inverse.forward.forward_map import (
     shortest_time,
     span_of,
 )
-from ..inverse.forward.reduced_map import ReducedForwardMap
-from ..inverse.forward.time_grids import CELLS
-from ..inverse.noise.covariance import PRECISION
-from ..inverse.settings import Settings
-from ..models.build import TOLERANCE, ModelBuilder
-from ..models.maximum_principle import overshoot_notes
-from ..models.reduced_order import ReducedModel
-from ..models.reduction.error_estimate import ShiftRange
-from ..models.reduction.tolerances import OutputTolerance, StateTolerance, Tolerance
-from ..problem.readings import Samples
-from ..problem.sensors import calibration
-from ..runtime.parallel import Leader
-from ..stepping.grid import Grid
+from ...inverse.forward.reduced_map import ReducedForwardMap
+from ...inverse.forward.time_grids import CELLS
+from ...inverse.noise.covariance import PRECISION
+from ...inverse.settings import Settings
+from ...models.build import TOLERANCE, ModelBuilder
+from ...models.maximum_principle import overshoot_notes
+from ...models.reduced_order import ReducedModel
+from ...models.reduction.error_estimate import ShiftRange
+from ...models.reduction.tolerances import OutputTolerance, StateTolerance, Tolerance
+from ...problem.readings import Samples
+from ...problem.sensors import calibration
+from ...runtime.parallel import Leader
+from ...stepping.grid import Grid
+from ..forward.runs import on_adaptive_steps
+from ..forward.timing import Timing
+from ..results.assembly import OnTheMesh, by_time, on_the_mesh, snapshot_steps
 from .free_curves import FitTask
 from .mesh_check import affordable, error_bound, finer_model
-from .results.assembly import OnTheMesh, by_time, on_the_mesh, snapshot_steps
-from .runs import on_adaptive_steps
-from .timing import Timing
 
 _ALPHA_LEEWAY = 0.4  # the first basis serves orders this far from the guess
 _FIELD_STEPS = 2 * CELLS
@@ -204,7 +204,7 @@ class FullJob(Job):
     forward: FullForwardMap
 
     def __init__(self, task: FitTask, leader: Leader) -> None:
-        from ..models.full_parametric import FullParametricModel  # SciPy's splines import slowly
+        from ...models.full_parametric import FullParametricModel  # SciPy's splines import slowly
 
         super().__init__(task)
         formula, settings = task.unknown.potential, task.settings

@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...errors import InputError
-from ..forward.forward_map import ROUGH, Iterate
-from ..forward.reduced_map import ReducedForwardMap
-from ..layout import Layout
-from .finite_differences import try_predict
-from .least_squares import LeastSquares
-from .search import search
-from .state import State
-from .unknowns import Unknown, Unknowns
+from ....errors import InputError
+from ...forward.forward_map import ROUGH, Iterate
+from ...forward.reduced_map import ReducedForwardMap
+from ...layout import Layout
+from ..finite_differences import try_predict
+from ..least_squares import LeastSquares
+from ..search import search
+from ..state import State
+from ..unknowns import Unknown, Unknowns
 
 # From a potential that hardly acts within the record to one that ends the signal at once.
 _LEVELS = np.r_[0, np.geomspace(0.3, 1e5, 15)]

@@ -14,16 +14,16 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..errors import InputError, Note, suggestion
-from ..io.records.clock import as_instant, seconds_after
-from ..io.records.formats.arrays import from_arrays
-from ..io.records.formats.frames import is_frame
-from ..io.records.formats.from_frame import from_frame
-from ..io.records.read import Record, read_record
-from ..io.records.source import Source
-from ..io.records.times.instant import Instant
-from ..problem.units import shared_unit
-from ..runtime.parallel import on_root
+from ...errors import InputError, Note, suggestion
+from ...io.records.clock import as_instant, seconds_after
+from ...io.records.formats.arrays import from_arrays
+from ...io.records.formats.frames import is_frame
+from ...io.records.formats.from_frame import from_frame
+from ...io.records.read import Record, read_record
+from ...io.records.source import Source
+from ...io.records.times.instant import Instant
+from ...problem.units import shared_unit
+from ...runtime.parallel import on_root
 
 # A number on the records' own time axis; or a date or time, for records with stamps.
 type Start = float | str | datetime.datetime | datetime.date | datetime.time | np.datetime64

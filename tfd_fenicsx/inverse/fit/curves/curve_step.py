@@ -9,17 +9,17 @@ from functools import partial
 
 import numpy as np
 
-from ..forward.forward_map import Iterate
-from ..forward.reduced_map import ReducedForwardMap
-from ..layout import Layout
-from ..noise.covariance import Noise
-from ..priors.bounds import within
-from ..priors.marginal_likelihood import Linearised, Posterior
-from .finite_differences import Derivatives, try_predict
-from .gauss_newton import Trial
-from .least_squares import FADING
-from .state import State
-from .unknowns import LONGEST_STEP
+from ...forward.forward_map import Iterate
+from ...forward.reduced_map import ReducedForwardMap
+from ...layout import Layout
+from ...noise.covariance import Noise
+from ...priors.bounds import within
+from ...priors.marginal_likelihood import Linearised, Posterior
+from ..finite_differences import Derivatives, try_predict
+from ..gauss_newton import Trial
+from ..least_squares import FADING
+from ..state import State
+from ..unknowns import LONGEST_STEP
 
 # A step is too long if the readings differ from its prediction by more than the first share of the
 # predicted change, plus the second of their size: the next step takes out a small surprise.

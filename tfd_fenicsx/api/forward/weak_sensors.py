@@ -11,13 +11,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..errors import Note, TfdError
-from ..models.build import BEST_REDUCTION, ModelBuilder
-from ..models.full_order import FullModel
-from ..models.reduction.reductor import Reduction
-from ..problem.sensors import calibration
-from ..stepping.breakpoints import FINEST
-from .results.solution import Solution
+from ...errors import Note, TfdError
+from ...models.build import BEST_REDUCTION, ModelBuilder
+from ...models.full_order import FullModel
+from ...models.reduction.reductor import Reduction
+from ...problem.sensors import calibration
+from ...stepping.breakpoints import FINEST
+from ..results.solution import Solution
 from .timing import Timing
 
 # The basis's error is estimated in the Laplace domain. In time, at a front, it is a few times that.

@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, Note
-from ..expressions import formula
-from ..expressions.coefficient import Coefficient, is_affine, split
-from ..inverse.data import Data
-from ..inverse.free_curve import POTENTIAL, FreeCurve
-from ..inverse.settings import Settings
-from ..models.build import ModelBuilder
-from ..models.hyperreduction.splitting import parted
-from ..problem.curves import StatedCurve
-from ..problem.equation import Equation
-from ..problem.experiment import Experiment
-from .records import Clock
+from ...errors import InputError, Note
+from ...expressions import formula
+from ...expressions.coefficient import Coefficient, is_affine, split
+from ...inverse.data import Data
+from ...inverse.free_curve import POTENTIAL, FreeCurve
+from ...inverse.settings import Settings
+from ...models.build import ModelBuilder
+from ...models.hyperreduction.splitting import parted
+from ...problem.curves import StatedCurve
+from ...problem.equation import Equation
+from ...problem.experiment import Experiment
+from ..inputs.records import Clock
 
 _GUESS_ROWS = 1025  # of the table that stands for a guess, until the fit has an iterate
 _LEAST_SHARE = 1e-3  # of its guess, below which a curve that may not be zero is not taken

@@ -4,12 +4,12 @@ from functools import partial
 
 import numpy as np
 
-from ..forward.reduced_map import ReducedForwardMap
-from ..priors.averaging import uncertainty
-from ..priors.joint import JointPrior
-from ..priors.selection import CHANGE_POINT_COST
+from ...forward.reduced_map import ReducedForwardMap
+from ...priors.averaging import uncertainty
+from ...priors.joint import JointPrior
+from ...priors.selection import CHANGE_POINT_COST
+from ..state import State
 from .curve_step import Tangent
-from .state import State
 
 # Curves are confounded if, under vague priors, freeing the others widens one's band by this factor,
 # and to this share of its size. Two that two sensors can tell apart widen each other about twofold.

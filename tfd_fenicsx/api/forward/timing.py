@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import InputError, require_count, require_positive
+from ...errors import InputError, require_count, require_positive
 
 # How many evenly spread fields to keep, or the times at which to keep them.
 type SnapshotsLike = int | ArrayLike

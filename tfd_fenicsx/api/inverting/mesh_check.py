@@ -4,19 +4,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..errors import Note
-from ..expressions.formula import Values
-from ..inverse.forward.forward_map import COARSE, Iterate
-from ..inverse.forward.reduced_map import ReducedForwardMap
-from ..inverse.forward.time_grids import CELLS
-from ..models.build import ModelBuilder
-from ..models.common import factor_table
-from ..models.hyperreduction.greedy import HyperReduction
-from ..models.reduction.error_estimate import ShiftRange
-from ..models.reduction.failure import NotReducible
-from ..models.reduction.reductor import Reduction
-from ..models.reduction.tolerances import StateTolerance
-from ..stepping.grid import Grid
+from ...errors import Note
+from ...expressions.formula import Values
+from ...inverse.forward.forward_map import COARSE, Iterate
+from ...inverse.forward.reduced_map import ReducedForwardMap
+from ...inverse.forward.time_grids import CELLS
+from ...models.build import ModelBuilder
+from ...models.common import factor_table
+from ...models.hyperreduction.greedy import HyperReduction
+from ...models.reduction.error_estimate import ShiftRange
+from ...models.reduction.failure import NotReducible
+from ...models.reduction.reductor import Reduction
+from ...models.reduction.tolerances import StateTolerance
+from ...stepping.grid import Grid
 
 # The bound on the mesh's error, over the noise, below which it cannot matter; and above which it is
 # worth a warning even if it cannot be measured.

@@ -6,13 +6,13 @@ from typing import Any
 
 from mpi4py import MPI
 
-from ..errors import InputError
-from ..inverse.noise.law import NoiseLaw
-from ..io.records.once import reading_once
-from ..io.records.read import Record
-from ..io.results.tables import as_text
-from ..problem.problem import Problem
-from ..problem.sensors import Sensor, named_sensors, plain_points, profile_entries
+from ...errors import InputError
+from ...inverse.noise.law import NoiseLaw
+from ...io.records.once import reading_once
+from ...io.records.read import Record
+from ...io.results.tables import as_text
+from ...problem.problem import Problem
+from ...problem.sensors import Sensor, named_sensors, plain_points, profile_entries
 from .records import as_record, file_options, is_file
 from .sources import AllRecords, read_tables
 
@@ -44,7 +44,7 @@ class Measurements:
         profiles = frozenset(profile_entries(sensors))
 
         def single(name: str, given: Any, key: str) -> Record:
-            along = {} if name in profiles else {"interval": interval}
+            along: dict[str, Any] = {"axis": "x"} if name in profiles else {"interval": interval}
             return as_record(
                 given, key, comm, [name], sensors=1, noise_column=columns[name], **along
             )

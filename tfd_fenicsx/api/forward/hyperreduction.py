@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..expressions.coefficient import Coefficient
-from ..models.build import ModelBuilder
-from ..models.reduction.error_estimate import ShiftRange
-from ..models.reduction.failure import NotReducible
-from ..models.reduction.tolerances import StateTolerance
-from ..problem.potential import curve
-from ..stepping.grid import Grid
+from ...expressions.coefficient import Coefficient
+from ...models.build import ModelBuilder
+from ...models.reduction.error_estimate import ShiftRange
+from ...models.reduction.failure import NotReducible
+from ...models.reduction.tolerances import StateTolerance
+from ...problem.potential import curve
+from ...stepping.grid import Grid
 
 # On fewer unknowns, a step of the full model costs too little more than one of a hyper-reduced
 # model.
@@ -54,7 +54,7 @@ def _hyper_reduced(
     tolerance: float,
     opening: Grid | None = None,
 ) -> ModelBuilder:
-    from ..models.hyperreduction.training_runs import TrainingCase  # SciPy is slow to import
+    from ...models.hyperreduction.training_runs import TrainingCase  # SciPy is slow to import
 
     case = TrainingCase(end, shortest, rho, builder.scope.values)
     cases = [case, case.perturbed(), *([replace(case, grid=opening)] if opening else [])]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ...errors import InputError
 
 _SLACK = 1e-12  # of an end: a reading on it stays inside, though the start was subtracted from it
 

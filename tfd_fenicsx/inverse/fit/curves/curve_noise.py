@@ -11,12 +11,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..noise.correlation import lengthened, log_probability, most_likely, with_growth
-from ..noise.covariance import Noise
-from ..priors.joint import JointPrior
-from ..priors.marginal_likelihood import Spectrum, compressed
+from ...noise.correlation import lengthened, log_probability, most_likely, with_growth
+from ...noise.covariance import Noise
+from ...priors.joint import JointPrior
+from ...priors.marginal_likelihood import Spectrum, compressed
+from ..state import State
 from .curve_step import Tangent
-from .state import State
 
 # The search for the correlation keeps this many of the spline's modes, or this many times as many
 # as the fit uses.

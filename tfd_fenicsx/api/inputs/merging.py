@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, require_positive
-from ..inverse.data import Data, MeasuredProfile, require_shape
-from ..inverse.noise.law import NoiseLaw
-from ..io.records.read import Record
-from ..problem.experiment import Experiment
-from ..problem.profiles import ProfileSensor
-from ..problem.readings import Samples
-from ..problem.sensors import Sensor, named_sensors
+from ...errors import InputError, require_positive
+from ...inverse.data import Data, MeasuredProfile, require_shape
+from ...inverse.noise.law import NoiseLaw
+from ...io.records.read import Record
+from ...problem.experiment import Experiment
+from ...problem.profiles import ProfileSensor
+from ...problem.readings import Samples
+from ...problem.sensors import Sensor, named_sensors
+from ..profiles import profile_time
 from .measurements import Measurements, noise_law
-from .profiles import profile_time
 from .records import Clock
 from .sources import Sources
 from .windows import Window
@@ -91,7 +91,7 @@ class Merged:
             )
         require_shape(record.times, record.readings, 1)
         noise = _stated_noise(name, self._entries[name].get("noise"), record, 0)
-        order = np.argsort(record.times, kind="stable")
+        order = np.argsort(record.times, kind="stable")  # a `Record` may have been made by hand
         positions, values, noise = record.times[order], record.readings[order, 0], noise[order]
         kept = ~np.isnan(values)
         if not (np.isfinite(positions).all() and np.isfinite(values[kept]).all() and kept.any()):
@@ -188,6 +188,8 @@ def _stated_noise(name: str, given: Any, record: Record, column: int) -> np.ndar
     if isinstance(given, numbers.Real):
         return np.full(sizes.size, require_positive(key, given))
     noise = np.asarray(given, dtype=float)
+    if record.order is not None and noise.ndim == 1 and noise.size > record.order.max():
+        noise = noise[record.order]  # they are in the order in which the rows were given
     if noise.shape != sizes.shape or not np.all((noise > 0) & (noise < np.inf) | np.isnan(sizes)):
         raise InputError(f"{key} needs a positive number for each of the {sizes.size} readings.")
     return noise

@@ -1,0 +1,1 @@
+"""The parts of a forward solve: its times, its steps, and its checks."""

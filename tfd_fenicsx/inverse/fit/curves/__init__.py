@@ -1,0 +1,1 @@
+"""What a fit needs for free curves, beside its scalar unknowns."""
