@@ -1,5 +1,5 @@
 # Each target sets up what it needs: see scripts/environment.sh.
-.PHONY: demo install lock test quick lowest lint docs bench accuracy real paper
+.PHONY: demo install lock test quick lowest lint docs gallery bench accuracy real paper
 
 # $(call with,EXTRAS) leaves a Python in $$python, with its mpirun on the PATH.
 with = python=$$(sh scripts/environment.sh $(1)) && PATH="$$(dirname "$$python"):$$PATH" &&
@@ -42,6 +42,9 @@ lint:
 docs:
 	@$(call with,docs) "$$python" -m sphinx -q -W --keep-going -E docs build/manual \
 		&& echo "Open build/manual/index.html"
+
+gallery:
+	@$(call with) "$$python" scripts/gallery.py
 
 bench:
 	@$(call with,bench) "$$python" benchmarks/run.py $(FLAGS)

@@ -1,4 +1,4 @@
-"""What a program written against 0.1.0 or 0.2.0 may use. Add to these lists; never take away."""
+"""What a program written against 0.1.0, 0.2.0 or 0.3.0 may use. Add to these lists; never cut."""
 
 import dataclasses
 import inspect
@@ -89,21 +89,32 @@ SINCE_0_2 = {
     "invert": dict.fromkeys(["times", "readings", "data", "start", "interval"]),
     "view": {"animate": False, "window": None},
 }
+SINCE_0_3 = {
+    "Problem": {"immobile": (), "velocity": None, "ambient": 0.0, "curves": None},
+    "box_mesh": {"interfaces": ()},
+    "read_record": {"where": None, "axis": "t"},
+    "solve": {"end": None, "fitted": None},
+    "invert": {"window": None},
+}
+SIGNATURES["Reservoir"] = (needs("volume"), {"inflow": 0.0, "initial": None, "resistance": 0.0})
+SIGNATURES["Recovery.report"] = SIGNATURES["JointRecovery.report"] = (needs("self path"), {})
+SIGNATURES["JointRecovery.plot"] = (needs("self") | {"path": None}, {})
 SIGNATURES["load"] = (needs("folder"), {"fields": True, "partial": None} | WORLD)
 RESULT = (
     "times readings sensors snapshots alpha mesh model history warnings partial "
-    "sensor_names units coordinates footprints"
+    "sensor_names units coordinates footprints profiles"
 )
 SOLUTION = "steps time_error"
 RECOVERY = (
     "potential data method misfit noise converged iterations lower upper penalty weight jumps "
     "alpha_error iterates updates weighted_updates "
-    "alpha_interval parameters correlations constant sensitivity outliers correlation_time"
+    "alpha_interval parameters correlations constant sensitivity outliers correlation_time "
+    "noise_by_sensor levels curves unfitted smooth resolved formula"
 )
 COMMON_FLAGS = "--quiet -q --debug"
 FLAGS = {
     "init": "--example --list",
-    "solve": "--out --set",
+    "solve": "--out --set --from",
     "synthesize": "--out --set --noise --seed",
     "invert": "--out --set --data",
     "view": "--screenshot --time",
@@ -222,7 +233,7 @@ def test_every_call_still_binds_with_the_same_defaults(name):
     now = inspect.signature(target).parameters
     assert list(now)[: len(positional)] == list(positional)
     assert all(now[key].kind is now[key].POSITIONAL_OR_KEYWORD for key in positional)
-    released = positional | keywords | SINCE_0_2.get(name, {})
+    released = positional | keywords | SINCE_0_2.get(name, {}) | SINCE_0_3.get(name, {})
     for key, default in released.items():
         assert default is REQUIRED or now[key].default == default, key
     added = [p for key, p in now.items() if key not in released and p.kind is not p.VAR_KEYWORD]

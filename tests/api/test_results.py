@@ -13,7 +13,7 @@ import pytest
 from dolfinx import fem, mesh
 
 import tfd_fenicsx as tfd
-from tfd_fenicsx.cli import commands
+from tfd_fenicsx.cli import commands, inverting
 from tfd_fenicsx.cli.case import Case
 from tfd_fenicsx.cli.run import Run
 from tfd_fenicsx.cli.terminal import Terminal
@@ -47,11 +47,12 @@ def record(times, seed):
 
 def run(command, folder, *arguments, settings=()):
     """Run a command on the case in `folder`, and return the result that it published."""
-    results, publish = [], Run.publish
+    results, write = [], Run.write
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Run, "publish", lambda *a: (results.append(a[1]), publish(*a)))
+        patch.setattr(Run, "write", lambda *a: (results.append(a[1]), write(*a)))
         case = Case.read(folder / "case.toml", settings)
-        getattr(commands, f"run_{command}")(case, folder / "out", Terminal(quiet=True), *arguments)
+        module = inverting if command == "invert" else commands
+        getattr(module, f"run_{command}")(case, folder / "out", Terminal(quiet=True), *arguments)
     return results[0]
 
 

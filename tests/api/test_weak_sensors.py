@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import quad
 
 import tfd_fenicsx as tfd
-from tfd_fenicsx.api import weak_sensors
+from tfd_fenicsx.api.forward import weak_sensors
 from tfd_fenicsx.models.build import ModelBuilder
 
 TIMES = [0.001, 0.01, 0.1, 0.16, 0.33, 0.7, 1]

@@ -49,6 +49,8 @@ def summary(folder):
 def test_every_example_is_listed_and_would_be_in_a_wheel():
     listed = [line.split()[0] for line in cli("init", "--list").stdout.splitlines()]
     assert listed == sorted(TRUTHS)
+    gallery = (ROOT / "docs" / "gallery.md").read_text()
+    assert all(f"(figures/examples/{name}.png)" in gallery for name in listed)
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())
     patterns = project["tool"]["setuptools"]["package-data"]["tfd_fenicsx"]
     packed = {path for pattern in patterns for path in (ROOT / "tfd_fenicsx").glob(pattern)}

@@ -9,7 +9,7 @@ import timed_cases as cases
 from modes import from_laplace
 
 import tfd_fenicsx as tfd
-from tfd_fenicsx.api import runs
+from tfd_fenicsx.api.forward import runs
 from tfd_fenicsx.models.convolution_integral import ConvolutionIntegral
 
 # At first, a boundary layer is thinner than a cell.

@@ -42,11 +42,12 @@ _SAMPLES = 256
 _FINER = 0.1
 # If it must take uniform steps: at least this many in all, and for each sample.
 _UNIFORM_STEPS, _STEPS_PER_SAMPLE = 1024, 4
+_UNSTATED = np.float64(0.0).item()  # a zero of its own, by which a default is told from a given 0
 
 
 def solve(
     problem: Problem,
-    potential: PotentialLike | None = None,
+    potential: PotentialLike = _UNSTATED,
     *,
     end: float | None = None,
     fitted: Recovery | JointRecovery | None = None,
@@ -67,7 +68,7 @@ def solve(
     Args:
         problem: the equation. Unknown parameters take their guesses.
         potential: rho, as a number, a formula or a callable of t, a record, a pair
-            `(times, values)`, or an array with a value for each uniform step. It is 0 by default.
+            `(times, values)`, or an array with a value for each uniform step.
         end: the last time.
         fitted: a result of `invert`. The problem's unknowns and curves then take its values; and
             unless they are given, so do the potential and the end.
@@ -91,8 +92,8 @@ def solve(
     require_problem(problem)
     end = end_of(fitted, end)
     if fitted is not None:
-        problem, potential = at_fitted_values(problem, potential, fitted, end)
-    potential = 0.0 if potential is None else potential
+        stated = None if potential is _UNSTATED else potential
+        problem, potential = at_fitted_values(problem, stated, fitted, end)
     sources = Sources.of(problem, start, sensors=sensors, potential=potential)
     builder = ModelBuilder.of(problem, sensors, model, petsc, sources.scope.tables)
     timing = Timing.of(end, steps, tolerance, times, snapshots)

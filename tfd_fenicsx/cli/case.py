@@ -14,6 +14,7 @@ from ..api.inputs.records import as_record
 from ..errors import InputError
 from ..expressions.table import RecordLike
 from ..io.records.read import Record
+from ..io.text import read_text
 from ..problem.problem import Problem
 from ..runtime.parallel import on_root
 from .case_keys import CaseKeys, RecordKeys, TableKeys
@@ -41,14 +42,15 @@ class Case:
     keys: CaseKeys
     names: Names
     comm: MPI.Comm
-    overrides: tuple[str, ...] = ()
+    text: str
+    overrides: tuple[str, ...]
 
     @classmethod
     def read(
         cls, path: Path, overrides: Sequence[str] = (), comm: MPI.Comm = MPI.COMM_WORLD
     ) -> "Case":
-        table = on_root(comm, lambda: read_table(path, overrides))
-        return cls(path, *checked_keys(table, str(path)), comm, tuple(overrides))
+        table, text = on_root(comm, lambda: (read_table(path, overrides), read_text(path)))
+        return cls(path, *checked_keys(table, str(path)), comm, text, tuple(overrides))
 
     def file(self, name: str) -> Path:
         return self.path.parent / Path(os.path.expanduser(name.replace("\\", "/")))  # noqa: PTH111

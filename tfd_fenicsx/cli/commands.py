@@ -83,9 +83,10 @@ def run_solve(case: Case, out: Path | None, terminal: Terminal, source: Path | N
         run = Run("solve", case, out, terminal, names)
         problem = run.problem()
     potential = _potential(run) if fitted is None else keys.inverse.potential
+    options |= {} if potential is None else {"potential": potential}
     if source is not None:
         run.facts["fitted_in"] = str(source)
-    solution = kept(lambda: solve(problem, potential, **run.options, **options))
+    solution = kept(lambda: solve(problem, **run.options, **options))
     run.facts |= _step_facts(solution)
     reached = solution.times.max(initial=0) if solution.partial else options["end"]
     terminal.say(f"Solved to t = {reached:.6g}: {describe(solution)}")

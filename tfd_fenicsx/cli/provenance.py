@@ -9,7 +9,6 @@ from typing import Any
 
 from ..api.results.page import CaseRecord
 from ..io.results.manifest import digest
-from ..io.text import read_text
 from ..runtime.parallel import on_root
 from .case import Case
 
@@ -42,6 +41,6 @@ def case_record(case: Case, data: Sequence[Path]) -> CaseRecord:
         files = (file for file in dict.fromkeys([*case.inputs, *data]) if file.is_file())
         checksums = {os.path.relpath(file, case.path.parent): digest(file) for file in files}
         stated = dict(_stated(case.keys.model_dump(exclude_unset=True, by_alias=True)))
-        return CaseRecord(case.path.name, read_text(case.path), stated, checksums)
+        return CaseRecord(case.path.name, case.text, stated, checksums)
 
     return on_root(case.comm, read)

@@ -25,6 +25,7 @@ from .style import literal, shortened
 _CURVE, _ALONE, _BESIDE, _RESIDUALS = 2.6, 3.0, 2.0, 1.1
 # A gap is this many times as long as the steps beside it, and this share of the axis.
 _GAP_STEPS, _GAP_SHARE = 5, 0.02
+_BLURRED = 0.002  # this near a jump, as a share of the record, a value is of neither side
 _TRUE_POINTS = 2000
 
 # The true potential at these times.
@@ -64,6 +65,8 @@ class _CurvePoints:
             np.insert(a, self._gaps, np.nan) for a in (self._times, values[self._rows])
         )
         for jump in jumps:
+            clear = ~(abs(times - jump) <= _BLURRED * self._times[-1])
+            times, values = times[clear], values[clear]
             if (found := np.flatnonzero((times[:-1] <= jump) & (jump < times[1:]))).size:
                 after = found[0] + 1
                 times = np.insert(times, after, [jump, jump])

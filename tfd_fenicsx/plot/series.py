@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -138,12 +139,16 @@ class Group:
         # Matplotlib hides a label with a leading underscore.
         return " " * one.name.startswith("_") + with_unit(one.name, own)
 
+    def _dot_style(self, one: Drawn, white: float) -> dict[str, Any]:
+        style: dict[str, Any] = {"marker": "o", "ls": "", "ms": self._dot, "mew": 0}
+        colours = {"color": one.colour, "mfc": _mixed(one.colour, white)}
+        return style | colours | {"rasterized": self._as_pixels}
+
     def _dots(self, axes: Axes, part: str, white: float, named: bool = False) -> None:
         for one, places, values in self._each(part, axes):
             if places.size:
-                colour, label = _mixed(one.colour, white), self._entry(one) if named else None
-                style = {"ms": self._dot, "mew": 0, "rasterized": self._as_pixels}
-                axes.plot(places, values, "o", color=colour, label=label, **style)  # type: ignore[arg-type]
+                label = self._entry(one) if named else None
+                axes.plot(places, values, label=label, **self._dot_style(one, white))
 
     def _crosses(self, axes: Axes, part: str, label: str | None) -> None:
         places, values = (
@@ -177,15 +182,7 @@ class Group:
         lone = _mixed(self._series[0].colour, -_LINE) if len(lines) == 1 else "0.2"
         axes.plot([], [], color=lone, lw=1.2, label="model")
         if any(one.unfitted.places.size for one in self._series):
-            axes.plot(
-                [],
-                [],
-                "o",
-                color=_mixed(self._series[0].colour, _FAINT),
-                mew=0,
-                ms=self._dot,
-                label="not fitted",
-            )
+            axes.plot([], [], label="not fitted", **self._dot_style(self._series[0], _FAINT))
         self._crosses(axes, "outliers", "set aside")
         finish(axes, self._label("reading"))
 

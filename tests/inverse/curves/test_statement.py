@@ -100,7 +100,7 @@ def test_a_case_with_a_logged_switch_writes_its_curve_and_loads_again(tmp_path):
     (tmp_path / "case.toml").write_text(CASE)
     run = cli("invert", "case.toml", "--out", "out", cwd=tmp_path)
     assert (run.returncode, run.stderr) == (0, "")
-    assert "The curve heater(t) varies" in run.stdout and "From  To" in run.stdout
+    assert "The curve heater(t) varies" in run.stdout and "From (s)  To (s)" in run.stdout
     stored = json.loads((tmp_path / "out" / "summary.json").read_text())["curves"]["heater"]
     assert [(level["from"], level["to"]) for level in stored["levels"]] == [(0, 20), (20, 59)]
     assert [level["value"] for level in stored["levels"]] == pytest.approx([2, -0.5], abs=0.01)

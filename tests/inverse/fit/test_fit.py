@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import tfd_fenicsx as tfd
-from tfd_fenicsx.api import mesh_check
+from tfd_fenicsx.api.inverting import mesh_check
 
 SMOOTH = example.POTENTIALS["smooth"]
 TIMES = np.linspace(0, 0.5, 129)
