@@ -9,7 +9,7 @@ from PIL import Image
 
 ROOT = Path(__file__).resolve().parents[1]
 EXAMPLES, FIGURES = ROOT / "tfd_fenicsx" / "cli" / "examples", ROOT / "docs" / "figures"
-COLOURS = 128  # with a palette, a picture takes a third of the space
+COLOURS = 256  # with a palette, a picture takes a third of the space
 
 
 def draw(cases, target):

@@ -127,7 +127,6 @@ def build(feature, cells):
 
 
 @pytest.mark.parallel_case(feature="regions")
-@pytest.mark.parallel_case(feature="nonlinear")
 @pytest.mark.parallel_case(feature="degree 2")
 @pytest.mark.parametrize("feature", FEATURES)
 def test_second_order_forward_and_inverse(feature):
@@ -148,6 +147,7 @@ def test_second_order_forward_and_inverse(feature):
 
 
 @pytest.mark.parallel_case(feature="matrix", scheme="bdf2")
+@pytest.mark.parallel_case(feature="nonlinear", scheme="euler")
 @pytest.mark.parametrize("scheme", ["euler", "bdf2"])
 @pytest.mark.parametrize("feature", FEATURES)
 def test_the_papers_methods_and_the_models_agree(feature, scheme):

@@ -183,7 +183,7 @@ def test_a_result_of_another_case_file_is_moved_aside_and_the_run_says_where(tmp
     names = ("model.csv", "potential.csv", "readings.csv", "summary.json")
     before = {name: (out / name).read_bytes() for name in names}
     run = succeed("solve", "b/case.toml", *QUICK, cwd=tmp_path, ranks=2)
-    said = "Moved the earlier model.csv, potential.csv, readings.csv, summary.json"
+    said = "Moved the earlier model.csv, potential.csv, readings.csv, report.html, summary.json"
     said += " to results/case/earlier-1\n"
     assert run.stdout.count(said) == 1
     assert {path.name: data for path, data in contents(out / "earlier-1").items()} == before

@@ -9,10 +9,16 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
+from tfd_fenicsx.cli.case import Case
+from tfd_fenicsx.cli.commands import run_init
+from tfd_fenicsx.cli.inverting import run_invert
+from tfd_fenicsx.cli.joint import run_joint
+from tfd_fenicsx.cli.terminal import Terminal
 from tfd_fenicsx.problem.potential import sample_potential
 
 from support import EXAMPLES, ROOT, SHARED, cli, needs_shared, on_two_ranks
 
+QUIET = Terminal(quiet=True)
 # The values that each synthetic record was made with.
 TRUTHS = {
     "well": {"T": 450, "S": 8e-4, "c": 900},
@@ -70,11 +76,19 @@ def test_init_refuses_an_unknown_example_and_a_folder_in_use(tmp_path):
     ("name", "ranks"), [on_two_ranks(name) if name == "polygon" else (name, 1) for name in TRUTHS]
 )
 def test_an_example_gives_back_what_it_was_made_with(name, ranks, tmp_path):
-    assert cli("init", "project", "--example", name, cwd=tmp_path).returncode == 0
-    cases = sorted((tmp_path / "project").glob("*.toml"))
-    run = cli("invert", *cases, "--out", "out", ranks=ranks, cwd=tmp_path)
-    assert (run.returncode, run.stderr) == (0, "")
-    found = summary(tmp_path / "out")
+    run_init(tmp_path / "project", QUIET, name)
+    cases, out = sorted((tmp_path / "project").glob("*.toml")), tmp_path / "out"
+    if ranks > 1:
+        run = cli("invert", *cases, "--out", out, ranks=ranks)
+        assert (run.returncode, run.stderr) == (0, "")
+    elif cases[1:]:
+        run_joint(cases, [], out, QUIET)
+    else:
+        run_invert(Case.read(*cases), out, QUIET, None)
+    found = summary(out)
+    assert not found["warnings"]
+    if name == "room":
+        require_the_rooms_rates(out)
     fitted = found.get("parameters", {})
     fitted["alpha"] = {"value": found.get("alpha"), "error": found.get("alpha_error")}
     for key, truth in TRUTHS[name].items():
@@ -91,10 +105,9 @@ def test_an_example_gives_back_what_it_was_made_with(name, ranks, tmp_path):
         assert np.mean((lower <= truth) & (truth <= upper)) > 0.85
 
 
-def test_the_room_has_its_true_rate_between_the_switches(tmp_path):
-    options = ["--set", "output.plots=false", "--out", tmp_path]
-    assert cli("invert", EXAMPLES / "room" / "case.toml", *options).returncode == 0
-    times, rates = np.loadtxt(tmp_path / "potential.csv", delimiter=",", skiprows=1).T[:2]
+def require_the_rooms_rates(folder):
+    """It has its true rate between the switches."""
+    times, rates = np.loadtxt(folder / "potential.csv", delimiter=",", skiprows=1).T[:2]
     switches, levels = [0, 0.9, 1.2, 2, 2.25, 3.1, 3.6, 4], [0.4, 5.4, 0.4, 9.4, 0.4, 3.4, 0.4]
     margin = 2 / 60  # twice the time over which the sensor averages
     for (first, last), level in zip(pairwise(switches), levels, strict=True):

@@ -9,7 +9,7 @@ import rod
 import tfd_fenicsx as tfd
 
 TIMES = np.arange(1, 61) / 50
-PLAIN = {"potential": 0, "noise_model": "independent"}
+PLAIN = {"potential": 0, "noise_model": "independent", "intervals": "linear"}
 
 
 def run(seed, diffusivity=0.7, gain=1.0, times=TIMES, **changes):
@@ -63,7 +63,7 @@ def test_cases_have_their_own_meshes_models_clocks_constants_and_unshared_unknow
     data = rod.noisy(readings(0.7, 1.1, 0.9))
 
     def problem(slower, cells, alpha):
-        own = {"D": {"guess": 1}, "c": {"guess": 1, "shared": False}, "slower": slower}
+        own = {"D": {"guess": 0.71}, "c": {"guess": 1, "shared": False}, "slower": slower}
         wall = {"xmin": tfd.Dirichlet("c")}
         return rod.problem(
             cells, alpha=alpha, diffusivity="D/slower", boundary=wall, parameters=own

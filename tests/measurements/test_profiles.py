@@ -10,7 +10,7 @@ import tfd_fenicsx as tfd
 from support import mittag_leffler, slope
 
 X = np.linspace(0, 1, 41)  # the first lies on the Dirichlet boundary
-PLAIN = {"potential": 0, "noise_model": "independent"}
+PLAIN = {"potential": 0, "noise_model": "independent", "intervals": "linear"}
 
 
 def profile(time, values, x=X, **more):
@@ -55,7 +55,7 @@ def test_a_line_across_a_box_converges_at_second_order_in_any_units(dimension, s
     )
 
 
-@pytest.mark.parallel
+@pytest.mark.parallel_case(model="reduced")
 @pytest.mark.parametrize("model", ["reduced", "full"])
 def test_profiles_at_two_times_beside_a_record_give_least_squares(model):
     times = np.linspace(0.02, 0.6, 30)

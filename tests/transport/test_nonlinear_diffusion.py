@@ -31,7 +31,6 @@ def error(problem, **options):
     return abs(found.readings - np.c_[exact(0.5, TIMES), 4 / (4 + (1 + TIMES) ** 2)]).max()
 
 
-@pytest.mark.parallel
 def test_it_converges_at_second_order_in_space():
     cells = np.array([8, 16])
     errors = [error(spreading(count), tolerance=1e-4) for count in cells]
@@ -45,7 +44,7 @@ def test_uniform_steps_have_their_order(scheme, order):
     assert slope(1 / steps, errors) == pytest.approx(order, abs=0.25) and errors[-1] < 0.05**order
 
 
-@pytest.mark.parallel
+@pytest.mark.parallel_case(options={"steps": 20})
 @pytest.mark.parametrize("options", [{"steps": 20}, {"tolerance": 1e-2}])
 def test_a_value_that_turns_negative_says_where_and_when(options):
     problem = tfd.Problem(

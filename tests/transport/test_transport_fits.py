@@ -59,7 +59,6 @@ def test_a_free_potential_is_recovered_beside_a_flow_as_well_as_without():
     assert rms(flowing) < 1.5 * rms(still) < 0.06
 
 
-@pytest.mark.parallel
 def test_a_seepage_rate_is_recovered_from_three_temperatures():
     seepage = "0.3 + 0.8*sin(5*t)"
     sides = {"xmin": tfd.Dirichlet("2 + sin(20*t)"), "xmax": tfd.Dirichlet(0)}

@@ -17,7 +17,7 @@ MOST_POINTS = 4000  # of one series; more cannot be told apart
 _UNLIKE = 100  # sensors whose sizes differ by more than this cannot share an axis
 _MOST_GROUPS = 4  # of sensors, each with its own panels
 # Dots have the largest size up to the first number of them, and shrink as its fourth root.
-_FEW_DOTS, _LARGEST_DOT, _SMALLEST_DOT = 40, 4.5, 1.4
+_FEW_DOTS, _LARGEST_DOT, _SMALLEST_DOT = 40, 5.0, 1.6
 _VECTOR_DOTS = 2000  # more are saved as pixels, or a PDF would be slow to open
 # The share of white in the colour of a dot, and of one that was not fitted; and of black in a line.
 _DOT, _FAINT, _LINE = 0.45, 0.82, 0.25
@@ -117,7 +117,7 @@ class Group:
 
     def __init__(self, series: Sequence[Drawn]) -> None:
         self._series, self._scaled = series, not _of_one_size(series)
-        count = sum(one.data.places.size + one.unfitted.places.size for one in series)
+        count = max(one.data.places.size + one.unfitted.places.size for one in series)
         self._dot = max(_LARGEST_DOT * min(_FEW_DOTS / max(count, 1), 1) ** 0.25, _SMALLEST_DOT)
         self._as_pixels = count > _VECTOR_DOTS
 
@@ -144,11 +144,10 @@ class Group:
         colours = {"color": one.colour, "mfc": _mixed(one.colour, white)}
         return style | colours | {"rasterized": self._as_pixels}
 
-    def _dots(self, axes: Axes, part: str, white: float, named: bool = False) -> None:
+    def _dots(self, axes: Axes, part: str, white: float) -> None:
         for one, places, values in self._each(part, axes):
             if places.size:
-                label = self._entry(one) if named else None
-                axes.plot(places, values, label=label, **self._dot_style(one, white))
+                axes.plot(places, values, **self._dot_style(one, white))
 
     def _crosses(self, axes: Axes, part: str, label: str | None) -> None:
         places, values = (
@@ -168,7 +167,7 @@ class Group:
     def readings(self, axes: Axes) -> None:
         scale_for(axes, np.concatenate([values for *_, values in self._each("data", axes)]))
         self._dots(axes, "unfitted", _FAINT)
-        self._dots(axes, "data", _DOT, named=True)
+        self._dots(axes, "data", _DOT)
         lines = list(self._each("model", axes))
         for one, places, values in lines:
             # Before the first reading a flux may be huge, so only the rest sets the limits.
@@ -178,13 +177,21 @@ class Group:
         axes.autoscale_view()
         axes.set_ylim(axes.get_ylim())
         for one, places, values in lines:
-            axes.plot(places, values, color=_mixed(one.colour, -_LINE), lw=1.2, zorder=3)
-        lone = _mixed(self._series[0].colour, -_LINE) if len(lines) == 1 else "0.2"
-        axes.plot([], [], color=lone, lw=1.2, label="model")
-        if any(one.unfitted.places.size for one in self._series):
-            axes.plot([], [], label="not fitted", **self._dot_style(self._series[0], _FAINT))
+            axes.plot(places, values, color=_mixed(one.colour, -_LINE), lw=1, zorder=3)
+        self._legend(axes)
         self._crosses(axes, "outliers", "set aside")
         finish(axes, self._label("reading"))
+
+    def _legend(self, axes: Axes) -> None:
+        """Entries for the dots and the line; or with several series, one for both of each."""
+        first, alone = self._series[0], len(self._series) == 1
+        for one in (one for one in self._series if one.name is not None):
+            line = {} if alone else {"ls": "-", "color": _mixed(one.colour, -_LINE)}
+            axes.plot([], [], label=self._entry(one), **self._dot_style(one, _DOT) | line)
+        if alone:
+            axes.plot([], [], color=_mixed(first.colour, -_LINE), label="model")
+        if any(one.unfitted.places.size for one in self._series):
+            axes.plot([], [], label="not fitted", **self._dot_style(first, _FAINT))
 
     def residuals(self, axes: Axes) -> None:
         self._dots(axes, "residuals", _DOT / 2)

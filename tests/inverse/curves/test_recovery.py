@@ -134,7 +134,6 @@ def two_inputs(sensors, **options):
     return problem, record("flux", wave, sensors) + mirrored
 
 
-@pytest.mark.parallel
 def test_two_curves_at_once_with_a_constant_and_alpha():
     sensors = (0.1, 0.5, 0.9)
     stated = two_inputs(sensors, alpha=0.9, diffusivity="D", parameters={"D": {"guess": 2}})
@@ -185,7 +184,8 @@ def test_a_gain_is_not_determined_beside_a_free_flux():
     assert np.isinf(result.parameters["g"].error) and "q(t) makes up" in result.warnings[0]
 
 
-@pytest.mark.parallel
+@pytest.mark.parallel_case(place="diffusivity")
+@pytest.mark.parallel_case(place="dirichlet")
 @pytest.mark.parametrize(
     ("dimension", "place"), [(2, "absorption"), (2, "diffusivity"), (3, "dirichlet")]
 )
