@@ -150,6 +150,7 @@ def judge_logged(entry, result):
     inside = np.mean((found.lower <= truth) & (truth <= found.upper))
     row = [entry.name, shown(distance), entry.distance, f"{band:.3g}", f"{inside:.0%}"]
     targets = {f"a distance of at most {entry.distance}": distance <= entry.distance}
+    targets["the verdict that it varies"] = found.constant.probability < VARIES
     return {"Logged curves": [[*row, shown(misfit(result)), codes(result)]]}, targets
 
 

@@ -38,3 +38,17 @@ def test_a_free_function_gives_the_fits_readings_again_on_a_shifted_clock(free):
     assert found.readings == pytest.approx(fit.readings, abs=1.2 / 1024 / 8)
     with pytest.raises(tfd.InputError, match=r"only up to t = 1\.2, before the end, 2\."):
         tfd.solve(problem, fitted=fit, end=2, **options)
+
+
+@pytest.mark.expects("clock")
+def test_a_start_that_counts_from_another_stamp_than_the_fits_is_named():
+    """A number counts from the earliest stamp, which in the fit was the sensor's."""
+    noon, second = np.datetime64("2024-03-05T12:00"), np.timedelta64(1, "s")
+    inlet = noon + second * np.array([1, 9]), [1, 1]
+    problem = rod.problem(boundary={"xmin": tfd.Dirichlet("g(t)")}, tables={"g": inlet})
+    times = np.r_[-2, TIMES]
+    stamps = noon + (1000 * (times + 2)).round().astype("timedelta64[ms]")
+    data = rod.noisy(rod.exact(times, [0.5]))
+    fit = tfd.invert(problem, stamps, data, sensors=[0.5], potential=0, start=2)
+    (warning,) = tfd.solve(problem, fitted=fit, start=2).warnings
+    assert "12:00:03 in the tables" in warning and "12:00:02 in the fit" in warning

@@ -26,7 +26,7 @@ from ..stepping.breakpoints import FINEST
 from ..stepping.convolution import SCHEMES, SchemeName
 from ..stepping.grid import Grid
 from ..stepping.history import KINDS, HistoryKind, history_kind
-from .forward.fitted import at_fitted_values, end_of
+from .forward.fitted import at_fitted_values, clock_notes, end_of
 from .forward.runs import on_adaptive_steps, on_uniform_steps
 from .forward.timing import TIGHTEST, SnapshotsLike, Timing, checked_tolerance
 from .inputs.records import Start
@@ -97,7 +97,7 @@ def solve(
     sources = Sources.of(problem, start, sensors=sensors, potential=potential)
     builder = ModelBuilder.of(problem, sensors, model, petsc, sources.scope.tables)
     timing = Timing.of(end, steps, tolerance, times, snapshots)
-    notes = layout_notes(potential)
+    notes = layout_notes(potential) + clock_notes(fitted, sources.clock.start)
     with watching(problem.mesh.comm, progress):
         if steps is None:
             notes += _unused(scheme, history)

@@ -169,6 +169,10 @@ class Group:
         self._dots(axes, "unfitted", _FAINT)
         self._dots(axes, "data", _DOT)
         lines = list(self._each("model", axes))
+        if axes.get_xscale() == "log":  # there the time before the first reading would be long
+            parts = (self._each(part, axes) for part in ("data", "unfitted", "outliers"))
+            first = min(places.min(initial=np.inf) for part in parts for _, places, _ in part)
+            lines = [(one, x[x >= first], y[x >= first]) for one, x, y in lines]
         for one, places, values in lines:
             # Before the first reading a flux may be huge, so only the rest sets the limits.
             seen = (places >= one.data.places.min(initial=np.inf)) & np.isfinite(values)
@@ -186,7 +190,7 @@ class Group:
         """Entries for the dots and the line; or with several series, one for both of each."""
         first, alone = self._series[0], len(self._series) == 1
         for one in (one for one in self._series if one.name is not None):
-            line = {} if alone else {"ls": "-", "color": _mixed(one.colour, -_LINE)}
+            line: dict[str, Any] = {} if alone else {"ls": "-", "color": _mixed(one.colour, -_LINE)}
             axes.plot([], [], label=self._entry(one), **self._dot_style(one, _DOT) | line)
         if alone:
             axes.plot([], [], color=_mixed(first.colour, -_LINE), label="model")

@@ -176,6 +176,16 @@ def test_a_constant_known_to_an_error_widens_the_band_and_is_not_pulled():
     )
 
 
+@pytest.mark.parametrize("varies", [True, False])
+def test_a_doubted_gain_cannot_stand_in_for_the_shape_of_a_flux(varies):
+    """Linearised at the curve, a gain of zero would seem to explain all with no flux."""
+    problem = slab.problem(1, "flux", parameters={"c": 1, "D": 1, "g": {"value": 1, "error": 0.3}})
+    readings = record("flux", wave if varies else np.ones_like, (0.1,))
+    result = tfd.invert(problem, TIMES, readings, sensors={"s": {"point": [0.1], "gain": "g"}})
+    chance = result.curves["q"].constant.probability
+    assert chance < 1e-6 if varies else chance > 0.05
+
+
 @pytest.mark.expects("undetermined")
 def test_a_gain_is_not_determined_beside_a_free_flux():
     problem = slab.problem(1, "flux", parameters={"c": 1, "D": 1, "g": {"guess": 1}})

@@ -107,3 +107,14 @@ def test_a_fit_that_does_not_converge_still_draws_its_picture(fit, tmp_path):
     with pytest.raises(tfd.NumericalError):
         fit("clipped", "inverse.max_iterations=1", "inverse.noise_model=independent", plots=True)
     assert (tmp_path / "potential.partial.png").exists()
+
+
+def test_two_sensors_in_one_column_are_fitted_only_one_by_one(fit):
+    with pytest.raises(tfd.InputError, match=r'where = \{ sensor = "near" \}'):
+        fit("long_table")
+    assert holds(fit("long_table", 'inverse.where={sensor="near"}').parameters["D"], 0.7, 0.01)
+
+
+def test_triplicates_give_the_value_and_the_error_of_least_squares(fit):
+    found = fit("replicates").parameters["D"]
+    assert (found.value, found.error) == pytest.approx((0.6980, 0.0072), abs=1e-4)

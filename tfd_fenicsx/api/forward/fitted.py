@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import InputError
+from ...errors import InputError, Note
 from ...inverse.estimates import listed
 from ...problem.problem import Problem
 from ...problem.readings import Samples
@@ -64,6 +64,19 @@ def at_fitted_values(
         tables={**(problem.tables or {}), **tables},
         curves=None,
     ), potential
+
+
+def clock_notes(fitted: Recovery | JointRecovery | None, start: str) -> list[Note]:
+    """A solve reads no sensor's record, so its tables may put t = 0 at another `start`."""
+    theirs = fitted.units.start if isinstance(fitted, Recovery) else ""
+    if not (theirs and start) or theirs == start:
+        return []
+    ours, theirs = (stamp[:19].replace("T", " ") for stamp in (start, theirs))
+    text = (
+        f"t = 0 is {ours} in the tables of this run, but was {theirs} in the fit. Unless that is "
+        "meant, give time.start as a date and a time."
+    )
+    return [Note("clock", text)]
 
 
 def _functions(fitted: Recovery | JointRecovery) -> tuple[dict[str, Samples], Any]:

@@ -1,6 +1,6 @@
 """Does a free curve vary at all, and could something else explain it?"""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -9,7 +9,9 @@ from scipy.special import chdtri, expit
 
 from ..estimates import VARIES, Constant
 from ..fit.curves.curve_fit import CurveFit
+from ..fit.curves.curve_step import Tangent
 from ..fit.curves.initial_guess import level_unknown
+from ..fit.finite_differences import Derivatives
 from ..fit.least_squares import LeastSquares, Minimum, covariance_factor
 from ..fit.unknowns import Unknown, Unknowns
 from ..forward.forward_map import ROUGH, Iterate
@@ -18,6 +20,7 @@ from ..noise.correlation import cost, drifts, most_likely
 from ..noise.covariance import Noise
 from ..priors.averaging import evidence_of_change
 from ..priors.curve_prior import INITIAL_MISFIT
+from ..priors.joint import JointPrior
 from ..priors.marginal_likelihood import plain_evidence, plain_posterior
 from ..priors.selection import log_chance
 from ..priors.single import CurvePrior
@@ -73,6 +76,11 @@ class ConstancyTest:
             again = partial(CurvePrior.reweighed, least=0.0)
             self._priors = fit.priors.revised(fit.priors.problem, again, scalars_first=False)
         self._curve = self._priors.curves[index]
+        self._tangent, self._problem = fit.tangent, self._curve.best.family.problem
+        if self._curve.scale_free and len(fit.unknowns):
+            self._tangent = self._tangent_at_a_constant()
+            whole = JointPrior(self._priors.curves, self._tangent.problem(fit), scalars_first=False)
+            self._problem = whole.alone(index)
         if not self._alone:
             self.constant = self._linearised_constant()
             return
@@ -89,6 +97,25 @@ class ConstancyTest:
         self._layout = Layout(scalars=len(fit.unknowns), level=1, change=1)
         self._best = self._solve(np.r_[fit.numbers, level], None, fit.noise)
         self.constant = self._constant()
+
+    def _tangent_at_a_constant(self) -> Tangent:
+        """The fit's tangent, but with the scalars' columns taken where the curve is constant.
+
+        At the curve itself, a scalar that multiplies its effect has that whole effect as its
+        column. In the linearised problem it could then stand in for the curve's shape.
+        """
+        fit, tangent = self._fit, self._fit.tangent
+        flat = fit.iterate.with_curve(self._index, fit.iterate.curves[self._index].mean())
+
+        def predict(numbers: np.ndarray) -> np.ndarray:
+            return fit.forward.predict(flat.moved(fit.unknowns.named(numbers)), tangent.refinement)
+
+        slopes, design = (
+            Derivatives.of(predict, fit.unknowns, fit.numbers, fit.noise),
+            tangent.design.copy(),
+        )
+        design[:, tangent.layout["scalars"]] = slopes.columns * tangent.slopes.widths
+        return replace(tangent, design=design)
 
     def _flat(self, numbers: np.ndarray) -> Iterate:
         """The iterate with a constant curve, for the numbers of a `_solve`."""
@@ -143,7 +170,7 @@ class ConstancyTest:
         return np.hstack([embed("curve", self._curve.prior.level), embed("scalars"), *nuisance])
 
     def _linearised_constant(self) -> Constant:
-        problem, directions = self._curve.best.family.problem, self._constant_directions()
+        problem, directions = self._problem, self._constant_directions()
         found = plain_posterior(problem, directions)
         squares = float(((problem.target - problem.design @ found.mean) ** 2).sum())
         error = (
@@ -155,15 +182,12 @@ class ConstancyTest:
     def _probability(self) -> float:
         """The probability of a constant, from even odds. It may have its own correlation."""
         fit, curve, directions = self._fit, self._curve, self._constant_directions()
-        problem, chance = (
-            curve.best.family.problem,
-            log_chance([INITIAL_MISFIT] * curve.initial_misfit),
-        )
+        problem, chance = self._problem, log_chance([INITIAL_MISFIT] * curve.initial_misfit)
         matrix = np.column_stack([problem.design @ directions, problem.target])
         constant = plain_evidence(matrix, problem.misfit) + chance
         if fit.forward.settings.noise_model == "correlated" and self._alone:
             raw = np.column_stack(
-                [fit.tangent.design @ directions, fit.tangent.target(fit, fit.noise)]
+                [self._tangent.design @ directions, self._tangent.target(fit, fit.noise)]
             )
 
             def evidence(noise: Noise) -> float:

@@ -253,11 +253,13 @@ class Estimates:
 
     def _unbounded(self, item: Unknown) -> Estimate:
         text = f"The data does not determine {item.name}: the readings hardly depend on it."
+        text += " State its value, or add a sensor."
         self.notes.append(Note("undetermined", text))
         return Estimate(self._state.iterate.values[item.name], math.inf, *item.bounds)
 
     def _note_one_side(self, item: Unknown, side: str, limit: float) -> None:
         text = f"The data bounds {item.name} only from {side}, by about {limit:.3g}."
+        text += " Quote that limit, and not its value."
         self.notes.append(Note("one-sided", text))
 
     def _note_bound(self, item: Unknown, errors: list[float]) -> bool:

@@ -70,9 +70,11 @@ def _correlation_notes(fit: State, residuals: list[np.ndarray]) -> list[Note]:
     memories = [autocorrelations(r).sum() / r.size if r.size else 0.0 for r in residuals]
     if not is_slow(noise, memory := max(noise.correlation.length, *memories)):
         return []
-    effect = "The errors allow for that."
+    effect = "The errors allow for that, and a better model would narrow them."
     if isinstance(fit, CurveFit):
-        effect = "The curve may have taken up more of that error than its band allows for."
+        effect = (
+            "The curve may have taken up more of that error than its band allows for. " + _CHECK
+        )
     series = fit.observations.series[int(np.argmax(memories))]
     extent = series.units.duration(min(memory, 1) * series.span)
     text = (
@@ -117,7 +119,7 @@ def _level_notes(fit: State) -> list[Note]:
     text = (
         f"The residuals of {sensors(fit.observations, large)} are up to {sizes[large].max():.1f} "
         f"times the given noise: that is understated, or the model is not exact. The errors "
-        f"{effect}."
+        f"{effect}. Check the noise, or leave it out."
     )
     return [Note("understated-noise", text)]
 

@@ -135,12 +135,13 @@ def saturation_notes(fit: State) -> list[Note]:
     if not runs:
         return []
     text = f"A sensor seems saturated: {listed(runs, most=2)}. Those readings were left out."
+    text += ' If it was not, noise_model = "independent" keeps them.'
     return [Note("saturated", text)]
 
 
 def outlier_notes(fit: State) -> list[Note]:
     observations, noise = fit.observations, fit.noise
-    far, fate = ~noise.kept & ~fit.saturated, "set aside"
+    far, fate = ~noise.kept & ~fit.saturated, "set aside. Check that in the picture"
     if not fit.robust:
         far = outliers.confirmed(
             noise, fit.residual, fit.alpha, np.zeros(noise.bins.size), fit.saturated
@@ -188,7 +189,8 @@ def signal_notes(fit: CurveFit, index: int) -> list[Note]:
         Note(
             "weak-signal",
             f"From t = {listed(segments)} the signal is too small, or the samples too few, to "
-            f"inform {fit.forward.curves[index].label}: there it only continues its neighbours.",
+            f"inform {fit.forward.curves[index].label}: there it only continues its neighbours. "
+            "Disregard it there, or add a sensor.",
         )
     ]
 

@@ -57,6 +57,9 @@ _LONG_GAP, _GAP_INTERVALS = 0.08, 12
 _GROSS = 0.3  # a residual of this share of the largest good reading is no potential's doing
 _NUMERICS = 10  # residuals within this many times the noise's floor are the model's own
 
+# The times and the values of the readings that are left, and which steps between them are leaps.
+type _Remaining = tuple[np.ndarray, np.ndarray, np.ndarray]
+
 
 def _parabolas(powers: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each row of `values`, the matrix that takes it to its parabola, and what that leaves."""
@@ -106,22 +109,26 @@ def _abrupt(times: np.ndarray, values: np.ndarray, floor: float) -> np.ndarray:
     found = np.zeros(times.size, dtype=bool)
     least = level * max(_LEAP, -ndtri(_FALSE_ALARMS / 2 / times.size) - _LEAP_MARGIN)
 
-    def remaining() -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        rest = np.flatnonzero(~found)
-        steps = np.diff(values[rest])
-        windows = sliding_window_view(np.pad(steps, _WIDE // 2, "reflect"), _WIDE + 1)
-        trend = np.sort(windows, axis=1)[:, _WIDE // 2]  # their running median
-        leaps = np.r_[True, abs(steps - trend) > least, True]
-        return rest, (times[rest], values[rest], leaps)
+    trend = np.empty(times.size)  # the running median of the steps, at the start of each
 
-    rest, record = remaining()
+    def remaining(removed: np.ndarray) -> tuple[np.ndarray, _Remaining]:
+        """The other readings. Only near the `removed` ones, if there are any, is the trend new."""
+        rest = np.flatnonzero(~found)
+        steps = np.diff(kept := values[rest])
+        windows = sliding_window_view(np.pad(steps, _WIDE // 2, "reflect"), _WIDE + 1)
+        near = np.searchsorted(rest, removed)[:, None] + np.arange(-_WIDE, _WIDE)
+        changed = np.unique(near.clip(0, steps.size - 1)) if removed.size else slice(steps.size)
+        trend[rest[changed]] = np.sort(windows[changed], axis=1)[:, _WIDE // 2]
+        return rest, (times[rest], kept, np.r_[True, abs(steps - trend[rest[:-1]]) > least, True])
+
+    rest, record = remaining(np.empty(0))
     done = set()
     for length, width in _PASSES:
         if rest.size >= length + width and (length, width, rest.size) not in done:
             done.add((length, width, rest.size))
             if (runs := _abrupt_runs(*record, level, length, width)).size:
                 found[rest[runs]] = True
-                rest, record = remaining()
+                rest, record = remaining(rest[runs])
     # First readings whose error dies away are no outliers, but an initial misfit or a transient.
     lead = int(found.argmin())
     errors = abs(values[:lead] - values[lead])
