@@ -24,6 +24,8 @@ def test_a_fit_predicts_another_place_and_a_later_time():
     assert found.readings == pytest.approx(rod.exact(0.1, [0.55], fit.alpha, 2), abs=1e-4)
     with pytest.raises(tfd.InputError, match="no value for E"):
         tfd.solve(replace(problem, parameters={"D": 1, "E": {"guess": 1}}), fitted=fit)
+    with pytest.raises(tfd.InputError, match="Open a folder with load"):
+        tfd.solve(problem, fitted="results/case")
 
 
 @pytest.mark.parametrize("free", ["potential", "curve"])
@@ -52,3 +54,13 @@ def test_a_start_that_counts_from_another_stamp_than_the_fits_is_named():
     fit = tfd.invert(problem, stamps, data, sensors=[0.5], potential=0, start=2)
     (warning,) = tfd.solve(problem, fitted=fit, start=2).warnings
     assert "12:00:03 in the tables" in warning and "12:00:02 in the fit" in warning
+
+
+def test_a_solve_places_a_profiles_stamp_by_its_start_or_by_the_fits():
+    noon = np.datetime64("2024-03-05T12:00")
+    stamps = noon + (1000 * TIMES).round().astype("timedelta64[ms]")
+    data = rod.noisy(rod.exact(TIMES, [0.5]))
+    fit = tfd.invert(rod.problem(), stamps, data, sensors=[0.5], potential=0, start=noon)
+    sensors = {"cut": {"profile": {"time": "2024-03-05 12:00:01"}}}
+    for clock in ({"fitted": fit}, {"start": noon, "end": 2}):
+        assert tfd.solve(rod.problem(), sensors=sensors, **clock).profiles["cut"].time == 1

@@ -11,6 +11,7 @@ import tfd_fenicsx as tfd
 from tfd_fenicsx.cli.case import Case
 from tfd_fenicsx.cli.commands import run_solve, run_synthesize
 from tfd_fenicsx.cli.inverting import CaseInversion, run_invert
+from tfd_fenicsx.cli.joint import run_joint
 from tfd_fenicsx.cli.terminal import Terminal
 
 from support import cli, on_two_ranks, write_files
@@ -117,3 +118,27 @@ def test_solve_from_a_fit_leaves_that_fit_alone(tmp_path):
     with pytest.raises(tfd.InputError, match="holds no fit"):
         run_solve(case, folder, QUIET, tmp_path / "results" / "case-fitted")
     assert json.loads((folder / "summary.json").read_text())["command"] == "invert"
+
+
+def test_solve_from_a_joint_fit_takes_no_other_cases_values(tmp_path):
+    def fitted(out, **gains):
+        """A joint fit of cases that each have their own gain, by folder and file."""
+        paths = []
+        for name, gain in gains.items():
+            (folder := tmp_path / name[0]).mkdir(exist_ok=True)
+            text = rod.CASE.replace("[mesh]", "g = { guess = 1, shared = false }\n[mesh]")
+            text += POINT.format(f"{name}.csv") + 'gain = "g"\n[output]\nplots = false\n'
+            data = rod.csv("t,s", TIMES, gain * rod.noisy(rod.exact(TIMES, [0.5]))[:, 0])
+            write_files(folder, **{f"{name[1]}_toml": text, f"{name}_csv": data})
+            paths.append(folder / f"{name[1]}.toml")
+        run_joint(paths, (), tmp_path / out, QUIET)
+        return tmp_path / out
+
+    by_folder, by_both = fitted("two", ab=1, bb=2), fitted("three", ab=1, bb=2, bc=3)
+    case, out = Case.read(tmp_path / "a" / "b.toml"), tmp_path / "out"
+    with pytest.raises(tfd.InputError, match="may be the case a or b"):
+        run_solve(case, out, QUIET, by_folder)
+    with pytest.raises(tfd.InputError, match="Choose another --out"):
+        run_solve(case, by_both / "a-b", QUIET, by_both)
+    run_solve(case, out, QUIET, by_both)
+    assert tfd.load(out).readings[-1] == pytest.approx(rod.exact(1.2, [0.5])[0], abs=0.01)

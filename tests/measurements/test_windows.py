@@ -38,6 +38,12 @@ def test_a_sensors_own_window_comes_first_and_may_be_given_in_stamps():
     assert result.units.start.startswith("2024-03-05T14:00:00")
 
 
+def test_a_reading_on_a_windows_end_is_fitted_on_a_clock_of_unix_seconds():
+    options = {"sensors": POINTS, "start": 1.7e9, "window": [0.1, 0.4], "potential": 0}
+    result = tfd.invert(rod.problem(), TIMES + 1.7e9, DATA, **options)
+    assert result.times == pytest.approx(TIMES[4:20], abs=1e-6)
+
+
 @pytest.mark.parametrize(
     ("window", "words"),
     [

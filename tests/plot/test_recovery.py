@@ -1,6 +1,7 @@
 """What the picture of a fit shows."""
 
 import datetime
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ import rod
 from matplotlib.colors import rgb_to_hsv, to_rgb
 
 import tfd_fenicsx as tfd
+from tfd_fenicsx.problem.readings import Profile
 
 TIMES = np.linspace(0.1, 1, 10)
 
@@ -76,3 +78,10 @@ def test_years_are_years_and_a_constant_has_no_panel(tmp_path):
     assert len(figure.axes) == 2 and figure.get_suptitle().startswith("constant potential = (")
     assert figure.axes[1].get_xlabel() == "time t (years)" and "4" in ticks(figure.axes[1])
     assert "alpha" in result.sensitivity and "(alpha)" not in repr(result)
+
+
+def test_a_profile_is_not_drawn_across_a_hole(tmp_path):
+    x = np.linspace(0, 1, 11)[[0, 1, 2, 3, 7, 8, 9, 10]]
+    solved = tfd.solve(rod.problem(), end=1, steps=2)
+    figure = replace(solved, profiles={"cut": Profile(1, x, x)}).plot(tmp_path / "cut.png")
+    np.testing.assert_equal(figure.axes[0].lines[0].get_xdata(), np.insert(x, 4, np.nan))

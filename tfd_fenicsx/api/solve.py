@@ -26,7 +26,7 @@ from ..stepping.breakpoints import FINEST
 from ..stepping.convolution import SCHEMES, SchemeName
 from ..stepping.grid import Grid
 from ..stepping.history import KINDS, HistoryKind, history_kind
-from .forward.fitted import at_fitted_values, clock_notes, end_of
+from .forward.fitted import at_fitted_values, clock_notes, end_of, with_fitted_start
 from .forward.runs import on_adaptive_steps, on_uniform_steps
 from .forward.timing import TIGHTEST, SnapshotsLike, Timing, checked_tolerance
 from .inputs.records import Start
@@ -107,7 +107,8 @@ def solve(
             run = partial(
                 on_uniform_steps, builder, grid, sources.potential(potential), history=history
             )
-        solution = solve_with_profiles(run, builder, sources.clock, timing)
+        clock = with_fitted_start(sources.clock, fitted)
+        solution = solve_with_profiles(run, builder, clock, timing)
     solution = finished(solution, builder, sources, notes)
     issue(solution.warnings, problem.mesh.comm)
     if solution.partial:

@@ -196,6 +196,12 @@ class Case:
         return self.keys.inverse.model_dump(exclude=skipped, exclude_none=True)
 
 
+def possible_names(path: Path) -> tuple[str, str, str]:
+    """What a joint fit may call the case in this file: after the file, its folder, or both."""
+    folder = path.resolve().parent.name
+    return path.stem, folder, f"{folder}-{path.stem}"
+
+
 def _counts_always(section: str, key: str) -> bool:
     keys = _ALWAYS_IN_FINGERPRINT.get(section, ())
     return keys is None or key in keys

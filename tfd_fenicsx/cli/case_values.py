@@ -2,7 +2,6 @@
 
 import datetime
 import math
-import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any
@@ -15,6 +14,7 @@ from ..expressions.parser import parse
 from ..expressions.scope import require_names
 from ..expressions.table import Table, UnknownCurve
 from ..problem.parameters import parameter
+from ..problem.text import looks_like_stamp
 
 
 @dataclass(frozen=True)
@@ -106,7 +106,7 @@ def _start(value: Any, info: ValidationInfo) -> Any:
     """A text is a stamp if it looks like one: "2024-03-05" must not be taken for a subtraction."""
     if isinstance(value, datetime.date | datetime.time):
         return value.isoformat()
-    if isinstance(value, str) and _STAMP.search(value):
+    if isinstance(value, str) and looks_like_stamp(value):
         return value
     return _numbers(value, info)
 
@@ -114,8 +114,6 @@ def _start(value: Any, info: ValidationInfo) -> Any:
 def _window(value: Any, info: ValidationInfo) -> Any:
     return nested(lambda end: _start(end, info), value)
 
-
-_STAMP = re.compile(r"\d:\d|\d([-/.])\w+\1\d")
 
 Number = Annotated[float, BeforeValidator(_numbers)]
 Numbers = Annotated[Any, BeforeValidator(_numbers)]

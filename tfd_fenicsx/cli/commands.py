@@ -20,7 +20,7 @@ from ..io.results.folder import ResultFolder
 from ..io.results.tables import sensor_columns, write_table
 from ..runtime.parallel import on_root
 from . import shipped
-from .case import Case
+from .case import Case, possible_names
 from .run import Run, kept
 from .terminal import Terminal
 
@@ -55,25 +55,32 @@ def _profile_tables(solution: Solution, folder: str) -> dict[str, dict[str, np.n
     }
 
 
-def _fit_in(folder: Path, case: Case) -> Recovery | JointRecovery:
-    """The fit in a folder. Of a joint fit, the case's own result if it has one."""
+def _fit_in(folder: Path, case: Case, out: Path, terminal: Terminal) -> Recovery | JointRecovery:
+    """The fit in a folder, which `out` may not replace. Of a joint fit, the case's own part."""
     fitted = load(folder, fields=False, comm=case.comm)
     if isinstance(fitted, Solution):
         raise InputError(f"{folder} holds no fit. Give --from a folder that tfd invert wrote.")
-    if isinstance(fitted, JointRecovery):
-        return fitted.cases.get(case.path.stem) or fitted.cases.get(
-            case.path.resolve().parent.name, fitted
+    cases = fitted.cases if isinstance(fitted, JointRecovery) else {}
+    if out.resolve() in [(folder / name).resolve() for name in ("", *cases)]:
+        raise InputError(f"The fit in {folder} would have to give way. Choose another --out.")
+    names = [name for name in cases if name in possible_names(case.path)]
+    if len(names) > 1:
+        raise InputError(
+            f"{case.path} may be the case {' or '.join(names)} of this joint fit. Give --from the "
+            f"folder of one, such as {folder / names[0]}."
         )
-    return fitted
+    if cases:
+        which = f"values of the case {names[0]}" if names else "shared values"
+        terminal.say(f"Took the {which} in {folder}")
+    return cases[names[0]] if names else fitted
 
 
 def run_solve(case: Case, out: Path | None, terminal: Terminal, source: Path | None = None) -> None:
     """Solve a case; with a `source`, at the values of the fit in that folder."""
     keys, fitted, more = case.keys, None, {}
     if source is not None:
-        fitted, out = _fit_in(source, case), out or Path("results") / f"{case.path.stem}-fitted"
-        if out.resolve() == source.resolve():
-            raise InputError(f"The fit in {source} would have to give way. Choose another --out.")
+        out = out or Path("results") / f"{case.path.stem}-fitted"
+        fitted = _fit_in(source, case, out, terminal)
         more = {"fitted": fitted, "end": end_of(fitted, keys.time.end)}
     snapshots = 10 if keys.output.snapshots is None else keys.output.snapshots
     options = _forward_options(case, scheme=keys.time.scheme, snapshots=snapshots, **more)

@@ -19,7 +19,7 @@ from ..io.records.once import reading_once
 from ..problem.potential import sample_potential
 from ..runtime.parallel import on_root
 from .case import Case
-from .provenance import case_record, command_line
+from .provenance import case_provenance, command_line
 from .run import MAIN_PICTURE, REPORT, Run, kept, require_finished
 from .tables import recovery_facts, recovery_tables, table_names
 from .terminal import Terminal
@@ -47,15 +47,15 @@ class CaseInversion:
             self.run = run = Run("invert", case, out, terminal, names, files)
             problem, common = run.problem(), data and case.common_record(data)
             measured = Measurements.read(problem, sensors, common, keys.inverse.interval)
-        self.record = case_record(case, files)
-        run.facts["checksums"] = self.record.checksums
+        self.provenance = case_provenance(case, files)
+        run.facts["checksums"] = self.provenance.checksums
         if isinstance(asked, list):  # the case may serve `solve` too
             text = "invert spreads its snapshots evenly, not at the times in output.snapshots."
             run.notes.append(Note("unused-option", text))
         for name, record in measured.own.items():
             sensors[name]["data"] = record
         if measured.common:
-            run.report("record", measured.common)
+            run.announce_one("record", measured.common)
         run.announce("records", measured.own)
         self._sources = partial(
             Sources.of, problem, keys.time.start, measured.records, sensors=sensors
@@ -96,7 +96,7 @@ class CaseInversion:
 
         run.facts |= recovery_facts(result)
         summary = replace(result._summary(), warnings=(*run.notes, *result.warnings))
-        report = partial(page, summary, provenance=Provenance(command, [self.record]))
+        report = partial(page, summary, provenance=Provenance(command, [self.provenance]))
         run.write(result, recovery_tables(result), plot, report)
 
 

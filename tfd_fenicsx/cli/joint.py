@@ -13,7 +13,7 @@ from ..api.results.page import Provenance, page, versions
 from ..errors import InputError, Note, TfdError, coded, in_case
 from ..io.results.folder import ResultFolder
 from ..io.results.tables import SUMMARY_FORMAT
-from .case import Case
+from .case import Case, possible_names
 from .inverting import CaseInversion, attempt
 from .provenance import command_line
 from .run import MAIN_PICTURE, REPORT, complete_stage, require_finished, tell_what_moved
@@ -24,11 +24,9 @@ _LONGEST_FOLDER = 60  # letters in the default folder's name
 
 def _names(paths: Sequence[Path]) -> list[str]:
     """The files' own names; or else their folders', as for a/case.toml and b/case.toml."""
-    folders = [path.resolve().parent.name for path in paths]
-    stems = [path.stem for path in paths]
-    for names in (stems, folders, list(map("-".join, zip(folders, stems, strict=True)))):
+    for names in zip(*map(possible_names, paths), strict=True):
         if len({name.casefold() for name in names}) == len(names):
-            return names
+            return list(names)
     raise InputError("Two of the cases have one name, and their folders too. Name each case once.")
 
 
@@ -103,8 +101,8 @@ class _JointRun:
             except TfdError as error:
                 errors.append(error)
         summary = _summary(result, result.partial and not failed)
-        records = [replace(one.record, name=name) for name, one in self.inversions.items()]
-        report = partial(page, joint_summary(result), provenance=Provenance(self._command, records))
+        cases = [replace(one.provenance, name=name) for name, one in self.inversions.items()]
+        report = partial(page, joint_summary(result), provenance=Provenance(self._command, cases))
         drawn = any(case.keys.output.plots for case in self._cases) and not summary["interrupted"]
         with self._folder.writing(partial=summary["partial"]) as stage:
             plot = (lambda at: result.plot(at(MAIN_PICTURE))) if drawn else None

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from ..api.results.page import CaseRecord
+from ..api.results.page import CaseProvenance
 from ..io.results.manifest import digest
 from ..runtime.parallel import on_root
 from .case import Case
@@ -34,13 +34,13 @@ def _stated(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]
             yield f"{prefix}{key}", text
 
 
-def case_record(case: Case, data: Sequence[Path]) -> CaseRecord:
+def case_provenance(case: Case, data: Sequence[Path]) -> CaseProvenance:
     """Taken before the work, since a logger may go on writing to its file. Collective."""
 
-    def read() -> CaseRecord:
+    def read() -> CaseProvenance:
         files = (file for file in dict.fromkeys([*case.inputs, *data]) if file.is_file())
         checksums = {os.path.relpath(file, case.path.parent): digest(file) for file in files}
         stated = dict(_stated(case.keys.model_dump(exclude_unset=True, by_alias=True)))
-        return CaseRecord(case.path.name, case.text, stated, checksums)
+        return CaseProvenance(case.path.name, case.text, stated, checksums)
 
     return on_root(case.comm, read)

@@ -61,12 +61,12 @@ class Run:
         self.facts: dict[str, Any] = {}
         self.potential, table = case.potential()
         if table is not None:
-            self.report("potential_table", table)
+            self.announce_one("potential_table", table)
         self.options: dict[str, Any] = case.keys.solver.model_dump() | {
             "progress": not terminal.quiet
         }
 
-    def report(self, key: str, record: Any) -> None:
+    def announce_one(self, key: str, record: Any) -> None:
         self.terminal.say(f"Read {record.description}")
         self.facts[key] = record.description
 

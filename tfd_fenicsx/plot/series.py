@@ -8,10 +8,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 
-from ..problem.readings import Readings, Samples
+from ..problem.readings import Profile, Readings, Samples
 from ..problem.units import Units, shared_unit
 from .axes import finish, scale_for
-from .style import literal, named_sensors, sensor_colours, shortened, with_unit
+from .style import labelled_sensors, literal, sensor_colours, shortened, with_unit
 
 MOST_POINTS = 4000  # of one series; more cannot be told apart
 _UNLIKE = 100  # sensors whose sizes differ by more than this cannot share an axis
@@ -60,6 +60,16 @@ def thinned(samples: Samples) -> Samples:
     return Samples(samples.places[::step], samples.values[::step])
 
 
+def _profile_line(profile: Profile) -> Samples:
+    """The model along a profile. The line is broken where it crosses a hole in the mesh."""
+    places, values = line = profile.smooth or Samples(profile.positions, profile.readings)
+    if profile.smooth is None and profile.data is not None:  # measured positions may be uneven
+        return line
+    steps = np.diff(places)
+    holes = np.flatnonzero(steps > 1.5 * steps.min(initial=np.inf)) + 1  # two steps, or more
+    return Samples(np.insert(places, holes, np.nan), np.insert(values, holes, np.nan))
+
+
 def model_series(result: Readings, units: Units) -> tuple[list[Drawn], list[Drawn]]:
     """The model's readings of the sensors in time, and of the profiles."""
     names, profiles = result.sensor_names, result.profiles
@@ -75,7 +85,7 @@ def model_series(result: Readings, units: Units) -> tuple[list[Drawn], list[Draw
             f"{shortened(name)}, t = {units.moment(one.time)}",
             one.units[1],
             next(colours),
-            one.smooth or Samples(one.positions, one.readings),
+            _profile_line(one),
         )
         for name, one in profiles.items()
     ]
@@ -84,7 +94,7 @@ def model_series(result: Readings, units: Units) -> tuple[list[Drawn], list[Draw
 
 
 def _few_names(series: list[Drawn]) -> list[Drawn]:
-    named = named_sensors(len(series))
+    named = labelled_sensors(len(series))
     return [one if at in named else replace(one, name=None) for at, one in enumerate(series)]
 
 

@@ -12,7 +12,7 @@ _COLOURS = (
     *("#00701a", "#ff8fb8", "#7f7f7f", "#00b8e6", "#9a8700"),
 )
 _SHADE = 0.82  # of the rainbow, whose yellow could not be read on white
-_LONGEST_NAME = 32
+_LONGEST_NAME, _KEPT_END = 32, 11  # in letters
 # More names than the first number would bury a picture; it then has the second number of them.
 MOST_NAMES, _SAMPLE_NAMES = 12, 5
 
@@ -26,10 +26,14 @@ def sensor_colours(count: int) -> list[str]:
 
 
 def shortened(text: str) -> str:
-    """A user's name or unit on one short line."""
+    """A user's name or unit on one short line. Its end stays, since names often differ there.
+
+    >>> shortened("Soil temperature in the north pit at 25 cm")
+    'Soil temperature in …it at 25 cm'
+    """
     text = "".join(letter if letter.isprintable() else " " for letter in text)
     if len(text) > _LONGEST_NAME:
-        return text[: _LONGEST_NAME - 1] + "\N{HORIZONTAL ELLIPSIS}"
+        return text[: _LONGEST_NAME - _KEPT_END - 1] + "\N{HORIZONTAL ELLIPSIS}" + text[-_KEPT_END:]
     return text
 
 
@@ -51,7 +55,8 @@ def power_of_ten(value: float) -> str:
 
 
 def with_unit(label: str, unit: str) -> str:
-    """
+    """A label with its unit in brackets, if it has one.
+
     >>> with_unit("t", "min"), with_unit("t", "")
     ('t (min)', 't')
     """
@@ -63,6 +68,6 @@ def spread(count: int, most: int) -> list[int]:
     return np.linspace(0, count - 1, min(count, most)).round().astype(int).tolist()
 
 
-def named_sensors(count: int) -> list[int]:
+def labelled_sensors(count: int) -> list[int]:
     """The indices of the sensors that pictures name: all, or a few of very many."""
     return spread(count, count if count <= MOST_NAMES else _SAMPLE_NAMES)

@@ -17,8 +17,8 @@ from matplotlib.transforms import Bbox
 from ..problem.footprint import Footprint
 from .style import (
     MOST_NAMES,
+    labelled_sensors,
     literal,
-    named_sensors,
     sensor_colours,
     shortened,
     spread,
@@ -108,7 +108,7 @@ class Curves:
 
     def _add_sensors(self) -> None:
         labels, axes = self._series.labels, self._axes
-        colours, named = sensor_colours(len(labels.names)), named_sensors(len(labels.names))
+        colours, named = sensor_colours(len(labels.names)), labelled_sensors(len(labels.names))
         dots = [i for i, name in enumerate(labels.names) if name not in labels.footprints]
         self._sensors = self._series.sensors[dots, self._axis]
         self._colours = [colours[i] for i in dots]

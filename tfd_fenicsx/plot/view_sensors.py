@@ -7,7 +7,7 @@ import pyvista as pv
 from vtkmodules.vtkRenderingCore import vtkRenderer
 
 from ..problem.footprint import Footprint, Shape
-from .style import MOST_NAMES, named_sensors, sensor_colours, shortened
+from .style import MOST_NAMES, labelled_sensors, sensor_colours, shortened
 from .view_data import Series
 from .view_shapes import (
     edges_of,
@@ -55,7 +55,7 @@ class SensorMarks:
     ) -> None:
         self._series, self._plotter, self._scaled, self._heights = series, plotter, scaled, heights
         names, footprints = series.labels.names, series.labels.footprints
-        colours, named = sensor_colours(len(names)), named_sensors(len(names))
+        colours, named = sensor_colours(len(names)), labelled_sensors(len(names))
         dots = [i for i, name in enumerate(names) if name not in footprints]
         self._points = scaled(series.sensors[dots])
         self._levels = heights(self._points) if heights and dots else None

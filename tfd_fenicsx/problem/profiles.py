@@ -1,6 +1,5 @@
 """Profiles: sensors that read u along a line, at one time."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -12,12 +11,11 @@ from ..expressions.coefficient import Coefficient
 from ..expressions.formula import Values
 from ..expressions.scope import Scope
 from .sensors import checked_point, gain_and_offset, profile_entries
+from .text import FILE_NAME_RULE, is_file_name, looks_like_stamp
 
 _KEYS = ("time", "from", "to", "points")
 _POINTS = 101  # of a profile that is computed, and not measured
 _MOST_POINTS = 10**6
-_FILE_NAME = re.compile(r"\w[\w .+-]*")
-_STAMP = re.compile(r"\d:\d|\d([-/.])\w+\1\d")
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,10 +91,10 @@ def _checked(
     name: str, entry: Mapping[str, Any], scope: Scope, dimension: int, axes: int
 ) -> ProfileSensor:
     key, given = f"sensors.{name}.profile", entry["profile"]
-    if not _FILE_NAME.fullmatch(name):
+    if not is_file_name(name):
         raise InputError(
-            f"sensors.{name}: a profile's name is also its file's, so use only letters, digits, "
-            "spaces and _ . + - in it."
+            f"sensors.{name}: a profile's name is also its file's, so use only "
+            f"{FILE_NAME_RULE} in it."
         )
     if not isinstance(given, Mapping) or "time" not in given:
         raise InputError(f"{key} must have the time at which it was taken, as in {{ time = 60 }}.")
@@ -115,7 +113,7 @@ def _checked(
 
 
 def _time(key: str, given: Any, scope: Scope) -> Any:
-    if not isinstance(given, str) or _STAMP.search(given):
+    if not isinstance(given, str) or looks_like_stamp(given):
         return given
     time = scope.coefficient(key, given, "")
     if time.parameters:

@@ -7,8 +7,10 @@ import numpy as np
 
 from ...errors import InputError, Note
 from ...inverse.estimates import listed
+from ...io.records.clock import as_instant
 from ...problem.problem import Problem
 from ...problem.readings import Samples
+from ..inputs.records import Clock
 from ..results.joint import JointRecovery
 from ..results.recovery import Recovery
 
@@ -17,6 +19,11 @@ _SLACK = 1e-12  # of the fit's end, by which a run may pass it through rounding
 
 def end_of(fitted: Recovery | JointRecovery | None, end: float | None) -> float:
     """The `end` that was given, or else that of the fit's record."""
+    if not isinstance(fitted, Recovery | JointRecovery | None):
+        raise InputError(
+            f"fitted must be a result of invert, not {type(fitted).__name__}. Open a folder with "
+            "load(path)."
+        )
     if end is not None:
         return end
     if not isinstance(fitted, Recovery):
@@ -31,8 +38,6 @@ def at_fitted_values(
 
     Constants of the problem stay, and so does a `potential` that is not None.
     """
-    if not isinstance(fitted, Recovery | JointRecovery):
-        raise InputError(f"fitted must be a result of invert, not {type(fitted).__name__}.")
     if fitted.partial or not fitted.converged:
         raise InputError("This fit did not finish, so its values mean little. Run it again.")
     values = {name: item.value for name, item in fitted.parameters.items()}
@@ -45,7 +50,9 @@ def at_fitted_values(
     if isinstance(fitted, Recovery) and fitted.alpha_error is not None:
         values["alpha"] = fitted.alpha
     if (potential := own_potential if potential is None else potential) is None:
-        raise InputError("The cases of this joint fit have different potentials. Give one.")
+        raise InputError(
+            "The cases of this joint fit share no formula for the potential. Give one."
+        )
     tables = {name: curves[name] for name in problem.curves or ()}
     limited = {f"{name}(t)": table for name, table in tables.items()}
     for label, table in ({"the potential": potential} | limited).items():
@@ -64,6 +71,13 @@ def at_fitted_values(
         tables={**(problem.tables or {}), **tables},
         curves=None,
     ), potential
+
+
+def with_fitted_start(clock: Clock, fitted: Recovery | JointRecovery | None) -> Clock:
+    """The clock of a solve. If it has no stamp for t = 0, it takes the fit's."""
+    if clock.stated is None and isinstance(fitted, Recovery) and fitted.units.start:
+        return replace(clock, stated=as_instant(fitted.units.start))
+    return clock
 
 
 def clock_notes(fitted: Recovery | JointRecovery | None, start: str) -> list[Note]:

@@ -17,12 +17,11 @@ from ...problem.readings import Samples
 from ...problem.sensors import Sensor, named_sensors
 from ..profiles import profile_time
 from .measurements import Measurements, noise_law
-from .records import Clock
 from .sources import Sources
 from .windows import Window
 
-# A time that is this near to the start, relative to the start, is the start but for rounding.
-_AT_THE_START = 1e-14
+# A time from which the start was subtracted is known only to this share of the start.
+_ROUNDING = 1e-14
 
 
 class Merged:
@@ -47,10 +46,12 @@ class Merged:
         groups = [(own[sensor.name], [sensor]) for sensor in sensors if sensor.name in own]
         if measured.common:
             groups.append((measured.common, [s for s in sensors if s.name not in own]))
-        parts = [
-            self._windowed(_on_clock(record, group, self._entries, self._clock, trim))
-            for record, group in groups
-        ]
+        parts = []
+        for record, group in groups:
+            start = self._clock.start_in(record)
+            parts.append(
+                self._windowed(_on_clock(record, group, self._entries, start, trim), start)
+            )
         profiles = tuple(self._profile(one, own[one.name]) for one in experiment.profiles)
         names, labels = tuple(s.name for s in sensors), tuple(s.label for s in sensors)
         times, values, noise = _one_table(parts, names, [one.time for one in profiles])
@@ -64,11 +65,12 @@ class Merged:
         given = self._entries.get(name, {}).get("window")
         return Window.of(f"sensors.{name}.window", given, self._clock.time_of if timed else None)
 
-    def _windowed(self, part: Data) -> Data:
+    def _windowed(self, part: Data, start: float) -> Data:
         """One record, as if the readings outside the windows had been deleted from it."""
         inside = np.ones(part.values.shape, dtype=bool)
         for column, name in enumerate(part.names):
             if window := self._own_window(name, timed=True) or self._window:
+                window = window.widened(_ROUNDING * abs(start))
                 window.require_some(part.series(column)[0], part.labels[column], "t")
                 inside[:, column] = window.holds(part.times)
                 self._leave_out(name, part.times, part.values[:, column], inside[:, column])
@@ -147,11 +149,10 @@ def _columns(
 
 
 def _on_clock(
-    record: Record, sensors: Sequence[Sensor], entries: Mapping[str, Any], clock: Clock, trim: bool
+    record: Record, sensors: Sequence[Sensor], entries: Mapping[str, Any], start: float, trim: bool
 ) -> Data:
-    start = clock.start_in(record)
     times, readings = record.times - start, record.readings
-    times[abs(times) <= _AT_THE_START * abs(start)] = 0
+    times[abs(times) <= _ROUNDING * abs(start)] = 0
     require_shape(times, readings, len(sensors))
     noise = np.column_stack(
         [

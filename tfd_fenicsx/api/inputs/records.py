@@ -106,12 +106,16 @@ def as_record(
 
 @dataclass(frozen=True, eq=False)
 class Clock:
-    """t = 0 is `offset` after the stamp `origin`, and at `plain` in records without stamps."""
+    """Where t = 0 lies: `offset` after the stamp `origin`, and at `plain` in other records.
+
+    If no record has stamps there is no origin, but t = 0 may still have a `stated` stamp.
+    """
 
     origin: Instant | None
     offset: float
     plain: float
     notes: tuple[Note, ...]
+    stated: Instant | None = None
 
     @classmethod
     def of(cls, records: Iterable[Record], start: Any) -> "Clock":
@@ -131,7 +135,8 @@ class Clock:
                 for record in records
                 if record.origin is None
             ]
-            return cls(origin, _after(stamped[0], moment) if stamped else 0.0, 0.0, tuple(notes))
+            offset = _after(stamped[0], moment) if stamped else 0.0
+            return cls(origin, offset, 0.0, tuple(notes), moment)
         shift = 0.0 if start is None else float(start)
         firsts = [_after(stamped[0], record.origin) for record in stamped]
         if stamped and _start_apart(stamped, firsts, records):
@@ -178,6 +183,7 @@ class Clock:
         return shifted, [Note("clock", text)]
 
     def time_of(self, key: str, moment: Any) -> float:
+        """A stamp, or a number that counts from t = 0, as a time of the run."""
         if (
             isinstance(moment, numbers.Real)
             and not isinstance(moment, bool)
@@ -186,11 +192,12 @@ class Clock:
             return float(moment)
         try:
             stamp = as_instant(moment)
-            if self.origin is None:
+            if (origin := self.origin or self.stated) is None:
                 raise InputError(
-                    "the records have no stamps. Give numbers, which count from t = 0."
+                    "the records have no stamps. Give numbers, which count from t = 0, or give "
+                    "time.start as a stamp too."
                 )
-            return seconds_after(self.origin, stamp) - self.offset
+            return seconds_after(origin, stamp) - self.offset
         except InputError as error:
             raise InputError(f"{key}: {error}") from None
 

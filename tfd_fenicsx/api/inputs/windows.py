@@ -9,7 +9,7 @@ import numpy as np
 
 from ...errors import InputError
 
-_SLACK = 1e-12  # of an end: a reading on it stays inside, though the start was subtracted from it
+_SLACK = 1e-12  # of an end: a reading that is on it but for rounding stays inside
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +43,9 @@ class Window:
                 "An end may be inf."
             )
         return cls(key, ranges)
+
+    def widened(self, margin: float) -> "Window":
+        return Window(self.key, self.ranges + np.array([-margin, margin]))
 
     def holds(self, places: np.ndarray) -> np.ndarray:
         low, high = (self.ranges + _SLACK * abs(self.ranges) * [-1, 1]).T

@@ -51,12 +51,12 @@ class _Run:
     """The stages of one fit. Each is collective; the `Fitting` itself lives on rank 0."""
 
     def __init__(self, tasks: Sequence[FitTask]) -> None:
-        self._leader, self._joint = Leader(tasks[0].unknown.builder.problem.mesh.comm), tasks[1:]
+        self._leader = leader = Leader(tasks[0].unknown.builder.problem.mesh.comm)
+        self._joint = len(tasks) > 1
         self._jobs: list[Job] = []
         with ExitStack() as stack:
             for task in tasks:
                 with in_case(task.name):
-                    leader = self._leader
                     job = FullJob(task, leader) if task.full else ReducedJob(task, stack, leader)
                 self._jobs.append(job)
             self._result, self._outcomes = self._leader.run(self._fit)

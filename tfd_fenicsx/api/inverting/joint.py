@@ -1,6 +1,5 @@
 """A joint fit: several experiments, each with its own mesh and clock, that share parameters."""
 
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,11 +8,11 @@ from mpi4py import MPI
 from ...errors import InputError, Note, coded, in_case
 from ...io.records.once import reading_once
 from ...models.reduction.failure import NotReducible
+from ...problem.text import FILE_NAME_RULE, is_file_name
 from ..results.joint import JointRecovery
 from .free_curves import FitTask
 from .inversion import Inversion
 
-_NAME = re.compile(r"\w[\w .+-]*")  # it is also a folder's
 _COMMON_SETTINGS = ("noise_model", "intervals", "max_iterations")
 
 
@@ -29,10 +28,10 @@ def joint_inversions(experiments: Sequence[Any], common: dict[str, Any]) -> list
     for number, experiment in enumerate(experiments, 1):
         given = common | dict(experiment)
         name, problem = given.pop("name", f"case{number}"), given.pop("problem")
-        if not (isinstance(name, str) and _NAME.fullmatch(name)) or name in found:
+        if not (isinstance(name, str) and is_file_name(name)) or name in found:
             raise InputError(
-                f"Each case of a joint fit needs a name of its own, of letters, digits, spaces and "
-                f"_ . + -, which {name!r} is not."
+                f"Each case of a joint fit needs a name of its own, of {FILE_NAME_RULE}, "
+                f"which {name!r} is not."
             )
         with in_case(name):
             found[name] = Inversion(problem, given, name)

@@ -50,7 +50,7 @@ pre { background: #f5f5f5; padding: 0.8rem; overflow-x: auto; font-size: 0.85rem
 
 
 @dataclass(frozen=True)
-class CaseRecord:
+class CaseProvenance:
     """What it takes to repeat one case.
 
     Attributes:
@@ -70,7 +70,7 @@ class Provenance:
     """The `command` that ran, and its `cases`. A result from Python knows of neither."""
 
     command: str = ""
-    cases: Sequence[CaseRecord] = field(default_factory=tuple)
+    cases: Sequence[CaseProvenance] = field(default_factory=tuple)
 
 
 def versions() -> dict[str, str]:
