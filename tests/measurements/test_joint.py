@@ -1,6 +1,7 @@
 """Joint fits, against the fit of the whole and against SciPy's on a Laplace solution."""
 
 import pickle
+import signal
 
 import numpy as np
 import pytest
@@ -166,3 +167,20 @@ def test_a_failure_after_the_fit_costs_the_other_cases_nothing():
     first, second = result.cases.values()
     assert result.warnings[0].startswith("In case2: ") and not first.warnings
     assert len(first.snapshots) == 2 and second.parameters == first.parameters
+
+
+@pytest.mark.expects("stopped")
+def test_a_fit_that_is_stopped_on_the_full_model_is_not_said_to_have_finished():
+    sent = []
+
+    def potential(t, k):
+        if k != 1 and not sent:  # the first trial of the fit
+            sent.append(signal.raise_signal(signal.SIGINT))
+        return k + 0 * t
+
+    parameters = {"D": 0.7, "k": {"guess": 1}}
+    cases = [run(seed, cells=4, parameters=parameters) for seed in (0, 1)]
+    with pytest.raises(tfd.Interrupted) as stop:
+        tfd.invert(cases, potential=potential, model="full")
+    (warning,) = stop.value.partial.warnings
+    assert "was stopped after" in warning

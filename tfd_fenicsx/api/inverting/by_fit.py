@@ -120,7 +120,8 @@ class _Run:
                 more, where = job.finish(
                     case, outcome if isinstance(outcome, Outcome) else Outcome()
                 )
-            own += more
+            # A fit that was stopped had not finished, though its last run is cut short too.
+            own += [note for note in more if not (whole.partial and note == CUT_SHORT)]
             places.append(where)
         if stopped := any(CUT_SHORT in own for own in (of_meshes, *notes)):
             whole = replace(whole, partial=True, grave=(CUT_SHORT, *whole.grave))
