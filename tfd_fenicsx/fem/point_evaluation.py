@@ -140,7 +140,7 @@ class Points:
         return len(self.positions)
 
     def read(self, local: np.ndarray) -> np.ndarray:
-        """This rank's share of the values of a vector that includes its ghosts."""
+        """This rank's part of the values of a vector that includes its ghosts."""
         return (local[self.dofs] * self.weights).sum(1) if local.size else np.zeros(len(self))
 
     def within(self, cells: np.ndarray | None) -> np.ndarray:

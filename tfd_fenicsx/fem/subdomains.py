@@ -114,7 +114,7 @@ class Boundary:
         self.names = list(dict.fromkeys(["all", *self._groups.numbers, *self._faces]))
 
     def facets(self, where: Any, user: str) -> np.ndarray:
-        """The facets at a domain, which must have some. `user` is the key that names it."""
+        """The facets that `where` names, which must have some. `user` is the key that names it."""
         return self._outer[self._on_surface(self._choose(where, user), user)]
 
     def divide(self, conditions: Sequence[Condition]) -> list[np.ndarray]:
@@ -143,7 +143,7 @@ class Boundary:
         return chosen & self._surface
 
     def _choose(self, where: Any, user: str) -> np.ndarray:
-        """Which of the outer facets are at a domain."""
+        """Which of the outer facets `where` names."""
         if callable(where):
             chosen = self._by_predicate(where, user)
         elif (facets := self._groups.find(where)) is not None:

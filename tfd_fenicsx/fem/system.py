@@ -46,8 +46,8 @@ class System(Assembler):
         mass_row_sums, measure: M times a constant 1, and its sum.
         stiffness_row_sums: K times a constant 1. Assembled apart, it is free of the diffusion's
             rounding.
-        smooth_start: whether the initial value has a Ritz projection, once that is decided.
         stiffness_column_sums: the same for the transpose of K.
+        smooth_start: whether the initial value has a Ritz projection, once that is decided.
         stiffness_time: the time that K belongs to. It stays 0 if K is constant.
         stiffness_version: counts the assemblies of a K that varies.
     """

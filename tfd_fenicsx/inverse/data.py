@@ -59,7 +59,7 @@ class MeasuredProfile:
 
     @cached_property
     def baseline(self) -> float:
-        return _baseline(self.values)
+        return _baseline(self.positions, self.values)
 
     @cached_property
     def scale(self) -> float:
@@ -191,7 +191,7 @@ class Data:
 
         It is zero unless the readings lie further from zero than they range.
         """
-        return np.array([_baseline(self.series(sensor)[1]) for sensor in range(len(self.names))])
+        return np.array([_baseline(*self.series(sensor)) for sensor in range(len(self.names))])
 
     @cached_property
     def scales(self) -> np.ndarray:
@@ -261,7 +261,9 @@ class Data:
         return np.array([rough_level(*self.series(i)) for i in range(self.values.shape[1])])
 
 
-def _baseline(values: np.ndarray) -> float:
+def _baseline(places: np.ndarray, values: np.ndarray) -> float:
+    if not np.ptp(places):  # readings at one time or position have no range to compare with
+        return 0.0
     sustained = _sustained(values)
     low, high, width = sustained.min(), sustained.max(), np.ptp(sustained)
     return float(max(low - width, 0) + min(high + width, 0))

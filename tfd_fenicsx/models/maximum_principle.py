@@ -95,10 +95,10 @@ class Ranges:
 
     def of_data(self, equation: Equation) -> Range:
         """The range of the initial, Dirichlet and ambient values."""
-        dirichlet_terms = (c for c in equation.conditions if c.dirichlet or c.transfer is not None)
+        with_values = (c for c in equation.conditions if c.dirichlet or c.transfer is not None)
         ranges = [
             *map(self.of, equation.initial.values()),
-            *(self.of_sum(c.data) for c in dirichlet_terms if c.reservoir is None),
+            *(self.of_sum(c.data) for c in with_values if c.reservoir is None),
             *(self.of(reservoir.initial) for reservoir in equation.reservoirs if reservoir.initial),
             *([] if equation.ambient.number == 0 else [self.of(equation.ambient)]),
         ]

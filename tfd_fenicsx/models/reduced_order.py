@@ -25,7 +25,7 @@ class ReducedModel:
 
         d_t^alpha y + rho y + rates y = sum_i a_i loads[i, free],
                                     b = sum_i a_i loads[i, prescribed],
-                             readings = outputs state + inertial_outputs time derivative
+                             readings = outputs state + derivative_outputs time_derivative
                                         + sum_i a_i direct[i].
 
     The fields are orthogonal to the modes in M, so they act on them through `loads` alone.
@@ -35,7 +35,7 @@ class ReducedModel:
         direct: for each term, what reaches the sensors without passing through the state.
             The sensors' offsets are the last term.
         derivative_outputs: zero, but for sensors of the flux through a Dirichlet boundary.
-        coordinates: takes a state to the coefficients of the vectors that the reducer kept.
+        coordinates: takes a state to the coefficients of the vectors that the reductor kept.
         profile_rows: takes those coefficients to u at the points of the profiles.
         lags: each sensor's time constant, which the readings above leave out.
         relaxing: the indices of the factors that rho multiplies: those of an ambient value.

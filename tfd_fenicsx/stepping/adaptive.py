@@ -93,18 +93,18 @@ class AdaptiveTrajectory:
 def integrate_adaptive(
     model: Dynamics, spec: AdaptiveRun, label: str | None = None
 ) -> AdaptiveTrajectory:
-    """Solve to the task's tolerance, or raise a ToleranceError that says why not."""
+    """Solve to the run's tolerance, or raise a ToleranceError that says why not."""
     schedule, tolerance = spec.schedule, spec.tolerance
     orders = with_alpha(spec.alpha, model.other_orders)
     finest = schedule.finest * (_NONLINEAR_FINEST if spec.nonlinear else 1)
-    bank = exponential_sum(orders, finest, schedule.end, tolerance)
+    exponentials = exponential_sum(orders, finest, schedule.end, tolerance)
     slowest = symbol(orders, 1 / schedule.end)
     accuracy = partial(_accuracy, tolerance, slowest if model.needs_time_derivative else np.inf)
     norm = ErrorNorm(model, accuracy)
     norm.probe(np.r_[schedule.breaks[:, 0], schedule.end], slowest, spec.potential, spec.nonlinear)
     strictness, before, failed = 1.0, np.inf, False
     for _ in range(_MOST_PASSES):
-        attempt = _Pass(model, spec, bank, norm, accuracy, strictness)
+        attempt = _Pass(model, spec, exponentials, norm, accuracy, strictness)
         try:
             path = attempt.run(label)
         except StepTooLong as failure:  # the fine run cannot go back, so try once more from 0
@@ -152,7 +152,7 @@ class _Pass:
         self,
         model: Dynamics,
         spec: AdaptiveRun,
-        bank: ExponentialSum,
+        exponentials: ExponentialSum,
         norm: ErrorNorm,
         accuracy: Accuracy,
         strictness: float,
@@ -163,7 +163,7 @@ class _Pass:
             share = max(_NONLINEAR_SHARE * spec.tolerance * strictness, 10 * accuracy(0))
             source = AndersonSolver(model, share, accuracy)
         self._coarse, self._fine = (
-            Integrator(model, bank, spec.potential, accuracy, source) for _ in range(2)
+            Integrator(model, exponentials, spec.potential, accuracy, source) for _ in range(2)
         )
         self._allowed = _LOCAL * spec.tolerance**_LOCAL_POWER * strictness
         self._control = Controller(spec.longest * strictness**0.25)

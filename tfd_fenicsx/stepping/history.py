@@ -76,10 +76,10 @@ class History:
             rates, factors = exponentials_of_sum(orders, step, steps, scheme)
             self._sums, self._old = rates.size, EXACT_LAGS
             self._rows = rates.size + EXACT_LAGS + _BLOCK
-            time_constants = np.arange(_BLOCK)
+            lags = np.arange(_BLOCK)
             self._decay = np.exp(-_BLOCK * rates)[:, None]
-            self._absorb = np.exp(-np.outer(rates, time_constants[::-1]))
-            from_sums = factors * np.exp(-np.outer(EXACT_LAGS + 1 + time_constants, rates))
+            self._absorb = np.exp(-np.outer(rates, lags[::-1]))
+            from_sums = factors * np.exp(-np.outer(EXACT_LAGS + 1 + lags, rates))
             self._to_next_block = np.hstack([from_sums, self._toeplitz(EXACT_LAGS)])
 
     def push(self, increment: ArrayLike) -> np.ndarray:

@@ -25,7 +25,7 @@ ROUNDING = 1e-13
 class Step:
     """Step `n`, all set up but for its potential: `((leading + rho) M + K) x = load`.
 
-    `x` is the new state, but at a corrected first step (see `schemes`): `state` converts it.
+    `x` is the new state, but at a corrected first step (see `convolution`): `state` converts it.
     """
 
     n: int

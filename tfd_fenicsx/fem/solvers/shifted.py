@@ -135,9 +135,10 @@ class Solver:
 
     def _weak(self, shift: float) -> bool:
         system = self._system
-        return system.no_dirichlet and shift + self._row_sums_of() < _WEAK * self.rates.slowest
+        return system.no_dirichlet and shift + self._mean_loss() < _WEAK * self.rates.slowest
 
-    def _row_sums_of(self) -> float:
+    def _mean_loss(self) -> float:
+        """The Rayleigh quotient of a constant."""
         return self._system.sum(self._system.stiffness_row_sums.sum()) / self._system.measure
 
     def freeze(self, shift: float) -> None:

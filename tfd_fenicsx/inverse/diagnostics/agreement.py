@@ -6,9 +6,9 @@ independent standard normal variables, if one `s` holds for all. The least sum o
 Cochran's Q (Biometrics 10, 1954), with as many degrees of freedom as there are spare rows.
 
 If Q is too large, something differs between the runs that the model leaves out. It need not average
-away, so the joint covariance grows by the scatter of the runs themselves, `sum d_i d_i' / (k - 1)`.
+away, so the joint covariance grows by the scatter of the runs themselves, `sum d_i d_i' / k_i`.
 Here `d_i` is the least move of the shared values that would satisfy case i, less what its own noise
-accounts for.
+accounts for, and `k_i` counts the other cases that inform any of the same unknowns.
 """
 
 from dataclasses import replace
@@ -89,12 +89,14 @@ class Agreement:
         of_shared = factor[self._places] / self._scales[:, None]
         # In coordinates that make the joint covariance the identity, the least move is the
         # shortest one, and the unknowns that are not shared follow it.
-        moves = [
-            np.linalg.lstsq(rows @ of_shared, gap)[0] * np.sqrt(1 - gap.size / (gap @ gap))
-            for rows, gap in conditions
-            if gap @ gap > gap.size
-        ]
-        scatter = factor @ np.array(moves).T / np.sqrt(len(conditions) - 1)
+        moves = np.zeros((len(conditions), factor.shape[1]))
+        informed = np.array([rows.any(axis=0) for rows, _ in conditions])
+        peers = (informed @ informed.T).sum(axis=1) - 1
+        for move, (rows, gap), count in zip(moves, conditions, peers, strict=True):
+            if gap @ gap > gap.size:
+                weight = (1 - gap.size / (gap @ gap)) / max(count, 1)
+                move[:] = np.sqrt(weight) * np.linalg.lstsq(rows @ of_shared, gap)[0]
+        scatter = factor @ moves.T
         wider = np.linalg.qr(np.hstack([factor, scatter]).T, mode="r").T
         band = self._fit.potential_deviation(wider)
         self.uncertainty = replace(self.uncertainty, factor=wider, potential=band)

@@ -1,6 +1,6 @@
 """The unknowns that a case declares, and those of several cases that share some by name."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from statistics import median_low
 
@@ -12,12 +12,26 @@ from ...expressions.timing import time_roles
 from ..estimates import listed
 from ..forward.forward_map import CaseForwardMap
 from ..forward.joint_map import JointCase
+from ..observations import CaseObservations
 from .unknowns import Unknown, Unknowns
 
 
-def unknowns_of(forward: CaseForwardMap, alpha: float) -> Unknowns:
-    """The parameters in the user's order, and alpha last."""
-    experiment, observations = forward.models.experiment, forward.observations
+def _shared_names(forward: CaseForwardMap) -> set[str]:
+    return {p.name for p in forward.models.parameters if p.shared}
+
+
+def _spacing(observations: CaseObservations) -> float:
+    return observations.end * float(np.median(np.diff(observations.samples, prepend=0)))
+
+
+def unknowns_of(
+    forward: CaseForwardMap, alpha: float, peers: Collection[CaseForwardMap] = ()
+) -> Unknowns:
+    """The parameters in the user's order, and alpha last.
+
+    A time or a period that is shared with `peers` may be any that one of their records can show.
+    """
+    experiment = forward.models.experiment
     positive, roles = set(experiment.positive), experiment.time_roles
     if (tree := forward.formula.tree) is not None:
         positive |= formula.pole_names(tree)
@@ -25,10 +39,12 @@ def unknowns_of(forward: CaseForwardMap, alpha: float) -> Unknowns:
         if forward.settings.lowest >= 0:
             positive |= formula.scale_names(tree)
     items = {p.name: Unknown.of(p, positive) for p in forward.models.parameters}
-    spacing = observations.end * float(np.median(np.diff(observations.samples, prepend=0)))
     for role in roles:
         if role.name in items and not items[role.name].measured:
-            items[role.name] = items[role.name].as_time(role, observations.end, spacing)
+            sharing = (p for p in peers if role.name in _shared_names(p) & _shared_names(forward))
+            records = [case.observations for case in (forward, *sharing)]
+            end, spacing = max(record.end for record in records), min(map(_spacing, records))
+            items[role.name] = items[role.name].as_time(role, end, spacing)
     return Unknowns([*items.values(), *[Unknown.order(alpha)] * forward.settings.estimate_alpha])
 
 
@@ -39,8 +55,13 @@ def joint_unknowns(
 
     Measured values that are stated differently are different quantities, as constants are.
     """
-    own = {case: list(unknowns_of(forward, alphas[case])) for case, forward in forwards.items()}
-    statements = {(i.name, i.start, i.error) for items in own.values() for i in items if i.measured}
+    own = {case: unknowns_of(f, alphas[case], forwards.values()) for case, f in forwards.items()}
+    statements = {
+        (item.name, item.start, item.error)
+        for case, forward in forwards.items()
+        for item in own[case]
+        if item.measured and item.name in _shared_names(forward)
+    }
     stated = [name for name, *_ in statements]
     groups: dict[str, dict[str, Unknown]] = {}
     cases = []

@@ -119,7 +119,7 @@ class ForwardMap(ABC):
 
     @abstractmethod
     def parts(self, iterate: Iterate) -> list["Part"]:
-        """Each case's share of the fit."""
+        """Each case's part of the fit."""
 
     @abstractmethod
     def potential_at_samples(self, iterate: Iterate) -> np.ndarray:

@@ -130,10 +130,9 @@ class ReducedForwardMap(CaseForwardMap[ReducedModels]):
             return self.flat(ModelReadings(self._gains(iterate) * table, along))
 
         in_sensors = (part.parameters for part in self.models.experiment.sensor_coefficients())
-        excluded, models = (
-            self.in_potential.union(*in_sensors),
-            self.models.derivatives(self.values(iterate)),
-        )
+        # These may scale a load too, but they also act where the model does not see them.
+        excluded = self.in_potential.union(*in_sensors, {"alpha"})
+        models = self.models.derivatives(self.values(iterate))
         return {name: derivative(model) for name, model in models.items() if name not in excluded}
 
     def initial_readings(self, iterate: Iterate) -> np.ndarray:

@@ -42,7 +42,7 @@ _SIZES = {"jump": 1, "kink": 10, "bump": 1}
 # The nodes around a jump are free, by these fractions of its height. That lets it sit anywhere
 # between two nodes, which a sample just after it can tell to within a small part of a step.
 _PLAY = {-2: 0.1, -1: 0.4, 0: 0.4, 1: 0.1}
-# Decay times, in units of the first sample's time. A transient may last for dozens of samples. A
+# Decay times, in units of the first sample's time. A transient may last for dozens of samples. An
 # initial misfit that lasted longer than a few could not be told from the potential.
 _TRANSIENT_TIMES = 2 ** np.arange(0, 6.5, 0.5)
 _INITIAL_MISFIT_TIMES = 2 ** np.arange(-1.5, 1.5, 0.5)

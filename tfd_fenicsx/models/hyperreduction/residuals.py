@@ -22,7 +22,7 @@ _MINOR = 3e-3
 
 
 class Residuals:
-    """N comes from the libraries' samples, so nothing is assembled. Collective."""
+    """N comes from the EIM samples, so nothing is assembled. Collective."""
 
     def __init__(self, system: System, inputs: Inputs, samplers: Sequence[EimSamples]) -> None:
         self._system, self._inputs, self._samplers = system, inputs, samplers

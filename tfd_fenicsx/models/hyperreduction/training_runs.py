@@ -34,7 +34,7 @@ _MOST_BREAKS, _MOST_GRADED = 48, 4
 _GRADING, _STEEPEST = 2.0, 2.4
 _FEWEST_STEPS = 2  # between two breaks
 # The accuracy of the exponential terms and of a table's corners, well beyond that of the steps.
-_FILTERS, _CORNERS = 1e-2, 0.1
+_EXPONENTIALS, _CORNERS = 1e-2, 0.1
 # A neighbouring potential: its largest relative change, and how often that comes and goes.
 _PERTURBATION, _SWINGS = 0.3, 2.5
 _LAST_STEP = 1e-6  # of Newton's method
@@ -114,8 +114,8 @@ class GradedGrid:
                     ticks = np.r_[segment.start + graded[:-1], segment.stop]
             times.append(ticks)
             ages.append(ticks - jumps[-1])
-        distinct, subdomains = np.unique(np.concatenate(times), return_index=True)
-        ages_at = np.concatenate(ages)[subdomains]
+        distinct, firsts = np.unique(np.concatenate(times), return_index=True)
+        ages_at = np.concatenate(ages)[firsts]
         return cls(distinct[ages_at > 0], ages_at[ages_at > 0])
 
 
@@ -194,7 +194,7 @@ class _Steps:
         self._model, self._ticks, self.time = model, ticks, 0.0
         self._orders = with_alpha(case.values["alpha"], model.other_orders)
         self._rho = case.potential(t=ticks.times)
-        self._states, self._inertias = np.empty((2, ticks.times.size, model.initial.size))
+        self._states, self._derivatives = np.empty((2, ticks.times.size, model.initial.size))
         self._readings = np.empty((ticks.times.size, model.initial_readings.size))
         self._done = 0
 
@@ -205,7 +205,7 @@ class _Steps:
             times=ticks.times[done],
             states=(states := self._states[done] @ model.coordinates.T),
             lagged=states,
-            time_derivatives=self._inertias[done] @ model.coordinates.T,
+            time_derivatives=self._derivatives[done] @ model.coordinates.T,
             readings=self._readings[done] - model.direct[-1],
             rates=(symbols + np.maximum(self._rho, 0))[done],
             complete=self._done == ticks.times.size,
@@ -214,7 +214,9 @@ class _Steps:
     def steps(self) -> Iterator[tuple[int, int]]:
         model, times = self._model, self._ticks.times
         sizes = np.diff(times, prepend=0)
-        time_constants, masses = exponential_sum(self._orders, sizes.min(), times[-1], _FILTERS)
+        time_constants, masses = exponential_sum(
+            self._orders, sizes.min(), times[-1], _EXPONENTIALS
+        )
         force, state = model.linear.forcing_function(times), model.initial
         coupling, factors = model.coupling(_LAST_STEP), model.operator_factors(times)
         fixed_loads, fixed_readings = np.hsplit(model.fixed(times), [state.size])
@@ -249,6 +251,6 @@ class _Steps:
                 damping[:, None] * (time_constants[:, None] * kept + (new - start)),
             )
             before, state, time_derivative = state, new, shift * new - history_term
-            self._states[n], self._inertias[n] = state, time_derivative
+            self._states[n], self._derivatives[n] = state, time_derivative
             self._readings[n] = forcing.read(state, time_derivative) + direct + fixed_readings[n]
             self._done = n + 1

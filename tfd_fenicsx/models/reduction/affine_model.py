@@ -113,7 +113,7 @@ class AffineModel:
         model = ReducedModel(
             rates=block.diagonal().copy(),
             initial=initial,
-            initial_readings=outputs @ initial + _direct_at_start(factors, direct),
+            initial_readings=outputs @ initial + direct_at_start(factors, direct),
             factors=factors,
             loads=loads,
             defects=defects,
@@ -223,7 +223,7 @@ def _diagonalise(
     return block, coordinates
 
 
-def _direct_at_start(factors: tuple[Coefficient, ...], direct: np.ndarray) -> np.ndarray:
+def direct_at_start(factors: tuple[Coefficient, ...], direct: np.ndarray) -> np.ndarray:
     """The direct readings at t = 0. Other terms are not evaluated: they may be singular there."""
     seen = np.setdiff1d(np.flatnonzero(direct.any(axis=1)), relaxing_factors(factors))
     return factor_table([factors[row] for row in seen], np.zeros(1))[0] @ direct[seen]

@@ -10,7 +10,7 @@ from ...problem.positivity import signs
 from ...problem.potential import Curve
 from ...runtime.parallel import Leader
 from ..reduced_order import ReducedModel
-from .affine_model import AffineModel, Perturbations
+from .affine_model import AffineModel, Perturbations, direct_at_start
 from .error_estimate import ShiftRange
 from .galerkin import GalerkinProjector
 from .reductor import Reduction, Reductor
@@ -80,7 +80,9 @@ class ParametricModel:
             factors = [zero] * len(model.factors)
             for index, slope in slopes[name].items():
                 factors[index] = slope.at(values)
-            found[name] = replace(model.at_rest, factors=tuple(factors))
+            # A sensor with a lag starts from its first reading, which may hold the load.
+            first = direct_at_start(tuple(factors), model.direct)
+            found[name] = replace(model.at_rest, factors=tuple(factors), initial_readings=first)
         return found
 
     @property

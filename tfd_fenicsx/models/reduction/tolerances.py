@@ -18,7 +18,7 @@ _FEWEST = 0.1
 _EACH_INPUT = 1e-2
 # Where parameters reshape the problem, the readings' derivatives are as accurate as the fields.
 _DERIVATIVES = 1e-3
-# The fast rates may have a larger error, and the seeds of `basis` serve them, so the pole is slower
+# The fast rates may have a larger error, and the basis's seeds serve them, so the pole is slower
 # than for fields by this factor. On the benchmarks' samples, 1/5 to 1/3 save a third of the solves.
 _SLOWER_POLE = 0.25
 # Even times at which to look for the size of a factor, besides the samples.
