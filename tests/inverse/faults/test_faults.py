@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import rod
 
 import tfd_fenicsx as tfd
 from tfd_fenicsx.cli.case import Case
@@ -99,6 +100,12 @@ def test_a_fit_that_explains_nothing_still_draws_its_picture(fit, tmp_path):
     assert (tmp_path / "potential.partial.png").exists()
     left = tfd.load(tmp_path)
     assert not left.converged and left.warning_codes == ("unexplained",)
+
+
+def test_a_level_record_far_from_the_model_is_not_explained():
+    times = np.arange(1, 41) / 40
+    with pytest.raises(tfd.InputError, match=r"explains none of the data.*from -50 to -50"):
+        tfd.invert(rod.problem(), times, rod.noisy(np.full(40, -50.0)), sensors=[0.5], potential=0)
 
 
 @pytest.mark.expects("not-converged")

@@ -86,3 +86,12 @@ def test_an_unshared_statement_does_not_part_the_shared_ones():
 
     result = tfd.invert([run(0), run(1), run(2, error=0.1, shared=False)], **PLAIN)
     assert list(result.parameters) == ["D", "case3.D"]
+
+
+@pytest.mark.expects("on-bound")
+def test_a_shared_rate_that_is_really_zero_ends_on_its_bound():
+    problem = rod.problem(parameters={"D": {"guess": 1}, "k": {"guess": 0.1}})
+    runs = [case(problem, TIMES, rod.exact(TIMES, [0.5]), seed) for seed in (0, 1)]
+    result = tfd.invert(runs, **PLAIN | {"potential": "k*t"})
+    assert result.parameters["k"].value < 1e-3
+    assert result.parameters["D"].value == pytest.approx(0.7, rel=0.01)

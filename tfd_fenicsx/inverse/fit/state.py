@@ -158,11 +158,17 @@ class State[F: ForwardMap]:
     def unexplained(self) -> tuple[np.ndarray, np.ndarray]:
         """Which series have a signal, and of which of those the model explains next to nothing."""
         observations, kept = self.observations, self.noise.kept
-        signal, left = (
+        signal, whole, left = (
             observations.totals(kept * v**2)
-            for v in (observations.values - observations.baseline, self.residual)
+            for v in (
+                observations.values - observations.baseline,
+                observations.values,
+                self.residual,
+            )
         )
         floor = np.fmax(observations.roughness, self.noise.floor) ** 2 * observations.totals(kept)
+        # The baseline is no part of the signal, unless the model misses it too.
+        signal = np.where(left > _UNEXPLAINED * whole, whole, signal)
         heard = signal > _SIGNAL**2 * floor
         return heard, heard & (left > _UNEXPLAINED * signal)
 

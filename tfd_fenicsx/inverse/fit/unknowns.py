@@ -91,7 +91,8 @@ class Unknown:
         return min(max(logarithm, centre - _FARTHEST), centre + _FARTHEST)
 
     def value(self, coordinate: float) -> float:
-        value = math.exp(coordinate) if self.logarithmic else float(coordinate)
+        with np.errstate(over="ignore"):  # the end of an interval may be infinite
+            value = float(np.exp(coordinate) if self.logarithmic else coordinate)
         return min(max(value, self.bounds[0]), self.bounds[1])
 
 
