@@ -69,8 +69,12 @@ def invert(bench, case, *changes):
 
 def against_ttim(bench):
     folder, work = EXAMPLES / "well", "The pumping test of the example `well`"
-    ours = job("pumping_test", folder=folder)
-    theirs = figures([sys.executable, TTIM, folder], WITH_NUMBA)
+    # Both take a fraction of a second, less than a slow spell of the machine, so they take turns.
+    turns = [
+        (job("pumping_test", folder=folder), figures([sys.executable, TTIM, folder], WITH_NUMBA))
+        for _ in range(5)
+    ]
+    ours, theirs = (min(runs, key=lambda run: run["work"]) for runs in zip(*turns, strict=True))
     gap = abs(ours["value"] / theirs["value"] - 1)
     bench.add(work, "`invert` / TTim's `fit`, warm", ours["work"] / theirs["work"], "<= 0.5", gap)
     script = quickest([sys.executable, TTIM, folder, bench.folder / "ttim.png"], env=WITH_NUMBA)
