@@ -78,4 +78,4 @@ def test_the_picture_suits_what_was_fitted(tmp_path):
     result = tfd.invert(problem, times, readings(times, 0), sensors=sensors, potential=0)
     upper, lower = result.plot(tmp_path / "picture.png").axes  # none for a potential of zero
     labels = [text.get_text().strip() for text in upper.get_legend().get_texts()]
-    assert labels == [*names, "model", "set aside"] and lower.get_xscale() == "log"
+    assert labels == [*names, "set aside"] and lower.get_xscale() == "log"
