@@ -180,7 +180,7 @@ def test_a_result_of_another_case_file_is_moved_aside_and_the_run_says_where(tmp
     shutil.copy(CASE.with_name("measured.csv"), tmp_path / "a")
     out = tmp_path / "results" / "case"
     succeed("invert", "a/case.toml", *QUICK, cwd=tmp_path)
-    names = ("model.csv", "potential.csv", "readings.csv", "summary.json")
+    names = ("model.csv", "potential.csv", "readings.csv", "report.html", "summary.json")
     before = {name: (out / name).read_bytes() for name in names}
     run = succeed("solve", "b/case.toml", *QUICK, cwd=tmp_path, ranks=2)
     said = "Moved the earlier model.csv, potential.csv, readings.csv, report.html, summary.json"
