@@ -3,7 +3,7 @@
 import difflib
 import math
 import numbers
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, Literal, get_args
 
@@ -123,6 +123,16 @@ def coded(text: str, default: Code) -> Note:
     return text if isinstance(text, Note) else Note(default, text)
 
 
+def code_of(text: str) -> str:
+    """A warning's code. One from an older folder has none."""
+    return getattr(text, "code", "")
+
+
+def about_case(name: str, text: str) -> Note:
+    """A case's warning, as one of a joint fit."""
+    return Note(coded(text, "record").code, f"In {name}: {text}")
+
+
 class TfdWarning(UserWarning):
     """A reason to doubt a result. The same text is in the result's `warnings`.
 
@@ -175,6 +185,12 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     near = difflib.get_close_matches(word, known, n=1)
     hint = f"Did you mean {near[0]!r}? " if near else ""
     return f"{hint}Known: {', '.join(known) or 'none'}."
+
+
+def require_keys(name: str, given: Iterable[object], known: Sequence[str]) -> None:
+    """Refuse the first of the `given` keys that is not `known`."""
+    if stray := [key for key in given if key not in known]:
+        raise InputError(f"{name} has no key {stray[0]!r}. {suggestion(str(stray[0]), known)}")
 
 
 def require_choice(name: str, value: object, known: Iterable[str]) -> None:

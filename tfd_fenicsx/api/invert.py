@@ -7,7 +7,7 @@ from typing import Any, Literal, Unpack, cast, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import InputError, Interrupted
+from ..errors import InputError, Interrupted, code_of
 from ..expressions.table import RecordLike
 from ..inverse.settings import Options
 from ..models.build import ModelLike, PetscOptions
@@ -129,7 +129,7 @@ def invert(  # type: ignore[misc]
         inversion = Inversion(cast(Problem, problem), given)
         with watching(comm := inversion.builder.problem.mesh.comm, progress):
             result = _invert_alone(inversion)
-    failed = [note for note in result.warnings if getattr(note, "code", "") == "unexplained"]
+    failed = [note for note in result.warnings if code_of(note) == "unexplained"]
     if result.partial and failed and "stopped" not in result.warning_codes:
         others = tuple(note for note in result.warnings if note != failed[0])
         issue(others, comm)

@@ -10,7 +10,7 @@ from typing import Any
 from ..api.invert import invert
 from ..api.results.joint import JointRecovery, joint_summary
 from ..api.results.page import Provenance, page, versions
-from ..errors import InputError, Note, TfdError, coded, in_case
+from ..errors import InputError, TfdError, about_case, in_case
 from ..io.results.folder import ResultFolder
 from ..io.results.tables import SUMMARY_FORMAT
 from .case import Case, possible_names
@@ -87,7 +87,7 @@ class _JointRun:
         notes = []
         for name, inversion in self.inversions.items():
             inversion.compare(result.cases[name])
-            notes += [Note(coded(n, "record").code, f"In {name}: {n}") for n in inversion.run.notes]
+            notes += [about_case(name, note) for note in inversion.run.notes]
         return replace(result, warnings=(*result.warnings, *notes))
 
     def write(self, result: JointRecovery, failed: bool) -> None:

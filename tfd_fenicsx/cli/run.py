@@ -13,7 +13,7 @@ import numpy as np
 from ..api.inputs.sources import read_tables
 from ..api.results.page import versions
 from ..api.results.result import Result
-from ..errors import Interrupted, Note, NumericalError
+from ..errors import Interrupted, Note, NumericalError, code_of
 from ..io.records.read import Record
 from ..io.results.folder import ResultFolder
 from ..io.results.labels import FieldLabels
@@ -145,7 +145,7 @@ class Run:
             "ranks": self.case.comm.size,
             "seconds": time.perf_counter() - self._started,
             "warnings": notes,
-            "warning_codes": [getattr(note, "code", "") for note in notes],
+            "warning_codes": [code_of(note) for note in notes],
             "case": self.case.keys.model_dump(exclude_none=True, by_alias=True),
             "versions": versions(),
         }

@@ -1,9 +1,15 @@
 """A vector of unknowns as a list of named blocks."""
 
+from collections.abc import Iterable
 from itertools import accumulate, pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+
+def slices(sizes: Iterable[int]) -> list[slice]:
+    """The places of blocks of these sizes, one after another."""
+    return [slice(*ends) for ends in pairwise([0, *accumulate(map(int, sizes))])]
 
 
 class Layout:
@@ -16,11 +22,8 @@ class Layout:
     """
 
     def __init__(self, **sizes: int) -> None:
-        edges = [0, *accumulate(sizes.values())]
-        self._slices = {
-            name: slice(*ends) for name, ends in zip(sizes, pairwise(edges), strict=True)
-        }
-        self.size = edges[-1]
+        self._slices = dict(zip(sizes, slices(sizes.values()), strict=True))
+        self.size = sum(sizes.values())
 
     def __getitem__(self, name: str) -> slice:
         return self._slices[name]

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..problem.units import Units
 from .data import Data, rough_level
+from .layout import slices
 from .noise.law import NoiseLaw
 
 # Coordinates are rounded, so that a sample on a node stays on it in any units.
@@ -103,8 +104,7 @@ class CaseObservations(Observations):
         columns, rows = np.nonzero(data.present.T)
         self._cells = rows * len(data.names) + columns
         sizes = [*data.present.sum(axis=0), *(one.values.size for one in profiles)]
-        edges = np.cumsum([0, *sizes]).tolist()
-        blocks = map(slice, edges, edges[1:])
+        blocks = iter(slices(sizes))
         series = [
             Series(name, label, next(blocks), self.end, data.units, "t", data.noise_laws.get(index))
             for index, (name, label) in enumerate(zip(data.names, data.labels, strict=True))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, require_bounds, require_choice, suggestion
+from ..errors import InputError, require_bounds, require_choice, require_keys
 from ..expressions.table import UnknownCurve
 
 PENALTIES = ("auto", "smooth", "jumps", "levels")
@@ -39,8 +39,7 @@ def stated_curve(name: str, given: Any) -> StatedCurve:
     key = f"curves.{name}"
     if not isinstance(given, Mapping):
         raise InputError(f"{key} must be a table of keys, such as {{ guess = 0 }}.")
-    if stray := [word for word in given if word not in _KEYS]:
-        raise InputError(f"{key} has no key {stray[0]!r}. {suggestion(str(stray[0]), _KEYS)}")
+    require_keys(key, given, _KEYS)
     guess, penalty = given.get("guess", 0.0), given.get("penalty", "auto")
     if isinstance(guess, bool) or not isinstance(guess, numbers.Real | str):
         raise InputError(f"{key}.guess must be a number or a formula of t, not {guess!r}.")

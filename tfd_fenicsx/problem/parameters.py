@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from ..errors import InputError, require_bounds, require_positive, suggestion
+from ..errors import InputError, require_bounds, require_keys, require_positive
 
 # A number; `{"guess": ..., "bounds": [low, high]}`; or `{"value": ..., "error": ...}`.
 type ParameterLike = float | Mapping[str, Any]
@@ -46,8 +46,7 @@ def parameter(name: str, given: ParameterLike) -> Parameter:
     key = f"parameters.{name}"
     if not isinstance(given, Mapping):
         return Parameter(name, _finite(key, given))
-    if stray := [word for word in given if word not in _KEYS]:
-        raise InputError(f"{key} has no key {stray[0]!r}. {suggestion(str(stray[0]), _KEYS)}")
+    require_keys(key, given, _KEYS)
     match sorted(set(given) - {"bounds", "shared"}):
         case ["guess"]:
             value, error = _finite(f"{key}.guess", given["guess"]), math.inf

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, require_count, suggestion
+from ..errors import InputError, require_count, require_keys
 from ..expressions.coefficient import Coefficient
 from ..expressions.formula import Values
 from ..expressions.scope import Scope
@@ -98,8 +98,7 @@ def _checked(
         )
     if not isinstance(given, Mapping) or "time" not in given:
         raise InputError(f"{key} must have the time at which it was taken, as in {{ time = 60 }}.")
-    if stray := [word for word in given if word not in _KEYS]:
-        raise InputError(f"{key} has no key {stray[0]!r}. {suggestion(str(stray[0]), _KEYS)}")
+    require_keys(key, given, _KEYS)
     if "lag" in entry:
         raise InputError(f"sensors.{name}: a profile is read at one time, so it can have no lag.")
     return ProfileSensor(

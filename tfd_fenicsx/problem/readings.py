@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..errors import code_of
+
 
 class Samples(NamedTuple):
     """`values` at some `places`: times, or positions along a profile."""
@@ -60,4 +62,4 @@ class Readings:
     @property
     def warning_codes(self) -> tuple[str, ...]:
         """The stable name of each of `warnings`; empty for those in a folder of release 0.2."""
-        return tuple(getattr(text, "code", "") for text in self.warnings)
+        return tuple(code_of(text) for text in self.warnings)

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import InputError, counted, suggestion
+from ..errors import InputError, counted, require_keys
 from ..expressions.coefficient import Coefficient, not_negative
 from ..expressions.formula import Values
 from ..expressions.scope import Scope
@@ -142,9 +142,7 @@ def named_sensors(given: Any) -> dict[str, Mapping[str, Any]]:
                 f"sensors.{name} must be a table of keys, such as {{ point = [0.5] }}. Sensors "
                 "without names go in sensors.points."
             )
-        if stray := [key for key in entry if key not in _KEYS]:
-            hint = suggestion(str(stray[0]), _KEYS)
-            raise InputError(f"sensors.{name} has no key {stray[0]!r}. {hint}")
+        require_keys(f"sensors.{name}", entry, _KEYS)
         if sum(kind in entry for kind in _ENTRIES) != 1:
             raise InputError(f"sensors.{name}: give exactly one of {', '.join(_ENTRIES)}.")
     return entries

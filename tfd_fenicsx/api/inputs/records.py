@@ -14,7 +14,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ...errors import InputError, Note, suggestion
+from ...errors import InputError, Note, require_keys
 from ...io.records.clock import as_instant, seconds_after
 from ...io.records.formats.arrays import from_arrays
 from ...io.records.formats.frames import is_frame
@@ -42,15 +42,10 @@ def _has_frame(given: Any) -> bool:
     return isinstance(given, Mapping) and not is_frame(given) and "frame" in given
 
 
-def _require_keys(options: Mapping[str, Any], known: list[str], name: str) -> None:
-    if stray := [key for key in options if key not in known]:
-        raise InputError(f"{name} has no key {stray[0]!r}. {suggestion(str(stray[0]), known)}")
-
-
 def _frame_options(given: Any, name: str) -> dict[str, Any]:
     """The arguments of `from_frame` for a frame, or for `{frame, columns, ...}`."""
     options = dict(given) if _has_frame(given) else {"frame": given}
-    _require_keys(options, _FRAME_KEYS, name)
+    require_keys(name, options, _FRAME_KEYS)
     if not is_frame(frame := options.pop("frame")):
         raise InputError(f"{name}.frame must be a pandas or xarray object.")
     return {"given": frame} | {key: value for key, value in options.items() if value is not None}
@@ -59,7 +54,7 @@ def _frame_options(given: Any, name: str) -> dict[str, Any]:
 def file_options(given: Any, name: str) -> dict[str, Any]:
     """The arguments of `read_record` for a path, or for `{file, columns, ...}`."""
     options = dict(given) if isinstance(given, Mapping) else {"file": given}
-    _require_keys(options, _FILE_KEYS, name)
+    require_keys(name, options, _FILE_KEYS)
     if not isinstance(options.get("file"), str | os.PathLike):
         raise InputError(f"{name} needs the path of a file.")
     path = Path(options.pop("file")).expanduser()

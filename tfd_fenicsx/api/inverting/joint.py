@@ -5,7 +5,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from ...errors import InputError, Note, coded, in_case
+from ...errors import InputError, about_case, in_case
 from ...io.records.once import reading_once
 from ...models.reduction.failure import NotReducible
 from ...problem.text import FILE_NAME_RULE, is_file_name
@@ -83,7 +83,7 @@ def invert_jointly(inversions: Sequence[Inversion]) -> JointRecovery:
         with in_case(one.name):
             cases[one.name] = one.finished(result, tasks[one.name])
     of_cases = [
-        Note(coded(note, "record").code, f"In {name}: {note}")
+        about_case(name, note)
         for name, case in cases.items()
         for note in case.warnings
         if note not in (*whole.grave, *whole.lesser)

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ...errors import Note, TfdWarning, coded, require_count
+from ...errors import Note, TfdWarning, code_of, coded, require_count
 from ...fem.sensors.footprints import footprints
 from ...fem.snapshots import Snapshots
 from ...fem.system import MeshFacts
@@ -88,7 +88,7 @@ def finished[R: Result](
 def issue(notes: Iterable[str], comm: MPI.Comm) -> None:
     """Issue warnings on rank 0, as from the caller of the public function that calls this."""
     for note in notes if comm.rank == 0 else ():
-        warnings.warn(str(note), TfdWarning.of(getattr(note, "code", "")), stacklevel=3)
+        warnings.warn(str(note), TfdWarning.of(code_of(note)), stacklevel=3)
 
 
 def _reads_u(sensor: Sensor) -> bool:

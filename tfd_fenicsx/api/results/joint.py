@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ...errors import code_of
 from ...inverse.estimates import Estimate, listed
 from .page import write_page
 from .recovery import Recovery, misfit_lines, order_lines
@@ -44,7 +45,7 @@ class JointRecovery:
 
     @property
     def warning_codes(self) -> tuple[str, ...]:
-        return tuple(getattr(text, "code", "") for text in self.warnings)
+        return tuple(code_of(text) for text in self.warnings)
 
     def plot(self, path: str | Path | None = None) -> "Figure | None":
         """Draw the cases side by side on rank 0, and return the figure there. Collective."""

@@ -16,6 +16,7 @@ from ...problem.readings import Samples
 from ..data import Data
 from ..free_curve import FreeCurve
 from ..interruption import stop_if_asked
+from ..layout import slices
 from ..noise.bins import Bins
 from ..observations import CaseObservations, Observations
 from ..settings import Settings
@@ -179,8 +180,7 @@ class CaseForwardMap[M: Parametric](ForwardMap):
         self.models, self.data, self.formula = models, data, formula
         self.in_potential = frozenset(formula.parameters)
         self.used = models.experiment.used | self.in_potential | {"alpha"}
-        edges = np.cumsum([0, *(one.positions.size + one.line.size for one in data.profiles)])
-        self._points = list(map(slice, edges, edges[1:]))
+        self._points = slices(one.positions.size + one.line.size for one in data.profiles)
 
     @abstractmethod
     def readings(self, iterate: Iterate, refinement: float = 1) -> ModelReadings: ...

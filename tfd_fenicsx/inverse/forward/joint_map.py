@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
-from itertools import accumulate, pairwise
 
 import numpy as np
 
 from ...errors import in_case
+from ..layout import slices
 from ..observations import joined
 from .forward_map import CaseForwardMap, ForwardMap, Iterate, Part
 
@@ -31,10 +31,6 @@ class JointCase:
         return Iterate({"alpha": self.alpha} | own)
 
 
-def _slices(sizes: Sequence[int]) -> list[slice]:
-    return [slice(*ends) for ends in pairwise([0, *accumulate(sizes)])]
-
-
 def _predict(
     forward: CaseForwardMap, values: tuple[tuple[str, float], ...], refinement: float
 ) -> np.ndarray:
@@ -46,7 +42,7 @@ class JointForwardMap(ForwardMap):
 
     def __init__(self, cases: Sequence[JointCase]) -> None:
         observations = joined({case.name: case.forward.observations for case in cases})
-        self._rows = _slices([len(case.forward.observations) for case in cases])
+        self._rows = slices([len(case.forward.observations) for case in cases])
         for case, rows in zip(cases, self._rows, strict=True):
             stated = observations.stated_noise[rows]
             stated[np.isnan(stated)] = case.forward.settings.noise or np.nan
@@ -86,8 +82,8 @@ class JointForwardMap(ForwardMap):
         return np.concatenate(parts)
 
     def parts(self, iterate: Iterate) -> list[Part]:
-        series = _slices([len(case.forward.observations.series) for case in self.cases])
-        samples = _slices([case.forward.data.times.size for case in self.cases])
+        series = slices([len(case.forward.observations.series) for case in self.cases])
+        samples = slices([case.forward.data.times.size for case in self.cases])
         return [
             Part(case.forward, case.iterate(iterate), case.names, *places)
             for case, *places in zip(self.cases, self._rows, series, samples, strict=True)

@@ -10,7 +10,7 @@ import numpy as np
 from ....errors import InputError
 from ..clock import as_instant
 from ..record import Record
-from ..source import Axis
+from ..source import Axis, Source
 from ..times.instant import Instant
 from .frames import plain_times, unit_of
 
@@ -22,7 +22,7 @@ def from_arrays(times: Any, readings: Any, name: str, axis: Axis = "t") -> Recor
 
     Positions are sorted, and times are left as they are.
     """
-    word = "position" if axis == "x" else "time"
+    word = Source(name, axis).word
     try:
         given = plain_times(times)
         seconds, origin = _seconds(given)

@@ -9,7 +9,7 @@ import numpy as np
 from ....errors import InputError
 from ..columns.names import NO_NAME, split_unit
 from ..layout import POSITION_NAME
-from ..source import Axis
+from ..source import Axis, Source
 from ..table import Table
 
 
@@ -125,7 +125,7 @@ class Frame:
         for array in (array for array in arrays if along in array.dims):
             others = [dim for dim in array.dims if dim != along]
             if len(others) > 1:
-                word = "position" if axis == "x" else "time"
+                word = Source(name, axis).word
                 raise InputError(
                     f"{name} has the dimensions {array.dims}, but may have only {word} and sensor."
                 )
