@@ -189,7 +189,8 @@ def peak_memory():
 
 
 if __name__ == "__main__":
-    name, arguments = sys.argv[1], json.loads(sys.argv[2])
+    name = sys.argv[1]
+    arguments = json.loads(sys.argv[2])
     if name in ("steady", "steady_plume", "textbook"):
         import rivals
 

@@ -25,7 +25,8 @@ GUESSES = {"D": 3.0, "Q": 0.4, "g": 2.0}  # each is truly 1
 
 
 def fit(file, cells, unknown):
-    data, problem = np.load(file), jobs.problem(2, cells)
+    data = np.load(file)
+    problem = jobs.problem(2, cells)
     sensors = {"a": {"point": POINTS[0]}, "b": {"point": POINTS[1], "gain": "g" if unknown else 1}}
     if unknown:
         guesses = {name: {"guess": value} for name, value in GUESSES.items()}

@@ -47,7 +47,8 @@ class SilentTerminal(Terminal):
 
 
 def read_case(entry, *more):
-    folder, changes = EXPERIMENTS / entry.folder, [*entry.changes, "output.plots=false", *more]
+    folder = EXPERIMENTS / entry.folder
+    changes = [*entry.changes, "output.plots=false", *more]
     if (folder / entry.case).exists():
         return Case.read(folder / entry.case, changes)
     name = f"{entry.folder}.toml"  # its paths start at the folder of all experiments
@@ -103,11 +104,13 @@ def shown(value):
 
 def judge_curve(entry, result, start):
     """The rows for each table, and for each target whether it is met."""
-    truth, switches = reference(entry, start)(result.times), np.array(entry.switches, dtype=float)
+    truth = reference(entry, start)(result.times)
+    switches = np.array(entry.switches, dtype=float)
     errors = (result.potential - truth) / (truth if entry.relative else 1)
     gaps = abs(result.times[:, None] + start - switches).min(axis=1, initial=np.inf)
     distance = np.sqrt(np.mean(errors[gaps >= (entry.margin or 0)] ** 2))
-    jumps, varies = np.add(result.jumps, start), result.constant.probability < VARIES
+    jumps = np.add(result.jumps, start)
+    varies = result.constant.probability < VARIES
     level = result.constant.value
     flat = not jumps.size and np.all((result.lower <= level) & (level <= result.upper))
     targets = {
@@ -129,7 +132,8 @@ def judge_curve(entry, result, start):
 
 
 def judge_levels(entry, result):
-    rows, inside = [], []
+    rows = []
+    inside = []
     for ours, theirs in zip(result.levels, entry.levels, strict=True):
         value = with_error(round(ours["value"], 9), ours["error"])
         rows.append(
@@ -141,10 +145,8 @@ def judge_levels(entry, result):
 
 def judge_logged(entry, result):
     logged = tfd.read_record(EXPERIMENTS / entry.folder / entry.file, columns=[1, entry.column])
-    found, truth = (
-        result.curves[entry.curve],
-        np.interp(result.times, logged.times, logged.readings[:, 0]),
-    )
+    found = result.curves[entry.curve]
+    truth = np.interp(result.times, logged.times, logged.readings[:, 0])
     distance = np.sqrt(np.mean((found.values - truth) ** 2))
     band = np.sqrt(np.mean((found.upper - found.lower) ** 2)) / 2
     inside = np.mean((found.lower <= truth) & (truth <= found.upper))
@@ -163,9 +165,11 @@ def estimates(result):
 
 def judge_constants(entry, result, plain):
     """The rows for each table, and for each target whether it is met."""
-    rows, targets = [], {"a plain fit that converges": plain.converged}
+    rows = []
+    targets = {"a plain fit that converges": plain.converged}
     for name, independent in entry.independent.items():
-        ours, published = estimates(result)[name], (entry.published or {}).get(name)
+        ours = estimates(result)[name]
+        published = (entry.published or {}).get(name)
         rivals = {"plain": estimates(plain)[name].value, "independent": independent}
         shifts = {key: abs(ours.value - value) / ours.error for key, value in rivals.items()}
         if not rows:
@@ -207,7 +211,9 @@ def plain_targets(entry, result, plain):
 
 def judge(entry, pictures):
     case = read_case(entry)
-    result, start, curve = fit(entry), case.keys.time.start or 0, isinstance(entry, Curve)
+    result = fit(entry)
+    start = case.keys.time.start or 0
+    curve = isinstance(entry, Curve)
     if pictures:
         pictures.mkdir(parents=True, exist_ok=True)
         truth = {"truth": reference(entry, start)} if curve else {}
@@ -236,13 +242,15 @@ def main():
     if not found:
         parser.error("no record was found. Set TFD_PUBLIC_FILES to the folder with experiments/.")
     warnings.simplefilter("ignore", tfd.TfdWarning)
-    tables, missed = {title: [] for title in HEADERS}, []
+    tables = {title: [] for title in HEADERS}
+    missed = []
     for entry in found:
         print(f"running {entry.name}", file=sys.stderr)
         try:
             rows, targets = judge(entry, arguments.pictures)
         except tfd.TfdError as error:
-            rows, targets = {}, {f"a result. {error}": False}
+            rows = {}
+            targets = {f"a result. {error}": False}
         for title, more in rows.items():
             tables[title] += more
         missed += [f"{entry.name}: {target}" for target, met in targets.items() if not met]

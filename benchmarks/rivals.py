@@ -65,7 +65,8 @@ def textbook(cells, end, steps, timed, nonlinear, alpha=0.5):
     tau = end / steps
     weights = tau**-alpha * np.cumprod(np.r_[1, 1 - (1 + alpha) / np.arange(1, steps + 1)])
     shift = fem.Constant(space.mesh, 1.0)
-    last, history_term = fem.Function(space), fem.Function(space)
+    last = fem.Function(space)
+    history_term = fem.Function(space)
     last.interpolate(lambda x: 2 + np.cos(2 * np.pi * x[0]) * np.cos(np.pi * x[1]))
     start = last.x.array.copy()
     problem = LinearProblem(

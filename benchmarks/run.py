@@ -26,7 +26,9 @@ SWEEPS = 5  # of the paper's iteration, on a linear problem
 
 class Bench:
     def __init__(self, folder):
-        self.folder, self.rows, self.missed = Path(folder), [], False
+        self.folder = Path(folder)
+        self.rows = []
+        self.missed = False
         self._done = {}
 
     def once(self, name, ranks=1, **arguments):
@@ -116,7 +118,8 @@ class Bench:
             )
 
     def fitted(self, sample, dimension, cells, seconds="", memory="", to_quickest=""):
-        ours, kind = self.fit(sample, dimension, cells), " from a file" * isinstance(cells, str)
+        ours = self.fit(sample, dimension, cells)
+        kind = " from a file" * isinstance(cells, str)
         work = f"`fit`, *{sample}*, {dimension}D{kind}, {ours['dofs']:,} unknowns"
         self.compare(work, ours, self.steady(dimension, cells), "*steady*", seconds, memory)
         quickest = self.quickest(dimension, cells)["seconds"]
@@ -130,17 +133,16 @@ class Bench:
         self.once("heating", file=file, cells=4)
         self.fit("layered", 2, 4)
         for cells in (32, 512):
-            ours, rival = (
-                self.once("heating", file=file, cells=cells),
-                self.fit("layered", 2, cells),
-            )
+            ours = self.once("heating", file=file, cells=cells)
+            rival = self.fit("layered", 2, cells)
             work = f"A curve in the source of *layered*, 2D, {ours['dofs']:,} unknowns"
             self.compare(work, ours, rival, "the potential's", "<= 1", "<= 1")
 
     def plume(self):
         self.once("steady_plume", cells=4)
         self.fit("plume", 2, 16)
-        ours, rival = self.fit("plume", 2, 512), self.once("steady_plume", cells=512)
+        ours = self.fit("plume", 2, 512)
+        rival = self.once("steady_plume", cells=512)
         work = f"`fit`, *plume*, 2D, {ours['dofs']:,} unknowns"
         self.compare(work, ours, rival, "its steady solve", "<= 4", "<= 2")
 

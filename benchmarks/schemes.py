@@ -39,8 +39,10 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "demos" / "paper"))
 from example import END, ORDERS, POTENTIALS, SENSOR, problem
 
 RHO = POTENTIALS["smooth"]
-GOAL, REFERENCE = 1e-5, 1e-9
-CELLS, MORE_CELLS = 100, 1000
+GOAL = 1e-5
+REFERENCE = 1e-9
+CELLS = 100
+MORE_CELLS = 1000
 TOLERANCES = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7)
 EVEN_STEPS = (64, 512, 4096)
 GRADED_STEPS = (64, 128, 256, 512, 1024)
@@ -59,7 +61,8 @@ def trapezoidal(builder, start):
             dia_array(matrix[:, :][order][:, order]) for matrix in (system.mass, system.stiffness)
         )
         load = system.vector(system.forms.loads[0])[order]
-        row, start = next(system.sensors.point_rows())[order], start[order]
+        row = next(system.sensors.point_rows())[order]
+        start = start[order]
     alpha = builder.problem.alpha
     mass_bands, stiffness_bands = (
         np.array([np.r_[0, matrix.diagonal(1)], matrix.diagonal()]) for matrix in (mass, stiffness)
@@ -127,7 +130,8 @@ def measure(alpha, cells, graded=None):
     # The reference is checked against another scheme where that is accurate, at the end.
     assert abs(exact([END])[-1] - even(reference, alpha, "bdf2", 2**14)[1][-1]) < 1e-8
     with builder.open(Grid(alpha, END, 256), 0, 3) as full:
-        rival, methods = trapezoidal(builder, full.initial), {}
+        rival = trapezoidal(builder, full.initial)
+        methods = {}
         tolerances = TOLERANCES if graded is None else TOLERANCES[1:3]
         if graded is None:
             graded = [

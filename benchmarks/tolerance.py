@@ -18,7 +18,8 @@ from tfd_fenicsx import TfdWarning
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from timed_cases import CASES, measured, nonlinear
 
-ORDERS, MORE_ORDERS = (0.1, 0.5, 0.9, 1), (0.3, 0.7)
+ORDERS = (0.1, 0.5, 0.9, 1)
+MORE_ORDERS = (0.3, 0.7)
 TOLERANCES = (1e-3, 1e-5, 1e-8)
 
 

@@ -16,7 +16,8 @@ data = tfd.synthesize(sample, truth, end=1, steps=400, sensors=sensors, noise=0.
 
 # The logger started late, was off for a while, and lost a tenth of its readings.
 logged = (data.times > 0.004) & (abs(data.times - 0.6) > 0.1)
-times, readings = data.times[logged], data.readings[logged].copy()
+times = data.times[logged]
+readings = data.readings[logged].copy()
 readings[np.random.default_rng(1).random(readings.shape) < 0.1] = np.nan
 
 # Start from a wrong order. Nothing is said about the noise or the smoothness.

@@ -31,7 +31,10 @@ def exact(name, truth, potential, times):
 
 def well(rng):
     """Hantush and Jacob's solution for a leaky aquifer."""
-    rate, transmissivity, storage, resistance = 600, 450, 8e-4, 900
+    rate = 600
+    transmissivity = 450
+    storage = 8e-4
+    resistance = 900
 
     def drawdown(radius, time):
         leak = radius**2 / (4 * transmissivity * resistance)
@@ -76,7 +79,8 @@ def rod(rng):
 
 
 def polygon(rng):
-    times, truth = np.linspace(0, 1, 201)[1:], ["parameters.D=0.6", "parameters.heat=8"]
+    times = np.linspace(0, 1, 201)[1:]
+    truth = ["parameters.D=0.6", "parameters.heat=8"]
     readings = exact("polygon", truth, "2.5 + sin(5*t) - (t > 0.603)", times)
     readings = readings + rng.normal(0, 0.01, readings.shape)
     write("polygon/measured.csv", "t,corner,centre", times, readings, (".3f", ".4f"))
@@ -84,7 +88,10 @@ def polygon(rng):
 
 def room(rng):
     """The exact solution for each second, read by a sensor that smooths and rounds."""
-    seconds, window, interval, resolution = 4 * 3600, 60, 20, 5
+    seconds = 4 * 3600
+    window = 60
+    interval = 20
+    resolution = 5
     middles = (np.arange(seconds) + 0.5) / 3600
     rates = np.full(seconds, 0.4)
     for opened, closed, more in ((0.9, 1.2, 5), (2, 2.25, 9), (3.1, 3.6, 3)):
@@ -95,7 +102,8 @@ def room(rng):
         excess.append(steady + (excess[-1] - steady) * np.exp(-rate / 3600))
     raw = 420 + np.array(excess) + rng.normal(0, 40, len(excess))
     means = np.convolve(raw, np.ones(window) / window, "valid")[::interval]
-    times, readings = np.arange(means.size) * interval / 3600, np.round(means / resolution)
+    times = np.arange(means.size) * interval / 3600
+    readings = np.round(means / resolution)
     write("room/measured.csv", "time (h),co2 (ppm)", times, resolution * readings, (".5f", ".0f"))
 
 

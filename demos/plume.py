@@ -23,7 +23,8 @@ sensors = {
 solution = tfd.solve(problem, end=1.5, sensors=sensors, snapshots=6, tolerance=1e-4)
 say(f"peak in the well: {solution.readings[:, 0].max():.3f}")
 
-held, out = solution.readings[-1, 1], np.trapezoid(solution.readings[:, 2], solution.times)
+held = solution.readings[-1, 1]
+out = np.trapezoid(solution.readings[:, 2], solution.times)
 say(f"share accounted for: {(held + out) / (20 * 0.01 * np.pi * 0.6):.4f}")
 
 screenshot(solution, RESULTS / "plume.png")

@@ -8,7 +8,8 @@ from pathlib import Path
 from PIL import Image
 
 ROOT = Path(__file__).resolve().parents[1]
-EXAMPLES, FIGURES = ROOT / "tfd_fenicsx" / "cli" / "examples", ROOT / "docs" / "figures"
+EXAMPLES = ROOT / "tfd_fenicsx" / "cli" / "examples"
+FIGURES = ROOT / "docs" / "figures"
 COLOURS = 256  # with a palette, a picture takes a third of the space
 
 

@@ -63,7 +63,8 @@ def many_parameters(count):
         boundary = {"xmin": tfd.Flux(flux), "xmax": tfd.Dirichlet(0)}
         return _rod(cells, diffusivity="D", boundary=boundary, parameters=parameters)
 
-    times, sensors = np.linspace(0, end, 1001)[1:], [[0.1]]
+    times = np.linspace(0, end, 1001)[1:]
+    sensors = [[0.1]]
     clean = tfd.solve(rod(100, truth), 0, end=end, times=times, sensors=sensors).readings
     readings = clean + 0.005 * np.random.default_rng(1).normal(size=clean.shape)
     guessed = rod(50, {name: {"guess": 1} for name in truth})
@@ -86,7 +87,8 @@ def _held_problem():
 
 
 def profile(count):
-    x, problem = np.linspace(0, 1, count), _held_problem()
+    x = np.linspace(0, 1, count)
+    problem = _held_problem()
     readings = _held_rod(0.2, x) + 0.01 * np.random.default_rng(0).normal(size=count)
     sensors = {"cut": {"profile": {"time": 0.2}, "data": (x, readings)}}
     seconds, result = quickest(lambda: tfd.invert(problem, sensors=sensors, potential=0), 5)
@@ -95,7 +97,8 @@ def profile(count):
 
 def joint_fit(count):
     """Records of 200 readings, which share the diffusivity."""
-    times, random = np.arange(1, 201) / 200, np.random.default_rng(0)
+    times = np.arange(1, 201) / 200
+    random = np.random.default_rng(0)
     cases = [
         {"problem": _held_problem(), "data": (times, _held_rod(times, 0.5) + noise)}
         for noise in 0.01 * random.normal(size=(count, times.size))

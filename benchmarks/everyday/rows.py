@@ -16,7 +16,8 @@ ROOT = HERE.resolve().parent
 EXAMPLES = ROOT / "tfd_fenicsx" / "cli" / "examples"
 JOBS, TTIM = (Path(__file__).with_name(name) for name in ("jobs.py", "ttim_fit.py"))
 TFD = [sys.executable, "-m", "tfd_fenicsx"]
-LAST_RELEASE, FIRST_RELEASE = "220f256", "41b0453"
+LAST_RELEASE = "220f256"
+FIRST_RELEASE = "41b0453"
 WITH_NUMBA = os.environ.copy()  # TTim needs it, and `hide_numba` keeps it from all other processes
 
 
@@ -68,7 +69,8 @@ def invert(bench, case, *changes):
 
 
 def against_ttim(bench):
-    folder, work = EXAMPLES / "well", "The pumping test of the example `well`"
+    folder = EXAMPLES / "well"
+    work = "The pumping test of the example `well`"
     # Both take a fraction of a second, less than a slow spell of the machine, so they take turns.
     turns = [
         (job("pumping_test", folder=folder), figures([sys.executable, TTIM, folder], WITH_NUMBA))
@@ -127,7 +129,8 @@ def many_measurements(bench):
 def against_the_last_release(bench):
     if (release := checkout(bench, LAST_RELEASE)) is None:
         return
-    file, against = bench.folder / "long.csv", f"{LAST_RELEASE} / time"
+    file = bench.folder / "long.csv"
+    against = f"{LAST_RELEASE} / time"
     job("write_long_record", file=file, rows=10**6)
     for work, name, arguments, gain in (
         ("A fit of a million rows", "long_record", {"file": file}, 5),

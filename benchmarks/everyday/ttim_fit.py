@@ -12,7 +12,8 @@ from pathlib import Path
 import numpy as np
 import ttim
 
-THICKNESS, RATE = 10.0, 600.0
+THICKNESS = 10.0
+RATE = 600.0
 WELLS = {"near": 20.0, "middle": 60.0, "far": 150.0}
 
 
@@ -50,7 +51,8 @@ def main(folder, picture=None):
     }
     seconds = []
     for _ in range(1 if picture else 4):
-        fit, began = calibration(records), time.perf_counter()
+        fit = calibration(records)
+        began = time.perf_counter()
         fit.fit(printdot=False)
         seconds.append(time.perf_counter() - began)
     if picture:

@@ -12,22 +12,27 @@ from measure import table
 from . import tikhonov
 from .draws import END, FAMILIES, TIMES, away, geometric_mean, timed_fit
 
-KINDS, ORDERS, PER_FAMILY = ("flux", "source", "robin"), (0.5, 1.0), 2
+KINDS = ("flux", "source", "robin")
+ORDERS = (0.5, 1.0)
+PER_FAMILY = 2
 
 
 def one_curve(kind, alpha, family, seed):
     rng = np.random.default_rng([seed, int(10 * alpha), *f"{kind} {family.__name__}".encode()])
     shape, jumps = family(rng)
-    jumps, sensor = END * np.array(jumps), rng.uniform(0.05, 0.3) + slab.HEATED * (kind == "source")
+    jumps = END * np.array(jumps)
+    sensor = rng.uniform(0.05, 0.3) + slab.HEATED * (kind == "source")
 
     def curve(t):
         return shape(t / END)
 
     clean = slab.Slab(alpha, kind, TIMES).readings(curve, [sensor])[:, 0]
     level = np.ptp(clean) * np.exp(rng.uniform(np.log(0.001), np.log(0.02)))
-    noise, truth = level * np.r_[0, rng.normal(size=TIMES.size - 1)], curve(TIMES)
+    noise = level * np.r_[0, rng.normal(size=TIMES.size - 1)]
+    truth = curve(TIMES)
     result, seconds = timed_fit(slab.problem(alpha, kind), TIMES, clean + noise, sensors=[[sensor]])
-    found, matrix = result.curves["q"], slab.Slab(alpha, kind, TIMES, 4).jacobian(curve, sensor)
+    found = result.curves["q"]
+    matrix = slab.Slab(alpha, kind, TIMES, 4).jacobian(curve, sensor)
     bounds = 0 if kind == "robin" else -np.inf, np.inf
     (rival,) = tikhonov.least_errors_of(matrix, truth, jumps, [noise], bounds)
     error = np.sqrt(np.mean((found.values - truth)[away(TIMES, jumps)] ** 2))
@@ -36,7 +41,8 @@ def one_curve(kind, alpha, family, seed):
 
 
 def study(each, first_seed=100):
-    groups, seeds = list(product(KINDS, ORDERS)), range(first_seed, first_seed + PER_FAMILY)
+    groups = list(product(KINDS, ORDERS))
+    seeds = range(first_seed, first_seed + PER_FAMILY)
     cases = [(*group, family, seed) for group in groups for family in FAMILIES for seed in seeds]
     results = np.array(each(one_curve, cases))
     rows = []

@@ -17,7 +17,8 @@ TIMES = np.linspace(0, END, SAMPLES + 1)
 
 # Each family gives a function of s = t / END, and the places of its jumps.
 def waves(rng):
-    cycles, phases = rng.uniform(0.3, 4, (3, 1)), rng.uniform(0, 2 * np.pi, (3, 1))
+    cycles = rng.uniform(0.3, 4, (3, 1))
+    phases = rng.uniform(0, 2 * np.pi, (3, 1))
     heights = rng.uniform(0.1, 0.6, 3)
     return lambda s: 2 + heights @ np.sin(2 * np.pi * cycles * s + phases), []
 
@@ -30,10 +31,8 @@ def _features(rng):
 
 def steps(rng):
     places, heights = _features(rng)
-    widths, heights = (
-        rng.uniform(0.01, 0.04, places.shape),
-        heights * rng.choice([-1, 1], heights.size),
-    )
+    widths = rng.uniform(0.01, 0.04, places.shape)
+    heights = heights * rng.choice([-1, 1], heights.size)
     base = 0.7 - heights[heights < 0].sum()
     return lambda s: base + heights @ expit((s - places) / widths), []
 
@@ -55,13 +54,16 @@ def doses(rng):
 
 def chirps(rng):
     """A wave that speeds up and dies away."""
-    cycles, fading, phase = rng.uniform(1, 4), rng.uniform(0, 3), rng.uniform(0, 2 * np.pi)
+    cycles = rng.uniform(1, 4)
+    fading = rng.uniform(0, 3)
+    phase = rng.uniform(0, 2 * np.pi)
     return lambda s: 2 + np.exp(-fading * s) * np.sin(2 * np.pi * cycles * s**2 + phase), []
 
 
 def peaks(rng):
     """A lopsided peak with long tails, on a slope."""
-    place, slope = rng.uniform(0.2, 0.8), rng.uniform(-0.7, 0.7)
+    place = rng.uniform(0.2, 0.8)
+    slope = rng.uniform(-0.7, 0.7)
     rise, fall = rng.uniform(0.02, 0.1, 2)
 
     def potential(s):
@@ -95,7 +97,8 @@ class Draw:
     def of(cls, family, seed):
         rng = np.random.default_rng([seed, *family.__name__.encode()])
         shape, jumps = family(rng)
-        alpha, sensor = rng.uniform(0.2, 0.98), rng.uniform(0, 1)
+        alpha = rng.uniform(0.2, 0.98)
+        sensor = rng.uniform(0, 1)
         level = np.exp(rng.uniform(np.log(0.001), np.log(0.02)))
 
         def potential(t):
@@ -119,7 +122,8 @@ class Draw:
         rows = rng.choice(np.arange(1, SAMPLES - 1), rng.integers(3, 6), replace=False)
         sizes = rng.uniform(10, 60, rows.size) * rng.choice([-1, 1], rows.size)
         if self.seed % 3 == 1:
-            rows[1:3], sizes[1:3] = rows[0] + [1, 2], sizes[0]
+            rows[1:3] = rows[0] + [1, 2]
+            sizes[1:3] = sizes[0]
         elif self.seed % 3 == 2:
             rows[0] = rng.choice([1, SAMPLES])
         readings = self.readings()

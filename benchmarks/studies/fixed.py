@@ -41,7 +41,8 @@ def exact(name, alpha, points):
 
 def compare(name, alpha, level, draws):
     potential, jumps, x = SHAPES[name][:3]
-    clean, coarse = exact(name, alpha, [x]), problem(alpha)
+    clean = exact(name, alpha, [x])
+    coarse = problem(alpha)
     model = tfd.reduce(coarse, end=END, sensors=[[x]])
     records = [noisy(clean, level, seed) for seed in range(draws)]
     timed = [timed_fit(coarse, TIMES, data, model=model, bounds=BOUNDS) for data in records]
@@ -116,7 +117,8 @@ def others(each, draws):
 
 def record_cost(sensors, samples):
     """CPU seconds after the model is built, and the process's peak memory so far in GB."""
-    points, times = np.linspace(0, 1, sensors), np.linspace(0, END, samples + 1)
+    points = np.linspace(0, 1, sensors)
+    times = np.linspace(0, END, samples + 1)
     coarse = problem(0.5, 400)
     if samples < 1000:
         clean = series.readings(0.5, POTENTIALS["kinked"], times, points)

@@ -24,7 +24,8 @@ def compare(alpha, level, draws):
         TIMES,
         SENSOR[0],
     )
-    given, options = problem(alpha, source="(u - 1)*(u - 3)"), {"sensors": SENSOR, "bounds": BOUNDS}
+    given = problem(alpha, source="(u - 1)*(u - 3)")
+    options = {"sensors": SENSOR, "bounds": BOUNDS}
     records = [noisy(clean, level, seed) for seed in range(draws)]
     fits, seconds = zip(*(timed_fit(given, TIMES, r, **options) for r in records), strict=True)
     marches = [tfd.invert(given, TIMES, record, model="full", **options) for record in records]

@@ -16,7 +16,9 @@ import tfd_fenicsx as tfd
 from . import draws, tikhonov
 from .draws import END, FAMILIES, TIMES, Draw, covered, geometric_mean, rms_error, timed_fit
 
-PER_FAMILY, PER_NOISE, PER_PARAMETER = 8, 20, 40
+PER_FAMILY = 8
+PER_NOISE = 20
+PER_PARAMETER = 40
 CORRELATIONS = (0, 0.5, 0.8)
 
 
@@ -38,9 +40,11 @@ def _fit(model, readings):
 
 def one_potential(family, seed):
     draw = Draw.of(family, seed)
-    model, truth = _model(draw), (draw.potential, draw.jumps)
+    model = _model(draw)
+    truth = (draw.potential, draw.jumps)
     spoiled, rows = draw.spoiled()
-    (clean, seconds), (dirty, more) = _fit(model, draw.readings()), _fit(model, spoiled)
+    (clean, seconds) = _fit(model, draw.readings())
+    (dirty, more) = _fit(model, spoiled)
     (second,) = tikhonov.least_errors(
         draw.alpha, *truth, draw.sensor, [draw.readings() - draw.clean]
     )
@@ -111,7 +115,8 @@ def one_noise(correlation, seed):
 
 
 def correlated(each):
-    rows, targets = [], []
+    rows = []
+    targets = []
     for correlation, cap in zip(CORRELATIONS, (0.006, 0.010, 0.018), strict=True):
         c = _columns(each(one_noise, [(correlation, seed) for seed in seeds(PER_NOISE)]))
         error, cover, varies = (c[key].mean() for key in ("error", "cover", "varies"))
@@ -132,7 +137,8 @@ SOURCE = "1 + 20*x^2*(1 - x)^2"
 
 def with_unknowns(seed):
     """Whether each interval holds the truth, from guesses that are up to ten times off."""
-    rng, times = np.random.default_rng(seed), TIMES[::2]
+    rng = np.random.default_rng(seed)
+    times = TIMES[::2]
     clean = series.readings(TRUTH["alpha"], wave, times, [0, 0.4], diffusivity=TRUTH["D"])
     readings = clean * [TRUTH["gain"], 1] + 0.005 * rng.normal(size=clean.shape)
     guesses = {name: {"guess": TRUTH[name] * 10 ** rng.uniform(-1, 1)} for name in ("D", "gain")}
@@ -147,7 +153,8 @@ def with_unknowns(seed):
 
 def with_stated_errors(seed):
     """The band's coverage, with an offset and a source drawn from their stated errors."""
-    rng, times = np.random.default_rng(seed), TIMES[::2]
+    rng = np.random.default_rng(seed)
+    times = TIMES[::2]
     offset, source = rng.normal([0, 1], [0.03, 0.1])
     clean = series.readings(0.6, wave, times, [0], source=source)
     stated = {"b": {"value": 0, "error": 0.03}, "Q": {"value": 1, "error": 0.1}}
@@ -159,7 +166,8 @@ def with_stated_errors(seed):
 
 def parameters(each):
     cases = [(seed,) for seed in seeds(PER_PARAMETER)]
-    c, stated = _columns(each(with_unknowns, cases)), np.mean(each(with_stated_errors, cases))
+    c = _columns(each(with_unknowns, cases))
+    stated = np.mean(each(with_stated_errors, cases))
     rows = [[name, f"{c[name].sum()} of {PER_PARAMETER}"] for name in TRUTH]
     rows += [["rho, beside these", f"{c['rho'].mean():.0%}"]]
     table(["Interval", "Holds the truth"], [*rows, ["rho, beside stated errors", f"{stated:.0%}"]])

@@ -51,7 +51,8 @@ def least_errors(alpha, potential, jumps, sensor, noises):
 
 def least_errors_of(matrix, truth, jumps, noises, bounds=BOUNDS):
     """The same for any curve, with this Jacobian and these true values at `TIMES`."""
-    normal, errors = matrix.T @ matrix, [[] for _ in noises]
+    normal = matrix.T @ matrix
+    errors = [[] for _ in noises]
     for order in ORDERS:
         differences = np.diff(np.eye(TIMES.size), order, axis=0)
         penalty = differences.T @ differences

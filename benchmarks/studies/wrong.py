@@ -16,9 +16,14 @@ import tfd_fenicsx as tfd
 
 from .draws import FAMILIES, SAMPLES, TIMES, Draw, covered, geometric_mean, rms_error
 
-FIRST_SEED, PER_FAULT, PER_FAMILY = 1000, 60, 4
+FIRST_SEED = 1000
+PER_FAULT = 60
+PER_FAMILY = 4
 # A pumping test in a confined aquifer, in metres and days, whose drawdown is Theis's solution.
-RATE, RADII, DURATION, NOISE = 800.0, np.array([20.0, 50.0, 100.0]), 0.5, 0.002
+RATE = 800.0
+RADII = np.array([20.0, 50.0, 100.0])
+DURATION = 0.5
+NOISE = 0.002
 AQUIFER = {"T": 1500.0, "S": 1.5e-3}
 CLOCKS = {
     "25 logarithmic": np.geomspace(2e-3, DURATION, 25),
@@ -84,7 +89,9 @@ def _well():
 
 def one_test(fault, clock, seed):
     """The share of T and S that plain and default intervals hold, and the ratio of T's errors."""
-    rng, times, model = np.random.default_rng(seed), CLOCKS[clock], _well()
+    rng = np.random.default_rng(seed)
+    times = CLOCKS[clock]
+    model = _well()
     readings = fault(times, rng) + NOISE * rng.normal(size=(times.size, RADII.size))
     ours, plain = (
         tfd.invert(
@@ -99,9 +106,11 @@ def one_test(fault, clock, seed):
 
 
 def constants(each, first=FIRST_SEED, count=PER_FAULT):
-    rows, targets = [], []
+    rows = []
+    targets = []
     for fault in FAULTS:
-        name, seeds = fault.__name__.replace("_", " "), range(first, first + count)
+        name = fault.__name__.replace("_", " ")
+        seeds = range(first, first + count)
         found = [np.array(each(one_test, [(fault, clock, s) for s in seeds])) for clock in CLOCKS]
         plain, ours = (", ".join(f"{one[:, k].mean():.0%}" for one in found) for k in (0, 1))
         rows.append([name, plain, ours, ", ".join(f"{np.median(one[:, 2]):.2f}" for one in found)])
@@ -120,7 +129,8 @@ def constants(each, first=FIRST_SEED, count=PER_FAULT):
 
 def one_sensor(family, seed):
     """A sensor that averages its noise over some readings, and rounds to about the noise's size."""
-    draw, rng = Draw.of(family, seed), np.random.default_rng(seed)
+    draw = Draw.of(family, seed)
+    rng = np.random.default_rng(seed)
     window = np.hanning(rng.integers(5, 13))
     noise = np.convolve(
         rng.normal(size=SAMPLES + window.size), window / np.linalg.norm(window), "valid"

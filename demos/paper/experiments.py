@@ -58,7 +58,8 @@ def time_convergence(
 
 def noise_convergence(name, alpha, steps=(32, 64, 128, 256, 512, 1024, 2048), draws=2):
     """Each number of steps has the noise and the mesh that the paper's rule pairs with it."""
-    levels, errors = 0.1 * np.array(steps, dtype=float) ** -(alpha + 0.5), []
+    levels = 0.1 * np.array(steps, dtype=float) ** -(alpha + 0.5)
+    errors = []
     for level in levels:
         h, tau = tfd.paper_rule(level / 0.1, alpha)
         options = {"steps": round(1 / tau), "cells": round(10 / h), "noise": level}

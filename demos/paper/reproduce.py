@@ -128,7 +128,8 @@ def step_size():
             )
             draw_truth(axes, "smooth")
             axes.set(title=f"$N = 2^{{{power}}}$", xlabel="$t$")
-        theirs, ours = PAPER_STEPS[alpha][1], powers[errors.argmin()]
+        theirs = PAPER_STEPS[alpha][1]
+        ours = powers[errors.argmin()]
         table.append(
             [alpha, 2**theirs, f"{errors[theirs - 2]:.4f}", 2**ours, f"{errors.min():.4f}"]
         )

@@ -69,7 +69,8 @@ def solve_with_profiles(
     """
     if not (sensors := builder.experiment.profiles):
         return run(timing)
-    mesh, times = builder.problem.mesh, [profile_time(sensor, clock) for sensor in sensors]
+    mesh = builder.problem.mesh
+    times = [profile_time(sensor, clock) for sensor in sensors]
     for sensor, time in zip(sensors, times, strict=True):
         if time > timing.end:
             raise InputError(f"{sensor.key}.time is {time:.6g}, after the end, {timing.end:.6g}.")
@@ -77,7 +78,9 @@ def solve_with_profiles(
     ends = [np.isin(places, places[[0, -1]]) for places in positions]
     located, found, notes = _located(mesh, sensors, positions, ends)
     solution = run(replace(timing, snapshots=np.union1d(timing.snapshot_times, times)))
-    fields, profiles, start = solution.snapshots, {}, 0
+    fields = solution.snapshots
+    profiles = {}
+    start = 0
     if solution.partial:
         return solution
     read = ProfileReader(fields.space, located)

@@ -41,7 +41,8 @@ from .results.solution import Solution
 _SAMPLES = 256
 _FINER = 0.1
 # If it must take uniform steps: at least this many in all, and for each sample.
-_UNIFORM_STEPS, _STEPS_PER_SAMPLE = 1024, 4
+_UNIFORM_STEPS = 1024
+_STEPS_PER_SAMPLE = 4
 _UNSTATED = np.float64(0.0).item()  # a zero of its own, by which a default is told from a given 0
 
 
@@ -153,7 +154,8 @@ def reduce(
     tables = Sources.of(problem, start, sensors=sensors).scope.tables
     builder = ModelBuilder.of(problem, sensors, "reduced", petsc, tables)
     grid = Grid(problem.alpha, end, steps)
-    step, accuracy = grid.step, TOLERANCE
+    step = grid.step
+    accuracy = TOLERANCE
     if tolerance is not None:
         step = min(step, FINEST * end)
         accuracy = min(accuracy, reduction_tolerance(checked_tolerance(tolerance)))
@@ -221,7 +223,9 @@ def synthesize(
 
 
 def _noisy(clean: Solution, noise: float, seed: int) -> Solution:
-    random, readings, later = np.random.default_rng(seed), clean.readings.copy(), clean.times > 0
+    random = np.random.default_rng(seed)
+    readings = clean.readings.copy()
+    later = clean.times > 0
     draws = random.uniform(-1, 1, readings[later].shape)
     readings[later] += noise * abs(readings).max(axis=0) * draws
     profiles = {}

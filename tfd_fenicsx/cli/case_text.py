@@ -145,7 +145,8 @@ def checked_keys(table: dict[str, Any], source: str) -> tuple[CaseKeys, Names]:
                 work_out = partial(worked_out, names=names, name=f"parameters.{name}")
                 numbers[name] = nested(work_out, given)
                 names = Names.of(numbers)
-            names, table = Names.of(numbers, *calls), table | {"parameters": numbers}
+            names = Names.of(numbers, *calls)
+            table = table | {"parameters": numbers}
         except InputError as error:
             raise InputError(f"{source}: {error}") from None
     return validate(CaseKeys, table, source, names), names

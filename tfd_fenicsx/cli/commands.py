@@ -77,7 +77,9 @@ def _fit_in(folder: Path, case: Case, out: Path, terminal: Terminal) -> Recovery
 
 def run_solve(case: Case, out: Path | None, terminal: Terminal, source: Path | None = None) -> None:
     """Solve a case; with a `source`, at the values of the fit in that folder."""
-    keys, fitted, more = case.keys, None, {}
+    keys = case.keys
+    fitted = None
+    more = {}
     if source is not None:
         out = out or Path("results") / f"{case.path.stem}-fitted"
         fitted = _fit_in(source, case, out, terminal)
@@ -140,7 +142,8 @@ def run_synthesize(
 
 
 def run_init(folder: Path, terminal: Terminal, example: str | None = None) -> None:
-    comm, copied = MPI.COMM_WORLD, {"case.toml": _TEMPLATE}
+    comm = MPI.COMM_WORLD
+    copied = {"case.toml": _TEMPLATE}
     if example is not None:
         copied = {path.name: path for path in shipped.files(example)}
     names = [*copied, *["measured.csv"] * (example is None)]

@@ -45,7 +45,8 @@ class CaseInversion:
         names += [f"{MAIN_PICTURE}.png", f"{_EARLIER_PICTURE}.png"] * keys.output.plots
         with reading_once():
             self.run = run = Run("invert", case, out, terminal, names, files)
-            problem, common = run.problem(), data and case.common_record(data)
+            problem = run.problem()
+            common = data and case.common_record(data)
             measured = Measurements.read(problem, sensors, common, keys.inverse.interval)
         self.provenance = case_provenance(case, files)
         run.facts["checksums"] = self.provenance.checksums
@@ -72,7 +73,8 @@ class CaseInversion:
 
     def compare(self, result: Recovery) -> None:
         """Set the case's own potential beside the result. A fault in it must not cost us that."""
-        run, later = self.run, result.times > 0
+        run = self.run
+        later = result.times > 0
         if run.potential is None:
             return
         run.notes += [coded(note, "record") for note in getattr(run.potential, "notes", ())]

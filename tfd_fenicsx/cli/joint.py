@@ -59,11 +59,13 @@ class _JointRun:
     def __init__(
         self, paths: Sequence[Path], overrides: Sequence[str], out: Path | None, terminal: Terminal
     ) -> None:
-        names, cases = _names(paths), {}
+        names = _names(paths)
+        cases = {}
         for name, path in zip(names, paths, strict=True):
             with in_case(name):
                 cases[name] = Case.read(path, overrides)
-        self._cases, self._terminal = list(cases.values()), terminal
+        self._cases = list(cases.values())
+        self._terminal = terminal
         self._comm, self._command = self._cases[0].comm, command_line(self._cases)
         prints = "".join(case.fingerprint for case in self._cases)
         self._folder = ResultFolder(

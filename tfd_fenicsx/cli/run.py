@@ -30,7 +30,8 @@ type Tables = Mapping[str, Mapping[str, np.ndarray]]
 type Plot = Callable[[Callable[[str], Path]], Any]
 # The text of the report, from the main picture if there is one.
 type Page = Callable[[bytes | None], str]
-MAIN_PICTURE, REPORT = "fit", "report"
+MAIN_PICTURE = "fit"
+REPORT = "report"
 
 
 class Run:
@@ -46,7 +47,9 @@ class Run:
         data: Sequence[Path] = (),
     ) -> None:
         self._started = time.perf_counter()
-        self.case, self.terminal, self._command = case, terminal, command
+        self.case = case
+        self.terminal = terminal
+        self._command = command
         self._folder = ResultFolder(
             out or Path("results") / case.path.stem,
             case.comm,
@@ -105,7 +108,8 @@ class Run:
     def _write(
         self, result: Result, tables: Tables, plot: Plot | None, page: Page | None, partial: bool
     ) -> None:
-        mark, comm = ".partial" if partial else "", self.case.comm
+        mark = ".partial" if partial else ""
+        comm = self.case.comm
         with (
             watching(comm, self.options["progress"]),
             self._folder.writing(partial=partial) as stage,
@@ -122,7 +126,8 @@ class Run:
         self.terminal.say(f"Wrote {', '.join(names)} in {self._folder.path}")
 
     def _summary(self, result: Result, partial: bool) -> dict[str, Any]:
-        work, notes = asdict(result.model), [*self.notes, *result.warnings]
+        work = asdict(result.model)
+        notes = [*self.notes, *result.warnings]
         profiles = {name: {"time": p.time, "units": p.units} for name, p in result.profiles.items()}
         return {
             "format": SUMMARY_FORMAT,

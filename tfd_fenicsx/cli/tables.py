@@ -77,7 +77,8 @@ def recovery_facts(result: Recovery) -> dict[str, Any]:
 def _readings(result: Recovery) -> dict[str, np.ndarray]:
     """A row for each reading, sensor by sensor."""
     sensors, rows = np.nonzero(~np.isnan(result.data.T))
-    data, model = result.data[rows, sensors], result.readings[rows, sensors]
+    data = result.data[rows, sensors]
+    model = result.readings[rows, sensors]
     return {
         "t": result.times[rows],
         "sensor": np.array(result.sensor_names)[sensors],

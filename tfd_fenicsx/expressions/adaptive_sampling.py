@@ -88,8 +88,11 @@ def sample_adaptively(signal: Signal, times: np.ndarray) -> SignalSamples:
     values = signal(times)
     mean = mean_of(times, values)
     variation = mean_of(times, abs(values - mean))
-    starts, ends = times[:-1], times[1:]
-    found, jumps, corners = [times], [], []
+    starts = times[:-1]
+    ends = times[1:]
+    found = [times]
+    jumps = []
+    corners = []
     while starts.size:
         rough, hidden, jumping, bending = _inspect(signal, starts, ends, mean, variation)
         last = ends - starts <= np.spacing(starts)
@@ -102,7 +105,8 @@ def sample_adaptively(signal: Signal, times: np.ndarray) -> SignalSamples:
             break
         cuts = np.linspace(starts[split], ends[split], _PIECES + 1, axis=1)
         wide = cuts[:, :-1] < cuts[:, 1:]
-        starts, ends = cuts[:, :-1][wide], cuts[:, 1:][wide]
+        starts = cuts[:, :-1][wide]
+        ends = cuts[:, 1:][wide]
         found.append(starts)
     return SignalSamples(
         np.unique(np.concatenate(found)), np.concatenate(jumps), np.concatenate(corners)

@@ -167,7 +167,8 @@ def not_negative(given: Coefficient, values: Values) -> float:
 
 def split(whole: Coefficient) -> list[Term]:
     """The affine decomposition of `whole`, with time and parameters in the factors if possible."""
-    name, one = whole.name, unit(whole.name)
+    name = whole.name
+    one = unit(whole.name)
     if whole.arguments == ("t",):
         return [Term(whole, one)]
     if whole.tree is not None and (pairs := affine_decomposition(whole.tree)) is not None:

@@ -130,7 +130,8 @@ class Events:
         sampled = self.signal(nodes)
         values = np.r_[sampled[0], self.values[inside], sampled[-1]]
         # A pulse that an end of the run cuts off has its base at the other side alone.
-        at_start, at_end = pulse.start == self.times[0], pulse.stop == self.times[-1]
+        at_start = pulse.start == self.times[0]
+        at_end = pulse.stop == self.times[-1]
         feet = sampled[[-1 if at_start else 0, 0 if at_end else -1]]
         sampled = sampled - np.interp(nodes, nodes[[0, -1]], feet)
         total = np.trapezoid(values - np.interp(times, nodes[[0, -1]], feet), times)
@@ -186,7 +187,8 @@ def _of_callable(given: Coefficient, end: float, points: np.ndarray) -> Events:
 
     if "t" not in given.arguments:
         return _of_formula(given.name, 0.0, end, {})
-    signal, times = Signal(extremes), first_times(end, _CALLABLE_BOXES if alone else _FIELD_BOXES)
+    signal = Signal(extremes)
+    times = first_times(end, _CALLABLE_BOXES if alone else _FIELD_BOXES)
     return Events(
         given.name, signal, *_joined(times, [sample_adaptively(signal, times)]), np.empty(0)
     )

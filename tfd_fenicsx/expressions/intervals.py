@@ -68,7 +68,8 @@ def _smooth(low: Any, high: Any, *operands: Enclosure) -> Enclosure:
     """The result of an operation that jumps and bends only where its operands do."""
     jumps = bends = np.asarray(False)
     for operand in operands:
-        jumps, bends = jumps | operand.jumps, bends | operand.bends
+        jumps = jumps | operand.jumps
+        bends = bends | operand.bends
     return Enclosure(low, high, jumps, bends)
 
 
@@ -217,12 +218,14 @@ def _table(times: np.ndarray, values: np.ndarray, a: Enclosure) -> Enclosure:
     first = np.searchsorted(times, left.ravel(), side="right")
     count = np.searchsorted(times, right.ravel(), side="left") - first
     for bound, pick in ((ends.low, np.minimum), (ends.high, np.maximum)):
-        runs, length = values, 1
+        runs = values
+        length = 1
         while length <= count.max(initial=0):
             now = np.flatnonzero((length <= count) & (count < 2 * length))
             inside = pick(runs[first[now]], runs[first[now] + count[now] - length])
             bound[now] = pick(bound[now], inside)
-            runs, length = pick(runs[:-length], runs[length:]), 2 * length
+            runs = pick(runs[:-length], runs[length:])
+            length = 2 * length
     return _smooth(ends.low.reshape(left.shape), ends.high.reshape(left.shape), a)
 
 

@@ -30,13 +30,16 @@ class Pulse(NamedTuple):
 def find_pulses(times: np.ndarray, values: np.ndarray, least: float) -> list[Pulse]:
     """The short pulses that are higher than `least`. One may be cut off by an end of the run."""
     turns = _turning_points(values, least)
-    pulses, span = [], np.ptp(values)
+    pulses = []
+    span = np.ptp(values)
     for place, peak in enumerate(turns if len(turns) > 1 else ()):
-        before, after = turns[max(place - 1, 0) : place], turns[place + 1 : place + 2]
+        before = turns[max(place - 1, 0) : place]
+        after = turns[place + 1 : place + 2]
         base = min(values[before + after], key=lambda value: abs(value - values[peak]))
         if not (before and after) and abs(values[peak]) <= abs(base):
             continue  # a datum that is switched on, or off
-        first, last = (before or [0])[0], (after or [values.size - 1])[0]
+        first = (before or [0])[0]
+        last = (after or [values.size - 1])[0]
         heights = (values[first : last + 1] - base) / (values[peak] - base)
         pulse, duration = _measure(times[first : last + 1], heights, peak - first)
         if not (before and after) and abs(values[peak] - base) < span / 2:
@@ -60,10 +63,12 @@ def _turning_points(values: np.ndarray, least: float) -> list[int]:
         high = index if values[index] > values[high] else high
         if direction <= 0 and values[index] > values[low] + least:
             turns.append(low)
-            high, direction = index, 1
+            high = index
+            direction = 1
         elif direction >= 0 and values[index] < values[high] - least:
             turns.append(high)
-            low, direction = index, -1
+            low = index
+            direction = -1
     return [*turns, high if direction > 0 else low]
 
 
@@ -72,7 +77,8 @@ def _measure(times: np.ndarray, heights: np.ndarray, peak: int) -> tuple[Pulse, 
 
     def around(outside: np.ndarray) -> tuple[int, int]:
         places = np.flatnonzero(outside)
-        left, right = places[places < peak], places[places > peak]
+        left = places[places < peak]
+        right = places[places > peak]
         return int(left.max(initial=0)), int(right.min(initial=times.size - 1))
 
     rise, fall = times[list(around(heights < 0.5))]
@@ -99,7 +105,8 @@ def needed_points(times: np.ndarray, values: np.ndarray, error: float) -> np.nda
         off = abs(values - np.interp(times, times[kept], values[kept]))
         if not (off > error).any():
             return times[kept]
-        corners, segment = np.flatnonzero(kept), np.cumsum(kept) - 1
+        corners = np.flatnonzero(kept)
+        segment = np.cumsum(kept) - 1
         share = np.interp(np.arange(times.size), corners, np.arange(corners.size)) - segment
         # Of equal peaks take the middle one, or a periodic table would need a round for each.
         score = np.where(off > error, off * (1 + share * (1 - share)), 0)

@@ -17,7 +17,8 @@ from .intervals import Boxes, Enclosure, enclose
 from .table import Table
 
 # Fitted to the three-point Gauss rule on a bell, the hardest case for a given variation.
-_UNRESOLVED, _ORDER = 5.0, 6
+_UNRESOLVED = 5.0
+_ORDER = 6
 # The coarsest rule in use integrates powers up to this one exactly.
 _EXACT_POWER = 4
 
@@ -91,7 +92,8 @@ def _operation_error(
     corners: float,
 ) -> np.ndarray:
     """The error indicator of one operation, from its operands'. NaN stands for the whole range."""
-    a, b = operands[0], operands[-1]
+    a = operands[0]
+    b = operands[-1]
     match operation:
         case Table():
             return _table(operation, a, corners)

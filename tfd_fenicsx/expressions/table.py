@@ -55,7 +55,8 @@ class Table:
     def of(cls, name: str, times: Any, values: Any, start: float = 0.0) -> "Table":
         """Check a user's arrays. Rows whose value is missing are left out."""
         try:
-            times, values = np.array(times, dtype=float), np.array(values, dtype=float)
+            times = np.array(times, dtype=float)
+            values = np.array(values, dtype=float)
         except (TypeError, ValueError) as error:
             raise InputError(f"The table {name} must hold numbers: {error}") from error
         if times.ndim != 1 or values.shape not in (times.shape, (*times.shape, 1)):
@@ -64,7 +65,8 @@ class Table:
                 f"and {values.shape}."
             )
         present = ~np.isnan(values := values.ravel())
-        times, values = times[present], values[present]
+        times = times[present]
+        values = values[present]
         again = np.flatnonzero(times[1:] == times[:-1])
         if (clashes := again[values[again] != values[again + 1]]).size:
             at = clashes[0]
@@ -73,7 +75,8 @@ class Table:
                 f"{times[at]:.10g}, so it cannot be interpolated. Keep one row for each, average "
                 "the replicates, or choose one series with where."
             )
-        times, values = np.delete(times, again), np.delete(values, again)
+        times = np.delete(times, again)
+        values = np.delete(values, again)
         if times.size < 2 or not np.isfinite([times, values]).all() or (np.diff(times) <= 0).any():
             raise InputError(f"The table {name} needs two or more finite rows, at rising times.")
         return cls(name, times, values, start)

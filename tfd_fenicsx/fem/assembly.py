@@ -30,7 +30,9 @@ class Assembler:
     """Turns forms, coefficients and points into vectors. Its methods are collective."""
 
     def __init__(self, mesh: Mesh, degree: int, coordinates: str) -> None:
-        self.mesh, self.comm, self.degree = mesh, mesh.comm, degree
+        self.mesh = mesh
+        self.comm = mesh.comm
+        self.degree = degree
         self.space = fem.functionspace(mesh, ("Lagrange", degree))
         self.size = self.space.dofmap.index_map.size_local
         self._local = la.vector(self.space.dofmap.index_map)
@@ -165,7 +167,8 @@ class Pattern:
     """
 
     def __init__(self, form: fem.Form) -> None:
-        self._form, self._comm = form, form.mesh.comm
+        self._form = form
+        self._comm = form.mesh.comm
         if self._comm.size == 1:
             sparsity = fem.create_sparsity_pattern(form)
             sparsity.finalize()

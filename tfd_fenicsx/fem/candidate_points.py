@@ -30,14 +30,17 @@ class CandidatePoints:
         cls, system: System, domain: IntegrationDomain, interest: np.ndarray | None = None
     ) -> "CandidatePoints":
         """The quadrature points, or a draw with half where `interest` is. Collective."""
-        mesh, dofmap = system.mesh, system.space.dofmap.list
-        cells, sides = domain.cells, domain.sides
+        mesh = system.mesh
+        dofmap = system.space.dofmap.list
+        cells = domain.cells
+        sides = domain.sides
         if cells is None:
             cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local)
         rules = _rules(mesh.basix_cell(), system.forms.symbols.quadrature_degree, sides is not None)
         odds = None if interest is None else system.ghosted(interest)[dofmap[cells]].max(axis=1)
         entity, point = _draw(system, cells.size, rules.shape[1], odds)
-        cells, reference = cells[entity], rules[0 if sides is None else sides[entity], point]
+        cells = cells[entity]
+        reference = rules[0 if sides is None else sides[entity], point]
         cmap = mesh.geometry.cmaps[0]
         shape = basix.create_element(
             basix.ElementFamily.P,

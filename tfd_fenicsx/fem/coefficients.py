@@ -78,10 +78,12 @@ class UflCoefficients:
     """
 
     def __init__(self, space: fem.FunctionSpace, coordinates: str, extremes: ValueRanges) -> None:
-        self._mesh, self._extremes = space.mesh, extremes
+        self._mesh = space.mesh
+        self._extremes = extremes
         self._degree = space.element.basix_element.degree
         self.quadrature_degree = quadrature_degree(self._degree)
-        self.trial, self.test = ufl.TrialFunction(space), ufl.TestFunction(space)
+        self.trial = ufl.TrialFunction(space)
+        self.test = ufl.TestFunction(space)
         self.volume = volume_factor(coordinates, ufl.SpatialCoordinate(self._mesh)[0])
         self._time = self.constant(0.0)
         self._started = False  # a source may be singular at t = 0, so it waits for `update`
@@ -112,7 +114,8 @@ class UflCoefficients:
 
     def update(self, time: float) -> None:
         """Follow `time` and the present values of `solution`. Collective."""
-        self._time.value, self._started = time, True
+        self._time.value = time
+        self._started = True
         if self._refreshers:
             with together(self._mesh.comm):
                 for refresh in self._refreshers:

@@ -116,7 +116,8 @@ class Forms:
         self, experiment: Experiment, symbols: UflCoefficients, subdomains: Subdomains
     ) -> None:
         self._equation = equation = experiment.equation
-        self._subdomains, self._values = subdomains, experiment.scope.values
+        self._subdomains = subdomains
+        self._values = experiment.scope.values
         self.symbols = symbols
         self.require_signs(self._values)
         self.mass = [
@@ -158,7 +159,8 @@ class Forms:
         self, condition: Condition, facets: np.ndarray
     ) -> tuple[list[Integral], list[Integral]]:
         """The terms of K and of F from a Robin or Neumann condition, on some of its facets."""
-        domain, data = self._subdomains.on(facets), condition.data
+        domain = self._subdomains.on(facets)
+        data = condition.data
         if condition.transfer is None:
             return [], [self.integral(NEUMANN, g.factor, [g.coefficient], domain) for g in data]
         transfers = operator_terms(condition.transfer)

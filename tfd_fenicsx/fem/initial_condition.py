@@ -104,9 +104,11 @@ def _l2(system: System, part: Mapping[Region, Coefficient], level: float) -> np.
     """The L2 projection. Integrating less a `level` keeps a faint spot as exact as one alone."""
     moments = np.zeros(system.size)
     for region, given in part.items():
-        domain, excess = system.subdomains.region(region), less(system.quadrature, given, level)
+        domain = system.subdomains.region(region)
+        excess = less(system.quadrature, given, level)
         for capacity in system.forms.mass:
-            coefficients, common = (*capacity.coefficients, excess), capacity.domain.within(domain)
+            coefficients = (*capacity.coefficients, excess)
+            common = capacity.domain.within(domain)
             vector = system.vector(
                 replace(capacity, integrand=INITIAL, coefficients=coefficients, domain=common)
             )
@@ -137,7 +139,8 @@ def _ritz(
     That keeps the mean or, where there is a Dirichlet boundary, the values of u on it. `guess`
     holds u at the nodes.
     """
-    forms, name = system.forms, initial.name
+    forms = system.forms
+    name = initial.name
     bends = initial.tree is not None and bool(formula.operations(initial.tree) & _BENDING)
     u = forms.symbols.sampled(initial, True) if bends else forms.symbols(initial, smooth=True)
     diffusions = [term for term in forms.stiffness if term.integrand.kills_constants]
@@ -173,7 +176,8 @@ def _ritz(
 def _uniform_rate(system: System) -> float:
     """A uniform absorption over a uniform capacity, which acts as a part of rho; or zero."""
     equation = system.experiment.equation
-    absorption, capacity = equation.absorption.get(None), equation.capacity.get(None)
+    absorption = equation.absorption.get(None)
+    capacity = equation.capacity.get(None)
     if absorption is None or capacity is None or absorption.arguments or capacity.arguments:
         return 0.0
     return absorption.scalar(system.values) / capacity.scalar(system.values)

@@ -46,7 +46,8 @@ class Loads:
             self._check_point(system.point_row(self._points, index), title)
 
     def _check_point(self, row: np.ndarray, title: str) -> None:
-        system, problem = self._system, self._system.problem
+        system = self._system
+        problem = self._system.problem
         if system.sum(abs(np.delete(row, system.dirichlet_dofs)).sum()) < _HELD:
             raise InputError(f"{title} is on a Dirichlet boundary, where it has no effect.")
         # In 1D a point source is a plane, or a ring or shell around the centre, and u is finite.
@@ -69,11 +70,13 @@ class Loads:
         return bool(radius <= ON_AXIS * system.subdomains.box[1, 0])
 
     def steady(self, values: Values) -> Iterator[Load]:
-        system, sensors = self._system, self._system.sensors
+        system = self._system
+        sensors = self._system.sensors
         for integral in system.forms.load:
             if integral.affine:
                 vector = system.checked(integral.name, system.vector(integral.at(values)))
-                key, direct = integral.integrand.key, sensors.tested(vector)
+                key = integral.integrand.key
+                direct = sensors.tested(vector)
                 yield Load(key, integral.factor, vector, direct, integral)
         for index, source in enumerate(self._sources):
             vector = system.point_row(self._points, index)

@@ -37,7 +37,9 @@ class NonAffineTerm(ABC):
     def __init__(
         self, system: System, key: str, factor: Coefficient, coefficients: Sequence[Coefficient]
     ) -> None:
-        self._system, self.key, self.factor = system, key, factor
+        self._system = system
+        self.key = key
+        self.factor = factor
         # A coefficient that never changes is a part of the map.
         self.coefficients = tuple(
             coefficient
@@ -97,7 +99,8 @@ class _Integrated(NonAffineTerm):
         return self._system.vector(self._whole)
 
     def candidates(self, end: float, start: np.ndarray) -> CandidatePoints:
-        system, interest = self._system, None
+        system = self._system
+        interest = None
         if "x" in self.arguments:
             interest = np.zeros(system.size)
             looks = _LOOKS if "t" in self.arguments else 1
@@ -144,7 +147,8 @@ class NonAffineRobin(_Integrated):
 
     def keep(self, values: Values, time: float, state: np.ndarray | None) -> None:
         super().keep(values, time, state)
-        system, whole = self._system, self._whole
+        system = self._system
+        whole = self._whole
         form = system.compile(whole.form(whole.symbols.trial))
         matrix = system.own(petsc.create_matrix(form))  # with the boundary's entries alone
         petsc.assemble_matrix(matrix, form)
@@ -165,13 +169,15 @@ class NonAffineDirichlet(NonAffineTerm):
         self, system: System, term: Term, domain: IntegrationDomain, dofs: np.ndarray
     ) -> None:
         super().__init__(system, "dirichlet", term.factor, [term.coefficient])
-        self.dofs, self._domain = dofs, domain
+        self.dofs = dofs
+        self._domain = domain
 
     def candidates(self, end: float, start: np.ndarray) -> CandidatePoints:
         return CandidatePoints.at_nodes(self._system, self.dofs)
 
     def vector(self, values: Values, time: float, state: np.ndarray | None) -> np.ndarray:
-        coefficient, quadrature = self.coefficients[0].at(values), self._system.quadrature
+        coefficient = self.coefficients[0].at(values)
+        quadrature = self._system.quadrature
         if "x" in coefficient.arguments and quadrature.due(self, self.coefficients, time):
             check_dirichlet(quadrature, self._domain, coefficient, t=time)
         return self._system.interpolate(coefficient, self.dofs, time)
@@ -181,7 +187,8 @@ def nonaffine_terms(
     system: System, sources: Sequence[Term], conditions: Sequence[Condition]
 ) -> Iterator[NonAffineTerm]:
     """The `sources`, and the parts of the boundary `conditions` that are not affine."""
-    forms, subdomains = system.forms, system.subdomains
+    forms = system.forms
+    subdomains = system.subdomains
     for term in sources:
         integral = forms.integral(
             SOURCE, term.factor, [term.coefficient], subdomains.region(term.region)
@@ -191,7 +198,8 @@ def nonaffine_terms(
         zip(conditions, subdomains.condition_facets, strict=True)
     ):
         if condition.dirichlet:
-            domain, dofs = subdomains.on(facets), system.dofs_by_condition[index]
+            domain = subdomains.on(facets)
+            dofs = system.dofs_by_condition[index]
             moving = (term for term in condition.data if not term.coefficient.steady)
             yield from (NonAffineDirichlet(system, term, domain, dofs) for term in moving)
             continue

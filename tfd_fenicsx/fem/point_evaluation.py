@@ -20,7 +20,8 @@ from .subdomains import bounding_box
 # chord of a curved boundary; but always from the first share of the domain's diameter, which allows
 # for rounded coordinates, and never from beyond the second.
 _REACH = 0.1
-_LEAST_REACH, _MOST_REACH = 2e-4, 1e-2
+_LEAST_REACH = 2e-4
+_MOST_REACH = 1e-2
 # Distances below this share of a cell are rounding.
 _TOUCHING = 1e-9
 
@@ -125,7 +126,8 @@ class Points:
 
     def _approaches(self, nodes: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Points of a cell that are near the origin, each with its reference coordinates."""
-        dim, cmap = self._mesh.geometry.dim, self._mesh.geometry.cmaps[0]
+        dim = self._mesh.geometry.dim
+        cmap = self._mesh.geometry.cmaps[0]
         flat = np.ascontiguousarray(nodes[:, :dim])
         offset = geometry.compute_distance_gjk(nodes, np.zeros((1, 3)))
         with suppress(RuntimeError):  # Newton's method need not converge outside the cell
@@ -153,7 +155,8 @@ class Points:
 
     def evaluate(self, given: Coefficient, chosen: np.ndarray, **arguments: Any) -> np.ndarray:
         """A coefficient's exact values at the `chosen` points, and zero at the rest. Collective."""
-        comm, values = self._mesh.comm, np.zeros(len(self))
+        comm = self._mesh.comm
+        values = np.zeros(len(self))
         if given.expression is None:
             if "u" in arguments:
                 arguments["u"] = arguments["u"][chosen]

@@ -21,7 +21,8 @@ class Defects:
     """
 
     def __init__(self, system: System) -> None:
-        self._system, self._sites = system, system.sensors.sites
+        self._system = system
+        self._sites = system.sensors.sites
         self._formulas: dict[Integral, Callable[[float, np.ndarray], np.ndarray] | None] = {}
 
     @cached_property
@@ -45,7 +46,8 @@ class Defects:
         if load.vector is None or not self._has_one(load.integral):
             return np.zeros(len(system.sensors))
         projected = system.read(solve_mass(system, load.vector))[self._sites.at_points]
-        source, defects = load.integral, np.zeros(len(system.sensors))
+        source = load.integral
+        defects = np.zeros(len(system.sensors))
         try:
             exact = self._sites.value(source.coefficients[0].at(source.values), source.domain)
         except InputError:
@@ -56,7 +58,8 @@ class Defects:
     def varying(
         self, source: Integral, vector: np.ndarray, time: float, state: np.ndarray
     ) -> np.ndarray:
-        system, at_points = self._system, self._sites.at_points
+        system = self._system
+        at_points = self._sites.at_points
         defects = np.zeros(len(system.sensors))
         if source not in self._formulas:
             self._formulas[source] = self._formula(source) if self._has_one(source) else None
@@ -67,7 +70,8 @@ class Defects:
 
     def _formula(self, source: Integral) -> Callable[[float, np.ndarray], np.ndarray]:
         """A source at the points, as a function of t and of u there. It is called at every step."""
-        given, points = source.coefficients[0].at(source.values), self._sites.points
+        given = source.coefficients[0].at(source.values)
+        points = self._sites.points
         inside = points.within(source.domain.cells)
         if given.tree is None or not inside.all():
             return lambda t, u: points.evaluate(given, inside, t=t, u=u)

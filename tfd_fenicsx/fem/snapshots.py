@@ -26,7 +26,8 @@ class _WeakSpace:
     """A weak reference to a space, which is good for as long as the space's mesh lives."""
 
     def __init__(self, space: fem.FunctionSpace) -> None:
-        self._mesh, self._element = weakref.ref(space.mesh), space.ufl_element()
+        self._mesh = weakref.ref(space.mesh)
+        self._element = space.ufl_element()
         _compiled.setdefault(space.mesh, {}).setdefault(self._element, space._cpp_object)
 
     def __call__(self) -> fem.FunctionSpace:
@@ -101,7 +102,9 @@ class NoSnapshots(Snapshots):
     """The snapshots of a result that has come without a mesh, from a pickle or a folder."""
 
     def __init__(self, comm: MPI.Comm = MPI.COMM_SELF) -> None:
-        self.times, self._states, self._ranks = np.empty(0), (), world_ranks(comm)
+        self.times = np.empty(0)
+        self._states = ()
+        self._ranks = world_ranks(comm)
         self._expand = np.asarray
 
     @property

@@ -38,7 +38,8 @@ class _Groups:
     """The numbered, and perhaps named, groups of cells or of facets."""
 
     def __init__(self, problem: Problem, tags: str, names: str) -> None:
-        mesh, own = problem.mesh, getattr(problem, tags)
+        mesh = problem.mesh
+        own = getattr(problem, tags)
         self._tags = own if own is not None else getattr(mesh, tags, None)
         mine = [] if self._tags is None else np.unique(self._tags.values).tolist()
         self.numbers = dict(getattr(mesh, names, {}))
@@ -119,7 +120,8 @@ class Boundary:
 
     def divide(self, conditions: Sequence[Condition]) -> list[np.ndarray]:
         """The facets of each condition. One for "all" gets those that no other names."""
-        comm, owner = self._mesh.comm, np.full(self._outer.size, -1)
+        comm = self._mesh.comm
+        owner = np.full(self._outer.size, -1)
         rest = [c.where == "all" and "all" not in self._groups.numbers for c in conditions]
         for index in np.argsort(rest, kind="stable"):
             condition = conditions[index]
@@ -240,7 +242,8 @@ class Subdomains:
     """
 
     def __init__(self, experiment: Experiment, box: np.ndarray) -> None:
-        self._problem, equation = experiment.problem, experiment.equation
+        self._problem = experiment.problem
+        equation = experiment.equation
         self.everywhere = IntegrationDomain(self._problem.mesh)
         self.box = box
         self._require_radius()
@@ -259,7 +262,8 @@ class Subdomains:
         )
 
     def _require_radius(self) -> None:
-        coordinates, (least, most) = self._problem.coordinates, self.box[:, 0]
+        coordinates = self._problem.coordinates
+        (least, most) = self.box[:, 0]
         if coordinates != "cartesian" and least < -ON_AXIS * most:
             raise InputError(
                 f'coordinates = "{coordinates}" takes x as the radius, but the mesh reaches '
@@ -281,6 +285,7 @@ class Subdomains:
         return IntegrationDomain(self._problem.mesh, self.regions.cells(region, "region"))
 
     def on(self, facets: np.ndarray) -> IntegrationDomain:
-        mesh, kind = self._problem.mesh, fem.IntegralType.exterior_facet
+        mesh = self._problem.mesh
+        kind = fem.IntegralType.exterior_facet
         pairs = fem.compute_integration_domains(kind, mesh.topology, facets).reshape(-1, 2)
         return IntegrationDomain(mesh, *pairs.T)

@@ -53,10 +53,13 @@ class System(Assembler):
     """
 
     def __init__(self, stack: ExitStack, experiment: Experiment, degree: int) -> None:
-        self.experiment, self.problem, self._stack = experiment, experiment.problem, stack
+        self.experiment = experiment
+        self.problem = experiment.problem
+        self._stack = stack
         self.values = experiment.scope.values
         self.smooth_start: bool | None = None
-        mesh, dim = self.problem.mesh, self.problem.mesh.topology.dim
+        mesh = self.problem.mesh
+        dim = self.problem.mesh.topology.dim
         unknowns = mesh.topology.index_map(0).size_global * degree**dim
         require_memory(
             mesh.comm,
@@ -82,8 +85,10 @@ class System(Assembler):
         self.mass, self.stiffness = self._matrices()
         self.mass_row_sums = self.multiply(self.mass, np.ones(self.size))
         self.measure = float(self.sum(self.mass_row_sums.sum()))
-        self.stiffness_row_sums, self.stiffness_time = self._row_sums_of(self._constant_terms), 0.0
-        self._varying, self.stiffness_version = self.forms.varying_stiffness, 0
+        self.stiffness_row_sums = self._row_sums_of(self._constant_terms)
+        self.stiffness_time = 0.0
+        self._varying = self.forms.varying_stiffness
+        self.stiffness_version = 0
         self.symmetric = self.forms.symmetric
         if not self._varying:
             self.stiffness_column_sums = self._column_sums()
@@ -199,7 +204,8 @@ class System(Assembler):
         if self.symmetric:
             yield self.stiffness
             return
-        matrix, trial = self.stiffness.copy(), self.forms.symbols.trial
+        matrix = self.stiffness.copy()
+        trial = self.forms.symbols.trial
         try:
             self._add(matrix, [self.compile(t.form(trial, -b)) for b, t in self._skew_terms()])
             yield matrix
@@ -236,7 +242,8 @@ class System(Assembler):
         self, matrix: PETSc.Mat, integrals: Iterable[Integral], factors: bool = True
     ) -> None:
         """Add steady integrals, with or without their `factors`, and finely where they need it."""
-        forms, trial = [], self.forms.symbols.trial
+        forms = []
+        trial = self.forms.symbols.trial
         for integral in integrals:
             scale = integral.factor.scalar(self.values) if factors else 1.0
             forms.append(self.compile(integral.form(trial, scale)))

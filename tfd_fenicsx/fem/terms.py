@@ -105,7 +105,8 @@ class Integral:
 
     @cached_property
     def _coefficient(self) -> Any:
-        on_facets, cells = self.domain.sides is not None, self.domain.cells
+        on_facets = self.domain.sides is not None
+        cells = self.domain.cells
         parts = [part.at(self.values) for part in self.coefficients]
         return self.integrand.combine(
             [self.symbols(p, smooth=on_facets, cells=cells) for p in parts]

@@ -17,17 +17,21 @@ _SLACK = 1e-6
 # Times that start this many durations after t = 0 were read from a clock.
 _CLOCK_TIMES = 100
 # A logger's step must put every sample this near to a tick, with at most this many ticks a sample.
-_OFF_TICK, _MOST_TICKS = 0.01, 10
+_OFF_TICK = 0.01
+_MOST_TICKS = 10
 # A gap is long if it spans this many samples and steps, and this share of the record.
-_GAP_STEPS, _GAP_SHARE = 5, 0.02
+_GAP_STEPS = 5
+_GAP_SHARE = 0.02
 # Fourth differences span five samples, and fewer than four of them give no noise level.
-_STENCIL, _FEWEST_SAMPLES = 5, 8
+_STENCIL = 5
+_FEWEST_SAMPLES = 8
 # A normal variable's standard deviation over the median of its size.
 DEVIATION_PER_MEDIAN = 1.48
 # Beyond this many deviations, roughness is not noise. Cutting there biases the level by 0.05%.
 _NOT_NOISE = 4
 # A reading is a gross error if it is this many times as large as any median of this many in a row.
-_GROSS, _SUSTAINED = 10, 11
+_GROSS = 10
+_SUSTAINED = 11
 # Rounding leaves errors in proportion to the readings, so a scale is at least this share of them.
 _LEAST_SCALE = 1e-4
 
@@ -101,7 +105,8 @@ class Data:
         if not np.isfinite(times).all() or np.isinf(values).any():
             raise InputError("Times must be finite, and readings finite or NaN where missing.")
         order = np.argsort(times, kind="stable")
-        times, values = times[order], values[order]
+        times = times[order]
+        values = values[order]
         if times.size and times[0] < 0:
             raise InputError(
                 f"The data starts at t = {times[0]:.6g}, before the initial value at t = 0. "
@@ -127,7 +132,9 @@ class Data:
         return self.labels[sensor][0].upper() + self.labels[sensor][1:]
 
     def rows(self, rows: slice | np.ndarray) -> "Data":
-        times, values, noise = self.times[rows], self.values[rows], self.stated_noise[rows]
+        times = self.times[rows]
+        values = self.values[rows]
+        noise = self.stated_noise[rows]
         return replace(self, times=times, values=values, stated_noise=noise)
 
     def until(self, end: float | None) -> "Data":
@@ -232,7 +239,9 @@ class Data:
 
     def on_grid(self, grid: Grid, start: np.ndarray) -> tuple[np.ndarray, list[Note]]:
         """Values at the grid's times, from `start` at t = 0, with notes on long gaps."""
-        columns, notes, moment = [], [], self.units.moment
+        columns = []
+        notes = []
+        moment = self.units.moment
         for sensor, first in enumerate(start):
             times, values = self.series(sensor)
             if times[-1] < grid.end * (1 - _SLACK):
@@ -240,7 +249,8 @@ class Data:
                     f"The data of {self.labels[sensor]} ends at t = {times[-1]:.6g}, before "
                     f'end = {grid.end:.6g}. Lower the end, or use method = "fit".'
                 )
-            times, values = np.r_[0, times], np.r_[first, values]
+            times = np.r_[0, times]
+            values = np.r_[first, values]
             # A solution starts like t^alpha, so it is nearly straight in that variable.
             columns.append(np.interp(grid.times**grid.alpha, times**grid.alpha, values))
             gaps = np.diff(times)
@@ -265,7 +275,9 @@ def _baseline(places: np.ndarray, values: np.ndarray) -> float:
     if not np.ptp(places):  # readings at one time or position have no range to compare with
         return 0.0
     sustained = _sustained(values)
-    low, high, width = sustained.min(), sustained.max(), np.ptp(sustained)
+    low = sustained.min()
+    high = sustained.max()
+    width = np.ptp(sustained)
     return float(max(low - width, 0) + min(high + width, 0))
 
 
@@ -292,18 +304,23 @@ def rough_level(times: np.ndarray, values: np.ndarray) -> float:
     if not (steps := np.diff(times, prepend=-np.inf) > 0).all():
         group = np.cumsum(steps) - 1
         counts = np.bincount(group)
-        means, several = np.bincount(group, values) / counts, counts[group] > 1
+        means = np.bincount(group, values) / counts
+        several = counts[group] > 1
         if times.size - counts.size >= _FEWEST_SAMPLES - _STENCIL + 1:
             scatter = (values - means[group])[several] / np.sqrt(1 - 1 / counts[group][several])
             return trimmed_size(scatter)
-        times, values = times[steps], means
+        times = times[steps]
+        values = means
     if times.size < _FEWEST_SAMPLES:
         return np.nan
     t, g = (np.lib.stride_tricks.sliding_window_view(a, _STENCIL).T for a in (times, values))
-    width, total, squares = t[-1] - t[0], 0.0, 0.0
+    width = t[-1] - t[0]
+    total = 0.0
+    squares = 0.0
     for i in range(_STENCIL):
         weight = math.prod(width / (t[i] - t[j]) for j in range(_STENCIL) if j != i)
-        total, squares = total + weight * g[i], squares + weight**2
+        total = total + weight * g[i]
+        squares = squares + weight**2
     # Corners, jumps and the singular start are rough too, but rare.
     return trimmed_size(total / np.sqrt(squares))
 

@@ -80,7 +80,8 @@ class Observations:
 
 def joined(cases: Mapping[str, Observations]) -> Observations:
     """The observations of several cases in turn. Each label names its case."""
-    series, start = [], 0
+    series = []
+    start = 0
     for name, case in cases.items():
         for one in case.series:
             rows = slice(start + one.rows.start, start + one.rows.stop)
@@ -100,7 +101,9 @@ class CaseObservations(Observations):
     """
 
     def __init__(self, data: Data) -> None:
-        self.table, self.end, profiles = data, data.end, data.profiles
+        self.table = data
+        self.end = data.end
+        profiles = data.profiles
         columns, rows = np.nonzero(data.present.T)
         self._cells = rows * len(data.names) + columns
         sizes = [*data.present.sum(axis=0), *(one.values.size for one in profiles)]
@@ -109,7 +112,8 @@ class CaseObservations(Observations):
             Series(name, label, next(blocks), self.end, data.units, "t", data.noise_laws.get(index))
             for index, (name, label) in enumerate(zip(data.names, data.labels, strict=True))
         ]
-        places, coordinates = [data.times[rows]], [self.scaled(data.times[rows])]
+        places = [data.times[rows]]
+        coordinates = [self.scaled(data.times[rows])]
         for one in profiles:
             # As in time, the first reading lies a typical step from the origin.
             step = np.ptp(one.positions) / one.positions.size or 1.0

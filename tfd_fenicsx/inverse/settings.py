@@ -88,7 +88,8 @@ class Settings:
             raise InputError(f'estimate_alpha needs method = "fit", which {method!r} is not.')
         if self.potential is not None and method != "fit":
             raise InputError(f'A formula for the potential needs method = "fit", not {method!r}.')
-        used, given = ["noise"], f"method {method!r}"
+        used = ["noise"]
+        given = f"method {method!r}"
         if method == "fixed-point":
             used += ["initial_guess", "tolerance", "max_iterations", "norm", "omega"]
         elif method == "fit":
@@ -96,7 +97,8 @@ class Settings:
             if curves:
                 given = "curves, which have options of their own"
             elif self.potential is not None:
-                used, given = [*used, "intervals"], "a formula for the potential"
+                used = [*used, "intervals"]
+                given = "a formula for the potential"
             else:
                 used += ["penalty", "breaks", *["weight"] * (self.penalty != "levels")]
                 given = f"a free potential and the penalty {self.penalty!r}"

@@ -56,7 +56,8 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> tuple[str, bo
                 f"{name} is not valid {codec} (byte {getattr(error, 'start', 0)}): it is cut short "
                 "or in another encoding. Save it as UTF-8."
             ) from None
-        text, assumed = data.decode("cp1252", errors="replace"), True
+        text = data.decode("cp1252", errors="replace")
+        assumed = True
     except (LookupError, ValueError):
         raise InputError(
             f'{name}: encoding = "{encoding}" is unknown. Use a name like "utf-8" or "cp1251".'
@@ -81,7 +82,8 @@ def read_text(path: str | os.PathLike[str], encoding: str | None = None) -> str:
 def _unmarked_utf16(data: bytes) -> str | None:
     """Digits and Latin letters leave every second byte of UTF-16 zero."""
     head = data[:4096]
-    even, odd = head[0::2].count(0), head[1::2].count(0)
+    even = head[0::2].count(0)
+    odd = head[1::2].count(0)
     if max(even, odd) <= max(len(head) // 8, 4 * min(even, odd)):
         return None
     return "utf-16-le" if odd > even else "utf-16-be"

@@ -48,7 +48,8 @@ BEST_REDUCTION = 2e-11
 # costs a few vectors, and for most guesses saves making a second basis.
 _LEEWAY = 3
 # About how many states a compressed history holds, and the two runs of adaptive steps.
-_COMPRESSED_STATES, _ADAPTIVE_STATES = 110, 150
+_COMPRESSED_STATES = 110
+_ADAPTIVE_STATES = 150
 # About how many solves adaptive steps make with one preconditioner.
 _ADAPTIVE_SOLVES = 100
 
@@ -237,7 +238,8 @@ class ModelBuilder:
         """
         if times is None:
             self._require_linear()
-        experiment, leader = self.parametric(fit_alpha), leader or Leader(self.problem.mesh.comm)
+        experiment = self.parametric(fit_alpha)
+        leader = leader or Leader(self.problem.mesh.comm)
         fitted = experiment.scope.fitted
         goal = StateTolerance(tolerance) if isinstance(tolerance, float) else tolerance
         shared = None
@@ -273,7 +275,8 @@ class ModelBuilder:
             yield found
             return
         leading = grid.leading_with(self.other_orders)
-        least, most = leading + lowest, leading + highest
+        least = leading + lowest
+        most = leading + highest
         with found._full(np.sqrt(least * most), least, grid.steps, inverse, even=True) as model:
             yield model
 

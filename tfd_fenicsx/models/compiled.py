@@ -44,10 +44,13 @@ def march_compiled(
 ) -> Trajectory:
     """The result of `uniform.march`, from the factors at the times that `corrected` names."""
     recurrence = model.recurrence(grid, direct)
-    loads, wanted = model.weighted(corrected(grid, factors), rho), np.sort(np.fromiter(keep, int))
+    loads = model.weighted(corrected(grid, factors), rho)
+    wanted = np.sort(np.fromiter(keep, int))
     read_directly = model.weighted(factors[-grid.steps :], rho) @ model.direct
     readings = np.vstack([model.initial_readings, read_directly])
-    states, done, last = {0: model.initial} if 0 in keep else {}, 0, model.initial
+    states = {0: model.initial} if 0 in keep else {}
+    done = 0
+    last = model.initial
     with np.errstate(all="ignore"):
         while done < grid.steps and not tick(model.comm, label, done, grid.steps):
             part = slice(done, done + _PART)
@@ -63,7 +66,8 @@ def march_compiled(
                 readings[1:][part] += derivatives @ model.derivative_outputs.T
             here = wanted[(wanted > done) & (wanted <= done + len(rows))]
             states |= dict(zip(here.tolist(), rows[here - done - 1], strict=True))
-            done, last = done + len(rows), rows[-1].copy()
+            done = done + len(rows)
+            last = rows[-1].copy()
     require_finite(grid.times, readings[: done + 1])
     require_finite(grid.times[done:], last[None])
     states |= {done: last} if keep else {}

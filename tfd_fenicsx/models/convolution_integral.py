@@ -22,7 +22,8 @@ from .reduced_order import ReducedModel
 
 # The hyperbola is z = size (1 + sin(i x - pi/4))/end. Its asymptotes lie midway between the
 # imaginary and the negative axis, so a spacing dx has an error of about exp(-pi^2/(2 dx)).
-_ANGLE, _SIZE = np.pi / 4, 2.0
+_ANGLE = np.pi / 4
+_SIZE = 2.0
 # Where |z| h is above this, exp(z h) is below rounding, and v is -d/(z h).
 _DECAYED = 60.0
 # Such points are summed once, out to this factor further. Beyond that only a derivative counts.
@@ -48,8 +49,10 @@ class ConvolutionIntegral:
         end: float,
         spacing: float,
     ) -> None:
-        self._model, self._loads = model, model.loads[terms]
-        free, prescribed = model.free, model.prescribed
+        self._model = model
+        self._loads = model.loads[terms]
+        free = model.free
+        prescribed = model.prescribed
         orders = derivative.with_alpha(alpha, model.other_orders)
         reach = np.log(2 * _DECAYED * _TAIL * end / (_SIZE * shortest))
         angles = 1j * np.arange(spacing / 2, reach, spacing) - _ANGLE
@@ -93,11 +96,13 @@ class ConvolutionIntegral:
 
         `first` and `last` have a row for each interval: the factors at its start and at its end.
         """
-        model, changes = self._model, last - first
+        model = self._model
+        changes = last - first
         jumps = first - np.vstack([self._values, last[:-1]])
         distinct, which = np.unique(lengths, return_inverse=True)
         exponents = distinct[:, None] * self._z
-        decays, means = np.exp(exponents)[which], (np.expm1(exponents) / exponents)[which]
+        decays = np.exp(exponents)[which]
+        means = (np.expm1(exponents) / exponents)[which]
         v = np.zeros((lengths.size, *self._v.shape), dtype=complex)
         np.multiply(changes[:, :, None], means[:, None], out=v[:, :-1])
         jumped = jumps.any(axis=1)
@@ -106,7 +111,8 @@ class ConvolutionIntegral:
         for row, decay in zip(v, decays, strict=True):
             row += decay * before
             before = row
-        self._v, self._values = before.copy(), last[-1]
+        self._v = before.copy()
+        self._values = last[-1]
         responses = v.view(float).reshape(lengths.size, -1) @ self._transfer
         responses += (changes / lengths[:, None]) @ self._of_slopes[:-1]
         modes, readings = np.hsplit(responses, [model.rates.size])
@@ -119,6 +125,7 @@ def _tail(order: float, z: complex, spacing: float) -> float:
 
     It is written so as to hold at order 1 too.
     """
-    turns, gap = np.angle(z) / np.pi, 1 - order
+    turns = np.angle(z) / np.pi
+    gap = 1 - order
     mean = -np.expm1(-gap * spacing) / (gap * spacing) if gap else 1.0
     return float(abs(z) ** -gap * turns * np.sinc(gap * turns) / mean)

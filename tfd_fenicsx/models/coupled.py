@@ -46,8 +46,11 @@ class CoupledModel(ReducedModel):
 
     def closed(self, loop: ReservoirLoop, inflows: slice) -> "CoupledModel":
         """This model of the body, with its reservoirs. Their `inflows` are among its factors."""
-        count, own, outflows = loop.volumes.size, loop.own, loop.outflows
-        of_w, read_of_w = loop.amounts @ self.loads, loop.amounts @ self.direct + loop.gains
+        count = loop.volumes.size
+        own = loop.own
+        outflows = loop.outflows
+        of_w = loop.amounts @ self.loads
+        read_of_w = loop.amounts @ self.direct + loop.gains
         loads, direct = (part * ~loop.taken[:, None] for part in (self.loads, self.direct))
         into_reservoirs = direct[:, outflows].copy()
         into_reservoirs[inflows] = np.eye(count)
@@ -118,8 +121,10 @@ class CoupledModel(ReducedModel):
 
         It eliminates the modes, and so needs their block of K to be diagonal.
         """
-        free, rest = self.free, self.prescribed
-        inverses, columns = 1 / (shift + self.rates), self.stiffness_matrix[free, rest]
+        free = self.free
+        rest = self.prescribed
+        inverses = 1 / (shift + self.rates)
+        columns = self.stiffness_matrix[free, rest]
         rows = shift[..., None] * self.mass_matrix[rest] + self.stiffness_matrix[rest]
         weighted = rows[..., free] * inverses[..., None, :]
         schur = rows[..., rest] + z[..., None] * np.diag(self.storage[rest]) - weighted @ columns

@@ -49,13 +49,15 @@ class FullModel:
     def __init__(
         self, system: System, solver: Solver, initial: np.ndarray, defects: bool, even: bool = True
     ) -> None:
-        self._system, self._solver, sensors = system, solver, system.sensors
-        self.comm, self.space, self.initial = system.comm, system.space, initial
-        self.experiment, self.mesh_facts, self.sites = (
-            system.experiment,
-            system.facts,
-            sensors.sites,
-        )
+        self._system = system
+        self._solver = solver
+        sensors = system.sensors
+        self.comm = system.comm
+        self.space = system.space
+        self.initial = initial
+        self.experiment = system.experiment
+        self.mesh_facts = system.facts
+        self.sites = sensors.sites
         self.needs_time_derivative = bool(sensors.test_functions)
         self.other_orders = system.experiment.equation.orders_at(system.values)
         # Uniform steps lag a nonlinear source, so they pass a blow-up late. Adaptive steps stop at
@@ -67,9 +69,11 @@ class FullModel:
         self._defects = Defects(system) if defects else None
         loads = Loads(system)
         self.notes = [*sensors.sites.points.notes, *loads.notes]
-        self.extremes, self.box = system.quadrature.extremes, system.subdomains.box
+        self.extremes = system.quadrature.extremes
+        self.box = system.subdomains.box
         self._steady = self._steady_terms(loads)
-        self.volumes, self.lags = np.empty(0), lags(sensors.specs, system.values)
+        self.volumes = np.empty(0)
+        self.lags = lags(sensors.specs, system.values)
         self._whole: WithReservoirs | None = None
         if reservoirs := system.experiment.equation.reservoirs:
             factors, *rows = self._steady
@@ -88,7 +92,8 @@ class FullModel:
             self._whole = WithReservoirs(self, system, loop, *of_w)
 
     def _steady_terms(self, loads: Loads) -> _Terms:
-        system, count = self._system, len(self._system.sensors)
+        system = self._system
+        count = len(self._system.sensors)
         steady = list(loads.steady(system.values))
         dirichlet_terms = [
             (term, dofs) for term, dofs in system.dirichlet_terms if term.coefficient.steady
@@ -127,18 +132,21 @@ class FullModel:
         return self._system.sensors.read_profiles(state[: self.initial.size])
 
     def facts(self) -> ModelFacts:
-        solver, dofs = self._solver, self._system.facts.dofs
+        solver = self._solver
+        dofs = self._system.facts.dofs
         return ModelFacts("full", dofs, None, solver.solves, solver.iterations, solver.setups)
 
     def forcing_function(self, times: np.ndarray) -> ForcingFunction:
-        steady, system = self._steady, self._system
+        steady = self._steady
+        system = self._system
         varying = [*self._loads, *(part.integral for part in self._inflows)]
         with together(self.comm):
             table = factor_table(steady.factors, times)
             factors = factor_table([integral.factor for integral in varying], times)
         peaks: list[float] = []
         relaxing = relaxing_factors(steady.factors)
-        pulls, table[:, relaxing] = table[:, relaxing], 0
+        pulls = table[:, relaxing]
+        table[:, relaxing] = 0
 
         def force(n: int, lagged: np.ndarray) -> Forcing:
             sums = _Sums(*(table[n] @ a for a in (steady.vectors, steady.defects, steady.direct)))
@@ -148,7 +156,8 @@ class FullModel:
                 peaks.append(np.sqrt(system.sum(lagged @ lagged)))
                 self._note_runaway(peaks, times[-1])
             solve = partial(self._solve, float(times[n]))
-            read, ambient = self._reader(sums.direct), None
+            read = self._reader(sums.direct)
+            ambient = None
             if relaxing.size:
                 direct = self._gain * (pulls[n] @ steady.direct[relaxing])
                 ambient = pulls[n] @ steady.vectors[relaxing], direct
@@ -157,7 +166,8 @@ class FullModel:
         return force
 
     def _reader(self, direct: np.ndarray) -> Reader:
-        system, rows = self._system, self._system.sensor_rows
+        system = self._system
+        rows = self._system.sensor_rows
 
         def read(state: np.ndarray, time_derivative: np.ndarray | None) -> np.ndarray:
             values = system.sensors.read(state, rows) + direct
@@ -178,7 +188,8 @@ class FullModel:
             if lagged is self.initial or not self._may_overshoot:
                 raise
             raise StepTooLong(str(error).rstrip(".")) from None
-        of_loads, of_inflows = factors[: len(self._loads)], factors[len(self._loads) :]
+        of_loads = factors[: len(self._loads)]
+        of_inflows = factors[len(self._loads) :]
         for factor, integral in zip(of_loads, self._loads, strict=True):
             if not system.finite(vector := system.vector(integral)):
                 if lagged is not self.initial and "u" in integral.coefficients[0].arguments:

@@ -30,7 +30,8 @@ class FullParametricModel:
     def __init__(
         self, builder: ModelBuilder, potential: Coefficient, fit_alpha: bool, leader: Leader
     ) -> None:
-        self._builder, self._potential = replace(builder, model="full"), potential
+        self._builder = replace(builder, model="full")
+        self._potential = potential
         self.experiment = builder.parametric(fit_alpha)
         self.parameters = tuple(p for p in builder.problem.declared if p.fitted)
         self.leader = leader
@@ -59,11 +60,9 @@ class FullParametricModel:
         degrees: int,
     ) -> tuple[np.ndarray, list[np.ndarray]]:
         builder = replace(self._builder, values=values, degree=self._builder.degree + degrees)
-        comm, equation, rho = (
-            builder.problem.mesh.comm,
-            builder.experiment.equation,
-            self._potential.at(values),
-        )
+        comm = builder.problem.mesh.comm
+        equation = builder.experiment.equation
+        rho = self._potential.at(values)
         parts = builder.experiment.timed(rho)
         points = builder.experiment.sample_points(parts)
         end = float(times[-1])

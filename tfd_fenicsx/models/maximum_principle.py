@@ -74,11 +74,13 @@ class Ranges:
     def of_sum(self, terms: Iterable[Term], u: float = 0.0) -> Range:
         low = high = np.zeros(())
         for term in terms:
-            factors, coefficients = self._bounds(term.factor, u), self._bounds(term.coefficient, u)
+            factors = self._bounds(term.factor, u)
+            coefficients = self._bounds(term.coefficient, u)
             products = np.broadcast_arrays(
                 *(bound_product(a, f) for a in factors for f in coefficients)
             )
-            low, high = low + np.min(products, axis=0), high + np.max(products, axis=0)
+            low = low + np.min(products, axis=0)
+            high = high + np.max(products, axis=0)
         return float(low.min()), float(high.max())
 
     def _inflows(self, equation: Equation, u: float) -> Iterator[Range]:
@@ -107,7 +109,8 @@ class Ranges:
     def of_solution(self, equation: Equation, data: Range, potential: Range) -> Range:
         """An end is infinite where something may drive u beyond the `data`."""
         absorbs = any(part.number != 0 for part in equation.absorption.values())
-        ends, towards_zero = [], equation.ambient.number == 0
+        ends = []
+        towards_zero = equation.ambient.number == 0
         for side, sign in enumerate((-1, 1)):
             bound = sign * data[side]
             if (potential[1] > 0 and towards_zero) or absorbs:  # u may decay to zero
@@ -153,7 +156,8 @@ def overshoot_notes(
         scheme: that of uniform steps, if `times` are those.
         values: of the fitted parameters, if not the model's own.
     """
-    experiment, comm = model.experiment, model.space.mesh.comm
+    experiment = model.experiment
+    comm = model.space.mesh.comm
     settled = _SETTLING if scheme == "bdf2" else 0
     if times.size <= settled + (settled > 0):
         return []
@@ -209,7 +213,8 @@ def _field(model: FullModel | Reduction, time: float, state: np.ndarray) -> list
 
 def _position(model: FullModel | Reduction, dof: int) -> str:
     """The position of a dof, without tabulating all of them."""
-    space, geometry = model.space, model.space.mesh.geometry
+    space = model.space
+    geometry = model.space.mesh.geometry
     cell, node = divmod(int((space.dofmap.list == dof).argmax()), space.dofmap.list.shape[1])
     corners = np.ascontiguousarray(geometry.x[geometry.dofmaps[0][cell], : geometry.dim])
     x = geometry.cmaps[0].push_forward(space.element.interpolation_points[[node]], corners)[0]

@@ -32,7 +32,8 @@ _ROWS_PER_DECADE = 6
 _BEND_SHARE = 0.5
 # Bends may add this many nodes, and the second number for each node that there is anyway. Beyond
 # that, steps of order 4 are quicker.
-_MOST_ADDED, _MOST_ADDED_EACH = 500, 8
+_MOST_ADDED = 500
+_MOST_ADDED_EACH = 8
 _MOST_BISECTIONS = 12
 # A convex arc leaves its chord by at most twice as much as at its middle. More is another feature.
 _UNSEEN = 3
@@ -62,7 +63,8 @@ class _Interpolant:
         cls, factors: Sequence[Coefficient], nodes: np.ndarray, more: np.ndarray
     ) -> "_Interpolant":
         nodes = merged_jumps(np.r_[nodes, np.c_[more, more]])
-        first, last = factor_table(factors, nodes[:-1, 1]), factor_table(factors, nodes[1:, 0])
+        first = factor_table(factors, nodes[:-1, 1])
+        last = factor_table(factors, nodes[1:, 0])
         return cls(factors, nodes, first, last)
 
     @property
@@ -79,7 +81,8 @@ class _Interpolant:
 
     def deviations(self, times: np.ndarray) -> np.ndarray:
         """How far the factors are from the interpolant at each time, over their mean sizes."""
-        at, lengths = np.minimum(self.places(times), len(self.first) - 1), self.lengths
+        at = np.minimum(self.places(times), len(self.first) - 1)
+        lengths = self.lengths
         slopes = (self.last - self.first)[at] / lengths[at, None]
         errors = self.first[at] + (times - self.nodes[at, 0])[:, None] * slopes
         errors = abs(errors - factor_table(self.factors, times))
@@ -122,7 +125,8 @@ def integrate_by_products(
 
 def _curve_times(spec: AdaptiveRun) -> np.ndarray:
     """Times that draw the solution: even ones, and after each jump a geometric series."""
-    schedule, step = spec.schedule, spec.longest / 2
+    schedule = spec.schedule
+    step = spec.longest / 2
     even = np.linspace(0, schedule.end, round(schedule.end / step) + 1)
     # The series ends where its gaps are as wide as the even ones.
     ratio = 10 ** (1 / _ROWS_PER_DECADE)
@@ -133,14 +137,18 @@ def _curve_times(spec: AdaptiveRun) -> np.ndarray:
 
 def _apart(times: np.ndarray, others: np.ndarray, end: float) -> np.ndarray:
     """The `times` that are not next to another. Over a tiny interval, a slope is mere rounding."""
-    gap, times, others = FINEST * end / 4, np.sort(times), np.sort(others)
+    gap = FINEST * end / 4
+    times = np.sort(times)
+    others = np.sort(others)
     alone = np.searchsorted(others, times - gap) == np.searchsorted(others, times + gap)
     return times[alone & (np.diff(times, prepend=0) > gap)]
 
 
 def _grids(factors: list[Coefficient], spec: AdaptiveRun, found: Sequence[Events]) -> _Grids | None:
     """Nodes between which the factors are linear enough, unless that takes too many."""
-    schedule, end, allowed = spec.schedule, spec.schedule.end, _BEND_SHARE * spec.tolerance
+    schedule = spec.schedule
+    end = spec.schedule.end
+    allowed = _BEND_SHARE * spec.tolerance
     times = np.concatenate([[end], schedule.asked, *(events.rows for events in found)])
     if not spec.listed:
         times = np.r_[times, _apart(_curve_times(spec), np.r_[times, schedule.breaks[:, 0]], end)]
@@ -169,7 +177,8 @@ def _grids(factors: list[Coefficient], spec: AdaptiveRun, found: Sequence[Events
         fine = _Interpolant.of(factors, data.nodes, data.middles)
     rows = schedule.asked[schedule.asked > 0]
     if not spec.listed:
-        times, jumps = data.nodes[1:, 0], schedule.breaks[schedule.starts_at_jump, 0]
+        times = data.nodes[1:, 0]
+        jumps = schedule.breaks[schedule.starts_at_jump, 0]
         ages = times - jumps[np.searchsorted(jumps, times * (1 - _ROUNDING)) - 1]
         unasked = ages > FINEST * end / 2
         unasked[data.places(rows) - 1] = False
@@ -185,8 +194,10 @@ def _run(
     grids: _Grids,
     label: str | None,
 ) -> AdaptiveTrajectory:
-    (coarse, fine, rows), schedule = grids, spec.schedule
-    lengths, places = (coarse.lengths, fine.lengths), coarse.places(rows)
+    (coarse, fine, rows) = grids
+    schedule = spec.schedule
+    lengths = (coarse.lengths, fine.lengths)
+    places = coarse.places(rows)
     runs = [
         ConvolutionIntegral(model, spec.alpha, rho, terms, part.min(), schedule.end, spacing)
         for part, spacing in zip(lengths, _SPACINGS, strict=True)
@@ -195,24 +206,30 @@ def _run(
     kept = schedule.asked[sorted(spec.keep)]
     kept_places = coarse.places(kept)
     states = {0.0: model.initial} if (kept == 0).any() else {}
-    readings, last = [model.initial_readings[None]], {0.0: model.initial}
+    readings = [model.initial_readings[None]]
+    last = {0.0: model.initial}
     # A flux at t = 0 may be a spike of the mesh's making.
     scales = _largest(model, model.initial[None], readings[0] * (not model.needs_time_derivative))
-    errors, done, count = np.zeros(scales.size), 0, len(coarse.first)
+    errors = np.zeros(scales.size)
+    done = 0
+    count = len(coarse.first)
     while done < count and not tick(model.comm, label, done, count):
         stop = min(done + max(_PART // (terms.size + 1), 1), count)
-        part, ends = slice(done, stop), in_fine[done + 1 : stop + 1] - in_fine[done] - 1
+        part = slice(done, stop)
+        ends = in_fine[done + 1 : stop + 1] - in_fine[done] - 1
         rough = runs[0].advance(lengths[0][part], coarse.first[part], coarse.last[part])
         part = slice(in_fine[done], in_fine[stop])
         x, read = runs[1].advance(lengths[1][part], fine.first[part], fine.last[part])
-        x, read = x[ends], read[ends]
+        x = x[ends]
+        read = read[ends]
         here = places[slice(*np.searchsorted(places, [done, stop], side="right"))] - done - 1
         readings.append(read[here])
         scales = np.maximum(scales, _largest(model, x[here], read[here]))
         errors = np.maximum(errors, _largest(model, (x - rough[0])[here], (read - rough[1])[here]))
         for index in np.flatnonzero((kept_places > done) & (kept_places <= stop)):
             states[float(kept[index])] = x[kept_places[index] - done - 1].copy()
-        done, last = stop, {float(coarse.nodes[stop, 0]): x[-1]}
+        done = stop
+        last = {float(coarse.nodes[stop, 0]): x[-1]}
     errors[1:] -= _ROUNDING * scales[0] * np.linalg.norm(model.outputs[:, model.free], axis=1)
     errors[1:] += _slope_errors(model, spec, fine, in_fine[places], runs[1].inertial[:-1])
     if spec.keep and done < count:

@@ -98,8 +98,10 @@ class ReducedModel:
     @cached_property
     def diagonals(self) -> tuple[np.ndarray, np.ndarray]:
         """The diagonals of M and of K. A prescribed field has the row of a Dirichlet dof."""
-        mass, stiffness = np.zeros(self.initial.size), np.ones(self.initial.size)
-        mass[self.free], stiffness[self.free] = 1, self.rates
+        mass = np.zeros(self.initial.size)
+        stiffness = np.ones(self.initial.size)
+        mass[self.free] = 1
+        stiffness[self.free] = self.rates
         return mass, stiffness
 
     @cached_property
@@ -113,7 +115,8 @@ class ReducedModel:
         if not self.relaxing.size:
             return self
         scales = self.weighted(np.ones(len(self.loads)), rho)[:, None]
-        loads, direct = scales * self.loads, scales * self.direct
+        loads = scales * self.loads
+        direct = scales * self.direct
         return replace(self, loads=loads, direct=direct, relaxing=self.relaxing[:0])
 
     def weighted(self, factors: np.ndarray, rho: np.ndarray | float) -> np.ndarray:
@@ -139,7 +142,8 @@ class ReducedModel:
         return lambda n, lagged: self._forcing_at(table[n])
 
     def _forcing_at(self, factors: np.ndarray) -> Forcing:
-        ambient, rows = None, self.relaxing
+        ambient = None
+        rows = self.relaxing
         if rows.size:
             ambient = factors[rows] @ self.loads[rows], factors[rows] @ self.direct[rows]
         factors = self.weighted(factors, 0.0)

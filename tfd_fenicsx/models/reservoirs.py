@@ -33,18 +33,26 @@ class WithReservoirs:
         loads: np.ndarray,
         direct: np.ndarray,
     ) -> None:
-        self._body, self._system, self._loop, self._loads = body, system, loop, loads
+        self._body = body
+        self._system = system
+        self._loop = loop
+        self._loads = loads
         self._direct = calibration(system.sensors.specs, system.values)[0] * direct + loop.gains
-        self.comm, self.other_orders = body.comm, body.other_orders
-        self.needs_time_derivative, self.lags = body.needs_time_derivative, body.lags[loop.own]
+        self.comm = body.comm
+        self.other_orders = body.other_orders
+        self.needs_time_derivative = body.needs_time_derivative
+        self.lags = body.lags[loop.own]
         self._held = slice(None if self.comm.rank == 0 else 0)
-        self.volumes, start = loop.volumes[self._held], loop.initial(body.initial_readings)
+        self.volumes = loop.volumes[self._held]
+        start = loop.initial(body.initial_readings)
         self.initial = self._joined(body.initial, start)
         self.initial_readings = (body.initial_readings + start @ self._direct)[loop.own]
         self._zero = np.zeros(system.size)
         # The x_j and their outflows, with the shift, the K and the accuracy that they are for.
-        self._responses, self._outflows = np.zeros(loads.shape), np.empty(0)
-        self._made_for, self._accuracy = (np.nan, 0), np.inf
+        self._responses = np.zeros(loads.shape)
+        self._outflows = np.empty(0)
+        self._made_for = (np.nan, 0)
+        self._accuracy = np.inf
 
     def _joined(self, of_body: np.ndarray, of_reservoirs: np.ndarray) -> np.ndarray:
         return np.concatenate([of_body, of_reservoirs[self._held]])
@@ -70,7 +78,9 @@ class WithReservoirs:
         return self._joined(self._body.mass(of_body), self._through_mass(of_body))
 
     def forcing_function(self, times: np.ndarray) -> ForcingFunction:
-        loop, size, of_body = self._loop, self._system.size, self._body.forcing_function(times)
+        loop = self._loop
+        size = self._system.size
+        of_body = self._body.forcing_function(times)
         with together(self.comm):
             reservoirs = self._system.experiment.equation.reservoirs
             inflows = factor_table([reservoir.inflow for reservoir in reservoirs], times)
@@ -84,7 +94,8 @@ class WithReservoirs:
                 return (body.read(x, derivative) + w @ self._direct)[loop.own]
 
             load = self._joined(body.load, inflows[n] + body.read(self._zero, None)[loop.outflows])
-            ambient, solve = body.ambient, partial(self._solve, body.solve)
+            ambient = body.ambient
+            solve = partial(self._solve, body.solve)
             if ambient is not None:
                 ambient = self._joined(ambient[0], ambient[1][loop.outflows]), ambient[1][loop.own]
             return Forcing(load, body.defect[loop.own], read, partial(solve, 0.0), ambient, solve)
@@ -101,14 +112,16 @@ class WithReservoirs:
         accuracy: float,
     ) -> np.ndarray:
         """`first` is the shift of the volumes."""
-        (of_body, inflows), (x, w) = self._parted(load), self._parted(guess)
+        (of_body, inflows) = self._parted(load)
+        (x, w) = self._parted(guess)
         x = solve(shift, of_body, x - w @ self._responses, accuracy)
         made_for = shift, self._system.stiffness_version
         if made_for != self._made_for or accuracy < self._accuracy:
             pairs = zip(self._loads, self._responses, strict=True)
             self._responses = np.array([solve(shift, b, last, accuracy) for b, last in pairs])
             self._outflows = np.array([self._outflow(shift, unit) for unit in self._responses])
-            self._made_for, self._accuracy = made_for, accuracy
+            self._made_for = made_for
+            self._accuracy = accuracy
         outflows = self._outflows + self._direct[:, self._loop.outflows]
         schur = np.diag(first * self._loop.volumes) - outflows.T
         w = np.linalg.solve(schur, inflows + self._outflow(shift, x))

@@ -23,7 +23,8 @@ from .coupled import CoupledModel
 from .reduced_order import ReducedModel
 
 # Half the points on a hyperbola, and its angle: the optimum for a decade, with an error of 2e-11.
-_POINTS, _ANGLE = 24, 1.0236
+_POINTS = 24
+_ANGLE = 1.0236
 # Intervals in a decade. Cubic interpolation between their ends has an error of about 4e-9.
 _INTERVALS = 128
 _NODES = _INTERVALS + 3
@@ -37,7 +38,8 @@ def _hyperbola() -> tuple[np.ndarray, np.ndarray]:
     """The points z and weights w with `f(t) = Im sum w exp(z t) F(z)`, for t from 0.1 to 1."""
     gap = 4 * _ANGLE - np.pi
     reach = np.arccosh((10 * (np.pi - 2 * _ANGLE) + gap) / (gap * np.sin(_ANGLE)))
-    spacing, size = reach / _POINTS, np.pi * gap * _POINTS / reach
+    spacing = reach / _POINTS
+    size = np.pi * gap * _POINTS / reach
     angles = 1j * spacing * (np.arange(_POINTS) + 0.5) - _ANGLE
     return size * (1 + np.sin(angles)), 1j * size * np.cos(angles) * spacing / np.pi
 
@@ -51,7 +53,10 @@ class Steps:
     """A sum of steps of these `sizes`, which begin just after the `starts`, seen at `times`."""
 
     def __init__(self, starts: np.ndarray, sizes: np.ndarray, times: np.ndarray) -> None:
-        self.starts, self.sizes, self._times, self.end = starts, sizes, times, float(times[-1])
+        self.starts = starts
+        self.sizes = sizes
+        self._times = times
+        self.end = float(times[-1])
 
     @cached_property
     def interpolation(self) -> tuple[np.ndarray, sparse.csr_array]:
@@ -62,10 +67,13 @@ class Steps:
         places = np.log10(np.clip(ages[after] / self.end, _YOUNGEST, 1 - SAME_TIME)) * _INTERVALS
         whole = np.floor(places)
         decade, interval = np.divmod(whole.astype(np.int32), _INTERVALS)
-        first, x = decade.min(initial=-1), places - whole
+        first = decade.min(initial=-1)
+        x = places - whole
         cubic = np.empty((x.size, 4))
-        cubic[:, 0], cubic[:, 3] = x * (x - 1) * (2 - x) / 6, x * (x**2 - 1) / 6
-        cubic[:, 1], cubic[:, 2] = (x**2 - 1) * (x - 2) / 2, x * (x + 1) * (2 - x) / 2
+        cubic[:, 0] = x * (x - 1) * (2 - x) / 6
+        cubic[:, 3] = x * (x**2 - 1) / 6
+        cubic[:, 1] = (x**2 - 1) * (x - 2) / 2
+        cubic[:, 2] = x * (x + 1) * (2 - x) / 2
         cubic *= np.broadcast_to(self.sizes, ages.shape)[after][:, None]
         columns = ((decade - first) * _NODES + interval)[:, None] + np.arange(4, dtype=np.int32)
         rows = np.r_[0, 4 * np.cumsum(after.sum(axis=1))].astype(np.int32)
@@ -79,7 +87,8 @@ class StepResponse:
     """The responses of a model, at the order `alpha` and the constant potential `rho`."""
 
     def __init__(self, model: ReducedModel, alpha: float, rho: float) -> None:
-        self._model, self._rho = model.at_level(rho), rho
+        self._model = model.at_level(rho)
+        self._rho = rho
         self._orders = derivative.with_alpha(alpha, model.other_orders)
         # A bound of the rate at which a negative potential lets the slowest mode grow.
         with np.errstate(over="ignore"):
@@ -94,8 +103,10 @@ class StepResponse:
 
         With `initial`, they also hold the response to the initial state, times those steps.
         """
-        model, (ends, matrix) = self._model, steps.interpolation
-        load, start = amounts @ model.loads, model.initial * initial
+        model = self._model
+        (ends, matrix) = steps.interpolation
+        load = amounts @ model.loads
+        start = model.initial * initial
         z = (_Z / ends[:, None] + self._growth)[..., None]
         transform = self._transform(z, load, start) + amounts @ model.direct
         if model.lags.any():
@@ -107,8 +118,11 @@ class StepResponse:
 
     def _transform(self, z: np.ndarray, load: np.ndarray, start: np.ndarray) -> np.ndarray:
         """z times the Laplace transform of what the sensors read of the state."""
-        model, symbol = self._model, derivative.symbol(self._orders, z)
-        free, prescribed, shift = model.free, model.prescribed, symbol + self._rho
+        model = self._model
+        symbol = derivative.symbol(self._orders, z)
+        free = model.free
+        prescribed = model.prescribed
+        shift = symbol + self._rho
         if isinstance(model, CoupledModel):
             pushed = load + symbol * model.mass(start) + z * model.storage * start
             states = model.transformed_states(z, shift, pushed)

@@ -85,7 +85,8 @@ class _DateTicks(Locator):
 
 class _DateLabels(Formatter):
     def __init__(self, ticks: _DateTicks) -> None:
-        self._ticks, self._concise = ticks, ConciseDateFormatter(ticks.dates, "UTC")
+        self._ticks = ticks
+        self._concise = ConciseDateFormatter(ticks.dates, "UTC")
 
     def __call__(self, x: float, pos: int | None = None) -> str:
         return self._concise.format_data_short(self._ticks.days(x).item())
@@ -119,7 +120,8 @@ class Abscissa:
 
     def _ticks(self, axes: Axes) -> str:
         """Set the scale and the ticks, and return the label that goes with them."""
-        units, end = self.units, float(self.places.max(initial=0))
+        units = self.units
+        end = float(self.places.max(initial=0))
         name = "time t" if self.timed else "position x"
         if self.logarithmic:
             axes.set_xscale("log")

@@ -104,9 +104,11 @@ def new_picture(
         for row in rows
     ]
     labels = sum(max(len({id(p.abscissa) for p in c}) for _, c in row) for row in rows)
-    lines, ratios = _caption(captions, width), [height for row in heights for height in row]
+    lines = _caption(captions, width)
+    ratios = [height for row in heights for height in row]
     figure = _new_figure((width, sum(ratios) + _LABELS * labels + _LINE * len(lines)), shown)
-    grid, top = figure.add_gridspec(len(ratios), across, height_ratios=ratios), 0
+    grid = figure.add_gridspec(len(ratios), across, height_ratios=ratios)
+    top = 0
     for row, levels in zip(rows, heights, strict=True):
         for place, (title, panels) in enumerate(row):
             first = _draw_column(figure, [grid[top + k, place] for k in range(len(levels))], panels)

@@ -22,9 +22,13 @@ from .solution import along_profiles
 from .style import literal, shortened
 
 # Heights in inches: of a lone curve, of readings alone and beside other panels, of residuals.
-_CURVE, _ALONE, _BESIDE, _RESIDUALS = 2.6, 3.0, 2.0, 1.1
+_CURVE = 2.6
+_ALONE = 3.0
+_BESIDE = 2.0
+_RESIDUALS = 1.1
 # A gap is this many times as long as the steps beside it, and this share of the axis.
-_GAP_STEPS, _GAP_SHARE = 5, 0.02
+_GAP_STEPS = 5
+_GAP_SHARE = 0.02
 _BLURRED = 0.002  # this near a jump, as a share of the record, a value is of neither side
 _TRUE_POINTS = 2000
 
@@ -66,7 +70,8 @@ class _CurvePoints:
         )
         for jump in jumps:
             clear = ~(abs(times - jump) <= _BLURRED * self._times[-1])
-            times, values = times[clear], values[clear]
+            times = times[clear]
+            values = values[clear]
             if (found := np.flatnonzero((times[:-1] <= jump) & (jump < times[1:]))).size:
                 after = found[0] + 1
                 times = np.insert(times, after, [jump, jump])
@@ -76,9 +81,11 @@ class _CurvePoints:
 
 def _measured_series(result: Recovered, units: Units) -> tuple[list[Drawn], list[Drawn]]:
     """The series in time and the profiles, each with its data."""
-    (in_time, along), aside = model_series(result, units), result.set_aside
+    (in_time, along) = model_series(result, units)
+    aside = result.set_aside
     for at, name in enumerate(result.sensor_names):
-        data, model = Samples(result.times, result.data[:, at]), thinned(in_time[at].model)
+        data = Samples(result.times, result.data[:, at])
+        model = thinned(in_time[at].model)
         if result.smooth is not None:
             times = np.r_[model.places, result.smooth.places]
             times, order = np.unique(times, return_index=True)
@@ -105,10 +112,13 @@ class _Picture:
     """The panels of one case."""
 
     def __init__(self, result: Recovered, units: Units, truth: Truth | None = None) -> None:
-        self._result, self._units, self._truth = result, units, truth
+        self._result = result
+        self._units = units
+        self._truth = truth
         self._in_time, self._along = _measured_series(result, units)
         times = np.concatenate([result.times, *(one.unfitted.places for one in self._in_time)])
-        self._time, self._position = Abscissa(times, units), along_profiles(result)
+        self._time = Abscissa(times, units)
+        self._position = along_profiles(result)
         self._points = _CurvePoints(result.times, result.data, self._time.logarithmic)
         # A folder of the first release did not keep the data.
         self._has_data = bool(self._along) or not np.isnan(result.data).all()
@@ -136,7 +146,8 @@ class _Picture:
         finish(axes, f"{literal(shortened(name))}(t)")
 
     def _paint_potential(self, axes: Axes) -> None:
-        result, line = self._result, None
+        result = self._result
+        line = None
         later = result.times[result.times > 0]
         if result.resolved is not None and result.penalty is None and not result.curves:
             shown = result.resolved.places >= later[0]  # a formula is known between the samples

@@ -17,10 +17,14 @@ MOST_POINTS = 4000  # of one series; more cannot be told apart
 _UNLIKE = 100  # sensors whose sizes differ by more than this cannot share an axis
 _MOST_GROUPS = 4  # of sensors, each with its own panels
 # Dots have the largest size up to the first number of them, and shrink as its fourth root.
-_FEW_DOTS, _LARGEST_DOT, _SMALLEST_DOT = 40, 5.0, 1.6
+_FEW_DOTS = 40
+_LARGEST_DOT = 5.0
+_SMALLEST_DOT = 1.6
 _VECTOR_DOTS = 2000  # more are saved as pixels, or a PDF would be slow to open
 # The share of white in the colour of a dot, and of one that was not fitted; and of black in a line.
-_DOT, _FAINT, _LINE = 0.45, 0.82, 0.25
+_DOT = 0.45
+_FAINT = 0.82
+_LINE = 0.25
 NOTHING = Samples(np.empty(0), np.empty(0))
 
 
@@ -45,7 +49,8 @@ class Drawn:
 
     def with_data(self, data: Samples, model: np.ndarray, aside: np.ndarray) -> "Drawn":
         """With the `data`, of which some are set `aside`, and the `model` at the same places."""
-        kept, residuals = ~aside & ~np.isnan(data.values), data.values - model
+        kept = ~aside & ~np.isnan(data.values)
+        residuals = data.values - model
         return replace(
             self,
             data=thinned(Samples(data.places[kept], data.values[kept])),
@@ -72,7 +77,8 @@ def _profile_line(profile: Profile) -> Samples:
 
 def model_series(result: Readings, units: Units) -> tuple[list[Drawn], list[Drawn]]:
     """The model's readings of the sensors in time, and of the profiles."""
-    names, profiles = result.sensor_names, result.profiles
+    names = result.sensor_names
+    profiles = result.profiles
     colours = iter(sensor_colours(len(names) + len(profiles)))
     in_time = [
         Drawn(name, unit, next(colours), Samples(result.times, column))
@@ -126,7 +132,8 @@ class Group:
     """Series in one panel. If their sizes are unlike, each is drawn over its largest value."""
 
     def __init__(self, series: Sequence[Drawn]) -> None:
-        self._series, self._scaled = series, not _of_one_size(series)
+        self._series = series
+        self._scaled = not _of_one_size(series)
         count = max(one.data.places.size + one.unfitted.places.size for one in series)
         self._dot = max(_LARGEST_DOT * min(_FEW_DOTS / max(count, 1), 1) ** 0.25, _SMALLEST_DOT)
         self._as_pixels = count > _VECTOR_DOTS
@@ -198,7 +205,8 @@ class Group:
 
     def _legend(self, axes: Axes) -> None:
         """Entries for the dots and the line; or with several series, one for both of each."""
-        first, alone = self._series[0], len(self._series) == 1
+        first = self._series[0]
+        alone = len(self._series) == 1
         for one in (one for one in self._series if one.name is not None):
             line: dict[str, Any] = {} if alone else {"ls": "-", "color": _mixed(one.colour, -_LINE)}
             axes.plot([], [], label=self._entry(one), **self._dot_style(one, _DOT) | line)

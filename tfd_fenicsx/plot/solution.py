@@ -29,7 +29,8 @@ def plot_solution(
     comm: MPI.Comm, result: Readings, units: Units, path: str | Path | None, given: AxesLike | None
 ) -> Figure | None:
     def draw() -> Figure | Sequence[Axes]:
-        (in_time, along), panels = model_series(result, units), []
+        (in_time, along) = model_series(result, units)
+        panels = []
         if in_time or not along:
             panels.append(Panel(Group(in_time).model_alone, _HEIGHT, Abscissa(result.times, units)))
         if along:

@@ -14,7 +14,8 @@ _COLOURS = (
 _SHADE = 0.82  # of the rainbow, whose yellow could not be read on white
 _LONGEST_NAME, _KEPT_END = 32, 11  # in letters
 # More names than the first number would bury a picture; it then has the second number of them.
-MOST_NAMES, _SAMPLE_NAMES = 12, 5
+MOST_NAMES = 12
+_SAMPLE_NAMES = 5
 
 
 def sensor_colours(count: int) -> list[str]:

@@ -118,7 +118,8 @@ def _write(series: Series, index: int | None, stream: BinaryIO) -> None:
             scene = Curves(series, alone=index)
         else:
             if index is not None:
-                series, index = series.only(index), 0
+                series = series.only(index)
+                index = 0
             scene = Scene(series, stack.enter_context(_plotter(window=False)))
         if index is None:
             _animate(scene.picture, series, stream)

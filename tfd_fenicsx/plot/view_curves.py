@@ -107,8 +107,10 @@ class Curves:
             axes.plot(self._x, self._values[:, index], color=colour, linewidth=1)
 
     def _add_sensors(self) -> None:
-        labels, axes = self._series.labels, self._axes
-        colours, named = sensor_colours(len(labels.names)), labelled_sensors(len(labels.names))
+        labels = self._series.labels
+        axes = self._axes
+        colours = sensor_colours(len(labels.names))
+        named = labelled_sensors(len(labels.names))
         dots = [i for i, name in enumerate(labels.names) if name not in labels.footprints]
         self._sensors = self._series.sensors[dots, self._axis]
         self._colours = [colours[i] for i in dots]
@@ -136,7 +138,8 @@ class Curves:
 
     def _add_footprint(self, footprint: Footprint, colour: str) -> None:
         """A line at a boundary, a band over a region, and a weight's profile along the bottom."""
-        axes, x = self._axes, footprint.points[:, self._axis]
+        axes = self._axes
+        x = footprint.points[:, self._axis]
         if footprint.shape == "boundary":
             for end in x:
                 axes.axvline(end, color=colour, linewidth=4, clip_on=False, zorder=4)
@@ -157,11 +160,10 @@ class Curves:
         left, right = self._ends
         if self._logarithmic and self._sensors.size:
             right = min(right, 1.5 * self._sensors.max())
-        radii, angles = (
-            np.linspace(left, right, _RINGS + 1),
-            np.linspace(0, 2 * np.pi, _SECTORS + 1),
-        )
-        x, y = np.outer(radii, np.cos(angles)), np.outer(radii, np.sin(angles))
+        radii = np.linspace(left, right, _RINGS + 1)
+        angles = np.linspace(0, 2 * np.pi, _SECTORS + 1)
+        x = np.outer(radii, np.cos(angles))
+        y = np.outer(radii, np.sin(angles))
         disc = axes.pcolormesh(x, y, np.zeros((_RINGS, _SECTORS)), norm=Normalize(*series.limits()))
         disc.set_cmap("viridis")
         few = len(self._sensors) <= MOST_NAMES

@@ -168,5 +168,6 @@ def gather_series(result: Any) -> Series | None:
         np.concatenate([piece.nodes for piece in pieces]),
     )
     sensors = np.asarray(result.sensors, dtype=float).reshape(-1, 3)
-    times, values = np.asarray(snapshots.times), np.vstack(columns)[kept]
+    times = np.asarray(snapshots.times)
+    values = np.vstack(columns)[kept]
     return Series(grid, times, values, sensors, FieldLabels.of(result))

@@ -42,11 +42,14 @@ class Scene:
     """Fills a plotter once; `show` then changes only values and heights."""
 
     def __init__(self, series: Series, plotter: pv.Plotter) -> None:
-        self._series, self._plotter = series, plotter
+        self._series = series
+        self._plotter = plotter
         points = np.asarray(series.grid.points)
-        self._corner, extent = points.min(axis=0), np.ptp(points, axis=0)
+        self._corner = points.min(axis=0)
+        extent = np.ptp(points, axis=0)
         if series.is_revolved:
-            self._corner[0], extent[0] = 0, points[:, 0].max()
+            self._corner[0] = 0
+            extent[0] = points[:, 0].max()
         self._length = max(extent.max(), 2 * extent[0] * series.is_revolved)
         self._warped = series.dimension == 2 and extent[2] < 1e-9 * self._length
         self._warped &= not series.is_revolved
@@ -91,7 +94,8 @@ class Scene:
         spans = [
             (start, start + length) for start, length in zip(self._corner, extent, strict=True)
         ]
-        size, origin = extent / self._length, np.zeros(3)
+        size = extent / self._length
+        origin = np.zeros(3)
         if self._series.is_revolved:
             radius, height = size[:2]
             self._add_ruler("r", spans[0], origin, 0, radius, _FRONT)
@@ -101,7 +105,8 @@ class Scene:
             return
         last = self._series.quantity if self._warped else "z"
         if self._warped:
-            size[2], spans[2] = _HEIGHT, (low, high)
+            size[2] = _HEIGHT
+            spans[2] = (low, high)
         self._add_ruler("x", spans[0], origin, 0, size[0], _FRONT)
         self._add_ruler("y", spans[1], np.array([size[0], 0, 0]), 1, size[1], _RIGHT)
         self._add_ruler(last, spans[2], origin, 2, size[2], _LEFT)
@@ -146,7 +151,8 @@ class Scene:
         """Draw a ruler from `start` along an axis, with its ticks and text towards `out`."""
         if length < 1e-9:
             return
-        along, front = length * np.eye(3)[axis], out is _FRONT
+        along = length * np.eye(3)[axis]
+        front = out is _FRONT
         ticks = _ticks(*span, min(6, round(5 * length) + 1 + 2 * (self._warped and axis == 2)))
         if length < 0.12:
             ticks = {1.0: f"{span[1]:.4g}"}
@@ -165,11 +171,13 @@ class Scene:
     def _aim(self, centre: np.ndarray, size: np.ndarray) -> None:
         """Fit the box of all times into the part of the window that the colour bar leaves."""
         width, height = self._plotter.window_size
-        tall, wide = np.abs(_UP) @ size + 0.3, np.abs(_ACROSS) @ size + 0.45
+        tall = np.abs(_UP) @ size + 0.3
+        wide = np.abs(_ACROSS) @ size + 0.45
         scale = max(tall, wide * height / width / 0.85)
         focus = centre + 0.04 * scale * _ACROSS - 0.04 * _UP
         if self._series.labels.footprints:  # their key is at the top left
-            focus, scale = focus + 0.05 * scale * (_UP - _ACROSS), _ROOM_FOR_KEY * scale
+            focus = focus + 0.05 * scale * (_UP - _ACROSS)
+            scale = _ROOM_FOR_KEY * scale
         self._plotter.enable_parallel_projection()
         self._plotter.camera_position = [focus + 3 * _EYE, focus, (0, 0, 1)]
         self._plotter.camera.parallel_scale = scale / 2

@@ -53,9 +53,14 @@ class SensorMarks:
         scaled: Callable[[np.ndarray], np.ndarray],
         heights: Callable[[np.ndarray], np.ndarray] | None,
     ) -> None:
-        self._series, self._plotter, self._scaled, self._heights = series, plotter, scaled, heights
-        names, footprints = series.labels.names, series.labels.footprints
-        colours, named = sensor_colours(len(names)), labelled_sensors(len(names))
+        self._series = series
+        self._plotter = plotter
+        self._scaled = scaled
+        self._heights = heights
+        names = series.labels.names
+        footprints = series.labels.footprints
+        colours = sensor_colours(len(names))
+        named = labelled_sensors(len(names))
         dots = [i for i, name in enumerate(names) if name not in footprints]
         self._points = scaled(series.sensors[dots])
         self._levels = heights(self._points) if heights and dots else None
@@ -139,8 +144,10 @@ class SensorMarks:
             halo.position = dot.position = point
         placed: list[tuple[float, float, float]] = []
         for row in sorted(self._tags, key=lambda row: self._points[row] @ up):
-            tag, spot = self._tags[row], self._points[row] + _TAG_OFFSET
-            left, level = spot @ right, spot @ up
+            tag = self._tags[row]
+            spot = self._points[row] + _TAG_OFFSET
+            left = spot @ right
+            level = spot @ up
             end = left + _LETTER_WIDTH * len(tag.input)
             for other_level, other_left, other_end in sorted(placed):
                 if left < other_end and other_left < end and abs(level - other_level) < _TAG_HEIGHT:

@@ -64,7 +64,8 @@ def _turned(points: np.ndarray, angle: float) -> np.ndarray:
 
 def revolved(lines: pv.PolyData) -> pv.PolyData:
     """What lines in the plane y = 0 sweep in three quarters of a turn, with their point data."""
-    points, segments = np.asarray(lines.points), _segments(lines)
+    points = np.asarray(lines.points)
+    segments = _segments(lines)
     segments = segments[points[segments, 0].max(axis=1) > _ON_AXIS]
     if not len(segments):
         return pv.PolyData()
@@ -81,7 +82,8 @@ def solid_of_revolution(section: pv.PolyData) -> tuple[list[pv.PolyData], list[p
     outline = section.extract_feature_edges(
         feature_edges=False, non_manifold_edges=False, manifold_edges=False
     )
-    other, wall = far_side(section), revolved(outline)
+    other = far_side(section)
+    wall = revolved(outline)
     return [section, other, wall], [edges_of(other), edges_of(wall)]
 
 

@@ -94,7 +94,8 @@ class Condition:
 
 
 def condition(scope: Scope, where: BoundaryMarker, given: Any, space: str) -> Condition:
-    name, variables = f"boundary.{getattr(where, '__name__', where)}", space + "t"
+    name = f"boundary.{getattr(where, '__name__', where)}"
+    variables = space + "t"
     if isinstance(given, Mapping) and len(given) == 1:
         ((kind, value),) = given.items()
         require_choice(name, kind, ("dirichlet", "flux", "robin", "reservoir"))

@@ -40,7 +40,8 @@ def stated_curve(name: str, given: Any) -> StatedCurve:
     if not isinstance(given, Mapping):
         raise InputError(f"{key} must be a table of keys, such as {{ guess = 0 }}.")
     require_keys(key, given, _KEYS)
-    guess, penalty = given.get("guess", 0.0), given.get("penalty", "auto")
+    guess = given.get("guess", 0.0)
+    penalty = given.get("penalty", "auto")
     if isinstance(guess, bool) or not isinstance(guess, numbers.Real | str):
         raise InputError(f"{key}.guess must be a number or a formula of t, not {guess!r}.")
     require_choice(f"{key}.penalty", penalty, PENALTIES)

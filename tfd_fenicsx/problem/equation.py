@@ -36,7 +36,8 @@ class OtherOrder:
         return self.order, self.weight
 
     def at(self, values: Values) -> Derivative:
-        order, weight = self.order.scalar(values), not_negative(self.weight, values)
+        order = self.order.scalar(values)
+        weight = not_negative(self.weight, values)
         if not 0 < order <= 1:
             raise InputError(f"{self.order.name} must satisfy 0 < order <= 1, not {order:g}.")
         return Derivative(order, weight)

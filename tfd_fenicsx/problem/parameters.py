@@ -49,12 +49,14 @@ def parameter(name: str, given: ParameterLike) -> Parameter:
     require_keys(key, given, _KEYS)
     match sorted(set(given) - {"bounds", "shared"}):
         case ["guess"]:
-            value, error = _finite(f"{key}.guess", given["guess"]), math.inf
+            value = _finite(f"{key}.guess", given["guess"])
+            error = math.inf
         case ["error", "value"]:
             value = _finite(f"{key}.value", given["value"])
             error = require_positive(f"{key}.error", given["error"])
         case ["value"]:
-            value, error = _finite(f"{key}.value", given["value"]), 0.0
+            value = _finite(f"{key}.value", given["value"])
+            error = 0.0
         case _:
             raise InputError(
                 f"{key} must be a number, an unknown such as {{ guess = 1 }}, or a measured "

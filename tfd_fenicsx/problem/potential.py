@@ -51,5 +51,6 @@ def sample_potential(potential: Any, times: np.ndarray, name: str = "potential")
 def curve(times: np.ndarray, values: np.ndarray) -> Coefficient:
     """A potential that is linear between these values, and constant before the first."""
     if times[0] > 0:
-        times, values = np.r_[0, times], np.r_[values[0], values]
+        times = np.r_[0, times]
+        values = np.r_[values[0], values]
     return Coefficient.of_tree("potential", (Table.of("potential", times, values), "t"))

@@ -90,7 +90,8 @@ def checked_profiles(
 def _checked(
     name: str, entry: Mapping[str, Any], scope: Scope, dimension: int, axes: int
 ) -> ProfileSensor:
-    key, given = f"sensors.{name}.profile", entry["profile"]
+    key = f"sensors.{name}.profile"
+    given = entry["profile"]
     if not is_file_name(name):
         raise InputError(
             f"sensors.{name}: a profile's name is also its file's, so use only "

@@ -21,7 +21,8 @@ KINDS: tuple[Kind, ...] = ("point", "mean", "total", "flux", "reservoir")
 _ENTRIES = (*KINDS, "profile")  # a profile is no `Sensor`: see `profiles`
 _KEYS = (*_ENTRIES, "gain", "offset", "lag", "data", "noise", "window")
 _SUPPORTS = ("region", "boundary", "weight")
-_NO_GAIN, _NO_OFFSET = Coefficient.of_tree("gain", 1.0), Coefficient.of_tree("offset", 0.0)
+_NO_GAIN = Coefficient.of_tree("gain", 1.0)
+_NO_OFFSET = Coefficient.of_tree("offset", 0.0)
 _NO_LAG = Coefficient.of_tree("lag", 0.0)
 
 
@@ -100,10 +101,12 @@ def drift(
     Each broadcasts to the shape (times, sensors).
     """
     rows = times.size if any(sensor.drifts for sensor in sensors) else 1
-    factors, summands = np.ones((rows, len(sensors))), np.zeros((rows, len(sensors)))
+    factors = np.ones((rows, len(sensors)))
+    summands = np.zeros((rows, len(sensors)))
     for index, sensor in enumerate(sensors):
         if sensor.drifts:
-            gain, offset = sensor.gain.at(values), sensor.offset.at(values)
+            gain = sensor.gain.at(values)
+            offset = sensor.offset.at(values)
             factors[:, index] = gain(t=times) / gain.scalar({})
             summands[:, index] = offset(t=times) - factors[:, index] * offset.scalar({})
     return factors, summands
@@ -171,7 +174,8 @@ def checked_sensors(given: Any, scope: Scope, dimension: int, axes: int) -> tupl
 def _named(name: str, entry: Mapping[str, Any], scope: Scope, dimension: int, space: str) -> Sensor:
     key = f"sensors.{name}"
     kind = next(kind for kind in KINDS if kind in entry)
-    point, support = None, None
+    point = None
+    support = None
     if kind == "point":
         point = checked_point(f"{key}.point", entry[kind], dimension)
     elif kind in ("flux", "reservoir"):

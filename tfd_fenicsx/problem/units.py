@@ -54,7 +54,8 @@ class Units:
         >>> Units("s").moment(7200), Units("s", start="2024-03-05T14:00").moment(90)
         ('7200 s (120 min)', '90 s (2024-03-05 14:01:30)')
         """
-        (unit, length), text = self.suitable(time), f"{time:.6g} {self.time}".rstrip()
+        (unit, length) = self.suitable(time)
+        text = f"{time:.6g} {self.time}".rstrip()
         if self.start:
             stamp = str(self.dates(np.array(time)).astype("datetime64[s]"))
             return f"{text} ({stamp.replace('T', ' ').removesuffix(':00')})"

@@ -49,7 +49,8 @@ def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
 
 def world_ranks(comm: MPI.Comm) -> tuple[int, ...]:
     """The ranks of `comm`, as `COMM_WORLD` numbers them."""
-    group, world = comm.Get_group(), MPI.COMM_WORLD.Get_group()
+    group = comm.Get_group()
+    world = MPI.COMM_WORLD.Get_group()
     ranks = tuple(group.Translate_ranks(None, world))
     group.Free()
     world.Free()

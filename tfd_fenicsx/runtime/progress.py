@@ -13,7 +13,8 @@ from .notebook import in_notebook
 # What launchers set for their ranks, even for a single one.
 _LAUNCHED = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
 # Lines stay in a log, so the pause between them doubles from the first number to the second.
-_FIRST_PAUSE, _LONGEST_PAUSE = 2.0, 60.0
+_FIRST_PAUSE = 2.0
+_LONGEST_PAUSE = 60.0
 
 
 class Display(Protocol):
@@ -104,14 +105,16 @@ class Lines:
 
     def __init__(self) -> None:
         self._started = self._printed = time.monotonic()
-        self._label, self._pause = "", _FIRST_PAUSE
+        self._label = ""
+        self._pause = _FIRST_PAUSE
 
     def draw(self, label: str, done: int, total: int | None) -> float:
         now = time.monotonic()
         if label == self._label and now < self._printed + self._pause:
             return 0.1  # a new stage of the work should not wait for the whole pause
         self._pause = min(2 * self._pause, _LONGEST_PAUSE) if label == self._label else _FIRST_PAUSE
-        self._label, self._printed = label, now
+        self._label = label
+        self._printed = now
         print(f"progress: {_state(label, done, total, self._started)}", file=sys.stderr, flush=True)
         return _FIRST_PAUSE
 

@@ -76,7 +76,8 @@ class Stop:
 
     def _handle(self, number: int, _: object) -> None:
         if not self.asked:
-            self.asked, self._asked_at = number, time.monotonic()
+            self.asked = number
+            self._asked_at = time.monotonic()
         if not self.deferred or watchdog.insists(number, time.monotonic() - self._asked_at):
             self._abandon()
 

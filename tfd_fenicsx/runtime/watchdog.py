@@ -25,7 +25,8 @@ def insists(number: int, seconds_since_first: float) -> bool:
 
 class _Sentry:
     def __init__(self, process: int, stops: list[int]) -> None:
-        self._process, self._stops = process, stops
+        self._process = process
+        self._stops = stops
         self._saving = False
 
     def _request(self, seconds: float | None = None) -> int | None:
@@ -40,7 +41,8 @@ class _Sentry:
         return None
 
     def _await_second_ctrl_c(self) -> None:
-        first, told = time.monotonic(), False
+        first = time.monotonic()
+        told = False
         while True:
             number = self._request(None if told else first + _PATIENCE - time.monotonic())
             if number is None:

@@ -27,7 +27,8 @@ from .uniform import ROUNDING, advance
 _RICHARDSON = 7
 # A coarse step's embedded error may be `_LOCAL * tolerance^_LOCAL_POWER`. More steps build up more
 # error, hence the power. Both are fitted so that one pass mostly ends near half the tolerance.
-_LOCAL, _LOCAL_POWER = 3.5, 1.08
+_LOCAL = 3.5
+_LOCAL_POWER = 1.08
 # Shares of the tolerance for a linear solve and for a nonlinear one, whose errors build up.
 _LINEAR_SHARE = 1e-6
 _NONLINEAR_SHARE = 1e-3
@@ -36,7 +37,8 @@ _EPSILON = 1e-16
 _NONLINEAR_FINEST = 1e-4
 _MOST_PASSES = 5
 # A further pass aims at this share of the tolerance, and tightens by no more than the second.
-_AIM, _MOST_TIGHTENING = 0.3, 1e-3
+_AIM = 0.3
+_MOST_TIGHTENING = 1e-3
 # A step this much shorter than the time since the last break has met a jump that was not foreseen.
 _STALLED = 1e-10
 _MOST_SURPRISES = 100
@@ -94,7 +96,8 @@ def integrate_adaptive(
     model: Dynamics, spec: AdaptiveRun, label: str | None = None
 ) -> AdaptiveTrajectory:
     """Solve to the run's tolerance, or raise a ToleranceError that says why not."""
-    schedule, tolerance = spec.schedule, spec.tolerance
+    schedule = spec.schedule
+    tolerance = spec.tolerance
     orders = with_alpha(spec.alpha, model.other_orders)
     finest = schedule.finest * (_NONLINEAR_FINEST if spec.nonlinear else 1)
     exponentials = exponential_sum(orders, finest, schedule.end, tolerance)
@@ -102,7 +105,9 @@ def integrate_adaptive(
     accuracy = partial(_accuracy, tolerance, slowest if model.needs_time_derivative else np.inf)
     norm = ErrorNorm(model, accuracy)
     norm.probe(np.r_[schedule.breaks[:, 0], schedule.end], slowest, spec.potential, spec.nonlinear)
-    strictness, before, failed = 1.0, np.inf, False
+    strictness = 1.0
+    before = np.inf
+    failed = False
     for _ in range(_MOST_PASSES):
         attempt = _Pass(model, spec, exponentials, norm, accuracy, strictness)
         try:
@@ -110,7 +115,8 @@ def integrate_adaptive(
         except StepTooLong as failure:  # the fine run cannot go back, so try once more from 0
             if failed:
                 raise _blow_up(attempt.time, str(failure)) from None
-            strictness, failed = strictness * _AIM**2, True
+            strictness = strictness * _AIM**2
+            failed = True
             continue
         if path.error <= tolerance or not path.complete:
             return path
@@ -157,7 +163,9 @@ class _Pass:
         accuracy: Accuracy,
         strictness: float,
     ) -> None:
-        self._model, self._spec, self._norm = model, spec, norm
+        self._model = model
+        self._spec = spec
+        self._norm = norm
         source = None
         if spec.nonlinear:
             share = max(_NONLINEAR_SHARE * spec.tolerance * strictness, 10 * accuracy(0))
@@ -175,7 +183,8 @@ class _Pass:
         self.time = self._opened = self._reached = 0.0
 
     def run(self, label: str | None) -> AdaptiveTrajectory:
-        model, spec = self._model, self._spec
+        model = self._model
+        spec = self._spec
         self._norm.restart()
         self._rows[0.0] = model.initial_readings
         if 0 in spec.keep and spec.schedule.asked[0] == 0:
@@ -184,7 +193,8 @@ class _Pass:
         last = {self._reached: self._fine.state}
         states = self._states | last if spec.keep and not complete else self._states
         error = self._norm.conclude() / _RICHARDSON
-        times, readings = np.array(list(self._rows)), np.array(list(self._rows.values()))
+        times = np.array(list(self._rows))
+        readings = np.array(list(self._rows.values()))
         return AdaptiveTrajectory(
             times, readings, states, last, self._taken, error, complete, self._norm.scales
         )
@@ -219,7 +229,8 @@ class _Pass:
 
     def _choose(self, cursor: SegmentCursor, target: float) -> TrialStep | None:
         """Try a coarse step, and take it if its error allows."""
-        size, self.time = target - cursor.now, cursor.segment.start + target
+        size = target - cursor.now
+        self.time = cursor.segment.start + target
         self._tried += 1
         if self._tried > _MOST_STEPS + _MOST_SURPRISES * len(self._spec.schedule.breaks):
             raise self._unmet(f"{self._tried - 1:,} steps have not sufficed")
@@ -229,7 +240,8 @@ class _Pass:
             trial = cursor.attempt(self._coarse, cursor.now, target)
             error = self._norm.relative(trial, self._coarse.error(trial), cursor.past_spike)
         except (StepTooLong, FloatingPointError) as failure:
-            error, self._cause = np.inf, str(failure)
+            error = np.inf
+            self._cause = str(failure)
         # An error made over a short time h has faded by (h / d)^(1 - alpha) a time d later.
         error *= (size / max(cursor.decay_time, size)) ** self._fading / self._allowed
         if not error <= 1:

@@ -32,7 +32,9 @@ class AndersonSolver:
     """Iterates to a relative `tolerance`, with linear solves of this `accuracy`."""
 
     def __init__(self, model: Dynamics, tolerance: float, accuracy: Accuracy) -> None:
-        self._model, self._tolerance, self._accuracy = model, tolerance, accuracy
+        self._model = model
+        self._tolerance = tolerance
+        self._accuracy = accuracy
 
     def solve(
         self,
@@ -42,14 +44,17 @@ class AndersonSolver:
         x: np.ndarray,
     ) -> tuple[np.ndarray, Forcing]:
         """The stage from the guess `x`, and the forcing there."""
-        model, forcing = self._model, force(x)
-        sigma, renewals = 0.0, 0
+        model = self._model
+        forcing = force(x)
+        sigma = 0.0
+        renewals = 0
         iterates: list[np.ndarray] = []
         images: list[np.ndarray] = []
         for _ in range(_MOST_ITERATIONS):
             load = forcing.load + model.mass(history_term + sigma * x)
             image = forcing.solve(shift + sigma, load, x, self._accuracy(shift))
-            iterates, images = [*iterates[-_DEPTH:], x], [*images[-_DEPTH:], image]
+            iterates = [*iterates[-_DEPTH:], x]
+            images = [*images[-_DEPTH:], image]
             change, size = summed(model.comm, [(image - x) @ (image - x), image @ image])
             if not np.isfinite(change + size):
                 raise FloatingPointError
@@ -62,10 +67,14 @@ class AndersonSolver:
                 slope = self._decay_rate(following - x, next_forcing.load - forcing.load)
                 slope = max(slope, -_RENEW * shift)
                 if abs(slope - sigma) > _RENEW * (shift + sigma):
-                    sigma, renewals, iterates, images = slope, renewals + 1, [], []
+                    sigma = slope
+                    renewals = renewals + 1
+                    iterates = []
+                    images = []
                     if slope > shift:  # the iterate has overshot
                         continue
-            x, forcing = following, next_forcing
+            x = following
+            forcing = next_forcing
         raise StepTooLong("the iteration for the nonlinear source does not converge")
 
     def _decay_rate(self, step: np.ndarray, load: np.ndarray) -> float:
@@ -88,6 +97,7 @@ class AndersonSolver:
     def _require_stable(self, iterates: list[np.ndarray], images: list[np.ndarray]) -> None:
         """Refuse a root at which g stretches: there the source outgrows the step."""
         if len(images) > 1:
-            step, mapped = iterates[-1] - iterates[-2], images[-1] - images[-2]
+            step = iterates[-1] - iterates[-2]
+            mapped = images[-1] - images[-2]
             if summed(self._model.comm, step @ (mapped - step)) > 0:
                 raise StepTooLong("the source grows faster than the steps can follow")

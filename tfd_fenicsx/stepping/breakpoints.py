@@ -51,12 +51,14 @@ class Schedule:
     def of(
         cls, end: float, found: Iterable[Events], asked: np.ndarray, tolerance: float
     ) -> "Schedule":
-        jumps, corners = [np.array([[0, np.finfo(float).tiny]])], [np.empty(0)]
+        jumps = [np.array([[0, np.finfo(float).tiny]])]
+        corners = [np.empty(0)]
         for events in found:
             jumps.append(events.jumps)
             bends = np.r_[events.needed_corners(_CORNER_SHARE * tolerance), events.pulse_points]
             corners.append(bends[bends > events.times[0]])
-        sudden, gentle = np.concatenate(jumps), np.concatenate(corners)
+        sudden = np.concatenate(jumps)
+        gentle = np.concatenate(corners)
         breaks = merged_jumps(np.r_[sudden, np.c_[gentle, gentle]])
         starts_at_jump = np.zeros(len(breaks), dtype=bool)
         starts_at_jump[np.searchsorted(breaks[:, 0], sudden[:, 0], side="right") - 1] = True
@@ -112,7 +114,8 @@ _FIRST_GUESS = 0.004
 # The flux through a boundary holds the derivative of the boundary's value, which no first step
 # after a jump or a corner gets right. So that step is within these shares of the time to the first
 # result.
-_FLUX_JUMP, _FLUX_CORNER = 1e-3, 1e-2
+_FLUX_JUMP = 1e-3
+_FLUX_CORNER = 1e-2
 # Until that result, a step is at most this many times the time since the break.
 _FLUX_GROWTH = 2
 # A step may stretch by this factor to land. A fine step is at most this share of a coarse one.
@@ -140,8 +143,11 @@ class SegmentCursor:
         needs_time_derivative: bool,
         size: float,
     ) -> None:
-        self.segment, self.length = segment, segment.stop - segment.start
-        self.now, self._taken, self._needs_time_derivative = 0.0, 0, needs_time_derivative
+        self.segment = segment
+        self.length = segment.stop - segment.start
+        self.now = 0.0
+        self._taken = 0
+        self._needs_time_derivative = needs_time_derivative
         self._asked = schedule.offsets(segment)
         self.reach = self.quiet = float(self._asked[0]) if self._asked.size else self.length
         if not listed:
@@ -206,6 +212,7 @@ class SegmentCursor:
 
     def rest(self) -> Segment:
         """What is left, as a segment that opens now."""
-        start, asked = self.segment.start + self.now, self.segment.asked
+        start = self.segment.start + self.now
+        asked = self.segment.asked
         left = asked[self.between(0, self.now).stop :]
         return Segment(start, max(start, self.segment.first), self.segment.stop, True, left)

@@ -51,4 +51,5 @@ class Controller:
         proposal = size * (1 if 1 < factor < _HELD else min(factor, _MOST_GROWTH))
         if factor > _MOST_GROWTH:  # a step that was cut short to land is no reason to slow down
             proposal = max(proposal, self.size)
-        self.size, self._rejected = min(proposal, self._longest), None
+        self.size = min(proposal, self._longest)
+        self._rejected = None

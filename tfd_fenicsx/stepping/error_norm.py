@@ -25,7 +25,8 @@ class ErrorNorm:
     """
 
     def __init__(self, model: Dynamics, accuracy: Accuracy) -> None:
-        self._model, self._accuracy = model, accuracy
+        self._model = model
+        self._accuracy = accuracy
         self._zero = np.zeros(model.initial.size)
         # A flux at t = 0 may be a spike of the mesh's making.
         self._start = self.sizes(
@@ -46,11 +47,15 @@ class ErrorNorm:
         self, edges: np.ndarray, shift: float, potential: PotentialFunction, nonlinear: bool
     ) -> None:
         """Guess the scales. `edges` are the breaks and the end, and `shift` the symbol at 1/end."""
-        model, start, end = self._model, self._model.initial, edges[-1]
+        model = self._model
+        start = self._model.initial
+        end = edges[-1]
         some = edges[np.linspace(0, edges.size - 1, _PROBES // 2).round().astype(int)]
         edges = np.union1d(some, np.linspace(0, end, _PROBES // 2))
-        times, shares = (edges[:-1] + edges[1:]) / 2, -np.diff(np.exp(-edges / end))
-        force, load = model.forcing_function(times), model.mass(shift * start)
+        times = (edges[:-1] + edges[1:]) / 2
+        shares = -np.diff(np.exp(-edges / end))
+        force = model.forcing_function(times)
+        load = model.mass(shift * start)
         rho = max(float(shares @ potential(times) / shares.sum()), 0.0)
         stored = model.volumes * reservoirs_in(model, start) / (end * shares.sum())
         for index, share in enumerate(shares):

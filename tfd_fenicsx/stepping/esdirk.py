@@ -141,7 +141,8 @@ class StageWeights(NamedTuple):
         kept = (
             time_constants[:, None] * inverses.sum(axis=2) - size * inverses @ tableau.matrix[:, 0]
         )
-        gap, pull = tableau.matrix[-1] - tableau.embedded, size * damping * coefficients
+        gap = tableau.matrix[-1] - tableau.embedded
+        pull = size * damping * coefficients
         changes = np.empty((STAGES + 1, STAGES))
         changes[:-1] = (coefficients @ inverses.reshape(coefficients.size, -1)).reshape(
             STAGES, STAGES
@@ -208,26 +209,35 @@ class Integrator:
         accuracy: Accuracy,
         source: AndersonSolver | None,
     ) -> None:
-        self._model, self._potential = model, potential
-        self._accuracy, self._source = accuracy, source
+        self._model = model
+        self._potential = potential
+        self._accuracy = accuracy
+        self._source = source
         self._memory = _Memory(exponential_sum, model.initial.size)
         self._storage = _Memory(ExponentialSum(np.zeros(1), np.ones(1)), model.volumes.size)
         # A lag is one more term, whose v is the slope of the lagged reading.
-        self._lagging, self._sensed = model.lags > 0, model.initial_readings
+        self._lagging = model.lags > 0
+        self._sensed = model.initial_readings
         lags = model.lags[self._lagging]
         self._lags = _Memory(ExponentialSum(lags, np.ones(lags.size)), lags.size)
         # The last slope, and for how long a guess may follow it.
-        self._slope, self._trust = np.zeros(model.initial.size), 0.0
+        self._slope = np.zeros(model.initial.size)
+        self._trust = 0.0
         self.state = model.initial
 
     def attempt(self, tableau: ButcherTableau, size: float, times: np.ndarray) -> TrialStep:
         """Solve the stages, whose data is taken at `times`."""
-        model, state, weights = self._model, self.state, self._memory.weights(tableau, size)
-        leading, rho = weights.changes[0, 0], self._potential(times)
+        model = self._model
+        state = self.state
+        weights = self._memory.weights(tableau, size)
+        leading = weights.changes[0, 0]
+        rho = self._potential(times)
         if leading + rho.min() < (1 - CANCELLED) * leading:
             raise StepTooLong("the potential is too far below zero")
-        forcing_at, past = model.forcing_function(times), self._memory.past(weights, state)
-        changes, sensed = np.zeros((STAGES, state.size)), []
+        forcing_at = model.forcing_function(times)
+        past = self._memory.past(weights, state)
+        changes = np.zeros((STAGES, state.size))
+        sensed = []
 
         def force(stage: int, lagged: np.ndarray) -> Forcing:
             forcing = forcing_at(stage, lagged).at(rho[stage])
@@ -252,7 +262,8 @@ class Integrator:
                 derivative = shift * x - history_term if model.needs_time_derivative else None
                 sensed.append(forcing.read(x, derivative))
         residual = past[-1] + weights.changes[-1] @ changes
-        stored, stages = self._stored(weights, -1, changes), np.array(sensed)
+        stored = self._stored(weights, -1, changes)
+        stages = np.array(sensed)
         readings = self._lagged(weights, stages)
         return TrialStep(weights, changes, residual, x, shift, forcing, readings, stored, stages)
 
@@ -267,7 +278,8 @@ class Integrator:
 
     def _lagged(self, step: StageWeights, sensed: np.ndarray) -> np.ndarray:
         """The readings at the step's end: `y = value - lag y'`."""
-        readings, lagging = sensed[-1].copy(), self._lagging
+        readings = sensed[-1].copy()
+        lagging = self._lagging
         if self._lags.values.size:
             weights = self._lags.weights(step.tableau, step.size)
             changes = (sensed - self._sensed)[:, lagging]
@@ -302,4 +314,5 @@ class Integrator:
         # From the last two stages, so that a jump at the step's start stays out of it.
         span = weights.size * (1 - weights.tableau.nodes[-2])
         self._slope = (trial.changes[-1] - trial.changes[-2]) / span
-        self.state, self._trust = trial.state, weights.size
+        self.state = trial.state
+        self._trust = weights.size

@@ -58,7 +58,8 @@ def exponential_sum(
     rates = scaled / end
     weights = np.sum([b * _weights(order, rates, spacing) for order, b in fractional], axis=0)
     coefficients = weights / rates
-    slow, fast = scaled < 1, scaled > fastest
+    slow = scaled < 1
+    fast = scaled > fastest
     # A slow term acts as weight z/(z + s), smooth in s; a fast one as m z/(1 + l z), smooth in l.
     slow_rates, slow_weights = gauss_rule(scaled[slow], weights[slow], _MERGED_NODES)
     fast_lags, fast_masses = gauss_rule(fastest / scaled[fast], coefficients[fast], _MERGED_NODES)

@@ -30,7 +30,8 @@ _GRADING = 0.12
 _LAYERS = 16
 _FEWEST_STEPS = 3  # in a segment, for its spline
 # The accuracy of the exponential sum and of a nonlinear source: far below a difference's change.
-_EXPONENTIALS, _ITERATION = 1e-7, 1e-10
+_EXPONENTIALS = 1e-7
+_ITERATION = 1e-10
 _FINEST = 1e-4  # the sum reaches this far below the shortest step
 _TABULATED = 200  # ages at which xi is tabulated, to invert it
 
@@ -39,7 +40,9 @@ class _SegmentGrid:
     """The `ages` at which a segment's steps end, after a first zero."""
 
     def __init__(self, schedule: Schedule, segment: Segment, steps: float) -> None:
-        self.segment, self.asked, self._end = segment, schedule.offsets(segment), schedule.end
+        self.segment = segment
+        self.asked = schedule.offsets(segment)
+        self._end = schedule.end
         length = segment.stop - segment.start
         self._layer = self.asked.min(initial=length) / _LAYERS if segment.starts_at_jump else np.inf
         ages = np.r_[0, np.geomspace(min(self._layer, length) / _TABULATED, length, _TABULATED)]
@@ -64,14 +67,19 @@ class _GradedSteps:
         grids: list[_SegmentGrid],
         keep: Collection[int],
     ) -> None:
-        self._integrator, self._grids, self.time = integrator, grids, 0.0
-        self._places, self._keep = np.arange(schedule.asked.size), list(keep)
+        self._integrator = integrator
+        self._grids = grids
+        self.time = 0.0
+        self._places = np.arange(schedule.asked.size)
+        self._keep = list(keep)
         self.states: dict[int, np.ndarray] = {}
         self.readings = np.tile(model.initial_readings, (schedule.asked.size, 1))
 
     def steps(self) -> Iterator[tuple[int, int]]:
         for grid in self._grids:
-            segment, rows, states = grid.segment, [], []
+            segment = grid.segment
+            rows = []
+            states = []
             places = self._places[segment.asked]
             kept = np.isin(places, self._keep)
             for start, size in zip(grid.ages, np.diff(grid.ages), strict=False):
@@ -90,7 +98,8 @@ class _GradedSteps:
                 states += [step.state.copy()] if kept.any() else []
             if not np.isfinite(rows).all():
                 raise FloatingPointError
-            nodes, asked = grid.xi(grid.ages[1:]), grid.xi(grid.asked)
+            nodes = grid.xi(grid.ages[1:])
+            asked = grid.xi(grid.asked)
             self.readings[segment.asked] = CubicSpline(nodes, rows)(asked)
             if kept.any():
                 weights = CubicSpline(nodes, np.eye(nodes.size))(asked[kept])

@@ -58,7 +58,8 @@ class Grid:
         """
         places = times / self.end * self.steps
         places = np.where(abs(places - places.round()) <= _ON_STEP * places, places.round(), places)
-        before, after = np.floor(places), np.ceil(places)
+        before = np.floor(places)
+        after = np.ceil(places)
         gaps = np.where(after > before, after**self.alpha - before**self.alpha, 1)
         shares = (places**self.alpha - before**self.alpha) / gaps
         return before.astype(int), after.astype(int), shares

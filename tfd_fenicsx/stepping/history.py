@@ -63,18 +63,21 @@ class History:
         if not (0 < step < np.inf and steps >= 1):
             raise InputError(f"step and steps must be positive, not {step} and {steps}.")
         self.kind = history_kind(kind, steps)
-        self._steps, self._count = steps, 0
+        self._steps = steps
+        self._count = 0
         direct = self.kind == "direct"
         count = (steps if direct else EXACT_LAGS) + 2 * _BLOCK
         self._weights = weights_of_sum(orders, step, count, scheme)
         self.leading = float(self._weights[0])
         self._near = self._weights[_BLOCK:0:-1].copy()
         # Rows of the store: the exponential sums, then `_old` whole steps, then this block's.
-        self._sums, self._old = 0, 0
+        self._sums = 0
+        self._old = 0
         self._rows = steps
         if not direct:
             rates, factors = exponentials_of_sum(orders, step, steps, scheme)
-            self._sums, self._old = rates.size, EXACT_LAGS
+            self._sums = rates.size
+            self._old = EXACT_LAGS
             self._rows = rates.size + EXACT_LAGS + _BLOCK
             lags = np.arange(_BLOCK)
             self._decay = np.exp(-_BLOCK * rates)[:, None]
@@ -117,7 +120,8 @@ class History:
             return
         for start in range(0, self._store.shape[1], _COLUMNS):
             columns = slice(start, start + _COLUMNS)
-            sums, whole = self._store[: self._sums, columns], self._store[self._sums :, columns]
+            sums = self._store[: self._sums, columns]
+            whole = self._store[self._sums :, columns]
             sums *= self._decay
             sums += self._absorb @ whole[:_BLOCK]
             whole[:EXACT_LAGS] = whole[_BLOCK:]

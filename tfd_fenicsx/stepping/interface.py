@@ -49,7 +49,8 @@ class Forcing(NamedTuple):
         """The forcing at this potential."""
         if self.ambient is None:
             return self
-        (load, direct), read = self.ambient, self.read
+        (load, direct) = self.ambient
+        read = self.read
         return self._replace(
             load=self.load + rho * load,
             read=lambda state, derivative: read(state, derivative) + rho * direct,

@@ -115,8 +115,11 @@ class _UniformSteps:
         history: HistoryKind,
         keep: Collection[int],
     ) -> None:
-        self._model, self._grid, self._rule = model, grid, grid.rule
-        self._potential, self._keep = potential, keep
+        self._model = model
+        self._grid = grid
+        self._rule = grid.rule
+        self._potential = potential
+        self._keep = keep
         self._memory = History(
             grid.alpha,
             grid.step,
@@ -143,28 +146,34 @@ class _UniformSteps:
         return self._grid.times[self._done + 1]
 
     def steps(self) -> Iterator[tuple[int, int]]:
-        potential, total = self._potential, self._grid.steps
+        potential = self._potential
+        total = self._grid.steps
         for n in range(1, total + 1):
             yield n - 1, total
             step = self._prepare(n)
             if callable(potential):
                 rho, solution = potential(step)
             else:
-                rho, solution = potential[n - 1], step.solve(potential[n - 1])
+                rho = potential[n - 1]
+                solution = step.solve(potential[n - 1])
             self._accept(step.state(solution))
-            self._rho[n - 1], self._defects[n - 1] = rho, step.forcing.defect
+            self._rho[n - 1] = rho
+            self._defects[n - 1] = step.forcing.defect
             self._readings[n] = step.read(rho, solution)
             if n in self._keep:
                 self._states[n] = self._state
             self._done = n
 
     def _prepare(self, n: int) -> Step:
-        model, rule, state = self._model, self._rule, self._state
+        model = self._model
+        rule = self._rule
+        state = self._state
         # Only the full model has a use for a guess, or for a state to take the source at.
         guess = 2 * state - self._before if model.iterative and n > 2 else state
         history_term = self._history_term
         if correction := rule.correction(n):
-            at_start, forcing = self._force(0, state), self._force(1, state)
+            at_start = self._force(0, state)
+            forcing = self._force(1, state)
             forcing = forcing._replace(
                 load=forcing.load + correction * at_start.load,
                 defect=forcing.defect + correction * at_start.defect,
@@ -185,14 +194,16 @@ class _UniformSteps:
         )
 
     def _accept(self, state: np.ndarray) -> None:
-        self._before, self._state = self._state, state
+        self._before = self._state
+        self._state = state
         self._history_term = self._anchor - self._memory.push(state - self._model.initial)
         if self._model.volumes.size:
             start, now = (reservoirs_in(self._model, x) for x in (self._model.initial, state))
             self._stored = self._storage.leading * start - self._storage.push(now - start)
 
     def trajectory(self) -> Trajectory:
-        done, times = self._done, self._grid.times
+        done = self._done
+        times = self._grid.times
         readings = self._readings[: done + 1]
         require_finite(times, readings)
         if not self._model.comm.allreduce(np.isfinite(self._state).all(), op=MPI.LAND):

@@ -19,7 +19,8 @@ _WORTHWHILE = 10_000
 _SHARE = 0.3
 # Its tolerance on uniform steps. Rounding in its samples keeps it from doing better than the
 # second.
-_EVEN, _BEST = 1e-7, 3e-9
+_EVEN = 1e-7
+_BEST = 3e-9
 # So many uniform steps are trained as they are. Later ones are close to the true solution.
 _TRAINING_STEPS = 256
 

@@ -88,7 +88,8 @@ def _uniform(
         path = model.run(
             lambda: march_any(model.model, grid, rho, history=history, keep=kept, label="Solving")
         )
-    times, readings = grid.times[: len(path.readings)], path.readings
+    times = grid.times[: len(path.readings)]
+    readings = path.readings
     states = by_time(grid, path.states)
     notes = overshoot_notes(model, times, readings, rho, states, scheme=grid.scheme)
     notes += [*pulse_notes(builder.experiment, potential, grid), *_early_notes(grid, timing)]
@@ -153,7 +154,9 @@ def _early_notes(grid: Grid, timing: Timing) -> list[Note]:
 
 
 def _adaptive(potential: Any, builder: ModelBuilder, timing: Timing) -> Attempt:
-    comm, end, tolerance = builder.problem.mesh.comm, timing.end, timing.tolerance
+    comm = builder.problem.mesh.comm
+    end = timing.end
+    tolerance = timing.tolerance
     rho = _function_of_time(potential)
     width = 0 if timing.times is None else timing.times.size
     points = builder.experiment.sample_points(parts := builder.experiment.timed(rho))
@@ -184,7 +187,8 @@ def _adaptive(potential: Any, builder: ModelBuilder, timing: Timing) -> Attempt:
 
     with builder.open_for_tolerance(span, tolerance) as model:
         path = model.run(integrate)
-    times, readings = path.times, path.readings
+    times = path.times
+    readings = path.readings
     if timing.times is not None:
         rows = np.searchsorted(times, schedule.asked[schedule.places(timing.times)])
         times, readings = timing.times[rows < len(times)], readings[rows[rows < len(times)]]

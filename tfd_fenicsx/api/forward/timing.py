@@ -14,7 +14,8 @@ type SnapshotsLike = int | ArrayLike
 
 TOLERANCE = 1e-5
 # Below the first the solves' rounding shows. Above the second the estimates mean little.
-TIGHTEST, _LOOSEST = 1e-10, 0.1
+TIGHTEST = 1e-10
+_LOOSEST = 0.1
 # A time may pass the end by this share, which is rounding.
 _SLACK = 1e-12
 

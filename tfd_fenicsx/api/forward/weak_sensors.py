@@ -52,7 +52,8 @@ def for_every_sensor(run: Runner, builder: ModelBuilder, timing: Timing) -> Solu
     Collective.
     """
     best = first = run(builder, timing)
-    model, linear = first.model, not builder.experiment.equation.training_reason
+    model = first.model
+    linear = not builder.experiment.equation.training_reason
     if first.solution.partial or not (isinstance(model, Reduction) and linear):
         return first.solution
     errors = _error_bounds(model, first.sizes)
@@ -95,7 +96,8 @@ def _in_the_best_basis(
 ) -> tuple[Attempt, np.ndarray | None]:
     """The run again, and each sensor's relative change; or the `first`, if there is no such run."""
     assert isinstance(first.model, Reduction)
-    times, readings = first.solution.times, first.solution.readings
+    times = first.solution.times
+    readings = first.solution.readings
     try:
         builder = replace(builder, model=builder.reduced(first.model.span, BEST_REDUCTION))
         best = compared = run(builder, timing)

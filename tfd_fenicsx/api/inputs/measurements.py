@@ -36,7 +36,9 @@ class Measurements:
         cls, problem: Problem, sensors: Any, data: Any, interval: float | None
     ) -> "Measurements":
         """Collective."""
-        mesh, comm, entries = problem.mesh, problem.mesh.comm, named_sensors(sensors)
+        mesh = problem.mesh
+        comm = problem.mesh.comm
+        entries = named_sensors(sensors)
         points = len(plain_points(sensors, mesh.topology.dim, mesh.geometry.dim))
         if not points and not entries:
             raise InputError("invert needs the position of at least one sensor.")
@@ -61,7 +63,9 @@ class Measurements:
                     f"There are no readings for the profile {name}. Give sensors.{name}.data: a "
                     "record with positions where others have times."
                 )
-            own[name], rest, data = single(name, data, "inverse.data"), [], None
+            own[name] = single(name, data, "inverse.data")
+            rest = []
+            data = None
         if rest and data is None:
             raise InputError(
                 f"There are no readings for {', '.join(rest)}. Give inverse.data, or a sensor's "

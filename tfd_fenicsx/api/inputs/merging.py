@@ -39,10 +39,12 @@ class Merged:
         trim: bool,
         window: Any = None,
     ) -> None:
-        self._entries, self._clock = named_sensors(experiment.stated_sensors), sources.clock
+        self._entries = named_sensors(experiment.stated_sensors)
+        self._clock = sources.clock
         self._window = Window.of("inverse.window", window, self._clock.time_of)
         self.unfitted: dict[str, Samples] = {}
-        sensors, own = experiment.sensors, measured.own
+        sensors = experiment.sensors
+        own = measured.own
         groups = [(own[sensor.name], [sensor]) for sensor in sensors if sensor.name in own]
         if measured.common:
             groups.append((measured.common, [s for s in sensors if s.name not in own]))
@@ -53,7 +55,8 @@ class Merged:
                 self._windowed(_on_clock(record, group, self._entries, start, trim), start)
             )
         profiles = tuple(self._profile(one, own[one.name]) for one in experiment.profiles)
-        names, labels = tuple(s.name for s in sensors), tuple(s.label for s in sensors)
+        names = tuple(s.name for s in sensors)
+        labels = tuple(s.label for s in sensors)
         times, values, noise = _one_table(parts, names, [one.time for one in profiles])
         laws = {at: law for at, name in enumerate(names) if (law := self._law(name))}
         self.data = Data(times, values, names, labels, noise, laws, profiles, sources.units)
@@ -85,7 +88,8 @@ class Merged:
             self.unfitted[name] = Samples(places[outside], values[outside])
 
     def _profile(self, sensor: ProfileSensor, record: Record) -> MeasuredProfile:
-        name, time = sensor.name, profile_time(sensor, self._clock)
+        name = sensor.name
+        time = profile_time(sensor, self._clock)
         if time == 0:
             raise InputError(
                 f"{sensor.key}.time is 0, where u is given. To start from a measured profile, put "
@@ -94,7 +98,9 @@ class Merged:
         require_shape(record.times, record.readings, 1)
         noise = _stated_noise(name, self._entries[name].get("noise"), record, 0)
         order = np.argsort(record.times, kind="stable")  # a `Record` may have been made by hand
-        positions, values, noise = record.times[order], record.readings[order, 0], noise[order]
+        positions = record.times[order]
+        values = record.readings[order, 0]
+        noise = noise[order]
         kept = ~np.isnan(values)
         if not (np.isfinite(positions).all() and np.isfinite(values[kept]).all() and kept.any()):
             raise InputError(
@@ -126,14 +132,16 @@ def _one_table(
     A time has as many rows as any sensor has replicates there, and each sensor fills the first.
     """
     distinct = np.unique(np.concatenate([more, *(part.times for part in parts)]))
-    columns, counts = list(_columns(parts, distinct)), np.ones(distinct.size, dtype=int)
+    columns = list(_columns(parts, distinct))
+    counts = np.ones(distinct.size, dtype=int)
     for _, at, _, _ in columns:
         counts = np.maximum(counts, np.bincount(at, minlength=distinct.size))
     firsts = np.cumsum(counts) - counts
     values, noise = np.full((2, counts.sum(), len(names)), np.nan)
     for name, at, readings, deviations in columns:
         cells = firsts[at] + np.arange(at.size) - np.searchsorted(at, at), names.index(name)
-        values[cells], noise[cells] = readings, deviations
+        values[cells] = readings
+        noise[cells] = deviations
     return np.repeat(distinct, counts), values, noise
 
 
@@ -151,7 +159,8 @@ def _columns(
 def _on_clock(
     record: Record, sensors: Sequence[Sensor], entries: Mapping[str, Any], start: float, trim: bool
 ) -> Data:
-    times, readings = record.times - start, record.readings
+    times = record.times - start
+    readings = record.readings
     times[abs(times) <= _ROUNDING * abs(start)] = 0
     require_shape(times, readings, len(sensors))
     noise = np.column_stack(
@@ -172,7 +181,8 @@ def _on_clock(
 
 def _stated_noise(name: str, given: Any, record: Record, column: int) -> np.ndarray:
     """A standard deviation for each of a sensor's readings, or NaN."""
-    key, sizes = f"sensors.{name}.noise", abs(record.readings[:, column])
+    key = f"sensors.{name}.noise"
+    sizes = abs(record.readings[:, column])
     if given is None:
         return np.full(sizes.size, np.nan)
     if law := NoiseLaw.of(key, given):  # the fit revises it, once it has the model's values

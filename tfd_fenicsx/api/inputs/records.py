@@ -75,7 +75,8 @@ def as_record(
     """
     if isinstance(given, Record):
         return given
-    noise, axis = options.get("noise_column"), options.get("axis", "t")
+    noise = options.get("noise_column")
+    axis = options.get("axis", "t")
     wanted: dict[str, Any] = {"name": name, "sensors": names, "noise_column": noise, "axis": axis}
     if is_frame(given) or _has_frame(given):
         keys = _frame_options(given, name)

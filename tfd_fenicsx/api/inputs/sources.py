@@ -104,10 +104,13 @@ class Sources:
         require_problem(problem)
         along: Sequence[Record] = ()
         if isinstance(measured, AllRecords):
-            read, along, measured = measured.tables, measured.profiles, measured.measured
+            read = measured.tables
+            along = measured.profiles
+            measured = measured.measured
         else:
             read = read_tables(problem.tables, problem.mesh.comm)
-        measured, potential = list(measured), plain_potential(potential)
+        measured = list(measured)
+        potential = plain_potential(potential)
         interpolated = [("potential", potential)] if isinstance(potential, Record) else []
         interpolated += read.items()
         # A fit's `Samples` count from t = 0 already, and a table of position has no clock.

@@ -32,7 +32,8 @@ def _require_enough(tasks: Sequence[FitTask]) -> None:
         declared = (p for p in task.unknown.builder.problem.declared if p.unknown)
         guessed |= {(p.name, "" if p.shared else task.name) for p in declared}
         guessed |= {("alpha", "")} if task.settings.estimate_alpha else set()
-    curves, data = tasks[0].unknown.curves, tasks[0].data
+    curves = tasks[0].unknown.curves
+    data = tasks[0].data
     needed = len(guessed) + max(_FEWEST_READINGS * len(curves), 1)
     if (count := sum(task.data.count for task in tasks)) < needed:
         raise InputError(f"The fit needs {needed} readings after t = 0, and has {count}.")
@@ -66,7 +67,8 @@ class _Run:
         jobs = {job.task.name: job for job in self._jobs}
         alphas = {name: job.task.unknown.builder.alpha for name, job in jobs.items()}
         self._fitting = Fitting({name: job.forward for name, job in jobs.items()}, alphas)
-        result, fit = self._fitting.run(), self._fitting.fit
+        result = self._fitting.run()
+        fit = self._fitting.fit
         outcomes: list[Outcome | Note] = []
         for job, part in zip(self._jobs, fit.forward.parts(fit.iterate), strict=True):
             try:
@@ -108,7 +110,8 @@ class _Run:
         return self._leader.run(compare) if any(errors) else []
 
     def finish(self) -> Fitted:
-        whole, outcomes = self._result, self._outcomes
+        whole = self._result
+        outcomes = self._outcomes
         notes = [[] if isinstance(outcome, Outcome) else [outcome] for outcome in outcomes]
         try:
             of_meshes = self._mesh_notes(notes)

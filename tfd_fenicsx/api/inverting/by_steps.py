@@ -40,7 +40,8 @@ def _smoothed(data: Data, noise: np.ndarray, values: np.ndarray, grid: Grid) -> 
 
 def require_formula(builder: ModelBuilder, method: str) -> list[Note]:
     """Refuse what the paper's formula cannot take, and note what it leaves out."""
-    name, declared = "marching" if method == "auto" else method, builder.problem.declared
+    name = "marching" if method == "auto" else method
+    declared = builder.problem.declared
     curves = [f"{curve}(t)" for curve in builder.problem.curves or ()]
     if unknown := [p.name for p in declared if p.unknown] + curves:
         raise InputError(
@@ -119,7 +120,8 @@ def invert_by_steps(
     with together(comm):
         guess = sample_potential(settings.initial_guess, grid.times[1:], "initial_guess")
         ambient = builder.experiment.equation.ambient(t=grid.times)
-    noise, (scale, offset) = _noise(data, settings), calibration(builder.sensors, {})
+    noise = _noise(data, settings)
+    (scale, offset) = calibration(builder.sensors, {})
     if ambient.any():
         offset = offset + np.outer(ambient, scale)  # the reading at which rho has no effect
     rough, _ = data.on_grid(grid, data.values[data.present.argmax(axis=0), range(noise.size)])
@@ -127,7 +129,8 @@ def invert_by_steps(
         gains(rough - offset, grid)  # refuse bad data before the long work
     typical = np.clip([0, 5 * grid.end**-grid.alpha], settings.lowest, settings.highest)
     with builder.open(grid, *typical, inverse=True) as model:
-        exact, discrete = model.sites.exact_start(), model.model.initial_readings
+        exact = model.sites.exact_start()
+        discrete = model.model.initial_readings
         exact = np.where(np.isnan(exact), discrete, exact)
         measured, notes = data.on_grid(grid, exact)
         values = measured

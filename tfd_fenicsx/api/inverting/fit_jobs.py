@@ -46,10 +46,12 @@ _ALPHA_LEEWAY = 0.4  # the first basis serves orders this far from the guess
 _FIELD_STEPS = 2 * CELLS
 # The relative error of fields from a hyper-reduced model, which is less than that of the uniform
 # steps; and of those from the full model, on adaptive steps.
-_SAMPLED_FIELDS, _FIELD_TOLERANCE = 1e-5, 1e-4
+_SAMPLED_FIELDS = 1e-5
+_FIELD_TOLERANCE = 1e-4
 # The basis is as accurate as the noise asks for. Fewer samples than this do not show their noise,
 # and it is not taken to exceed this share of the readings.
-_SAMPLES_FOR_NOISE, _MOST_NOISE = 32, 1e-2
+_SAMPLES_FOR_NOISE = 32
+_MOST_NOISE = 1e-2
 _LEAST_NOISE = 1e-8  # of the readings: rounding keeps a basis from serving less
 
 
@@ -78,7 +80,9 @@ class Job(ABC):
     forward: CaseForwardMap
 
     def __init__(self, task: FitTask) -> None:
-        self.task, self._builder, self._data = task, task.unknown.builder, task.data
+        self.task = task
+        self._builder = task.unknown.builder
+        self._data = task.data
 
     def outcome(self, fit: State, part: Part) -> Outcome:
         """On rank 0, inside the leader's run, when the fit has finished."""
@@ -138,7 +142,10 @@ class ReducedJob(Job):
 
     def __init__(self, task: FitTask, stack: ExitStack, leader: Leader) -> None:
         super().__init__(task)
-        builder, data, settings, unknown = self._builder, task.data, task.settings, task.unknown
+        builder = self._builder
+        data = task.data
+        settings = task.settings
+        unknown = task.unknown
         self._keep = snapshot_steps(task.snapshots, _FIELD_STEPS)
         family = builder.family(
             _first_span(builder, data, settings),
@@ -153,8 +160,11 @@ class ReducedJob(Job):
         )
 
     def outcome(self, fit: State, part: Part) -> Outcome:
-        forward, iterate, states = self.forward, part.iterate, {}
-        smooth, span = super().outcome(fit, part).smooth, forward.span(iterate)
+        forward = self.forward
+        iterate = part.iterate
+        states = {}
+        smooth = super().outcome(fit, part).smooth
+        span = forward.span(iterate)
         if self._keep:
             forward.update_basis(iterate, fields=True)
         model = forward.model(iterate)
@@ -168,7 +178,8 @@ class ReducedJob(Job):
 
     def mesh_error(self, result: CaseResult, outcome: Outcome) -> MeshError | None:
         assert outcome.span is not None
-        forward, reduction = self.forward, self._family.reduction
+        forward = self.forward
+        reduction = self._family.reduction
         finer = finer_model(
             self._builder, reduction, result.values, outcome.span, outcome.error_bound
         )
@@ -183,7 +194,10 @@ class ReducedJob(Job):
         return error
 
     def finish(self, result: CaseResult, outcome: Outcome) -> tuple[list[Note], OnTheMesh]:
-        reduction, found, data, notes = self._family.reduction, result.recovered, self._data, []
+        reduction = self._family.reduction
+        found = result.recovered
+        data = self._data
+        notes = []
         if outcome.model is not None:
             exact = reduction.sites.exact_start(result.values)
             notes += start_notes(data, exact, outcome.model.initial_readings, result.noise)
@@ -207,7 +221,8 @@ class FullJob(Job):
         from ...models.full_parametric import FullParametricModel  # SciPy's splines import slowly
 
         super().__init__(task)
-        formula, settings = task.unknown.potential, task.settings
+        formula = task.unknown.potential
+        settings = task.settings
         models = FullParametricModel(self._builder, formula, settings.estimate_alpha, leader)
         self.forward = FullForwardMap(models, task.data, settings, formula)
 

@@ -36,10 +36,12 @@ class FreeCurves:
     def of(
         cls, builder: ModelBuilder, settings: Settings, clock: Clock, end: float
     ) -> "FreeCurves":
-        stated, times = builder.problem.stated_curves, np.linspace(0, end, _GUESS_ROWS)
+        stated = builder.problem.stated_curves
+        times = np.linspace(0, end, _GUESS_ROWS)
         if not stated and settings.potential is None:
             breaks, notes = _on_the_clock("inverse.breaks", settings.breaks, clock, end)
-            zero, bounds = Coefficient.of_tree(POTENTIAL, 0.0), (settings.lowest, settings.highest)
+            zero = Coefficient.of_tree(POTENTIAL, 0.0)
+            bounds = (settings.lowest, settings.highest)
             free = FreeCurve(POTENTIAL, zero, bounds, settings.penalty, breaks, settings.weight)
             call = Coefficient.of_tree("potential", (free.table(times, 0 * times), "t"))
             return cls(builder, call, (free,), tuple(notes))
@@ -50,7 +52,8 @@ class FreeCurves:
         builder = replace(builder, values={**builder.values, **tables})
         given = 0.0 if settings.potential is None else settings.potential
         potential = builder.scope.coefficient("inverse.potential", given, "t")
-        curves, notes = [], []
+        curves = []
+        notes = []
         if stated:
             experiment = builder.parametric(settings.estimate_alpha)
             _require_not_in_sensors(experiment)
@@ -138,7 +141,8 @@ def _bounds(
     settings: Settings,
 ) -> tuple[float, float]:
     """The stated bounds, and a lower one where the curve must stay positive."""
-    key, (low, high) = f"curves.{curve.name}", curve.bounds
+    key = f"curves.{curve.name}"
+    (low, high) = curve.bounds
     if not low <= guess.min() <= guess.max() <= high:
         raise InputError(f"{key}.guess is outside its bounds [{low:g}, {high:g}].")
 

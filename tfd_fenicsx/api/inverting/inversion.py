@@ -35,14 +35,22 @@ class Inversion:
 
     def __init__(self, problem: Problem, given: dict[str, Any], name: str = "") -> None:
         require_problem(problem)
-        self.name, options = name, dict(given)
+        self.name = name
+        options = dict(given)
         take = options.pop
-        self.method, self._history = take("method"), take("history")
+        self.method = take("method")
+        self._history = take("history")
         require_choice("method", self.method, METHODS)
         self._snapshots = require_count("snapshots", take("snapshots"), least=0)
-        sensors, model, petsc = take("sensors"), take("model"), take("petsc")
-        start, end, window = take("start"), take("end"), take("window")
-        steps, scheme, interval = take("steps"), take("scheme"), take("interval")
+        sensors = take("sensors")
+        model = take("model")
+        petsc = take("petsc")
+        start = take("start")
+        end = take("end")
+        window = take("window")
+        steps = take("steps")
+        scheme = take("scheme")
+        interval = take("interval")
         common = take("times"), take("readings"), take("data"), interval
         self.settings = Settings.of(take("bounds"), options)
         if sensors is None and isinstance(model, Reduction):
@@ -69,7 +77,8 @@ class Inversion:
         """The case as the fit takes it, or None if one of the paper's methods must run."""
         if self.method not in ("auto", "fit"):
             return None
-        builder, data = self.builder, self._data.within(self._grid.end)
+        builder = self.builder
+        data = self._data.within(self._grid.end)
         unknown = FreeCurves.of(builder, self.settings, self._sources.clock, data.end)
         task = FitTask(unknown, data, self.settings, self._snapshots, False, self.name)
         reduced = builder.automatic or builder.model != "full"
@@ -95,11 +104,13 @@ class Inversion:
 
     def by_steps(self) -> Recovery:
         """The result of one of the paper's methods."""
-        method, settings = self.method, self.settings
+        method = self.method
+        settings = self.settings
         self._notes += settings.ignored_by("marching" if method == "auto" else method)
         self._notes += require_formula(self.builder, method)
         guess = self._sources.potential(settings.initial_guess, "initial_guess")
-        settings, data = replace(settings, initial_guess=guess), self._data.averaged()
+        settings = replace(settings, initial_guess=guess)
+        data = self._data.averaged()
         return self.finished(
             invert_by_steps(
                 self.builder, data, settings, self._grid, method, self._snapshots, self._history
@@ -108,7 +119,8 @@ class Inversion:
 
     def finished(self, result: Recovery, task: FitTask | None = None) -> Recovery:
         """The result with its labels and all its warnings. `task` is the one that was fitted."""
-        notes, builder = list(self._notes), self.builder
+        notes = list(self._notes)
+        builder = self.builder
         if task is not None:
             notes += self.settings.ignored_by("fit", bool(builder.problem.curves))
             notes += task.unknown.notes

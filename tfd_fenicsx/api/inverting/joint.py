@@ -27,7 +27,8 @@ def joint_inversions(experiments: Sequence[Any], common: dict[str, Any]) -> list
     found: dict[str, Inversion] = {}
     for number, experiment in enumerate(experiments, 1):
         given = common | dict(experiment)
-        name, problem = given.pop("name", f"case{number}"), given.pop("problem")
+        name = given.pop("name", f"case{number}")
+        problem = given.pop("problem")
         if not (isinstance(name, str) and is_file_name(name)) or name in found:
             raise InputError(
                 f"Each case of a joint fit needs a name of its own, of {FILE_NAME_RULE}, "
@@ -67,7 +68,8 @@ def invert_jointly(inversions: Sequence[Inversion]) -> JointRecovery:
     """Fit the cases together, each on the full model if its reduced one fails. Collective."""
     from .by_fit import fit  # SciPy is slow to import
 
-    by_name, tasks = {one.name: one for one in inversions}, {}
+    by_name = {one.name: one for one in inversions}
+    tasks = {}
     for one in inversions:
         with in_case(one.name):
             tasks[one.name] = _required(one.task())
@@ -78,7 +80,8 @@ def invert_jointly(inversions: Sequence[Inversion]) -> JointRecovery:
         except NotReducible as error:
             name = error.case or inversions[0].name
             tasks[name] = _required(by_name[name].without_reduction(tasks[name], error))
-    whole, cases = fitted.whole, {}
+    whole = fitted.whole
+    cases = {}
     for one, result in zip(inversions, fitted.cases, strict=True):
         with in_case(one.name):
             cases[one.name] = one.finished(result, tasks[one.name])

@@ -20,7 +20,8 @@ from ...stepping.grid import Grid
 
 # The bound on the mesh's error, over the noise, below which it cannot matter; and above which it is
 # worth a warning even if it cannot be measured.
-_HARMLESS, _ALARMING = 0.1, 2.0
+_HARMLESS = 0.1
+_ALARMING = 2.0
 _TYPICAL_READINGS = 256  # more than these average their noise away, but not the mesh's error
 # The most unknowns, by dimension, that the check may spend on a finer model.
 _AFFORDABLE = {1: 1e6, 2: 2e5, 3: 1e5}
@@ -36,7 +37,8 @@ def error_bound(
     a Dirichlet boundary holds in a mode at rest is left out: it is large in fast modes only because
     the modes vanish on that boundary, and the prescribed field cancels it.
     """
-    model, observations = forward.model(iterate), forward.observations
+    model = forward.model(iterate)
+    observations = forward.observations
     # The bound holds neither for coupled modes nor along a profile, so those are always checked.
     if model.has_flow or model.volumes.size or forward.data.profiles:
         return _ALARMING

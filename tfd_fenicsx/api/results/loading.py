@@ -132,7 +132,8 @@ def _common(run: StoredRun) -> dict[str, Any]:
 
 
 def _solution(run: StoredRun) -> dict[str, Any]:
-    summary, synthetic = run.summary, run.summary["command"] == "synthesize"
+    summary = run.summary
+    synthetic = run.summary["command"] == "synthesize"
     times, readings = run.by_sensor("measured" if synthetic else "sensors")
     if synthetic and isinstance(start := summary["case"]["time"].get("start"), int | float):
         times = times - start  # measured.csv is on the clock of the case's records
@@ -148,7 +149,8 @@ def _solution(run: StoredRun) -> dict[str, Any]:
 def _profiles(run: StoredRun, folder: str) -> dict[str, Profile]:
     profiles = {}
     for name, entry in run.summary.get("profiles", {}).items():
-        (positions, *columns), units = run.table(f"{folder}/{name}").T, tuple(entry["units"])
+        (positions, *columns) = run.table(f"{folder}/{name}").T
+        units = tuple(entry["units"])
         profile = Profile(_number(entry["time"]), positions, columns[0], units=units)
         if columns[1:]:  # it was fitted
             data, model, _, aside = columns
@@ -182,7 +184,8 @@ def _joint(summary: dict[str, Any]) -> dict[str, Any]:
 
 def _restored(kind: Any, value: Any) -> Any:
     """A value of `summary.json` as the type `kind` of the field that it was written from."""
-    origin, parts = get_origin(kind), get_args(kind)
+    origin = get_origin(kind)
+    parts = get_args(kind)
     if origin is UnionType:  # with None, which is never written
         return _restored(parts[0], value)
     if origin is tuple:
@@ -202,12 +205,14 @@ def _warnings(summary: dict[str, Any]) -> tuple[str, ...]:
 
 
 def _with_table(curve: RecoveredCurve, columns: dict[str, np.ndarray]) -> RecoveredCurve:
-    lower, upper = columns.get("lower"), columns.get("upper")
+    lower = columns.get("lower")
+    upper = columns.get("upper")
     return dataclasses.replace(curve, values=columns["value"], lower=lower, upper=upper)
 
 
 def _recovery(run: StoredRun) -> dict[str, Any]:
-    summary, curve = run.summary, run.columns("potential")
+    summary = run.summary
+    curve = run.columns("potential")
     kinds = Recovery.summarised()
     found = {key: _restored(kinds[key], summary[key]) for key in kinds if key in summary}
     found |= {"times": curve["t"], "potential": curve["rho"]}
@@ -217,7 +222,8 @@ def _recovery(run: StoredRun) -> dict[str, Any]:
         for name, item in found.get("curves", {}).items()
     }
     if "alpha_error" in found and "alpha_interval" not in found:
-        alpha, reach = summary["alpha"], _DEVIATIONS * found["alpha_error"]
+        alpha = summary["alpha"]
+        reach = _DEVIATIONS * found["alpha_error"]
         found["alpha_interval"] = max(alpha - reach, 0.0), min(alpha + reach, 1.0)
     if "sensor_names" not in summary:  # these came with model.csv
         unknown = np.full((curve["t"].size, len(run.names)), np.nan)

@@ -88,7 +88,8 @@ def _section(title: str, body: str, kind: str = "") -> str:
 
 
 def _correlations(summary: Summary) -> str:
-    names, matrix = list(summary.estimates), summary.correlations
+    names = list(summary.estimates)
+    matrix = summary.correlations
     if matrix is None or not 1 < len(names) <= _MOST_CORRELATED:
         return ""
     rows = (

@@ -66,7 +66,8 @@ class Recovery(Result, Recovered):
             later = self.times[self.times > 0]  # it has a value for each of these
             return np.interp(times, later, sample_potential(truth, later))
 
-        compared, comm = None if truth is None else true, self.snapshots.comm
+        compared = None if truth is None else true
+        comm = self.snapshots.comm
         return plot_recovery(comm, self, self.units, _captions(self), compared, path, ax)
 
 
@@ -90,7 +91,8 @@ def misfit_lines(result: Recovery) -> Iterator[str]:
     """The misfit and the noise, in the readings' unit if they have one."""
     units = dict(zip(result.sensor_names, result.units.readings, strict=False))
     units |= {name: profile.units[1] for name, profile in result.profiles.items()}
-    unit, memory = shared_unit(list(units.values())), result.correlation_time
+    unit = shared_unit(list(units.values()))
+    memory = result.correlation_time
     misfit, noise = (f"{size:.3g} {unit}".rstrip() for size in (result.misfit, result.noise))
     correlated = f", correlated over a time of {result.units.duration(memory)}" if memory else ""
     yield f"Misfit {misfit}, noise {noise}{correlated}"
@@ -130,7 +132,8 @@ def order_lines(estimates: Mapping[str, Estimate]) -> Iterator[str]:
 
 def _curve_lines(title: str, curve: RecoveredCurve, result: Recovery, unit: str) -> Iterator[str]:
     if (constant := curve.constant) is not None:
-        chance, best = constant.probability, with_error(constant.value, constant.error)
+        chance = constant.probability
+        best = with_error(constant.value, constant.error)
         odds = f"below {_LEAST_PROBABILITY:g}" if chance < _LEAST_PROBABILITY else f"{chance:.2g}"
         verdict = "varies" if chance < VARIES else "may well be constant"
         yield f"{title} {verdict}: a constant has probability {odds}, and the best is {best}{unit}."

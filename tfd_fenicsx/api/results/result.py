@@ -71,6 +71,7 @@ class Result(Readings):
 
 
 def describe(result: Result) -> str:
-    mesh, model = result.mesh, result.model
+    mesh = result.mesh
+    model = result.model
     size = f" of {counted(model.size, 'vector')}" if model.kind == "reduced" else ""
     return f"{mesh.dimension}D, {mesh.dofs:,} unknowns, {model.kind} model{size}"

@@ -177,7 +177,8 @@ def level_lines(levels: Sequence[Mapping[str, float]], unit: str = "") -> list[s
         return []
     rows = [[f"{end} ({unit})" if unit else end for end in ("From", "To")] + ["Value", "Error"]]
     for level in levels:
-        value, error = level["value"], level["error"]
+        value = level["value"]
+        error = level["error"]
         numbers = (_rounded(x if abs(x) > error / 100 else 0, error) for x in (value, error))
         rows.append([f"{level['from']:.6g}", f"{level['to']:.6g}", *numbers])
     widths = [2 + max(map(len, column)) for column in zip(*rows, strict=True)]

@@ -32,7 +32,8 @@ def flow_notes(experiment: Experiment, degree: int, end: float) -> list[Note]:
         return []
     parts = (*equation.velocities(), *equation.operator_coefficients())
     looks = _LOOKS if any("t" in part.arguments for part in parts) else 1
-    flow, worst = _Flow(experiment, degree), dict[str, tuple[float, Note]]()
+    flow = _Flow(experiment, degree)
+    worst = dict[str, tuple[float, Note]]()
     for time in end * (np.arange(looks) + 0.5) / looks:
         for size, note in flow.faults(float(time)):
             worst[note.code] = max(worst.get(note.code, (0.0, note)), (size, note))
@@ -43,8 +44,11 @@ class _Flow:
     """The velocity at the cells' centres, and its integrals against linear elements. Collective."""
 
     def __init__(self, experiment: Experiment, degree: int) -> None:
-        problem, self._equation, self._degree = experiment.problem, experiment.equation, degree
-        mesh, dim = problem.mesh, problem.mesh.topology.dim
+        problem = experiment.problem
+        self._equation = experiment.equation
+        self._degree = degree
+        mesh = problem.mesh
+        dim = problem.mesh.topology.dim
         self._assembler = assembler = Assembler(mesh, 1, problem.coordinates)
         self._subdomains = subdomains = Subdomains(experiment, assembler.quadrature.box)
         extremes = assembler.quadrature.extremes
@@ -101,7 +105,8 @@ class _Flow:
         self, velocity: np.ndarray, speeds: np.ndarray, time: float
     ) -> Iterator[tuple[float, Note]]:
         """`|b| h / (2 D degree)`, with the cell's length h and the diffusivity D along the flow."""
-        along, axes = velocity / np.where(speeds > 0, speeds, 1)[:, None], velocity.shape[1]
+        along = velocity / np.where(speeds > 0, speeds, 1)[:, None]
+        axes = velocity.shape[1]
         matrices = {
             region: [row[j] for row in matrix for j in range(axes)]
             if len(matrix) > 1
@@ -129,7 +134,8 @@ class _Flow:
 
     def _worst(self, sizes: np.ndarray, points: np.ndarray) -> tuple[float, str]:
         """The largest of `sizes` on any rank, and its place."""
-        found, axes = (0.0, ""), self._assembler.mesh.geometry.dim
+        found = (0.0, "")
+        axes = self._assembler.mesh.geometry.dim
         if sizes.size:
             found = sizes.max(), position(points[sizes.argmax(), :axes], self._subdomains.box)
         return max(self._assembler.comm.allgather(found))

@@ -21,7 +21,10 @@ class SignCheck:
     def __init__(
         self, sign: Sign, values: Values, subdomains: Subdomains, symbols: UflCoefficients
     ) -> None:
-        self._sign, self._values, self._symbols, self._box = sign, values, symbols, subdomains.box
+        self._sign = sign
+        self._values = values
+        self._symbols = symbols
+        self._box = subdomains.box
         self._domain = subdomains.region(sign.region)
         if sign.condition is not None:
             self._domain = subdomains.on(subdomains.condition_facets[sign.condition])
@@ -38,7 +41,8 @@ class SignCheck:
         """Where it fails most, and the solution there, as part of a sentence. Collective."""
         solution = self._symbols.solution
         form = compile_form(self._comm, self._failure * self._symbols.test * self._measure)
-        shares, found = abs(fem.assemble_vector(form).array), (0.0, "")
+        shares = abs(fem.assemble_vector(form).array)
+        found = (0.0, "")
         if shares.size:
             x = solution.function_space.tabulate_dof_coordinates()[dof := shares.argmax()]
             where = position(x[: self._domain.mesh.geometry.dim], self._box)
@@ -73,7 +77,8 @@ class SignCheck:
     @property
     def _failure(self) -> Any:
         """Positive where it fails: Sylvester's criterion, and symmetry."""
-        entries, above = self._entries, ufl.gt if self._sign.strict else ufl.ge
+        entries = self._entries
+        above = ufl.gt if self._sign.strict else ufl.ge
         tests = [
             above(ufl.det(ufl.as_matrix([row[:k] for row in entries[:k]])), 0)
             for k in range(1, len(entries) + 1)

@@ -30,7 +30,9 @@ class AdaptiveQuadrature:
     """Finds each integral's correction, and gathers warnings. Its methods are collective."""
 
     def __init__(self, space: fem.FunctionSpace, coordinates: str, box: np.ndarray) -> None:
-        self.space, self.box, self._coordinates = space, box, coordinates
+        self.space = space
+        self.box = box
+        self._coordinates = coordinates
         self.degree = quadrature_degree(space.element.basix_element.degree)
         self.extremes = ValueRanges()
         self._notes: dict[str, Note] = {}
@@ -139,10 +141,8 @@ class AdaptiveQuadrature:
         name = _culprit(coefficients)
         if name in self._notes or not self.due(integral, coefficients, integral.symbols.time):
             return
-        coefficients, frozen = (
-            [s.at(integral.values) for s in coefficients],
-            {"t": integral.symbols.time},
-        )
+        coefficients = [s.at(integral.values) for s in coefficients]
+        frozen = {"t": integral.symbols.time}
         if any("u" in coefficient.arguments for coefficient in coefficients):
             frozen["u"] = self._typical(integral.symbols.solution.x.array)
             if not np.isfinite(frozen["u"]):  # a blow-up, which the time loop reports
@@ -165,7 +165,8 @@ class AdaptiveQuadrature:
 
     def _typical(self, u: np.ndarray) -> float:
         ends = self.space.mesh.comm.allgather((u.min(initial=np.inf), u.max(initial=-np.inf)))
-        low, high = min(end[0] for end in ends), max(end[1] for end in ends)
+        low = min(end[0] for end in ends)
+        high = max(end[1] for end in ends)
         return float(low + _TYPICAL * (high - low))
 
 

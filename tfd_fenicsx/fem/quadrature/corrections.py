@@ -36,7 +36,8 @@ class QuadratureCorrection:
         cls, refined: RefinedCells, space: fem.FunctionSpace, bilinear: bool
     ) -> "QuadratureCorrection":
         """Collective."""
-        whole, ids = refined.subdivision, refined.ids
+        whole = refined.subdivision
+        ids = refined.ids
         with together(whole.entities.comm):
             blocks, size = _moments(refined, refined.fine(), space, bilinear)
             plain, _ = _moments(refined, refined.coarse(), space, False)
@@ -66,7 +67,8 @@ def _moments(
 ) -> tuple[np.ndarray, float]:
     """The blocks, and the integral of the magnitude."""
     element = space.element.basix_element
-    blocks, size = np.zeros((refined.ids.size, element.dim, element.dim if bilinear else 1)), 0.0
+    blocks = np.zeros((refined.ids.size, element.dim, element.dim if bilinear else 1))
+    size = 0.0
     for rows, samples, values in runs:
         weighted = values * refined.subdivision.weights(samples)
         basis = tabulate(element, samples.reference)

@@ -33,7 +33,8 @@ def with_switches(tree: Tree) -> tuple[Tree, dict[str, Tree]]:
     def visit(node: Tree) -> Tree:
         if not isinstance(node, tuple):
             return node
-        operation, operands = node[0], tuple(map(visit, node[1:]))
+        operation = node[0]
+        operands = tuple(map(visit, node[1:]))
         if operands != node[1:]:
             return (operation, *operands)
         if operation == "sign":
@@ -57,7 +58,8 @@ def positive_fraction(d: np.ndarray) -> np.ndarray:
     d = np.sort(d, axis=1)
     fraction = 1.0 * (d > 0)
     for gap in range(1, d.shape[1]):
-        low, high = d[:, :-gap], d[:, gap:]
+        low = d[:, :-gap]
+        high = d[:, gap:]
         with np.errstate(all="ignore"):
             mixed = (high * fraction[:, 1:] - low * fraction[:, :-1]) / (high - low)
         fraction = np.where(high <= 0, 0.0, np.where(low >= 0, 1.0, mixed))
@@ -88,7 +90,8 @@ def cut(comparison: Tree, x: np.ndarray, boxes: Boxes, dim: int) -> Cut:
     bounds = quadrature_error(difference, boxes)
     d = np.broadcast_to(formula.evaluate(difference, dict(zip("xyz", x, strict=True))), x.shape[1:])
     usable = np.isfinite(d).all(axis=1) & np.isfinite(bounds.error)
-    d, rough = np.where(usable[:, None], d, 0.0), np.where(usable, bounds.error, 0.0)
+    d = np.where(usable[:, None], d, 0.0)
+    rough = np.where(usable, bounds.error, 0.0)
     corners = d[:, : dim + 1]
     bends = d[:, dim + 1 :] - corners[:, edges(dim)].mean(axis=1)
     # A quadratic leaves its linear interpolant by sum(4 l_i l_j bend_ij), in barycentric l.

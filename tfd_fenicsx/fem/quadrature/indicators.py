@@ -94,7 +94,8 @@ class IntervalIndicator:
         def doubtful(boxes: np.ndarray) -> np.ndarray:
             return quadrature_error(self._tree, _named(boxes, closed)).error > level
 
-        blocks, found = entities.outline.blocks, [np.empty(0, dtype=int)]
+        blocks = entities.outline.blocks
+        found = [np.empty(0, dtype=int)]
         for start in range(0, blocks.shape[2], RUN):
             chosen = start + np.flatnonzero(doubtful(blocks[:, :, start : start + RUN]))
             ids = (BLOCK * chosen[:, None] + np.arange(BLOCK)).ravel()
@@ -170,7 +171,8 @@ def _check_points(kind: basix.CellType, fit: int, degree: int) -> tuple[np.ndarr
 class SampledIndicator:
     """The error indicator of a callable: its distance from its interpolant, at sample points."""
 
-    sampled, jumps = True, False
+    sampled = True
+    jumps = False
 
     def __init__(self, function: Callable[[np.ndarray], np.ndarray]) -> None:
         self._function = function
@@ -188,7 +190,8 @@ class SampledIndicator:
 
     def _read(self, x: np.ndarray, errors: np.ndarray) -> Indication:
         values = self(x)
-        misfit, width = abs(values @ errors).max(axis=1), np.ptp(values, axis=1)
+        misfit = abs(values @ errors).max(axis=1)
+        width = np.ptp(values, axis=1)
         # Where the interpolant is good, a Gauss rule is far better still.
         error = misfit * np.minimum(4 * misfit / np.where(width > 0, width, 1), 1)
         return Indication(error, abs(values).min(axis=1), abs(values).max(axis=1))

@@ -95,8 +95,11 @@ class Entities:
 
     def __init__(self, domain: IntegrationDomain, coordinates: str) -> None:
         self.mesh = mesh = domain.mesh
-        self.comm, self._coordinates = mesh.comm, coordinates
-        self._domain, self._cells, self._sides = domain, domain.cells, domain.sides
+        self.comm = mesh.comm
+        self._coordinates = coordinates
+        self._domain = domain
+        self._cells = domain.cells
+        self._sides = domain.sides
         self.dim = mesh.topology.dim - (domain.sides is not None)
         owned = mesh.topology.index_map(mesh.topology.dim).size_local
         self.count = owned if domain.cells is None else domain.cells.size
@@ -151,7 +154,8 @@ class Entities:
 
     def boxes(self, ids: np.ndarray) -> np.ndarray:
         """The entities' lower and upper corners, of shape (2, 3, entities)."""
-        boxes, columns = np.zeros((2, 3, ids.size)), np.ascontiguousarray(self._nodes(ids).T)
+        boxes = np.zeros((2, 3, ids.size))
+        columns = np.ascontiguousarray(self._nodes(ids).T)
         for axis in range(self.mesh.geometry.dim):
             x = self.mesh.geometry.x[:, axis][columns]
             boxes[:, axis] = x.min(axis=0), x.max(axis=0)
@@ -166,7 +170,8 @@ class Entities:
         return self._domain.outline
 
     def _outline(self) -> Outline:
-        blocks, widest = [np.empty((2, 3, 0))], np.zeros(3)
+        blocks = [np.empty((2, 3, 0))]
+        widest = np.zeros(3)
         for start in range(0, self.count, RUN):
             stop = min(start + RUN, self.count)
             ids = np.minimum(np.arange(start, stop + -stop % BLOCK), stop - 1)
@@ -210,7 +215,8 @@ class Entities:
             corners = self._corners(pieces)
             axes = (corners[:, 1:] - corners[:, :1])[:, None]
         else:
-            nodes, tdim = self._cell_geometry(pieces.owners), reference.shape[2]
+            nodes = self._cell_geometry(pieces.owners)
+            tdim = reference.shape[2]
             slopes = self._geometry.tabulate(1, reference.reshape(-1, tdim))[1:]
             jacobians = slopes.reshape(tdim, *reference.shape[:2], -1) @ (nodes - nodes[:, :1])
             frames = pieces.frames[:, 1:] - pieces.frames[:, :1]
@@ -233,7 +239,8 @@ def longest_edges(x: np.ndarray, dim: int) -> np.ndarray:
 
 def bisect(pieces: SubSimplices, edge: np.ndarray) -> SubSimplices:
     """Cut each simplex in two, through the middle of its edge with this number."""
-    rows, ends = np.arange(edge.size), edges(pieces.frames.shape[1] - 1)[:, edge]
+    rows = np.arange(edge.size)
+    ends = edges(pieces.frames.shape[1] - 1)[:, edge]
     middles = pieces.frames[rows, ends].mean(axis=0)
     halves = np.stack([pieces.frames, pieces.frames])
     for half, end in zip(halves, ends, strict=True):

@@ -83,7 +83,8 @@ def _fit(
     """The values at the element's nodes in each cell, and their interpolant's largest error."""
     entities = whole.entities
     points = np.asarray(basix.make_quadrature(entities.kind, whole.degree + 2)[0])
-    basis, misfit = tabulate(element, points[None])[0], 0.0
+    basis = tabulate(element, points[None])[0]
+    misfit = 0.0
     nodal = [np.empty((0, element.dim))]
     for run in entities.whole(ids).runs():
         nodal.append(whole.sharp(entities.positions(run, element.points)))
@@ -99,7 +100,8 @@ def _misfit(
     nodal: np.ndarray,
 ) -> float:
     """The interpolant's largest error, at the centres of the pieces."""
-    entities, misfit = whole.entities, 0.0
+    entities = whole.entities
+    misfit = 0.0
     centre = np.full((1, entities.dim), 1 / (entities.dim + 1))
     for run in refined.pieces.runs():
         basis = tabulate(element, run.frames.mean(axis=1, keepdims=True))[:, 0]

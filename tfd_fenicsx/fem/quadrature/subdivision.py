@@ -33,7 +33,8 @@ _MOST_CUTS = 50_000
 # or where pieces have been halved this often along each axis: their positions' digits run out.
 _DEEPEST = 36
 # A jump's error lies all along one line, so it has a stricter goal for as long as that is cheap.
-_STRICTER, _CHEAP_CUTS = 0.03, 8000
+_STRICTER = 0.03
+_CHEAP_CUTS = 8000
 # A piece that is still unbounded after this many halvings holds a pole, and is judged by samples.
 _POLE_DEPTH = 10
 # The function's magnitude is estimated on about this many entities.
@@ -100,13 +101,15 @@ class Subdivision:
     def _survey(self) -> np.ndarray:
         """Low estimates, free of spikes: the measure, and the integrals of the magnitudes of the
         product and of each factor; and last the product's plain mean over the entities."""
-        entities, sums = self.entities, np.zeros(len(self.indicators) + 3)
+        entities = self.entities
+        sums = np.zeros(len(self.indicators) + 3)
         stride = 2 * (entities.total // (2 * _SURVEYED)) + 1
         with together(entities.comm):
             for run in entities.whole(np.arange(0, entities.count, stride)).runs():
                 samples = entities.rule(run, entities.kind, self.degree)
                 sizes = [abs(indicator(samples.x)).min(axis=1) for indicator in self.indicators]
-                volumes, product = self.weights(samples).sum(axis=1), np.prod(sizes, axis=0)
+                volumes = self.weights(samples).sum(axis=1)
+                product = np.prod(sizes, axis=0)
                 sums[:-1] += np.array([np.ones_like(volumes), product, *sizes]) @ volumes
                 sums[-1] += product.sum() / entities.total
         return stride * self.sum(sums)
@@ -128,7 +131,8 @@ class Subdivision:
 
         `box` holds the mesh. If entities count as `closed`, so does a jump along their sides.
         """
-        entities, found = self.entities, np.empty(0, dtype=int)
+        entities = self.entities
+        found = np.empty(0, dtype=int)
         for index, indicator in enumerate(self.indicators):
             if entities.dim and entities.total and not indicator.tame(box):
                 own = level
@@ -145,12 +149,11 @@ class Subdivision:
 
         `strict` is for the start, in which no diffusion has yet evened out the error.
         """
-        entities, comm = self.entities, self.entities.comm
+        entities = self.entities
+        comm = self.entities.comm
         pool = self._first(ids)
-        spare, may_jump = (
-            _MOST_CUTS,
-            any(indicator.jumps or indicator.sampled for indicator in self.indicators),
-        )
+        spare = _MOST_CUTS
+        may_jump = any(indicator.jumps or indicator.sampled for indicator in self.indicators)
         while spare > 0:
             bounded = np.isfinite(pool.error_bounds)
             sums = [
@@ -168,12 +171,14 @@ class Subdivision:
             cuts = comm.allreduce(int(chosen.sum()))
             if not cuts or cuts > 2 * spare or (error_bound <= goal and not unbounded):
                 break
-            pool, spare = _joined([pool.take(~chosen), self._halves(pool, chosen)]), spare - cuts
+            pool = _joined([pool.take(~chosen), self._halves(pool, chosen)])
+            spare = spare - cuts
         return self._finished(ids, pool)
 
     def _first(self, ids: np.ndarray) -> _Pool:
         entities = self.entities
-        pieces, depth = entities.simplices(ids), 0
+        pieces = entities.simplices(ids)
+        depth = 0
         if (
             any(indicator.sampled for indicator in self.indicators)
             and entities.total < LEAST_SAMPLED
@@ -181,7 +186,8 @@ class Subdivision:
             count = entities.comm.allreduce(len(pieces.owners))
             while 0 < count * 2**depth < LEAST_SAMPLED:
                 x = entities.positions(pieces, simplex_nodes(entities.dim))
-                pieces, depth = bisect(pieces, longest_edges(x, entities.dim)), depth + 1
+                pieces = bisect(pieces, longest_edges(x, entities.dim))
+                depth = depth + 1
         return self._weighed(pieces, np.full(len(pieces.owners), depth))
 
     def _halves(self, pool: _Pool, chosen: np.ndarray) -> _Pool:
@@ -200,7 +206,8 @@ class Subdivision:
         return pool
 
     def _weigh(self, pieces: SubSimplices) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        entities, dim = self.entities, self.entities.dim
+        entities = self.entities
+        dim = self.entities.dim
         x = entities.positions(pieces, simplex_nodes(dim))
         centres = x.mean(axis=2)
         volumes = simplex_volumes(x, dim) * (entities.body(centres) if self.body else 1.0)
@@ -208,7 +215,8 @@ class Subdivision:
         for indicator in self.indicators[1:]:
             other = indicator.read(entities, pieces, x)
             error = bound_product(error, other.most) + bound_product(other.error, most)
-            least, most = least * other.least, bound_product(most, other.most)
+            least = least * other.least
+            most = bound_product(most, other.most)
         lower_bounds = volumes * np.where(np.isfinite(least), least, 0.0)
         return longest_edges(x, dim), centres.T, bound_product(volumes, error), lower_bounds
 

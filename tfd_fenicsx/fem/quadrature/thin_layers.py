@@ -21,7 +21,8 @@ from .simplices import tabulate
 from .subdivision import RefinedCells, Subdivision, worst
 
 # A feature is thin if it fills less than `_THIN` of a window this share of the mesh wide,
-_WINDOW, _THIN = 0.2, 0.3
+_WINDOW = 0.2
+_THIN = 0.3
 # which is sampled at this many points along each axis, by dimension.
 _LATTICE = {1: 41, 2: 13, 3: 7}
 # A loss need be known only roughly, so a rule of this degree will do on the pieces.
@@ -69,7 +70,8 @@ def _lost(
     quadrature: AdaptiveQuadrature, refined: RefinedCells, resistive: bool
 ) -> tuple[float, np.ndarray]:
     """The share of the function's integral that the cells miss in thin features, and where."""
-    whole, entities = refined.subdivision, refined.subdivision.entities
+    whole = refined.subdivision
+    entities = refined.subdivision.entities
     true, volumes, peaks = np.zeros((3, refined.ids.size))
     spots = refined.centres
     with together(entities.comm):
@@ -93,8 +95,10 @@ def _lost(
 
 def _seen(quadrature: AdaptiveQuadrature, refined: RefinedCells, resistive: bool) -> np.ndarray:
     """Each cell's resistance, or its integral of the diffusivity, as the matrix K has it."""
-    seen, space = np.zeros(refined.ids.size), quadrature.space
-    degree, cell = space.element.basix_element.degree - 1, space.mesh.basix_cell()
+    seen = np.zeros(refined.ids.size)
+    space = quadrature.space
+    degree = space.element.basix_element.degree - 1
+    cell = space.mesh.basix_cell()
     gradients = basix.create_element(
         basix.ElementFamily.P, cell, degree, basix.LagrangeVariant.legendre, discontinuous=True
     )
@@ -135,7 +139,8 @@ def _thin(
     quadrature: AdaptiveQuadrature, whole: Subdivision, spots: np.ndarray, peaks: np.ndarray
 ) -> np.ndarray:
     """Whether the function is far below its peak in most of a window around each spot."""
-    (low, high), dim = quadrature.box, quadrature.space.mesh.geometry.dim
+    (low, high) = quadrature.box
+    dim = quadrature.space.mesh.geometry.dim
     side = _WINDOW * (high - low)
     ticks = (np.arange(_LATTICE[dim]) + 0.5) / _LATTICE[dim]
     lattice = np.array(list(itertools.product(*[ticks] * dim, *[[0.0]] * (3 - dim))))
@@ -158,7 +163,8 @@ def check_dirichlet(
     whole = quadrature.subdivision(domain, [coefficient], True, **frozen)
     if whole is None or not whole.sum(whole.marked(quadrature.box, closed=True).size):
         return
-    entities, degree = whole.entities, quadrature.space.element.basix_element.degree
+    entities = whole.entities
+    degree = quadrature.space.element.basix_element.degree
     refined = whole.cut(np.arange(entities.count))
     true, seen, areas = np.zeros((3, entities.count))
     ends = np.array([np.inf, -np.inf])
@@ -176,7 +182,9 @@ def check_dirichlet(
             areas[run.owners] = whole.weights(samples).sum(axis=1)
     total, interpolated, area = whole.sum([true.sum(), seen.sum(), areas.sum()])
     gathered = np.array(entities.comm.allgather(ends))
-    low, high, mean = gathered[:, 0].min(), gathered[:, 1].max(), total / area
+    low = gathered[:, 0].min()
+    high = gathered[:, 1].max()
+    mean = total / area
     narrow = min(mean - low, high - mean) < _NARROW * (high - low)
     wrong = narrow and abs(interpolated - total) > ALLOWED * total
     if wrong or refined.error_bound > ALLOWED * total:

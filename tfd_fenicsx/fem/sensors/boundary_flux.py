@@ -62,7 +62,8 @@ def outflow(
             losses, loads = forms.natural(condition, common)
             rows += losses
             inflows += loads
-    own, others = np.intersect1d(fixed, facets), np.setdiff1d(fixed, facets)
+    own = np.intersect1d(fixed, facets)
+    others = np.setdiff1d(fixed, facets)
     if not assembler.sum(own.size):
         return Outflow(rows, inflows, None)
     counts, other_counts = (assembler.facet_counts(subdomains.on(part)) for part in (own, others))

@@ -44,7 +44,9 @@ def footprints(
 
 class _Collector:
     def __init__(self, experiment: Experiment, space: fem.FunctionSpace, values: Values) -> None:
-        self._space, self._values, self._comm = space, values, space.mesh.comm
+        self._space = space
+        self._values = values
+        self._comm = space.mesh.comm
         self._nodes = space.tabulate_dof_coordinates()
         self._dimension = dimension = space.mesh.topology.dim
         self._cells = space.dofmap.list[: space.mesh.topology.index_map(dimension).size_local]
@@ -55,7 +57,9 @@ class _Collector:
         )
 
     def footprint(self, sensor: Sensor) -> Footprint:
-        support, subdomains, ones = sensor.support, self._subdomains, np.ones(len(self._nodes))
+        support = sensor.support
+        subdomains = self._subdomains
+        ones = np.ones(len(self._nodes))
         assert support is not None
         match meaning_of(sensor, subdomains):
             case "region":

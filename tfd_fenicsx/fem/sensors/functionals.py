@@ -75,8 +75,11 @@ class Sensors:
         self, experiment: Experiment, assembler: Assembler, forms: Forms, subdomains: Subdomains
     ) -> None:
         self.specs = experiment.sensors + reservoir_sensors(experiment.equation.conditions)
-        self._values, self._stated = experiment.scope.values, len(experiment.sensors)
-        self._assembler, self._forms, self._subdomains = assembler, forms, subdomains
+        self._values = experiment.scope.values
+        self._stated = len(experiment.sensors)
+        self._assembler = assembler
+        self._forms = forms
+        self._subdomains = subdomains
         self.sites = SensorPoints(experiment, assembler.space, subdomains)
         along = experiment.profile_points
         self._profiles = along and ProfileReader(assembler.space, along)
@@ -120,8 +123,10 @@ class Sensors:
     def _integral(self, sensor: Sensor) -> Integral:
         """The integral of the sensor's weight, over its region or boundary."""
         assert sensor.support is not None
-        one, subdomains = unit(sensor.key), self._subdomains
-        weight, domain = one, subdomains.everywhere
+        one = unit(sensor.key)
+        subdomains = self._subdomains
+        weight = one
+        domain = subdomains.everywhere
         match meaning_of(sensor, subdomains):
             case "region":
                 domain = subdomains.region(sensor.support.given)
@@ -142,7 +147,8 @@ class Sensors:
 
     def row(self, part: Part, values: Values) -> np.ndarray:
         """The vector of one of `rows`, without its factor."""
-        assembler, sensor = self._assembler, self.specs[part.index]
+        assembler = self._assembler
+        sensor = self.specs[part.index]
         vector = assembler.checked(part.integral.name, assembler.vector(part.integral.at(values)))
         if sensor.kind != "mean":
             return vector
@@ -192,7 +198,8 @@ class Sensors:
             for part in self.rows
             if self.specs[part.index].kind != "flux" and part.index < self._stated
         }
-        seen, whole = self.read(free, rows), self.read(np.ones_like(free), rows)
+        seen = self.read(free, rows)
+        whole = self.read(np.ones_like(free), rows)
         for index in np.flatnonzero(abs(seen) < _HELD * whole):
             raise InputError(
                 f"{self.specs[index].title} is on a Dirichlet boundary (or in a cell with no free "

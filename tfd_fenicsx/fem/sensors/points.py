@@ -24,7 +24,8 @@ class SensorPoints:
     def __init__(
         self, experiment: Experiment, space: fem.FunctionSpace, subdomains: Subdomains
     ) -> None:
-        self._experiment, self._subdomains = experiment, subdomains
+        self._experiment = experiment
+        self._subdomains = subdomains
         sensors = experiment.sensors
         self.at_points = np.flatnonzero([sensor.point is not None for sensor in sensors])
         chosen = [sensors[index] for index in self.at_points]
@@ -43,7 +44,8 @@ class SensorPoints:
     def exact_start(self, values: Values | None = None) -> np.ndarray:
         """The readings of the initial value as given, or NaN if it is no point's. Collective."""
         values = values or {}
-        sensors, start = self._experiment.sensors, np.full(len(self.positions), np.nan)
+        sensors = self._experiment.sensors
+        start = np.full(len(self.positions), np.nan)
         start[self.at_points] = self.regional(self._experiment.equation.initial, values)
         gain, offset = calibration(sensors, values)
         return gain * start + offset

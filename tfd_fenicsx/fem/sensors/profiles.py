@@ -22,10 +22,12 @@ _INSIDE = 1e-9  # of the reference cell: a point that is no further outside is s
 
 def _pulled_back(mesh: Mesh, cell: int, points: np.ndarray) -> np.ndarray:
     """The reference coordinates of points near one cell; infinite if they cannot be found."""
-    shape, axes = mesh.geometry, mesh.geometry.dim
+    shape = mesh.geometry
+    axes = mesh.geometry.dim
     nodes = shape.x[shape.dofmaps[0][cell], :axes]
     # In units of the cell, or the tolerances of DOLFINx would depend on the user's units.
-    origin, size = nodes[0], np.ptp(nodes, axis=0).max()
+    origin = nodes[0]
+    size = np.ptp(nodes, axis=0).max()
     with suppress(RuntimeError):  # Newton's method need not converge outside the cell
         scaled = (points[:, :axes] - origin) / size, (nodes - origin) / size
         return shape.cmaps[0].pull_back(*scaled, tol=1e-12)
@@ -35,7 +37,8 @@ def _pulled_back(mesh: Mesh, cell: int, points: np.ndarray) -> np.ndarray:
 def _in_own_cells(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each point an owned cell that holds it, or -1; and its reference coordinates there."""
     dim = mesh.topology.dim
-    cells, reference = np.full(len(points), -1), np.zeros((len(points), dim))
+    cells = np.full(len(points), -1)
+    reference = np.zeros((len(points), dim))
     owned = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
     # Off a surface, a point pulls back to where it would be projected.
     if not owned.size or dim < mesh.geometry.dim:
@@ -52,7 +55,8 @@ def _in_own_cells(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarra
     inside = (pulled.min(axis=1) >= -_INSIDE) & (reference_extent(mesh, pulled) <= 1 + _INSIDE)
     inside &= ~points[rows[order], mesh.geometry.dim :].any(axis=1)
     at = rows[order][inside]
-    cells[at], reference[at] = near.array[order][inside], pulled[inside]
+    cells[at] = near.array[order][inside]
+    reference[at] = pulled[inside]
     return cells, reference
 
 
@@ -63,7 +67,8 @@ def locate(
 
     A point with a title must lie on the mesh. One with an empty title is left out if it does not.
     """
-    comm, (cells, reference) = mesh.comm, _in_own_cells(mesh, points)
+    comm = mesh.comm
+    (cells, reference) = _in_own_cells(mesh, points)
     owners = np.where(cells >= 0, comm.rank, comm.size)
     comm.Allreduce(MPI.IN_PLACE, owners, op=MPI.MIN)
     notes = []
@@ -71,9 +76,12 @@ def locate(
         space = fem.functionspace(mesh, ("Lagrange", 1))
         rest = Points(space, points[missed], [titles[index] for index in missed])
         for index, (rank, home) in zip(missed, rest.homes, strict=True):
-            owners[index], cells[index], reference[index] = rank, home.cell, home.reference.ravel()
+            owners[index] = rank
+            cells[index] = home.cell
+            reference[index] = home.reference.ravel()
         notes = rest.notes[:1]
-    found, mine = owners < comm.size, owners == comm.rank
+    found = owners < comm.size
+    mine = owners == comm.rank
     located = CellPoints(
         int(found.sum()), np.flatnonzero(mine[found]), cells[mine], reference[mine]
     )
@@ -84,7 +92,8 @@ class ProfileReader:
     """Reads the functions of one space at some points."""
 
     def __init__(self, space: fem.FunctionSpace, points: CellPoints) -> None:
-        self._comm, self._points = space.mesh.comm, points
+        self._comm = space.mesh.comm
+        self._points = points
         self._dofs = space.dofmap.list[points.cells]
         self._weights = np.zeros(self._dofs.shape)
         if points.cells.size:

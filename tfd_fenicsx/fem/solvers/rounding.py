@@ -19,7 +19,8 @@ from .spectrum import diagonal
 
 _EPSILON = 1e-16
 # Relative errors that draw a warning, at the default tolerance in time, and that are refused.
-_NOTED, _REFUSED = 1e-5, 1e-2
+_NOTED = 1e-5
+_REFUSED = 1e-2
 _ACCURACY = 1e-3
 _QUICK_REGION = (
     "Diffusion across the cells of a region, or of one of the mesh's separate pieces, is so much "

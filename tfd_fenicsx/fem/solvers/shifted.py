@@ -63,7 +63,8 @@ class Solver:
     """
 
     def __init__(self, system: System, options: Mapping[str, Any] | None, solves: int) -> None:
-        self._system, self._method = system, krylov_method(system)
+        self._system = system
+        self._method = krylov_method(system)
         self.iterations = self.solves = self.setups = 0
         self._scaling = system.own(system.mass.createVecLeft())
         if not system.no_dirichlet:
@@ -189,7 +190,8 @@ class Solver:
             self.freeze(shift)
         self._use_shift(shift)
         start = self._start(shift, load, guess)
-        x, residual = start.x, start.residual
+        x = start.x
+        residual = start.residual
         if system.no_dirichlet:
             # The constant is solved for exactly. Rounding in K would swamp it on a tiny domain.
             sums = system.stiffness_row_sums, system.stiffness_column_sums
@@ -237,11 +239,13 @@ class Solver:
         x[system.dirichlet_dofs] = load[system.dirichlet_dofs]
         residual = load.copy()
         residual[system.dirichlet_dofs] = 0
-        square, energy = residual @ residual, 0.0
+        square = residual @ residual
+        energy = 0.0
         if guess is not None or system.sum(np.count_nonzero(x[system.dirichlet_dofs])):
             time_derivative = shift * system.multiply(system.mass, x)
             product = time_derivative + system.apply_stiffness(x)
-            square, energy = max(square, time_derivative @ time_derivative), x @ product
+            square = max(square, time_derivative @ time_derivative)
+            energy = x @ product
             residual -= product
             residual[system.dirichlet_dofs] = 0
         square, energy = system.sum([square, energy])
@@ -273,7 +277,8 @@ class Solver:
     def _correction(
         self, residual: np.ndarray, natural: bool, relative: float, enough: float, transposed: bool
     ) -> np.ndarray:
-        ksp, system = self.ksp, self._system
+        ksp = self.ksp
+        system = self._system
         own_norm = ksp.getType() == "cg" and "ksp_norm_type" not in self._given
         if own_norm:
             norms = PETSc.KSP.NormType

@@ -40,7 +40,8 @@ class SpectralBounds:
     def of(cls, system: System) -> "SpectralBounds":
         """Collective."""
         with system.without_flow() as matrix:
-            stiffness, of_a_slope = diagonal(matrix), _rate_of_a_slope(system, matrix)
+            stiffness = diagonal(matrix)
+            of_a_slope = _rate_of_a_slope(system, matrix)
         mass = diagonal(system.mass)
         traces = system.sum([stiffness.sum(), mass.sum()])
         coarsest = system.comm.allreduce((stiffness / mass).min(initial=np.inf), op=MPI.MIN)
@@ -71,7 +72,8 @@ def _rate_of_a_slope(system: System, stiffness: PETSc.Mat) -> float:
 
 def _longest_cell(system: System) -> float:
     """The longest cell's size, as a share of the body's length."""
-    mesh, dim = system.mesh, system.mesh.topology.dim
+    mesh = system.mesh
+    dim = system.mesh.topology.dim
     cells = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
     longest = system.comm.allreduce(mesh.h(dim, cells).max(initial=0), op=MPI.MAX)
     return longest / np.ptp(system.subdomains.box, axis=0).max()

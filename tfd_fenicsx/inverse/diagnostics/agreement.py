@@ -37,7 +37,9 @@ class Agreement:
     """
 
     def __init__(self, fit: Fit, uncertainty: Uncertainty) -> None:
-        self.uncertainty, self.residuals_from, self._fit = uncertainty, fit, fit
+        self.uncertainty = uncertainty
+        self.residuals_from = fit
+        self._fit = fit
         self.separate: dict[str, dict[str, Estimate]] = {}
         self.notes: list[Note] = []
         if not (isinstance(fit.forward, JointForwardMap) and fit.converged):
@@ -56,10 +58,12 @@ class Agreement:
 
     def _conditions(self, case: JointCase) -> tuple[np.ndarray, np.ndarray]:
         """`A_i`, on coordinates over their scales, and `A_i (s_i - s)` at the joint answer."""
-        apart, own = self._apart, self._own
+        apart = self._apart
+        own = self._own
         columns = [at for at, name in enumerate(self._shared) if name in case.names.values()]
         rows = [apart.unknowns.names.index(f"{case.name}.{self._shared[at]}") for at in columns]
-        items, scales = list(apart.unknowns), self._scales[columns]
+        items = list(apart.unknowns)
+        scales = self._scales[columns]
         # In units of what this case alone can feel, as in `identifiability`.
         reach = np.nan_to_num(own.reach[rows], posinf=1.0)
         directions, sizes, _ = np.linalg.svd(own.factor[rows] / reach[:, None], full_matrices=False)
@@ -69,7 +73,9 @@ class Agreement:
         for at, row in zip(columns, rows, strict=True):
             deviation = float(np.linalg.norm(own.factor[row]))
             if deviation < UNDETERMINED * own.reach[row] < np.inf:
-                item, theta, half = items[row], apart.theta[row], own.quantile * deviation
+                item = items[row]
+                theta = apart.theta[row]
+                half = own.quantile * deviation
                 error = deviation * float(apart.unknowns.slopes(apart.theta)[row])
                 values = map(item.value, (theta - half, theta + half))
                 estimate = Estimate(item.value(theta), error, *values)

@@ -14,7 +14,8 @@ if TYPE_CHECKING:  # the fit uses this module, and imports no DOLFINx
 
 # The first reading may be off by this many noise levels, plus this share of the largest reading
 # for what a mesh makes of the initial value.
-_START_DEVIATIONS, _START_SHARE = 5, 0.005
+_START_DEVIATIONS = 5
+_START_SHARE = 0.005
 # A reduced model's estimate is that of its last round but one, so it may well exceed its tolerance.
 _ESTIMATE_MARGIN = 100
 # A potential may touch a bound. Resting on it for more than this share of the record is suspect.
@@ -28,14 +29,16 @@ def start_notes(
     """Does the sample at t = 0 agree with the initial value, as given or as projected?"""
     if data.times[0] > 0:
         return []
-    first, exact = data.values[0], np.where(np.isnan(exact), discrete, exact)
+    first = data.values[0]
+    exact = np.where(np.isnan(exact), discrete, exact)
     gaps = np.minimum(abs(first - exact), abs(first - discrete))
     # Correlated noise is larger than its roughness shows.
     noise = np.fmax(np.nan_to_num(data.noise), noise)
     allowed = _START_DEVIATIONS * noise + _START_SHARE * data.scales
     if not (off := np.flatnonzero(gaps > allowed)).size:
         return []
-    i, others = off[0], [data.labels[sensor] for sensor in off[1:]]
+    i = off[0]
+    others = [data.labels[sensor] for sensor in off[1:]]
     also = f" The same goes for {listed(others, most=2)}." if others else ""
     return [
         Note(
@@ -62,7 +65,8 @@ def reduction_notes(model: "Reduction", span: ShiftRange) -> list[Note]:
 def bound_notes(
     values: np.ndarray, bounds: tuple[float, float], title: str = "The potential"
 ) -> list[Note]:
-    (low, high), slack = bounds, _ROUNDING * abs(values).max(initial=0)
+    (low, high) = bounds
+    slack = _ROUNDING * abs(values).max(initial=0)
     active = (values <= low + slack) | (values >= high - slack)
     if active.sum() <= _SHARE_AT_BOUND * active.size:
         return []

@@ -31,14 +31,17 @@ _ITERATIONS = 8  # a constant that needs more is far from explaining the data
 # A rival fits about as well if its extra misfit is within chance at this level. Since real data
 # fits no model exactly, it is also enough that it leaves at most this share of the curve's
 # variation, in the root mean square.
-_SIGNIFICANCE, _LEFT_OVER = 0.01, 0.5
+_SIGNIFICANCE = 0.01
+_LEFT_OVER = 0.5
 # If the fit has put something down to a drift or an initial misfit, its own misfit is no reference.
 # A rival must then leave at most this share of the constant's misfit beyond the readings'
 # roughness, plus this share of that roughness, which is itself uncertain.
-_LEFT_OF_DRIFT, _ROUGHNESS_DOUBT = 0.1, 0.15
+_LEFT_OF_DRIFT = 0.1
+_ROUGHNESS_DOUBT = 0.15
 # Only so many competing models are fitted in earnest: those that, linearised, keep at most this
 # share of the constant's extra misfit.
-_MOST_RIVALS, _PROMISING = 3, 0.3
+_MOST_RIVALS = 3
+_PROMISING = 0.3
 _AT_THE_START = 4.0  # deviations, by which a rival may move away from a reading at t = 0
 
 
@@ -68,10 +71,14 @@ class ConstancyTest:
     """
 
     def __init__(self, fit: CurveFit, index: int, sensitivity: Sensitivity) -> None:
-        self._fit, self._index, self._sensitivity = fit, index, sensitivity
-        self._observations, self._alone = fit.observations, len(fit.forward.curves) == 1
+        self._fit = fit
+        self._index = index
+        self._sensitivity = sensitivity
+        self._observations = fit.observations
+        self._alone = len(fit.forward.curves) == 1
         # Both rivals must be free to move the scalars and the other curves.
-        self._priors, forward = fit.priors, fit.forward
+        self._priors = fit.priors
+        forward = fit.forward
         if fit.priors.is_sequential or not self._alone:
             again = partial(CurvePrior.reweighed, least=0.0)
             self._priors = fit.priors.revised(fit.priors.problem, again, scalars_first=False)
@@ -104,16 +111,15 @@ class ConstancyTest:
         At the curve itself, a scalar that multiplies its effect has that whole effect as its
         column. In the linearised problem it could then stand in for the curve's shape.
         """
-        fit, tangent = self._fit, self._fit.tangent
+        fit = self._fit
+        tangent = self._fit.tangent
         flat = fit.iterate.with_curve(self._index, fit.iterate.curves[self._index].mean())
 
         def predict(numbers: np.ndarray) -> np.ndarray:
             return fit.forward.predict(flat.moved(fit.unknowns.named(numbers)), tangent.refinement)
 
-        slopes, design = (
-            Derivatives.of(predict, fit.unknowns, fit.numbers, fit.noise),
-            tangent.design.copy(),
-        )
+        slopes = Derivatives.of(predict, fit.unknowns, fit.numbers, fit.noise)
+        design = tangent.design.copy()
         design[:, tangent.layout["scalars"]] = slopes.columns * tangent.slopes.widths
         return replace(tangent, design=design)
 
@@ -139,7 +145,8 @@ class ConstancyTest:
             start = np.r_[start, 0.0]
 
         def predict(numbers: np.ndarray) -> np.ndarray:
-            flat, change = self._flat(numbers), self._change(numbers)
+            flat = self._flat(numbers)
+            change = self._change(numbers)
             return self._sensitivity.readings(flat, nuisance, change) + self._correction
 
         return LeastSquares(predict, Unknowns(unknowns), noise).solve(start, _ITERATIONS)
@@ -149,9 +156,12 @@ class ConstancyTest:
         return float((self._fit.forward.units(flat.alpha) * flat.curves)[self._index, 0])
 
     def _constant(self) -> Constant:
-        fit, best = self._fit, self._best
-        factor, flat = covariance_factor(best.derivatives, fit.noise), self._flat(best.numbers)
-        level, names = factor[self._layout["level"]][0], fit.unknowns.names
+        fit = self._fit
+        best = self._best
+        factor = covariance_factor(best.derivatives, fit.noise)
+        flat = self._flat(best.numbers)
+        level = factor[self._layout["level"]][0]
+        names = fit.unknowns.names
         if "alpha" in names and fit.forward.curves[self._index].is_potential:
             slope = np.log(self._observations.end) * flat.curves[self._index, 0]
             level = level - slope * factor[names.index("alpha")]
@@ -170,7 +180,8 @@ class ConstancyTest:
         return np.hstack([embed("curve", self._curve.prior.level), embed("scalars"), *nuisance])
 
     def _linearised_constant(self) -> Constant:
-        problem, directions = self._problem, self._constant_directions()
+        problem = self._problem
+        directions = self._constant_directions()
         found = plain_posterior(problem, directions)
         squares = float(((problem.target - problem.design @ found.mean) ** 2).sum())
         error = (
@@ -181,8 +192,11 @@ class ConstancyTest:
 
     def _probability(self) -> float:
         """The probability of a constant, from even odds. It may have its own correlation."""
-        fit, curve, directions = self._fit, self._curve, self._constant_directions()
-        problem, chance = self._problem, log_chance([INITIAL_MISFIT] * curve.initial_misfit)
+        fit = self._fit
+        curve = self._curve
+        directions = self._constant_directions()
+        problem = self._problem
+        chance = log_chance([INITIAL_MISFIT] * curve.initial_misfit)
         matrix = np.column_stack([problem.design @ directions, problem.target])
         constant = plain_evidence(matrix, problem.misfit) + chance
         if fit.forward.settings.noise_model == "correlated" and self._alone:
@@ -199,7 +213,9 @@ class ConstancyTest:
 
     def _flattens(self, nuisance: NuisanceParameter, change: float) -> bool:
         """Whether this change takes away most of the variation of a curve that varies."""
-        fit, shifts, weights = self._fit, self._sensitivity.shifts, self._sensitivity.weights
+        fit = self._fit
+        shifts = self._sensitivity.shifts
+        weights = self._sensitivity.weights
         if self.constant.probability >= VARIES or nuisance not in shifts:
             return False
         curve = (fit.forward.units(fit.alpha) * fit.iterate.curves)[self._index]
@@ -213,7 +229,8 @@ class ConstancyTest:
         varies = self.constant.probability < VARIES
         if drifts(fit.noise) or fit.initial_misfit or (fit.measured.correlation and not varies):
             noise = fit.noise.white_part(fit.residual)
-            best, least = self._solve(self._best.numbers, None, noise), float(noise.bins.size)
+            best = self._solve(self._best.numbers, None, noise)
+            least = float(noise.bins.size)
             if best.squares < (1 + 2 * _ROUGHNESS_DOUBT) * least:
                 return None
             allowed = _LEFT_OF_DRIFT * (best.squares - least) + _ROUGHNESS_DOUBT * least
@@ -244,7 +261,8 @@ class ConstancyTest:
 
     def _start_rules_out(self, nuisance: NuisanceParameter, change: float, flat: Iterate) -> bool:
         """Whether a gain or an offset contradicts a reading at t = 0, which is not fitted."""
-        fit, observations = self._fit, self._observations
+        fit = self._fit
+        observations = self._observations
         if nuisance.kind not in ("gain", "offset") or observations.table.times[0] > 0:
             return False
         firsts = observations.firsts[: len(observations.table.names)]

@@ -34,7 +34,8 @@ class CurveFindings:
 
 
 def curve_findings(fit: CurveFit, uncertainty: Uncertainty) -> CurveFindings:
-    found, sensitivity = CurveFindings(grave=warnings.confounding_notes(fit)), Sensitivity(fit)
+    found = CurveFindings(grave=warnings.confounding_notes(fit))
+    sensitivity = Sensitivity(fit)
     names = [series.name for series in fit.observations.series]
     for index, curve in enumerate(fit.forward.curves):
         result = _with_band(fit, index, uncertainty)
@@ -60,9 +61,11 @@ def curve_findings(fit: CurveFit, uncertainty: Uncertainty) -> CurveFindings:
 
 
 def _with_band(fit: CurveFit, index: int, uncertainty: Uncertainty) -> RecoveredCurve:
-    curve, prior = fit.forward.curves[index], fit.priors.curves[index]
+    curve = fit.forward.curves[index]
+    prior = fit.priors.curves[index]
     nodal = (fit.forward.units(fit.alpha) * fit.iterate.curves)[index]
-    values, half = fit.at_samples(index, nodal), uncertainty.quantile * uncertainty.curves[index]
+    values = fit.at_samples(index, nodal)
+    half = uncertainty.quantile * uncertainty.curves[index]
     lower, values, upper = np.clip([values - half, values, values + half], *curve.bounds)
     found = RecoveredCurve(
         values, lower, upper, jumps=tuple((fit.observations.end * prior.jumps).tolist())
@@ -75,7 +78,9 @@ def _with_band(fit: CurveFit, index: int, uncertainty: Uncertainty) -> Recovered
 
 def _levels(fit: CurveFit, index: int, nodal: np.ndarray) -> tuple[dict[str, float], ...]:
     """Each level, as it is midway between its ends."""
-    end, nodes, breaks = fit.observations.end, fit.forward.nodes, fit.forward.curves[index].breaks
+    end = fit.observations.end
+    nodes = fit.forward.nodes
+    breaks = fit.forward.curves[index].breaks
     edges = [0.0, *(breaks or (end * fit.priors.curves[index].jumps).tolist()), end]
 
     def midway(values: np.ndarray, start: float, stop: float) -> float:
@@ -94,7 +99,8 @@ def _levels(fit: CurveFit, index: int, nodal: np.ndarray) -> tuple[dict[str, flo
 
 def _beyond_bounds(fit: CurveFit, index: int, quantile: float) -> np.ndarray:
     """At which samples a curve's whole band would lie outside its bounds, were there none."""
-    posterior, own = fit.priors.posterior, fit.priors.nodes_of(index)
+    posterior = fit.priors.posterior
+    own = fit.priors.nodes_of(index)
     low, high = (limit[index] for limit in fit.forward.limits(fit.alpha))
     excess = np.maximum(low - posterior.mean[own], posterior.mean[own] - high)
     return fit.forward.at_samples(excess - quantile * np.sqrt(posterior.variance[own])) > 0

@@ -24,7 +24,8 @@ _PROBE = 0.5  # the relative move by which a product is told from a sum
 _ON_BOUND = 0.05  # in standard deviations, which is as well as the fit converges
 _DISAGREES = 3.5  # stated errors, between a measured value and the fitted one
 # A vague unknown is moved by powers of this factor, to see on which side it ceases to act.
-_FAR, _MOST_DECADES = 10.0, 12
+_FAR = 10.0
+_MOST_DECADES = 12
 # A profile costs several fits. So by default only this many unknowns are examined: those whose
 # intervals change the readings most.
 _MOST_PROFILES = 8
@@ -32,7 +33,8 @@ _MOST_PROFILES = 8
 
 def _echelon(rows: np.ndarray) -> np.ndarray:
     """The reduced row echelon form, whose rows have few terms."""
-    rows, done = rows.copy(), 0
+    rows = rows.copy()
+    done = 0
     for column in range(rows.shape[1]):
         if done < len(rows) and abs(rows[done:, column]).max() > _ROUNDING:
             pivot = done + int(abs(rows[done:, column]).argmax())
@@ -70,7 +72,8 @@ class Estimates:
     """`by_name` and `correlations` follow the unknowns' order. `notes` are the warnings."""
 
     def __init__(self, state: Fit, uncertainty: Uncertainty) -> None:
-        self._state, self._unknowns = state, state.unknowns
+        self._state = state
+        self._unknowns = state.unknowns
         self._theta = state.theta
         self._quantile = uncertainty.quantile
         deviations = np.linalg.norm(uncertainty.factor, axis=1)
@@ -97,7 +100,8 @@ class Estimates:
 
     def _idle(self, uncertainty: Uncertainty) -> np.ndarray:
         """The guessed unknowns that do not act on the readings at all."""
-        used, idle = self._state.forward.used, np.isinf(uncertainty.reach)
+        used = self._state.forward.used
+        idle = np.isinf(uncertainty.reach)
         if nowhere := [name for name in self._names(idle) if name not in used]:
             self.notes.append(
                 Note(
@@ -139,7 +143,8 @@ class Estimates:
         self, uncertainty: Uncertainty, known: np.ndarray
     ) -> dict[str, tuple[float, float]]:
         """The intervals from the profile likelihood, where they are asked for or needed."""
-        state, kind = self._state, self._state.forward.settings.intervals
+        state = self._state
+        kind = self._state.forward.settings.intervals
         if kind == "linear" or state.forward.curves or not state.converged:
             return {}
         usable = known & np.array([not self._faded(item) for item in self._unknowns], dtype=bool)
@@ -220,7 +225,8 @@ class Estimates:
         return item.logarithmic and max(self._far_changes[item.name]) <= self._quantile
 
     def _estimate(self, item: Unknown, at: float, deviation: float) -> Estimate:
-        value, half = self._state.iterate.values[item.name], self._quantile * deviation
+        value = self._state.iterate.values[item.name]
+        half = self._quantile * deviation
         error = float(deviation * (value if item.logarithmic else 1))
         if abs(value - item.start) > _DISAGREES * item.error:
             self.notes.append(
@@ -242,7 +248,8 @@ class Estimates:
         return Estimate(value, error, item.value(at - half), item.value(at + half))
 
     def _from_profile(self, item: Unknown, error: float) -> Estimate:
-        value, (lower, upper) = self._state.iterate.values[item.name], self._profiled[item.name]
+        value = self._state.iterate.values[item.name]
+        (lower, upper) = self._profiled[item.name]
         open_below = lower == -math.inf or (item.logarithmic and lower == 0)
         if open_below and upper == math.inf:
             return self._unbounded(item)
@@ -283,7 +290,8 @@ class Estimates:
         self, item: Unknown, error: float, half: float, likely_upwards: bool
     ) -> Estimate:
         """The readings are nearer to linear in this value or its reciprocal than in its log."""
-        value, (low, high) = self._state.iterate.values[item.name], item.bounds
+        value = self._state.iterate.values[item.name]
+        (low, high) = item.bounds
         if (felt := self._felt_move(item, likely_upwards)) is None:
             return self._unbounded(item)
         upwards, factor = felt
@@ -291,17 +299,20 @@ class Estimates:
         reach = 1 + half if half > 1 and 1 + half >= factor / _FAR else factor
         if upwards:
             high = limit = min(value * reach, high)
-            side, errors = "above", [error, value]
+            side = "above"
+            errors = [error, value]
         else:
             low = limit = max(value / reach, low)
-            side, errors = "below", [value, error]
+            side = "below"
+            errors = [value, error]
         if not self._note_bound(item, errors):
             self._note_one_side(item, side, limit)
         return Estimate(value, error, float(low), float(high))
 
     def _shows(self, item: Unknown, value: float) -> bool:
         """Whether the data tells this value from the fitted one, and not by rounding."""
-        state, moved = self._state, {item.name: value}
+        state = self._state
+        moved = {item.name: value}
         if not self._quantile < (change := self._change(moved)) < math.inf:
             return False
         rounding = state.forward.rounding(state.iterate.moved(moved))

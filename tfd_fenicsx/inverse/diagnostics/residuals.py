@@ -10,15 +10,18 @@ from ..noise.covariance import Noise, autocorrelations
 from .warnings import EXACT, sensors
 
 # Residuals are structured if neighbours correlate by this many standard errors, and by this much.
-_SIGNIFICANT, _MATERIAL = 3.5, 0.1
+_SIGNIFICANT = 3.5
+_MATERIAL = 0.1
 _UNDERSTATED = 1.5  # residuals over the stated noise
 _FEWEST_RESIDUALS = 8
 # A fit is poor if its residuals exceed this share of the readings' change since t = 0, and this
 # many times their own white part. Good models of real records leave a few per cent.
-_POOR, _ABOVE_WHITE = 0.1, 2.0
+_POOR = 0.1
+_ABOVE_WHITE = 2.0
 # The curve follows the noise if it has this many coefficients per reading; or, as a spline of the
 # first order, which is what noise looks like, this many in all.
-_BUSY_SHARE, _BUSY_FREEDOM = 0.6, 30
+_BUSY_SHARE = 0.6
+_BUSY_FREEDOM = 30
 _EXTENTS = {"t": "times", "x": "distances"}
 _CHECK = "Check the model's constants and boundaries, and the sensors' gains and offsets."
 
@@ -26,7 +29,9 @@ _CHECK = "Check the model's constants and boundaries, and the sensors' gains and
 def _standardised(fit: State, noise: Noise, index: int) -> np.ndarray:
     """A series' residuals over their noise, but for those that are known to be off."""
     own = fit.observations.series[index].rows
-    times, rows, decays = fit.observations.coordinates[own], noise.kept[own].copy(), np.empty(0)
+    times = fit.observations.coordinates[own]
+    rows = noise.kept[own].copy()
+    decays = np.empty(0)
     if isinstance(fit, CurveFit) and fit.observations.series[index].axis == "t":
         for jump in fit.edges:
             rows &= abs(times - jump) > BLURRED
@@ -41,7 +46,8 @@ def _standardised(fit: State, noise: Noise, index: int) -> np.ndarray:
 
 def _relative_misfits(fit: State) -> tuple[np.ndarray, np.ndarray]:
     """Each series' residuals, over its readings' change since t = 0, and over their white part."""
-    observations, kept = fit.observations, fit.noise.kept
+    observations = fit.observations
+    kept = fit.noise.kept
 
     def sizes(values: np.ndarray) -> np.ndarray:
         squares = observations.totals(kept * values**2) / observations.totals(kept).clip(1)
@@ -54,7 +60,8 @@ def _relative_misfits(fit: State) -> tuple[np.ndarray, np.ndarray]:
 
 def _correlation_notes(fit: State, residuals: list[np.ndarray]) -> list[Note]:
     """For residuals whose correlation the errors allow for: is the pattern slight, or not?"""
-    noise, (shares, above_white) = fit.measured, _relative_misfits(fit)
+    noise = fit.measured
+    (shares, above_white) = _relative_misfits(fit)
     assert noise.correlation is not None
     patterned = above_white > _ABOVE_WHITE
     # A sensor that the signal hardly reaches has nothing to explain.

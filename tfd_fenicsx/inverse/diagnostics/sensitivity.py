@@ -32,7 +32,8 @@ class Sensitivity:
     """The nuisance parameters of a finished fit, and their effects."""
 
     def __init__(self, fit: CurveFit) -> None:
-        self._fit, self._observations = fit, fit.observations
+        self._fit = fit
+        self._observations = fit.observations
         samples = fit.observations.samples
         # The weights of the nodes in a mean over the samples.
         self.weights = interpolation(fit.forward.nodes, samples).sum(axis=0) / samples.size
@@ -55,7 +56,8 @@ class Sensitivity:
         self, iterate: Iterate, nuisance: NuisanceParameter | None = None, change: float = 0.0
     ) -> np.ndarray:
         """The readings on long steps, with a nuisance parameter changed by this share."""
-        forward, kind = self._fit.forward, nuisance.kind if nuisance else None
+        forward = self._fit.forward
+        kind = nuisance.kind if nuisance else None
         if kind == "alpha":  # it is the curves themselves that stay
             alpha = (1 + change) * iterate.alpha
             curves = iterate.curves * forward.units(iterate.alpha) / forward.units(alpha)
@@ -69,7 +71,8 @@ class Sensitivity:
     def effects(self, iterate: Iterate, noise: Noise) -> tuple[list[NuisanceParameter], np.ndarray]:
         """The nuisance parameters, and the whitened derivative of the bins by each."""
         base = self.readings(iterate)
-        nuisances, columns = [], []
+        nuisances = []
+        columns = []
         for nuisance in self._nuisances():
             if nuisance.kind in ("gain", "offset"):
                 slope = self.instrument(nuisance, base)
@@ -89,7 +92,8 @@ class Sensitivity:
     @cached_property
     def shifts(self) -> dict[NuisanceParameter, np.ndarray]:
         """How far the curves would fall with each, in the shape (curves, nodes)."""
-        fit, (nuisances, effects) = self._fit, self._at_the_answer
+        fit = self._fit
+        (nuisances, effects) = self._at_the_answer
         curves = fit.errors.reported(fit.priors.response(effects))[0]
         return dict(zip(nuisances, np.moveaxis(curves, 2, 0), strict=True))
 
@@ -98,7 +102,8 @@ class Sensitivity:
 
         One is left out if the guessed unknowns take it up, as a fitted diffusivity does.
         """
-        fit, (nuisances, effects) = self._fit, self._at_the_answer
+        fit = self._fit
+        (nuisances, effects) = self._at_the_answer
         guessed = fit.noise.whiten(fit.slopes.columns[:, ~fit.unknowns.measured])
         guessed /= np.linalg.norm(guessed, axis=0).clip(np.finfo(float).tiny)
         left = effects - guessed @ np.linalg.lstsq(guessed, effects, _TAKEN_UP**2)[0]

@@ -21,7 +21,8 @@ EXACT = 10 * PRECISION
 _SPIKE = 2  # the most readings between two jumps that may be there for their sake alone
 # The signal is too weak in a tenth of the record if a change of a curve there by its own size
 # would move the readings by fewer than this many standard deviations.
-_WINDOWS, _WEAK = 10, 3
+_WINDOWS = 10
+_WEAK = 3
 _CONSTANTS = {
     "alpha": "alpha",
     "initial": "the initial value",
@@ -51,10 +52,12 @@ def unexplained_notes(state: State) -> list[Note]:
     """For sensors of which the fit explains next to nothing. The worst of them is described."""
     if not (lost := state.unexplained()[1]).any():
         return []
-    observations, sizes = state.observations, abs(state.residual)
+    observations = state.observations
+    sizes = abs(state.residual)
     worst = np.array([np.median(sizes[one.rows]) for one in observations.series])
     series = observations.series[int(np.argmax(np.where(lost, worst / observations.scales, -1)))]
-    measured, model = observations.values[series.rows], state.readings[series.rows]
+    measured = observations.values[series.rows]
+    model = state.readings[series.rows]
     # The fit answers a wrong sign by fading the model out, so it is the guesses that show it.
     guessed = try_predict(state.forward.predict, state.guess)
     agree = guessed is not None and measured @ guessed[series.rows] > 0
@@ -84,7 +87,8 @@ def explanation_notes(
     labels = [series.label for series in state.observations.series]
 
     def clause(item: Explanation) -> str:
-        what, change = described(labels, item.nuisance), item.change
+        what = described(labels, item.nuisance)
+        change = item.change
         if item.nuisance.kind == "alpha":
             return f"alpha is {state.alpha * (1 + change):.3f}"
         if item.nuisance.kind != "offset":
@@ -123,9 +127,11 @@ def initial_misfit_notes(fit: CurveFit) -> list[Note]:
 
 
 def saturation_notes(fit: State) -> list[Note]:
-    observations, runs = fit.observations, []
+    observations = fit.observations
+    runs = []
     for series in observations.series:
-        values, times = observations.values[series.rows], observations.places[series.rows]
+        values = observations.values[series.rows]
+        times = observations.places[series.rows]
         for level in np.unique(values[fit.saturated[series.rows]]):
             at = times[values == level]
             runs.append(
@@ -140,8 +146,10 @@ def saturation_notes(fit: State) -> list[Note]:
 
 
 def outlier_notes(fit: State) -> list[Note]:
-    observations, noise = fit.observations, fit.noise
-    far, fate = ~noise.kept & ~fit.saturated, "set aside. Check that in the picture"
+    observations = fit.observations
+    noise = fit.noise
+    far = ~noise.kept & ~fit.saturated
+    fate = "set aside. Check that in the picture"
     if not fit.robust:
         far = outliers.confirmed(
             noise, fit.residual, fit.alpha, np.zeros(noise.bins.size), fit.saturated
@@ -174,7 +182,8 @@ def outlier_notes(fit: State) -> list[Note]:
 
 def signal_notes(fit: CurveFit, index: int) -> list[Note]:
     """Where would the data hardly notice if one curve changed by its own size?"""
-    edges, nodes = np.linspace(0, 1, _WINDOWS + 1), fit.forward.nodes
+    edges = np.linspace(0, 1, _WINDOWS + 1)
+    nodes = fit.forward.nodes
     windows = (edges[:-1] <= nodes[:, None]) & (nodes[:, None] <= edges[1:])
     effects = fit.tangent.design[:, fit.priors.nodes_of(index)] @ windows
     effects /= fit.noise.row_deviations[:, None]

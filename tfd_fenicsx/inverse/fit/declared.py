@@ -32,7 +32,8 @@ def unknowns_of(
     A time or a period that is shared with `peers` may be any that one of their records can show.
     """
     experiment = forward.models.experiment
-    positive, roles = set(experiment.positive), experiment.time_roles
+    positive = set(experiment.positive)
+    roles = experiment.time_roles
     if (tree := forward.formula.tree) is not None:
         positive |= formula.pole_names(tree)
         roles += time_roles(tree, forward.formula.nominal)
@@ -43,7 +44,8 @@ def unknowns_of(
         if role.name in items and not items[role.name].measured:
             sharing = (p for p in peers if role.name in _shared_names(p) & _shared_names(forward))
             records = [case.observations for case in (forward, *sharing)]
-            end, spacing = max(record.end for record in records), min(map(_spacing, records))
+            end = max(record.end for record in records)
+            spacing = min(map(_spacing, records))
             items[role.name] = items[role.name].as_time(role, end, spacing)
     return Unknowns([*items.values(), *[Unknown.order(alpha)] * forward.settings.estimate_alpha])
 
@@ -66,7 +68,8 @@ def joint_unknowns(
     groups: dict[str, dict[str, Unknown]] = {}
     cases = []
     for case, forward in forwards.items():
-        private, names = {p.name for p in forward.models.parameters if not p.shared}, {}
+        private = {p.name for p in forward.models.parameters if not p.shared}
+        names = {}
         for item in own[case]:
             apart = item.name in private or (item.measured and stated.count(item.name) > 1)
             names[item.name] = f"{case}.{item.name}" if apart else item.name
@@ -79,7 +82,8 @@ def joint_unknowns(
 def _merged(name: str, by_case: Mapping[str, Unknown]) -> Unknown:
     """One unknown within the bounds of all, from the measured value or the middle guess."""
     items: Sequence[Unknown] = list(by_case.values())
-    low, high = max(item.bounds[0] for item in items), min(item.bounds[1] for item in items)
+    low = max(item.bounds[0] for item in items)
+    high = min(item.bounds[1] for item in items)
     lead = max(items, key=lambda item: (item.measured, item.logarithmic))
     starts = [item.start for item in items if item.start > 0 or not lead.logarithmic]
     start = lead.start if lead.measured else float(np.clip(median_low(starts), low, high))

@@ -42,9 +42,13 @@ class Findings:
 
     def __init__(self, fit: State, part: Part, readings: ModelReadings | None = None) -> None:
         """Without `readings`, the model is known only where it was observed."""
-        self._part, self._observations = part, part.forward.observations
-        noise, forward, data = fit.measured, part.forward, part.forward.data
-        self._kept, self._deviations = noise.kept[part.rows], noise.deviations[part.rows]
+        self._part = part
+        self._observations = part.forward.observations
+        noise = fit.measured
+        forward = part.forward
+        data = part.forward.data
+        self._kept = noise.kept[part.rows]
+        self._deviations = noise.deviations[part.rows]
         if readings is None:
             flat = fit.readings[part.rows]
             readings = ModelReadings(
@@ -53,7 +57,8 @@ class Findings:
         self._values = values = forward.values(part.iterate)
         # A level that the user gave is reported as given.
         stated = fit.stated_noise.stated[part.rows]
-        deviations, kept = np.where(np.isnan(stated), self._deviations, stated), self._kept
+        deviations = np.where(np.isnan(stated), self._deviations, stated)
+        kept = self._kept
         series = self._observations.series
         levels = {one.name: _level(deviations[one.rows], kept[one.rows]) for one in series}
         names = [name for name in part.names if name != "alpha"]
@@ -115,7 +120,8 @@ class Findings:
                 self.recovered = replace(self.recovered, potential=own.pop("values"), **own)
 
     def add_errors(self, uncertainty: Uncertainty, estimates: Estimates) -> None:
-        part, potential = self._part, self.recovered.potential
+        part = self._part
+        potential = self.recovered.potential
         settings = part.forward.settings
         parameters = {own: estimates.by_name[joint] for own, joint in part.names.items()}
         places = [list(estimates.by_name).index(joint) for joint in part.names.values()]
@@ -135,8 +141,10 @@ class Findings:
         )
 
     def formula_notes(self) -> list[Note]:
-        forward, potential = self._part.forward, self.recovered.potential
-        low, high = forward.settings.lowest, forward.settings.highest
+        forward = self._part.forward
+        potential = self.recovered.potential
+        low = forward.settings.lowest
+        high = forward.settings.highest
         within = (low, high) == (0, np.inf) or low <= potential.min() <= potential.max() <= high
         if within or POTENTIAL in forward.formula.curves:
             return []

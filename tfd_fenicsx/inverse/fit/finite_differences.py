@@ -20,7 +20,9 @@ _DIFFERENCE = 1e-4
 # A difference is scaled until it changes the readings by a share of them that lies between these.
 # If the unknown's size is known, it can only grow, and only to this share of that.
 _WIDEST = 0.5
-_LEAST_CHANGE, _MOST_CHANGE, _RESCALINGS = 1e-8, 1e-2, 10
+_LEAST_CHANGE = 1e-8
+_MOST_CHANGE = 1e-2
+_RESCALINGS = 10
 _FAINT = 1e3  # a record that hardly leaves its baseline counts as this many floors of the noise
 _ROUNDING = 1e-12  # a relative change of the readings that means none
 # Columns of unit length that are dependent to within this are dependent exactly. The rest is the
@@ -46,7 +48,8 @@ def difference(
     theta = unknowns.theta(numbers)
     found = []
     for sign in (1, -1, 0):
-        moved, trial = theta.copy(), numbers.copy()
+        moved = theta.copy()
+        trial = numbers.copy()
         moved[index] = min(
             max(theta[index] + sign * step, unknowns.low[index]), unknowns.high[index]
         )
@@ -94,7 +97,8 @@ class Derivatives:
         signal = np.linalg.norm(weights * bins.means(sizes, noise.kept))
         sizes = unknowns.sizes(unknowns.theta(numbers))
         columns = np.zeros((bins.size, len(unknowns)))
-        known, chain = exact(numbers) if exact else {}, unknowns.slopes(unknowns.theta(numbers))
+        known = exact(numbers) if exact else {}
+        chain = unknowns.slopes(unknowns.theta(numbers))
         for index, step in enumerate(steps_of(unknowns, numbers)):
             if (name := unknowns.names[index]) in known:
                 columns[:, index] = chain[index] * bins.means(known[name])
@@ -131,8 +135,10 @@ class Derivatives:
         self, theta: np.ndarray, radius: float = LONGEST_STEP
     ) -> tuple[np.ndarray, np.ndarray]:
         """The least and the largest step in z, within the bounds and `radius` sizes of `theta`."""
-        unknowns, widths = self.unknowns, self.widths
+        unknowns = self.unknowns
+        widths = self.widths
         sizes = unknowns.sizes(theta)
         longest = radius * np.where(sizes > 0, sizes, widths / WIDTH)
-        down, up = unknowns.low - theta, unknowns.high - theta
+        down = unknowns.low - theta
+        up = unknowns.high - theta
         return np.maximum(down, -longest) / widths, np.minimum(up, longest) / widths

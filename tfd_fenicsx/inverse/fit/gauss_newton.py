@@ -13,7 +13,9 @@ from .unknowns import LONGEST_STEP
 MOST_ITERATIONS = 50
 # A step is taken if it gains the first of these shares of what the linearisation promised. The
 # region shrinks below the second, and grows above the third.
-_ACCEPTED, _POOR, _GOOD = 1e-4, 0.25, 0.75
+_ACCEPTED = 1e-4
+_POOR = 0.25
+_GOOD = 0.75
 _SMALLEST_RADIUS = 1e-7
 
 

@@ -72,12 +72,17 @@ class _Minimisation:
     """The iterate of one minimisation, and the `Subproblem` there."""
 
     def __init__(self, problem: LeastSquares, numbers: np.ndarray, report: Report | None) -> None:
-        self._problem, self._report, self.iterations = problem, report, 0
-        self.numbers, self.readings = numbers, problem.predict(numbers)
+        self._problem = problem
+        self._report = report
+        self.iterations = 0
+        self.numbers = numbers
+        self.readings = problem.predict(numbers)
         self.squares = problem.squares(numbers, self.readings)
 
     def linearise(self) -> "_Minimisation":
-        problem, unknowns, noise = self._problem, self._problem.unknowns, self._problem.noise
+        problem = self._problem
+        unknowns = self._problem.unknowns
+        noise = self._problem.noise
         self.iterations += 1
         self.slopes = Derivatives.of(
             problem.coarse or problem.predict, unknowns, self.numbers, noise, problem.exact
@@ -101,7 +106,8 @@ class _Minimisation:
         return self.slopes.widths * step, float(change @ (2 * self._target - change))
 
     def try_step(self, radius: float) -> Trial:
-        problem, (step, promised) = self._problem, self._step(radius)
+        problem = self._problem
+        (step, promised) = self._step(radius)
         numbers = problem.unknowns.numbers(self._theta + step)
         readings = try_predict(problem.predict, numbers)
         squares = problem.squares(numbers, readings)
@@ -109,7 +115,9 @@ class _Minimisation:
 
         def take() -> None:
             assert readings is not None
-            self.numbers, self.readings, self.squares = numbers, readings, squares
+            self.numbers = numbers
+            self.readings = readings
+            self.squares = squares
             if self._report:
                 self._report(numbers, readings)
 
@@ -131,8 +139,11 @@ def within_box(
     it too, but importing that takes longer than an everyday fit does.
     """
     lengths = np.linalg.norm(matrix, axis=0)
-    matrix, low, high = matrix / lengths, low * lengths, high * lengths
-    x, free = np.zeros(low.size), np.ones(low.size, dtype=bool)
+    matrix = matrix / lengths
+    low = low * lengths
+    high = high * lengths
+    x = np.zeros(low.size)
+    free = np.ones(low.size, dtype=bool)
     for _ in range(_PIVOTS_PER_UNKNOWN * x.size):
         step = np.zeros(x.size)
         basis, triangle = np.linalg.qr(matrix[:, free])
@@ -141,7 +152,8 @@ def within_box(
         room = np.divide(edges - x, step, out=np.ones(x.size), where=abs(step) > abs(edges - x))
         x += room.min() * step
         if room[first := room.argmin()] < 1:
-            x[first], free[first] = edges[first], False
+            x[first] = edges[first]
+            free[first] = False
             continue
         gradient = matrix.T @ (target - matrix @ x)
         inward = abs(gradient) * ~free * np.where(gradient > 0, x < high, x > low)

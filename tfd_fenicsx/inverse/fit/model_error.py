@@ -50,7 +50,8 @@ def _leverage(slopes: Derivatives, noise: Noise) -> np.ndarray:
 
 def _step(state: State, slopes: Derivatives, noise: Noise) -> np.ndarray:
     """The Gauss-Newton step of theta under this noise, within the bounds."""
-    factor, z = covariance_factor(slopes, noise), slopes.standardised(state.theta)
+    factor = covariance_factor(slopes, noise)
+    z = slopes.standardised(state.theta)
     pull = noise.whiten(slopes.columns @ factor).T @ noise.white(state.residual)
     return factor @ (pull - factor.T @ (z / slopes.widths))
 
@@ -61,7 +62,8 @@ def _calibration_errors(state: State) -> Iterator[np.ndarray]:
     A distance acts as a stretch of time does, since diffusion is self-similar. For a profile, the
     last two are a shift and a stretch of its positions.
     """
-    observations, rates = state.observations, np.zeros(state.readings.size)
+    observations = state.observations
+    rates = np.zeros(state.readings.size)
     for series in observations.series:
         times = observations.coordinates[series.rows]
         if (distinct := np.diff(times, prepend=0) > 0).sum() > 1:
@@ -81,11 +83,13 @@ def _calibration_bias(state: State, slopes: Derivatives, odds: float) -> np.ndar
     of e. There are no columns unless that explains the residuals better than a correlation with
     these log `odds` does.
     """
-    noise, count = state.noise, len(state.observations.series)
+    noise = state.noise
+    count = len(state.observations.series)
     unstated = replace(state.misfit(noise), noise_known=False)
     design = noise.whiten(slopes.columns * slopes.widths)
     rest = np.column_stack([design, noise.white(state.residual)])
-    highest, best = plain_evidence(rest, unstated) + odds + _CALIBRATION_COST, None
+    highest = plain_evidence(rest, unstated) + odds + _CALIBRATION_COST
+    best = None
     signal = noise.white(state.readings - state.observations.baseline)
     largest = _LARGEST_CALIBRATION * np.linalg.norm(signal)
     for change in _calibration_errors(state):
@@ -96,7 +100,8 @@ def _calibration_bias(state: State, slopes: Derivatives, odds: float) -> np.ndar
         for deviation in _CALIBRATION_SIZES[largest >= _CALIBRATION_SIZES]:
             scaled = matrix * np.r_[np.full(count, deviation), np.ones(rest.shape[1])]
             if (evidence := plain_evidence(scaled, unstated)) > highest:
-                highest, best = evidence, scaled
+                highest = evidence
+                best = scaled
     if best is None:
         return np.empty((design.shape[1], 0))
     triangle = compressed(np.vstack([best, np.eye(best.shape[1] - 1, best.shape[1])]))
@@ -123,7 +128,8 @@ def covariance_with_model_error(
 
     It is nowhere below the plain covariance, or that with the bias of an error of calibration.
     """
-    own, plain = state.noise, covariance_factor(slopes, state.noise)
+    own = state.noise
+    plain = covariance_factor(slopes, state.noise)
     # In coordinates that make the plain covariance the identity:
     gains = own.whiten(own.whiten(slopes.columns @ plain))
     step = np.linalg.solve(plain, _step(state, slopes, noise) - _step(state, slopes, own))

@@ -26,17 +26,21 @@ from .unknowns import LONGEST_STEP, Unknowns
 # would turn a tail of 2.5% into one of 4.8% or of 1.2%.
 _ROUGH = 0.15
 _FOUND = 0.02  # the same share, at which the search for an end stops
-_MOST_TRIALS, _ITERATIONS = 12, 6
+_MOST_TRIALS = 12
+_ITERATIONS = 6
 _GROWTH = 3.0  # the most by which one trial's distance exceeds the last
 # z has levelled off if a trial that is this much further raises it by less than this factor.
-_FURTHER, _LEVEL = 1.5, 1.005
+_FURTHER = 1.5
+_LEVEL = 1.005
 
 
 class ProfileLikelihood:
     """The profiles of a finished fit without a free curve, in the coordinates theta."""
 
     def __init__(self, fit: Fit, uncertainty: Uncertainty) -> None:
-        self._fit, self._unknowns, self._theta = fit, fit.unknowns, fit.theta
+        self._fit = fit
+        self._unknowns = fit.unknowns
+        self._theta = fit.theta
         self._problem = fit.least_squares(fit.refinement, COARSE * fit.refinement)
         self._least = self._problem.squares(fit.numbers, fit.readings)
         plain = covariance_factor(fit.slopes, fit.noise)
@@ -56,7 +60,9 @@ class ProfileLikelihood:
 
     def is_rough(self, index: int) -> bool:
         """Whether the linearised interval is far off, judged by one evaluation at each end."""
-        problem, slopes, half = self._problem, self._fit.slopes, self._halves[index]
+        problem = self._problem
+        slopes = self._fit.slopes
+        half = self._halves[index]
         if self._unknowns.logarithmic[index] and half > LONGEST_STEP:
             return True
         others = np.delete(stacked_derivatives(slopes, problem.noise), index, axis=1)
@@ -79,7 +85,8 @@ class ProfileLikelihood:
 
     def _at(self, index: int, start: np.ndarray) -> tuple[float, np.ndarray]:
         """z with one coordinate as in `start`, and all the coordinates that give it."""
-        problem, unknowns = self._problem, self._unknowns
+        problem = self._problem
+        unknowns = self._unknowns
         numbers = unknowns.numbers(start)
 
         def whole(others: np.ndarray) -> np.ndarray:
@@ -105,10 +112,15 @@ class ProfileLikelihood:
 
     def _end(self, index: int, side: int) -> float:
         """The distance to one end of the interval: infinite if z never reaches its limit."""
-        limit, room = self._limits[index], self._room(index, side)
+        limit = self._limits[index]
+        room = self._room(index, side)
         longest = LONGEST_STEP if self._unknowns.logarithmic[index] else math.inf
-        inside, z_inside, outside, z_outside = 0.0, 0.0, math.inf, math.inf
-        theta, direction = self._theta, side * self._valleys[:, index]
+        inside = 0.0
+        z_inside = 0.0
+        outside = math.inf
+        z_outside = math.inf
+        theta = self._theta
+        direction = side * self._valleys[:, index]
         distance = min(self._halves[index], longest, room)
         for _ in range(_MOST_TRIALS):
             if distance <= inside:  # on its bound
@@ -117,12 +129,15 @@ class ProfileLikelihood:
             if abs(z / limit - 1) < _FOUND:
                 return distance
             if z > limit:
-                outside, z_outside = distance, z
+                outside = distance
+                z_outside = z
             elif distance >= min(_FURTHER * inside, inside + longest) and z < _LEVEL * z_inside:
                 return math.inf
             else:
                 direction = (reached - theta) / (distance - inside)
-                inside, z_inside, theta = distance, z, reached
+                inside = distance
+                z_inside = z
+                theta = reached
             if outside < math.inf:  # regula falsi, kept off the ends so that both of them move
                 share = (limit - z_inside) / (z_outside - z_inside) if z_outside < math.inf else 0.5
                 distance = inside + min(max(share, 0.1), 0.9) * (outside - inside)

@@ -56,7 +56,8 @@ class Fit[F: ForwardMap](State[F]):
 
     def run_from(self, other: "Fit") -> Uncertainty:
         """Fit from an iterate that is near, with the noise and the steps of the `other` fit."""
-        self.noise, self.refinement = other.noise, other.refinement
+        self.noise = other.noise
+        self.refinement = other.refinement
         self.evaluate()
         return self._rounds()
 
@@ -80,7 +81,8 @@ class Fit[F: ForwardMap](State[F]):
         return self.forward.update_basis(self.iterate)
 
     def _keep(self, numbers: np.ndarray, readings: np.ndarray) -> None:
-        self.iterate, self.readings = self.at(numbers), readings
+        self.iterate = self.at(numbers)
+        self.readings = readings
 
     def _start(self) -> None:
         self.evaluate()  # guesses that are invalid are the user's to mend
@@ -130,8 +132,10 @@ class Fit[F: ForwardMap](State[F]):
 
     def _evidence(self) -> Evidence:
         """The linearised problem's log evidence, as a function of the noise."""
-        slopes, factor = self.slopes, covariance_factor(self.slopes, self.noise)
-        z, columns = slopes.standardised(self.theta), slopes.columns * slopes.widths
+        slopes = self.slopes
+        factor = covariance_factor(self.slopes, self.noise)
+        z = slopes.standardised(self.theta)
+        columns = slopes.columns * slopes.widths
         pull = self.noise.whiten(slopes.columns @ factor).T @ self.noise.white(self.residual)
         step = (factor @ (pull - factor.T @ (z / slopes.widths))) / slopes.widths
         down, up = slopes.room(self.theta)

@@ -54,7 +54,8 @@ class Fitting:
             guesses = {"alpha": min(alphas.values())} | unknowns.named(unknowns.guesses)
             self.fit = Fit(JointForwardMap(cases), unknowns, Iterate(guesses))
             return
-        (forward,), (alpha,) = forwards.values(), alphas.values()
+        (forward,) = forwards.values()
+        (alpha,) = alphas.values()
         unknowns = unknowns_of(forward, alpha)
         iterate = Iterate({"alpha": alpha} | unknowns.named(unknowns.guesses))
         if forward.curves:
@@ -89,9 +90,11 @@ class Fitting:
         return FitResult(tuple(case.result() for case in cases), last, (why,), partial=True)
 
     def _result(self, uncertainty: Uncertainty) -> FitResult:
-        fit, agreement = self.fit, Agreement(self.fit, uncertainty)
+        fit = self.fit
+        agreement = Agreement(self.fit, uncertainty)
         self._uncertainty = uncertainty = agreement.uncertainty
-        estimates, cases = Estimates(fit, uncertainty), []
+        estimates = Estimates(fit, uncertainty)
+        cases = []
         grave = [*_convergence_notes(fit), *agreement.notes, *estimates.notes]
         for part in fit.forward.parts(fit.iterate):
             cases.append(Findings(fit, part, part.forward.readings(part.iterate, fit.refinement)))
@@ -99,12 +102,14 @@ class Fitting:
             grave += cases[-1].formula_notes()
         lesser = warnings.saturation_notes(fit) + warnings.outlier_notes(fit)
         # Each of these explains the symptoms that the later ones would report.
-        causes, symptoms = warnings.unexplained_notes(fit), []
+        causes = warnings.unexplained_notes(fit)
+        symptoms = []
         if isinstance(fit, CurveFit):
             of_curves = curve_findings(fit, uncertainty)
             cases[0].add_curves(of_curves.curves)
             causes = causes or of_curves.causes
-            grave, lesser = grave + of_curves.grave, lesser + of_curves.lesser
+            grave = grave + of_curves.grave
+            lesser = lesser + of_curves.lesser
             symptoms = warnings.initial_misfit_notes(fit)
         grave += causes or symptoms + residual_notes(agreement.residuals_from, uncertainty.dof)
         return FitResult(
@@ -118,7 +123,8 @@ class Fitting:
 
     def mesh_notes(self, change: np.ndarray) -> list[Note]:
         """A warning if the answer would move by its own error, were this added to the readings."""
-        fit, uncertainty = self.fit, self._uncertainty
+        fit = self.fit
+        uncertainty = self._uncertainty
         assert uncertainty is not None
         curves, theta = fit.response_to(fit.noise.white(change))
         errors = np.linalg.norm(uncertainty.factor, axis=1)

@@ -12,14 +12,18 @@ _WRONG_BY = 10.0
 _BEST_OF_SCAN = 3  # local minima of a scan that are worth a start
 # A real record's misfit may be above its noise at the best values. So the search also ends once
 # this many further starts have led to the same misfit, to within this share; or after this many.
-_CONFIRMATIONS, _SAME, _MOST_STARTS = 2, 1e-3, 12
+_CONFIRMATIONS = 2
+_SAME = 1e-3
+_MOST_STARTS = 12
 
 
 class _Search:
     """Reports an iterate only if it is the best so far, so that Ctrl-C leaves the best."""
 
     def __init__(self, problem: LeastSquares, report: Report) -> None:
-        self._problem, self._report, self._least = problem, report, np.inf
+        self._problem = problem
+        self._report = report
+        self._least = np.inf
 
     def _offer(self, numbers: np.ndarray, readings: np.ndarray) -> float:
         if (squares := self._problem.squares(numbers, readings)) < self._least:
@@ -61,7 +65,8 @@ def search(
 ) -> Minimum:
     """Minimise, and again from other starts, the best first, until the readings are `good`."""
     trials = _Search(problem, report)
-    best, confirmations = trials.minimum(numbers), 0
+    best = trials.minimum(numbers)
+    confirmations = 0
     if good(best.readings):
         return best
     for squares, start in sorted(trials.other_starts(numbers), key=lambda pair: pair[0])[
@@ -71,7 +76,8 @@ def search(
             break
         found = trials.minimum(start)
         if found.squares < (1 - _SAME) * best.squares:
-            best, confirmations = found, 0
+            best = found
+            confirmations = 0
         elif found.squares < (1 + _SAME) * best.squares:
             confirmations += 1
     return best

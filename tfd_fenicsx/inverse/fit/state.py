@@ -20,10 +20,12 @@ _MOST_REFINEMENT = 8
 _SLOW_READING = 0.03
 # A start is good enough if its residuals are within this many noise levels, or this share of the
 # readings' variation. Otherwise other guesses are tried.
-_GOOD_LEVELS, _GOOD_SHARE = 2.0, 0.1
+_GOOD_LEVELS = 2.0
+_GOOD_SHARE = 0.1
 # A sensor is not explained if its residuals keep this share of its readings' sum of squares, and
 # these stand this many noise levels high in the root mean square.
-_UNEXPLAINED, _SIGNAL = 0.8, 3.0
+_UNEXPLAINED = 0.8
+_SIGNAL = 3.0
 # However long the noise's memory, the steps between readings still tell its size.
 _LEAST_FREEDOM = 8
 _CONFIDENCE = 0.975  # one side of a 95% interval
@@ -40,13 +42,17 @@ class State[F: ForwardMap]:
     """
 
     def __init__(self, forward: F, unknowns: Unknowns, iterate: Iterate) -> None:
-        self.forward, self.observations = forward, forward.observations
-        self.unknowns, self.guess, self.iterate = unknowns, iterate, iterate
+        self.forward = forward
+        self.observations = forward.observations
+        self.unknowns = unknowns
+        self.guess = iterate
+        self.iterate = iterate
         self.noise = self._stated = Noise.of(forward.bins, forward.settings.noise)
         self._measured: Noise | None = None
         self.robust = forward.settings.noise_model != "independent"
         self.refinement: float = 1
-        self.iterations, self.converged = 0, False
+        self.iterations = 0
+        self.converged = False
         self.readings = np.full(len(self.observations), np.nan)
         self._piles = saturation.piles(self.observations) * self.robust
         self.set_candidates_aside(self.observations.values)  # a gross error would spoil the start
@@ -91,12 +97,15 @@ class State[F: ForwardMap]:
 
     def predictor(self, refinement: float) -> Predictor:
         """The readings as a function of the scalar unknowns alone."""
-        iterate, named = self.iterate, self.unknowns.named
+        iterate = self.iterate
+        named = self.unknowns.named
         return lambda numbers: self.forward.predict(iterate.moved(named(numbers)), refinement)
 
     def differentiator(self, refinement: float) -> ExactDerivatives:
         """The derivatives of that `predictor` which need no difference."""
-        iterate, named, exact = self.iterate, self.unknowns.named, self.forward.exact_derivatives
+        iterate = self.iterate
+        named = self.unknowns.named
+        exact = self.forward.exact_derivatives
         return lambda numbers: exact(iterate.moved(named(numbers)), refinement)
 
     def least_squares(self, refinement: float, coarse: float) -> LeastSquares:
@@ -134,8 +143,10 @@ class State[F: ForwardMap]:
 
     def review_outliers(self, variances: np.ndarray) -> bool:
         """Whether the readings set aside have changed. `variances` are as for `confirmed`."""
-        noise, residual = self.measured, self.residual
-        piled, self._piles = self.saturated, saturation.confirmed(noise, residual, self._piles)
+        noise = self.measured
+        residual = self.residual
+        piled = self.saturated
+        self._piles = saturation.confirmed(noise, residual, self._piles)
         self._set_aside(outliers.confirmed(noise, residual, self.alpha, variances, piled), residual)
         return not np.array_equal(self.noise.kept, noise.kept)
 
@@ -146,7 +157,8 @@ class State[F: ForwardMap]:
         self.noise = replace(self.noise, kept=~bad & ~self.saturated)
 
     def good_start(self, readings: np.ndarray) -> bool:
-        observations, kept = self.observations, self.noise.kept
+        observations = self.observations
+        kept = self.noise.kept
         variation = np.array(
             [observations.values[s.rows][kept[s.rows]].std() for s in observations.series]
         )
@@ -157,7 +169,8 @@ class State[F: ForwardMap]:
 
     def unexplained(self) -> tuple[np.ndarray, np.ndarray]:
         """Which series have a signal, and of which of those the model explains next to nothing."""
-        observations, kept = self.observations, self.noise.kept
+        observations = self.observations
+        kept = self.noise.kept
         signal, whole, left = (
             observations.totals(kept * v**2)
             for v in (

@@ -17,9 +17,11 @@ LONGEST_STEP = math.log(10)
 _ALPHA_SIZE = 0.15 / LONGEST_STEP
 _ALPHAS = (0.3, 0.5, 0.7, 0.85, 1.0)  # orders to start again from
 # A time moves by at most a quarter of the record in a step, and is scanned at this many values.
-_TIME_STEP, _SCANNED_TIMES = 0.25 / LONGEST_STEP, 32
+_TIME_STEP = 0.25 / LONGEST_STEP
+_SCANNED_TIMES = 32
 # A frequency is scanned within this factor of its guess, at no more than this many values.
-_SCANNED_RANGE, _MOST_SCANNED = 4, 256
+_SCANNED_RANGE = 4
+_MOST_SCANNED = 256
 # A logarithm stays within this of its guess's, so that no power of the value overflows.
 _FARTHEST = 30 * math.log(10)
 
@@ -47,7 +49,9 @@ class Unknown:
     @classmethod
     def of(cls, parameter: Parameter, positive: Collection[str]) -> "Unknown":
         """A parameter's unknown. A measured value's prior is normal, so it gets no logarithm."""
-        name, value, (low, high) = parameter.name, parameter.value, parameter.bounds
+        name = parameter.name
+        value = parameter.value
+        (low, high) = parameter.bounds
         scales = value > 0 and (name in positive or low >= 0)
         if scales and parameter.unknown:
             return cls(name, value, math.inf, (max(low, 0.0), high), logarithmic=True, size=1.0)
@@ -57,7 +61,8 @@ class Unknown:
         """The unknown, kept to what a record of this `end` and this `spacing` can show."""
         if role.kind in ("switch", "shift"):
             limits = (0.0 if role.kind == "switch" else -end, end)
-            values, size = np.linspace(*limits, _SCANNED_TIMES + 1)[:-1], _TIME_STEP * end
+            values = np.linspace(*limits, _SCANNED_TIMES + 1)[:-1]
+            size = _TIME_STEP * end
         else:
             # From the Nyquist frequency down, in steps that move the last phase by a quarter turn.
             top = min(math.pi / spacing, _SCANNED_RANGE * role.rate)

@@ -109,7 +109,10 @@ class Adjoint:
     def __init__(
         self, model: ReducedModel, grid: Grid, rho: np.ndarray, states: np.ndarray
     ) -> None:
-        self._model, self._grid, self._rho, self._states = model, grid, rho, states
+        self._model = model
+        self._grid = grid
+        self._rho = rho
+        self._states = states
 
     def _push(self, variation: Variation) -> np.ndarray:
         """The push, with what the change of the prescribed fields adds to it."""
@@ -120,17 +123,23 @@ class Adjoint:
 
         `seeds` holds c, in the shape (bins, steps).
         """
-        model, states, size = self._model, self._states, self._model.initial.size
-        free, prescribed, pushes = model.free, model.prescribed, list(map(self._push, varied))
+        model = self._model
+        states = self._states
+        size = self._model.initial.size
+        free = model.free
+        prescribed = model.prescribed
+        pushes = list(map(self._push, varied))
         loads = [
             p[:, free] - v.rho[:, None] * states[:, free]
             for v, p in zip(varied, pushes, strict=True)
         ]
         found = self._through_modes(seeds, read, loads)
         # A sensor also reads the prescribed fields; and one of a flux, the time derivatives.
-        outputs, of_derivatives = read.of_state, read.of_derivative
+        outputs = read.of_state
+        of_derivatives = read.of_derivative
         for total, variation, push in zip(found, varied, pushes, strict=True):
-            fields, of_fields = push[:, prescribed.start : size], of_derivatives[:, prescribed].T
+            fields = push[:, prescribed.start : size]
+            of_fields = of_derivatives[:, prescribed].T
             direct = push[:, size:] @ read.of_direct.T + push[:, free] @ of_derivatives[:, free].T
             direct += fields @ outputs[:, prescribed].T
             direct += variation.rho[:, None] * states[:, prescribed] @ of_fields
@@ -156,10 +165,14 @@ class Adjoint:
         self, seeds: np.ndarray, read: Outputs, loads: list[np.ndarray]
     ) -> np.ndarray:
         """`p . load`, as `by_step` gives it. Each of `loads` has the shape (steps, modes)."""
-        model, steps, (rates, mixing) = self._model, self._grid.steps, self._decomposition
-        outputs, ones = read.of_modes(model).T, np.ones(rates.size)
+        model = self._model
+        steps = self._grid.steps
+        (rates, mixing) = self._decomposition
+        outputs = read.of_modes(model).T
+        ones = np.ones(rates.size)
         effects = np.concatenate([(mixing * load[::-1, None]) @ outputs for load in loads], axis=2)
-        found, backwards = np.zeros((steps, len(seeds), effects.shape[2])), self._rho[::-1].copy()
+        found = np.zeros((steps, len(seeds), effects.shape[2]))
+        backwards = self._rho[::-1].copy()
         recurrence = Recurrence(self._grid, model.other_orders, ones, rates, 0 * ones)
         for index, seed in enumerate(seeds[:, ::-1]):
             stop_if_asked()
@@ -177,9 +190,12 @@ class DenseAdjoint(Adjoint):
     """
 
     def by_step(self, seeds: np.ndarray, read: Outputs, varied: list[Variation]) -> np.ndarray:
-        model, states, size = self._model, self._states, self._model.initial.size
+        model = self._model
+        states = self._states
+        size = self._model.initial.size
         assert isinstance(model, CoupledModel)
-        inertia, differentiated = states @ model.mass_matrix.T, self._differentiated(seeds).T
+        inertia = states @ model.mass_matrix.T
+        differentiated = self._differentiated(seeds).T
         loads = np.array([v.push[:, :size] - v.rho[:, None] * inertia for v in varied])
         of_derivatives = states @ read.of_derivative.T
         direct = [
@@ -200,7 +216,8 @@ class DenseAdjoint(Adjoint):
     @cached_property
     def _transposed(self) -> tuple[Recurrence, np.ndarray]:
         """The recurrence of p, and the inverses of the steps' matrices from the last on."""
-        model, grid = self._model, self._grid
+        model = self._model
+        grid = self._grid
         assert isinstance(model, CoupledModel)
         dense = DenseTerms(grid, model.mass_matrix.T, model.stiffness_matrix.T, model.storage)
         levels, places = np.unique(self._rho[::-1], return_inverse=True)

@@ -25,12 +25,15 @@ if TYPE_CHECKING:  # it imports DOLFINx
     from ...problem.experiment import Experiment
 
 # Refinements of the time grids: for a search from far away, and for derivatives that only steer.
-ROUGH, COARSE = 1 / 8, 1 / 4
+ROUGH = 1 / 8
+COARSE = 1 / 4
 # The basis resolves the first sample, or this share of the record if that is shorter.
 _SHORTEST_TIME = 1 / 256
 # A curve through this many times has no visible corners. The second number are early ones, for a
 # logarithmic axis, up to this share of the record.
-_SMOOTH, _EARLY, _EARLY_SHARE = 1000, 200, 0.05
+_SMOOTH = 1000
+_EARLY = 200
+_EARLY_SHARE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +112,9 @@ class ForwardMap(ABC):
     def __init__(
         self, observations: Observations, settings: Settings, curves: Sequence[FreeCurve] = ()
     ) -> None:
-        self.observations, self.settings, self.curves = observations, settings, curves
+        self.observations = observations
+        self.settings = settings
+        self.curves = curves
         # Bins only save the cost of a curve's derivative, or of the noise's covariance.
         averaged = bool(curves) or settings.noise_model != "independent"
         self.bins = Bins(observations, averaged)
@@ -177,7 +182,9 @@ class CaseForwardMap[M: Parametric](ForwardMap):
         curves: Sequence[FreeCurve] = (),
     ) -> None:
         super().__init__(CaseObservations(data), settings, curves)
-        self.models, self.data, self.formula = models, data, formula
+        self.models = models
+        self.data = data
+        self.formula = formula
         self.in_potential = frozenset(formula.parameters)
         self.used = models.experiment.used | self.in_potential | {"alpha"}
         self._points = slices(one.positions.size + one.line.size for one in data.profiles)
@@ -217,7 +224,8 @@ class CaseForwardMap[M: Parametric](ForwardMap):
 
     @property
     def _smooth_times(self) -> np.ndarray:
-        first, end = shortest_time(self.data), self.data.end
+        first = shortest_time(self.data)
+        end = self.data.end
         even = np.linspace(0, end, _SMOOTH + 1)
         return np.union1d(even[even > first], np.geomspace(first, _EARLY_SHARE * end, _EARLY))
 

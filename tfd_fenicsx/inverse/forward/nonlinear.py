@@ -36,7 +36,8 @@ class ImplicitTerms:
     """N on the steps of a grid, as `compiled.NonlinearTerms`. `scales` are each `1 + share`."""
 
     def __init__(self, model: HyperReducedModel, grid: Grid) -> None:
-        self._model, self.coupling = model, model.coupling(_LAST_STEP)
+        self._model = model
+        self.coupling = model.coupling(_LAST_STEP)
         self.scales = grid.rule.as_solved(np.ones(grid.steps + 1))
         self.times = grid.times[1:] / self.scales
         self.factors = model.operator_factors(self.times)
@@ -49,7 +50,9 @@ class ImplicitTerms:
         rho: np.ndarray,
         derivatives: np.ndarray | None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        model, times, size = self._model, self.times[part], loads.shape[1]
+        model = self._model
+        times = self.times[part]
+        size = loads.shape[1]
         fixed = self.scales[part, None] * model.fixed(times)
         direct = np.empty((times.size, self.coupling.sensors))
         coupled = CoupledSteps(self.coupling, times, self.factors[part], direct)
@@ -67,14 +70,17 @@ class _CoupledAdjoint(Adjoint):
         self, model: HyperReducedModel, grid: Grid, rho: np.ndarray, states: np.ndarray
     ) -> None:
         super().__init__(model, grid, rho, states)
-        free, size, terms = model.free, model.initial.size, ImplicitTerms(model, grid)
+        free = model.free
+        size = model.initial.size
+        terms = ImplicitTerms(model, grid)
         self._slopes = slopes = np.empty((grid.steps, size + terms.coupling.sensors, size))
         rows = zip(terms.times.tolist(), terms.factors, states / terms.scales[:, None], strict=True)
         with np.errstate(all="ignore"):
             for slope, row in zip(slopes, rows, strict=True):
                 slope[:] = terms.coupling.slope(*row)
         # The inverses of the steps, from the last on.
-        matrices, diagonal = -slopes[::-1, free, free], np.arange(model.rates.size)
+        matrices = -slopes[::-1, free, free]
+        diagonal = np.arange(model.rates.size)
         shifts = grid.leading_with(model.other_orders) + rho[::-1, None]
         matrices[:, diagonal, diagonal] += shifts + model.rates
         self._inverses = np.linalg.inv(matrices)
@@ -86,7 +92,9 @@ class _CoupledAdjoint(Adjoint):
     def _through_modes(
         self, seeds: np.ndarray, read: Outputs, loads: list[np.ndarray]
     ) -> np.ndarray:
-        model, ones, stacked = self._model, np.ones(self._model.rates.size), np.array(loads)
+        model = self._model
+        ones = np.ones(self._model.rates.size)
+        stacked = np.array(loads)
         found = np.zeros((len(loads), self._grid.steps, len(seeds), len(read.of_state)))
         through_terms = np.hstack([read.of_derivative, read.of_direct])
         sensing = read.of_modes(model) + through_terms @ self._slopes[:, :, model.free]

@@ -68,8 +68,10 @@ class ReducedForwardMap(CaseForwardMap[ReducedModels]):
         super().__init__(models, data, settings, formula, curves)
         nonlinear = isinstance(models.at({}), HyperReducedModel)
         self.response = (NonlinearResponse if nonlinear else Response)(data.times, data.samples[0])
-        self.nodes, self.sizes = self.response.nodes, np.ones(len(curves))
-        self._in_the_model, self._sensors = models.experiment.curves, models.experiment.sensors
+        self.nodes = self.response.nodes
+        self.sizes = np.ones(len(curves))
+        self._in_the_model = models.experiment.curves
+        self._sensors = models.experiment.sensors
 
     def units(self, alpha: float) -> np.ndarray:
         """Each curve's unit, as a column. That of the potential is 1/T^alpha."""
@@ -79,7 +81,8 @@ class ReducedForwardMap(CaseForwardMap[ReducedModels]):
     def values(self, iterate: Iterate) -> Values:
         if not self.curves:
             return iterate.values
-        times, rows = self.observations.end * self.nodes, self.units(iterate.alpha) * iterate.curves
+        times = self.observations.end * self.nodes
+        rows = self.units(iterate.alpha) * iterate.curves
         pairs = zip(self.curves, rows, strict=True)
         return {**iterate.values, **{curve.name: curve.table(times, row) for curve, row in pairs}}
 
@@ -98,7 +101,8 @@ class ReducedForwardMap(CaseForwardMap[ReducedModels]):
         self, iterate: Iterate, refinement: float, model: ReducedModel
     ) -> ModelReadings:
         """The table with the gains and offsets of t = 0, and the profiles with none."""
-        response, given = self.response, (model, self.potential(iterate), iterate.alpha)
+        response = self.response
+        given = (model, self.potential(iterate), iterate.alpha)
         states = {
             time: response.refined(partial(response.state, *given, time), refinement)
             for time in set(self.data.profile_times)
@@ -141,12 +145,14 @@ class ReducedForwardMap(CaseForwardMap[ReducedModels]):
 
     def jacobian(self, iterate: Iterate, refinement: float) -> np.ndarray:
         """The derivative of the bins' means by the free curves, of shape (bins, curves * nodes)."""
-        model, shifted = self.model(iterate), []
+        model = self.model(iterate)
+        shifted = []
         for index, nodal in enumerate(iterate.curves):
             raised = iterate.with_curve(index, nodal + (step := SHIFT * (1 + abs(nodal).max())))
             other = self.model(raised) if self.curves[index].name in self._in_the_model else model
             shifted.append(Shifted(other, self.potential(raised), step))
-        response, bins = self.response, self.bins
+        response = self.response
+        bins = self.bins
         given = model, self.potential(iterate), shifted, iterate.alpha
         groups = list(self._groups(model.lags, self._gains(iterate)))
         found = response.refined(partial(response.jacobian, *given, bins, groups), refinement)
@@ -177,7 +183,8 @@ class ReducedForwardMap(CaseForwardMap[ReducedModels]):
 
     def limits(self, alpha: float) -> tuple[np.ndarray, np.ndarray]:
         """The curves' bounds in their units, as columns. The steps limit the potential too."""
-        units, least = self.units(alpha), -_SOLVABLE * Grid(alpha, 1.0, CELLS).leading
+        units = self.units(alpha)
+        least = -_SOLVABLE * Grid(alpha, 1.0, CELLS).leading
         low, high = (np.array([curve.bounds for curve in self.curves]) / units).T
         for index in (i for i, curve in enumerate(self.curves) if curve.is_potential):
             low[index] = max(low[index], least)

@@ -18,7 +18,8 @@ from .step_averages import as_load, as_potential
 # sooner is left to the averages, where its response need not cancel a huge exact one.
 _LASTING = 1 / 1024
 # Each step costs work at every time. Beyond a few of them, that work is held to this many pairs.
-_FEW_STEPS, _MOST_PAIRS = 8, 2e6
+_FEW_STEPS = 8
+_MOST_PAIRS = 2e6
 _REMEMBERED = 256  # functions that are kept: a parameter inside one makes a new one in each trial
 
 
@@ -26,7 +27,8 @@ class TimeFunction:
     """A function of time alone, for a run that is read at `times`."""
 
     def __init__(self, function: Coefficient, times: np.ndarray) -> None:
-        self._function, self._times = function, times
+        self._function = function
+        self._times = times
         self._averages: dict[tuple[str, float, int], np.ndarray] = {}
 
     @cached_property
@@ -40,7 +42,8 @@ class TimeFunction:
             return np.empty(0), np.empty(0)
         before, after = self._events.jumps.T
         if before.size > _FEW_STEPS and before.size * self._times.size > _MOST_PAIRS:
-            before, after = before[:0], after[:0]
+            before = before[:0]
+            after = after[:0]
         return before, self._events.signal(after) - self._events.signal(before)
 
     @cached_property
@@ -52,7 +55,8 @@ class TimeFunction:
         )
         whole = np.r_[0, starts], np.r_[first, sizes]
         if not self._function.steady:
-            times, values = self._events.times, self._events.values
+            times = self._events.times
+            values = self._events.values
             if (
                 abs(_sum_of_steps(*whole, times) - values).max()
                 > 100 * SAME_TIME * abs(values).max()
@@ -65,13 +69,15 @@ class TimeFunction:
         """Its lasting jumps after t = 0, if it has any."""
         starts, sizes = self._jumps
         if starts.size and self.as_steps is None:
-            end, signal = self._times[-1], self._events.signal
+            end = self._times[-1]
+            signal = self._events.signal
             around = [
                 np.clip(starts + side * _LASTING * end, self._events.times[0], end)
                 for side in (-1, 1)
             ]
             lasting = 2 * abs(signal(around[1]) - signal(around[0])) >= abs(sizes)
-            starts, sizes = starts[lasting], sizes[lasting]
+            starts = starts[lasting]
+            sizes = sizes[lasting]
         return Steps(starts, sizes, self._times) if starts.size else None
 
     def as_load(self, grid: Grid) -> np.ndarray:
@@ -111,7 +117,8 @@ class CurveFunction(TimeFunction):
     as_steps = later_steps = None
 
     def __init__(self, known: TimeFunction, unknown: Coefficient) -> None:
-        self._known, self._unknown = known, unknown
+        self._known = known
+        self._unknown = unknown
 
     def as_load(self, grid: Grid) -> np.ndarray:
         return self._known.as_load(grid) * self._unknown(t=grid.times)

@@ -24,7 +24,9 @@ from .time_functions import TimeFunction, TimeFunctions
 CELLS = 1024  # of a free curve, and steps of the outermost grid before refinement
 # Each inner grid ends at 1 / _RATIO of the one around it. So no sample lies in the first 32 steps
 # of its grid, where the error is largest. Ten grids reach back to 1e-9 of the record.
-_INNER_STEPS, _RATIO, _MOST_LEVELS = 256, 8, 10
+_INNER_STEPS = 256
+_RATIO = 8
+_MOST_LEVELS = 10
 _INNER_CELLS = 32  # of a free curve, on each inner grid that CELLS does not resolve
 
 # The amount of each function of time in every factor of a model.
@@ -158,7 +160,8 @@ class Response:
         """The readings, of shape (times, sensors), from grids with `refinement` times the steps."""
         if not len(model.outputs):  # there are only profiles
             return np.empty((self._times.size, 0))
-        amounts, level = self.functions.amounts(model.factors), self._exact_level(potential)
+        amounts = self.functions.amounts(model.factors)
+        level = self._exact_level(potential)
         if level is not None and (exact := StepResponse(model, alpha, level)).serves(self.end):
             values = self._with_constant(model, exact, potential, amounts, alpha, refinement)
             values[self._times == 0] = model.initial_readings
@@ -276,14 +279,13 @@ class Response:
         states: np.ndarray,
     ) -> Iterator[Variation]:
         """How a curve enters the steps: through the potential, and through the factors of loads."""
-        at_times, loads = (
-            interpolation(self.nodes, grid.times / self.end),
-            np.c_[model.loads, model.direct],
-        )
+        at_times = interpolation(self.nodes, grid.times / self.end)
+        loads = np.c_[model.loads, model.direct]
         rho = (
             self._at_steps(shifted.potential, grid) - self._at_steps(potential, grid)
         ) / shifted.step
-        own, relaxing = self._factors(model, grid), model.relaxing
+        own = self._factors(model, grid)
+        relaxing = model.relaxing
         if rho.any():
             pull = grid.rule.as_solved(own[:, relaxing]) @ loads[relaxing]
             yield Variation(curve, rho[:, None] * pull, rho, at_times[1:])

@@ -7,7 +7,10 @@ from ..observations import Observations
 
 # The cost of a search grows with the square of the rows. So a lone sensor gets the most bins, and
 # several share a budget, down to a number that still resolves a potential's shape.
-_BINS_ALONE, _ROWS, _FEWEST_BINS, _MOST_BINS = 400, 1536, 48, 256
+_BINS_ALONE = 400
+_ROWS = 1536
+_FEWEST_BINS = 48
+_MOST_BINS = 256
 # Bins are equally long in a blend of rank, time and log time, however uneven the samples are.
 _BLEND = np.array([0.45, 0.45, 0.1])
 
@@ -22,9 +25,11 @@ class Bins:
     """
 
     def __init__(self, observations: Observations, averaged: bool = True) -> None:
-        self.observations, count = observations, len(observations.series)
+        self.observations = observations
+        count = len(observations.series)
         most = _BINS_ALONE if count == 1 else int(np.clip(_ROWS // count, _FEWEST_BINS, _MOST_BINS))
-        self.row, self.size = np.empty(len(observations), dtype=int), 0
+        self.row = np.empty(len(observations), dtype=int)
+        self.size = 0
         self.rows: list[slice] = []
         for series in observations.series:
             bins = _divide(

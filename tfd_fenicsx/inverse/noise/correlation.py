@@ -16,7 +16,8 @@ from .kernels import Correlation
 
 # Minus the log of the prior odds: of any correlation, and of a white part beside it. They stand for
 # the cost of choosing each number from its range.
-_COST, _WHITE_COST = 3.0, 1.5
+_COST = 3.0
+_WHITE_COST = 1.5
 # A first trial that scores this far below the best is not followed up. For 256 independent
 # readings, one with neighbours that correlate at 0.37 scores about 15 below.
 _HOPELESS = 6.0
@@ -25,12 +26,16 @@ _LONGEST = 2.0  # length, as a share of the record: by then the noise is an offs
 # At a lone sensor, slow noise cannot be told from a free potential, which we take to be the more
 # likely. Each doubling of the length then has this cost, beyond this share of the record and this
 # many samples.
-_DOUBLING_COST, _BRIEF_SHARE, _BRIEF_SAMPLES = 3.0, 1 / 64, 6
+_DOUBLING_COST = 3.0
+_BRIEF_SHARE = 1 / 64
+_BRIEF_SAMPLES = 6
 _DRIFT = 1 / 32  # a first trial of a slow drift's length, as a share of the record
 # Noise with a memory of this share of the record, and of this many samples, is a drift.
-_SLOW_SHARE, _SLOW_SAMPLES = 0.05, 10
+_SLOW_SHARE = 0.05
+_SLOW_SAMPLES = 10
 # Minus the log of the prior odds of noise that grows with the signal, and its floors to try.
-_GROWTH_COST, _FLOORS = 5.0, (1.0, 0.3, 0.1, 0.03, 0.01, 0.003)
+_GROWTH_COST = 5.0
+_FLOORS = (1.0, 0.3, 0.1, 0.03, 0.01, 0.003)
 _STRIDES = (2.0, 1.0, 0.5)  # in the base-two logarithm of the length, and of the share's odds
 _MOST_ODDS = 10  # in the same units
 _SMOOTH_ODDS = 4.0  # the first trial for a sensor that smooths: little of its noise is left white
@@ -73,7 +78,8 @@ def spacing(noise: Noise) -> float:
 
 
 def _gaps(noise: Noise) -> np.ndarray:
-    coordinates, series = noise.observations.coordinates, noise.observations.series
+    coordinates = noise.observations.coordinates
+    series = noise.observations.series
     return np.concatenate([np.diff(coordinates[one.rows], prepend=0) for one in series])
 
 
@@ -120,7 +126,8 @@ def most_likely(
 
     With `brief`, no drift is tried. With `smooth`, the Gaussian kernel is tried too.
     """
-    shortest, longest = _SHORTEST * spacing(noise), brief_length(noise) if brief else _LONGEST
+    shortest = _SHORTEST * spacing(noise)
+    longest = brief_length(noise) if brief else _LONGEST
     # On a lattice, so that a second search can return the same numbers.
     lengths = np.log2([2 * shortest, max(_DRIFT, 8 * shortest)]).clip(max=np.log2(_LONGEST))
     near, far = np.floor(2 * np.minimum(lengths, np.log2(longest))) / 2
@@ -133,12 +140,14 @@ def most_likely(
     if smooth:  # its likelihood has a narrow peak, which one trial would miss
         trials = [(float(length), _SMOOTH_ODDS) for length in np.arange(near, far + 0.25, 0.5)]
         starts.append((max(trials, key=gaussian), True))
-    best, highest = None, _total(noise, evidence, curve, None)
+    best = None
+    highest = _total(noise, evidence, curve, None)
     independent = highest
     for start, smoothed in starts:
         score = gaussian if smoothed else exponential
         if score(start) > independent - _HOPELESS and score(top := _climb(score, start)) > highest:
-            best, highest = _correlation(top, smoothed), score(top)
+            best = _correlation(top, smoothed)
+            highest = score(top)
     return replace(noise, correlation=best), highest
 
 
@@ -152,12 +161,14 @@ def lengthened(noise: Noise, evidence: Evidence) -> Noise:
     odds = (float(np.log2(share / (1 - share))),) if share < 1 else ()
     # A rough and a smooth curve are separate maxima, so the climb starts from the best length.
     lengths = np.log2(length) + np.arange(0, np.log2(brief_length(noise) / length) + 0.25, 0.5)
-    highest, best = -np.inf, noise.correlation
+    highest = -np.inf
+    best = noise.correlation
     for gaussian, rest in [(smooth, odds), *[(False, ())] * smooth]:
         score = _scorer(noise, evidence, True, brief_length(noise), gaussian)
         start = max(((float(trial), *rest) for trial in lengths), key=score)
         if score(start) > highest - _HOPELESS and score(top := _climb(score, start)) > highest:
-            highest, best = score(top), _correlation(top, gaussian)
+            highest = score(top)
+            best = _correlation(top, gaussian)
     return replace(noise, correlation=best)
 
 
@@ -180,7 +191,8 @@ def with_growth(noise: Noise, evidence: Evidence, readings: np.ndarray) -> Noise
     highest = last = score(best)
     for floor in _FLOORS:
         if (reached := score(trial := replace(noise, growth=Growth(floor, sizes)))) > highest:
-            best, highest = trial, reached
+            best = trial
+            highest = reached
         if reached < last - _GROWTH_COST * (floor == _FLOORS[0]):
             break
         last = reached

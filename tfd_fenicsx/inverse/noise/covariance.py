@@ -47,7 +47,8 @@ def pooled(levels: np.ndarray, dof: np.ndarray, redundancy: np.ndarray | float =
 
     Residuals with a pattern have `redundancy` times fewer degrees of freedom in that test.
     """
-    variances, effective = levels**2, dof / redundancy
+    variances = levels**2
+    effective = dof / redundancy
     statistic = effective @ np.log(np.average(variances, weights=effective) / variances)
     if levels.size > 1 and statistic > chdtri(levels.size - 1, _SIGNIFICANCE):
         return levels
@@ -78,11 +79,14 @@ class Noise:
     def of(cls, bins: Bins, given: float | None) -> "Noise":
         """Independent noise, as stated or else as large as the data's roughness suggests."""
         observations = bins.observations
-        stated, rough = observations.stated_noise, observations.roughness
+        stated = observations.stated_noise
+        rough = observations.roughness
         if given is not None:
             stated = np.where(np.isnan(stated), given, stated)
-        floor, everything = PRECISION * observations.scales, np.ones(len(observations), dtype=bool)
-        levels, told = np.maximum(rough, floor), ~np.isnan(rough)
+        floor = PRECISION * observations.scales
+        everything = np.ones(len(observations), dtype=bool)
+        levels = np.maximum(rough, floor)
+        told = ~np.isnan(rough)
         if told.any():
             dof = observations.totals(everything)[told] / _READINGS_PER_FREEDOM
             levels[told] = pooled(levels[told], dof)
@@ -139,9 +143,11 @@ class Noise:
         own = self.bins.means(self.deviations**2, self.kept)
         weights = self.kept * self.deviations / self.counts.clip(1)[self.bins.row]
         times = self.observations.coordinates
-        inverses, inner = [], np.ones(self.bins.size)
+        inverses = []
+        inner = np.ones(self.bins.size)
         for series, rows in zip(self.observations.series, self.bins.rows, strict=True):
-            counts, bins = self.counts[rows].clip(1), self.bins.row[series.rows] - rows.start
+            counts = self.counts[rows].clip(1)
+            bins = self.bins.row[series.rows] - rows.start
             covariance = self.correlation.of_bins(times[series.rows], bins, weights[series.rows])
             diagonal = np.einsum("ii->i", covariance)
             diagonal += (1 - self.correlation.share) * own[rows] / counts
@@ -178,7 +184,8 @@ class Noise:
     @property
     def log_volume(self) -> float:
         """The term `log det L` of the likelihood, with its part for the scatter within the bins."""
-        filled, inside = self.counts > 0, (self.counts - 1).clip(0)
+        filled = self.counts > 0
+        inside = (self.counts - 1).clip(0)
         if self.correlation is None:
             means = np.log(self.row_deviations[filled]).sum()
         else:
@@ -191,7 +198,8 @@ class Noise:
 
     def restated(self, readings: np.ndarray) -> "Noise":
         """The noise, with what grows with the signal taken at these readings of the model."""
-        observations, stated = self.observations, self.stated.copy()
+        observations = self.observations
+        stated = self.stated.copy()
         for series in observations.series:
             if law := series.noise_law:
                 rows = series.rows
@@ -268,7 +276,8 @@ class Noise:
 
     def white_part(self, residual: np.ndarray) -> "Noise":
         """Independent noise, as large as the steps from each residual to the next show it."""
-        scaled, sizes = residual / self.deviations, np.ones(self.levels.size)
+        scaled = residual / self.deviations
+        sizes = np.ones(self.levels.size)
         for index, series in enumerate(self.observations.series):
             if (kept := scaled[series.rows][self.kept[series.rows]]).size > 1:
                 sizes[index] = trimmed_size(np.diff(kept)) / np.sqrt(2)

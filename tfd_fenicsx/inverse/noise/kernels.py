@@ -35,7 +35,8 @@ def _exponential_sums(times: np.ndarray, bins: np.ndarray, weights: np.ndarray) 
     readings obeys `a_j = exp(t_{j-1} - t_j) (a_{j-1} + w_{j-1})`.
     """
     first = np.flatnonzero(np.diff(bins, prepend=-1))
-    starts, stops = times[first], times[np.r_[first[1:] - 1, -1]]
+    starts = times[first]
+    stops = times[np.r_[first[1:] - 1, -1]]
     heads = np.bincount(bins, weights * np.exp(starts[bins] - times))
     tails = np.bincount(bins, weights * np.exp(times - stops[bins]))
     # The cut at exp(-100) keeps clear of subnormal numbers, which are slow.

@@ -40,7 +40,8 @@ class NoiseLaw:
             return None
         if set(given) - {"floor"} != {"share"}:
             raise InputError(f"{key} must be {FORMS}.")
-        share, floor = given["share"], given.get("floor", 0)
+        share = given["share"]
+        floor = given.get("floor", 0)
         if isinstance(share, str):
             share = _percentage(f"{key}.share", share)
         elif require_positive(f"{key}.share", share) >= 1:

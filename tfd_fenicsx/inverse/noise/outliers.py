@@ -23,7 +23,8 @@ from .covariance import PRECISION, Noise
 
 # The runs sought in turn: their length, and the readings on both flanks together. Since one outlier
 # may mask another, short runs come again, and wide flanks leave out their worst reading.
-_FLANKS, _WIDE = 6, 8
+_FLANKS = 6
+_WIDE = 8
 # At an end of the record the parabola is extrapolated. Three readings on, its error is 6 times the
 # noise from a flank of 6, and under 2 times from this one. Ends come first: as a flank, a bad last
 # reading would accuse the good ones before it.
@@ -49,11 +50,13 @@ _STEPS = 3  # a run lies off its neighbours as far as this many steps of correla
 _FALSE_ALARMS = 0.005  # the chance that normal noise gives a far reading anywhere in a record
 # With more than this share of a sensor's readings in doubt, the model or the noise is at fault.
 # Readings this many typical intervals apart do not count towards it: good ones often look abrupt.
-_MOST, _SPARSE = 0.2, 4
+_MOST = 0.2
+_SPARSE = 4
 _RIDGE = 1e-13  # for flanks in two tight bursts, which determine no parabola
 # A gap is long if it exceeds this share of the record, in which a potential may well do something
 # new, and this many typical intervals, which no run on even samples does.
-_LONG_GAP, _GAP_INTERVALS = 0.08, 12
+_LONG_GAP = 0.08
+_GAP_INTERVALS = 12
 _GROSS = 0.3  # a residual of this share of the largest good reading is no potential's doing
 _NUMERICS = 10  # residuals within this many times the noise's floor are the model's own
 
@@ -83,7 +86,8 @@ def _abrupt_runs(
     flanks = np.clip(starts - width // 2, 0, count - length - width)[:, None] + np.arange(width)
     flanks += length * (flanks >= starts[:, None])
     run = starts[:, None] + np.arange(length)
-    centre, span = times[starts, None], np.ptp(times[flanks], axis=1, keepdims=True)
+    centre = times[starts, None]
+    span = np.ptp(times[flanks], axis=1, keepdims=True)
     known, asked = (
         ((times[at] - centre) / span)[..., None] ** np.arange(3) for at in (flanks, run)
     )
@@ -92,7 +96,8 @@ def _abrupt_runs(
     if wide := width == _WIDE:
         leverage = np.einsum("wij,wji->wi", known, solver)
         worst = np.arange(starts.size), (left**2 / (1 - leverage).clip(PRECISION)).argmax(axis=1)
-        known[worst], beside[worst] = 0, 0
+        known[worst] = 0
+        beside[worst] = 0
         solver, left = _parabolas(known, beside)
     doubt = np.maximum(level, np.linalg.norm(left, axis=1) / np.sqrt(width - wide - 3))[:, None]
     weights = asked @ solver
@@ -156,7 +161,8 @@ def candidates(
 ) -> np.ndarray:
     """The abrupt readings. The parabolas are in t^alpha, in which a solution starts smoothly."""
     found = np.zeros(residual.size, dtype=bool)
-    scaled, floors = residual / noise.deviations, _NUMERICS * noise.floors / noise.deviations
+    scaled = residual / noise.deviations
+    floors = _NUMERICS * noise.floors / noise.deviations
     for series in noise.observations.series:
         stop_if_asked()
         rows = series.rows.start + np.flatnonzero(~saturated[series.rows])
@@ -178,11 +184,9 @@ def _beside_neighbours(
     Beside correlated noise or an error of the model, that shows a bad reading which the noise's
     whole size would hide.
     """
-    scaled, off, variance = (
-        residual / noise.deviations,
-        np.zeros(residual.size),
-        np.ones(residual.size),
-    )
+    scaled = residual / noise.deviations
+    off = np.zeros(residual.size)
+    variance = np.ones(residual.size)
     for series in noise.observations.series:
         times, column, good = (
             a[series.rows] for a in (noise.observations.coordinates, scaled, others)
@@ -200,7 +204,8 @@ def confirmed(
 
     `variances` are those of the fit's prediction of each bin.
     """
-    totals, owner = noise.observations.totals, noise.observations.owner
+    totals = noise.observations.totals
+    owner = noise.observations.owner
     flagged = (candidates(noise, residual, alpha, saturated) | ~noise.kept) & ~saturated
     counts = totals(~flagged & ~saturated).clip(2)
     squares = totals(np.where(flagged | saturated, 0, residual / noise.deviations) ** 2) / (
@@ -226,7 +231,8 @@ def in_gaps(
     That is so late on a logarithmic clock. A pulse or a wave of the potential then falls on a few
     readings, and looks abrupt; and the fit without them takes it that nothing has happened.
     """
-    times, sampled = observations.times, observations.samples
+    times = observations.times
+    sampled = observations.samples
     if (kept := np.unique(times[~flagged])).size < 2:
         return np.zeros_like(flagged)
     # With no reading beyond it, a gap at the end counts double.

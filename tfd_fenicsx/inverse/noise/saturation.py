@@ -11,7 +11,9 @@ from ..observations import Observations
 from .covariance import Noise
 
 # A pile has at least this many readings, and this many times as many as any of the next few values.
-_FEWEST, _PILE, _NEIGHBOURS = 4, 3, 5
+_FEWEST = 4
+_PILE = 3
+_NEIGHBOURS = 5
 _FEWEST_OTHERS = 8  # readings that must be left to fit
 # The model must pass the pile by this many noise levels in the mean, and by the step of rounding.
 _BEYOND = 1.0
@@ -35,7 +37,8 @@ def confirmed(noise: Noise, residual: np.ndarray, sides: np.ndarray) -> np.ndarr
     """The `piles` that a fit without them passes, in the same form."""
     sides = sides.copy()
     for series in noise.observations.series:
-        own, values = sides[series.rows], noise.observations.values[series.rows]
+        own = sides[series.rows]
+        values = noise.observations.values[series.rows]
         for side in np.unique(own[own != 0]):
             pile = own == side
             rounding = np.diff(np.unique(values)).min()

@@ -33,7 +33,8 @@ def fixed_point(
     converged = False
     while not converged and len(updates) < settings.max_iterations:
         require_finite_source(path.defects)
-        rho, gap = path.potential, path.readings - data
+        rho = path.potential
+        gap = path.readings - data
         residual = path.defects + time_derivative(grid, other_orders, gap, rho)
         new = np.clip(rho + (gain * residual).sum(axis=1), settings.lowest, settings.highest)
         try:

@@ -40,7 +40,9 @@ class _Chooser:
         settings: Settings,
         other_orders: Orders,
     ) -> None:
-        self._grid, self._data, self._gain = grid, data, gain
+        self._grid = grid
+        self._data = data
+        self._gain = gain
         self._first_gap = start - data[0]
         self._memory = History(
             grid.alpha, grid.step, grid.steps, scheme=grid.scheme, other_orders=other_orders

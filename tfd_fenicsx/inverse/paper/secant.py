@@ -24,14 +24,16 @@ class Secant:
     """
 
     def __init__(self, low: float, high: float) -> None:
-        self._low, self._high = low, high
+        self._low = low
+        self._high = high
         self._root = float(np.clip(0, low, high))
         self._slope = -1.0
 
     def solve(self, function: Callable[[float], float], tolerance: float) -> float | None:
         """The root, the bound that it lies beyond, or None. It is the last point evaluated."""
         below, above = -np.inf, np.inf  # the root lies between these
-        x, last = self._root, None
+        x = self._root
+        last = None
         for _ in range(_MOST_TRIALS):
             value = function(x)
             below, above = (x, above) if value > 0 else (below, x)
@@ -45,7 +47,8 @@ class Secant:
                 if np.isinf(above - below):
                     return None
                 proposal = (below + above) / 2
-            last, x = (x, value), min(max(proposal, self._low), self._high)
+            last = (x, value)
+            x = min(max(proposal, self._low), self._high)
         return None
 
     def _move(

@@ -17,14 +17,17 @@ from .marginal_likelihood import log_sum
 from .selection import CandidatePrior, Selector, log_chance, nudged, places, without
 
 NEGLIGIBLE = 0.01  # a rival's probability, below which it is left out
-_VARIANCE_QUANTILES, _PLACE_QUANTILES = 7, 15
+_VARIANCE_QUANTILES = 7
+_PLACE_QUANTILES = 15
 _SPACING = 0.25  # of the prior variances, in decades
 # A bump's other shapes lie this many of the search's moves away. No true shape is one of the
 # prior's, so the data's preference among them counts with this power only.
-_OTHER_SHAPES, _TEMPER = {"place": 2, "width": 1.5, "taper": 1}, 0.5
+_OTHER_SHAPES = {"place": 2, "width": 1.5, "taper": 1}
+_TEMPER = 0.5
 # For the verdict, the prior variance's logarithm is uniform over this many decades, from where its
 # strongest mode equals the noise. A fainter spline is a constant for all purposes.
-_DECADES, _FAINT_DECADES = 6, 2
+_DECADES = 6
+_FAINT_DECADES = 2
 
 # Takes x, or a matrix of such columns, linearly to the quantities that are reported.
 type View = Callable[[np.ndarray], np.ndarray]
@@ -51,11 +54,9 @@ def _prior_variances(choice: CandidatePrior) -> np.ndarray:
 
 def _variance_from_shape(choice: CandidatePrior, item: ChangePoint, view: View) -> np.ndarray:
     """What doubt about a bump's place, width and taper adds to the second moment."""
-    family, prior_variance, others = (
-        choice.family,
-        choice.prior_variance,
-        without(choice.change_points, item),
-    )
+    family = choice.family
+    prior_variance = choice.prior_variance
+    others = without(choice.change_points, item)
     own = choice.posterior()
     variance = (view(own.root) ** 2).sum(axis=1)
     added = np.zeros_like(variance)
@@ -74,9 +75,11 @@ def _variance_from_shape(choice: CandidatePrior, item: ChangePoint, view: View) 
 
 
 def _second_moment(choice: CandidatePrior, centre: np.ndarray, view: View) -> np.ndarray:
-    family, change_points = choice.family, choice.change_points
+    family = choice.family
+    change_points = choice.change_points
     moment = np.zeros_like(view(centre))
-    prior_variances, odds = np.array([choice.prior_variance]), np.zeros(1)
+    prior_variances = np.array([choice.prior_variance])
+    odds = np.zeros(1)
     if not choice.fixed:
         prior_variances = _prior_variances(choice)
         # Flat in the logarithm, the prior would put all its mass on having no spline at all.

@@ -39,11 +39,13 @@ def _least_distance(normals: np.ndarray, needed: np.ndarray) -> np.ndarray | Non
 
 def within(posterior: Posterior, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     """The posterior's mode subject to `low <= x <= high`."""
-    mean, root = posterior.mean, posterior.root
+    mean = posterior.mean
+    root = posterior.root
     widths = np.tile(np.sqrt(posterior.variance) + np.finfo(float).tiny ** 0.5, 2)
     normals = np.vstack([root, -root]) / widths[:, None]
     needed = np.r_[low - mean, mean - high] / widths
-    z, active = np.zeros(root.shape[1]), np.zeros(needed.size, dtype=bool)
+    z = np.zeros(root.shape[1])
+    active = np.zeros(needed.size, dtype=bool)
     spaced = np.arange(needed.size) % _THINNING == 0
     for _ in range(_MOST_ROUNDS):
         excess = needed - normals @ z

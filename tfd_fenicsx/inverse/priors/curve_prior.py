@@ -34,10 +34,12 @@ from ..forward.time_grids import interpolation
 ORDERS = (1, 2, 3)
 # A knot per sample, but enough for the band to widen between few samples, and no more than keeps
 # the decompositions quick.
-_FEWEST_KNOTS, _MOST_KNOTS = 40, 200
+_FEWEST_KNOTS = 40
+_MOST_KNOTS = 200
 # Standard deviations, in units of the curve's scale. The level's and the trend's are meant to
 # say nothing. A kink may change the curve by its own size within a tenth of the record.
-_LEVEL, _TREND = 10, 2
+_LEVEL = 10
+_TREND = 2
 _SIZES = {"jump": 1, "kink": 10, "bump": 1}
 # The nodes around a jump are free, by these fractions of its height. That lets it sit anywhere
 # between two nodes, which a sample just after it can tell to within a small part of a step.
@@ -48,12 +50,18 @@ _TRANSIENT_TIMES = 2 ** np.arange(0, 6.5, 0.5)
 _INITIAL_MISFIT_TIMES = 2 ** np.arange(-1.5, 1.5, 0.5)
 # A bump's widths. A wider one is the spline's. A narrower one is a jump, as is one of fewer
 # samples than this, which would only ring between them.
-_NARROWEST, _WIDEST, _NARROWEST_SAMPLES = 0.004, 0.3, 1.5
+_NARROWEST = 0.004
+_WIDEST = 0.3
+_NARROWEST_SAMPLES = 1.5
 # Bumps are first sought at these widths, this many widths apart, on this many cells.
-_SCAN_WIDTHS, _SCAN_SPACING, _SCAN_CELLS = 0.007 * 1.6 ** np.arange(7), 0.6, 256
-_HERMITE_TERMS, _LAGUERRE_TERMS = 14, 6
+_SCAN_WIDTHS = 0.007 * 1.6 ** np.arange(7)
+_SCAN_SPACING = 0.6
+_SCAN_CELLS = 256
+_HERMITE_TERMS = 14
+_LAGUERRE_TERMS = 6
 # The clock runs at half speed where a step as large as the curve shows by this many deviations.
-_SEEN, _SLOWEST = 2.0, 1e-3
+_SEEN = 2.0
+_SLOWEST = 1e-3
 
 
 @dataclass(frozen=True)
@@ -92,10 +100,12 @@ def _tails(matrix: np.ndarray) -> np.ndarray:
 
 def _hermite_integrals(x: np.ndarray) -> np.ndarray:
     """Columns of the integrals of the orthonormal Hermite functions, from minus infinity to x."""
-    before, function = 0.0, np.pi**-0.25 * np.exp(-np.minimum(x**2 / 2, 100))
+    before = 0.0
+    function = np.pi**-0.25 * np.exp(-np.minimum(x**2 / 2, 100))
     integrals = [np.zeros(x.size), (4 * np.pi) ** 0.25 * ndtr(np.maximum(x, -14))]
     for j in range(_HERMITE_TERMS - 1):
-        down, up = math.sqrt(j / (j + 1)), math.sqrt(2 / (j + 1))
+        down = math.sqrt(j / (j + 1))
+        up = math.sqrt(2 / (j + 1))
         integrals.append(down * integrals[-2] - up * function)
         before, function = function, up * x * function - down * before
     return np.array(integrals[1:]).T
@@ -128,8 +138,11 @@ class Prior:
         breaks: Sequence[float] = (),
         clock: np.ndarray | None = None,
     ) -> None:
-        self.nodes, self.scale, self.breaks = nodes, scale, breaks
-        self._samples, self._clock = samples, (clock := nodes if clock is None else clock)
+        self.nodes = nodes
+        self.scale = scale
+        self.breaks = breaks
+        self._samples = samples
+        self._clock = (clock := nodes if clock is None else clock)
         # Knots follow the samples, but gaps get their share, for the band to widen there.
         count = int(np.clip(samples.size, _FEWEST_KNOTS, _MOST_KNOTS))
         position = (nodes + np.searchsorted(samples, nodes, "right") / samples.size) / 2
@@ -169,7 +182,8 @@ class Prior:
     def between_knots(self) -> np.ndarray:
         """The variance that the first order's spline lacks at each node: a Brownian bridge's."""
         right = np.searchsorted(self._knots, self._clock).clip(1)
-        start, stop = self._knots[right - 1], self._knots[right]
+        start = self._knots[right - 1]
+        stop = self._knots[right]
         return (self._clock - start) * (stop - self._clock) / (stop - start)
 
     @property

@@ -49,16 +49,21 @@ class JointPrior:
     def __init__(
         self, curves: Sequence[CurvePrior], problem: Linearised, scalars_first: bool = True
     ) -> None:
-        self.curves, self.problem, layout = list(curves), problem, problem.layout
-        self._nodes, self._rows = curves[0].prior.nodes.size, np.arange(layout.size)
-        self._scalars, self._given = None, problem
+        self.curves = list(curves)
+        self.problem = problem
+        layout = problem.layout
+        self._nodes = curves[0].prior.nodes.size
+        self._rows = np.arange(layout.size)
+        self._scalars = None
+        self._given = problem
         if (
             scalars_first
             and self._rows[layout["scalars"]].size
             and any(c.scale_free for c in curves)
         ):
             self._scalars = self._fit_scalars()
-            design, own = problem.design.copy(), layout["scalars"]
+            design = problem.design.copy()
+            own = layout["scalars"]
             target = problem.target - design[:, own] @ self._scalars.mean
             design[:, own] = 0
             self._given = replace(problem, design=design, target=target)
@@ -105,7 +110,8 @@ class JointPrior:
 
     def _fit_scalars(self) -> _Scalars:
         directions = self._all_directions([_WIDER if c.scale_free else 1.0 for c in self.curves])
-        found, own = plain_posterior(self.problem, directions), self.problem.layout["scalars"]
+        found = plain_posterior(self.problem, directions)
+        own = self.problem.layout["scalars"]
         axes = np.linalg.qr(found.root[own].T)[0]
         return _Scalars(found.mean[own], found.root @ axes / found.factor)
 
@@ -120,7 +126,8 @@ class JointPrior:
 
     def alone(self, index: int) -> Linearised:
         """The problem of one curve, with the others integrated out."""
-        given, layout = self._given, self.problem.layout
+        given = self._given
+        layout = self.problem.layout
         if len(self.curves) == 1:
             return given
         effects = given.design @ self.others(index)
@@ -148,7 +155,8 @@ class JointPrior:
         """The columns of the posterior's root that come from scalars which were found first."""
         if self._scalars is None:
             return np.empty((self._rows.size, 0))
-        layout, design = self.problem.layout, self.problem.design
+        layout = self.problem.layout
+        design = self.problem.design
         root = self._of_curves.root / self._of_curves.factor
         moves = layout.embed("scalars", self._scalars.root[layout["scalars"]])
         return self._of_curves.factor * (moves - root @ ((design @ root).T @ (design @ moves)))

@@ -40,7 +40,9 @@ from .curve_prior import INITIAL_MISFIT, ChangePoint, Prior
 # Prior variances are tried by decades: from a spline whose strongest mode has a hundredth of the
 # noise's variance, to one that can follow every sample. The singular values fall faster at a higher
 # order.
-_FIRST_DECADE, _LAST_DECADE, _DECADES_PER_ORDER = -2.0, 9, 5
+_FIRST_DECADE = -2.0
+_LAST_DECADE = 9
+_DECADES_PER_ORDER = 5
 # The relative rounding error of a difference of two sums of squares.
 _CANCELLATION = 1e-13
 # After the best decade of the prior variance is found, its neighbourhood is tried by quarters.
@@ -60,7 +62,8 @@ def compressed(matrix: np.ndarray) -> np.ndarray:
     rows, columns = matrix.shape
     if rows <= columns:
         return matrix
-    block, first = min(_BLOCK, columns), max(columns, _ROWS_AT_ONCE)
+    block = min(_BLOCK, columns)
+    first = max(columns, _ROWS_AT_ONCE)
     triangle = np.triu(lapack.dgeqrt(block, matrix[:first])[0][:columns])
     for start in range(first, rows, _ROWS_AT_ONCE):
         stop_if_asked()
@@ -160,7 +163,8 @@ class Spectrum:
         if prior_variances.size > 1:  # the rows that the spline does not reach are the same for all
             size = self.values.size
             columns = np.vstack([columns[:size], compressed(columns[size:])])
-        rows, stacked = len(columns), _stack(columns)
+        rows = len(columns)
+        stacked = _stack(columns)
         dampings = 1 / np.sqrt(1 + prior_variances[:, None] * self._squares[:rows])
         pivots = np.empty((prior_variances.size, columns.shape[1]))
         for row, damping in zip(pivots, dampings, strict=True):
@@ -190,7 +194,8 @@ def plain_posterior(problem: Linearised, directions: np.ndarray) -> Posterior:
     short = problem.short
     triangle = compressed(_stack(np.column_stack([short.design @ directions, short.target])))
     inverse = lapack.dtrtri(triangle[:-1, :-1])[0]
-    root, factor = directions @ inverse, problem.misfit.factor(triangle[-1, -1] ** 2)
+    root = directions @ inverse
+    factor = problem.misfit.factor(triangle[-1, -1] ** 2)
     dof = len(inverse) - float((inverse**2).sum())
     return Posterior(root @ triangle[:-1, -1], factor * root, factor, dof)
 
@@ -203,8 +208,11 @@ class PriorClass:
     """
 
     def __init__(self, problem: Linearised, prior: Prior, order: int) -> None:
-        self.problem, self.prior, self.order = problem, prior, order
-        short, layout = problem.short, problem.layout
+        self.problem = problem
+        self.prior = prior
+        self.order = order
+        short = problem.short
+        layout = problem.layout
         effect = short.design[:, layout["curve"]] @ prior.spline(order)
         self.spectrum = Spectrum(effect, order, short.misfit)
         rotated = self.spectrum.left.T @ short.design
@@ -222,7 +230,8 @@ class PriorClass:
 
     def directions(self, change_points: tuple[ChangePoint, ...]) -> np.ndarray:
         """The change of x for each coefficient b, as columns."""
-        embed, prior = self.problem.layout.embed, self.prior
+        embed = self.problem.layout.embed
+        prior = self.prior
         own = (
             embed("nuisance") if item == INITIAL_MISFIT else embed("curve", prior.columns(item))
             for item in change_points
@@ -262,7 +271,8 @@ class PriorClass:
         parts = (damping[:, None] * basis[: damping.size]).T @ effects
         whole = damping**2 @ squares
         novelty = 1 + np.maximum(whole - (parts[:-1] ** 2).sum(axis=0), _CANCELLATION * whole)
-        pull, left = parts[-1] * triangle[-1, -1], triangle[-1, -1] ** 2
+        pull = parts[-1] * triangle[-1, -1]
+        left = triangle[-1, -1] ** 2
         remaining = np.maximum(left - pull**2 / novelty, 10 * _CANCELLATION * left)
         evidence = self.problem.misfit.term(remaining) - np.log(novelty) / 2
         return evidence, self.prior.size(kind) * pull / novelty
@@ -271,9 +281,11 @@ class PriorClass:
         self, change_points: tuple[ChangePoint, ...], prior_variance: float
     ) -> tuple[np.ndarray, np.ndarray, float]:
         """The mean of x, the part of its root that comes from b, and `m^2`."""
-        columns, damping = self.columns(change_points), self.spectrum.damping(prior_variance)
+        columns = self.columns(change_points)
+        damping = self.spectrum.damping(prior_variance)
         triangle = compressed(_stack(damping[:, None] * columns))
-        size, curve = self.spectrum.values.size, self.problem.layout["curve"]
+        size = self.spectrum.values.size
+        curve = self.problem.layout["curve"]
         # What the spline makes of each column, and of the data.
         gain = prior_variance * self.spectrum.values * damping[:size] ** 2
         smoothed = self.spline[:, :size] @ (gain[:, None] * columns[:size])
@@ -289,7 +301,8 @@ class PriorClass:
 
     def posterior(self, change_points: tuple[ChangePoint, ...], prior_variance: float) -> Posterior:
         mean, direct, squares = self._solve(change_points, prior_variance)
-        damping, modes = self.spectrum.damping(prior_variance), self.spline.shape[1]
+        damping = self.spectrum.damping(prior_variance)
+        modes = self.spline.shape[1]
         widths = np.r_[damping[:modes], np.ones(max(modes - damping.size, 0))]
         spline = self.problem.layout.embed(
             "curve", self.spline * (np.sqrt(prior_variance) * widths)

@@ -26,7 +26,8 @@ from .curve_prior import AT_THE_START, INITIAL_MISFIT, ORDERS, TRANSIENT, Change
 from .marginal_likelihood import Linearised, Posterior, PriorClass, log_sum
 
 # More change points than this, or fewer readings for each, are better described by a rough spline.
-_MOST_CHANGE_POINTS, _READINGS_PER_CHANGE_POINT = 24, 8
+_MOST_CHANGE_POINTS = 24
+_READINGS_PER_CHANGE_POINT = 8
 _MOST_BUMPS = 4  # each has many coefficients
 # How many change points are added in vain before giving up. They may pay only together, once the
 # spline no longer has to imitate any of them.
@@ -44,10 +45,15 @@ _SEARCH_ORDERS = {"jump": (2, 1), "kink": (2,), "bump": (2,)}
 _CALMER = 0.01
 # A lower taper would leave a shape too little room to differ from its first term, and the band too
 # narrow. A higher one would need more terms.
-_LEAST_TAPER, _FIRST_TAPER, _MOST_TAPER = 0.3, 0.5, 0.9
+_LEAST_TAPER = 0.3
+_FIRST_TAPER = 0.5
+_MOST_TAPER = 0.9
 _DECAY_TIMES = (0.02, 0.06, 0.18)  # the widths first tried for a relaxation
 # A shape's trial moves: its place by this share of its width, and the rest by these factors.
-_SHIFT, _WIDEN, _HEIGHTEN, _TAPER = 0.3, 1.2, 2.0, 1.2
+_SHIFT = 0.3
+_WIDEN = 1.2
+_HEIGHTEN = 2.0
+_TAPER = 1.2
 _LONGEST_WALK = 6  # such moves in one direction
 
 
@@ -111,7 +117,10 @@ def _bump_at(prior: Prior, place: float, width: float, height: float, taper: flo
 
 def nudged(prior: Prior, item: ChangePoint, what: str, sign: float) -> ChangePoint:
     """A copy of `item`, `sign` moves further in its "place", "width", "height" or "taper"."""
-    place, width, height, taper = prior.nodes[item.node], item.width, item.height, item.taper
+    place = prior.nodes[item.node]
+    width = item.width
+    height = item.height
+    taper = item.taper
     match what:
         case "place":
             place += sign * _SHIFT * width
@@ -175,13 +184,15 @@ class Selector:
                     trial = nudged(family.prior, item, what, sign)
                     if trial == item or (reached := score(trial)) <= highest:
                         break
-                    item, highest = trial, reached
+                    item = trial
+                    highest = reached
                 if item != start:
                     break
         return item
 
     def _added(self, choice: CandidatePrior, kind: str) -> ChangePoint:
-        family, prior = choice.family, choice.family.prior
+        family = choice.family
+        prior = choice.family.prior
         if kind != "bump":
             return self._placed(
                 family, ChangePoint(kind, 0, 0.0, 0.0), choice.change_points, choice.prior_variance
@@ -193,7 +204,9 @@ class Selector:
 
     def settle(self, choice: CandidatePrior, near: int | None = None) -> CandidatePrior:
         """Move each change point, or those nearest to a node, to its best place."""
-        family, change_points, movable = choice.family, choice.change_points, choice.movable
+        family = choice.family
+        change_points = choice.change_points
+        movable = choice.movable
         if near is not None:
             movable = sorted(movable, key=lambda item: abs(item.node - near))[:_NEIGHBOURS]
         for item in movable:

@@ -31,7 +31,8 @@ class CurvePrior:
     @property
     def jumps(self) -> np.ndarray:
         """The places of the jumps that were found, as shares of the record."""
-        nodes, found = self.prior.nodes, self.best.change_points
+        nodes = self.prior.nodes
+        found = self.best.change_points
         return np.unique([nodes[x.node - 1 : x.node + 1].mean() for x in found if x.kind == "jump"])
 
     @property
@@ -53,7 +54,9 @@ class CurvePrior:
         """The best prior, as columns of values at the nodes with standard normal coefficients."""
         if not self.choices:
             return self.vague_columns()
-        best, prior, order = self.best, self.prior, self.best.family.order
+        best = self.best
+        prior = self.prior
+        order = self.best.family.order
         shapes = (prior.columns(item) for item in best.change_points if item != INITIAL_MISFIT)
         spline = [np.sqrt(best.prior_variance) * prior.spline(order)]
         return np.hstack(

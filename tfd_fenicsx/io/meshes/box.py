@@ -45,7 +45,8 @@ def box_mesh(
     """
     ends = _ends(corners)
     dim = ends.shape[1]
-    counts, ratios = _counts(cells, dim), _ratios(growth, dim)
+    counts = _counts(cells, dim)
+    ratios = _ratios(growth, dim)
     size = math.prod(min(n, 10**30) + 1.0 for n in counts) * BYTES_PER_UNKNOWN[dim]
     require_memory(comm, size, f"cells = {counts}", "Use fewer cells.")
     graded = {
@@ -102,7 +103,8 @@ def _graded(ends: np.ndarray, count: int, ratio: float, axis: str) -> np.ndarray
     """x_i = a + (b - a) (r^i - 1) / (r^n - 1) for i = 0, ..., n, with both ends exact."""
     # Measured from the fine end, in powers that are at most 1, nothing overflows or cancels.
     fine, coarse = ends if ratio > 1 else ends[::-1]
-    rate, i = abs(math.log(ratio)), np.arange(count + 1)
+    rate = abs(math.log(ratio))
+    i = np.arange(count + 1)
     share = np.exp(rate * (i - count)) * np.expm1(-rate * i) / math.expm1(-rate * count)
     layers = fine + (coarse - fine) * share
     layers[-1] = coarse
@@ -125,7 +127,8 @@ def _interfaces(given: Any, ends: np.ndarray) -> list[np.ndarray]:
         nested = any(isinstance(entry, Iterable) for entry in given)
         lists = [np.array(entry, dtype=float) for entry in (given if nested else [given])]
     except (TypeError, ValueError):
-        nested, lists = True, []
+        nested = True
+        lists = []
     if (nested and len(lists) != dim) or any(entry.ndim != 1 for entry in lists):
         raise InputError(
             f"interfaces must be a list of positions along x, or one such list for each axis (the "
@@ -146,13 +149,15 @@ def _through(layers: np.ndarray, positions: np.ndarray, axis: str) -> np.ndarray
     >>> _through(np.linspace(0, 4, 5), np.array([2.4]), "x").round(9).tolist()
     [0.0, 1.2, 2.4, 3.2, 4.0]
     """
-    count, numbers = layers.size - 1, np.arange(layers.size)
+    count = layers.size - 1
+    numbers = np.arange(layers.size)
     if positions.size >= count:
         raise InputError(
             f"{counted(positions.size, 'interface')} along {axis} cannot lie between "
             f"{counted(count, 'cell')}. Use more cells."
         )
-    places, order = np.interp(positions, layers, numbers), np.arange(positions.size)
+    places = np.interp(positions, layers, numbers)
+    order = np.arange(positions.size)
     # Each takes its nearest layer, or the next one that is still free.
     spare = np.maximum.accumulate(np.rint(places).astype(int) - order)
     chosen = spare.clip(1, count - positions.size) + order
@@ -164,7 +169,8 @@ def _through(layers: np.ndarray, positions: np.ndarray, axis: str) -> np.ndarray
 
 
 def _even_box(comm: MPI.Comm, ends: np.ndarray, counts: list[int]) -> dmesh.Mesh:
-    dim, ghosts = len(counts), dmesh.GhostMode.none
+    dim = len(counts)
+    ghosts = dmesh.GhostMode.none
     share = partitioner(comm, ghosts)
     if dim == 1:
         return dmesh.create_interval(

@@ -44,7 +44,8 @@ class CleanMesh:
 
 def _joined(blocks: list[Block], width: int) -> tuple[np.ndarray, np.ndarray]:
     """The corners and group numbers of those blocks that have `width` corners."""
-    nodes, groups = [np.empty((0, width), np.int64)], [np.empty(0, np.int64)]
+    nodes = [np.empty((0, width), np.int64)]
+    groups = [np.empty(0, np.int64)]
     for block in blocks:
         if CORNERS.get(block.kind) == width:
             nodes.append(block.nodes[:, :width].astype(np.int64))
@@ -79,7 +80,8 @@ def _kind(blocks: list[Block]) -> str:
 
 def cleaned(raw: RawMesh) -> CleanMesh:
     """Keep the corners of the cells of highest dimension, each cell once, and check them."""
-    blocks, notes = [block for block in raw.blocks if len(block.nodes)], list(raw.notes)
+    blocks = [block for block in raw.blocks if len(block.nodes)]
+    notes = list(raw.notes)
     dim = raw.dimension
     if not dim:
         raise InputError("It has no cells.")
@@ -105,7 +107,8 @@ def cleaned(raw: RawMesh) -> CleanMesh:
         notes.append("The mesh mixes triangles and quadrilaterals, which are each split in two.")
     _, first, members = np.unique(row_keys(cells), return_index=True, return_inverse=True)
     order = np.argsort(first)
-    cells, members = cells[first[order]], np.argsort(order)[members]
+    cells = cells[first[order]]
+    members = np.argsort(order)[members]
     facets, boundary = checked_facets(points, cells, kind)
     notes += domain_notes(points, cells, boundary)
 
@@ -177,7 +180,8 @@ def distributed(comm: MPI.Comm, make: Callable[[], CleanMesh]) -> TaggedMesh:
         whole = make() if comm.rank == 0 else None
     outline = comm.bcast(whole and _without_cells(whole), root=0)
     clean = whole or outline
-    (name, order), dim = _DOLFINX[clean.kind], DIMENSION[clean.kind]
+    (name, order) = _DOLFINX[clean.kind]
+    dim = DIMENSION[clean.kind]
     element = basix.ufl.element("Lagrange", name, 1, shape=(dim,))
     share = partitioner(comm, dolfinx.mesh.GhostMode.shared_facet)
     mesh = dolfinx.mesh.create_mesh(comm, clean.cells[:, order], element, clean.points, share)

@@ -64,7 +64,8 @@ def _determinant(edges: np.ndarray) -> np.ndarray:
 
 def corner_signs(points: np.ndarray, cells: np.ndarray, kind: str) -> np.ndarray:
     """The sign of the Jacobian at each cell's corners, 0 where it is lost in rounding."""
-    signs, noise = [], ROUNDING * np.abs(points).max(axis=1)
+    signs = []
+    noise = ROUNDING * np.abs(points).max(axis=1)
     for corner, *neighbours in _FRAMES[kind]:
         edges = points[cells[:, neighbours]] - points[cells[:, [corner]]]
         length = np.sqrt(np.einsum("ijk,ijk->ij", edges, edges).max(axis=1))
@@ -81,7 +82,8 @@ def _turn(facets: np.ndarray) -> np.ndarray:
         return np.resize([-1, 1], len(facets))
     if width == 2:
         return np.sign(facets[:, 1] - facets[:, 0])
-    rows, least = np.arange(len(facets)), facets.argmin(axis=1)
+    rows = np.arange(len(facets))
+    least = facets.argmin(axis=1)
     return np.sign(facets[rows, (least + 1) % width] - facets[rows, least - 1])
 
 
@@ -102,7 +104,8 @@ def checked_facets(
     keys = row_keys(facets)
     order = np.argsort(keys)
     starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
-    first, count = order[starts], np.diff(starts, append=len(keys))
+    first = order[starts]
+    count = np.diff(starts, append=len(keys))
     balance = np.add.reduceat((sign * _turn(facets))[order], starts)
     folded = (count > 2) | ((count == 2) & (balance != 0))
     _refuse(points, facets[first[folded]], f"It has tangled {kind} cells, overlapping at a facet")
@@ -137,7 +140,8 @@ def _is_convex(points: np.ndarray, boundary: np.ndarray) -> bool:
 
 def domain_notes(points: np.ndarray, cells: np.ndarray, boundary: np.ndarray) -> list[str]:
     """Say if the domain is in pieces, slit along unmerged nodes, or not convex."""
-    piece, nodes = _pieces(cells, len(points)), np.unique(boundary)
+    piece = _pieces(cells, len(points))
+    nodes = np.unique(boundary)
     shortest = np.linalg.norm(points[cells[:, 1]] - points[cells[:, 0]], axis=1).min()
     reach = 1e-5 * shortest + ROUNDING * np.abs(points).max()
     pairs = nodes[KDTree(points[nodes]).query_pairs(reach, output_type="ndarray")]

@@ -27,14 +27,16 @@ def _spatial(points: np.ndarray) -> np.ndarray:
 
 def _renumbered(blocks: list[Block], points: np.ndarray, mesh: RawMesh) -> list[Block]:
     """The blocks with the mesh's numbers for their nodes, matched by place if they have one."""
-    theirs, ours = _spatial(points), _spatial(mesh.points)
+    theirs = _spatial(points)
+    ours = _spatial(mesh.points)
     if not len(theirs) or np.array_equal(theirs, ours):
         if any(block.nodes.max() >= len(ours) for block in blocks):
             raise InputError("It uses nodes that the mesh does not have.")
         return blocks
     cells = [b.nodes.ravel() for b in mesh.blocks if DIMENSION[b.kind] == mesh.dimension]
     used = np.unique(np.concatenate(cells))
-    tree, reach = KDTree(ours[used]), _SAME_PLACE * np.abs(ours[used]).max()
+    tree = KDTree(ours[used])
+    reach = _SAME_PLACE * np.abs(ours[used]).max()
     matched = []
     for block in blocks:
         places = theirs[block.nodes[:, : CORNERS[block.kind]]]

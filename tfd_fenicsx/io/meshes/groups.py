@@ -24,7 +24,8 @@ class Tagging:
 
 
 def _members(entities: np.ndarray, groups: np.ndarray) -> dict[int, np.ndarray]:
-    entities, groups = entities[groups != NO_GROUP], groups[groups != NO_GROUP]
+    entities = entities[groups != NO_GROUP]
+    groups = groups[groups != NO_GROUP]
     order = np.argsort(groups)
     numbers, starts = np.unique(groups[order], return_index=True)
     parts = zip(numbers.tolist(), np.split(entities[order], starts)[1:], strict=True)
@@ -33,7 +34,8 @@ def _members(entities: np.ndarray, groups: np.ndarray) -> dict[int, np.ndarray]:
 
 def _families(size: int, members: Mapping[int, np.ndarray]) -> np.ndarray:
     """A number from 0 for each entity. Each group in turn splits the families that it meets."""
-    family, count = np.zeros(size, np.int64), 1
+    family = np.zeros(size, np.int64)
+    count = 1
     for entities in members.values():
         met, part = np.unique(family[entities], return_inverse=True)
         family[entities] = count + part
@@ -55,11 +57,13 @@ def tagging(
     found = Tagging(np.full(family.max(initial=-1) + 1, NO_GROUP, np.int32), {}, {})
     spare = max(members, default=0) + 1
     for number in sorted(members, key=lambda number: (len(members[number]), number not in names)):
-        name, own = names.get(number, str(number)), families[number]
+        name = names.get(number, str(number))
+        own = families[number]
         if name in found.names or name in found.overlapping:
             notes.append(f"The mesh's second group named {name!r} is {f'{name}_{number}'!r}.")
             name = f"{name}_{number}"
-        first, free = int(found.tags[own[0]]), own[found.tags[own] == NO_GROUP]
+        first = int(found.tags[own[0]])
+        free = own[found.tags[own] == NO_GROUP]
         if len(free) == len(own):
             found.tags[free] = found.names[name] = number
         elif np.array_equal(families.get(first, ()), own):

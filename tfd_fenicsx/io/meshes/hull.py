@@ -36,7 +36,8 @@ def _points(vertices: ArrayLike) -> np.ndarray:
             "such as [[0, 0], [2, 0], [1, 1.5]]."
         )
     points = np.unique(points + 0.0, axis=0)
-    dim, extent = points.shape[1], np.ptp(points, axis=0).max()
+    dim = points.shape[1]
+    extent = np.ptp(points, axis=0).max()
     centred = points - points.mean(axis=0)
     thickness = np.ptp(centred @ np.linalg.svd(centred, full_matrices=False)[2][-1])
     if len(points) <= dim or thickness <= 1e-8 * extent + 100 * ROUNDING * np.abs(points).max():
@@ -95,8 +96,10 @@ def _require_room(measures: list[float], size: float) -> None:
 def _mesh(vertices: ArrayLike, size: float) -> CleanMesh:
     if isinstance(size, bool) or not isinstance(size, Real) or not 0 < size < math.inf:
         raise InputError(f"size must be a positive number, the length of a cell, not {size!r}.")
-    points, size = _points(vertices), float(size)
-    dim, across = points.shape[1], float(np.ptp(points, axis=0).max()) / size
+    points = _points(vertices)
+    size = float(size)
+    dim = points.shape[1]
+    across = float(np.ptp(points, axis=0).max()) / size
     # A first bound keeps the powers below finite.
     _require_room([across], size)
     if dim == 1:
@@ -106,7 +109,8 @@ def _mesh(vertices: ArrayLike, size: float) -> CleanMesh:
     try:
         corners = _corners(points)
         unit, origin, scale = _scaled(corners)
-        hull, step = ConvexHull(unit), min(size / scale, 10)
+        hull = ConvexHull(unit)
+        step = min(size / scale, 10)
         if dim == 2:
             _require_room([across, hull.volume / step**2], size)
             loops = [_loop(np.pad(unit, [(0, 0), (0, 1)]), np.arange(len(unit)), np.eye(3)[2])]

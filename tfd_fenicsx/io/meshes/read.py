@@ -62,7 +62,8 @@ def _reader(path: Path) -> Callable[[Path], RawMesh]:
     }
     suffix = _suffix(path)
     if suffix in _OTHER_FORMATS:
-        name, stem = shlex.quote(path.name), shlex.quote(path.stem)
+        name = shlex.quote(path.name)
+        stem = shlex.quote(path.stem)
         raise InputError(_OTHER_FORMATS[suffix].format(name=name, stem=stem))
     if suffix not in readers:
         raise InputError(f"The ending {suffix!r} names no format. {suggestion(suffix, readers)}")
@@ -81,14 +82,18 @@ def _reading(what: str, path: Path) -> Iterator[None]:
             yield
         return
     except InputError as error:
-        reason, cause = str(error), error.__cause__
+        reason = str(error)
+        cause = error.__cause__
     except (PermissionError, ImportError) as error:
-        reason, cause = f"{error}.", error
+        reason = f"{error}."
+        cause = error
     except MemoryError as error:
-        reason, cause = "It is damaged, or too large for the memory.", error
+        reason = "It is damaged, or too large for the memory."
+        cause = error
     except Exception as error:  # Parsers fail on a damaged file in every possible way.
         detail = " ".join(str(error).split())[:200] or type(error).__name__
-        reason, cause = f"It is cut short or damaged ({detail}). Export it again.", error
+        reason = f"It is cut short or damaged ({detail}). Export it again."
+        cause = error
     raise InputError(f"Cannot read {what} {path}. {reason}") from cause
 
 

@@ -67,7 +67,8 @@ def mesh_hull(corners: list[list[float]], loops: list[list[int]], size: float) -
     }
     for name, value in options.items():
         gmsh.option.setNumber(name, value)
-    geo, dim = gmsh.model.geo, len(corners[0])
+    geo = gmsh.model.geo
+    dim = len(corners[0])
     points = [geo.addPoint(*[*corner, 0][:3]) for corner in corners]
     lines: dict[tuple[int, int], int] = {}
     surfaces = []

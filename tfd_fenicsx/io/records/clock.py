@@ -21,7 +21,8 @@ def seconds_after(origin: Moment, moment: Moment, *, dates: DateOrder | None = N
     `dates` gives the order. A time without a date is taken on the day that puts it within the
     other's record, or else on that record's first day if it is then within 12 hours of its start.
     """
-    first, second = as_instant(origin, dates), as_instant(moment, dates)
+    first = as_instant(origin, dates)
+    second = as_instant(moment, dates)
     shift = _zone_shift(first, second) * NANO
     # Two dates in doubt are taken to be written alike.
     alike = first.orders == second.orders
@@ -84,7 +85,8 @@ def _gap(first: Instant, second: Instant, start: int, stop: int) -> int:
     period = (HOUR if HOUR in periods else DAY) * NANO
     gap = stop % period - start % period
     # The records overlap for gaps from -second.span to first.span.
-    least, most = -round(second.span * NANO), round(first.span * NANO)
+    least = -round(second.span * NANO)
+    most = round(first.span * NANO)
     overlaps = range(least + (gap - least) % period, most + 1, period)
     if len(overlaps) == 1:
         return overlaps[0]

@@ -83,7 +83,8 @@ def read_record(
     selectors: dict[int, int] = {}
     if where:
         rows, selectors = select(table, where, decimal, source)
-        table, key = table.only(rows), (key, tuple(rows))
+        table = table.only(rows)
+        key = (key, tuple(rows))
     chosen = _choose(table, page, timed, sensors, columns, taken, list(selectors), source)
     whole = len(table.lines)
     if timed:
@@ -98,7 +99,8 @@ def read_record(
 
     origin = None
     if interval is not None:
-        times, time_unit = float(interval) * np.arange(len(table.lines)), ""
+        times = float(interval) * np.arange(len(table.lines))
+        time_unit = ""
     elif stamped:
         # The sensors matter only if they leave rows out, or one of them holds parts of a second.
         fractions = fraction_column(table, chosen[0])
@@ -113,7 +115,8 @@ def read_record(
         times, time_unit = numeric_times(table, chosen[0], values, mark, source)
     series, units = zip(*(readings_of(table, at, mark, source) for at in values), strict=True)
     settled = [*taken, *selectors, *(chosen if columns else [])]
-    first, by_column = chosen[0] if timed else None, dict(zip(values, series, strict=True))
+    first = chosen[0] if timed else None
+    by_column = dict(zip(values, series, strict=True))
     require_one_series(table, first, times, by_column, settled, where, source)
     require_count(table, chosen[:timed], values, sensors, source)
     data = np.column_stack(series)

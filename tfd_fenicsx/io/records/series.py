@@ -25,7 +25,8 @@ def _fractions(table: Table, time: int, sensors: Collection[int]) -> list[str] |
     found = fraction_column(table, time)
     if not found or found[0] in sensors:
         return None
-    cells, places = table.columns[found[0]], len(str(found[1])) - 1
+    cells = table.columns[found[0]]
+    places = len(str(found[1])) - 1
     return [cell.zfill(places) if places else cell.lstrip("0")[1:] or "0" for cell in cells]
 
 
@@ -111,7 +112,8 @@ def noise_of(
     for sensor, column in enumerate(columns):
         if column is None:
             continue
-        name, cells = label(table, column), table.columns[column]
+        name = label(table, column)
+        cells = table.columns[column]
         values, unit = numbers(cells, table.lines, name, decimal, source)
         unit = unit or unit_of(table, column)
         if unit not in ("", units[sensor]) and (units[sensor] or unit == "%"):
@@ -144,7 +146,8 @@ def in_order(
     if back.any() and source.axis == "t" and not pooled:
         source.note("time goes back here, so the rows were sorted.", lines[int(back.argmax()) + 1])
     order = np.argsort(times, kind="stable")
-    times, readings = times[order], readings[order]
+    times = times[order]
+    readings = readings[order]
     new = np.r_[True, times[1:] > times[:-1]]
     starts = np.flatnonzero(new)
     if len(starts) < 2:

@@ -51,7 +51,8 @@ class PackedTable:
     """A table with one string for each column, which takes a tenth of the memory."""
 
     def __init__(self, table: Table) -> None:
-        self._columns, self._lines = list(map("\n".join, table.columns)), array("i", table.lines)
+        self._columns = list(map("\n".join, table.columns))
+        self._lines = array("i", table.lines)
         self._rest = replace(table, columns=[], lines=[])
 
     def unpacked(self) -> Table:
@@ -86,7 +87,9 @@ def read_table(text: str, expected: Expected, source: Source) -> Table:
     if not expected.timed and start < stop:
         body = counted_rows(lines, rows[start:stop], layout, source)
         before = [at for at in rows[:start] if at < body[0]]
-        rows, start, stop = before + body + rows[stop:], len(before), len(before) + len(body)
+        rows = before + body + rows[stop:]
+        start = len(before)
+        stop = len(before) + len(body)
     if stop - start < 2:
         raise source.error("a record needs at least two complete rows of data. Add rows.")
     strays = [at for at in rows[:start] + rows[stop:] if NUMERIC.fullmatch(lines[at])]
@@ -118,7 +121,10 @@ def _split_rows(
     width = max(len(layout.example), len(names) if layout.separator != " " else 0)
     source.limit(width * len(rows), MAX_CELLS, "cells")
     headings = {line for _, line in head}
-    separator, numbers, repeats, remarks = layout.separator, [], [], []
+    separator = layout.separator
+    numbers = []
+    repeats = []
+    remarks = []
 
     def checked(at: int) -> list[str]:
         line = lines[at]

@@ -164,7 +164,8 @@ class ResultFolder:
             (stage / "probe").write_bytes(b"\0")
             known = read_manifest(self.path)
             for name in names:
-                path, files = self.path / name, [name]
+                path = self.path / name
+                files = [name]
                 if not path.suffix and path.is_dir() and not path.is_symlink():
                     patterns = _CONTENTS.get(name, ("*.*",))
                     files = [f"{name}/{file.name}" for p in patterns for file in path.glob(p)]
@@ -265,7 +266,8 @@ class ResultFolder:
 
     def _finish(self, stage: Path) -> None:
         """Make the folder match the stage's manifest. Safe to repeat after a kill at any point."""
-        known, wanted = read_manifest(self.path), read_manifest(stage)
+        known = read_manifest(self.path)
+        wanted = read_manifest(stage)
         aside, replaced = _read_plan(stage)
         if aside is None or (self.path / aside).is_symlink():
             aside = self._free_name()

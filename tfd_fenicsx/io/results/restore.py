@@ -70,7 +70,8 @@ def restore(comm: MPI.Comm, saved: SavedFields | None) -> Snapshots:
 
 def _saved_nodes(space: dolfinx.fem.FunctionSpace) -> np.ndarray:
     """The number in the files of each owned unknown."""
-    geometry, dofs = space.mesh.geometry, space.dofmap
+    geometry = space.mesh.geometry
+    dofs = space.dofmap
     nodes = np.empty(dofs.index_map.size_local + dofs.index_map.num_ghosts, dtype=np.int64)
     nodes[dofs.list] = np.asarray(geometry.input_global_indices)[geometry.dofmaps[0]]
     return nodes[: dofs.index_map.size_local]

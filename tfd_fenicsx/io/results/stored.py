@@ -26,7 +26,8 @@ class StoredRun:
         if partial is None:
             whole, cut = (folder / name for name in ("summary.json", "summary.partial.json"))
             partial = cut.exists() and not whole.exists()
-        self.folder, self._mark = folder, ".partial" if partial else ""
+        self.folder = folder
+        self._mark = ".partial" if partial else ""
         file = folder / f"summary{self._mark}.json"
         if not file.is_file():
             raise InputError(
@@ -48,7 +49,8 @@ class StoredRun:
         if self._mark or not (self.folder / "fields" / "u.pvd").is_file():
             return False
         known = read_manifest(self.folder)
-        summary, fields = known.get("summary.json"), known.get("fields/u.pvd")
+        summary = known.get("summary.json")
+        fields = known.get("fields/u.pvd")
         return summary is None or fields is None or summary.run == fields.run
 
     def _rows(self, table: str) -> tuple[list[str], list[list[str]]]:

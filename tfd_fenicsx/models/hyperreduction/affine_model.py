@@ -52,7 +52,8 @@ class HyperReducedAffineModel(AffineModel):
     ) -> HyperReducedModel:
         linear = super().model(values, perturbations)
         to_states = self._to_states(linear, values)
-        interpolated_loads, interpolated_sources = [], []
+        interpolated_loads = []
+        interpolated_sources = []
         varying_operators: list[VaryingOperator] = [
             AffineOperator(
                 term.factor.at(values), to_states @ array[None] @ linear.coordinates, term.is_flow
@@ -101,7 +102,9 @@ class HyperReducedAffineModel(AffineModel):
 
     def _to_states(self, linear: ReducedModel, values: Values) -> np.ndarray:
         """Takes the rows of the basis and the sensors to those of a state and the readings."""
-        free, size, count = linear.free, linear.initial.size, len(self.sensors)
+        free = linear.free
+        size = linear.initial.size
+        count = len(self.sensors)
         to_states = np.zeros((size + count, self.modes + count))
         to_states[free, free] = linear.coordinates[free, free].T
         to_states[size:, self.modes :] = np.diag(calibration(self.sensors, values)[0])

@@ -10,10 +10,13 @@ from ..reduction.failure import NotReducible
 MOST_VECTORS = 160
 # The rate of convergence is taken over this many rounds. It often improves, so the size that it
 # foretells may pass the limit by this factor.
-_WINDOW, _HOPE = 7, 1.5
+_WINDOW = 7
+_HOPE = 1.5
 # A rough model may fail where the true solution is bounded. It is no setback if it gets this much
 # further than before.
-_MOST_FAILURES, _MOST_SETBACKS, _FURTHER = 12, 3, 1.1
+_MOST_FAILURES = 12
+_MOST_SETBACKS = 3
+_FURTHER = 1.1
 _STEPS_PER_SAMPLE = 3
 # Tolerances below this mostly need twice the steps, and starting again would cost a round.
 _FINE = 1e-5
@@ -30,10 +33,14 @@ class Convergence:
     """
 
     def __init__(self, tolerance: float, passable: float, given: int) -> None:
-        self.tolerance, self._passable, self._given = tolerance, passable, given
+        self.tolerance = tolerance
+        self._passable = passable
+        self._given = given
         self._rounds: list[tuple[int, float]] = []
         self.fineness = 2 if tolerance < _FINE else 1
-        self._failures, self._setbacks, self._reached = 0, 0, 0.0
+        self._failures = 0
+        self._setbacks = 0
+        self._reached = 0.0
 
     def failed(self, reached: float) -> None:
         """Note a training run that ended early."""
@@ -57,12 +64,14 @@ class Convergence:
         """Note a round. It gives up if geometric convergence would need too many vectors."""
         if error <= self.tolerance:
             return True
-        added, best = size - self._given, min([error, *(error for _, error in self._rounds)])
+        added = size - self._given
+        best = min([error, *(error for _, error in self._rounds)])
         self._rounds.append((added, best))
         hopeless = added >= MOST_VECTORS
         if len(self._rounds) > _WINDOW:
             earlier, before = self._rounds[-1 - _WINDOW]
-            gained, wanted = np.log(before / best), np.log(best / self.tolerance)
+            gained = np.log(before / best)
+            wanted = np.log(best / self.tolerance)
             hopeless |= gained * (_HOPE * MOST_VECTORS - added) <= wanted * (added - earlier)
         if hopeless and error <= self._passable:
             self.tolerance = self._passable

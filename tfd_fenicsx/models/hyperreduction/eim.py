@@ -42,7 +42,9 @@ class EmpiricalInterpolation:
         """
         sizes = np.linalg.norm(pool, axis=1)
         scales = weights / np.maximum(sizes, _FAINT * sizes.max() + np.finfo(float).tiny)
-        rows, triangle, chosen = self.rows, self.triangle, []
+        rows = self.rows
+        triangle = self.triangle
+        chosen = []
         left = pool - (pool @ rows.T) @ rows
         while len(rows) < most:
             errors = scales * np.sqrt(np.einsum("ij,ij->i", left, left))
@@ -50,7 +52,8 @@ class EmpiricalInterpolation:
                 break
             new = left[worst] - (rows @ left[worst]) @ rows
             new /= np.linalg.norm(new)
-            rows, triangle = np.vstack([rows, new]), np.pad(triangle, (0, 1))
+            rows = np.vstack([rows, new])
+            triangle = np.pad(triangle, (0, 1))
             triangle[:, -1] = rows @ pool[worst]
             left -= np.outer(left @ new, new)
             chosen.append(worst)

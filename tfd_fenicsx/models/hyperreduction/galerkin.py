@@ -27,7 +27,8 @@ class HyperReducedProjector(GalerkinProjector):
         nonaffine_parameters: frozenset[str],
     ) -> None:
         super().__init__(system, inputs, basis.vectors, basis.stiffness)
-        self._samplers, self._nonaffine_parameters = samplers, nonaffine_parameters
+        self._samplers = samplers
+        self._nonaffine_parameters = nonaffine_parameters
 
     @cached_property
     def _defects(self) -> np.ndarray:
@@ -36,7 +37,8 @@ class HyperReducedProjector(GalerkinProjector):
 
     def project(self, values: Values) -> HyperReducedAffineModel:
         def work() -> HyperReducedAffineModel:
-            linear, outside = GalerkinProjector.project(self, values), self.fields(values)[1]
+            linear = GalerkinProjector.project(self, values)
+            outside = self.fields(values)[1]
             return HyperReducedAffineModel(
                 **{item.name: getattr(linear, item.name) for item in fields(linear)},
                 terms=tuple(

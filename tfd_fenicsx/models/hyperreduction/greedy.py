@@ -38,20 +38,24 @@ from .training_results import StateSnapshots, TrainingResult
 from .training_runs import STEPS, GradedGrid, TrainingCase, training_solve
 
 # The residuals that a round forms, and the most vectors that it adds.
-_RESIDUALS, _ADDED = 24, 8
+_RESIDUALS = 24
+_ADDED = 8
 # The samples' relative error, as a share of the model's error in the round before.
-_SAMPLES_SHARE, _ROUGHEST = 0.01, 0.03
+_SAMPLES_SHARE = 0.01
+_ROUGHEST = 0.03
 _FINEST = 0.1  # but at least this share of the tolerance: each digit more costs a dozen samples
 _SAMPLES_EFFECT = 3  # the most, in trials, by which the solution magnified the samples' error
 # Terms that are free of u are sampled once, at this many times, to this share of the tolerance.
-_DENSE, _MOVING_SHARE = 4 * STEPS, 0.1
+_DENSE = 4 * STEPS
+_MOVING_SHARE = 0.1
 # Those times start this much sooner than a run's results, as its first steps do.
 _EARLIER = 1e-4
 # A vector only has to point the right way: a later round takes out what its solve leaves.
 _SOLVE = 1e-4
 # A new pole costs a factorisation. It pays if a round leaves this share of the error, and the rate
 # of that error is off by this factor.
-_SLOW, _FAR = 0.2, 10
+_SLOW = 0.2
+_FAR = 10
 # For a fit, the linear part starts this accurate.
 _ROUGH_START = 3e-2
 _SEARCH_POINTS = 256  # at which callables are searched for events
@@ -95,22 +99,28 @@ class GreedyReductor(Reductor):
     ) -> None:
         linear, sources = linear_part(experiment)
         super().__init__(stack, linear, degree, petsc, span, goal)
-        system, self._experiment, self._pole = self.system, experiment, goal.pole(span)
+        system = self.system
+        self._experiment = experiment
+        self._pole = goal.pole(span)
         starts = self._inputs.starts(system.values)
         self._start = np.sum([f.factor.scalar(system.values) * f.vector for f in starts], axis=0)
         terms = nonaffine_terms(system, sources, experiment.equation.conditions)
         self._samplers = [EimSamples(system, self._inputs, t, end, self._start) for t in terms]
         self._residuals = Residuals(system, self._inputs, self._samplers)
         self._basis: RationalKrylovBasis | None = None
-        self._rounds, self._last_change = 0, np.inf
-        self.error, self.tolerance = np.inf, goal.tolerance
+        self._rounds = 0
+        self._last_change = np.inf
+        self.error = np.inf
+        self.tolerance = goal.tolerance
         # The fitted parameters on which the field depends.
         parts = experiment.equation.coefficients()
         self.shaping = frozenset(name for part in parts for name in part.parameters) - {"alpha"}
 
     def _begin(self, case: TrainingCase) -> RationalKrylovBasis:
         """The first basis, of the affine part at t = 0, and the first samples."""
-        system, solver, goal = self.system, self._solver, self._goal
+        system = self.system
+        solver = self._solver
+        goal = self._goal
         first = StateSnapshots.still(case, np.array([case.shortest]), self._start)
         for sampler in self._samplers:
             sampler.learn(first, _ROUGHEST)
@@ -145,7 +155,8 @@ class GreedyReductor(Reductor):
         """Sample the terms that are free of u. Returns the cases whose values are valid."""
         moving = [sampler for sampler in self._samplers if not sampler.nonlinear]
         early = replace(cases[0], shortest=_EARLIER * cases[0].shortest)
-        valid, times = [], self._ticks(early, _DENSE).times if moving else np.empty(0)
+        valid = []
+        times = self._ticks(early, _DENSE).times if moving else np.empty(0)
         for case in cases:
             try:
                 self.system.forms.require_signs(case.values)
@@ -196,7 +207,8 @@ class GreedyReductor(Reductor):
                 errors.append(self.error)
                 if convergence.converged(len(main.snapshots.basis), self.error):
                     return self._trusted(main, convergence)
-            before, sampling = results, self._sampling(errors)
+            before = results
+            sampling = self._sampling(errors)
             self._improve(results, changes, sampling)
 
     def _sampling(self, errors: list[float]) -> float:
@@ -234,7 +246,8 @@ class GreedyReductor(Reductor):
 
     def _solve_case(self, case: TrainingCase, ticks: GradedGrid) -> TrainingResult:
         assert self._basis is not None
-        system, values = self.system, case.values
+        system = self.system
+        values = case.values
         projection = self.projecting.project(values)
         trajectory = on_root(
             system.comm, lambda: training_solve(projection.model(values), case, ticks)
@@ -267,7 +280,9 @@ class GreedyReductor(Reductor):
 
     def _weighted_residuals(self, result: TrainingResult, steps: np.ndarray) -> np.ndarray:
         """The residuals, each over its rate, which makes it about the error that it leaves."""
-        trajectory, snapshots, case = result.trajectory, result.part(steps), result.snapshots.case
+        trajectory = result.trajectory
+        snapshots = result.part(steps)
+        case = result.snapshots.case
         rows = self._residuals.of(
             snapshots, trajectory.states[steps], trajectory.time_derivatives[steps]
         )
@@ -284,11 +299,15 @@ class GreedyReductor(Reductor):
         if not changes:
             return
         case = max(changes, key=lambda case: changes[case].max())
-        error, rate = changes[case].max(), results[case].trajectory.rates[changes[case].argmax()]
-        slow, far = error > _SLOW * self._last_change, abs(np.log(rate / self._pole)) > np.log(_FAR)
-        move, self._last_change = self.system.comm.bcast(slow and far), error
+        error = changes[case].max()
+        rate = results[case].trajectory.rates[changes[case].argmax()]
+        slow = error > _SLOW * self._last_change
+        far = abs(np.log(rate / self._pole)) > np.log(_FAR)
+        move = self.system.comm.bcast(slow and far)
+        self._last_change = error
         if move:
-            self._pole, self._last_change = self.system.comm.bcast(float(rate)), np.inf
+            self._pole = self.system.comm.bcast(float(rate))
+            self._last_change = np.inf
 
     def _extend(self, loads: list[np.ndarray]) -> None:
         """Extend the basis by `S loads`; and if those are few, by `S M` of what that adds."""
@@ -324,7 +343,8 @@ class GreedyReductor(Reductor):
     def reduction(self, case: TrainingCase) -> HyperReduction:
         """The model as it is after `train`, with the training case's values as its own."""
         assert self._basis is not None
-        system, values = self.system, case.values
+        system = self.system
+        values = case.values
         projection = self.projecting.project(values)
         model = projection.model(values)
         # Users' callables may not survive the way to other ranks, which only expand states.

@@ -191,7 +191,8 @@ class HyperReducedModel(ReducedModel):
 
     def coupling(self, last_step: float) -> Coupling:
         """The rest of N, for steps that take it implicitly."""
-        sources, (_, rows, size) = self.interpolated_sources, self.operators.shape
+        sources = self.interpolated_sources
+        (_, rows, size) = self.operators.shape
         edges = pairwise(accumulate((len(source.probes) for source in sources), initial=0))
         functions = [
             (source.integrand.unchecked, np.s_[:, start:stop])
@@ -225,13 +226,15 @@ class HyperReducedModel(ReducedModel):
         self, matrix: np.ndarray, shift: float, load: np.ndarray, guess: np.ndarray, accuracy: float
     ) -> np.ndarray:
         """The solution of `(shift M + K) x = load + matrix x`."""
-        state, free = self.solve(shift, load, guess, accuracy), self.free
+        state = self.solve(shift, load, guess, accuracy)
+        free = self.free
         pushed = load[free] + matrix[free, self.prescribed] @ state[self.prescribed]
         state[free] = np.linalg.solve(np.diag(shift + self.rates) - matrix[free, free], pushed)
         return state
 
     def forcing_function(self, times: np.ndarray) -> ForcingFunction:
-        linear, size = self.linear.forcing_function(times), self.initial.size
+        linear = self.linear.forcing_function(times)
+        size = self.initial.size
 
         @lru_cache(1)  # many times are found together, and a long run's would fill the memory
         def tables(block: int) -> tuple[np.ndarray, np.ndarray]:
@@ -239,7 +242,8 @@ class HyperReducedModel(ReducedModel):
             return self.fixed(part), self.operator_factors(part)
 
         def force(n: int, lagged: np.ndarray) -> Forcing:
-            forcing, (fixed, factors) = linear(n, lagged), tables(n // _BLOCK)
+            forcing = linear(n, lagged)
+            (fixed, factors) = tables(n // _BLOCK)
             sources = (source(float(times[n]), lagged) for source in self.interpolated_sources)
             if not np.isfinite(value := sum(sources, fixed[n % _BLOCK])).all():
                 raise FloatingPointError

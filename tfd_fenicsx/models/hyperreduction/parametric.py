@@ -24,12 +24,14 @@ from .training_runs import NEIGHBOUR, TrainingCase
 _BEST = 1e-7
 # An error of this many tolerances is still unseen. One of the second number is about as large as
 # the noise: where convergence is too slow, it is better than no fit.
-_SPARE, _PASSABLE = 3, 100
+_SPARE = 3
+_PASSABLE = 100
 # The first model only has to lead the fit to the right neighbourhood.
 _FIRST_TOLERANCE = 1e-3
 # It is grown for the first of these levels of `rho T^alpha` that keeps the solution bounded, and
 # for that level times these factors.
-_LEVELS, _AROUND = (1.0, 10.0, 100.0, 1e3), (0.2, 5.0)
+_LEVELS = (1.0, 10.0, 100.0, 1e3)
+_AROUND = (0.2, 5.0)
 # A model also serves each parameter this much larger, so that derivatives by it are right.
 _NUDGE = 0.05
 # Within this relative distance of the last anchor, its neighbours vouch for the model.
@@ -107,7 +109,9 @@ class HyperReducedParametricModel(ParametricModel):
     def _is_near(self, values: Values, potential: Curve) -> bool:
         if self._trained_for is None:
             return False
-        own, (_, rho), (_, before) = self._case.values, potential, self._trained_for
+        own = self._case.values
+        (_, rho) = potential
+        (_, before) = self._trained_for
         rate = self._case.end ** -values["alpha"]
         pairs = [(values[name], own[name]) for name in self.experiment.scope.fitted | {"alpha"}]
         pairs += [(values[name].values, own[name].values) for name in self.experiment.curves]
@@ -122,6 +126,7 @@ class HyperReducedParametricModel(ParametricModel):
             nudged = values[name] * (1 + _NUDGE) or _NUDGE
             cases.append(replace(case, values={**values, name: nudged}, weight=NEIGHBOUR))
         error = self._greedy.train(cases, self._tolerance, _PASSABLE * self._tolerance)
-        self._case, self._trained_for = case, potential
+        self._case = case
+        self._trained_for = potential
         self._adopt(values)
         return error

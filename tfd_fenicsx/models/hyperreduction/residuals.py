@@ -25,7 +25,9 @@ class Residuals:
     """N comes from the EIM samples, so nothing is assembled. Collective."""
 
     def __init__(self, system: System, inputs: Inputs, samplers: Sequence[EimSamples]) -> None:
-        self._system, self._inputs, self._samplers = system, inputs, samplers
+        self._system = system
+        self._inputs = inputs
+        self._samplers = samplers
         diagonal = system.own(system.mass.getDiagonal())
         self.masses = diagonal.array * system.measure / system.sum(diagonal.array.sum())
 
@@ -33,8 +35,11 @@ class Residuals:
         self, snapshots: StateSnapshots, states: np.ndarray, time_derivatives: np.ndarray
     ) -> np.ndarray:
         """A row for each of the snapshots' times, at which the solution has these coefficients."""
-        system, values, forms = self._system, snapshots.case.values, self._system.forms
-        rows, states = self._loads(snapshots), snapshots.expand(states)
+        system = self._system
+        values = snapshots.case.values
+        forms = self._system.forms
+        rows = self._loads(snapshots)
+        states = snapshots.expand(states)
         mass = self._matrix(system.mass, forms.mass, values)
         for row, time_derivative in zip(rows, snapshots.expand(time_derivatives), strict=True):
             row -= system.multiply(mass, time_derivative)
@@ -60,14 +65,16 @@ class Residuals:
         self, term: Integral, values: Values, times: np.ndarray, states: np.ndarray
     ) -> np.ndarray:
         """What a term of K with a factor of time adds to `K(0) u`, a row for each time."""
-        system, factor = self._system, term.factor.at(values)
+        system = self._system
+        factor = term.factor.at(values)
         changes = on_root(system.comm, lambda: factor(t=times) - factor.scalar({}))
         self._scratch.zeroEntries()
         system.add_integrals(self._scratch, [term], factors=False)
         return changes[:, None] * [system.multiply(self._scratch, state) for state in states]
 
     def _loads(self, snapshots: StateSnapshots) -> np.ndarray:
-        system, values = self._system, snapshots.case.values
+        system = self._system
+        values = snapshots.case.values
         loads = [load for load in self._inputs.loads(values) if load.vector is not None]
         factors = [load.factor.at(values) for load in loads]
         table = on_root(system.comm, lambda: factor_table(factors, snapshots.times))

@@ -23,7 +23,8 @@ from .training_results import StateSnapshots
 _FAINT = 1e-2
 # The times at which the samples are checked on the mesh. The candidate points have missed something
 # if the error there is this many times what they show.
-_CHECKS, _BLIND = 5, 30
+_CHECKS = 5
+_BLIND = 30
 _BLOCK = 16  # samples that are handled together: quick products, in little memory
 
 
@@ -35,13 +36,16 @@ class EimSamples:
     ) -> None:
         self._inputs = inputs
         self._lifts: list[int] = []  # for a boundary, the domain of each sample's among the inputs'
-        self._system, self.term, self.nonlinear = system, term, "u" in term.arguments
+        self._system = system
+        self.term = term
+        self.nonlinear = "u" in term.arguments
         self._candidates = term.candidates(end, start)
         self.integrand = PointIntegrand(term.factor, term.coefficients, self._candidates.positions)
         count = self._candidates.positions.shape[1]
         self._interpolation = EmpiricalInterpolation.empty(count)
         # The basis at the candidate points, and the loads tested with it. Both only grow.
-        self._probes, self._tested = np.empty((0, count)), np.empty((0, 0))
+        self._probes = np.empty((0, count))
+        self._tested = np.empty((0, 0))
 
     def __len__(self) -> int:
         return len(self._interpolation)
@@ -62,7 +66,8 @@ class EimSamples:
 
         A rough model may leave the domain of f(u). Such a time gets zeros.
         """
-        integrand, times = self.integrand.at(snapshots.case.values), snapshots.times.tolist()
+        integrand = self.integrand.at(snapshots.case.values)
+        times = snapshots.times.tolist()
         pool = np.array([integrand.shape(*pair) for pair in zip(times, solutions, strict=True)])
         if isinstance(self.term, NonAffineRobin):
             require_not_negative(integrand.coefficients[0], pool, snapshots.times)
@@ -85,7 +90,8 @@ class EimSamples:
 
     def learn(self, snapshots: StateSnapshots, tolerance: float) -> None:
         """Add samples until the term is known to a relative `tolerance` at all snapshots."""
-        comm, values = self._system.comm, snapshots.case.values
+        comm = self._system.comm
+        values = snapshots.case.values
         if not (snapshots.times.size and self._candidates.positions.size):
             return
         choice = on_root(
@@ -146,7 +152,8 @@ class EimSamples:
 
     def require_seen(self, snapshots: StateSnapshots, tolerance: float) -> None:
         """Assemble the term between the snapshots, and compare it with its interpolant."""
-        system, values = self._system, snapshots.case.values
+        system = self._system
+        values = snapshots.case.values
         if not self._candidates.positions.size:
             return
         marks = snapshots.times[-1] * (np.arange(_CHECKS) + 0.5) / _CHECKS
@@ -156,7 +163,8 @@ class EimSamples:
         solutions = self._solutions(snapshots)
 
         def at_candidates() -> tuple[np.ndarray, float]:
-            pool, rows = self._pool(snapshots, solutions)[0], self._interpolation.rows
+            pool = self._pool(snapshots, solutions)[0]
+            rows = self._interpolation.rows
             left = np.linalg.norm(pool - pool @ rows.T @ rows) / (np.linalg.norm(pool) or 1)
             return self._interpolation.coefficients(pool), float(left)
 
@@ -175,7 +183,8 @@ class EimSamples:
             raise NotReducible(f"{self.term.name} changes in places too small to sample")
 
     def project(self, basis: np.ndarray, fields: np.ndarray) -> ProjectedTerm:
-        term, points = self.term, self._interpolation.points
+        term = self.term
+        points = self._interpolation.points
         integrand = replace(self.integrand, positions=self.integrand.positions[:, points].copy())
         made = partial(
             ProjectedTerm, key=term.key, integrand=integrand, weights=self._interpolation.weights
@@ -188,19 +197,23 @@ class EimSamples:
         return made("dirichlet", samples=np.array(self._lifts))
 
     def _loads(self, basis: np.ndarray) -> np.ndarray:
-        (known, modes), vectors = self._tested.shape, self.term.vectors
+        (known, modes) = self._tested.shape
+        vectors = self.term.vectors
         tested = np.zeros((len(vectors), len(basis)))
         if tested.shape == self._tested.shape:
             return self._tested
         for start in range(0, len(vectors), _BLOCK):
-            block, first = slice(start, start + _BLOCK), modes if start + _BLOCK <= known else 0
+            block = slice(start, start + _BLOCK)
+            first = modes if start + _BLOCK <= known else 0
             tested[block, first:] = np.array(vectors[block]) @ basis[first:].T
         tested = self._system.sum(tested)
         tested[:known, :modes], self._tested = self._tested, tested
         return tested
 
     def _matrices(self, term: NonAffineRobin, basis: np.ndarray, fields: np.ndarray) -> np.ndarray:
-        system, reach, modes = self._system, term.reach, len(basis)
+        system = self._system
+        reach = term.reach
+        modes = len(basis)
         columns = np.vstack([basis[:, reach], fields[:, reach]])
         samples = np.zeros((len(self), modes + len(system.sensors), len(columns)))
         for sample, matrix, rows in zip(samples, term.matrices, term.rows, strict=True):

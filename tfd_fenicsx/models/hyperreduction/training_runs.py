@@ -29,14 +29,18 @@ STEPS = 128
 # How much the errors of a run count that is only near the real one.
 NEIGHBOUR = 0.1
 # Enough breaks to meet every kind of event in a run; the first few jumps get graded steps.
-_MOST_BREAKS, _MOST_GRADED = 48, 4
+_MOST_BREAKS = 48
+_MOST_GRADED = 4
 # The growth of those steps, if there are STEPS. BDF2 is stable up to the second number.
-_GRADING, _STEEPEST = 2.0, 2.4
+_GRADING = 2.0
+_STEEPEST = 2.4
 _FEWEST_STEPS = 2  # between two breaks
 # The accuracy of the exponential terms and of a table's corners, well beyond that of the steps.
-_EXPONENTIALS, _CORNERS = 1e-2, 0.1
+_EXPONENTIALS = 1e-2
+_CORNERS = 0.1
 # A neighbouring potential: its largest relative change, and how often that comes and goes.
-_PERTURBATION, _SWINGS = 0.3, 2.5
+_PERTURBATION = 0.3
+_SWINGS = 2.5
 _LAST_STEP = 1e-6  # of Newton's method
 
 
@@ -70,7 +74,8 @@ class TrainingCase:
             return _PERTURBATION * np.sin(_SWINGS * np.pi * times / self.end) ** 2
 
         times = self.times
-        rho, unit = self.potential(t=times), self.end ** -self.values["alpha"]
+        rho = self.potential(t=times)
+        unit = self.end ** -self.values["alpha"]
         curves = {
             name: replace(item, values=item.values * (1 + swing(item.times)))
             for name, item in self.values.items()
@@ -103,7 +108,9 @@ class GradedGrid:
             breaks=schedule.breaks[::stride],
             starts_at_jump=schedule.starts_at_jump[::stride],
         )
-        times, ages, jumps = [], [], []
+        times = []
+        ages = []
+        jumps = []
         for segment in kept.segments():
             count = max(round(steps * (segment.stop - segment.start) / case.end), _FEWEST_STEPS)
             ticks = np.linspace(segment.start, segment.stop, count + 1)[1:]
@@ -191,7 +198,9 @@ def _on_uniform_steps(
 
 class _Steps:
     def __init__(self, model: HyperReducedModel, case: TrainingCase, ticks: GradedGrid) -> None:
-        self._model, self._ticks, self.time = model, ticks, 0.0
+        self._model = model
+        self._ticks = ticks
+        self.time = 0.0
         self._orders = with_alpha(case.values["alpha"], model.other_orders)
         self._rho = case.potential(t=ticks.times)
         self._states, self._derivatives = np.empty((2, ticks.times.size, model.initial.size))
@@ -199,7 +208,9 @@ class _Steps:
         self._done = 0
 
     def trajectory(self) -> TrainingTrajectory:
-        model, ticks, done = self._model, self._ticks, slice(self._done)
+        model = self._model
+        ticks = self._ticks
+        done = slice(self._done)
         symbols = symbol(self._orders, 1 / ticks.ages)
         return TrainingTrajectory(
             times=ticks.times[done],
@@ -212,45 +223,47 @@ class _Steps:
         )
 
     def steps(self) -> Iterator[tuple[int, int]]:
-        model, times = self._model, self._ticks.times
+        model = self._model
+        times = self._ticks.times
         sizes = np.diff(times, prepend=0)
         time_constants, masses = exponential_sum(
             self._orders, sizes.min(), times[-1], _EXPONENTIALS
         )
-        force, state = model.linear.forcing_function(times), model.initial
-        coupling, factors = model.coupling(_LAST_STEP), model.operator_factors(times)
+        force = model.linear.forcing_function(times)
+        state = model.initial
+        coupling = model.coupling(_LAST_STEP)
+        factors = model.operator_factors(times)
         fixed_loads, fixed_readings = np.hsplit(model.fixed(times), [state.size])
         filtered = earlier = np.zeros((time_constants.size, state.size))
-        before, ratios = state, np.r_[0, sizes[1:] / sizes[:-1]]
+        before = state
+        ratios = np.r_[0, sizes[1:] / sizes[:-1]]
         # A jump lies between the first step after it and all before.
         fresh = np.r_[True, np.diff(self._ticks.ages) < sizes[1:] / 2]
         ratios[fresh | np.roll(fresh, 1) | (ratios > _STEEPEST)] = 0
         for n, (time, ratio) in enumerate(zip(times.tolist(), ratios.tolist(), strict=True)):
             yield n, times.size
-            self.time, onward = time, ratio**2 / (1 + 2 * ratio)
+            self.time = time
+            onward = ratio**2 / (1 + 2 * ratio)
             damping = 1 / (time_constants + sizes[n] * (1 + ratio) / (1 + 2 * ratio))
-            start, kept = (
-                state + onward * (state - before),
-                filtered + onward * (filtered - earlier),
-            )
+            start = state + onward * (state - before)
+            kept = filtered + onward * (filtered - earlier)
             leading = masses @ damping
             if (shift := leading + self._rho[n]) <= 0:
                 raise FloatingPointError
-            history_term, forcing = (
-                leading * start - (masses * damping * time_constants) @ kept,
-                force(n, state).at(self._rho[n]),
-            )
+            history_term = leading * start - (masses * damping * time_constants) @ kept
+            forcing = force(n, state).at(self._rho[n])
             load = forcing.load + fixed_loads[n] + model.mass(history_term)
             try:
                 new, direct = coupling.solve(time, factors[n], shift, load, state)
             except FloatingPointError:
                 model.require_tables(time, coupling)
                 raise
-            earlier, filtered = (
-                filtered,
-                damping[:, None] * (time_constants[:, None] * kept + (new - start)),
-            )
-            before, state, time_derivative = state, new, shift * new - history_term
-            self._states[n], self._derivatives[n] = state, time_derivative
+            earlier = filtered
+            filtered = damping[:, None] * (time_constants[:, None] * kept + (new - start))
+            before = state
+            state = new
+            time_derivative = shift * new - history_term
+            self._states[n] = state
+            self._derivatives[n] = time_derivative
             self._readings[n] = forcing.read(state, time_derivative) + direct + fixed_readings[n]
             self._done = n + 1

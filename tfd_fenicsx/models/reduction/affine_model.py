@@ -89,7 +89,8 @@ class AffineModel:
         the modes' block of `T' M T` is the identity, that of `T' K T` is diagonal, or with a
         flow a real Schur form, and the fields are orthogonal to the modes in M.
         """
-        perturbations, free = perturbations or {}, slice(self.modes)
+        perturbations = perturbations or {}
+        free = slice(self.modes)
         parts = self.masses, self.stiffnesses, self.starts, self.rows
         amounts = [_amounts(part, values, perturbations) for part in parts]
         mass, stiffness, start, rows = map(_sum, parts, amounts)
@@ -103,10 +104,12 @@ class AffineModel:
             np.zeros((len(factors), width)) for width in (initial.size, gain.size, gain.size)
         )
         for row, load in enumerate(self.loads):
-            loads[row, free], direct[row] = test @ load.array[free], load.array[self.modes :]
+            loads[row, free] = test @ load.array[free]
+            direct[row] = load.array[self.modes :]
         first_lift = initial.size - len(self.dirichlet_terms)
         for row, lift in enumerate(range(first_lift, initial.size), len(self.loads)):
-            loads[row, free], loads[row, lift] = -test @ stiffness[free] @ coordinates[:, lift], 1
+            loads[row, free] = -test @ stiffness[free] @ coordinates[:, lift]
+            loads[row, lift] = 1
         defects[: len(self.loads)] = gain * self.defects
         direct *= gain
         direct[-1] = offset

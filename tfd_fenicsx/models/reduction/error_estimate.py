@@ -20,7 +20,8 @@ from ...problem.derivative import Derivative, Orders, symbol
 _SHIFTS = 16
 # Over a wider ratio of shifts, one pole converges so slowly that a round's change says little of
 # the error. The shifts are then served in bands of the second ratio.
-_ONE_POLE, _BAND = 1e5, 1e3
+_ONE_POLE = 1e5
+_BAND = 1e3
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,8 @@ class ShiftRange:
             )
             for order, b, lag in self.others
         )
-        slow, lowest = below * self.slow, below * self.lowest
+        slow = below * self.slow
+        lowest = below * self.lowest
         return ShiftRange(slow, above * self.fast, self.alpha, lowest, above * self.highest, others)
 
     def symbol(self, rate: Any) -> Any:
@@ -64,7 +66,8 @@ class ShiftRange:
     @property
     def pole(self) -> float:
         """The geometric middle, doubled because the fast end converges more slowly."""
-        slow, fast = self.symbol(self.slow) + self.lowest, self.symbol(self.fast) + self.highest
+        slow = self.symbol(self.slow) + self.lowest
+        fast = self.symbol(self.fast) + self.highest
         return float(2 * np.sqrt(slow * fast))
 
     @property

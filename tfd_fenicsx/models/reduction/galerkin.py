@@ -43,14 +43,18 @@ class GalerkinProjector:
     def __init__(
         self, system: System, inputs: Inputs, basis: np.ndarray, stiffness: np.ndarray
     ) -> None:
-        self._system, self._inputs, self._basis, self._memo = system, inputs, basis, Memo()
+        self._system = system
+        self._inputs = inputs
+        self._basis = basis
+        self._memo = Memo()
         self._stiffness = stiffness
 
     def fields(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
         """The starts and then the lifts: their coefficients in the basis, and what is left."""
 
         def work() -> tuple[np.ndarray, np.ndarray]:
-            system, inputs = self._system, self._inputs
+            system = self._system
+            inputs = self._inputs
             whole = np.array([f.vector for f in (*inputs.starts(values), *inputs.lifts(values))])
             inside = system.sum([self._basis @ system.multiply(system.mass, x) for x in whole])
             whole -= inside @ self._basis
@@ -59,7 +63,9 @@ class GalerkinProjector:
         return self._memo("fields", self._inputs.in_fields, values, work)
 
     def project(self, values: Values) -> AffineModel:
-        system, forms, inputs = self._system, self._system.forms, self._inputs
+        system = self._system
+        forms = self._system.forms
+        inputs = self._inputs
         inside, fields = self.fields(values)
         starts = [
             AffineTerm("initial", start.factor, np.r_[inside[k], np.eye(len(fields))[k]])
@@ -83,7 +89,8 @@ class GalerkinProjector:
     @cached_property
     def _defects(self) -> np.ndarray:
         """The loads' defects at the system's own values: the paper's methods fit none."""
-        system, defects = self._system, Defects(self._system)
+        system = self._system
+        defects = Defects(self._system)
         loads = self._inputs.loads(system.values)
         if not self._inputs.goal.fields:  # then the model is for the fit alone
             return np.full((len(loads), len(system.sensors)), np.nan)
@@ -99,14 +106,16 @@ class GalerkinProjector:
         return tuple(projected)
 
     def _rows(self, fields: np.ndarray, values: Values) -> tuple[AffineTerm, ...]:
-        system, sensors = self._system, self._system.sensors
+        system = self._system
+        sensors = self._system.sensors
         inside = self._memo(
             "points", (), values, lambda: [sensors.read(x, {}) for x in self._basis]
         )
         points = np.array([*inside, *(sensors.read(x, {}) for x in fields)]).T
         rows = [AffineTerm("sensor", unit("sensor"), points)]
         for part in sensors.rows:
-            integral, array = part.integral, np.zeros_like(points)
+            integral = part.integral
+            array = np.zeros_like(points)
             row = self._memo(
                 part, integral.nonaffine_parameters, values, partial(sensors.row, part, values)
             )
@@ -123,13 +132,15 @@ class GalerkinProjector:
         self, integrals: Sequence[Integral], whole: PETSc.Mat, known: np.ndarray, values: Values
     ) -> tuple[AffineTerm, ...]:
         """The terms of the matrix `whole`, whose projection on the basis is `known`."""
-        parts, system = _groups(integrals), self._system
+        parts = _groups(integrals)
+        system = self._system
         if len(parts) == 1 and not (first := parts[0][0]).nonaffine_parameters:
             array = self._bordered(whole, known, values) / first.factor.scalar(system.values)
             return (_term(first, array),)
         terms = []
         for group in parts:
-            first, work = group[0], partial(self._group, group, values)
+            first = group[0]
+            work = partial(self._group, group, values)
             array = self._memo(
                 first, first.nonaffine_parameters | self._inputs.in_fields, values, work
             )
@@ -141,7 +152,8 @@ class GalerkinProjector:
         return self._system.new_matrix()
 
     def _group(self, group: Sequence[Integral], values: Values) -> np.ndarray:
-        system, matrix = self._system, self._scratch
+        system = self._system
+        matrix = self._scratch
         matrix.zeroEntries()
         system.add_integrals(matrix, [part.at(values) for part in group], factors=False)
         if not np.isfinite(matrix.norm()):
@@ -154,7 +166,8 @@ class GalerkinProjector:
 
     def _tested(self, matrix: PETSc.Mat, vectors: np.ndarray) -> np.ndarray:
         """The product `V' matrix vectors`."""
-        system, columns = self._system, [np.empty((len(self._basis), 0))]
+        system = self._system
+        columns = [np.empty((len(self._basis), 0))]
         for start in range(0, len(vectors), _BLOCK):
             products = [system.multiply(matrix, x) for x in vectors[start : start + _BLOCK]]
             columns.append(self._basis @ np.array(products).T)
@@ -162,7 +175,8 @@ class GalerkinProjector:
 
     def _bordered(self, matrix: PETSc.Mat, core: np.ndarray, values: Values) -> np.ndarray:
         """A term's array: `core`, with the fields' columns and the sensors' rows."""
-        system, fields = self._system, self.fields(values)[1]
+        system = self._system
+        fields = self.fields(values)[1]
         top = np.hstack([core, self._tested(matrix, fields)])
         bottom = np.zeros((len(system.sensors), top.shape[1]))
         for index, test_function in system.sensors.test_functions.items():

@@ -14,7 +14,8 @@ from ...fem.system import System
 from .tolerances import Tolerance
 
 # The share of the readings' tolerance that a lift may take, and its tolerance for fields.
-_LIFT_SHARE, _EXACT = 0.03, 1e-12
+_LIFT_SHARE = 0.03
+_EXACT = 1e-12
 
 
 class ScaledVector(NamedTuple):
@@ -48,8 +49,11 @@ class Inputs:
 
     def __init__(self, system: System, solver: Solver, pole: float, goal: Tolerance) -> None:
         self.goal = goal
-        self._system, self._solver, self._pole = system, solver, pole
-        self._loads, self._memo = Loads(system), Memo()
+        self._system = system
+        self._solver = solver
+        self._pole = pole
+        self._loads = Loads(system)
+        self._memo = Memo()
         # Where only readings are wanted, the solves need be no better than they.
         self._accuracy = 0.0 if goal.fields else goal.tolerance
         self.notes = self._loads.notes

@@ -37,7 +37,8 @@ _PATIENCE = 20
 # ... and stays there for this many rounds, which pay for its factorisation.
 _ROUNDS_PER_POLE = 4
 # Within this factor of the goal, it gets this many more rounds, which a new factor would cost.
-_NEARLY_DONE, _GRACE = 30, 8
+_NEARLY_DONE = 30
+_GRACE = 8
 # However little a vector carries, it is solved for to this accuracy.
 _LOOSEST_SOLVE = 1e-3
 # A vector that orthogonalisation shrinks to this share of its squared norm is only rounding.
@@ -68,7 +69,8 @@ class RationalKrylovBasis:
     """
 
     def __init__(self, system: System, inputs: Sequence[tuple[Role, np.ndarray]]) -> None:
-        self._system, self._inputs = system, [vector for _, vector in inputs]
+        self._system = system
+        self._inputs = [vector for _, vector in inputs]
         self._roles = tuple(role for role, _ in inputs)
         self.sensitivity = sensitivities(system)
         self._store = np.empty((_FIRST_CAPACITY, system.size))
@@ -100,7 +102,8 @@ class RationalKrylovBasis:
         weighted = self._mass(rows)
         squares = self._system.sum(np.einsum("ij,ij->i", rows, weighted))
         new = self._orthonormalise(rows, weighted, _NOTHING_NEW * squares)
-        rows, weighted = rows[: new.sum()], weighted[: new.sum()]
+        rows = rows[: new.sum()]
+        weighted = weighted[: new.sum()]
         self._mass(rows, out=weighted)  # cancellation has left it inexact
         still_new = self._orthonormalise(rows, weighted, np.full(len(rows), _STILL_NEW))
         if not still_new.all():
@@ -145,7 +148,8 @@ class RationalKrylovBasis:
         system = self._system
         rows -= system.sum(weighted @ self.vectors.T) @ self.vectors
         self._mass(rows, out=weighted)
-        count, kept = 0, np.zeros(len(rows), dtype=bool)
+        count = 0
+        kept = np.zeros(len(rows), dtype=bool)
         for index, (row, product) in enumerate(zip(rows, weighted, strict=True)):
             for j in range(count):
                 overlap = system.sum(weighted[j] @ row)
@@ -154,12 +158,14 @@ class RationalKrylovBasis:
             if (square := system.sum(row @ product)) > least[index]:
                 np.divide(row, np.sqrt(square), out=rows[count])
                 np.divide(product, np.sqrt(square), out=weighted[count])
-                count, kept[index] = count + 1, True
+                count = count + 1
+                kept[index] = True
         return kept
 
     def _project(self, start: int, stop: int) -> None:
         """Take the stored rows from `start` to `stop` into the basis and its small matrices."""
-        system, rows = self._system, self._store[start:stop]
+        system = self._system
+        rows = self._store[start:stop]
         products = np.array([system.apply_stiffness(row) for row in rows])
         columns = system.sum(products @ self._store[:stop].T)
         stiffness = np.pad(self._stiffness, (0, len(rows)))
@@ -223,7 +229,8 @@ class RationalKrylovBasis:
         band: np.ndarray | slice,
     ) -> Estimator:
         """Meet the goal at the shifts in `band`. `heads` are by whether S is transposed."""
-        system, excess = self._system, 1 / goal.tolerance
+        system = self._system
+        excess = 1 / goal.tolerance
         sizes = [len(self._stiffness)]
         for count in range(1, 1 + (_MOST_ROUNDS if system.symmetric else _MOST_ROUNDS_WITH_FLOW)):
             checkpoint(system.comm, "Reducing the model")
@@ -261,7 +268,8 @@ class RationalKrylovBasis:
         weighted = self.extend(solutions)
         if self._chains is None:
             return list(weighted)
-        system, vectors = self._system, self.vectors
+        system = self._system
+        vectors = self.vectors
         fresh = system.sum([vectors @ system.multiply(system.mass, x) for x in solutions])
         before = self._chains[transposed]
         chain = np.pad(before, ((0, 0), (0, len(vectors) - before.shape[1])))
@@ -270,7 +278,8 @@ class RationalKrylovBasis:
             new -= (chain @ new) @ chain
             if new @ new > _NOTHING_NEW * (solution @ solution):
                 chain = np.vstack([chain, new / np.linalg.norm(new)])
-        added, self._chains[transposed] = chain[len(before) :], chain
+        added = chain[len(before) :]
+        self._chains[transposed] = chain
         return [system.multiply(system.mass, row @ vectors) for row in added]
 
     def _estimator(self, previous: int, span: ShiftRange, goal: Tolerance) -> Estimator:

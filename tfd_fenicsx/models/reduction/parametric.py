@@ -47,7 +47,8 @@ class ParametricModel:
         shared: Reduction | None,
         leader: Leader,
     ) -> None:
-        self._opener, self.leader = opener, leader
+        self._opener = opener
+        self.leader = leader
         leader.register(self)
         self._stack = stack.enter_context(ExitStack())
         self._open: tuple[Reductor, GalerkinProjector] | None = None
@@ -71,7 +72,8 @@ class ParametricModel:
 
     def derivatives(self, values: Values) -> dict[str, ReducedModel]:
         """For each parameter that only scales loads, a model whose readings are the derivative."""
-        values, found = self._nominal | dict(values), {}
+        values = self._nominal | dict(values)
+        found = {}
         slopes = self._projection(values).load_slopes
         if not slopes or (model := self.at(values)).linear is not model:
             return {}
@@ -96,9 +98,11 @@ class ParametricModel:
         return experiment.profile_points is not None and not experiment.equation.training_reason
 
     def _projection(self, values: Values) -> AffineModel:
-        names, project = self.reduction.nonaffine_parameters, self._project
+        names = self.reduction.nonaffine_parameters
+        project = self._project
         if self._needs_own_bases:
-            names, project = self.reduction.basis_parameters, self._reduce
+            names = self.reduction.basis_parameters
+            project = self._reduce
         if not self._moved(names, values, 0):
             return self.reduction.projection
         key = tuple(values[name] for name in sorted(names))
@@ -121,7 +125,8 @@ class ParametricModel:
         With `fields`, the states of the model at `values` also expand to the right fields. Only
         a hyper-reduced model depends on the `potential`.
         """
-        values, reduction = self._nominal | dict(values), self.reduction
+        values = self._nominal | dict(values)
+        reduction = self.reduction
         span = span.with_orders(reduction.experiment.equation.orders_at(values))
         if not self._moved(reduction.basis_parameters, values, 0 if fields else _NEAR):
             own = reduction.experiment.scope.values

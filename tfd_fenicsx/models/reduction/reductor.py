@@ -96,7 +96,8 @@ class Reduction:
 
     def expander(self, model: ReducedModel) -> Callable[[np.ndarray], np.ndarray]:
         """Takes a state of `model`, which shares this basis, to this rank's dofs."""
-        (basis, fields), coordinates = self.vectors, model.coordinates
+        (basis, fields) = self.vectors
+        coordinates = model.coordinates
 
         def expand(state: np.ndarray) -> np.ndarray:
             inside, outside = np.split(coordinates @ state, [len(basis)])
@@ -162,7 +163,8 @@ class Reductor:
         )
         if self._basis_parameters and isinstance(goal, OutputTolerance):
             goal = replace(goal, derivatives=True)
-        self._span, self._goal = span, goal
+        self._span = span
+        self._goal = goal
 
     def reduce(self) -> Reduction:
         system = self.system
@@ -184,7 +186,8 @@ class Reductor:
 
     def _facts(self) -> dict[str, Any]:
         """The fields of a `Reduction` that do not depend on its basis."""
-        system, solver = self.system, self._solver
+        system = self.system
+        solver = self._solver
         return {
             "nonaffine_parameters": self._nonaffine_parameters,
             "basis_parameters": self._basis_parameters,
@@ -207,20 +210,24 @@ class Reductor:
 
     def projector(self, reduction: Reduction) -> GalerkinProjector:
         """A projector on the basis of a reduction of this experiment, for other values."""
-        basis, stiffness = reduction.vectors[0], reduction.estimator.stiffness
+        basis = reduction.vectors[0]
+        stiffness = reduction.estimator.stiffness
         return GalerkinProjector(self.system, self._inputs, basis, stiffness)
 
     def _grow(self) -> tuple[np.ndarray, Estimator]:
-        system, solver = self.system, self._solver
+        system = self.system
+        solver = self._solver
         starts = [field.vector for field in self._inputs.starts(system.values)]
         solver.freeze(self._goal.pole(self._span))
         check_rounding(system, solver, self._span.slow)
-        driving, sensing = self._driving(), self._sensing() if self._basis_parameters else []
+        driving = self._driving()
+        sensing = self._sensing() if self._basis_parameters else []
         basis = RationalKrylovBasis(system, driving + sensing)
         if self._sensors_are_cheaper(driving):
             lifts = [field.vector for field in self._inputs.lifts(system.values)]
             basis.seed([np.ones(system.size), *starts, *lifts])
-            heads, sensing = [], self._sensing()
+            heads = []
+            sensing = self._sensing()
         else:
             heads = self._heads(basis, driving)
         estimator = basis.grow(solver, heads, self._span, self._goal, [b for _, b in sensing])
@@ -250,7 +257,8 @@ class Reductor:
         return len(system.sensors) + len(system.sensors.test_functions) < driven
 
     def _driving(self) -> list[tuple[Role, np.ndarray]]:
-        inputs, values = self._inputs, self.system.values
+        inputs = self._inputs
+        values = self.system.values
         loads = [(x.factor, x.vector) for x in inputs.loads(values) if x.vector is not None]
         return [
             *((Role("load", factor), vector) for factor, vector in loads),

@@ -52,7 +52,8 @@ class Coupling:
         source: Source,
         last_step: float,
     ) -> None:
-        (self.terms, rows, size), points = operators.shape, len(probes)
+        (self.terms, rows, size) = operators.shape
+        points = len(probes)
         self.sensors = rows - size
         self._raised: list[BaseException] = []
         self.u, f = np.zeros((2, 2, points))

@@ -70,7 +70,8 @@ class Recurrence:
         """Go back to t = 0."""
         exact, decays, _ = self._weights
         width = -(-self._model[0].size // _WIDTH) * _WIDTH
-        self._sums, self._recent = np.zeros((decays.size, width)), np.zeros((exact.size - 1, width))
+        self._sums = np.zeros((decays.size, width))
+        self._recent = np.zeros((exact.size - 1, width))
         self._correction = self._first_correction
 
     def advance(
@@ -88,8 +89,10 @@ class Recurrence:
             inverses: the matrices A for which `x = right-hand side @ A`, if not diagonal.
             derivatives: an array to receive `d_t^alpha x + rho x`.
         """
-        rows, rho = contiguous(loads), contiguous(rho)
-        (steps, size), (lags, width) = rows.shape, self._recent.shape
+        rows = contiguous(loads)
+        rho = contiguous(rho)
+        (steps, size) = rows.shape
+        (lags, width) = self._recent.shape
         mass, stiffness, initial = self._model
         assert rho.shape == (steps,) and size == mass.size
         for given, shape in ((inverses, (steps, size, size)), (derivatives, rows.shape)):
@@ -104,7 +107,8 @@ class Recurrence:
         done = kernel().recurrence(*sizes, self._correction, *pointers)
         if coupled:
             coupled.coupling.raise_from_source()
-        self._recent, self._correction = increments[steps:], 0.0
+        self._recent = increments[steps:]
+        self._correction = 0.0
         return rows[:done]
 
 
@@ -117,7 +121,8 @@ def time_derivative(
     >>> time_derivative(Grid(1, 1, 2), (), series, np.ones(2)).tolist()
     [[3.0], [10.0]]
     """
-    rows, ones = grid.rule.as_solved(series), np.ones(series.shape[1])
+    rows = grid.rule.as_solved(series)
+    ones = np.ones(series.shape[1])
     derivatives = np.empty(rows.shape)
     Recurrence(grid, other_orders, 0 * ones, ones, series[0]).advance(rows, rho, None, derivatives)
     return derivatives

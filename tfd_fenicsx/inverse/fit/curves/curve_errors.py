@@ -13,7 +13,8 @@ from .curve_step import Tangent
 
 # Curves are confounded if, under vague priors, freeing the others widens one's band by this factor,
 # and to this share of its size. Two that two sensors can tell apart widen each other about twofold.
-_CONFOUNDED_FACTOR, _CONFOUNDED_SHARE = 4.0, 0.1
+_CONFOUNDED_FACTOR = 4.0
+_CONFOUNDED_SHARE = 0.1
 
 
 class CurveErrors:
@@ -28,8 +29,11 @@ class CurveErrors:
     def __init__(
         self, state: State[ReducedForwardMap], tangent: Tangent, priors: JointPrior
     ) -> None:
-        self._state, self._tangent, self._priors = state, tangent, priors
-        self._units, count = state.forward.units(state.alpha), len(priors.curves)
+        self._state = state
+        self._tangent = tangent
+        self._priors = priors
+        self._units = state.forward.units(state.alpha)
+        count = len(priors.curves)
         averaged = [self._averaged(index) for index in range(count)]
         variances = np.array([curve for curve, _ in averaged]) ** 2
         variances += (self.reported(priors.through_scalars)[0] ** 2).sum(axis=2)
@@ -45,7 +49,9 @@ class CurveErrors:
 
     def reported(self, change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A change of x, or columns of them, as one of the curves themselves and one of theta."""
-        state, layout, names = self._state, self._tangent.layout, self._state.unknowns.names
+        state = self._state
+        layout = self._tangent.layout
+        names = self._state.unknowns.names
         theta = (change[layout["scalars"]].T * self._tangent.slopes.widths).T
         curves = (
             change[layout["curve"]].reshape(*state.iterate.curves.shape, *change.shape[1:]).copy()
@@ -74,20 +80,20 @@ class CurveErrors:
 
     def _unseen(self, index: int) -> np.ndarray:
         """The variance from a change that no sensor has seen, as at the end of a record."""
-        curve, design = self._priors.curves[index], self._priors.problem.design
+        curve = self._priors.curves[index]
+        design = self._priors.problem.design
         if not curve.selector.kinds:
             return np.zeros(curve.prior.nodes.size)
         return curve.prior.unseen_jumps(design[:, self._priors.nodes_of(index)], CHANGE_POINT_COST)
 
     def _widen_confounded(self) -> None:
         """The chosen priors would split what such curves share by their smoothness alone."""
-        priors, indices = self._priors, range(len(self._priors.curves))
+        priors = self._priors
+        indices = range(len(self._priors.curves))
         together = priors.vague_deviations(indices)
         alone = np.median([priors.vague_deviations([index])[index] for index in indices], axis=1)
-        typical, scales = (
-            np.median(together, axis=1),
-            [curve.prior.scale for curve in priors.curves],
-        )
+        typical = np.median(together, axis=1)
+        scales = [curve.prior.scale for curve in priors.curves]
         widened = (ratios := typical / alone) > _CONFOUNDED_FACTOR
         if (typical / scales)[widened].max(initial=0) > _CONFOUNDED_SHARE:
             # It takes two, though the one that the sensors see less may have been vague already.

@@ -39,17 +39,22 @@ _KINDS = {
 }
 _MOST_SEARCHES = 4  # after these the structure stays, or a near tie could flip for ever
 # A step's length, in standard deviations of the posterior, at which each stage may end.
-_APPROACHED, _SEARCHED, _CONVERGED = 1.0, 0.3, 0.1
+_APPROACHED = 1.0
+_SEARCHED = 0.3
+_CONVERGED = 0.1
 _NEAR = 0.02  # a relative step below which the linearisation is good enough to search on
 # The derivative is the dearest part, and a slightly stale one only slows convergence. It is kept
 # until the iterate has moved by this share.
 _STALE = 0.005
 # Steps that shrink more slowly than this oscillate about the answer, and are damped.
-_OSCILLATING, _LEAST_DAMPING = 0.8, 0.25
+_OSCILLATING = 0.8
+_LEAST_DAMPING = 0.25
 # An initial misfit is about this share of a sensor's move before its first reading. It is not
 # allowed for with more sensors, which is too dear, or with a later first sample, as a share of the
 # record.
-_MISFIT_SHARE, _MISFIT_SENSORS, _MISFIT_LATEST = 0.3, 4, 0.03
+_MISFIT_SHARE = 0.3
+_MISFIT_SENSORS = 4
+_MISFIT_LATEST = 0.03
 _OTHER_NOISE = 0.2  # a mean relative change of the noise, after which another prior may win
 BLURRED = 3 / CELLS  # the share of the record, on each side of a jump, that the nodes blur
 
@@ -71,7 +76,9 @@ class CurveFit(Fit[ReducedForwardMap]):
     def __init__(self, forward: ReducedForwardMap, unknowns: Unknowns, iterate: Iterate) -> None:
         curves = guessed_curves(forward, iterate.alpha)
         super().__init__(forward, unknowns, replace(iterate, curves=curves))
-        self._searches, self._search_again, self._same_noise = 0, True, False
+        self._searches = 0
+        self._search_again = True
+        self._same_noise = False
 
     @property
     def initial_misfit(self) -> bool:
@@ -85,7 +92,8 @@ class CurveFit(Fit[ReducedForwardMap]):
 
     def _prior(self, index: int) -> Prior:
         """A curve's first prior."""
-        forward, observations = self.forward, self.observations
+        forward = self.forward
+        observations = self.observations
         breaks = tuple(time / observations.end for time in forward.curves[index].breaks)
         scale = 1 + abs(self.iterate.curves[index]).mean()
         return Prior(forward.nodes, observations.samples, scale, breaks)
@@ -119,7 +127,9 @@ class CurveFit(Fit[ReducedForwardMap]):
 
     def _initial_misfit_columns(self) -> np.ndarray:
         """Decays for each series, of a size to match its move before its first reading."""
-        bins, observations, decays = self.forward.bins, self.observations, self.decays
+        bins = self.forward.bins
+        observations = self.observations
+        decays = self.decays
         start = self.forward.initial_readings(self.iterate)
         if start.size > _MISFIT_SENSORS or observations.samples[0] > _MISFIT_LATEST:
             return np.empty((bins.size, 0))
@@ -130,7 +140,8 @@ class CurveFit(Fit[ReducedForwardMap]):
         return (sizes[:, :, None] * scaled[:, None]).reshape(bins.size, -1)
 
     def _linearise(self) -> Linearised:
-        tangent, refinement = self.tangent, min(self.refinement, 1)
+        tangent = self.tangent
+        refinement = min(self.refinement, 1)
         if tangent.refinement < refinement or tangent.distance(self, tangent.iterate) > _STALE:
             self.tangent = Tangent.of(self, refinement, tangent.columns("nuisance"))
         self.slopes = self.tangent.slopes
@@ -180,7 +191,8 @@ class CurveFit(Fit[ReducedForwardMap]):
     def _revise(self, round_: int) -> bool:
         if self._measured is None:
             self.noise = self.noise.restated(self.readings)
-        changed, self._same_noise = self.refine(), True
+        changed = self.refine()
+        self._same_noise = True
         if self._searches >= _MOST_SEARCHES:
             return changed
         if self.robust:
@@ -226,14 +238,16 @@ class CurveFit(Fit[ReducedForwardMap]):
 
     def _choose_noise(self, priors: JointPrior, first: bool = False) -> bool:
         """Choose the noise beside these priors. Returns whether they must be compared anew."""
-        likelihood, before = NoiseLikelihood(self, self.tangent, priors), self.noise
+        likelihood = NoiseLikelihood(self, self.tangent, priors)
+        before = self.noise
         if self.forward.settings.noise_model == "correlated":
             # At first, a drift would stand in for the change points that are not found yet.
             self.noise, _ = most_likely(before, likelihood.evidence, curve=True, brief=first)
             return (before.correlation is None) != (self.noise.correlation is None)
         found = likelihood.measure()
         if found.correlation is None:
-            self.noise, self._measured = found, None
+            self.noise = found
+            self._measured = None
         else:
             # The noise counts as it is in the mean over half the time that the curves resolve.
             block = max(brief_length(found), 0.5 * len(priors.curves) / priors.posterior.dof)
@@ -254,7 +268,9 @@ class CurveFit(Fit[ReducedForwardMap]):
 
     def _potential_slopes(self) -> np.ndarray:
         """The derivative of rho at the samples by each curve there, a row each."""
-        forward, iterate, step = self.forward, self.iterate, SHIFT
+        forward = self.forward
+        iterate = self.iterate
+        step = SHIFT
         raised = (iterate.with_curve(i, nodal + step) for i, nodal in enumerate(iterate.curves))
         changes = [forward.potential_at_samples(one) for one in (*raised, iterate)]
         return (changes[:-1] - changes[-1]) / (step * forward.units(self.alpha))
@@ -264,13 +280,15 @@ class CurveFit(Fit[ReducedForwardMap]):
 
         The nodes blur a step. So beside a break, or between levels, each side has its own value.
         """
-        curve, observations = self.priors.curves[index], self.observations
+        curve = self.priors.curves[index]
+        observations = self.observations
         places = observations.scaled(observations.table.times)
         known = curve.edges if curve.selector.levels else curve.prior.breaks
         if len(known):
             edges = np.r_[-np.inf, known, np.inf]
             after = np.searchsorted(edges, places)
-            low, high = edges[after - 1], edges[after]
+            low = edges[after - 1]
+            high = edges[after]
             margin = np.minimum(BLURRED, (high - low) / 2)
             places = places.clip(low + margin, high - margin)
         return np.interp(places, self.forward.nodes, nodal)

@@ -20,13 +20,15 @@ from .curve_step import Tangent
 
 # The search for the correlation keeps this many of the spline's modes, or this many times as many
 # as the fit uses.
-_FEWEST_MODES, _MODES_PER_DOF = 48, 3
+_FEWEST_MODES = 48
+_MODES_PER_DOF = 3
 # A rough curve with a short correlation is about as likely as a smooth one with a long correlation,
 # and no kernel is exact enough to decide that. So each of the spline's degrees of freedom must gain
 # this much log evidence: half of what Akaike's criterion asks.
 _COST_PER_DOF = 0.5
 # A level is estimated again until it changes by less than this share. It can fall sixfold a time.
-_SAME_LEVEL, _MOST_LEVELLINGS = 0.2, 6
+_SAME_LEVEL = 0.2
+_MOST_LEVELLINGS = 6
 
 
 class NoiseLikelihood:
@@ -37,7 +39,8 @@ class NoiseLikelihood:
 
     def __init__(self, state: State, tangent: Tangent, priors: JointPrior) -> None:
         choice = priors.curves[0].best
-        self._state, self._order = state, choice.family.order
+        self._state = state
+        self._order = choice.family.order
         self._weight = 1 / choice.prior_variance if choice.fixed else None
         modes = max(_FEWEST_MODES, int(_MODES_PER_DOF * choice.posterior().dof))
         spline = tangent.design[:, priors.nodes_of(0)] @ choice.family.spline[:, :modes]
@@ -69,15 +72,18 @@ class NoiseLikelihood:
     def _settled(self, noise: Noise) -> Noise:
         """The noise at its own level. Under one that is far too high, the priors weigh too much."""
         for _ in range(_MOST_LEVELLINGS):
-            before, noise = noise, self._levelled(noise)
+            before = noise
+            noise = self._levelled(noise)
             if np.allclose(noise.levels, before.levels, rtol=_SAME_LEVEL, atol=0):
                 break
         return noise
 
     def measure(self) -> Noise:
         """The noise that the data shows. Unless it correlates, a stated level stands."""
-        state, readings = self._state, self._state.readings
-        stated, earlier = state.stated_noise, state.measured
+        state = self._state
+        readings = self._state.readings
+        stated = state.stated_noise
+        earlier = state.measured
         start = with_growth(stated if stated.known else earlier, self.evidence, readings)
         if earlier.correlation is not None:  # its kernel stays, as long as it beats white noise
             found = lengthened(

@@ -23,7 +23,8 @@ from ..unknowns import LONGEST_STEP
 
 # A step is too long if the readings differ from its prediction by more than the first share of the
 # predicted change, plus the second of their size: the next step takes out a small surprise.
-_SURPRISE, _SMALL_SURPRISE = 0.7, 0.01
+_SURPRISE = 0.7
+_SMALL_SURPRISE = 0.01
 _HELD = 1e-3  # the share of its room that is left to an unknown which has ceased to act
 _ROUNDING = 1e-7  # relative: the least standard deviation that a step is measured in
 
@@ -76,13 +77,16 @@ class Tangent:
 
     def problem(self, state: State, noise: Noise | None = None) -> Linearised:
         noise = noise or state.noise
-        design, target = noise.whiten(self.design), noise.whiten(self.target(state, noise))
+        design = noise.whiten(self.design)
+        target = noise.whiten(self.target(state, noise))
         return Linearised(design, target, self.layout, state.misfit(noise))
 
     def distance(self, state: State, other: Iterate) -> float:
         """The relative distance of an iterate from the state's."""
-        unknowns, curves = state.unknowns, state.iterate.curves
-        theta, sizes = unknowns.theta(unknowns.of(other.values)), unknowns.sizes(state.theta)
+        unknowns = state.unknowns
+        curves = state.iterate.curves
+        theta = unknowns.theta(unknowns.of(other.values))
+        sizes = unknowns.sizes(state.theta)
         moves = abs(theta - state.theta) / np.where(sizes > 0, sizes, self.slopes.reach)
         of_curves = np.mean(abs(other.curves - curves) / (1 + abs(curves)), axis=1)
         return float(of_curves.max() + moves.max(initial=0) / 3)
@@ -102,8 +106,11 @@ class CurveStep:
     def __init__(
         self, state: State[ReducedForwardMap], tangent: Tangent, posterior: Posterior
     ) -> None:
-        self._state, self._tangent, layout = state, tangent, tangent.layout
-        x, nodes = tangent.x(state), state.forward.nodes.size
+        self._state = state
+        self._tangent = tangent
+        layout = tangent.layout
+        x = tangent.x(state)
+        nodes = state.forward.nodes.size
         low, high = (limit.repeat(nodes) for limit in state.forward.limits(state.alpha))
         room = np.array(tangent.slopes.room(state.theta, LONGEST_STEP / 2))
         worth = np.linalg.norm(state.noise.whiten(tangent.columns("scalars")), axis=0) * abs(room)
@@ -118,7 +125,9 @@ class CurveStep:
         squares = self._step**2 / (posterior.variance + (_ROUNDING * (1 + abs(goal))) ** 2)
         of_curves = squares[layout["curve"]].reshape(-1, nodes).mean(axis=1)
         worst = max(of_curves.max(), squares[layout["scalars"]].max(initial=0))
-        self.length, self.enough, self.damping = float(np.sqrt(worst)), 0.0, 1.0
+        self.length = float(np.sqrt(worst))
+        self.enough = 0.0
+        self.damping = 1.0
 
     @property
     def residual(self) -> np.ndarray:
@@ -127,7 +136,9 @@ class CurveStep:
         return state.residual - (self._tangent.design @ self._step)[state.forward.bins.row]
 
     def iterate_at(self, fraction: float) -> Iterate:
-        state, tangent, step = self._state, self._tangent, fraction * self._step
+        state = self._state
+        tangent = self._tangent
+        step = fraction * self._step
         theta = state.theta + tangent.slopes.widths * step[tangent.layout["scalars"]]
         moved = state.at(state.unknowns.numbers(theta))
         curves = moved.curves + step[tangent.layout["curve"]].reshape(moved.curves.shape)
@@ -135,13 +146,16 @@ class CurveStep:
 
     def try_step(self, radius: float) -> Trial:
         """The penalty is exactly quadratic, so a step is judged by its readings alone."""
-        state, tangent, bins = self._state, self._tangent, self._state.forward.bins
+        state = self._state
+        tangent = self._tangent
+        bins = self._state.forward.bins
         iterate = self.iterate_at(fraction := self.damping * radius / LONGEST_STEP)
         readings = try_predict(partial(state.forward.predict, refinement=state.refinement), iterate)
 
         def take() -> None:
             assert readings is not None
-            state.iterate, state.readings = iterate, readings
+            state.iterate = iterate
+            state.readings = readings
 
         if readings is None:
             return Trial(-np.inf, take)

@@ -32,7 +32,8 @@ def level_unknown(forward: ReducedForwardMap, index: int, alpha: float, start: f
 
 def _scan(state: State[ReducedForwardMap]) -> float:
     """The least potential that is as good as any: a signal that has died out allows large ones."""
-    forward, observations = state.forward, state.observations
+    forward = state.forward
+    observations = state.observations
 
     def predict(level: float) -> np.ndarray:
         iterate = state.iterate.with_curve(0, level)
@@ -60,9 +61,13 @@ class _Pieces:
     """
 
     def __init__(self, state: State[ReducedForwardMap], index: int) -> None:
-        forward, self._guess = state.forward, state.iterate.curves[index]
-        self._curve, self._nodes = forward.curves[index], forward.nodes
-        (low, high), least, most = self._curve.bounds, self._guess.min(), self._guess.max()
+        forward = state.forward
+        self._guess = state.iterate.curves[index]
+        self._curve = forward.curves[index]
+        self._nodes = forward.nodes
+        (low, high) = self._curve.bounds
+        least = self._guess.min()
+        most = self._guess.max()
         if self._curve.is_potential:
             knot = level_unknown(forward, index, state.alpha, 0.0)
             self._guess = 0 * self._guess
@@ -124,13 +129,16 @@ def start_curves(state: State[ReducedForwardMap]) -> None:
         return forward.predict(iterate, forward.coarsened(iterate, ROUGH))
 
     def keep(numbers: np.ndarray, readings: np.ndarray) -> None:
-        state.iterate, state.readings = iterate_of(numbers), readings
+        state.iterate = iterate_of(numbers)
+        state.readings = readings
 
     unknowns = Unknowns([*guessed, *(one.knot for one in pieces for _ in _KNOTS)])
     problem = LeastSquares(predict, unknowns, state.noise)
     good = state.good_start if len(guessed) else lambda _: True
     found = search(problem, unknowns.guesses, good, keep)
-    first, reach = iterate_of(found.numbers), by_curve(found.derivatives.reach)
+    first = iterate_of(found.numbers)
+    reach = by_curve(found.derivatives.reach)
     sizes = np.array(list(map(_Pieces.size, pieces, by_curve(found.numbers), reach)))
-    forward.sizes, state.iterate = sizes, replace(first, curves=first.curves / sizes[:, None])
+    forward.sizes = sizes
+    state.iterate = replace(first, curves=first.curves / sizes[:, None])
     state.guess = replace(state.guess, curves=state.guess.curves / sizes[:, None])

@@ -37,8 +37,10 @@ def _nodes(data: str, system: str) -> np.ndarray:
         raise InputError("Its *NODE lines need commas between their numbers, and decimal points.")
     table = table.reshape(-1, 4)
     if system.upper().startswith("C"):
-        radius, degrees = table[:, 1], table[:, 2]
-        table[:, 1], table[:, 2] = radius * cosdg(degrees), radius * sindg(degrees)
+        radius = table[:, 1]
+        degrees = table[:, 2]
+        table[:, 1] = radius * cosdg(degrees)
+        table[:, 2] = radius * sindg(degrees)
     elif not system.upper().startswith("R"):
         raise InputError(f"*NODE, SYSTEM={system} is not supported. Export x, y and z.")
     return table
@@ -49,7 +51,8 @@ def _elements(name: str, data: str) -> tuple[np.ndarray, Block]:
     plain = next((same for old, same in _SAME_NODES.items() if re.fullmatch(old, name)), name)
     for prefix, kinds in _TYPES.items():
         if (match := re.match(rf"(?:{prefix})(\d+)", plain)) and int(match[1]) in kinds:
-            kind, width = kinds[int(match[1])], int(match[1])
+            kind = kinds[int(match[1])]
+            width = int(match[1])
             table = numbers(data.replace(",", " "), int)
             if len(table) % (width + 1):
                 raise ValueError(f"a {name} element does not have {width} nodes")
@@ -67,7 +70,8 @@ def _placed(points: np.ndarray, data: str) -> np.ndarray:
         if len(values) <= 3:
             points = points + np.pad(values, (0, 3 - len(values)))
         else:
-            start, axis = values[:3], values[3:6] - values[:3]
+            start = values[:3]
+            axis = values[3:6] - values[:3]
             turn = Rotation.from_rotvec(axis / np.linalg.norm(axis) * values[6], degrees=True)
             points = start + turn.apply(points - start)
     return points
@@ -83,7 +87,8 @@ class _Model:
         self.sides: dict[tuple[str, str], list[np.ndarray]] = defaultdict(list)
         self.notes: list[str] = []
         self.placement = ""
-        self._assembly, self._most = False, 0
+        self._assembly = False
+        self._most = 0
         self._has_element_sets = any(card.keyword == "ELSET" for card in cards)
         for card in cards:
             self._add(card)
@@ -124,7 +129,8 @@ class _Model:
 
     def _add_set(self, card: Card) -> None:
         keyword, options, data = card
-        sets, assembly = self.sets[keyword], self._assembly
+        sets = self.sets[keyword]
+        assembly = self._assembly
         shown = "INTERNAL" not in options
         if keyword == "NSET" and "ELSET" in options:
             chosen = self.sets["ELSET"].members(assembly, options["ELSET"])
@@ -132,13 +138,15 @@ class _Model:
             found = np.concatenate(nodes)
         elif assembly and "INSTANCE" not in options and not re.search(r"[^\d\s,]", data):
             # Bare numbers here are the assembly's own reference points and connectors.
-            found, shown = np.empty(0, int), False
+            found = np.empty(0, int)
+            shown = False
         else:
             found = sets.parse(assembly, data, generate="GENERATE" in options, most=self._most)
         sets.add(assembly, options[keyword], found, listed=shown)
 
     def _add_surface(self, card: Card) -> None:
-        name, assembly = card.options["NAME"], self._assembly
+        name = card.options["NAME"]
+        assembly = self._assembly
         kind = card.options.get("TYPE", "ELEMENT").upper()
         derived = "COMBINE" in card.options or "CROP" in card.options
         if derived or not kind.startswith(("EL", "NO")) or not rows(card.data):
@@ -187,7 +195,8 @@ def _not_followed(cards: list[Card]) -> list[str]:
 def _signs_of_a_cut(deck: Deck, model: _Model, raw: RawMesh) -> list[str]:
     """A file without parts has no end mark, so only what it leaves hanging shows a cut."""
     signs = [f"{name} does not end with a line break" for name in deck.unfinished]
-    last, keywords = deck.cards[-1], {card.keyword for card in deck.cards}
+    last = deck.cards[-1]
+    keywords = {card.keyword for card in deck.cards}
     if "PART" in keywords and "INSTANCE" not in keywords:
         signs.append("its part has no *INSTANCE")
     if last.keyword in OPTIONS and not last.data and not {"NSET", "ELSET"} <= last.options.keys():

@@ -29,7 +29,8 @@ _OTHERS += ["SOLID SECTION", "SHELL SECTION", "PARAMETER"]
 _KEYWORDS = [*OPTIONS, *REFUSED, *NOTED, *_OTHERS]
 
 # Real models nest a few files and include a few dozen. More is a loop, or would fill the memory.
-_DEEPEST, _MOST_FILES = 8, 1000
+_DEEPEST = 8
+_MOST_FILES = 1000
 _COMMENT = re.compile(r"\n[ \t]*\*\*.*")
 _KEYWORD_START = re.compile(r"\n[ \t]*\*")
 
@@ -56,7 +57,8 @@ def _card(source: str) -> Card:
         more, _, rest = data.partition("\n")
         if "=" not in more and more.partition(",")[0].strip().upper() not in known:
             break
-        line, data = line + more, rest
+        line = line + more
+        data = rest
     words = re.findall(r'(?:"[^"]*"|[^,])+', line)[1:]
     pairs = (word.partition("=") for word in words if word.strip())
     options = {_spelled_out(key, known): value.strip().strip('"') for key, _, value in pairs}

@@ -58,7 +58,8 @@ def add_groups(
     sides: dict[tuple[str, str], list[np.ndarray]],
 ) -> None:
     """Number the sets and surfaces, and add their cells and facets to `raw`."""
-    blocks, every = list(raw.blocks), np.concatenate(labels)
+    blocks = list(raw.blocks)
+    every = np.concatenate(labels)
     positions(every, every, "element")
     top = raw.dimension
     surfaces = [name for name, _ in sides]

@@ -82,8 +82,10 @@ def _by_facet_number(raw: RawMesh, values: np.ndarray) -> Block:
 
 def _markers(markers: Element, raw: RawMesh) -> list[Block]:
     """The cells or facets that a mesh function or a collection of values marks."""
-    cells, marked = raw.blocks[0], int(markers.attrib["dim"])
-    dim, by_number = DIMENSION[cells.kind], markers.tag == "mesh_function"
+    cells = raw.blocks[0]
+    marked = int(markers.attrib["dim"])
+    dim = DIMENSION[cells.kind]
+    by_number = markers.tag == "mesh_function"
     if by_number:
         table = _table(markers, "entity", ["index", "value"])
     else:
@@ -93,7 +95,8 @@ def _markers(markers: Element, raw: RawMesh) -> list[Block]:
     if marked < dim - 1:
         raw.notes.append("The mesh's markers on points or edges cannot be used.")
         return []
-    index, values = table[:, 0].astype(int), table[:, -1]
+    index = table[:, 0].astype(int)
+    values = table[:, -1]
     if marked == dim:
         return with_groups([Block(cells.kind, cells.nodes[index])], values)
     if cells.nodes.shape[1] != dim + 1:
@@ -114,7 +117,8 @@ def _marker_lists(root: Element) -> list[Element]:
 
 def read_markers(path: Path, mesh: RawMesh) -> RawMesh:
     """The markers in a file of their own, on a mesh that `read` gave."""
-    root, raw = _parse(path), RawMesh(mesh.points, mesh.blocks[:1])
+    root = _parse(path)
+    raw = RawMesh(mesh.points, mesh.blocks[:1])
     if root.find("mesh") is not None:
         return read(path)
     raw.blocks += [block for markers in _marker_lists(root) for block in _markers(markers, raw)]

@@ -42,14 +42,16 @@ class _Section:
     """Reads a section's numbers in turn. `size` is the width of size_t, or 0 for text."""
 
     def __init__(self, data: bytes, size: int, dtype: type = float) -> None:
-        self.size, self.at = size, 0
+        self.size = size
+        self.at = 0
         self.data = np.frombuffer(data, np.uint8) if size else numbers(text(data), dtype)
 
     def take(self, count: int, dtype: str) -> np.ndarray:
         end = self.at + int(count) * (np.dtype(dtype).itemsize if self.size else 1)
         if not self.at <= end <= len(self.data):
             raise ValueError("a section is shorter than it declares")
-        part, self.at = self.data[self.at : end], end
+        part = self.data[self.at : end]
+        self.at = end
         return part.view(dtype) if self.size else part.astype(dtype)
 
     def sizes(self, count: int) -> np.ndarray:
@@ -68,13 +70,15 @@ def _sections(data: bytes) -> dict[str, bytes]:
     sections: dict[str, bytes] = {}
     at = 0
     while start := _START.search(data, at):
-        name, closing = start[1].decode(), b"$End" + start[1]
+        name = start[1].decode()
+        closing = b"$End" + start[1]
         end = data.find(closing, start.end())
         if end < 0:
             raise ValueError(f"${name} has no $End{name}")
         if name in sections and name in _ONCE:
             raise InputError(f"It has several ${name} sections. {_CONVERT}")
-        body, at = data[start.end() : end], end + len(closing)
+        body = data[start.end() : end]
+        at = end + len(closing)
         if name == "ElementData":  # Only the array's name matters, on the second line.
             body = b"".join(body[:1000].strip().splitlines()[1:2]) + b"\n"
         if name != "NodeData":
@@ -105,7 +109,8 @@ class _Entities:
             section.take(2 * ghosts, "<i4")
         for dim, count in enumerate(section.sizes(4)):
             for _ in range(count):
-                tag, parent_dim = int(section.take(1, "<i4")[0]), dim
+                tag = int(section.take(1, "<i4")[0])
+                parent_dim = dim
                 if partitioned:
                     parent_dim = section.take(2, "<i4")[0]
                     self.partitions[dim, tag] = section.counted()
@@ -125,18 +130,23 @@ class _Entities:
 
 def _version_4(sections: dict[str, bytes], size: int) -> RawMesh:
     entities = _Entities(sections, size)
-    labels, points, blocks, meshed = [], [], [], []
+    labels = []
+    points = []
+    blocks = []
+    meshed = []
     section = _Section(sections["Nodes"], size)
     for _ in range(section.sizes(4)[0]):
         dim, _, parametric = section.take(3, "<i4").tolist()
-        count, width = int(section.sizes(1)[0]), 3 + dim * parametric
+        count = int(section.sizes(1)[0])
+        width = 3 + dim * parametric
         labels.append(section.sizes(count))
         points.append(section.take(count * width, "<f8").reshape(count, width)[:, :3])
     section.finish()
     section = _Section(sections["Elements"], size, int)
     for _ in range(section.sizes(4)[0]):
         dim, tag, code = section.take(3, "<i4").tolist()
-        count, (kind, width) = int(section.sizes(1)[0]), _cell_type(code)
+        count = int(section.sizes(1)[0])
+        (kind, width) = _cell_type(code)
         nodes = section.sizes(count * (width + 1)).reshape(count, width + 1)[:, 1:]
         groups = entities.groups.get((dim, tag)) or [NO_GROUP]
         blocks += [Block(kind, nodes, group) for group in groups]
@@ -168,7 +178,8 @@ def _without_parameters(nodes: bytes, binary: bool) -> bytes:
     """$ParametricNodes as $Nodes. A node's entity follows it, then its place on a curve or face."""
     if not binary:
         return b"\n".join(b" ".join(line.split()[:4]) for line in nodes.splitlines())
-    plain, at = [], 0
+    plain = []
+    at = 0
     while at + _NODE.itemsize < len(nodes):
         end = at + _NODE.itemsize
         plain.append(nodes[at:end])
@@ -185,11 +196,14 @@ def _version_2(sections: dict[str, bytes], size: int) -> RawMesh:
         nodes = _without_parameters(nodes, bool(size))
     if size:
         records = np.frombuffer(nodes, _NODE, len(nodes) // _NODE.itemsize)
-        labels, points = records["label"], records["x"]
+        labels = records["label"]
+        points = records["x"]
         values = np.frombuffer(cells, "<i4", len(cells) // 4)
     else:
         table = numbers(text(nodes)).reshape(-1, 4)
-        labels, points, values = table[:, 0], table[:, 1:], numbers(text(cells), int)
+        labels = table[:, 0]
+        points = table[:, 1:]
+        values = numbers(text(cells), int)
     blocks = list(_elements_2(values, bool(size)))
     if (len(points), sum(len(b.nodes) for b in blocks)) != (int(node_count), int(cell_count)):
         raise ValueError("the number of nodes or elements is not the one declared")
@@ -217,7 +231,8 @@ def _notes(sections: dict[str, bytes], size: int) -> list[str]:
 
     `size` is the width of a binary count of links, or 0 where that is text.
     """
-    notes, links = [], sections.get("Periodic", b"")
+    notes = []
+    links = sections.get("Periodic", b"")
     if any(links[:size]) if size else re.match(rb"\s*[1-9]", links):
         notes.append(PERIODIC)
     arrays = dict.fromkeys(text(sections.get("ElementData", b"")).replace('"', "").splitlines())

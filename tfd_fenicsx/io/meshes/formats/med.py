@@ -94,7 +94,8 @@ def read(path: Path) -> RawMesh:
         notes = _prepare(file)
     mesh = meshio.med.read(copy)
     raw = RawMesh(mesh.points, [], notes=notes)
-    of_cells, of_nodes = _groups(mesh.cell_tags), _groups(mesh.point_tags)
+    of_cells = _groups(mesh.cell_tags)
+    of_nodes = _groups(mesh.point_tags)
     number = {name: i for i, name in enumerate(sorted(of_cells | of_nodes), 1)}
     for cells, families in zip(mesh.cells, mesh.cell_data["cell_tags"], strict=True):
         kind = meshio_type(cells.type)[0]

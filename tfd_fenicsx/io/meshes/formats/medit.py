@@ -41,7 +41,8 @@ _NOT_FOLLOWED = re.compile(r"\w+ordering|[id]refgroups|referencestrings|subdomai
 
 def _notes_on(skipped: Iterable[str]) -> list[str]:
     """Refuse or note the keywords, among those that are not read, that bear on cells or groups."""
-    notes, others = [], []
+    notes = []
+    others = []
     for word in dict.fromkeys(skipped):
         if _OTHER_CELLS.fullmatch(word):
             raise InputError(f"Medit's {word} are not supported here. Mesh it at order 1.")
@@ -77,7 +78,8 @@ def read(path: Path) -> RawMesh:
     raw = RawMesh(values[1:].reshape(int(values[0]), int(named["dimension"]) + 1)[:, :-1], [])
     for word, data in sections:
         if word in _CELLS:
-            (kind, width), values = _CELLS[word], numbers(data, int)
+            (kind, width) = _CELLS[word]
+            values = numbers(data, int)
             table = values[1:].reshape(values[0], width + 1)
             raw.blocks.append(Block(kind, table[:, :-1] - 1, table[:, -1]))
     raw.notes += _notes_on(

@@ -39,7 +39,9 @@ _SHORT = {(4, 2): "line", (6, 3): "triangle", (7, 3): "triangle", (7, 4): "quad"
 # meshio gives small integers type names that VTK does not know.
 _INTEGERS = {b"8": b"char", b"16": b"short", b"32": b"int"}
 # Bits of vtkGhostType: a copy of another piece's cell, a refined or hidden cell, a hidden point.
-_DUPLICATE, _BLANKED, _HIDDEN_POINT = 1, 8 | 32, 2
+_DUPLICATE = 1
+_BLANKED = 8 | 32
+_HIDDEN_POINT = 2
 
 
 def _block(code: int, nodes: np.ndarray) -> Block:
@@ -86,8 +88,11 @@ def _grid(path: Path, data: bytes) -> Arrays:
 
 def read(path: Path) -> RawMesh:
     data = contents(path).lstrip()
-    grid, notes = _grid(path, data), []
-    points, nodes, offsets = grid["points"], grid["nodes"], grid["offsets"]
+    grid = _grid(path, data)
+    notes = []
+    points = grid["points"]
+    nodes = grid["nodes"]
+    offsets = grid["offsets"]
     if data.count(b"<Piece ") > 1:  # Each piece has its own copy of the nodes that it shares.
         points, merged = np.unique(points, axis=0, return_inverse=True)
         nodes = merged[nodes]
@@ -95,12 +100,14 @@ def read(path: Path) -> RawMesh:
         notes.append(ONE_PIECE)
     if names := [name for name in grid["others"].tolist() if suggests_groups(name)]:
         notes.append(f"The mesh's arrays {listed(names)} hold no integers, so they give no groups.")
-    raw, visible = RawMesh(points, [], notes=notes), _visible(grid)
+    raw = RawMesh(points, [], notes=notes)
+    visible = _visible(grid)
     arrays = {key.removeprefix("cell "): grid[key] for key in grid if key.startswith("cell ")}
     name = group_array(arrays, raw.notes)
     shapes = np.diff(offsets).astype(np.int64) * 256 + grid["types"]
     for shape in np.unique(shapes[visible]).tolist():
-        (width, code), chosen = divmod(shape, 256), visible & (shapes == shape)
+        (width, code) = divmod(shape, 256)
+        chosen = visible & (shapes == shape)
         block = _block(code, nodes[offsets[:-1][chosen, None] + np.arange(width)])
         raw.blocks += [block] if name is None else with_groups([block], arrays[name][chosen])
     return raw

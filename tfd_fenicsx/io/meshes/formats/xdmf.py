@@ -40,7 +40,8 @@ type Tags = dict[str, tuple[list[Block], np.ndarray]]
 
 
 def _array(item: Element, folder: Path) -> np.ndarray:
-    words, form = (item.text or "").strip(), item.get("Format", "XML").upper()
+    words = (item.text or "").strip()
+    form = item.get("Format", "XML").upper()
     kind = item.get("DataType") or item.get("NumberType")
     if item.get("Reference") or item.get("ItemType", "Uniform") != "Uniform":
         raise InputError("It holds its mesh by reference or in slices, which is not supported.")
@@ -79,9 +80,12 @@ def _mixed(values: np.ndarray) -> Iterator[Block]:
     while len(values):
         code = int(values[0])
         if code in _COUNTED:
-            kind, width, lead = _COUNTED[code], int(values[1]), 2
+            kind = _COUNTED[code]
+            width = int(values[1])
+            lead = 2
         elif code in xdmf_idx_to_meshio_type:
-            (kind, width), lead = meshio_type(xdmf_idx_to_meshio_type[code]), 1
+            (kind, width) = meshio_type(xdmf_idx_to_meshio_type[code])
+            lead = 1
         else:
             raise InputError(f"XDMF's cells of type {code} are not supported.")
         if width < 1:
@@ -166,7 +170,8 @@ def _unread(root: Element) -> list[str]:
 def _add_arrays(tags: Tags, grid: Element, blocks: list[Block], folder: Path) -> None:
     """Add a grid's cell data. Arrays of one name in several grids are joined."""
     for attribute in grid.iterfind("Attribute[@Center='Cell']"):
-        name, values = attribute.get("Name", ""), _array(attribute[0], folder)
+        name = attribute.get("Name", "")
+        values = _array(attribute[0], folder)
         if values.size != len(values):
             continue
         earlier, known = tags.get(name, ([], values[:0]))
@@ -180,7 +185,8 @@ def _grouped(tags: Tags, notes: list[str]) -> list[Block]:
 
 def read(path: Path) -> RawMesh:
     """A file of DOLFINx's mesh tags alone gives no points."""
-    root, folder = ElementTree.fromstring(text(contents(path)).strip()), path.parent
+    root = ElementTree.fromstring(text(contents(path)).strip())
+    folder = path.parent
     raw = RawMesh(np.empty((0, 3)), [])
     _keep_first_times(root, folder, raw.notes)
     raw.notes += _unread(root)

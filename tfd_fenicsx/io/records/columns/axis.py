@@ -48,7 +48,8 @@ def _position(table: Table, roles: Roles, source: Source) -> tuple[int, bool]:
     found = [at for at in named if at in lengths] or named or lengths[:1] or free[:1]
     if len(found) != 1 or not (named or (free[1:] and found[0] == free[0]) or len(lengths) == 1):
         raise _doubt(table, source)
-    column, stem = found[0], split_unit(table.names[found[0]])[0]
+    column = found[0]
+    stem = split_unit(table.names[found[0]])[0]
     if column in lengths or (named and len(stem) > 1):
         return column, True
     # Another name needs the cells to bear it out. So does a letter: X is also a mole fraction.

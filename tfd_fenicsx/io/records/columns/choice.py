@@ -31,9 +31,11 @@ def default_columns(
         return [0, 1]  # a computed profile, whatever its sensor is called
     roles = Roles.of(table, taken, source)
     first, said = find_axis(table, roles, sensors, source) if axis is None else (axis, True)
-    timed, indices = roles.timed, roles.indices
+    timed = roles.timed
+    indices = roles.indices
     if source.axis == "x":
-        parts, spare = [first, *timed], [at for at in indices if _is_spare(table, at, first)]
+        parts = [first, *timed]
+        spare = [at for at in indices if _is_spare(table, at, first)]
     else:
         parts = time_parts(table, first) + twins_of(table, first)
         spare = [at for at in timed + indices if _is_spare(table, at, first)]

@@ -106,8 +106,10 @@ def require_one_series(
     # A column of words makes a better offer than one of numbers that goes with it.
     for column in sorted(kinds.keys() - {*parts, *settled}, key=lambda at: kinds[at] != "text"):
         others = [values for at, values in readings.items() if at != column]
-        cells, name = table.columns[column], split_unit(table.names[column])[0]
-        worded, named = kinds[column] == "text", bool(_SERIES_NAME.fullmatch(name))
+        cells = table.columns[column]
+        name = split_unit(table.names[column])[0]
+        worded = kinds[column] == "text"
+        named = bool(_SERIES_NAME.fullmatch(name))
         moment = source.axis == "x" and is_time(table, column)
         if not others or (ordered and not (worded or named or moment or _in_turn(cells))):
             continue

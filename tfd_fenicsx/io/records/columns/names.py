@@ -92,7 +92,8 @@ def counts_rows(table: Table, column: int) -> bool:
 
 def is_index(table: Table, column: int) -> bool:
     """Whole numbers that count, under a name like "No.", or first and alone in having none."""
-    name, cells = table.names[column], table.columns[column]
+    name = table.names[column]
+    cells = table.columns[column]
     if not _INDEX_NAME.fullmatch(name) or (not name and (column or not any(table.names))):
         return False
     cells = [cell for cell in cells if cell.lower() not in MISSING]

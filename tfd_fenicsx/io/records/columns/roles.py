@@ -57,7 +57,8 @@ class Roles:
 
 
 def _is_tag(table: Table, column: int) -> bool:
-    name, cells = table.names[column], table.columns[column]
+    name = table.names[column]
+    cells = table.columns[column]
     if POSITION_NAME.match(name) or _ID_NAME.fullmatch(name):
         return all(cell == cells[0] for cell in cells)
     return any(cell.lower() in TRUTH for cell in cells[:20])

@@ -47,7 +47,8 @@ def select(
     counts: dict[int, int] = {}
     for key, given in where.items():
         column = position(table, key, source)
-        names, values = series_names(table.columns[column]), wanted_values(given)
+        names = series_names(table.columns[column])
+        values = wanted_values(given)
         there = {names.texts[at]: at for at in np.unique(names.places[kept]).tolist()}
         mark = decimal or table.decimal or "."
         if not (decimal or table.decimal) and any(isinstance(value, Real) for value in values):

@@ -150,7 +150,8 @@ class Frame:
 
     def table(self, rows: Sequence[int]) -> Table:
         """The columns as a file would have them. Messages count these `rows` from 1."""
-        names, units = list(map(_heading, self.columns)), list(map(unit_of, self.columns))
+        names = list(map(_heading, self.columns))
+        units = list(map(unit_of, self.columns))
         lines = [row + 1 for row in rows]
         return Table(list(map(_Cells, self.columns)), names, units, lines, ",", ".")
 

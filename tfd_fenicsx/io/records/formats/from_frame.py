@@ -43,8 +43,10 @@ def from_frame(
 
     The other arguments are those of `read_record`.
     """
-    source, sensors = Source(name, axis, row="row"), sensors or [name]
-    frame, timed = Frame.of(given, name, axis), times is None and interval is None
+    source = Source(name, axis, row="row")
+    sensors = sensors or [name]
+    frame = Frame.of(given, name, axis)
+    timed = times is None and interval is None
     indexed = timed and frame.holds == "labels"
     if indexed and isinstance(columns, list | tuple) and len(columns) == len(sensors):
         columns = [1, *columns]
@@ -65,7 +67,9 @@ def from_frame(
     taken = [*selectors, *(at for at in spreads if at is not None)]
     if columns is not None:
         chosen = named_columns(table, columns, source)
-        first, values, by_name = chosen[0] if timed else None, chosen[timed:], True
+        first = chosen[0] if timed else None
+        values = chosen[timed:]
+        by_name = True
     else:
         named = [_find(table, word, indexed, source) for word in sensors]
         found = [at for at in named if at is not None]
@@ -175,7 +179,9 @@ def _require_order(
 
 def _bare_index(frame: Frame, source: Source) -> Any:
     """The index of a frame that has no column to spare for the times."""
-    name, word, axis = source.name, source.word, source.axis
+    name = source.name
+    word = source.word
+    axis = source.axis
     if frame.holds != "integers":
         why = "its index only counts the rows" if frame.holds == "rows" else "no column holds them"
         raise InputError(
@@ -199,7 +205,8 @@ def _with_times(
     source: Source,
 ) -> Record:
     """Times in text, or in several columns, are read as a file's are."""
-    column, stamped = frame.columns[first], kind_of(table, first) == "time"
+    column = frame.columns[first]
+    stamped = kind_of(table, first) == "time"
     whole = source.axis == "x" or not {*time_parts(table, first)} - {first, *values}
     if whole and not (
         stamped and isinstance(np.asarray(frame.only([0]).columns[first])[0], str | datetime.time)

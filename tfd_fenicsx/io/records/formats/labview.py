@@ -80,7 +80,9 @@ def labview_table(text: str, expected: Expected, source: Source) -> Table:
 def _segments(text: str, separator: str, source: Source) -> list[_Segment]:
     segments: list[_Segment] = []
     tags: dict[str, list[str]] = {}
-    special, in_header, count = False, True, 0
+    special = False
+    in_header = True
+    count = 0
     for number, line in enumerate(text.split("\n"), 1):
         cells = [cell.strip() for cell in line.split(separator)]
         key = cells[0]
@@ -95,7 +97,8 @@ def _segments(text: str, separator: str, source: Source) -> list[_Segment]:
         elif not any(cells) or key.startswith("#"):
             continue
         elif in_header or (re.match(r"[A-Z]\w\w|\*\*\*", key) and key not in ("NaN", "Inf")):
-            tags[key], in_header = cells, True
+            tags[key] = cells
+            in_header = True
             if segments and re.match(r"-?\d", key):
                 raise source.error(f"{quoted(line)} has no row of names above it.", number)
         else:

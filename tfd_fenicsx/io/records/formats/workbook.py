@@ -89,7 +89,8 @@ def _read_sheet(page: Any, stale: bool, held: int, source: Source) -> Sheet:
 
     `stale` says that the workbook asks to be computed when it is opened.
     """
-    book, sheet = page.parent, Sheet()
+    book = page.parent
+    sheet = Sheet()
     zeros: list[Place] = []
     computed = False
     dates: dict[tuple[int, bool], list[int]] = defaultdict(list)
@@ -100,7 +101,9 @@ def _read_sheet(page: Any, stale: bool, held: int, source: Source) -> Sheet:
             sheet.rows += [[] for _ in range(line - len(sheet.rows))]
             row = sheet.rows[line - 1]
             for cell in cells:
-                value, column, style = cell["value"], cell["column"] - 1, cell["style_id"]
+                value = cell["value"]
+                column = cell["column"] - 1
+                style = cell["style_id"]
                 # A formula that gave an empty text has the type "str".
                 if cell["formula"] and value is None and cell["data_type"] != "str":
                     sheet.uncomputed.append((line, column))

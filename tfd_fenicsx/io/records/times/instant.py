@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-HOUR, DAY = 3600, 86400
+HOUR = 3600
+DAY = 86400
 NANO = 10**9
 
 

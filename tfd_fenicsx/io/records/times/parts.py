@@ -46,13 +46,16 @@ def parts_of(pattern: re.Pattern[str], cells: Sequence[str]) -> list[Part] | int
 
 def _aligned(pattern: re.Pattern[str], cells: Sequence[str]) -> list[Part] | None:
     """If cells differ only in their digits, the first one's match places the groups in all."""
-    text, match = "\n".join([*cells, ""]), pattern.fullmatch(cells[0])
+    text = "\n".join([*cells, ""])
+    match = pattern.fullmatch(cells[0])
     if not (match and text.isascii()):
         return None
-    data, form = text.encode(), f"{cells[0]}\n".encode().translate(_ZEROED)
+    data = text.encode()
+    form = f"{cells[0]}\n".encode().translate(_ZEROED)
     if data.translate(_ZEROED) != form * len(cells):
         return None
-    codes, parts = np.frombuffer(data, np.uint8).reshape(len(cells), -1), []
+    codes = np.frombuffer(data, np.uint8).reshape(len(cells), -1)
+    parts = []
     for start, stop in map(match.span, range(1, pattern.groups + 1)):
         digits = [at for at in range(start, stop) if form[at] == ord("0")]
         if len(digits) > _MOST_DIGITS:

@@ -38,7 +38,9 @@ def seconds(
     day, hh, mm, ss, digits, half, zone = parts
     hour, minute, second = (part.map(lambda text: int(text or 0)) for part in (hh, mm, ss))
     nanos = digits.map(lambda text: int(text[:9].ljust(9, "0")))
-    dated, zoned, halved = day.filled, zone.filled, half.filled
+    dated = day.filled
+    zoned = zone.filled
+    halved = half.filled
     refuse(dated != dated[0], "differs from the first row in having a date. Give all a date.")
     refuse(zoned != zoned[0], "differs from the first row in having a time zone. Give all one.")
     refuse((minute > 59) | (second > 60) | (dated & (hour > 24)), "is not a time. Correct it.")
@@ -46,10 +48,12 @@ def seconds(
     afternoon = half.map(lambda text: text.lower().startswith("p"))
     hour = np.where(halved, hour % 12 + 12 * afternoon, hour)
 
-    whole, period = HOUR * hour + 60 * minute + second, DAY
+    whole = HOUR * hour + 60 * minute + second
+    period = DAY
     short = ~ss.filled
     if not dated[0] and short.all() and not halved.any() and any(digits.texts):
-        whole, period = 60 * hour + minute, HOUR
+        whole = 60 * hour + minute
+        period = HOUR
         source.note(f"read {quoted(cells[0])} as minutes and seconds.", lines[0])
     else:
         unclear = short & (digits.filled | (hour > 24))
