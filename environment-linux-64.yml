@@ -64,6 +64,7 @@ dependencies:
   - fenics-ufl=2026.1.0=pyhc364b38_0
   - ffmpeg=9.0.2=gpl_h9b364d9_900
   - fftw=3.3.11=mpi_mpich_h084ba78_0
+  - filelock=4.2.0=pyhd8ed1ab_0
   - fltk=1.3.10=hff38c0f_0
   - fmt=12.1.0=h76c4fd7_1
   - font-ttf-dejavu-sans-mono=2.37=hab24e00_0
@@ -110,6 +111,7 @@ dependencies:
   - ipython_pygments_lexers=1.1.1=pyhd8ed1ab_0
   - jasper=4.2.9=hd038ad9_2
   - jedi=0.20.1=pyh5ded981_0
+  - jinja2=3.1.6=pyhcf101f3_1
   - jsoncpp=1.9.8=h4dbf13b_2
   - jupyter_client=8.10.0=pyhcf101f3_0
   - jupyter_core=5.9.1=pyhc90fa1f_0
@@ -261,6 +263,7 @@ dependencies:
   - lz4-c=1.10.0=hee9eb32_2
   - make=4.4.1=h1114479_4
   - markdown-it-py=4.2.0=pyhd8ed1ab_0
+  - markupsafe=3.0.4=py312h8b7ec3f_1
   - matplotlib=3.11.2=py312h6a12a82_1
   - matplotlib-base=3.11.2=py312hfe9aac7_1
   - matplotlib-inline=0.2.2=pyhd8ed1ab_0
@@ -331,6 +334,7 @@ dependencies:
   - pytest-xdist=3.8.0=pyhd8ed1ab_0
   - python=3.12.13=hd63d673_0_cpython
   - python-abi3=3.12=he1d15d4_3
+  - python-calamine=0.6.1=py312h0ccc70a_0
   - python-dateutil=2.9.0.post0=pyhe01879c_2
   - python-gil=3.12.15=hd8ed1ab_2
   - python-gmsh=4.15.2=pyh694c41f_11

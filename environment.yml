@@ -16,26 +16,31 @@ dependencies:
   - c-compiler # for the forms and the time loop
   - make
   - python-gmsh>=4.13,<5
+  - cffi>=1.17,<3
+  - charset-normalizer>=3.4,<4
+  - filelock>=3.20,<5
   - h5py>=3.11,<4
+  - jinja2>=3.1,<4
   - matplotlib>=3.9,<4
   - meshio>=5.3.5,<6
   - numpy>=2.3,<3
-  - openpyxl>=3.1.3,<4
+  - pandas>=3.0,<4
   - pillow>=10,<14
   - psutil>=6,<8
   - pydantic>=2.8,<3
+  - python-calamine>=0.6.1,<1
   - pyvista>=0.47,<0.50
   - rich>=13.6,<16
   - scipy>=1.15,<2
+  - setuptools>=77
   - threadpoolctl>=3.5,<4
   - typer>=0.17.5,<1
   - hypothesis>=6,<7
   - ipykernel>=6.29,<8
-  - pandas>=2.2,<4
+  - openpyxl>=3.1.3,<4
   - pytest>=8,<10
   - pytest-timeout>=2.3,<3
   - pytest-xdist>=3.5,<4
   - pyyaml>=6,<7
   - xarray>=2024.7
   - pip>=24
-  - setuptools>=77

@@ -161,7 +161,7 @@ def test_the_lowest_versions_are_the_bounds_and_exclude_those_known_to_fail():
     pins = dict(line.split("==") for line in python(ROOT / "scripts" / "lowest.py").stdout.split())
     bounds = {(wanted := Requirement(line)).name: wanted for line in PROJECT["dependencies"]}
     assert all(f">={pins[name]}" in map(str, bounds[name].specifier) for name in bounds)
-    failing = {"numpy": "2.2.6", "openpyxl": "3.1.2", "pyvista": "0.46.5", "typer": "0.17.4"}
+    failing = {"numpy": "2.2.6", "pyvista": "0.46.5", "typer": "0.17.4"}
     assert not any(version in bounds[name].specifier for name, version in failing.items())
 
 
