@@ -54,6 +54,8 @@ class RecoveredCurve:
     values: np.ndarray = field(default_factory=lambda: np.empty(0), metadata=_IN_TABLES)
     lower: np.ndarray | None = field(default=None, metadata=_IN_TABLES)
     upper: np.ndarray | None = field(default=None, metadata=_IN_TABLES)
+    outer_lower: np.ndarray | None = field(default=None, metadata=_IN_TABLES)
+    outer_upper: np.ndarray | None = field(default=None, metadata=_IN_TABLES)
     penalty: str | None = None
     weight: float | None = None
     jumps: tuple[float, ...] = ()
@@ -81,11 +83,13 @@ class Recovered(Readings):
         noise: the noise's standard deviation, given or estimated; NaN with too few samples.
         noise_by_sensor: the same for each sensor, where the levels differ.
         converged: False if the iteration ran out; `warnings` then says so too.
-        lower, upper: the fit's 95% band.
+        lower, upper: the fit's 95% band, which takes the stated constants as exact.
+        outer_lower, outer_upper: for a free potential, its band if each stated gain and constant
+            also has an error of 10%.
         penalty, weight: the fit's choices.
         jumps: the times at which the fit found the potential to jump.
         levels: with the penalty "levels", a dict of "from", "to", "value" and "error" for each.
-        curves: the problem's unknown curves by name. Each has `values`, `lower` and `upper` at
+        curves: the problem's unknown curves by name. Each has `values` and both bands at
             `times`, and the potential's `penalty`, `weight`, `jumps`, `levels`, `constant` and
             `sensitivity`.
         alpha_error, alpha_interval: the standard deviation of `alpha` and its 95% interval, if
@@ -118,6 +122,8 @@ class Recovered(Readings):
     iterations: int = 1
     lower: np.ndarray | None = field(default=None, metadata=_IN_TABLES)
     upper: np.ndarray | None = field(default=None, metadata=_IN_TABLES)
+    outer_lower: np.ndarray | None = field(default=None, metadata=_IN_TABLES)
+    outer_upper: np.ndarray | None = field(default=None, metadata=_IN_TABLES)
     penalty: str | None = None
     weight: float | None = None
     jumps: tuple[float, ...] = ()
