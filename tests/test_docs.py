@@ -9,7 +9,7 @@ import pytest
 
 from tfd_fenicsx.cli.case_keys import BoundaryKeys, CaseKeys, NamedSensorKeys
 from tfd_fenicsx.io.records.read import read_record
-from tfd_fenicsx.problem.curves import StatedCurve
+from tfd_fenicsx.problem.parameters import StatedCurve
 
 from support import PROGRESS, ROOT, cli, environment, lack_of_opengl, python
 

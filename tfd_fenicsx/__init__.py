@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from .api.results.recovery import Recovery
     from .api.results.solution import Solution
     from .api.solve import reduce, solve, synthesize
-    from .inverse.paper.rule import paper_rule
+    from .inverse.paper import paper_rule
     from .io.meshes.box import box_mesh
     from .io.meshes.hull import hull_mesh
     from .io.meshes.read import read_mesh
@@ -68,7 +68,7 @@ __all__ = [
 ]
 
 _PLAIN = {
-    "inverse.paper.rule": ("paper_rule",),
+    "inverse.paper": ("paper_rule",),
     "io.records.read": ("read_record",),
     "plot.view": ("view",),
     "stepping.history": ("History", "caputo_derivative"),

@@ -14,7 +14,7 @@ from tfd_fenicsx.cli.commands import run_init
 from tfd_fenicsx.cli.inverting import run_invert
 from tfd_fenicsx.cli.joint import run_joint
 from tfd_fenicsx.cli.terminal import Terminal
-from tfd_fenicsx.problem.potential import sample_potential
+from tfd_fenicsx.problem.parameters import sample_potential
 
 from support import EXAMPLES, ROOT, SHARED, cli, needs_shared, on_two_ranks
 

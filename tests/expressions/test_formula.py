@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tfd_fenicsx import InputError
-from tfd_fenicsx.expressions.affine import affine_decomposition
+from tfd_fenicsx.expressions.coefficient import affine_decomposition
 from tfd_fenicsx.expressions.formula import evaluate, variables_in
 from tfd_fenicsx.expressions.parser import MAX_DEPTH, MAX_LENGTH, parse
 

@@ -17,7 +17,7 @@ from ..models.build import (
 )
 from ..models.reduction.error_estimate import ShiftRange
 from ..models.reduction.reductor import Reduction
-from ..problem.potential import PotentialLike
+from ..problem.parameters import PotentialLike
 from ..problem.problem import Problem
 from ..problem.sensors import SensorsLike
 from ..runtime.watch import watching

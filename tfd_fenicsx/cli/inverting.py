@@ -16,7 +16,7 @@ from ..api.results.page import Provenance, page
 from ..api.results.recovery import Recovery, summary_of
 from ..errors import InputError, Note, coded
 from ..io.records.once import reading_once
-from ..problem.potential import sample_potential
+from ..problem.parameters import sample_potential
 from ..runtime.parallel import on_root
 from .case import Case
 from .provenance import case_provenance, command_line

@@ -12,18 +12,20 @@ from functools import cached_property
 import numpy as np
 
 from ..errors import InputError
-from .adaptive_sampling import (
-    EARLIEST,
-    Signal,
-    SignalSamples,
-    first_times,
-    mean_of,
-    sample_adaptively,
-)
 from .coefficient import Coefficient
 from .formula import Tree, evaluate, variables_in
 from .intervals import Boxes
-from .pulses import Pulse, find_pulses, needed_points
+from .signals import (
+    EARLIEST,
+    Pulse,
+    Signal,
+    SignalSamples,
+    find_pulses,
+    first_times,
+    mean_of,
+    needed_points,
+    sample_adaptively,
+)
 
 _FORMULA_BOXES = 512
 _CALLABLE_BOXES = 4096

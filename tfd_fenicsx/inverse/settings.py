@@ -16,7 +16,7 @@ from ..errors import (
     require_positive,
     suggestion,
 )
-from ..problem.curves import PENALTIES, listed_breaks
+from ..problem.parameters import PENALTIES, listed_breaks
 
 METHODS = ("auto", "fixed-point", "marching", "fit")
 

@@ -14,7 +14,7 @@ from matplotlib.path import Path
 from matplotlib.patheffects import withStroke
 from matplotlib.transforms import Bbox
 
-from ..problem.footprint import Footprint
+from ..problem.readings import Footprint
 from .style import (
     MOST_NAMES,
     labelled_sensors,

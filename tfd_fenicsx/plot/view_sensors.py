@@ -6,7 +6,7 @@ import numpy as np
 import pyvista as pv
 from vtkmodules.vtkRenderingCore import vtkRenderer
 
-from ..problem.footprint import Footprint, Shape
+from ..problem.readings import Footprint, Shape
 from .style import MOST_NAMES, labelled_sensors, sensor_colours, shortened
 from .view_data import Series
 from .view_shapes import (

@@ -6,7 +6,7 @@ import numpy as np
 import pyvista as pv
 from vtkmodules.vtkFiltersGeometry import vtkDataSetSurfaceFilter
 
-from ..problem.footprint import Footprint
+from ..problem.readings import Footprint
 
 _TURN = np.linspace(0, 1.5 * np.pi, 109)  # three quarters, which leave out that nearest to the eye
 _ON_AXIS = 1e-9

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..expressions import formula
 from ..expressions.coefficient import Coefficient
+from ..expressions.formula import TimeRole, time_roles
 from ..expressions.scope import Scope
-from ..expressions.timing import TimeRole, time_roles
 from .equation import AMBIENT, Equation
 from .problem import Problem
 from .profiles import CellPoints, ProfileSensor, checked_profiles

@@ -14,10 +14,9 @@ from ..expressions.coefficient import Coefficient, Region
 from ..expressions.scope import FunctionLike, Scope, SumLike, require_names
 from ..expressions.table import RecordLike, Table
 from .boundary import BoundaryMarker, ConditionLike, condition
-from .curves import StatedCurve, stated_curve
 from .equation import AMBIENT, Equation, ImmobileZone, Matrix, OtherOrder, OtherTerm, PointSource
 from .mesh import require_usable
-from .parameters import Parameter, ParameterLike, parameter
+from .parameters import Parameter, ParameterLike, StatedCurve, parameter, stated_curve
 from .sensors import checked_point
 
 type ByRegion[T] = T | Mapping[str | int, T]

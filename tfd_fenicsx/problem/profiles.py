@@ -1,5 +1,6 @@
 """Profiles: sensors that read u along a line, at one time."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +12,6 @@ from ..expressions.coefficient import Coefficient
 from ..expressions.formula import Values
 from ..expressions.scope import Scope
 from .sensors import checked_point, gain_and_offset, profile_entries
-from .text import FILE_NAME_RULE, is_file_name, looks_like_stamp
 
 _KEYS = ("time", "from", "to", "points")
 _POINTS = 101  # of a profile that is computed, and not measured
@@ -131,3 +131,22 @@ def _ends(key: str, given: Mapping[str, Any], dimension: int, axes: int) -> np.n
     if np.array_equal(*ends):
         raise InputError(f"{key}: from and to are the same point, which gives no line.")
     return ends
+
+
+FILE_NAME_RULE = "letters, digits, spaces and _ . + -"
+_FILE_NAME = re.compile(r"\w[\w .+-]*")
+_STAMP = re.compile(r"\d:\d|\d([-/.])\w+\1\d")
+
+
+def is_file_name(name: str) -> bool:
+    """Whether a name can also be that of a file or a folder among the results."""
+    return _FILE_NAME.fullmatch(name) is not None
+
+
+def looks_like_stamp(text: str) -> bool:
+    """Whether a text is a date or a time of day, and not a formula.
+
+    >>> looks_like_stamp("2024-03-05"), looks_like_stamp("14:00"), looks_like_stamp("2024 - 3")
+    (True, True, False)
+    """
+    return _STAMP.search(text) is not None

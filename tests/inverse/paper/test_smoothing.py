@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 
-from tfd_fenicsx.inverse.paper.secant import Secant
-from tfd_fenicsx.inverse.paper.smoothing import smooth
+from tfd_fenicsx.inverse.paper import Secant, smooth
 from tfd_fenicsx.stepping.grid import Grid
 
 GRID = Grid(0.5, 2.0, 50)

@@ -9,7 +9,7 @@ from ...models.build import ModelBuilder
 from ...models.reduction.error_estimate import ShiftRange
 from ...models.reduction.failure import NotReducible
 from ...models.reduction.tolerances import StateTolerance
-from ...problem.potential import curve
+from ...problem.parameters import curve
 from ...stepping.grid import Grid
 
 # On fewer unknowns, a step of the full model costs too little more than one of a hyper-reduced

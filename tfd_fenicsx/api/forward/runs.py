@@ -20,7 +20,7 @@ from ...models.product_integration import integrate_by_products
 from ...models.reduction.error_estimate import ShiftRange
 from ...models.reduction.reductor import Reduction
 from ...problem.derivative import with_alpha
-from ...problem.potential import sample_potential
+from ...problem.parameters import sample_potential
 from ...problem.sensors import drifted
 from ...runtime.parallel import on_root, together
 from ...stepping.adaptive import (

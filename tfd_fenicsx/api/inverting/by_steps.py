@@ -9,16 +9,14 @@ from ...errors import InputError, Interrupted, Note
 from ...fem.checks.flow import flow_notes
 from ...inverse.data import Data
 from ...inverse.diagnostics.consistency import bound_notes, reduction_notes, start_notes
-from ...inverse.paper.fixed_point import fixed_point
-from ...inverse.paper.marching import marching
-from ...inverse.paper.update import Outcome, gains
+from ...inverse.paper import Outcome, fixed_point, gains, marching, smooth
 from ...inverse.settings import Settings
 from ...models.build import ModelBuilder
 from ...models.compiled import march_any
 from ...models.maximum_principle import overshoot_notes
 from ...models.reduction.error_estimate import ShiftRange
 from ...models.reduction.reductor import Reduction
-from ...problem.potential import sample_potential
+from ...problem.parameters import sample_potential
 from ...problem.sensors import calibration
 from ...runtime.parallel import on_root, together
 from ...stepping.grid import Grid
@@ -29,8 +27,6 @@ from ..results.recovery import Recovery
 
 
 def _smoothed(data: Data, noise: np.ndarray, values: np.ndarray, grid: Grid) -> np.ndarray:
-    from ...inverse.paper.smoothing import smooth  # SciPy is slow to import
-
     values = values.copy()
     for sensor in np.flatnonzero(noise > 1e-6 * data.scale).tolist():
         if len((series := data.series(sensor))[0]) >= 12:

@@ -14,9 +14,9 @@ from ...inverse.free_curve import POTENTIAL, FreeCurve
 from ...inverse.settings import Settings
 from ...models.build import ModelBuilder
 from ...models.hyperreduction.splitting import parted
-from ...problem.curves import StatedCurve
 from ...problem.equation import Equation
 from ...problem.experiment import Experiment
+from ...problem.parameters import StatedCurve
 from ..inputs.records import Clock
 
 _GUESS_ROWS = 1025  # of the table that stands for a guess, until the fit has an iterate

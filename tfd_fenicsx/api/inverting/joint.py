@@ -8,7 +8,7 @@ from mpi4py import MPI
 from ...errors import InputError, about_case, in_case
 from ...io.records.once import reading_once
 from ...models.reduction.failure import NotReducible
-from ...problem.text import FILE_NAME_RULE, is_file_name
+from ...problem.profiles import FILE_NAME_RULE, is_file_name
 from ..results.joint import JointRecovery
 from .free_curves import FitTask
 from .inversion import Inversion

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...inverse.estimates import VARIES, Estimate, Recovered, RecoveredCurve, listed
 from ...io.records.read import Record
-from ...problem.potential import PotentialLike, sample_potential
+from ...problem.parameters import PotentialLike, sample_potential
 from ...problem.units import shared_unit
 from ..inputs.sources import plain_potential
 from .page import write_page

@@ -11,8 +11,7 @@ from ...fem.snapshots import Snapshots
 from ...fem.system import MeshFacts
 from ...inverse.estimates import listed
 from ...models.common import ModelFacts
-from ...problem.footprint import Footprint
-from ...problem.readings import Readings
+from ...problem.readings import Footprint, Readings
 from ...problem.units import Units
 from ...stepping.history import HistoryKind
 from .summary import Summary

@@ -11,7 +11,7 @@ from ...errors import InputError
 from ...expressions.coefficient import Coefficient
 from ...expressions.formula import Values
 from ...problem.experiment import Experiment
-from ...problem.footprint import Footprint, Shape
+from ...problem.readings import Footprint, Shape
 from ...problem.sensors import Sensor
 from ...runtime.parallel import together
 from ..jit import compile_expression

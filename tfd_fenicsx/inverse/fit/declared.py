@@ -8,7 +8,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...expressions import formula
-from ...expressions.timing import time_roles
+from ...expressions.formula import time_roles
 from ..estimates import listed
 from ..forward.forward_map import CaseForwardMap
 from ..forward.joint_map import JointCase

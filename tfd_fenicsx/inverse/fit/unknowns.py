@@ -6,8 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...expressions.formula import Values
-from ...expressions.timing import TimeRole
+from ...expressions.formula import TimeRole, Values
 from ...problem.parameters import Parameter
 
 LEAST_ALPHA = 0.05

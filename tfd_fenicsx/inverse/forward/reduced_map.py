@@ -13,7 +13,7 @@ from ...expressions.formula import Values
 from ...models.hyperreduction.model import HyperReducedModel
 from ...models.reduced_order import ReducedModel
 from ...models.reduction.error_estimate import ShiftRange
-from ...problem.potential import Curve
+from ...problem.parameters import Curve
 from ...problem.sensors import drift, drifted
 from ...stepping.grid import Grid
 from ..data import Data

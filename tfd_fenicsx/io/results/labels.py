@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ...errors import counted
-from ...problem.footprint import Footprint
+from ...problem.readings import Footprint
 from ...problem.units import Units
 from .tables import write_json
 

@@ -11,7 +11,7 @@ from ...errors import Note
 from ...expressions.coefficient import Coefficient, unit
 from ...expressions.formula import Values
 from ...problem.experiment import Experiment
-from ...problem.potential import Curve, curve
+from ...problem.parameters import Curve, curve
 from ...runtime.parallel import Leader
 from ..reduction.error_estimate import ShiftRange
 from ..reduction.parametric import ParametricModel

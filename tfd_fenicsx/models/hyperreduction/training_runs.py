@@ -18,7 +18,7 @@ from ...expressions.discontinuities import events
 from ...expressions.formula import Values
 from ...expressions.table import UnknownCurve
 from ...problem.derivative import symbol, with_alpha
-from ...problem.potential import curve
+from ...problem.parameters import curve
 from ...stepping.breakpoints import Schedule
 from ...stepping.exponential_sum import exponential_sum
 from ...stepping.grid import Grid

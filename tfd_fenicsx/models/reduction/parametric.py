@@ -6,8 +6,8 @@ from dataclasses import replace
 
 from ...expressions.coefficient import Coefficient
 from ...expressions.formula import Values
+from ...problem.parameters import Curve
 from ...problem.positivity import signs
-from ...problem.potential import Curve
 from ...runtime.parallel import Leader
 from ..reduced_order import ReducedModel
 from .affine_model import AffineModel, Perturbations, direct_at_start
