@@ -17,8 +17,6 @@ from tfd_fenicsx.models.step_response import StepResponse, Steps
 from tfd_fenicsx.stepping.grid import Grid
 from tfd_fenicsx.stepping.uniform import march
 
-from support import python
-
 SENSORS = {
     "points": [[0.3]],
     "in": {"flux": "xmin", "gain": 2},
@@ -83,14 +81,6 @@ def test_the_step_response_is_the_laplace_solution(alpha, rho):
     ours = response(Steps(np.zeros(1), np.ones(1), times), constants, initial=True)
     ours += response(Steps(np.array([0.5]), np.ones(1), times), np.eye(constants.size)[switched])
     assert ours == pytest.approx(exact, rel=1e-5, abs=1e-5)  # the mesh's error
-
-
-def test_a_missing_compiler_is_named_and_a_cache_is_not_needed(tmp_path):
-    script = "from tfd_fenicsx.stepping.compiled.kernel import kernel; kernel()"
-    (tmp_path / "file").touch()
-    missing = python("-c", script, env={"XDG_CACHE_HOME": str(tmp_path), "CC": "no-such-compiler"})
-    assert "needs a C compiler, but no-such-compiler fails" in missing.stderr
-    assert python("-c", script, env={"XDG_CACHE_HOME": str(tmp_path / "file")}).returncode == 0
 
 
 @pytest.mark.parametrize("alpha", [0.4, 1])

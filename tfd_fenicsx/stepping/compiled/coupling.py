@@ -10,28 +10,14 @@ The first step of `bdf2` solves for `x = u_1 + share u_0` (see `convolution`). I
 `N(u_1) + share N(u_0)` as `(1 + share) N(x / (1 + share))`, at the time that is weighted alike.
 """
 
-import ctypes
 from collections.abc import Callable
-from ctypes import c_double, c_int, c_ssize_t, c_void_p
 
 import numpy as np
 
-from .kernel import addresses, contiguous, kernel
-
-_CALLBACK = ctypes.CFUNCTYPE(c_int, c_double)
+from .kernel import contiguous, kernel
 
 # Writes f at a time into its last argument, from u. Both have the shape (2, points).
 type Source = Callable[[float, np.ndarray, np.ndarray], None]
-
-
-class _Structure(ctypes.Structure):
-    _fields_ = (
-        *((name, c_ssize_t) for name in ("size", "modes", "sensors", "terms", "points")),
-        ("last_step", c_double),
-        *((name, c_void_p) for name in ("rates", "operators", "effects", "probes")),
-        *((name, c_void_p) for name in ("u", "f", "slope", "matrix")),
-        ("source", _CALLBACK),
-    )
 
 
 class Coupling:
@@ -58,14 +44,21 @@ class Coupling:
         self._raised: list[BaseException] = []
         self.u, f = np.zeros((2, 2, points))
         self._slope = np.empty((rows, size))
-        given = map(contiguous, (rates, operators, effects, probes))
-        self._arrays = (*given, self.u, f, self._slope, np.empty((rates.size, rates.size)))
-        self._structure = _Structure(
-            *(size, rates.size, self.sensors, self.terms, points, last_step),
-            *addresses(*self._arrays),
-            _callback(source, self.u, f, self._raised),
-        )
-        self.address = ctypes.addressof(self._structure)
+        arrays = {
+            "rates": contiguous(rates),
+            "operators": contiguous(operators),
+            "effects": contiguous(effects),
+            "probes": contiguous(probes),
+            "u": self.u,
+            "f": f,
+            "slope": self._slope,
+            "matrix": np.empty((rates.size, rates.size)),
+        }
+        self._fields = {name: kernel().pointer(array) for name, array in arrays.items()}
+        self._fields["source"] = _callback(source, self.u, f, self._raised)
+        self._fields.update(size=size, modes=rates.size, sensors=self.sensors, terms=self.terms)
+        self._fields.update(points=points, last_step=last_step)
+        self.structure = kernel().ffi.new("Coupling *", self._fields)
 
     def raise_from_source(self) -> None:
         """Raise what f raised inside the compiled code, if it did."""
@@ -75,7 +68,7 @@ class Coupling:
     def slope(self, time: float, factors: np.ndarray, state: np.ndarray) -> np.ndarray:
         """The derivative of N by the state, of shape (rows, size), until the next call."""
         arrays = contiguous(factors), contiguous(state), np.empty(len(self._slope))
-        kernel().linearise(self.address, time, *addresses(*arrays))
+        kernel().lib.linearise(self.structure, time, *map(kernel().pointer, arrays))
         self.raise_from_source()
         return self._slope
 
@@ -87,8 +80,8 @@ class Coupling:
         With no solution, or one that the source outgrows, it raises FloatingPointError.
         """
         arrays = contiguous(factors), contiguous(load), guess.copy(), np.empty(self.sensors)
-        first, *others = addresses(*arrays)
-        if kernel().newton(self.address, time, first, shift, *others):
+        first, *others = map(kernel().pointer, arrays)
+        if kernel().lib.newton(self.structure, time, first, shift, *others):
             self.raise_from_source()
             raise FloatingPointError
         return arrays[2:]
@@ -105,4 +98,4 @@ def _callback(source: Source, u: np.ndarray, f: np.ndarray, raised: list[BaseExc
             return 1
         return 0
 
-    return _CALLBACK(call)
+    return kernel().ffi.callback("int(double)", call)

@@ -6,21 +6,11 @@ A step is solved by Gaussian elimination that skips zeros. For a real Schur form
 rows beneath it, that costs the square of the size.
 """
 
-import ctypes
-from ctypes import c_double, c_void_p
-
 import numpy as np
 
 from ..convolution import weights
 from ..grid import Grid
-from .kernel import addresses, contiguous
-
-
-class _Structure(ctypes.Structure):
-    _fields_ = (
-        ("first", c_double * 3),
-        *((name, c_void_p) for name in ("mass_columns", "stiffness", "volumes", "matrix")),
-    )
+from .kernel import contiguous, kernel
 
 
 class DenseTerms:
@@ -31,6 +21,11 @@ class DenseTerms:
     ) -> None:
         first = weights(1, 3, grid.scheme) / grid.step
         self.leading = float(first[0])
-        self._arrays = *map(contiguous, (mass.T, stiffness, volumes)), np.empty(mass.shape)
-        self._structure = _Structure((c_double * 3)(*first), *addresses(*self._arrays))
-        self.address = ctypes.addressof(self._structure)
+        arrays = {
+            "mass_columns": contiguous(mass.T),
+            "stiffness": contiguous(stiffness),
+            "volumes": contiguous(volumes),
+            "matrix": np.empty(mass.shape),
+        }
+        self._pointers = {name: kernel().pointer(array) for name, array in arrays.items()}
+        self.structure = kernel().ffi.new("Dense *", {"first": list(first), **self._pointers})

@@ -1,8 +1,4 @@
-/* The steps of a small model. recurrence.py, coupling.py and dense.py describe the arguments. */
-
-#include <math.h>
-#include <stddef.h>
-#include <string.h>
+/* The steps of a small model. runtime/native.py puts recurrence.h and two macros before this. */
 
 /* Entries that go through the history sum together, so that its loop fills the vector registers. */
 #define WIDTH 8
@@ -10,35 +6,7 @@
 /* A forward difference over this share of the largest u is right to as many digits. */
 #define DIFFERENCE 1e-7
 
-/* One cached library may serve the unlike nodes of a cluster, so the processor is asked at load. */
-#if defined(__x86_64__) && defined(__gnu_linux__)
-#define FOR_EACH_PROCESSOR __attribute__((target_clones("fma", "default")))
-#else
-#define FOR_EACH_PROCESSOR
-#endif
-#define INLINE static inline __attribute__((always_inline))
-
 enum { SOLVED, NO_SOLUTION, SOURCE_RAISED };
-
-typedef struct {
-    ptrdiff_t size, modes, sensors, terms, points;
-    double last_step;
-    const double *rates;       /* modes */
-    const double *operators;   /* terms x (size + sensors) x size */
-    const double *effects;     /* (size + sensors) x points */
-    const double *probes;      /* points x size */
-    double *u, *f;             /* 2 x points: at the state, and a little beyond it */
-    double *slope, *matrix;    /* work: (size + sensors) x size, and modes x modes */
-    int (*source)(double time); /* from u to f; not zero if it raised an exception */
-} Coupling;
-
-typedef struct {
-    double first[3];            /* the weights of the first derivative */
-    const double *mass_columns; /* size x size */
-    const double *stiffness;    /* size x size, by rows */
-    const double *volumes;      /* size */
-    double *matrix;             /* work: size x size */
-} Dense;
 
 INLINE double dot(ptrdiff_t count, const double *restrict a, const double *restrict b)
 {

@@ -16,7 +16,7 @@ from ..convolution import EXACT_LAGS, exponentials_of_sum, weights_of_sum
 from ..grid import Grid
 from .coupling import Coupling
 from .dense import DenseTerms
-from .kernel import addresses, contiguous, kernel
+from .kernel import contiguous, kernel
 
 _WIDTH = 8  # as in the C file
 _REMEMBERED = 64  # grids whose weights are kept: a fit goes back and forth between a few
@@ -99,12 +99,18 @@ class Recurrence:
             assert given is None or (given.shape == shape and given.flags.c_contiguous)
         increments = np.zeros((lags + steps, width))
         increments[:lags] = self._recent
-        pointers = addresses(*self._weights, rho, mass, stiffness, inverses, initial)
-        pointers += addresses(self._sums, increments, rows, derivatives)
-        pointers += [*addresses(*coupled[1:]), coupled.coupling.address] if coupled else [None] * 4
-        pointers.append(self._dense.address if self._dense else None)
+        compiled = kernel()
+        arrays = [*self._weights, rho, mass, stiffness, inverses, initial]
+        arrays += [self._sums, increments, rows, derivatives]
+        arrays += coupled[1:] if coupled else [None] * 3
         sizes = steps, size, width, lags, len(self._sums)
-        done = kernel().recurrence(*sizes, self._correction, *pointers)
+        done = compiled.lib.recurrence(
+            *sizes,
+            self._correction,
+            *map(compiled.pointer, arrays),
+            coupled.coupling.structure if coupled else compiled.ffi.NULL,
+            self._dense.structure if self._dense else compiled.ffi.NULL,
+        )
         if coupled:
             coupled.coupling.raise_from_source()
         self._recent = increments[steps:]
