@@ -1,4 +1,9 @@
-"""`invert`: check what is asked, and hand it to a method."""
+"""`invert`: check what is asked, and hand it to a method.
+
+A fit takes four steps from here. `inverting/inversion.py` checks and reads each case,
+`inverting/by_fit.py` builds its forward map, `inverse/fit/run.py` chooses the fit for its unknowns,
+and that fit minimises.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -11,15 +16,13 @@ from ..errors import InputError, Interrupted, code_of
 from ..expressions.table import RecordLike
 from ..inverse.settings import Options
 from ..models.build import ModelLike, PetscOptions
-from ..models.reduction.failure import NotReducible
 from ..problem.problem import Problem
 from ..problem.sensors import SensorsLike
 from ..runtime.watch import watching
 from ..stepping.convolution import SchemeName
 from ..stepping.history import HistoryKind
 from .inputs.records import Start
-from .inverting.inversion import Inversion
-from .inverting.joint import invert_jointly, joint_inversions
+from .inverting.inversion import Inversion, joint_inversions
 from .results.assembly import issue
 from .results.joint import JointRecovery
 from .results.recovery import Recovery
@@ -120,15 +123,14 @@ def invert(  # type: ignore[misc]
         window=window, method=method, bounds=bounds, end=end, steps=steps, scheme=scheme,
         snapshots=snapshots, model=model, history=history, petsc=petsc, **options,
     )  # fmt: skip
-    result: Recovery | JointRecovery
-    if isinstance(problem, list | tuple):
-        inversions = joint_inversions(problem, given)
-        with watching(comm := inversions[0].builder.problem.mesh.comm, progress):
-            result = invert_jointly(inversions)
+    joint = isinstance(problem, list | tuple)
+    if joint:
+        inversions = joint_inversions(cast(Sequence[Any], problem), given)
     else:
-        inversion = Inversion(cast(Problem, problem), given)
-        with watching(comm := inversion.builder.problem.mesh.comm, progress):
-            result = _invert_alone(inversion)
+        inversions = [Inversion(cast(Problem, problem), given)]
+    comm = inversions[0].builder.problem.mesh.comm
+    with watching(comm, progress):
+        result = _run(inversions, joint)
     failed = [note for note in result.warnings if code_of(note) == "unexplained"]
     if result.partial and failed and "stopped" not in result.warning_codes:
         others = tuple(note for note in result.warnings if note != failed[0])
@@ -142,13 +144,12 @@ def invert(  # type: ignore[misc]
     return result
 
 
-def _invert_alone(inversion: Inversion) -> Recovery:
-    task = inversion.task()
-    while task is not None:
-        from .inverting.by_fit import fit  # SciPy is slow to import
+def _run(inversions: Sequence[Inversion], joint: bool) -> Recovery | JointRecovery:
+    """The result of the fit, or else that of one of the paper's methods. Collective."""
+    if inversions[0].method in ("auto", "fit"):
+        from .inverting.by_fit import invert_by_fit  # SciPy is slow to import
 
-        try:
-            return inversion.finished(fit([task]).cases[0], task)
-        except NotReducible as error:
-            task = inversion.without_reduction(task, error)
-    return inversion.by_steps()
+        result = invert_by_fit(inversions)
+        if result is not None:
+            return result if joint else result.cases[inversions[0].name]
+    return inversions[0].by_steps()

@@ -2,27 +2,49 @@
 
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from ...errors import InputError, Interrupted, Note, TfdError, in_case
-from ...inverse.fit.run import FitResult, Fitting
+from ...errors import InputError, Interrupted, Note, TfdError, about_case, in_case
+from ...inverse.fit.findings import FinishedFit, FitResult
+from ...inverse.fit.run import run_fit
+from ...models.reduction.failure import NotReducible
 from ...runtime.parallel import Leader
+from ..results.joint import JointRecovery
 from ..results.recovery import Recovery
 from .fit_jobs import CUT_SHORT, FullJob, Job, Outcome, ReducedJob
 from .free_curves import FitTask
+from .inversion import Inversion
 from .mesh_check import unchecked_notes
 
 _FEWEST_READINGS = 5  # for a free curve: its level, trend, spread and noise, and one to spare
 
 
-@dataclass(frozen=True, eq=False)
-class Fitted:
-    """The fit's answer, and each case's. A case has the fit's warnings around its own."""
+def invert_by_fit(inversions: Sequence[Inversion]) -> JointRecovery | None:
+    """Fit the cases together, each on the full model if its reduced one fails. Collective.
 
-    whole: FitResult
-    cases: tuple[Recovery, ...]
+    Returns None if a free potential has no reduced model, so that marching must recover it.
+    """
+    by_name = {inversion.name: inversion for inversion in inversions}
+    tasks = {}
+    for name, inversion in by_name.items():
+        with in_case(name):
+            tasks[name] = inversion.task()
+    while None not in tasks.values():
+        ready = [task for task in tasks.values() if task is not None]
+        try:
+            return _labelled(inversions, ready, *_fit(ready))
+        except NotReducible as error:
+            failed = next((task for task in ready if task.name == error.case), ready[0])
+            tasks[failed.name] = by_name[failed.name].without_reduction(failed, error)
+    return None
+
+
+def _fit(tasks: Sequence[FitTask]) -> tuple[FitResult, list[Recovery]]:
+    """The fit's answer, and each case's. It raises NotReducible if a reduced model fails."""
+    _require_enough(tasks)
+    return _FitOnMeshes(tasks).finish()
 
 
 def _require_enough(tasks: Sequence[FitTask]) -> None:
@@ -35,7 +57,8 @@ def _require_enough(tasks: Sequence[FitTask]) -> None:
     curves = tasks[0].unknown.curves
     data = tasks[0].data
     needed = len(guessed) + max(_FEWEST_READINGS * len(curves), 1)
-    if (count := sum(task.data.count for task in tasks)) < needed:
+    count = sum(task.data.count for task in tasks)
+    if count < needed:
         raise InputError(f"The fit needs {needed} readings after t = 0, and has {count}.")
     if curves and data.samples.size < _FEWEST_READINGS:
         raise InputError(
@@ -48,31 +71,32 @@ def _require_enough(tasks: Sequence[FitTask]) -> None:
             raise InputError("Every reading is zero, which says nothing about the potential.")
 
 
-class _Run:
-    """The stages of one fit. Each is collective; the `Fitting` itself lives on rank 0."""
+class _FitOnMeshes:
+    """One fit, on the meshes of these tasks. All is collective, but `_fit` lives on rank 0.
 
-    def __init__(self, tasks: Sequence[FitTask]) -> None:
+    It starts from the answer of a `previous` fit of the same cases, if there is one.
+    """
+
+    def __init__(self, tasks: Sequence[FitTask], previous: "_FitOnMeshes | None" = None) -> None:
         self._leader = leader = Leader(tasks[0].unknown.builder.problem.mesh.comm)
-        self._joint = len(tasks) > 1
         self._jobs: list[Job] = []
         with ExitStack() as stack:
             for task in tasks:
                 with in_case(task.name):
                     job = FullJob(task, leader) if task.full else ReducedJob(task, stack, leader)
                 self._jobs.append(job)
-            self._result, self._outcomes = self._leader.run(self._fit)
+            self._result, self._outcomes = leader.run(lambda: self._run(previous))
 
-    def _fit(self) -> tuple[FitResult, list[Outcome | Note]]:
-        """The fit, and each case's outcome or why it has none."""
-        jobs = {job.task.name: job for job in self._jobs}
-        alphas = {name: job.task.unknown.builder.alpha for name, job in jobs.items()}
-        self._fitting = Fitting({name: job.forward for name, job in jobs.items()}, alphas)
-        result = self._fitting.run()
-        fit = self._fitting.fit
+    def _run(self, previous: "_FitOnMeshes | None") -> tuple[FitResult, list[Outcome | Note]]:
+        """On rank 0: the fit's answer, and each case's outcome or why it has none."""
+        forwards = {job.task.name: job.forward for job in self._jobs}
+        alphas = {job.task.name: job.task.unknown.builder.alpha for job in self._jobs}
+        self._fit: FinishedFit = run_fit(forwards, alphas, previous._fit if previous else None)
+        result = self._fit.result
         outcomes: list[Outcome | Note] = []
-        for job, part in zip(self._jobs, fit.forward.parts(fit.iterate), strict=True):
+        for job, part in zip(self._jobs, self._fit.parts, strict=True):
             try:
-                outcomes.append(result.grave[0] if result.partial else job.outcome(fit, part))
+                outcomes.append(result.grave[0] if result.partial else job.outcome(self._fit, part))
             except Interrupted:
                 outcomes.append(CUT_SHORT)
             except TfdError as error:
@@ -81,7 +105,7 @@ class _Run:
 
     def _excused(self, error: TfdError) -> Note:
         """In a joint fit, what fails after the answer must not cost the other cases theirs."""
-        if not self._joint:
+        if len(self._jobs) == 1:
             raise error
         return Note("unchecked", f"Its fields and the check of its mesh are missing: {error}")
 
@@ -101,15 +125,25 @@ class _Run:
             errors.append(error)
 
         def compare() -> list[Note]:
-            fit = self._fitting.fit
-            change = np.zeros(len(fit.observations))
-            for error, part in zip(errors, fit.forward.parts(fit.iterate), strict=True):
+            change = np.zeros(self._fit.deviations.size)
+            for error, part in zip(errors, self._fit.parts, strict=True):
                 change[part.rows] = error(part.iterate) if error else 0
-            return self._fitting.mesh_notes(change)
+            moves = self._fit.moves(change)
+            worst = max(moves, key=lambda name: moves[name].ratio, default=None)
+            if worst is None or moves[worst].ratio < 1:
+                return []
+            text = (
+                "The mesh is too coarse for the data's precision: its error at the sensors is "
+                f"about {np.sqrt(np.mean(change**2)):.2g}, which moves {worst} by about "
+                f"{moves[worst].size:.2g}. The errors and the band leave that out. Refine the "
+                "mesh, or raise the degree."
+            )
+            return [Note("coarse-mesh", text)]
 
         return self._leader.run(compare) if any(errors) else []
 
-    def finish(self) -> Fitted:
+    def finish(self) -> tuple[FitResult, list[Recovery]]:
+        """The fit's answer, and each case's, which has the fit's warnings around its own."""
         whole = self._result
         outcomes = self._outcomes
         notes = [[] if isinstance(outcome, Outcome) else [outcome] for outcome in outcomes]
@@ -138,10 +172,31 @@ class _Run:
                 partial=whole.partial,
             )
             cases.append(Recovery(**vars(found), history="compressed", **where))
-        return Fitted(whole, tuple(cases))
+        return whole, cases
 
 
-def fit(tasks: Sequence[FitTask]) -> Fitted:
-    """Fit the cases together. It raises NotReducible if a reduced model fails. Collective."""
-    _require_enough(tasks)
-    return _Run(tasks).finish()
+def _labelled(
+    inversions: Sequence[Inversion],
+    tasks: Sequence[FitTask],
+    answer: FitResult,
+    recoveries: Sequence[Recovery],
+) -> JointRecovery:
+    """The result of all cases, each with its units, its labels and all its warnings."""
+    cases = {}
+    for inversion, task, recovery in zip(inversions, tasks, recoveries, strict=True):
+        with in_case(inversion.name):
+            cases[inversion.name] = inversion.finished(recovery, task)
+    case_notes = [
+        about_case(name, note)
+        for name, case in cases.items()
+        for note in case.warnings
+        if note not in (*answer.grave, *answer.lesser)
+    ]
+    return JointRecovery(
+        cases=cases,
+        parameters=answer.parameters,
+        correlations=answer.correlations,
+        separate=answer.separate,
+        warnings=(*answer.grave, *case_notes, *answer.lesser),
+        partial=answer.partial,
+    )

@@ -11,8 +11,7 @@ from ...errors import Note, coded
 from ...fem.checks.flow import flow_notes
 from ...inverse.data import Data
 from ...inverse.diagnostics.consistency import start_notes
-from ...inverse.fit.findings import CaseResult
-from ...inverse.fit.state import State
+from ...inverse.fit.findings import CaseResult, FinishedFit
 from ...inverse.fit.unknowns import LEAST_ALPHA
 from ...inverse.forward.forward_map import (
     COARSE,
@@ -84,7 +83,7 @@ class Job(ABC):
         self._builder = task.unknown.builder
         self._data = task.data
 
-    def outcome(self, fit: State, part: Part) -> Outcome:
+    def outcome(self, fit: FinishedFit, part: Part) -> Outcome:
         """On rank 0, inside the leader's run, when the fit has finished."""
         return Outcome(self.forward.smooth(part.iterate, fit.refinement))
 
@@ -159,7 +158,7 @@ class ReducedJob(Job):
             self._family, data, settings, unknown.potential, unknown.curves
         )
 
-    def outcome(self, fit: State, part: Part) -> Outcome:
+    def outcome(self, fit: FinishedFit, part: Part) -> Outcome:
         forward = self.forward
         iterate = part.iterate
         states = {}
@@ -172,7 +171,7 @@ class ReducedJob(Job):
             grid = _field_grid(iterate.alpha, self._data)
             path = forward.response.path(model, forward.potential(iterate), grid, self._keep)
             states = {n: path.states[n] for n in sorted(self._keep)}
-        noise = fit.noise.deviations[part.rows]
+        noise = fit.deviations[part.rows]
         bound = error_bound(forward, iterate, noise, self._family.reduction)
         return Outcome(smooth, model.portable(), states, span, bound)
 

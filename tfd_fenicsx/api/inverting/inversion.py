@@ -1,18 +1,23 @@
-"""One case of an inversion: checked, read, and put on its clock."""
+"""The cases of an inversion: checked, read, and put on their clocks."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 
-from ...errors import InputError, Note, require_choice, require_count, require_positive
+from ...errors import InputError, Note, in_case, require_choice, require_count, require_positive
 from ...inverse.estimates import listed
 from ...inverse.settings import METHODS, Settings
 from ...io.records.formats.frames import is_frame
+from ...io.records.once import reading_once
 from ...models.build import ModelBuilder
 from ...models.reduction.failure import NotReducible
 from ...models.reduction.reductor import Reduction
 from ...problem.problem import Problem
+from ...problem.profiles import FILE_NAME_RULE, is_file_name
 from ...stepping.grid import Grid
 from ...stepping.history import history_kind
 from ..inputs.measurements import Measurements
@@ -27,6 +32,7 @@ from .free_curves import FitTask, FreeCurves
 
 # Smoothed data holds no more detail than this many steps can follow.
 _MOST_SMOOTHED_STEPS = 1024
+_COMMON_SETTINGS = ("noise_model", "intervals", "max_iterations")  # to all cases of a joint fit
 _FULL_BY_CHOICE = 'model = "full" was asked for'
 
 
@@ -74,9 +80,7 @@ class Inversion:
         history_kind(self._history, steps)
 
     def task(self) -> FitTask | None:
-        """The case as the fit takes it, or None if one of the paper's methods must run."""
-        if self.method not in ("auto", "fit"):
-            return None
+        """The case as the fit takes it, or None if marching must take the fit's place."""
         builder = self.builder
         data = self._data.within(self._grid.end)
         unknown = FreeCurves.of(builder, self.settings, self._sources.clock, data.end)
@@ -159,3 +163,48 @@ def _without_the_fit(builder: ModelBuilder, settings: Settings, method: str, rea
         f"The fit is not available, because {reason}. Marching instead, on data smoothed for "
         "its noise level; there is no error band.",
     )
+
+
+@reading_once()
+def joint_inversions(experiments: Sequence[Any], common: dict[str, Any]) -> list[Inversion]:
+    """Check the experiments, and read their data. Collective."""
+    if not experiments or not all(isinstance(e, Mapping) and "problem" in e for e in experiments):
+        raise InputError(
+            "A joint fit takes a list with a dict for each experiment, as in "
+            '[{"problem": first, "data": "a.csv"}, {"problem": second, "data": "b.csv"}].'
+        )
+    inversions: dict[str, Inversion] = {}
+    for number, experiment in enumerate(experiments, 1):
+        given = common | dict(experiment)
+        name = given.pop("name", f"case{number}")
+        problem = given.pop("problem")
+        if not (isinstance(name, str) and is_file_name(name)) or name in inversions:
+            raise InputError(
+                f"Each case of a joint fit needs a name of its own, of {FILE_NAME_RULE}, "
+                f"which {name!r} is not."
+            )
+        with in_case(name):
+            inversions[name] = Inversion(problem, given, name)
+            _require_alike(next(iter(inversions.values())), inversions[name])
+    return list(inversions.values())
+
+
+def _require_alike(first: Inversion, other: Inversion) -> None:
+    if other.method not in ("auto", "fit"):
+        raise InputError(f'A joint fit needs method = "fit", not {other.method!r}.')
+    if other.settings.potential is None or other.builder.problem.curves:
+        raise InputError(
+            "A joint fit finds parameters, and no free curve. Give the potential, and each curve, "
+            "as a number or a formula, as in potential = 0 (inverse.potential)."
+        )
+    for key in _COMMON_SETTINGS:
+        value = getattr(other.settings, key)
+        expected = getattr(first.settings, key)
+        if value != expected:
+            raise InputError(
+                f"{key} is {value!r}, but {expected!r} in {first.name}. It holds for the whole of "
+                "a joint fit, so give all cases the same."
+            )
+    comms = (one.builder.problem.mesh.comm for one in (first, other))
+    if MPI.Comm.Compare(*comms) not in (MPI.IDENT, MPI.CONGRUENT):
+        raise InputError(f"The mesh lies on other ranks than that of {first.name}.")

@@ -1,8 +1,9 @@
-"""What a fit has found for one of its cases, in the user's terms."""
+"""What a fit has found, in the user's terms."""
 
 import numbers
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -29,6 +30,57 @@ class CaseResult:
     recovered: Recovered
     values: Values
     noise: np.ndarray
+
+
+@dataclass(frozen=True)
+class FitResult:
+    """A fit's answer. `grave` warnings put the whole of it in doubt, and `lesser` ones a part.
+
+    Attributes:
+        parameters, correlations: of all the unknowns, under the fit's names.
+        separate: for each unknown that cases share, its estimate from each of them alone.
+        partial: whether it was stopped, or explains nothing.
+    """
+
+    cases: tuple[CaseResult, ...]
+    parameters: Mapping[str, Estimate]
+    grave: tuple[Note, ...]
+    lesser: tuple[Note, ...] = ()
+    correlations: np.ndarray | None = None
+    separate: Mapping[str, Mapping[str, Estimate]] = field(default_factory=dict)
+    partial: bool = False
+
+
+class Move(NamedTuple):
+    """How far an unknown would move: by `size` in its own unit, which is `ratio` standard errors.
+
+    For a curve, both are root mean squares over the samples.
+    """
+
+    size: float
+    ratio: float
+
+
+class FinishedFit(Protocol):
+    """A fit of any kind that has ended. It stays on the rank that ran it; `result` may travel.
+
+    Attributes:
+        parts: each case's forward map, last iterate and rows.
+        refinement: that of the time steps at the end.
+        deviations: the noise's standard deviation at each reading.
+    """
+
+    result: FitResult
+    parts: list[Part]
+    refinement: float
+    deviations: np.ndarray
+
+    def moves(self, change: np.ndarray) -> dict[str, Move]:
+        """The linear response of each unknown, were `change` added to the model's readings.
+
+        The errors in the ratios are those that the fit would have with the changed model, so that
+        the misfit of a coarse mesh does not excuse that mesh.
+        """
 
 
 def _level(deviations: np.ndarray, kept: np.ndarray) -> float:

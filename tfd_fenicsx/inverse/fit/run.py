@@ -1,7 +1,7 @@
 """Run the fit that the unknowns call for, and collect its answers and its warnings."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,37 +17,45 @@ from ..forward.joint_map import JointForwardMap
 from ..forward.reduced_map import ReducedForwardMap
 from .curves.curve_fit import CurveFit
 from .declared import joint_unknowns, unknowns_of
-from .findings import CaseResult, Findings
+from .findings import Findings, FinishedFit, FitResult, Move
 from .rounds import Fit, Uncertainty
 from .state import State, Unexplained
 
 
-@dataclass(frozen=True)
-class FitResult:
-    """A fit's answer. `grave` warnings put the whole of it in doubt, and `lesser` ones a part.
+def run_fit(
+    forwards: Mapping[str, CaseForwardMap],
+    alphas: Mapping[str, float],
+    previous: FinishedFit | None = None,
+) -> FinishedFit:
+    """Fit the cases together, on one rank.
 
-    Attributes:
-        parameters, correlations: of all the unknowns, under the fit's names.
-        separate: for each unknown that cases share, its estimate from each of them alone.
-        partial: whether it was stopped, or explains nothing.
+    Args:
+        forwards, alphas: each case's forward map and stated order, by its name.
+        previous: a fit of the same cases on other meshes, from whose answer this one starts.
     """
-
-    cases: tuple[CaseResult, ...]
-    parameters: Mapping[str, Estimate]
-    grave: tuple[Note, ...]
-    lesser: tuple[Note, ...] = ()
-    correlations: np.ndarray | None = None
-    separate: Mapping[str, Mapping[str, Estimate]] = field(default_factory=dict)
-    partial: bool = False
+    return Fitting(forwards, alphas, previous)
 
 
 class Fitting:
     """One fit. It stays on the rank that ran it, for the questions that come after its answer."""
 
-    def __init__(self, forwards: Mapping[str, CaseForwardMap], alphas: Mapping[str, float]) -> None:
-        """Both arguments are by the cases' names."""
+    def __init__(
+        self,
+        forwards: Mapping[str, CaseForwardMap],
+        alphas: Mapping[str, float],
+        previous: FinishedFit | None,
+    ) -> None:
         self.fit: Fit
         self._uncertainty: Uncertainty | None = None
+        self._choose_fit(forwards, alphas)
+        self.result = self._run(previous)
+        self.parts = self.fit.forward.parts(self.fit.iterate)
+        self.refinement = self.fit.refinement
+        self.deviations = self.fit.noise.deviations
+
+    def _choose_fit(
+        self, forwards: Mapping[str, CaseForwardMap], alphas: Mapping[str, float]
+    ) -> None:
         if len(forwards) > 1:
             cases, unknowns = joint_unknowns(forwards, alphas)
             # Unless it is an unknown, this alpha serves only the search for outliers.
@@ -64,10 +72,14 @@ class Fitting:
         else:
             self.fit = Fit(forward, unknowns, iterate)
 
-    def run(self) -> FitResult:
+    def _run(self, previous: FinishedFit | None) -> FitResult:
         """The fit's answer; or its last iterate, after Ctrl-C or if it explains nothing."""
         fit = self.fit
         try:
+            if isinstance(previous, Fitting) and not fit.forward.curves:
+                fit.iterate = previous.fit.iterate
+                fit.forward.update_basis(fit.iterate)
+                return self._result(fit.run_from(previous.fit))
             return self._result(fit.run())
         except Unexplained:
             return self._unfinished(warnings.unexplained_notes(fit)[0])
@@ -121,27 +133,19 @@ class Fitting:
             agreement.separate,
         )
 
-    def mesh_notes(self, change: np.ndarray) -> list[Note]:
-        """A warning if the answer would move by its own error, were this added to the readings."""
+    def moves(self, change: np.ndarray) -> dict[str, Move]:
         fit = self.fit
         uncertainty = self._uncertainty
         assert uncertainty is not None
         curves, theta = fit.response_to(fit.noise.white(change))
-        errors = np.linalg.norm(uncertainty.factor, axis=1)
-        ratios = dict(zip(fit.unknowns.names, abs(theta) / errors, strict=True))
-        moves = dict(zip(ratios, theta * fit.unknowns.slopes(fit.theta), strict=True))
+        ratios = abs(theta) / np.linalg.norm(uncertainty.factor, axis=1)
+        sizes = abs(theta) * fit.unknowns.slopes(fit.theta)
+        moves = dict(zip(fit.unknowns.names, map(Move, sizes, ratios), strict=True))
         for curve, move, band in zip(fit.forward.curves, curves, uncertainty.curves, strict=True):
-            ratios[curve.label] = np.sqrt(np.mean((move / band) ** 2))
-            moves[curve.label] = np.sqrt(np.mean(move**2))
-        if not ratios or ratios[worst := max(ratios, key=ratios.__getitem__)] < 1:
-            return []
-        text = (
-            f"The mesh is too coarse for the data's precision: its error at the sensors is about "
-            f"{np.sqrt(np.mean(change**2)):.2g}, which moves {worst} by about "
-            f"{abs(moves[worst]):.2g}. The errors and the band leave that out. Refine the mesh, "
-            "or raise the degree."
-        )
-        return [Note("coarse-mesh", text)]
+            moves[curve.label] = Move(
+                np.sqrt(np.mean(move**2)), np.sqrt(np.mean((move / band) ** 2))
+            )
+        return moves
 
 
 def _convergence_notes(fit: State) -> list[Note]:
