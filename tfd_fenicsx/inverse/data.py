@@ -228,14 +228,7 @@ class Data:
         return replace(self, times=self.times[firsts], values=values, stated_noise=noise)
 
     def natural_steps(self, end: float) -> int:
-        """The logger's own step if it has one, even with gaps; or else a step per sample."""
-        times = np.unique(self.times[(self.times > 0) & (self.times <= end * (1 + _SLACK))])
-        if times.size > 2:
-            steps = round(end / np.median(np.diff(times)))
-            ticks = times / end * steps
-            if steps <= _MOST_TICKS * times.size and abs(ticks - ticks.round()).max() < _OFF_TICK:
-                return max(steps, 1)
-        return max(times.size, 1)
+        return natural_steps(self.times, end)
 
     def on_grid(self, grid: Grid, start: np.ndarray) -> tuple[np.ndarray, list[Note]]:
         """Values at the grid's times, from `start` at t = 0, with notes on long gaps."""
@@ -269,6 +262,20 @@ class Data:
     def noise(self) -> np.ndarray:
         """Each sensor's noise level from its roughness alone; NaN if it has too few samples."""
         return np.array([rough_level(*self.series(i)) for i in range(self.values.shape[1])])
+
+
+def natural_steps(times: np.ndarray, end: float) -> int:
+    """Steps up to `end`: the logger's own if it has one, even with gaps; or else one a sample."""
+    times = np.unique(times[(times > 0) & (times <= end * (1 + _SLACK))])
+    if times.size > 2:
+        gaps = np.diff(times)
+        # Rounded times make every gap a little wrong, but not the sum of the gaps.
+        spanned = (gaps / np.median(gaps)).round().sum()
+        steps = round(end * spanned / (times[-1] - times[0]))
+        ticks = times / end * steps
+        if steps <= _MOST_TICKS * times.size and abs(ticks - ticks.round()).max() < _OFF_TICK:
+            return max(steps, 1)
+    return max(times.size, 1)
 
 
 def _baseline(places: np.ndarray, values: np.ndarray) -> float:

@@ -21,7 +21,7 @@ from ..free_curve import FreeCurve
 from ..settings import Settings
 from .forward_map import CaseForwardMap, Iterate, ModelReadings, Parametric, shortest_time, span_of
 from .nonlinear import NonlinearResponse
-from .time_grids import CELLS, Group, Response, Shifted
+from .time_grids import Group, Response, Shifted
 
 # A step has no solution if rho reaches minus its leading weight. This share of that is allowed.
 _SOLVABLE = 0.8
@@ -67,11 +67,24 @@ class ReducedForwardMap(CaseForwardMap[ReducedModels]):
     ) -> None:
         super().__init__(models, data, settings, formula, curves)
         nonlinear = isinstance(models.at({}), HyperReducedModel)
-        self.response = (NonlinearResponse if nonlinear else Response)(data.times, data.samples[0])
-        self.nodes = self.response.nodes
+        self._inputs = models.experiment.timed(formula)
+        kind = NonlinearResponse if nonlinear else Response
+        self.response = kind(data.times, data.samples[0], self._inputs)
+        self._nodes: np.ndarray | None = None
         self.sizes = np.ones(len(curves))
         self._in_the_model = models.experiment.curves
         self._sensors = models.experiment.sensors
+
+    @property
+    def nodes(self) -> np.ndarray:
+        """The free curves' nodes, as shares of the record from 0 to 1. The steps follow them."""
+        return self.response.nodes
+
+    @nodes.setter
+    def nodes(self, nodes: np.ndarray) -> None:
+        data = self.data
+        self._nodes = nodes
+        self.response = type(self.response)(data.times, data.samples[0], self._inputs, nodes)
 
     def units(self, alpha: float) -> np.ndarray:
         """Each curve's unit, as a column. That of the potential is 1/T^alpha."""
@@ -116,7 +129,7 @@ class ReducedForwardMap(CaseForwardMap[ReducedModels]):
         )
 
     def at_times(self, iterate: Iterate, times: np.ndarray, refinement: float) -> np.ndarray:
-        response = type(self.response)(times, shortest_time(self.data))
+        response = type(self.response)(times, shortest_time(self.data), self._inputs, self._nodes)
         given = self.model(iterate), self.potential(iterate), iterate.alpha
         table = response.refined(partial(response.readings, *given), refinement)
         return drifted(self._sensors, iterate.values, times, table)
@@ -177,14 +190,14 @@ class ReducedForwardMap(CaseForwardMap[ReducedModels]):
     def coarsened(self, iterate: Iterate, refinement: float) -> float:
         if not self.formula.curves:
             return refinement
-        grid = Grid(iterate.alpha, self.observations.end, int(refinement * CELLS))
+        grid = Grid(iterate.alpha, self.observations.end, self.response.steps(refinement))
         lowest = self.potential_at_nodes(iterate)[1].min()
         return refinement if lowest > -_SOLVABLE / 2 * grid.leading else 1
 
     def limits(self, alpha: float) -> tuple[np.ndarray, np.ndarray]:
         """The curves' bounds in their units, as columns. The steps limit the potential too."""
         units = self.units(alpha)
-        least = -_SOLVABLE * Grid(alpha, 1.0, CELLS).leading
+        least = -_SOLVABLE * Grid(alpha, 1.0, self.response.steps(1)).leading
         low, high = (np.array([curve.bounds for curve in self.curves]) / units).T
         for index in (i for i, curve in enumerate(self.curves) if curve.is_potential):
             low[index] = max(low[index], least)

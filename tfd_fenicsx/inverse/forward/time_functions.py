@@ -3,11 +3,12 @@
 A trial of the parameters mostly changes only the numbers by which such functions are multiplied.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
-from ...expressions.coefficient import Coefficient
+from ...expressions.coefficient import Coefficient, split
 from ...expressions.discontinuities import SAME_TIME, Events, events
 from ...expressions.formula import Tree, apply, curves_in, linear_terms
 from ...models.step_response import Steps
@@ -32,7 +33,7 @@ class TimeFunction:
         self._averages: dict[tuple[str, float, int], np.ndarray] = {}
 
     @cached_property
-    def _events(self) -> Events:
+    def events(self) -> Events:
         return events(self._function, float(self._times[-1]))
 
     @cached_property
@@ -40,23 +41,23 @@ class TimeFunction:
         """The last time before each jump, and its size; or none, if they are too many."""
         if self._function.steady:
             return np.empty(0), np.empty(0)
-        before, after = self._events.jumps.T
+        before, after = self.events.jumps.T
         if before.size > _FEW_STEPS and before.size * self._times.size > _MOST_PAIRS:
             before = before[:0]
             after = after[:0]
-        return before, self._events.signal(after) - self._events.signal(before)
+        return before, self.events.signal(after) - self.events.signal(before)
 
     @cached_property
     def as_steps(self) -> Steps | None:
         """The function as a sum of steps, if it is constant between its jumps."""
         starts, sizes = self._jumps
         first = (
-            self._function(t=self._times[-1:]) if self._function.steady else self._events.values[:1]
+            self._function(t=self._times[-1:]) if self._function.steady else self.events.values[:1]
         )
         whole = np.r_[0, starts], np.r_[first, sizes]
         if not self._function.steady:
-            times = self._events.times
-            values = self._events.values
+            times = self.events.times
+            values = self.events.values
             if (
                 abs(_sum_of_steps(*whole, times) - values).max()
                 > 100 * SAME_TIME * abs(values).max()
@@ -70,9 +71,9 @@ class TimeFunction:
         starts, sizes = self._jumps
         if starts.size and self.as_steps is None:
             end = self._times[-1]
-            signal = self._events.signal
+            signal = self.events.signal
             around = [
-                np.clip(starts + side * _LASTING * end, self._events.times[0], end)
+                np.clip(starts + side * _LASTING * end, self.events.times[0], end)
                 for side in (-1, 1)
             ]
             lasting = 2 * abs(signal(around[1]) - signal(around[0])) >= abs(sizes)
@@ -85,7 +86,7 @@ class TimeFunction:
         if self._function.steady:
             return self._function(t=grid.times)
         if (key := ("load", grid.end, grid.steps)) not in self._averages:
-            self._averages[key] = as_load(self._function, grid.times, self._events.cuts)
+            self._averages[key] = as_load(self._function, grid.times, self.events.cuts)
         return self._averages[key]
 
     def steps_as_load(self, grid: Grid) -> np.ndarray:
@@ -104,7 +105,7 @@ class TimeFunction:
         if self._function.steady:
             return self._function(t=grid.times[1:])
         if (key := ("potential", grid.end, grid.steps)) not in self._averages:
-            self._averages[key] = as_potential(self._function, grid.times, self._events.cuts)
+            self._averages[key] = as_potential(self._function, grid.times, self.events.cuts)
         return self._averages[key]
 
 
@@ -119,6 +120,7 @@ class CurveFunction(TimeFunction):
     def __init__(self, known: TimeFunction, unknown: Coefficient) -> None:
         self._known = known
         self._unknown = unknown
+        self.events = known.events
 
     def as_load(self, grid: Grid) -> np.ndarray:
         return self._known.as_load(grid) * self._unknown(t=grid.times)
@@ -160,6 +162,13 @@ class TimeFunctions:
                 function = self._function(factor.name, part)
                 found.setdefault(function, np.zeros(len(factors)))[index] += amount
         return found
+
+    def events(self, inputs: Sequence[Coefficient]) -> list[Events]:
+        """What each function of time in the `inputs` does. They may depend on position and u."""
+        terms = [term for whole in inputs for term in split(whole.at({}))]
+        parts = [part for term in terms for part in (term.factor, term.coefficient)]
+        functions = self.amounts(tuple(part for part in parts if not part.steady))
+        return [function.events for function in functions if function is not self.one]
 
     def _function(self, name: str, part: Tree | Coefficient) -> TimeFunction:
         if part == 1.0:

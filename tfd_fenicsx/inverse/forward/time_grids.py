@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from ...expressions.coefficient import Coefficient
+from ...expressions.discontinuities import Events
 from ...models.compiled import march_compiled
 from ...models.coupled import CoupledModel
 from ...models.reduced_order import ReducedModel
@@ -16,12 +17,14 @@ from ...models.step_response import StepResponse
 from ...stepping.compiled.recurrence import lagged_readings
 from ...stepping.grid import Grid
 from ...stepping.uniform import Trajectory, require_finite
+from ..data import natural_steps
 from ..noise.bins import Bins
 from ..observations import shares_of
 from .adjoint import Adjoint, DenseAdjoint, Outputs, Variation
 from .time_functions import TimeFunction, TimeFunctions
 
-CELLS = 1024  # of a free curve, and steps of the outermost grid before refinement
+CELLS = 1024  # steps of the outermost grid before refinement, unless the inputs need more
+_PULSE_STEPS = 4  # for each pulse, which may be half of a wave
 # Each inner grid ends at 1 / _RATIO of the one around it. So no sample lies in the first 32 steps
 # of its grid, where the error is largest. Ten grids reach back to 1e-9 of the record.
 _INNER_STEPS = 256
@@ -41,6 +44,27 @@ def interpolation(nodes: np.ndarray, points: np.ndarray) -> sparse.csr_array:
     share = np.clip((points - nodes[left]) / (nodes[left + 1] - nodes[left]), 0, 1)
     entries = np.c_[1 - share, share].ravel(), np.c_[left, left + 1].ravel()
     return sparse.csr_array((*entries, 2 * np.arange(points.size + 1)), (points.size, nodes.size))
+
+
+def _fewest_steps(times: np.ndarray, inputs: Sequence[Events], nodes: np.ndarray | None) -> int:
+    """The fewest steps that resolve the `inputs` and the `nodes`; 0 if any grid does.
+
+    A wave needs its steps even if no sample falls in it. The steps' averages keep the effect of a
+    pulse, a switch or a table's row, so these need steps no shorter than the samples' own.
+    """
+    fewest = 0 if nodes is None else natural_steps(nodes, 1.0)
+    for events in inputs:
+        gaps = np.diff(events.cuts)
+        # The inner grids resolve what is not short beside its own time.
+        gaps = gaps[gaps < events.cuts[1:] / _RATIO]
+        if gaps.size:
+            shortest = gaps.min() / events.times[-1]
+            steps = min(natural_steps(times, 1.0), int(np.ceil(1 / shortest)))
+            # Whole multiples keep the samples and the nodes on the steps.
+            unit = fewest or steps
+            steps = max(steps, _PULSE_STEPS * len(events.pulses), fewest)
+            fewest = unit * -(-steps // unit)
+    return fewest if fewest > CELLS // _RATIO or nodes is not None else 0
 
 
 class Shifted(NamedTuple):
@@ -72,23 +96,49 @@ class Response:
     constant potential that of the start does too, and often no grid is needed at all.
     """
 
-    def __init__(self, times: np.ndarray, first: float) -> None:
-        """For readings at `times`, of which none before the `first` after t = 0 matters."""
+    def __init__(
+        self,
+        times: np.ndarray,
+        first: float,
+        inputs: Sequence[Coefficient] = (),
+        nodes: np.ndarray | None = None,
+    ) -> None:
+        """For readings at `times`, of which none before the `first` after t = 0 matters.
+
+        The steps resolve the `inputs`, and the `nodes` of free curves, which are shares of T.
+        """
         self.end = float(times[-1])
-        self._times, first = shares_of(times, self.end), shares_of(np.array(first), self.end).item()
-        count = min(int(np.log(first) / -np.log(_RATIO)) + 1, _MOST_LEVELS)
-        self._ends = float(_RATIO) ** -np.arange(count)
-        early = [np.linspace(0, stop, _INNER_CELLS + 1) for stop in self._ends[2:]]
-        self.nodes = np.unique(np.concatenate([np.linspace(0, 1, CELLS + 1), *early]))
+        self._times = shares_of(times, self.end)
         self.functions = TimeFunctions(times)
+        self._fewest = _fewest_steps(self._times, self.functions.events(inputs), nodes)
+        self._steps = CELLS
+        if self._fewest:
+            self._steps = self._fewest * 2 ** max(round(np.log2(CELLS / self._fewest)), 1)
+        inner = CELLS / self._steps * float(_RATIO) ** -np.arange(1, _MOST_LEVELS)
+        self._ends = np.r_[1, inner[inner >= shares_of(np.array(first), self.end)]]
+        early = [np.linspace(0, stop, _INNER_CELLS + 1) for stop in self._ends[2:]]
+        if nodes is None:
+            nodes = np.unique(np.concatenate([np.linspace(0, 1, CELLS + 1), *early]))
+        self.nodes = nodes
         self._levels: dict[float, list[_Level]] = {}
+
+    def steps(self, refinement: float) -> int:
+        """The number of steps over the whole record."""
+        return max(int(refinement * self._steps), self._fewest)
+
+    def grid(self, alpha: float, refinement: float) -> Grid:
+        """The grid over the whole record."""
+        return Grid(alpha, self.end, self.steps(refinement), "bdf2")
 
     def _make_levels(self, refinement: float) -> Iterator[_Level]:
         times = self._times
         depths = np.maximum((times[:, None] <= self._ends).sum(axis=1) - 1, 0)
+        # Inner steps stay shorter than the outer ones, which may have their fewest.
+        refinement = self.steps(refinement) / self._steps
         for depth, end in enumerate(self._ends):
-            if (samples := np.flatnonzero(depths == depth)).size:
-                steps = int(refinement * (_INNER_STEPS if depth else CELLS))
+            samples = np.flatnonzero(depths == depth)
+            if samples.size:
+                steps = round(refinement * (_INNER_STEPS if depth else self._steps))
                 ticks = np.linspace(0, end, steps + 1)
                 yield _Level(end * self.end, steps, samples, interpolation(ticks, times[samples]))
 
@@ -147,7 +197,7 @@ class Response:
         self, model: ReducedModel, rho: Coefficient, alpha: float, time: float, refinement: float
     ) -> np.ndarray:
         """The state at one time, from a grid that ends there."""
-        grid = Grid(alpha, time, int(refinement * CELLS), "bdf2")
+        grid = Grid(alpha, time, self.steps(refinement), "bdf2")
         return self.path(model, rho, grid, [grid.steps]).states[grid.steps]
 
     def _exact_level(self, potential: Coefficient) -> float | None:
@@ -252,7 +302,7 @@ class Response:
         refinement: float,
     ) -> np.ndarray:
         """The derivative of `state`, of shape (state, curves, nodes)."""
-        grid = Grid(alpha, time, int(refinement * CELLS), "bdf2")
+        grid = Grid(alpha, time, self.steps(refinement), "bdf2")
         adjoint, varied = self._linearised(model, potential, shifted, grid)
         jacobian = np.zeros((model.initial.size, len(shifted), self.nodes.size))
         if varied:
