@@ -86,6 +86,7 @@ class Fit[F: ForwardMap](State[F]):
 
     def _start(self) -> None:
         self.evaluate()  # guesses that are invalid are the user's to mend
+        self.forward.resolve(self.iterate)
         rough = self.least_squares(ROUGH, ROUGH)
         start = search(rough, self.numbers, self.good_start, self._keep)
         self._keep(start.numbers, start.readings)

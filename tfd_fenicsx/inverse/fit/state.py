@@ -14,10 +14,6 @@ from .finite_differences import ExactDerivatives, Predictor
 from .least_squares import LeastSquares
 from .unknowns import Unknowns
 
-_MOST_REFINEMENT = 8
-# The few readings just after a jump converge slowly, and are weighted down instead: none counts
-# for more than this in the sum of squared errors.
-_SLOW_READING = 0.03
 # A start is good enough if its residuals are within this many noise levels, or this share of the
 # readings' variation. Otherwise other guesses are tried.
 _GOOD_LEVELS = 2.0
@@ -119,16 +115,10 @@ class State[F: ForwardMap]:
     def refine(self) -> bool:
         """Halve the steps until their error, over the whole record, is that of one reading."""
         first = self.refinement
-        refinement = self.forward.coarsened(self.iterate, first / 2)
-        other = self.forward.predict(self.iterate, refinement + (refinement == first))
-        while True:
-            error = (self.readings - other) / 2  # a third, were the order exactly 2
-            self.noise = noise = replace(self.noise, grid_error=error)
-            squares = np.minimum((error / noise.deviations) ** 2, _SLOW_READING)
-            if squares[noise.kept].sum() <= 1 or self.refinement >= _MOST_REFINEMENT:
-                return self.refinement > first
-            self.refinement, other = 2 * self.refinement, self.readings
-            self.evaluate()
+        deviations = np.where(self.noise.kept, self.noise.deviations, np.inf)
+        refined = self.forward.refine(self.iterate, first, self.readings, deviations)
+        self.refinement, self.readings, _ = refined
+        return self.refinement > first
 
     def misfit(self, noise: Noise) -> Misfit:
         count = int(noise.kept.sum() - (~self.unknowns.measured).sum())

@@ -27,6 +27,13 @@ if TYPE_CHECKING:  # it imports DOLFINx
 # Refinements of the time grids: for a search from far away, and for derivatives that only steer.
 ROUGH = 1 / 8
 COARSE = 1 / 4
+# The few readings just after a jump converge slowly. So none counts for more than this in the sum
+# of the steps' squared errors, as long as its error is below its noise.
+_SLOW_READING = 0.03
+# From this refinement on, a halving of the steps must divide their error by the second number.
+# An error that falls more slowly is rounding, or is out of reach.
+_FINE = 8
+_LEAST_GAIN = 2.5
 # The basis resolves the first sample, or this share of the record if that is shorter.
 _SHORTEST_TIME = 1 / 256
 # A curve through this many times has no visible corners. The second number are early ones, for a
@@ -89,6 +96,14 @@ class ModelReadings(NamedTuple):
     profiles: list[np.ndarray]
 
 
+class Refined(NamedTuple):
+    """A `refinement`, with its `readings` and the estimated `error` of each."""
+
+    refinement: float
+    readings: np.ndarray
+    error: np.ndarray
+
+
 def shortest_time(data: Data) -> float:
     return min(float(data.samples[0]), _SHORTEST_TIME * data.end)
 
@@ -134,6 +149,40 @@ class ForwardMap(ABC):
     def exact_derivatives(self, iterate: Iterate, refinement: float) -> dict[str, np.ndarray]:
         """The derivatives of `predict` by those parameters that need no difference."""
         return {}
+
+    def resolve(self, iterate: Iterate) -> None:
+        """Shorten the roughest steps until a search from this iterate can trust them."""
+        return
+
+    def refine(
+        self,
+        iterate: Iterate,
+        refinement: float,
+        readings: np.ndarray,
+        deviations: np.ndarray,
+        allowed: float = 1.0,
+    ) -> Refined:
+        """Halve the steps until their error over the whole record is that of one reading.
+
+        Args:
+            readings: those of `predict` at `refinement`.
+            deviations: each reading's noise. It is infinite for one that is left out.
+            allowed: the sum of the squared errors, in units of the noise, that is good enough.
+        """
+        halved = self.coarsened(iterate, refinement / 2)
+        other = self.predict(iterate, 2 * refinement if halved == refinement else halved)
+        last_sum = np.inf
+        while True:
+            error = (readings - other) / 2  # a third, were the order exactly 2
+            squares = (error / deviations) ** 2
+            excess = max(np.minimum(squares, _SLOW_READING).sum() / allowed, squares.max())
+            stalled = refinement >= _FINE and squares.sum() * _LEAST_GAIN**2 > last_sum
+            if excess <= 1 or stalled:
+                return Refined(refinement, readings, error)
+            last_sum = squares.sum()
+            refinement *= 2
+            other = readings
+            readings = self.predict(iterate, refinement)
 
     def coarsened(self, iterate: Iterate, refinement: float) -> float:
         """The refinement asked for, or 1 if a curve is too far below zero for such long steps."""

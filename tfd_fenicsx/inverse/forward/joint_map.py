@@ -107,6 +107,11 @@ class JointForwardMap(ForwardMap):
                 whole[rows] = derivative
         return {name: whole for name, whole in found.items() if name not in lacking}
 
+    def resolve(self, iterate: Iterate) -> None:
+        for predict in self._predictors:
+            predict.cache_clear()
+        list(self._each(iterate, lambda one, at: one.resolve(at)))
+
     def update_basis(self, iterate: Iterate) -> bool:
         if not self._moves_bases:
             return False

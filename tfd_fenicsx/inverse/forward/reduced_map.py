@@ -19,7 +19,15 @@ from ...stepping.grid import Grid
 from ..data import Data
 from ..free_curve import FreeCurve
 from ..settings import Settings
-from .forward_map import CaseForwardMap, Iterate, ModelReadings, Parametric, shortest_time, span_of
+from .forward_map import (
+    ROUGH,
+    CaseForwardMap,
+    Iterate,
+    ModelReadings,
+    Parametric,
+    shortest_time,
+    span_of,
+)
 from .nonlinear import NonlinearResponse
 from .time_grids import Group, Response, Shifted
 
@@ -27,6 +35,10 @@ from .time_grids import Group, Response, Shifted
 _SOLVABLE = 0.8
 # A model's rates are each off by the machine's precision times the largest. With a margin:
 _RATE_ROUNDING = 30 * np.finfo(float).eps
+# The search's steps may leave this relative error. Sampled waves converge after a few halvings, and
+# the limit is for guesses at which the model is unstable: `refine` has none.
+_ROUGH_ERROR = 0.1
+_MOST_HALVINGS = 5
 SHIFT = 1e-6  # of a curve's size: a forward difference of a factor over it is right to six digits
 
 # Factors on whole terms by their keys, such as `{"diffusivity": 1.01}`.
@@ -186,6 +198,22 @@ class ReducedForwardMap(CaseForwardMap[ReducedModels]):
             else:
                 for lag in np.unique(lags[sensors]):
                     yield [sensor for sensor in sensors if lags[sensor] == lag], average
+
+    def resolve(self, iterate: Iterate) -> None:
+        response = self.response
+        observations = self.observations
+        refinement = self.coarsened(iterate, ROUGH)
+        rough = self.predict(iterate, refinement)
+        for _ in range(_MOST_HALVINGS):
+            finer = self.predict(iterate, 2 * response.steps(refinement) / response.steps(1))
+            error = observations.totals((finer - rough) ** 2)
+            # Where the guess gives next to no signal, the data show how large it should be.
+            signals = (finer, observations.values)
+            signal = np.maximum(*(observations.variations(values) for values in signals))
+            if (error <= _ROUGH_ERROR**2 * signal).all() or refinement > ROUGH:
+                return
+            response.halve_roughest()
+            rough = finer
 
     def coarsened(self, iterate: Iterate, refinement: float) -> float:
         if not self.formula.curves:

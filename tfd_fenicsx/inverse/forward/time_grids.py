@@ -114,6 +114,7 @@ class Response:
         self._steps = CELLS
         if self._fewest:
             self._steps = self._fewest * 2 ** max(round(np.log2(CELLS / self._fewest)), 1)
+        self._inner_share = _INNER_STEPS / self._steps
         inner = CELLS / self._steps * float(_RATIO) ** -np.arange(1, _MOST_LEVELS)
         self._ends = np.r_[1, inner[inner >= shares_of(np.array(first), self.end)]]
         early = [np.linspace(0, stop, _INNER_CELLS + 1) for stop in self._ends[2:]]
@@ -126,6 +127,12 @@ class Response:
         """The number of steps over the whole record."""
         return max(int(refinement * self._steps), self._fewest)
 
+    def halve_roughest(self) -> None:
+        """Halve the longest steps that any refinement gives."""
+        self._fewest = 2 * self.steps(1 / _RATIO)
+        self._steps = max(self._steps, 2 * self._fewest)
+        self._levels.clear()
+
     def grid(self, alpha: float, refinement: float) -> Grid:
         """The grid over the whole record."""
         return Grid(alpha, self.end, self.steps(refinement), "bdf2")
@@ -134,11 +141,11 @@ class Response:
         times = self._times
         depths = np.maximum((times[:, None] <= self._ends).sum(axis=1) - 1, 0)
         # Inner steps stay shorter than the outer ones, which may have their fewest.
-        refinement = self.steps(refinement) / self._steps
+        outer = self.steps(refinement)
         for depth, end in enumerate(self._ends):
             samples = np.flatnonzero(depths == depth)
             if samples.size:
-                steps = round(refinement * (_INNER_STEPS if depth else self._steps))
+                steps = round(outer * self._inner_share) if depth else outer
                 ticks = np.linspace(0, end, steps + 1)
                 yield _Level(end * self.end, steps, samples, interpolation(ticks, times[samples]))
 
