@@ -48,7 +48,7 @@ def test_a_new_project_runs_as_it_is(tmp_path):
     recovered = table(out / "potential.csv")
     assert recovered.dtype.names == ("t", "rho", "lower", "upper")
     assert abs(recovered["rho"] - np.exp(np.cos(5 * recovered["t"]))).max() < 0.02
-    assert (out / "potential.png").read_bytes()[1:4] == b"PNG"
+    assert (out / "fit.png").read_bytes()[1:4] == b"PNG"
     summary = json.loads((out / "summary.json").read_text())
     assert summary["mesh"] == {
         "dimension": 2,

@@ -49,7 +49,6 @@ def test_the_report_has_the_findings_and_what_repeats_them(tmp_path):
     assert not {tag for tag, _ in page.tags} & {"script", "link", "a", "b", "iframe"}
     (source,) = (attributes["src"] for tag, attributes in page.tags if tag == "img")
     assert b64decode(source.partition(",")[2]) == (out / "fit.png").read_bytes()
-    assert (out / "potential.png").read_bytes() == (out / "fit.png").read_bytes()
     checksum = hashlib.sha256((tmp_path / "s.csv").read_bytes()).hexdigest()
     correlation = f"{result.correlations[0, 1]:+.2f}"
     for text in (case.strip(), checksum, correlation, tfd.__version__, "--set inverse.potential=k"):

@@ -1,6 +1,5 @@
 """`tfd invert` on one case."""
 
-import shutil
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -17,14 +16,11 @@ from ..api.results.recovery import Recovery, summary_of
 from ..errors import InputError, Note, coded
 from ..io.records.once import reading_once
 from ..problem.parameters import sample_potential
-from ..runtime.parallel import on_root
 from .case import Case
 from .provenance import case_provenance, command_line
 from .run import MAIN_PICTURE, REPORT, Run, kept, require_finished
 from .tables import recovery_facts, recovery_tables, table_names
 from .terminal import Terminal
-
-_EARLIER_PICTURE = "potential"  # the main picture under the name that scripts of 0.2 know
 
 
 class CaseInversion:
@@ -42,7 +38,7 @@ class CaseInversion:
         snapshots = len(asked) if isinstance(asked, list) else asked
         names = [*table_names(keys.curves, case.profiles), f"{REPORT}.html"]
         names += ["fields"] * bool(snapshots)
-        names += [f"{MAIN_PICTURE}.png", f"{_EARLIER_PICTURE}.png"] * keys.output.plots
+        names += [f"{MAIN_PICTURE}.png"] * keys.output.plots
         with reading_once():
             self.run = run = Run("invert", case, out, terminal, names, files)
             problem = run.problem()
@@ -94,7 +90,6 @@ class CaseInversion:
 
         def plot(at: Callable[[str], Path]) -> None:
             result.plot(at(MAIN_PICTURE), truth=run.potential)
-            on_root(run.case.comm, lambda: shutil.copy(at(MAIN_PICTURE), at(_EARLIER_PICTURE)))
 
         run.facts |= recovery_facts(result)
         summary = replace(result._summary(), warnings=(*run.notes, *result.warnings))
