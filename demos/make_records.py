@@ -10,8 +10,8 @@ import numpy as np
 from scipy.integrate import quad
 
 import tfd_fenicsx as tfd
+from tfd_fenicsx.cli.app import EXAMPLES
 from tfd_fenicsx.cli.case import Case
-from tfd_fenicsx.cli.shipped import FOLDER
 
 
 def write(file, header, times, readings, formats):
@@ -19,12 +19,12 @@ def write(file, header, times, readings, formats):
         ",".join([format(time, formats[0]), *(format(value, formats[1]) for value in row)])
         for time, row in zip(times, np.reshape(readings, (len(times), -1)), strict=True)
     )
-    (FOLDER / file).write_text("\n".join([header, *rows]) + "\n")
+    (EXAMPLES / file).write_text("\n".join([header, *rows]) + "\n")
 
 
 def exact(name, truth, potential, times):
     """The example's readings with the true values in, from elements of one degree higher."""
-    case = Case.read(FOLDER / name / "case.toml", truth)
+    case = Case.read(EXAMPLES / name / "case.toml", truth)
     options = {"end": times[-1], "start": case.keys.time.start, "sensors": case.sensors()}
     return tfd.synthesize(case.problem(), potential, times=times, **options).readings
 

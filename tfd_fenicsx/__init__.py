@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from .api.results.joint import JointRecovery
     from .api.results.loading import load
     from .api.results.recovery import Recovery
-    from .api.results.solution import Solution
+    from .api.results.result import Solution
     from .api.solve import reduce, solve, synthesize
     from .inverse.paper import paper_rule
     from .io.meshes.box import box_mesh
@@ -74,7 +74,7 @@ _PLAIN = {
     "stepping.history": ("History", "caputo_derivative"),
 }
 _ON_DOLFINX = {
-    "api.results.solution": ("Solution",),
+    "api.results.result": ("Solution",),
     "api.solve": ("reduce", "solve", "synthesize"),
     "api.invert": ("invert",),
     "api.results.joint": ("JointRecovery",),

@@ -47,9 +47,9 @@ def record(times, seed):
 
 def run(command, folder, *arguments, settings=()):
     """Run a command on the case in `folder`, and return the result that it published."""
-    results, write = [], Run.write
+    results, output = [], Run.output
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Run, "write", lambda *a: (results.append(a[1]), write(*a)))
+        patch.setattr(Run, "output", lambda *a, **k: results.append(a[1]) or output(*a, **k))
         case = Case.read(folder / "case.toml", settings)
         module = inverting if command == "invert" else commands
         getattr(module, f"run_{command}")(case, folder / "out", Terminal(quiet=True), *arguments)

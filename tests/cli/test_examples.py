@@ -76,7 +76,7 @@ def test_init_refuses_an_unknown_example_and_a_folder_in_use(tmp_path):
     ("name", "ranks"), [on_two_ranks(name) if name == "polygon" else (name, 1) for name in TRUTHS]
 )
 def test_an_example_gives_back_what_it_was_made_with(name, ranks, tmp_path):
-    run_init(tmp_path / "project", QUIET, name)
+    run_init(tmp_path / "project", QUIET, EXAMPLES / name)
     cases, out = sorted((tmp_path / "project").glob("*.toml")), tmp_path / "out"
     if ranks > 1:
         run = cli("invert", *cases, "--out", out, ranks=ranks)

@@ -9,6 +9,7 @@ import pytest
 import rod
 
 import tfd_fenicsx as tfd
+from tfd_fenicsx.api.results.summary import macros
 from tfd_fenicsx.cli.case import Case
 from tfd_fenicsx.cli.inverting import run_invert
 from tfd_fenicsx.cli.terminal import Terminal
@@ -57,7 +58,7 @@ def test_the_report_has_the_findings_and_what_repeats_them(tmp_path):
     assert f"sensors.{NAME}.point" in page.text
 
     result.report(tmp_path / "again.html")
-    values = result._summary().values_html()
+    values = macros().values(result._summary())
     for text in (
         result._repr_html_(),
         *(f.read_text() for f in (out / "report.html", tmp_path / "again.html")),

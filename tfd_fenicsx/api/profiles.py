@@ -15,7 +15,7 @@ from ..problem.profiles import CellPoints, ProfileSensor
 from ..problem.readings import Profile
 from .forward.timing import Timing
 from .inputs.records import Clock
-from .results.solution import Solution
+from .results.result import Solution
 
 _LINE = 400  # even positions at which a fitted profile is drawn
 

@@ -35,7 +35,7 @@ from .profiles import solve_with_profiles
 from .results.assembly import finished, issue
 from .results.joint import JointRecovery
 from .results.recovery import Recovery
-from .results.solution import Solution
+from .results.result import Solution
 
 # Synthetic data: its samples by default, and its share of the tolerance.
 _SAMPLES = 256

@@ -11,13 +11,13 @@ from typing import Annotated, Any
 import typer
 
 from .. import __version__
-from ..errors import InputError, TfdWarning
+from ..errors import InputError, TfdWarning, require_choice
 from ..runtime.backend import require_dolfinx
 from ..runtime.signals import program_stop
 from .ending import Ending
-from .shipped import summaries
 from .terminal import terminal as _terminal
 
+EXAMPLES = Path(__file__).with_name("examples")  # a folder each, with case files and their data
 # Between searches for garbage. SciPy and Matplotlib load later, and make some 100,000 each.
 _NEW_OBJECTS = 50_000
 
@@ -44,9 +44,17 @@ def _version(given: bool) -> None:
         raise typer.Exit
 
 
+def _summaries() -> dict[str, str]:
+    """Each example's name, and the first line of its case files."""
+    cases = sorted(EXAMPLES.glob("*/*.toml"))
+    return {
+        case.parent.name: case.read_text("utf-8").splitlines()[0].lstrip("# ") for case in cases
+    }
+
+
 def _examples(given: bool) -> None:
     if given:
-        for name, summary in summaries().items():
+        for name, summary in _summaries().items():
             print(f"{name:<12}{summary}")
         raise typer.Exit
 
@@ -107,7 +115,9 @@ def init(
     debug: Debug = False,
 ) -> None:
     """Start a project: a commented case file, and synthetic data."""
-    _commands(saves=False).run_init(folder, _terminal, example)
+    if example is not None:
+        require_choice("--example", example, _summaries())
+    _commands(saves=False).run_init(folder, _terminal, EXAMPLES / example if example else None)
 
 
 @app.command()

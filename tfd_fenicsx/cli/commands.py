@@ -11,15 +11,13 @@ from ..api.forward.fitted import end_of
 from ..api.results.joint import JointRecovery
 from ..api.results.loading import load
 from ..api.results.recovery import Recovery
-from ..api.results.result import describe
-from ..api.results.solution import Solution
+from ..api.results.result import Solution, describe
 from ..api.solve import solve, synthesize
 from ..errors import InputError, counted
 from ..io.records.once import reading_once
 from ..io.results.folder import ResultFolder
 from ..io.results.tables import sensor_columns, write_table
 from ..runtime.parallel import on_root
-from . import shipped
 from .case import Case, possible_names
 from .run import Run, kept
 from .terminal import Terminal
@@ -106,9 +104,7 @@ def run_solve(case: Case, out: Path | None, terminal: Terminal, source: Path | N
         solution,
         {"sensors": sensor_columns(solution.times, solution.readings, solution.sensor_names)}
         | _profile_tables(solution, "profiles"),
-        (lambda at: solution.plot(at("sensors")))
-        if solution.sensor_names or solution.profiles
-        else None,
+        solution.plot if solution.sensor_names or solution.profiles else None,
     )
 
 
@@ -141,11 +137,12 @@ def run_synthesize(
     run.publish(data, {"measured": _measured(case, data)} | _profile_tables(data, "measured"), None)
 
 
-def run_init(folder: Path, terminal: Terminal, example: str | None = None) -> None:
+def run_init(folder: Path, terminal: Terminal, example: Path | None = None) -> None:
+    """Copy the folder `example`, or else the template with a synthetic record."""
     comm = MPI.COMM_WORLD
     copied = {"case.toml": _TEMPLATE}
     if example is not None:
-        copied = {path.name: path for path in shipped.files(example)}
+        copied = {path.name: path for path in sorted(example.iterdir()) if path.is_file()}
     names = [*copied, *["measured.csv"] * (example is None)]
     if taken := on_root(comm, lambda: [name for name in names if (folder / name).exists()]):
         raise InputError(f"{folder / taken[0]} exists already. Choose a new folder.")

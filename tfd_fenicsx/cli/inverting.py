@@ -1,6 +1,9 @@
 """`tfd invert` on one case."""
 
-from collections.abc import Callable
+import json
+import os
+import shlex
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -11,14 +14,15 @@ import numpy as np
 from ..api.inputs.measurements import Measurements
 from ..api.inputs.sources import Sources, layout_notes
 from ..api.invert import invert
-from ..api.results.page import Provenance, page
+from ..api.results.page import CaseProvenance, Provenance, page
 from ..api.results.recovery import Recovery, summary_of
 from ..errors import InputError, Note, coded
 from ..io.records.once import reading_once
+from ..io.results.manifest import digest
 from ..problem.parameters import sample_potential
+from ..runtime.parallel import on_root
 from .case import Case
-from .provenance import case_provenance, command_line
-from .run import MAIN_PICTURE, REPORT, Run, kept, require_finished
+from .run import PICTURES, REPORT, Output, Run, kept, require_finished, write_outputs
 from .tables import recovery_facts, recovery_tables, table_names
 from .terminal import Terminal
 
@@ -38,13 +42,13 @@ class CaseInversion:
         snapshots = len(asked) if isinstance(asked, list) else asked
         names = [*table_names(keys.curves, case.profiles), f"{REPORT}.html"]
         names += ["fields"] * bool(snapshots)
-        names += [f"{MAIN_PICTURE}.png"] * keys.output.plots
+        names += [f"{PICTURES['invert']}.png"] * keys.output.plots
         with reading_once():
             self.run = run = Run("invert", case, out, terminal, names, files)
             problem = run.problem()
             common = data and case.common_record(data)
             measured = Measurements.read(problem, sensors, common, keys.inverse.interval)
-        self.provenance = case_provenance(case, files)
+        self.provenance = _provenance(case, files)
         run.facts["checksums"] = self.provenance.checksums
         if isinstance(asked, list):  # the case may serve `solve` too
             text = "invert spreads its snapshots evenly, not at the times in output.snapshots."
@@ -85,16 +89,17 @@ class CaseInversion:
         else:
             run.facts["error"] = float(np.sqrt(np.mean(error**2)))
 
-    def write(self, result: Recovery, command: str) -> None:
+    def output(self, result: Recovery, command: str) -> Output:
+        """What goes into the case's folder. `command` repeats the run."""
         run = self.run
-
-        def plot(at: Callable[[str], Path]) -> None:
-            result.plot(at(MAIN_PICTURE), truth=run.potential)
-
         run.facts |= recovery_facts(result)
         summary = replace(result._summary(), warnings=(*run.notes, *result.warnings))
-        report = partial(page, summary, provenance=Provenance(command, [self.provenance]))
-        run.write(result, recovery_tables(result), plot, report)
+        return run.output(
+            result,
+            recovery_tables(result),
+            plot=partial(result.plot, truth=run.potential),
+            page=partial(page, summary, provenance=Provenance(command, [self.provenance])),
+        )
 
 
 def attempt[T](work: Callable[[], T]) -> tuple[T, InputError | None]:
@@ -122,9 +127,8 @@ def run_invert(case: Case, out: Path | None, terminal: Terminal, data: Path | No
         if failure is None or note != str(failure):
             terminal.warn(note)
     # A fit that failed was not interrupted, and its picture shows why it failed.
-    inversion.write(
-        replace(result, partial=False) if failure else result, command_line([case], data)
-    )
+    written = replace(result, partial=False) if failure else result
+    write_outputs([inversion.output(written, command_line([case], data))], case.comm, terminal)
     if failure is not None:
         raise failure
     require_finished(result)
@@ -141,3 +145,37 @@ def _sensors_and_record(case: Case, data: Path | None) -> tuple[dict[str, Any], 
         for entry in named:
             del entry["data"]
     return sensors, data
+
+
+def command_line(cases: Sequence[Case], data: Path | None = None) -> str:
+    words = ["tfd", "invert", *(str(case.path) for case in cases)]
+    words += ["--data", str(data)] if data else []
+    words += [word for override in cases[0].overrides for word in ("--set", override)]
+    ranks = cases[0].comm.size
+    return shlex.join(["mpirun", "-n", str(ranks)] * (ranks > 1) + words)
+
+
+def _stated(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    """Each dotted key of a nested table, with its value as text."""
+    for key, value in table.items():
+        if isinstance(value, dict):
+            yield from _stated(value, f"{prefix}{key}.")
+        elif isinstance(value, str):
+            yield f"{prefix}{key}", value
+        else:
+            yield f"{prefix}{key}", json.dumps(value, ensure_ascii=False, default=str)
+
+
+def _provenance(case: Case, data: Sequence[Path]) -> CaseProvenance:
+    """What it takes to repeat a case. Collective.
+
+    It is taken before the work, since a logger may go on writing to its file.
+    """
+
+    def read() -> CaseProvenance:
+        files = (file for file in dict.fromkeys([*case.inputs, *data]) if file.is_file())
+        checksums = {os.path.relpath(file, case.path.parent): digest(file) for file in files}
+        stated = dict(_stated(case.keys.model_dump(exclude_unset=True, by_alias=True)))
+        return CaseProvenance(case.path.name, case.text, stated, checksums)
+
+    return on_root(case.comm, read)

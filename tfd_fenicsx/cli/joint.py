@@ -10,13 +10,12 @@ from typing import Any
 from ..api.invert import invert
 from ..api.results.joint import JointRecovery, joint_summary
 from ..api.results.page import Provenance, page, versions
-from ..errors import InputError, TfdError, about_case, in_case
+from ..errors import InputError, about_case, in_case
 from ..io.results.folder import ResultFolder
 from ..io.results.tables import SUMMARY_FORMAT
 from .case import Case, possible_names
-from .inverting import CaseInversion, attempt
-from .provenance import command_line
-from .run import MAIN_PICTURE, REPORT, complete_stage, require_finished, tell_what_moved
+from .inverting import CaseInversion, attempt, command_line
+from .run import PICTURES, REPORT, Output, require_finished, write_outputs
 from .terminal import Terminal
 
 _LONGEST_FOLDER = 60  # letters in the default folder's name
@@ -66,14 +65,15 @@ class _JointRun:
                 cases[name] = Case.read(path, overrides)
         self._cases = list(cases.values())
         self._terminal = terminal
-        self._comm, self._command = self._cases[0].comm, command_line(self._cases)
+        self._comm = self._cases[0].comm
+        self._command = command_line(self._cases)
         prints = "".join(case.fingerprint for case in self._cases)
         self._folder = ResultFolder(
             out or _default_folder(names),
             self._comm,
             command="invert",
             fingerprint=hashlib.sha256(prints.encode()).hexdigest(),
-            names=[f"{MAIN_PICTURE}.png", f"{REPORT}.html", "summary.json"],
+            names=[f"{PICTURES['invert']}.png", f"{REPORT}.html", "summary.json"],
             inputs=paths,
             sources=paths,
         )
@@ -93,27 +93,16 @@ class _JointRun:
         return replace(result, warnings=(*result.warnings, *notes))
 
     def write(self, result: JointRecovery, failed: bool) -> None:
-        """Write every folder that can be written, and only then raise the first error."""
-        errors = []
-        for name, inversion in self.inversions.items():
-            case = result.cases[name]
-            try:
-                with in_case(name):
-                    inversion.write(replace(case, partial=False) if failed else case, self._command)
-            except TfdError as error:
-                errors.append(error)
+        """Write the shared folder and those of the cases, as one."""
         summary = _summary(result, result.partial and not failed)
         cases = [replace(one.provenance, name=name) for name, one in self.inversions.items()]
         report = partial(page, joint_summary(result), provenance=Provenance(self._command, cases))
         drawn = any(case.keys.output.plots for case in self._cases) and not summary["interrupted"]
-        with self._folder.writing(partial=summary["partial"]) as stage:
-            plot = (lambda at: result.plot(at(MAIN_PICTURE))) if drawn else None
-            mark = ".partial" * summary["partial"]
-            names = complete_stage(stage, mark, self._comm, plot, report, summary)
-        tell_what_moved(self._folder, self._terminal)
-        self._terminal.say(f"Wrote {', '.join(names)} in {self._folder.path}")
-        if errors:
-            raise errors[0]
+        outputs = [Output(self._folder, summary, result.plot if drawn else None, report)]
+        for name, inversion in self.inversions.items():
+            case = replace(result.cases[name], partial=False) if failed else result.cases[name]
+            outputs.append(replace(inversion.output(case, self._command), case=name))
+        write_outputs(outputs, self._comm, self._terminal)
 
 
 def run_joint(

@@ -2,7 +2,8 @@
 
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict
+from contextlib import ExitStack, suppress
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ import numpy as np
 from ..api.inputs.sources import read_tables
 from ..api.results.page import versions
 from ..api.results.result import Result
-from ..errors import Interrupted, Note, NumericalError, code_of
+from ..errors import Interrupted, Note, NumericalError, TfdError, code_of, in_case
 from ..io.records.read import Record
 from ..io.results.folder import ResultFolder
 from ..io.results.labels import FieldLabels
@@ -26,12 +27,25 @@ from .case import Case
 from .terminal import Terminal
 
 type Tables = Mapping[str, Mapping[str, np.ndarray]]
-# Draws the pictures, each to the path that its argument gives for a name.
-type Plot = Callable[[Callable[[str], Path]], Any]
-# The text of the report, from the main picture if there is one.
+# Draws the picture to a path.
+type Plot = Callable[[Path], Any]
+# The text of the report, from the picture if there is one.
 type Page = Callable[[bytes | None], str]
-MAIN_PICTURE = "fit"
+PICTURES = {"solve": "sensors", "invert": "fit"}  # the name of each command's picture
 REPORT = "report"
+
+
+@dataclass(frozen=True)
+class Output:
+    """What goes into one folder. `result` has the fields, and `case` names a joint fit's case."""
+
+    folder: ResultFolder
+    summary: Mapping[str, Any]
+    plot: Plot | None
+    page: Page | None
+    tables: Tables = field(default_factory=dict)
+    result: Result | None = None
+    case: str = ""
 
 
 class Run:
@@ -81,58 +95,33 @@ class Run:
 
     def problem(self) -> Problem:
         """The tables are read first: a slip in one should not wait for the mesh."""
-        self.announce("tables", tables := read_tables(self.case.tables(), self.case.comm))
+        tables = read_tables(self.case.tables(), self.case.comm)
+        self.announce("tables", tables)
         return self.case.problem(tables)
 
     def publish(self, result: Result, tables: Tables, plot: Plot | None) -> None:
         """Warn, write, and raise if the result is unfinished."""
         for note in [*self.notes, *result.warnings]:
             self.terminal.warn(note)
-        self.write(result, tables, plot)
+        write_outputs([self.output(result, tables, plot)], self.case.comm, self.terminal)
         require_finished(result)
 
-    def write(
+    def output(
         self, result: Result, tables: Tables, plot: Plot | None, page: Page | None = None
-    ) -> None:
-        """Write a result. One that is unfinished goes beside earlier ones, as NAME.partial.csv."""
-        if stop := program_stop():
-            stop.defer()
-        partial = result.partial or not getattr(result, "converged", True)
-        plot = plot if self.case.keys.output.plots and not result.partial else None
-        try:
-            self._write(result, tables, plot, page, partial)
-        except Interrupted:  # while the fields or pictures were written: keep the tables
-            self._write(result, tables, None, page, partial=True)
-            raise Interrupted(result) from None
+    ) -> Output:
+        """What goes into the folder. A result that was interrupted is not drawn."""
+        drawn = self.case.keys.output.plots and not result.partial
+        summary = self._summary(result) | {"tables_written": list(tables)}
+        return Output(self._folder, summary, plot if drawn else None, page, tables, result)
 
-    def _write(
-        self, result: Result, tables: Tables, plot: Plot | None, page: Page | None, partial: bool
-    ) -> None:
-        mark = ".partial" if partial else ""
-        comm = self.case.comm
-        with (
-            watching(comm, self.options["progress"]),
-            self._folder.writing(partial=partial) as stage,
-        ):
-            for name, columns in tables.items():
-                on_root(comm, lambda: write_table(stage / f"{name}{mark}.csv", columns))  # noqa: B023
-            if result.snapshots and not partial:
-                from ..io.results.fields import write_fields
-
-                write_fields(stage, result.snapshots, result.sensors, FieldLabels.of(result))
-            summary = self._summary(result, partial) | {"tables_written": list(tables)}
-            names = complete_stage(stage, mark, comm, plot, page, summary)
-        tell_what_moved(self._folder, self.terminal)
-        self.terminal.say(f"Wrote {', '.join(names)} in {self._folder.path}")
-
-    def _summary(self, result: Result, partial: bool) -> dict[str, Any]:
+    def _summary(self, result: Result) -> dict[str, Any]:
         work = asdict(result.model)
         notes = [*self.notes, *result.warnings]
         profiles = {name: {"time": p.time, "units": p.units} for name, p in result.profiles.items()}
         return {
             "format": SUMMARY_FORMAT,
             "command": self._command,
-            "partial": partial,
+            "partial": result.partial or not getattr(result, "converged", True),
             "interrupted": result.partial,
             "mesh": asdict(result.mesh),
             "alpha": result.alpha,
@@ -156,27 +145,72 @@ class Run:
         }
 
 
-def complete_stage(
-    stage: Path,
-    mark: str,
-    comm: MPI.Comm,
-    plot: Plot | None,
-    page: Page | None,
-    summary: Mapping[str, Any],
+def write_outputs(outputs: Sequence[Output], comm: MPI.Comm, terminal: Terminal) -> None:
+    """Write the folders of one run, so that all show this run or all the one before. Collective.
+
+    An unfinished result goes beside the earlier ones, as NAME.partial.csv. So do the tables of a
+    finished one, if the run is stopped while it writes, or if a folder of a joint fit fails.
+    """
+    stop = program_stop()
+    if stop is not None:
+        stop.defer()
+    joint = len(outputs) > 1
+    try:
+        for output in outputs if joint else ():
+            with in_case(output.case):
+                output.folder.check()
+        _write_together(outputs, comm, terminal, cut_short=False)
+    except Interrupted:
+        _write_together(outputs, comm, terminal, cut_short=True)
+        raise Interrupted(outputs) from None
+    except TfdError:
+        for output in outputs if joint else ():
+            with suppress(TfdError):
+                _write_together([output], comm, terminal, cut_short=True)
+        raise
+
+
+def _write_together(
+    outputs: Sequence[Output], comm: MPI.Comm, terminal: Terminal, cut_short: bool
+) -> None:
+    """Fill a stage for each folder, and only then publish them, from the last to the first."""
+    written = []
+    with watching(comm, not terminal.quiet), ExitStack() as stages:
+        for output in outputs:
+            partial = cut_short or output.summary["partial"]
+            stages.enter_context(in_case(output.case))
+            stage = stages.enter_context(output.folder.writing(partial=partial))
+            written.append(_fill(stage, output, comm, partial, None if cut_short else output.plot))
+    for output, names in zip(outputs, written, strict=True):
+        tell_what_moved(output.folder, terminal)
+        terminal.say(f"Wrote {', '.join(names)} in {output.folder.path}")
+
+
+def _fill(
+    stage: Path, output: Output, comm: MPI.Comm, partial: bool, plot: Plot | None
 ) -> list[str]:
-    """Add the pictures, the report and the summary, and return the names of all that is there."""
+    """Write the files of an output into its stage, and return the names of what is there."""
+    mark = ".partial" if partial else ""
+    picture = stage / f"{PICTURES.get(output.summary['command'])}{mark}.png"
+    result = output.result
+    if result is not None and result.snapshots and not partial:
+        from ..io.results.fields import write_fields
+
+        write_fields(stage, result.snapshots, result.sensors, FieldLabels.of(result))
     if plot is not None:
         checkpoint(comm, "Drawing")
-        plot(lambda name: stage / f"{name}{mark}.png")
+        plot(picture)
 
-    def write() -> list[str]:
-        if page is not None:
-            picture = (stage / f"{MAIN_PICTURE}{mark}.png").read_bytes() if plot else None
-            (stage / f"{REPORT}{mark}.html").write_text(page(picture), encoding="utf-8")
-        write_json(stage / f"summary{mark}.json", summary)
+    def write_text() -> list[str]:
+        for name, columns in output.tables.items():
+            write_table(stage / f"{name}{mark}.csv", columns)
+        if output.page is not None:
+            report = output.page(picture.read_bytes() if plot else None)
+            (stage / f"{REPORT}{mark}.html").write_text(report, encoding="utf-8")
+        write_json(stage / f"summary{mark}.json", {**output.summary, "partial": partial})
         return sorted(path.name for path in stage.glob("[!.]*"))
 
-    return on_root(comm, write)
+    return on_root(comm, write_text)
 
 
 def tell_what_moved(folder: ResultFolder, terminal: Terminal) -> None:

@@ -8,8 +8,6 @@ from typing import Any, Protocol
 
 from mpi4py import MPI
 
-from .notebook import in_notebook
-
 # What launchers set for their ranks, even for a single one.
 _LAUNCHED = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
 # Lines stay in a log, so the pause between them doubles from the first number to the second.
@@ -26,6 +24,12 @@ class Display(Protocol):
         """Show the state of the work, and return the seconds until it is worth showing again."""
 
     def close(self) -> None: ...
+
+
+def in_notebook() -> bool:
+    """Whether this process is a Jupyter kernel. IPython in a terminal is none."""
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
 
 
 def choose_display() -> Display | None:

@@ -35,7 +35,7 @@ from ...stepping.grid import Grid
 from ...stepping.history import HistoryKind, history_kind
 from ...stepping.uniform import Trajectory
 from ..results.assembly import by_time, on_the_mesh, snapshot_steps
-from ..results.solution import Solution
+from ..results.result import Solution
 from .events import as_coefficient, pulse_notes
 from .hyperreduction import for_adaptive_steps, for_uniform_steps
 from .timing import Timing

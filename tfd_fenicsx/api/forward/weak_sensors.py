@@ -17,7 +17,7 @@ from ...models.full_order import FullModel
 from ...models.reduction.reductor import Reduction
 from ...problem.sensors import calibration
 from ...stepping.breakpoints import FINEST
-from ..results.solution import Solution
+from ..results.result import Solution
 from .timing import Timing
 
 # The basis's error is estimated in the Laplace domain. In time, at a front, it is a few times that.

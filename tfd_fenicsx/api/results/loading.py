@@ -18,15 +18,14 @@ from ...errors import InputError, Note
 from ...fem.snapshots import NoSnapshots
 from ...fem.system import MeshFacts
 from ...inverse.estimates import RecoveredCurve
-from ...io.results.restore import SavedFields, restore
-from ...io.results.stored import StoredRun
+from ...io.results.stored import SavedFields, StoredRun, restore
 from ...models.common import ModelFacts
 from ...problem.readings import Profile, Samples
 from ...problem.units import Units
 from ...runtime.parallel import on_root, together
 from .joint import JointRecovery
 from .recovery import Recovery
-from .solution import Solution
+from .result import Solution
 
 _DEVIATIONS = 1.96  # to each side, in a 95% interval
 _NO_READINGS = Note(

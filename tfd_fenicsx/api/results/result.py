@@ -1,8 +1,9 @@
-"""What the results of a solve and of an inversion have in common."""
+"""What all results have in common, and the result of a forward solve."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,6 +16,10 @@ from ...problem.readings import Footprint, Readings
 from ...problem.units import Units
 from ...stepping.history import HistoryKind
 from .summary import Summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -41,8 +46,10 @@ class Result(Readings):
 
     def __post_init__(self) -> None:
         for name in (item.name for item in fields(self)):
-            if isinstance(value := getattr(self, name), np.ndarray):
-                (frozen := value.copy()).flags.writeable = False
+            value = getattr(self, name)
+            if isinstance(value, np.ndarray):
+                frozen = value.copy()
+                frozen.flags.writeable = False
                 object.__setattr__(self, name, frozen)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -67,6 +74,33 @@ class Result(Readings):
 
     def _repr_html_(self) -> str:
         return self._summary().html()
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Solution(Result):
+    """A forward solve. Unless `times` were asked for, they are the steps' and start at t = 0.
+
+    Attributes:
+        steps: how many were taken.
+        time_error: for adaptive steps, the estimate of their largest relative error.
+    """
+
+    steps: int = 0
+    time_error: float | None = None
+
+    def plot(self, path: str | Path | None = None, *, ax: "Axes | None" = None) -> "Figure | None":
+        """Draw the readings and the profiles on rank 0. Collective.
+
+        Args:
+            path: where to save the picture, as .png, .svg or .pdf. Without one it is shown.
+            ax: Matplotlib axes for the readings; or for the profiles, if there are only those.
+
+        Returns:
+            The new figure on rank 0. None on the other ranks, and with `ax`.
+        """
+        from ...plot.solution import plot_solution
+
+        return plot_solution(self.snapshots.comm, self, self.units, path, ax)
 
 
 def describe(result: Result) -> str:

@@ -1,9 +1,11 @@
 """A result in words: one account for the terminal, `print`, a notebook and the report."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from html import escape
+from functools import cache
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -32,67 +34,53 @@ class Summary:
     def lines(self) -> Iterator[str]:
         """The body of the text. The command line prints the title and the warnings itself."""
         yield from (_estimate_line(name, item) for name, item in self.estimates.items())
-        yield from (*self.findings, *self._strong(), *self.facts)
+        yield from self.all_findings()
+        yield from self.facts
 
-    def _strong(self) -> list[str]:
-        if self.correlations is None:
-            return []
-        pairs = strong_correlations(list(self.estimates), self.correlations)
-        if pairs[_MOST_PAIRS + 1 :]:
+    def all_findings(self) -> list[str]:
+        """The findings, and a line on the strong correlations if there are any."""
+        pairs = []
+        if self.correlations is not None:
+            pairs = strong_correlations(list(self.estimates), self.correlations)
+        if len(pairs) > _MOST_PAIRS + 1:
             pairs[_MOST_PAIRS:] = [f"and {len(pairs) - _MOST_PAIRS} more"]
-        return [f"Strong correlations: {'; '.join(pairs)}"] if pairs else []
+        if not pairs:
+            return list(self.findings)
+        return [*self.findings, f"Strong correlations: {'; '.join(pairs)}"]
+
+    def table(self) -> tuple[list[str], list[list[str]]]:
+        """The headings of the table of estimates, and its rows."""
+        head = ["Parameter", "Value", "Standard deviation", "95% interval"]
+        return head, [[name, *_cells(item)] for name, item in self.estimates.items()]
 
     def text(self) -> str:
         lines = [*self.lines(), *(f"Warning: {note}" for note in self.warnings)]
         return "\n  ".join(map(_printable, [self.title, *lines]))
 
-    def values_html(self) -> str:
-        """The estimates, the findings and the facts."""
-        rows = [[name, *_cells(item)] for name, item in self.estimates.items()]
-        head = ["Parameter", "Value", "Standard deviation", "95% interval"]
-        return (
-            table_html(head, rows) * bool(rows)
-            + _paragraph([*self.findings, *self._strong()])
-            + _paragraph(self.facts)
-        )
-
-    def warnings_html(self) -> str:
-        notes = (inert(note) for note in self.warnings)
-        return "".join(f'<p class="warning"><strong>Warning:</strong> {note}</p>' for note in notes)
-
     def html(self) -> str:
-        body = f"<p><strong>{inert(self.title)}</strong></p>{self.values_html()}"
-        # The classes keep a notebook from typesetting a name with dollar signs in it.
-        return f'<div class="tex2jax_ignore mathjax_ignore">{body}{self.warnings_html()}</div>'
+        return str(macros().cell(self))
 
 
 def _printable(text: str) -> str:
     """Warnings quote users' files, whose control characters must not reach a terminal."""
+    if text.isprintable():
+        return text
     return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
 
 
-def inert(text: str) -> str:
-    """One line of a user's text, as HTML that shows it and does nothing."""
-    return escape(_printable(text))
+@cache
+def macros() -> Any:
+    """The macros of `report.html`. They show any text as it is, and let it do nothing."""
+    import jinja2
 
-
-def _paragraph(lines: Sequence[str]) -> str:
-    return f"<p>{'<br>'.join(map(_line, lines))}</p>" if lines else ""
-
-
-def _line(text: str) -> str:
-    """A line that starts with a space is the row of a table, and keeps its columns."""
-    shown = inert(text)
-    return f'<code style="white-space: pre">{shown}</code>' if text.startswith(" ") else shown
-
-
-def table_html(head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    body = "".join(_row("td", row) for row in rows)
-    return f"<table><thead>{_row('th', head)}</thead><tbody>{body}</tbody></table>"
-
-
-def _row(tag: str, cells: Sequence[str]) -> str:
-    return f"<tr>{''.join(f'<{tag}>{inert(cell)}</{tag}>' for cell in cells)}</tr>"
+    environment = jinja2.Environment(
+        autoescape=True,
+        finalize=lambda value: value if hasattr(value, "__html__") else _printable(value),
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+    )
+    template = Path(__file__).with_name("report.html").read_text("utf-8")
+    return environment.from_string(template).module
 
 
 def _rounded(value: float, error: float) -> str:

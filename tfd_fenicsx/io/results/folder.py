@@ -88,8 +88,13 @@ class ResultFolder:
         self._sources = tuple(os.path.relpath(os.path.realpath(file), here) for file in sources)
         self.set_aside: dict[Path, set[str]] = {}
         self._made: set[Path] = set()
+        self._names = list(names)
+        self.check()
+
+    def check(self) -> None:
+        """Refuse a folder that cannot be written, or has files in the way."""
         with self._explained():
-            on_root(comm, lambda: self._check(names))
+            on_root(self._comm, lambda: self._check(self._names))
 
     @contextmanager
     def writing(self, *, partial: bool = False) -> Iterator[Path]:
