@@ -15,7 +15,7 @@ from tfd_fenicsx.cli.commands import run_solve
 from tfd_fenicsx.cli.inverting import run_invert
 from tfd_fenicsx.cli.terminal import Terminal
 from tfd_fenicsx.io.records import read
-from tfd_fenicsx.io.records.once import reading_once
+from tfd_fenicsx.io.records.source import reading_once
 from tfd_fenicsx.io.records.table import PackedTable
 
 CASE = """

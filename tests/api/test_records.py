@@ -32,7 +32,7 @@ def merged(sensors, data=None, start=None, interval=None):
     measured = Measurements.read(problem, sensors, data, interval)
     sources = Sources.of(problem, start, measured.records)
     experiment = ModelBuilder.of(problem, sensors, "auto", None).experiment
-    return Merged(measured, experiment, sources, start is not None).data, sources.notes
+    return Merged(measured, experiment, sources).data, sources.notes
 
 
 @pytest.mark.parallel

@@ -18,6 +18,7 @@ from ..inverse.settings import Options
 from ..models.build import ModelLike, PetscOptions
 from ..problem.problem import Problem
 from ..problem.sensors import SensorsLike
+from ..problem.units import TimeUnit
 from ..runtime.watch import watching
 from ..stepping.convolution import SchemeName
 from ..stepping.history import HistoryKind
@@ -37,6 +38,7 @@ def invert(
     sensors: SensorsLike | None = None,
     data: RecordLike | None = None,
     start: Start | None = None,
+    unit: TimeUnit | None = None,
     interval: float | None = None,
     window: Sequence[Any] | None = None,
     method: Literal["auto", "fit", "marching", "fixed-point"] = "auto",
@@ -61,6 +63,7 @@ def invert(  # type: ignore[misc]
     sensors: SensorsLike | None = None,
     data: RecordLike | None = None,
     start: Start | None = None,
+    unit: TimeUnit | None = None,
     interval: float | None = None,
     window: Sequence[Any] | None = None,
     method: Literal["auto", "fit", "marching", "fixed-point"] = "auto",
@@ -83,7 +86,8 @@ def invert(  # type: ignore[misc]
         problem: the equation, with guesses for its unknown parameters. For a joint fit, a list
             with a dict for each experiment: its "problem", perhaps a "name", and any of the
             arguments below, which otherwise hold for all. Parameters are shared by name.
-        times: numbers; or durations or dates, which count in seconds. Replicates repeat a time.
+        times: numbers; or durations or dates, which count in `unit` or in seconds. Replicates
+            repeat a time.
         readings: a row per time, and a column for each sensor without data of its own. NaN marks
             a missing reading. Columns of pandas and xarray go by name if they have the sensors'.
         sensors: as for `solve`. A named sensor may also have its own "data", and a "noise": a
@@ -92,6 +96,7 @@ def invert(  # type: ignore[misc]
         data: in place of `times` and `readings`: a path, `{"file": path, "columns": ...}`, a
             record, a pair `(times, readings)`, or a pandas or xarray object indexed by time.
         start: the time, in all records and tables, that is t = 0. Earlier rows are left out.
+        unit: that of t, to which records and tables are converted, as for `solve`.
         interval: the time between rows, for readings without times.
         window: `[from, to]`, or a list of such: only the readings at these times are fitted.
         method: "fit", "marching" or "fixed-point". "auto" fits if a reduced model converges, and
@@ -121,7 +126,7 @@ def invert(  # type: ignore[misc]
     given = dict(
         times=times, readings=readings, sensors=sensors, data=data, start=start, interval=interval,
         window=window, method=method, bounds=bounds, end=end, steps=steps, scheme=scheme,
-        snapshots=snapshots, model=model, history=history, petsc=petsc, **options,
+        snapshots=snapshots, model=model, history=history, petsc=petsc, unit=unit, **options,
     )  # fmt: skip
     joint = isinstance(problem, list | tuple)
     if joint:

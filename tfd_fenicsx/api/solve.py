@@ -20,13 +20,14 @@ from ..models.reduction.reductor import Reduction
 from ..problem.parameters import PotentialLike
 from ..problem.problem import Problem
 from ..problem.sensors import SensorsLike
+from ..problem.units import TimeUnit
 from ..runtime.watch import watching
 from ..stepping.adaptive import ToleranceError
 from ..stepping.breakpoints import FINEST
 from ..stepping.convolution import SCHEMES, SchemeName
 from ..stepping.grid import Grid
 from ..stepping.history import KINDS, HistoryKind, history_kind
-from .forward.fitted import at_fitted_values, clock_notes, end_of, with_fitted_start
+from .forward.fitted import at_fitted_values, clock_notes, end_of, unit_of, with_fitted_start
 from .forward.runs import on_adaptive_steps, on_uniform_steps
 from .forward.timing import TIGHTEST, SnapshotsLike, Timing, checked_tolerance
 from .inputs.records import Start
@@ -53,6 +54,7 @@ def solve(
     end: float | None = None,
     fitted: Recovery | JointRecovery | None = None,
     start: Start | None = None,
+    unit: TimeUnit | None = None,
     steps: int | None = None,
     tolerance: float | None = None,
     times: ArrayLike | None = None,
@@ -77,6 +79,8 @@ def solve(
         tolerance: the error allowed at every time, relative to the largest value; 1e-5 by default.
         times: those of the readings. By default there is a row for t = 0 and for the steps.
         start: the time, in all tables, that is t = 0: a number, or a date or time for stamps.
+        unit: that of t: "s", "min", "h" or "d". Tables with stamps, or with times of a known unit,
+            are converted to it. By default nothing is converted, and stamps count in seconds.
         sensors: a list of points; or a dict with such a list as "points", and for each named
             sensor a dict with one of "point", "mean", "total", "flux", "reservoir" and "profile",
             and perhaps "gain", "offset" and "lag". A profile is a dict with a "time", in 2D and 3D
@@ -95,7 +99,8 @@ def solve(
     if fitted is not None:
         stated = None if potential is _UNSTATED else potential
         problem, potential = at_fitted_values(problem, stated, fitted, end)
-    sources = Sources.of(problem, start, sensors=sensors, potential=potential)
+        unit = unit_of(fitted, unit)
+    sources = Sources.of(problem, start, unit=unit, end=end, sensors=sensors, potential=potential)
     builder = ModelBuilder.of(problem, sensors, model, petsc, sources.scope.tables)
     timing = Timing.of(end, steps, tolerance, times, snapshots)
     notes = layout_notes(potential) + clock_notes(fitted, sources.clock.start)
@@ -134,6 +139,7 @@ def reduce(
     *,
     end: float,
     start: Start | None = None,
+    unit: TimeUnit | None = None,
     steps: int = 4096,
     tolerance: float | None = None,
     sensors: SensorsLike | None = None,
@@ -149,9 +155,9 @@ def reduce(
         problem: a linear one, whose data are sums of terms a(t) f(x).
         end, steps: the model serves times from `end / steps` to `end`.
         tolerance: make it serve adaptive steps of this tolerance too, which start far earlier.
-        start, sensors, petsc, progress: as for `solve`.
+        start, unit, sensors, petsc, progress: as for `solve`.
     """
-    tables = Sources.of(problem, start, sensors=sensors).scope.tables
+    tables = Sources.of(problem, start, unit=unit, end=end, sensors=sensors).scope.tables
     builder = ModelBuilder.of(problem, sensors, "reduced", petsc, tables)
     grid = Grid(problem.alpha, end, steps)
     step = grid.step
@@ -170,6 +176,7 @@ def synthesize(
     *,
     end: float,
     start: Start | None = None,
+    unit: TimeUnit | None = None,
     steps: int | None = None,
     times: ArrayLike | None = None,
     tolerance: float | None = None,
@@ -187,8 +194,8 @@ def synthesize(
     The solve has elements of one degree higher, and steps chosen for a tenth of the tolerance.
 
     Args:
-        problem, potential, end, start, tolerance, sensors, snapshots, history, petsc, progress: as
-            for `solve`.
+        problem, potential, end, start, unit, tolerance, sensors, snapshots, history, petsc,
+            progress: as for `solve`.
         steps: the number of even samples after t = 0; 256 by default.
         times: those of the samples, in place of `steps`.
         noise: after t = 0, each sensor gets uniform noise of at most this share of its largest
@@ -198,7 +205,7 @@ def synthesize(
     """
     if isinstance(model, Reduction):
         raise InputError("synthesize needs a finer model than a finished one; leave `model` out.")
-    sources = Sources.of(problem, start, sensors=sensors, potential=potential)
+    sources = Sources.of(problem, start, unit=unit, end=end, sensors=sensors, potential=potential)
     builder = ModelBuilder.of(problem, sensors, model, petsc, sources.scope.tables)
     builder = replace(builder, degree=problem.degree + 1)
     if not (builder.sensors or builder.experiment.profiles):

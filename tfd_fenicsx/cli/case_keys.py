@@ -101,6 +101,7 @@ class TimeKeys(Section):
     steps: Count | None = None
     scheme: Annotated[Literal["euler", "bdf2"], Word] = "euler"
     start: Start = None
+    unit: Annotated[Literal["s", "min", "h", "d"], Word] | None = None
     tolerance: Number | None = None
 
 
@@ -145,12 +146,15 @@ class RecordKeys(Section):
     dates: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    skip: Count | None = None
+    unit: str | None = None
     interval: Number | None = None
     where: dict[str, Any] | None = None
 
 
 class TableKeys(RecordKeys):
     file: str
+    gaps: str | None = None
 
 
 Penalty = Annotated[Literal["auto", "smooth", "jumps", "levels"], Word]

@@ -14,9 +14,10 @@ from ..api.results.recovery import Recovery
 from ..api.results.result import Solution, describe
 from ..api.solve import solve, synthesize
 from ..errors import InputError, counted
-from ..io.records.once import reading_once
+from ..io.records.source import reading_once
 from ..io.results.folder import ResultFolder
 from ..io.results.tables import sensor_columns, write_table
+from ..problem.units import converted
 from ..runtime.parallel import on_root
 from .case import Case, possible_names
 from .run import Run, kept
@@ -26,7 +27,7 @@ _TEMPLATE = Path(__file__).with_name("template.toml")
 
 
 def _forward_options(case: Case, **more: Any) -> dict[str, Any]:
-    timing = case.keys.time.model_dump(include={"start", "steps", "tolerance"})
+    timing = case.keys.time.model_dump(include={"start", "unit", "steps", "tolerance"})
     timing |= {"end": more.get("end") or case.required("time.end"), "times": case.keys.output.times}
     return timing | {"sensors": case.sensors()} | more
 
@@ -112,6 +113,7 @@ def _measured(case: Case, data: Solution) -> dict[str, np.ndarray]:
     """The columns of synthetic data, on the case's clock, so that the same case inverts it."""
     start = case.keys.time.start
     times = data.times + start if isinstance(start, float) else data.times
+    times = converted(times, case.keys.time.unit, case.keys.inverse.unit)
     return sensor_columns(times, data.readings, data.sensor_names)
 
 

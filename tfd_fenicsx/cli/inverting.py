@@ -17,7 +17,7 @@ from ..api.invert import invert
 from ..api.results.page import CaseProvenance, Provenance, page
 from ..api.results.recovery import Recovery, summary_of
 from ..errors import InputError, Note, coded
-from ..io.records.once import reading_once
+from ..io.records.source import reading_once
 from ..io.results.manifest import digest
 from ..problem.parameters import sample_potential
 from ..runtime.parallel import on_root
@@ -59,7 +59,12 @@ class CaseInversion:
             run.announce_one("record", measured.common)
         run.announce("records", measured.own)
         self._sources = partial(
-            Sources.of, problem, keys.time.start, measured.records, sensors=sensors
+            Sources.of,
+            problem,
+            keys.time.start,
+            measured.records,
+            unit=keys.time.unit,
+            sensors=sensors,
         )
         self.arguments: dict[str, Any] = {
             "problem": problem,
@@ -68,7 +73,7 @@ class CaseInversion:
             "snapshots": snapshots,
             **keys.solver.model_dump(),
             **case.inverse_options(),
-            **keys.time.model_dump(include={"end", "steps", "scheme", "start"}),
+            **keys.time.model_dump(include={"end", "steps", "scheme", "start", "unit"}),
         }
 
     def compare(self, result: Recovery) -> None:

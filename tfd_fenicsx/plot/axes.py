@@ -68,19 +68,20 @@ class _ScaledTicks(Locator):
 
 
 class _DateTicks(Locator):
-    """Round dates and times, on an axis of seconds from a `start`."""
+    """Round dates and times, on an axis of times in these `units`."""
 
-    def __init__(self, start: str, most: int) -> None:
-        self._start = float(date2num(np.datetime64(start)))
+    def __init__(self, units: Units, most: int) -> None:
+        self._start = float(date2num(np.datetime64(units.start)))
+        self._day = _DAY / units.seconds(1.0)
         self.dates = AutoDateLocator("UTC", minticks=2, maxticks=most)
 
-    def days(self, seconds: Any) -> np.ndarray:
-        return self._start + np.asarray(seconds) / _DAY
+    def days(self, times: Any) -> np.ndarray:
+        return self._start + np.asarray(times) / self._day
 
     def __call__(self) -> Any:
         assert self.axis is not None
         low, high = num2date(self.days(self.axis.get_view_interval()), "UTC")
-        return (np.array(self.dates.tick_values(low, high)) - self._start) * _DAY
+        return (np.array(self.dates.tick_values(low, high)) - self._start) * self._day
 
 
 class _DateLabels(Formatter):
@@ -127,9 +128,9 @@ class Abscissa:
             axes.set_xscale("log")
             _log_ticks(axes.xaxis, end / self.places[self.places > 0].min())
             return with_unit(name, units.time)
-        if units.start and end >= _SHORTEST_DATED:
+        if units.start and units.seconds(end) >= _SHORTEST_DATED:
             inches = axes.bbox.width / axes.figure.dpi
-            ticks = _DateTicks(units.start, max(round(1.3 * inches), 5))
+            ticks = _DateTicks(units, max(round(1.3 * inches), 5))
             axes.xaxis.set_major_locator(ticks)
             axes.xaxis.set_major_formatter(_DateLabels(ticks))
             return f"time, from {units.start[:16].replace('T', ' ')}"

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from tfd_fenicsx.errors import InputError
-from tfd_fenicsx.io.records.once import reading_once
+from tfd_fenicsx.io.records.source import reading_once
 
 TIMES = [0.5, 1.5, 2.5, 3.5, 4.5, 5.5]
 NEAR, FAR = [10.5, 11.5, 12.5, 13.5, 14.5, 15.5], [1.5, 1.6, 1.7, 1.8, 1.9, 2.1]

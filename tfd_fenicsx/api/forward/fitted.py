@@ -1,7 +1,7 @@
 """A problem at the values and the curves that a fit has found."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast, get_args
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from ...inverse.estimates import listed
 from ...io.records.clock import as_instant
 from ...problem.problem import Problem
 from ...problem.readings import Samples
+from ...problem.units import TimeUnit, shared_unit
 from ..inputs.records import Clock
 from ..results.joint import JointRecovery
 from ..results.recovery import Recovery
@@ -29,6 +30,18 @@ def end_of(fitted: Recovery | JointRecovery | None, end: float | None) -> float:
     if not isinstance(fitted, Recovery):
         raise InputError("Give the end: the last time to solve for (time.end).")
     return float(fitted.times[-1])
+
+
+def unit_of(fitted: Recovery | JointRecovery, unit: TimeUnit | None) -> TimeUnit | None:
+    """The unit of t for a solve: that of the fit, in which its values hold."""
+    cases = fitted.cases.values() if isinstance(fitted, JointRecovery) else [fitted]
+    theirs = shared_unit([case.units.time for case in cases])
+    if unit and theirs and unit != theirs:
+        raise InputError(
+            f'time.unit is "{unit}", but the values of the fit hold for times in {theirs!r}. '
+            "Leave it out, or fit again with it."
+        )
+    return cast(TimeUnit, theirs) if theirs in get_args(TimeUnit) else unit
 
 
 def at_fitted_values(

@@ -8,8 +8,8 @@ from mpi4py import MPI
 
 from ...errors import InputError
 from ...inverse.noise.law import NoiseLaw
-from ...io.records.once import reading_once
 from ...io.records.read import Record
+from ...io.records.source import reading_once
 from ...io.results.tables import as_text
 from ...problem.problem import Problem
 from ...problem.sensors import Sensor, named_sensors, plain_points, profile_entries

@@ -27,8 +27,8 @@ _ROUNDING = 1e-14
 class Merged:
     """The `data` of all sensors, and by sensor the readings that a window leaves `unfitted`.
 
-    With `trim`, the rows before t = 0 are left out; otherwise they are refused. `window` holds for
-    the records in time whose sensors have none of their own.
+    The rows before t = 0 are left out. `window` holds for the records in time whose sensors have
+    none of their own.
     """
 
     def __init__(
@@ -36,7 +36,6 @@ class Merged:
         measured: Measurements,
         experiment: Experiment,
         sources: Sources,
-        trim: bool,
         window: Any = None,
     ) -> None:
         self._entries = named_sensors(experiment.stated_sensors)
@@ -51,9 +50,8 @@ class Merged:
         parts = []
         for record, group in groups:
             start = self._clock.start_in(record)
-            parts.append(
-                self._windowed(_on_clock(record, group, self._entries, start, trim), start)
-            )
+            record = replace(record, times=self._clock.times_in(record))
+            parts.append(self._windowed(_on_clock(record, group, self._entries, start), start))
         profiles = tuple(self._profile(one, own[one.name]) for one in experiment.profiles)
         names = tuple(s.name for s in sensors)
         labels = tuple(s.label for s in sensors)
@@ -157,7 +155,7 @@ def _columns(
 
 
 def _on_clock(
-    record: Record, sensors: Sequence[Sensor], entries: Mapping[str, Any], start: float, trim: bool
+    record: Record, sensors: Sequence[Sensor], entries: Mapping[str, Any], start: float
 ) -> Data:
     times = record.times - start
     readings = record.readings
@@ -169,8 +167,8 @@ def _on_clock(
             for column, sensor in enumerate(sensors)
         ]
     )
-    rows = ~(times < 0) if trim else slice(None)
-    if trim and not (times > 0).any():
+    rows = ~(times < 0)  # a missing time stays, to be refused
+    if times.size and (times <= 0).all():
         raise InputError(
             f"The data of {sensors[0].label} ends at {record.times.max():.10g}, and time.start is "
             f"at {start:.10g} there: no reading is left."

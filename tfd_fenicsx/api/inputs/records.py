@@ -8,21 +8,21 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 from mpi4py import MPI
 
 import numpy as np
 
-from ...errors import InputError, Note, require_keys
+from ...errors import InputError, Note, require_choice, require_keys
 from ...io.records.clock import as_instant, seconds_after
 from ...io.records.formats.arrays import from_arrays
-from ...io.records.formats.frames import is_frame
 from ...io.records.formats.from_frame import from_frame
+from ...io.records.frames import is_frame
 from ...io.records.read import Record, read_record
 from ...io.records.source import Source
 from ...io.records.times.instant import Instant
-from ...problem.units import shared_unit
+from ...problem.units import TimeUnit, converted, shared_unit, time_unit_in
 from ...runtime.parallel import on_root
 
 # A number on the records' own time axis; or a date or time, for records with stamps.
@@ -102,11 +102,17 @@ def as_record(
 
 @dataclass(frozen=True, eq=False)
 class Clock:
-    """Where t = 0 lies: `offset` after the stamp `origin`, and at `plain` in other records.
+    """Where t = 0 lies in the records, and the unit that t counts in.
 
-    If no record has stamps there is no origin, but t = 0 may still have a `stated` stamp.
+    Attributes:
+        unit: the stated unit of t, to which records are converted; None if they stay as they are.
+        origin: the first stamp of one record, if any has stamps.
+        offset: the time from `origin` to t = 0.
+        plain: the time that is t = 0 in the records without stamps.
+        stated: the stamp of t = 0, if it was given as one.
     """
 
+    unit: TimeUnit | None
     origin: Instant | None
     offset: float
     plain: float
@@ -114,63 +120,64 @@ class Clock:
     stated: Instant | None = None
 
     @classmethod
-    def of(cls, records: Iterable[Record], start: Any) -> "Clock":
-        """The clock of these records. A number counts from the earliest stamp, if there is one."""
-        records = list(records)
+    def of(cls, records: Sequence[Record], start: Any, unit: TimeUnit | None = None) -> "Clock":
+        """The clock of these records. A number as `start` counts from the earliest stamp."""
+        if unit is not None:
+            require_choice("time.unit", unit, get_args(TimeUnit))
+        notes = _check_units(records, unit)
         stamped = [record for record in records if record.origin is not None]
         origin = stamped[0].origin if stamped else None
-        notes = _unit_notes(records)
         if start is not None and not _is_number(start):
-            moment = as_instant(start)
-            notes += [
-                Note(
-                    "clock",
-                    f"time.start is a date or a time of day, but {_name(record)} has plain numbers "
-                    "as times. They are taken as seconds after it.",
-                )
-                for record in records
-                if record.origin is None
-            ]
-            offset = _after(stamped[0], moment) if stamped else 0.0
-            return cls(origin, offset, 0.0, tuple(notes), moment)
-        shift = 0.0 if start is None else float(start)
-        firsts = [_after(stamped[0], record.origin) for record in stamped]
+            stated = as_instant(start)
+            for record in records:
+                if record.origin is None:
+                    text = (
+                        f"time.start is a date or a time of day, but {_name(record)} has plain "
+                        "numbers as times. They are taken to count from it."
+                    )
+                    notes.append(Note("clock", text))
+            offset = _seconds_into(stamped[0], stated) if stamped else 0.0
+            return cls(unit, origin, converted(offset, "s", unit), 0.0, tuple(notes), stated)
+        firsts = [_seconds_into(stamped[0], record.origin) for record in stamped]
         if stamped and _start_apart(stamped, firsts, records):
             earliest = stamped[int(np.argmin(firsts))]
-            notes.append(
-                Note(
-                    "clock",
-                    f"The records do not start at one stamp, so all count from the earliest, "
-                    f"{earliest.origin} in {_name(earliest)}. Set time.start to the moment at "
-                    "which the sample had its initial value.",
-                )
+            text = (
+                "The records do not start at one stamp, so all count from the earliest, "
+                f"{earliest.origin} in {_name(earliest)}. Set time.start to the moment at which "
+                "the sample had its initial value."
             )
-        return cls(origin, min(firsts, default=0.0) + shift, shift, tuple(notes))
+            notes.append(Note("clock", text))
+        plain = 0.0 if start is None else float(start)
+        offset = converted(min(firsts, default=0.0), "s", unit) + plain
+        return cls(unit, origin, offset, plain, tuple(notes))
 
     @property
     def start(self) -> str:
         """The date and time of t = 0, or nothing if the records do not tell it."""
-        stamp = None if self.origin is None else self.origin.datetime64
-        return "" if stamp is None else str(stamp + np.timedelta64(round(1e6 * self.offset), "us"))
+        if self.origin is None or self.origin.datetime64 is None:
+            return ""
+        microseconds = round(1e6 * converted(self.offset, self.unit, "s"))
+        return str(self.origin.datetime64 + np.timedelta64(microseconds, "us"))
+
+    def times_in(self, record: Record) -> np.ndarray:
+        """A record's times in the unit of t. They still count from the record's own zero."""
+        return converted(record.times, time_unit_in(_unit(record)), self.unit)
 
     def start_in(self, record: Record) -> float:
-        """The entry of the record's times that is t = 0."""
+        """The value of `times_in(record)` that is t = 0."""
         if record.origin is None or self.origin is None:
             return self.plain
-        return self.offset - seconds_after(self.origin, record.origin)
+        return self.offset - converted(seconds_after(self.origin, record.origin), "s", self.unit)
 
     def times_of(self, key: str, given: Sequence[Any], end: float) -> tuple[np.ndarray, list[Note]]:
         """Stamps, or numbers that count from t = 0, as times of a run up to `end`.
 
-        Numbers that make sense only on the records' own clock are taken on that.
+        Numbers that make sense only on the records' own clock are taken on that, with a note.
         """
         times = np.array([self.time_of(key, moment) for moment in given])
         shifted = times - self.plain
-        if (
-            not times.size
-            or ((times > 0) & (times < end)).any()
-            or not ((shifted >= 0) & (shifted <= end)).all()
-        ):
+        some_inside = ((times > 0) & (times < end)).any()
+        if not times.size or some_inside or not ((shifted >= 0) & (shifted <= end)).all():
             return times, []
         text = (
             f"{key} was read on the records' clock, so {times[0]:.6g} is t = {shifted[0]:.6g}. "
@@ -180,25 +187,22 @@ class Clock:
 
     def time_of(self, key: str, moment: Any) -> float:
         """A stamp, or a number that counts from t = 0, as a time of the run."""
-        if (
-            isinstance(moment, numbers.Real)
-            and not isinstance(moment, bool)
-            and math.isfinite(moment)
-        ):
-            return float(moment)
         try:
+            if _is_number(moment):
+                return float(moment)
             stamp = as_instant(moment)
-            if (origin := self.origin or self.stated) is None:
+            origin = self.origin or self.stated
+            if origin is None:
                 raise InputError(
                     "the records have no stamps. Give numbers, which count from t = 0, or give "
                     "time.start as a stamp too."
                 )
-            return seconds_after(origin, stamp) - self.offset
+            return converted(seconds_after(origin, stamp), "s", self.unit) - self.offset
         except InputError as error:
             raise InputError(f"{key}: {error}") from None
 
 
-def _start_apart(stamped: list[Record], firsts: list[float], records: list[Record]) -> bool:
+def _start_apart(stamped: list[Record], firsts: list[float], records: Sequence[Record]) -> bool:
     """Whether it is unclear which stamp is t = 0. Within one file it is the earliest.
 
     `firsts` are the first stamps of the `stamped` records, in seconds.
@@ -207,25 +211,29 @@ def _start_apart(stamped: list[Record], firsts: list[float], records: list[Recor
     for record, first in zip(stamped, firsts, strict=True):
         by_file[_name(record)] = min(first, by_file.get(_name(record), first))
     # Beside its stamps, a file may have a column of the seconds since the first one.
-    clocks = [r for r, first in zip(stamped, firsts, strict=True) if first == min(firsts)]
+    earliest = [one for one, first in zip(stamped, firsts, strict=True) if first == min(firsts)]
     return len(set(by_file.values())) > 1 or not all(
-        any(_name(c) == _name(record) and np.array_equal(c.times, record.times) for c in clocks)
-        for record in records
-        if record.origin is None
+        any(
+            _name(one) == _name(plain) and np.array_equal(one.times, plain.times)
+            for one in earliest
+        )
+        for plain in records
+        if plain.origin is None
     )
 
 
-def _is_number(start: Any) -> bool:
-    if isinstance(start, bool) or (isinstance(start, numbers.Real) and not math.isfinite(start)):
-        raise InputError(f"start must be a finite number, a date or a time, not {start!r}.")
-    return isinstance(start, numbers.Real)
+def _is_number(moment: Any) -> bool:
+    """Whether a moment is a number. Any other is left to be read as a stamp, or refused."""
+    real = isinstance(moment, numbers.Real) and not isinstance(moment, bool)
+    return real and math.isfinite(moment)
 
 
 def _name(record: Record) -> str:
     return record.description.partition(": columns")[0]
 
 
-def _after(record: Record, moment: Instant | None) -> float:
+def _seconds_into(record: Record, moment: Instant | None) -> float:
+    """The seconds from a record's first stamp to a moment."""
     assert record.origin is not None and moment is not None
     try:
         return seconds_after(record.origin, moment)
@@ -233,34 +241,31 @@ def _after(record: Record, moment: Instant | None) -> float:
         raise InputError(f"{_name(record)}: {error}") from None
 
 
+def _unit(record: Record) -> str:
+    """The unit of a record's times, in its standard spelling if it has one."""
+    written = record.units[0] if record.units else ""
+    return time_unit_in(written) or written
+
+
 def time_unit(records: Iterable[Record]) -> str:
     """The unit of time, if all the records that name one agree."""
-    return shared_unit([unit for r in records if r.units and (unit := _unit(r.units[0]))])
+    return shared_unit([unit for unit in map(_unit, records) if unit])
 
 
-def _unit_notes(records: list[Record]) -> list[Note]:
-    units = {_unit(record.units[0]): record for record in records if record.units}
-    units.pop("", None)
-    if len(units) < 2:
+def _check_units(records: Sequence[Record], stated: TimeUnit | None) -> list[Note]:
+    """Refuse units that cannot be converted to the `stated` one. With none, note a mixture."""
+    by_unit = {_unit(record): record for record in records if _unit(record)}
+    for unit, record in by_unit.items():
+        if stated and not time_unit_in(unit):
+            raise InputError(
+                f'{_name(record)} has its times in {unit!r}, which time.unit = "{stated}" cannot '
+                f'convert. Say what they count in among its options, as with unit = "{stated}".'
+            )
+    if stated or len(by_unit) < 2:
         return []
-    listed = ", ".join(f"{record.units[0]!r} in {_name(record)}" for record in units.values())
-    return [
-        Note(
-            "clock",
-            f"The records give their times in different units ({listed}), and none is converted.",
-        )
-    ]
-
-
-def _unit(text: str) -> str:
-    """One spelling for each common unit of time."""
-    word = text.lower().rstrip(".")
-    for short, stems in (
-        ("s", ("sec",)),
-        ("min", ("min",)),
-        ("h", ("hr", "hour")),
-        ("d", ("day",)),
-    ):
-        if word.startswith(stems):
-            return short
-    return word
+    listed = ", ".join(f"{record.units[0]!r} in {_name(record)}" for record in by_unit.values())
+    text = (
+        f"The records give their times in different units ({listed}), and none is converted. "
+        "Set time.unit to convert them."
+    )
+    return [Note("clock", text)]

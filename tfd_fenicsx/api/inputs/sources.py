@@ -12,15 +12,15 @@ from ...errors import InputError, Note, coded
 from ...expressions.formula import is_time, nodes
 from ...expressions.scope import Scope
 from ...expressions.table import RecordLike, Table
-from ...io.records.formats.frames import Frame, is_frame
+from ...io.records.frames import Frame, is_frame
 from ...io.records.gaps import gap_notes
-from ...io.records.once import reading_once
 from ...io.records.read import Record
+from ...io.records.source import reading_once
 from ...problem.experiment import Experiment
 from ...problem.problem import Problem
 from ...problem.readings import Samples
 from ...problem.sensors import SensorsLike
-from ...problem.units import Units
+from ...problem.units import TimeUnit, Units
 from .records import Clock, Start, as_record, from_arrays, from_frame, time_unit
 
 
@@ -97,6 +97,8 @@ class Sources:
         start: Start | None,
         measured: Iterable[Record] | AllRecords = (),
         *,
+        unit: TimeUnit | None = None,
+        end: float | None = None,
         sensors: SensorsLike | None = None,
         potential: Any = None,
     ) -> "Sources":
@@ -117,11 +119,11 @@ class Sources:
         unshifted = _of_position(problem, sensors)
         unshifted |= {name for name, t in (problem.tables or {}).items() if isinstance(t, Samples)}
         timed = [*measured, *(record for name, record in interpolated if name not in unshifted)]
-        clock = Clock.of(timed, start)
+        clock = Clock.of(timed, start, unit)
         tables = {
             name: Table.of(
                 name,
-                record.times,
+                record.times if name in unshifted else clock.times_in(record),
                 record.readings,
                 0.0 if name in unshifted else clock.start_in(record),
             )
@@ -129,7 +131,7 @@ class Sources:
         }
         unnamed = (("", record) for record in (*measured, *along))
         notes = (*_record_notes([*unnamed, *interpolated]), *clock.notes)
-        return cls(problem.scope(tables), clock, notes, time_unit(timed))
+        return cls(problem.scope(tables), clock, notes, unit or time_unit(timed))
 
     @property
     def units(self) -> Units:
@@ -139,7 +141,9 @@ class Sources:
     def potential(self, given: Any, name: str = "potential") -> Any:
         """A potential for `sample_potential`: a table on this clock, or a bound formula."""
         if isinstance(given := plain_potential(given, name), Record):
-            table = Table.of(name, given.times, given.readings, self.clock.start_in(given))
+            table = Table.of(
+                name, self.clock.times_in(given), given.readings, self.clock.start_in(given)
+            )
             return table.from_start.times, table.values
         if isinstance(given, Samples):
             return tuple(given)
@@ -147,7 +151,7 @@ class Sources:
             return self.scope.coefficient(name, given, "t")
         if len(given) == 2 and np.ndim(given[0]) == 1:
             record = from_arrays(given[0], given[1], name)
-            return record.times - self.clock.start_in(record), record.readings[:, 0]
+            return self.clock.times_in(record) - self.clock.start_in(record), record.readings[:, 0]
         return given
 
 

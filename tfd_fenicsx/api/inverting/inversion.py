@@ -11,8 +11,8 @@ import numpy as np
 from ...errors import InputError, Note, in_case, require_choice, require_count, require_positive
 from ...inverse.estimates import listed
 from ...inverse.settings import METHODS, Settings
-from ...io.records.formats.frames import is_frame
-from ...io.records.once import reading_once
+from ...io.records.frames import is_frame
+from ...io.records.source import reading_once
 from ...models.build import ModelBuilder
 from ...models.reduction.failure import NotReducible
 from ...models.reduction.reductor import Reduction
@@ -52,6 +52,7 @@ class Inversion:
         model = take("model")
         petsc = take("petsc")
         start = take("start")
+        self.unit = take("unit")
         end = take("end")
         window = take("window")
         steps = take("steps")
@@ -62,11 +63,11 @@ class Inversion:
         if sensors is None and isinstance(model, Reduction):
             sensors = model.experiment.stated_sensors
         self._measured = Measurements.read(problem, sensors, _one_record(*common), interval)
-        self._sources = Sources.of(problem, start, self._measured.records, sensors=sensors)
-        builder = ModelBuilder.of(problem, sensors, model, petsc, self._sources.scope.tables)
-        merged = Merged(
-            self._measured, builder.experiment, self._sources, start is not None, window
+        self._sources = Sources.of(
+            problem, start, self._measured.records, unit=self.unit, end=end, sensors=sensors
         )
+        builder = ModelBuilder.of(problem, sensors, model, petsc, self._sources.scope.tables)
+        merged = Merged(self._measured, builder.experiment, self._sources, window)
         self.builder, whole, self._notes = with_profile_points(builder, merged.data)
         self._unfitted = merged.unfitted
         if end is not None and merged.unfitted:  # a window may end before it
@@ -205,6 +206,11 @@ def _require_alike(first: Inversion, other: Inversion) -> None:
                 f"{key} is {value!r}, but {expected!r} in {first.name}. It holds for the whole of "
                 "a joint fit, so give all cases the same."
             )
+    if first.unit and other.unit and first.unit != other.unit:
+        raise InputError(
+            f'time.unit is "{other.unit}", but "{first.unit}" in {first.name}. The cases of a '
+            "joint fit share their parameters, so give all the same."
+        )
     comms = (one.builder.problem.mesh.comm for one in (first, other))
     if MPI.Comm.Compare(*comms) not in (MPI.IDENT, MPI.CONGRUENT):
         raise InputError(f"The mesh lies on other ranks than that of {first.name}.")

@@ -21,7 +21,7 @@ from ...inverse.estimates import RecoveredCurve
 from ...io.results.stored import SavedFields, StoredRun, restore
 from ...models.common import ModelFacts
 from ...problem.readings import Profile, Samples
-from ...problem.units import Units
+from ...problem.units import Units, converted
 from ...runtime.parallel import on_root, together
 from .joint import JointRecovery
 from .recovery import Recovery
@@ -134,8 +134,11 @@ def _solution(run: StoredRun) -> dict[str, Any]:
     summary = run.summary
     synthetic = run.summary["command"] == "synthesize"
     times, readings = run.by_sensor("measured" if synthetic else "sensors")
-    if synthetic and isinstance(start := summary["case"]["time"].get("start"), int | float):
-        times = times - start  # measured.csv is on the clock of the case's records
+    if synthetic:  # measured.csv is on the clock of the case's records
+        timing = summary["case"]["time"]
+        times = converted(times, summary["case"]["inverse"].get("unit"), timing.get("unit"))
+        if isinstance(timing.get("start"), int | float):
+            times = times - timing["start"]
     return {
         "times": times,
         "readings": readings,

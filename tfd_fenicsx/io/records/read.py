@@ -19,7 +19,6 @@ from .formats.sheet import find_sheet, note_hidden, require_computed, sheet_text
 from .formats.workbook import Sheet
 from .gaps import Gaps, find_gaps, gap_notes
 from .numbers import decimal_mark
-from .once import is_sharing, keep, once, recall
 from .options import Column, Where, check_options, noise_names
 from .record import Record, describe
 from .series import (
@@ -30,7 +29,7 @@ from .series import (
     readings_of,
     stamped_times,
 )
-from .source import Axis, Expected, Source, quoted
+from .source import Axis, Expected, Source, is_sharing, keep, once, quoted, recall
 from .table import PackedTable, Table, read_table
 from .times.dates import DateOrder
 

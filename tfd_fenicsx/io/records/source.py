@@ -1,8 +1,10 @@
 """What every stage of reading a record shares: its limits, and the wording of its messages."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 from ...errors import InputError
 
@@ -70,3 +72,42 @@ class Source:
 def quoted(text: str) -> str:
     """A user's text, short and free of control characters."""
     return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+_kept: ContextVar[dict[Hashable, tuple[Any, list[str]]] | None] = ContextVar("kept", default=None)
+
+
+@contextmanager
+def reading_once() -> Iterator[None]:
+    """Within this, a file is read once. Nothing is kept after the outermost one ends."""
+    kept = _kept.get()
+    token = _kept.set({} if kept is None else kept)
+    try:
+        yield
+    finally:
+        _kept.reset(token)
+
+
+def is_sharing() -> bool:
+    return _kept.get() is not None
+
+
+def recall(key: Hashable, source: Source) -> Any:
+    """What was kept under `key`, or None. Its notes are added to the `source` again."""
+    value, notes = (_kept.get() or {}).get(key, (None, []))
+    source.notes += notes
+    return value
+
+
+def keep(key: Hashable, value: Any, notes: list[str]) -> None:
+    if (kept := _kept.get()) is not None:
+        kept[key] = value, list(notes)
+
+
+def once[T](key: Hashable, source: Source, work: Callable[[], T]) -> T:
+    """The result of `work`, which is done only if nothing is kept under `key`."""
+    if (value := recall(key, source)) is None:
+        before = len(source.notes)
+        value = work()
+        keep(key, value, source.notes[before:])
+    return value

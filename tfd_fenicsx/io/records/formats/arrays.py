@@ -9,10 +9,10 @@ import numpy as np
 
 from ....errors import InputError
 from ..clock import as_instant
+from ..frames import plain_times, unit_of
 from ..record import Record
 from ..source import Axis, Source
 from ..times.instant import Instant
-from .frames import plain_times, unit_of
 
 _CLOCKED = datetime.date | datetime.timedelta
 

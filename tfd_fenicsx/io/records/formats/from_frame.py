@@ -15,6 +15,7 @@ from ..columns.long import require_one_series
 from ..columns.names import headed, is_index, is_time, kind_of, label, named_columns, position
 from ..columns.roles import Roles
 from ..columns.where import select
+from ..frames import Frame, numbers_in, unit_of
 from ..layout import POSITION_NAME
 from ..options import Column, Where, check_options, noise_names
 from ..record import Record
@@ -23,7 +24,6 @@ from ..source import Axis, Source
 from ..table import Table
 from ..times.dates import DateOrder
 from .arrays import from_arrays
-from .frames import Frame, numbers_in, unit_of
 
 
 def from_frame(

@@ -6,11 +6,11 @@ from typing import Any, Literal, overload
 
 import numpy as np
 
-from ....errors import InputError
-from ..columns.names import NO_NAME, split_unit
-from ..layout import POSITION_NAME
-from ..source import Axis, Source
-from ..table import Table
+from ...errors import InputError
+from .columns.names import NO_NAME, split_unit
+from .layout import POSITION_NAME
+from .source import Axis, Source
+from .table import Table
 
 
 def _library(given: Any) -> str | None:
