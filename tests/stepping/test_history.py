@@ -2,9 +2,9 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from scipy.special import binom, gamma
+from scipy.special import binom, erfcx, gamma
 
-from tfd_fenicsx import History, InputError, caputo_derivative
+from tfd_fenicsx import History, InputError, box_mesh, caputo_derivative
 from tfd_fenicsx.stepping.convolution import SCHEMES, weights
 
 from support import slope
@@ -69,6 +69,32 @@ def test_compressed_memory_grows_with_the_logarithm():
 
     # The interpreter's own tables may happen to grow during one measurement.
     assert min(peak(10**6), peak(10**6 + 1)) < 1.4 * peak(10**3) < 1.4 * 100 * 80_000
+
+
+@pytest.mark.parametrize(("scheme", "order", "cap"), [("euler", 1, 3e-4), ("bdf2", 2, 4e-7)])
+def test_the_manuals_loop_has_the_order_of_its_scheme(scheme, order, cap):
+    counts = np.array([100, 200, 400])
+    errors = []
+    for count in counts:
+        history = History(0.5, 1 / count, count, scheme=scheme)
+        past = history.start(-1)
+        for _ in range(count):
+            u = (history.leading - past) / (history.leading + 1)
+            past = history.push(u - 1)
+        errors.append(abs(u - erfcx(1)))
+    assert slope(1 / counts, errors) == pytest.approx(order, abs=0.05)
+    assert errors[-1] < cap
+
+
+def test_a_function_is_refused():
+    from dolfinx import fem
+
+    u = fem.Function(fem.functionspace(box_mesh([[0], [1]], 2), ("Lagrange", 1)))
+    for given in (u, u - u / 2, [u, u]):
+        with pytest.raises(InputError, match=r"u\.x\.array"):
+            History(0.5, 1, 2).push(given)
+    with pytest.raises(InputError, match=r"u\.x\.array"):
+        caputo_derivative([u, u], 0.5, 1)
 
 
 def test_misuse_is_refused():

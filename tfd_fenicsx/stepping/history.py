@@ -1,6 +1,6 @@
 """The weighted sum over all earlier steps."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Literal
 
 import numpy as np
@@ -8,14 +8,20 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError, counted, require_choice
 from ..problem.derivative import with_alpha
-from .convolution import EXACT_LAGS, SchemeName, exponentials_of_sum, weights_of_sum
+from .convolution import (
+    EXACT_LAGS,
+    UNIFORM_SCHEMES,
+    SchemeName,
+    exponentials_of_sum,
+    weights_of_sum,
+)
 
 type HistoryKind = Literal["auto", "direct", "compressed"]
 
 KINDS = ("auto", "direct", "compressed")
-_BLOCK = 16
+_BLOCK = 16  # steps; the older past enters once a block, as one matrix product
 _PAYS_FROM = 200  # steps; below this the direct sum is as quick
-_COLUMNS = 2048  # keeps a block's operands in cache
+COLUMNS = 2048  # keeps a block's operands in cache
 
 
 def history_kind(kind: HistoryKind, steps: int) -> HistoryKind:
@@ -26,19 +32,34 @@ def history_kind(kind: HistoryKind, steps: int) -> HistoryKind:
     return "compressed" if steps > _PAYS_FROM else "direct"
 
 
+def _real_array(values: ArrayLike) -> np.ndarray:
+    """`values` as an array. NumPy would never finish converting a DOLFINx function."""
+    entry = values
+    while isinstance(entry, Sequence) and not isinstance(entry, str) and len(entry):
+        entry = entry[0]
+    if hasattr(entry, "ufl_shape"):
+        raise InputError(
+            "A history takes arrays, such as u.x.array - u0.x.array, and no Function or UFL "
+            "expression. For a Caputo derivative in a form, use Dt and Stepper."
+        )
+    array = np.asarray(values)
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"A history takes real numbers, not {array.dtype}.")
+    return array
+
+
 class History:
     """The memory of the discrete Caputo derivative `sum_{j=0}^{n-1} w_j (u_{n-j} - u_0)`.
 
-    `leading` is `w_0`. After `n` calls of `push`, the sum for step `n + 1` is
-    `leading * (u_{n+1} - u_0)` plus what the last call returned.
+    `leading` is `w_0`. The derivative at a step is `leading * (u_n - u_0) + past`, where `past`
+    comes from `start` for the first step, and from the last `push` for each later one.
 
     Args:
         alpha: the order, in (0, 1].
         step, steps: the length of a step, and their number.
         scheme: "euler" or "bdf2", whose convolution weights are the `w_j`.
         kind: "direct" keeps every step. "compressed" keeps the newest few and O(log steps) sums
-            of the rest; "auto" takes that above 200 steps. Either way, the old steps enter once
-            a block, as one matrix product.
+            of the rest; "auto" takes that above 200 steps.
         other_orders: pairs `(order, weight)` of derivatives to add to the one of order `alpha`.
 
     >>> history = History(alpha=0.5, step=1.0, steps=3)
@@ -69,6 +90,7 @@ class History:
         count = (steps if direct else EXACT_LAGS) + 2 * _BLOCK
         self._weights = weights_of_sum(orders, step, count, scheme)
         self.leading = float(self._weights[0])
+        self._start_correction = UNIFORM_SCHEMES[scheme].start_correction
         self._near = self._weights[_BLOCK:0:-1].copy()
         # Rows of the store: the exponential sums, then `_old` whole steps, then this block's.
         self._sums = 0
@@ -85,12 +107,18 @@ class History:
             from_sums = factors * np.exp(-np.outer(EXACT_LAGS + 1 + lags, rates))
             self._to_next_block = np.hstack([from_sums, self._toeplitz(EXACT_LAGS)])
 
+    def start(self, derivative: ArrayLike) -> np.ndarray:
+        """The past for the first step of `d_t^alpha u = f`, given `f` at t = 0.
+
+        A solution starts like t^alpha, and "bdf2" is of second order only with this correction.
+        For "euler" it is zero.
+        """
+        return -self._start_correction * _real_array(derivative)
+
     def push(self, increment: ArrayLike) -> np.ndarray:
         """Take `u_n - u_0`, of any shape, and return the weighted past for step `n + 1`."""
-        increment = np.asarray(increment)
+        increment = _real_array(increment)
         if self._count == 0:
-            if increment.dtype.kind == "c":
-                raise InputError("A history takes real numbers.")
             self._shape = increment.shape
             self._store = np.zeros((self._rows, increment.size))
             self._far = np.zeros((_BLOCK, increment.size))
@@ -109,17 +137,32 @@ class History:
         past += self._far[held]
         return past.reshape(self._shape)
 
+    def state(self) -> dict[str, np.ndarray]:
+        """All that a compressed history of vectors has taken in, for a checkpoint."""
+        if self._count == 0:
+            return {}
+        return {"count": np.array(self._count), "store": self._store, "far": self._far}
+
+    def restore(self, state: Mapping[str, np.ndarray]) -> None:
+        """Continue from the `state` of a history that was made with the same arguments."""
+        if state:
+            self._count = int(state["count"])
+            self._store = state["store"]
+            self._far = state["far"]
+            self._shape = self._store.shape[1:]
+
     def _toeplitz(self, old: int) -> np.ndarray:
         """The weights of `old` consecutive steps in each step of the block after them."""
         return self._weights[np.add.outer(np.arange(_BLOCK), np.arange(old, 0, -1))]
 
     def _close_block(self) -> None:
+        """Sum all the steps so far into `_far`, which has a row for each step of the next block."""
         if self.kind == "direct":
             self._old += _BLOCK
             np.matmul(self._toeplitz(self._old), self._store[: self._old], out=self._far)
             return
-        for start in range(0, self._store.shape[1], _COLUMNS):
-            columns = slice(start, start + _COLUMNS)
+        for start in range(0, self._store.shape[1], COLUMNS):
+            columns = slice(start, start + COLUMNS)
             sums = self._store[: self._sums, columns]
             whole = self._store[self._sums :, columns]
             sums *= self._decay
@@ -146,7 +189,7 @@ def caputo_derivative(
     >>> caputo_derivative([0.0, 1.0, 4.0], alpha=1, step=0.5).tolist()
     [2.0, 6.0]
     """
-    values = np.asarray(values, dtype=float)
+    values = _real_array(values).astype(float)
     if values.ndim == 0 or len(values) < 2:
         raise InputError("A derivative needs at least two values.")
     history = History(alpha, step, len(values) - 1, scheme=scheme, other_orders=other_orders)

@@ -9,7 +9,6 @@ from petsc4py import PETSc
 
 from ...errors import OUT_OF_MEMORY, InputError, NumericalError, counted
 from ...runtime.limits import OUT_OF_COMMUNICATORS
-from ..system import System
 
 # Block low-rank storage, which drops only what rounding would. At a million dofs in 2D it saves
 # a third of the set-up and an eighth of the factor; at a quarter of that size, nothing.
@@ -25,25 +24,27 @@ _MULTIGRID_FOR_FLOW = {
 _PRINTING = re.compile(r"(^|_)(monitor|view|converged_reason|converged_rate)(_|$)")
 
 
-def krylov_method(system: System) -> str:
-    return "cg" if system.symmetric else "gmres"
+def krylov_method(symmetric: bool) -> str:
+    return "cg" if symmetric else "gmres"
 
 
-def chosen_options(system: System, given: dict[str, Any], solves: int) -> dict[str, Any]:
-    facts = system.facts
-    chosen: dict[str, Any] = {"ksp_type": krylov_method(system), "ksp_max_it": 2000}
-    if not system.symmetric and given.keys().isdisjoint(("ksp_type", "ksp_norm_type")):
+def chosen_options(
+    given: dict[str, Any], *, symmetric: bool, dimension: int, dofs: int, ranks: int, solves: int
+) -> dict[str, Any]:
+    """The `given` options, over those that suit about `solves` solves of a scalar equation."""
+    chosen: dict[str, Any] = {"ksp_type": krylov_method(symmetric), "ksp_max_it": 2000}
+    if not symmetric and given.keys().isdisjoint(("ksp_type", "ksp_norm_type")):
         chosen["ksp_pc_side"] = "right"  # then GMRES measures the true residual
     if "pc_type" not in given:
-        chosen |= _preconditioner(facts.dimension, facts.dofs, system.comm.size, solves)
-        if chosen["pc_type"] == "cholesky" and not system.symmetric:
+        chosen |= _preconditioner(dimension, dofs, ranks, solves)
+        if chosen["pc_type"] == "cholesky" and not symmetric:
             chosen["pc_type"] = "lu"
-    elif given["pc_type"] in ("lu", "cholesky") and system.comm.size > 1:
+    elif given["pc_type"] in ("lu", "cholesky") and ranks > 1:
         chosen["pc_factor_mat_solver_type"] = "mumps"
     if (chosen | given)["pc_type"] == "gamg":
         # A smoother diverges on a matrix whose spectrum is not the one that it has measured.
         chosen |= {"pc_use_amat": False, "pc_gamg_recompute_esteig": True}
-        chosen |= {} if system.symmetric else _MULTIGRID_FOR_FLOW
+        chosen |= {} if symmetric else _MULTIGRID_FOR_FLOW
     return chosen | as_flags(given)
 
 

@@ -64,7 +64,7 @@ class Solver:
 
     def __init__(self, system: System, options: Mapping[str, Any] | None, solves: int) -> None:
         self._system = system
-        self._method = krylov_method(system)
+        self._method = krylov_method(system.symmetric)
         self.iterations = self.solves = self.setups = 0
         self._scaling = system.own(system.mass.createVecLeft())
         if not system.no_dirichlet:
@@ -78,7 +78,14 @@ class Solver:
         require_harmless(self._given)
         self._loosest = 0.0
         self._notes: list[Note] = []
-        self.options = chosen_options(system, self._given, solves)
+        self.options = chosen_options(
+            self._given,
+            symmetric=system.symmetric,
+            dimension=system.facts.dimension,
+            dofs=system.facts.dofs,
+            ranks=system.comm.size,
+            solves=solves,
+        )
         self._direct = self.options["pc_type"] in ("cholesky", "lu")
         self._matrix = system.new_matrix()
         # A factor is a copy, but multigrid goes on using the matrix that it was made from.
