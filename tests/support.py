@@ -1,14 +1,17 @@
 """What several test files share: paths, warnings, and running things as a user would."""
 
+import gc
+import io
 import os
 import re
 import shutil
 import subprocess
 import sys
 import warnings
-from contextlib import contextmanager
+from contextlib import chdir, contextmanager, redirect_stderr, redirect_stdout
 from functools import cache
 from pathlib import Path
+from unittest.mock import patch
 
 from mpi4py import MPI
 
@@ -73,8 +76,33 @@ def python(*arguments, ranks=1, cwd=None, timeout=120, env=None):
     return run
 
 
-def cli(*arguments, **options):
-    return python("-m", "tfd_fenicsx", *arguments, **options)
+def cli(*arguments, cwd=None, ranks=1, **options):
+    """Run `tfd`. On one rank and without `env` that is done here, which saves the imports."""
+    if ranks > 1 or "env" in options:
+        return python("-m", "tfd_fenicsx", *arguments, cwd=cwd, ranks=ranks, **options)
+    from tfd_fenicsx.cli import main
+    from tfd_fenicsx.cli.terminal import terminal
+
+    assert MPI.COMM_WORLD.size == 1, "In a parallel test, call what the command calls."
+    words = ["tfd", *map(str, arguments)]
+    thresholds = gc.get_threshold()
+    with (
+        chdir(cwd or "."),
+        patch("sys.argv", words),
+        patch.multiple(terminal, quiet=False, debug=False),
+        redirect_stdout(io.StringIO()) as stdout,
+        redirect_stderr(io.StringIO()) as stderr,
+        warnings.catch_warnings(record=True) as caught,
+        pytest.raises(SystemExit) as ending,
+    ):
+        warnings.resetwarnings()  # as in a new process
+        for hidden in (DeprecationWarning, PendingDeprecationWarning, ResourceWarning):
+            warnings.simplefilter("ignore", hidden)
+        main()
+    gc.unfreeze()
+    gc.set_threshold(*thresholds)
+    errors = stderr.getvalue() + "".join(f"{item.message!r}\n" for item in caught)
+    return subprocess.CompletedProcess(words, ending.value.code or 0, stdout.getvalue(), errors)
 
 
 def on_two_ranks(*values):

@@ -106,11 +106,11 @@ from mpi4py import MPI
 from tfd_fenicsx.runtime.watch import tick, watching
 with watching(MPI.COMM_WORLD, {progress}):
     for done in (1, 3):
-        time.sleep(0.75)
+        time.sleep(0.75 if done == 1 else 0.25)
         tick(MPI.COMM_WORLD, "Solving", done, 4)
 """)
     kinds = ["display_data", "update_display_data", "update_display_data"]
     assert [kind for kind, _ in outputs] == kinds * progress
     if progress:
         first, second, last = shown(outputs, "text/html")
-        assert 'value="1" max="4"' in first and "Solving, 75%" in second and last == ""
+        assert "Solving" in first and "25%" in first and "75%" in second and last == ""

@@ -177,10 +177,10 @@ def test_bad_experiments(overrides, cause):
         Case.read(TEMPLATE, overrides)
 
 
-@pytest.mark.parametrize("name", ["format_1", "format_1_invert"])
-def test_a_released_case_keeps_its_fingerprint_until_a_new_key_is_set(name):
-    stored = ROOT / "tests" / "stored" / name
-    manifest = (stored / "out" / ".tfd-manifest.json").read_text()
-    assert Case.read(stored / "case.toml").fingerprint in manifest
+def test_the_fingerprint_changes_with_the_forward_problem_alone():
+    case = ROOT / "tests" / "stored" / "format_1" / "case.toml"
+    fingerprint = Case.read(case).fingerprint
+    for change in ("equation.capacity=1", "inverse.noise=2", "output.snapshots=1"):
+        assert Case.read(case, [change]).fingerprint == fingerprint
     for change in ("equation.capacity=2", "parameters.a=1", "sensors.a.mean=all", "time.start=1"):
-        assert Case.read(stored / "case.toml", [change]).fingerprint not in manifest
+        assert Case.read(case, [change]).fingerprint != fingerprint

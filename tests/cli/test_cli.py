@@ -1,12 +1,7 @@
-"""The command line, in processes of its own."""
+"""The command line."""
 
-import contextlib
 import json
-import os
-import pty
 import shutil
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -235,24 +230,6 @@ def test_users_text_stays_text(tmp_path):
 def test_tracebacks_only_with_debug():
     run = cli("solve", "nowhere.toml", "--debug")
     assert run.returncode == 2 and "Traceback" in run.stderr
-
-
-def test_progress_shows_on_a_terminal_only(tmp_path):
-    arguments = ["solve", CASE, "--out", tmp_path, "--set", "time.steps=1000", *QUICK]
-    script = "import tfd_fenicsx.runtime.progress as p, tfd_fenicsx.cli as c\n"
-    script += "p.TerminalBar.quiet = 0; c.main()"
-    assert python("-c", script, *arguments).stderr == ""
-    ours, theirs = pty.openpty()
-    command = [sys.executable, "-c", script, *arguments]
-    process = subprocess.Popen(
-        command, stdout=theirs, stderr=theirs, env=os.environ | {"TERM": "xterm"}
-    )
-    os.close(theirs)
-    shown = b""
-    with contextlib.suppress(OSError):
-        while chunk := os.read(ours, 4096):
-            shown += chunk
-    assert process.wait() == 0 and (b"Solving" in shown or b"Reducing the model" in shown)
 
 
 def test_help_loads_no_dolfinx():

@@ -1,12 +1,9 @@
 """Ctrl-C, schedulers' signals and hang-ups, sent to the command in a process of its own."""
 
 import json
-import os
-import pty
 import signal
 import subprocess
 import sys
-import time
 from contextlib import suppress
 from signal import SIGHUP, SIGINT, SIGTERM, SIGUSR1
 
@@ -17,9 +14,9 @@ import pytest
 from support import EXAMPLES, OPEN_MPI, cli, environment, launcher, on_two_ranks
 
 CASE = EXAMPLES / "paper" / "case.toml"
-LONG = ["time.steps=2000000", "inverse.method=marching"]
-# What a stuck call would take. A command that ends sooner did not wait for it.
-STUCK = 60
+LONG = ["time.steps=100000", "inverse.method=marching"]
+# Seconds that a stuck call would take. Only a test that fails waits for them.
+STUCK = 200
 
 # The command, which says when it has got to some place, and there may stay in compiled code with
 # Python's lock held, as PETSc and DOLFINx do.
@@ -31,7 +28,14 @@ def stick():
     announce()
     libc, end = ctypes.PyDLL(None), ctypes.c_int({stuck})
     list(map(libc.sleep, [end] * 4))  # each signal cuts one sleep short, but no handler runs
-def linger():
+def await_request():
+    from tfd_fenicsx.runtime.signals import program_stop
+    announce()
+    while not program_stop.get().asked:
+        time.sleep(0.01)
+def await_two():
+    await_request()
+    time.sleep(0.6)  # a signal that comes sooner is an echo of the first
     announce()
     time.sleep({stuck})
 def on_event(name, text, action):
@@ -72,7 +76,7 @@ def start(tmp_path):
             [*prefix, sys.executable, "-c", script, command, CASE, "--out", "out", "-q"]
             + [word for setting in settings for word in ("--set", setting)],
             cwd=tmp_path,
-            env=environment(timeout=2 * STUCK),
+            env=environment(timeout=STUCK),
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=stderr,
@@ -124,14 +128,13 @@ def test_a_request_to_stop_keeps_the_steps_so_far(
     tmp_path, start, number, command, model, ranks, name
 ):
     out = tmp_path / "out"
-    if number == SIGINT:
-        assert cli(command, CASE, "--out", out, "--set", "output.plots=false").returncode == 0
+    assert cli(command, CASE, "--out", out, "--set", "output.plots=false").returncode == 0
     before = {path: path.read_bytes() for path in out.glob("[!.]*.*")}
-    process = start("on_step(announce)", command, [f"solver.model={model}", *LONG], ranks)
+    process = start("on_step(await_request)", command, [f"solver.model={model}", *LONG], ranks)
     status, errors = stop(process, number)
     assert errors.count("marked as partial") == 1
     assert status == 128 + number
-    assert 100 <= rows(out / f"{name}.partial.csv") < 2_000_000
+    assert 100 <= rows(out / f"{name}.partial.csv") < 100_000
     assert json.loads((out / "summary.partial.json").read_text())["partial"] is True
     assert all(path.read_bytes() == data for path, data in before.items())
 
@@ -139,7 +142,7 @@ def test_a_request_to_stop_keeps_the_steps_so_far(
 @pytest.mark.parametrize("ranks", [1, on_two_ranks()])
 def test_nohup_survives_a_hang_up(tmp_path, start, ranks):
     # The rank signals itself too, since a hang-up goes to the whole process group.
-    hook = "import os; on_step(lambda: (announce(), os.kill(os.getpid(), 1), time.sleep(0.5)))"
+    hook = "import os; on_step(lambda: (announce(), os.kill(os.getpid(), 1), time.sleep(0.2)))"
     settings = ["output.plots=false", "solver.model=full"]
     process = start(hook, settings=settings, ranks=ranks, ignored=[SIGHUP])
     assert stop(process, SIGHUP) == (0, "")
@@ -147,49 +150,30 @@ def test_nohup_survives_a_hang_up(tmp_path, start, ranks):
 
 
 @pytest.mark.parametrize(
-    ("place", "ranks"),
-    [
-        ("'import', 'typer'", 1),
-        ("'import', 'dolfinx'", 1),
-        on_two_ranks("'import', 'dolfinx'"),
-        ("'open', 'libffcx'", 1),
-    ],
-)
-def test_ctrl_c_ends_the_start_up(tmp_path, start, place, ranks):
-    status, errors = stop(start(f"on_event({place}, linger)", ranks=ranks), SIGINT)
-    assert errors.count("error: Interrupted.\n") == 1
-    assert status == 130
-    assert not (tmp_path / "out").exists()
-
-
-@pytest.mark.parametrize(
     ("number", "command", "hook", "ranks"),
     [
+        (SIGINT, "solve", "on_event('import', 'typer', stick)", 1),
+        on_two_ranks(SIGINT, "solve", "on_event('import', 'dolfinx', stick)"),
         (SIGINT, "solve", "on_event('open', 'libffcx', stick)", 1),
+        (SIGUSR1, "solve", "on_event('open', 'libffcx', stick)", 1),
         on_two_ranks(SIGTERM, "solve", "on_event('open', 'libffcx', stick)"),
         (SIGTERM, "synthesize", "on_step(stick)", 1),
     ],
 )
-def test_compiled_code_is_not_waited_for_if_there_is_nothing_to_save(
+def test_with_nothing_to_save_it_ends_at_once_even_in_compiled_code(
     tmp_path, start, number, command, hook, ranks
 ):
     status, _ = stop(start(hook, command, ranks=ranks), number)
-    fatal = number if sys.platform == "linux" else signal.SIGKILL
-    # MPICH's launcher reports the bare number of a fatal signal, unless another rank aborts first.
-    assert status in ({128 + fatal} if ranks == 1 else {128 + fatal, fatal, 128 + number})
-    assert not (tmp_path / "out").exists()
+    assert status == 128 + number if ranks == 1 else status != 0  # launchers differ
+    assert not list(tmp_path.iterdir())
 
 
-def test_a_long_step_is_waited_for_until_a_second_ctrl_c(start):
-    ours, theirs = pty.openpty()
-    process = start("on_step(stick)", settings=LONG, stderr=theirs)
-    os.close(theirs)
+def test_a_second_ctrl_c_does_not_wait_for_the_step(tmp_path, start):
+    process = start("on_step(await_two)", settings=LONG)
     process.send_signal(SIGINT)
-    assert b"Ctrl-C again quits" in os.read(ours, 4096)
-    time.sleep(1.5)
-    assert process.poll() is None
-    assert stop(process, SIGINT)[0] == 128 + signal.SIGKILL
-    os.close(ours)
+    assert process.stdout.readline() == "there\n"
+    assert stop(process, SIGINT) == (128 + SIGINT, "")
+    assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.parametrize("ranks", [1, on_two_ranks()])

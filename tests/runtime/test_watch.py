@@ -2,13 +2,16 @@
 
 import signal
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 from mpi4py import MPI
 
 import pytest
 
 import tfd_fenicsx as tfd
-from tfd_fenicsx.runtime.watch import _Watch, stop_if_idle, tick, watching
+from tfd_fenicsx.runtime import signals
+from tfd_fenicsx.runtime.progress import Bar
+from tfd_fenicsx.runtime.watch import stop_if_idle, tick, watching
 
 from support import python
 
@@ -32,11 +35,11 @@ def send(number):
 @pytest.mark.parallel
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_solve_raises_with_the_steps_so_far(monkeypatch, number):
-    def signalling(watch, label, done, total):
+    def signalling(bar, label, done, total):
         if label == "Solving" and done == 5:
             send(number)
 
-    monkeypatch.setattr(_Watch, "show", signalling)
+    monkeypatch.setattr(Bar, "show", signalling)
     problem = tfd.Problem(tfd.box_mesh([[0], [1]], 8), alpha=0.5, initial=2)
     options = {"end": 1, "steps": 8, "sensors": [[0.5]], "model": "full"}
     with pytest.raises(tfd.Interrupted) as caught:
@@ -76,7 +79,8 @@ def test_work_that_can_be_saved_is_not_dropped_for_a_later_compilation():
         assert tick(WORLD, None, 1, 2)
 
 
-def test_a_signal_that_comes_twice_at_once_is_one_request():
+def test_a_signal_that_comes_twice_at_once_is_one_request(monkeypatch):
+    monkeypatch.setattr(signals, "time", SimpleNamespace(monotonic=lambda: 1.0))
     with watching(WORLD, False):
         tick(WORLD, None, 1, 2)
         for number in (signal.SIGINT, signal.SIGINT, signal.SIGTERM):

@@ -14,7 +14,7 @@ from .. import __version__
 from ..errors import InputError, TfdWarning, require_choice
 from ..runtime.backend import require_dolfinx
 from ..runtime.signals import program_stop
-from .ending import Ending
+from .terminal import exit_with
 from .terminal import terminal as _terminal
 
 EXAMPLES = Path(__file__).with_name("examples")  # a folder each, with case files and their data
@@ -86,9 +86,9 @@ def _commands(name: str = "commands", *, saves: bool = True) -> ModuleType:
     gc.set_threshold(_NEW_OBJECTS)
     gc.enable()
     atexit.register(gc.freeze)  # or the interpreter searches all of it once more as it ends
-    if stop := program_stop():
+    stop = program_stop.get()
+    if stop is not None:
         stop.saves = saves
-        stop.yield_to_sentry()  # again, since the handlers had to be taken back from PETSc
     return commands
 
 
@@ -200,7 +200,7 @@ def view(
         _terminal.say(f"Wrote {screenshot}")
 
 
-def run(ending: Ending) -> None:
+def run() -> None:
     """Parse the arguments, and run their command."""
     warnings.simplefilter("ignore", TfdWarning)  # the commands print them from the result
     command = typer.main.get_command(app)
@@ -213,7 +213,7 @@ def run(ending: Ending) -> None:
         except (Exception, KeyboardInterrupt) as error:
             if type(error).__module__.startswith(("typer", "click")):
                 raise
-            ending.fail(error)
+            exit_with(error)
 
     command.invoke = guarded  # type: ignore[assignment, method-assign]
     command(prog_name="tfd")

@@ -18,7 +18,7 @@ from ..api.results.page import CaseProvenance, Provenance, page
 from ..api.results.recovery import Recovery, summary_of
 from ..errors import InputError, Note, coded
 from ..io.records.source import reading_once
-from ..io.results.manifest import digest
+from ..io.results.folder import digest
 from ..problem.parameters import sample_potential
 from ..runtime.parallel import on_root
 from .case import Case

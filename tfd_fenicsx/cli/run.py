@@ -151,7 +151,7 @@ def write_outputs(outputs: Sequence[Output], comm: MPI.Comm, terminal: Terminal)
     An unfinished result goes beside the earlier ones, as NAME.partial.csv. So do the tables of a
     finished one, if the run is stopped while it writes, or if a folder of a joint fit fails.
     """
-    stop = program_stop()
+    stop = program_stop.get()
     if stop is not None:
         stop.defer()
     joint = len(outputs) > 1

@@ -14,9 +14,9 @@ import cffi
 import dolfinx.jit
 import numpy as np
 from dolfinx import fem
+from filelock import FileLock
 
 from ..errors import InputError, TfdError
-from ..runtime.locks import claimed, try_flock
 from ..runtime.parallel import on_root, together
 from ..runtime.watch import stop_if_idle
 
@@ -31,9 +31,7 @@ def _cache(comm: MPI.Comm, shelf: str) -> Iterator[dict[str, Any]]:
     with ExitStack() as stack:
         with together(comm), _explained(folder):
             if comm.rank == 0:
-                folder.mkdir(parents=True, exist_ok=True)
-                try_flock(stack.enter_context((folder / "lock").open("w")), wait=True)
-                stack.enter_context(claimed(folder / "claims"))  # apart, to be listed quickly
+                stack.enter_context(FileLock(folder / "lock"))
                 _sweep(folder)
         # FFCx swaps these while it compiles, and puts them back only if all goes well.
         stack.callback(setattr, logging.root, "handlers", logging.root.handlers[:])
@@ -72,6 +70,7 @@ def _require_room(folder: Path) -> None:
 
 
 def _sweep(folder: Path) -> None:
+    """Remove unfinished modules, for which FFCx would wait."""
     names = set(os.listdir(folder))  # noqa: PTH208  (a Path for each of thousands of files is slow)
     for source in [name for name in names if name.endswith((".c", ".c.failed"))]:
         module = source.partition(".")[0]

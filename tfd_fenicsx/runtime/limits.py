@@ -5,7 +5,6 @@ import gc
 from mpi4py import MPI
 
 from ..errors import InputError, NumericalError
-from .memory import available_memory, room_under_ulimit
 from .parallel import on_root
 
 # A low estimate of the peak per unknown, by dimension: mesh, matrices, preconditioner and basis.
@@ -25,14 +24,14 @@ def require_memory(comm: MPI.Comm, size: float, what: str, remedy: str) -> None:
     """Raise unless `size` bytes, summed over the ranks, fit on the nodes of `comm`. Collective."""
     if size < _ALWAYS_FITS:
         return
+    import psutil
+
     nodes = len(set(comm.allgather(MPI.Get_processor_name())))
-    free = nodes * on_root(comm, available_memory)
-    allowed = comm.allreduce(room_under_ulimit())
-    if size > min(free, allowed):
-        cause = " under this job's ulimit" if allowed < free else ""
+    free = nodes * on_root(comm, lambda: psutil.virtual_memory().available)
+    if size > free:
         raise InputError(
             f"{what} would need about {size / 2**30:.3g} GiB of memory, "
-            f"and {min(free, allowed) / 2**30:.3g} GiB is available{cause}. {remedy}"
+            f"and {free / 2**30:.3g} GiB is available. {remedy}"
         )
 
 

@@ -1,12 +1,9 @@
 """What surrounds long work: requests to stop, a progress bar, and the number of BLAS threads."""
 
-import math
-import signal
-import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
-from typing import NoReturn
+from dataclasses import dataclass
 
 from mpi4py import MPI
 
@@ -14,35 +11,23 @@ from threadpoolctl import threadpool_limits
 
 from ..errors import Interrupted
 from .limits import require_communicators
-from .progress import Display, choose_display
-from .signals import FROM_SCHEDULERS, Stop, program_stop
+from .progress import Bar
+from .signals import Stop, program_stop
 
 
+@dataclass
 class _Watch:
     """`has_work`: there is something to save. `heard`: the work knows that it must stop."""
 
-    def __init__(self, stop: Stop, display: Display | None) -> None:
-        self.stop = stop
-        self.has_work = self.heard = False
-        self._display = display
-        self._due = time.monotonic() + (display.quiet if display else 0)
+    stop: Stop
+    bar: Bar
+    has_work: bool = False
+    heard: bool = False
 
     def poll(self, comm: MPI.Comm) -> bool:
         asked = _anywhere(comm, bool(self.stop.asked))
         self.heard |= asked
         return asked
-
-    def show(self, label: str, done: int, total: int | None) -> None:
-        if self._display is not None and (now := time.monotonic()) >= self._due:
-            try:
-                self._due = now + self._display.draw(label, done, total)
-            except OSError:  # the terminal has hung up
-                self._due = math.inf
-
-    def close(self) -> None:
-        if self._display is not None:
-            with suppress(OSError):
-                self._display.close()
 
 
 _current: ContextVar[_Watch | None] = ContextVar("watch", default=None)
@@ -52,25 +37,22 @@ def _anywhere(comm: MPI.Comm, flag: bool) -> bool:
     return flag if comm.size == 1 else comm.allreduce(flag, op=MPI.LOR)
 
 
-def _abandon() -> NoReturn:
-    raise Interrupted
-
-
 @contextmanager
 def watching(comm: MPI.Comm, progress: bool) -> Iterator[None]:
     """Defer requests to stop to the next `tick`, so that all ranks stop at the same step."""
     if _current.get() is not None:
         yield
         return
-    program = program_stop()
-    stop = program or Stop(_abandon)
-    stop.joined(comm.rank, comm.size)
+    program = program_stop.get()
     with ExitStack() as stack:
-        if program is None:
-            stack.enter_context(stop.listening([signal.SIGINT, *FROM_SCHEDULERS]))
+        stop = program or stack.enter_context(Stop(program=False).listening())
+        # A rank that raised alone would hang the others. Only rank 0 knows whether there is
+        # something to save; if it dies of a signal, the launcher ends the others.
+        if comm.size > 1 and (program is None or comm.rank > 0):
+            stop.defer()
         require_communicators(comm)
-        watch = _Watch(stop, choose_display() if progress and comm.rank == 0 else None)
-        stack.callback(watch.close)
+        watch = _Watch(stop, Bar(progress and comm.rank == 0))
+        stack.callback(watch.bar.close)
         stack.callback(_current.reset, _current.set(watch))
         # Ranks already fill the cores, and our products are too thin to gain from threads.
         stack.enter_context(threadpool_limits(1))
@@ -85,20 +67,23 @@ def tick(comm: MPI.Comm, label: str | None, done: int = 0, total: int | None = N
 
     It is for work that can be saved, from when `done` is positive or if there is no `total`.
     """
-    if (watch := _current.get()) is None:
+    watch = _current.get()
+    if watch is None:
         return False
     if not watch.has_work and (done > 0 or total is None):
         watch.has_work = True
-        watch.stop.found_work()
+        if watch.stop.saves:
+            watch.stop.defer()
     if label is not None:
-        watch.show(label, done, total)
+        watch.bar.show(label, done, total)
     return watch.poll(comm)
 
 
 def checkpoint(comm: MPI.Comm, label: str, done: int = 0, total: int | None = None) -> None:
     """Like `tick`, for work that is of no use unfinished: it raises `Interrupted`. Collective."""
-    if (watch := _current.get()) is not None:
-        watch.show(label, done, total)
+    watch = _current.get()
+    if watch is not None:
+        watch.bar.show(label, done, total)
         if watch.poll(comm):
             raise Interrupted
 

@@ -1,10 +1,8 @@
-import fcntl
 import hashlib
 import json
 import os
 import resource
 import shutil
-import socket
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -18,6 +16,7 @@ from tfd_fenicsx.io.results.folder import MANIFEST, ResultFolder
 
 from support import python
 
+HIDDEN = {MANIFEST, ".tfd-lock"}
 SOLVE = ["sensors.csv", "summary.json", "fields/u.pvd", "fields/u_0.vtu"]
 INVERT = ["potential.csv", "summary.json"]
 
@@ -41,7 +40,7 @@ def run(path, files=SOLVE, text="old", partial=False, **options):
 
 def contents(path):
     """The files of a folder, but for those set aside."""
-    files = (file for file in path.rglob("*") if file.is_file() and file.name != MANIFEST)
+    files = (file for file in path.rglob("*") if file.is_file() and file.name not in HIDDEN)
     found = {file.relative_to(path).as_posix(): file.read_text() for file in files}
     return {name: text for name, text in found.items() if not name.startswith("earlier-")}
 
@@ -75,7 +74,7 @@ def test_a_run_that_would_lose_a_file_goes_aside_whole(tmp_path):
     run(tmp_path)
     out = run(tmp_path, SOLVE[:2], "new")
     assert contents(tmp_path) == all_are("new", SOLVE[:2]) and aside(tmp_path) == [all_are("old")]
-    assert {file.name for file in tmp_path.iterdir()} == {MANIFEST, "earlier-1", *SOLVE[:2]}
+    assert {file.name for file in tmp_path.iterdir()} == {*HIDDEN, "earlier-1", *SOLVE[:2]}
     assert out.set_aside == {tmp_path / "earlier-1": {"fields", *SOLVE[:2]}}
 
 
@@ -118,11 +117,11 @@ def test_a_project_that_has_moved_still_knows_its_case_file(tmp_path):
     assert run(there / "out", sources=[there / "case.toml"]).set_aside == {}
 
 
-def test_files_of_an_unknown_case_file_are_set_aside_and_old_releases_read_the_manifest(tmp_path):
+def test_files_of_an_unknown_case_file_are_set_aside(tmp_path):
     run(tmp_path, sources=["case.toml"])
     manifest = json.loads((tmp_path / MANIFEST).read_text())
-    assert list(manifest["files"]["sensors.csv"]) == ["command", "fingerprint", "partial", "sha256"]
-    del manifest["sources"]
+    for entry in manifest["files"].values():
+        del entry["sources"]
     (tmp_path / MANIFEST).write_text(json.dumps(manifest))
     run(tmp_path, text="new", sources=["case.toml"])
     assert aside(tmp_path) == [all_are("old")]
@@ -277,40 +276,37 @@ def test_a_kill_at_any_point_leaves_a_whole_set_to_the_next_run(tmp_path):
     for path in paths:
         visible = {name: text for name, text in contents(path).items() if name[0] != "."}
         assert visible in whole or "summary.json" not in visible
+        for stage in path.glob(".tfd-stage-*"):
+            os.utime(stage, (0, 0))
         start(path)
         assert aside(path) == whole[: whole.index(contents(path))]
         outcomes.append((visible in whole, whole.index(contents(path))))
     assert set(outcomes) == {(True, 0), (False, 1), (True, 1)}
 
 
-@pytest.fixture(params=["working", "unsupported", "local to a node"])
-def locks(request, monkeypatch):
-    def refuse(*_):
-        raise OSError(524, "Unknown error 524")
-
-    if request.param != "working":
-        always = refuse if request.param == "unsupported" else lambda *_: None
-        monkeypatch.setattr(fcntl, "flock", always)
-
-
-@pytest.mark.parametrize("node", [socket.gethostname(), "another node"], ids=["here", "elsewhere"])
-def test_a_live_stage_survives_another_run(tmp_path, monkeypatch, locks, node):
+def test_a_live_stage_survives_another_run(tmp_path):
     with start(tmp_path).writing() as stage:
         fill(stage, SOLVE, "slow")
-        monkeypatch.setattr(socket, "gethostname", lambda: node)
         run(tmp_path, [*SOLVE, "plot.png"], "fast")
     assert contents(tmp_path) == all_are("slow")
 
 
-def test_a_stage_from_another_node_is_removed_only_after_a_week(tmp_path, locks):
-    for days in (6, 8):
-        (stage := tmp_path / f".tfd-stage-00000000-999999999-{days}").mkdir()
-        os.utime(stage, (time.time() - days * 86400,) * 2)
+def test_a_killed_runs_stage_is_removed_after_a_day(tmp_path):
+    for hours in (20, 28):
+        stage = tmp_path / f".tfd-stage-{hours}"
+        stage.mkdir()
+        os.utime(stage, (time.time() - hours * 3600,) * 2)
     run(tmp_path)
-    assert [stage.name[-1] for stage in tmp_path.glob(".tfd-stage-*")] == ["6"]
+    assert [stage.name for stage in tmp_path.glob(".tfd-stage-*")] == [".tfd-stage-20"]
 
 
-def test_racing_runs_leave_one_whole_set_and_lose_none(tmp_path, locks):
+def test_a_name_that_the_file_system_refuses_is_found_early(tmp_path):
+    with pytest.raises(InputError, match="too long"):
+        start(tmp_path / "results" / ("long" * 100))
+    assert not list(tmp_path.iterdir())
+
+
+def test_racing_runs_leave_one_whole_set_and_lose_none(tmp_path):
     out, names = tmp_path / "out", [str(index) for index in range(16)]
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(lambda name: run(out, text=name, sources=[name]), names))

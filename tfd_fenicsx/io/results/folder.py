@@ -4,25 +4,34 @@ A run writes into a hidden stage. To publish, it puts the folder's next manifest
 and then moves files until the folder matches it. From the moment that this manifest
 exists, any later run can finish the job. What must give way is moved aside, unless it is simply
 an earlier result of the same command on the same files.
+
+The manifest lists the files that are ours, by their hashes, with the run that wrote each.
 """
 
+import hashlib
 import json
 import os
 import re
 import shutil
+import tempfile
+import time
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
-from ...errors import InputError, TfdError
-from ...runtime.locks import LOCK, exclusive, is_orphan, signature, try_flock
-from ...runtime.parallel import on_root, together
-from .manifest import MANIFEST, Entry, digest, read_manifest, write_manifest, write_whole
+from filelock import FileLock
 
+from ...errors import InputError, TfdError
+from ...runtime.parallel import on_root, together
+
+MANIFEST = ".tfd-manifest.json"
+_FORMAT = 1
+_LOCK = ".tfd-lock"
 _STAGE = ".tfd-stage-"
-_STAGE_LIFETIME = 7 * 86400  # seconds; no run, on whatever node, writes its results for so long
+_STAGE_LIFETIME = 86400  # seconds; no run writes its results for so long, so it has been killed
 _PLAN = ".tfd-plan.json"
 _ASIDE = "earlier-"
 _MARKERS = ("summary.json", "summary.partial.json")
@@ -33,17 +42,66 @@ _CONTENTS = {
 }
 
 
+class Entry(NamedTuple):
+    """A file's run and hash. `sources` are the case file and the records, from the folder."""
+
+    command: str
+    fingerprint: str
+    partial: bool
+    sha256: str
+    sources: tuple[str, ...]
+
+    @property
+    def run(self) -> "Entry":
+        """What the files of one run have in common."""
+        return self._replace(sha256="")
+
+
+def digest(file: Path, *, sync: bool = False) -> str:
+    with file.open("rb") as stream:
+        if sync:
+            os.fsync(stream.fileno())
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+def _inside(folder: Path, name: str) -> bool:
+    """Whether `name` is a plain relative path that passes through no link."""
+    if "\0" in name or name.startswith(".tfd-") or {"", ".", ".."} & set(name.split("/")):
+        return False
+    return Path(os.path.realpath(folder / name)) == folder.resolve() / name
+
+
+def read_manifest(folder: Path) -> dict[str, Entry]:
+    """The manifest's entries. Without a readable one there are none, so no file is replaced."""
+    try:
+        manifest = json.loads((folder / MANIFEST).read_bytes())
+        if manifest["format"] == _FORMAT:
+            return {
+                name: Entry(**entry | {"sources": tuple(map(str, entry.get("sources", ())))})
+                for name, entry in manifest["files"].items()
+                if _inside(folder, name)
+            }
+    except (FileNotFoundError, ValueError, TypeError, KeyError, AttributeError, RecursionError):
+        return {}
+    raise InputError(
+        f"{folder} was written by a newer release (format {manifest['format']!r}). "
+        "Upgrade, or choose another folder with --out."
+    )
+
+
+def _write_whole(file: Path, content: dict[str, Any]) -> None:
+    """Write JSON so that the file is either all there or not at all."""
+    draft = file.with_name(f"{file.name}.draft")
+    with draft.open("w", encoding="utf-8") as stream:
+        json.dump(content, stream, indent=1)
+        stream.flush()
+        os.fsync(stream.fileno())
+    draft.replace(file)
+
+
 def _order(name: str) -> tuple[bool, bool]:
     """Summaries and indexes vouch for other files, so they come in last and go out first."""
     return name in _MARKERS, name.endswith(".pvd")
-
-
-def _abandoned(stage: Path) -> bool:
-    """A free lock does not prove it: locks may be unsupported, or local to a node."""
-    if not is_orphan(stage, _STAGE_LIFETIME):
-        return False
-    with (stage / LOCK).open("a") as stream:
-        return try_flock(stream, wait=False)
 
 
 def _read_plan(stage: Path) -> tuple[str | None, set[str]]:
@@ -87,14 +145,13 @@ class ResultFolder:
         here = os.path.realpath(self.path)
         self._sources = tuple(os.path.relpath(os.path.realpath(file), here) for file in sources)
         self.set_aside: dict[Path, set[str]] = {}
-        self._made: set[Path] = set()
         self._names = list(names)
         self.check()
 
     def check(self) -> None:
         """Refuse a folder that cannot be written, or has files in the way."""
         with self._explained():
-            on_root(self._comm, lambda: self._check(self._names))
+            on_root(self._comm, self._check)
 
     @contextmanager
     def writing(self, *, partial: bool = False) -> Iterator[Path]:
@@ -132,54 +189,62 @@ class ResultFolder:
     @contextmanager
     def _locked(self) -> Iterator[None]:
         """Have the folder to ourselves, with what killed runs left in it finished or removed."""
-        self._made |= {path for path in (self.path, *self.path.parents) if not path.exists()}
-        with exclusive(self.path):
-            self._recover()
+        with FileLock(self.path / _LOCK, mode=0o666):  # whoever may write here may take it
+            for stage in self.path.glob(f"{_STAGE}*"):
+                if stage.is_symlink():
+                    continue
+                committed = stage.is_dir() and read_manifest(stage)
+                if committed:
+                    self._finish(stage)
+                with suppress(OSError):
+                    if committed or time.time() - stage.stat().st_mtime > _STAGE_LIFETIME:
+                        shutil.rmtree(stage)
             yield
-
-    def _recover(self) -> None:
-        for stage in self.path.glob(f"{_STAGE}*"):
-            if stage.is_symlink() or not stage.is_dir():
-                continue
-            if read_manifest(stage):
-                self._finish(stage)
-            with suppress(OSError):
-                if _abandoned(stage):
-                    shutil.rmtree(stage)
 
     @contextmanager
     def _stage(self) -> Iterator[Path]:
-        stage = self.path.absolute() / f"{_STAGE}{signature()}"
+        """A new stage. It stays only if it is committed, and a failed run leaves no new folder."""
+        stage = self.path.absolute() / f"{_STAGE}{os.urandom(6).hex()}"
+        missing = [path for path in stage.parents if not path.exists()]
         try:
-            with ExitStack() as alive:
-                with self._locked():
-                    stage.mkdir()
-                    try_flock(alive.enter_context((stage / LOCK).open("a")), wait=True)
-                yield stage
+            stage.mkdir(parents=True)
+            yield stage
         finally:
             if not os.path.lexists(stage / MANIFEST):
                 shutil.rmtree(stage, ignore_errors=True)
-            for path in sorted(self._made, key=lambda path: -len(path.parts)):
+            for path in missing:
                 with suppress(OSError):
                     path.rmdir()
 
-    def _check(self, names: Iterable[str]) -> None:
-        with self._stage() as stage, self._locked():
-            # An empty file can be made even on a full disk.
-            (stage / "probe").write_bytes(b"\0")
+    def _check(self) -> None:
+        # Try to make the folder out of sight. An empty file could be made even on a full disk.
+        path = Path(os.path.realpath(self.path))
+        nearest = next(parent for parent in (path, *path.parents) if parent.exists())
+        with tempfile.TemporaryDirectory(prefix=_STAGE, dir=nearest) as trial:
+            (trial / path.relative_to(nearest)).mkdir(parents=True, exist_ok=True)
+            with FileLock(Path(trial, _LOCK)):
+                Path(trial, "probe").write_bytes(b"\0")
+        if nearest != path:
+            return
+        with self._locked():
             known = read_manifest(self.path)
-            for name in names:
-                path = self.path / name
-                files = [name]
-                if not path.suffix and path.is_dir() and not path.is_symlink():
-                    patterns = _CONTENTS.get(name, ("*.*",))
-                    files = [f"{name}/{file.name}" for p in patterns for file in path.glob(p)]
-                for file in files:
-                    if obstacle := self._obstacle(file, known):
-                        raise InputError(
-                            f"This run would overwrite {obstacle}. "
-                            "Move it away, or choose another folder with --out."
-                        )
+            for name in self._files_at_risk():
+                obstacle = self._obstacle(name, known)
+                if obstacle:
+                    raise InputError(
+                        f"This run would overwrite {obstacle}. "
+                        "Move it away, or choose another folder with --out."
+                    )
+
+    def _files_at_risk(self) -> Iterator[str]:
+        """Our names, with each subfolder replaced by the files in it that we might write."""
+        for name in self._names:
+            path = self.path / name
+            if not path.suffix and path.is_dir() and not path.is_symlink():
+                for pattern in _CONTENTS.get(name, ("*.*",)):
+                    yield from (f"{name}/{file.name}" for file in path.glob(pattern))
+            else:
+                yield name
 
     def _obstacle(self, name: str, known: dict[str, Entry]) -> str | None:
         """What forbids replacing or removing the file `name`, if anything does."""
@@ -218,7 +283,7 @@ class ResultFolder:
                 self._command, self._fingerprint, partial, digest(file, sync=True), self._sources
             )
             for file in stage.rglob("*")
-            if file.is_file() and file.name != LOCK
+            if file.is_file()
         }
         with self._locked():
             known = read_manifest(self.path)
@@ -238,14 +303,10 @@ class ResultFolder:
                 for name, entry in known.items()
                 if name in new and self._supersedes(entry) and entry.run not in broken
             ]
-            write_whole(stage / _PLAN, {"aside": self._free_name(), "replaced": replaced})
-            write_manifest(stage, kept | new)
-            try:
-                self._finish(stage)
-            except KeyboardInterrupt:
-                if (stage / MANIFEST).exists():
-                    self._finish(stage)
-                raise
+            _write_whole(stage / _PLAN, {"aside": self._free_name(), "replaced": replaced})
+            files = {name: entry._asdict() for name, entry in sorted(staying.items())}
+            _write_whole(stage / MANIFEST, {"format": _FORMAT, "files": files})
+            self._finish(stage)
 
     def _require_room(
         self, stage: Path, names: Iterable[str], known: dict[str, Entry], partial: bool
@@ -257,7 +318,6 @@ class ResultFolder:
                 obstacle = f"{self.path / name}, which is a complete result"
             if obstacle:
                 aside = self.path / f"unpublished-{stage.name.rpartition('-')[2]}"
-                (stage / LOCK).unlink()
                 stage.rename(aside)
                 raise InputError(
                     f"This run would overwrite {obstacle}, so its results are in {aside}. "
@@ -266,8 +326,8 @@ class ResultFolder:
 
     def _free_name(self) -> str:
         """The name `earlier-N`, with N above all that are there, so that later is higher."""
-        found = (re.fullmatch(rf"{_ASIDE}(\d+)", path.name) for path in self.path.iterdir())
-        return f"{_ASIDE}{max((int(match[1]) for match in found if match), default=0) + 1}"
+        matches = (re.fullmatch(rf"{_ASIDE}(\d+)", path.name) for path in self.path.iterdir())
+        return f"{_ASIDE}{max((int(match[1]) for match in matches if match), default=0) + 1}"
 
     def _finish(self, stage: Path) -> None:
         """Make the folder match the stage's manifest. Safe to repeat after a kill at any point."""

@@ -17,8 +17,8 @@ from ...errors import InputError
 from ...fem.snapshots import Snapshots
 from ...runtime.limits import require_communicators
 from ..meshes.partition import partitioner
+from .folder import read_manifest
 from .labels import plain_names
-from .manifest import read_manifest
 from .tables import SUMMARY_FORMAT, as_text
 
 # For each kind of cell, VTK's linear, quadratic and Lagrange types.
