@@ -1,9 +1,15 @@
+import hashlib
+import importlib.metadata
 import json
 import os
+import shlex
 import signal
+import subprocess
 import sys
+import sysconfig
 import tempfile
 import time
+from functools import cache
 from pathlib import Path
 
 from mpi4py import MPI
@@ -18,6 +24,41 @@ settings.load_profile("seeded")
 os.environ.setdefault("MPLBACKEND", "Agg")
 # A shell starts a background job with Ctrl-C ignored, and the tests that send it would then fail.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+# For each form, setuptools searches all installed packages for its plugins, six times over.
+importlib.metadata.entry_points = cache(importlib.metadata.entry_points)
+
+FORM_FLAGS = ["-O0", "-g0", "-w"]
+# What every module of cffi begins with.
+PYTHON_HEADER = """#include <pyconfig.h>
+#if !defined(Py_DEBUG) && !defined(Py_GIL_DISABLED)
+#define Py_LIMITED_API
+#endif
+#include <Python.h>
+"""
+
+
+def precompiled_header(folder):
+    """Flags that spare GCC from reading Python.h for each form, which takes half of its time.
+
+    GCC ignores a precompiled header that does not suit. Clang would fail, so it gets none.
+    """
+    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC"))
+    version = subprocess.run([*compiler, "--version"], capture_output=True, text=True).stdout
+    if "Free Software Foundation" not in version:
+        return []
+    flags = shlex.split(os.environ.get("CFLAGS") or sysconfig.get_config_var("CFLAGS"))
+    flags += ["-fPIC", "-std=c17", *FORM_FLAGS, "-I", sysconfig.get_path("include")]
+    key = hashlib.sha256(repr((version, flags, sys.version)).encode()).hexdigest()
+    header = folder / f"python-{key[:12]}.h"
+    if not header.exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=folder) as scratch:  # other processes do this too
+            draft = Path(scratch, header.name)
+            draft.write_text(PYTHON_HEADER)
+            subprocess.run([*compiler, *flags, draft], capture_output=True)
+            for file in [*Path(scratch).glob("*.gch"), draft]:
+                file.replace(folder / file.name)
+    return ["-include", str(header)]
 
 
 def pytest_configure(config):
@@ -25,8 +66,9 @@ def pytest_configure(config):
 
     It reads these options from a file, and so do the processes that the tests start.
     """
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or support.ROOT / "build") / "tfd-test-forms"
-    options = {"cache_dir": str(cache.absolute()), "cffi_extra_compile_args": ["-O0", "-g0"]}
+    forms = Path(os.environ.get("XDG_CACHE_HOME") or support.ROOT / "build", "tfd-test-forms")
+    flags = FORM_FLAGS + precompiled_header(forms.absolute())
+    options = {"cache_dir": str(forms.absolute()), "cffi_extra_compile_args": flags}
     home = tempfile.TemporaryDirectory()
     config.add_cleanup(home.cleanup)
     file = Path(home.name) / "dolfinx" / "dolfinx_jit_options.json"

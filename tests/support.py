@@ -44,6 +44,7 @@ _FOR_OPEN_MPI = {
 _FROM_OPEN_MPI = re.compile(r"^-{70,}\n(?s:.*?)^-{70,}\n|^\[[\w.-]+:\d+\] .*\n", re.M)
 # Whether work under a launcher lasts long enough for these lines depends on the machine.
 PROGRESS = re.compile(r"^progress: (.*)\n", re.M)
+TIME_LIMIT = 300  # seconds for a process that a test starts; only one that hangs gets near it
 both_cores = False  # whether the running test has that marker; conftest.py sets it
 
 
@@ -52,14 +53,14 @@ def launcher(ranks):
     return [shutil.which("mpirun", path=PATH), "-n", str(ranks)] if ranks > 1 else []
 
 
-def environment(timeout=120):
+def environment(timeout=TIME_LIMIT):
     """For a process that may start `mpirun`, whose job then ends after `timeout` seconds."""
     variables = {**_FOR_OPEN_MPI, **os.environ, "PATH": PATH, "MPIEXEC_TIMEOUT": str(timeout)}
     variables.pop("PYTHONDONTWRITEBYTECODE", None)  # or each process compiles the package again
     return variables
 
 
-def python(*arguments, ranks=1, cwd=None, timeout=120, env=None):
+def python(*arguments, ranks=1, cwd=None, timeout=TIME_LIMIT, env=None):
     """Run Python in a new process, under mpirun if `ranks` > 1, and capture its output."""
     run = subprocess.run(
         [*launcher(ranks), sys.executable, *map(str, arguments)],
@@ -114,7 +115,7 @@ def pytest_on(file, *arguments, ranks=1):
     """Run a test file from elsewhere under this suite's settings and hooks."""
     settings = ["-c", ROOT / "pyproject.toml", "-p", "conftest", "-p", "no:cacheprovider"]
     path = os.pathsep.join([str(ROOT / "tests"), *filter(None, [os.environ.get("PYTHONPATH")])])
-    options = {"ranks": ranks, "cwd": file.parent, "timeout": 60, "env": {"PYTHONPATH": path}}
+    options = {"ranks": ranks, "cwd": file.parent, "env": {"PYTHONPATH": path}}
     return python("-m", "pytest", *settings, *arguments, file, **options)
 
 

@@ -2,8 +2,10 @@
 
 import dataclasses
 import re
+import shlex
 import subprocess
-from itertools import groupby
+import warnings
+from contextlib import chdir
 
 import pytest
 
@@ -11,19 +13,9 @@ from tfd_fenicsx.cli.case_keys import BoundaryKeys, CaseKeys, NamedSensorKeys
 from tfd_fenicsx.io.records.read import read_record
 from tfd_fenicsx.problem.parameters import StatedCurve
 
-from support import PROGRESS, ROOT, cli, environment, lack_of_opengl, python
+from support import PROGRESS, ROOT, TIME_LIMIT, cli, environment, lack_of_opengl, python
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-IN_ONE_PROCESS = """
-import sys, tfd_fenicsx.cli
-for line in sys.argv[1:]:
-    sys.argv = line.split()
-    try:
-        tfd_fenicsx.cli.main()
-    except SystemExit as end:
-        if end.code:
-            raise
-"""
 
 
 def blocks(page):
@@ -32,34 +24,32 @@ def blocks(page):
     return [(kind, code) for kind, code in found if kind != "text" and not kind.startswith("{")]
 
 
-def run_shell(line, folder):
-    words = line.split()
+def run_line(line, folder):
+    words = shlex.split(line, comments=True)
     if words[0] == "make":  # it would run this suite again, or take minutes
         assert f"\n{words[1]}:" in (ROOT / "Makefile").read_text()
     elif words[0] not in ("pip", "conda"):
-        options = {"cwd": folder, "env": environment(), "capture_output": True, "text": True}
-        run = subprocess.run(line, shell=True, timeout=130, **options)
+        if re.fullmatch(r"""tfd ([\w ./%=+-]|"[^"$`\\]*"|'[^']*')+""", line):  # it needs no shell
+            run = cli(*words[1:], cwd=folder)
+        else:
+            options = {"cwd": folder, "env": environment(), "capture_output": True, "text": True}
+            run = subprocess.run(line, shell=True, timeout=TIME_LIMIT, **options)
         refusal = lack_of_opengl() if words[:2] == ["tfd", "view"] else None
         allowed = [(0, ""), (2, f"error: {refusal}\n")] if refusal else [(0, "")]
         assert (run.returncode, PROGRESS.sub("", run.stderr)) in allowed, line
 
 
-def can_share_a_process(line):
-    """A plain `tfd` command: it needs no shell, and has no option that would outlast it."""
-    plain = re.fullmatch(r"tfd (init|solve|synthesize|invert) [\w ./%=-]+", line)
-    return plain is not None and {"-q", "--quiet", "--debug"}.isdisjoint(line.split())
-
-
-def run_lines(lines, folder):
-    """A run of `tfd` commands shares a process, since most of their time is spent on imports."""
-    for shared, group in groupby(lines, key=can_share_a_process):
-        group = list(group)
-        if shared and len(group) > 1:
-            run = python("-c", IN_ONE_PROCESS, *group, cwd=folder)
-            assert (run.returncode, run.stderr) == (0, ""), group
-        else:
-            for line in group:
-                run_shell(line, folder)
+def run_script(script, folder):
+    """Only a script that imports FEniCSx itself needs a new process: the order of that matters."""
+    if re.search(r"^(import|from) (dolfinx|ufl|basix|petsc4py|mpi4py)", script, re.M):
+        run = python("-c", script, cwd=folder)
+        assert (run.returncode, run.stderr) == (0, "")
+    else:
+        with chdir(folder), warnings.catch_warnings(action="error", category=UserWarning):
+            warnings.simplefilter("error", RuntimeWarning)
+            warnings.simplefilter("error", FutureWarning)
+            warnings.filterwarnings("error", category=DeprecationWarning, module="__main__")
+            exec(script, {"__name__": "__main__"})
 
 
 def pages_with_code():
@@ -78,7 +68,8 @@ def test_code_blocks(page, tmp_path):
         if language == "python":
             script += code
         elif language == "sh":
-            run_lines(code.splitlines(), tmp_path)
+            for line in code.splitlines():
+                run_line(line, tmp_path)
         elif language == "toml":
             (tmp_path / "page.toml").write_text(code)
             run = cli("solve", "page.toml", cwd=tmp_path)
@@ -88,8 +79,7 @@ def test_code_blocks(page, tmp_path):
             (tmp_path / "page.csv").write_text(code)
             assert read_record(tmp_path / "page.csv").notes == ()
     if script:
-        run = python("-c", script, cwd=tmp_path)
-        assert (run.returncode, run.stderr) == (0, "")
+        run_script(script, tmp_path)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -9,6 +9,7 @@ from support import ROOT, pytest_on, python
 TESTS = ROOT / "tests"
 # The folders of each job. A job takes seconds to start, so the last has all the other files.
 JOBS = {"fem and models": ("fem", "models"), "inverse": ("inverse",), "the rest": ()}
+JOB_LIMIT = 900  # seconds; many times what a job takes, so that only a hang reaches it
 
 
 def job_of(file):
@@ -22,10 +23,11 @@ def marked_files(job):
 
 
 @pytest.mark.both_cores
+@pytest.mark.timeout(JOB_LIMIT + 60)
 @pytest.mark.parametrize("name", JOBS)
 def test_marked_tests_pass_on_two_ranks(name):
     arguments = ["-m", "pytest", "-m", "parallel", "-x", "-q", "-p", "no:cacheprovider"]
-    run = python(*arguments, *marked_files(name), ranks=2, cwd=ROOT, timeout=380)
+    run = python(*arguments, *marked_files(name), ranks=2, cwd=ROOT, timeout=JOB_LIMIT)
     assert run.returncode == 0, run.stdout[-6000:] + run.stderr[-6000:]
     assert len(re.findall(r"\d+ passed", run.stdout)) == 2
 

@@ -133,7 +133,7 @@ def test_a_failure_is_one_message_and_costs_nothing(
     (tmp_path / "cut.csv").write_bytes(data[:2000])
     before = contents(earlier)
     command, *rest = (str(word).replace("{tmp}", str(tmp_path)) for word in arguments)
-    run = cli(command, "--out", earlier, *rest, cwd=tmp_path, ranks=ranks, timeout=60)
+    run = cli(command, "--out", earlier, *rest, cwd=tmp_path, ranks=ranks)
     assert run.returncode == status
     assert run.stderr.startswith("error: ") and run.stderr.count("\n") == 1 and cause in run.stderr
     assert contents(earlier) == before
@@ -153,7 +153,7 @@ def test_a_full_disk_keeps_the_earlier_results(earlier):
         "cli.main()"
     )
     before = contents(earlier)
-    run = python("-B", "-c", script, "solve", CASE, "--out", earlier, *QUICK, ranks=2, timeout=60)
+    run = python("-B", "-c", script, "solve", CASE, "--out", earlier, *QUICK, ranks=2)
     assert run.returncode == 2 and run.stderr.count("Cannot write to the folder") == 1
     assert contents(earlier) == before
 
