@@ -10,10 +10,10 @@ from tfd_fenicsx.inverse.forward.nonlinear import ImplicitTerms
 from tfd_fenicsx.models.build import ModelBuilder
 from tfd_fenicsx.models.common import factor_table
 from tfd_fenicsx.models.compiled import march_any, march_compiled
+from tfd_fenicsx.models.convolution_integral import StepInput, Transfer
 from tfd_fenicsx.models.hyperreduction.training_runs import TrainingCase
 from tfd_fenicsx.models.reduction.error_estimate import ShiftRange
 from tfd_fenicsx.models.reduction.tolerances import StateTolerance
-from tfd_fenicsx.models.step_response import StepResponse, Steps
 from tfd_fenicsx.stepping.grid import Grid
 from tfd_fenicsx.stepping.uniform import march
 
@@ -74,12 +74,14 @@ def test_the_step_response_is_the_laplace_solution(alpha, rho):
 
     exact = from_laplace(started, times) + from_laplace(raised, times - 0.5) + [0, 0, 1]
     response, (switched,) = (
-        StepResponse(model, alpha, rho),
+        Transfer(model, alpha, rho),
         np.flatnonzero([not f.steady for f in model.factors]),
     )
     constants = np.array([f.number or 0 for f in model.factors])
-    ours = response(Steps(np.zeros(1), np.ones(1), times), constants, initial=True)
-    ours += response(Steps(np.array([0.5]), np.ones(1), times), np.eye(constants.size)[switched])
+    ours = StepInput(np.zeros(1), np.ones(1), times).response(response, constants, initial=True)
+    ours += StepInput(np.array([0.5]), np.ones(1), times).response(
+        response, np.eye(constants.size)[switched]
+    )
     assert ours == pytest.approx(exact, rel=1e-5, abs=1e-5)  # the mesh's error
 
 

@@ -110,6 +110,19 @@ class ReducedModel:
         zeros = 0 * self.initial, 0 * self.initial_readings
         return replace(self.linear, initial=zeros[0], initial_readings=zeros[1])
 
+    def with_states(self, sensors: bool = False) -> "ReducedModel":
+        """The linear model whose readings are its state, followed by those of its `sensors`."""
+        size = self.initial.size
+        kept = slice(None if sensors else 0)
+        return replace(
+            self.linear,
+            initial_readings=np.r_[self.initial, self.initial_readings[kept]],
+            direct=np.pad(self.direct[:, kept], ((0, 0), (size, 0))),
+            outputs=np.vstack([np.eye(size), self.outputs[kept]]),
+            derivative_outputs=np.pad(self.derivative_outputs[kept], ((size, 0), (0, 0))),
+            lags=np.pad(self.lags[kept], (size, 0)),
+        )
+
     def at_level(self, rho: float) -> "ReducedModel":
         """The model for one constant potential, in which an ambient value is a load like any."""
         if not self.relaxing.size:

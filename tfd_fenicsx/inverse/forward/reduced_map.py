@@ -80,9 +80,8 @@ class ReducedForwardMap(CaseForwardMap[ReducedModels]):
         super().__init__(models, data, settings, formula, curves)
         nonlinear = isinstance(models.at({}), HyperReducedModel)
         self._inputs = models.experiment.timed(formula)
-        kind = NonlinearResponse if nonlinear else Response
-        self.response = kind(data.times, data.samples[0], self._inputs)
-        self._nodes: np.ndarray | None = None
+        self._kind = NonlinearResponse if nonlinear else Response
+        self._follow(None)
         self.sizes = np.ones(len(curves))
         self._in_the_model = models.experiment.curves
         self._sensors = models.experiment.sensors
@@ -94,9 +93,32 @@ class ReducedForwardMap(CaseForwardMap[ReducedModels]):
 
     @nodes.setter
     def nodes(self, nodes: np.ndarray) -> None:
+        self._follow(nodes)
+
+    def _follow(self, nodes: np.ndarray | None) -> None:
+        """Make the responses, whose steps follow the inputs and these nodes."""
         data = self.data
         self._nodes = nodes
-        self.response = type(self.response)(data.times, data.samples[0], self._inputs, nodes)
+        self.response = self._response(data.times, data.samples[0])
+        self._at_profiles = {
+            time: self._response(np.array([time]), time) for time in data.profile_times
+        }
+        self._at_nodes: Response | None = None
+
+    def _response(self, times: np.ndarray, first: float) -> Response:
+        nodes = self._nodes
+        if nodes is not None and times[-1] != self.data.end:
+            nodes = nodes * (self.data.end / times[-1])
+            nodes = np.append(nodes[nodes < 1], 1)
+        return self._kind(times, first, self._inputs, nodes)
+
+    def states(self, iterate: Iterate, refinement: float) -> np.ndarray:
+        """A linear model's states at the nodes, of shape (nodes, size)."""
+        if self._at_nodes is None:
+            times = self.data.end * self.nodes
+            self._at_nodes = self._response(times, times[1])
+        given = self.model(iterate).with_states(), self.potential(iterate), iterate.alpha
+        return self._at_nodes.readings(*given, refinement)
 
     def units(self, alpha: float) -> np.ndarray:
         """Each curve's unit, as a column. That of the potential is 1/T^alpha."""
@@ -129,8 +151,8 @@ class ReducedForwardMap(CaseForwardMap[ReducedModels]):
         response = self.response
         given = (model, self.potential(iterate), iterate.alpha)
         states = {
-            time: response.refined(partial(response.state, *given, time), refinement)
-            for time in set(self.data.profile_times)
+            time: response.refined(partial(until.state, *given), refinement)
+            for time, until in self._at_profiles.items()
         }
         along = [
             model.profile_rows[points] @ (model.coordinates @ states[time])
@@ -141,7 +163,7 @@ class ReducedForwardMap(CaseForwardMap[ReducedModels]):
         )
 
     def at_times(self, iterate: Iterate, times: np.ndarray, refinement: float) -> np.ndarray:
-        response = type(self.response)(times, shortest_time(self.data), self._inputs, self._nodes)
+        response = self._response(times, shortest_time(self.data))
         given = self.model(iterate), self.potential(iterate), iterate.alpha
         table = response.refined(partial(response.readings, *given), refinement)
         return drifted(self._sensors, iterate.values, times, table)
@@ -212,7 +234,8 @@ class ReducedForwardMap(CaseForwardMap[ReducedModels]):
             signal = np.maximum(*(observations.variations(values) for values in signals))
             if (error <= _ROUGH_ERROR**2 * signal).all() or refinement > ROUGH:
                 return
-            response.halve_roughest()
+            for one in (response, *self._at_profiles.values()):
+                one.halve_roughest()
             rough = finer
 
     def coarsened(self, iterate: Iterate, refinement: float) -> float:

@@ -3,7 +3,7 @@
 A trial of the parameters mostly changes only the numbers by which such functions are multiplied.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -11,122 +11,230 @@ import numpy as np
 from ...expressions.coefficient import Coefficient, split
 from ...expressions.discontinuities import SAME_TIME, Events, events
 from ...expressions.formula import Tree, apply, curves_in, linear_terms
-from ...models.step_response import Steps
+from ...models.convolution_integral import ParabolicInput, StepInput, Transfer
+from ...stepping.compiled.pieces import Intervals, apart
 from ...stepping.grid import Grid
-from .step_averages import as_load, as_potential
 
 # A jump is a step if half of it is still there after this share of the run. One that dies away
 # sooner is left to the averages, where its response need not cancel a huge exact one.
 _LASTING = 1 / 1024
-# Each step costs work at every time. Beyond a few of them, that work is held to this many pairs.
-_FEW_STEPS = 8
-_MOST_PAIRS = 2e6
-_REMEMBERED = 256  # functions that are kept: a parameter inside one makes a new one in each trial
+_FEW_STEPS = 8  # each costs `StepInput` work at every time
+# Parabolas follow a function to this share of its variation, over the cube of the refinement. The
+# error of a reading is mostly far less, since it sees their integral.
+_TOLERANCE = 1e-5
+# A function that needs this many nodes for each sample of its search is noise, and is not followed.
+_MOST_NODES = 256
+_NEAR = 1e-12  # a bend this near to a sample, as a share of the run, is taken to lie on it
+_REMEMBERED = 64  # functions that are kept: a parameter inside one makes a new one in each trial
+_GAUSS = 0.5 + np.array([[-1], [1]]) / np.sqrt(12)
+
+
+class StepAverages:
+    """Averages over uniform steps, so that a pulse between two steps is not lost.
+
+    Over step n, of length tau, a function a has the moments
+
+        m_n = (1 / tau) integral a dt,    e_n = (1 / tau) integral a (t_n - t) / tau dt.
+
+    `e_n` is the part of `m_n` that came early. The methods take the values of a at the `points`:
+    those of Gauss's rule between the steps' `times` and the `cuts`, and then the last time.
+    """
+
+    def __init__(self, times: np.ndarray, cuts: np.ndarray) -> None:
+        edges = np.union1d(times, cuts[(cuts > 0) & (cuts < times[-1])])
+        points = edges[:-1] + _GAUSS * np.diff(edges)
+        self.points = np.append(points, times[-1])
+        self._shares = np.diff(edges) / (2 * times[1])
+        self._steps = np.searchsorted(times, edges[:-1], "right") - 1
+        self._earliness = (times[self._steps + 1] - points) / times[1]
+
+    def _moments(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        masses = values[:-1].reshape(2, -1) * self._shares
+        early = (masses * self._earliness).sum(axis=0)
+        return np.bincount(self._steps, masses.sum(axis=0)), np.bincount(self._steps, early)
+
+    def as_load(self, values: np.ndarray) -> np.ndarray:
+        """A factor for `bdf2` at all the times, where step n gets `m_n + e_n - e_{n-1}`.
+
+        That keeps each dose's total and its mean time, uses nothing later than t_n, and is
+        `a(t_n) + O(tau^2)` where a is smooth. After a jump it gives the extra half step that the
+        scheme adds at t = 0 (see `stepping.convolution`), so `e_1` goes in as that half of the
+        value at t = 0.
+
+        >>> averages = StepAverages(np.arange(5.0), cuts=np.array([2.0]))
+        >>> averages.as_load(averages.points > 2).round(9).tolist()
+        [0.0, 0.0, 0.0, 1.5, 1.0]
+        """
+        mean, early = self._moments(values)
+        return np.r_[2 * early[0], mean[0], mean[1:] + np.diff(early)]
+
+    def as_potential(self, values: np.ndarray) -> np.ndarray:
+        """Values for steps 1 to N: the means `m_n - e_n + e_{n+1}` under each step's hat function.
+
+        Unlike a load's, these cannot overshoot, which could leave a step with no solution.
+        """
+        mean, early = self._moments(values)
+        means = np.r_[(mean - early)[:-1] + early[1:], values[-1]]
+        means[0] = (means[0] + early[0]) / 1.5  # the first step stands for the time from zero too
+        return means
 
 
 class TimeFunction:
-    """A function of time alone, for a run that is read at `times`."""
+    """A known function of time alone, for a run that is read at `times`.
 
-    def __init__(self, function: Coefficient, times: np.ndarray) -> None:
-        self._function = function
+    `nodes` are the times at which a free curve that multiplies it may bend.
+    """
+
+    def __init__(self, function: Coefficient, times: np.ndarray, nodes: np.ndarray) -> None:
+        self.function = function
         self._times = times
-        self._averages: dict[tuple[str, float, int], np.ndarray] = {}
+        self._nodes = nodes
+        self._on_grids: dict[tuple[str, float, int], np.ndarray] = {}
+        self._averages: dict[tuple[float, int], tuple[StepAverages, np.ndarray]] = {}
+        self._parabolas: dict[float, tuple[ParabolicInput, np.ndarray]] = {}
 
     @cached_property
     def events(self) -> Events:
-        return events(self._function, float(self._times[-1]))
+        return events(self.function, float(self._times[-1]))
 
     @cached_property
     def _jumps(self) -> tuple[np.ndarray, np.ndarray]:
-        """The last time before each jump, and its size; or none, if they are too many."""
-        if self._function.steady:
-            return np.empty(0), np.empty(0)
+        """The last time before each jump, and its size."""
         before, after = self.events.jumps.T
-        if before.size > _FEW_STEPS and before.size * self._times.size > _MOST_PAIRS:
-            before = before[:0]
-            after = after[:0]
         return before, self.events.signal(after) - self.events.signal(before)
 
     @cached_property
-    def as_steps(self) -> Steps | None:
-        """The function as a sum of steps, if it is constant between its jumps."""
-        starts, sizes = self._jumps
-        first = (
-            self._function(t=self._times[-1:]) if self._function.steady else self.events.values[:1]
-        )
-        whole = np.r_[0, starts], np.r_[first, sizes]
-        if not self._function.steady:
-            times = self.events.times
-            values = self.events.values
-            if (
-                abs(_sum_of_steps(*whole, times) - values).max()
-                > 100 * SAME_TIME * abs(values).max()
-            ):
-                return None
-        return Steps(*whole, self._times)
+    def _steps(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The starts and sizes of steps whose sum it is, if it is constant between its jumps."""
+        if self.function.steady:
+            return np.zeros(1), self.function(t=self._times[-1:])
+        values = self.events.values
+        steps = np.r_[0, self._jumps[0]], np.r_[values[0], self._jumps[1]]
+        rest = _sum_of_steps(*steps, self.events.times) - values
+        return steps if abs(rest).max() <= 100 * SAME_TIME * abs(values).max() else None
 
     @cached_property
-    def later_steps(self) -> Steps | None:
-        """Its lasting jumps after t = 0, if it has any."""
+    def later_steps(self) -> "TimeFunction | None":
+        """The sum of its lasting jumps after t = 0, if it has any."""
+        if self.function.steady:
+            return None
         starts, sizes = self._jumps
-        if starts.size and self.as_steps is None:
+        if starts.size and self._steps is None:
             end = self._times[-1]
-            signal = self.events.signal
-            around = [
-                np.clip(starts + side * _LASTING * end, self.events.times[0], end)
-                for side in (-1, 1)
-            ]
-            lasting = 2 * abs(signal(around[1]) - signal(around[0])) >= abs(sizes)
+            earlier = self.events.signal(np.maximum(starts - _LASTING * end, self.events.times[0]))
+            later = self.events.signal(np.minimum(starts + _LASTING * end, end))
+            lasting = 2 * abs(later - earlier) >= abs(sizes)
             starts = starts[lasting]
             sizes = sizes[lasting]
-        return Steps(starts, sizes, self._times) if starts.size else None
+        return _SumOfSteps(starts, sizes, self._times) if starts.size else None
+
+    def _column(self, times: np.ndarray) -> np.ndarray:
+        return self.function(t=times)[:, None]
+
+    def _intervals(self, times: np.ndarray, tolerance: float) -> Intervals:
+        """Intervals that end on the `times` and on the nodes, on which it is nearly a parabola."""
+        found = self.events
+        jumps = np.r_[[[0, found.times[0]]], found.jumps]
+        bends = apart(np.r_[self._nodes, found.corners, found.rows], times, _NEAR * times[-1])
+        intervals = Intervals(jumps, np.r_[times, bends])
+        most = _MOST_NODES * found.times.size
+        return intervals.bisected(self._column, found.times, tolerance, most) or intervals
+
+    @cached_property
+    def _cuts(self) -> np.ndarray:
+        return self._intervals(self._times[-1:], _TOLERANCE).nodes[:, 0]
+
+    def averages(self, grid: Grid) -> tuple[StepAverages, np.ndarray]:
+        """The averages on a grid, and its values at their points."""
+        key = grid.end, grid.steps
+        if key not in self._averages:
+            averages = StepAverages(grid.times, self._cuts)
+            self._averages[key] = averages, self.function(t=averages.points)
+        return self._averages[key]
+
+    def _on_grid(self, average: Callable[..., np.ndarray], grid: Grid) -> np.ndarray:
+        key = average.__name__, grid.end, grid.steps
+        if key not in self._on_grids:
+            averages = StepAverages(grid.times, self._cuts)
+            self._on_grids[key] = average(averages, self.function(t=averages.points))
+        return self._on_grids[key]
 
     def as_load(self, grid: Grid) -> np.ndarray:
         """Its averages as a factor, at all the grid's times."""
-        if self._function.steady:
-            return self._function(t=grid.times)
-        if (key := ("load", grid.end, grid.steps)) not in self._averages:
-            self._averages[key] = as_load(self._function, grid.times, self.events.cuts)
-        return self._averages[key]
-
-    def steps_as_load(self, grid: Grid) -> np.ndarray:
-        """The same for the sum of `later_steps`."""
-        if (steps := self.later_steps) is None:
-            return np.zeros(grid.steps + 1)
-        if (key := ("steps", grid.end, grid.steps)) not in self._averages:
-            function = Coefficient(
-                "steps", ("t",), function=lambda t: _sum_of_steps(steps.starts, steps.sizes, t)
-            )
-            self._averages[key] = as_load(function, grid.times, steps.starts)
-        return self._averages[key]
+        if self.function.steady:
+            return self.function(t=grid.times)
+        return self._on_grid(StepAverages.as_load, grid)
 
     def as_potential(self, grid: Grid) -> np.ndarray:
         """Its averages as a potential, at steps 1 to N."""
-        if self._function.steady:
-            return self._function(t=grid.times[1:])
-        if (key := ("potential", grid.end, grid.steps)) not in self._averages:
-            self._averages[key] = as_potential(self._function, grid.times, self.events.cuts)
-        return self._averages[key]
+        if self.function.steady:
+            return self.function(t=grid.times[1:])
+        return self._on_grid(StepAverages.as_potential, grid)
+
+    def parabolas(self, refinement: float) -> tuple[ParabolicInput, np.ndarray]:
+        """Its parabolas, for a response at the times after 0, with their values."""
+        # Looser parabolas would save little, and their choice would show in a difference quotient.
+        refinement = max(refinement, 1)
+        if refinement not in self._parabolas:
+            intervals = self._intervals(self._times, _TOLERANCE / refinement**3)
+            places = intervals.places(self._times[self._times > 0]).clip(1)
+            values = intervals.values(self._column)
+            self._parabolas[refinement] = ParabolicInput(intervals, places), values
+        return self._parabolas[refinement]
+
+    @cached_property
+    def _few_steps(self) -> StepInput | None:
+        if self._steps is None or self._steps[0].size > _FEW_STEPS:
+            return None
+        return StepInput(*self._steps, self._times)
+
+    def response(self, transfer: Transfer, amounts: np.ndarray, refinement: float) -> np.ndarray:
+        """The exact readings, of shape (times, sensors), if each factor has its amount of it."""
+        if self._few_steps:
+            return self._few_steps.response(transfer, amounts)
+        parabolas, values = self.parabolas(refinement)
+        later = np.concatenate([*parabolas.responses(values, transfer, amounts[None])])
+        return np.pad(later, ((self._times.size - len(later), 0), (0, 0)))
+
+
+class _SumOfSteps(TimeFunction):
+    """Steps of these `sizes`, which begin just after the `starts`. It needs no search."""
+
+    def __init__(self, starts: np.ndarray, sizes: np.ndarray, times: np.ndarray) -> None:
+        function = Coefficient("steps", ("t",), function=lambda t: _sum_of_steps(starts, sizes, t))
+        super().__init__(function, times, np.empty(0))
+        self._steps = starts, sizes
+        starts = np.r_[0, starts]
+        self._jump_rows = np.c_[starts, np.nextafter(starts, np.inf)]
+
+    def _intervals(self, times: np.ndarray, tolerance: float) -> Intervals:
+        return Intervals(self._jump_rows, times)
 
 
 class CurveFunction(TimeFunction):
     """A `known` function times one that calls a curve, which is new in every trial.
 
-    A curve is linear between nodes that the grids resolve. So it is neither searched nor averaged.
+    A curve is linear between the known function's nodes, so it is not searched.
     """
 
-    as_steps = later_steps = None
+    _few_steps = None
+    later_steps = None
 
-    def __init__(self, known: TimeFunction, unknown: Coefficient) -> None:
+    def __init__(self, known: TimeFunction, unknown: Coefficient, times: np.ndarray) -> None:
+        super().__init__(unknown, times, np.empty(0))
         self._known = known
-        self._unknown = unknown
         self.events = known.events
 
-    def as_load(self, grid: Grid) -> np.ndarray:
-        return self._known.as_load(grid) * self._unknown(t=grid.times)
+    def _on_grid(self, average: Callable[..., np.ndarray], grid: Grid) -> np.ndarray:
+        if not self._known._nodes.size:  # as the adjoint takes a curve
+            known = getattr(self._known, average.__name__)(grid)
+            return known * self.function(t=grid.times[-known.size :])
+        averages, values = self._known.averages(grid)
+        return average(averages, values * self.function(t=averages.points))
 
-    def as_potential(self, grid: Grid) -> np.ndarray:
-        return self._known.as_potential(grid) * self._unknown(t=grid.times[1:])
+    def parabolas(self, refinement: float) -> tuple[ParabolicInput, np.ndarray]:
+        parabolas, values = self._known.parabolas(refinement)
+        return parabolas, values * parabolas.intervals.values(self._column)
 
 
 def _parted(tree: Tree) -> tuple[Tree, Tree]:
@@ -144,30 +252,31 @@ def _sum_of_steps(starts: np.ndarray, sizes: np.ndarray, times: np.ndarray) -> n
 
 
 class TimeFunctions:
-    """The functions that a fit has met. `one` is the constant."""
+    """The functions that a fit has met. `one` is the constant. See `TimeFunction` for the rest."""
 
-    def __init__(self, times: np.ndarray) -> None:
+    def __init__(self, times: np.ndarray, nodes: np.ndarray) -> None:
         self._times = times
+        self._nodes = nodes
         self._known: dict[Tree | Coefficient, TimeFunction] = {}
-        self.one = TimeFunction(Coefficient.of_tree("one", 1.0), times)
+        self.one = TimeFunction(Coefficient.of_tree("one", 1.0), times, nodes)
 
-    def amounts(self, factors: tuple[Coefficient, ...]) -> dict[TimeFunction, np.ndarray]:
-        """The functions in these factors, each with the amount of it in every factor."""
-        found = {self.one: np.zeros(len(factors))}
+    def amounts(self, factors: Sequence[Coefficient]) -> dict[TimeFunction, np.ndarray]:
+        """The functions in these factors, `one` first, each with its amount in every factor."""
+        amounts = {self.one: np.zeros(len(factors))}
         for index, factor in enumerate(factors):
             if factor.tree == 0.0:
                 continue
             terms = [(1.0, factor)] if factor.tree is None else linear_terms(factor.tree)
             for amount, part in terms:
                 function = self._function(factor.name, part)
-                found.setdefault(function, np.zeros(len(factors)))[index] += amount
-        return found
+                amounts.setdefault(function, np.zeros(len(factors)))[index] += amount
+        return amounts
 
     def events(self, inputs: Sequence[Coefficient]) -> list[Events]:
         """What each function of time in the `inputs` does. They may depend on position and u."""
         terms = [term for whole in inputs for term in split(whole.at({}))]
         parts = [part for term in terms for part in (term.factor, term.coefficient)]
-        functions = self.amounts(tuple(part for part in parts if not part.steady))
+        functions = self.amounts([part for part in parts if "t" in part.arguments])
         return [function.events for function in functions if function is not self.one]
 
     def _function(self, name: str, part: Tree | Coefficient) -> TimeFunction:
@@ -175,10 +284,12 @@ class TimeFunctions:
             return self.one
         if not isinstance(part, Coefficient) and curves_in(part):
             known, unknown = _parted(part)
-            return CurveFunction(self._function(name, known), Coefficient.of_tree(name, unknown))
-        if (function := self._known.pop(part, None)) is None:
+            curve = Coefficient.of_tree(name, unknown)
+            return CurveFunction(self._function(name, known), curve, self._times)
+        function = self._known.pop(part, None)
+        if function is None:
             given = part if isinstance(part, Coefficient) else Coefficient.of_tree(name, part)
-            function = TimeFunction(given, self._times)
+            function = TimeFunction(given, self._times, self._nodes)
         self._known[part] = function  # as the newest
         if len(self._known) > _REMEMBERED:
             del self._known[next(iter(self._known))]

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +10,9 @@ from scipy import sparse
 from ...expressions.coefficient import Coefficient
 from ...expressions.discontinuities import Events
 from ...models.compiled import march_compiled
+from ...models.convolution_integral import StepInput, Transfer
 from ...models.coupled import CoupledModel
 from ...models.reduced_order import ReducedModel
-from ...models.step_response import StepResponse
 from ...stepping.compiled.recurrence import lagged_readings
 from ...stepping.grid import Grid
 from ...stepping.uniform import Trajectory, require_finite
@@ -52,7 +51,10 @@ def _fewest_steps(times: np.ndarray, inputs: Sequence[Events], nodes: np.ndarray
     A wave needs its steps even if no sample falls in it. The steps' averages keep the effect of a
     pulse, a switch or a table's row, so these need steps no shorter than the samples' own.
     """
-    fewest = 0 if nodes is None else natural_steps(nodes, 1.0)
+    fewest = 0
+    if nodes is not None:  # the inner grids resolve the early ones
+        later = nodes[nodes > 1 / _RATIO]
+        fewest = max(natural_steps(later, 1.0), later.size * _RATIO // (_RATIO - 1) - 1)
     for events in inputs:
         gaps = np.diff(events.cuts)
         # The inner grids resolve what is not short beside its own time.
@@ -109,7 +111,8 @@ class Response:
         """
         self.end = float(times[-1])
         self._times = shares_of(times, self.end)
-        self.functions = TimeFunctions(times)
+        self._start = StepInput(np.zeros(1), np.ones(1), times)
+        self.functions = TimeFunctions(times, self.end * (np.empty(0) if nodes is None else nodes))
         self._fewest = _fewest_steps(self._times, self.functions.events(inputs), nodes)
         self._steps = CELLS
         if self._fewest:
@@ -118,6 +121,7 @@ class Response:
         inner = CELLS / self._steps * float(_RATIO) ** -np.arange(1, _MOST_LEVELS)
         self._ends = np.r_[1, inner[inner >= shares_of(np.array(first), self.end)]]
         early = [np.linspace(0, stop, _INNER_CELLS + 1) for stop in self._ends[2:]]
+        self._has_nodes = nodes is not None
         if nodes is None:
             nodes = np.unique(np.concatenate([np.linspace(0, 1, CELLS + 1), *early]))
         self.nodes = nodes
@@ -162,7 +166,7 @@ class Response:
         return rho
 
     def _factors(self, model: ReducedModel, grid: Grid) -> np.ndarray:
-        return _table(self.functions.amounts(model.factors), _as_load, grid)
+        return _as_loads(self.functions.amounts(model.factors), grid)
 
     def path(
         self, model: ReducedModel, potential: Coefficient, grid: Grid, keep: Collection[int]
@@ -187,12 +191,13 @@ class Response:
         potential: Coefficient,
         alpha: float,
         refinement: float,
-        factors: Callable[[Grid], np.ndarray],
+        amounts: Amounts,
     ) -> np.ndarray:
-        """The readings from the nested grids, with the factors' values on each."""
+        """The readings from the nested grids, for factors with these amounts."""
         values = np.empty((self._times.size, len(model.outputs)))
         for level, grid in self._grids(alpha, refinement):
-            path = self._march(model, grid, self._at_steps(potential, grid), factors(grid))
+            rho = self._at_steps(potential, grid)
+            path = self._march(model, grid, rho, _as_loads(amounts, grid))
             values[level.samples] = level.to_samples @ path.readings
         return values
 
@@ -200,16 +205,16 @@ class Response:
         """The result of `work` at this refinement, or at a higher one if the model needs that."""
         return work(refinement)
 
-    def state(
-        self, model: ReducedModel, rho: Coefficient, alpha: float, time: float, refinement: float
-    ) -> np.ndarray:
-        """The state at one time, from a grid that ends there."""
-        grid = Grid(alpha, time, self.steps(refinement), "bdf2")
-        return self.path(model, rho, grid, [grid.steps]).states[grid.steps]
-
     def _exact_level(self, potential: Coefficient) -> float | None:
-        """The potential's value, if it is constant and the model has an exact step response."""
+        """The potential's value, if it is constant and the model has a transfer function."""
         return potential.scalar({}) if potential.steady else None
+
+    def _for_adjoint(self, model: ReducedModel, potential: Coefficient) -> bool:
+        return not self._has_nodes and any(part.curves for part in (potential, *model.factors))
+
+    def _linear_part(self, model: ReducedModel) -> ReducedModel | None:
+        """A model with a transfer function, which responds to a jump at first as this one does."""
+        return None if model.has_flow else model.linear
 
     def readings(
         self, model: ReducedModel, potential: Coefficient, alpha: float, refinement: float = 1
@@ -219,43 +224,32 @@ class Response:
             return np.empty((self._times.size, 0))
         amounts = self.functions.amounts(model.factors)
         level = self._exact_level(potential)
-        if level is not None and (exact := StepResponse(model, alpha, level)).serves(self.end):
-            values = self._with_constant(model, exact, potential, amounts, alpha, refinement)
+        transfer = None if level is None else Transfer(model, alpha, level)
+        if transfer and transfer.serves(self.end) and not self._for_adjoint(model, potential):
+            values = self._start.response(transfer, amounts.pop(self.functions.one), initial=True)
+            values += _responses(transfer, amounts, refinement)
             values[self._times == 0] = model.initial_readings
             require_finite(self.end * self._times, values)
             return values
-        on_grids = partial(self._on_grids, alpha=alpha, refinement=refinement)
-        values = on_grids(model, potential, factors=partial(_table, amounts, _as_load))
-        jumping = {f: amount for f, amount in amounts.items() if f.later_steps}
-        if jumping and not model.has_flow:
+        values = self._on_grids(model, potential, alpha, refinement, amounts)
+        jumps = {f.later_steps: amount for f, amount in amounts.items() if f.later_steps}
+        linear = self._linear_part(model) if jumps else None
+        if linear is not None:
             # The grids' error just after a jump hardly depends on rho, nor on a nonlinear term.
             level = max(float(self._at_steps(potential, Grid(alpha, self.end, CELLS)).mean()), 0.0)
-            steps = partial(_table, jumping, TimeFunction.steps_as_load)
-            values -= on_grids(
-                model.at_rest, Coefficient.of_tree("potential", level), factors=steps
-            )
-            values += _responses(StepResponse(model.linear, alpha, level), jumping)
+            constant = Coefficient.of_tree("potential", level)
+            values -= self._on_grids(linear.at_rest, constant, alpha, refinement, jumps)
+            values += _responses(Transfer(linear, alpha, level), jumps, refinement)
         return values
 
-    def _with_constant(
-        self,
-        model: ReducedModel,
-        exact: StepResponse,
-        potential: Coefficient,
-        amounts: Amounts,
-        alpha: float,
-        refinement: float,
+    def state(
+        self, model: ReducedModel, potential: Coefficient, alpha: float, refinement: float
     ) -> np.ndarray:
-        """The exact response to the start and to all steps. Only what is left needs the grids."""
-        parts = (
-            exact(f.as_steps, a, f is self.functions.one) for f, a in amounts.items() if f.as_steps
-        )
-        values = reduce(np.add, parts)
-        if others := {f: amount for f, amount in amounts.items() if not f.as_steps}:
-            rest = partial(_table, others, lambda f, grid: f.as_load(grid) - f.steps_as_load(grid))
-            values += self._on_grids(model.at_rest, potential, alpha, refinement, rest)
-            values += _responses(exact, others)
-        return values
+        """The state at the end."""
+        if self._linear_part(model) is model and not self._for_adjoint(model, potential):
+            return self.readings(model.with_states(), potential, alpha, refinement)[-1]
+        grid = self.grid(alpha, refinement)
+        return self.path(model, potential, grid, [grid.steps]).states[grid.steps]
 
     def _linearised(
         self, model: ReducedModel, potential: Coefficient, shifted: list[Shifted], grid: Grid
@@ -363,17 +357,11 @@ def _lagged_seeds(grid: Grid, lag: float, seeds: np.ndarray) -> np.ndarray:
     return lagged_readings(grid, np.full(len(seeds), lag), backwards)[:0:-1].T
 
 
-def _as_load(function: TimeFunction, grid: Grid) -> np.ndarray:
-    return function.as_load(grid)
+def _as_loads(amounts: Amounts, grid: Grid) -> np.ndarray:
+    """The factors on a grid, of shape (times, factors)."""
+    return np.column_stack([f.as_load(grid) for f in amounts]) @ np.array(list(amounts.values()))
 
 
-def _table(
-    amounts: Amounts, values: Callable[[TimeFunction, Grid], np.ndarray], grid: Grid
-) -> np.ndarray:
-    """The factors on a grid, of shape (times, factors), from the `values` of each function."""
-    return np.column_stack([values(f, grid) for f in amounts]) @ np.array(list(amounts.values()))
-
-
-def _responses(exact: StepResponse, amounts: Amounts) -> np.ndarray | float:
-    """The exact response to the functions' jumps after t = 0."""
-    return sum(exact(f.later_steps, amount) for f, amount in amounts.items() if f.later_steps)
+def _responses(transfer: Transfer, amounts: Amounts, refinement: float) -> np.ndarray | float:
+    """The exact response to factors with these amounts, from rest."""
+    return sum(f.response(transfer, amount, refinement) for f, amount in amounts.items())

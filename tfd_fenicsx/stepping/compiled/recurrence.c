@@ -257,3 +257,41 @@ ptrdiff_t recurrence(
     }
     return steps;
 }
+
+/* One interval of one function, from `old` to `v`. The names are those of pieces.py. */
+INLINE void convolve_interval(ptrdiff_t points, ptrdiff_t alive, double h, const double *restrict z,
+                              const double *restrict phi, const double *restrict shape,
+                              const double *restrict old, double *restrict v)
+{
+    const double jump = shape[0], change = shape[1], bend = shape[2];
+    for (ptrdiff_t k = 0, i = points; k < alive; k++, i++) {
+        const double x_re = h * z[k], x_im = h * z[i];
+        const double phi1_re = 1 + x_re * phi[k] - x_im * phi[i];
+        const double phi1_im = x_re * phi[i] + x_im * phi[k];
+        const double exp_re = 1 + x_re * phi1_re - x_im * phi1_im;
+        const double exp_im = x_re * phi1_im + x_im * phi1_re;
+        v[k] = exp_re * (old[k] + jump) - exp_im * old[i]
+               + (change + 4 * bend) * phi1_re - 8 * bend * phi[k];
+        v[i] = exp_re * old[i] + exp_im * (old[k] + jump)
+               + (change + 4 * bend) * phi1_im - 8 * bend * phi[i];
+    }
+    const double *inverse = z + 2 * points;
+    const double slope = (change - 4 * bend) / h, curvature = -8 * bend / h / h;
+    for (ptrdiff_t k = alive, i = points + alive; k < points; k++, i++) {
+        const double re = inverse[k], im = inverse[i];
+        v[k] = -slope * re - curvature * (re * re - im * im);
+        v[i] = -slope * im - curvature * 2 * re * im;
+    }
+}
+
+FOR_EACH_PROCESSOR
+void convolve(ptrdiff_t intervals, ptrdiff_t functions, ptrdiff_t points, const double *z,
+              const ptrdiff_t *kinds, const double *lengths, const ptrdiff_t *alive,
+              const double *phi, const double *shapes, double *v)
+{
+    const ptrdiff_t width = 2 * points;
+    for (ptrdiff_t n = 0; n < intervals; n++)
+        for (ptrdiff_t row = n * functions; row < (n + 1) * functions; row++)
+            convolve_interval(points, alive[kinds[n]], lengths[kinds[n]], z, phi + kinds[n] * width,
+                              shapes + 3 * row, v + row * width, v + (row + functions) * width);
+}

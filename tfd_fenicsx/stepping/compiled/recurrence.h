@@ -48,3 +48,15 @@ ptrdiff_t recurrence(
     double *direct,                   /* steps x its sensors */
     const Coupling *coupling,         /* or NULL */
     const Dense *dense)               /* or NULL */;
+
+
+/* Advance v over some intervals, as in pieces.py. A complex array has its real parts first. */
+void convolve(
+    ptrdiff_t intervals, ptrdiff_t functions, ptrdiff_t points,
+    const double *z,        /* 4 x points: z, and 1/z */
+    const ptrdiff_t *kinds, /* intervals: the index of each one's length */
+    const double *lengths,  /* kinds */
+    const ptrdiff_t *alive, /* kinds: the points at which exp(z h) is above rounding */
+    const double *phi,      /* kinds x 2 x points: phi_2(z h) */
+    const double *shapes,   /* intervals x functions x 3: J, d and c */
+    double *v);             /* (1 + intervals) x functions x 2 x points, with the first row given */
