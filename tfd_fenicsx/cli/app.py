@@ -2,10 +2,10 @@
 
 import atexit
 import gc
-import importlib
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from types import ModuleType
 from typing import Annotated, Any
 
 import typer
@@ -76,12 +76,13 @@ Version = Annotated[
 ]
 
 
-def _commands(name: str = "commands", *, saves: bool = True) -> ModuleType:
-    """Load what does the work. `saves` says whether unfinished work is worth waiting for."""
+@contextmanager
+def _loading(*, saves: bool = True) -> Iterator[None]:
+    """Surround the import of a command. `saves`: its unfinished work is worth waiting for."""
     # Imports make no garbage, and searching for it takes a fifth of a short run.
     gc.disable()
     require_dolfinx()
-    commands = importlib.import_module(f".{name}", __package__)
+    yield
     gc.freeze()
     gc.set_threshold(_NEW_OBJECTS)
     gc.enable()
@@ -89,12 +90,6 @@ def _commands(name: str = "commands", *, saves: bool = True) -> ModuleType:
     stop = program_stop.get()
     if stop is not None:
         stop.saves = saves
-    return commands
-
-
-def _run(name: str, path: Path, overrides: list[str] | None, out: Path | None, *more: Any) -> None:
-    commands = _commands(saves=name != "run_synthesize")
-    getattr(commands, name)(commands.Case.read(path, overrides or ()), out, _terminal, *more)
 
 
 @app.callback()
@@ -117,7 +112,9 @@ def init(
     """Start a project: a commented case file, and synthetic data."""
     if example is not None:
         require_choice("--example", example, _summaries())
-    _commands(saves=False).run_init(folder, _terminal, EXAMPLES / example if example else None)
+    with _loading(saves=False):
+        from .commands import run_init
+    run_init(folder, _terminal, EXAMPLES / example if example else None)
 
 
 @app.command()
@@ -133,7 +130,10 @@ def solve(
     debug: Debug = False,
 ) -> None:
     """Solve the forward problem."""
-    _run("run_solve", case, overrides, out, source)
+    with _loading():
+        from .case import Case
+        from .commands import run_solve
+    run_solve(Case.read(case, overrides or ()), out, _terminal, source)
 
 
 def _fraction(text: str) -> float:
@@ -157,7 +157,11 @@ def synthesize(
     debug: Debug = False,
 ) -> None:
     """Make synthetic data: a finer solve, plus uniform noise."""
-    _run("run_synthesize", case, overrides, out, _fraction(noise), seed)
+    level = _fraction(noise)
+    with _loading(saves=False):
+        from .case import Case
+        from .commands import run_synthesize
+    run_synthesize(Case.read(case, overrides or ()), out, _terminal, level, seed)
 
 
 @app.command()
@@ -173,13 +177,16 @@ def invert(
     debug: Debug = False,
 ) -> None:
     """Fit constants and curves to measurements."""
-    if len(cases) == 1:
-        inverting = _commands("inverting")
-        inverting.run_invert(inverting.Case.read(cases[0], overrides or ()), out, _terminal, data)
-    elif data is not None:
+    if len(cases) > 1 and data is not None:
         raise InputError("--data serves one case. In a joint fit, each case names its own record.")
+    with _loading():
+        from .case import Case
+        from .inverting import run_invert
+        from .joint import run_joint
+    if len(cases) == 1:
+        run_invert(Case.read(cases[0], overrides or ()), out, _terminal, data)
     else:
-        _commands("joint").run_joint(cases, overrides or (), out, _terminal)
+        run_joint(cases, overrides or (), out, _terminal)
 
 
 @app.command()

@@ -38,6 +38,7 @@ _EITHER = {"steps": "tolerance", "tolerance": "steps"}
 
 
 def _override(table: dict[str, Any], assignment: str) -> None:
+    """Apply one `--set` to the table, in place."""
     key, equals, text = assignment.partition("=")
     *sections, last = key.strip().split(".")
     if not equals or not sections:
@@ -57,6 +58,7 @@ def _override(table: dict[str, Any], assignment: str) -> None:
 
 
 def _known_keys(kind: Any, place: Sequence[Any]) -> list[str]:
+    """The keys allowed at `place`, a path of keys and indexes from the section `kind`."""
     for key in place:
         if get_origin(kind) in (dict, list):  # the key is a boundary's name, or a place in a list
             kind = get_args(kind)[-1]
@@ -71,6 +73,7 @@ def _known_keys(kind: Any, place: Sequence[Any]) -> list[str]:
 def validate[T: Section](
     section: type[T], table: Any, source: str, names: Names | None = None
 ) -> T:
+    """The table as a `section`, or an error that names `source` and the first key at fault."""
     try:
         return section.model_validate(table, context=names)
     except ValidationError as error:
@@ -100,6 +103,7 @@ def validate[T: Section](
 
 
 def read_table(path: Path, overrides: Sequence[str]) -> dict[str, Any]:
+    """The case file as nested dicts, with the `--set` assignments applied."""
     text = read_text(path)
     if len(text) > MAX_CHARACTERS:
         raise InputError(f"{path} is too long for a case file: over {MAX_CHARACTERS:,} characters.")
@@ -113,7 +117,7 @@ def read_table(path: Path, overrides: Sequence[str]) -> dict[str, Any]:
 
 
 def _loaded(text: str, path: Path) -> dict[str, Any]:
-    # As it is first: a file's name may hold an odd space.
+    # The text is tried unchanged first, since a file's name may hold an odd space.
     with suppress(ValueError, RecursionError):
         return tomllib.loads(text)
     text = _INVISIBLE.sub("", _SPACES.sub(" ", text))
@@ -126,9 +130,10 @@ def _loaded(text: str, path: Path) -> dict[str, Any]:
 
 
 def _advice(text: str, complaint: str) -> str:
+    """The line that the TOML parser complains of, and how it should probably be written."""
     lines = text.rstrip().split("\n")
-    found = re.search(r"at line (\d+)", complaint)
-    line = lines[min(int(found[1]), len(lines)) - 1 if found else -1].strip()[:200]
+    place = re.search(r"at line (\d+)", complaint)
+    line = lines[min(int(place[1]), len(lines)) - 1 if place else -1].strip()[:200]
     bare = re.sub(r"""\"[^"]*"|'[^']*'""", "s", line).partition("#")[0]
     advice = next((hint for slip, hint in _SLIPS if re.search(slip, bare)), _USUAL)
     return f"The line is {line[:80]!r}. {advice}"

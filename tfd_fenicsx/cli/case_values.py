@@ -34,9 +34,8 @@ class Names:
         require_names(parameters, tables, curves)
         declared = [parameter(*item) for item in parameters.items()]
         known: dict[str, Tree] = {p.name: p.name if p.fitted else p.value for p in declared}
-        calls = {name: Table(name) for name in tables} | {
-            name: UnknownCurve(name) for name in curves
-        }
+        calls = {name: Table(name) for name in tables}
+        calls |= {name: UnknownCurve(name) for name in curves}
         return cls(known | {"alpha": "alpha"}, calls)
 
     def parse(self, text: str, variables: str, name: str) -> Tree:
@@ -49,7 +48,8 @@ def worked_out(value: Any, names: Names, name: str = "the number") -> Any:
         return value
     if value.strip().lstrip("+-").lower() in ("inf", "infinity"):
         return -math.inf if "-" in value else math.inf
-    if not isinstance(tree := names.parse(value, "", name), float):
+    tree = names.parse(value, "", name)
+    if not isinstance(tree, float):
         varying = ", ".join(sorted(variables_in(tree))) or "a table"
         raise InputError(f"{name} = {value!r}: only constants may stand here, not {varying}.")
     return tree
@@ -94,6 +94,7 @@ def _function(value: Any, info: ValidationInfo) -> Any:
 
 
 def _word(value: Any) -> Any:
+    """A choice such as "Fixed Point" or "fixed_point" as "fixed-point"."""
     return "-".join(value.lower().replace("_", " ").split()) if isinstance(value, str) else value
 
 

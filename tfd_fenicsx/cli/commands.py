@@ -19,6 +19,7 @@ from ..io.results.folder import ResultFolder
 from ..io.results.tables import sensor_columns, write_table
 from ..problem.units import converted
 from ..runtime.parallel import on_root
+from ..runtime.signals import defer_requests
 from .case import Case, possible_names
 from .run import Run, kept
 from .terminal import Terminal
@@ -27,6 +28,7 @@ _TEMPLATE = Path(__file__).with_name("template.toml")
 
 
 def _forward_options(case: Case, **more: Any) -> dict[str, Any]:
+    """The case's times and sensors as keywords of `solve`, followed by `more`."""
     timing = case.keys.time.model_dump(include={"start", "unit", "steps", "tolerance"})
     timing |= {"end": more.get("end") or case.required("time.end"), "times": case.keys.output.times}
     return timing | {"sensors": case.sensors()} | more
@@ -43,7 +45,7 @@ def _step_facts(solution: Solution) -> dict[str, Any]:
 
 
 def _potential(run: Run) -> Any:
-    """The case's own, or else the formula that `invert` would fit, at its guesses."""
+    """The case's potential, or else the formula that `invert` would fit, at its guesses."""
     return run.case.keys.inverse.potential if run.potential is None else run.potential
 
 
@@ -55,7 +57,7 @@ def _profile_tables(solution: Solution, folder: str) -> dict[str, dict[str, np.n
 
 
 def _fit_in(folder: Path, case: Case, out: Path, terminal: Terminal) -> Recovery | JointRecovery:
-    """The fit in a folder, which `out` may not replace. Of a joint fit, the case's own part."""
+    """Load the fit in `folder`; of a joint fit, the part of this case if it has one."""
     fitted = load(folder, fields=False, comm=case.comm)
     if isinstance(fitted, Solution):
         raise InputError(f"{folder} holds no fit. Give --from a folder that tfd invert wrote.")
@@ -120,16 +122,12 @@ def _measured(case: Case, data: Solution) -> dict[str, np.ndarray]:
 def run_synthesize(
     case: Case, out: Path | None, terminal: Terminal, noise: float, seed: int
 ) -> None:
+    """Make a synthetic record of a case, with `noise` as a share of each largest reading."""
     options = _sample_options(case, noise=noise, seed=seed)
     case.require_sensors()
+    names = ["measured.csv", *(f"measured/{name}.csv" for name in case.profiles)]
     with reading_once():
-        run = Run(
-            "synthesize",
-            case,
-            out,
-            terminal,
-            ["measured.csv", *(f"measured/{name}.csv" for name in case.profiles)],
-        )
+        run = Run("synthesize", case, out, terminal, names)
         if _potential(run) is None:
             case.required("equation.potential")
         problem = run.problem()
@@ -146,10 +144,12 @@ def run_init(folder: Path, terminal: Terminal, example: Path | None = None) -> N
     if example is not None:
         copied = {path.name: path for path in sorted(example.iterdir()) if path.is_file()}
     names = [*copied, *["measured.csv"] * (example is None)]
-    if taken := on_root(comm, lambda: [name for name in names if (folder / name).exists()]):
+    taken = on_root(comm, lambda: [name for name in names if (folder / name).exists()])
+    if taken:
         raise InputError(f"{folder / taken[0]} exists already. Choose a new folder.")
     target = ResultFolder(folder, comm, command="init", fingerprint="", names=names)
     columns = None if example is not None else _template_record(terminal)
+    defer_requests()
     with target.writing() as stage:
         if comm.rank == 0:
             for name, source in copied.items():

@@ -21,7 +21,7 @@ from ..io.results.labels import FieldLabels
 from ..io.results.tables import SUMMARY_FORMAT, write_json, write_table
 from ..problem.problem import Problem
 from ..runtime.parallel import on_root
-from ..runtime.signals import program_stop
+from ..runtime.signals import defer_requests
 from ..runtime.watch import checkpoint, watching
 from .case import Case
 from .terminal import Terminal
@@ -49,7 +49,16 @@ class Output:
 
 
 class Run:
-    """One command on one case. It checks the folder first, and publishes all files or none."""
+    """One command on one case. It checks the folder before the work starts.
+
+    `names` are the files and subfolders that it may write, and `data` the records that it reads.
+
+    Attributes:
+        notes: the command line's own warnings, which come before the result's.
+        facts: further keys of `summary.json`.
+        potential: the case's `equation.potential`, as `solve` takes it.
+        options: the keywords that every solve or fit of the case gets.
+    """
 
     def __init__(
         self,
@@ -79,11 +88,10 @@ class Run:
         self.potential, table = case.potential()
         if table is not None:
             self.announce_one("potential_table", table)
-        self.options: dict[str, Any] = case.keys.solver.model_dump() | {
-            "progress": not terminal.quiet
-        }
+        self.options = case.keys.solver.model_dump() | {"progress": not terminal.quiet}
 
-    def announce_one(self, key: str, record: Any) -> None:
+    def announce_one(self, key: str, record: Record) -> None:
+        """Say what was read, and keep that for the summary."""
         self.terminal.say(f"Read {record.description}")
         self.facts[key] = record.description
 
@@ -151,9 +159,7 @@ def write_outputs(outputs: Sequence[Output], comm: MPI.Comm, terminal: Terminal)
     An unfinished result goes beside the earlier ones, as NAME.partial.csv. So do the tables of a
     finished one, if the run is stopped while it writes, or if a folder of a joint fit fails.
     """
-    stop = program_stop.get()
-    if stop is not None:
-        stop.defer()
+    defer_requests()
     joint = len(outputs) > 1
     try:
         for output in outputs if joint else ():
@@ -220,6 +226,7 @@ def tell_what_moved(folder: ResultFolder, terminal: Terminal) -> None:
 
 
 def require_finished(result: Any) -> None:
+    """Raise if a result, which has been written, was interrupted or did not converge."""
     if result.partial:
         raise Interrupted(result)
     if not getattr(result, "converged", True):

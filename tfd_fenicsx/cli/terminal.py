@@ -59,7 +59,8 @@ terminal = Terminal()  # the one that the options of the command line set
 def as_program() -> Iterator[None]:
     """Take the signals, let only rank 0 print, and turn an error into the exit of every rank."""
     if _WORLD is not None and _WORLD.rank > 0:
-        sys.stdout = sys.stderr = Path(os.devnull).open("w")  # noqa: SIM115
+        sys.stdout = Path(os.devnull).open("w")  # noqa: SIM115
+        sys.stderr = sys.stdout
     with Stop(program=True).listening():
         try:
             yield

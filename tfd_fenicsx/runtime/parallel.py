@@ -12,6 +12,7 @@ from ..errors import Interrupted, TfdError
 
 
 def _portable(error: BaseException) -> BaseException:
+    """The error, or a stand-in if it cannot be sent to another rank."""
     try:
         return pickle.loads(pickle.dumps(error))
     except Exception:
@@ -30,10 +31,11 @@ def together(comm: MPI.Comm) -> Iterator[None]:
     except BaseException as caught:
         error = caught
     first = comm.allreduce(comm.size if error is None else comm.rank, op=MPI.MIN)
+    if error is not None and comm.rank == first:
+        comm.bcast(_portable(error), root=first)
+        raise error
     if first < comm.size:
-        mine = error if comm.rank == first else None
-        shared = comm.bcast(None if mine is None else _portable(mine), root=first)
-        raise shared if mine is None else mine
+        raise comm.bcast(None, root=first)
 
 
 def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
@@ -86,10 +88,10 @@ class Leader:
             try:
                 return work()
             finally:
-                comm.bcast(None)
+                comm.bcast(None)  # ends the other ranks' calls
 
-        while comm.rank > 0 and (call := comm.bcast(None)) is not None:
-            index, name, arguments = call
+        calls = iter(lambda: comm.bcast(None), None) if comm.rank > 0 else ()
+        for index, name, arguments in calls:
             with suppress(TfdError, Interrupted):  # rank 0 has the same error, and decides
                 getattr(self._objects[index], name)(*arguments)
         return on_root(comm, lead)

@@ -34,7 +34,8 @@ class Bar:
         self._in_log = not (in_notebook() or sys.stderr.isatty())
         launched = MPI.COMM_WORLD.size > 1 or any(name in os.environ for name in _LAUNCHED)
         self._wanted = wanted and (launched or not self._in_log)
-        self._started = self._shown = time.monotonic()
+        self._started = time.monotonic()
+        self._shown = self._started
         self._progress: Any = None
         self._cell: Any = None
 

@@ -86,3 +86,10 @@ class Stop:
 
 # That of the command line, while it runs.
 program_stop: ContextVar[Stop | None] = ContextVar("program_stop", default=None)
+
+
+def defer_requests() -> None:
+    """Keep a request to stop from ending the command line at once, since it is about to write."""
+    stop = program_stop.get()
+    if stop is not None:
+        stop.defer()

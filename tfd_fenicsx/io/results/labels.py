@@ -40,7 +40,8 @@ class FieldLabels:
         """Write the labels, but not the footprints' cells."""
         sensors = [{"name": name, "kind": "point", "shape": "point"} for name in self.names]
         for index, entry in enumerate(sensors):
-            if footprint := self.footprints.get(entry["name"]):
+            footprint = self.footprints.get(entry["name"])
+            if footprint:
                 entry |= {"kind": footprint.kind, "shape": footprint.shape}
                 entry |= {"file": footprint_file(index)} if len(footprint.cells) else {}
         units = {"time": self.units.time, "field": self.units.field}
