@@ -58,6 +58,12 @@ def test_the_error_of_a_whole_record_is_below_that_of_one_reading(kind, alpha):
     assert sizes[0] < sizes[1]
 
 
+@pytest.mark.parametrize("flux", ["30*sin(600*t)", "30*(mod(t, 0.02) < 0.01)"])
+def test_it_holds_where_the_input_keeps_changing(flux):
+    """Every reading then sees the fast rates, and not only the first few."""
+    assert compare([0.9], 1e-3, 1, {"xmin": tfd.Flux(0), "xmax": tfd.Flux(flux)})[2] < 1
+
+
 def test_one_sensor_is_cheaper_than_four_inputs():
     one, many = (compare(sensors, 1e-3)[0] for sensors in ([0.9], np.linspace(0.1, 1, 6)))
     assert one < 0.7 * many

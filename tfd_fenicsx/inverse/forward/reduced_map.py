@@ -26,7 +26,6 @@ from .forward_map import (
     ModelReadings,
     Parametric,
     shortest_time,
-    span_of,
 )
 from .nonlinear import NonlinearResponse
 from .time_grids import Group, Response, Shifted
@@ -39,6 +38,9 @@ _RATE_ROUNDING = 30 * np.finfo(float).eps
 # the limit is for guesses at which the model is unstable: `refine` has none.
 _ROUGH_ERROR = 0.1
 _MOST_HALVINGS = 5
+# The basis resolves the inputs' time scales down to this share of the samples'. A quicker one shows
+# in few readings; but in all of a profile, which therefore gets the square of this share.
+_QUICKEST = 1 / 32
 SHIFT = 1e-6  # of a curve's size: a forward difference of a factor over it is right to six digits
 
 # Factors on whole terms by their keys, such as `{"diffusivity": 1.01}`.
@@ -264,7 +266,14 @@ class ReducedForwardMap(CaseForwardMap[ReducedModels]):
 
     def span(self, iterate: Iterate) -> ShiftRange:
         potential = self.potential_at_samples(iterate)
-        return span_of(self.data, iterate.alpha, potential.min(), potential.max())
+        shortest = shortest_time(self.data)
+        quickest = [max(self.response.quickest, _QUICKEST * shortest)]
+        quickest += [
+            max(one.quickest, _QUICKEST**2 * shortest) for one in self._at_profiles.values()
+        ]
+        shortest = min(shortest, *quickest)
+        end = self.data.end
+        return ShiftRange.of(iterate.alpha, end, shortest, potential.min(), potential.max())
 
     def potential_at_nodes(self, iterate: Iterate) -> Curve:
         """The potential itself, at the nodes after t = 0."""

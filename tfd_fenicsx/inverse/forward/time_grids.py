@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from .adjoint import Adjoint, DenseAdjoint, Outputs, Variation
 from .time_functions import TimeFunction, TimeFunctions
 
 CELLS = 1024  # steps of the outermost grid before refinement, unless the inputs need more
+_ON_JUMP = 1e-12  # a reading this near to a jump, as a share of the record, is just before it
 _PULSE_STEPS = 4  # for each pulse, which may be half of a wave
 # Each inner grid ends at 1 / _RATIO of the one around it. So no sample lies in the first 32 steps
 # of its grid, where the error is largest. Ten grids reach back to 1e-9 of the record.
@@ -113,7 +115,8 @@ class Response:
         self._times = shares_of(times, self.end)
         self._start = StepInput(np.zeros(1), np.ones(1), times)
         self.functions = TimeFunctions(times, self.end * (np.empty(0) if nodes is None else nodes))
-        self._fewest = _fewest_steps(self._times, self.functions.events(inputs), nodes)
+        self._events = self.functions.events(inputs)
+        self._fewest = _fewest_steps(self._times, self._events, nodes)
         self._steps = CELLS
         if self._fewest:
             self._steps = self._fewest * 2 ** max(round(np.log2(CELLS / self._fewest)), 1)
@@ -126,6 +129,20 @@ class Response:
             nodes = np.unique(np.concatenate([np.linspace(0, 1, CELLS + 1), *early]))
         self.nodes = nodes
         self._levels: dict[float, list[_Level]] = {}
+
+    @cached_property
+    def quickest(self) -> float:
+        """The shortest time scale that the inputs bring to the readings.
+
+        It is half the time from a jump to the next reading, or the width of a pulse or a wave.
+        """
+        times = np.append(self.end * self._times, np.inf)
+        scales = [np.inf]
+        for events in self._events:
+            jumps = events.jumps[:, 1]
+            waits = times[np.searchsorted(times, jumps + _ON_JUMP * self.end)] - jumps
+            scales += [*waits / 2, *(pulse.fall - pulse.rise for pulse in events.pulses)]
+        return float(min(scales))
 
     def steps(self, refinement: float) -> int:
         """The number of steps over the whole record."""

@@ -168,21 +168,21 @@ class Estimator:
         size, change = (weights * self._magnitude(x) for x in self._responses(shifts))
         return _relative(change, size.max(axis=0)).max(axis=1)
 
-    def reading_errors(self, span: ShiftRange, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The relative error of the readings alone, in two ways.
+    def reading_errors(self, span: ShiftRange, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The relative error of the readings alone, for factors of `sizes` (shifts, inputs).
 
-        The first, by shift and sensor, is for all the inputs together, each with its largest
-        factor at `times`. The second, by shift, is for the worst input on its own.
+        The first result, of shape (shifts, sensors, inputs), is that for a unit of each input, over
+        the largest reading of all together. The second, by shift, is for the worst input alone.
         """
         shifts = self._shifts(span)
         if self.previous == len(self.stiffness):
-            return np.zeros((shifts.size, len(self.sensors))), np.zeros(shifts.size)
+            return np.zeros((shifts.size, len(self.sensors), len(self.roles))), 0 * shifts.real
         weights = self._weights(shifts) * [role.factor is not None for role in self.roles]
-        factors = np.array([abs(r.factor(t=times)).max() if r.factor else 0 for r in self.roles])
         whole, change = self._responses(shifts)
         size, error = (weights[:, None] * abs(self.sensors @ x) for x in (whole, change))
         alone = _relative(error.max(axis=1), (weights * self._magnitude(whole)).max(axis=0))
-        return _relative(error @ factors, (size @ factors).max(axis=0)), alone.max(axis=1)
+        largest = np.matvec(size, sizes).max(axis=0)
+        return _relative(error, largest[:, None]), alone.max(axis=1)
 
 
 def _relative(error: np.ndarray, size: np.ndarray) -> np.ndarray:

@@ -1,11 +1,12 @@
 """How accurate a reduced model must be: in its whole field, or only in its readings."""
 
-from dataclasses import dataclass
-from functools import cached_property
-from typing import ClassVar
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
 
 import numpy as np
 
+from ...expressions.coefficient import Coefficient
+from ...expressions.discontinuities import events
 from .error_estimate import Estimator, ShiftRange
 
 # With n readings of noise s, a fit of about ten degrees of freedom is uncertain by s sqrt(10 / n).
@@ -23,7 +24,8 @@ _DERIVATIVES = 1e-3
 _SLOWER_POLE = 0.25
 # Even times at which to look for the size of a factor, besides the samples.
 _LOOKS = 512
-_GROUPS = 1024  # of samples, for counting them: each holds under 2% of those before it
+# An error at the Laplace variable z is seen for this many times 1/z after an input has changed.
+_MEMORY = 3
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,8 @@ class OutputTolerance:
     present: np.ndarray
     noise: np.ndarray
     derivatives: bool = False
+    # What `_input` gave in the last round, by factor and span.
+    _known: dict[Any, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict, init=False)
 
     fields: ClassVar[bool] = False
     spare: ClassVar[float] = 3
@@ -79,40 +83,67 @@ class OutputTolerance:
     @property
     def tolerance(self) -> float:
         """The least relative error that is asked of any reading."""
-        return float(self._allowed(self._groups[1].sum(axis=0)).min())
+        return float((_UNSEEN * self.noise / np.sqrt(self.present.sum(axis=0).clip(1))).min())
 
-    @cached_property
-    def _groups(self) -> tuple[np.ndarray, np.ndarray]:
-        """The first time of each group of samples, and its readings of each sensor."""
-        firsts = np.unique(np.geomspace(1, self.times.size, _GROUPS).round().astype(int)) - 1
-        return self.times[firsts], np.add.reduceat(self.present, firsts, dtype=float)
+    def _input(self, factor: Coefficient, lags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """How large a factor a(t) is on each time scale, and how often the readings see it change.
 
-    def _allowed(self, counts: np.ndarray) -> np.ndarray:
-        return _UNSEEN * self.noise / np.sqrt(np.maximum(counts, _FEWEST))
+        With m(t) the mean of a over the last `lag`, these are the largest |m|, of shape (lags,),
+        and the sum of `(a - m)^2` over each sensor's readings, of shape (lags, sensors). That
+        counts the readings soon after t = 0 or after a switch, and all those during a wave.
+        """
+        times = np.union1d(self.times, np.linspace(0, self.times[-1], _LOOKS + 1)[1:])
+        if not (factor.steady or factor.curves):  # a curve bends only near the samples
+            searched = events(factor, float(times[-1]))
+            values = searched.values
+            times = searched.times
+        else:
+            values = factor(t=times)
+        times = np.r_[0, times]
+        values = np.r_[values[0], values]
+        integral = np.r_[0, np.cumsum(np.diff(times) * (values[1:] + values[:-1]) / 2)]
+        at_samples = np.interp(self.times, times, values)
+        sizes = []
+        changes = []
+        for lag in lags:
+            means = (integral - np.interp(times - lag, times, integral)) / lag
+            so_far, earlier = np.interp([self.times, self.times - lag], times, integral)
+            sizes.append(abs(means).max())
+            changes.append((at_samples - (so_far - earlier) / lag) ** 2 @ self.present)
+        return np.array(sizes), np.array(changes)
 
-    def _errors(self, estimator: Estimator, span: ShiftRange) -> tuple[np.ndarray, np.ndarray]:
-        end = self.times[-1]
-        few = self.times[:: -(-self.times.size // _LOOKS)]
-        return estimator.reading_errors(span, np.r_[few, np.linspace(0, end, _LOOKS + 1)[1:]])
+    def _inputs(self, estimator: Estimator, span: ShiftRange) -> tuple[np.ndarray, np.ndarray]:
+        """The results of `_input` at the rates of `span`, with a last axis for the inputs."""
+        lags = np.minimum(_MEMORY / span.rates ** (1 / span.alpha), self.times[-1])
+        sizes = np.zeros((lags.size, len(estimator.roles)))
+        changes = np.zeros((lags.size, self.noise.size, len(estimator.roles)))
+        known = {}
+        for index, role in enumerate(estimator.roles):
+            if role.factor:
+                factor = role.factor.at({})
+                key = role.factor if factor.tree is None else factor.tree, span
+                known[key] = known.get(key) or self._known.get(key) or self._input(factor, lags)
+                sizes[:, index], changes[..., index] = known[key]
+        self._known.clear()
+        self._known.update(known)
+        return sizes, changes
 
     def error(self, estimator: Estimator, span: ShiftRange) -> float:
-        return float(self._errors(estimator, span)[0].max())
+        """The largest relative error of a reading."""
+        sizes = self._inputs(estimator, span)[0]
+        return float(np.matvec(estimator.reading_errors(span, sizes)[0], sizes).max())
 
     def excess(self, estimator: Estimator, span: ShiftRange) -> np.ndarray:
-        """An error at the Laplace variable z shows in about `sum exp(-z t)` of the readings.
-
-        A flow carries a quick error on, to any of them.
-        """
-        times, readings = self._groups
-        times = times * estimator.symmetric
-        counts = np.exp(-np.outer(span.rates ** (1 / span.alpha), times)) @ readings
-        together, alone = self._errors(estimator, span)
-        excess = np.maximum((together / self._allowed(counts)).max(1), alone / _EACH_INPUT)
-        return (
-            np.maximum(excess, estimator.errors(span) / _DERIVATIVES)
-            if self.derivatives
-            else excess
-        )
+        """The norm of the error over the whole record, over that allowed, at each shift."""
+        sizes, changes = self._inputs(estimator, span)
+        errors, alone = estimator.reading_errors(span, sizes)
+        # A flow carries a quick error on, to any of the readings.
+        fewest = _FEWEST if estimator.symmetric else self.present.sum(axis=0)[:, None]
+        norms = np.vecdot(errors, np.sqrt(np.maximum(changes, fewest * sizes[:, None] ** 2)))
+        excess = np.maximum((norms / (_UNSEEN * self.noise)).max(axis=1), alone / _EACH_INPUT)
+        if self.derivatives:
+            return np.maximum(excess, estimator.errors(span) / _DERIVATIVES)
+        return excess
 
 
 type Tolerance = StateTolerance | OutputTolerance
