@@ -44,10 +44,11 @@ class CaseInversion:
         names += ["fields"] * bool(snapshots)
         names += [f"{PICTURES['invert']}.png"] * keys.output.plots
         with reading_once():
-            self.run = run = Run("invert", case, out, terminal, names, files)
+            run = Run("invert", case, out, terminal, names, files)
             problem = run.problem()
             common = data and case.common_record(data)
             measured = Measurements.read(problem, sensors, common, keys.inverse.interval)
+        self.run = run
         self.provenance = _provenance(case, files)
         run.facts["checksums"] = self.provenance.checksums
         if isinstance(asked, list):  # the case may serve `solve` too

@@ -13,6 +13,7 @@ from .run import Tables
 
 
 def recovery_tables(result: Recovery) -> Tables:
+    """The columns of each CSV file of a fit, by the file's name without its ending."""
     tables = {"potential": _curve_table(result.times, "rho", result.potential_curve)}
     for name, curve in result.curves.items():
         tables[f"curves/{name}"] = _curve_table(result.times, "value", curve)
@@ -27,7 +28,8 @@ def recovery_tables(result: Recovery) -> Tables:
         tables["unfitted"] = _unfitted(result)
     for name, profile in result.profiles.items():
         tables[f"profiles/{name}"] = _profile_table(profile)
-        if line := profile.smooth:
+        line = profile.smooth
+        if line:
             tables[f"profiles/{name}.smooth"] = {"x": line.places, "model": line.values}
     return tables
 
@@ -65,6 +67,7 @@ def _curve_table(times: np.ndarray, heading: str, curve: RecoveredCurve) -> dict
 
 
 def recovery_facts(result: Recovery) -> dict[str, Any]:
+    """The keys that a fit adds to `summary.json`."""
     facts = {key: getattr(result, key) for key in result.summarised()}
     facts["curves"] = {name: curve.summary() for name, curve in result.curves.items()}
     facts["outliers"] = [

@@ -55,17 +55,19 @@ def load(
     if not isinstance(folder, str | os.PathLike):
         raise InputError(f"load takes the path of a folder, not {type(folder).__name__}.")
     path = Path(folder).expanduser()
-    kind, found, has_fields = on_root(comm, lambda: _read(path, partial))
+    kind, attributes, has_fields = on_root(comm, lambda: _read(path, partial))
     if kind is JointRecovery:
-        cut = found.pop("cut")
-        own = (load(path / name, fields=fields, partial=cut, comm=comm) for name in found["cases"])
-        found["cases"] = dict(zip(found["cases"], own, strict=True))
-        return kind(**found)
+        partial_files = attributes.pop("partial_files")
+        attributes["cases"] = {
+            name: load(path / name, fields=fields, partial=partial_files, comm=comm)
+            for name in attributes["cases"]
+        }
+        return kind(**attributes)
     if not (fields and has_fields):
-        return kind(snapshots=NoSnapshots(comm), **found)
+        return kind(snapshots=NoSnapshots(comm), **attributes)
     with together(comm):
         saved, footprints = _read_fields(path) if comm.rank == 0 else (None, {})
-    return kind(snapshots=restore(comm, saved), footprints=footprints, **found)
+    return kind(snapshots=restore(comm, saved), footprints=footprints, **attributes)
 
 
 def _read(folder: Path, partial: bool | None) -> tuple[Any, dict[str, Any], bool]:
@@ -88,6 +90,7 @@ def _read(folder: Path, partial: bool | None) -> tuple[Any, dict[str, Any], bool
 
 
 def _read_fields(folder: Path) -> tuple[SavedFields, Any]:
+    """The snapshots as arrays, and the sensors' footprints."""
     from ...plot.view_data import read_series  # PyVista is slow to import
 
     series = read_series(folder)
@@ -109,6 +112,7 @@ def _numbers(values: Any) -> np.ndarray:
 
 
 def _common(run: StoredRun) -> dict[str, Any]:
+    """The attributes of a `Result`. The defaults serve folders of earlier releases."""
     summary = run.summary
     units = summary.get("units", {})
     model = summary["model"], summary["model_size"], summary["model_error"]
@@ -149,12 +153,13 @@ def _solution(run: StoredRun) -> dict[str, Any]:
 
 
 def _profiles(run: StoredRun, folder: str) -> dict[str, Profile]:
+    """The profiles by name, from their tables in the subfolder `folder`."""
     profiles = {}
     for name, entry in run.summary.get("profiles", {}).items():
-        (positions, *columns) = run.table(f"{folder}/{name}").T
+        positions, *columns = run.table(f"{folder}/{name}").T
         units = tuple(entry["units"])
         profile = Profile(_number(entry["time"]), positions, columns[0], units=units)
-        if columns[1:]:  # it was fitted
+        if len(columns) > 1:  # it was fitted
             data, model, _, aside = columns
             line = _samples(run, f"{folder}/{name}.smooth")
             smooth = line and Samples(line.places, line.values[:, 0])
@@ -172,6 +177,7 @@ def _samples(run: StoredRun, table: str) -> Samples | None:
 
 
 def _joint(summary: dict[str, Any]) -> dict[str, Any]:
+    """The attributes of a `JointRecovery`, with only the names of its cases."""
     kinds = {item.name: item.type for item in dataclasses.fields(JointRecovery)}
     keys = (key for key in ("parameters", "correlations", "separate") if key in summary)
     if any(Path(name).name != name or name == ".." for name in summary["cases"]):
@@ -180,7 +186,7 @@ def _joint(summary: dict[str, Any]) -> dict[str, Any]:
         "cases": summary["cases"],
         "warnings": _warnings(summary),
         "partial": summary["interrupted"],
-        "cut": summary["partial"],
+        "partial_files": summary["partial"],
     }
 
 
@@ -213,29 +219,30 @@ def _with_table(curve: RecoveredCurve, columns: dict[str, np.ndarray]) -> Recove
 
 
 def _recovery(run: StoredRun) -> dict[str, Any]:
+    """The attributes that a `Recovery` adds to those of a `Result`."""
     summary = run.summary
     curve = run.columns("potential")
     kinds = Recovery.summarised()
-    found = {key: _restored(kinds[key], summary[key]) for key in kinds if key in summary}
-    found |= {"times": curve["t"], "potential": curve["rho"]}
-    found |= {"lower": curve.get("lower"), "upper": curve.get("upper")}
-    found["curves"] = {
+    attributes = {key: _restored(kinds[key], summary[key]) for key in kinds if key in summary}
+    attributes |= {"times": curve["t"], "potential": curve["rho"]}
+    attributes |= {"lower": curve.get("lower"), "upper": curve.get("upper")}
+    attributes["curves"] = {
         name: _with_table(item, run.columns(f"curves/{name}"))
-        for name, item in found.get("curves", {}).items()
+        for name, item in attributes.get("curves", {}).items()
     }
-    if "alpha_error" in found and "alpha_interval" not in found:
+    if "alpha_error" in attributes and "alpha_interval" not in attributes:
         alpha = summary["alpha"]
-        reach = _DEVIATIONS * found["alpha_error"]
-        found["alpha_interval"] = max(alpha - reach, 0.0), min(alpha + reach, 1.0)
-    if "sensor_names" not in summary:  # these came with model.csv
+        reach = _DEVIATIONS * attributes["alpha_error"]
+        attributes["alpha_interval"] = max(alpha - reach, 0.0), min(alpha + reach, 1.0)
+    if "sensor_names" not in summary:  # the first release kept neither data nor model
         unknown = np.full((curve["t"].size, len(run.names)), np.nan)
         notes = (*_warnings(summary), _NO_READINGS)
-        return found | {"data": unknown, "readings": unknown, "warnings": notes}
+        return attributes | {"data": unknown, "readings": unknown, "warnings": notes}
     times, readings = run.by_sensor("model")
     if not np.array_equal(times, curve["t"]):
         raise ValueError("model.csv and potential.csv have different times")
-    found |= {"smooth": _samples(run, "smooth"), "resolved": _samples(run, "resolved")}
+    attributes |= {"smooth": _samples(run, "smooth"), "resolved": _samples(run, "resolved")}
     if "unfitted" in summary.get("tables_written", ()):
-        found["unfitted"] = {name: Samples(*pair) for name, pair in run.unfitted().items()}
+        attributes["unfitted"] = {name: Samples(*pair) for name, pair in run.unfitted().items()}
     profiles = _profiles(run, "profiles")
-    return found | {"data": run.data(times), "readings": readings, "profiles": profiles}
+    return attributes | {"data": run.data(times), "readings": readings, "profiles": profiles}

@@ -29,9 +29,9 @@ class Recovery(Result, Recovered):
     """A recovered potential. `times` are the steps after t = 0, or for the fit the samples."""
 
     def _summary(self) -> Summary:
-        own = summary_of(self)
+        summary = summary_of(self)
         unfinished = [] if self.converged else ["The iteration did not converge."]
-        return replace(own, title=super()._summary().title, facts=[*own.facts, *unfinished])
+        return replace(summary, title=super()._summary().title, facts=[*summary.facts, *unfinished])
 
     def report(self, path: str | Path) -> None:
         """Write the findings, the warnings and the picture as one page of HTML. Collective."""
@@ -57,21 +57,23 @@ class Recovery(Result, Recovered):
         """
         from ...plot.recovery import plot_recovery
 
-        if isinstance(truth := plain_potential(truth, "truth"), Record):
+        truth = plain_potential(truth, "truth")
+        if isinstance(truth, Record):
             truth = truth.times, truth.readings[:, 0]
 
-        def true(times: np.ndarray) -> np.ndarray:
+        def true_potential(times: np.ndarray) -> np.ndarray:
             if np.ndim(truth) != 1:
                 return sample_potential(truth, times)
-            later = self.times[self.times > 0]  # it has a value for each of these
+            later = self.times[self.times > 0]  # an array has a value for each of these
             return np.interp(times, later, sample_potential(truth, later))
 
-        compared = None if truth is None else true
+        compared = None if truth is None else true_potential
         comm = self.snapshots.comm
         return plot_recovery(comm, self, self.units, _captions(self), compared, path, ax)
 
 
 def _estimates(result: Recovery) -> dict[str, Estimate]:
+    """The fitted parameters, and then alpha if it was estimated."""
     estimates = dict(result.parameters)
     if result.alpha_error is not None and result.alpha_interval is not None:
         estimates["alpha"] = Estimate(result.alpha, result.alpha_error, *result.alpha_interval)
@@ -82,7 +84,8 @@ def _captions(result: Recovery) -> list[str]:
     """The fitted values, with the level of each curve that may well be constant."""
     estimates = _estimates(result)
     for name, curve in (result.curves or {"potential": result.potential_curve}).items():
-        if (best := curve.constant) is not None and best.probability >= VARIES:
+        best = curve.constant
+        if best is not None and best.probability >= VARIES:
             estimates[f"constant {name}"] = Estimate(best.value, best.error, np.nan, np.nan)
     return [caption(*pair) for pair in estimates.items()]
 
@@ -92,9 +95,11 @@ def misfit_lines(result: Recovery) -> Iterator[str]:
     units = dict(zip(result.sensor_names, result.units.readings, strict=False))
     units |= {name: profile.units[1] for name, profile in result.profiles.items()}
     unit = shared_unit(list(units.values()))
-    memory = result.correlation_time
+    duration = result.correlation_time
     misfit, noise = (f"{size:.3g} {unit}".rstrip() for size in (result.misfit, result.noise))
-    correlated = f", correlated over a time of {result.units.duration(memory)}" if memory else ""
+    correlated = (
+        f", correlated over a time of {result.units.duration(duration)}" if duration else ""
+    )
     yield f"Misfit {misfit}, noise {noise}{correlated}"
     if result.noise_by_sensor:
         levels = [
@@ -121,7 +126,9 @@ def summary_of(result: Recovery) -> Summary:
 
 
 def order_lines(estimates: Mapping[str, Estimate]) -> Iterator[str]:
-    if (order := estimates.get("alpha")) is None or np.isnan(order.error):
+    """The verdict on ordinary diffusion, if alpha was estimated."""
+    order = estimates.get("alpha")
+    if order is None or np.isnan(order.error):
         return
     if order.upper >= 1:
         yield "Ordinary diffusion fits as well: alpha = 1 is inside the interval."
@@ -131,7 +138,9 @@ def order_lines(estimates: Mapping[str, Estimate]) -> Iterator[str]:
 
 
 def _curve_lines(title: str, curve: RecoveredCurve, result: Recovery, unit: str) -> Iterator[str]:
-    if (constant := curve.constant) is not None:
+    """Whether a curve varies, what would move it, and its levels. `unit` follows its values."""
+    constant = curve.constant
+    if constant is not None:
         chance = constant.probability
         best = with_error(constant.value, constant.error)
         odds = f"below {_LEAST_PROBABILITY:g}" if chance < _LEAST_PROBABILITY else f"{chance:.2g}"
