@@ -3,6 +3,8 @@
 The slopes are the theory's. The caps on the errors are regression values.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import ufl
@@ -172,7 +174,10 @@ def test_the_papers_methods_and_the_models_agree(feature, scheme):
 def test_the_fit_takes_each_feature(feature):
     problem, height = build(feature, 12)
     times = np.linspace(0, 1, 17)
-    data, options = (problem, times, height * growth(times)), {"sensors": [SENSOR]}
+    data, options = (
+        (replace(problem, refine=False), times, height * growth(times)),
+        {"sensors": [SENSOR]},
+    )
     fitted = tfd.invert(*data, noise=1e-3, penalty="jumps", **options)
     assert fitted.method == "fit"
     assert abs(fitted.potential - rho(times))[4:].max() < 0.04

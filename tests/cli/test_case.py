@@ -54,7 +54,7 @@ def test_overrides_take_toml_or_bare_text():
         ("time.steps", "section.key=value"),
         ("time.end.more=1", "has no keys"),
         ("mesh.file=a.msh", "exactly one of file, box, vertices"),
-        ("mesh.size=0.1", "vertices and size go together"),
+        ("mesh.size=0.1", "size needs vertices"),
         ("mesh.box=[0, 1]", "list of points"),
         ("equation.initial=9^9^9^9", "equation.initial.*not a finite number"),
         ("inverse.method=best", "'marching' or 'fit'"),
@@ -74,7 +74,7 @@ def test_bad_keys(override, cause):
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        (b"", "mesh is missing"),
+        (b"", "equation is missing"),
         (TEMPLATE.read_bytes().split(b"[24, 24]")[0] + b"[24, ", "not valid TOML"),
         (b"a = " + b"[" * 5000, "not valid TOML"),
         (b"a." * 100_000 + b"a = 1", "nested too deeply"),

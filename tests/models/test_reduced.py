@@ -125,7 +125,7 @@ def test_lambdas_are_not_sent_between_ranks():
     mesh = tfd.box_mesh([[0], [1]], 8)
     truth = tfd.Problem(mesh, parameters={"k": 3}, **given)
     data = tfd.solve(truth, lambda t: t, end=1, times=np.linspace(0.1, 1, 10), sensors=[0.5])
-    problem = tfd.Problem(mesh, parameters={"k": {"guess": 1}}, **given)
+    problem = tfd.Problem(mesh, parameters={"k": {"guess": 1}}, refine=False, **given)
     fit = tfd.invert(problem, data.times, data.readings, sensors=[0.5], potential="t", snapshots=2)
     assert fit.parameters["k"].value == pytest.approx(3, rel=1e-3)
 

@@ -29,7 +29,7 @@ def refuse(given, cause):
     [
         ({"alpha": 0}, "0 < alpha <= 1"),
         ({"alpha": np.nan}, "0 < alpha <= 1"),
-        ({"degree": 3}, "degree must be 1 or 2"),
+        ({"degree": 5}, "degree must be from 1 to 4"),
         ({"source": "z"}, "'z' is not a variable"),
         ({"initial": "t"}, "'t' is not a variable"),
         ({"initial": lambda x, t: 0}, "initial may depend on x"),

@@ -17,6 +17,9 @@ from .forward.timing import Timing
 from .inputs.records import Clock
 from .results.result import Solution
 
+# A forward run, on uniform or on adaptive steps.
+type Runner = Callable[[ModelBuilder, Timing], Solution]
+
 _LINE = 400  # even positions at which a fitted profile is drawn
 
 
@@ -61,14 +64,14 @@ def with_profile_points(builder: ModelBuilder, data: Data) -> tuple[ModelBuilder
 
 
 def solve_with_profiles(
-    run: Callable[[Timing], Solution], builder: ModelBuilder, clock: Clock, timing: Timing
+    run: Runner, builder: ModelBuilder, clock: Clock, timing: Timing
 ) -> Solution:
     """The solution of `run`, with its profiles read from the fields at their times. Collective.
 
     Between its ends, a line may cross a hole in the mesh. It has no positions there.
     """
     if not (sensors := builder.experiment.profiles):
-        return run(timing)
+        return run(builder, timing)
     mesh = builder.problem.mesh
     times = [profile_time(sensor, clock) for sensor in sensors]
     for sensor, time in zip(sensors, times, strict=True):
@@ -77,7 +80,7 @@ def solve_with_profiles(
     positions = [sensor.even_positions(bounding_box(mesh)) for sensor in sensors]
     ends = [np.isin(places, places[[0, -1]]) for places in positions]
     located, found, notes = _located(mesh, sensors, positions, ends)
-    solution = run(replace(timing, snapshots=np.union1d(timing.snapshot_times, times)))
+    solution = run(builder, replace(timing, snapshots=np.union1d(timing.snapshot_times, times)))
     fields = solution.snapshots
     profiles = {}
     start = 0

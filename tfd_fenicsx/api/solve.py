@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, Interrupted, Note, require_choice, require_count
+from ..fem.checks.flow import flow_notes
 from ..models.build import (
     TOLERANCE,
     ModelBuilder,
@@ -28,6 +29,7 @@ from ..stepping.convolution import SCHEMES, SchemeName
 from ..stepping.grid import Grid
 from ..stepping.history import KINDS, HistoryKind, history_kind
 from .forward.fitted import at_fitted_values, clock_notes, end_of, unit_of, with_fitted_start
+from .forward.meshing import sensors_of, with_chosen_mesh, with_mesh_for
 from .forward.runs import on_adaptive_steps, on_uniform_steps
 from .forward.timing import TIGHTEST, SnapshotsLike, Timing, checked_tolerance
 from .inputs.records import Start
@@ -44,12 +46,11 @@ _FINER = 0.1
 # If it must take uniform steps: at least this many in all, and for each sample.
 _UNIFORM_STEPS = 1024
 _STEPS_PER_SAMPLE = 4
-_UNSTATED = np.float64(0.0).item()  # a zero of its own, by which a default is told from a given 0
 
 
 def solve(
     problem: Problem,
-    potential: PotentialLike = _UNSTATED,
+    potential: PotentialLike | None = None,
     *,
     end: float | None = None,
     fitted: Recovery | JointRecovery | None = None,
@@ -71,7 +72,7 @@ def solve(
     Args:
         problem: the equation. Unknown parameters take their guesses.
         potential: rho, as a number, a formula or a callable of t, a record, a pair
-            `(times, values)`, or an array with a value for each uniform step.
+            `(times, values)`, or an array with a value for each uniform step; by default 0.
         end: the last time.
         fitted: a result of `invert`. The problem's unknowns and curves then take its values; and
             unless they are given, so do the potential and the end.
@@ -92,29 +93,29 @@ def solve(
         petsc: options for the KSP.
         progress: whether to show a bar for long work, on a terminal.
     """
-    if sensors is None and isinstance(model, Reduction):
-        sensors = model.experiment.stated_sensors
     require_problem(problem)
+    sensors = sensors_of(problem, sensors, model)
     end = end_of(fitted, end)
     if fitted is not None:
-        stated = None if potential is _UNSTATED else potential
-        problem, potential = at_fitted_values(problem, stated, fitted, end)
+        problem, potential = at_fitted_values(problem, potential, fitted, end)
         unit = unit_of(fitted, unit)
+    if potential is None:
+        potential = 0.0
     sources = Sources.of(problem, start, unit=unit, end=end, sensors=sensors, potential=potential)
     builder = ModelBuilder.of(problem, sensors, model, petsc, sources.scope.tables)
     timing = Timing.of(end, steps, tolerance, times, snapshots)
     notes = layout_notes(potential) + clock_notes(fitted, sources.clock.start)
     with watching(problem.mesh.comm, progress):
+        rho = sources.potential(potential)
         if steps is None:
             notes += _unused(scheme, history)
-            run = partial(on_adaptive_steps, builder, sources.potential(potential))
+            run = partial(on_adaptive_steps, rho)
         else:
-            grid = Grid(problem.alpha, end, steps, scheme)
-            run = partial(
-                on_uniform_steps, builder, grid, sources.potential(potential), history=history
-            )
+            run = partial(on_uniform_steps, Grid(problem.alpha, end, steps, scheme), rho, history)
         clock = with_fitted_start(sources.clock, fitted)
+        builder, mesh_notes = with_chosen_mesh(builder, run, rho, clock, timing)
         solution = solve_with_profiles(run, builder, clock, timing)
+        notes += mesh_notes + flow_notes(builder.experiment, end, builder.degree)
     solution = finished(solution, builder, sources, notes)
     issue(solution.warnings, problem.mesh.comm)
     if solution.partial:
@@ -157,8 +158,10 @@ def reduce(
         tolerance: make it serve adaptive steps of this tolerance too, which start far earlier.
         start, unit, sensors, petsc, progress: as for `solve`.
     """
-    tables = Sources.of(problem, start, unit=unit, end=end, sensors=sensors).scope.tables
-    builder = ModelBuilder.of(problem, sensors, "reduced", petsc, tables)
+    require_problem(problem)
+    sensors = sensors_of(problem, sensors)
+    sources = Sources.of(problem, start, unit=unit, end=end, sensors=sensors)
+    builder = ModelBuilder.of(problem, sensors, "reduced", petsc, sources.scope.tables)
     grid = Grid(problem.alpha, end, steps)
     step = grid.step
     accuracy = TOLERANCE
@@ -166,8 +169,12 @@ def reduce(
         step = min(step, FINEST * end)
         accuracy = min(accuracy, reduction_tolerance(checked_tolerance(tolerance)))
     span = ShiftRange.of(grid.alpha, end, step, 0, 0)
-    with watching(problem.mesh.comm, progress), builder.family(span, tolerance=accuracy) as family:
-        return family.reduction
+    with watching(problem.mesh.comm, progress):
+        times = np.geomspace(step, end, _SAMPLES) if tolerance is None else None
+        builder, notes = with_mesh_for(builder, sources.potential(0.0), sources.clock, end, times)
+        with builder.family(span, tolerance=accuracy) as family:
+            reduction = family.reduction
+    return replace(reduction, notes=(*notes, *reduction.notes)) if notes else reduction
 
 
 def synthesize(
@@ -180,7 +187,7 @@ def synthesize(
     steps: int | None = None,
     times: ArrayLike | None = None,
     tolerance: float | None = None,
-    sensors: SensorsLike,
+    sensors: SensorsLike | None = None,
     snapshots: SnapshotsLike = 0,
     noise: float = 0.0,
     seed: int = 0,
@@ -205,9 +212,10 @@ def synthesize(
     """
     if isinstance(model, Reduction):
         raise InputError("synthesize needs a finer model than a finished one; leave `model` out.")
+    require_problem(problem)
+    sensors = sensors_of(problem, sensors)
     sources = Sources.of(problem, start, unit=unit, end=end, sensors=sensors, potential=potential)
     builder = ModelBuilder.of(problem, sensors, model, petsc, sources.scope.tables)
-    builder = replace(builder, degree=problem.degree + 1)
     if not (builder.sensors or builder.experiment.profiles):
         raise InputError("synthesize needs at least one sensor.")
     if not (isinstance(noise, int | float) and 0 <= noise < 1):
@@ -220,11 +228,15 @@ def synthesize(
     finer = max(_FINER * checked_tolerance(tolerance), TIGHTEST)
     timing = Timing.of(end, None, finer, times, snapshots)
     with watching(problem.mesh.comm, progress):
-        run = partial(_finely, builder, sources.potential(potential), history=history)
+        rho = sources.potential(potential)
+        run = partial(_finely, rho, history)
+        builder, notes = with_chosen_mesh(builder, run, rho, sources.clock, timing)
+        builder = replace(builder, degree=builder.degree + 1)
         clean = solve_with_profiles(run, builder, sources.clock, timing)
+        notes += layout_notes(potential) + flow_notes(builder.experiment, end, builder.degree)
     if clean.partial:
         raise Interrupted
-    data = finished(_noisy(clean, noise, seed), builder, sources, layout_notes(potential))
+    data = finished(_noisy(clean, noise, seed), builder, sources, notes)
     issue(data.warnings, problem.mesh.comm)
     return data
 
@@ -243,19 +255,19 @@ def _noisy(clean: Solution, noise: float, seed: int) -> Solution:
 
 
 def _finely(
-    builder: ModelBuilder, potential: Any, timing: Timing, history: HistoryKind
+    potential: Any, history: HistoryKind, builder: ModelBuilder, timing: Timing
 ) -> Solution:
     """A fine solve: on adaptive steps, or on many uniform ones if no tolerance can be met."""
     history_kind(history, 1)
     try:
-        return on_adaptive_steps(builder, potential, timing)
+        return on_adaptive_steps(potential, builder, timing)
     except ToleranceError as error:
         cause = str(error)
     assert timing.times is not None
     samples = max(int(np.count_nonzero(timing.times)), 1)
     steps = samples * max(_STEPS_PER_SAMPLE, -(-_UNIFORM_STEPS // samples))
     grid = Grid(builder.problem.alpha, timing.end, steps, "bdf2")
-    solution = on_uniform_steps(builder, grid, potential, timing, history)
+    solution = on_uniform_steps(grid, potential, history, builder, timing)
     note = Note(
         "fallback",
         f"This data is from {steps:,} uniform steps, so its first samples may be off. {cause}",

@@ -15,6 +15,7 @@ from ..errors import InputError
 from ..expressions.table import RecordLike
 from ..io.records.read import Record
 from ..io.text import read_text
+from ..problem.mesh import well_mixed_body
 from ..problem.problem import Problem
 from ..runtime.parallel import on_root
 from .case_keys import CaseKeys, RecordKeys, TableKeys
@@ -73,6 +74,8 @@ class Case:
         parts, given = (
             self.keys.model_dump(exclude=skipped, exclude_defaults=only) for only in (False, True)
         )
+        parts["mesh"] = parts["mesh"] or {}
+        parts["mesh"]["degree"] = parts["mesh"].get("degree") or 1
         for entry in (*parts["boundary"].values(), *parts["sensors"].values()):
             for key in _LATER_IN_ENTRIES if isinstance(entry, dict) else ():
                 if entry.get(key, 0) is None:
@@ -93,7 +96,7 @@ class Case:
         """The files that the case names, but for the common record."""
         own = [entry.get("data") for name, entry in self.sensors().items() if name != "points"]
         sources = [*self.tables().values(), *own, self._potential_source()]
-        meshes = self.keys.mesh.file, self.keys.mesh.facets
+        meshes = (self.keys.mesh.file, self.keys.mesh.facets) if self.keys.mesh else ()
         return [
             self.path,
             *(self.file(name) for name in meshes if name),
@@ -117,7 +120,7 @@ class Case:
         return sensors
 
     def require_sensors(self) -> None:
-        if not self.keys.sensors.model_extra:
+        if self.keys.mesh and not self.keys.sensors.model_extra:
             self.required("sensors.points")
 
     @property
@@ -133,10 +136,12 @@ class Case:
         `tables` are the case's own, if they have been read already.
         """
         keys = self.keys
+        elements = (
+            keys.mesh.model_dump(include={"degree", "coordinates", "refine"}) if keys.mesh else {}
+        )
         return Problem(
             self._mesh(),
-            degree=keys.mesh.degree,
-            coordinates=keys.mesh.coordinates,
+            **elements,
             parameters=keys.parameters,
             tables=self.tables() if tables is None else tables,
             curves={name: part.model_dump(exclude_none=True) for name, part in keys.curves.items()},
@@ -148,12 +153,15 @@ class Case:
 
     def _mesh(self) -> Any:
         keys = self.keys.mesh
+        if keys is None:
+            return well_mixed_body(self.comm)
         if keys.box is not None:
             from ..io.meshes.box import box_mesh
 
             return box_mesh(
                 keys.box,
                 keys.cells,
+                tolerance=keys.tolerance,
                 growth=1 if keys.growth is None else keys.growth,
                 interfaces=() if keys.interfaces is None else keys.interfaces,
                 comm=self.comm,
@@ -161,7 +169,7 @@ class Case:
         if keys.vertices is not None:
             from ..io.meshes.hull import hull_mesh
 
-            return hull_mesh(keys.vertices, self.required("mesh.size"), comm=self.comm)
+            return hull_mesh(keys.vertices, keys.size, tolerance=keys.tolerance, comm=self.comm)
         from ..io.meshes.read import read_mesh
 
         facets = self.file(keys.facets) if keys.facets else None

@@ -25,19 +25,21 @@ class MeshKeys(Section):
     cells: Counts = None
     vertices: Points | None = None
     size: Number | None = None
-    degree: Count = 1
+    degree: Count | None = None
     coordinates: Annotated[Literal["cartesian", "cylindrical", "spherical"], Word] = "cartesian"
     growth: Numbers = None
     interfaces: Numbers = None
     facets: str | None = None
+    tolerance: Number | None = None
+    refine: Flag = True
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
         self.require_one("file", "box", "vertices")
-        for source, partner in (("box", "cells"), ("vertices", "size")):
-            if (getattr(self, source) is None) != (getattr(self, partner) is None):
-                raise ValueError(f"{source} and {partner} go together.")
-        for source, option in (("box", "growth"), ("box", "interfaces"), ("file", "facets")):
+        if self.file is not None and self.tolerance is not None:
+            raise ValueError("tolerance needs box or vertices. A file's cells are as it has them.")
+        sources = {"cells": "box", "growth": "box", "interfaces": "box"}
+        for option, source in (sources | {"size": "vertices", "facets": "file"}).items():
             if getattr(self, source) is None and getattr(self, option) is not None:
                 raise ValueError(f"{option} needs {source}.")
         return self
@@ -225,7 +227,7 @@ class OutputKeys(Section):
 
 
 class CaseKeys(Section):
-    mesh: MeshKeys
+    mesh: MeshKeys | None = None
     equation: EquationKeys
     boundary: dict[str, BoundaryKeys] = {}
     time: TimeKeys = Field({}, validate_default=True)

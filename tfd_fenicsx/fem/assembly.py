@@ -16,6 +16,7 @@ from petsc4py import PETSc
 
 from ..errors import InputError
 from ..expressions.coefficient import Coefficient
+from ..problem.mesh import lagrange
 from ..runtime.parallel import together
 from .coefficients import require_own_mesh
 from .forms import REACTION
@@ -33,7 +34,7 @@ class Assembler:
         self.mesh = mesh
         self.comm = mesh.comm
         self.degree = degree
-        self.space = fem.functionspace(mesh, ("Lagrange", degree))
+        self.space = fem.functionspace(mesh, lagrange(mesh.topology.cell_name(), degree))
         self.size = self.space.dofmap.index_map.size_local
         self._local = la.vector(self.space.dofmap.index_map)
         self._ghosted = self._local.array

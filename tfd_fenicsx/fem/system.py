@@ -13,6 +13,7 @@ from petsc4py import PETSc
 from ..errors import InputError
 from ..expressions.coefficient import Term, unit
 from ..problem.experiment import Experiment
+from ..problem.mesh import Origin
 from ..runtime.limits import BYTES_PER_UNKNOWN, require_memory
 from ..runtime.parallel import together
 from .assembly import Assembler, Pattern
@@ -28,10 +29,14 @@ _SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
 
 @dataclass(frozen=True)
 class MeshFacts:
+    """The mesh that a run used. A folder of an early release does not know its `degree`."""
+
     dimension: int
     cells: int
     dofs: int
     measure: float
+    degree: int | None = None
+    origin: Origin = "stated"
 
 
 class System(Assembler):
@@ -111,6 +116,8 @@ class System(Assembler):
             mesh.topology.index_map(dim).size_global,
             self.space.dofmap.index_map.size_global,
             self._volume(),
+            degree,
+            self.problem.origin,
         )
 
     def own(self, thing: Any) -> Any:

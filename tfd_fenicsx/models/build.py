@@ -85,8 +85,9 @@ class ModelBuilder:
         if not isinstance(petsc, Mapping | None):
             raise InputError('petsc must be a dict of options, such as {"pc_type": "gamg"}.')
         if isinstance(model, Reduction):
-            if model.problem is not problem:
+            if model.problem.stated is not problem:
                 raise InputError("This reduced model was made for another Problem.")
+            problem = model.problem  # with the cells that were chosen for it
             sensors = model.experiment.stated_sensors if sensors is None else sensors
         else:
             require_choice("model", model, ("auto", "full", "reduced"))

@@ -1,21 +1,22 @@
 """`Problem`: the equation on a mesh, as the user states it."""
 
+import copy
 import numbers
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, fields
+from dataclasses import KW_ONLY, dataclass, field, fields
 from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 
-from ..errors import InputError, counted, require_choice
+from ..errors import InputError, counted, require_choice, require_count
 from ..expressions.coefficient import Coefficient, Region
 from ..expressions.scope import FunctionLike, Scope, SumLike, require_names
 from ..expressions.table import RecordLike, Table
 from .boundary import BoundaryMarker, ConditionLike, condition
 from .equation import AMBIENT, Equation, ImmobileZone, Matrix, OtherOrder, OtherTerm, PointSource
-from .mesh import require_usable
+from .mesh import MOST_DEGREE, USUAL_DEGREE, Origin, origin_of, require_usable, well_mixed_body
 from .parameters import Parameter, ParameterLike, StatedCurve, parameter, stated_curve
 from .sensors import checked_point
 
@@ -39,7 +40,7 @@ class Problem:
     parameters. The equation's functions of position may also be dicts by region.
 
     Args:
-        mesh: any DOLFINx mesh.
+        mesh: any DOLFINx mesh; or None for a well-mixed body of unit volume.
         alpha: the order of the Caputo derivative, in (0, 1].
         other_orders: dicts with an `order` in (0, 1] and a `weight`, which are numbers or formulas
             of parameters. Each adds `weight d_t^order u` to `d_t^alpha u`.
@@ -65,7 +66,9 @@ class Problem:
             with a "guess", and perhaps "bounds", a "penalty" and "breaks". `solve` takes the guess.
         coordinates: "cylindrical" takes x as the radius and, in 2D, y as the axis. "spherical"
             takes x as the radius, in 1D.
-        degree: of the Lagrange elements, 1 or 2.
+        degree: of the Lagrange elements, from 1 to 4. By default it is 1; but where the cells are
+            chosen, 3 in 1D and 2 otherwise.
+        refine: whether a fit may go beyond the stated cells or degree, where they move its answer.
         cell_tags, facet_tags: numbered groups, for a mesh that does not carry its own.
     """
 
@@ -87,9 +90,11 @@ class Problem:
     tables: Mapping[str, RecordLike] | None = None
     curves: Mapping[str, Mapping[str, Any]] | None = None
     coordinates: Coordinates = "cartesian"
-    degree: int = 1
+    degree: int = None  # type: ignore[assignment]  # until it is checked
+    refine: bool = True
     cell_tags: MeshTags | None = None
     facet_tags: MeshTags | None = None
+    _stated: "Problem | None" = field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
         self._check_mesh()
@@ -114,22 +119,52 @@ class Problem:
             scope.guess(name)
 
     def _check_mesh(self) -> None:
-        if not isinstance(self.mesh, Mesh):
-            raise InputError(
-                f"mesh must be a DOLFINx mesh, not {type(self.mesh).__name__}. "
-                "Open a file with read_mesh(path)."
-            )
+        if self.mesh is None:
+            object.__setattr__(self, "mesh", well_mixed_body())
         require_usable(self.mesh)
-        if self.mesh.geometry.x.dtype != np.float64:
-            raise InputError("The mesh must have float64 coordinates.")
-        if self.degree not in (1, 2):
-            raise InputError(f"degree must be 1 or 2, not {self.degree!r}.")
+        if self.degree is None:
+            chosen = origin_of(self.mesh) == "chosen"
+            object.__setattr__(
+                self, "degree", USUAL_DEGREE[self.mesh.topology.dim] if chosen else 1
+            )
+        object.__setattr__(self, "degree", require_count("degree", self.degree, 1, MOST_DEGREE))
+        if not isinstance(self.refine, bool):
+            raise InputError(f"refine must be True or False, not {self.refine!r}.")
+        spatial = {
+            "boundary": self.boundary,
+            "velocity": self.velocity is not None,
+            "point_sources": self.point_sources,
+            "coordinates": self.coordinates != "cartesian",
+        }
+        for key, stated in spatial.items():
+            if stated and origin_of(self.mesh) == "well-mixed":
+                raise InputError(f"{key} needs a mesh. Without one, the body is well mixed.")
         require_choice("coordinates", self.coordinates, _MOST_DIMENSIONS)
         if (dimension := self.mesh.geometry.dim) > (most := _MOST_DIMENSIONS[self.coordinates]):
             raise InputError(
                 f'coordinates = "{self.coordinates}" takes x as the radius, on a mesh of at most '
                 f"{counted(most, 'dimension')}. This one has {dimension}."
             )
+
+    @property
+    def origin(self) -> Origin:
+        """That of the mesh, which also counts as refined if a fit has raised its degree."""
+        origin = origin_of(self.mesh)
+        return "refined" if origin == "stated" and self.degree > self.stated.degree else origin
+
+    @property
+    def stated(self) -> "Problem":
+        """The problem as the user gave it, before any mesh was chosen or refined."""
+        return self._stated or self
+
+    def on(self, mesh: Mesh, degree: int) -> "Problem":
+        """The same problem with these elements. Another mesh must carry the problem's tags."""
+        changes = {"mesh": mesh, "degree": degree, "_stated": self.stated}
+        if mesh is not self.mesh:
+            changes |= {"cell_tags": None, "facet_tags": None}
+        problem = copy.copy(self)
+        vars(problem).update(changes)
+        return problem
 
     @property
     def declared(self) -> tuple[Parameter, ...]:
@@ -152,7 +187,7 @@ class Problem:
 
     def equation(self, scope: Scope) -> Equation:
         """The checked data, with the names of `scope` put in."""
-        space = "xyz"[: self.mesh.geometry.dim]
+        space = "" if origin_of(self.mesh) == "well-mixed" else "xyz"[: self.mesh.geometry.dim]
 
         steady, timed = (partial(scope.coefficient, variables=v) for v in (space, space + "t"))
         flow = {} if self.velocity is None else self.velocity

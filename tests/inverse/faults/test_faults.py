@@ -42,7 +42,6 @@ def test_a_large_share_of_noise_is_no_failure(fit):
     assert holds(found["D"], 0.7, 0.01) and holds(found["c0"], 300, 8)
 
 
-@pytest.mark.expects("coarse-mesh")  # linear elements at the well's screen
 def test_a_reading_on_a_switch_is_modelled_like_any_other(fit):
     result = fit("reading_on_switch")
     assert result.converged and result.misfit < 0.0012

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import tfd_fenicsx as tfd
-from tfd_fenicsx.api.inverting import mesh_check
+from tfd_fenicsx.api.forward import meshing
 
 SMOOTH = example.POTENTIALS["smooth"]
 TIMES = np.linspace(0, 0.5, 129)
@@ -107,7 +107,7 @@ def test_exact_data():
 @pytest.mark.parametrize(("noise_model", "spoiled"), [("correlated", 8), ("auto", 16)])
 def test_readings_straight_from_a_coarse_solve_are_fitted_with_a_warning(noise_model, spoiled):
     """The steps' error dies away slowly. Only "correlated" may take that for a drift."""
-    problem = example.problem(0.5)
+    problem = replace(example.problem(0.5), refine=False)
     solution = tfd.solve(problem, SMOOTH, end=0.5, steps=256, sensors=[[0]])
     options = {"sensors": [[0]], "bounds": (0, 5), "noise_model": noise_model}
     result = tfd.invert(problem, solution.times, solution.readings, **options)
@@ -169,7 +169,10 @@ def dying():
             lambda: record(sensors=(0, 0.5)) | {"problem": example.problem(0.5, source=2)},
             "pattern",
         ),
-        (lambda: record() | {"problem": example.problem(0.5, 8)}, "mesh is too coarse"),
+        (
+            lambda: record() | {"problem": replace(example.problem(0.5, 8), refine=False)},
+            "mesh is too coarse",
+        ),
         (lambda: record() | {"bounds": (1, 2)}, "at its bounds"),
         (lambda: record() | {"noise": SIGMA / 4}, "given noise|small fluctuations"),
         (lambda: record() | {"max_iterations": 2}, "did not converge"),
@@ -187,7 +190,7 @@ def test_warnings(given, warning):
 @pytest.mark.allows("pattern")  # that the coarse mesh leaves
 def test_a_mesh_too_dear_to_check_is_not_blamed_for_its_dirichlet_wall(monkeypatch):
     """The mesh's error is below h^2 = 6e-6, and the noise 1e-3."""
-    monkeypatch.setitem(mesh_check._AFFORDABLE, 1, 0)
+    monkeypatch.setitem(meshing.MOST_UNKNOWNS, 1, 0)
     walls = {"xmin": tfd.Dirichlet("1 + t")}
     problem = tfd.Problem(tfd.box_mesh([[0], [1]], 400), alpha=0.85, initial=1, boundary=walls)
     data = tfd.synthesize(problem, 2, end=0.5, steps=64, sensors=[[0.5]], noise=2e-3)

@@ -10,6 +10,7 @@ from dolfinx import fem, mesh
 
 from tfd_fenicsx.fem.snapshots import Snapshots
 from tfd_fenicsx.io.results.fields import write_fields
+from tfd_fenicsx.problem.mesh import lagrange
 
 from support import python
 
@@ -27,13 +28,13 @@ def unit_mesh(cell, n=3):
 
 
 def sampled(domain, degree, times, field):
-    space = fem.functionspace(domain, ("Lagrange", degree))
+    space = fem.functionspace(domain, lagrange(domain.topology.cell_name(), degree))
     points = space.tabulate_dof_coordinates()[: space.dofmap.index_map.size_local]
     return Snapshots(space, np.array(times), [field(points, t) for t in times], lambda u: u)
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("degree", [1, 2, 4])
 @pytest.mark.parametrize(
     "cell", ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 )
@@ -58,7 +59,9 @@ def test_vtk_interpolates_the_same_function(folder, cell, degree):
         vtk_cell.InterpolateFunctions([0.11, 0.23, 0.37], weights)
         nodes = grid.cell_connectivity.reshape(grid.n_cells, -1)[index]
         point = weights @ grid.points[nodes]
-        assert weights @ grid["u"][nodes] == pytest.approx(field(point, 1 / 3), abs=1e-12)
+        assert weights @ grid["u"][nodes] == pytest.approx(
+            field(point, 1 / 3), rel=1e-12, abs=1e-12
+        )
 
 
 @pytest.mark.parallel

@@ -11,7 +11,6 @@ from ...errors import InputError, Note
 from ...expressions.coefficient import Coefficient
 from ...expressions.discontinuities import Events, events
 from ...expressions.formula import variables_in
-from ...fem.checks.flow import flow_notes
 from ...models.build import ModelBuilder
 from ...models.compiled import march_any
 from ...models.full_order import FullModel
@@ -50,23 +49,28 @@ _MOST_GROWTH_STEPS = 50_000
 
 
 def on_uniform_steps(
-    builder: ModelBuilder, grid: Grid, potential: Any, timing: Timing, history: HistoryKind
+    grid: Grid, potential: Any, history: HistoryKind, builder: ModelBuilder, timing: Timing
 ) -> Solution:
+    """The solution on the steps of `grid`. Collective."""
     run = partial(_uniform, grid, potential, history)
-    return _completed(for_every_sensor(run, builder, timing), builder, timing)
+    return _drifted(for_every_sensor(run, builder, timing), builder)
 
 
-def on_adaptive_steps(builder: ModelBuilder, potential: Any, timing: Timing) -> Solution:
-    run = partial(_adaptive, potential)
-    return _completed(for_every_sensor(run, builder, timing), builder, timing)
+def on_adaptive_steps(potential: Any, builder: ModelBuilder, timing: Timing) -> Solution:
+    """The solution on steps that meet the timing's tolerance. Collective."""
+    problem = builder.problem
+    # A sharp front needs a basis about as large as a mesh that was chosen for it in 1D.
+    small = problem.origin == "chosen" and problem.mesh.topology.dim == 1
+    if small and builder.automatic and builder.experiment.equation.has_flow:
+        builder = replace(builder, model="full")
+    return _drifted(for_every_sensor(partial(_adaptive, potential), builder, timing), builder)
 
 
-def _completed(solution: Solution, builder: ModelBuilder, timing: Timing) -> Solution:
-    """With the gains and offsets of each time, and with the checks of a flow. Collective."""
+def _drifted(solution: Solution, builder: ModelBuilder) -> Solution:
+    """The solution with the sensors' gains and offsets of each time."""
     with together(builder.problem.mesh.comm):
         readings = drifted(builder.sensors, {}, solution.times, solution.readings)
-    notes = flow_notes(builder.experiment, builder.degree, timing.end)
-    return replace(solution, readings=readings, warnings=(*notes, *solution.warnings))
+    return replace(solution, readings=readings)
 
 
 def _uniform(

@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 
-import numpy as np
-
 from ...errors import InputError, Interrupted, Note, TfdError, about_case, in_case
 from ...inverse.fit.findings import FinishedFit, FitResult
 from ...inverse.fit.run import run_fit
@@ -16,8 +14,9 @@ from ..results.recovery import Recovery
 from .fit_jobs import CUT_SHORT, FullJob, Job, Outcome, ReducedJob
 from .free_curves import FitTask
 from .inversion import Inversion
-from .mesh_check import unchecked_notes
+from .mesh_check import Refiner, judge, unchecked_notes
 
+_MOST_REFITS = 5  # on finer meshes
 _FEWEST_READINGS = 5  # for a free curve: its level, trend, spread and noise, and one to spare
 
 
@@ -34,17 +33,45 @@ def invert_by_fit(inversions: Sequence[Inversion]) -> JointRecovery | None:
     while None not in tasks.values():
         ready = [task for task in tasks.values() if task is not None]
         try:
-            return _labelled(inversions, ready, *_fit(ready))
+            return _fit_on_fine_meshes(inversions, ready)
         except NotReducible as error:
             failed = next((task for task in ready if task.name == error.case), ready[0])
             tasks[failed.name] = by_name[failed.name].without_reduction(failed, error)
     return None
 
 
-def _fit(tasks: Sequence[FitTask]) -> tuple[FitResult, list[Recovery]]:
-    """The fit's answer, and each case's. It raises NotReducible if a reduced model fails."""
+def _fit_on_fine_meshes(inversions: Sequence[Inversion], tasks: Sequence[FitTask]) -> JointRecovery:
+    """Fit, and refine the meshes and fit again while they move the answer.
+
+    It raises NotReducible if a reduced model fails on the first meshes. If anything fails on finer
+    ones, the answer so far stands, with the warning on its meshes.
+    """
     _require_enough(tasks)
-    return _FitOnMeshes(tasks).finish()
+    refiners = [Refiner(task, one.clock) for task, one in zip(tasks, inversions, strict=True)]
+    fit = _FitOnMeshes([refiner.first() for refiner in refiners])
+    if fit.explains_nothing:
+        tasks = [refiner.for_the_guesses() for refiner in refiners]
+        fit = fit if tasks == fit.tasks else _FitOnMeshes(tasks)
+    for _ in range(_MOST_REFITS):
+        try:
+            cases = zip(refiners, fit.tasks, fit.result.cases, fit.excesses, strict=True)
+            tasks = [
+                refiner.finer(task, case.values, excess) for refiner, task, case, excess in cases
+            ]
+            if tasks == fit.tasks:
+                break
+            finer = _FitOnMeshes(tasks, fit)
+            if finer.result.partial and not finer.explains_nothing:
+                raise Interrupted
+        except Interrupted:
+            fit.mesh_notes = [CUT_SHORT]
+            break
+        except TfdError:
+            break
+        if finer.explains_nothing:
+            break
+        fit = finer
+    return _labelled(inversions, fit.tasks, *fit.finish())
 
 
 def _require_enough(tasks: Sequence[FitTask]) -> None:
@@ -75,17 +102,33 @@ class _FitOnMeshes:
     """One fit, on the meshes of these tasks. All is collective, but `_fit` lives on rank 0.
 
     It starts from the answer of a `previous` fit of the same cases, if there is one.
+
+    Attributes:
+        excesses: for each case, how far its mesh moves the answer, over what is allowed.
+        mesh_notes: the warning, if the meshes move it by a standard error.
     """
 
     def __init__(self, tasks: Sequence[FitTask], previous: "_FitOnMeshes | None" = None) -> None:
         self._leader = leader = Leader(tasks[0].unknown.builder.problem.mesh.comm)
+        self.tasks = list(tasks)
         self._jobs: list[Job] = []
         with ExitStack() as stack:
             for task in tasks:
                 with in_case(task.name):
                     job = FullJob(task, leader) if task.full else ReducedJob(task, stack, leader)
                 self._jobs.append(job)
-            self._result, self._outcomes = leader.run(lambda: self._run(previous))
+            self.result, self._outcomes = leader.run(lambda: self._run(previous))
+        self._case_notes = [[] if isinstance(one, Outcome) else [one] for one in self._outcomes]
+        self.excesses = [0.0] * len(tasks)
+        self.mesh_notes: list[Note] = []
+        try:
+            self._check_meshes()
+        except Interrupted:
+            self.mesh_notes = [CUT_SHORT]
+
+    @property
+    def explains_nothing(self) -> bool:
+        return self.result.partial and self.result.grave[0].code == "unexplained"
 
     def _run(self, previous: "_FitOnMeshes | None") -> tuple[FitResult, list[Outcome | Note]]:
         """On rank 0: the fit's answer, and each case's outcome or why it has none."""
@@ -109,48 +152,32 @@ class _FitOnMeshes:
             raise error
         return Note("unchecked", f"Its fields and the check of its mesh are missing: {error}")
 
-    def _mesh_notes(self, notes: list[list[Note]]) -> list[Note]:
-        """A warning if finer meshes would change the answer. It adds to each case's `notes`."""
+    def _check_meshes(self) -> None:
+        """Find how far elements of one degree higher would move the answer."""
         errors = []
-        for job, case, outcome, own in zip(
-            self._jobs, self._result.cases, self._outcomes, notes, strict=True
+        for job, case, outcome, notes in zip(
+            self._jobs, self.result.cases, self._outcomes, self._case_notes, strict=True
         ):
             error = None
-            if isinstance(outcome, Outcome):
+            if (
+                isinstance(outcome, Outcome)
+                and job.task.unknown.builder.problem.origin != "well-mixed"
+            ):
                 try:
                     error = job.mesh_error(case, outcome)
-                    own += [] if error else unchecked_notes(outcome.error_bound)
+                    notes += [] if error else unchecked_notes(outcome.error_bound)
                 except TfdError as failure:
-                    own.append(self._excused(failure))
+                    notes.append(self._excused(failure))
             errors.append(error)
-
-        def compare() -> list[Note]:
-            change = np.zeros(self._fit.deviations.size)
-            for error, part in zip(errors, self._fit.parts, strict=True):
-                change[part.rows] = error(part.iterate) if error else 0
-            moves = self._fit.moves(change)
-            worst = max(moves, key=lambda name: moves[name].ratio, default=None)
-            if worst is None or moves[worst].ratio < 1:
-                return []
-            text = (
-                "The mesh is too coarse for the data's precision: its error at the sensors is "
-                f"about {np.sqrt(np.mean(change**2)):.2g}, which moves {worst} by about "
-                f"{moves[worst].size:.2g}. The errors and the band leave that out. Refine the "
-                "mesh, or raise the degree."
-            )
-            return [Note("coarse-mesh", text)]
-
-        return self._leader.run(compare) if any(errors) else []
+        if any(errors):
+            self.excesses, self.mesh_notes = self._leader.run(lambda: judge(self._fit, errors))
 
     def finish(self) -> tuple[FitResult, list[Recovery]]:
         """The fit's answer, and each case's, which has the fit's warnings around its own."""
-        whole = self._result
+        whole = self.result
         outcomes = self._outcomes
-        notes = [[] if isinstance(outcome, Outcome) else [outcome] for outcome in outcomes]
-        try:
-            of_meshes = self._mesh_notes(notes)
-        except Interrupted:
-            of_meshes = [CUT_SHORT]
+        notes = self._case_notes
+        of_meshes = self.mesh_notes
         places = []
         for job, case, outcome, own in zip(self._jobs, whole.cases, outcomes, notes, strict=True):
             with in_case(job.task.name):

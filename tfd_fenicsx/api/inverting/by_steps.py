@@ -144,7 +144,7 @@ def invert_by_steps(
     path = outcome.path
     if not (rows := len(path.potential)):
         raise Interrupted
-    notes += flow_notes(builder.experiment, builder.degree, grid.end)
+    notes += flow_notes(builder.experiment, grid.end, builder.degree)
     notes += start_notes(data, exact, discrete)
     notes += bound_notes(path.potential, (settings.lowest, settings.highest))
     notes += overshoot_notes(

@@ -1,7 +1,6 @@
 """The work on one case's mesh around a fit: its models before it, and its fields after it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 
@@ -39,7 +38,7 @@ from ..forward.runs import on_adaptive_steps
 from ..forward.timing import Timing
 from ..results.assembly import OnTheMesh, by_time, on_the_mesh, snapshot_steps
 from .free_curves import FitTask
-from .mesh_check import affordable, error_bound, finer_model
+from .mesh_check import MeshError, affordable, error_bound, finer_model
 
 _ALPHA_LEEWAY = 0.4  # the first basis serves orders this far from the guess
 _FIELD_STEPS = 2 * CELLS
@@ -57,9 +56,6 @@ _LEAST_NOISE = 1e-8  # of the readings: rounding keeps a basis from serving less
 CUT_SHORT = Note(
     "stopped", "The fit had finished when it was stopped, but its mesh was not checked."
 )
-
-# The change of a case's readings on a finer mesh, at an iterate. It is called on rank 0.
-type MeshError = Callable[[Iterate], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +82,11 @@ class Job(ABC):
     def outcome(self, fit: FinishedFit, part: Part) -> Outcome:
         """On rank 0, inside the leader's run, when the fit has finished."""
         return Outcome(self.forward.smooth(part.iterate, fit.refinement))
+
+    def _flow_notes(self, result: CaseResult) -> list[Note]:
+        fitted = replace(self._builder, values=result.values)
+        degree = None if affordable(fitted) else fitted.degree
+        return flow_notes(fitted.experiment, self._data.end, degree)
 
     @abstractmethod
     def mesh_error(self, result: CaseResult, outcome: Outcome) -> MeshError | None:
@@ -200,9 +201,7 @@ class ReducedJob(Job):
         if outcome.model is not None:
             exact = reduction.sites.exact_start(result.values)
             notes += start_notes(data, exact, outcome.model.initial_readings, result.noise)
-            if self._family.experiment.equation.has_flow:
-                fitted = replace(self._builder, values=result.values)
-                notes += flow_notes(fitted.experiment, fitted.degree, data.end)
+            notes += self._flow_notes(result)
             rho = [found.potential.min(), np.inf]  # a dose may lie between the samples
             notes += overshoot_notes(
                 reduction, data.times, found.readings, rho, values=result.values
@@ -237,10 +236,11 @@ class FullJob(Job):
         end = self._data.end
         fitted = replace(self._builder, model="full", values=result.values, automatic=False)
         timing = Timing.of(end, None, _FIELD_TOLERANCE, [0, end], self.task.snapshots)
-        run = on_adaptive_steps(fitted, self.task.unknown.potential.at(result.values), timing)
+        run = on_adaptive_steps(self.task.unknown.potential.at(result.values), fitted, timing)
         first = run.readings[0]
         notes = [
             *start_notes(self._data, first, first, result.noise),
+            *self._flow_notes(result),
             *(coded(text, "fallback") for text in run.warnings),
         ]
         where = OnTheMesh(

@@ -15,11 +15,11 @@ from ...io.records.frames import is_frame
 from ...io.records.source import reading_once
 from ...models.build import ModelBuilder
 from ...models.reduction.failure import NotReducible
-from ...models.reduction.reductor import Reduction
 from ...problem.problem import Problem
 from ...problem.profiles import FILE_NAME_RULE, is_file_name
 from ...stepping.grid import Grid
 from ...stepping.history import history_kind
+from ..forward.meshing import sensors_of, with_mesh_for
 from ..inputs.measurements import Measurements
 from ..inputs.merging import Merged
 from ..inputs.records import from_arrays
@@ -60,12 +60,12 @@ class Inversion:
         interval = take("interval")
         common = take("times"), take("readings"), take("data"), interval
         self.settings = Settings.of(take("bounds"), options)
-        if sensors is None and isinstance(model, Reduction):
-            sensors = model.experiment.stated_sensors
+        sensors = sensors_of(problem, sensors, model)
         self._measured = Measurements.read(problem, sensors, _one_record(*common), interval)
         self._sources = Sources.of(
             problem, start, self._measured.records, unit=self.unit, end=end, sensors=sensors
         )
+        self.clock = self._sources.clock
         builder = ModelBuilder.of(problem, sensors, model, petsc, self._sources.scope.tables)
         merged = Merged(self._measured, builder.experiment, self._sources, window)
         self.builder, whole, self._notes = with_profile_points(builder, merged.data)
@@ -116,6 +116,10 @@ class Inversion:
         guess = self._sources.potential(settings.initial_guess, "initial_guess")
         settings = replace(settings, initial_guess=guess)
         data = self._data.averaged()
+        grid = self._grid
+        zero = self._sources.potential(0.0)
+        self.builder, notes = with_mesh_for(self.builder, zero, self.clock, grid.end, grid.times)
+        self._notes += notes
         return self.finished(
             invert_by_steps(
                 self.builder, data, settings, self._grid, method, self._snapshots, self._history
@@ -127,6 +131,7 @@ class Inversion:
         notes = list(self._notes)
         builder = self.builder
         if task is not None:
+            builder = replace(builder, problem=task.unknown.builder.problem)  # on the last mesh
             notes += self.settings.ignored_by("fit", bool(builder.problem.curves))
             notes += task.unknown.notes
         units = self._measured.units(builder.sensors)

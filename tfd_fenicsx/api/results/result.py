@@ -107,4 +107,8 @@ def describe(result: Result) -> str:
     mesh = result.mesh
     model = result.model
     size = f" of {counted(model.size, 'vector')}" if model.kind == "reduced" else ""
-    return f"{mesh.dimension}D, {mesh.dofs:,} unknowns, {model.kind} model{size}"
+    if mesh.origin == "well-mixed":
+        return "a well-mixed body"
+    cells = f"{mesh.origin} mesh of {counted(mesh.cells, 'cell')} of degree {mesh.degree}, "
+    cells = "" if mesh.origin == "stated" else cells
+    return f"{mesh.dimension}D, {cells}{mesh.dofs:,} unknowns, {model.kind} model{size}"

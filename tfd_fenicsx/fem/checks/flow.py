@@ -7,8 +7,9 @@ import ufl
 
 from ...errors import Note
 from ...expressions.coefficient import Coefficient, Region, unit
+from ...expressions.discontinuities import events
 from ...problem.experiment import Experiment
-from ...runtime.parallel import together
+from ...runtime.parallel import on_root, together
 from ..assembly import Assembler
 from ..coefficients import UflCoefficients, volume_factor
 from ..forms import SENSOR, Forms
@@ -17,7 +18,8 @@ from ..quadrature.adaptive import position
 from ..subdomains import Subdomains
 from ..terms import Integral
 
-_LOOKS = 8  # times at which a flow that changes is checked
+_LOOKS = 8  # even times at which a flow that changes is checked
+_EARLIEST = 1e-4  # of the run: before it, a coefficient may be singular to no effect
 # Above a cell Peclet number of 1, Galerkin's method oscillates at a front. The rest is rounding.
 _MOST_PECLET = 1.001
 # A gain or a loss below this share of the flow through the body may be the mesh's own error.
@@ -25,25 +27,47 @@ _NEGLIGIBLE = 0.01
 _ZERO = Coefficient.of_tree("diffusivity", 0.0)
 
 
-def flow_notes(experiment: Experiment, degree: int, end: float) -> list[Note]:
-    """The warnings for a run up to `end`, on elements of this degree. Collective."""
-    equation = experiment.equation
-    if not equation.has_flow:
+def flow_notes(experiment: Experiment, end: float, degree: int | None) -> list[Note]:
+    """The warnings for a run up to `end`. Collective.
+
+    The cell Peclet number, for elements of this `degree`, only guesses at the mesh's error. So it
+    is left out where that error has been estimated: on a chosen mesh, and if `degree` is None.
+    """
+    if not experiment.equation.has_flow:
         return []
-    parts = (*equation.velocities(), *equation.operator_coefficients())
-    looks = _LOOKS if any("t" in part.arguments for part in parts) else 1
-    flow = _Flow(experiment, degree)
+    flow = _Flow(experiment, None if experiment.problem.origin == "chosen" else degree)
     worst = dict[str, tuple[float, Note]]()
-    for time in end * (np.arange(looks) + 0.5) / looks:
+    for time in _looks(experiment, end):
         for size, note in flow.faults(float(time)):
             worst[note.code] = max(worst.get(note.code, (0.0, note)), (size, note))
     return [note for _, note in worst.values()]
 
 
+def _looks(experiment: Experiment, end: float) -> np.ndarray:
+    """Even times, and those at which each coefficient is least and greatest. Collective."""
+    equation = experiment.equation
+    parts = [*equation.velocities(), *equation.operator_coefficients()]
+    parts = [part for part in parts if "t" in part.arguments]
+    if not parts:
+        return np.array([end / 2])
+    points = experiment.sample_points(parts)
+
+    def times() -> np.ndarray:
+        looks = list(end * (np.arange(_LOOKS) + 0.5) / _LOOKS)
+        for part in parts:
+            search = events(part, end, points)
+            later = search.times >= _EARLIEST * end
+            values = search.values[later]
+            looks += list(search.times[later][[values.argmin(), values.argmax()]])
+        return np.unique(looks)
+
+    return on_root(experiment.problem.mesh.comm, times)
+
+
 class _Flow:
     """The velocity at the cells' centres, and its integrals against linear elements. Collective."""
 
-    def __init__(self, experiment: Experiment, degree: int) -> None:
+    def __init__(self, experiment: Experiment, degree: int | None) -> None:
         problem = experiment.problem
         self._equation = experiment.equation
         self._degree = degree
@@ -80,7 +104,8 @@ class _Flow:
         length = np.ptp(self._subdomains.box, axis=0).max()
         if not (through := self._assembler.sum(speeds @ self._volumes) / length):
             return
-        yield from self._peclet(velocity, speeds, time)
+        if self._degree is not None:
+            yield from self._peclet(velocity, speeds, time, self._degree)
         # By parts, so that a jump between regions counts too.
         sources = abs(self._sum(self._outflow, time) - self._sum(self._inside, time))
         if (share := self._assembler.sum(sources.sum()) / through) > _NEGLIGIBLE:
@@ -102,7 +127,7 @@ class _Flow:
             yield share, Note("open-inlet", text)
 
     def _peclet(
-        self, velocity: np.ndarray, speeds: np.ndarray, time: float
+        self, velocity: np.ndarray, speeds: np.ndarray, time: float, degree: int
     ) -> Iterator[tuple[float, Note]]:
         """`|b| h / (2 D degree)`, with the cell's length h and the diffusivity D along the flow."""
         along = velocity / np.where(speeds > 0, speeds, 1)[:, None]
@@ -116,7 +141,7 @@ class _Flow:
         matrix = self._at_centres(matrices, time).reshape(-1, axes, axes)
         diffusivity = np.where(speeds > 0, np.vecdot(along, np.matvec(matrix, along)), 1)
         lengths = np.ptp(np.matvec(self._corners[..., :axes], along), axis=1)
-        numbers = speeds * lengths / (2 * self._degree * diffusivity)
+        numbers = speeds * lengths / (2 * degree * diffusivity)
         largest, place = self._worst(numbers, self._centres)
         if largest > _MOST_PECLET:
             coarse = numbers > _MOST_PECLET
@@ -128,7 +153,7 @@ class _Flow:
             text = (
                 f"The cells are too coarse for the flow: the cell Peclet number is {largest:.3g} "
                 f"near {place}, so a front may oscillate. Cells of length {size:.3g} along the "
-                "flow would do."
+                "flow would do; a box without cells chooses its own."
             )
             yield largest, Note("peclet", text)
 

@@ -2,20 +2,17 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from functools import partial
 from numbers import Real
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import cpp
-from dolfinx import mesh as dmesh
-from dolfinx.graph import adjacencylist
+from dolfinx.mesh import Mesh
 
 from ...errors import InputError, counted
+from ...problem.mesh import TaggedMesh, box_with_axes, outline
 from ...runtime.limits import BYTES_PER_UNKNOWN, require_memory
-from .partition import partitioner
 
 # The shortest cell of a graded axis spans this many roundings of its coordinates, so that its
 # length is right to 0.1%.
@@ -26,17 +23,21 @@ _LEAST_SHARE = 1e-15
 
 def box_mesh(
     corners: Sequence[Sequence[float]] | np.ndarray,
-    cells: int | Sequence[int],
+    cells: int | Sequence[int] | None = None,
     *,
+    tolerance: float | None = None,
     growth: float | Sequence[float] = 1,
     interfaces: Sequence[float] | Sequence[Sequence[float]] = (),
     comm: MPI.Comm = MPI.COMM_WORLD,
-) -> dmesh.Mesh:
+) -> Mesh:
     """Mesh an interval, a rectangle or a box with simplices. Collective.
 
     Args:
         corners: two opposite corners, of 1, 2 or 3 coordinates each.
-        cells: the number of divisions, for all axes or for each.
+        cells: the number of divisions, for all axes or for each. Without it, each run chooses its
+            own cells, and the mesh that is returned only outlines the body.
+        tolerance: for chosen cells, the error that a reading of `solve` may have, as a share of
+            its variation; 1e-3 by default.
         growth: how many times longer each division is than the one before it, counted from the
             lower corner, for all axes or for each. Below 1, the cells shrink.
         interfaces: positions at which cells must end, such as those between layers: a list for x,
@@ -45,26 +46,29 @@ def box_mesh(
     """
     ends = _ends(corners)
     dim = ends.shape[1]
-    counts = _counts(cells, dim)
     ratios = _ratios(growth, dim)
+    fixed = _interfaces(interfaces, ends)
+    if cells is None:
+        if ratios != [1] * dim:
+            raise InputError("growth needs cells. Without both, the cells are graded as needed.")
+        axes = [np.union1d(*pair) for pair in zip(ends.T, fixed, strict=True)]
+        return outline(TaggedMesh(box_with_axes(comm, axes)), tolerance)
+    if tolerance is not None:
+        raise InputError("Give the mesh its cells, or a tolerance, but not both.")
+    counts = _counts(cells, dim)
     size = math.prod(min(n, 10**30) + 1.0 for n in counts) * BYTES_PER_UNKNOWN[dim]
     require_memory(comm, size, f"cells = {counts}", "Use fewer cells.")
-    graded = {
-        axis: _graded(ends[:, axis], counts[axis], ratio, "xyz"[axis])
-        for axis, ratio in enumerate(ratios)
-        if ratio != 1
-    }
-    for axis, positions in enumerate(_interfaces(interfaces, ends)):
-        if positions.size:
-            layers = graded.get(axis, np.linspace(ends[0, axis], ends[1, axis], counts[axis] + 1))
-            graded[axis] = _through(layers, positions, "xyz"[axis])
-    # A graded axis is first meshed from 0 to n, so that a coordinate is the number of its layer.
-    for axis in graded:
-        ends[:, axis] = 0, counts[axis]
-    mesh = _even_box(comm, ends, counts)
-    for axis, layers in graded.items():
-        mesh.geometry.x[:, axis] = layers[np.rint(mesh.geometry.x[:, axis]).astype(np.int64)]
-    return mesh
+    axes = []
+    for name, span, count, ratio, positions in zip(
+        "xyz", ends.T, counts, ratios, fixed, strict=False
+    ):
+        axis = (
+            np.linspace(span[0], span[1], count + 1)
+            if ratio == 1
+            else _graded(span, count, ratio, name)
+        )
+        axes.append(_through(axis, positions, name) if positions.size else axis)
+    return box_with_axes(comm, axes)
 
 
 def _ends(corners: Sequence[Sequence[float]] | np.ndarray) -> np.ndarray:
@@ -121,7 +125,7 @@ def _graded(ends: np.ndarray, count: int, ratio: float, axis: str) -> np.ndarray
 
 
 def _interfaces(given: Any, ends: np.ndarray) -> list[np.ndarray]:
-    """The positions strictly inside the box, in order, for each of the first axes."""
+    """The positions strictly inside the box, in order, for each axis."""
     dim = ends.shape[1]
     try:
         nested = any(isinstance(entry, Iterable) for entry in given)
@@ -140,7 +144,8 @@ def _interfaces(given: Any, ends: np.ndarray) -> list[np.ndarray]:
                 f"interfaces: {axis} = {outside[0]:g} is outside the box, which runs from "
                 f"{low:g} to {high:g}."
             )
-    return [np.setdiff1d(entry, own) for entry, own in zip(lists, ends.T, strict=False)]
+    lists += [np.empty(0)] * (dim - len(lists))
+    return [np.setdiff1d(entry, span) for entry, span in zip(lists, ends.T, strict=True)]
 
 
 def _through(layers: np.ndarray, positions: np.ndarray, axis: str) -> np.ndarray:
@@ -166,28 +171,3 @@ def _through(layers: np.ndarray, positions: np.ndarray, axis: str) -> np.ndarray
     if (np.diff(moved) < _LEAST_ROUNDINGS * np.spacing(abs(moved[1:]))).any():
         raise InputError(f"interfaces: only rounding parts two of those along {axis}, or an end.")
     return moved
-
-
-def _even_box(comm: MPI.Comm, ends: np.ndarray, counts: list[int]) -> dmesh.Mesh:
-    dim = len(counts)
-    ghosts = dmesh.GhostMode.none
-    share = partitioner(comm, ghosts)
-    if dim == 1:
-        return dmesh.create_interval(
-            comm, counts[0], ends[:, 0], ghost_mode=ghosts, partitioner=share
-        )
-    create = dmesh.create_rectangle if dim == 2 else dmesh.create_box
-    # Partitioning a graph takes as long as making the mesh, and for a few ranks gains nothing.
-    if 1 < comm.size <= 8 and counts[-1] >= max(4 * comm.size, max(counts) / 2):
-        share = partial(_slabs, math.prod(counts) * math.factorial(dim))
-    return create(comm, list(ends), counts, ghost_mode=ghosts, partitioner=share)
-
-
-def _slabs(total: int, comm: MPI.Intracomm, parts: int, kinds: Any, cells: Any) -> Any:
-    """Equal runs of cells in their own order, which is layer by layer along the last axis.
-
-    Only the ranks that hold cells call this, and `comm` spans just those.
-    """
-    count = cells[0].size // cpp.mesh.cell_num_vertices(kinds[0])
-    numbers = comm.scan(count) - count + np.arange(count)
-    return adjacencylist((numbers * parts // total).astype(np.int32)[:, None])._cpp_object

@@ -10,12 +10,11 @@ import dolfinx
 import numpy as np
 
 from ...errors import InputError, counted
-from ...problem.mesh import Group, TaggedMesh
+from ...problem.mesh import Group, TaggedMesh, partitioner
 from ...runtime.parallel import together
 from .checks import checked_facets, corner_signs, domain_notes, flattened
 from .data import CORNERS, CURVED, DIMENSION, FACET_KIND, NO_GROUP, Block, RawMesh, listed, row_keys
 from .groups import Tagging, tagging
-from .partition import partitioner
 
 # DOLFINx's name for each kind of cell, and its order of the corners.
 _DOLFINX = {

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.spatial import ConvexHull, QhullError
 
 from ...errors import InputError
-from ...problem.mesh import TaggedMesh
+from ...problem.mesh import TaggedMesh, outline
 from ...runtime.limits import BYTES_PER_UNKNOWN, require_memory
 from .build import CleanMesh, cleaned, distributed
 from .checks import ROUNDING
@@ -20,6 +20,8 @@ from .worker import WorkerError, in_worker
 
 # Facets whose planes differ by less than this share of the hull's extent are one face.
 _COPLANAR = 1e-10
+# A hull whose cells are chosen starts with this many across it, by dimension.
+_FIRST_CELLS = {1: 1, 2: 6, 3: 3}
 
 
 def _points(vertices: ArrayLike) -> np.ndarray:
@@ -93,10 +95,12 @@ def _require_room(measures: list[float], size: float) -> None:
     )
 
 
-def _mesh(vertices: ArrayLike, size: float) -> CleanMesh:
-    if isinstance(size, bool) or not isinstance(size, Real) or not 0 < size < math.inf:
-        raise InputError(f"size must be a positive number, the length of a cell, not {size!r}.")
+def _mesh(vertices: ArrayLike, size: float | None) -> CleanMesh:
     points = _points(vertices)
+    if size is None:
+        size = np.ptp(points, axis=0).max() / _FIRST_CELLS[points.shape[1]]
+    if isinstance(size, bool) or not isinstance(size, Real) or not 0 < float(size) < math.inf:
+        raise InputError(f"size must be a positive number, the length of a cell, not {size!r}.")
     size = float(size)
     dim = points.shape[1]
     across = float(np.ptp(points, axis=0).max()) / size
@@ -140,7 +144,13 @@ def _mesh(vertices: ArrayLike, size: float) -> CleanMesh:
     return replace(clean, notes=[])
 
 
-def hull_mesh(vertices: ArrayLike, size: float, *, comm: MPI.Comm = MPI.COMM_WORLD) -> TaggedMesh:
+def hull_mesh(
+    vertices: ArrayLike,
+    size: float | None = None,
+    *,
+    tolerance: float | None = None,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> TaggedMesh:
     """Mesh the convex hull of points in 1, 2 or 3 dimensions with edges near `size`. Collective.
 
     The order of the points, repeats and points that are no corners do not change the mesh.
@@ -148,7 +158,12 @@ def hull_mesh(vertices: ArrayLike, size: float, *, comm: MPI.Comm = MPI.COMM_WOR
 
     Args:
         vertices: the points, a row of 1, 2 or 3 coordinates each.
-        size: the length that the edges of cells aim for.
+        size: the length that the edges of cells aim for. Without it, each run chooses its own
+            cells, and the mesh that is returned only outlines the body.
+        tolerance: for chosen cells, as for `box_mesh`.
         comm: the ranks that share the mesh.
     """
-    return distributed(comm, lambda: _mesh(vertices, size))
+    if size is not None and tolerance is not None:
+        raise InputError("Give the mesh its size, or a tolerance, but not both.")
+    mesh = distributed(comm, lambda: _mesh(vertices, size))
+    return outline(mesh, tolerance) if size is None else mesh

@@ -27,7 +27,7 @@ _QUADRATIC = {
 }
 _TYPES = {"float64": "Float64", "int64": "Int64", "int32": "Int32", "uint8": "UInt8"}
 _VERTEX = 1
-_CUBIC_HEXAHEDRON = 64  # its nodes
+_LAGRANGE_HEXAHEDRON = 72
 _BLOCK = 1 << 20
 
 
@@ -79,9 +79,11 @@ def _array(section: str, name: str, values: np.ndarray) -> _Array:
 
 def _geometry(points: np.ndarray, cells: np.ndarray, cell_type: int) -> list[_Array]:
     count, width = cells.shape
-    if width == _CUBIC_HEXAHEDRON:
+    if cell_type == _LAGRANGE_HEXAHEDRON:
         # Files of version 1.0, the last that meshio reads, have its last two edges swapped.
-        cells = cells[:, np.r_[:28, 30, 31, 28, 29, 32:width]]
+        inner = round(width ** (1 / 3)) - 2  # the nodes inside an edge
+        first, second, stop = 8 + inner * np.array([10, 11, 12])
+        cells = cells[:, np.r_[:first, second:stop, first:second, stop:width]]
     return [
         _array("Points", "Points", points),
         _array("Cells", "connectivity", cells.ravel()),

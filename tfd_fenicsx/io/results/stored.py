@@ -8,15 +8,14 @@ from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
-import basix.ufl
 import dolfinx
 import numpy as np
 from dolfinx.io.utils import cell_perm_vtk
 
 from ...errors import InputError
 from ...fem.snapshots import Snapshots
+from ...problem.mesh import MOST_DEGREE, lagrange, partitioner
 from ...runtime.limits import require_communicators
-from ..meshes.partition import partitioner
 from .folder import read_manifest
 from .labels import plain_names
 from .tables import SUMMARY_FORMAT, as_text
@@ -29,7 +28,7 @@ _VTK_TYPES = {
     "tetrahedron": (10, 24, 71),
     "hexahedron": (12, 29, 72),
 }
-_DEGREES = (1, 2, 3)
+_DEGREES = range(1, MOST_DEGREE + 2)  # synthetic data has one degree more
 
 
 class StoredRun:
@@ -145,18 +144,18 @@ def restore(comm: MPI.Comm, saved: SavedFields | None) -> Snapshots:
     saved = outline if saved is None else saved
     name = next(name for name, types in _VTK_TYPES.items() if saved.cell_type in types)
     width = saved.cells.shape[1]
-    degree = next(p for p in _DEGREES if basix.ufl.element("Lagrange", name, p).dim == width)
+    degree = next(p for p in _DEGREES if lagrange(name, p).dim == width)
     kind = dolfinx.mesh.to_type(name)
     axes = max(dolfinx.mesh.cell_dim(kind), 1 + int(np.flatnonzero(used).max()))
     cells = saved.cells[:, cell_perm_vtk(kind, width)].astype(np.int64)
     mesh = dolfinx.mesh.create_mesh(
         comm,
         cells,
-        basix.ufl.element("Lagrange", name, degree, shape=(axes,)),
+        lagrange(name, degree, (axes,)),
         np.ascontiguousarray(saved.points[:, :axes]),
         partitioner(comm, dolfinx.mesh.GhostMode.shared_facet),
     )
-    space = dolfinx.fem.functionspace(mesh, ("Lagrange", degree))
+    space = dolfinx.fem.functionspace(mesh, lagrange(name, degree))
     wanted = comm.gather(_saved_nodes(space))
     values = comm.scatter(wanted and [saved.values[nodes] for nodes in wanted])
     return Snapshots(space, saved.times, list(values.T), np.asarray)

@@ -1,0 +1,234 @@
+"""Where a mesh is too coarse for a solution, and the mesh with those cells divided.
+
+Along each edge of a cell, a field of degree k is a polynomial. Its *surplus* there is its distance
+from the nearest polynomial of degree k - 1, which is `|a| / 2^(2k - 1)` for the leading coefficient
+a on [0, 1]. For a smooth field it falls as h^k, so an edge must be cut into `(surplus / aim)^(1/k)`
+pieces to bring it down to an aim.
+
+A box is divided along each axis on its own, so a layer at a face gets flat cells, and every number
+of ranks gets the same mesh. Other meshes of simplices are bisected by DOLFINx.
+"""
+
+import math
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+from dolfinx import mesh as dmesh
+from dolfinx.mesh import Mesh, MeshTags
+
+from ..problem.mesh import Group, TaggedMesh, box_with_axes, origin_of
+from ..problem.problem import Problem
+from .snapshots import Snapshots
+
+# The most pieces into which one round cuts an edge, by dimension. A mesh that is further off than
+# that does not show where the finest cells are needed.
+_MOST_PIECES = {1: 8, 2: 4, 3: 4}
+_TOWARDS_A_FACE = np.array([1 / 9, 1 / 3])
+# A cell spans at least this share of its axis, and of its distance from the origin. Rounding would
+# spoil the matrices of shorter ones.
+SHORTEST = 1e-10
+
+
+class Surplus:
+    """The surplus of some fields, as a share of their range. Collective.
+
+    Attributes:
+        span: the range of all the fields together.
+        on_edges: of shape (owned cells, edges of a cell): the largest surplus of any field.
+        largest: the largest of those on any rank.
+        means: for each field, the mean over the cells of their edges' largest surplus.
+    """
+
+    def __init__(self, fields: Snapshots) -> None:
+        space = fields.space
+        mesh = space.mesh
+        cells = mesh.topology.index_map(mesh.topology.dim)
+        element = space.element.basix_element
+        self.degree = element.degree
+        weights = _surplus_weights(element)
+        on_edges = np.zeros((cells.size_local, len(weights)))
+        sums = np.zeros(len(fields))
+        low = np.inf
+        high = -np.inf
+        for index, field in enumerate(fields):
+            values = field.x.array[space.dofmap.list[: cells.size_local]]
+            surplus = abs(values @ weights.T)
+            on_edges = np.maximum(on_edges, surplus)
+            sums[index] = surplus.max(axis=1).sum()
+            low = values.min(initial=low)
+            high = values.max(initial=high)
+        low = mesh.comm.allreduce(low, op=MPI.MIN)
+        high = mesh.comm.allreduce(high, op=MPI.MAX)
+        # A field that is constant but for rounding has no surplus worth the name.
+        self.span = max(high - low, 1e-6 * max(high, -low)) or 1.0
+        self.on_edges = on_edges / self.span
+        self.largest = mesh.comm.allreduce(self.on_edges.max(initial=0), op=MPI.MAX)
+        self.means = mesh.comm.allreduce(sums) / (cells.size_global * self.span)
+
+    def pieces(self, aim: float, dim: int) -> np.ndarray:
+        """Into how many pieces to cut each of `on_edges`, for a surplus below `aim`."""
+        pieces = np.ceil((self.on_edges / aim) ** (1 / self.degree))
+        return pieces.clip(1, _MOST_PIECES[dim]).astype(int)
+
+
+def _surplus_weights(element: basix.finite_element.FiniteElement) -> np.ndarray:
+    """Rows of shape (edges, dofs of a cell) that give the signed surplus on each edge.
+
+    The k-th difference of k + 1 even samples is `a k! / k^k`.
+    """
+    k = element.degree
+    difference = np.diff(np.eye(k + 1), k, axis=0)[0]
+    scale = k**k / math.factorial(k) / 2 ** (2 * k - 1)
+    corners = np.asarray(basix.geometry(element.cell_type))
+    edges = basix.topology(element.cell_type)[1]
+    samples = (np.linspace(corners[start], corners[stop], k + 1) for start, stop in edges)
+    return scale * np.array([difference @ element.tabulate(0, x)[0, :, :, 0] for x in samples])
+
+
+def box_axes(problem: Problem) -> list[np.ndarray] | None:
+    """The vertices' coordinates on each axis, if the mesh is a box without groups. Collective."""
+    mesh = problem.mesh
+    dim = mesh.topology.dim
+    if dim != mesh.geometry.dim or any(tags is not None for tags in _tags(problem)):
+        return None
+    gathered = (mesh.comm.allgather(np.unique(x)) for x in mesh.geometry.x.T[:dim])
+    axes = [np.unique(np.concatenate(parts)) for parts in gathered]
+    vertices = math.prod(axis.size for axis in axes)
+    cells = math.prod(axis.size - 1 for axis in axes) * math.factorial(dim)
+    counts = [mesh.topology.index_map(d).size_global for d in (0, dim)]
+    return axes if counts == [vertices, cells] else None
+
+
+def _tags(problem: Problem) -> list[MeshTags | None]:
+    """The tags of the cells and of the facets: the problem's, or else the mesh's."""
+    return [
+        getattr(problem, name) or getattr(problem.mesh, name, None)
+        for name in ("cell_tags", "facet_tags")
+    ]
+
+
+def can_divide(problem: Problem) -> bool:
+    """Whether the mesh's cells can be divided, and the problem's parts follow. Collective."""
+    mesh = problem.mesh
+    if not mesh.ufl_cell().is_simplex or mesh.geometry.cmaps[0].degree > 1:
+        return False
+    if box_axes(problem) is not None:
+        return True
+    # A predicate for a curved boundary would miss the new vertices, which lie on its chords.
+    predicates = any(callable(where) for where in problem.boundary or ())
+    return mesh.topology.dim > 1 and (origin_of(mesh) == "chosen" or not predicates)
+
+
+def divided(problem: Problem, pieces: np.ndarray, most_vertices: float) -> TaggedMesh | None:
+    """The mesh with each edge cut into its `pieces`, with the problem's groups. Collective.
+
+    Returns None if it would have more than about `most_vertices`.
+    """
+    mesh = problem.mesh
+    axes = box_axes(problem)
+    if axes is not None:
+        axes = _divided_axes(mesh, axes, pieces)
+        if math.prod(map(len, axes)) > most_vertices:
+            return None
+        return mesh_like(mesh, box_with_axes(mesh.comm, axes))
+    dim = mesh.topology.dim
+    bisections = np.ceil(np.log2(pieces.max(axis=1))).astype(int)
+    vertices, cells = (mesh.topology.index_map(d).size_global for d in (0, dim))
+    growth = mesh.comm.allreduce((2.0 ** (dim * bisections)).sum()) / cells
+    if vertices * growth > most_vertices:
+        return None
+    finer = mesh_like(mesh, mesh)
+    finer.cell_tags, finer.facet_tags = _tags(problem)
+    while mesh.comm.allreduce(int(bisections.sum())):
+        finer, parents = _bisected(finer, np.flatnonzero(bisections))
+        bisections = np.maximum(bisections[parents] - 1, 0)
+    return finer
+
+
+def mesh_like(old: Mesh, new: Mesh) -> TaggedMesh:
+    """The `new` mesh, with the names and notes of the `old` one that it replaces."""
+    tagged = TaggedMesh(new)
+    if isinstance(old, TaggedMesh):
+        for name in ("regions", "faces", "overlapping_regions", "overlapping_faces", "notes"):
+            setattr(tagged, name, getattr(old, name))
+    tagged.origin = "chosen" if origin_of(old) == "chosen" else "refined"
+    return tagged
+
+
+def _divided_axes(mesh: Mesh, axes: list[np.ndarray], pieces: np.ndarray) -> list[np.ndarray]:
+    """Each interval of each axis, cut into the most pieces that any edge across it asks for."""
+    corners = mesh.geometry.x[mesh.geometry.dofmaps[0][: len(pieces)]]
+    edges = corners[:, basix.topology(mesh.basix_cell())[1]]  # (cells, edges, 2 ends, 3 axes)
+    spanned = edges[:, :, 0] != edges[:, :, 1]
+    finer = []
+    for index, axis in enumerate(axes):
+        parallel = spanned[..., index] & (spanned.sum(axis=2) == 1)
+        intervals = np.searchsorted(axis, edges[parallel][..., index].min(axis=1))
+        counts = np.ones(axis.size - 1, dtype=int)
+        np.maximum.at(counts, intervals, pieces[parallel])
+        mesh.comm.Allreduce(MPI.IN_PLACE, counts, op=MPI.MAX)
+        counts[np.diff(axis) < counts * SHORTEST * np.maximum(np.ptp(axis), abs(axis[1:]))] = 1
+        cuts = [np.arange(count) / count for count in counts]
+        # A cell at a face that is far too long holds a layer, which graded cells follow best.
+        if counts[0] == _MOST_PIECES[len(axes)]:
+            cuts[0] = np.r_[0, _TOWARDS_A_FACE]
+        if counts[-1] == _MOST_PIECES[len(axes)]:
+            cuts[-1] = np.union1d(cuts[-1] if counts.size == 1 else 0, 1 - _TOWARDS_A_FACE)
+        places = np.concatenate([interval + cut for interval, cut in enumerate(cuts)])
+        finer.append(np.interp(np.r_[places, counts.size], np.arange(axis.size), axis))
+    return finer
+
+
+def _bisected(mesh: TaggedMesh, cells: np.ndarray) -> tuple[TaggedMesh, np.ndarray]:
+    """The mesh with all edges of these owned cells halved, and the parent of each new cell.
+
+    DOLFINx's own transfer of tags refuses a mesh with ghost cells.
+    """
+    dim = mesh.topology.dim
+    mesh.topology.create_connectivity(dim, 1)
+    edges = dmesh.compute_incident_entities(mesh.topology, cells.astype(np.int32), dim, 1)
+    option = dmesh.RefinementOption.parent_cell_and_facet
+    plain, parents, sides = dmesh.refine(mesh, edges, partitioner=None, option=option)
+    finer = mesh_like(mesh, plain)
+    # The parents are listed in the order in which the new cells were made, before renumbering.
+    order = plain.topology.original_cell_index - plain.topology.index_map(dim).local_range[0]
+    parents = parents[order]
+    sides = sides.reshape(-1, dim + 1)[order]
+    on_a_side = sides >= 0
+    old_facets = np.take_along_axis(_facets_of_cells(mesh)[parents], sides, axis=1)
+    new_facets = _facets_of_cells(finer)
+    facets = plain.topology.index_map(dim - 1)
+    parent_facets = np.full(facets.size_local + facets.num_ghosts, -1)
+    parent_facets[new_facets[on_a_side]] = old_facets[on_a_side]
+    finer.cell_tags = _inherited_tags(finer, mesh.cell_tags, parents)
+    finer.facet_tags = _inherited_tags(finer, mesh.facet_tags, parent_facets)
+    finer.overlapping_regions = _inherited_groups(mesh.overlapping_regions, parents)
+    finer.overlapping_faces = _inherited_groups(mesh.overlapping_faces, parent_facets)
+    return finer, parents
+
+
+def _facets_of_cells(mesh: Mesh) -> np.ndarray:
+    dim = mesh.topology.dim
+    mesh.topology.create_connectivity(dim, dim - 1)
+    return mesh.topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)
+
+
+def _children(parents: np.ndarray, entities: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(np.isin(parents, entities)).astype(np.int32)
+
+
+def _inherited_tags(mesh: Mesh, tags: MeshTags | None, parents: np.ndarray) -> MeshTags | None:
+    if tags is None:
+        return None
+    children = _children(parents, tags.indices)
+    values = tags.values[np.searchsorted(tags.indices, parents[children])]
+    return dmesh.meshtags(mesh, tags.dim, children, values)
+
+
+def _inherited_groups(groups: dict[str, Group], parents: np.ndarray) -> dict[str, Group]:
+    return {
+        name: Group(group.number, _children(parents, group.entities))
+        for name, group in groups.items()
+    }
