@@ -32,7 +32,7 @@ dependencies:
   - pyvista>=0.47,<0.50
   - rich>=13.6,<16
   - scipy>=1.15,<2
-  - setuptools>=77.0.1
+  - setuptools>=77.0.3
   - threadpoolctl>=3.5,<4
   - typer>=0.17.5,<1
   - hypothesis>=6,<7
