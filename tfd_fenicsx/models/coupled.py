@@ -1,6 +1,6 @@
 """A linear reduced model that no basis makes diagonal: one with a flow, or with reservoirs."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,8 @@ from ..stepping.compiled.recurrence import Recurrence
 from ..stepping.grid import Grid
 from ..stepping.interface import Forcing
 from .reduced_order import ReducedModel
+
+_SECTOR = 2.4  # the cotangent of pi/8, which leaves a contour at pi/4 half of its digits
 
 
 def linear_fields(model: ReducedModel) -> dict[str, Any]:
@@ -116,18 +118,48 @@ class CoupledModel(ReducedModel):
         matrix = shift * self.mass_matrix + self.stiffness_matrix + np.diag(first * self.storage)
         return np.linalg.solve(matrix, load)
 
-    def transformed_states(self, z: np.ndarray, shift: np.ndarray, load: np.ndarray) -> np.ndarray:
-        """`(shift M + z diag(storage) + K)^-1 load`, for arrays that end in an axis of a state.
+    def damped(self) -> "CoupledModel":
+        """The model with enough absorption to hold its rates near the real axis.
 
-        It eliminates the modes, and so needs their block of K to be diagonal.
+        A flow's rates fill a parabola. This shifts the numerical range of the modes' K into the
+        sector `|Im| < Re / _SECTOR`. The first response to a jump hardly changes by that.
+        """
+        if not self.has_flow:
+            return self
+        free = self.free
+        tilted = (1 + _SECTOR * 1j) * self.stiffness_matrix[free, free]
+        absorption = max(-np.linalg.eigvalsh(tilted + tilted.T.conj())[0] / 2, 0)
+        stiffness = self.stiffness_matrix.copy()
+        stiffness[free, free] += absorption * np.eye(self.rates.size)
+        return replace(self, rates=self.rates + absorption, stiffness_matrix=stiffness)
+
+    def _resolvent(self, shifts: np.ndarray, loads: np.ndarray) -> np.ndarray:
+        """`(shift + K)^-1 loads` on the modes, for `loads` of shape (shifts, modes, columns)."""
+        if not self.has_flow:
+            return loads / (shifts + self.rates)[..., None]
+        from scipy.linalg import schur  # slow to import
+
+        triangle, rotation = schur(self.stiffness_matrix[self.free, self.free], "complex")
+        solution = rotation.T.conj() @ loads
+        for row in reversed(range(self.rates.size)):
+            solution[:, row] -= triangle[row, row + 1 :] @ solution[:, row + 1 :]
+            solution[:, row] /= shifts + triangle[row, row]
+        return rotation @ solution
+
+    def transformed_states(self, z: np.ndarray, shift: np.ndarray, load: np.ndarray) -> np.ndarray:
+        """`(shift M + z diag(storage) + K)^-1 load`, by a Schur complement on the modes.
+
+        `z` and `shift` are columns, and `load` and the result have a row for each of their entries.
         """
         free = self.free
         rest = self.prescribed
-        inverses = 1 / (shift + self.rates)
         columns = self.stiffness_matrix[free, rest]
+        columns = np.broadcast_to(columns, (len(z), *columns.shape))
+        solved = self._resolvent(shift, np.concatenate([load[:, free, None], columns], axis=2))
         rows = shift[..., None] * self.mass_matrix[rest] + self.stiffness_matrix[rest]
-        weighted = rows[..., free] * inverses[..., None, :]
-        schur = rows[..., rest] + z[..., None] * np.diag(self.storage[rest]) - weighted @ columns
-        others = np.linalg.solve(schur, load[..., rest, None] - weighted @ load[..., free, None])
-        modes = inverses * (load[..., free] - (columns @ others)[..., 0])
-        return np.concatenate([modes, others[..., 0]], axis=-1)
+        weighted = rows[..., free] @ solved
+        complement = (
+            rows[..., rest] + z[..., None] * np.diag(self.storage[rest]) - weighted[..., 1:]
+        )
+        others = np.linalg.solve(complement, load[:, rest, None] - weighted[..., :1])
+        return np.hstack([solved[..., :1] - solved[..., 1:] @ others, others])[..., 0]

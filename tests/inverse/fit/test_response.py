@@ -2,10 +2,13 @@
 
 import numpy as np
 import pytest
+from modes import from_laplace
+from scipy.signal import fftconvolve
 
 import tfd_fenicsx as tfd
 from tfd_fenicsx.expressions.scope import Scope
 from tfd_fenicsx.inverse.forward.adjoint import interpolative_decomposition
+from tfd_fenicsx.inverse.forward.forward_map import ROUGH
 from tfd_fenicsx.inverse.forward.time_grids import Response
 from tfd_fenicsx.stepping.grid import Grid
 
@@ -53,3 +56,47 @@ def test_a_pulse_in_the_potential_between_two_steps_acts():
     readings = Response(times, times[0]).readings(model, rho, 1)[:, 0]
     # The error is of second order in the pulse's integral, 0.01.
     assert readings == pytest.approx(np.exp(-0.01 * (times > 0.5)), abs=1e-4)
+
+
+def rod_model(wall, alpha=1, **equation):
+    boundary = {"xmin": tfd.Dirichlet(wall)}
+    mesh = tfd.box_mesh([[0], [1]], 40)
+    problem = tfd.Problem(mesh, alpha=alpha, diffusivity=0.05, boundary=boundary, **equation)
+    return tfd.reduce(problem, end=1, steps=4000, sensors=[[0.01], [0.3]])
+
+
+@pytest.mark.allows("overshoot")  # at first, the layer at the wall is thinner than a cell
+@pytest.mark.parametrize(("flow", "rho"), [({}, "t"), ({"velocity": [1.0]}, 0.5)])
+def test_the_model_does_not_spike_after_a_wall_jumps(flow, rho):
+    """One jump is on a sample and one between two. Adaptive steps are the reference."""
+    reduction = rod_model("(t > 0.3)*(t < 0.5012)", **flow)
+    times = np.linspace(0, 1, 401)[1:]
+    solved = tfd.solve(reduction.problem, rho, end=1, times=times, sensors=[[0.01], [0.3]])
+    potential = Scope().coefficient("rho", rho, "t")
+    response = Response(times, times[0], reduction.model.factors)
+    assert response.readings(reduction.model, potential, 1) == pytest.approx(
+        solved.readings, abs=1e-3
+    )
+
+
+@pytest.mark.parametrize("alpha", [0.6, 1])
+@pytest.mark.parametrize("rho", ["3", "3 + 0*t"], ids=["exact", "stepped"])
+def test_hundreds_of_switches_and_waves_are_followed_by_the_roughest_steps(alpha, rho):
+    """A well-mixed body, against sums of its step response and the Laplace transform of a wave."""
+    source = "(mod(t, 0.25) < 0.0975) + sin(40*t)"
+    problem = tfd.Problem(tfd.box_mesh([[0], [1]], 4), alpha=alpha, source=source)
+    model = tfd.reduce(problem, end=50, sensors=[[0]]).model
+    times = 0.0025 * np.arange(1, 20_001)
+    step = from_laplace(lambda z: 1 / (z * (z**alpha + 3)), times)[:, 0]
+    switches = np.diff(np.arange(times.size) % 100 < 39, prepend=0, append=0)[:-1] * 1.0
+    gain = 1 / ((40j) ** alpha + 3)
+
+    def transient(z):  # the wave's transform less its poles at +-40i
+        return (40 / (z**alpha + 3) - gain.imag * z - gain.real * 40) / (z**2 + 1600)
+
+    exact = fftconvolve(switches, step)[: times.size] + (gain * np.exp(40j * times)).imag
+    exact += from_laplace(transient, times)[:, 0]
+    response = Response(times, times[0], model.factors)
+    readings = response.readings(model, Scope().coefficient("rho", rho, "t"), alpha, ROUGH)[:, 0]
+    # BDF2 has an error of at most (40 tau)^2 / 3 of the wave.
+    assert readings == pytest.approx(exact, abs=1e-7 if rho == "3" else abs(gain) / 300)

@@ -204,8 +204,8 @@ class _SumOfSteps(TimeFunction):
         function = Coefficient("steps", ("t",), function=lambda t: _sum_of_steps(starts, sizes, t))
         super().__init__(function, times, np.empty(0))
         self._steps = starts, sizes
-        starts = np.r_[0, starts]
-        self._jump_rows = np.c_[starts, np.nextafter(starts, np.inf)]
+        before = np.r_[0, starts]
+        self._jump_rows = np.c_[before, np.nextafter(before, np.inf)]
 
     def _intervals(self, times: np.ndarray, tolerance: float) -> Intervals:
         return Intervals(self._jump_rows, times)

@@ -118,8 +118,11 @@ class Response:
         self._events = self.functions.events(inputs)
         self._fewest = _fewest_steps(self._times, self._events, nodes)
         self._steps = CELLS
-        if self._fewest:
-            self._steps = self._fewest * 2 ** max(round(np.log2(CELLS / self._fewest)), 1)
+        # A sample at the time of a jump must lie on a step, or it would be interpolated across it.
+        ticks = natural_steps(times, self.end) * any(one.jumps.size for one in self._events)
+        unit = self._fewest or (ticks if ticks <= CELLS else 0)
+        if unit:
+            self._steps = unit * 2 ** max(round(np.log2(CELLS / unit)), 1)
         self._inner_share = _INNER_STEPS / self._steps
         inner = CELLS / self._steps * float(_RATIO) ** -np.arange(1, _MOST_LEVELS)
         self._ends = np.r_[1, inner[inner >= shares_of(np.array(first), self.end)]]
@@ -231,7 +234,8 @@ class Response:
 
     def _linear_part(self, model: ReducedModel) -> ReducedModel | None:
         """A model with a transfer function, which responds to a jump at first as this one does."""
-        return None if model.has_flow else model.linear
+        linear = model.linear
+        return linear.damped() if isinstance(linear, CoupledModel) else linear
 
     def readings(
         self, model: ReducedModel, potential: Coefficient, alpha: float, refinement: float = 1
@@ -263,7 +267,7 @@ class Response:
         self, model: ReducedModel, potential: Coefficient, alpha: float, refinement: float
     ) -> np.ndarray:
         """The state at the end."""
-        if self._linear_part(model) is model and not self._for_adjoint(model, potential):
+        if type(model) in (ReducedModel, CoupledModel) and not self._for_adjoint(model, potential):
             return self.readings(model.with_states(), potential, alpha, refinement)[-1]
         grid = self.grid(alpha, refinement)
         return self.path(model, potential, grid, [grid.steps]).states[grid.steps]
