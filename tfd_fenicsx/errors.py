@@ -100,6 +100,8 @@ type Code = Literal[
     "no-verdict",
     "cases-disagree",
     "unchecked",
+    "other-minimum",
+    "coarse-steps",
 ]
 CODES: tuple[Code, ...] = get_args(Code.__value__)
 

@@ -10,6 +10,7 @@ import rod
 import tfd_fenicsx as tfd
 
 TIMES = np.arange(1, 61) / 50
+LONG = np.arange(1, 101) / 25
 PLAIN = {"potential": 0, "noise_model": "independent", "intervals": "linear"}
 
 
@@ -38,13 +39,14 @@ def test_an_experiment_cut_in_two_gives_the_fit_of_the_whole(cut):
         for half, p in zip(halves, guesses, strict=True)
     ]
     joint = tfd.invert(cases, times=TIMES, **options)
-    theirs = [(p.value, p.error) for p in whole.parameters.values()] + [
-        (whole.alpha, whole.alpha_error)
-    ]
+    theirs = [(p.value, p.plain_error) for p in whole.parameters.values()]
+    theirs.append((whole.alpha, whole.alpha_plain_error))
     for ours, (value, error) in zip(joint.parameters.values(), theirs, strict=True):
         assert ours.value == pytest.approx(value, abs=error / 20)
-        assert ours.error == pytest.approx(error, rel=0.02)
-    assert joint.correlations == pytest.approx(whole.correlations, abs=0.01)
+        assert ours.plain_error == pytest.approx(error, rel=0.02)
+        assert error <= ours.error < 1.2 * error
+    assert joint.correlations == pytest.approx(whole.correlations, abs=0.05)
+    assert joint.cases["case1"].misfit_at_alpha_1 > 2 * whole.misfit
     second = joint.cases["case2"]
     assert (
         second.alpha == joint.parameters["alpha"].value
@@ -99,8 +101,24 @@ def test_runs_that_disagree_are_named_and_widen_the_shared_error(noise_model):
         for own, truth in zip(alone, truths, strict=True)
     )
     assert all(shared.lower < own.value < shared.upper for own in alone)
-    assert shared.error == pytest.approx(truths.std(ddof=1), rel=0.15)
+    assert shared.error == pytest.approx(truths.std(ddof=1) / np.sqrt(3), rel=0.15)
     assert result.warning_codes == ("cases-disagree",) and "(case3)" in result.warnings[0]
+
+
+@pytest.mark.expects("cases-disagree")
+def test_a_disagreement_widens_only_what_it_is_about():
+    def case(seed, diffusivity):
+        stated = {"D": {"guess": 1}, "g": {"guess": 1}}
+        data = rod.noisy(2 * rod.exact(LONG, [0.5], diffusivity=diffusivity), seed, 1e-3)
+        sensors = {"s": {"point": [0.5], "gain": "g"}}
+        return {"problem": rod.problem(parameters=stated), "data": (LONG, data), "sensors": sensors}
+
+    result = tfd.invert([case(*pair) for pair in enumerate([0.5, 0.7, 1.0])], potential=0)
+    gain, diffusivity = result.parameters["g"], result.parameters["D"]
+    largest = max(own.error for own in result.separate["g"].values())
+    assert abs(gain.value - 2) < 3 * gain.error and gain.upper - gain.lower < 4 * largest < 0.002
+    assert diffusivity.lower < 0.5 and diffusivity.upper > 1
+    assert "disagree on D by" in result.warnings[0]
 
 
 @pytest.mark.allows("cases-disagree")

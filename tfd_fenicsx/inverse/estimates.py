@@ -16,13 +16,15 @@ _IN_TABLES = {"stored": "in a table, or not at all"}
 class Estimate:
     """A fitted `value`, its standard deviation `error`, and a 95% interval.
 
-    The error is infinite if the data does not determine the value.
+    The error is infinite if the data does not determine the value. `plain_error` is that of least
+    squares with independent residuals. It is NaN beside a free curve.
     """
 
     value: float
     error: float
     lower: float
     upper: float
+    plain_error: float = np.nan
 
 
 @dataclass(frozen=True)
@@ -94,7 +96,11 @@ class Recovered(Readings):
             `sensitivity`.
         alpha_error, alpha_interval: the standard deviation of `alpha` and its 95% interval, if
             it was estimated.
-        parameters: for each fitted one its `value`, `error`, `lower` and `upper`.
+        alpha_plain_error: likewise its plain error, in a fit without a free curve.
+        misfit_at_alpha_1: in such a fit, the misfit of the best fit of ordinary diffusion.
+        parameters: for each fitted one its `value`, `error`, `lower`, `upper` and `plain_error`.
+        error_reason: why the errors differ from the plain ones, if they do.
+        other_minima: other values of the parameters, by name, that fit as well.
         correlations: their matrix, in that order, with alpha last if it was estimated.
         constant: for a free potential, the best constant potential's `value` and `error`, and the
             `probability` that the potential is constant.
@@ -131,7 +137,11 @@ class Recovered(Readings):
     curves: Mapping[str, RecoveredCurve] = field(default_factory=dict)
     alpha_error: float | None = None
     alpha_interval: tuple[float, float] | None = None
+    alpha_plain_error: float | None = None
+    misfit_at_alpha_1: float | None = None
     parameters: Mapping[str, Estimate] = field(default_factory=dict)
+    error_reason: str | None = None
+    other_minima: tuple[Mapping[str, float], ...] | None = None
     correlations: np.ndarray | None = None
     constant: Constant | None = None
     sensitivity: Mapping[str, float] | None = None

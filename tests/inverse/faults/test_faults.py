@@ -96,7 +96,7 @@ def test_a_gain_guessed_as_zero_is_named(fit):
 def test_a_fit_that_explains_nothing_still_draws_its_picture(fit, tmp_path):
     with pytest.raises(tfd.InputError, match=r"explains none of the data.*Check the signs"):
         fit("period", "sensors.s.gain=-1", "parameters.P=1", "parameters.A=0.5", plots=True)
-    assert (tmp_path / "potential.partial.png").exists()
+    assert (tmp_path / "fit.partial.png").exists()
     left = tfd.load(tmp_path)
     assert not left.converged and left.warning_codes == ("unexplained",)
 
@@ -112,7 +112,7 @@ def test_a_level_record_far_from_the_model_is_not_explained():
 def test_a_fit_that_does_not_converge_still_draws_its_picture(fit, tmp_path):
     with pytest.raises(tfd.NumericalError):
         fit("clipped", "inverse.max_iterations=1", "inverse.noise_model=independent", plots=True)
-    assert (tmp_path / "potential.partial.png").exists()
+    assert (tmp_path / "fit.partial.png").exists()
 
 
 def test_two_sensors_in_one_column_are_fitted_only_one_by_one(fit):
@@ -123,4 +123,5 @@ def test_two_sensors_in_one_column_are_fitted_only_one_by_one(fit):
 
 def test_triplicates_give_the_value_and_the_error_of_least_squares(fit):
     found = fit("replicates").parameters["D"]
-    assert (found.value, found.error) == pytest.approx((0.6980, 0.0072), abs=1e-4)
+    assert (found.value, found.plain_error) == pytest.approx((0.6980, 0.0072), abs=1e-4)
+    assert found.error < 1.1 * found.plain_error

@@ -65,8 +65,8 @@ DALEM = {"T": (1677.3, 43), "S": (1.762e-3, 1.1e-4), "c": (331, 76)}
 
 
 def found(result):
-    estimates = {name: (item.value, item.error) for name, item in result.parameters.items()}
-    return estimates | {"alpha": (result.alpha, result.alpha_error)}
+    estimates = {name: (item.value, item.plain_error) for name, item in result.parameters.items()}
+    return estimates | {"alpha": (result.alpha, result.alpha_plain_error)}
 
 
 @pytest.mark.parametrize(

@@ -47,7 +47,8 @@ def test_a_rough_interval_is_that_of_the_profile_likelihood(intervals):
     k = result.parameters["k"]
     assert [k.lower, k.upper] == pytest.approx(profile(readings, 0.12, k.value), rel=0.04)
     linear = fit(0.12, intervals="linear")[1].parameters["k"]
-    assert (linear.value, linear.error) == (k.value, k.error)
+    assert (linear.value, linear.error) == (k.value, k.plain_error)
+    assert k.upper - k.lower == pytest.approx(2 * LIMIT * k.error)  # the two figures agree
     assert linear.lower * linear.upper == pytest.approx(k.value**2) and linear.lower > 1.1 * k.lower
 
 
@@ -76,9 +77,12 @@ def test_a_profile_allows_for_the_models_error_as_the_error_does():
         )
         options = {"potential": "k", "noise": 0.01, "intervals": "profile"}
         k = tfd.invert(tank, TIMES, readings, sensors=[[0.5]], **options).parameters["k"]
+        linear = tfd.invert(
+            tank, TIMES, readings, sensors=[[0.5]], **options | {"intervals": "linear"}
+        )
     slope = 2 * (shape(k.value + 1e-6) - shape(k.value)) / 1e-6
     assert k.error > 3 * 0.01 / np.linalg.norm(slope)
-    assert k.upper - k.lower == pytest.approx(2 * LIMIT * k.error, rel=0.02)
+    assert k.error == pytest.approx(linear.parameters["k"].error, rel=0.02)
 
 
 @pytest.mark.expects("unused-option")

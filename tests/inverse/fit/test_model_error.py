@@ -58,7 +58,7 @@ def tank(initial):
 def test_the_values_are_those_of_least_squares():
     readings = slab(0.7) * [1.03, 0.98, 1.01] + SIGMA * noise(0)
     plain = least_squares(lambda x: (slab(x[0]) - readings).ravel(), [1.0]).x[0]
-    assert fit(readings, noise=SIGMA).parameters["D"].value == pytest.approx(plain, rel=1e-4)
+    assert fit(readings).parameters["D"].value == pytest.approx(plain, rel=1e-4)
 
 
 @inexact

@@ -7,13 +7,9 @@ import pytest
 from scipy.special import expit
 
 from tfd_fenicsx.inverse.data import Data
-from tfd_fenicsx.inverse.noise.bins import Bins
-from tfd_fenicsx.inverse.noise.correlation import most_likely
-from tfd_fenicsx.inverse.noise.covariance import Noise
-from tfd_fenicsx.inverse.noise.kernels import Correlation
+from tfd_fenicsx.inverse.noise.covariance import Correlation, Noise, autocorrelations
 from tfd_fenicsx.inverse.noise.outliers import candidates, confirmed
 from tfd_fenicsx.inverse.observations import CaseObservations
-from tfd_fenicsx.inverse.priors.marginal_likelihood import Misfit, plain_evidence
 
 S = np.arange(1, 257) / 256
 NONE = np.zeros(256, dtype=bool)  # are saturated
@@ -22,24 +18,30 @@ NONE = np.zeros(256, dtype=bool)  # are saturated
 def noise_of(times, values, stated=None):
     values = values.reshape(-1, times.size).T
     data = Data.of(times, values, values.shape[1], stated_noise=stated)
-    return Noise.of(Bins(CaseObservations(data)), None)
+    return Noise.of(CaseObservations(data), None)
 
 
 def covariance(times, length, share):
     return share * np.exp(-abs(times[:, None] - times) / length) + (1 - share) * np.eye(times.size)
 
 
-@pytest.mark.parametrize("count", [60, 900])
-def test_whitening_matches_the_dense_covariance_of_the_bins(count):
+def test_whitening_matches_the_dense_covariance_with_replicates_and_gaps():
     rng = np.random.default_rng(0)
-    times = np.sort(np.r_[rng.random(count - 1) ** 2, 1])
-    deviations = rng.uniform(1, 2, (count, 1))
-    noise = noise_of(times, np.ones(count), deviations)
-    kept = rng.random(count) > 0.1
-    noise = replace(noise, kept=kept, correlation=Correlation(0.03, 0.8))
-    white = np.column_stack([noise.white(column) for column in np.eye(count)])
-    found = white @ (deviations * covariance(times, 0.03, 0.8) * deviations.T) @ white.T
-    assert abs(found - np.diag(noise.counts > 0)).max() < 1e-4
+    times = np.sort(np.r_[np.repeat(rng.random(30) ** 2, 2), 1])
+    deviations = rng.uniform(1, 2, (times.size, 2))
+    noise = noise_of(times, np.ones(2 * times.size), deviations)
+    kept = rng.random(2 * times.size) > 0.1
+    white = replace(noise, kept=kept, correlation=Correlation(0.03, 0.8)).whiten(np.eye(kept.size))
+    sizes = np.outer(deviations.T, deviations.T)
+    dense = sizes * np.kron(np.eye(2), covariance(times, 0.03, 0.8))
+    assert abs(white @ dense @ white.T - np.diag(kept)).max() < 1e-9
+
+
+def test_the_sum_of_the_autocorrelations_is_continuous():
+    """A slow wave lifts the dips of a quick one's autocorrelation through zero."""
+    quick = np.sin(2 * np.pi * 32 * S)
+    sums = [autocorrelations(quick + size * np.sin(7 * S)).sum() for size in np.arange(0, 2, 0.002)]
+    assert sums[-1] > 10 * sums[0] and abs(np.diff(sums)).max() < 0.01 * sums[-1]
 
 
 @pytest.mark.parametrize(("count", "length"), [(400, None), (400, 0.01), (2000, 0.002)])
@@ -50,14 +52,10 @@ def test_the_correlation_is_found_on_uneven_samples(count, length):
     for i, kept in enumerate(np.exp(-np.diff(times) / length) if length else (), 1):
         values[i] = kept * values[i - 1] + np.sqrt(1 - kept**2) * values[i]
 
-    def evidence(noise):
-        misfit = Misfit(noise.scatter(values).sum(), count, False)
-        return plain_evidence(noise.white(values)[:, None], misfit)
-
-    found = most_likely(noise_of(times, values), evidence, curve=False)[0].correlation
+    found = noise_of(times, values).recorrelated(values, np.empty((count, 0))).correlation
     if length is None:
         assert found is None
-    else:  # a hundred independent stretches give it to 15%, on a lattice of factors 1.41
+    else:  # a hundred independent stretches give it to 15%
         assert 0.6 < found.length / length < 1.7 and found.share > 0.9
 
 
@@ -114,5 +112,5 @@ def test_a_true_jump_pulse_or_corner_is_not(signal):
 def test_a_drift_does_not_hide_an_outlier():
     values = np.cumsum(np.random.default_rng(0).standard_normal(256)) + 200 * S
     values[100] += 20
-    noise = replace(noise_of(S, values), correlation=Correlation(1.0))
+    noise = noise_of(S, values)
     assert np.flatnonzero(confirmed(noise, values, 1, np.zeros(256), NONE)).tolist() == [100]

@@ -1,130 +1,242 @@
 """Do the cases of a joint fit agree on the unknowns that they share?
 
-The fit is run on from its answer with nothing shared, which gives each case's own values `s_i` and
-their covariance. Along the directions that a case determines, `A_i (s - s_i)` is then a vector of
-independent standard normal variables, if one `s` holds for all. The least sum of their squares is
-Cochran's Q (Biometrics 10, 1954), with as many degrees of freedom as there are spare rows.
+The fit is run on from its answer with nothing shared, which gives all the cases' own values y and
+their covariance C. With x the joint fit's unknowns, and M the matrix that hands them to the cases,
 
-If Q is too large, something differs between the runs that the model leaves out. It need not average
-away, so the joint covariance grows by the scatter of the runs themselves, `sum d_i d_i' / k_i`.
-Here `d_i` is the least move of the shared values that would satisfy case i, less what its own noise
-accounts for, and `k_i` counts the other cases that inform any of the same unknowns.
+    y = M x + u + e,    cov(e) = C,    cov(u) = T.
+
+T is diagonal, and holds each shared unknown's variance from run to run. It is chosen by restricted
+likelihood, as in a meta-analysis with random effects. The joint values are linear in y, `x = L y`,
+so their covariance is `L (C + T) L'`.
+
+L is that of least squares, unless T is significant. Then one value of an unknown that differs
+between the runs would distort the others, and L weights y by the inverse of `C + T`.
 """
 
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import expit
 
 from ...errors import Note
 from ..estimates import Estimate, listed
-from ..fit.rounds import Fit, Uncertainty
+from ..fit.constants import Fit
+from ..fit.uncertainty import Spread, Uncertainty, combined_freedom
 from ..fit.unknowns import Unknowns
 from ..forward.forward_map import Iterate
-from ..forward.joint_map import JointCase, JointForwardMap
+from ..forward.joint_map import JointForwardMap
 from .identifiability import UNDETERMINED
 
-_SIGNIFICANCE = 0.01  # the share of joint fits with a right model that are called discordant
+# Twice the log likelihood that T must gain. Runs that agree exceed it about once in a hundred.
+_SIGNIFICANT = 6.0
+_SAME_WEIGHTS = 0.1  # a relative change of the weights that is worth no further fit
+_ITERATIONS = 200  # for T, which cost a small solve each
+# The factors on an unknown's variance, from which the scatter is named as the reason for its error,
+# and from which the warning names that unknown.
+_NOTABLE = 2.0
+_DISPUTED = 4.0
 
 
 class Agreement:
     """The comparison of a finished fit's cases. With nothing shared, it changes nothing.
 
+    If the cases disagree, it may move the fit.
+
     Attributes:
-        uncertainty: the fit's, widened if the cases disagree.
-        separate: each shared unknown's estimate from each case that determines it alone.
+        uncertainty: the fit's, with the scatter between the cases.
+        separate: for each unknown of several cases, its estimate from each that determines it.
         residuals_from: the fit whose residuals are free of a disagreement that has been reported.
+        notes: the warning, if the cases disagree.
     """
 
     def __init__(self, fit: Fit, uncertainty: Uncertainty) -> None:
         self.uncertainty = uncertainty
         self.residuals_from = fit
-        self._fit = fit
         self.separate: dict[str, dict[str, Estimate]] = {}
         self.notes: list[Note] = []
+        self._fit = fit
         if not (isinstance(fit.forward, JointForwardMap) and fit.converged):
             return
         cases = fit.forward.cases
-        held = [joint for case in cases for joint in case.names.values()]
-        self._shared = [name for name in fit.unknowns.names if held.count(name) > 1]
-        if not self._shared:
-            return
-        self._places = [fit.unknowns.names.index(name) for name in self._shared]
-        # An unknown that does not act has no scale, and no case determines it.
-        self._scales = np.nan_to_num(uncertainty.reach[self._places], posinf=1.0)
-        self._apart = _with_nothing_shared(fit, fit.forward)
-        self._own = self._apart.run_from(fit)
-        self._compare([self._conditions(case) for case in cases])
+        # Each unknown of the separate fits: its case, its name there, and its name in the fit.
+        self._copies = [(case.name, *names) for case in cases for names in case.names.items()]
+        joint_names = np.array([joint for *_, joint in self._copies], dtype=str)
+        self._handing = joint_names[:, None] == np.array(fit.unknowns.names, dtype=str)
+        self._shared = self._handing.sum(axis=0) > 1
+        if self._shared.any():
+            self._apart = self._with_nothing_shared(fit.forward)
+            self._own = self._apart.run()
+            # A disagreement must not pass for outliers, or for more noise in one of the runs.
+            if not np.allclose(_weights(fit), _weights(self._apart), _SAME_WEIGHTS):
+                self.uncertainty = fit.run_with_weights_of(self._apart)
+            self._collect_separate()
+            self._combine()
 
-    def _conditions(self, case: JointCase) -> tuple[np.ndarray, np.ndarray]:
-        """`A_i`, on coordinates over their scales, and `A_i (s_i - s)` at the joint answer."""
+    def _with_nothing_shared(self, forward: JointForwardMap) -> Fit:
+        fit = self._fit
+        counts = self._handing.sum(axis=0)
+        items = []
+        values = {"alpha": fit.alpha}
+        for case, name, joint in self._copies:
+            index = fit.unknowns.names.index(joint)
+            # A measured value counts once, so each case gets a part of its weight.
+            error = fit.unknowns[index].error * np.sqrt(counts[index])
+            items.append(replace(fit.unknowns[index], name=f"{case}.{name}", error=error))
+            values[items[-1].name] = fit.iterate.values[joint]
+        return _FitApart(forward.separated(), Unknowns(items), Iterate(values)).beside(fit)
+
+    def _collect_separate(self) -> None:
         apart = self._apart
         own = self._own
-        columns = [at for at, name in enumerate(self._shared) if name in case.names.values()]
-        rows = [apart.unknowns.names.index(f"{case.name}.{self._shared[at]}") for at in columns]
-        items = list(apart.unknowns)
-        scales = self._scales[columns]
-        # In units of what this case alone can feel, as in `identifiability`.
-        reach = np.nan_to_num(own.reach[rows], posinf=1.0)
-        directions, sizes, _ = np.linalg.svd(own.factor[rows] / reach[:, None], full_matrices=False)
-        known = sizes < UNDETERMINED
-        matrix = np.zeros((known.sum(), len(self._shared)))
-        matrix[:, columns] = (directions[:, known] / sizes[known]).T * (scales / reach)
-        for at, row in zip(columns, rows, strict=True):
-            deviation = float(np.linalg.norm(own.factor[row]))
-            if deviation < UNDETERMINED * own.reach[row] < np.inf:
-                item = items[row]
+        assert own.spread is not None
+        plain = np.linalg.norm(own.spread.plain, axis=1)
+        names = [name for _, name, _ in self._copies]
+        for row, (case, name, _) in enumerate(self._copies):
+            if names.count(name) > 1 and plain[row] < UNDETERMINED * own.reach[row] < np.inf:
+                item = apart.unknowns[row]
                 theta = apart.theta[row]
-                half = own.quantile * deviation
-                error = deviation * float(apart.unknowns.slopes(apart.theta)[row])
-                values = map(item.value, (theta - half, theta + half))
-                estimate = Estimate(item.value(theta), error, *values)
-                self.separate.setdefault(self._shared[at], {})[case.name] = estimate
-        moves = apart.theta[rows] - self._fit.theta[self._places][columns]
-        return matrix, matrix[:, columns] @ (moves / scales)
+                half = own.quantiles[row] * own.deviations[row]
+                slope = apart.unknowns.slopes(apart.theta)[row]
+                self.separate.setdefault(name, {})[case] = Estimate(
+                    value=item.value(theta),
+                    error=float(slope * own.deviations[row]),
+                    lower=item.value(theta - half),
+                    upper=item.value(theta + half),
+                    plain_error=float(slope * plain[row]),
+                )
 
-    def _compare(self, conditions: list[tuple[np.ndarray, np.ndarray]]) -> None:
-        matrix, gaps = map(np.concatenate, zip(*conditions, strict=True))
-        left, sizes, _ = np.linalg.svd(matrix, full_matrices=False)
-        fitted = left[:, sizes > 1 / UNDETERMINED]
-        squares = float(gaps @ gaps - ((fitted.T @ gaps) ** 2).sum())
-        dof = gaps.size - fitted.shape[1]
-        if dof < 1 or chdtrc(dof, squares) >= _SIGNIFICANCE:
+    def _combine(self) -> None:
+        fit = self._fit
+        shared = self._shared
+        handing = self._handing.astype(float)
+        gaps = self._apart.theta - handing @ fit.theta
+        variances, gain = _scatter(self._own.factor, handing, shared, self._trust(gaps) * gaps)
+        disagree = gain > _SIGNIFICANT
+        if not (disagree or fit.robust):
             return
-        factor = self.uncertainty.factor
-        of_shared = factor[self._places] / self._scales[:, None]
-        # In coordinates that make the joint covariance the identity, the least move is the
-        # shortest one, and the unknowns that are not shared follow it.
-        moves = np.zeros((len(conditions), factor.shape[1]))
-        informed = np.array([rows.any(axis=0) for rows, _ in conditions])
-        peers = (informed @ informed.T).sum(axis=1) - 1
-        for move, (rows, gap), count in zip(moves, conditions, peers, strict=True):
-            if gap @ gap > gap.size:
-                weight = (1 - gap.size / (gap @ gap)) / max(count, 1)
-                move[:] = np.sqrt(weight) * np.linalg.lstsq(rows @ of_shared, gap)[0]
-        scatter = factor @ moves.T
-        wider = np.linalg.qr(np.hstack([factor, scatter]).T, mode="r").T
-        band = self._fit.potential_deviation(wider)
-        self.uncertainty = replace(self.uncertainty, factor=wider, potential=band)
-        self.residuals_from = self._apart
-        growth = np.linalg.norm(wider, axis=1) / np.linalg.norm(factor, axis=1)
-        self._note(self._shared[int(growth[self._places].argmax())], np.sqrt(squares / dof))
+        between = np.diag(np.sqrt(handing[:, shared] @ variances))  # the root of T
+        plain_weights = np.linalg.inv(self._apart.slopes.covariance_factor(fit.noise))
+        estimator = _estimator(plain_weights, handing)
+        if disagree and fit.robust:
+            weights = np.linalg.inv(_square(self._own.factor, between))
+            estimator[shared] = _estimator(weights, handing)[shared]
+            numbers = fit.unknowns.numbers(fit.theta + shared * (estimator @ gaps))
+            # A case's own unknowns are least squares at the shared values.
+            fit.keep(*fit.problem.solve_holding(numbers, np.flatnonzero(shared).tolist()))
+            rest = np.eye(len(gaps)) - handing[:, shared] @ estimator[shared]
+            estimator[~shared] = _estimator(plain_weights, handing[:, ~shared]) @ rest
+        self._widen(estimator, between, float(expit((gain - _SIGNIFICANT) / 2)), disagree)
 
-    def _note(self, name: str, excess: float) -> None:
-        own = [f"{item.value:.4g} ({case})" for case, item in self.separate.get(name, {}).items()]
-        alone = f": alone they give {listed(own, most=5)}" if len(own) > 1 else ""
+    def _trust(self, gaps: np.ndarray) -> float:
+        """The factor on `y - M x` that leaves it no more significant than the misfits show.
+
+        A case that hardly determines its values may move them beyond where they act linearly.
+        """
+        apart = self._apart
+        white = apart.noise.whiten
+        fall = (white(self._fit.residual) ** 2).sum() - (white(apart.residual) ** 2).sum()
+        expected = (white(apart.slopes.columns @ gaps) ** 2).sum()
+        return float(np.sqrt(max(fall, 0) / expected)) if expected > max(fall, 0) else 1.0
+
+    def _widen(
+        self, estimator: np.ndarray, between: np.ndarray, chance: float, disagree: bool
+    ) -> None:
+        """Take the errors of `L y`. `chance` is the probability that the cases differ.
+
+        As far as they do not, the joint fit's own errors serve for `L C L'`.
+        """
+        joint = self.uncertainty.spread
+        own = self._own.spread
+        assert joint is not None and own is not None
+        cases = np.array([case for case, *_ in self._copies])
+        scatter = estimator @ between
+        # A few runs tell their scatter only roughly. That counts as far as the scatter is likely.
+        parts = [chance * (scatter**2).sum(axis=1), (1 - chance) * (joint.factor**2).sum(axis=1)]
+        freedoms = [self._handing.sum(axis=0)[self._shared].min() - 1.0, joint.freedom]
+        for case in np.unique(cases):
+            rows = cases == case
+            parts.append(chance * ((estimator[:, rows] @ own.factor[rows]) ** 2).sum(axis=1))
+            freedoms.append(own.freedom[rows].min())
+        within = _square(
+            np.sqrt(1 - chance) * joint.factor, np.sqrt(chance) * estimator @ own.factor
+        )
+        factor = _square(within, scatter)
+        variances = (factor**2).sum(axis=1)
+        freedom = combined_freedom(
+            variances, np.array(parts), np.array(np.broadcast_arrays(*freedoms))
+        )
+        growth = self._shared * variances / (within**2).sum(axis=1)
+        reason = "the runs scatter" if disagree or growth.max() > _NOTABLE else joint.reason
+        self.uncertainty = self._fit.uncertainty(Spread(factor, joint.plain, freedom, reason))
+        if disagree:
+            self.residuals_from = self._apart
+            self._warn(np.flatnonzero(growth >= min(_DISPUTED, growth.max())))
+
+    def _warn(self, disputed: np.ndarray) -> None:
+        names = [self._fit.unknowns.names[index] for index in disputed]
+        by_case = self.separate.get(names[0], {})
+        values = [f"{estimate.value:.4g} ({case})" for case, estimate in by_case.items()]
+        alone = f": alone they give {names[0]} = {listed(values, most=5)}" * (len(values) > 1)
         text = (
-            f"The cases disagree on {name} by {excess:.2g} times their errors{alone}. The shared "
-            "errors were widened to match. Check what differs between the runs, or set "
+            f"The cases disagree on {listed(names)} by more than their errors{alone}. The joint "
+            "error was widened to match. Check what differs between the runs, or set "
             "shared = false."
         )
         self.notes.append(Note("cases-disagree", text))
 
 
-def _with_nothing_shared(fit: Fit, forward: JointForwardMap) -> Fit:
-    """A fit of the same cases that stands at the same values."""
-    items = {item.name: item for item in fit.unknowns}
-    names = {f"{c.name}.{own}": joint for c in forward.cases for own, joint in c.names.items()}
-    unknowns = Unknowns(replace(items[joint], name=name) for name, joint in names.items())
-    values = {name: fit.iterate.values[joint] for name, joint in names.items()}
-    return Fit(forward.separated(), unknowns, Iterate({"alpha": fit.alpha} | values))
+class _FitApart(Fit[JointForwardMap]):
+    """A fit that starts where it stands, with no search."""
+
+    def beside(self, joint: Fit) -> "_FitApart":
+        self.take_noise_and_steps(joint)
+        return self
+
+    def _start(self) -> None:
+        self.evaluate()
+
+
+def _weights(fit: Fit) -> np.ndarray:
+    """The weight of each reading, relative to their mean."""
+    weights = fit.noise.kept / fit.noise.deviations
+    return weights / weights.mean()
+
+
+def _square(*factors: np.ndarray) -> np.ndarray:
+    """A square factor of the sum of the covariances that have these factors."""
+    return np.linalg.qr(np.hstack(factors).T, mode="r").T
+
+
+def _estimator(weights: np.ndarray, design: np.ndarray) -> np.ndarray:
+    """The matrix that takes y to the x with the least `|weights (y - design x)|`."""
+    basis, triangle = np.linalg.qr(weights @ design)
+    return np.linalg.solve(triangle, basis.T @ weights)
+
+
+def _scatter(
+    factor: np.ndarray, handing: np.ndarray, shared: np.ndarray, gaps: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Each shared unknown's variance in T, and twice the log likelihood that T gains.
+
+    Args:
+        factor: that of C.
+        handing: M, of whose columns `shared` picks some.
+        gaps: `y - M x`, for any x.
+    """
+    weights = np.linalg.inv(factor)
+    # Contrasts are the combinations of y in which x cancels. Under C they are standard normal.
+    basis = np.linalg.qr(weights @ handing, mode="complete").Q
+    contrasts = basis[:, handing.shape[1] :].T @ weights
+    observed = contrasts @ gaps
+    members = handing[:, shared]
+    # It starts from above, since a variance of zero would stay.
+    variances = (observed @ observed) / ((weights**2).sum(axis=0) @ members)
+    for _ in range(_ITERATIONS):
+        root = _square(np.eye(len(observed)), contrasts * np.sqrt(members @ variances))
+        white = np.linalg.solve(root, contrasts)
+        residual = white @ gaps
+        # At the maximum, each unknown's sum of squares is as large as it is expected to be.
+        expected = (white**2).sum(axis=0) @ members
+        variances *= (residual @ white) ** 2 @ members / expected
+    gain = observed @ observed - residual @ residual - 2 * np.log(abs(root.diagonal())).sum()
+    return variances * (gain > 0), float(gain)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -10,9 +11,11 @@ from scipy.linalg import null_space
 from ...errors import Note
 from ...expressions.formula import Values
 from ..estimates import Estimate, listed
+from ..fit.constants import Fit
 from ..fit.finite_differences import try_predict
 from ..fit.profile_likelihood import ProfileLikelihood
-from ..fit.rounds import Fit, Uncertainty
+from ..fit.state import State
+from ..fit.uncertainty import NORMAL_QUANTILE, Uncertainty
 from ..fit.unknowns import Unknown
 from ..forward.forward_map import COARSE
 
@@ -69,31 +72,35 @@ def written(names: list[str], numbers: np.ndarray, product: bool) -> str:
 
 
 class Estimates:
-    """`by_name` and `correlations` follow the unknowns' order. `notes` are the warnings."""
+    """`by_name` and `correlations` follow the unknowns' order. `notes` are the warnings.
 
-    def __init__(self, state: Fit, uncertainty: Uncertainty) -> None:
+    With `linear`, no interval comes from a profile: the state need not be at a minimum.
+    """
+
+    def __init__(self, state: State, uncertainty: Uncertainty, linear: bool = False) -> None:
         self._state = state
         self._unknowns = state.unknowns
         self._theta = state.theta
-        self._quantile = uncertainty.quantile
-        deviations = np.linalg.norm(uncertainty.factor, axis=1)
-        self.correlations = (
-            uncertainty.factor @ uncertainty.factor.T / np.outer(deviations, deviations)
-        )
+        self._uncertainty = uncertainty
+        # What the data determines is judged by the plain errors, whatever the residuals' pattern.
+        self._plain = uncertainty.spread.plain if uncertainty.spread else uncertainty.factor
+        directions = uncertainty.factor / uncertainty.deviations[:, None]
+        self.correlations = directions @ directions.T
         np.fill_diagonal(self.correlations, 1)
         self.notes: list[Note] = []
         lost = self._idle(uncertainty) | self._undetermined(uncertainty)
-        self._profiled = self._profiles(uncertainty, ~lost)
-        self.by_name = {
-            item.name: (
-                Estimate(state.iterate.values[item.name], math.inf, *item.bounds)
-                if unknowable
-                else self._estimate(item, at, deviation)
-            )
-            for item, at, deviation, unknowable in zip(
-                self._unknowns, self._theta, deviations, lost, strict=True
-            )
-        }
+        self._profiled = {} if linear else self._profiles(uncertainty, ~lost)
+        self.by_name = {}
+        for index, item in enumerate(self._unknowns):
+            estimate = Estimate(state.iterate.values[item.name], math.inf, *item.bounds)
+            if not lost[index]:
+                estimate = self._estimate(index)
+            if uncertainty.spread:
+                slope = self._unknowns.slopes(self._theta)[index]
+                plain = float(slope * np.linalg.norm(self._plain[index]))
+                finite = estimate.error < math.inf
+                estimate = replace(estimate, plain_error=plain if finite else math.inf)
+            self.by_name[item.name] = estimate
 
     def _names(self, chosen: np.ndarray) -> list[str]:
         return [self._unknowns.names[index] for index in np.flatnonzero(chosen)]
@@ -127,8 +134,8 @@ class Estimates:
         # One that has ceased to act has a derivative of no meaning, so it is held where it is.
         faded = guessed & np.array([self._faded(item) for item in self._unknowns], dtype=bool)
         guessed &= ~faded
-        held = np.linalg.qr(uncertainty.factor[faded].T)[0]
-        factor = uncertainty.factor - uncertainty.factor @ held @ held.T
+        held = np.linalg.qr(self._plain[faded].T)[0]
+        factor = self._plain - self._plain @ held @ held.T
         scaled = guessed[:, None] * factor / uncertainty.reach[:, None]
         directions, sizes, _ = np.linalg.svd(scaled, full_matrices=False)
         loose = directions[:, sizes > UNDETERMINED] * sizes[sizes > UNDETERMINED]
@@ -148,11 +155,12 @@ class Estimates:
         if kind == "linear" or state.forward.curves or not state.converged:
             return {}
         usable = known & np.array([not self._faded(item) for item in self._unknowns], dtype=bool)
-        spreads = np.linalg.norm(uncertainty.factor, axis=1) / uncertainty.reach
+        spreads = uncertainty.deviations / uncertainty.reach
         chosen = [int(index) for index in np.argsort(-spreads) if usable[index]]
         # An unknown that does not act would stay where it is, and so narrow the others' profiles.
         if not chosen or (kind == "auto" and not usable.all()):
             return {}
+        assert isinstance(state, Fit)
         profile = ProfileLikelihood(state, uncertainty)
         if kind == "auto":
             chosen = [index for index in chosen[:_MOST_PROFILES] if profile.is_rough(index)]
@@ -207,7 +215,11 @@ class Estimates:
         """How much the readings change, in the norm of the noise."""
         if (readings := self._readings(moved)) is None or self._unmoved is None:
             return math.inf
-        return float(np.linalg.norm(self._state.noise.white(readings - self._unmoved)))
+        return self._norm(readings - self._unmoved)
+
+    def _norm(self, change: np.ndarray) -> float:
+        noise = self._state.noise
+        return float(np.linalg.norm((change / noise.deviations)[noise.kept]))
 
     @cached_property
     def _far_changes(self) -> dict[str, tuple[float, float]]:
@@ -222,11 +234,15 @@ class Estimates:
 
     def _faded(self, item: Unknown) -> bool:
         """Whether the data notices neither a far lower value nor a far higher one."""
-        return item.logarithmic and max(self._far_changes[item.name]) <= self._quantile
+        return item.logarithmic and max(self._far_changes[item.name]) <= NORMAL_QUANTILE
 
-    def _estimate(self, item: Unknown, at: float, deviation: float) -> Estimate:
+    def _estimate(self, index: int) -> Estimate:
+        item = self._unknowns[index]
         value = self._state.iterate.values[item.name]
-        half = self._quantile * deviation
+        at = self._theta[index]
+        deviation = self._uncertainty.deviations[index]
+        quantile = float(self._uncertainty.quantiles[index])
+        half = quantile * deviation
         error = float(deviation * (value if item.logarithmic else 1))
         if abs(value - item.start) > _DISAGREES * item.error:
             self.notes.append(
@@ -238,24 +254,35 @@ class Estimates:
                 )
             )
         if item.name in self._profiled:
-            return self._from_profile(item, error)
+            lower, upper = self._profiled[item.name]
+            open_below = lower == -math.inf or (item.logarithmic and lower == 0)
+            if not (open_below and upper == math.inf):
+                return self._from_profile(item, error, quantile, open_below)
+            # A pattern in the residuals may raise the profile's limit beyond all its values.
+            if (
+                quantile * np.linalg.norm(self._plain[index])
+                > self._unknowns.sizes(self._theta)[index]
+            ):
+                return self._unbounded(item)
         if item.logarithmic:
             # Where an unknown has ceased to act, its derivative is rounding, and may be large.
             down, up = self._far_changes[item.name]
-            if half > 1 or min(down, up) <= self._quantile:
+            if half > 1 or min(down, up) <= NORMAL_QUANTILE:
                 return self._one_sided(item, error, half, likely_upwards=down < up)
         self._note_bound(item, [error, error])
         return Estimate(value, error, item.value(at - half), item.value(at + half))
 
-    def _from_profile(self, item: Unknown, error: float) -> Estimate:
+    def _from_profile(
+        self, item: Unknown, error: float, quantile: float, open_below: bool
+    ) -> Estimate:
+        """The profile's interval. If both its ends are found, the error is taken from its width."""
         value = self._state.iterate.values[item.name]
-        (lower, upper) = self._profiled[item.name]
-        open_below = lower == -math.inf or (item.logarithmic and lower == 0)
-        if open_below and upper == math.inf:
-            return self._unbounded(item)
+        lower, upper = self._profiled[item.name]
         sides = [min(error, value - lower or error), min(error, upper - value or error)]
         if not self._note_bound(item, sides) and (open_below or upper == math.inf):
             self._note_one_side(item, *(("above", upper) if open_below else ("below", lower)))
+        if item.bounds[0] < lower and upper < item.bounds[1]:
+            error = (upper - lower) / (2 * quantile)
         return Estimate(value, error, lower, upper)
 
     def _unbounded(self, item: Unknown) -> Estimate:
@@ -313,10 +340,10 @@ class Estimates:
         """Whether the data tells this value from the fitted one, and not by rounding."""
         state = self._state
         moved = {item.name: value}
-        if not self._quantile < (change := self._change(moved)) < math.inf:
+        if not NORMAL_QUANTILE < (change := self._change(moved)) < math.inf:
             return False
         rounding = state.forward.rounding(state.iterate.moved(moved))
-        return bool(change > rounding * np.linalg.norm(state.noise.white(state.readings)))
+        return bool(change > rounding * self._norm(state.readings))
 
     def _felt_move(self, item: Unknown, likely_upwards: bool) -> tuple[bool, float] | None:
         """Whether a vague unknown acts upwards or downwards, and a factor that the data shows."""

@@ -3,7 +3,7 @@
 import numbers
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -15,8 +15,8 @@ from ..diagnostics.identifiability import Estimates
 from ..estimates import Estimate, Outlier, Recovered, RecoveredCurve
 from ..forward.forward_map import ModelReadings, Part
 from ..free_curve import POTENTIAL
-from .rounds import Uncertainty
 from .state import State
+from .uncertainty import Uncertainty
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ class Findings:
         """Without `readings`, the model is known only where it was observed."""
         self._part = part
         self._observations = part.forward.observations
-        noise = fit.measured
+        noise = fit.noise
         forward = part.forward
         data = part.forward.data
         self._kept = noise.kept[part.rows]
@@ -108,13 +108,12 @@ class Findings:
             )
         self._values = values = forward.values(part.iterate)
         # A level that the user gave is reported as given.
-        stated = fit.stated_noise.stated[part.rows]
+        stated = noise.stated[part.rows]
         deviations = np.where(np.isnan(stated), self._deviations, stated)
         kept = self._kept
         series = self._observations.series
         levels = {one.name: _level(deviations[one.rows], kept[one.rows]) for one in series}
         names = [name for name in part.names if name != "alpha"]
-        memory = noise.correlation.length * data.end if noise.correlation and data.names else None
         given = forward.settings.potential
         self.recovered = Recovered(
             times=data.times,
@@ -126,7 +125,7 @@ class Findings:
             warnings=(),
             method="fit",
             potential=forward.potential_at_samples(part.iterate),
-            misfit=float(np.sqrt(np.mean(fit.residual[part.rows][kept] ** 2))),
+            misfit=self.misfit_of(fit),
             noise=_level(deviations, kept),
             noise_by_sensor=levels if len(set(levels.values())) > 1 else None,
             converged=fit.converged,
@@ -135,10 +134,17 @@ class Findings:
             outliers=tuple(self._outliers()),
             resolved=forward.resolved(part.iterate),
             formula=str(given) if isinstance(given, str | numbers.Real) else None,
-            correlation_time=memory,
         )
         at_samples = ((c.name, values[c.name](data.times).clip(*c.bounds)) for c in forward.curves)
         self.add_curves({name: RecoveredCurve(curve) for name, curve in at_samples})
+
+    def misfit_of(self, fit: State) -> float:
+        """The root mean square of a fit's residuals, over the kept readings of this case."""
+        return float(np.sqrt(np.mean(fit.residual[self._part.rows][self._kept] ** 2)))
+
+    def add(self, **fields: Any) -> None:
+        """Set these fields of the result."""
+        self.recovered = replace(self.recovered, **fields)
 
     def _profiles(self, readings: list[np.ndarray]) -> Iterator[tuple[str, Profile]]:
         aside = self._observations.by_profile(~self._kept)
@@ -189,6 +195,8 @@ class Findings:
             parameters=parameters,
             correlations=estimates.correlations[np.ix_(places, places)] if places else None,
             alpha_error=order.error if order else None,
+            alpha_plain_error=order.plain_error if order and uncertainty.spread else None,
+            error_reason=uncertainty.spread and uncertainty.spread.reason,
             alpha_interval=(order.lower, order.upper) if order else None,
         )
 

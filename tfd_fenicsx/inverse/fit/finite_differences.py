@@ -7,7 +7,7 @@ import numpy as np
 
 from ...errors import InputError, NumericalError
 from ..noise.covariance import Noise
-from .unknowns import LONGEST_STEP, Unknowns
+from .unknowns import Unknowns
 
 # The readings, for these numbers of some unknowns.
 type Predictor = Callable[[np.ndarray], np.ndarray]
@@ -46,7 +46,8 @@ def difference(
 ) -> np.ndarray:
     """The derivative by one coordinate: central, or one-sided at the edge of what is allowed."""
     theta = unknowns.theta(numbers)
-    found = []
+    places = []
+    results = []
     for sign in (1, -1, 0):
         moved = theta.copy()
         trial = numbers.copy()
@@ -54,10 +55,12 @@ def difference(
             max(theta[index] + sign * step, unknowns.low[index]), unknowns.high[index]
         )
         trial[index] = unknowns.numbers(moved)[index]
-        if (result := try_predict(predict, trial)) is not None:
-            found.append((moved[index], result))
-        if len(found) > 1 and found[0][0] != found[-1][0]:
-            return (found[0][1] - found[-1][1]) / (found[0][0] - found[-1][0])
+        readings = try_predict(predict, trial)
+        if readings is not None:
+            places.append(moved[index])
+            results.append(readings)
+        if places and places[0] != places[-1]:
+            return (results[0] - results[-1]) / (places[0] - places[-1])
     name = unknowns.names[index]
     raise InputError(f"The problem is invalid on both sides of {name} = {numbers[index]:.6g}.")
 
@@ -70,7 +73,7 @@ def steps_of(unknowns: Unknowns, numbers: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Derivatives:
-    """The bins' derivatives by some unknowns, as `columns` of shape (bins, unknowns).
+    """The readings' derivatives by the coordinates, as `columns` of shape (readings, unknowns).
 
     `reach` is the step in each that would alone change the readings by their own size, in the norm
     of the noise. It is infinite for an unknown with no effect. The prior is `theta = centre +
@@ -90,40 +93,43 @@ class Derivatives:
         noise: Noise,
         exact: ExactDerivatives | None = None,
     ) -> "Derivatives":
-        bins = noise.bins
-        weights = np.sqrt(bins.sums(noise.deviations**-2.0))
         observations = noise.observations
-        sizes = np.maximum(abs(observations.values - observations.baseline), _FAINT * noise.floors)
-        signal = np.linalg.norm(weights * bins.means(sizes, noise.kept))
-        sizes = unknowns.sizes(unknowns.theta(numbers))
-        columns = np.zeros((bins.size, len(unknowns)))
+        weights = noise.kept / noise.deviations
+        signals = np.maximum(
+            abs(observations.values - observations.baseline), _FAINT * noise.floors
+        )
+        signal = np.linalg.norm(weights * signals)
+        theta = unknowns.theta(numbers)
+        sizes = unknowns.sizes(theta)
+        columns = np.zeros((len(observations), len(unknowns)))
         known = exact(numbers) if exact else {}
-        chain = unknowns.slopes(unknowns.theta(numbers))
         for index, step in enumerate(steps_of(unknowns, numbers)):
-            if (name := unknowns.names[index]) in known:
-                columns[:, index] = chain[index] * bins.means(known[name])
+            name = unknowns.names[index]
+            if name in known:
+                columns[:, index] = unknowns.slopes(theta)[index] * known[name]
                 continue
-            shortest, longest = (step, _WIDEST * sizes[index]) if sizes[index] else (0, np.inf)
+            limits = (step, _WIDEST * sizes[index]) if sizes[index] else (0, np.inf)
             for _ in range(_RESCALINGS):
-                column = bins.means(difference(predict, unknowns, numbers, index, step))
+                column = difference(predict, unknowns, numbers, index, step)
                 change = step * np.linalg.norm(weights * column) / signal
-                better = np.clip(
-                    step * _DIFFERENCE / max(change, _DIFFERENCE**2), shortest, longest
-                )
+                better = np.clip(step * _DIFFERENCE / max(change, _DIFFERENCE**2), *limits)
                 if _LEAST_CHANGE < change < _MOST_CHANGE or better == step:
                     break
                 step = better
             columns[:, index] = column * (change > _ROUNDING)
         lengths = np.linalg.norm(weights[:, None] * columns, axis=0)
-        if (felt := lengths > 0).sum() > 1:
-            scaling = weights[:, None] / lengths[felt]
-            left, singular, right = np.linalg.svd(scaling * columns[:, felt], full_matrices=False)
-            columns[:, felt] = (left * (singular * (singular > _DEPENDENT))) @ right / scaling
+        felt = lengths > 0
+        if felt.sum() > 1:
+            units = columns[:, felt] / lengths[felt]
+            _, singular, directions = np.linalg.svd(np.linalg.qr(weights[:, None] * units, "r"))
+            independent = directions[: (singular > _DEPENDENT).sum()]
+            columns[:, felt] = units @ independent.T @ independent * lengths[felt]
         with np.errstate(divide="ignore"):
             return cls(unknowns, columns, signal / lengths)
 
     @property
     def widths(self) -> np.ndarray:
+        """The standard deviation of each unknown's prior."""
         guessed = WIDTH * np.where(np.isfinite(self.reach), self.reach, 1)
         return np.where(self.unknowns.measured, self.unknowns.errors, guessed)
 
@@ -131,14 +137,19 @@ class Derivatives:
         """The standard normal z of the prior, at the iterate `theta`."""
         return self.unknowns.measured * (theta - self.unknowns.start) / self.widths
 
-    def room(
-        self, theta: np.ndarray, radius: float = LONGEST_STEP
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The least and the largest step in z, within the bounds and `radius` sizes of `theta`."""
-        unknowns = self.unknowns
-        widths = self.widths
-        sizes = unknowns.sizes(theta)
-        longest = radius * np.where(sizes > 0, sizes, widths / WIDTH)
-        down = unknowns.low - theta
-        up = unknowns.high - theta
-        return np.maximum(down, -longest) / widths, np.minimum(up, longest) / widths
+    def sizes(self, theta: np.ndarray) -> np.ndarray:
+        """The size of each coordinate; or its `reach`, where the unknowns do not tell it."""
+        sizes = self.unknowns.sizes(theta)
+        return np.where(sizes > 0, sizes, self.widths / WIDTH)
+
+    def stacked(self, noise: Noise) -> np.ndarray:
+        """The whitened derivatives by z, with the rows of the prior beneath."""
+        return np.vstack([noise.whiten(self.columns) * self.widths, np.eye(len(self.unknowns))])
+
+    def covariance_factor(self, noise: Noise) -> np.ndarray:
+        """A matrix R for which `R R'` is the covariance of the coordinates, under this noise."""
+        return self.widths[:, None] * np.linalg.inv(np.linalg.qr(self.stacked(noise), mode="r"))
+
+    def leverages(self, noise: Noise) -> np.ndarray:
+        """The share of each reading's noise that the fit takes up."""
+        return (noise.whiten(self.columns @ self.covariance_factor(noise)) ** 2).sum(axis=1)

@@ -1,24 +1,29 @@
-"""Nonlinear least squares in a few unknowns, within their bounds.
+"""Nonlinear least squares in a few unknowns, within their bounds, by SciPy's trust region.
 
 It minimises `|whitened residual|^2 + |z|^2`, where z holds each measured unknown's distance from
-its stated value, in its errors. The trust region is a box, so it and the bounds are one constraint.
+its stated value, in its errors. SciPy takes the steps. We decide when they end: once the next one
+would be small beside the standard errors.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.optimize import least_squares, lsq_linear
 
 from ..noise.covariance import Noise
 from .finite_differences import Derivatives, ExactDerivatives, Predictor, try_predict
-from .gauss_newton import MOST_ITERATIONS, Trial, gauss_newton
 from .unknowns import LONGEST_STEP, Unknowns
 
+MOST_ITERATIONS = 50
 _CONVERGED = 0.02  # the length of the last step, in standard deviations
 # An unknown whose longest step is worth less than this many standard deviations is fading out.
 # To follow it further leads to values at which the model shows only its rounding.
-FADING = 0.1
-_PIVOTS_PER_UNKNOWN = 5  # two or three suffice, unless rounding makes them cycle
+_FADING = 0.1
+_OTHER_UNITS = 4.0  # SciPy's method starts anew when a unit should change by this factor
+# Derivatives may come from a coarse model whose readings are off by this share of the signal.
+_COARSE_ERROR = 0.01
+_INSIDE = 1e-8  # of a unit: how far within its bounds SciPy's method must start
 
 # Is told of each iterate: its numbers, and its readings.
 type Report = Callable[[np.ndarray, np.ndarray], object]
@@ -26,7 +31,7 @@ type Report = Callable[[np.ndarray, np.ndarray], object]
 
 @dataclass(frozen=True, eq=False)
 class Minimum:
-    """The end of a minimisation of the sum `squares`. `derivatives` are at most one step old."""
+    """The end of a minimisation of the sum `squares`, with the `derivatives` there."""
 
     numbers: np.ndarray
     readings: np.ndarray
@@ -46,130 +51,219 @@ class LeastSquares:
     coarse: Predictor | None = None
     exact: ExactDerivatives | None = None
 
-    def residual(self, readings: np.ndarray) -> np.ndarray:
-        """The whitened residual of the bins."""
-        return self.noise.white(self.noise.observations.values - readings)
+    def residual(self, numbers: np.ndarray, readings: np.ndarray) -> np.ndarray:
+        """The whitened residual of each reading, and then minus z."""
+        unknowns = self.unknowns
+        white = self.noise.whiten(self.noise.observations.values - readings)
+        return np.r_[white, (unknowns.start - unknowns.theta(numbers)) / unknowns.errors]
 
     def squares(self, numbers: np.ndarray, readings: np.ndarray | None) -> float:
+        """The sum to be minimised. It is infinite where the model has no `readings`."""
         if readings is None:
             return np.inf
-        unknowns = self.unknowns
-        off = (unknowns.theta(numbers) - unknowns.start) / unknowns.errors
         with np.errstate(over="ignore"):
-            return float((self.residual(readings) ** 2).sum() + off @ off)
+            return float((self.residual(numbers, readings) ** 2).sum())
+
+    def variance(self, squares: float) -> float:
+        """The factor by which the true variances exceed the noise's, if the misfit does."""
+        return max(squares / len(self.noise.observations), 1)
 
     def solve(
         self, numbers: np.ndarray, most: int = MOST_ITERATIONS, report: Report | None = None
     ) -> Minimum:
-        state = _Minimisation(self, numbers, report)
-        converged = gauss_newton(state.linearise, max(most, 1))
-        return Minimum(
-            state.numbers, state.readings, state.squares, state.slopes, state.iterations, converged
+        """Minimise from these numbers, with at most `most` linearisations."""
+        return _Minimisation(self, numbers, most, report).run()
+
+    def solve_holding(
+        self, numbers: np.ndarray, held: Sequence[int], most: int = MOST_ITERATIONS
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The best numbers and their readings, if the unknowns of these indices do not move."""
+        free = np.delete(np.arange(numbers.size), list(held))
+
+        def whole(part: np.ndarray) -> np.ndarray:
+            result = numbers.copy()
+            result[free] = part
+            return result
+
+        def of_free[T](function: Callable[[np.ndarray], T]) -> Callable[[np.ndarray], T]:
+            return lambda part: function(whole(part))
+
+        rest = replace(
+            self,
+            unknowns=Unknowns(self.unknowns[index] for index in free.tolist()),
+            predict=of_free(self.predict),
+            coarse=self.coarse and of_free(self.coarse),
+            exact=self.exact and of_free(self.exact),
         )
+        minimum = rest.solve(numbers[free], most)
+        return whole(minimum.numbers), minimum.readings
+
+
+class _Leave(Exception):
+    """Leaves SciPy's loop."""
 
 
 class _Minimisation:
-    """The iterate of one minimisation, and the `Subproblem` there."""
+    """One minimisation. SciPy's variables are the moves from an origin, each in a unit of its own.
 
-    def __init__(self, problem: LeastSquares, numbers: np.ndarray, report: Report | None) -> None:
+    A unit is the move that changes the readings by their own size, or else a longest step. Such
+    scaling keeps the trust region from being ruled by the unknown that acts most (Moré, 1978).
+    """
+
+    def __init__(
+        self, problem: LeastSquares, numbers: np.ndarray, most: int, report: Report | None
+    ) -> None:
         self._problem = problem
+        self._unknowns = problem.unknowns
+        self._most = most
         self._report = report
-        self.iterations = 0
-        self.numbers = numbers
-        self.readings = problem.predict(numbers)
-        self.squares = problem.squares(numbers, self.readings)
+        self._numbers = numbers
+        self._readings = problem.predict(numbers)
+        self._squares = problem.squares(numbers, self._readings)
+        self._differenced = problem.coarse if self._coarse_serves() else None
+        self._iterations = 0
+        self._converged = False
+        self._fading_promise = -np.inf
 
-    def linearise(self) -> "_Minimisation":
+    def _coarse_serves(self) -> bool:
         problem = self._problem
-        unknowns = self._problem.unknowns
-        noise = self._problem.noise
-        self.iterations += 1
-        self.slopes = Derivatives.of(
-            problem.coarse or problem.predict, unknowns, self.numbers, noise, problem.exact
+        readings = problem.coarse and try_predict(problem.coarse, self._numbers)
+        if readings is None:
+            return False
+        observations = problem.noise.observations
+        error = np.linalg.norm(problem.noise.whiten(readings - self._readings))
+        signal = np.linalg.norm(problem.noise.whiten(observations.values - observations.baseline))
+        return bool(error <= _COARSE_ERROR * signal)
+
+    def run(self) -> Minimum:
+        self._linearise()
+        while self._unfinished:
+            self._origin = self._theta
+            self._units = self._best_units
+            low, high = (self._limits - self._origin) / self._units
+            bounds = np.minimum(low, -_INSIDE), np.maximum(high, _INSIDE)
+            start = np.zeros(len(self._unknowns))
+            try:
+                least_squares(self._trial, start, self._jacobian, bounds, ftol=None, gtol=None)
+            except _Leave:
+                continue
+            break
+        if self._converged:
+            self._settle_on_bounds()
+        return Minimum(
+            self._numbers,
+            self._readings,
+            self._squares,
+            self._slopes,
+            self._iterations,
+            self._converged,
         )
-        self._theta = unknowns.theta(self.numbers)
-        basis, self._triangle = np.linalg.qr(stacked_derivatives(self.slopes, noise))
-        target = np.r_[problem.residual(self.readings), -self.slopes.standardised(self._theta)]
-        self._target = basis.T @ target
-        # If the misfit exceeds the noise, so do the true standard deviations.
-        self._variance = max(self.squares / noise.bins.size, 1)
-        return self
 
     @property
-    def solved(self) -> bool:
-        return not self._theta.size or self._step(LONGEST_STEP)[1] <= _CONVERGED**2 * self._variance
+    def _unfinished(self) -> bool:
+        return not self._converged and self._iterations <= self._most
 
-    def _step(self, radius: float) -> tuple[np.ndarray, float]:
-        """The best change of theta within `radius`, and the fall in the squares it promises."""
-        step = within_box(self._triangle, self._target, *self.slopes.room(self._theta, radius))
-        change = self._triangle @ step
-        return self.slopes.widths * step, float(change @ (2 * self._target - change))
+    @property
+    def _best_units(self) -> np.ndarray:
+        return np.minimum(self._longest, self._slopes.reach)
 
-    def try_step(self, radius: float) -> Trial:
+    @property
+    def _limits(self) -> np.ndarray:
+        """The bounds of the coordinates, of shape (2, unknowns), without those that are remote.
+
+        SciPy lengthens the steps towards a bound by the root of its distance.
+        """
+        bounds = np.array([self._unknowns.low, self._unknowns.high])
+        stated = np.reshape([item.bounds for item in self._unknowns], (-1, 2)).T
+        remote = self._unknowns.logarithmic & ((stated == 0) | np.isinf(stated))
+        return np.where(remote, [[-np.inf], [np.inf]], bounds)
+
+    def _linearise(self) -> None:
+        """Differentiate at the best iterate, and see whether a step from it is worth trying."""
         problem = self._problem
-        (step, promised) = self._step(radius)
-        numbers = problem.unknowns.numbers(self._theta + step)
+        unknowns = self._unknowns
+        self._iterations += 1
+        self._slopes = Derivatives.of(
+            self._differenced or problem.predict,
+            unknowns,
+            self._numbers,
+            problem.noise,
+            None if problem.coarse and not self._differenced else problem.exact,
+        )
+        self._theta = unknowns.theta(self._numbers)
+        self._longest = LONGEST_STEP * self._slopes.sizes(self._theta)
+        self._matrix = self._slopes.stacked(problem.noise) / self._slopes.widths
+        self._variance = problem.variance(self._squares)
+        self._step, promise = self._best_step()
+        # An unknown that is only beginning to act promises little too, but more with each step.
+        leaps = np.isclose(abs(self._step), LONGEST_STEP) & unknowns.logarithmic
+        fading = leaps.any() and promise <= _FADING**2 * self._variance
+        faded = fading and promise <= self._fading_promise
+        self._fading_promise = promise if fading else -np.inf
+        self._converged = faded or promise <= _CONVERGED**2 * self._variance
+
+    def _best_step(self) -> tuple[np.ndarray, float]:
+        """The Gauss-Newton step within the bounds, and the fall in the squares that it promises."""
+        if not self._theta.size:
+            return self._theta, 0.0
+        lengths = np.linalg.norm(self._matrix, axis=0)
+        basis, triangle = np.linalg.qr(self._matrix / lengths)
+        target = basis.T @ self._problem.residual(self._numbers, self._readings)
+        down = np.maximum(self._unknowns.low - self._theta, -self._longest) * lengths
+        up = np.minimum(self._unknowns.high - self._theta, self._longest) * lengths
+        step = lsq_linear(triangle, target, (down, up), method="bvls").x
+        change = triangle @ step
+        return step / lengths, float(change @ (2 * target - change))
+
+    def _trial(self, moves: np.ndarray) -> np.ndarray:
+        """SciPy's residual. An infinite one makes it shorten its step."""
+        problem = self._problem
+        if not moves.any():
+            return -problem.residual(self._numbers, self._readings)
+        step = self._origin + self._units * moves - self._theta
+        refused = np.full(len(self._matrix), np.inf)
+        if (abs(step) > (1 + _INSIDE) * self._longest).any():
+            return refused
+        numbers = self._unknowns.numbers(self._theta + step)
         readings = try_predict(problem.predict, numbers)
         squares = problem.squares(numbers, readings)
-        gained = self.squares - squares
+        if readings is not None and squares < self._squares:
+            self._keep(numbers, readings, squares)
+        elif np.linalg.norm(self._matrix @ step) ** 2 <= _CONVERGED**2 * self._variance:
+            # Even a negligible step does not help: this is a kink, or an edge of what is valid.
+            self._converged = True
+            raise _Leave
+        return (
+            refused
+            if readings is None or squares == np.inf
+            else -problem.residual(numbers, readings)
+        )
 
-        def take() -> None:
-            assert readings is not None
-            self.numbers = numbers
-            self.readings = readings
-            self.squares = squares
-            if self._report:
-                self._report(numbers, readings)
+    def _jacobian(self, moves: np.ndarray) -> np.ndarray:
+        """SciPy asks for it at the start, and after each trial that was the best so far."""
+        if moves.any():
+            self._linearise()
+            rescaled = abs(np.log(self._best_units / self._units)).max() > np.log(_OTHER_UNITS)
+            if rescaled or not self._unfinished:
+                raise _Leave
+        return self._matrix * self._units
 
-        # An unknown that is only beginning to act gains more than it promised.
-        leaps = np.isclose(abs(step[problem.unknowns.logarithmic]), LONGEST_STEP).any()
-        if leaps and 0 <= gained <= promised <= FADING**2 * self._variance:
-            return Trial(0.0, take, last=True)
-        # No step helps, and none promises much: an edge of what is valid, or a kink.
-        stuck = gained <= 0 and promised <= _CONVERGED**2 * self._variance
-        return Trial(gained / promised if promised > 0 else 0.0, take, last=stuck)
+    def _keep(self, numbers: np.ndarray, readings: np.ndarray, squares: float) -> None:
+        self._numbers = numbers
+        self._readings = readings
+        self._squares = squares
+        if self._report:
+            self._report(numbers, readings)
 
-
-def within_box(
-    matrix: np.ndarray, target: np.ndarray, low: np.ndarray, high: np.ndarray
-) -> np.ndarray:
-    """The x from `low` to `high` that minimises `|matrix x - target|`. The box holds zero.
-
-    It is the active-set method of Stark and Parker (Computational Statistics 10, 1995). SciPy has
-    it too, but importing that takes longer than an everyday fit does.
-    """
-    lengths = np.linalg.norm(matrix, axis=0)
-    matrix = matrix / lengths
-    low = low * lengths
-    high = high * lengths
-    x = np.zeros(low.size)
-    free = np.ones(low.size, dtype=bool)
-    for _ in range(_PIVOTS_PER_UNKNOWN * x.size):
-        step = np.zeros(x.size)
-        basis, triangle = np.linalg.qr(matrix[:, free])
-        step[free] = np.linalg.solve(triangle, basis.T @ (target - matrix @ x))
-        edges = np.where(step > 0, high, low)
-        room = np.divide(edges - x, step, out=np.ones(x.size), where=abs(step) > abs(edges - x))
-        x += room.min() * step
-        if room[first := room.argmin()] < 1:
-            x[first] = edges[first]
-            free[first] = False
-            continue
-        gradient = matrix.T @ (target - matrix @ x)
-        inward = abs(gradient) * ~free * np.where(gradient > 0, x < high, x > low)
-        if not inward.any():
-            break
-        free[inward.argmax()] = True
-    return x / lengths
-
-
-def stacked_derivatives(slopes: Derivatives, noise: Noise) -> np.ndarray:
-    """The whitened derivatives by z, with the rows of the prior beneath."""
-    return np.vstack([noise.whiten(slopes.columns) * slopes.widths, np.eye(slopes.widths.size)])
-
-
-def covariance_factor(slopes: Derivatives, noise: Noise) -> np.ndarray:
-    """A matrix R for which `R R'` is the covariance of the coordinates."""
-    return slopes.widths[:, None] * np.linalg.inv(
-        np.linalg.qr(stacked_derivatives(slopes, noise), mode="r")
-    )
+    def _settle_on_bounds(self) -> None:
+        """SciPy's iterates only approach a bound. Put those on it whose last step ends there."""
+        stated = np.reshape([item.bounds for item in self._unknowns], (-1, 2)).T
+        gaps = abs(self._theta + self._step - self._limits)
+        reached = gaps <= _INSIDE * self._longest
+        numbers = np.select(list(reached), list(stated), self._numbers)
+        if np.array_equal(numbers, self._numbers):
+            return
+        readings = try_predict(self._problem.predict, numbers)
+        squares = self._problem.squares(numbers, readings)
+        if readings is not None and squares <= self._squares + _CONVERGED * self._variance:
+            self._keep(numbers, readings, squares)

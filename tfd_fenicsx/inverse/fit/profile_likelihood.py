@@ -11,16 +11,14 @@ allows for the model's error just as the linearised interval does.
 """
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
 from ...errors import InputError, NumericalError
-from ..forward.forward_map import COARSE
-from .finite_differences import Predictor, try_predict
-from .least_squares import covariance_factor, stacked_derivatives
-from .rounds import Fit, Uncertainty
-from .unknowns import LONGEST_STEP, Unknowns
+from .constants import Fit
+from .finite_differences import try_predict
+from .uncertainty import Uncertainty
+from .unknowns import LONGEST_STEP
 
 # A linearised interval is rough if z at one of its ends differs from the limit by this share. That
 # would turn a tail of 2.5% into one of 4.8% or of 1.2%.
@@ -41,12 +39,12 @@ class ProfileLikelihood:
         self._fit = fit
         self._unknowns = fit.unknowns
         self._theta = fit.theta
-        self._problem = fit.least_squares(fit.refinement, COARSE * fit.refinement)
+        self._problem = fit.problem
         self._least = self._problem.squares(fit.numbers, fit.readings)
-        plain = covariance_factor(fit.slopes, fit.noise)
+        plain = fit.slopes.covariance_factor(fit.noise)
         variances = (plain**2).sum(axis=1)
         self._valleys = plain @ plain.T / variances  # column i: how all follow a unit move of i
-        self._halves = uncertainty.quantile * np.linalg.norm(uncertainty.factor, axis=1)
+        self._halves = uncertainty.quantiles * uncertainty.deviations
         self._limits = self._halves / np.sqrt(variances)
 
     def _room(self, index: int, side: int) -> float:
@@ -61,22 +59,20 @@ class ProfileLikelihood:
     def is_rough(self, index: int) -> bool:
         """Whether the linearised interval is far off, judged by one evaluation at each end."""
         problem = self._problem
-        slopes = self._fit.slopes
         half = self._halves[index]
         if self._unknowns.logarithmic[index] and half > LONGEST_STEP:
             return True
-        others = np.delete(stacked_derivatives(slopes, problem.noise), index, axis=1)
+        others = np.delete(self._fit.slopes.stacked(problem.noise), index, axis=1)
         for side in (-1, 1):
-            if (distance := min(half, self._room(index, side))) < _ROUGH * half:
+            distance = min(half, self._room(index, side))
+            if distance < _ROUGH * half:
                 continue
-            numbers = self._unknowns.numbers(
-                self._moved(self._theta, side * distance * self._valleys[:, index])
-            )
-            if (readings := try_predict(problem.predict, numbers)) is None:
+            step = side * distance * self._valleys[:, index]
+            numbers = self._unknowns.numbers(self._moved(self._theta, step))
+            readings = try_predict(problem.predict, numbers)
+            if readings is None:
                 return True
-            left = np.r_[
-                problem.residual(readings), -slopes.standardised(self._unknowns.theta(numbers))
-            ]
+            left = problem.residual(numbers, readings)
             left -= others @ np.linalg.lstsq(others, left)[0]
             z = math.sqrt(max(left @ left - self._least, 0))
             if abs(z / (self._limits[index] * distance / half) - 1) > _ROUGH:
@@ -86,29 +82,14 @@ class ProfileLikelihood:
     def _at(self, index: int, start: np.ndarray) -> tuple[float, np.ndarray]:
         """z with one coordinate as in `start`, and all the coordinates that give it."""
         problem = self._problem
-        unknowns = self._unknowns
-        numbers = unknowns.numbers(start)
-
-        def whole(others: np.ndarray) -> np.ndarray:
-            return np.insert(others, index, numbers[index])
-
-        def held(predict: Predictor | None) -> Predictor:
-            return lambda others: (predict or problem.predict)(whole(others))
-
-        exact = problem.exact
-        rest = replace(
-            problem,
-            unknowns=Unknowns(item for at, item in enumerate(unknowns) if at != index),
-            predict=held(problem.predict),
-            coarse=held(problem.coarse),
-            exact=exact and (lambda others: exact(whole(others))),
-        )
         try:
-            found = rest.solve(np.delete(numbers, index), _ITERATIONS)
+            numbers, readings = problem.solve_holding(
+                self._unknowns.numbers(start), [index], _ITERATIONS
+            )
         except (InputError, NumericalError):  # the problem is invalid there
             return math.inf, start
-        excess = problem.squares(whole(found.numbers), found.readings) - self._least
-        return math.sqrt(max(excess, 0)), unknowns.theta(whole(found.numbers))
+        excess = problem.squares(numbers, readings) - self._least
+        return math.sqrt(max(excess, 0)), self._unknowns.theta(numbers)
 
     def _end(self, index: int, side: int) -> float:
         """The distance to one end of the interval: infinite if z never reaches its limit."""
@@ -148,6 +129,6 @@ class ProfileLikelihood:
 
     def interval(self, index: int) -> tuple[float, float]:
         """The ends of one unknown's interval, as values. An open end is the unknown's bound."""
-        item = list(self._unknowns)[index]
+        item = self._unknowns[index]
         low, high = (self._theta[index] + side * self._end(index, side) for side in (-1, 1))
         return item.value(low), item.value(high)

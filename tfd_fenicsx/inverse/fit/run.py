@@ -1,5 +1,6 @@
 """Run the fit that the unknowns call for, and collect its answers and its warnings."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -8,18 +9,19 @@ import numpy as np
 from ...errors import Interrupted, Note, counted
 from ..diagnostics import warnings
 from ..diagnostics.agreement import Agreement
-from ..diagnostics.curves import curve_findings
 from ..diagnostics.identifiability import Estimates
-from ..diagnostics.residuals import residual_notes
-from ..estimates import Estimate
+from ..diagnostics.residuals import correlation_time, residual_notes
+from ..estimates import Estimate, listed
 from ..forward.forward_map import CaseForwardMap, Iterate
 from ..forward.joint_map import JointForwardMap
-from ..forward.reduced_map import ReducedForwardMap
-from .curves.curve_fit import CurveFit
-from .declared import joint_unknowns, unknowns_of
+from .constants import Fit
 from .findings import Findings, FinishedFit, FitResult, Move
-from .rounds import Fit, Uncertainty
 from .state import State, Unexplained
+from .uncertainty import Uncertainty
+from .unknowns import joint_unknowns, unknowns_of
+
+_EQUAL_FIT = 3.0  # standard deviations, within which another minimum fits as well
+_REJECTED_MISFIT = 2.0  # alpha = 1 never fits as well with this many times the least misfit
 
 
 def run_fit(
@@ -33,128 +35,157 @@ def run_fit(
         forwards, alphas: each case's forward map and stated order, by its name.
         previous: a fit of the same cases on other meshes, from whose answer this one starts.
     """
-    return Fitting(forwards, alphas, previous)
-
-
-class Fitting:
-    """One fit. It stays on the rank that ran it, for the questions that come after its answer."""
-
-    def __init__(
-        self,
-        forwards: Mapping[str, CaseForwardMap],
-        alphas: Mapping[str, float],
-        previous: FinishedFit | None,
-    ) -> None:
-        self.fit: Fit
-        self._uncertainty: Uncertainty | None = None
-        self._choose_fit(forwards, alphas)
-        self.result = self._run(previous)
-        self.parts = self.fit.forward.parts(self.fit.iterate)
-        self.refinement = self.fit.refinement
-        self.deviations = self.fit.noise.deviations
-
-    def _choose_fit(
-        self, forwards: Mapping[str, CaseForwardMap], alphas: Mapping[str, float]
-    ) -> None:
-        if len(forwards) > 1:
-            cases, unknowns = joint_unknowns(forwards, alphas)
-            # Unless it is an unknown, this alpha serves only the search for outliers.
-            guesses = {"alpha": min(alphas.values())} | unknowns.named(unknowns.guesses)
-            self.fit = Fit(JointForwardMap(cases), unknowns, Iterate(guesses))
-            return
+    fit: Fit
+    if len(forwards) > 1:
+        cases, unknowns = joint_unknowns(forwards, alphas)
+        # Unless it is an unknown, this alpha serves only the search for outliers.
+        guesses = {"alpha": min(alphas.values())} | unknowns.named(unknowns.guesses)
+        fit = Fit(JointForwardMap(cases), unknowns, Iterate(guesses))
+    else:
         (forward,) = forwards.values()
         (alpha,) = alphas.values()
         unknowns = unknowns_of(forward, alpha)
         iterate = Iterate({"alpha": alpha} | unknowns.named(unknowns.guesses))
         if forward.curves:
-            assert isinstance(forward, ReducedForwardMap)
-            self.fit = CurveFit(forward, unknowns, iterate)
-        else:
-            self.fit = Fit(forward, unknowns, iterate)
+            from ..old.fit.run import run_fit as dense_fit
 
-    def _run(self, previous: FinishedFit | None) -> FitResult:
-        """The fit's answer; or its last iterate, after Ctrl-C or if it explains nothing."""
-        fit = self.fit
-        try:
-            if isinstance(previous, Fitting) and not fit.forward.curves:
-                fit.iterate = previous.fit.iterate
-                fit.forward.update_basis(fit.iterate)
-                return self._result(fit.run_from(previous.fit))
-            return self._result(fit.run())
-        except Unexplained:
-            return self._unfinished(warnings.unexplained_notes(fit)[0])
-        except Interrupted:
-            if np.isnan(fit.readings).any():
-                raise
+            return dense_fit(forwards, alphas)  # type: ignore[return-value]
+        fit = Fit(forward, unknowns, iterate)
+    return FittedConstants(fit, previous.fit if isinstance(previous, FittedConstants) else None)
+
+
+def unfinished(fit: State, cause: Unexplained | Interrupted) -> FitResult:
+    """The last iterate of a fit that explains nothing, or that was stopped after it had one."""
+    if isinstance(cause, Unexplained):
+        (note,) = warnings.unexplained_notes(fit)
+    elif np.isnan(fit.readings).any():
+        raise cause
+    else:
         text = (
             f"The fit was stopped after {counted(fit.iterations, 'iteration')}. This is its best "
             "iterate, with no errors and no checks."
         )
-        return self._unfinished(Note("stopped", text))
+        note = Note("stopped", text)
+    cases = [Findings(fit, part) for part in fit.forward.parts(fit.iterate)]
+    for case in cases:
+        case.add(converged=False)
+    values = fit.unknowns.named(fit.numbers)
+    last = {name: Estimate(value, np.nan, np.nan, np.nan) for name, value in values.items()}
+    return FitResult(tuple(case.result() for case in cases), last, (note,), partial=True)
 
-    def _unfinished(self, why: Note) -> FitResult:
-        fit = self.fit
-        cases = [Findings(fit, part) for part in fit.forward.parts(fit.iterate)]
-        for case in cases:
-            case.recovered = replace(case.recovered, converged=False)
-        values = fit.unknowns.named(fit.numbers).items()
-        last = {name: Estimate(value, np.nan, np.nan, np.nan) for name, value in values}
-        return FitResult(tuple(case.result() for case in cases), last, (why,), partial=True)
+
+class FittedConstants:
+    """A fit of constants that has run: a `FinishedFit`."""
+
+    def __init__(self, fit: Fit, previous: Fit | None) -> None:
+        self.fit = fit
+        try:
+            self.result = self._result(fit.run(previous))
+        except (Unexplained, Interrupted) as cause:
+            self.result = unfinished(fit, cause)
+        self.parts = fit.forward.parts(fit.iterate)
+        self.refinement = fit.refinement
+        self.deviations = fit.noise.deviations
 
     def _result(self, uncertainty: Uncertainty) -> FitResult:
         fit = self.fit
-        agreement = Agreement(self.fit, uncertainty)
-        self._uncertainty = uncertainty = agreement.uncertainty
-        estimates = Estimates(fit, uncertainty)
+        agreement = Agreement(fit, uncertainty)
+        uncertainty = agreement.uncertainty
+        estimates = Estimates(fit, uncertainty, linear=bool(agreement.notes))
+        if fit.ordinary is not None and not agreement.notes:
+            estimates.by_name["alpha"] = _tested_order(fit, uncertainty, estimates.by_name["alpha"])
+        twins = _twins(fit, uncertainty, estimates.by_name)
+        grave = warnings.convergence_notes(fit) + _twin_notes(fit, twins)
+        grave += agreement.notes + estimates.notes
         cases = []
-        grave = [*_convergence_notes(fit), *agreement.notes, *estimates.notes]
         for part in fit.forward.parts(fit.iterate):
-            cases.append(Findings(fit, part, part.forward.readings(part.iterate, fit.refinement)))
-            cases[-1].add_errors(uncertainty, estimates)
-            grave += cases[-1].formula_notes()
-        lesser = warnings.saturation_notes(fit) + warnings.outlier_notes(fit)
+            case = Findings(fit, part, part.forward.readings(part.iterate, fit.refinement))
+            case.add_errors(uncertainty, estimates)
+            case.add(correlation_time=correlation_time(fit, part.series))
+            if fit.ordinary is not None and "alpha" in part.names:
+                case.add(misfit_at_alpha_1=case.misfit_of(fit.ordinary))
+            if twins:
+                names = part.names.items()
+                others = ({own: twin[joint] for own, joint in names} for twin in twins)
+                case.add(other_minima=tuple(others))
+            grave += case.formula_notes()
+            cases.append(case.result())
         # Each of these explains the symptoms that the later ones would report.
-        causes = warnings.unexplained_notes(fit)
-        symptoms = []
-        if isinstance(fit, CurveFit):
-            of_curves = curve_findings(fit, uncertainty)
-            cases[0].add_curves(of_curves.curves)
-            causes = causes or of_curves.causes
-            grave = grave + of_curves.grave
-            lesser = lesser + of_curves.lesser
-            symptoms = warnings.initial_misfit_notes(fit)
-        grave += causes or symptoms + residual_notes(agreement.residuals_from, uncertainty.dof)
+        grave += (
+            warnings.unexplained_notes(fit)
+            or warnings.step_notes(fit)
+            or residual_notes(agreement.residuals_from)
+        )
         return FitResult(
-            tuple(case.result() for case in cases),
+            tuple(cases),
             estimates.by_name,
             tuple(grave),
-            tuple(lesser),
+            tuple(warnings.saturation_notes(fit) + warnings.outlier_notes(fit)),
             estimates.correlations if estimates.by_name else None,
             agreement.separate,
         )
 
     def moves(self, change: np.ndarray) -> dict[str, Move]:
         fit = self.fit
-        uncertainty = self._uncertainty
-        assert uncertainty is not None
-        curves, theta = fit.response_to(fit.noise.white(change))
-        ratios = abs(theta) / np.linalg.norm(uncertainty.factor, axis=1)
-        sizes = abs(theta) * fit.unknowns.slopes(fit.theta)
-        moves = dict(zip(fit.unknowns.names, map(Move, sizes, ratios), strict=True))
-        for curve, move, band in zip(fit.forward.curves, curves, uncertainty.curves, strict=True):
-            moves[curve.label] = Move(
-                np.sqrt(np.mean(move**2)), np.sqrt(np.mean((move / band) ** 2))
-            )
-        return moves
+        step = fit.response_to(change)
+        spread = fit.spread(fit.residual - change + fit.slopes.columns @ step)
+        ratios = abs(step) / np.linalg.norm(spread.factor, axis=1)
+        sizes = abs(step) * fit.unknowns.slopes(fit.theta)
+        return dict(zip(fit.unknowns.names, map(Move, sizes, ratios), strict=True))
 
 
-def _convergence_notes(fit: State) -> list[Note]:
-    if fit.converged:
-        return []
-    return [
-        Note(
-            "not-converged",
-            f"The fit did not converge in {counted(fit.iterations, 'iteration')}. Check the model "
-            "against the data, and the guesses and bounds.",
+def _growths(fit: Fit, uncertainty: Uncertainty) -> np.ndarray:
+    """Each unknown's error, over the one for which the sum of squares rises by 1."""
+    return uncertainty.deviations / np.linalg.norm(fit.slopes.covariance_factor(fit.noise), axis=1)
+
+
+def _tested_order(fit: Fit, uncertainty: Uncertainty, order: Estimate) -> Estimate:
+    """Alpha's estimate, whose interval reaches 1 exactly if the fit with alpha = 1 is as good.
+
+    The test is the profile likelihood's, with the same allowance for the residuals as the error.
+    """
+    assert fit.ordinary is not None
+    if order.error == math.inf:
+        return order
+    index = fit.unknowns.names.index("alpha")
+    least = fit.squares_of(fit)
+    rise = math.sqrt(max(fit.squares_of(fit.ordinary) - least, 0))
+    largest = math.sqrt(max((_REJECTED_MISFIT**2 - 1) * least, 1))
+    quantile = uncertainty.quantiles[index]
+    limit = min(quantile * _growths(fit, uncertainty)[index], max(largest, quantile))
+    if rise <= limit:
+        return replace(order, upper=1.0)
+    if order.upper < 1:
+        return order
+    return replace(order, upper=float(order.value + (1 - order.value) * limit / rise))
+
+
+def _twins(
+    fit: Fit, uncertainty: Uncertainty, estimates: Mapping[str, Estimate]
+) -> list[dict[str, float]]:
+    """The values of the other minima that fit as well, and lie well outside an interval."""
+    twins = []
+    for rival in fit.rivals:
+        values = fit.unknowns.named(rival.numbers)
+        outside = any(
+            not item.lower - item.error <= values[name] <= item.upper + item.error
+            for name, item in estimates.items()
         )
+        allowed = (_EQUAL_FIT * _growths(fit, uncertainty).max()) ** 2
+        if outside and fit.squares_of(rival) - fit.squares_of(fit) <= allowed:
+            twins.append(values)
+    return twins
+
+
+def _twin_notes(fit: Fit, twins: list[dict[str, float]]) -> list[Note]:
+    if not twins:
+        return []
+    minima = [
+        listed([f"{name} = {value:.4g}" for name, value in values.items()], most=8)
+        for values in (fit.unknowns.named(fit.numbers), *twins)
     ]
+    text = (
+        f"Different values fit equally well: {'; or '.join(minima)}. The errors are those of the "
+        "first alone. Choose by bounds, or add a sensor or readings that tell them apart."
+    )
+    return [Note("other-minimum", text)]

@@ -3,13 +3,11 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
 
 from ..forward.forward_map import ForwardMap, Iterate
-from ..noise import outliers, saturation
+from ..noise import outliers
 from ..noise.covariance import Noise
 from ..observations import CaseObservations
-from ..priors.marginal_likelihood import Misfit
 from .finite_differences import ExactDerivatives, Predictor
 from .least_squares import LeastSquares
 from .unknowns import Unknowns
@@ -22,9 +20,8 @@ _GOOD_SHARE = 0.1
 # these stand this many noise levels high in the root mean square.
 _UNEXPLAINED = 0.8
 _SIGNAL = 3.0
-# However long the noise's memory, the steps between readings still tell its size.
-_LEAST_FREEDOM = 8
-_CONFIDENCE = 0.975  # one side of a 95% interval
+# The steps' error is underestimated by up to this factor just after a jump.
+_STEP_ERROR_MARGIN = 3
 
 
 class Unexplained(Exception):
@@ -35,6 +32,10 @@ class State[F: ForwardMap]:
     """The iterate of a fit, with its `readings`, and the `noise` that weights them.
 
     It is whole at every moment, so that Ctrl-C leaves a result.
+
+    Attributes:
+        robust: whether bad readings are set aside.
+        refinement: that of the time steps, and `step_error` their estimated error at each reading.
     """
 
     def __init__(self, forward: F, unknowns: Unknowns, iterate: Iterate) -> None:
@@ -43,14 +44,14 @@ class State[F: ForwardMap]:
         self.unknowns = unknowns
         self.guess = iterate
         self.iterate = iterate
-        self.noise = self._stated = Noise.of(forward.bins, forward.settings.noise)
-        self._measured: Noise | None = None
+        self.noise = Noise.of(self.observations, forward.settings.noise)
         self.robust = forward.settings.noise_model != "independent"
         self.refinement: float = 1
+        self.step_error = np.zeros(len(self.observations))
         self.iterations = 0
         self.converged = False
         self.readings = np.full(len(self.observations), np.nan)
-        self._piles = saturation.piles(self.observations) * self.robust
+        self._piles = outliers.piles(self.observations) * self.robust
         self.set_candidates_aside(self.observations.values)  # a gross error would spoil the start
 
     @property
@@ -68,19 +69,6 @@ class State[F: ForwardMap]:
     @property
     def residual(self) -> np.ndarray:
         return self.observations.values - self.readings
-
-    def _current(self, noise: Noise) -> Noise:
-        return replace(noise, kept=self.noise.kept, grid_error=self.noise.grid_error)
-
-    @property
-    def measured(self) -> Noise:
-        """The noise that the residuals show, which may correlate where the weights do not."""
-        return self.noise if self._measured is None else self._current(self._measured)
-
-    @property
-    def stated_noise(self) -> Noise:
-        """The noise as the user gave it, at the present readings."""
-        return self._current(self._stated).restated(self.readings)
 
     @property
     def saturated(self) -> np.ndarray:
@@ -106,38 +94,53 @@ class State[F: ForwardMap]:
 
     def least_squares(self, refinement: float, coarse: float) -> LeastSquares:
         """The problem in the scalar unknowns, with derivatives at the `coarse` refinement."""
-        slopes = self.predictor(coarse), self.differentiator(coarse)
-        return LeastSquares(self.predictor(refinement), self.unknowns, self.noise, *slopes)
+        return LeastSquares(
+            self.predictor(refinement),
+            self.unknowns,
+            self.noise,
+            self.predictor(coarse) if coarse < refinement else None,
+            self.differentiator(coarse),
+        )
+
+    def keep(self, numbers: np.ndarray, readings: np.ndarray) -> None:
+        """Move to these numbers of the scalar unknowns, at which the model has these readings."""
+        self.iterate = self.at(numbers)
+        self.readings = readings
+
+    def take_noise_and_steps(self, other: "State") -> None:
+        """Take the noise, the bad readings and the time steps of a fit of the same readings."""
+        self.noise = other.noise
+        self._piles = other._piles
+        self.refinement = other.refinement
 
     def evaluate(self) -> None:
         self.readings = self.forward.predict(self.iterate, self.refinement)
 
-    def refine(self) -> bool:
-        """Halve the steps until their error, over the whole record, is that of one reading."""
+    def refine(self, allowed: float = 1.0) -> bool:
+        """Halve the steps until their error is that of `allowed` readings. Return if they moved."""
         first = self.refinement
         deviations = np.where(self.noise.kept, self.noise.deviations, np.inf)
-        refined = self.forward.refine(self.iterate, first, self.readings, deviations)
-        self.refinement, self.readings, _ = refined
+        refined = self.forward.refine(self.iterate, first, self.readings, deviations, allowed)
+        self.refinement, self.readings, self.step_error = refined
         return self.refinement > first
 
-    def misfit(self, noise: Noise) -> Misfit:
-        count = int(noise.kept.sum() - (~self.unknowns.measured).sum())
-        return Misfit(float(noise.scatter(self.residual).sum()), max(count, 1), noise.known)
-
-    def set_candidates_aside(self, residual: np.ndarray) -> None:
-        """Leave out the abrupt readings, until a fit without them can confirm or clear them."""
+    def set_candidates_aside(self, residual: np.ndarray, among: np.ndarray | bool = True) -> None:
+        """Leave out the abrupt readings `among` these, until a fit can confirm or clear them."""
         if self.robust:
-            self._set_aside(
-                outliers.candidates(self.noise, residual, self.alpha, self.saturated), residual
-            )
+            abrupt = outliers.candidates(self.noise, residual, self.alpha, self.saturated)
+            self._set_aside(abrupt & among, residual)
 
     def review_outliers(self, variances: np.ndarray) -> bool:
-        """Whether the readings set aside have changed. `variances` are as for `confirmed`."""
-        noise = self.measured
+        """Choose the readings to set aside anew, and return whether they have changed.
+
+        `variances` are those of the fit's prediction of each reading.
+        """
+        noise = self.noise
         residual = self.residual
-        piled = self.saturated
-        self._piles = saturation.confirmed(noise, residual, self._piles)
-        self._set_aside(outliers.confirmed(noise, residual, self.alpha, variances, piled), residual)
+        variances = variances + (_STEP_ERROR_MARGIN * self.step_error) ** 2
+        far = outliers.confirmed(noise, residual, self.alpha, variances, self.saturated)
+        self._piles = outliers.confirmed_piles(noise, residual, self._piles)
+        self._set_aside(far, residual)
         return not np.array_equal(self.noise.kept, noise.kept)
 
     def _set_aside(self, bad: np.ndarray, residual: np.ndarray) -> None:
@@ -147,28 +150,21 @@ class State[F: ForwardMap]:
         self.noise = replace(self.noise, kept=~bad & ~self.saturated)
 
     def good_start(self, readings: np.ndarray) -> bool:
-        observations = self.observations
-        kept = self.noise.kept
-        variation = np.array(
-            [observations.values[s.rows][kept[s.rows]].std() for s in observations.series]
-        )
+        """Whether these readings of the model are so near the data that a search may end."""
+        values = self.observations.values
+        variation = np.array([own.std() for own in self.noise.by_series(values)])
         allowed = np.maximum(
-            _GOOD_LEVELS * self.noise.deviations, _GOOD_SHARE * variation[observations.owner]
+            _GOOD_LEVELS * self.noise.deviations, _GOOD_SHARE * variation[self.observations.owner]
         )
-        return bool(np.median((abs(observations.values - readings) / allowed)[kept]) < 1)
+        return bool(np.median((abs(values - readings) / allowed)[self.noise.kept]) < 1)
 
     def unexplained(self) -> tuple[np.ndarray, np.ndarray]:
         """Which series have a signal, and of which of those the model explains next to nothing."""
         observations = self.observations
         kept = self.noise.kept
-        signal, whole, left = (
-            observations.totals(kept * v**2)
-            for v in (
-                observations.values - observations.baseline,
-                observations.values,
-                self.residual,
-            )
-        )
+        signal = observations.totals(kept * (observations.values - observations.baseline) ** 2)
+        whole = observations.totals(kept * observations.values**2)
+        left = observations.totals(kept * self.residual**2)
         floor = np.fmax(observations.roughness, self.noise.floor) ** 2 * observations.totals(kept)
         # The baseline is no part of the signal, unless the model misses it too.
         signal = np.where(left > _UNEXPLAINED * whole, whole, signal)
@@ -184,10 +180,3 @@ class State[F: ForwardMap]:
     def require_some_sense(self) -> None:
         if self.failed:
             raise Unexplained
-
-    def quantile(self, dof: float) -> float:
-        """The half-width of a 95% interval in standard deviations: Student's t if need be."""
-        if not (noise := self.measured).estimated.any():
-            return float(ndtri(_CONFIDENCE))
-        left = min(noise.kept.sum() - dof, max(noise.independent_readings, _LEAST_FREEDOM))
-        return float(stdtrit(max(left, 1), _CONFIDENCE))

@@ -1,6 +1,6 @@
-"""Find bad readings, single or in short runs.
+"""Find bad readings: outliers, single or in short runs, and those of a saturated sensor.
 
-A reading is set aside only if it fails two tests.
+A reading is an outlier only if it fails two tests.
 
 1. It is *abrupt*. A parabola goes through the residuals on both flanks of its run, and the run lies
    far off that parabola, compared with both the noise and the flanks' own misfit. Across a true
@@ -18,7 +18,7 @@ from scipy.special import ndtri, stdtrit
 
 from ..data import DEVIATION_PER_MEDIAN, rough_level
 from ..interruption import stop_if_asked
-from ..observations import CaseObservations
+from ..observations import CaseObservations, Observations
 from .covariance import PRECISION, Noise
 
 # The runs sought in turn: their length, and the readings on both flanks together. Since one outlier
@@ -57,8 +57,15 @@ _RIDGE = 1e-13  # for flanks in two tight bursts, which determine no parabola
 # new, and this many typical intervals, which no run on even samples does.
 _LONG_GAP = 0.08
 _GAP_INTERVALS = 12
-_GROSS = 0.3  # a residual of this share of the largest good reading is no potential's doing
+GROSS = 0.3  # a residual of this share of the largest good reading is no model's doing
 _NUMERICS = 10  # residuals within this many times the noise's floor are the model's own
+# A pile has at least this many readings, and this many times as many as any of the next few values.
+_SMALLEST_PILE = 4
+_PILE = 3
+_NEIGHBOURS = 5
+_FEWEST_OTHERS = 8  # readings that must be left to fit
+# The model must pass the pile by this many noise levels in the mean, and by the step of rounding.
+_BEYOND = 1.0
 
 # The times and the values of the readings that are left, and which steps between them are leaps.
 type _Remaining = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -202,7 +209,7 @@ def confirmed(
 ) -> np.ndarray:
     """The readings that are far, among those that are abrupt or were set aside for this fit.
 
-    `variances` are those of the fit's prediction of each bin.
+    `variances` are those of the fit's prediction of each reading.
     """
     totals = noise.observations.totals
     owner = noise.observations.owner
@@ -213,10 +220,8 @@ def confirmed(
     )
     # The level may be inflated by these very readings, but a stated one stands.
     own = np.maximum(squares[owner] * noise.deviations**2, np.nan_to_num(noise.stated) ** 2)
-    # A step's error is underestimated just after a jump, where it converges slowly.
-    numerics = (_NUMERICS * noise.floors) ** 2 + (3 * noise.grid_error) ** 2
     limit = -stdtrit(counts - 1, _FALSE_ALARMS / 2 / residual.size)[owner]
-    unsure = variances[noise.bins.row] + numerics
+    unsure = variances + (_NUMERICS * noise.floors) ** 2
     far = flagged & (residual**2 > limit**2 * (own + unsure))
     off, variance = _beside_neighbours(noise, residual, ~flagged & ~saturated)
     far |= flagged & (off**2 > limit**2 * (variance + unsure))
@@ -241,4 +246,38 @@ def in_gaps(
     long = gaps > max(_LONG_GAP, _GAP_INTERVALS * np.median(np.diff(sampled)))
     sizes = np.where(flagged, 0, abs(observations.values))
     largest = np.array([sizes[series.rows].max() for series in observations.series])
-    return flagged & long & (abs(residual) < _GROSS * largest[observations.owner])
+    return flagged & long & (abs(residual) < GROSS * largest[observations.owner])
+
+
+def piles(observations: Observations) -> np.ndarray:
+    """The side of each reading's pile: 1 at its series' largest value, -1 at the least, or 0.
+
+    A saturated sensor's readings pile up at exactly one value. So do rounded readings of a signal
+    that has settled, or that has not arrived yet. A fit without them tells the two apart: only
+    where the sensor was saturated does the model go on beyond its readings.
+    """
+    sides = np.zeros(len(observations), dtype=np.int8)
+    for series in observations.series:
+        values = observations.values[series.rows]
+        distinct, counts = np.unique(values, return_counts=True)
+        for side in (1, -1):
+            pile, *others = counts[::-side][: 1 + _NEIGHBOURS]
+            left = values.size - pile - np.count_nonzero(sides[series.rows])
+            if left >= _FEWEST_OTHERS and pile >= max(_SMALLEST_PILE, _PILE * max(others)):
+                sides[series.rows][values == distinct[::-side][0]] = side
+    return sides
+
+
+def confirmed_piles(noise: Noise, residual: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """The `piles` that a fit without them passes, in the same form."""
+    sides = sides.copy()
+    for series in noise.observations.series:
+        own = sides[series.rows]
+        values = noise.observations.values[series.rows]
+        for side in np.unique(own[own != 0]):
+            pile = own == side
+            rounding = np.diff(np.unique(values)).min()
+            level = np.median(noise.deviations[series.rows][pile])
+            if np.mean(-side * residual[series.rows][pile]) <= _BEYOND * level + rounding:
+                own[pile] = 0
+    return sides

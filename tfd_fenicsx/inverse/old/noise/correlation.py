@@ -1,3 +1,4 @@
+# mypy: ignore-errors
 """Choose the noise's correlation by marginal likelihood, together with the spline's prior variance.
 
 Chosen in turn they would stall: a rough spline follows correlated noise, and leaves residuals that
@@ -10,7 +11,7 @@ from functools import cache
 
 import numpy as np
 
-from ..interruption import stop_if_asked
+from ....inverse.interruption import stop_if_asked
 from .covariance import Growth, Noise
 from .kernels import Correlation
 

@@ -1,3 +1,4 @@
+# mypy: ignore-errors
 """One Gauss-Newton step of a fit with free curves.
 
 It linearises the readings about the iterate, takes the mode of that problem's posterior within the
@@ -9,17 +10,17 @@ from functools import partial
 
 import numpy as np
 
-from ...forward.forward_map import Iterate
-from ...forward.reduced_map import ReducedForwardMap
-from ...layout import Layout
+from .....inverse.fit.unknowns import LONGEST_STEP
+from .....inverse.forward.forward_map import Iterate
+from .....inverse.forward.reduced_map import ReducedForwardMap
+from .....inverse.layout import Layout
+from .....inverse.priors.bounds import within
+from .....inverse.priors.marginal_likelihood import Linearised, Posterior
 from ...noise.covariance import Noise
-from ...priors.bounds import within
-from ...priors.marginal_likelihood import Linearised, Posterior
 from ..finite_differences import Derivatives, try_predict
 from ..gauss_newton import Trial
 from ..least_squares import FADING
 from ..state import State
-from ..unknowns import LONGEST_STEP
 
 # A step is too long if the readings differ from its prediction by more than the first share of the
 # predicted change, plus the second of their size: the next step takes out a small surprise.

@@ -1,3 +1,4 @@
+# mypy: ignore-errors
 """Does a free curve vary at all, and could something else explain it?"""
 
 from dataclasses import dataclass, replace
@@ -7,23 +8,23 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri, expit
 
-from ..estimates import VARIES, Constant
+from ....inverse.estimates import VARIES, Constant
+from ....inverse.fit.unknowns import Unknown, Unknowns
+from ....inverse.forward.forward_map import ROUGH, Iterate
+from ....inverse.layout import Layout
+from ....inverse.priors.averaging import evidence_of_change
+from ....inverse.priors.curve_prior import INITIAL_MISFIT
+from ....inverse.priors.joint import JointPrior
+from ....inverse.priors.marginal_likelihood import plain_evidence, plain_posterior
+from ....inverse.priors.selection import log_chance
+from ....inverse.priors.single import CurvePrior
 from ..fit.curves.curve_fit import CurveFit
 from ..fit.curves.curve_step import Tangent
 from ..fit.curves.initial_guess import level_unknown
 from ..fit.finite_differences import Derivatives
 from ..fit.least_squares import LeastSquares, Minimum, covariance_factor
-from ..fit.unknowns import Unknown, Unknowns
-from ..forward.forward_map import ROUGH, Iterate
-from ..layout import Layout
 from ..noise.correlation import cost, drifts, most_likely
 from ..noise.covariance import Noise
-from ..priors.averaging import evidence_of_change
-from ..priors.curve_prior import INITIAL_MISFIT
-from ..priors.joint import JointPrior
-from ..priors.marginal_likelihood import plain_evidence, plain_posterior
-from ..priors.selection import log_chance
-from ..priors.single import CurvePrior
 from .sensitivity import NuisanceParameter, Sensitivity
 
 _LARGEST_CHANGE = 0.12  # beyond this, an error in a stated constant is no longer a small one

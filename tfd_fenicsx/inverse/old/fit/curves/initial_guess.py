@@ -1,18 +1,19 @@
+# mypy: ignore-errors
 """The start of free curves: the best constant potential, or a few straight pieces."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from ....errors import InputError
-from ...forward.forward_map import ROUGH, Iterate
-from ...forward.reduced_map import ReducedForwardMap
-from ...layout import Layout
+from .....errors import InputError
+from .....inverse.fit.unknowns import Unknown, Unknowns
+from .....inverse.forward.forward_map import ROUGH, Iterate
+from .....inverse.forward.reduced_map import ReducedForwardMap
+from .....inverse.layout import Layout
 from ..finite_differences import try_predict
 from ..least_squares import LeastSquares
 from ..search import search
 from ..state import State
-from ..unknowns import Unknown, Unknowns
 
 # From a potential that hardly acts within the record to one that ends the signal at once.
 _LEVELS = np.r_[0, np.geomspace(0.3, 1e5, 15)]

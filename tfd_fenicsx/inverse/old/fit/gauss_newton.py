@@ -1,3 +1,4 @@
+# mypy: ignore-errors
 """The Gauss-Newton method in a trust region (Nocedal and Wright, chapters 4 and 10).
 
 Every fit goes through this one loop. A `Subproblem` is the linearisation at an iterate: it says
@@ -7,8 +8,8 @@ which step a radius allows, and how well the step kept its promise.
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
-from ..interruption import stop_if_asked
-from .unknowns import LONGEST_STEP
+from ....inverse.fit.unknowns import LONGEST_STEP
+from ....inverse.interruption import stop_if_asked
 
 MOST_ITERATIONS = 50
 # A step is taken if it gains the first of these shares of what the linearisation promised. The

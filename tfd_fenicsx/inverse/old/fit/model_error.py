@@ -1,3 +1,4 @@
+# mypy: ignore-errors
 """The errors of least squares, where the model is a little wrong.
 
 Real residuals correlate because the model is not exact. Generalised least squares would take that
@@ -20,9 +21,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from ....inverse.priors.marginal_likelihood import compressed, plain_evidence
 from ..noise.correlation import Evidence, most_likely
 from ..noise.covariance import Noise
-from ..priors.marginal_likelihood import compressed, plain_evidence
 from .finite_differences import Derivatives
 from .least_squares import covariance_factor
 from .state import State

@@ -1,3 +1,4 @@
+# mypy: ignore-errors
 """The rounds of a fit. Without free curves it is least squares in a few unknowns.
 
 Each round fits the unknowns, and then revises what that took as given: the time steps, the
@@ -8,9 +9,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..forward.forward_map import COARSE, ROUGH, ForwardMap
+from ....inverse.forward.forward_map import COARSE, ROUGH, ForwardMap
+from ....inverse.priors.marginal_likelihood import plain_evidence
 from ..noise.correlation import Evidence, most_likely
-from ..priors.marginal_likelihood import plain_evidence
 from .finite_differences import Derivatives, difference, steps_of
 from .gauss_newton import MOST_ITERATIONS
 from .least_squares import covariance_factor

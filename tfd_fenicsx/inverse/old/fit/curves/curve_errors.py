@@ -1,13 +1,14 @@
+# mypy: ignore-errors
 """The errors of free curves and of the scalars beside them, in the user's units."""
 
 from functools import partial
 
 import numpy as np
 
-from ...forward.reduced_map import ReducedForwardMap
-from ...priors.averaging import uncertainty
-from ...priors.joint import JointPrior
-from ...priors.selection import CHANGE_POINT_COST
+from .....inverse.forward.reduced_map import ReducedForwardMap
+from .....inverse.priors.averaging import uncertainty
+from .....inverse.priors.joint import JointPrior
+from .....inverse.priors.selection import CHANGE_POINT_COST
 from ..state import State
 from .curve_step import Tangent
 

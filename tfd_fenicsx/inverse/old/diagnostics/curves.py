@@ -1,3 +1,4 @@
+# mypy: ignore-errors
 """What a finished fit says of each free curve: its band, levels, verdict and warnings."""
 
 from dataclasses import dataclass, field, replace
@@ -5,8 +6,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from ...errors import Note, NumericalError
-from ..estimates import RecoveredCurve
+from ....errors import Note, NumericalError
+from ....inverse.estimates import RecoveredCurve
 from ..fit.curves.curve_fit import CurveFit
 from ..fit.rounds import Uncertainty
 from . import warnings

@@ -1,3 +1,4 @@
+# mypy: ignore-errors
 """The correlation of noise in time, summed over the readings of each pair of bins.
 
 Two readings of one sensor, at times s and s' in units of the record, have the correlation

@@ -1,3 +1,4 @@
+# mypy: ignore-errors
 """Find the readings at which a sensor was at the end of its range.
 
 They pile up at exactly the largest or the least value. So do rounded readings of a signal that has
@@ -7,7 +8,7 @@ sensor was saturated does the model go on beyond its readings.
 
 import numpy as np
 
-from ..observations import Observations
+from ....inverse.observations import Observations
 from .covariance import Noise
 
 # A pile has at least this many readings, and this many times as many as any of the next few values.

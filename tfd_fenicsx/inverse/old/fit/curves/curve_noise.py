@@ -1,3 +1,4 @@
+# mypy: ignore-errors
 """The noise beside a free curve, where the model or the sensor is not exact.
 
 Generalised least squares under a fitted correlation trusts its kernel at every frequency. A sensor
@@ -11,10 +12,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from .....inverse.priors.joint import JointPrior
+from .....inverse.priors.marginal_likelihood import Spectrum, compressed
 from ...noise.correlation import lengthened, log_probability, most_likely, with_growth
 from ...noise.covariance import Noise
-from ...priors.joint import JointPrior
-from ...priors.marginal_likelihood import Spectrum, compressed
 from ..state import State
 from .curve_step import Tangent
 

@@ -1,3 +1,4 @@
+# mypy: ignore-errors
 """The fit with free curves: penalised least squares, with the priors chosen from the data.
 
 It starts from the simplest curves, and approaches the answer with plain splines, until the
@@ -10,22 +11,22 @@ from functools import partial
 
 import numpy as np
 
-from ...data import trimmed_size
-from ...forward.forward_map import COARSE, Iterate
-from ...forward.reduced_map import SHIFT, ReducedForwardMap
-from ...forward.time_grids import CELLS
-from ...free_curve import FreeCurve
+from .....inverse.data import trimmed_size
+from .....inverse.fit.unknowns import Unknowns
+from .....inverse.forward.forward_map import COARSE, Iterate
+from .....inverse.forward.reduced_map import SHIFT, ReducedForwardMap
+from .....inverse.forward.time_grids import CELLS
+from .....inverse.free_curve import FreeCurve
+from .....inverse.observations import CaseObservations
+from .....inverse.priors.curve_prior import Prior
+from .....inverse.priors.joint import JointPrior, Revision
+from .....inverse.priors.levels import LevelSelector
+from .....inverse.priors.marginal_likelihood import Linearised
+from .....inverse.priors.selection import Selector
+from .....inverse.priors.single import CurvePrior
 from ...noise.correlation import brief_length, most_likely
-from ...observations import CaseObservations
-from ...priors.curve_prior import Prior
-from ...priors.joint import JointPrior, Revision
-from ...priors.levels import LevelSelector
-from ...priors.marginal_likelihood import Linearised
-from ...priors.selection import Selector
-from ...priors.single import CurvePrior
 from ..gauss_newton import gauss_newton
 from ..rounds import Fit, Uncertainty
-from ..unknowns import Unknowns
 from .curve_errors import CurveErrors
 from .curve_noise import NoiseLikelihood
 from .curve_step import CurveStep, Tangent

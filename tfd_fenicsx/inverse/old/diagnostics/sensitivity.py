@@ -1,3 +1,4 @@
+# mypy: ignore-errors
 """How the readings and the free curves would change, were a stated constant a little off."""
 
 from collections.abc import Iterator
@@ -6,10 +7,10 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from ....inverse.forward.forward_map import ROUGH, Iterate
+from ....inverse.forward.time_grids import interpolation
 from ..fit.curves.curve_fit import CurveFit
 from ..fit.finite_differences import try_predict
-from ..forward.forward_map import ROUGH, Iterate
-from ..forward.time_grids import interpolation
 from ..noise.covariance import Noise
 
 PERCENT = 0.01

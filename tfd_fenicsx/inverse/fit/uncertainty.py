@@ -1,0 +1,247 @@
+"""The errors of least squares, where the model is a little wrong.
+
+Real residuals correlate, because no model is exact. So the N readings of a case, of which the fit
+uses up p, count as only
+
+    n = N / tau - p,    tau = 1 + 2 (the sum of the residuals' autocorrelations),
+
+and the case's part of the plain covariance grows by its sum of squares over n. An interval takes
+Student's t with n degrees of freedom, which Satterthwaite's rule combines over the cases.
+
+A sensor's own error follows its signal, so the fit absorbs most of it and the residuals show only a
+trace. That trace is sought as a random effect, and the covariance is at least the second moment of
+the bias that it implies. Both parts are continuous functions of the data.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri, softmax, stdtrit
+
+from ..noise.covariance import PRECISION, Noise, autocorrelations
+from ..observations import Observations
+from .finite_differences import Derivatives
+
+_CONFIDENCE = 0.975  # one side of a 95% interval
+NORMAL_QUANTILE = float(ndtri(_CONFIDENCE))
+_LEAST_FREEDOM = 4  # a pattern that spans the record still shows its size this well
+# A sensor's error counts from this log likelihood ratio on, which chance reaches once in a hundred.
+_CALIBRATION_COST = 3.0
+_CALIBRATION_SIZES = 10 ** np.arange(0.5, 6, 0.25)  # its norm over all readings, in noise levels
+_LARGEST_CALIBRATION = 0.1  # of the signal: a larger one is not calibration, but a wrong model
+_NOTABLE = 1.5  # a factor on a variance that is worth explaining
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """The uncertainty of a finished fit.
+
+    Attributes:
+        potential: the standard deviation of rho at the samples.
+        factor: a matrix R for which `R R'` is the covariance of the scalars' coordinates.
+        reach: as in `Derivatives`.
+        dof: the effective number of fitted coefficients.
+        quantile: the half-width of a 95% band, in standard deviations.
+        curves: the standard deviation of each free curve at the samples, a row each.
+        spread: how the errors of a fit without curves came about.
+    """
+
+    potential: np.ndarray
+    factor: np.ndarray
+    reach: np.ndarray
+    dof: float
+    quantile: float
+    curves: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    spread: "Spread | None" = None
+
+    @property
+    def deviations(self) -> np.ndarray:
+        """The standard deviation of each coordinate."""
+        return np.linalg.norm(self.factor, axis=1)
+
+    @property
+    def quantiles(self) -> np.ndarray:
+        """The half-width of each coordinate's 95% interval, in its standard deviations."""
+        if self.spread is None:
+            return np.full(len(self.factor), self.quantile)
+        return quantile_of(self.spread.freedom)
+
+
+class Spread(NamedTuple):
+    """The errors of constants.
+
+    Attributes:
+        factor: as in `Uncertainty`; and `plain`, the same for independent residuals.
+        freedom: the degrees of freedom of each coordinate's variance.
+        reason: a clause on why the two factors differ, or None if they hardly do.
+    """
+
+    factor: np.ndarray
+    plain: np.ndarray
+    freedom: np.ndarray
+    reason: str | None = None
+
+
+def quantile_of(freedom: np.ndarray | float) -> np.ndarray:
+    """Student's t for a 95% interval. Infinite degrees of freedom give the normal quantile."""
+    return stdtrit(np.clip(freedom, 1, 1e12), _CONFIDENCE)
+
+
+def combined_freedom(variances: np.ndarray, parts: np.ndarray, freedoms: np.ndarray) -> np.ndarray:
+    """The degrees of freedom of `variances` (Satterthwaite, Biometrics Bulletin 2, 1946).
+
+    `parts` has a row for each independent term that is estimated, with these `freedoms`.
+    """
+    with np.errstate(divide="ignore"):
+        return 1 / ((parts / variances) ** 2 / freedoms).sum(axis=0)
+
+
+def redundancies(noise: Noise, residual: np.ndarray) -> np.ndarray:
+    """Each series' tau: how many of its readings tell as much as one independent reading."""
+    series = noise.by_series(residual / noise.deviations)
+    return np.array([1 + 2 * autocorrelations(own).sum() for own in series])
+
+
+def trusting_spread(slopes: Derivatives, noise: Noise, plain_noise: Noise) -> Spread:
+    """The errors if the model and this `noise` are right. `plain_noise` has no correlation."""
+    freedom = noise.kept.sum() - slopes.leverages(noise).sum() if noise.estimated.any() else np.inf
+    return Spread(
+        slopes.covariance_factor(noise),
+        slopes.covariance_factor(plain_noise),
+        np.full(len(slopes.unknowns), freedom),
+        "the noise correlates" if noise.correlation else None,
+    )
+
+
+def cautious_spread(
+    slopes: Derivatives, noise: Noise, residual: np.ndarray, cases: Sequence[slice]
+) -> Spread:
+    """The errors that allow for what the residuals show. `cases` has the series of each case."""
+    totals = noise.observations.totals
+    plain = slopes.covariance_factor(noise)
+    # These are derivatives by coordinates in which the plain covariance is the identity.
+    design = noise.whiten(slopes.columns @ plain)
+    squares = totals(noise.whiten(residual) ** 2).clip(PRECISION**2)
+    counts = totals(noise.kept)
+    leverages = totals((design**2).sum(axis=1))
+    taus = redundancies(noise, residual)
+    covariance = np.eye(len(plain))
+    parts = []
+    freedoms = []
+    independent_readings = 0.0
+    for case in cases:
+        effective = counts[case].sum() / np.average(taus[case], weights=squares[case])
+        used = leverages[case].sum()
+        freedom = max(effective - used, np.clip(counts[case].sum() - used, 1, _LEAST_FREEDOM))
+        growth = max(squares[case].sum() / freedom, 1.0)
+        series = noise.observations.series[case]
+        rows = design[series[0].rows.start : series[-1].rows.stop]
+        covariance += (growth - 1) * rows.T @ rows
+        # Where the noise is stated, only the excess over it is an estimate.
+        estimated = growth if noise.estimated[case].any() else growth - 1
+        parts.append(estimated * ((rows @ plain.T) ** 2).sum(axis=0))
+        freedoms.append([freedom])
+        independent_readings += freedom + used
+    root = np.linalg.cholesky(covariance)
+    bias, fault = _calibration_bias(design, noise, residual)
+    whitening = np.linalg.inv(root)
+    ratios, axes = np.linalg.eigh(whitening @ bias @ whitening.T)
+    factor = plain @ root @ axes * np.sqrt(np.maximum(ratios, 1))
+    reason = None
+    if ratios.max(initial=0) > _NOTABLE:
+        reason = f"the residuals look like an error in a sensor's {fault}"
+    elif counts.sum() > _NOTABLE * independent_readings:
+        reason = (
+            f"the residuals correlate, so the {counts.sum():.0f} readings count as "
+            f"{independent_readings:.0f}"
+        )
+    elif covariance.diagonal().max(initial=0) > _NOTABLE:
+        reason = "the residuals are larger than the noise"
+    freedom = combined_freedom((factor**2).sum(axis=1), np.array(parts), np.array(freedoms))
+    return Spread(factor, plain, freedom, reason)
+
+
+def _sensor_errors(
+    observations: Observations, readings: np.ndarray
+) -> Iterator[tuple[str, np.ndarray]]:
+    """Each kind of error of a sensor, with the change of the readings up to a factor.
+
+    A distance acts as a stretch of time does, since diffusion is self-similar. For a profile, the
+    last two are a shift and a stretch of its positions.
+    """
+    rates = np.zeros(readings.size)
+    for series in observations.series:
+        times = observations.coordinates[series.rows]
+        distinct = np.diff(times, prepend=-1) > 0
+        if distinct.sum() > 1:
+            slopes = np.gradient(readings[series.rows][distinct], times[distinct])
+            rates[series.rows] = slopes[np.cumsum(distinct) - 1]
+    scales = observations.scales[observations.owner]
+    yield "offset", scales
+    yield "drift", scales * observations.coordinates
+    yield "gain", readings - observations.baseline
+    yield "lag", rates
+    yield "position", rates * observations.coordinates
+
+
+def _calibration_bias(
+    design: np.ndarray, noise: Noise, residual: np.ndarray
+) -> tuple[np.ndarray, str]:
+    """The second moment of the bias from the sensors' own errors, and their likeliest kind.
+
+    The whitened residual is `E e + design x + noise`, where E has a column for each sensor, and e
+    is normal. The bias of x is `design' E e`. Its moment, of shape (unknowns, unknowns), is
+    averaged over the posterior of e, of its kind and of its size. Their rival is autoregressive
+    noise, under which there is no bias.
+    """
+    observations = noise.observations
+    readings = observations.values - residual
+    white = noise.whiten(residual)
+    white -= design @ (design.T @ white)
+    dof = max(noise.kept.sum() - (design**2).sum(), 1)
+    squares = max(white @ white, PRECISION**2)
+    signal = np.linalg.norm(noise.whiten(readings - observations.baseline))
+    sizes = _CALIBRATION_SIZES * np.sqrt(squares / dof)
+    sizes = _CALIBRATION_SIZES[sizes <= _LARGEST_CALIBRATION * signal]
+    evidences = [_autoregressive_evidence(noise.by_series(white), squares, dof)]
+    moments = [np.zeros((design.shape[1],) * 2)]
+    kinds = [""]
+    for kind, change in _sensor_errors(observations, readings):
+        effect = noise.whiten(change)
+        if not 0 < effect @ effect < np.inf:
+            continue
+        effect /= np.linalg.norm(effect)
+        absorbed = np.add.reduceat(design * effect[:, None], observations.firsts).T
+        # The eigenvalues say how much of each combination of the errors the residuals still show.
+        shown, axes = np.linalg.eigh(
+            np.diag(observations.totals(effect**2)) - absorbed.T @ absorbed
+        )
+        shown = shown.clip(0)
+        overlaps = axes.T @ observations.totals(effect * white)
+        biases = absorbed @ axes
+        for size in sizes:
+            variances = 1 / (shown + size**-2)
+            left = max(squares - overlaps**2 @ variances, PRECISION**2 * squares)
+            volume = np.log1p(size**2 * shown).sum()
+            evidences.append((dof * np.log(squares / left) - volume) / 2 - _CALIBRATION_COST)
+            mean = biases @ (variances * overlaps)
+            moments.append(np.outer(mean, mean) + left / dof * (biases * variances) @ biases.T)
+            kinds.append(kind)
+    # An error that the fit absorbs whole is as likely as none. Only the excess over that counts.
+    weights = softmax(evidences)
+    weights[1:] = (weights[1:] - weights[0]).clip(0)
+    weights /= weights.sum()
+    likeliest = np.argmax(weights * np.trace(moments, axis1=1, axis2=2))
+    return np.tensordot(weights, moments, 1), kinds[likeliest]
+
+
+def _autoregressive_evidence(series: list[np.ndarray], squares: float, dof: float) -> float:
+    """The log likelihood of residuals whose neighbours correlate, over that of independent ones."""
+    products = sum(own[1:] @ own[:-1] for own in series)
+    earlier = sum(own[:-1] @ own[:-1] for own in series)
+    inner = sum(own[1:-1] @ own[1:-1] for own in series)
+    memory = np.clip(products / max(earlier, PRECISION**2), 0, 1 - PRECISION)
+    left = max(squares - 2 * memory * products + memory**2 * inner, PRECISION**2 * squares)
+    return float(dof * np.log(squares / left) + len(series) * np.log(1 - memory**2)) / 2

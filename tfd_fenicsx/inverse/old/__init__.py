@@ -1,0 +1,1 @@
+"""The dense fit of free curves, until the filter replaces it."""

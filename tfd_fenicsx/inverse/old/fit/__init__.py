@@ -1,0 +1,1 @@
+"""The fit: penalised least squares with its own choice of prior. It imports no DOLFINx."""

@@ -1,0 +1,145 @@
+# mypy: ignore-errors
+"""The readings' derivatives by the unknowns, and the unknowns' prior in the linearised fit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ....errors import InputError, NumericalError
+from ....inverse.fit.unknowns import LONGEST_STEP, Unknowns
+from ..noise.covariance import Noise
+
+# The readings, for these numbers of some unknowns.
+type Predictor = Callable[[np.ndarray], np.ndarray]
+# Their derivatives by the values of those unknowns that need no difference, by name.
+type ExactDerivatives = Callable[[np.ndarray], dict[str, np.ndarray]]
+
+# A central difference over this share of an unknown's size has a relative error of 1e-8, and stays
+# well above the rounding in a model that is diagonalised anew.
+_DIFFERENCE = 1e-4
+# A difference is scaled until it changes the readings by a share of them that lies between these.
+# If the unknown's size is known, it can only grow, and only to this share of that.
+_WIDEST = 0.5
+_LEAST_CHANGE = 1e-8
+_MOST_CHANGE = 1e-2
+_RESCALINGS = 10
+_FAINT = 1e3  # a record that hardly leaves its baseline counts as this many floors of the noise
+_ROUNDING = 1e-12  # a relative change of the readings that means none
+# Columns of unit length that are dependent to within this are dependent exactly. The rest is the
+# error of the differences, which precise data would otherwise take for information.
+_DEPENDENT = 1e-6
+# An unknown's prior is so wide that it alone could change the readings by this many times their
+# size. Being centred on the iterate, it only keeps the steps finite, and moves no result.
+WIDTH = 10.0
+
+
+def try_predict[T](predict: Callable[[T], np.ndarray], at: T) -> np.ndarray | None:
+    """The readings, or None if the problem is invalid there: a step too far."""
+    try:
+        return predict(at)
+    except (InputError, NumericalError):
+        return None
+
+
+def difference(
+    predict: Predictor, unknowns: Unknowns, numbers: np.ndarray, index: int, step: float
+) -> np.ndarray:
+    """The derivative by one coordinate: central, or one-sided at the edge of what is allowed."""
+    theta = unknowns.theta(numbers)
+    found = []
+    for sign in (1, -1, 0):
+        moved = theta.copy()
+        trial = numbers.copy()
+        moved[index] = min(
+            max(theta[index] + sign * step, unknowns.low[index]), unknowns.high[index]
+        )
+        trial[index] = unknowns.numbers(moved)[index]
+        if (result := try_predict(predict, trial)) is not None:
+            found.append((moved[index], result))
+        if len(found) > 1 and found[0][0] != found[-1][0]:
+            return (found[0][1] - found[-1][1]) / (found[0][0] - found[-1][0])
+    name = unknowns.names[index]
+    raise InputError(f"The problem is invalid on both sides of {name} = {numbers[index]:.6g}.")
+
+
+def steps_of(unknowns: Unknowns, numbers: np.ndarray) -> np.ndarray:
+    """The length of each unknown's difference, as far as its size is known."""
+    sizes = unknowns.sizes(unknowns.theta(numbers))
+    return _DIFFERENCE * np.where(sizes > 0, sizes, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Derivatives:
+    """The bins' derivatives by some unknowns, as `columns` of shape (bins, unknowns).
+
+    `reach` is the step in each that would alone change the readings by their own size, in the norm
+    of the noise. It is infinite for an unknown with no effect. The prior is `theta = centre +
+    widths z`, with z standard normal.
+    """
+
+    unknowns: Unknowns
+    columns: np.ndarray
+    reach: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        predict: Predictor,
+        unknowns: Unknowns,
+        numbers: np.ndarray,
+        noise: Noise,
+        exact: ExactDerivatives | None = None,
+    ) -> "Derivatives":
+        bins = noise.bins
+        weights = np.sqrt(bins.sums(noise.deviations**-2.0))
+        observations = noise.observations
+        sizes = np.maximum(abs(observations.values - observations.baseline), _FAINT * noise.floors)
+        signal = np.linalg.norm(weights * bins.means(sizes, noise.kept))
+        sizes = unknowns.sizes(unknowns.theta(numbers))
+        columns = np.zeros((bins.size, len(unknowns)))
+        known = exact(numbers) if exact else {}
+        chain = unknowns.slopes(unknowns.theta(numbers))
+        for index, step in enumerate(steps_of(unknowns, numbers)):
+            if (name := unknowns.names[index]) in known:
+                columns[:, index] = chain[index] * bins.means(known[name])
+                continue
+            shortest, longest = (step, _WIDEST * sizes[index]) if sizes[index] else (0, np.inf)
+            for _ in range(_RESCALINGS):
+                column = bins.means(difference(predict, unknowns, numbers, index, step))
+                change = step * np.linalg.norm(weights * column) / signal
+                better = np.clip(
+                    step * _DIFFERENCE / max(change, _DIFFERENCE**2), shortest, longest
+                )
+                if _LEAST_CHANGE < change < _MOST_CHANGE or better == step:
+                    break
+                step = better
+            columns[:, index] = column * (change > _ROUNDING)
+        lengths = np.linalg.norm(weights[:, None] * columns, axis=0)
+        if (felt := lengths > 0).sum() > 1:
+            scaling = weights[:, None] / lengths[felt]
+            left, singular, right = np.linalg.svd(scaling * columns[:, felt], full_matrices=False)
+            columns[:, felt] = (left * (singular * (singular > _DEPENDENT))) @ right / scaling
+        with np.errstate(divide="ignore"):
+            return cls(unknowns, columns, signal / lengths)
+
+    @property
+    def widths(self) -> np.ndarray:
+        guessed = WIDTH * np.where(np.isfinite(self.reach), self.reach, 1)
+        return np.where(self.unknowns.measured, self.unknowns.errors, guessed)
+
+    def standardised(self, theta: np.ndarray) -> np.ndarray:
+        """The standard normal z of the prior, at the iterate `theta`."""
+        return self.unknowns.measured * (theta - self.unknowns.start) / self.widths
+
+    def room(
+        self, theta: np.ndarray, radius: float = LONGEST_STEP
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the largest step in z, within the bounds and `radius` sizes of `theta`."""
+        unknowns = self.unknowns
+        widths = self.widths
+        sizes = unknowns.sizes(theta)
+        longest = radius * np.where(sizes > 0, sizes, widths / WIDTH)
+        down = unknowns.low - theta
+        up = unknowns.high - theta
+        return np.maximum(down, -longest) / widths, np.minimum(up, longest) / widths

@@ -1,0 +1,154 @@
+# mypy: ignore-errors
+"""Intervals from the profile likelihood, for unknowns in which the readings are far from linear.
+
+With S the sum of squares, the profile of one unknown is
+
+    z(theta_i) = sqrt(min over the others of S - the least S),
+
+and its interval is where z stays below a limit (Bates and Watts, Nonlinear Regression Analysis and
+Its Applications, 1988, chapter 6). For a linear model z is the distance in plain standard
+deviations. So the limit is the quantile times the reported deviation over the plain one, which
+allows for the model's error just as the linearised interval does.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ....errors import InputError, NumericalError
+from ....inverse.fit.unknowns import LONGEST_STEP, Unknowns
+from ....inverse.forward.forward_map import COARSE
+from .finite_differences import Predictor, try_predict
+from .least_squares import covariance_factor, stacked_derivatives
+from .rounds import Fit, Uncertainty
+
+# A linearised interval is rough if z at one of its ends differs from the limit by this share. That
+# would turn a tail of 2.5% into one of 4.8% or of 1.2%.
+_ROUGH = 0.15
+_FOUND = 0.02  # the same share, at which the search for an end stops
+_MOST_TRIALS = 12
+_ITERATIONS = 6
+_GROWTH = 3.0  # the most by which one trial's distance exceeds the last
+# z has levelled off if a trial that is this much further raises it by less than this factor.
+_FURTHER = 1.5
+_LEVEL = 1.005
+
+
+class ProfileLikelihood:
+    """The profiles of a finished fit without a free curve, in the coordinates theta."""
+
+    def __init__(self, fit: Fit, uncertainty: Uncertainty) -> None:
+        self._fit = fit
+        self._unknowns = fit.unknowns
+        self._theta = fit.theta
+        self._problem = fit.least_squares(fit.refinement, COARSE * fit.refinement)
+        self._least = self._problem.squares(fit.numbers, fit.readings)
+        plain = covariance_factor(fit.slopes, fit.noise)
+        variances = (plain**2).sum(axis=1)
+        self._valleys = plain @ plain.T / variances  # column i: how all follow a unit move of i
+        self._halves = uncertainty.quantile * np.linalg.norm(uncertainty.factor, axis=1)
+        self._limits = self._halves / np.sqrt(variances)
+
+    def _room(self, index: int, side: int) -> float:
+        edge = self._unknowns.high if side > 0 else self._unknowns.low
+        return float(abs(edge[index] - self._theta[index]))
+
+    def _moved(self, theta: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """theta after a step, in which no logarithm goes further than the linearisation holds."""
+        longest = np.where(self._unknowns.logarithmic, LONGEST_STEP, np.inf)
+        return theta + step.clip(-longest, longest)
+
+    def is_rough(self, index: int) -> bool:
+        """Whether the linearised interval is far off, judged by one evaluation at each end."""
+        problem = self._problem
+        slopes = self._fit.slopes
+        half = self._halves[index]
+        if self._unknowns.logarithmic[index] and half > LONGEST_STEP:
+            return True
+        others = np.delete(stacked_derivatives(slopes, problem.noise), index, axis=1)
+        for side in (-1, 1):
+            if (distance := min(half, self._room(index, side))) < _ROUGH * half:
+                continue
+            numbers = self._unknowns.numbers(
+                self._moved(self._theta, side * distance * self._valleys[:, index])
+            )
+            if (readings := try_predict(problem.predict, numbers)) is None:
+                return True
+            left = np.r_[
+                problem.residual(readings), -slopes.standardised(self._unknowns.theta(numbers))
+            ]
+            left -= others @ np.linalg.lstsq(others, left)[0]
+            z = math.sqrt(max(left @ left - self._least, 0))
+            if abs(z / (self._limits[index] * distance / half) - 1) > _ROUGH:
+                return True
+        return False
+
+    def _at(self, index: int, start: np.ndarray) -> tuple[float, np.ndarray]:
+        """z with one coordinate as in `start`, and all the coordinates that give it."""
+        problem = self._problem
+        unknowns = self._unknowns
+        numbers = unknowns.numbers(start)
+
+        def whole(others: np.ndarray) -> np.ndarray:
+            return np.insert(others, index, numbers[index])
+
+        def held(predict: Predictor | None) -> Predictor:
+            return lambda others: (predict or problem.predict)(whole(others))
+
+        exact = problem.exact
+        rest = replace(
+            problem,
+            unknowns=Unknowns(item for at, item in enumerate(unknowns) if at != index),
+            predict=held(problem.predict),
+            coarse=held(problem.coarse),
+            exact=exact and (lambda others: exact(whole(others))),
+        )
+        try:
+            found = rest.solve(np.delete(numbers, index), _ITERATIONS)
+        except (InputError, NumericalError):  # the problem is invalid there
+            return math.inf, start
+        excess = problem.squares(whole(found.numbers), found.readings) - self._least
+        return math.sqrt(max(excess, 0)), unknowns.theta(whole(found.numbers))
+
+    def _end(self, index: int, side: int) -> float:
+        """The distance to one end of the interval: infinite if z never reaches its limit."""
+        limit = self._limits[index]
+        room = self._room(index, side)
+        longest = LONGEST_STEP if self._unknowns.logarithmic[index] else math.inf
+        inside = 0.0
+        z_inside = 0.0
+        outside = math.inf
+        z_outside = math.inf
+        theta = self._theta
+        direction = side * self._valleys[:, index]
+        distance = min(self._halves[index], longest, room)
+        for _ in range(_MOST_TRIALS):
+            if distance <= inside:  # on its bound
+                return math.inf
+            z, reached = self._at(index, self._moved(theta, (distance - inside) * direction))
+            if abs(z / limit - 1) < _FOUND:
+                return distance
+            if z > limit:
+                outside = distance
+                z_outside = z
+            elif distance >= min(_FURTHER * inside, inside + longest) and z < _LEVEL * z_inside:
+                return math.inf
+            else:
+                direction = (reached - theta) / (distance - inside)
+                inside = distance
+                z_inside = z
+                theta = reached
+            if outside < math.inf:  # regula falsi, kept off the ends so that both of them move
+                share = (limit - z_inside) / (z_outside - z_inside) if z_outside < math.inf else 0.5
+                distance = inside + min(max(share, 0.1), 0.9) * (outside - inside)
+            else:
+                growth = min((limit / max(z, limit / _GROWTH)) ** 2, _GROWTH)
+                distance = min(inside * growth, inside + longest, room)
+        return outside
+
+    def interval(self, index: int) -> tuple[float, float]:
+        """The ends of one unknown's interval, as values. An open end is the unknown's bound."""
+        item = list(self._unknowns)[index]
+        low, high = (self._theta[index] + side * self._end(index, side) for side in (-1, 1))
+        return item.value(low), item.value(high)

@@ -1,0 +1,1 @@
+"""The readings' noise: its covariance, its outliers, and bins that average it."""

@@ -1,0 +1,245 @@
+# mypy: ignore-errors
+"""Find bad readings, single or in short runs.
+
+A reading is set aside only if it fails two tests.
+
+1. It is *abrupt*. A parabola goes through the residuals on both flanks of its run, and the run lies
+   far off that parabola, compared with both the noise and the flanks' own misfit. Across a true
+   jump or pulse the flanks fit no parabola, so it passes.
+2. It is *far* from a fit made without it, compared with the residuals' size and with the doubt in
+   that fit's own prediction.
+
+The first needs no good fit, so candidates are set aside before they can pull one. Beside a free
+curve, neither test holds where the readings are sparse: see `in_gaps`.
+"""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.special import ndtri, stdtrit
+
+from ....inverse.data import DEVIATION_PER_MEDIAN, rough_level
+from ....inverse.interruption import stop_if_asked
+from ....inverse.observations import CaseObservations
+from .covariance import PRECISION, Noise
+
+# The runs sought in turn: their length, and the readings on both flanks together. Since one outlier
+# may mask another, short runs come again, and wide flanks leave out their worst reading.
+_FLANKS = 6
+_WIDE = 8
+# At an end of the record the parabola is extrapolated. Three readings on, its error is 6 times the
+# noise from a flank of 6, and under 2 times from this one. Ends come first: as a flank, a bad last
+# reading would accuse the good ones before it.
+_LONG = 16
+_ENDS = tuple((length, _LONG) for length in (1, 2, 3, 4, 5))
+_PASSES = (
+    *_ENDS,
+    *((length, _FLANKS) for length in (1, 1, 2, 1, 3, 1, 4, 5)),
+    *((1, _WIDE), (2, _WIDE), (3, _WIDE), (1, _FLANKS), (2, _FLANKS), (3, _FLANKS)),
+    *_ENDS,
+)
+# In standard deviations. They may be generous, since the second test acquits. Leaving out the worst
+# reading flatters wide flanks, and a long one may hide a slight bend, so these ask for more.
+_ABRUPT = {_FLANKS: 3.5, _WIDE: 5.0, _LONG: 5.5}
+_LEAP = 1.75  # a run begins and ends with a step at least this far off the trend
+# In a long record only a larger reading counts as far. Its steps are within this of that limit.
+_LEAP_MARGIN = 2.6
+# Over its run, an abrupt fault's ends lie at least this share as far off as its worst reading.
+# A change in the potential builds up.
+_EVEN = 0.2
+_DYING = 0.8  # the most that is left of an error that dies away, from one reading to the next
+_STEPS = 3  # a run lies off its neighbours as far as this many steps of correlated noise go
+_FALSE_ALARMS = 0.005  # the chance that normal noise gives a far reading anywhere in a record
+# With more than this share of a sensor's readings in doubt, the model or the noise is at fault.
+# Readings this many typical intervals apart do not count towards it: good ones often look abrupt.
+_MOST = 0.2
+_SPARSE = 4
+_RIDGE = 1e-13  # for flanks in two tight bursts, which determine no parabola
+# A gap is long if it exceeds this share of the record, in which a potential may well do something
+# new, and this many typical intervals, which no run on even samples does.
+_LONG_GAP = 0.08
+_GAP_INTERVALS = 12
+_GROSS = 0.3  # a residual of this share of the largest good reading is no potential's doing
+_NUMERICS = 10  # residuals within this many times the noise's floor are the model's own
+
+# The times and the values of the readings that are left, and which steps between them are leaps.
+type _Remaining = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+def _parabolas(powers: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each row of `values`, the matrix that takes it to its parabola, and what that leaves."""
+    transposed = powers.swapaxes(1, 2)
+    solver = np.linalg.solve(transposed @ powers + _RIDGE * np.eye(3), transposed)
+    return solver, values - (powers @ (solver @ values[..., None]))[..., 0]
+
+
+def _abrupt_runs(
+    times: np.ndarray, values: np.ndarray, leaps: np.ndarray, level: float, length: int, width: int
+) -> np.ndarray:
+    """The abrupt readings in windows of `length` whose first and last reading are both abrupt."""
+    # Only windows that begin and end with one of the `leaps` are worth a parabola.
+    count = times.size
+    starts = np.flatnonzero(leaps[: count + 1 - length] & leaps[length:])
+    if width == _LONG:
+        starts = starts[(starts == 0) | (starts == count - length)]
+    if not starts.size:
+        return starts
+    # Near an end of the record, the other flank makes up the number.
+    flanks = np.clip(starts - width // 2, 0, count - length - width)[:, None] + np.arange(width)
+    flanks += length * (flanks >= starts[:, None])
+    run = starts[:, None] + np.arange(length)
+    centre = times[starts, None]
+    span = np.ptp(times[flanks], axis=1, keepdims=True)
+    known, asked = (
+        ((times[at] - centre) / span)[..., None] ** np.arange(3) for at in (flanks, run)
+    )
+    beside = values[flanks]
+    solver, left = _parabolas(known, beside)
+    if wide := width == _WIDE:
+        leverage = np.einsum("wij,wji->wi", known, solver)
+        worst = np.arange(starts.size), (left**2 / (1 - leverage).clip(PRECISION)).argmax(axis=1)
+        known[worst] = 0
+        beside[worst] = 0
+        solver, left = _parabolas(known, beside)
+    doubt = np.maximum(level, np.linalg.norm(left, axis=1) / np.sqrt(width - wide - 3))[:, None]
+    weights = asked @ solver
+    off = abs(values[run] - (weights @ beside[..., None])[..., 0])
+    abrupt = off > _ABRUPT[width] * doubt * np.sqrt(1 + (weights**2).sum(axis=2))
+    abrupt &= off > _EVEN * off.max(axis=1, keepdims=True)
+    return run[abrupt & abrupt[:, :1] & abrupt[:, -1:]]
+
+
+def _abrupt(times: np.ndarray, values: np.ndarray, floor: float) -> np.ndarray:
+    """Which of one sensor's residuals are abrupt."""
+    level = DEVIATION_PER_MEDIAN * np.median(abs(np.diff(values))) / np.sqrt(2)
+    level = max(np.fmin(level, rough_level(times, values)), floor)
+    found = np.zeros(times.size, dtype=bool)
+    least = level * max(_LEAP, -ndtri(_FALSE_ALARMS / 2 / times.size) - _LEAP_MARGIN)
+
+    trend = np.empty(times.size)  # the running median of the steps, at the start of each
+
+    def remaining(removed: np.ndarray) -> tuple[np.ndarray, _Remaining]:
+        """The other readings. Only near the `removed` ones, if there are any, is the trend new."""
+        rest = np.flatnonzero(~found)
+        steps = np.diff(kept := values[rest])
+        windows = sliding_window_view(np.pad(steps, _WIDE // 2, "reflect"), _WIDE + 1)
+        near = np.searchsorted(rest, removed)[:, None] + np.arange(-_WIDE, _WIDE)
+        changed = np.unique(near.clip(0, steps.size - 1)) if removed.size else slice(steps.size)
+        trend[rest[changed]] = np.sort(windows[changed], axis=1)[:, _WIDE // 2]
+        return rest, (times[rest], kept, np.r_[True, abs(steps - trend[rest[:-1]]) > least, True])
+
+    rest, record = remaining(np.empty(0))
+    done = set()
+    for length, width in _PASSES:
+        if rest.size >= length + width and (length, width, rest.size) not in done:
+            done.add((length, width, rest.size))
+            if (runs := _abrupt_runs(*record, level, length, width)).size:
+                found[rest[runs]] = True
+                rest, record = remaining(rest[runs])
+    # First readings whose error dies away are no outliers, but an initial misfit or a transient.
+    lead = int(found.argmin())
+    errors = abs(values[:lead] - values[lead])
+    found[:lead] = lead <= 2 or not (errors[1:] < _DYING * errors[:-1]).all()
+    return found
+
+
+def _abrupt_among_replicates(times: np.ndarray, values: np.ndarray, floor: float) -> np.ndarray:
+    """The same where times repeat: all with an abrupt median, and any far from their median."""
+    firsts = np.flatnonzero(np.diff(times, prepend=-1))
+    if firsts.size == times.size:
+        return _abrupt(times, values, floor)
+    counts = np.diff(firsts, append=times.size)
+    ordered = values[np.lexsort((values, times))]
+    medians = (ordered[firsts + (counts - 1) // 2] + ordered[firsts + counts // 2]) / 2
+    level = np.fmax(rough_level(times, values), floor)
+    found = abs(values - np.repeat(medians, counts)) > _ABRUPT[_FLANKS] * level
+    if firsts.size > _FLANKS:
+        found |= np.repeat(_abrupt(times[firsts], medians, floor), counts)
+    return found
+
+
+def candidates(
+    noise: Noise, residual: np.ndarray, alpha: float, saturated: np.ndarray
+) -> np.ndarray:
+    """The abrupt readings. The parabolas are in t^alpha, in which a solution starts smoothly."""
+    found = np.zeros(residual.size, dtype=bool)
+    scaled = residual / noise.deviations
+    floors = _NUMERICS * noise.floors / noise.deviations
+    for series in noise.observations.series:
+        stop_if_asked()
+        rows = series.rows.start + np.flatnonzero(~saturated[series.rows])
+        if (times := noise.observations.coordinates[rows]).size > _FLANKS:
+            abrupt = _abrupt_among_replicates(
+                times ** (alpha if series.axis == "t" else 1), scaled[rows], floors[rows].max()
+            )
+            intervals = np.gradient(times)
+            if np.mean(abrupt & (intervals <= _SPARSE * np.median(intervals))) <= _MOST:
+                found[rows] = abrupt
+    return found
+
+
+def _beside_neighbours(
+    noise: Noise, residual: np.ndarray, others: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each residual less the line between the `others` beside it, and a bound on its variance.
+
+    Beside correlated noise or an error of the model, that shows a bad reading which the noise's
+    whole size would hide.
+    """
+    scaled = residual / noise.deviations
+    off = np.zeros(residual.size)
+    variance = np.ones(residual.size)
+    for series in noise.observations.series:
+        times, column, good = (
+            a[series.rows] for a in (noise.observations.coordinates, scaled, others)
+        )
+        if good.sum() > _FLANKS:
+            off[series.rows] = column - np.interp(times, times[good], column[good])
+            variance[series.rows] = _STEPS * np.mean(np.diff(column[good]) ** 2)
+    return off * noise.deviations, variance * noise.deviations**2
+
+
+def confirmed(
+    noise: Noise, residual: np.ndarray, alpha: float, variances: np.ndarray, saturated: np.ndarray
+) -> np.ndarray:
+    """The readings that are far, among those that are abrupt or were set aside for this fit.
+
+    `variances` are those of the fit's prediction of each bin.
+    """
+    totals = noise.observations.totals
+    owner = noise.observations.owner
+    flagged = (candidates(noise, residual, alpha, saturated) | ~noise.kept) & ~saturated
+    counts = totals(~flagged & ~saturated).clip(2)
+    squares = totals(np.where(flagged | saturated, 0, residual / noise.deviations) ** 2) / (
+        counts - 1
+    )
+    # The level may be inflated by these very readings, but a stated one stands.
+    own = np.maximum(squares[owner] * noise.deviations**2, np.nan_to_num(noise.stated) ** 2)
+    # A step's error is underestimated just after a jump, where it converges slowly.
+    numerics = (_NUMERICS * noise.floors) ** 2 + (3 * noise.grid_error) ** 2
+    limit = -stdtrit(counts - 1, _FALSE_ALARMS / 2 / residual.size)[owner]
+    unsure = variances[noise.bins.row] + numerics
+    far = flagged & (residual**2 > limit**2 * (own + unsure))
+    off, variance = _beside_neighbours(noise, residual, ~flagged & ~saturated)
+    far |= flagged & (off**2 > limit**2 * (variance + unsure))
+    return far & (totals(far) <= _MOST * np.bincount(owner))[owner]
+
+
+def in_gaps(
+    observations: CaseObservations, residual: np.ndarray, flagged: np.ndarray
+) -> np.ndarray:
+    """The `flagged` readings that would leave a long gap in the record, and are no gross errors.
+
+    That is so late on a logarithmic clock. A pulse or a wave of the potential then falls on a few
+    readings, and looks abrupt; and the fit without them takes it that nothing has happened.
+    """
+    times = observations.times
+    sampled = observations.samples
+    if (kept := np.unique(times[~flagged])).size < 2:
+        return np.zeros_like(flagged)
+    # With no reading beyond it, a gap at the end counts double.
+    edges = np.r_[0, kept, 2 * sampled[-1] - kept[-1]]
+    gaps = np.diff(edges)[np.searchsorted(kept, times)] * ~np.isin(times, kept)
+    long = gaps > max(_LONG_GAP, _GAP_INTERVALS * np.median(np.diff(sampled)))
+    sizes = np.where(flagged, 0, abs(observations.values))
+    largest = np.array([sizes[series.rows].max() for series in observations.series])
+    return flagged & long & (abs(residual) < _GROSS * largest[observations.owner])
