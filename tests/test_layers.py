@@ -15,6 +15,7 @@ LAYERS = [
     "io",
     "inverse",
     "models",
+    "forms",
     "fem",
     "stepping",
     "problem",

@@ -27,6 +27,9 @@ if TYPE_CHECKING:
     from .api.results.recovery import Recovery
     from .api.results.result import Solution
     from .api.solve import reduce, solve, synthesize
+    from .forms.equation import Dt
+    from .forms.fields import discrete_laplacian, evaluate
+    from .forms.stepper import Stepper
     from .inverse.paper import paper_rule
     from .io.meshes.box import box_mesh
     from .io.meshes.hull import hull_mesh
@@ -40,6 +43,7 @@ if TYPE_CHECKING:
 __version__ = "0.3.0"
 __all__ = [
     "Dirichlet",
+    "Dt",
     "Flux",
     "History",
     "InputError",
@@ -51,10 +55,13 @@ __all__ = [
     "Reservoir",
     "Robin",
     "Solution",
+    "Stepper",
     "TfdError",
     "TfdWarning",
     "box_mesh",
     "caputo_derivative",
+    "discrete_laplacian",
+    "evaluate",
     "hull_mesh",
     "invert",
     "load",
@@ -80,6 +87,9 @@ _ON_DOLFINX = {
     "api.results.joint": ("JointRecovery",),
     "api.results.loading": ("load",),
     "api.results.recovery": ("Recovery",),
+    "forms.equation": ("Dt",),
+    "forms.fields": ("discrete_laplacian", "evaluate"),
+    "forms.stepper": ("Stepper",),
     "io.meshes.box": ("box_mesh",),
     "io.meshes.hull": ("hull_mesh",),
     "io.meshes.read": ("read_mesh",),

@@ -7,7 +7,7 @@ import secrets
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO, Protocol
+from typing import TYPE_CHECKING, Any, BinaryIO, Protocol
 
 import numpy as np
 import pyvista as pv
@@ -18,9 +18,12 @@ from ..errors import InputError
 from ..runtime.progress import in_notebook
 from .style import sensor_colours, spread
 from .view_curves import Curves
-from .view_data import Series, gather_series, read_fields, read_series
+from .view_data import Series, gather_function, gather_series, read_fields, read_series
 from .view_gl import find_backend, using
 from .view_scene import Scene
+
+if TYPE_CHECKING:
+    from dolfinx.fem import Function
 
 __all__ = ["read_fields", "view"]
 
@@ -37,7 +40,7 @@ class Viewable(Protocol):
 
 
 def view(
-    source: "str | os.PathLike[str] | Viewable",
+    source: "str | os.PathLike[str] | Viewable | Function",
     *,
     screenshot: str | Path | None = None,
     time: float | None = None,
@@ -47,9 +50,9 @@ def view(
     """Show saved fields in a window, in a notebook, or in a file. Collective.
 
     Args:
-        source: a result folder, or a result with snapshots.
+        source: a result folder, a result with snapshots, or a scalar DOLFINx `Function`.
         screenshot: a `.png` picture or a `.gif` animation to write instead of showing anything.
-        time: picks the nearest saved time; the default is the last.
+        time: picks the nearest saved time; the default is the last. It is a `Function`'s title.
         animate: in a notebook, show all times as an animation. A window has a slider for that.
         window: whether to open a window. By default it does, except in a notebook.
     """
@@ -77,8 +80,13 @@ def view(
 
     if isinstance(source, str | os.PathLike):
         _on_root(None, lambda: draw(read_series(Path(source))))
+    elif hasattr(source, "function_space"):
+        field = gather_function(source, time)
+        _on_root(source.function_space.mesh.comm, lambda: None if field is None else draw(field))
     elif not hasattr(source, "snapshots"):
-        raise InputError(f"view takes a result or its folder, not {type(source).__name__}.")
+        raise InputError(
+            f"view takes a Function, a result or its folder, not {type(source).__name__}."
+        )
     elif not source.snapshots:
         raise InputError("This result holds no fields. Compute it with snapshots=10, for example.")
     else:

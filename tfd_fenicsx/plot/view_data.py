@@ -1,6 +1,6 @@
 """What the viewer shows: one seamless grid and its values in time, from files or from a result."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,7 @@ class Series:
     """A field over time, on one grid.
 
     `values` has a row per point of `grid` and a column per time. Times are shown to `digits` or
-    more.
+    more. A lone field may have the time NaN, which is not shown.
     """
 
     grid: pv.UnstructuredGrid
@@ -29,6 +29,7 @@ class Series:
     sensors: np.ndarray
     labels: FieldLabels
     digits: int = 4
+    name: str = "u"
 
     @property
     def dimension(self) -> int:
@@ -41,7 +42,7 @@ class Series:
 
     @property
     def quantity(self) -> str:
-        return with_unit("u", self.labels.units.field)
+        return with_unit(self.name, self.labels.units.field)
 
     def only(self, index: int) -> "Series":
         """One time, which then has a scale of its own."""
@@ -67,6 +68,8 @@ class Series:
         return digits
 
     def title(self, index: int) -> str:
+        if np.isnan(self.times[index]):
+            return ""
         unit = shortened(self.labels.units.time)
         return f"t = {self.times[index]:.{self._digits()}g} {unit}".rstrip()
 
@@ -151,12 +154,46 @@ def read_fields(folder: str | Path) -> tuple[np.ndarray, list[pv.UnstructuredGri
 
 def gather_series(result: Any) -> Series | None:
     """A result's snapshots on rank 0, and None on the others. Collective."""
+    snapshots = result.snapshots
+    whole = _gather(snapshots.space, snapshots)
+    if whole is None:
+        return None
+    sensors = np.asarray(result.sensors, dtype=float).reshape(-1, 3)
+    return Series(whole[0], np.asarray(snapshots.times), whole[1], sensors, FieldLabels.of(result))
+
+
+def gather_function(function: Any, time: float | None) -> Series | None:
+    """A scalar DOLFINx function on rank 0, and None on the others. Collective."""
+    from dolfinx import fem
+
+    if function.ufl_shape:
+        raise InputError(
+            f"view shows one scalar field, and this function has the shape {function.ufl_shape}. "
+            "Give a part of it, such as u.sub(0)."
+        )
+    # VTK draws Lagrange elements, so any other element is interpolated.
+    element = function.ufl_element()
+    family = "DG" if element.discontinuous or element.sobolev_space.name != "H1" else "Lagrange"
+    degree = max(element.embedded_superdegree, 1)
+    field = fem.Function(fem.functionspace(function.function_space.mesh, (family, degree)))
+    function.x.scatter_forward()
+    field.interpolate(function)
+    field.x.scatter_forward()
+    whole = _gather(field.function_space, [field])
+    if whole is None:
+        return None
+    times = np.array([np.nan if time is None else time])
+    name = "u" if function.name.partition("_")[0] == "f" else function.name  # DOLFINx's default
+    return Series(whole[0], times, whole[1], np.empty((0, 3)), FieldLabels(()), name=name)
+
+
+def _gather(space: Any, functions: Iterable[Any]) -> tuple[pv.UnstructuredGrid, np.ndarray] | None:
+    """On rank 0, the whole grid and the functions' values, of shape (points, functions)."""
     from ..io.results.fields import local_piece  # Folders are viewed without DOLFINx.
 
-    snapshots = result.snapshots
-    piece = local_piece(snapshots.space)
-    values = np.column_stack([function.x.array[piece.dofs] for function in snapshots])
-    parts: Sequence[Any] | None = snapshots.space.mesh.comm.gather((piece, values))
+    piece = local_piece(space)
+    values = np.column_stack([function.x.array[piece.dofs] for function in functions])
+    parts: Sequence[Any] | None = space.mesh.comm.gather((piece, values))
     if parts is None:
         return None
     pieces, columns = zip(*parts, strict=True)
@@ -167,7 +204,4 @@ def gather_series(result: Any) -> Series | None:
         max(piece.cell_type for piece in pieces),
         np.concatenate([piece.nodes for piece in pieces]),
     )
-    sensors = np.asarray(result.sensors, dtype=float).reshape(-1, 3)
-    times = np.asarray(snapshots.times)
-    values = np.vstack(columns)[kept]
-    return Series(grid, times, values, sensors, FieldLabels.of(result))
+    return grid, np.vstack(columns)[kept]

@@ -240,7 +240,7 @@ def checked_point(name: str, given: Any, dimension: int) -> np.ndarray:
     return np.pad(point, (0, 3 - point.size))
 
 
-def checked_points(given: Any, dimension: int, axes: int) -> np.ndarray:
+def checked_points(given: Any, dimension: int, axes: int, name: str = "sensors") -> np.ndarray:
     """Positions of shape (points, 3), for a mesh of `dimension` in a space of `axes`.
 
     A flat list is one point, or in 1D a point per number.
@@ -255,7 +255,7 @@ def checked_points(given: Any, dimension: int, axes: int) -> np.ndarray:
         points = points.reshape((-1, 1) if axes == 1 else (1, -1))
     if points.ndim != 2 or not dimension <= points.shape[1] <= 3:
         raise InputError(
-            f"sensors must be a list of points with {counted(dimension, 'coordinate')} each on "
+            f"{name} must be a list of points with {counted(dimension, 'coordinate')} each on "
             f"this mesh, such as {[[0.0] * dimension]}, not {given!r}."
         )
     return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))

@@ -145,7 +145,7 @@ class History:
 
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
         """Continue from the `state` of a history that was made with the same arguments."""
-        if state:
+        if "count" in state:
             self._count = int(state["count"])
             self._store = state["store"]
             self._far = state["far"]

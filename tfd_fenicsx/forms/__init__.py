@@ -1,0 +1,1 @@
+"""A Caputo derivative in any UFL form: its steps, checkpoints and gradients."""
