@@ -172,11 +172,16 @@ INLINE void add_dense_history(const Dense *d, ptrdiff_t size, ptrdiff_t width, p
 
 INLINE void solve_dense(const Dense *d, ptrdiff_t size, double shift, const double *load, double *x)
 {
-    for (ptrdiff_t i = 0; i < size; i++) {
+    if (d->inverse) {
+        memset(x, 0, size * sizeof(double));
         for (ptrdiff_t k = 0; k < size; k++)
-            d->matrix[i * size + k] = d->stiffness[i * size + k] + shift * d->mass_columns[k * size + i];
-        d->matrix[i * size + i] += d->first[0] * d->volumes[i];
+            add(size, load[k], d->inverse + k * size, x);
+        return;
     }
+    memcpy(d->matrix, d->stiffness, size * size * sizeof(double));
+    add(size * size, shift, d->mass, d->matrix);
+    for (ptrdiff_t i = 0; i < size; i++)
+        d->matrix[i * size + i] += d->first[0] * d->volumes[i];
     memcpy(x, load, size * sizeof(double));
     eliminate(size, d->matrix, x);
 }

@@ -17,7 +17,9 @@ typedef struct {
     const double *mass_columns; /* size x size */
     const double *stiffness;    /* size x size, by rows */
     const double *volumes;      /* size */
+    const double *mass;         /* size x size, by rows */
     double *matrix;             /* work: size x size */
+    const double *inverse;      /* size x size, by columns, if every step has this one; or NULL */
 } Dense;
 
 /* N at x, and in c->slope its derivative. */

@@ -99,6 +99,8 @@ class Recurrence:
             assert given is None or (given.shape == shape and given.flags.c_contiguous)
         increments = np.zeros((lags + steps, width))
         increments[:lags] = self._recent
+        if self._dense:
+            self._dense.prepare(self._weights[0][0] + rho)
         compiled = kernel()
         arrays = [*self._weights, rho, mass, stiffness, inverses, initial]
         arrays += [self._sums, increments, rows, derivatives]
