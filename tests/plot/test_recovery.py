@@ -85,3 +85,48 @@ def test_a_profile_is_not_drawn_across_a_hole(tmp_path):
     solved = tfd.solve(rod.problem(), end=1, steps=2)
     figure = replace(solved, profiles={"cut": Profile(1, x, x)}).plot(tmp_path / "cut.png")
     np.testing.assert_equal(figure.axes[0].lines[0].get_xdata(), np.insert(x, 4, np.nan))
+
+
+def test_a_long_record_keeps_every_wave_and_gets_a_stretch_and_both_bands(fit, tmp_path):
+    """Waves of 25 samples, which a stride of 25 would draw as a flat line. One is the largest."""
+    times = np.arange(1.0, 100_001)
+    waves = np.sin(2 * np.pi * (times - 0.75) / 25) * np.where(abs(times - 70_000) < 100, 2, 1)
+    readings = np.c_[waves, waves]
+    bands = {"lower": -0.1, "upper": 0.1, "outer_lower": -0.5, "outer_upper": 500}
+    result = replace(
+        fit,
+        times=times,
+        readings=readings,
+        data=rod.noisy(readings),
+        smooth=None,
+        potential=waves,
+        penalty="auto",
+        **{name: waves + offset for name, offset in bands.items()},
+    )
+    curve, whole, _, near, _ = result.plot(tmp_path / "fit.png").axes
+    for line in (curve.lines[0], whole.lines[2]):
+        x, y = line.get_xydata().T
+        assert x.size < 15_000 and np.histogram(x[y > 0.99], 500, (0, 1e5))[0].min() > 0
+    assert curve.get_ylim()[1] < 10
+    labels = [text.get_text() for text in curve.get_legend().texts]
+    assert labels[1:] == ["95% band, constants exact", "95% band, constants ±10%"]
+    assert near.get_xlim() == pytest.approx((69_900, 70_100), abs=10)
+    assert near.lines[0].get_xdata().size == 201
+
+
+@pytest.mark.parametrize(
+    ("shape", "scales"),
+    [
+        (lambda t: (t / 20) ** -2 * np.exp(-((20 / t) ** 4)), ["linear linear"] * 2 + ["log log"]),
+        (np.log, ["log linear"] * 2),
+        (lambda t: np.exp(-(((t - 300) / 50) ** 2)), ["linear linear"] * 2),
+    ],
+    ids=["a tail", "a drawdown", "a pulse in noise"],
+)
+def test_even_samples_get_logarithmic_axes_where_they_span_decades(fit, tmp_path, shape, scales):
+    times = np.arange(1.0, 1001)
+    readings = shape(times)[:, None] * [1, 1]
+    data = rod.noisy(readings, level=2e-4)
+    result = replace(fit, times=times, readings=readings, data=data, smooth=None)
+    axes = replace(result, potential=0 * times, lower=None).plot(tmp_path / "fit.png").axes
+    assert [f"{one.get_xscale()} {one.get_yscale()}" for one in axes] == scales

@@ -1,11 +1,11 @@
 """An inversion's result as tables, and as keys of its summary."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from ..api.results.recovery import Recovery
+from ..api.results.recovery import EDGES, Recovery
 from ..inverse.estimates import RecoveredCurve
 from ..io.results.tables import sensor_columns
 from ..problem.readings import Profile
@@ -15,8 +15,12 @@ from .run import Tables
 def recovery_tables(result: Recovery) -> Tables:
     """The columns of each CSV file of a fit, by the file's name without its ending."""
     tables = {"potential": _curve_table(result.times, "rho", result.potential_curve)}
+    if result.levels:
+        tables["levels"] = _level_table(result.levels)
     for name, curve in result.curves.items():
         tables[f"curves/{name}"] = _curve_table(result.times, "value", curve)
+        if curve.levels:
+            tables[f"curves/{name}.levels"] = _level_table(curve.levels)
     tables["readings"] = _readings(result)
     tables["model"] = sensor_columns(result.times, result.readings, result.sensor_names)
     if result.smooth is not None:
@@ -36,8 +40,8 @@ def recovery_tables(result: Recovery) -> Tables:
 
 def table_names(curves: Iterable[str], profiles: Iterable[str]) -> list[str]:
     """The files that `recovery_tables` may be written to."""
-    names = ["potential", "readings", "model", "smooth", "resolved", "unfitted"]
-    names += [f"curves/{name}" for name in curves]
+    names = ["potential", "levels", "readings", "model", "smooth", "resolved", "unfitted"]
+    names += [f"curves/{name}{part}" for name in curves for part in ("", ".levels")]
     names += [f"profiles/{name}{part}" for name in profiles for part in ("", ".smooth")]
     return [f"{name}.csv" for name in names]
 
@@ -60,10 +64,12 @@ def _unfitted(result: Recovery) -> dict[str, np.ndarray]:
 
 
 def _curve_table(times: np.ndarray, heading: str, curve: RecoveredCurve) -> dict[str, np.ndarray]:
-    columns = {"t": times, heading: curve.values}
-    if curve.lower is not None and curve.upper is not None:
-        columns |= {"lower": curve.lower, "upper": curve.upper}
-    return columns
+    edges = {name: getattr(curve, name) for name in EDGES if getattr(curve, name) is not None}
+    return {"t": times, heading: curve.values} | edges
+
+
+def _level_table(levels: Sequence[Mapping[str, float]]) -> dict[str, np.ndarray]:
+    return {key: np.array([level[key] for level in levels], dtype=float) for key in levels[0]}
 
 
 def recovery_facts(result: Recovery) -> dict[str, Any]:

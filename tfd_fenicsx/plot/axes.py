@@ -5,6 +5,7 @@ Data is always drawn in the records' own units. Only the ticks show dates or a l
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,11 +19,20 @@ from .style import literal, power_of_ten, with_unit
 
 _LETTERS_PER_INCH = 14.5  # of a legend's row, where each entry's mark takes the room of eight
 _LEGEND_MARK = 4.0
-_LEAST_LOG_TIMES, _LEAST_LOG_VALUES = 10, 100  # the ratio that a logarithmic axis spans
+# The least ratio that a logarithmic axis spans.
+_LEAST_LOG_TIMES = 10
+_LEAST_LOG_VALUES = 100
+_QUANTILES = np.linspace(0.05, 0.95, 19)  # of a series' change, whose times choose their axis
+# A panel has about this many pixels across and up. More points than that cannot be told apart.
+_COLUMNS = 1000
+_ROWS = 400
+_MANY_WAVES = 40  # heights of its panel that a line covers, from which on it is thin
+_THIN = 0.4
 _CLEARLY = 2  # values get such an axis only if it spreads them so many times more evenly
 _FEW_DECADES = 300  # a range of them that needs labels between the powers of ten
 _SHORTEST_DATED = 2000  # seconds: in a shorter run, the time since its start says more
 _DAY = 86400
+_SHADE = "#ffdf8e"
 
 
 def is_logarithmic(values: np.ndarray, least: float = _LEAST_LOG_TIMES, margin: float = 1) -> bool:
@@ -39,6 +49,65 @@ def is_logarithmic(values: np.ndarray, least: float = _LEAST_LOG_TIMES, margin: 
     return bool(margin * logged < plain)
 
 
+def travelled(values: np.ndarray) -> np.ndarray:
+    """The share of its total variation that a series has covered so far, for series in columns."""
+    distances = np.cumsum(abs(np.diff(values, axis=0, prepend=values[:1])), axis=0)
+    return (distances / np.where(distances[-1] > 0, distances[-1], 1)).mean(axis=1)
+
+
+def changes_over_decades(times: np.ndarray, values: np.ndarray) -> bool:
+    """Whether series in columns change far more evenly in the logarithm of the positive `times`.
+
+    >>> t = np.arange(1.0, 1e4)
+    >>> changes_over_decades(t, np.log(t)[:, None]), changes_over_decades(t, t[:, None] ** 0.5)
+    (True, False)
+    """
+    shares = travelled(values)
+    moments = np.interp(_QUANTILES * shares[-1], shares, times)
+    return is_logarithmic(moments, _LEAST_LOG_VALUES, _CLEARLY)
+
+
+def _pixels(axis: Axis, values: np.ndarray, count: int) -> np.ndarray:
+    """Which of `count` even cells along an axis each value falls in. NaN falls in the first."""
+    if axis.get_scale() == "log":
+        values = np.log(np.where(values > 0, values, np.nan))
+    values = values - np.fmin.reduce(values)
+    return np.nan_to_num(values * (count / (np.fmax.reduce(values) or 1))).astype(int)
+
+
+def outline(axes: Axes, places: np.ndarray, *lines: np.ndarray) -> np.ndarray | slice:
+    """The indices of enough points of some lines for them to look the same.
+
+    These are the lines' breaks, and their extremes in each column of pixels. A stride would turn
+    daily waves into slow beats.
+    """
+    if places.size <= 4 * _COLUMNS:
+        return slice(None)
+    firsts = np.flatnonzero(np.diff(_pixels(axes.xaxis, places, _COLUMNS), prepend=-1))
+    counts = np.diff(firsts, append=places.size)
+    kept = np.isnan(places)
+    kept[np.r_[firsts, firsts - 1]] = True
+    for line in lines:
+        for extreme in (np.fmin, np.fmax):
+            reached = line == np.repeat(extreme.reduceat(line, firsts), counts)
+            kept |= np.diff(reached, prepend=False) & reached
+    return np.flatnonzero(kept)
+
+
+def line_width(values: np.ndarray, usual: float) -> float:
+    """The `usual` width; or a thin one for a line that would fill its panel with waves."""
+    height = np.fmax.reduce(values, initial=-np.inf) - np.fmin.reduce(values, initial=np.inf)
+    return _THIN if np.nansum(abs(np.diff(values))) > _MANY_WAVES * abs(height) else usual
+
+
+def distinct_dots(axes: Axes, places: np.ndarray, values: np.ndarray) -> np.ndarray | slice:
+    """The indices of one dot in each pixel that has any."""
+    if places.size <= 4 * _COLUMNS:
+        return slice(None)
+    columns = _pixels(axes.xaxis, places, _COLUMNS)
+    return np.unique(columns * (_ROWS + 1) + _pixels(axes.yaxis, values, _ROWS), True)[1]
+
+
 def _log_ticks(axis: Axis, ratio: float) -> None:
     """Label a logarithmic axis that spans this `ratio`."""
     if ratio < _FEW_DECADES:
@@ -47,12 +116,22 @@ def _log_ticks(axis: Axis, ratio: float) -> None:
     axis.set_minor_formatter(NullFormatter())
 
 
+def spans_decades(values: np.ndarray) -> bool:
+    """Whether values are best shown on a logarithmic axis alone."""
+    return is_logarithmic(values, _LEAST_LOG_VALUES, _CLEARLY)
+
+
+def log_values(axes: Axes, ratio: float) -> None:
+    """Make the vertical axis logarithmic, for values that span this `ratio`."""
+    axes.set_yscale("log", nonpositive="clip")
+    _log_ticks(axes.yaxis, ratio)
+
+
 def scale_for(axes: Axes, values: np.ndarray) -> bool:
     """Make the vertical axis logarithmic if these values span decades, and say whether they do."""
-    if logarithmic := is_logarithmic(values, _LEAST_LOG_VALUES, _CLEARLY):
-        axes.set_yscale("log", nonpositive="clip")
-        _log_ticks(axes.yaxis, np.nanmax(values) / np.nanmin(values))
-    return logarithmic
+    if spans_decades(values):
+        log_values(axes, np.nanmax(values) / np.nanmin(values))
+    return axes.get_yscale() == "log"
 
 
 class _ScaledTicks(Locator):
@@ -102,20 +181,28 @@ class _DateLabels(Formatter):
 class Abscissa:
     """The horizontal axis of panels that share one, for data at these `places`.
 
-    Along a profile, the `units` have that of the position in place of the time's.
+    Along a profile, the `units` have that of the position in place of the time's. With `decades`
+    the axis is logarithmic, however the places are spread. `shaded` is a stretch to be marked,
+    and the `title` stands above the first panel.
     """
 
     places: np.ndarray
     units: Units
     timed: bool = True
+    decades: bool = False
+    shaded: tuple[float, float] | None = None
+    title: str = ""
 
-    @property
+    @cached_property
     def logarithmic(self) -> bool:
-        return self.timed and is_logarithmic(np.unique(self.places[self.places > 0]))
+        positive = np.unique(self.places[self.places > 0])
+        return self.decades or (self.timed and is_logarithmic(positive))
 
     def apply(self, axes: Axes, labelled: bool) -> None:
         label = self._ticks(axes)
         axes.margins(x=0.01)
+        if self.shaded:
+            axes.axvspan(*self.shaded, color=_SHADE, linewidth=2, zorder=0)
         if labelled:
             axes.set_xlabel(literal(label))
 
@@ -133,7 +220,8 @@ class Abscissa:
             ticks = _DateTicks(units, max(round(1.3 * inches), 5))
             axes.xaxis.set_major_locator(ticks)
             axes.xaxis.set_major_formatter(_DateLabels(ticks))
-            return f"time, from {units.start[:16].replace('T', ' ')}"
+            first = num2date(ticks.days(self.places.min() if self.title else 0), "UTC")
+            return f"time, from {first:%Y-%m-%d %H:%M}"
         unit, length = units.suitable(end) if self.timed else (units.time, 1.0)
         if length == 1:
             axes.ticklabel_format(axis="x", scilimits=(-3, 5), useOffset=False)
@@ -143,25 +231,27 @@ class Abscissa:
         return with_unit(name, unit)
 
 
-def finish(axes: Axes, label: str) -> None:
+def finish(axes: Axes, label: str, legend: bool = True) -> None:
     """Give a panel its label, its grid and its legend."""
     axes.set_ylabel(label)
     axes.grid(alpha=0.25)
     if axes.get_yscale() == "linear":
         axes.ticklabel_format(axis="y", scilimits=(-3, 4), useOffset=False)
-    if labels := axes.get_legend_handles_labels()[1]:
+    labels = axes.get_legend_handles_labels()[1]
+    if labels and legend:
         room = _LETTERS_PER_INCH * axes.bbox.width / axes.figure.dpi
+        widths = [8 + len(label) for label in labels]
         # Above the axes, where it cannot hide a curve.
-        legend = axes.legend(
+        key = axes.legend(
             loc="lower right",
             bbox_to_anchor=(1, 1),
-            ncols=max(1, min(len(labels), int(room // (8 + max(map(len, labels)))))),
+            ncols=len(labels) if sum(widths) <= room else max(1, int(room // max(widths))),
             frameon=False,
             borderaxespad=0.1,
             columnspacing=1.2,
             handletextpad=0.5,
         )
-        for mark in legend.get_lines():  # the dots of a long record are too small to tell apart
+        for mark in key.get_lines():  # the dots of a long record are too small to tell apart
             mark.set_markersize(max(mark.get_markersize(), _LEGEND_MARK))
-        for text in legend.get_texts():
+        for text in key.get_texts():
             text.set_parse_math(False)

@@ -21,9 +21,13 @@ from .style import literal, shortened
 type AxesLike = Axes | Sequence[Axes] | np.ndarray
 
 _DPI = 150
-_WIDTH, _COLUMN, _MOST_COLUMNS = 7.0, 3.9, 3  # in inches, of a lone column and of one of several
-_LABELS, _LINE = 0.7, 0.2  # the height of an axis's labels with a legend, and of a line of text
-_LETTERS_PER_INCH, _MOST_LINES = 12, 4  # of the caption
+_WIDTH = 7.0  # of a lone column, in inches
+_COLUMN = 3.9  # of one of several
+_MOST_COLUMNS = 3
+_LABELS = 0.7  # the height of an axis's labels with a legend
+_LINE = 0.2  # the height of a line of the caption
+_LETTERS_PER_INCH = 12
+_MOST_LINES = 4
 _FORMATS = (".png", ".svg", ".pdf")
 
 
@@ -82,7 +86,10 @@ def _draw_column(figure: Figure, cells: Sequence[Any], panels: Sequence[Panel]) 
     for at, (cell, panel) in enumerate(zip(cells, panels, strict=False)):
         above = at > 0 and panels[at - 1].abscissa is panel.abscissa
         last = at + 1 == len(panels) or panels[at + 1].abscissa is not panel.abscissa
-        drawn.append(axes := figure.add_subplot(cell, sharex=drawn[-1] if above else None))
+        axes = figure.add_subplot(cell, sharex=drawn[-1] if above else None)
+        drawn.append(axes)
+        if not above:
+            axes.set_title(panel.abscissa.title, loc="left", fontsize="medium")
         panel.abscissa.apply(axes, labelled=last)
         panel.paint(axes)
         if not last:

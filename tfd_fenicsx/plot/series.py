@@ -10,10 +10,9 @@ from matplotlib.colors import to_rgb
 
 from ..problem.readings import Profile, Readings, Samples
 from ..problem.units import Units, shared_unit
-from .axes import finish, scale_for
+from .axes import distinct_dots, finish, line_width, log_values, outline, scale_for, spans_decades
 from .style import labelled_sensors, literal, sensor_colours, shortened, with_unit
 
-MOST_POINTS = 4000  # of one series; more cannot be told apart
 _UNLIKE = 100  # sensors whose sizes differ by more than this cannot share an axis
 _MOST_GROUPS = 4  # of sensors, each with its own panels
 # Dots have the largest size up to the first number of them, and shrink as its fourth root.
@@ -25,6 +24,12 @@ _VECTOR_DOTS = 2000  # more are saved as pixels, or a PDF would be slow to open
 _DOT = 0.45
 _FAINT = 0.82
 _LINE = 0.25
+# A series has a tail if the first share of its readings lie below the second share of its peak,
+# and yet stand clear of the noise: a run of so many readings lies within such a factor.
+_TAIL_READINGS = 0.15
+_TAIL_HEIGHT = 0.03
+_CLEAR_RUN = 5
+_CLEAR_FACTOR = 3
 NOTHING = Samples(np.empty(0), np.empty(0))
 
 
@@ -53,16 +58,35 @@ class Drawn:
         residuals = data.values - model
         return replace(
             self,
-            data=thinned(Samples(data.places[kept], data.values[kept])),
-            residuals=thinned(Samples(data.places[kept], residuals[kept])),
+            data=Samples(data.places[kept], data.values[kept]),
+            residuals=Samples(data.places[kept], residuals[kept]),
             outliers=Samples(data.places[aside], data.values[aside]),
             outlier_residuals=Samples(data.places[aside], residuals[aside]),
         )
 
+    def within(self, stretch: tuple[float, float]) -> "Drawn":
+        parts = {name: part for name, part in vars(self).items() if isinstance(part, Samples)}
+        cut: dict[str, Any] = {name: within(part, stretch) for name, part in parts.items()}
+        return replace(self, **cut)
 
-def thinned(samples: Samples) -> Samples:
-    step = max(-(-samples.places.size // MOST_POINTS), 1)
-    return Samples(samples.places[::step], samples.values[::step])
+    @property
+    def tail(self) -> np.ndarray:
+        """The readings that a linear axis would hide though they are no noise, if they are many."""
+        values = self.data.values
+        if values.size < _CLEAR_RUN or -values.min() > _TAIL_HEIGHT * values.max():
+            return np.empty(0)
+        runs = np.lib.stride_tricks.sliding_window_view(values, _CLEAR_RUN)
+        lowest = runs.min(axis=1)
+        clear = lowest[runs.max(axis=1) < _CLEAR_FACTOR * lowest]
+        hidden = clear[clear < _TAIL_HEIGHT * values.max()]
+        return hidden if hidden.size >= _TAIL_READINGS * values.size else np.empty(0)
+
+
+def within(samples: Samples, stretch: tuple[float, float]) -> Samples:
+    """The samples in a stretch, with the NaN that break a line there."""
+    inside = np.flatnonzero((samples.places >= stretch[0]) & (samples.places <= stretch[1]))
+    rows = slice(inside.min(initial=samples.places.size), inside.max(initial=-1) + 1)
+    return Samples(samples.places[rows], samples.values[rows])
 
 
 def _profile_line(profile: Profile) -> Samples:
@@ -164,7 +188,8 @@ class Group:
     def _dots(self, axes: Axes, part: str, white: float) -> None:
         for one, places, values in self._each(part, axes):
             if places.size:
-                axes.plot(places, values, **self._dot_style(one, white))
+                rows = distinct_dots(axes, places, values)
+                axes.plot(places[rows], values[rows], **self._dot_style(one, white))
 
     def _crosses(self, axes: Axes, part: str, label: str | None) -> None:
         places, values = (
@@ -181,7 +206,22 @@ class Group:
             axes.plot(places, values, label=self._entry(one), color=one.colour)
         finish(axes, self._label("reading"))
 
-    def readings(self, axes: Axes) -> None:
+    @property
+    def has_tail(self) -> bool:
+        """Whether a tail needs a panel of its own, as the readings' axis is not logarithmic."""
+        values = np.concatenate([one.data.values for one in self._series])
+        hidden = any(one.tail.size for one in self._series)
+        return hidden and not self._scaled and not spans_decades(values)
+
+    def tail(self, axes: Axes) -> None:
+        """The readings on a logarithmic axis, down to the noise."""
+        low = min(one.tail.min(initial=np.inf) for one in self._series) / _CLEAR_FACTOR
+        high = 2 * max(one.size for one in self._series)
+        log_values(axes, high / low)
+        axes.set_ylim(low, high)
+        self.readings(axes, legend=False)
+
+    def readings(self, axes: Axes, legend: bool = True) -> None:
         scale_for(axes, np.concatenate([values for *_, values in self._each("data", axes)]))
         self._dots(axes, "unfitted", _FAINT)
         self._dots(axes, "data", _DOT)
@@ -198,10 +238,12 @@ class Group:
         axes.autoscale_view()
         axes.set_ylim(axes.get_ylim())
         for one, places, values in lines:
-            axes.plot(places, values, color=_mixed(one.colour, -_LINE), lw=1, zorder=3)
+            rows = outline(axes, places, values)
+            style: dict[str, Any] = {"color": _mixed(one.colour, -_LINE), "zorder": 3}
+            axes.plot(places[rows], values[rows], lw=line_width(values, 1), **style)
         self._legend(axes)
         self._crosses(axes, "outliers", "set aside")
-        finish(axes, self._label("reading"))
+        finish(axes, self._label("reading"), legend)
 
     def _legend(self, axes: Axes) -> None:
         """Entries for the dots and the line; or with several series, one for both of each."""

@@ -24,7 +24,7 @@ from ...problem.readings import Profile, Samples
 from ...problem.units import Units, converted
 from ...runtime.parallel import on_root, together
 from .joint import JointRecovery
-from .recovery import Recovery
+from .recovery import EDGES, Recovery
 from .result import Solution
 
 _DEVIATIONS = 1.96  # to each side, in a 95% interval
@@ -213,9 +213,8 @@ def _warnings(summary: dict[str, Any]) -> tuple[str, ...]:
 
 
 def _with_table(curve: RecoveredCurve, columns: dict[str, np.ndarray]) -> RecoveredCurve:
-    lower = columns.get("lower")
-    upper = columns.get("upper")
-    return dataclasses.replace(curve, values=columns["value"], lower=lower, upper=upper)
+    edges: dict[str, Any] = {name: columns.get(name) for name in EDGES}
+    return dataclasses.replace(curve, values=columns["value"], **edges)
 
 
 def _recovery(run: StoredRun) -> dict[str, Any]:
@@ -225,7 +224,7 @@ def _recovery(run: StoredRun) -> dict[str, Any]:
     kinds = Recovery.summarised()
     attributes = {key: _restored(kinds[key], summary[key]) for key in kinds if key in summary}
     attributes |= {"times": curve["t"], "potential": curve["rho"]}
-    attributes |= {"lower": curve.get("lower"), "upper": curve.get("upper")}
+    attributes |= {name: curve.get(name) for name in EDGES}
     attributes["curves"] = {
         name: _with_table(item, run.columns(f"curves/{name}"))
         for name, item in attributes.get("curves", {}).items()

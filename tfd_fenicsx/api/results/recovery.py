@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
     from ...plot.figures import AxesLike
 
+EDGES = ("lower", "upper", "outer_lower", "outer_upper")  # of a curve's bands, as in its table
 _LEAST_PROBABILITY = 0.001  # that is printed: the model's own doubt is larger
 
 
@@ -137,6 +138,20 @@ def order_lines(estimates: Mapping[str, Estimate]) -> Iterator[str]:
         yield f"Ordinary diffusion does not fit this model: alpha is {errors:.1f} errors below 1."
 
 
+def _band_line(curve: RecoveredCurve, rows: np.ndarray, unit: str) -> str:
+    """The bands' median half-widths over these `rows`, which a few spikes cannot set."""
+    bands = {
+        "if the stated constants are exact": (curve.lower, curve.upper),
+        "if each is uncertain by 10%": (curve.outer_lower, curve.outer_upper),
+    }
+    parts = [
+        f"+- {two_digits(float(np.median((upper - lower)[rows])) / 2)}{unit} {assumption}"
+        for assumption, (lower, upper) in bands.items()
+        if lower is not None and upper is not None
+    ]
+    return f"Its 95% band is typically {', and '.join(parts)}."
+
+
 def _curve_lines(title: str, curve: RecoveredCurve, result: Recovery, unit: str) -> Iterator[str]:
     """Whether a curve varies, what would move it, and its levels. `unit` follows its values."""
     constant = curve.constant
@@ -154,11 +169,11 @@ def _curve_lines(title: str, curve: RecoveredCurve, result: Recovery, unit: str)
         for pair in (curve.sensitivity or {}).items()
         if (pair[0], result.alpha) != ("alpha", 1)
     ]
-    if sensitivity and curve.lower is not None and curve.upper is not None:
-        band = np.sqrt(np.mean((curve.upper - curve.lower)[result.times > 0] ** 2)) / 2
+    if sensitivity:
+        yield _band_line(curve, result.times > 0, unit)
         # Of the gains and of the offsets, only the one that matters most.
         rising = sorted(sensitivity, key=lambda pair: pair[1])
         largest = sorted({what.split()[0]: (move, what) for what, move in rising}.values())
         moves = listed([f"{two_digits(move)} ({what})" for move, what in reversed(largest)], most=5)
-        yield f"Its band is +- {two_digits(band)}{unit}. An error of 1% would move it by {moves}."
+        yield f"An error of 1% would move it by {moves}."
     yield from level_lines(curve.levels or (), result.units.time)

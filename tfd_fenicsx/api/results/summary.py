@@ -14,6 +14,9 @@ from ...problem.units import superscript
 
 _STRONG = 0.7  # a correlation at which one value explains half the variance of another
 _MOST_PAIRS = 6  # of those that are named, the strongest first
+# Of more levels than the first number, only the second number are printed.
+_MOST_LEVELS = 12
+_FIRST_LEVELS = 6
 _PLAIN_NUMBERS = 1e-3, 1e5  # outside this range, a picture writes a power of ten
 
 
@@ -163,6 +166,9 @@ def level_lines(levels: Sequence[Mapping[str, float]], unit: str = "") -> list[s
     """
     if not levels:
         return []
+    if len(levels) > _MOST_LEVELS:
+        more = f"and {len(levels) - _FIRST_LEVELS} more, which the result's table of levels has."
+        return [*level_lines(levels[:_FIRST_LEVELS], unit), more]
     rows = [[f"{end} ({unit})" if unit else end for end in ("From", "To")] + ["Value", "Error"]]
     for level in levels:
         value = level["value"]
