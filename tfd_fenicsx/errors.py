@@ -191,7 +191,8 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 def require_keys(name: str, given: Iterable[object], known: Sequence[str]) -> None:
     """Refuse the first of the `given` keys that is not `known`."""
-    if stray := [key for key in given if key not in known]:
+    stray = [key for key in given if key not in known]
+    if stray:
         raise InputError(f"{name} has no key {stray[0]!r}. {suggestion(str(stray[0]), known)}")
 
 
@@ -203,6 +204,7 @@ def require_choice(name: str, value: object, known: Iterable[str]) -> None:
 
 
 def require_positive(name: str, value: Any) -> float:
+    """A finite, positive number as a float. Anything else is refused under its `name`."""
     if isinstance(value, bool) or not (
         isinstance(value, numbers.Real) and 0 < float(value) < math.inf
     ):
@@ -211,6 +213,7 @@ def require_positive(name: str, value: Any) -> float:
 
 
 def require_count(name: str, value: Any, least: int = 1, most: int = MAX_COUNT) -> int:
+    """A whole number from `least` to `most`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise InputError(f"{name} must be a whole number, not {value!r}.")
     if not least <= int(value) <= most:
@@ -219,10 +222,12 @@ def require_count(name: str, value: Any, least: int = 1, most: int = MAX_COUNT) 
 
 
 def require_bounds(name: str, value: Any) -> tuple[float, float]:
+    """Two numbers in rising order, which may be infinite."""
     try:
         low, high = map(float, value)
     except (TypeError, ValueError):
-        low = high = math.nan
+        low = math.nan
+        high = math.nan
     if not low < high:
         raise InputError(f"{name} must be two numbers, the lower one first, not {value!r}.")
     return low, high

@@ -41,6 +41,11 @@ def test_overrides_take_toml_or_bare_text():
     assert keys.boundary["7"].flux == 2
 
 
+def test_a_petsc_option_is_not_refused_for_a_word_that_holds_dir():
+    keys = Case.read(TEMPLATE, ["solver.petsc.pc_hypre_boomeramg_interp_type=direct"]).keys
+    assert keys.solver.petsc == {"pc_hypre_boomeramg_interp_type": "direct"}
+
+
 @pytest.mark.parametrize(
     ("override", "cause"),
     [
@@ -61,6 +66,8 @@ def test_overrides_take_toml_or_bare_text():
         ("solver.petsc.pc_type=python", "could run code"),
         ("solver.petsc.ksp_python_type=evil.Class", "could run code"),
         ("solver.petsc.ksp_view=ascii:stolen.txt", "write a file"),
+        ("solver.petsc.mat_mumps_ooc_tmpdir=x", "write a file"),
+        ("solver.petsc.mat_mumps_save_dir=x", "write a file"),
         ("solver.petsc.ksp_monitor=stolen", "write a file"),
         ("solver.petsc.ksp_type=cg -options_file x", "could run code"),
     ],

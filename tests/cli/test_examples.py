@@ -61,6 +61,7 @@ def test_every_example_is_listed_and_would_be_in_a_wheel():
     patterns = project["tool"]["setuptools"]["package-data"]["tfd_fenicsx"]
     packed = {path for pattern in patterns for path in (ROOT / "tfd_fenicsx").glob(pattern)}
     files = [path for path in EXAMPLES.rglob("*") if not path.is_dir()]
+    files += [path for end in ("c", "h", "html") for path in ROOT.glob(f"tfd_fenicsx/**/*.{end}")]
     assert set(files) <= packed and not any(path.is_symlink() for path in files)
 
 

@@ -23,16 +23,6 @@ from .case_text import checked_keys, read_table, validate
 from .case_values import Names
 
 _FILE_NAME = re.compile(r"\.[A-Za-z][A-Za-z0-9]*$")
-# The keys that the first release put in a fingerprint. Later ones count only where they are set,
-# so that its result folders are still known to belong to their cases.
-_ALWAYS_IN_FINGERPRINT = {
-    "mesh": ("file", "box", "cells", "vertices", "size", "degree"),
-    "equation": ("alpha", "source", "initial", "potential", "diffusivity", "absorption"),
-    "boundary": None,
-    "time": ("end", "steps", "scheme"),
-    "sensors": ("points",),
-}
-_LATER_IN_ENTRIES = ("reservoir", "lag", "profile", "window")  # of a boundary or a sensor, likewise
 
 
 @dataclass(frozen=True)
@@ -54,6 +44,7 @@ class Case:
         return cls(path, *checked_keys(table, str(path)), comm, text, tuple(overrides))
 
     def file(self, name: str) -> Path:
+        """A path in the case, which is relative to its file and may be written as on Windows."""
         return self.path.parent / Path(os.path.expanduser(name.replace("\\", "/")))  # noqa: PTH111
 
     def _source(self, given: Any, key: str) -> dict[str, Any]:
@@ -69,27 +60,9 @@ class Case:
 
     @property
     def fingerprint(self) -> str:
-        """Changes with the forward problem."""
-        skipped = {"inverse", "solver", "output"}
-        parts, given = (
-            self.keys.model_dump(exclude=skipped, exclude_defaults=only) for only in (False, True)
-        )
-        parts["mesh"] = parts["mesh"] or {}
-        parts["mesh"]["degree"] = parts["mesh"].get("degree") or 1
-        for entry in (*parts["boundary"].values(), *parts["sensors"].values()):
-            for key in _LATER_IN_ENTRIES if isinstance(entry, dict) else ():
-                if entry.get(key, 0) is None:
-                    del entry[key]
-        kept = {
-            section: {
-                key: value
-                for key, value in part.items()
-                if _counts_always(section, key) or key in given.get(section, ())
-            }
-            for section, part in parts.items()
-            if section in _ALWAYS_IN_FINGERPRINT or part
-        }
-        return hashlib.sha256(repr(kept).encode()).hexdigest()
+        """A hash of the keys that state the forward problem."""
+        keys = self.keys.model_dump(exclude={"inverse", "solver", "output"}, exclude_defaults=True)
+        return hashlib.sha256(repr(keys).encode()).hexdigest()
 
     @property
     def inputs(self) -> list[Path]:
@@ -104,8 +77,10 @@ class Case:
         ]
 
     def required(self, key: str) -> Any:
+        """The value of a key such as "time.end", which this command cannot do without."""
         section, name = key.split(".")
-        if (value := getattr(getattr(self.keys, section), name)) in (None, []):
+        value = getattr(getattr(self.keys, section), name)
+        if value in (None, []):
             raise InputError(f"{self.path}: this command needs {key}, which is missing.")
         return value
 
@@ -181,6 +156,7 @@ class Case:
         return {"file": path, **self.keys.inverse.model_dump(include=options, exclude_none=True)}
 
     def _potential_source(self) -> dict[str, Any] | None:
+        """How to read `equation.potential`, if it names a file and is no formula."""
         given = self.keys.equation.potential
         if isinstance(given, str):
             try:
@@ -194,7 +170,8 @@ class Case:
 
     def potential(self) -> tuple[Any, Record | None]:
         """The potential as `solve` takes it, and the table that it came from, if any."""
-        if (source := self._potential_source()) is None:
+        source = self._potential_source()
+        if source is None:
             return self.keys.equation.potential, None
         record = as_record(source, "equation.potential", self.comm, sensors=1)
         return record, record
@@ -208,8 +185,3 @@ def possible_names(path: Path) -> tuple[str, str, str]:
     """What a joint fit may call the case in this file: after the file, its folder, or both."""
     folder = path.resolve().parent.name
     return path.stem, folder, f"{folder}-{path.stem}"
-
-
-def _counts_always(section: str, key: str) -> bool:
-    keys = _ALWAYS_IN_FINGERPRINT.get(section, ())
-    return keys is None or key in keys

@@ -189,6 +189,17 @@ class InverseKeys(RecordKeys):
     intervals: Annotated[Literal["auto", "linear", "profile"], Word] | None = None
 
 
+def _is_harmless(key: str, value: Any) -> bool:
+    """Whether a PETSc option neither loads code nor writes a file."""
+    if not (re.fullmatch(r"-?[a-z0-9_]+", key) and re.fullmatch(r"[\w.,+-]*", str(value))):
+        return False
+    names_a_path = re.search(r"dll|(?<!pro)file|dir(ectory)?(_|$)|prefix|ooc|dump|view_.", key)
+    if names_a_path or "python" in f"{key} {value}".lower():
+        return False
+    # The value of a viewer is the file that it writes. Without one it prints.
+    return value in (True, "") or not re.search("view|monitor|converged_r|_print|_plot", key)
+
+
 class SolverKeys(Section):
     model: Annotated[Literal["auto", "full", "reduced"], Word] = "auto"
     history: Annotated[Literal["auto", "direct", "compressed"], Word] = "auto"
@@ -196,16 +207,10 @@ class SolverKeys(Section):
 
     @field_validator("petsc")
     @classmethod
-    def _harmless(cls, options: dict[str, Any]) -> dict[str, Any]:
+    def _only_harmless(cls, options: dict[str, Any]) -> dict[str, Any]:
         """PETSc can load Python code and write files, which a stranger's case must not do."""
         for key, value in options.items():
-            plain = re.fullmatch(r"-?[a-z0-9_]+", key) and re.fullmatch(r"[\w.,+-]*", str(value))
-            loads = re.search("python|dll|file|dir|prefix|ooc|dump", f"{key} {value}", re.I)
-            shows = re.search("view|monitor|converged_r|_print|_plot", key) and value not in (
-                True,
-                "",
-            )
-            if not plain or loads or shows or re.search("view_.", key):
+            if not _is_harmless(key, value):
                 raise ValueError(
                     f"{key} = {value!r} could run code or write a file, so a case file cannot set "
                     "it. Pass it from Python instead."

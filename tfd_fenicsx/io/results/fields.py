@@ -68,6 +68,7 @@ def local_piece(space: fem.FunctionSpace) -> Piece:
 
 
 def _array(section: str, name: str, values: np.ndarray) -> _Array:
+    """An array in VTK's compressed form: the sizes of its blocks, and then the blocks."""
     raw = np.ascontiguousarray(values, values.dtype.newbyteorder("<")).tobytes()
     blocks = [zlib.compress(raw[at : at + _BLOCK], 1) for at in range(0, len(raw), _BLOCK)]
     header = np.array([len(blocks), _BLOCK, len(raw) % _BLOCK, *map(len, blocks)], dtype="<u8")
@@ -138,12 +139,14 @@ def _write_indexes(fields: Path, times: np.ndarray, ranks: list[int]) -> None:
 
 
 def _write_sensors(fields: Path, positions: np.ndarray, labels: FieldLabels) -> None:
-    if count := len(positions):
+    count = len(positions)
+    if count:
         cells = np.arange(count, dtype=np.int32)[:, None]
         arrays = _geometry(np.asarray(positions, dtype=np.float64), cells, _VERTEX)
         _write_grid(fields / "sensors.vtu", count, count, arrays)
     for index, name in enumerate(labels.names):
-        if (part := labels.footprints.get(name)) and len(part.cells):
+        part = labels.footprints.get(name)
+        if part and len(part.cells):
             weights = _array("PointData", "weight", part.weights)
             arrays = [weights, *_geometry(part.points, part.cells, part.cell_type)]
             _write_grid(fields / footprint_file(index), len(part.points), len(part.cells), arrays)

@@ -41,8 +41,8 @@ class StoredRun:
         if not folder.is_dir():
             raise InputError(f"{folder} is not a folder. Give the folder that tfd wrote.")
         if partial is None:
-            whole, cut = (folder / name for name in ("summary.json", "summary.partial.json"))
-            partial = cut.exists() and not whole.exists()
+            complete = (folder / "summary.json").exists()
+            partial = not complete and (folder / "summary.partial.json").exists()
         self.folder = folder
         self._mark = ".partial" if partial else ""
         file = folder / f"summary{self._mark}.json"
@@ -91,10 +91,10 @@ class StoredRun:
     def unfitted(self) -> dict[str, np.ndarray]:
         """By sensor, the places and the values in unfitted.csv, of shape (2, readings)."""
         names = {as_text(name): name for name in (*self.names, *self.summary.get("profiles", ()))}
-        found: dict[str, list[list[str]]] = {}
+        pairs: dict[str, list[list[str]]] = {}
         for place, sensor, value in self._rows("unfitted")[1]:
-            found.setdefault(names[sensor], []).append([place, value])
-        return {name: np.array(rows, dtype=float).T for name, rows in found.items()}
+            pairs.setdefault(names[sensor], []).append([place, value])
+        return {name: np.array(rows, dtype=float).T for name, rows in pairs.items()}
 
     def by_sensor(self, table: str) -> tuple[np.ndarray, np.ndarray]:
         """The times and the readings of a table with a column per sensor."""
@@ -139,9 +139,9 @@ def restore(comm: MPI.Comm, saved: SavedFields | None) -> Snapshots:
     The mesh has the field's own element, and so a node for each unknown, in the same place.
     """
     require_communicators(comm)
-    own = None if saved is None else (saved.without_cells(), saved.points.any(axis=0))
-    outline, used = comm.bcast(own, root=0)
-    saved = outline if saved is None else saved
+    outline = None if saved is None else (saved.without_cells(), saved.points.any(axis=0))
+    empty, used = comm.bcast(outline, root=0)
+    saved = empty if saved is None else saved
     name = next(name for name, types in _VTK_TYPES.items() if saved.cell_type in types)
     width = saved.cells.shape[1]
     degree = next(p for p in _DEGREES if lagrange(name, p).dim == width)
