@@ -66,3 +66,14 @@ def test_a_resolved_bell_keeps_the_ritz_projection():
     mesh, dirichlet_terms = tfd.box_mesh([[0], [1]], 20), {"all": tfd.Dirichlet(0)}
     found = start(mesh, "exp(-((x - 0.5)/0.1)^2)", LINE[1:-1, None], boundary=dirichlet_terms)
     assert found == pytest.approx(np.exp(-(((LINE[1:-1] - 0.5) / 0.1) ** 2)), abs=1e-5)
+
+
+@pytest.mark.parallel_case(initial="x^(-0.25)")
+@pytest.mark.filterwarnings("ignore:divide by zero")
+@pytest.mark.parametrize("initial", ["x^(-0.25)", lambda x: x[0] ** -0.25])
+def test_a_pole_at_a_node_gets_the_l2_projection(initial):
+    """That keeps the moments against 1 and x."""
+    moments = {"mass": {"total": "all"}, "first": {"total": "x"}}
+    assert start(tfd.box_mesh([[0], [1]], 20), initial, moments) == pytest.approx(
+        [4 / 3, 4 / 7], rel=1e-4
+    )

@@ -1,5 +1,7 @@
 """A velocity, against closed forms and Laplace solutions; and its warnings."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import ufl
@@ -160,6 +162,10 @@ def test_coarse_cells_are_told_the_size_that_would_do():
     (text, *_) = tfd.solve(column(1, 100, 10), end=1, steps=4).warnings
     assert "Peclet number is 5 " in text and "length 0.02 " in text
     assert tfd.solve(column(1, 100, 50), end=1, steps=4).warnings == ()
+    flush = replace(column(1, 100, 50), velocity=["1 + 249*(t > 0.2)*(t < 0.25)"])
+    assert (
+        "Peclet number is 250 " in tfd.solve(flush, end=1, tolerance=1e-2, model="full").warnings[0]
+    )
 
 
 @pytest.mark.parallel

@@ -8,11 +8,10 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
-from ..errors import NumericalError
+from ..errors import InputError, NumericalError
 from ..expressions import formula
 from ..expressions.coefficient import Coefficient, Region
 from .forms import INITIAL
-from .quadrature.indicators import IntervalIndicator
 from .quadrature.steepness import background, is_steep, less
 from .solvers.shifted import Solver
 from .system import System
@@ -41,9 +40,9 @@ def project_initial(
 ) -> np.ndarray:
     """The projection of the initial value, or the same projection of a `part` of it.
 
-    It is the Ritz projection, unless the initial value jumps or is too steep for the mesh: then it
-    is the L2 projection. `shift` is the one for which the solver will be wanted next, and `slack`
-    a relative error that does no harm.
+    It is the Ritz projection, unless the initial value jumps, has a pole or is too steep for the
+    mesh: then it is the L2 projection. `shift` is the one for which the solver will be wanted next,
+    and `slack` a relative error that does no harm.
     """
     whole = system.experiment.equation.initial
     if part is None:
@@ -51,24 +50,28 @@ def project_initial(
     uniform = part.get(None)
     if uniform is not None and uniform.number is not None:
         return np.full(system.size, uniform.number)
-    if uniform is not None:
-        nodal = _nodal(system, uniform)
-        if system.smooth_start is None:
-            # Only a symmetric K that is free of u is an inner product.
-            inner = system.symmetric and not system.experiment.equation.nonlinear_diffusion
-            system.smooth_start = inner and _is_smooth(system, uniform, nodal)
-        if system.smooth_start:
-            start = _ritz(system, solver, shift, uniform, nodal, slack)
-            return system.quadrature.extremes.include(START, start)
-        return _l2(system, part, _background(system, uniform, nodal))
-    return _l2(system, part, 0.0)
+    nodal = None if uniform is None else _nodal(system, uniform)
+    if uniform is None or nodal is None:
+        return _l2(system, part, 0.0)
+    if system.smooth_start is None:
+        # Only a symmetric K that is free of u is an inner product.
+        inner = system.symmetric and not system.experiment.equation.nonlinear_diffusion
+        system.smooth_start = inner and _is_smooth(system, uniform, nodal)
+    if system.smooth_start:
+        start = _ritz(system, solver, shift, uniform, nodal, slack)
+        return system.quadrature.extremes.include(START, start)
+    return _l2(system, part, _background(system, uniform, nodal))
 
 
-def _nodal(system: System, initial: Coefficient) -> np.ndarray:
-    """The initial value at the nodes. One that may jump may also have a pole at a node."""
-    if initial.tree is not None and formula.operations(initial.tree) & formula.JUMPING:
-        return np.array(IntervalIndicator(initial.tree)(system.nodes().T))
-    return system.interpolate(initial)
+def _nodal(system: System, initial: Coefficient) -> np.ndarray | None:
+    """The initial value at the nodes; or None if it has a pole at one. Collective.
+
+    The L2 projection needs no such values, and refuses a function that is invalid elsewhere too.
+    """
+    try:
+        return system.interpolate(initial)
+    except InputError:
+        return None
 
 
 def _ends(system: System, nodal: np.ndarray) -> np.ndarray:
@@ -88,11 +91,11 @@ def _is_smooth(system: System, part: Coefficient, nodal: np.ndarray) -> bool:
             ufl.algorithms.extract_type(whole.expression, ufl.classes.Conditional)
         )
     initial = whole.at(system.values)
-    if initial is not part:
-        nodal = _nodal(system, initial)
-    return not is_steep(
-        system.quadrature, system.subdomains.everywhere, initial, _ends(system, nodal)
-    )
+    values = nodal if initial is part else _nodal(system, initial)
+    if values is None:
+        return False
+    everywhere = system.subdomains.everywhere
+    return not is_steep(system.quadrature, everywhere, initial, _ends(system, values))
 
 
 def _background(system: System, initial: Coefficient, nodal: np.ndarray) -> float:

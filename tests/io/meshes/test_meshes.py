@@ -188,6 +188,16 @@ def test_checks_hold_at_any_scale_and_place(tmp_path, scale, offset):
         (SQUARE, [("quad", [[0, 1, 3, 2]])], "tangled quad"),
         (SQUARE, [("quad", [[0, 1, 2, 2]])], "degenerate quad"),
         (SQUARE, [("line", [[0, 1], [1, 2]])], "curve that is not parallel"),
+        (
+            [*SQUARE, [1, 0.5], [2, 0.5]],
+            [("triangle", [*HALVES, [1, 5, 4], [4, 5, 2]])],
+            r"hanging nodes.*1 found, the first at \(1, 0.5\)",
+        ),
+        (
+            [*CUBE, [0.5, 0.5, 1], [0, 0, 2]],
+            [("tetra", [[0, 4, 5, 7], [4, 5, 8, 9], [4, 8, 7, 9]])],
+            r"hanging nodes.*\(0.5, 0.5, 1\)",
+        ),
         (SQUARE, [("vertex", [[0]])], "no cells"),
         (SQUARE, [("triangle", [[0, 1, 8]])], "node 9, which it does not define"),
         ([[0], [1], [2]], [("line", [[0, 2], [2, 1]])], "tangled line"),

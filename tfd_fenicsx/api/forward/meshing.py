@@ -43,6 +43,9 @@ _MOST_ROWS = 2000  # at which readings are compared
 # from this share of the first reading's.
 _SURVEYS = {1: 24, 2: 12, 3: 6}
 _EARLIER = 0.1
+# A sensor of u that hardly stirs, as before a front arrives, is taken to vary by this share of the
+# field's range. A mean is rightly far smaller than the field, while a layer is thin.
+_FAINTEST = {"point": 1e-3, "mean": 1e-6, "reservoir": 1e-6}
 # Dividing at the same aim goes on while each round gains this factor. Otherwise the aim falls.
 _GOOD_GAIN = 2.5
 _LEAST_AIM = 1e-11  # a smaller surplus is rounding
@@ -60,7 +63,13 @@ class Divider:
         self._aim = np.inf
         self._excess = np.inf
 
-    def most_vertices(self, builder: ModelBuilder) -> float:
+    def has_room(self, builder: ModelBuilder) -> bool:
+        """Whether the builder's mesh and elements are within the limit of work."""
+        return builder.problem.mesh.topology.index_map(0).size_global <= self._most_vertices(
+            builder
+        )
+
+    def _most_vertices(self, builder: ModelBuilder) -> float:
         """The vertices that the limit of work allows to a mesh with the builder's elements."""
         dim = builder.problem.mesh.topology.dim
         share = _NONLINEAR_SHARE if builder.experiment.equation.training_reason else self._share
@@ -81,7 +90,7 @@ class Divider:
         aim = max(self._aim, _LEAST_AIM)
         vertices = problem.mesh.topology.index_map(0).size_global
         while aim < surplus.largest:
-            mesh = divided(problem, surplus.pieces(aim, dim), self.most_vertices(builder))
+            mesh = divided(problem, surplus.pieces(aim, dim), self._most_vertices(builder))
             if mesh is not None:
                 grew = mesh.topology.index_map(0).size_global > vertices
                 return on_mesh(builder, mesh) if grew else None
@@ -151,23 +160,40 @@ def _thinned(times: np.ndarray, count: int) -> np.ndarray:
 
 
 def with_chosen_mesh(
+    builder: ModelBuilder, run: Runner, potential: Any, clock: Clock, timing: Timing
+) -> tuple[ModelBuilder, list[Note]]:
+    """The builder on cells that are chosen for this run, unless they are stated. Collective.
+
+    With it comes a warning, if they do not meet the mesh's tolerance.
+    """
+    tolerance = tolerance_of(builder)
+    if tolerance is None:
+        return builder, []
+    return meeting(tolerance, on_first_mesh(builder), Divider(), run, potential, clock, timing)
+
+
+def with_mesh_for(
+    builder: ModelBuilder, potential: Any, clock: Clock, end: float, times: np.ndarray | None
+) -> tuple[ModelBuilder, list[Note]]:
+    """`with_chosen_mesh` for a model that serves other runs than the one that is tried."""
+    if tolerance_of(builder) is None:
+        return builder, []
+    timing = Timing.of(end, None, None, times, 0)
+    return with_chosen_mesh(
+        builder, partial(on_adaptive_steps, potential), potential, clock, timing
+    )
+
+
+def meeting(
+    tolerance: float,
     builder: ModelBuilder,
+    divider: Divider,
     run: Runner,
     potential: Any,
     clock: Clock,
     timing: Timing,
-    tolerance: float | None = None,
 ) -> tuple[ModelBuilder, list[Note]]:
-    """The builder on a mesh that meets the tolerance, or a warning with it. Collective.
-
-    A stated mesh is returned as it is. `tolerance` takes the place of the mesh's own.
-    """
-    stated_tolerance = tolerance_of(builder)
-    if stated_tolerance is None:
-        return builder, []
-    tolerance = tolerance or stated_tolerance
-    builder = on_first_mesh(builder)
-    divider = Divider()
+    """The builder with its cells divided until the run meets `tolerance`, or a warning with it."""
     for round_number in range(1, _MOST_ROUNDS + 1):
         errors, surplus = _estimate(builder, run, potential, clock, timing, tolerance)
         worst = max(errors, key=errors.__getitem__)
@@ -186,22 +212,6 @@ def with_chosen_mesh(
         "looser mesh.tolerance, or state a mesh."
     )
     return builder, [Note("coarse-mesh", text)]
-
-
-def with_mesh_for(
-    builder: ModelBuilder,
-    potential: Any,
-    clock: Clock,
-    end: float,
-    times: np.ndarray | None,
-    tolerance: float | None = None,
-) -> tuple[ModelBuilder, list[Note]]:
-    """`with_chosen_mesh` for a model that serves other runs than the one that is tried."""
-    if tolerance_of(builder) is None:
-        return builder, []
-    run = partial(on_adaptive_steps, potential)
-    timing = Timing.of(end, None, None, times, 0)
-    return with_chosen_mesh(builder, run, potential, clock, timing, tolerance)
 
 
 def _estimate(
@@ -244,12 +254,10 @@ def _estimate(
     for index, sensor in enumerate(experiment.sensors):
         # At t = 0 a flux may be a spike of the mesh's making.
         readings = better.readings[int(sensor.kind == "flux" and rows.size > 1) :, index]
-        # A sensor of u that hardly stirs, as before a front arrives, is judged against the field.
-        of_u = sensor.kind not in ("flux", "total")
-        least = tolerance * gains[index] * surplus.span if of_u else 0
+        least = _FAINTEST.get(sensor.kind, 0) * gains[index] * surplus.span
         error = largest[index] / _variation(readings, least)
-        # Another has no such scale. It reads only noise if it is far off in a resolved field.
-        only_noise = not of_u and error > 0.1 and surplus.largest < tolerance**2
+        # A flux or a total has no such scale. Far off in a resolved field, it reads only noise.
+        only_noise = not least and error > 0.1 and surplus.largest < tolerance**2
         errors[sensor.label] = 0.0 if only_noise else error
     return errors, surplus
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 
-from ...errors import InputError, Interrupted, Note, TfdError, about_case, in_case
+from ...errors import InputError, Interrupted, Note, NumericalError, TfdError, about_case, in_case
 from ...inverse.fit.findings import FinishedFit, FitResult
 from ...inverse.fit.run import run_fit
 from ...models.reduction.failure import NotReducible
@@ -49,29 +49,30 @@ def _fit_on_fine_meshes(inversions: Sequence[Inversion], tasks: Sequence[FitTask
     _require_enough(tasks)
     refiners = [Refiner(task, one.clock) for task, one in zip(tasks, inversions, strict=True)]
     fit = _FitOnMeshes([refiner.first() for refiner in refiners])
-    if fit.explains_nothing:
-        tasks = [refiner.for_the_guesses() for refiner in refiners]
-        fit = fit if tasks == fit.tasks else _FitOnMeshes(tasks)
-    for _ in range(_MOST_REFITS):
-        try:
-            cases = zip(refiners, fit.tasks, fit.result.cases, fit.excesses, strict=True)
-            tasks = [
-                refiner.finer(task, case.values, excess) for refiner, task, case, excess in cases
-            ]
+    try:
+        if any(note.code in ("unexplained", "poor-fit") for note in fit.result.grave):
+            tasks = list(map(Refiner.after_failure, refiners, fit.tasks))
+            fit = fit if tasks == fit.tasks else _refit(tasks, None)
+        for _ in range(_MOST_REFITS):
+            values = [case.values for case in fit.result.cases]
+            tasks = list(map(Refiner.finer, refiners, fit.tasks, values, fit.excesses))
             if tasks == fit.tasks:
                 break
-            finer = _FitOnMeshes(tasks, fit)
-            if finer.result.partial and not finer.explains_nothing:
-                raise Interrupted
-        except Interrupted:
-            fit.mesh_notes = [CUT_SHORT]
-            break
-        except TfdError:
-            break
-        if finer.explains_nothing:
-            break
-        fit = finer
+            fit = _refit(tasks, fit)
+    except Interrupted:
+        fit.mesh_notes = [CUT_SHORT]
+    except TfdError:
+        pass
     return _labelled(inversions, fit.tasks, *fit.finish())
+
+
+def _refit(tasks: Sequence[FitTask], previous: "_FitOnMeshes | None") -> "_FitOnMeshes":
+    """A fit on finer meshes. It raises unless it has an answer to take the earlier one's place."""
+    fit = _FitOnMeshes(tasks, previous)
+    if fit.result.partial:
+        reason = fit.result.grave[0]
+        raise Interrupted if reason.code == "stopped" else NumericalError(reason)
+    return fit
 
 
 def _require_enough(tasks: Sequence[FitTask]) -> None:
@@ -125,10 +126,6 @@ class _FitOnMeshes:
             self._check_meshes()
         except Interrupted:
             self.mesh_notes = [CUT_SHORT]
-
-    @property
-    def explains_nothing(self) -> bool:
-        return self.result.partial and self.result.grave[0].code == "unexplained"
 
     def _run(self, previous: "_FitOnMeshes | None") -> tuple[FitResult, list[Outcome | Note]]:
         """On rank 0: the fit's answer, and each case's outcome or why it has none."""

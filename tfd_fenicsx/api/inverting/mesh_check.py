@@ -7,6 +7,7 @@ error. That model costs more than the fit's own, so a cheap bound first says if 
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -36,15 +37,17 @@ from .free_curves import FitTask
 type MeshError = Callable[[Iterate], np.ndarray]
 
 # A mesh may move an unknown by this share of its standard error, which costs a 95% interval half a
-# point of its coverage. A finer one aims at a share of that, so that one is seldom refined twice.
-_ALLOWED_MOVE = 0.2
+# point of its coverage. It may widen that error by as much, and move the readings by this share of
+# their noise. A finer mesh aims at a part of that, so that it is seldom refined again.
+_ALLOWED = 0.2
 _AIM = 1 / 4
+_MOST_OF_THE_MISFIT = 0.5  # an error of the mesh above this share of the noise draws the warning
 _SHARE_OF_LIMIT = 0.4  # of a solve's unknowns: a fit may need several models on each mesh
-# The tolerance of a mesh that is chosen at the guesses, which need only lead to the right minimum;
-# and that of the time steps of a run which only shows where to divide.
-_ROUGH_MESH = 2e-2
-_ROUGH_STEPS = 1e-3
-
+# Tolerances of a run at the guesses: that of a first mesh, which most records then need not refine;
+# and that beyond which a mesh may be why a fit is poor.
+_FIRST_TOLERANCE = 3e-3
+_GROSS_ERROR = 0.05
+_ROUGH_STEPS = 1e-3  # the tolerance in time of a run that only shows where to divide
 # The bound on the mesh's error, over the noise, below which it cannot matter; and above which it is
 # worth a warning even if it cannot be measured.
 _HARMLESS = 0.1
@@ -143,7 +146,7 @@ def unchecked_notes(error_bound: float) -> list[Note]:
 
 
 def judge(fit: FinishedFit, errors: Sequence[MeshError | None]) -> tuple[list[float], list[Note]]:
-    """Each case's move of the answer over what is allowed, and a warning if it moves by its error.
+    """Each case's error of the mesh over what is allowed, and a warning if that is grave.
 
     It is called on rank 0. A case without its `errors` counts as exact.
     """
@@ -152,12 +155,20 @@ def judge(fit: FinishedFit, errors: Sequence[MeshError | None]) -> tuple[list[fl
         change[part.rows] = error(part.iterate) if error else 0
     change = changes.sum(axis=0)
     moves = fit.moves(change)
-    worst = max(moves, key=lambda name: moves[name].ratio, default=None)
-    if worst is None or not moves[worst].ratio > _ALLOWED_MOVE:
+    if not moves:
         return [0.0] * len(errors), []
-    ratios = np.array([fit.moves(one)[worst].ratio for one in changes] if errors[1:] else [1.0])
-    excesses = (moves[worst].ratio / _ALLOWED_MOVE * ratios / ratios.max()).tolist()
-    if moves[worst].ratio < 1:
+    worst = max(moves, key=lambda name: np.nan_to_num(moves[name].ratio))
+    # A mesh that makes much of the misfit, or a pattern in it, also widens the errors.
+    sizes = np.linalg.norm(changes / fit.deviations, axis=1)
+    share_of_noise = np.linalg.norm(sizes) / np.sqrt(change.size)
+    widenings = [
+        min(estimate.error * moves[name].ratio / moves[name].size - 1, 1)
+        for name, estimate in fit.result.parameters.items()
+        if name in moves and moves[name].size and np.isfinite(estimate.error)
+    ]
+    excess = np.nanmax([moves[worst].ratio, share_of_noise, *widenings]) / _ALLOWED
+    excesses = (excess * sizes / (sizes.max() or 1)).tolist()
+    if not (moves[worst].ratio >= 1 or share_of_noise >= _MOST_OF_THE_MISFIT):
         return excesses, []
     text = (
         "The mesh is too coarse for the data's precision: its error at the sensors is about "
@@ -172,32 +183,33 @@ class Refiner:
     """Gives one case of a fit its meshes, one after another. Its methods are collective."""
 
     def __init__(self, task: FitTask, clock: Clock) -> None:
-        self._stated = task
+        self._task = task
         self._clock = clock
         self._divider = meshing.Divider(_SHARE_OF_LIMIT)
-        self._at_the_guesses: FitTask | None = None
 
     def first(self) -> FitTask:
         """The task to start with. In 1D, unless a flow carries fronts, grading alone will do."""
-        builder = self._stated.unknown.builder
+        builder = self._task.unknown.builder
         if meshing.tolerance_of(builder) is None:
-            return self._stated
+            return self._task
+        builder = meshing.on_first_mesh(builder)
         if builder.problem.mesh.topology.dim > 1 or builder.experiment.equation.has_flow:
-            return self.for_the_guesses()
-        return _with_builder(self._stated, meshing.on_first_mesh(builder))
+            builder, _ = self._at_the_guesses(builder, _FIRST_TOLERANCE)
+        return _with_builder(self._task, builder)
 
-    def for_the_guesses(self) -> FitTask:
-        """The task on cells that are chosen for the guesses, unless its cells are stated."""
-        task = self._stated
+    def after_failure(self, task: FitTask) -> FitTask:
+        """The task for a second try, after a poor fit; or the same, if its mesh is not to blame.
+
+        On a mesh that is far too coarse, the fit may end where the mesh no longer matters.
+        """
         builder = task.unknown.builder
-        if self._at_the_guesses is None and meshing.tolerance_of(builder) is not None:
-            potential = task.unknown.potential.at(builder.scope.values)
-            times = np.r_[task.data.times[task.data.present.any(axis=1)], task.data.end]
-            builder, _ = meshing.with_mesh_for(
-                builder, potential, self._clock, task.data.end, times, _ROUGH_MESH
-            )
-            self._at_the_guesses = _with_builder(task, builder)
-        return self._at_the_guesses or task
+        raised = _with_degree(builder, _usual_degree(builder))
+        if not self._may_divide(raised):
+            return task
+        _, too_coarse = self._at_the_guesses(builder, _GROSS_ERROR, share=0)
+        if not too_coarse:
+            return task
+        return _with_builder(task, self._at_the_guesses(raised, _GROSS_ERROR)[0])
 
     def finer(self, task: FitTask, values: Values, excess: float) -> FitTask:
         """The task with finer elements for an answer at `values`; or the same, if it gets none.
@@ -206,23 +218,47 @@ class Refiner:
         be, the degree rises further.
         """
         builder = task.unknown.builder
+        if excess <= 1 or isinstance(builder.model, Reduction):
+            return task
+        raised = _with_degree(builder, _usual_degree(builder))
+        if raised is builder and self._may_divide(builder):
+            divided = self._divider.finer(builder, _surplus(task, values), excess / _AIM)
+            return task if divided is None else _with_builder(task, divided)
+        if raised is builder:
+            raised = _with_degree(builder, min(builder.degree + 1, MOST_DEGREE))
+        if raised is builder or not self._divider.has_room(raised):
+            return task
+        return _with_builder(task, raised)
+
+    def _may_divide(self, builder: ModelBuilder) -> bool:
         problem = builder.problem
-        may_divide = problem.refine or problem.origin == "chosen"
-        if excess <= 1 or not may_divide or isinstance(builder.model, Reduction):
-            return task
-        mesh = problem.mesh
-        divisible = not meshing.tied_to_mesh(builder) and can_divide(problem)
-        usual = USUAL_DEGREE[mesh.topology.dim]
-        vertices = mesh.topology.index_map(0).size_global
-        if problem.refine and builder.degree < (usual if divisible else MOST_DEGREE):
-            degree = max(builder.degree + 1, usual)
-            raised = replace(builder, problem=problem.on(mesh, degree), degree=degree)
-            within_limit = vertices <= self._divider.most_vertices(raised)
-            return _with_builder(task, raised) if within_limit else task
-        if not divisible or vertices >= self._divider.most_vertices(builder):
-            return task
-        divided = self._divider.finer(builder, _surplus(task, values), excess / _AIM)
-        return task if divided is None else _with_builder(task, divided)
+        allowed = problem.refine or problem.origin == "chosen"
+        tied = isinstance(builder.model, Reduction) or meshing.tied_to_mesh(builder)
+        return allowed and not tied and self._divider.has_room(builder) and can_divide(problem)
+
+    def _at_the_guesses(
+        self, builder: ModelBuilder, tolerance: float, share: float = _SHARE_OF_LIMIT
+    ) -> tuple[ModelBuilder, list[Note]]:
+        """`meshing.meeting` for a run at the guesses, within a `share` of the limit of work."""
+        data = self._task.data
+        potential = self._task.unknown.potential.at(builder.scope.values)
+        times = np.r_[data.times[data.present.any(axis=1)], data.end]
+        timing = Timing.of(data.end, None, None, times, 0)
+        run = partial(on_adaptive_steps, potential)
+        divider = meshing.Divider(share)
+        return meshing.meeting(tolerance, builder, divider, run, potential, self._clock, timing)
+
+
+def _usual_degree(builder: ModelBuilder) -> int:
+    return USUAL_DEGREE[builder.problem.mesh.topology.dim]
+
+
+def _with_degree(builder: ModelBuilder, degree: int) -> ModelBuilder:
+    """The builder with this degree; or the same, if that is no higher or may not be raised."""
+    problem = builder.problem
+    if degree <= builder.degree or not problem.refine:
+        return builder
+    return replace(builder, problem=problem.on(problem.mesh, degree), degree=degree)
 
 
 def _surplus(task: FitTask, values: Values) -> Surplus:

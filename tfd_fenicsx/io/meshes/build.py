@@ -12,7 +12,7 @@ import numpy as np
 from ...errors import InputError, counted
 from ...problem.mesh import Group, TaggedMesh, partitioner
 from ...runtime.parallel import together
-from .checks import checked_facets, corner_signs, domain_notes, flattened
+from .checks import checked_facets, corner_signs, domain_notes, flattened, require_conforming
 from .data import CORNERS, CURVED, DIMENSION, FACET_KIND, NO_GROUP, Block, RawMesh, listed, row_keys
 from .groups import Tagging, tagging
 
@@ -109,6 +109,7 @@ def cleaned(raw: RawMesh) -> CleanMesh:
     cells = cells[first[order]]
     members = np.argsort(order)[members]
     facets, boundary = checked_facets(points, cells, kind)
+    require_conforming(points, cells, boundary, kind)
     notes += domain_notes(points, cells, boundary)
 
     cell_families, regions = tagging(len(cells), members, groups, raw.names_at(dim), notes)

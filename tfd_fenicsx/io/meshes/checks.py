@@ -12,6 +12,8 @@ from ...errors import InputError, Note
 from .data import DIMENSION, FACETS, row_keys
 
 ROUNDING = 8 * np.finfo(float).eps
+# A node lies on a facet if it is nearer than this share of the thinnest cell.
+_TOUCHING = 1e-3
 # Corners at which to take the Jacobian, each followed by its neighbours in right-handed order.
 _FRAMES = {
     "line": [[0, 1]],
@@ -111,6 +113,39 @@ def checked_facets(
     _refuse(points, facets[first[folded]], f"It has tangled {kind} cells, overlapping at a facet")
     outer = first[count == 1]
     return facets[first], np.where(sign[outer, None] > 0, facets[outer], facets[outer, ::-1])
+
+
+def require_conforming(points: np.ndarray, cells: np.ndarray, outer: np.ndarray, kind: str) -> None:
+    """Refuse a hanging node: one that lies on an `outer` facet, but is none of its corners.
+
+    The cells on the two sides of it share no facet, so they would be sealed from each other.
+    """
+    if points.shape[1] == 1:
+        return
+    corner, *neighbours = _FRAMES[kind][0]
+    edges = points[cells[:, neighbours]] - points[cells[:, [corner]]]
+    heights = abs(_determinant(edges)) / np.linalg.norm(edges, axis=2).max(axis=1) ** len(
+        neighbours[1:]
+    )
+    reach = _TOUCHING * heights.min()
+    if outer.shape[1] == 4:
+        outer = outer[:, [[0, 1, 2], [0, 2, 3]]].reshape(-1, 3)
+    nodes = np.unique(outer)
+    corners = points[outer]
+    centres = corners.mean(axis=1)
+    radii = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
+    near = KDTree(points[nodes]).query_ball_point(centres, radii + reach)
+    nodes = nodes[np.concatenate(near).astype(int)]
+    # A row for each pair of a facet and a node near it, with the corners as seen from the node.
+    corners = np.repeat(corners, list(map(len, near)), axis=0) - points[nodes, None]
+    apart = np.linalg.norm(corners, axis=2).min(axis=1) > 10 * reach
+    origins = corners[apart, :1]
+    sides = corners[apart, 1:] - origins
+    weights = -origins @ np.linalg.pinv(sides)
+    distances = np.linalg.norm(origins + weights @ sides, axis=(1, 2))
+    inside = (weights.min(axis=(1, 2)) > -_TOUCHING) & (weights.sum(axis=(1, 2)) < 1 + _TOUCHING)
+    hanging = np.unique(nodes[apart][inside & (distances < reach)])
+    _refuse(points, hanging[:, None], "It has hanging nodes, across which nothing would flow")
 
 
 def _pieces(rows: np.ndarray, size: int) -> np.ndarray:
