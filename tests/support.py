@@ -102,7 +102,8 @@ def cli(*arguments, cwd=None, ranks=1, **options):
         main()
     gc.unfreeze()
     gc.set_threshold(*thresholds)
-    errors = stderr.getvalue() + "".join(f"{item.message!r}\n" for item in caught)
+    errors = PROGRESS.sub("", stderr.getvalue())
+    errors += "".join(f"{item.message!r}\n" for item in caught)
     return subprocess.CompletedProcess(words, ending.value.code or 0, stdout.getvalue(), errors)
 
 

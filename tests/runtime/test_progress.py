@@ -19,6 +19,7 @@ from support import PROGRESS
 def solve(monkeypatch):
     """A solve whose every step seems to take seconds."""
     monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=itertools.count().__next__))
+    monkeypatch.setattr(progress, "_LAUNCHED", ())  # whatever started this suite
     problem = tfd.Problem(tfd.box_mesh([[0], [1]], 8), alpha=0.5, initial=2)
     return lambda **options: tfd.solve(problem, 1, end=1, steps=8, model="full", **options)
 
@@ -32,7 +33,8 @@ def test_only_under_a_launcher_rank_0_writes_lines(solve, wanted, capsys):
     assert ("progress: Solving" in written) == watched and PROGRESS.sub("", written) == ""
 
 
-def test_a_terminal_gets_a_bar_and_keeps_its_cursor(solve, monkeypatch):
+def test_a_terminal_gets_a_bar_and_keeps_its_cursor(monkeypatch):
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=itertools.count().__next__))
     screen = io.StringIO()
     screen.isatty = lambda: True
     monkeypatch.setenv("TERM", "xterm")
