@@ -13,6 +13,7 @@ import warnings
 from dataclasses import replace
 from pathlib import Path
 
+import chosen_cells
 import numpy as np
 from measure import HERE, table
 from real_records import EXPERIMENTS, RECORDS, Constants, Curve, Joint, Levels, Transport
@@ -227,19 +228,37 @@ def judge(entry, pictures):
     return rows, targets | {"a fit that converges": result.converged}
 
 
+def fit_case(case):
+    with tempfile.TemporaryDirectory() as out:
+        run_invert(case, Path(out), SilentTerminal(quiet=True), None)
+        return tfd.load(out, fields=False)
+
+
+def compare_cells(folders):
+    """The rows of the table of chosen cells, and the targets that are missed."""
+    cases = {
+        f"{path.parent.name}/{path.stem}": Case.read(path, ["output.plots=false"])
+        for path in chosen_cells.paths(folders)
+    }
+    return chosen_cells.compare(cases, fit_case)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("names", nargs="*", metavar="NAME", help="of a row; by default all")
+    parser.add_argument(
+        "names", nargs="*", metavar="NAME", help="of a row, or cells; by default all"
+    )
     parser.add_argument("--pictures", type=Path, metavar="DIR", help="save each fit's picture")
     arguments = parser.parse_args()
     known = {entry.name: entry for entry in RECORDS}
-    if unknown := [name for name in arguments.names if name not in known]:
+    if unknown := [name for name in arguments.names if name not in (*known, "cells")]:
         parser.error(f"there is no record {unknown[0]!r}. Known: {', '.join(known)}.")
-    chosen = [known[name] for name in arguments.names or known]
+    chosen = [known[name] for name in arguments.names or known if name in known]
+    cells = "cells" in (arguments.names or ["cells"]) and chosen_cells.paths()
     found = [entry for entry in chosen if (EXPERIMENTS / entry.folder).is_dir()]
     if skipped := [entry.name for entry in chosen if entry not in found]:
         print(f"Skipped, as they are not in {EXPERIMENTS}: {', '.join(skipped)}")
-    if not found:
+    if not (found or cells):
         parser.error("no record was found. Set TFD_PUBLIC_FILES to the folder with experiments/.")
     warnings.simplefilter("ignore", tfd.TfdWarning)
     tables = {title: [] for title in HEADERS}
@@ -258,6 +277,11 @@ def main():
         if rows:
             print(f"\n## {title}\n")
             table(HEADERS[title].split(", "), rows)
+    if cells:
+        rows, more = compare_cells(["*"])
+        print("\n## Chosen cells\n")
+        table(chosen_cells.HEADER, rows)
+        missed += more
     print("\n" + ("\n".join(f"Missed by {line}" for line in missed) or "Every target is met."))
     return bool(missed)
 
