@@ -41,6 +41,7 @@ type MeshError = Callable[[Iterate], np.ndarray]
 # their noise. A finer mesh aims at a part of that, so that it is seldom refined again.
 _ALLOWED = 0.2
 _AIM = 1 / 4
+_TINY = 1e-3
 _MOST_OF_THE_MISFIT = 0.5  # an error of the mesh above this share of the noise draws the warning
 _SHARE_OF_LIMIT = 0.4  # of a solve's unknowns: a fit may need several models on each mesh
 # Tolerances of a run at the guesses: that of a first mesh, which most records then need not refine;
@@ -161,10 +162,12 @@ def judge(fit: FinishedFit, errors: Sequence[MeshError | None]) -> tuple[list[fl
     # A mesh that makes much of the misfit, or a pattern in it, also widens the errors.
     sizes = np.linalg.norm(changes / fit.deviations, axis=1)
     share_of_noise = np.linalg.norm(sizes) / np.sqrt(change.size)
+    # A move's size is linear in the change, so a tiny change shows the present errors.
+    present = fit.moves(_TINY * change)
     widenings = [
-        min(estimate.error * moves[name].ratio / moves[name].size - 1, 1)
-        for name, estimate in fit.result.parameters.items()
-        if name in moves and moves[name].size and np.isfinite(estimate.error)
+        min(_TINY * moves[name].ratio / move.ratio - 1, 1)
+        for name, move in present.items()
+        if move.ratio > 0
     ]
     excess = np.nanmax([moves[worst].ratio, share_of_noise, *widenings]) / _ALLOWED
     excesses = (excess * sizes / (sizes.max() or 1)).tolist()
