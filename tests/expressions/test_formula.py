@@ -159,6 +159,7 @@ def test_any_text_gives_a_formula_or_an_input_error(text):
         ("x/(t + x)", None),
         ("u*t", None),
         ("(" * 20 + "x + t" + ")^4" * 20, None),
+        ("2*t*(" + " + ".join(f"cos({k}*t)*cos({k}*x)" for k in range(1, 21)) + ")", 20),
     ],
 )
 def test_number_of_terms(text, count):

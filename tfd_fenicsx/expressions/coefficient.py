@@ -249,14 +249,16 @@ def _merged(terms: AffineTerms) -> AffineTerms:
         if isinstance(a, float):
             a, f = 1.0, _times(a, f)
         by_time[a] = apply("+", by_time[a], f) if a in by_time else f
-    # The second test stops nested powers from growing the trees exponentially.
-    if len(by_time) > MAX_TERMS or len(repr(by_time)) > 20_000:
-        raise _Inseparable
     return list(by_time.items())
 
 
 def _product(left: AffineTerms, right: AffineTerms) -> AffineTerms:
-    return _merged([(_times(a, b), _times(f, g)) for a, f in left for b, g in right])
+    """Multiply out. A sum may have any length, but products of sums would grow exponentially."""
+    terms = _merged([(_times(a, b), _times(f, g)) for a, f in left for b, g in right])
+    too_many = len(terms) > max(MAX_TERMS, len(left), len(right))
+    if too_many or len(repr(terms)) > 20_000 * max(len(terms) / MAX_TERMS, 1):
+        raise _Inseparable
+    return terms
 
 
 def _terms(tree: Tree) -> AffineTerms:
