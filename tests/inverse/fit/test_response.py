@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+import rod
 from modes import from_laplace
 from scipy.signal import fftconvolve
+from scipy.special import erfc
 
 import tfd_fenicsx as tfd
 from tfd_fenicsx.expressions.scope import Scope
@@ -100,3 +102,71 @@ def test_hundreds_of_switches_and_waves_are_followed_by_the_roughest_steps(alpha
     readings = response.readings(model, Scope().coefficient("rho", rho, "t"), alpha, ROUGH)[:, 0]
     # BDF2 has an error of at most (40 tau)^2 / 3 of the wave.
     assert readings == pytest.approx(exact, abs=1e-7 if rho == "3" else abs(gain) / 300)
+
+
+def fitted(times, exact, level, sensors, cells=40, **equation):
+    """A fit of D, and perhaps of more, to `exact` readings with noise of this level."""
+    mesh = tfd.box_mesh([[0], [1.5]], cells, growth=equation.pop("growth", 1))
+    problem = tfd.Problem(mesh, alpha=1, degree=2, diffusivity="D", refine=False, **equation)
+    if times is None:
+        return tfd.invert(problem, sensors=sensors, potential=0)
+    return tfd.invert(problem, times, rod.noisy(exact, level=level), sensors=sensors, potential=0)
+
+
+def test_months_of_daily_waves_give_the_diffusivity_and_the_noise():
+    times = np.arange(1, 2881) / 24
+    k = np.sqrt(np.pi / 0.0432)
+    result = fitted(
+        times,
+        10 * np.exp(-0.1 * k) * np.sin(2 * np.pi * times - 0.1 * k),
+        0.05,
+        [[0.1]],
+        cells=60,
+        growth=1.04,
+        initial=f"-10*exp(-{k}*x)*sin({k}*x)",
+        boundary={"xmin": tfd.Dirichlet("10*sin(2*pi*t)")},
+        parameters={"D": {"guess": 0.1}},
+    )
+    estimate = result.parameters["D"]
+    assert abs(estimate.value - 0.0432) < 3 * estimate.error < 1e-4
+    assert result.noise == pytest.approx(0.05, rel=0.03)
+
+
+def test_a_short_pulse_late_in_a_flow_is_fitted():
+    """Against the solution of Ogata and Banks, at v = 1 and x = 0.5."""
+    times = 0.05 * np.arange(1, 1001)
+
+    def pulse(d):
+        ages = (times[:, None] - [47, 47.05]).clip(1e-9)
+        widths = np.sqrt(4 * d * ages)
+        raised = erfc((0.5 - ages) / widths) + np.exp(0.5 / d) * erfc((0.5 + ages) / widths)
+        return raised @ [0.5, -0.5]
+
+    result = fitted(
+        times,
+        pulse(0.05),
+        0.001,
+        [[0.5]],
+        cells=20,
+        velocity=[1.0],
+        boundary={"xmin": tfd.Dirichlet("(t > 47)*(t < 47.05)")},
+        parameters={"D": {"guess": 0.1}},
+    )
+    estimate = result.parameters["D"]
+    (best,), (error,) = rod.least_squares(pulse, rod.noisy(pulse(0.05), level=0.001), [0.05])
+    assert estimate.value == pytest.approx(best, abs=error / 2)
+    assert result.noise == pytest.approx(0.001, rel=0.1) and not result.outliers
+
+
+def test_a_profile_just_after_a_switch_is_fitted():
+    x = np.linspace(0, 0.1, 60)
+    data = rod.noisy(erfc(x / np.sqrt(4 * 0.0003)), level=0.003)
+    result = fitted(
+        *[None] * 3,
+        {"cut": {"profile": {"time": 1}, "data": (x, data)}},
+        growth=1.15,
+        boundary={"xmin": tfd.Dirichlet("t > 0.9997")},
+        parameters={"D": {"guess": 3}},
+    )
+    estimate = result.parameters["D"]
+    assert abs(estimate.value - 1) < 3 * estimate.error < 0.02

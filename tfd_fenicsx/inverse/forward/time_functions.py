@@ -4,7 +4,7 @@ A trial of the parameters mostly changes only the numbers by which such function
 """
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -27,6 +27,11 @@ _MOST_NODES = 256
 _NEAR = 1e-12  # a bend this near to a sample, as a share of the run, is taken to lie on it
 _REMEMBERED = 64  # functions that are kept: a parameter inside one makes a new one in each trial
 _GAUSS = 0.5 + np.array([[-1], [1]]) / np.sqrt(12)
+
+
+@lru_cache(8)  # the responses at the samples, at the nodes and for the picture share one search
+def _events_of_formula(tree: Tree, end: float) -> Events:
+    return events(Coefficient.of_tree("", tree), end)
 
 
 class StepAverages:
@@ -95,7 +100,11 @@ class TimeFunction:
 
     @cached_property
     def events(self) -> Events:
-        return events(self.function, float(self._times[-1]))
+        function = self.function
+        end = float(self._times[-1])
+        if function.tree is None:
+            return events(function, end)
+        return _events_of_formula(function.tree, end)
 
     @cached_property
     def _jumps(self) -> tuple[np.ndarray, np.ndarray]:
