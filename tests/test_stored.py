@@ -141,7 +141,7 @@ def test_a_joint_fit_of_format_1(tmp_path):
         assert case.parameters["start"].value == values[f"{name}.start"]
         assert np.array_equal(case.data[:, 0], columns(out.parent / f"{name}.csv")["content"])
     old.report(tmp_path / "report.html")
-    assert "k from each case alone" in (tmp_path / "report.html").read_text()
+    assert "Each run alone" in (tmp_path / "report.html").read_text()
 
     new = run_again("format_1_joint", tmp_path, "a.toml", "b.toml")
     assert new.parameters["k"].value == pytest.approx(2, abs=0.02)

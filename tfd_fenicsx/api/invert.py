@@ -23,12 +23,16 @@ from ..runtime.watch import watching
 from ..stepping.convolution import SchemeName
 from ..stepping.history import HistoryKind
 from .inputs.records import Start
-from .inverting.inversion import Inversion, joint_inversions
+from .inverting.inversion import Inversion, are_repeats, joint_inversions, repeat_names
 from .results.assembly import issue
 from .results.joint import JointRecovery
 from .results.recovery import Recovery
 
 
+@overload
+def invert(  # type: ignore[overload-overlap]
+    problem: Problem, *, data: list[Any], **common: Any
+) -> JointRecovery: ...
 @overload
 def invert(
     problem: Problem,
@@ -94,7 +98,8 @@ def invert(  # type: ignore[misc]
             standard deviation, one for each reading, a share such as "2%", or {"column": ...}.
             It may have a "window". A profile's data has positions in place of times.
         data: in place of `times` and `readings`: a path, `{"file": path, "columns": ...}`, a
-            record, a pair `(times, readings)`, or a pandas or xarray object indexed by time.
+            record, a pair `(times, readings)`, or a pandas or xarray object indexed by time. A
+            list of these holds repeats of the experiment, which are fitted jointly.
         start: the time, in all records and tables, that is t = 0. Earlier rows are left out.
         unit: that of t, to which records and tables are converted, as for `solve`.
         interval: the time between rows, for readings without times.
@@ -128,6 +133,10 @@ def invert(  # type: ignore[misc]
         window=window, method=method, bounds=bounds, end=end, steps=steps, scheme=scheme,
         snapshots=snapshots, model=model, history=history, petsc=petsc, unit=unit, **options,
     )  # fmt: skip
+    if isinstance(problem, Problem) and are_repeats(data):
+        records = cast(list[Any], data)
+        runs = zip(repeat_names(records), records, strict=True)
+        problem = [{"name": name, "problem": problem, "data": record} for name, record in runs]
     joint = isinstance(problem, list | tuple)
     if joint:
         inversions = joint_inversions(cast(Sequence[Any], problem), given)

@@ -170,23 +170,28 @@ def invert(
         list[Path],
         typer.Argument(metavar="CASE...", help="The case, or several to fit jointly."),
     ],
-    data: Annotated[Path | None, typer.Option(help="The record, instead of the case's.")] = None,
+    data: Annotated[
+        list[Path] | None,
+        typer.Option(help="The record, instead of the case's. Give it again for each repeat."),
+    ] = None,
     out: Out = None,
     overrides: Set = None,
     quiet: Quiet = False,
     debug: Debug = False,
 ) -> None:
     """Fit constants and curves to measurements."""
-    if len(cases) > 1 and data is not None:
+    if len(cases) > 1 and data:
         raise InputError("--data serves one case. In a joint fit, each case names its own record.")
     with _loading():
         from .case import Case
         from .inverting import run_invert
         from .joint import run_joint
-    if len(cases) == 1:
-        run_invert(Case.read(cases[0], overrides or ()), out, _terminal, data)
+    records = data or []
+    if len(cases) == 1 and len(records) <= 1:
+        record = records[0] if records else None
+        run_invert(Case.read(cases[0], overrides or ()), out, _terminal, record)
     else:
-        run_joint(cases, overrides or (), out, _terminal)
+        run_joint(cases, overrides or (), out, _terminal, records)
 
 
 @app.command()

@@ -134,7 +134,8 @@ def run_invert(case: Case, out: Path | None, terminal: Terminal, data: Path | No
             terminal.warn(note)
     # A fit that failed was not interrupted, and its picture shows why it failed.
     written = replace(result, partial=False) if failure else result
-    write_outputs([inversion.output(written, command_line([case], data))], case.comm, terminal)
+    command = command_line([case], [data] if data else [])
+    write_outputs([inversion.output(written, command)], case.comm, terminal)
     if failure is not None:
         raise failure
     require_finished(result)
@@ -153,9 +154,10 @@ def _sensors_and_record(case: Case, data: Path | None) -> tuple[dict[str, Any], 
     return sensors, data
 
 
-def command_line(cases: Sequence[Case], data: Path | None = None) -> str:
+def command_line(cases: Sequence[Case], data: Sequence[Path]) -> str:
+    """The command that repeats a run."""
     words = ["tfd", "invert", *(str(case.path) for case in cases)]
-    words += ["--data", str(data)] if data else []
+    words += [word for path in data for word in ("--data", str(path))]
     words += [word for override in cases[0].overrides for word in ("--set", override)]
     ranks = cases[0].comm.size
     return shlex.join(["mpirun", "-n", str(ranks)] * (ranks > 1) + words)

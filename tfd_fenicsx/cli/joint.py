@@ -1,13 +1,17 @@
-"""`tfd invert` on several cases: a folder for each, beside the shared summary."""
+"""`tfd invert` on several cases or repeats: a folder for each, beside the shared summary."""
 
 import hashlib
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import cycle, repeat
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..api.invert import invert
+from ..api.inverting.inversion import repeat_names
 from ..api.results.joint import JointRecovery, joint_summary
 from ..api.results.page import Provenance, page, versions
 from ..errors import InputError, about_case, in_case
@@ -18,6 +22,7 @@ from .inverting import CaseInversion, attempt, command_line
 from .run import PICTURES, REPORT, Output, require_finished, write_outputs
 from .terminal import Terminal
 
+_RUNS = "runs"  # the name of the table and of the picture of each case's own values
 _LONGEST_FOLDER = 60  # letters in the default folder's name
 
 
@@ -45,6 +50,7 @@ def _summary(result: JointRecovery, interrupted: bool) -> dict[str, Any]:
         "parameters": result.parameters,
         **correlations,
         "separate": result.separate,
+        "scatter": result.scatter,
         "converged": result.converged,
         "warnings": result.warnings,
         "warning_codes": result.warning_codes,
@@ -52,37 +58,56 @@ def _summary(result: JointRecovery, interrupted: bool) -> dict[str, Any]:
     }
 
 
+def _runs_table(result: JointRecovery) -> dict[str, np.ndarray]:
+    """A row for each unknown of each case alone."""
+    rows = [
+        {"run": case, "parameter": name, **vars(estimate)}
+        for name, by_case in result.separate.items()
+        for case, estimate in by_case.items()
+    ]
+    headings = "run", "parameter", "value", "error", "lower", "upper"
+    return {heading: np.array([row[heading] for row in rows]) for heading in headings}
+
+
 class _JointRun:
-    """The cases, read, and the folder of their shared result, checked."""
+    """The cases, read, and the folder of their shared result, checked.
+
+    With `repeats`, there is one case file, and a case for each of those records.
+    """
 
     def __init__(
-        self, paths: Sequence[Path], overrides: Sequence[str], out: Path | None, terminal: Terminal
+        self,
+        paths: Sequence[Path],
+        overrides: Sequence[str],
+        out: Path | None,
+        terminal: Terminal,
+        repeats: Sequence[Path],
     ) -> None:
-        names = _names(paths)
-        cases = {}
-        for name, path in zip(names, paths, strict=True):
-            with in_case(name):
-                cases[name] = Case.read(path, overrides)
-        self._cases = list(cases.values())
+        names = repeat_names(repeats) if repeats else _names(paths)
+        stated = []
+        for name, path in zip(names, paths, strict=False):
+            with in_case("" if repeats else name):
+                stated.append(Case.read(path, overrides))
+        self._drawn = any(case.keys.output.plots for case in stated)
         self._terminal = terminal
-        self._comm = self._cases[0].comm
-        self._command = command_line(self._cases)
-        prints = "".join(case.fingerprint for case in self._cases)
+        self._comm = stated[0].comm
+        self._command = command_line(stated, repeats)
+        prints = "".join(case.fingerprint for case in stated)
+        files = [f"{PICTURES['invert']}.png", f"{REPORT}.html", f"{_RUNS}.csv", f"{_RUNS}.png"]
         self._folder = ResultFolder(
-            out or _default_folder(names),
+            out or _default_folder([paths[0].stem, "repeats"] if repeats else names),
             self._comm,
             command="invert",
             fingerprint=hashlib.sha256(prints.encode()).hexdigest(),
-            names=[f"{PICTURES['invert']}.png", f"{REPORT}.html", "summary.json"],
-            inputs=paths,
-            sources=paths,
+            names=[*files, "summary.json"],
+            inputs=[*paths, *repeats],
+            sources=[*paths, *repeats],
         )
         self.inversions: dict[str, CaseInversion] = {}
-        for name, case in cases.items():
+        for name, case, data in zip(names, cycle(stated), repeats or repeat(None), strict=False):
             with in_case(name):
-                self.inversions[name] = CaseInversion(
-                    case, self._folder.path / name, terminal, None
-                )
+                folder = self._folder.path / name
+                self.inversions[name] = CaseInversion(case, folder, terminal, data)
 
     def with_own_notes(self, result: JointRecovery) -> JointRecovery:
         """The result with the warnings that the command line has on its cases."""
@@ -97,8 +122,17 @@ class _JointRun:
         summary = _summary(result, result.partial and not failed)
         cases = [replace(one.provenance, name=name) for name, one in self.inversions.items()]
         report = partial(page, joint_summary(result), provenance=Provenance(self._command, cases))
-        drawn = any(case.keys.output.plots for case in self._cases) and not summary["interrupted"]
-        outputs = [Output(self._folder, summary, result.plot if drawn else None, report)]
+        drawn = self._drawn and not summary["interrupted"]
+        outputs = [
+            Output(
+                self._folder,
+                summary,
+                result.plot if drawn else None,
+                report,
+                tables={_RUNS: _runs_table(result)} if result.separate else {},
+                more_plots={_RUNS: result.plot_runs} if result.separate else {},
+            )
+        ]
         for name, inversion in self.inversions.items():
             case = replace(result.cases[name], partial=False) if failed else result.cases[name]
             outputs.append(replace(inversion.output(case, self._command), case=name))
@@ -106,9 +140,13 @@ class _JointRun:
 
 
 def run_joint(
-    paths: Sequence[Path], overrides: Sequence[str], out: Path | None, terminal: Terminal
+    paths: Sequence[Path],
+    overrides: Sequence[str],
+    out: Path | None,
+    terminal: Terminal,
+    repeats: Sequence[Path] = (),
 ) -> None:
-    run = _JointRun(paths, overrides, out, terminal)
+    run = _JointRun(paths, overrides, out, terminal, repeats)
     experiments = [{"name": name, **one.arguments} for name, one in run.inversions.items()]
     result, failure = attempt(lambda: invert(experiments, progress=not terminal.quiet))
     result = run.with_own_notes(result)

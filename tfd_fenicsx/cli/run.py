@@ -46,6 +46,7 @@ class Output:
     tables: Tables = field(default_factory=dict)
     result: Result | None = None
     case: str = ""
+    more_plots: Mapping[str, Plot] = field(default_factory=dict)  # by name; drawn if `plot` is
 
 
 class Run:
@@ -206,6 +207,8 @@ def _fill(
     if plot is not None:
         checkpoint(comm, "Drawing")
         plot(picture)
+        for name, other_plot in output.more_plots.items():
+            other_plot(stage / f"{name}{mark}.png")
 
     def write_text() -> list[str]:
         for name, columns in output.tables.items():

@@ -89,6 +89,7 @@ class Data:
     noise_laws: Mapping[int, NoiseLaw] = field(default_factory=dict)
     profiles: tuple[MeasuredProfile, ...] = ()
     units: Units = field(default_factory=Units)
+    fitted_at_start: tuple[int, ...] = ()  # the sensors whose reading at t = 0 informs an unknown
 
     @classmethod
     def of(
@@ -169,6 +170,12 @@ class Data:
         return ~np.isnan(self.values) & (self.times > 0)[:, None]
 
     @cached_property
+    def fitted(self) -> np.ndarray:
+        """Which readings a fit explains: the `present` ones, and some of those at t = 0."""
+        at_start = np.isin(np.arange(len(self.names)), self.fitted_at_start)
+        return self.present | (~np.isnan(self.values) & at_start)
+
+    @cached_property
     def samples(self) -> np.ndarray:
         """The distinct times after t = 0 at which anything was read."""
         times = self.times[self.present.any(axis=1) | np.isin(self.times, self.profile_times)]
@@ -180,8 +187,8 @@ class Data:
 
     @property
     def count(self) -> int:
-        """The number of readings after t = 0."""
-        return int(self.present.sum()) + sum(profile.values.size for profile in self.profiles)
+        """The number of readings that a fit explains."""
+        return int(self.fitted.sum()) + sum(profile.values.size for profile in self.profiles)
 
     @property
     def end(self) -> float:

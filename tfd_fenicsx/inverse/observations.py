@@ -39,14 +39,14 @@ class Series:
 
 @dataclass(eq=False)
 class Observations:
-    """The readings after t = 0 that are not missing, sensor by sensor.
+    """The readings that are fitted, sensor by sensor.
 
     Noise, bins and outliers work along the `coordinates` of one series at a time.
 
     Attributes:
         values, stated_noise: an entry for each reading.
         places: each reading's time, or its position in a profile.
-        coordinates: the places, in order within a series, from above 0 to at most 1.
+        coordinates: the places, in order within a series, from 0 to 1.
         baseline: the part of each reading that is only an offset. Sizes are measured from it.
         scales, roughness: each series' size, and the noise level that its differences show.
         owner: the index of each reading's series.
@@ -109,9 +109,9 @@ class CaseObservations(Observations):
         self.table = data
         self.end = data.end
         profiles = data.profiles
-        columns, rows = np.nonzero(data.present.T)
+        columns, rows = np.nonzero(data.fitted.T)
         self._cells = rows * len(data.names) + columns
-        sizes = [*data.present.sum(axis=0), *(one.values.size for one in profiles)]
+        sizes = [*data.fitted.sum(axis=0), *(one.values.size for one in profiles)]
         blocks = iter(slices(sizes))
         series = [
             Series(name, label, next(blocks), self.end, data.units, "t", data.noise_laws.get(index))

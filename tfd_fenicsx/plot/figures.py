@@ -48,7 +48,7 @@ class _Inline(Figure):
         plt.close(self)
 
 
-def _new_figure(size: tuple[float, float], shown: bool) -> Figure:
+def new_figure(size: tuple[float, float], shown: bool) -> Figure:
     style: dict[str, Any] = {"figsize": size, "layout": "constrained"}
     if not shown:
         return Figure(**style)
@@ -113,7 +113,7 @@ def new_picture(
     labels = sum(max(len({id(p.abscissa) for p in c}) for _, c in row) for row in rows)
     lines = _caption(captions, width)
     ratios = [height for row in heights for height in row]
-    figure = _new_figure((width, sum(ratios) + _LABELS * labels + _LINE * len(lines)), shown)
+    figure = new_figure((width, sum(ratios) + _LABELS * labels + _LINE * len(lines)), shown)
     grid = figure.add_gridspec(len(ratios), across, height_ratios=ratios)
     top = 0
     for row, levels in zip(rows, heights, strict=True):

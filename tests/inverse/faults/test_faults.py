@@ -125,3 +125,34 @@ def test_triplicates_give_the_value_and_the_error_of_least_squares(fit):
     found = fit("replicates").parameters["D"]
     assert (found.value, found.plain_error) == pytest.approx((0.6980, 0.0072), abs=1e-4)
     assert found.error < 1.1 * found.plain_error
+
+
+def test_the_reading_at_the_start_counts_where_it_informs_a_parameter(fit):
+    depth, rate = fit("first_reading").parameters.values()
+    assert (depth.value, depth.plain_error) == pytest.approx((0.785, 0.010), abs=1e-3)
+    assert (rate.value, rate.plain_error) == pytest.approx((0.950, 0.032), abs=1e-3)
+    assert depth.error < 0.012
+
+
+def test_a_fit_that_ends_on_a_bound_tries_other_starts(fit):
+    found = fit("mixer", "mesh.cells=80", "mesh.refine=false", "inverse.window=[0,250]").parameters
+    assert holds(found["tau"], 15, 0.08) and holds(found["D"], 5e-7, 5e-9)
+
+
+@pytest.mark.expects("other-minimum")
+@pytest.mark.allows("peclet")  # of the slowest of them
+def test_minima_that_fit_equally_well_are_all_named(fit):
+    """A wave arrives with the same phase, whether it is one period late or none."""
+    result = fit("two_minima", "mesh.refine=false")
+    speeds = [result.parameters["v"].value, *(other["v"] for other in result.other_minima)]
+    for speed in (6.0, 35.1):
+        assert min(abs(np.array(speeds) / speed - 1)) < 0.002
+    assert all(f"v = {speed:.4g}" in result.warnings[0] for speed in speeds)
+
+
+@pytest.mark.allows("pattern", "peclet")  # the model is not exact
+def test_an_anomalous_river_has_the_values_of_least_squares_and_a_verdict(fit):
+    result = fit("anomalous_river", "mesh.refine=false", "inverse.intervals=linear")
+    assert result.alpha == pytest.approx(0.978, abs=0.001) and not result.outliers
+    assert [result.misfit, result.misfit_at_alpha_1] == pytest.approx([0.54, 1.53], rel=0.1)
+    assert result.alpha_interval[1] < 1 and "Ordinary diffusion does not fit" in repr(result)

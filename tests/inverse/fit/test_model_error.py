@@ -106,9 +106,67 @@ def test_each_sensors_noise_is_reported_where_they_differ():
     assert list(levels.values()) == pytest.approx([SIGMA, SIGMA, 10 * SIGMA], rel=0.25)
 
 
+@inexact
+def test_the_errors_are_continuous_in_the_data():
+    """A sensor's gain grows from nothing to where it is seen beyond doubt."""
+
+    def error(gain):
+        readings = slab(0.7) * [1, gain, 1] + SIGMA * noise(0)
+        return fit(readings, intervals="linear").parameters["D"].error
+
+    # Bisection closes in on the steepest part of the error's rise, which a jump would survive.
+    gains = [1.0, 1.002]
+    errors = [error(gain) for gain in gains]
+    assert errors[1] > 2 * errors[0]
+    for _ in range(8):
+        middle = error(np.mean(gains))
+        side = int(middle**2 > errors[0] * errors[1])
+        gains[side] = np.mean(gains)
+        errors[side] = middle
+    assert errors[1] < 1.1 * errors[0]
+
+
+@inexact
+def test_the_plain_error_is_given_with_the_reason_for_ours():
+    readings = slab(0.7) + 3 * SIGMA * np.sin(9 * TIMES)[:, None] + SIGMA * noise(0)
+    ours, plain = (fit(readings, noise_model=name) for name in ("auto", "independent"))
+    estimate = ours.parameters["D"]
+    assert estimate.plain_error == pytest.approx(plain.parameters["D"].error, rel=1e-3)
+    assert estimate.error > 3 * estimate.plain_error
+    assert "because the residuals correlate, so the 300 readings count as" in repr(ours)
+
+
+def test_correlated_noise_is_generalised_least_squares():
+    kept = np.exp(-abs(TIMES[:, None] - TIMES) / 0.03)
+    readings = slab(0.7) + SIGMA * np.linalg.cholesky(kept) @ noise(0)
+    with allowing("pattern"):
+        result = fit(readings, noise_model="correlated")
+    slopes = (slab(0.7 + 1e-6) - slab(0.7)) / 1e-6
+    weighted = np.linalg.solve(kept, slopes)
+    error = SIGMA / np.sqrt((slopes * weighted).sum())
+    value = 0.7 + (weighted * (readings - slab(0.7))).sum() / (slopes * weighted).sum()
+    estimate = result.parameters["D"]
+    assert estimate.value == pytest.approx(value, abs=error / 5)
+    assert estimate.error == pytest.approx(error, rel=0.25) and error > 2 * estimate.plain_error
+    assert result.correlation_time == pytest.approx(0.03, rel=0.4)
+
+
+def test_a_share_of_noise_works_from_rough_guesses_over_the_decades_of_a_tail():
+    """A peak of two exponentials falls by five decades. The guessed tail is far too high."""
+    clean = 1000 * (np.exp(-12 * TIMES) - np.exp(-60 * TIMES)) / 48
+    guesses = {"q": {"guess": 3000}, "a": {"guess": 20}, "k": {"guess": 2, "bounds": [0, 30]}}
+    problem = tfd.Problem(None, alpha=1, source="q*exp(-a*t)", parameters=guesses)
+    sensors = {"tank": {"mean": "all", "noise": "2%"}}
+    readings = clean * (1 + 0.02 * noise(0, TIMES.size))
+    found = tfd.invert(problem, TIMES, readings, sensors=sensors, potential="k").parameters
+    assert abs(found["k"].value - 12) < 3 * found["k"].error < 0.05
+    assert abs(found["a"].value - 60) < 3 * found["a"].error < 6
+
+
 def test_ordinary_diffusion_is_called_so():
     results = [fit(slab(0.7) + SIGMA * noise(seed), estimate_alpha=True) for seed in range(6)]
     assert sum("Ordinary diffusion fits as well" in repr(result) for result in results) >= 5
+    assert all(1 <= result.misfit_at_alpha_1 / result.misfit < 1.02 for result in results)
 
 
 @pytest.mark.expects("other-cause")

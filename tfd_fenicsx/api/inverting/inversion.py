@@ -1,7 +1,9 @@
 """The cases of an inversion: checked, read, and put on their clocks."""
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -12,9 +14,11 @@ from ...errors import InputError, Note, in_case, require_choice, require_count, 
 from ...inverse.estimates import listed
 from ...inverse.settings import METHODS, Settings
 from ...io.records.frames import is_frame
+from ...io.records.read import Record
 from ...io.records.source import reading_once
 from ...models.build import ModelBuilder
 from ...models.reduction.failure import NotReducible
+from ...problem.experiment import Experiment
 from ...problem.problem import Problem
 from ...problem.profiles import FILE_NAME_RULE, is_file_name
 from ...stepping.grid import Grid
@@ -85,6 +89,9 @@ class Inversion:
         builder = self.builder
         data = self._data.within(self._grid.end)
         unknown = FreeCurves.of(builder, self.settings, self._sources.clock, data.end)
+        if not unknown.curves:
+            experiment = builder.parametric(self.settings.estimate_alpha)
+            data = replace(data, fitted_at_start=_informed_at_start(experiment))
         task = FitTask(unknown, data, self.settings, self._snapshots, False, self.name)
         reduced = builder.automatic or builder.model != "full"
         return task if reduced else self._on_the_full_model(task, _FULL_BY_CHOICE)
@@ -139,6 +146,23 @@ class Inversion:
         return finished(result, builder, self._sources, notes, units)
 
 
+def _informed_at_start(experiment: Experiment) -> tuple[int, ...]:
+    """The sensors whose reading at t = 0 depends on a fitted parameter.
+
+    A flux is left out, since at t = 0 it may be infinite.
+    """
+    equation = experiment.equation
+    initial = [*equation.initial.values(), *(r.initial for r in equation.reservoirs if r.initial)]
+    unknown_start = any(part.parameters for part in initial)
+    at_zero = all(part.number == 0 for part in initial)
+    return tuple(
+        index
+        for index, sensor in enumerate(experiment.sensors)
+        if sensor.kind != "flux"
+        and (unknown_start or sensor.offset.parameters or (sensor.gain.parameters and not at_zero))
+    )
+
+
 def _one_record(times: Any, readings: Any, data: Any, interval: float | None) -> Any:
     """The common record, in whichever way it was given."""
     if times is None and readings is None:
@@ -169,6 +193,36 @@ def _without_the_fit(builder: ModelBuilder, settings: Settings, method: str, rea
         f"The fit is not available, because {reason}. Marching instead, on data smoothed for "
         "its noise level; there is no error band.",
     )
+
+
+def are_repeats(data: Any) -> bool:
+    """Whether `data` is a list of records, and not one of times and readings."""
+    if not (isinstance(data, list) and data):
+        return False
+    first = data[0]
+    if isinstance(first, tuple):
+        return all(np.ndim(part) > 0 for part in first)
+    # A column of times has the plain row numbers of its table as its index.
+    index = getattr(first, "index", None) if is_frame(first) and np.ndim(first) == 1 else None
+    column = index is not None and index.name is None and index.dtype.kind == "i"
+    if column and len(data) == 2:
+        return False
+    return is_frame(first) or isinstance(first, str | os.PathLike | Mapping | Record)
+
+
+def repeat_names(records: Sequence[Any]) -> list[str]:
+    """A name for each run: its file's, or else that with its folder's, or else "run1" and so on."""
+    files = [one.get("file") if isinstance(one, dict) else one for one in records]
+    if all(isinstance(file, str | os.PathLike) for file in files):
+        paths = [Path(file).expanduser().resolve() for file in files]
+        twice = [path for path in paths if paths.count(path) > 1]
+        if twice and not any(isinstance(one, dict) for one in records):
+            raise InputError(f"{twice[0].name} is given twice. Give each run's record once.")
+        for names in [p.stem for p in paths], [f"{p.parent.name}-{p.stem}" for p in paths]:
+            distinct = len({name.casefold() for name in names}) == len(names)
+            if distinct and all(map(is_file_name, names)):
+                return names
+    return [f"run{number}" for number in range(1, len(records) + 1)]
 
 
 @reading_once()

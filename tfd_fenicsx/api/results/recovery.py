@@ -1,6 +1,6 @@
 """The one result type of all inverse methods."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -77,7 +77,10 @@ def _estimates(result: Recovery) -> dict[str, Estimate]:
     """The fitted parameters, and then alpha if it was estimated."""
     estimates = dict(result.parameters)
     if result.alpha_error is not None and result.alpha_interval is not None:
-        estimates["alpha"] = Estimate(result.alpha, result.alpha_error, *result.alpha_interval)
+        plain = result.alpha_plain_error or np.nan
+        estimates["alpha"] = Estimate(
+            result.alpha, result.alpha_error, *result.alpha_interval, plain
+        )
     return estimates
 
 
@@ -115,7 +118,7 @@ def misfit_lines(result: Recovery) -> Iterator[str]:
 def summary_of(result: Recovery) -> Summary:
     """What an inversion found."""
     estimates = _estimates(result)
-    findings = list(order_lines(estimates))
+    findings = [*error_lines(estimates, result.error_reason), *order_lines(estimates, [result])]
     if not result.curves:
         time = result.units.time
         rate = f" per {time}" if result.alpha == 1 else f" per {time}^{result.alpha:.3g}"
@@ -126,16 +129,34 @@ def summary_of(result: Recovery) -> Summary:
     return Summary("", facts, estimates, findings, result.warnings, result.correlations)
 
 
-def order_lines(estimates: Mapping[str, Estimate]) -> Iterator[str]:
-    """The verdict on ordinary diffusion, if alpha was estimated."""
+def error_lines(estimates: Mapping[str, Estimate], reason: str | None) -> Iterator[str]:
+    """The plain errors of a fit of constants, with the `reason` why ours differ."""
+    plain = [
+        f"{two_digits(item.plain_error)} ({name})"
+        for name, item in estimates.items()
+        if np.isfinite(item.plain_error)
+    ]
+    if plain:
+        why = f"Those above differ because {reason}" if reason else "The residuals ask for no more"
+        yield f"Plain errors, for independent residuals: {listed(plain, most=10)}. {why}."
+
+
+def order_lines(estimates: Mapping[str, Estimate], cases: Sequence[Recovery]) -> Iterator[str]:
+    """The verdict on ordinary diffusion, if alpha was estimated, with the misfits of the cases."""
     order = estimates.get("alpha")
     if order is None or np.isnan(order.error):
         return
-    if order.upper >= 1:
-        yield "Ordinary diffusion fits as well: alpha = 1 is inside the interval."
+    misfits = [
+        f"{case.misfit_at_alpha_1:.3g} against {case.misfit:.3g}"
+        for case in cases
+        if case.misfit_at_alpha_1 is not None
+    ]
+    verdict = "fits as well" if order.upper >= 1 else "does not fit this model"
+    if misfits:
+        evidence = f"the best fit with alpha = 1 has a misfit of {listed(misfits)}"
     else:
-        errors = (1 - order.value) / order.error
-        yield f"Ordinary diffusion does not fit this model: alpha is {errors:.1f} errors below 1."
+        evidence = f"alpha = 1 is {'inside' if order.upper >= 1 else 'outside'} the interval"
+    yield f"Ordinary diffusion {verdict}: {evidence}."
 
 
 def _band_line(curve: RecoveredCurve, rows: np.ndarray, unit: str) -> str:

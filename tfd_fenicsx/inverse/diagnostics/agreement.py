@@ -21,7 +21,7 @@ from scipy.special import expit
 from ...errors import Note
 from ..estimates import Estimate, listed
 from ..fit.constants import Fit
-from ..fit.uncertainty import Spread, Uncertainty, combined_freedom
+from ..fit.uncertainty import NORMAL_QUANTILE, Spread, Uncertainty, combined_freedom
 from ..fit.unknowns import Unknowns
 from ..forward.forward_map import Iterate
 from ..forward.joint_map import JointForwardMap
@@ -102,7 +102,6 @@ class Agreement:
                     error=float(slope * own.deviations[row]),
                     lower=item.value(theta - half),
                     upper=item.value(theta + half),
-                    plain_error=float(slope * plain[row]),
                 )
 
     def _combine(self) -> None:
@@ -110,7 +109,9 @@ class Agreement:
         shared = self._shared
         handing = self._handing.astype(float)
         gaps = self._apart.theta - handing @ fit.theta
-        variances, gain = _scatter(self._own.factor, handing, shared, self._trust(gaps) * gaps)
+        # Errors of few degrees of freedom count as the normal ones with the same intervals.
+        own = self._own.factor * self._own.quantiles[:, None] / NORMAL_QUANTILE
+        variances, gain = _scatter(own, handing, shared, self._trust(gaps) * gaps)
         disagree = gain > _SIGNIFICANT
         if not (disagree or fit.robust):
             return
@@ -118,7 +119,7 @@ class Agreement:
         plain_weights = np.linalg.inv(self._apart.slopes.covariance_factor(fit.noise))
         estimator = _estimator(plain_weights, handing)
         if disagree and fit.robust:
-            weights = np.linalg.inv(_square(self._own.factor, between))
+            weights = np.linalg.inv(_square(own, between))
             estimator[shared] = _estimator(weights, handing)[shared]
             numbers = fit.unknowns.numbers(fit.theta + shared * (estimator @ gaps))
             # A case's own unknowns are least squares at the shared values.

@@ -3,9 +3,11 @@
 Real residuals correlate, because no model is exact. So the N readings of a case, of which the fit
 uses up p, count as only
 
-    n = N / tau - p,    tau = 1 + 2 (the sum of the residuals' autocorrelations),
+    n = N / tau - (3 - 2 / tau) p,    tau = 1 + 2 (the sum of the residuals' autocorrelations).
 
-and the case's part of the plain covariance grows by its sum of squares over n. An interval takes
+For independent residuals that is N - p. Otherwise the fit has also taken up the slowest part of the
+pattern, so that tau comes out too low, and each unknown costs up to three readings for that. The
+case's part of the plain covariance grows by its sum of squares over n. An interval takes
 Student's t with n degrees of freedom, which Satterthwaite's rule combines over the cases.
 
 A sensor's own error follows its signal, so the fit absorbs most of it and the residuals show only a
@@ -26,9 +28,12 @@ from .finite_differences import Derivatives
 
 _CONFIDENCE = 0.975  # one side of a 95% interval
 NORMAL_QUANTILE = float(ndtri(_CONFIDENCE))
+_OWN_NOISE = 8  # degrees of freedom, with which a case shows its noise without the others
 _LEAST_FREEDOM = 4  # a pattern that spans the record still shows its size this well
 # A sensor's error counts from this log likelihood ratio on, which chance reaches once in a hundred.
+# It counts by half once the ratio is higher by the second number, so like runs get like errors.
 _CALIBRATION_COST = 3.0
+_CALIBRATION_RAMP = 8.0
 _CALIBRATION_SIZES = 10 ** np.arange(0.5, 6, 0.25)  # its norm over all readings, in noise levels
 _LARGEST_CALIBRATION = 0.1  # of the signal: a larger one is not calibration, but a wrong model
 _NOTABLE = 1.5  # a factor on a variance that is worth explaining
@@ -132,12 +137,17 @@ def cautious_spread(
     freedoms = []
     independent_readings = 0.0
     for case in cases:
-        effective = counts[case].sum() / np.average(taus[case], weights=squares[case])
+        tau = np.average(taus[case], weights=squares[case])
         used = leverages[case].sum()
-        freedom = max(effective - used, np.clip(counts[case].sum() - used, 1, _LEAST_FREEDOM))
-        growth = max(squares[case].sum() / freedom, 1.0)
+        effective = counts[case].sum() / tau - (3 - 2 / tau) * used
+        freedom = max(effective, np.clip(counts[case].sum() - used, 1, _LEAST_FREEDOM))
         series = noise.observations.series[case]
-        rows = design[series[0].rows.start : series[-1].rows.stop]
+        own = slice(series[0].rows.start, series[-1].rows.stop)
+        # A case with readings enough may show less noise than the level that it shares.
+        shows_noise = noise.estimated[case].all() and counts[case].sum() - used >= _OWN_NOISE
+        least = np.mean((noise.floors / noise.deviations)[own] ** 2) if shows_noise else 1.0
+        growth = max(squares[case].sum() / freedom, least)
+        rows = design[own]
         covariance += (growth - 1) * rows.T @ rows
         # Where the noise is stated, only the excess over it is an estimate.
         estimated = growth if noise.estimated[case].any() else growth - 1
@@ -193,8 +203,8 @@ def _calibration_bias(
 
     The whitened residual is `E e + design x + noise`, where E has a column for each sensor, and e
     is normal. The bias of x is `design' E e`. Its moment, of shape (unknowns, unknowns), is
-    averaged over the posterior of e, of its kind and of its size. Their rival is autoregressive
-    noise, under which there is no bias.
+    averaged over the posterior of e, of its kind and of its size. It counts as far as they
+    explain the residuals better than autoregressive noise does.
     """
     observations = noise.observations
     readings = observations.values - residual
@@ -205,9 +215,10 @@ def _calibration_bias(
     signal = np.linalg.norm(noise.whiten(readings - observations.baseline))
     sizes = _CALIBRATION_SIZES * np.sqrt(squares / dof)
     sizes = _CALIBRATION_SIZES[sizes <= _LARGEST_CALIBRATION * signal]
-    evidences = [_autoregressive_evidence(noise.by_series(white), squares, dof)]
-    moments = [np.zeros((design.shape[1],) * 2)]
-    kinds = [""]
+    rival = _autoregressive_evidence(noise.by_series(white), squares, dof)
+    evidences = []
+    moments = []
+    kinds = []
     for kind, change in _sensor_errors(observations, readings):
         effect = noise.whiten(change)
         if not 0 < effect @ effect < np.inf:
@@ -225,16 +236,15 @@ def _calibration_bias(
             variances = 1 / (shown + size**-2)
             left = max(squares - overlaps**2 @ variances, PRECISION**2 * squares)
             volume = np.log1p(size**2 * shown).sum()
-            evidences.append((dof * np.log(squares / left) - volume) / 2 - _CALIBRATION_COST)
+            evidences.append((dof * np.log(squares / left) - volume) / 2)
             mean = biases @ (variances * overlaps)
             moments.append(np.outer(mean, mean) + left / dof * (biases * variances) @ biases.T)
             kinds.append(kind)
-    # An error that the fit absorbs whole is as likely as none. Only the excess over that counts.
-    weights = softmax(evidences)
-    weights[1:] = (weights[1:] - weights[0]).clip(0)
-    weights /= weights.sum()
-    likeliest = np.argmax(weights * np.trace(moments, axis1=1, axis2=2))
-    return np.tensordot(weights, moments, 1), kinds[likeliest]
+    excess = max(evidences, default=-np.inf) - rival - _CALIBRATION_COST
+    if excess <= 0:
+        return np.zeros((design.shape[1],) * 2), ""
+    weights = softmax(evidences) * excess / (excess + _CALIBRATION_RAMP)
+    return np.tensordot(weights, np.array(moments), 1), kinds[weights.argmax()]
 
 
 def _autoregressive_evidence(series: list[np.ndarray], squares: float, dof: float) -> float:
