@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 import tfd_fenicsx as tfd
-from tfd_fenicsx.api.inputs.records import as_record, is_file
+from tfd_fenicsx.api.inputs.records import as_record
 
 from support import python
 
@@ -77,20 +77,20 @@ def test_every_form_gives_the_same_record(form):
     [
         (FRAME.reset_index(drop=True), "only counts the rows"),
         (ARRAY.drop_vars("time"), "only counts the rows"),
-        (FRAME[["a"]], "a column for each of a, b"),
-        (FRAME.set_axis(["b", "c"], axis=1), "by name or else in this order"),
-        (FRAME[["a", "a", "b"]], "2 columns named 'a'"),
-        (FRAME.assign(b="text"), "column 'b' must hold numbers"),
-        (FRAME.assign(b=STAMPS), "column 'b' must hold numbers"),
-        (FRAME.set_axis(BERLIN.insert(2, pd.NaT)[:4]), "a time is missing"),
+        (FRAME[["a"]], "1 column of readings for 2 sensors"),
+        (FRAME.set_axis(["b", "c"], axis=1), "not in the order of the sensors a, b"),
+        (FRAME[["a", "a", "b"]], "3 columns of readings"),
+        (FRAME.assign(b="text"), "column 'b' is not a finite number"),
+        (FRAME.assign(b=STAMPS), "column 'b' is not a finite number"),
+        (FRAME.set_axis(BERLIN.insert(2, pd.NaT)[:4]), "row 3: '' is not a time"),
         (FRAME.reset_index(drop=True).to_xarray(), "only counts the rows"),
         (FRAME.reset_index(drop=True).reset_index(), "which column holds the time"),
         ((T[:3], FRAME), "4 rows for 3 times"),
-        (FRAME.set_axis(A), "row 3: a time is missing"),
+        (FRAME.set_axis(A), "row 3: no time"),
         ({"frame": FRAME, "sheet": "a"}, "no key 'sheet'"),
         ({"frame": [T, A]}, "must be a pandas or xarray object"),
         ({"frame": FRAME, "columns": ["a"]}, "must list"),
-        (ARRAY.expand_dims("run"), "only time and sensor"),
+        (ARRAY.expand_dims("run"), "may have only two"),
         (xr.DataArray(np.ones((2, 2))), 'Name one of them "time"'),
     ],
 )
@@ -143,7 +143,6 @@ def test_a_long_frame_needs_where(given, name):
         read(given, [name])
     record = read({"frame": given, "where": {"probe": "q"}}, [name])
     assert (record.times.tolist(), record.readings[:, 0].tolist()) == ([*T], [*(10 * B)])
-    assert not is_file({"frame": given})
 
 
 def test_a_frame_keeps_its_replicates():
@@ -211,10 +210,18 @@ def test_an_interval_a_noise_column_and_units():
     given = pd.DataFrame({"sd": B / 10, "a (K)": A})
     record = read(given, ["a"], interval=60, noise_column="sd")
     assert record.times.tolist() == T.tolist() and record.units == ("", "K")
-    assert record.noise[:, 0].tolist() == (B / 10).tolist()
+    np.testing.assert_array_equal(record.noise[:, 0], [0.5, 0.6, np.nan, 0.8])
     array = ARRAY.assign_attrs(units="mV").assign_coords(time=("time", T, {"units": "min"}))
     assert read(array).units == ("min", "mV", "mV")
     assert read(FRAME.set_axis(BERLIN)).units == ("s", "", "")
+
+
+def test_the_unit_of_a_whole_frame_is_that_of_its_readings():
+    frame = FRAME.reset_index(names="t")
+    frame.attrs["units"] = "K"
+    assert read(frame).units == read((frame["t"], frame[["a", "b"]])).units == ("", "K", "K")
+    assert read({"frame": frame, "unit": "h"}).units == ("h", "K", "K")
+    assert read((frame["t"], np.c_[A, B])).units[0] == ""
 
 
 @pytest.mark.parallel

@@ -14,9 +14,9 @@ from tfd_fenicsx.cli.case import Case
 from tfd_fenicsx.cli.commands import run_solve
 from tfd_fenicsx.cli.inverting import run_invert
 from tfd_fenicsx.cli.terminal import Terminal
-from tfd_fenicsx.io.records import read
+from tfd_fenicsx.io.records import formats, read
 from tfd_fenicsx.io.records.source import reading_once
-from tfd_fenicsx.io.records.table import PackedTable
+from tfd_fenicsx.io.records.table import Table
 
 CASE = """
 [mesh]
@@ -52,12 +52,12 @@ def counts(monkeypatch):
     def counted(name, work):
         return lambda *arguments: counts.update([name]) or work(*arguments)
 
-    for name in ("read_bytes", "read_table", "stamped_times"):
-        monkeypatch.setattr(read, name, counted(name, getattr(read, name)))
+    for module, name in ((formats, "read_bytes"), (formats, "read_table"), (read, "stamp_times")):
+        monkeypatch.setattr(module, name, counted(name, getattr(module, name)))
     return counts
 
 
-ONCE = {"read_bytes": 1, "read_table": 1, "stamped_times": 1} if MPI.COMM_WORLD.rank == 0 else {}
+ONCE = {"read_bytes": 1, "read_table": 1, "stamp_times": 1} if MPI.COMM_WORLD.rank == 0 else {}
 
 
 def log(folder, heat=1):
@@ -91,7 +91,7 @@ def test_invert_reads_once_and_the_next_call_reads_anew(tmp_path, counts):
         assert found.parameters["k"].value == pytest.approx(3 / heat, rel=1e-3)
         assert counts == ONCE
     gc.collect()
-    assert not any(type(item) is PackedTable for item in gc.get_objects())
+    assert not any(type(item) is Table for item in gc.get_objects())
 
 
 @pytest.mark.parametrize(("command", "more"), [(run_solve, []), (run_invert, [None])])

@@ -10,7 +10,7 @@ import pytest
 import tfd_fenicsx as tfd
 from tfd_fenicsx.api.inputs.measurements import Measurements
 from tfd_fenicsx.api.inputs.merging import Merged
-from tfd_fenicsx.api.inputs.sources import Sources
+from tfd_fenicsx.api.inputs.sources import AllRecords, Sources, read_tables
 from tfd_fenicsx.models.build import ModelBuilder
 
 from support import write_files
@@ -27,10 +27,15 @@ def write(folder, **files):
         write_files(folder, **files)
 
 
-def merged(sensors, data=None, start=None, interval=None):
+def sources_of(problem, start, records):
+    tables = read_tables(problem.tables, MPI.COMM_WORLD)
+    return Sources.of(problem, start, AllRecords(records, tables))
+
+
+def merged(sensors, data=None, start=None, interval=None, unit=None):
     problem = sample()
     measured = Measurements.read(problem, sensors, data, interval)
-    sources = Sources.of(problem, start, measured.records)
+    sources = Sources.of(problem, start, measured.records, unit=unit)
     experiment = ModelBuilder.of(problem, sensors, "auto", None).experiment
     return Merged(measured, experiment, sources).data, sources.notes
 
@@ -248,7 +253,7 @@ def test_a_profile_is_not_on_the_clock(folder, start, initial, sensor, first):
 def test_a_table_of_plain_times_beside_stamps_is_noticed(folder, source, start):
     write(folder, log_csv=STAMPED)
     record = tfd.read_record(folder / "log.csv", columns=["time", "a"])
-    notes = Sources.of(sample(source=source, tables={"plain": RAMP}), start, [record]).notes
+    notes = sources_of(sample(source=source, tables={"plain": RAMP}), start, [record]).notes
     assert [note.code for note in notes] == ["clock"]
 
 
@@ -262,9 +267,9 @@ def test_records_from_one_file_start_together(folder, clock):
     problem = sample(source="inlet(t)", tables={"inlet": inlet})
     record = tfd.read_record(folder / "log.csv", columns=["read at", "a"])
     if clock == "elapsed":  # only the first column of stamps says where those numbers start
-        assert [note.code for note in Sources.of(problem, None, [record]).notes] == ["clock"]
+        assert [note.code for note in sources_of(problem, None, [record]).notes] == ["clock"]
         record = tfd.read_record(folder / "log.csv", columns=["time", "inlet"])
-    sources = Sources.of(problem, None, [record])
+    sources = sources_of(problem, None, [record])
     assert sources.notes == () and sources.scope.tables["inlet"].from_start(1.5) == 3
     assert record.times[-1] - sources.clock.start_in(record) == 4
 
@@ -277,14 +282,14 @@ def logger(folder, empty):
     records = [tfd.read_record(file, columns=["t", name]) for name in "abcdef"]
     tables = {"inlet": {"file": file, "columns": ["t", "wall"]}}
     problem = sample(boundary={"xmin": tfd.Dirichlet("inlet(t)")}, tables=tables)
-    return Sources.of(problem, None, records).notes
+    return sources_of(problem, None, records).notes
 
 
 def test_a_gap_gets_one_warning_which_names_the_interpolated_table(folder):
-    inner, last = logger(folder, empty={4, 5, 6, 19})
-    assert (inner.code, last.code) == ("record", "record")
-    assert "lines 6 to 8: columns 'a', 'b', 'c', 'd', 'e', 'f', 'wall' each miss 3" in inner
-    assert "table inlet is interpolated" in inner
+    (inner,) = logger(folder, empty={4, 5, 6})
+    assert "lines 6 to 8: columns 'a', 'b', 'c', 'd', 'e', 'f', 'wall' each miss up to 3" in inner
+    assert inner.code == "record" and "table inlet is interpolated" in inner
+    (last,) = logger(folder, empty={19})
     assert "line 21:" in last and "inlet" not in last  # there the table ends early
 
 
@@ -304,3 +309,106 @@ def test_data_after_a_stated_end_is_left_out_without_a_warning():
     options = {"sensors": [0], "method": "marching", "end": 1}
     result = tfd.invert(sample(initial=1), times, 1.5 ** -np.arange(5.0), **options)
     assert result.times.tolist() == [0.5, 1] and result.warnings == ()
+
+
+def test_rows_before_the_start_are_left_out():
+    data, _ = merged({"a": {"point": [0], "data": ([-2, -1, 0, 1, 2], [9, 8, 1, 2, 3])}})
+    assert (data.times.tolist(), data.values[:, 0].tolist()) == ([0, 1, 2], [1, 2, 3])
+
+
+def test_a_table_that_starts_an_interval_late_holds_its_first_value():
+    def total(times):
+        problem = sample(source="inlet(t)", tables={"inlet": (times, [2, 4, 4])})
+        return tfd.solve(problem, end=3, sensors=[0]).readings[-1, 0]
+
+    assert total([1, 2, 3]) == pytest.approx(2 + 3 + 4, rel=1e-4)
+    with pytest.raises(tfd.InputError, match="inlet covers 2 to 4"):
+        total([2, 3, 4])
+    decay = tfd.solve(sample(initial=1), ([1, 2], [0.5, 1.5]), end=2, sensors=[0])
+    assert decay.readings[-1] == pytest.approx(np.exp(-1.5), rel=1e-3)
+
+
+DAYS = np.arange(721) / 144
+WAVE = 10 * np.sin(2 * np.pi * DAYS)
+
+
+def notes_on_table(folder, times, values, end=5, **options):
+    rows = "".join(f"{t},{'' if np.isnan(u) else u}\n" for t, u in zip(times, values, strict=True))
+    write(folder, surface_csv="t,surface\n" + rows)
+    tables = {"surface": {"file": folder / "surface.csv", **options}}
+    return Sources.of(sample(source="surface(t)", tables=tables), None, end=end).notes
+
+
+@pytest.mark.parametrize("rows", [slice(288, 360), slice(300, 444), slice(144, 576)])
+def test_a_gap_that_can_hide_much_of_a_table_is_refused_unless_it_is_accepted(folder, rows):
+    absent = np.delete(DAYS, rows), np.delete(WAVE, rows)
+    empty = DAYS, np.where(np.isin(DAYS, DAYS[rows]), np.nan, WAVE)
+    for table in (absent, empty):
+        with pytest.raises(tfd.InputError, match=r'surface has no values.*gaps = "interpolate"'):
+            notes_on_table(folder, *table)
+    assert notes_on_table(folder, *absent, gaps="interpolate") == ()
+    assert notes_on_table(folder, *absent, end=0.9) == ()
+    with pytest.raises(tfd.InputError, match="surface has no values"):
+        tfd.solve(sample(source="surface(t)", tables={"surface": absent}), end=5)
+
+
+@pytest.mark.parametrize(
+    "values",
+    [WAVE, np.sign(WAVE), np.random.default_rng(0).normal(size=721)],
+    ids=["wave", "switched", "noise"],
+)
+@pytest.mark.parametrize("rows", [[300], slice(300, 306)])
+def test_a_short_run_of_absent_rows_gets_a_warning(folder, values, rows):
+    (note,) = notes_on_table(folder, np.delete(DAYS, rows), np.delete(values, rows))
+    assert note.code == "record" and "surface has no rows from t = 2.07639" in note
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        np.cumsum([0.01, 1] * 10) - 0.01,
+        np.r_[0, np.geomspace(1e-4, 5, 40)],
+        np.r_[DAYS[:144], DAYS[144::24]],
+        np.r_[DAYS[:144], 5],
+        np.r_[0, np.sort(np.random.default_rng(0).uniform(0, 5, 2000))],
+    ],
+    ids=["schedule", "logarithmic", "two rates", "held to the end", "events"],
+)
+def test_a_table_that_is_sparse_on_purpose_has_no_gaps(folder, times):
+    assert notes_on_table(folder, times, np.sin(2 * np.pi * times)) == ()
+
+
+def test_pulses_with_no_rows_between_them_are_not_refused():
+    times = np.concatenate([start + np.linspace(-0.1, 0.1, 21) for start in (1, 2, 3, 4)])
+    pulses = times, np.exp(-(((times - times.round()) / 0.02) ** 2))
+    assert Sources.of(sample(source="f(t)", tables={"f": pulses}), 0.9, end=3).notes == ()
+
+
+def test_records_are_converted_to_the_unit_of_time(folder):
+    write(
+        folder,
+        a_csv="time,u\n2024-03-05 10:00:00,1\n2024-03-05 11:30:00,2\n2024-03-05 13:00:00,3\n",
+        b_csv="t (min),u\n30,4\n120,5\n",
+        c_csv="t,u\n1800000000000,6\n7200000000000,7\n",
+        d_csv="t,u\n0.5,8\n2,9\n",
+        e_csv="t (PV),u\n0.5,8\n2,9\n",
+    )
+    sensors = {name: {"point": [0], "data": {"file": folder / f"{name}.csv"}} for name in "abcd"}
+    sensors["a"]["window"] = ["2024-03-05 11:00", 9]
+    sensors["c"]["data"]["unit"] = "ns"
+    data, _ = merged(sensors, start="2024-03-05 09:30", unit="h")
+    assert data.series(0)[0].tolist() == [2, 3.5]
+    assert [data.series(column)[0].tolist() for column in (1, 2, 3)] == [[0.5, 2]] * 3
+    assert data.units.moment(2) == "2 h (2024-03-05 11:30)"
+    with pytest.raises(tfd.InputError, match=r"e.csv has its times in 'PV'.*unit = "):
+        merged({"e": {"point": [0], "data": folder / "e.csv"}}, unit="h")
+    with pytest.raises(tfd.InputError, match=r"time\.unit cannot be 'ms'"):
+        merged(sensors, unit="ms")
+
+
+def test_breaks_that_are_stamps_count_in_the_unit_of_time(folder):
+    write(folder, log_csv=STAMPED)
+    record = tfd.read_record(folder / "log.csv", columns=["time", "a"])
+    clock = Sources.of(sample(), 0.5, AllRecords([record], {}), unit="min").clock
+    assert clock.start == "2024-03-05T10:00:30.000000"
+    assert clock.times_of("breaks", ["2024-03-05 10:02:00", 3], end=9)[0].tolist() == [1.5, 3]

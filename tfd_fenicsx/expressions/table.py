@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -13,6 +13,9 @@ from ..errors import InputError
 
 # Times that went through a text file agree to about this share of the table's length.
 _SLACK = 1e-6
+_NEIGHBOURS = 5  # steps on either side, which show a log's own interval
+_JITTER = 0.25  # by which a logger's step may differ from the one before
+_LONG_STEP = 1.75  # intervals: a step that is longer lacks a row, even with that jitter
 
 
 class TimeSeries(Protocol):
@@ -64,12 +67,11 @@ class Table:
                 f"The table {name} needs one value for each time, but has shapes {times.shape} "
                 f"and {values.shape}."
             )
-        present = ~np.isnan(values := values.ravel())
+        present = ~np.isnan(values.ravel())
         times = times[present]
-        values = values[present]
+        values = values.ravel()[present]
         again = np.flatnonzero(times[1:] == times[:-1])
-        if (clashes := again[values[again] != values[again + 1]]).size:
-            at = clashes[0]
+        for at in again[values[again] != values[again + 1]]:
             raise InputError(
                 f"The table {name} has both {values[at]:.10g} and {values[at + 1]:.10g} at "
                 f"{times[at]:.10g}, so it cannot be interpolated. Keep one row for each, average "
@@ -89,6 +91,46 @@ class Table:
         """The same table, with its times counted from t = 0."""
         return Table(self.name, self.times - self.start, self.values) if self.start else self
 
+    def held(self) -> "Table":
+        """The table with its first value from t = 0 on, if it starts within an interval of that."""
+        steps = np.diff(self.times[: _NEIGHBOURS + 1])
+        if not (steps.size and 0 < self.times[0] - self.start <= (1 + _JITTER) * np.median(steps)):
+            return self
+        return replace(
+            self, times=np.r_[self.start, self.times], values=np.r_[self.values[:1], self.values]
+        )
+
+    def worst_gap(self, end: float) -> tuple[int, float]:
+        """The row before the longest gap up to t = `end`, and the share of the range it may hide.
+
+        That share is measured on the rest of the table: it is how far the mean over a stretch of
+        the gap's length lies from the mean of its two ends, beyond what noise does over two steps.
+        """
+        times = self.times
+        values = self.values
+        steps = np.diff(times)
+        extent = np.ptp(values)
+        gaps = find_gaps(times, self.start, self.start + end)
+        if 2 * steps[gaps].sum() > np.ptp(
+            times
+        ):  # rows may be left out on purpose where it is level
+            gaps = gaps[np.ptp(values[gaps[:, None] + np.arange(-1, 3)], axis=1) > 1e-3 * extent]
+        if not (gaps.size and extent):
+            return 0, 0.0
+        gap = int(gaps[steps[gaps].argmax()])
+        integral = np.r_[0, np.cumsum(steps * (values[1:] + values[:-1]) / 2)]
+
+        def deviation(length: float) -> float:
+            stops = times + length
+            rows = (stops <= times[gap]) | ((times > times[gap]) & (stops <= times[-1]))
+            means = (np.interp(stops, times, integral) - integral) / length
+            chords = (np.interp(stops, times, values) + values) / 2
+            return float(np.quantile(abs(means - chords)[rows], 0.9))
+
+        longest_side = max(times[gap] - times[0], times[-1] - times[gap + 1])
+        length = min(steps[gap], longest_side / 2)
+        return gap, (deviation(length) - deviation(min(2 * np.median(steps), length))) / extent
+
     def matches(self, other: "Table") -> bool:
         pairs = (self.times, other.times), (self.values, other.values), (self.start, other.start)
         return all(np.array_equal(*pair) for pair in pairs)
@@ -102,13 +144,31 @@ class Table:
 
     def require(self, at: np.ndarray, user: str) -> None:
         """Refuse arguments that the table does not reach."""
-        if (missed := at[self.outside(at)]).size:
+        missed = at[self.outside(at)]
+        if missed.size:
             needed = missed.max() if missed.max() > self.times[-1] else missed.min()
             raise InputError(
                 f"The table {self.name} covers {self.times[0]:.6g} to {self.times[-1]:.6g}, but "
                 f"{user} needs it at {needed:.6g}. Extend the table, or check time.start and "
                 "time.end."
             )
+
+
+def find_gaps(times: np.ndarray, start: float, stop: float) -> np.ndarray:
+    """The rows after which a regular log lacks some, between `start` and `stop`.
+
+    Rows at uneven times, such as the corners of a schedule, have no gaps.
+
+    >>> find_gaps(np.r_[0:10, 15:25], 0, 20).tolist(), find_gaps(np.r_[0:10, 1000], 0, 20).tolist()
+    ([9], [])
+    """
+    steps = np.diff(times).astype(float)
+    if steps.size <= 2 * _NEIGHBOURS or np.mean(abs(np.diff(steps)) < _JITTER * steps[1:]) < 0.6:
+        return np.empty(0, int)
+    padded = np.pad(steps, _NEIGHBOURS, constant_values=np.inf)
+    usual = np.median(np.lib.stride_tricks.sliding_window_view(padded, _NEIGHBOURS), axis=1)
+    long = steps > _LONG_STEP * np.maximum(usual[: steps.size], usual[_NEIGHBOURS + 1 :])
+    return np.flatnonzero(long & (times[1:] > start) & (times[:-1] < stop))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,24 +1,18 @@
 """The one place that turns a user's file into text."""
 
-import codecs
 import os
-import re
 import stat
 from pathlib import Path
+
+from charset_normalizer import from_bytes
 
 from ..errors import InputError
 
 MAX_BYTES = 2**30
-
-# UTF-32 comes first: its little-endian mark starts with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
-_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1a]")
+# In order of preference. UTF-16 and UTF-32 need their byte-order mark. A table has too few words
+# to tell other code pages apart.
+_ENCODINGS = ["utf_8", "utf_32", "utf_16", "cp1252"]
+_CONTROL = [chr(code) for code in (*range(0x09), *range(0x0E, 0x1B))]
 
 
 def read_bytes(path: str | os.PathLike[str]) -> bytes:
@@ -41,49 +35,31 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
 
 
 def decode(data: bytes, name: str, encoding: str | None = None) -> tuple[str, bool]:
-    """The text in `data` with \\n line ends, and whether Windows-1252 had to be assumed.
-
-    A byte-order mark outranks `encoding`, because the program that wrote it knew.
-    """
-    marked = next((codec for mark, codec in _MARKS.items() if data.startswith(mark)), None)
-    codec = marked or encoding or _unmarked_utf16(data)
-    assumed = False
+    """The text in `data` with \\n line ends, and whether Windows-1252 had to be assumed."""
+    remedy = 'Save it as UTF-8 text, or give a record its encoding, as in encoding = "utf-16-le".'
+    # The library ranks texts by how much they look like prose, and would take a table's minus sign
+    # in UTF-8 for three letters of Windows-1252. So it only says which encodings fit.
+    matches = () if encoding else from_bytes(data, cp_isolation=_ENCODINGS, threshold=100)
+    codec = min((match.encoding for match in matches), key=_ENCODINGS.index, default="utf_8")
     try:
-        text = data.decode(codec or "utf-8")
-    except UnicodeError as error:
-        if codec:
-            raise InputError(
-                f"{name} is not valid {codec} (byte {getattr(error, 'start', 0)}): it is cut short "
-                "or in another encoding. Save it as UTF-8."
-            ) from None
-        text = data.decode("cp1252", errors="replace")
-        assumed = True
+        text = data.decode(encoding or codec)
+    except UnicodeError:
+        raise InputError(f"{name} is cut short, or in another encoding. {remedy}") from None
     except (LookupError, ValueError):
         raise InputError(
             f'{name}: encoding = "{encoding}" is unknown. Use a name like "utf-8" or "cp1251".'
         ) from None
-    # DOS programs end a file with Ctrl-Z, and joined files keep a mark each.
+    # DOS programs end a file with Ctrl-Z, and joined files keep a byte-order mark each.
     text = text.removesuffix("\x1a").replace("\ufeff", "")
-    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    if control := _CONTROL.search(text):
-        line = text.count("\n", 0, control.start()) + 1
-        raise InputError(
-            f"{name}, line {line}: binary data, so this is not a text file or it is damaged. "
-            "Save it as plain text."
-        )
-    return text, assumed
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    controls = [text.index(control) for control in _CONTROL if control in text]
+    if controls:
+        line = text.count("\n", 0, min(controls)) + 1
+        raise InputError(f"{name}, line {line}: binary data, or a damaged file. {remedy}")
+    return text, codec == "cp1252"
 
 
-def read_text(path: str | os.PathLike[str], encoding: str | None = None) -> str:
-    """The text of a file in UTF-8, UTF-16, UTF-32, `encoding` or else Windows-1252."""
-    return decode(read_bytes(path), str(path), encoding)[0]
-
-
-def _unmarked_utf16(data: bytes) -> str | None:
-    """Digits and Latin letters leave every second byte of UTF-16 zero."""
-    head = data[:4096]
-    even = head[0::2].count(0)
-    odd = head[1::2].count(0)
-    if max(even, odd) <= max(len(head) // 8, 4 * min(even, odd)):
-        return None
-    return "utf-16-le" if odd > even else "utf-16-be"
+def read_text(path: str | os.PathLike[str]) -> str:
+    """The text of a file in Unicode or Windows-1252."""
+    return decode(read_bytes(path), str(path))[0]

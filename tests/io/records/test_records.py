@@ -11,8 +11,8 @@ import pytest
 
 from tfd_fenicsx.errors import InputError
 from tfd_fenicsx.io import text
-from tfd_fenicsx.io.records import table as record_table
-from tfd_fenicsx.io.records.formats import workbook as record_workbook
+from tfd_fenicsx.io.records import formats
+from tfd_fenicsx.io.records import rows as record_rows
 from tfd_fenicsx.io.records.read import read_record
 
 from support import python
@@ -54,8 +54,8 @@ def test_clean_file(read):
         ('t,u\n0,2.5\n0.5,-1.25\n1,"1,500"\n', "u", "thousands"),
         ("t;u\n0;2,5\n0,5;-1,25\n1;1\u202f500\n", "u", "thousands"),
         ('t,"u\n(K)"\n' + CLEAN[4:], "u (K)", "runs on"),
-        (",t,u\n0,0,2.5\n1,0.5,-1.25\n2,1,1500\n", "u", "left out"),
-        ('"t" "u"\n"1" 0 2.5\n"2" 0.5 -1.25\n"3" 1 1500\n', "u", "left out"),
+        (",t,u\n0,0,2.5\n1,0.5,-1.25\n2,1,1500\n", "u", None),
+        ('"t" "u"\n"1" 0 2.5\n"2" 0.5 -1.25\n"3" 1 1500\n', "u", None),
         ("No.,x,u\n1,0,2.5\n2,0.5,-1.25\n3,1,1500\n", "u", "left out"),
         ("0,1\n0.0,2.5\n0.5,-1.25\n1.0,1500.0\n", "column 2", "'0,1'"),
         ("id,t,u,state\nA,0,2.5,ok\nA,0.5,-1.25,\nA,1,1500,ok\n", "u", "left out"),
@@ -96,6 +96,7 @@ def test_same_as_clean(read, content, name, note):
         ("t,u\n0,1\n1,1_0\n2,3\n", "line 3: '1_0'"),
         ("t,u\n0,1\n,2\n2,3\n", "line 3: no time"),
         ("t,u\n0,1 V\n1,2 mV\n2,3 V\n", "one unit"),
+        ("t,no,u\n0,1,(2.5)\n1,2,(3.5)\n", r"holds text, such as '\(2.5\)'"),
         ("t,u\n0,1\n0,2\n", "two different times"),
         ("t,a,b\n0,1,2\n1,2,3\n", r"columns = \[1, 2\]"),
         ("0,0.0,5\n1,0.1,6\n2,0.2,7\n", "columns = "),
@@ -116,9 +117,10 @@ def test_same_as_clean(read, content, name, note):
         (series("10:00:00", "10:61:00"), "line 3: .*not a time"),
         (series("24:59", "25:00"), "hours or minutes"),
         (b"t,u\n0,1\n1,2\n" + bytes(100), "line 4: binary"),
-        (CLEAN.encode("utf-16")[:-1], "cut short"),
-        (b"PK\x03\x04 cut short", "not a readable .xlsx"),
-        (b"\xd0\xcf\x11\xe0", "Save it as"),
+        (CLEAN.encode("utf-16")[:-1], "Save it as UTF-8"),
+        (CLEAN.encode("utf-16-le"), 'encoding = "utf-16-le"'),
+        (b"PK\x03\x04 cut short", "not a readable workbook"),
+        (b"\xd0\xcf\x11\xe0", "save it as"),
     ],
 )
 def test_refused(read, content, message):
@@ -138,6 +140,9 @@ def test_refused(read, content, message):
         (series("0 days 23:00:00", "1 days 01:00:00"), [0, 7200]),
         (series("23:59:58", "23:59:59", "00:00:01"), [0, 1, 3]),
         (series("00:00:01", "23:59:59", "23:59:58"), [0, 1, 3]),
+        (series("20:00:00", "1 day, 6:00:00"), [0, 36000]),
+        (series("14-02-2003", "26-02-2003", "14-03-2003"), [0, 12 * 86400, 28 * 86400]),
+        (series("1/2/24 11:59\u202fAM", "1/2/24 1:01\u202fpm"), [0, 3720]),
         (series("01:00:00", "30:00:00"), [0, 104400]),
         (series("59:59.5", "00:00.5"), [0, 1]),
         ("Date,Time,u\n2024-01-01,23:59:00,1\n2024-01-02,00:01:00,2\n", [0, 120]),
@@ -167,6 +172,10 @@ def test_stamps(read, content, times):
 )
 def test_assumptions_are_noted(read, content, note):
     assert note in " ".join(read(content).notes)
+
+
+def test_a_count_that_passes_a_thousand_beside_decimals(read):
+    assert read('t,u\n0.5,998\n1.5,"1,002"\n').readings.tolist() == [[998], [1002]]
 
 
 def test_missing_readings(read):
@@ -248,10 +257,10 @@ def test_limits(read, tmp_path, monkeypatch):
         read("1," * 60_000)
     with pytest.raises(InputError, match="2,000 columns"):
         read(("1," * 3000 + "\n") * 2)
-    monkeypatch.setattr(record_table, "MAX_ROWS", 3)
+    monkeypatch.setattr(record_rows, "MAX_ROWS", 3)
     with pytest.raises(InputError, match="limit of 3 rows"):
         read(CLEAN)
-    monkeypatch.setattr(record_workbook, "MAX_UNPACKED", 10**5)
+    monkeypatch.setattr(formats, "MAX_UNPACKED", 10**5)
     with zipfile.ZipFile(tmp_path / "bomb.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/sharedStrings.xml", bytes(10**6))
     with pytest.raises(InputError, match="unpacked"):
@@ -277,9 +286,9 @@ def test_text_from_notepad(tmp_path):
 
 
 def test_csv_loads_no_heavy_library(tmp_path):
-    (tmp_path / "log.csv").write_text(CLEAN)
+    (tmp_path / "log.csv").write_text(series("14-02-2003 10:00", "26-02-2003 10:00"))
     script = (
         "import sys; from tfd_fenicsx.io.records.read import read_record; read_record('log.csv');"
-        "print({'openpyxl', 'pandas', 'scipy'} & set(sys.modules))"
+        "print({'python_calamine', 'pandas', 'scipy'} & set(sys.modules))"
     )
     assert python("-c", script, cwd=tmp_path).stdout.strip() == "set()"

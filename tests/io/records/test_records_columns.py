@@ -48,8 +48,8 @@ def test_interval_with_several_columns(read):
     [
         ("u\n3.5\n2.5\n1.5\n", {}, "inverse.interval"),
         ("u\n3.5\n2.5\n", {}, "inverse.interval"),
-        ("3,5\n2,9\n2,1\n", {}, "decimal commas.*inverse.interval"),
-        ("1,05\n2,9\n3,1\n", {}, "decimal commas.*inverse.interval"),
+        ("3,5\n2,9\n2,1\n", {}, "decimal comma.*inverse.interval"),
+        ("1,05\n2,9\n3,1\n", {}, "decimal comma.*inverse.interval"),
         ("a,b\n3.5,1\n2.5,2\n", {"sensors": 2}, "inverse.interval"),
         ("1,2\n3,4\n", {"interval": 1}, "one number or two"),
         ("t,u\n0,1\n1,2\n", {"interval": 1}, "Leave out interval"),
@@ -58,6 +58,10 @@ def test_interval_with_several_columns(read):
         ("u\nabout 3.25\n2\n3\n", {"interval": 1}, "line 2: .*spoilt"),
         ("a,b\n?3,4\n2,1\n3,1\n", {"interval": 1}, "line 2: .*spoilt"),
         ("3.2x5\n2\n3\n", {"interval": 1}, "line 1: .*spoilt"),
+        ("t (s),u\n0,1\n1,2\n", {"unit": "ms"}, "is in 's', but unit"),
+        ("t,u\n10:00:00,1\n10:00:01,2\n", {"unit": "h"}, "plain numbers"),
+        ("t,u\n0,1\n1,2\n", {"unit": "fortnight"}, "unit cannot"),
+        ("t,u\n0,1\n1,2\n", {"skip": -1}, "skip must"),
         ("u\n1\n2\n", {"interval": 0}, "positive"),
         ("t,u,s\n0,1,0\n1,2,1\n", {"noise_column": "s"}, "line 2: .*positive"),
         ("t,u,s\n0,1,1\n1,2,\n", {"noise_column": "s"}, "line 3: .*positive"),
@@ -103,3 +107,9 @@ def test_units_are_kept_and_draw_no_note(read, head, units):
     record = read(f"{head}\n0,2.5\n1700,1.5\n")
     assert (record.units, record.notes) == (units, ())
     assert record.description.endswith(f"t = 0 to 1700 {units[0]}".strip())
+
+
+@pytest.mark.parametrize("name", ["t", "t (ticks)", "t (nanoseconds)"])
+def test_unit_says_what_plain_times_count_in(read, name):
+    record = read(f"{name},u\n0,2.5\n1700,1.5\n", unit="ns")
+    assert (record.times.tolist(), record.units, record.notes) == ([0, 1700], ("ns", ""), ())

@@ -1,6 +1,8 @@
 """Synthetic files in which one column or line could pass for another."""
 
 import io
+import re
+import tomllib
 import zipfile
 
 import pytest
@@ -104,16 +106,115 @@ def test_no_offset_is_guessed_for_a_named_zone(read):
         read("t,u\n2024-10-27 02:30 CEST,1\n2024-10-27 02:10 CET,2\n")
 
 
+@pytest.mark.parametrize("member", ["META-INF/manifest.xml", "arr_0.npy", "log.csv"])
+def test_other_archives_are_refused(read, member):
+    data = io.BytesIO()
+    with zipfile.ZipFile(data, "w") as archive:
+        archive.writestr(member, "")
+    with pytest.raises(InputError, match=r"not a readable workbook.*unpack it"):
+        read(data.getvalue())
+
+
+def offered(read, content, key, **options):
+    """The record that is read with the first value that the refusal offers for `key`."""
+    with pytest.raises(InputError) as refusal:
+        read(content, **options)
+    offer = re.search(rf"{key} = (\d+|\[[\d, ]+\]|\{{.*?\}})", str(refusal.value))[0]
+    return read(content, **tomllib.loads(offer), **options)
+
+
 @pytest.mark.parametrize(
-    ("member", "message"),
+    ("head", "unit"), [("hours,t_air,co2", "hours"), ("time,t_in,t_out", ""), ("t_s,t_w,t_b", "s")]
+)
+def test_a_temperature_named_t_is_a_reading(read, head, unit):
+    record = read(f"{head}\n0.5,22.12,640\n1.0,23.00,680\n1.5,23.67,720\n", sensors=2)
+    assert values(record) == ([0.5, 1, 1.5], [[22.12, 23, 23.67], [640, 680, 720]])
+    assert (record.columns, record.units[0], record.notes) == (tuple(head.split(",")), unit, ())
+
+
+@pytest.mark.parametrize(
+    "content", ["hours,t\n0.5,22.1\n1,23.0\n1.5,23.6\n", "u,hours\n22.1,0.5\n23.0,1\n23.6,1.5\n"]
+)
+def test_a_time_in_doubt_is_asked_for_with_the_key(read, content):
+    assert values(offered(read, content, "columns")) == ([0.5, 1, 1.5], [[22.1, 23, 23.6]])
+
+
+@pytest.mark.parametrize("options", [{"sensors": 1}, {"columns": ["depth", "temperature"]}])
+def test_visits_of_unequal_length_are_several_profiles(read, options):
+    content = (
+        "profile_id,depth,temperature\n1,1,-4.1\n1,3,-2.2\n2,1,-3.0\n2,3,-1.9\n3,1,-1.2\n"
+        "3,3,-1.4\n4,1,0.8\n4,3,-0.7\n5,3,0.1\n6,3,0.9\n"
+    )
+    record = offered(read, content, "where", axis="x", **options)
+    assert values(record) == ([1, 3], [[-4.1, -2.2]])
+
+
+@pytest.mark.parametrize("sensors", [None, 1])
+def test_a_stamp_for_each_run_is_not_the_time(read, sensors):
+    content = "timestamp,SampleLabel,Time,signal\n" + "".join(
+        f"2024-05-13 10:{7 * run:02}:00,{name},{10 + 150 * n + run / 8},{50 + 10 * run + n}\n"
+        for run, name in enumerate(["first", "second", "third"])
+        for n in range(4)
+    )
+    record = offered(read, content, "where", sensors=sensors)
+    assert values(record) == ([10, 160, 310, 460], [[50, 51, 52, 53]])
+
+
+def test_a_finer_clock_beside_coarse_stamps_is_asked_for(read):
+    rows = "".join(f"2024-05-13 10:0{n // 3},{20 * n},{n}.5\n" for n in range(9))
+    assert offered(read, "stamp,elapsed,u\n" + rows, "columns").times.tolist() == [
+        *range(0, 180, 20)
+    ]
+
+
+@pytest.mark.parametrize("separator", ",; \t")
+def test_names_as_r_writes_them(read, separator):
+    rows = "".join(f'"{n + 1}","2020-05-14 09:1{n}:00",21.{n},70{n}\n' for n in range(3))
+    record = read(('"when","temp","gas"\n' + rows).replace(",", separator))
+    assert (record.columns, record.notes) == (("when", "temp", "gas"), ())
+    assert values(record) == ([0, 60, 120], [[21, 21.1, 21.2], [700, 701, 702]])
+
+
+def test_padded_sections_before_the_record(read):
+    content = (
+        "Made,14/05/2020 09:10,,,,\n,,,,,\nCALIBRATION,,,,,\nChannel,Average,Low,High,,\n"
+        + "".join(f"Cell {n},1,58.{n},28.{n},,\n" for n in range(3))
+        + ",,,,,\n,,,,,\nStamp [DD-MM-YYYY/HH:MM:SS],Phase,Pressure [hPa],Oxygen [mg/L]\n"
+        + "".join(f"14/05/2020/09:10:{10 + n},F1,1008.0,8.{40 - n}\n" for n in range(20))
+    )
+    record = read(content.replace(",", "\t"))
+    assert record.times.tolist() == [*range(20)] and record.units == ("s", "hPa", "mg/L")
+
+
+@pytest.mark.parametrize("times", [("2024-01-13 00:00:00", "2024-01-14 00:00:00"), (0.0, 86400.0)])
+def test_a_pivot_table_has_numbers_as_names(read, times):
+    record = read(",0.1,0.5\n{},4.1,6.0\n{},4.3,6.1\n".format(*times))
+    assert record.columns[1:] == ("0.1", "0.5")
+    assert values(record) == ([0, 86400], [[4.1, 4.3], [6, 6.1]])
+
+
+@pytest.mark.parametrize(
+    "content",
     [
-        ("META-INF/manifest.xml", r"\(.ods\). Save it as .xlsx"),
-        ("arr_0.npy", r"\(.npz\). Save it as CSV"),
-        ("log.csv", "zip archive. Unpack it"),
+        "// Export\nProbe Type : T-9\nUnit Name : deck box\nField1 : Time\n// Data\n"
+        "1\t5000.1\t0.00\t20.1\t1500.1\n2\t5000.9\t0.61\t20.0\t1500.2\n",
+        "Field1 : Time\nField2 : Ohms\nField3 : Depth\n1\t5000.1\t0.00\n2\t5000.9\t0.61\n",
+        "~VERSION INFORMATION\nVERS. 2.0 : LAS\n~CURVE INFORMATION\nDEPT.M : DEPTH\n"
+        "TEMP.DEGC : TEMPERATURE\n~A  DEPT   TEMP\n 1.0  11.21\n 2.0  11.25\n",
     ],
 )
-def test_other_archives_are_named(read, member, message):
-    with zipfile.ZipFile(data := io.BytesIO(), "w") as archive:
-        archive.writestr(member, "")
-    with pytest.raises(InputError, match=message):
-        read(data.getvalue())
+def test_a_list_of_settings_names_no_column(read, content):
+    record = read(content)
+    assert record.times.tolist() == [1, 2]
+    assert all(name.startswith("column ") for name in record.columns)
+
+
+def test_skip_leaves_out_what_stands_before_the_table(read):
+    calibration = "1;0.1\n2;0.2\n3;0.3\n"
+    record = offered(read, calibration + "t,u\n" + "".join(f"{n},1.5\n" for n in range(9)), "skip")
+    assert (record.columns, len(record.times), record.notes) == (("t", "u"), 9, ())
+    runs = "t,a\n0,1.5\n1,2.5\n2,3.5\n\nt,b\n0,4.5\n1,5.5\n"
+    assert values(offered(read, runs, "skip")) == ([0, 1, 2], [[1.5, 2.5, 3.5]])
+    assert values(read(runs, skip=5)) == ([0, 1], [[4.5, 5.5]])
+    with pytest.raises(InputError, match="empty after skip = 8"):
+        read(runs, skip=8)

@@ -17,6 +17,7 @@ def table(head, row="{x},{u}", x=X, u=U):
     [
         *(table(f"x,{name}") for name in ("u", "z", "depth", "time", "n")),
         table(""),
+        table(",z,c", "{n},{x},{u}"),
         table("Depth (cm),c", x=X[::-1], u=U[::-1]),
         table("c,distance_um", "{u},{x}"),
         table("c,r\nmol/L,mm", "{u},{x}"),
@@ -38,7 +39,7 @@ def test_the_position_is_found_and_sorted_without_a_note(read, content):
 @pytest.mark.parametrize(
     ("content", "note"),
     [
-        (table(",z,c", "{n},{x},{u}"), "left out"),
+        (table("No.,z,c", "{n},{x},{u}"), "left out"),
         (table("x,y,z,c", "0,0,{x},{u}"), "left out"),
     ],
 )

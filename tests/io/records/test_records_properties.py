@@ -60,7 +60,9 @@ def test_dialect_does_not_matter(path, rows, marks, exponent, quote, head, end, 
     for row in rows:
         lines.append(separator.join(f"{quote}{x:.17e}{quote}".translate(spelling) for x in row))
     path.write_bytes((end.join(lines) + end).encode(encoding))
-    np.testing.assert_array_equal(table(read_record(path, sensors=3)), sorted(rows))
+    unmarked = encoding if encoding.endswith("e") else None
+    record = read_record(path, sensors=3, encoding=unmarked)
+    np.testing.assert_array_equal(table(record), sorted(rows))
 
 
 @given(st.lists(st.datetimes(timezones=st.just(datetime.UTC)), min_size=2, max_size=6, unique=True))

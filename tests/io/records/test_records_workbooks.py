@@ -1,6 +1,8 @@
 """What a workbook holds besides its values."""
 
+import datetime
 import io
+import struct
 import zipfile
 
 import numpy as np
@@ -28,10 +30,9 @@ def test_hidden_rows_and_columns(read):
         page.row_dimensions[3].hidden = page.column_dimensions["C"].hidden = True
 
     content = workbook([["t", "u", "v"], [0, 1, 1], [1, 999, 2], [2, 3, 3]], hide)
-    row, column = read(content).notes
-    assert "line 3: read 1 row that is hidden" in row
-    assert "'v', though it is hidden" in column
-    assert read(content, columns=["t", "v"]).notes == (row,)
+    record = read(content)
+    assert record.readings.tolist() == [[1, 1], [999, 2], [3, 3]]
+    assert "line 3: this row is hidden" in record.notes[0]
 
 
 FORMULAS = [["t", "raw", "u"], *([n, 5 + n, f"=B{n + 2}*2"] for n in range(3))]
@@ -69,6 +70,7 @@ def test_computed_formulas(read):
         ("mm:ss.000", 0, 0.0025, 0),
         ("[h]:mm:ss.000", 0, 0.000125, 0),
         ("yyyy-mm-dd hh:mm:ss.000", 45000.25, 0.0025, 0),
+        ("mm:ss.000", 0, 0.002, 0),
         ("yyyy-mm-dd hh:mm:ss", 45000.25, 1, 3e-5),
         ("h:mm", 0, 36000, 0),
     ],
@@ -79,8 +81,70 @@ def test_times_keep_their_digits_and_lose_their_round_off(read, form, start, ste
             cell.number_format = form
 
     rows = [["t", "u"], *([start + n * (step + error) / 86400, n] for n in range(4))]
-    times = read(workbook(rows, as_times)).times
-    np.testing.assert_allclose(times, step * np.arange(4), rtol=1e-14)
+    if step in (0.0025, 0.000125):
+        with pytest.raises(InputError, match=r'plain numbers, and set unit = "d"'):
+            read(workbook(rows, as_times))
+        days = read(workbook(rows), unit="d").times
+        np.testing.assert_allclose(86400 * (days - start), step * np.arange(4), atol=2e-6)
+    else:
+        times = read(workbook(rows, as_times)).times
+        np.testing.assert_allclose(times, step * np.arange(4), rtol=1e-14)
+
+
+def test_a_column_of_dates_and_one_of_clock_times(read):
+    rows = [[datetime.date(2024, 3, 1 + n), datetime.time(23 - 22 * n), 1.5] for n in range(2)]
+    assert read(workbook([["Date", "Time", "u"], *rows])).times.tolist() == [0, 7200]
+
+
+def test_an_opendocument_sheet(read):
+    def row(*cells):
+        cells = (f"<table:table-cell office:value-type={cell}</table:table-cell>" for cell in cells)
+        return f"<table:table-row>{''.join(cells)}</table:table-row>"
+
+    rows = row('"string"><text:p>time</text:p>', '"string"><text:p>u</text:p>') + "".join(
+        row(f'"date" office:date-value="2024-03-01T10:0{n}:00">', f'"float" office:value="{n}.5">')
+        for n in range(3)
+    )
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("META-INF/manifest.xml", "<manifest:manifest/>")
+        archive.writestr(
+            "content.xml",
+            '<office:document-content><office:body><office:spreadsheet><table:table table:name="a">'
+            f"{rows}</table:table></office:spreadsheet></office:body></office:document-content>",
+        )
+    record = read(content.getvalue())
+    assert (record.times.tolist(), record.columns) == ([0, 60, 120], ("time", "u"))
+    assert record.readings.tolist() == [[0.5], [1.5], [2.5]]
+
+
+def test_a_workbook_of_excel_97(read):
+    """Its BIFF8 records lie in a compound file: a header, a FAT, a directory and the stream."""
+
+    def biff(code, form="", *values):
+        return struct.pack(f"<HH{form}", code, struct.calcsize(f"<{form}"), *values)
+
+    def entry(name, kind, child, start, size):
+        text = f"{name}\0".encode("utf-16-le")
+        return struct.pack("<64sHBBiii36xiQ", text, len(text), kind, 1, -1, -1, child, start, size)
+
+    stream = biff(0x809, "HH12x", 0x600, 5) + biff(0x85, "IHBB1s", 37, 0, 1, 0, b"a") + biff(10)
+    stream += biff(0x809, "HH12x", 0x600, 16)
+    for row in range(3):
+        stream += biff(0x203, "HHHd", row, 0, 0, row / 2) + biff(
+            0x203, "HHHd", row, 1, 0, row + 7.25
+        )
+    header = bytes.fromhex("d0cf11e0a1b11ae1") + struct.pack(
+        "<16x5H10x8i109i", 62, 3, 0xFFFE, 9, 6, 1, 1, 0, 4096, -2, 0, -2, 0, 0, *[-1] * 108
+    )
+    fat = struct.pack("<128i", -3, -2, *range(3, 10), -2, *[-1] * 118)
+    directory = entry("Root Entry", 5, 1, -2, 0) + entry("Workbook", 2, -1, 2, 4096)
+    record = read(
+        header + fat + directory.ljust(512, b"\0") + (stream + biff(10)).ljust(4096, b"\0")
+    )
+    assert record.times.tolist() == [0, 0.5, 1]
+    assert record.readings.tolist() == [[7.25], [8.25], [9.25]]
 
 
 def test_lone_column(read):

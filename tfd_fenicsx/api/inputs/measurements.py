@@ -4,16 +4,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from mpi4py import MPI
-
 from ...errors import InputError
 from ...inverse.noise.law import NoiseLaw
 from ...io.records.read import Record
 from ...io.records.source import reading_once
-from ...io.results.tables import as_text
 from ...problem.problem import Problem
 from ...problem.sensors import Sensor, named_sensors, plain_points, profile_entries
-from .records import as_record, file_options, is_file
+from .records import as_record
 from .sources import AllRecords, read_tables
 
 
@@ -47,9 +44,7 @@ class Measurements:
 
         def single(name: str, given: Any, key: str) -> Record:
             along: dict[str, Any] = {"axis": "x"} if name in profiles else {"interval": interval}
-            return as_record(
-                given, key, comm, [name], sensors=1, noise_column=columns[name], **along
-            )
+            return as_record(given, key, comm, [name], noise_column=columns[name], **along)
 
         own = {
             name: single(name, entry["data"], f"sensors.{name}.data")
@@ -74,7 +69,11 @@ class Measurements:
         if data is not None and own and not rest:
             raise InputError("Every sensor has data of its own, so none is left for inverse.data.")
         noise = [columns.get(name) for name in rest]
-        common = _common(data, rest, noise, interval, comm) if rest else None
+        options = {
+            "interval": interval,
+            "noise_column": noise if noise.count(None) < len(noise) else None,
+        }
+        common = as_record(data, "inverse.data", comm, rest, **options) if rest else None
         return cls(own, common, read_tables(problem.tables, comm), profiles)
 
     @property
@@ -99,27 +98,3 @@ def _noise_column(name: str, entry: Mapping[str, Any]) -> Any:
 
 def noise_law(name: str, entry: Mapping[str, Any]) -> NoiseLaw | None:
     return NoiseLaw.of(f"sensors.{name}.noise", entry.get("noise"))
-
-
-def _common(
-    data: Any, names: list[str], noise: list[Any], interval: float | None, comm: MPI.Comm
-) -> Record:
-    """Columns that are headed by the sensors' names go by name, and others by their order."""
-    options: dict[str, Any] = {"interval": interval}
-    if any(column is not None for column in noise):
-        options["noise_column"] = noise
-    headings = [as_text(name) for name in names]
-    named = names[-1] != f"u{len(names)}"
-    free = named and is_file(data) and file_options(data, "inverse.data").get("columns") is None
-    if free and (found := _headings(data, interval, comm)) and set(headings) <= set(found[1:]):
-        options["columns"] = headings if interval is not None else [found[0], *headings]
-        if list(found[1:]) == headings:  # as they stand, for a time that spans two columns
-            del options["columns"]
-    return as_record(data, "inverse.data", comm, names, sensors=len(names), **options)
-
-
-def _headings(data: Any, interval: float | None, comm: MPI.Comm) -> tuple[str, ...]:
-    try:
-        return as_record(data, "inverse.data", comm, interval=interval).columns
-    except InputError:  # reading it for the right number of sensors will say what is wrong
-        return ()

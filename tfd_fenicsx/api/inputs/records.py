@@ -1,7 +1,6 @@
 """Records as the Python interface takes them: paths, records or arrays, put on one clock."""
 
 import datetime
-import inspect
 import math
 import numbers
 import os
@@ -15,76 +14,51 @@ from mpi4py import MPI
 import numpy as np
 
 from ...errors import InputError, Note, require_choice, require_keys
-from ...io.records.clock import as_instant, seconds_after
-from ...io.records.formats.arrays import from_arrays
-from ...io.records.formats.from_frame import from_frame
-from ...io.records.frames import is_frame
-from ...io.records.read import Record, read_record
-from ...io.records.source import Source
-from ...io.records.times.instant import Instant
+from ...io.records.clock import Instant, as_instant, seconds_after
+from ...io.records.frames import from_arrays, from_frame, is_frame
+from ...io.records.read import Record, file_record
+from ...io.records.source import Options
+from ...io.results.tables import as_text
 from ...problem.units import TimeUnit, converted, shared_unit, time_unit_in
 from ...runtime.parallel import on_root
 
 # A number on the records' own time axis; or a date or time, for records with stamps.
 type Start = float | str | datetime.datetime | datetime.date | datetime.time | np.datetime64
 
-_OURS = ("path", "sensors", "noise_column", "axis")
-_FILE_KEYS = ["file", *(k for k in inspect.signature(read_record).parameters if k not in _OURS)]
-_FRAME_KEYS = ["frame", "columns", "where", "dates", "interval"]
-
-
-def is_file(given: Any) -> bool:
-    path_or_keys = isinstance(given, str | os.PathLike | Mapping)
-    return path_or_keys and not is_frame(given) and not _has_frame(given)
-
-
-def _has_frame(given: Any) -> bool:
-    return isinstance(given, Mapping) and not is_frame(given) and "frame" in given
-
-
-def _frame_options(given: Any, name: str) -> dict[str, Any]:
-    """The arguments of `from_frame` for a frame, or for `{frame, columns, ...}`."""
-    options = dict(given) if _has_frame(given) else {"frame": given}
-    require_keys(name, options, _FRAME_KEYS)
-    if not is_frame(frame := options.pop("frame")):
-        raise InputError(f"{name}.frame must be a pandas or xarray object.")
-    return {"given": frame} | {key: value for key, value in options.items() if value is not None}
-
-
-def file_options(given: Any, name: str) -> dict[str, Any]:
-    """The arguments of `read_record` for a path, or for `{file, columns, ...}`."""
-    options = dict(given) if isinstance(given, Mapping) else {"file": given}
-    require_keys(name, options, _FILE_KEYS)
-    if not isinstance(options.get("file"), str | os.PathLike):
-        raise InputError(f"{name} needs the path of a file.")
-    path = Path(options.pop("file")).expanduser()
-    return {"path": path} | {key: value for key, value in options.items() if value is not None}
+_FRAME_KEYS = ["columns", "where", "dates", "unit", "interval", "gaps"]
+_FILE_KEYS = [*_FRAME_KEYS, "decimal", "encoding", "sheet", "skip"]
 
 
 def as_record(
-    given: Any,
-    name: str,
-    comm: MPI.Comm,
-    names: Sequence[str] | None = None,
-    **options: Any,
+    given: Any, name: str, comm: MPI.Comm, names: Sequence[str] = (), **options: Any
 ) -> Record:
-    """Collective.
+    """The record that a user gives under `name`, in any form. Collective.
 
-    `names` are the sensors', which choose a frame's columns. `options` are those of `read_record`
-    that `given` does not set. Of them, `axis="x"` makes a profile of a frame or a pair too.
+    `names` are those of its sensors, and `options` those of `read_record` that `given` does not
+    set. Of them, `axis="x"` makes a profile of a frame or a pair too.
     """
     if isinstance(given, Record):
         return given
-    noise = options.get("noise_column")
+    options |= {"sensors": max(len(names), 1), "names": tuple(names)}
+    if is_frame(given) or isinstance(given, str | os.PathLike):
+        given = {"frame" if is_frame(given) else "file": given}
+    if isinstance(given, Mapping):
+        require_keys(
+            name, given, ["frame", *_FRAME_KEYS] if "frame" in given else ["file", *_FILE_KEYS]
+        )
+        options |= {key: given[key] for key in _FILE_KEYS if given.get(key) is not None}
+        if is_frame(given.get("frame")):
+            return from_frame(given["frame"], name, **options)
+        if "frame" in given:
+            raise InputError(f"{name}.frame must be a pandas or xarray object.")
+        if not isinstance(given.get("file"), str | os.PathLike):
+            raise InputError(f"{name} needs the path of a file.")
+        # Bare points are called u1, u2, ..., and take a file's columns in their order.
+        bare = list(names[-1:]) == [f"u{len(names)}"]
+        checked = Options(**options | {"names": () if bare else tuple(map(as_text, names))})
+        return on_root(comm, lambda: file_record(Path(given["file"]).expanduser(), checked))
     axis = options.get("axis", "t")
-    wanted: dict[str, Any] = {"name": name, "sensors": names, "noise_column": noise, "axis": axis}
-    if is_frame(given) or _has_frame(given):
-        keys = _frame_options(given, name)
-        return from_frame(**wanted, **{"interval": options.get("interval"), **keys})
-    word = Source(name, axis).word
-    if is_file(given):
-        arguments = options | file_options(given, name)
-        return on_root(comm, lambda: read_record(**arguments))
+    word = Options(axis=axis).word
     if not (isinstance(given, tuple | list) and len(given) == 2):
         raise InputError(
             f"{name} must be a file's path, a record, a pandas or xarray object indexed by "
@@ -92,11 +66,10 @@ def as_record(
         )
     if isinstance(given, list) and all(isinstance(row, list) and len(row) == 2 for row in given):
         raise InputError(
-            f"{name} may be two rows, or {word}s and then values. Give a file, or a tuple of "
-            "arrays."
+            f"{name} may be two rows, or {word}s and then values. Give a file or a tuple of arrays."
         )
     if is_frame(given[1]):
-        return from_frame(given[1], times=given[0], **wanted)
+        return from_frame(given[1], name, given[0], **options | {"interval": None})
     return from_arrays(given[0], given[1], name, axis)
 
 

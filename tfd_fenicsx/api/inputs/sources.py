@@ -1,6 +1,8 @@
 """A problem's tables and its potential, read and put on the run's clock."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import math
+import numbers
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,17 +13,19 @@ import numpy as np
 from ...errors import InputError, Note, coded
 from ...expressions.formula import is_time, nodes
 from ...expressions.scope import Scope
-from ...expressions.table import RecordLike, Table
-from ...io.records.frames import Frame, is_frame
-from ...io.records.gaps import gap_notes
-from ...io.records.read import Record
+from ...expressions.table import RecordLike, Table, find_gaps
+from ...io.records.frames import from_arrays, from_frame, index_and_columns, is_frame
+from ...io.records.read import Record, gap_notes
 from ...io.records.source import reading_once
 from ...problem.experiment import Experiment
 from ...problem.problem import Problem
 from ...problem.readings import Samples
 from ...problem.sensors import SensorsLike
 from ...problem.units import TimeUnit, Units
-from .records import Clock, Start, as_record, from_arrays, from_frame, time_unit
+from .records import Clock, Start, as_record, time_unit
+
+# A gap is refused if it may hide this share of a table's range: about six hours of a daily wave.
+_MOST_HIDDEN = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +41,7 @@ class AllRecords:
 def read_tables(tables: Mapping[str, RecordLike] | None, comm: MPI.Comm) -> dict[str, Record]:
     """Collective."""
     return {
-        name: as_record(given, f"tables.{name}", comm, [name], sensors=1)
+        name: as_record(given, f"tables.{name}", comm, [name])
         for name, given in (tables or {}).items()
     }
 
@@ -46,10 +50,10 @@ def plain_potential(given: Any, name: str = "potential") -> Any:
     """A pandas or xarray object as a record, or, if it has no times, as a value for each step."""
     if not is_frame(given):
         return given
-    frame = Frame.of(given, name)
-    if frame.holds == "rows" and len(frame.columns) == 1:
-        return frame.values()[:, 0]
-    return from_frame(given, name)
+    index, columns = index_and_columns(given, name)
+    if index is None and len(columns) == 1:
+        return from_frame(given, name, sensors=1, interval=1).readings[:, 0]
+    return from_frame(given, name, sensors=1, names=[name])
 
 
 def require_problem(problem: Any) -> None:
@@ -81,6 +85,36 @@ def _record_notes(records: list[tuple[str, Record]]) -> list[Note]:
     return [coded(note, "record") for note in notes]
 
 
+def _timed_table(name: str, record: Record, clock: Clock, end: float) -> tuple[Table, list[Note]]:
+    """A record as a table of time for a run up to `end`, and a note if rows are absent from it."""
+    times = clock.times_in(record)
+    start = clock.start_in(record)
+    table = Table.of(name, times, record.readings, start)
+    if record.accepts_gaps:
+        return table.held(), []
+
+    def span(rows: np.ndarray, gap: int) -> str:
+        return f"from t = {rows[gap] - start:.6g} to {rows[gap + 1] - start:.6g}"
+
+    gap, share = table.worst_gap(end)
+    if share > _MOST_HIDDEN:
+        holder = "file = ..." if record.columns else "frame = pandas.Series(values, times)"
+        raise InputError(
+            f"The table {name} has no values {span(table.times, gap)}. Elsewhere, a straight line "
+            f"over as long a time is off by {share:.0%} of its range. Fill in the gap, or accept "
+            f'that line with {{ {holder}, gaps = "interpolate" }}.'
+        )
+    absent = find_gaps(times, start, start + end) if record.columns else np.empty(0, int)
+    if not absent.size:
+        return table.held(), []
+    text = (
+        f"The table {name} has no rows {span(times, max(absent, key=np.diff(times).__getitem__))}"
+        + (f", the longest of {absent.size:,} gaps" if absent.size > 1 else "")
+        + '. It is interpolated linearly there, which gaps = "interpolate" confirms.'
+    )
+    return table.held(), [Note("record", text)]
+
+
 @dataclass(frozen=True, eq=False)
 class Sources:
     """A run's tables and its clock. `scope` has the tables, and numbers for all parameters."""
@@ -95,43 +129,43 @@ class Sources:
         cls,
         problem: Problem,
         start: Start | None,
-        measured: Iterable[Record] | AllRecords = (),
+        records: AllRecords | None = None,
         *,
         unit: TimeUnit | None = None,
         end: float | None = None,
         sensors: SensorsLike | None = None,
         potential: Any = None,
     ) -> "Sources":
-        """Read the tables, and put them on one clock with the other records. Collective."""
+        """Put the tables and the `potential` on one clock with a fit's `records`. Collective.
+
+        `start`, `unit` and `end` are as for `solve`. By default the run ends with the records.
+        """
         require_problem(problem)
-        along: Sequence[Record] = ()
-        if isinstance(measured, AllRecords):
-            read = measured.tables
-            along = measured.profiles
-            measured = measured.measured
-        else:
-            read = read_tables(problem.tables, problem.mesh.comm)
-        measured = list(measured)
+        records = records or AllRecords([], read_tables(problem.tables, problem.mesh.comm))
         potential = plain_potential(potential)
         interpolated = [("potential", potential)] if isinstance(potential, Record) else []
-        interpolated += read.items()
+        interpolated += records.tables.items()
         # A fit's `Samples` count from t = 0 already, and a table of position has no clock.
         unshifted = _of_position(problem, sensors)
         unshifted |= {name for name, t in (problem.tables or {}).items() if isinstance(t, Samples)}
-        timed = [*measured, *(record for name, record in interpolated if name not in unshifted)]
+        timed = [*records.measured, *(one for name, one in interpolated if name not in unshifted)]
         clock = Clock.of(timed, start, unit)
-        tables = {
-            name: Table.of(
-                name,
-                record.times if name in unshifted else clock.times_in(record),
-                record.readings,
-                0.0 if name in unshifted else clock.start_in(record),
+        if not isinstance(end, numbers.Real):
+            ends = (
+                clock.times_in(one).max(initial=0) - clock.start_in(one) for one in records.measured
             )
-            for name, record in read.items()
-        }
-        unnamed = (("", record) for record in (*measured, *along))
-        notes = (*_record_notes([*unnamed, *interpolated]), *clock.notes)
-        return cls(problem.scope(tables), clock, notes, unit or time_unit(timed))
+            end = math.inf if records.profiles else max(ends, default=math.inf)
+        unnamed = (("", record) for record in (*records.measured, *records.profiles))
+        notes = [*_record_notes([*unnamed, *interpolated]), *clock.notes]
+        tables = {}
+        for name, record in interpolated:
+            if name in unshifted:
+                tables[name] = Table.of(name, record.times, record.readings)
+            else:
+                tables[name], on_gaps = _timed_table(name, record, clock, end)
+                notes += on_gaps
+        scope = problem.scope({name: tables[name] for name in records.tables})
+        return cls(scope, clock, tuple(notes), unit or time_unit(timed))
 
     @property
     def units(self) -> Units:
@@ -140,10 +174,12 @@ class Sources:
 
     def potential(self, given: Any, name: str = "potential") -> Any:
         """A potential for `sample_potential`: a table on this clock, or a bound formula."""
-        if isinstance(given := plain_potential(given, name), Record):
+        given = plain_potential(given, name)
+        clock = self.clock
+        if isinstance(given, Record):
             table = Table.of(
-                name, self.clock.times_in(given), given.readings, self.clock.start_in(given)
-            )
+                name, clock.times_in(given), given.readings, clock.start_in(given)
+            ).held()
             return table.from_start.times, table.values
         if isinstance(given, Samples):
             return tuple(given)
@@ -151,7 +187,10 @@ class Sources:
             return self.scope.coefficient(name, given, "t")
         if len(given) == 2 and np.ndim(given[0]) == 1:
             record = from_arrays(given[0], given[1], name)
-            return self.clock.times_in(record) - self.clock.start_in(record), record.readings[:, 0]
+            table = Table(
+                name, clock.times_in(record) - clock.start_in(record), record.readings[:, 0]
+            ).held()
+            return table.times, table.values
         return given
 
 

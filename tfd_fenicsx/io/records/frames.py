@@ -1,16 +1,17 @@
-"""pandas and xarray objects as tables. Neither library is imported."""
+"""pandas and xarray objects as tables, which are then read as a file's are; and bare arrays."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Literal, overload
+import math
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ...errors import InputError
-from .columns.names import NO_NAME, split_unit
-from .layout import POSITION_NAME
-from .source import Axis, Source
-from .table import Table
+from ...problem.units import time_unit_in
+from .columns import NO_NAME
+from .read import Record, stamp_times, table_record
+from .source import Axis, Options, Source, as_list
+from .table import POSITION_NAME, Table, split_unit
 
 
 def _library(given: Any) -> str | None:
@@ -24,160 +25,171 @@ def is_frame(given: Any) -> bool:
     return library is not None and hasattr(given, "index" if library == "pandas" else "coords")
 
 
-def plain_times(given: Any) -> np.ndarray:
-    """The times as an array of numbers, durations or dates."""
-    if _library(given) != "pandas":
-        return np.asarray(given)
-    if str(getattr(given, "dtype", "")).startswith("period"):
-        given = getattr(given, "dt", given).to_timestamp()
-    if getattr(given, "ndim", 1) == 1 and given.dtype.kind in "iuf":
-        return given.to_numpy(dtype=float, na_value=np.nan)
-    return np.asarray(given)
-
-
-def unit_of(given: Any) -> str:
-    """The unit in a DataArray's attribute, or in a name such as "t (min)"."""
-    if _library(given) is None:
-        return ""
-    stated = getattr(given, "attrs", {}).get("units")
-    return stated if isinstance(stated, str) else split_unit(_heading(given))[1]
-
-
-def _heading(column: Any) -> str:
-    name = getattr(column, "name", None)
-    return "" if name is None else str(name)
-
-
-def numbers_in(column: Any, name: str) -> np.ndarray:
-    try:
-        if column.dtype.kind in "mMc":
-            raise TypeError(f"its type is {column.dtype}")
-        if _library(column) == "pandas":
-            return column.to_numpy(dtype=float, na_value=np.nan)
-        return np.asarray(column, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise InputError(
-            f"{name}: column {_heading(column)!r} must hold numbers: {error}"
-        ) from error
-
-
-class _Cells(Sequence[str]):
-    """A column as the cells of a file. Only those that are looked at are made."""
-
-    def __init__(self, column: Any) -> None:
-        periods = str(column.dtype).startswith("period")
-        values = plain_times(column) if periods else np.asarray(column)
-        # NumPy writes a duration as a count, and Python as a clock does.
-        self._values = (
-            values.astype("m8[us]").astype(object) if values.dtype.kind == "m" else values
+def from_frame(given: Any, name: str, times: Any = None, **keys: Any) -> Record:
+    """The record in a frame, at its own times unless `times` are given. `keys` are `Options`."""
+    index, columns = index_and_columns(given, name, keys.get("axis", "t"))
+    timed = times is None and keys.get("interval") is None
+    indexed = timed and index is not None and not _is_unnamed(index)
+    if (
+        indexed
+        and isinstance(keys.get("columns"), list | tuple)
+        and len(keys["columns"]) == keys["sensors"]
+    ):
+        keys["columns"] = [1, *keys["columns"]]
+    source = Source(name, Options(**keys), row="row")
+    options = source.options
+    word = options.word
+    if not (columns and len(columns[0])):
+        raise source.error("it is empty.")
+    table = _table([index, *columns] if indexed else columns, 0 if indexed else None)
+    taken = [*(options.where or {}), *filter(None, as_list(options.noise_column))]
+    free = set(range(len(table.columns))) - {table.find(key, source) for key in taken}
+    has_spare = sum(table.kinds[at] != "text" for at in free) > (options.sensors or 1)
+    if timed and not (indexed or has_spare or options.columns is not None):
+        if index is None:
+            raise InputError(
+                f"{name} has no {word}s: its index only counts the rows. Index it by {word}, as "
+                f'with set_index("{options.axis}"), or give a pair ({word}s, values) or interval.'
+            )
+        source.notes.append(
+            f"{name} has an unnamed index of whole numbers, which is taken for the {word}s. If it "
+            f'is, name it, as with rename_axis("{options.axis}").'
         )
-
-    def __len__(self) -> int:
-        return len(self._values)
-
-    def __iter__(self) -> Iterator[str]:
-        return (str(value).strip() for value in self._values)
-
-    @overload
-    def __getitem__(self, at: int) -> str: ...
-    @overload
-    def __getitem__(self, at: slice) -> list[str]: ...
-    def __getitem__(self, at: int | slice) -> str | list[str]:
-        if isinstance(at, slice):
-            return [str(value).strip() for value in self._values[at]]
-        return str(self._values[at]).strip()
+        times = index
+    if times is not None:
+        if np.shape(times) != table.lines.shape:
+            raise source.error(f"it has {len(table.lines)} rows for {np.size(times)} {word}s.")
+        table = _table([*columns, times], len(columns))
+        table.names[-1] = options.axis
+        table.units[-1] = _axis_unit(times)
+    # pandas hands a frame's attributes to all its columns, though the time has another unit.
+    reading_unit = _stated_unit(given) if _library(given) == "pandas" else ""
+    return table_record(replace(table, reading_unit=reading_unit), source)
 
 
-@dataclass(frozen=True, eq=False)
-class Frame:
-    """One-dimensional `columns` along an `index`. `name` is for messages.
+def from_arrays(times: Any, readings: Any, name: str, axis: Axis = "t") -> Record:
+    """A record of these arrays. Durations and dates become seconds, and masked readings NaN.
 
-    The index holds "labels", such as times; or "rows", if it only counts them; or bare
-    "integers", which may be either, since pandas keeps the numbers of the rows that pass a filter.
+    Positions are sorted, and times are left as they are.
     """
+    source = Source(name, Options(axis=axis), row="row")
+    origin = None
+    try:
+        values = np.ma.filled(np.ma.array(readings, dtype=float), np.nan)
+        table = _table([times]) if np.ndim(times) == 1 and len(times) else None
+        stamped = table is not None and table.kinds[0] == "time"
+        if table is not None and stamped:
+            places, origin = stamp_times(table, 0, source)
+        else:
+            places = np.array(times if table is None else table.columns[0], dtype=float)
+    except (TypeError, ValueError) as error:
+        text = f"{source.options.word}s and readings must be arrays of numbers: {error}"
+        raise source.error(text) from error
+    values = values[:, None] if values.ndim == 1 else values
+    units = ("s" if stamped else _axis_unit(times), *[""] * math.prod(values.shape[1:]))
+    record = Record(places, values, (), name, (), units, origin)
+    if axis == "t":
+        return record
+    if stamped or places.shape != values.shape[:1] or not np.isfinite(places).all():
+        raise InputError(f"{name} needs a finite number as the position of each row of readings.")
+    order = np.argsort(places, kind="stable")
+    return replace(record, times=places[order], readings=values[order], order=order)
 
-    name: str
-    columns: list[Any]
-    index: Any
-    holds: Literal["labels", "rows", "integers"]
 
-    @classmethod
-    def of(cls, given: Any, name: str, axis: Axis = "t") -> "Frame":
-        if _library(given) == "xarray":
-            return cls._of_xarray(given, name, axis)
-        index, *levels = map(given.index.get_level_values, range(given.index.nlevels))
-        columns = [given] if given.ndim == 1 else [column for _, column in given.items()]
-        return cls(name, levels + columns, index, _held(index))
-
-    @classmethod
-    def _of_xarray(cls, given: Any, name: str, axis: Axis) -> "Frame":
+def index_and_columns(given: Any, name: str, axis: Axis = "t") -> tuple[Any, list[Any]]:
+    """A frame's index, or None if that only counts the rows; and its columns, each in 1D."""
+    if _library(given) == "pandas":
+        index, *columns = map(given.index.get_level_values, range(given.index.nlevels))
+        columns += [given] if given.ndim == 1 else [column for _, column in given.items()]
+    else:
         along = _dimension(given, name, axis)
-        holds = _held(given[along]) if along in given.coords else "rows"
-        arrays = list(given.data_vars.values()) if hasattr(given, "data_vars") else [given]
+        index = given[along]
         # Other coordinates may name each row's series, or give the times that the index lacks.
-        columns = [
-            coordinate
-            for key, coordinate in given.coords.items()
-            if key != along
-            and coordinate.dims == (along,)
-            and (holds != "labels" or coordinate.dtype.kind in "OUT")
+        unnamed = along not in given.coords or _is_unnamed(index)
+        others = [
+            values
+            for key, values in given.coords.items()
+            if key != along and values.dims == (along,)
         ]
-        for array in (array for array in arrays if along in array.dims):
-            others = [dim for dim in array.dims if dim != along]
-            if len(others) > 1:
-                word = Source(name, axis).word
-                raise InputError(
-                    f"{name} has the dimensions {array.dims}, but may have only {word} and sensor."
-                )
-            if not others:
+        columns = [values for values in others if unnamed or values.dtype.kind in "OUT"]
+        index = index if along in given.coords else index.rename("")
+        for array in given.data_vars.values() if hasattr(given, "data_vars") else [given]:
+            if along in array.dims and array.ndim > 2:
+                raise InputError(f"{name} has the dimensions {array.dims}, but may have only two.")
+            if along in array.dims and array.ndim == 2:
+                rows = array.transpose(..., along)
+                labels = rows[rows.dims[0]].values
+                columns += [
+                    row.drop_vars(row.coords).rename(str(label))
+                    for row, label in zip(rows, labels, strict=True)
+                ]
+            elif along in array.dims:
                 columns.append(array)
-                continue
-            for at, label in enumerate(array[others[0]].values):
-                column = array.isel({others[0]: at}, drop=True).assign_attrs(units=unit_of(array))
-                columns.append(column.rename(str(label)))
-        return cls(name, columns, given[along], holds)
-
-    def with_index(self) -> "Frame":
-        """The frame with its index as the first column."""
-        return replace(self, columns=[self.index, *self.columns])
-
-    def only(self, rows: list[int]) -> "Frame":
-        index, *columns = (
-            column.take(rows) if _library(column) == "pandas" else column[rows]
-            for column in (self.index, *self.columns)
-        )
-        return replace(self, columns=columns, index=index)
-
-    def table(self, rows: Sequence[int]) -> Table:
-        """The columns as a file would have them. Messages count these `rows` from 1."""
-        names = list(map(_heading, self.columns))
-        units = list(map(unit_of, self.columns))
-        lines = [row + 1 for row in rows]
-        return Table(list(map(_Cells, self.columns)), names, units, lines, ",", ".")
-
-    def values(self) -> np.ndarray:
-        return np.column_stack([numbers_in(column, self.name) for column in self.columns])
-
-
-def _held(index: Any) -> Literal["labels", "rows", "integers"]:
-    if index.dtype.kind not in "iu" or not NO_NAME.fullmatch(_heading(index)):
-        return "labels"
-    return "rows" if np.array_equal(index, np.arange(len(index))) else "integers"
+    counts_rows = _is_unnamed(index) and np.array_equal(index, np.arange(len(index)))
+    return None if counts_rows else index, columns
 
 
 def _dimension(given: Any, name: str, axis: Axis) -> Any:
-    """The only one; or that which is named for the `axis`, has dates, or has no text as labels."""
+    """The only one; or that which is named for the `axis`, or has dates, or has numbers."""
     dims = list(given.sizes)
-    kinds = {dim: given[dim].dtype.kind for dim in dims}
     timed = [dim for dim in dims if split_unit(str(dim))[0].lower() in ("t", "time", "times")]
-    dated = [dim for dim in dims if kinds[dim] in "mM"]
-    numeric = [dim for dim in dims if kinds[dim] in "iuf"]
-    ways = [timed, dated, numeric]
-    if axis == "x":
-        named = [dim for dim in dims if POSITION_NAME.match(str(dim))]
-        ways = [named, [dim for dim in numeric if dim not in timed]]
-    for chosen in (dims, *ways):
+    dated = [dim for dim in dims if given[dim].dtype.kind in "mM"]
+    numeric = [dim for dim in dims if given[dim].dtype.kind in "iuf" and dim not in timed]
+    placed = [dim for dim in dims if POSITION_NAME.match(str(dim))]
+    for chosen in (dims, placed, numeric) if axis == "x" else (dims, timed, dated, numeric):
         if len(chosen) == 1:
             return chosen[0]
     word = "x" if axis == "x" else "time"
     raise InputError(f'{name} has the dimensions {tuple(dims)}. Name one of them "{word}".')
+
+
+def _table(columns: list[Any], index: int | None = None) -> Table:
+    units = [_stated_unit(column) if _library(column) == "xarray" else "" for column in columns]
+    lines = np.arange(len(columns[0])) + 1
+    return Table(
+        list(map(_cells, columns)), list(map(_name, columns)), units, lines, ",", ".", index
+    )
+
+
+def _cells(column: Any) -> np.ndarray:
+    """A column as `Table` holds it: numbers, dates without a zone, durations, or else text."""
+    values = column if _library(column) == "pandas" else np.asarray(column)
+    if isinstance(values, np.ndarray) and values.dtype.kind in "iuf":
+        return values
+    import pandas as pd
+
+    series = pd.Series(values).infer_objects()
+    if isinstance(series.dtype, pd.PeriodDtype):
+        series = series.dt.to_timestamp()
+    if series.dtype.kind in "iuf":
+        whole = series.dtype.kind != "f" and not series.hasnans
+        return series.to_numpy(int) if whole else series.to_numpy(float, na_value=np.nan)
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "mM":
+        values = series.to_numpy()
+        # Bare dates may go with a column of clock times.
+        days = values.astype("M8[D]") if series.dtype.kind == "M" else values
+        return days if (days == values).all() else values
+    texts = (" ".join(str(cell).split()) for cell in series.astype(object))
+    return np.where(series.isna(), "", np.array(list(texts), "T"))
+
+
+def _name(column: Any) -> str:
+    name = getattr(column, "name", None)
+    return "" if name is None else str(name)
+
+
+def _is_unnamed(index: Any) -> bool:
+    """Whether it holds whole numbers under no name, which may be the numbers of rows."""
+    return index.dtype.kind in "iu" and bool(NO_NAME.fullmatch(_name(index)))
+
+
+def _stated_unit(column: Any) -> str:
+    unit = getattr(column, "attrs", {}).get("units")
+    return unit if isinstance(unit, str) else ""
+
+
+def _axis_unit(times: Any) -> str:
+    """The unit of times or positions that are given apart. A Series may have its frame's."""
+    stated = _stated_unit(times)
+    trusted = _library(times) == "xarray" or time_unit_in(stated)
+    return stated if stated and trusted else split_unit(_name(times))[1]

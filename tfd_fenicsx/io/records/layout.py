@@ -1,76 +1,37 @@
-"""How a record's lines split into cells, and which of them name the columns."""
+"""How a text's lines split into cells, and which of them name the columns."""
 
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ...errors import counted
-from .numbers import MISSING, NUMBER, TRUTH
-from .source import MAX_COLUMNS, Expected, Source, quoted
-from .times.dates import DATE
-from .times.stamps import CLOCK, STAMP
+from ...problem.units import time_unit_in
+from .clock import CLOCK, DATE
+from .source import MAX_COLUMNS, Source, as_list, quoted
+from .table import LENGTH_UNIT, POSITION_NAME, TIME_NAME, TRUTH, column_kind, kind
 
 SEPARATORS = "\t;|, "
 BLANK = ' \t\v\f\x1c\x1d\x1e\x1f\xa0,;|"'
-NUMERIC = re.compile(r"\s*[-+]?\d[-+\d\s.,;:eE]*")
 COMMENT = re.compile(r'\s*"?(?:#(?!(?:N/?[ABDV]|DIV/0|VALUE|NUM|NULL|REF)\b)|%|!|//)')
-TIME_NAME = re.compile(
-    r"(?:t|(?i:(?:elapsed|rel|relative)?[ _.]?(?:time|zeit|temps|tiempo|tempo|tijd)"
-    r"|elapsed|time[ _]?stamp|date[ _/]?time|seconds|secs?|x_value))"
-    r"(?:$|\s*[(\[/,]|[ _](?:in )?[a-z]{1,3}$)"
-)
-POSITION_NAME = re.compile(
-    r"(?:[xzr]|(?:[xyzr][ _-]?)?(?:pos(?:ition)?|dis(?:t|tance)?|coord(?:inate)?)|depth|radius"
-    r"|height|elevation|arc[ _]length|tiefe|abstand|profondeur)"
-    r"(?:$|\s*[(\[/,\uff08]| in |[ _](?:[cmµμunk]?m|microns?|ft|in|px)$|(?<=\w{4})[ _]\w)",
-    re.I,
-)
-TIME_UNIT = re.compile(r"[mµμun]?s|secs?|seconds?|min|minutes?|h|hours?|d|days?")
-LENGTH_UNIT = re.compile(
-    r"[cdmµμunk]?m|microns?|(?:micro|milli|centi)?met(?:er|re)s?|Å|ft|inch(?:es)?"
-)
-_UNITS = re.compile(rf"-|#|[(\[].*[)\]]|{TIME_UNIT.pattern}|{LENGTH_UNIT.pattern}|TS|h+:.*")
-# A line such as "Range = 100 cm", or the title of a section of such.
-_SETTING = re.compile(r"\s*(?:[^=,;|\t]+\s=|[^=,;|\s]+=|\[[^\[\]]{4,}\]\s*$)")
-_WORD = re.compile(r'"[^"]*"|[^ \t]+')
-_NAME_AND_UNIT = re.compile(r"\S+(?: [(\[][^()\[\]]*[)\]])?")
+_UNIT_CELL = re.compile(rf"-|#|[(\[].*[)\]]|{LENGTH_UNIT.pattern}|TS|h+:.*")
+# A line such as "Range = 100 cm" or "Unit : deck box", or the title of a section of such.
+_SETTING = re.compile(r"\s*(?:[^=,;|\t]+\s[=:]|[^=,;|\s]+=|\[[^\[\]]{4,}\]\s*$|~)")
+_DECIMAL_COMMA = re.compile(r"[-+\u2212]?\d+,\d+(?:[eE][-+]?\d+)?")
+
+type Lines = Sequence[tuple[int, str]]  # with their numbers
 
 
 def split(line: str, separator: str) -> list[str]:
     """The cells of a line, not stripped. The separator " " stands for any run of blanks."""
     if separator == " ":
         if '"' in line or not line.isascii():
-            return [word.strip('"') for word in _WORD.findall(line)]
+            return [word.strip('"') for word in re.findall(r'"[^"]*"|[^ \t]+', line)]
         return line.split()
     if '"' in line:
         return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
     return line.split(separator)
-
-
-def kind(cell: str) -> str:
-    """One of missing, number, time and text."""
-    cell = cell.strip()
-    if cell.lower() in MISSING:
-        return "missing"
-    if DATE.fullmatch(cell) or (":" in cell and STAMP.fullmatch(cell)):
-        return "time"
-    return "number" if NUMBER.fullmatch(cell) or cell.lower() in TRUTH else "text"
-
-
-def names_axis(cell: str, source: Source) -> bool:
-    """Whether a cell names a time, or in a profile also a position."""
-    return bool(TIME_NAME.match(cell) or (source.axis == "x" and POSITION_NAME.match(cell)))
-
-
-def column_kind(cells: Iterable[str]) -> str:
-    """The commonest kind of value. Text must dominate, or a spoilt sensor would be passed over."""
-    counts = Counter(map(kind, cells))
-    best = max(("number", "time"), key=counts.__getitem__)
-    if counts["text"] > 4 * counts[best]:
-        return "text"
-    return best if counts[best] else "missing"
 
 
 def is_date_and_clock(first: str, second: str) -> bool:
@@ -78,10 +39,17 @@ def is_date_and_clock(first: str, second: str) -> bool:
 
 
 def count_values(cells: Sequence[str]) -> int:
-    """How many numbers and times start a row. A date and its clock time are one."""
+    """How many numbers and times are among a row's first cells. A date and its clock are one."""
     cells = cells[:30]
     pairs = sum(map(is_date_and_clock, cells, cells[1:]))
     return sum(kind(cell) in ("number", "time") for cell in cells) - pairs
+
+
+def note_skipped(lines: Lines, what: str, source: Source) -> None:
+    if lines:
+        number, text = lines[0]
+        more = f" and {len(lines) - 1} more, to line {lines[-1][0]}" if lines[1:] else ""
+        source.note(f"skipped {what}: {quoted(text)}{more}.", number)
 
 
 @dataclass(frozen=True)
@@ -101,125 +69,155 @@ class Layout:
         return [kind(cells[key]) for key in self.keys if key < len(cells)]
 
 
-def find_layout(sample: Sequence[str], expected: Expected, source: Source) -> Layout:
-    """The layout under which the `sample` of lines looks most like a table of numbers."""
-    counted = {
-        separator: [(row, count_values(row)) for row in (split(line, separator) for line in sample)]
-        for separator in SEPARATORS
+def find_layout(sample: Sequence[str], source: Source) -> Layout:
+    """The layout under which a `sample` of lines, with comments, looks most like a table."""
+    options = source.options
+    lines = [line for line in sample if not COMMENT.match(line)]
+    by_separator = {mark: [split(line, mark) for line in lines] for mark in SEPARATORS}
+    counts = {mark: list(map(count_values, rows)) for mark, rows in by_separator.items()}
+    numeric = [line for line, *each in zip(lines, *counts.values(), strict=True) if any(each)]
+    if _is_one_column(numeric, sample, source):
+        if options.timed:
+            raise source.error(f"found a single column of numbers. {options.offer_interval}")
+        example = next(line for line in numeric if kind(line.strip(BLANK)) == "number").rstrip()
+        column = example.count("\t")  # it may be indented, or be a sheet's second
+        return Layout("\t", example.split("\t"), [column], column + 1)
+
+    def most_rows(least: int) -> int:
+        return max(sum(count >= least for count in each) for each in counts.values())
+
+    # Without times, one column of numbers may stand beside text.
+    least = 1 if not options.timed and 2 * most_rows(2) <= most_rows(1) else 2
+    if not most_rows(least):
+        wanted = f"a {options.word} and a reading" if options.timed else "a reading"
+        raise source.error(
+            f"found no rows with {wanted}. Give a row per {options.word}, in columns separated by "
+            f"commas, semicolons, tabs or spaces. {options.offer_interval * bool(numeric)}".strip()
+        )
+    tables = {
+        mark: [row for row, count in zip(rows, counts[mark], strict=True) if count >= least]
+        for mark, rows in by_separator.items()
     }
 
-    def holding(least: int) -> tuple[dict[str, list[list[str]]], int]:
-        tables = {mark: [row for row, n in rows if n >= least] for mark, rows in counted.items()}
-        return tables, max(map(len, tables.values()))
-
-    tables, most = holding(2)
-    if not expected.timed and 2 * most <= holding(1)[1]:
-        tables, most = holding(1)  # one column of numbers, beside text
-    if not most:
-        wanted = f"a {source.word} and a reading" if expected.timed else "a reading"
-        lone = any(kind(cell) == "number" for row, _ in counted[","] for cell in row[:30])
-        offer = f" {source.offer_interval}" if lone else ""
-        raise source.error(
-            f"found no rows with {wanted}. Give a row per {source.word}, in columns "
-            f"separated by commas, semicolons, tabs or spaces.{offer}"
-        )
-
-    def merit(separator: str) -> tuple[int, int]:
-        rows = tables[separator]
-        return len(rows), -sum(kind(cell) == "text" for row in rows for cell in row[:30])
+    def merit(mark: str) -> tuple[int, int]:
+        texts = sum(kind(cell) == "text" for row in tables[mark] for cell in row[:30])
+        return len(tables[mark]), -texts
 
     # Commas and spaces also occur inside cells, so any other separator that works comes first.
-    plain = (separator for separator in "\t;|" if 2 * len(tables[separator]) > most)
+    plain = (mark for mark in "\t;|" if 2 * len(tables[mark]) > most_rows(least))
     separator = next(plain, None) or max(", ", key=merit)
-    ragged = len({len(row) for row in tables[separator]}) > 1
-    if separator == "\t" and ragged and len({len(row) for row in tables[" "]}) == 1:
+    widths = {mark: Counter(map(len, rows)) for mark, rows in tables.items()}
+    if separator == "\t" and len(widths["\t"]) > 1 and len(widths[" "]) == 1:
         separator = " "  # tabs that align
-    widths = Counter(map(len, tables[separator]))
-    source.limit(max(widths), MAX_COLUMNS, "columns")
-    width = max(widths, key=lambda width: (widths[width], width))
+    source.limit(max(widths[separator]), MAX_COLUMNS, "columns")
+    _, width = max((count, width) for width, count in widths[separator].items())
     rows = [row for row in tables[separator] if len(row) == width]
     kinds = [column_kind(cells) for cells in zip(*rows, strict=True)]
-    keys = [key for key, found in enumerate(kinds) if found in ("number", "time")]
-    plain_keys = [key for key in keys if rows[0][key].strip().lower() not in TRUTH]
-    if len(plain_keys) > expected.timed:  # a row may lack a flag, as it may lack a remark
-        keys = plain_keys
-    if len(keys) < 1 + expected.timed:
+    keys = [key for key in range(width) if kinds[key] in ("number", "time")]
+    # A row may lack a flag, as it may lack a remark.
+    unflagged = [key for key in keys if rows[0][key].strip().lower() not in TRUTH]
+    keys = unflagged if len(unflagged) > options.timed else keys
+    if len(keys) <= options.timed:
         raise source.error("numbers do not line up in columns. Give every row the same columns.")
-    return Layout(separator, rows[len(rows) // 2], keys, max(widths))
+    return Layout(separator, rows[len(rows) // 2], keys, max(widths[separator]))
 
 
-def header_cells(line: str, layout: Layout) -> list[str] | None:
-    """The cells of a line that could name the columns or give their units."""
-    if COMMENT.match(line) and not re.match(r"#[,;\t]", line):
-        line = line.lstrip(" #%!/")
-    ways = [split(line, layout.separator)]
-    width = len(layout.example)
-    if layout.separator in " \t":
-        ways += [re.split(r"\s{2,}|\t", line.strip()), _NAME_AND_UNIT.findall(line)]
-        ways += [re.split(r"(?<=[)\]])\s+", line.strip()), line.split(",")]
-    for way, cells in enumerate(ways):
-        cells = [" ".join(cell.split()) for cell in cells]
-        if len(cells) == width - 1:
-            if layout.separator == " " and is_date_and_clock(*layout.example[:2]):
-                cells.insert(1, "")
-            elif width > 2 and TIME_NAME.match(cells[0]) and _has_row_names(line, layout):
-                cells.insert(0, "")
-        delimited = way == 0 and layout.separator != " "
-        if len(cells) >= layout.needed if delimited else len(cells) == width:
-            return cells if layout.kinds(cells)[0] in ("text", "missing") else None
-    return None
+def _is_one_column(numeric: list[str], sample: Sequence[str], source: Source) -> bool:
+    """Whether most `numeric` lines hold one number. In 2,5 the comma may also part two cells."""
+    options = source.options
 
+    def is_lone(line: str) -> bool:
+        if re.fullmatch(r'"[^"]*"', line):
+            return kind(line[1:-1]) == "number"
+        parted = re.search(r" \d|\t", line) or line.count(",") > (options.decimal == ",")
+        return kind(line) == "number" and not parted
 
-def _has_row_names(header: str, layout: Layout) -> bool:
-    """R quotes its names, and gives none to the column of row numbers."""
-    return header.startswith('"') and layout.example[0].isdigit() and "." in layout.example[1]
+    pairs = [line for line in numeric if _DECIMAL_COMMA.fullmatch(line.strip())]
+    lone = [line for line in numeric if is_lone(line.strip()) and line not in pairs]
+    if 2 * (len(lone) + len(pairs)) <= len(numeric):
+        return False
+    if len(lone) > len(pairs) and (len(lone) > 2 or not options.timed):
+        return True
+    if options.decimal == "," and not options.timed:
+        return True
+    above = sample[: min(map(sample.index, pairs + lone))]
+    if not pairs or options.decimal == "." or (above and "," in above[-1]):
+        return False
+    example = quoted(pairs[0].strip())
+    if options.timed:
+        times, readings = zip(*(pair.split(",") for pair in dict.fromkeys(pairs)), strict=True)
+        text = f"{example} may be one number with a decimal comma. {options.offer_interval}"
+        if len(set(times)) < len(times) or any(re.match(r"0\d", cell) for cell in readings):
+            raise source.error(
+                f'{text} If it is a {options.word} and a reading, set decimal = ".".'
+            )
+        source.note(f'{text} It was taken for two, which decimal = "." confirms.')
+        return False
+    if lone:
+        return True
+    if options.sensors is None and options.columns is None:
+        raise source.error(
+            f'{example} may be one number or two. Set decimal = "," or decimal = ".".'
+        )
+    wanted = [1] * (options.sensors or 0) if options.columns is None else list(options.columns)
+    return wanted == [1] and not any(as_list(options.noise_column))
 
 
 def find_names(
-    head: list[tuple[int, str]], layout: Layout, source: Source
+    head: Lines, first_row: str, layout: Layout, source: Source
 ) -> tuple[list[str], list[str]]:
-    """The names and units, or empty lists, among the numbered lines above the data."""
-    rows = [(n, cells) for n, line in head[-50:] if (cells := header_cells(line, layout))]
-    comments = {number for number, line in head if COMMENT.match(line)}
-    if layout.separator == " ":
-        # In or above a list of settings, some line has as many words as there are columns.
-        settings = [n for n, line in head if n not in comments and _SETTING.match(line)]
-        end = settings[-2] if settings[1:] else 0
-        rows = [
-            (number, cells)
-            for number, cells in rows
-            if (number > end and number not in settings)
-            or any(names_axis(cell, source) for cell in cells)
-        ]
+    """The names and the units, or empty lists, among the lines above the `first_row` of data."""
 
-    def merit(row: tuple[int, list[str]]) -> tuple[bool, ...]:
-        number, cells = row
+    def names_axis(cell: str) -> bool:
+        along_x = source.options.axis == "x"
+        return bool(TIME_NAME.match(cell) or (along_x and POSITION_NAME.match(cell)))
+
+    def is_unit(cell: str) -> bool:
+        return bool(_UNIT_CELL.fullmatch(cell) or (cell.islower() and time_unit_in(cell)))
+
+    def merit(number: int) -> tuple[int, ...]:
+        cells = rows[number]
         kinds = layout.kinds(cells)
-        worded = "number" not in kinds and "time" not in kinds
-        timed = any(names_axis(cell, source) and not _UNITS.fullmatch(cell) for cell in cells)
-        named = not _UNITS.fullmatch(cells[layout.keys[0]])
-        return kinds.count("missing") < 2, worded, number not in comments, timed, named
+        complete = kinds.count("missing") < 2
+        timed = any(names_axis(cell) and not is_unit(cell) for cell in cells)
+        named = not is_unit(cells[layout.keys[0]])
+        return complete, number in worded, number not in comments, timed, named, number
 
+    comments = {number for number, line in head if COMMENT.match(line)}
+    settings = [number for number, line in head if number not in comments and _SETTING.match(line)]
+    # In or above a list of settings, some line has as many words as there are columns.
+    end_of_list = settings[-2] if settings[1:] else 0
+    rows: dict[int, list[str]] = {}
+    for number, line in head[-50:]:
+        cells = _header_cells(line, first_row, layout)
+        delimited = len(cells) == 1 or (layout.separator != " " and layout.separator in line)
+        timed = any(map(names_axis, cells)) and ":" not in cells
+        if cells and (delimited or timed or (number > end_of_list and number not in settings)):
+            rows[number] = cells
+    worded = [at for at, cells in rows.items() if not {"number", "time"} & {*layout.kinds(cells)}]
     least = min(2, len(layout.keys))
-    titled = [row for row in rows if sum(map(bool, row[1])) >= least or not row[1][0]]
-    number, names = max(reversed(titled), key=merit, default=(0, []))
-    units = next((cells for at, cells in rows if at == number + 1 and merit((at, cells))[1]), [])
-    used = {number, number + bool(units)}
-    others = [(at, line) for at, line in head if at not in used and at not in comments]
-    if not names and others and layout.separator == ",":
-        at, line = others[-1]
-        cells = split(line, ",")
-        if 1 < len(cells) < layout.needed and not any("." in cell for cell in layout.example):
+    titled = [at for at, cells in rows.items() if sum(map(bool, cells)) >= least or not cells[0]]
+    number = max(titled, key=merit, default=0)
+    names = rows.get(number, [])
+    units = rows[number + 1] if number + 1 in worded else []
+    skipped = [
+        (at, line) for at, line in head if at not in {number, number + bool(units), *comments}
+    ]
+
+    if not names and skipped and layout.separator == "," and "." not in "".join(layout.example):
+        at, line = skipped[-1]
+        count = len(split(line, ","))
+        if 1 < count < layout.needed:
             raise source.error(
-                f"{quoted(line)} names {counted(len(cells), 'column')}, and the rows have "
-                f"{layout.needed}. Name each column. If commas also mark decimals, "
-                "save with semicolons instead.",
+                f"{quoted(line)} names {counted(count, 'column')}, and the rows have "
+                f"{layout.needed}. Name each column. If commas also mark decimals, save with "
+                "semicolons instead.",
                 at,
             )
-    timed = any(names_axis(name, source) for name in names)
+    timed = any(map(names_axis, names))
     if not timed and "number" in layout.kinds(names):
         source.note("took this line for the names of the columns.", number)
-    for at, cells in rows:
+    for at, cells in rows.items():
         if timed and at > number and at not in comments and "number" in layout.kinds(cells):
             raise source.error(
                 f"{quoted(cells[layout.keys[0]])} stands where a number or a time should. "
@@ -228,5 +226,34 @@ def find_names(
             )
     if any(names[layout.widest :]):
         source.note("there are more names than columns. Check that they line up.", number)
-    source.skipped(others, "text above the data")
+    note_skipped(skipped, "text above the data", source)
     return names, units
+
+
+def _header_cells(line: str, first_row: str, layout: Layout) -> list[str]:
+    """The cells of a line if it could name the columns or give their units, or else none."""
+    if COMMENT.match(line) and not re.match(r"#[,;\t]", line):
+        line = line.lstrip(" #%!/")
+    ways = [split(line, layout.separator)]
+    if layout.separator in " \t":
+        ways.append(re.split(r"\s{2,}|\t", line.strip()))
+        ways.append(re.findall(r"\S+(?: [(\[][^()\[\]]*[)\]])?", line))  # a word and its unit
+        ways.append(re.split(r"(?<=[)\]])\s+", line.strip()))  # several words and their unit
+        ways.append(line.split(","))
+    width = len(layout.example)
+    # R quotes its names and the names of its rows, and gives that first column no name.
+    from_r = line[:1] == first_row[:1] == '"' and first_row.count('"') < 2 * width
+    for way in ways:
+        cells = [" ".join(cell.split()) for cell in way]
+        if len(cells) == width - 1 and from_r and layout.example[-1].strip():
+            cells.insert(0, "")
+        elif (
+            len(cells) == width - 1
+            and layout.separator == " "
+            and is_date_and_clock(*layout.example[:2])
+        ):
+            cells.insert(1, "")
+        delimited = way is ways[0] and layout.separator != " "
+        if len(cells) >= layout.needed if delimited else len(cells) == width:
+            return cells if layout.kinds(cells)[0] in ("text", "missing") else []
+    return []

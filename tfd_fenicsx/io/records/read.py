@@ -1,37 +1,55 @@
 """Read a time series or a profile as a spreadsheet, a script or a data logger wrote it."""
 
 import os
-from collections.abc import Hashable, Sequence
-from numbers import Integral
-from pathlib import Path
-from typing import Literal
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 import numpy as np
 
-from ..text import decode, read_bytes
-from .columns.choice import default_columns, default_sensors, require_count
-from .columns.clocks import fraction_column, own_clock
-from .columns.long import require_one_series
-from .columns.names import kind_of, label, named_columns, position
-from .columns.where import select
-from .formats.labview import is_labview, labview_table
-from .formats.sheet import find_sheet, note_hidden, require_computed, sheet_text
-from .formats.workbook import Sheet
-from .gaps import Gaps, find_gaps, gap_notes
-from .numbers import decimal_mark
-from .options import Column, Where, check_options, noise_names
-from .record import Record, describe
-from .series import (
-    in_order,
-    noise_of,
-    note_repeated_stamps,
-    numeric_times,
-    readings_of,
-    stamped_times,
-)
-from .source import Axis, Expected, Source, is_sharing, keep, once, quoted, recall
-from .table import PackedTable, Table, read_table
-from .times.dates import DateOrder
+from ...errors import counted
+from ...problem.units import time_unit_in
+from .clock import Instant, as_instant, seconds, zone_offset
+from .columns import choose, fraction_column, stamp_columns, time_parts, time_unit
+from .formats import file_table
+from .series import require_one_series, select, spelt
+from .source import Axis, Column, DateOrder, Options, Source, as_list, quoted, reading_once
+from .table import Table
+
+_ERROR_CODES = (-999, -999.9, -999.99, -7999, -9999, -99999, 9.9e37, -9.9e37, 9.91e37)
+_EXCEL_DAYS = (40_000, 55_000)  # how a spreadsheet counts the days of 2009 to 2050
+_FINEST_ROUNDED = 0.01  # seconds: rounding to milliseconds moves a shorter step by over 5%
+
+
+@dataclass(frozen=True)
+class Gaps:
+    """The runs of missing readings in one column of a file."""
+
+    file: str
+    column: str
+    count: int
+    missing: int  # readings, in all
+    longest: tuple[int, int]  # its first and its last line
+    inside: bool  # whether any has readings on both sides
+    table: str = ""  # the name under which formulas interpolate the column, if they do
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """A time series or a profile, and an account of how it was read."""
+
+    times: np.ndarray  # (n,), never decreasing; a profile's positions
+    readings: np.ndarray  # (n, sensors), NaN where missing
+    columns: tuple[str, ...]  # time first
+    description: str
+    notes: tuple[str, ...]
+    units: tuple[str, ...] = ()  # of each of `columns`, empty where the file gives none
+    origin: Instant | None = None  # the stamp that time 0 stands for, if the times were stamps
+    noise: np.ndarray | None = None  # (n, sensors) standard deviations, NaN where there are none
+    gaps: tuple[Gaps, ...] = ()  # of the columns of a file that miss readings
+    order: np.ndarray | None = None  # if the rows were sorted, where each stood among those read
+    accepts_gaps: bool = False  # as a table, it may be interpolated across any gap
 
 
 def read_record(
@@ -43,9 +61,12 @@ def read_record(
     dates: DateOrder | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    skip: int | None = None,
+    unit: str | None = None,
     interval: float | None = None,
     noise_column: Column | Sequence[Column | None] | None = None,
-    where: Where | None = None,
+    where: Mapping[Any, Any] | None = None,
+    gaps: Literal["interpolate"] | None = None,
     axis: Axis = "t",
 ) -> Record:
     """Read a table of readings by time, or raise `InputError` where it is unclear.
@@ -54,190 +75,319 @@ def read_record(
     time with different readings are replicates, and all are kept.
 
     Args:
-        path: A text table, a LabVIEW measurement file or an .xlsx workbook.
+        path: A text table, a LabVIEW measurement file, or an .xlsx, .xls, .xlsb or .ods workbook.
         sensors: How many columns of readings to expect.
         columns: The time and then each sensor, by name or by number from 1. With `interval`,
             the sensors only.
         decimal: The decimal mark, where the cells do not show it.
         dates: Which part of a date comes first, where the rows do not show it.
-        encoding: The code page of a file that is neither Unicode nor Windows-1252.
+        encoding: That of a file that is not UTF-8, Windows-1252, or Unicode with its mark.
         sheet: The name of a workbook's sheet, where several hold numbers.
+        skip: The number of lines before the table and its names.
+        unit: That of times which name none, from "ns" to "d".
         interval: The time between rows, for a record with no time column. The first is at 0.
         noise_column: The column of standard deviations for all sensors, or a list with one for
             each (None for a sensor without). Such columns are not taken for sensors.
         where: `{column: value}`, to read only those rows of a table with several series. All
             entries must match. A list of values keeps the rows of each.
+        gaps: "interpolate" lets a table for formulas run across gaps of any length.
         axis: "x" for a profile, whose positions then stand wherever times otherwise do.
     """
-    timed = interval is None
-    source = Source(str(path), axis)
-    check_options(sensors, columns, decimal, dates, interval, where, source)
-    spread_names = noise_names(noise_column)
-    count = len(columns) - timed if columns is not None else sensors
-    named = tuple(name for name in columns or () if isinstance(name, str))
-    expected = Expected(timed, decimal, _width(count, columns, spread_names), named)
-    table, page, key = _shared_table(path, encoding, sheet, expected, source)
-    spreads = [None if name is None else position(table, name, source) for name in spread_names]
-    taken = [at for at in spreads if at is not None]
-    selectors: dict[int, int] = {}
-    if where:
-        rows, selectors = select(table, where, decimal, source)
-        table = table.only(rows)
-        key = (key, tuple(rows))
-    chosen = _choose(table, page, timed, sensors, columns, taken, list(selectors), source)
-    whole = len(table.lines)
-    if timed:
-        table = _without_empty_rows(table, chosen)
-    values = chosen[timed:]
-    stamped = timed and kind_of(table, chosen[0]) == "time"
-    if stamped and axis == "x":
-        raise source.error(f"column {quoted(label(table, chosen[0]))} holds times, not positions.")
-    numeric = [table.columns[at] for at in [*chosen[stamped:], *taken]]
-    separator = "," if page else table.separator  # a workbook's own numbers have points
-    mark = decimal or table.decimal or decimal_mark(numeric, table.lines, separator, source)
+    options = Options(
+        sensors, columns, decimal, dates, encoding, sheet, skip, unit, interval, noise_column,
+        where, gaps, axis,
+    )  # fmt: skip
+    return file_record(path, options)
 
-    origin = None
-    if interval is not None:
-        times = float(interval) * np.arange(len(table.lines))
-        time_unit = ""
-    elif stamped:
-        # The sensors matter only if they leave rows out, or one of them holds parts of a second.
-        fractions = fraction_column(table, chosen[0])
-        sensed = tuple(values) if fractions or len(table.lines) < whole else ()
-        times, origin = once(
-            (key, chosen[0], dates, sensed),
-            source,
-            lambda: stamped_times(table, chosen[0], values, dates, source),
-        )
-        time_unit = "s"
-    else:
-        times, time_unit = numeric_times(table, chosen[0], values, mark, source)
-    series, units = zip(*(readings_of(table, at, mark, source) for at in values), strict=True)
-    settled = [*taken, *selectors, *(chosen if columns else [])]
-    first = chosen[0] if timed else None
-    by_column = dict(zip(values, series, strict=True))
-    require_one_series(table, first, times, by_column, settled, where, source)
-    require_count(table, chosen[:timed], values, sensors, source)
+
+def file_record(path: str | os.PathLike[str], options: Options) -> Record:
+    """The record in a file. Within `reading_once`, the records of one file share its table."""
+    source = Source(str(path), options)
+    # Without times, the wanted columns decide whether 2,5 is one number or two.
+    wanted = (options.columns, options.sensors, options.noise_column)
+    layout = (options.axis, options.encoding, options.sheet, options.skip, options.decimal)
+    key = repr((source.name, layout, options.timed or wanted))
+    with reading_once() as store:
+        if key in store and store[key][0][1]:  # the names in `columns` choose among its tables
+            key += repr(wanted)
+        table, _ = source.once(store, key, lambda fresh: file_table(path, fresh))
+    return table_record(table, source)
+
+
+def table_record(table: Table, source: Source) -> Record:
+    """The record in the table of a file or a frame."""
+    options = source.options
+    noise_names = as_list(options.noise_column)
+    noise_columns = [None if name is None else table.find(name, source) for name in noise_names]
+    table, selectors = select(table, source)
+    taken = [*selectors, *(at for at in noise_columns if at is not None)]
+    choice = choose(table, taken, source)
+    axis = choice.axis
+    chosen = choice.sensors if axis is None else [axis, *choice.sensors]
+    for column in [*chosen, *taken]:
+        label = quoted(table.label(column))
+        if column in chosen and column in noise_columns:
+            raise source.error(f"column {label} cannot hold both the noise and other values.")
+        if column in table.uncomputed:
+            raise source.error(
+                f"column {label} holds formulas that were never computed. Open the workbook in a "
+                "spreadsheet program and save it, or choose others with columns = [...].",
+                table.uncomputed[column],
+            )
+    if axis is not None:
+        table = _without_empty_rows(table, chosen)
+    numeric = [at for at in chosen + noise_columns if at is not None and table.kinds[at] != "time"]
+    mark = table.decimal_mark(numeric, source)
+
+    times, unit, origin = _times(table, axis, choice.sensors, mark, source)
+    series, units = zip(*(_readings(table, at, mark, source) for at in choice.sensors), strict=True)
+    settled = [*taken, *(choice.sensors if choice.by_name else [])]
+    if axis is not None:
+        settled += time_parts(table, axis) if options.axis == "t" else [axis]
+    by_column = dict(zip(choice.sensors, series, strict=True))
+    require_one_series(table, times, by_column, settled, source)
+    if choice.doubt:
+        raise choice.doubt
     data = np.column_stack(series)
     if np.isnan(data).all():
         raise source.error("every reading is missing. Choose others with columns = [...].")
-    gaps = tuple(
-        Gaps(source.name, sheet, label(table, at), *found)
-        for at, column in zip(values, series, strict=True)
-        if (found := find_gaps(times, column, table.lines))
-    )
-    if noise_column is not None:
-        each = spreads * len(values) if isinstance(noise_column, str | Integral) else spreads
-        data = np.hstack([data, noise_of(table, each, data, units, mark, source)])
-    pooled = max(selectors.values(), default=1) > 1
-    times, data, order = in_order(times, data, table.lines, pooled, source)
-    if stamped and not pooled:
-        note_repeated_stamps(times, table.lines, order, source)
-    readings, noise = map(np.ascontiguousarray, np.hsplit(data, [len(values)]))
+    each_gaps = (_gaps(table, at, times, values, source) for at, values in by_column.items())
+    gaps = tuple(filter(None, each_gaps)) if source.row == "line" else ()
+    if options.noise_column is not None:
+        if np.ndim(options.noise_column) == 0:
+            noise_columns *= len(series)
+        data = np.hstack([data, _noise(table, noise_columns, data, units, mark, source)])
+    times, data, order = _in_order(times, data, table.lines, origin is not None, source)
 
-    names = tuple(label(table, at) for at in chosen)
+    names = tuple(map(table.label, chosen))
+    distinct = 1 + np.count_nonzero(times[1:] > times[:-1])
+    rows = f"{len(times):,} rows" + (f" {spelt(options.where)}" if options.where else "")
+    if distinct < len(times):
+        rows += f", with replicates, at {distinct:,} {options.word}s"
+    span = f"{options.axis} = {times[0]:.10g} to {times[-1]:.10g} {unit}".rstrip()
+    span += f" from {origin}" if origin else ""
     return Record(
-        times,
-        readings,
-        names if timed else (axis, *names),
-        describe(names, times, time_unit, origin, where, source),
-        (*gap_notes(gaps), *source.notes),
-        (time_unit, *units),
-        origin,
-        None if noise_column is None else noise,
-        gaps,
-        order,
+        times=times,
+        readings=np.ascontiguousarray(data[:, : len(series)]),
+        columns=(options.axis, *names) if axis is None else names,
+        description=f"{source.name}: columns {', '.join(map(quoted, names))}; {rows}; {span}",
+        notes=tuple(dict.fromkeys([*gap_notes(gaps), *source.notes])),
+        units=(unit, *units),
+        origin=origin,
+        noise=None if options.noise_column is None else data[:, len(series) :].copy(),
+        gaps=gaps,
+        order=order,
+        accepts_gaps=options.gaps is not None,
     )
-
-
-def _width(
-    sensors: int | None, columns: Sequence[Column] | None, noise: list[Column | None]
-) -> int | None:
-    """The fewest columns that a table without times needs, if that is known."""
-    if sensors is None:
-        return None
-    numbered = [int(column) for column in columns or [] if not isinstance(column, str)]
-    return max([sensors + len(set(noise) - {None}), *numbered])
-
-
-def _shared_table(
-    path: str | os.PathLike[str],
-    encoding: str | None,
-    sheet: str | None,
-    expected: Expected,
-    source: Source,
-) -> tuple[Table, Sheet | None, Hashable]:
-    """`_table`, once for all records that it cannot tell apart; and the key that they share."""
-    values = None if expected.timed else expected.values
-    general = source.name, source.axis, encoding, sheet, expected.timed, expected.decimal, values
-    by_names = general, expected.names
-    for key in (general, by_names):
-        if kept := recall(key, source):
-            return kept[0].unpacked(), kept[1], key
-    table, page = _table(path, encoding, sheet, expected, source)
-    key = by_names if source.several_tables else general
-    if is_sharing():
-        keep(key, (PackedTable(table), page), source.notes)
-    return table, page, key
-
-
-def _table(
-    path: str | os.PathLike[str],
-    encoding: str | None,
-    sheet: str | None,
-    expected: Expected,
-    source: Source,
-) -> tuple[Table, Sheet | None]:
-    """The file's table, and its sheet if it is a workbook's. The suffix is not used."""
-    data = once(Path(path).absolute(), source, lambda: read_bytes(path))
-    if data.startswith(b"PK\x03\x04"):
-        page = find_sheet(data, sheet, expected, source)
-        return read_table(sheet_text(page, expected.decimal, source), expected, source), page
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise source.error("an old or password-protected workbook. Save it as plain .xlsx or CSV.")
-    if sheet is not None:
-        source.note(f"sheet = {quoted(sheet)} is not used, as this is not a workbook.")
-    text, assumed = decode(data, source.name, encoding)
-    if assumed:
-        source.note(
-            'not UTF-8, so read as Windows-1252. If names look wrong, set encoding = "...".'
-        )
-    return (labview_table if is_labview(text) else read_table)(text, expected, source), None
-
-
-def _choose(
-    table: Table,
-    page: Sheet | None,
-    timed: bool,
-    sensors: int | None,
-    columns: Sequence[Column] | None,
-    noise: list[int],
-    selectors: list[int],
-    source: Source,
-) -> list[int]:
-    """The positions of the time, if the table is `timed`, and of the sensors."""
-    named = None if columns is None else named_columns(table, columns, source)
-    if page:
-        needed = range(len(table.columns)) if named is None else named + noise + selectors
-        require_computed(page, table, needed, source)
-    default = default_columns if timed else default_sensors
-    chosen = named or default(table, sensors, noise + selectors, source)
-    if both := set(chosen) & set(noise):
-        name = quoted(label(table, both.pop()))
-        raise source.error(
-            f"column {name} cannot hold both the noise and a {source.word} or a reading."
-        )
-    if named and timed and (doubt := own_clock(table, named[0], named[1:])):
-        source.note(*doubt)
-    if page:
-        note_hidden(page, table, [] if named else chosen, source)
-    return chosen
 
 
 def _without_empty_rows(table: Table, chosen: list[int]) -> Table:
     """The table without rows whose `chosen` cells are all empty, as after a shorter series."""
-    if all(table.columns[chosen[0]]):
-        return table
-    cells = zip(*(table.columns[at] for at in chosen), strict=True)
-    rows = [row for row, values in enumerate(cells) if any(values)]
-    return table.only(rows) if len(rows) > 1 else table
+    columns = [table.columns[at] for at in chosen]
+    empty = [cells == "" if cells.dtype.kind == "T" else np.isnan(cells) for cells in columns]
+    kept = ~np.all(empty, axis=0)
+    return table.only(kept) if 1 < kept.sum() < len(kept) else table
+
+
+def _times(
+    table: Table, axis: int | None, sensors: list[int], mark: str, source: Source
+) -> tuple[np.ndarray, str, Instant | None]:
+    """The time or position of each row, their unit, and the stamp that 0 stands for."""
+    options = source.options
+    stamped = axis is not None and table.kinds[axis] == "time"
+    if options.unit and (stamped or options.axis == "x"):
+        raise source.error("unit is for times that are plain numbers. Leave it out.")
+    if axis is None:
+        return np.arange(len(table.lines)) * float(options.interval or 0), options.unit or "", None
+    label = quoted(table.label(axis))
+    if stamped and options.axis == "x":
+        raise source.error(f"column {label} holds times, not positions.")
+    fraction = fraction_column(table, axis) if options.axis == "t" else None
+    nanos = None if not fraction or fraction[0] in sensors else fraction[1]
+    origin = None
+    if stamped:
+        key = (axis, options.dates, nanos is None)
+        times, origin = source.once(
+            table.stamps, key, lambda own: stamp_times(table, axis, own, nanos)
+        )
+        unit = "s"
+    else:
+        times, unit = table.numbers(axis, mark, source)
+        times = times if nanos is None else times + nanos / 1e9
+        unit = unit or table.unit(axis) or time_unit(table, axis)
+    if np.isnan(times).any():
+        text = f"no {options.word} in column {label}. Fill it in, or leave the {source.row} out."
+        raise source.error(text, table.lines[np.isnan(times).argmax()])
+    if options.unit and time_unit_in(unit) not in ("", time_unit_in(options.unit)):
+        raise source.error(f'column {label} is in {unit!r}, but unit = "{options.unit}".')
+    unit = options.unit or unit
+    if not stamped and not options.unit and options.axis == "t":
+        if re.fullmatch(r"20\d\d[01]\d[0-3]\d(?:[0-5]\d){2,3}", table.cells(axis, 1)[0]):
+            text = "the times look like dates run together. Write them like 2024-03-31 14:05:09."
+            raise source.error(f"{text} If they are numbers, give their unit.", table.lines[0])
+        serial = ((times > _EXCEL_DAYS[0]) & (times < _EXCEL_DAYS[1])).all()
+        if serial and time_unit_in(unit) in ("", "d"):
+            source.note(
+                f"column {label} holds plain numbers, kept as they are. Are they days, as a "
+                'spreadsheet counts dates? Then set unit = "d".'
+            )
+    return times, unit, origin
+
+
+def stamp_times(
+    table: Table, column: int, source: Source, nanos: np.ndarray | None = None
+) -> tuple[np.ndarray, Instant | None]:
+    """A column of stamps or durations in seconds, and the earliest stamp. `nanos` are added."""
+    values = table.columns[column]
+    parts = stamp_columns(table, column)
+    if values.dtype.kind == "m" or (values.dtype.kind == "M" and np.isnat(values).any()):
+        return (values - np.zeros((), values.dtype)) / np.timedelta64(1, "s"), None
+    if values.dtype.kind == "M" and len(parts) == 1 and nanos is None:
+        times = (values - values.min()) / np.timedelta64(1, "s")
+        return times, replace(as_instant(values.min()), span=times.max())
+    cells = table.cells(parts[0])
+    for part in parts[1:]:
+        cells = list(map(" ".join, zip(cells, table.cells(part), strict=True)))
+    times, origin = seconds(cells, table.lines, source, 0 if nanos is None else nanos)
+    steps = np.round(np.diff(times), 6)
+    if (
+        table.rounded
+        and origin.span < _FINEST_ROUNDED * len(steps)
+        and (np.ptp(steps) or not steps[0])
+    ):
+        raise source.error(
+            "a workbook's times are read to a millisecond, which is too coarse for these. Format "
+            'them as plain numbers, and set unit = "d".'
+        )
+    header = " ".join(f"{table.names[at]} {table.units[at]}" for at in parts)
+    zone = re.search(r"(?:UTC|GMT)(?: ?[-+]\d\d?(?::?\d\d)?)?", header)
+    if zone and origin.zone is None:
+        origin = replace(origin, zone=zone_offset(zone[0]), zone_in_header=True)
+    return times, origin
+
+
+def _readings(table: Table, column: int, mark: str, source: Source) -> tuple[np.ndarray, str]:
+    """A sensor's readings, and their unit."""
+    values, unit = table.numbers(column, mark, source)
+    if unit:
+        label = quoted(table.label(column))
+        source.note(f"dropped the unit {quoted(unit)} from the cells of column {label}.")
+    for row in np.flatnonzero(np.isin(values, _ERROR_CODES))[:1]:
+        text = f"kept {values[row]:g} as a reading. If it is an error code, empty those cells."
+        source.note(text, table.lines[row])
+    return values, unit or table.unit(column) or table.reading_unit
+
+
+def _noise(
+    table: Table,
+    columns: list[int | None],
+    readings: np.ndarray,
+    units: Sequence[str],
+    mark: str,
+    source: Source,
+) -> np.ndarray:
+    """The standard deviation of each reading, from a column or None for each sensor."""
+    if len(columns) != len(units):
+        raise source.error(
+            f"noise_column lists {counted(len(columns), 'column')} for "
+            f"{counted(len(units), 'sensor')}. Give one for each, or one for all."
+        )
+    noise = np.full(readings.shape, np.nan)
+    for sensor, column in enumerate(columns):
+        if column is None:
+            continue
+        label = quoted(table.label(column))
+        values, unit = table.numbers(column, mark, source)
+        unit = unit or table.unit(column)
+        if unit not in ("", units[sensor]) and (units[sensor] or unit == "%"):
+            text = f"the noise in column {label} is marked {quoted(unit)}"
+            source.note(f"{text}, but is taken to be in the unit of its readings.")
+        present = ~np.isnan(readings[:, sensor])
+        for row in np.flatnonzero(present & ~(values > 0)):
+            text = f"the noise in column {label} must be a positive number beside every reading."
+            raise source.error(text, table.lines[row])
+        noise[present, sensor] = values[present]
+    return noise
+
+
+def _in_order(
+    times: np.ndarray, data: np.ndarray, lines: np.ndarray, stamped: bool, source: Source
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """The rows sorted by time, and where each stood before, if any was moved or merged.
+
+    If some time has different readings, or `where` pools several series, the rows are
+    replicates. Otherwise those at one time only repeat or complete each other, and are merged.
+    """
+    options = source.options
+    if len(times) > 1 and (times[1:] > times[:-1]).all():
+        return times, data, None
+    pooled = any(as_list(values)[1:] for values in (options.where or {}).values())
+    back = times[1:] < times[:-1]
+    if back.any() and options.axis == "t" and not pooled:
+        source.note("time goes back here, so the rows were sorted.", lines[back.argmax() + 1])
+    order = np.argsort(times, kind="stable")
+    times = times[order]
+    data = data[order]
+    repeats = np.r_[False, times[1:] == times[:-1]]
+    starts = np.flatnonzero(~repeats)
+    if len(starts) < 2 and (source.row == "line" or len(times) > 1):
+        raise source.error(f"a record needs at least two different {options.word}s. Add rows.")
+    if repeats.any() and not pooled:
+        line = lines[order[repeats].min()]
+        merged = np.fmin.reduceat(data, starts)
+        if not (data > merged[np.cumsum(~repeats) - 1]).any():
+            what = counted(repeats.sum(), "row that repeats", "rows that repeat")
+            source.note(f"merged {what} a {options.word}, the first here.", line)
+            return times[starts], merged, order[starts]
+        # A clock that is set back repeats few stamps. One with too few digits steps by its last.
+        few = 2 * len(np.unique(times[repeats])) < len(starts)
+        if stamped and (few or np.median(np.diff(times[starts])) in (1, 60)):
+            source.note(
+                "this stamp is also on an earlier row, and such rows are kept as replicates. If "
+                "they are not, write the stamps with more digits, or with offsets from UTC.",
+                line,
+            )
+    return times, data, order if back.any() else None
+
+
+def _gaps(
+    table: Table, column: int, times: np.ndarray, values: np.ndarray, source: Source
+) -> Gaps | None:
+    """The gaps in a column whose rows are in the file's order, if it has any."""
+    missing = np.isnan(values)
+    known = times[~missing]
+    if missing.any():  # a row that repeats the time may have the reading
+        missing &= ~np.isin(times, known)
+    if not missing.any():
+        return None
+    starts, stops = np.flatnonzero(np.diff(np.r_[False, missing, False])).reshape(-1, 2).T
+    longest = np.argmax(stops - starts)
+    lines = (int(table.lines[starts[longest]]), int(table.lines[stops[longest] - 1]))
+    between = (times > known.min(initial=np.inf)) & (times < known.max(initial=-np.inf))
+    inside = bool((missing & between).any())
+    return Gaps(source.name, table.label(column), len(starts), int(missing.sum()), lines, inside)
+
+
+def gap_notes(columns: Iterable[Gaps]) -> list[str]:
+    """One note for each file, however many of its columns have gaps."""
+    by_file: dict[str, list[Gaps]] = {}
+    for gaps in columns:
+        by_file.setdefault(gaps.file, []).append(gaps)
+    notes = []
+    for file, group in by_file.items():
+        worst = max(group, key=lambda gaps: gaps.longest[1] - gaps.longest[0])
+        first, last = worst.longest
+        place = f"line {first}" if first == last else f"lines {first} to {last}"
+        names = list(dict.fromkeys(quoted(gaps.column) for gaps in group))
+        who = (
+            f"columns {', '.join(names)} each miss up to"
+            if names[1:]
+            else f"column {names[0]} misses"
+        )
+        text = f"{file}, {place}: {who} {counted(max(gaps.missing for gaps in group), 'reading')}"
+        count = max(gaps.count for gaps in group)
+        text += f" in {count:,} gaps, the longest here." if count > 1 else "."
+        for name in dict.fromkeys(gaps.table for gaps in group if gaps.table and gaps.inside):
+            text += f" The table {name} is interpolated linearly there."
+        notes.append(text)
+    return notes

@@ -1,184 +1,221 @@
-"""The chosen columns of a table as times, readings and noise."""
+"""Long tables, in which a column says whose each row is: refusing them, and choosing by `where`."""
 
-import dataclasses
+import contextlib
+import datetime
+import json
+import math
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
+from numbers import Real
+from typing import Any
 
 import numpy as np
 
-from ...errors import counted
-from .columns.clocks import fraction_column, time_columns
-from .columns.names import label, unit_of
-from .numbers import numbers
-from .source import Source, quoted
-from .table import Table
-from .times.dates import DateOrder
-from .times.instant import Instant
-from .times.stamps import seconds, zone_offset
+from ...errors import InputError, counted
+from .clock import as_instant
+from .columns import EVENT_NAME
+from .source import Source, as_list, factorized, quoted
+from .table import MISSING, POSITION_NAME, Table, folded, kind, parse_numbers, split_unit
 
-_ERROR_CODES = (-999, -999.9, -999.99, -7999, -9999, -99999, 9.9e37, -9.9e37, 9.91e37)
-_EXCEL_DAYS = (40_000, 55_000)  # how Excel counts the days of 2009 to 2050
-
-
-def _fractions(table: Table, time: int, sensors: Collection[int]) -> list[str] | None:
-    """The decimals of each second, where a column that is none of the `sensors` holds them."""
-    found = fraction_column(table, time)
-    if not found or found[0] in sensors:
-        return None
-    cells = table.columns[found[0]]
-    places = len(str(found[1])) - 1
-    return [cell.zfill(places) if places else cell.lstrip("0")[1:] or "0" for cell in cells]
-
-
-def stamped_times(
-    table: Table, column: int, sensors: Collection[int], dates: DateOrder | None, source: Source
-) -> tuple[np.ndarray, Instant]:
-    parts = time_columns(table, column)
-    stamps = table.columns[column]
-    if len(parts) > 1:
-        stamps = list(map(" ".join, zip(*(table.columns[at] for at in parts), strict=True)))
-    if fractions := _fractions(table, column, sensors):
-        whole = re.compile(r":\d\d?:\d\d?")
-        stamps = [
-            whole.sub(rf"\g<0>.{digits}", stamp, count=1)
-            for stamp, digits in zip(stamps, fractions, strict=True)
-        ]
-    times, origin = seconds(stamps, table.lines, dates, source)
-    header = " ".join(f"{table.names[at]} {table.units[at]}" for at in parts)
-    zone = re.search(r"(?:UTC|GMT)(?: ?[-+]\d\d?(?::?\d\d)?)?", header)
-    if zone and origin.zone is None:
-        origin = dataclasses.replace(origin, zone=zone_offset(zone[0]), zone_in_header=True)
-    return times, origin
+_SERIES_NAME = re.compile(
+    r"(?:sensor|probe|channel|chan|ch|device|node|logger|station|site|well|location|variable"
+    r"|parameter|series|species)(?:[ _.]?(?:id|name|no|nr|number|#))?\.?",
+    re.I,
+)
+_FLAG_NAME = re.compile(
+    r"(?:.*[ _.])?(?:flags?|status|state|mode|quality|qualifiers?|q[ac]|qf|valid|ok)(?:[ _.].*)?",
+    re.I,
+)
+_SWITCHES = {"on", "off", "true", "false", "yes", "no", "open", "closed", "ok", "good", "bad"}
+_MOSTLY = 0.8  # the share of rows that must keep a pattern, since a logger loses some
+_OFTEN = 0.25  # sensors that are read in turn change this often, even at rates of seven to one
+_ZIGZAG = 2  # mixed series make the path of the readings this much longer; a flag does not
+_HEAD = 500  # rows, which show whether values recur in turn
+_ROUNDING = 4e-15  # 0.30000000000000004 is 0.3, and serial numbers of 14 digits still differ
+_SHOWN = 12  # values in a message
 
 
-def numeric_times(
-    table: Table, column: int, sensors: Collection[int], decimal: str, source: Source
-) -> tuple[np.ndarray, str]:
-    name = label(table, column)
-    times, suffix = numbers(table.columns[column], table.lines, name, decimal, source)
-    if (missing := np.isnan(times)).any():
-        raise source.error(
-            f"no {source.word} in column {quoted(name)}. Fill it in, or start the line with # to "
-            "skip it.",
-            table.lines[missing.argmax()],
-        )
-    unit = suffix or unit_of(table, column)
-    if source.axis == "x":
-        return times, unit
-    if re.fullmatch(r"20\d\d[01]\d[0-3]\d(?:[0-5]\d){2,3}", table.columns[column][0]):
-        raise source.error(
-            "the times look like dates run together. Write them like 2024-03-31 14:05:09.",
-            table.lines[0],
-        )
-    if fractions := _fractions(table, column, sensors):
-        times = times + np.array([float(f"0.{digits}") for digits in fractions])
-    serial = ((times > _EXCEL_DAYS[0]) & (times < _EXCEL_DAYS[1])).all()
-    if serial and not re.fullmatch(r"[mµμun]?s(?:ec(?:ond)?s?)?|min(?:ute)?s?|h(?:our)?s?", unit):
-        source.note(
-            f"column {quoted(name)} holds plain numbers, kept as they are. "
-            "Are they days, as a spreadsheet counts dates?"
-        )
-    return times, unit
-
-
-def readings_of(table: Table, column: int, decimal: str, source: Source) -> tuple[np.ndarray, str]:
-    name = label(table, column)
-    values, unit = numbers(table.columns[column], table.lines, name, decimal, source)
-    if unit:
-        source.note(f"dropped the unit {quoted(unit)} from the cells of column {quoted(name)}.")
-    if (coded := np.isin(values, _ERROR_CODES)).any():
-        source.note(
-            f"kept {values[coded][0]:g} as a reading. If it is an error code, empty those cells.",
-            table.lines[coded.argmax()],
-        )
-    return values, unit or unit_of(table, column)
-
-
-def noise_of(
+def require_one_series(
     table: Table,
-    columns: list[int | None],
-    readings: np.ndarray,
-    units: Sequence[str],
-    decimal: str,
+    times: np.ndarray,
+    readings: Mapping[int, np.ndarray],
+    settled: Collection[int],
     source: Source,
-) -> np.ndarray:
-    """The standard deviation of each reading, from a column per sensor."""
-    if len(columns) != readings.shape[1]:
-        raise source.error(
-            f"noise_column lists {counted(len(columns), 'column')} for "
-            f"{counted(readings.shape[1], 'sensor')}. Give one for each, or one for all."
-        )
-    noise = np.full(readings.shape, np.nan)
-    for sensor, column in enumerate(columns):
-        if column is None:
-            continue
-        name = label(table, column)
-        cells = table.columns[column]
-        values, unit = numbers(cells, table.lines, name, decimal, source)
-        unit = unit or unit_of(table, column)
-        if unit not in ("", units[sensor]) and (units[sensor] or unit == "%"):
-            source.note(
-                f"the noise in column {quoted(name)} is marked {quoted(unit)}, but is taken to be "
-                "in the unit of its readings."
-            )
-        read = ~np.isnan(readings[:, sensor])
-        if (bad := read & ~(values > 0)).any():
-            raise source.error(
-                f"the noise {quoted(cells[int(bad.argmax())])} in column {quoted(name)} is not a "
-                "positive number. Give a standard deviation, or leave the reading empty too.",
-                table.lines[bad.argmax()],
-            )
-        noise[read, sensor] = values[read]
-    return noise
-
-
-def in_order(
-    times: np.ndarray, readings: np.ndarray, lines: Sequence[int], pooled: bool, source: Source
-) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    """The rows sorted by time, and where each stood before, if any was moved or merged.
-
-    If some time has different readings, or the user has `pooled` several series, the rows are
-    replicates. Otherwise those at one time only repeat or complete each other, and are merged.
-    """
-    if (times[1:] > times[:-1]).all():
-        return times, readings, None
-    back = times[1:] < times[:-1]
-    if back.any() and source.axis == "t" and not pooled:
-        source.note("time goes back here, so the rows were sorted.", lines[int(back.argmax()) + 1])
-    order = np.argsort(times, kind="stable")
-    times = times[order]
-    readings = readings[order]
-    new = np.r_[True, times[1:] > times[:-1]]
-    starts = np.flatnonzero(new)
-    if len(starts) < 2:
-        raise source.error(f"a record needs at least two different {source.word}s. Add rows.")
-    merged = np.fmin.reduceat(readings, starts)
-    if new.all() or pooled or (readings > merged[np.cumsum(new) - 1]).any():
-        return times, readings, order if back.any() else None
-    source.note(
-        f"merged {counted((~new).sum(), 'row that repeats', 'rows that repeat')} a {source.word}, "
-        "the first here.",
-        lines[order[~new].min()],
-    )
-    return times[starts], merged, order[starts]
-
-
-def note_repeated_stamps(
-    times: np.ndarray, lines: Sequence[int], order: np.ndarray | None, source: Source
 ) -> None:
-    """Stamps also repeat where a clock is set back, or shows too few digits.
+    """Refuse rows that some column shows to be of several series, and offer the `where`.
 
-    The first leaves most of them single. With the second they step by a second or a minute.
+    `readings` are by column. The columns that are `settled` are not in question.
     """
-    steps = np.diff(times)
-    if steps.all():
-        return
-    row = int(np.argmin(steps)) + 1
-    if 2 * len(np.unique(times[1:][steps == 0])) <= np.count_nonzero(steps) or np.median(
-        steps[steps > 0]
-    ) in (1, 60):
-        source.note(
-            "this stamp is also on an earlier row, and such rows are kept as replicates. If they "
-            "are not, write the stamps with more digits, or with offsets from UTC.",
-            lines[row if order is None else order[row]],
+    ordered = (times[1:] > times[:-1]).all() or (times[1:] < times[:-1]).all()
+    columns = [at for at in range(len(table.columns)) if at not in settled]
+    # A column of words makes a better offer than one of numbers that goes with it.
+    for column in sorted(columns, key=lambda at: table.kinds[at] != "text"):
+        others = [values for at, values in readings.items() if at != column]
+        name = split_unit(table.names[column])[0]
+        worded = table.kinds[column] == "text"
+        named = bool(_SERIES_NAME.fullmatch(name))
+        moment = source.options.axis == "x" and table.is_time(column)
+        in_turn = _in_turn(table.cells(column, _HEAD))
+        if not others or (ordered and not (worded or named or moment or in_turn)):
+            continue
+        texts, codes = _series_names(table, column)
+        filled = [text for text in texts if text.lower() not in MISSING]
+        recurring = 2 * len(filled) <= len(codes)  # unlike remarks, readings or a scan's stamps
+        identifier = bool(re.fullmatch(r"(?:.*[ _])?id", name, re.I))
+        if len(filled) < 2 or (len(filled) == len(codes) > 2 and not (moment and not ordered)):
+            continue
+        per_time = _names_per_time(codes, times)
+        side_by_side = (per_time > 1).mean() > 0.5
+        jumps = recurring and any(_zigzags(values, codes, times) for values in others)
+        flag = _FLAG_NAME.fullmatch(name) or EVENT_NAME.fullmatch(name)
+        key = table.names[column] if table.headed(table.names[column]) == [column] else column + 1
+        offer = (
+            f"Choose one with {spelt({**(source.options.where or {}), key: _value(filled[0])})}. "
+            f"To keep several together, as replicates, list them: [{_shown(filled)}]."
         )
+        label = quoted(table.label(column))
+        if not recurring:
+            several = not ordered and (moment or ((named or identifier) and side_by_side))
+            several = several or (worded and _restarts(codes, times))
+        elif moment or (named and worded) or _restarts(codes, times):
+            several = True
+        elif flag or {text.lower() for text in filled} <= _SWITCHES:
+            several = False
+        elif worded:
+            often = np.count_nonzero(np.diff(codes)) >= _OFTEN * len(codes)
+            several = side_by_side or in_turn or (jumps and often)
+            if jumps and not several:
+                source.note(f"the readings jump where column {label} changes. {offer}")
+        elif named or identifier or POSITION_NAME.match(name):
+            several = side_by_side or in_turn or (named and jumps and column not in readings)
+        else:
+            complete = len(per_time) > 1 and per_time.mean() > _MOSTLY * len(texts)
+            several = complete or (in_turn and jumps)
+        if several:
+            what = "profiles at several times" if moment else "several series"
+            raise source.error(
+                f"column {label} parts the rows into {what}: {_shown(filled)}. {offer}"
+            )
+
+
+def _series_names(table: Table, column: int) -> tuple[list[str], np.ndarray]:
+    """A column, `factorized`. Names that stand once each, as in merged cells, hold downwards."""
+    cells = table.cells(column)
+    filled = list(filter(None, cells))
+    if cells[0] and len(set(filled)) == len(filled) < len(cells):
+        return filled, np.cumsum(list(map(bool, cells))) - 1
+    return factorized(cells)
+
+
+def _restarts(codes: np.ndarray, times: np.ndarray) -> bool:
+    """Whether each name has one block of rows, and the times mostly start again in the next."""
+    starts = np.flatnonzero(np.diff(codes, prepend=-1))
+    low = np.minimum.reduceat(times, starts)
+    high = np.maximum.reduceat(times, starts)
+    overlaps = np.minimum(high[1:], high[:-1]) > np.maximum(low[1:], low[:-1])
+    return len(starts) == codes.max() + 1 and overlaps.mean() > 0.5
+
+
+def _names_per_time(codes: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """For each distinct time, how many names its rows have."""
+    time_codes = np.unique(times, return_inverse=True)[1]
+    return np.bincount(np.unique(time_codes * len(codes) + codes) // len(codes))
+
+
+def _in_turn(cells: list[str]) -> bool:
+    """Whether each of several values is nearly always followed by the same other one."""
+    texts, codes = factorized(cells)
+    if not 1 < len(texts) <= len(cells) / 2:
+        return False
+    transitions = np.zeros((len(texts), len(texts)))
+    np.add.at(transitions, (codes[:-1], codes[1:]), codes[:-1] != codes[1:])
+    return bool(transitions.max(axis=1).sum() > _MOSTLY * (len(cells) - 1))
+
+
+def _zigzags(readings: np.ndarray, codes: np.ndarray, times: np.ndarray) -> bool:
+    """Whether the readings vary much less from row to row under each name than all together."""
+    rows = np.flatnonzero(~np.isnan(readings))
+    rows = rows[np.argsort(times[rows], kind="stable")]
+    parted = rows[np.argsort(codes[rows], kind="stable")]
+    within = abs(np.diff(readings[parted]))[np.diff(codes[parted]) == 0]
+    return bool(abs(np.diff(readings[rows])).sum() > _ZIGZAG * within.sum() > 0)
+
+
+def select(table: Table, source: Source) -> tuple[Table, list[int]]:
+    """The rows that match every entry of `where`, and the columns that it names."""
+    where = source.options.where or {}
+    kept = np.ones(len(table.lines), bool)
+    columns = [table.find(key, source) for key in where]
+    for column, given in zip(columns, where.values(), strict=True):
+        texts, codes = _series_names(table, column)
+        sizes = np.bincount(codes[kept], minlength=len(texts))
+        present = {code: texts[code] for code in np.flatnonzero(sizes).tolist()}
+        label = quoted(table.label(column))
+        mark = "."
+        by_number = any(isinstance(value, Real) for value in as_list(given))
+        if by_number and any(re.search(r"\d[.,]\d", text) for text in present.values()):
+            numeric = [at for at in range(len(table.columns)) if table.kinds[at] == "number"]
+            mark = table.decimal_mark(numeric, replace(source, notes=[]))
+        chosen = []
+        for value in as_list(given):
+            matches = [code for code, text in present.items() if _matches(text, value, mark)]
+            if not matches:
+                among = " that the entries before it leave" * (column != columns[0])
+                raise source.error(
+                    f"no row{among} has {_toml(value)} in column {label}. "
+                    f"For where, it holds {_shown(present.values())}."
+                )
+            chosen += matches
+        # A name that is missing, stands once, or is nearly a chosen one may be a slip.
+        near = {folded(texts[code]) for code in chosen} | MISSING
+        slips = [code for code in present if sizes[code] == 1 or folded(texts[code]) in near]
+        for code in [code for code in slips if code not in chosen][:1]:
+            source.note(
+                f"where leaves out {counted(sizes[code], 'row')} with {quoted(texts[code])} in "
+                f"column {label}. Check that this is meant.",
+                table.lines[np.argmax(kept & (codes == code))],
+            )
+        kept &= np.isin(codes, chosen)
+    if where and kept.sum() < 2:
+        raise source.error(f"{spelt(where)} leaves one row, and a record needs at least two.")
+    return (table.only(kept) if where else table), columns
+
+
+def _matches(cell: str, value: Any, mark: str) -> bool:
+    """Whether a cell is this text, or this number or date however it is written."""
+    if isinstance(value, str):
+        return cell == value.strip()
+    if isinstance(value, Real | np.bool_) and kind(cell) == "number":
+        numbers, unit, _ = parse_numbers([cell], mark)
+        return not unit and math.isclose(numbers[0], float(value), rel_tol=_ROUNDING)
+    if isinstance(value, datetime.date | datetime.time):
+        with contextlib.suppress(InputError):
+            return as_instant(value).counts[0] in as_instant(cell).counts
+    return False
+
+
+def spelt(where: Mapping[Any, Any]) -> str:
+    """The option as a case file has it."""
+    keys = (key if re.fullmatch(r"[\w-]+", str(key), re.A) else _toml(key) for key in where)
+    entries = (f"{key} = {_toml(value)}" for key, value in zip(keys, where.values(), strict=True))
+    return f"where = {{ {', '.join(entries)} }}"
+
+
+def _shown(cells: Iterable[str]) -> str:
+    """The first of these cells, as `where` takes them."""
+    values = [_toml(_value(cell)) for cell in list(cells)[: _SHOWN + 1]]
+    return ", ".join(values[:_SHOWN] + ["..."] * (len(values) > _SHOWN))
+
+
+def _value(cell: str) -> str | float:
+    """A number, if it is one under either decimal mark. As text, any cell matches itself."""
+    if re.fullmatch(r"-?(?:0|[1-9]\d{0,13})", cell):
+        return int(cell)
+    return float(cell) if re.fullmatch(r"-?(?:0\.\d+|[1-9]\d*\.(?!\d{3}$)\d+)", cell) else cell
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, str | bool):
+        return json.dumps(value, ensure_ascii=False)
+    return f"[{', '.join(map(_toml, value))}]" if isinstance(value, Iterable) else str(value)

@@ -1,12 +1,17 @@
-"""What every stage of reading a record shares: its limits, and the wording of its messages."""
+"""What every stage of reading a record shares: the options, the limits and the messages."""
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+import datetime
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, field
-from typing import Any, Literal
+from dataclasses import dataclass, field, replace
+from numbers import Integral, Real
+from typing import Any, Literal, get_args
 
-from ...errors import InputError
+import numpy as np
+
+from ...errors import InputError, counted, require_choice, require_count, require_positive
+from ...problem.units import TIME_UNITS, time_unit_in
 
 MAX_ROWS = 10_000_000
 MAX_CELLS = 40_000_000
@@ -14,27 +19,76 @@ MAX_COLUMNS = 2_000
 MAX_LINE = 100_000
 
 Axis = Literal["t", "x"]  # what the readings lie along
+DateOrder = Literal["day-first", "month-first", "year-first"]
+Column = str | int  # a name, or a number from 1
+
+_CHOICES = {
+    "axis": get_args(Axis),
+    "decimal": (".", ","),
+    "dates": get_args(DateOrder),
+    "gaps": ("interpolate",),
+}
+_WHERE_VALUES = str | Real | np.bool_ | datetime.date | datetime.time
+_files: ContextVar[dict[Hashable, Any] | None] = ContextVar("files", default=None)
 
 
 @dataclass(frozen=True)
-class Expected:
-    """What the caller has said of the table."""
+class Options:
+    """The keywords of `read_record`, checked; and the `names` of the sensors, if they have any."""
 
-    timed: bool = True  # it has a time column
+    sensors: int | None = None
+    columns: Sequence[Column] | None = None
     decimal: str | None = None
-    values: int | None = None  # how many other columns are wanted
-    names: tuple[str, ...] = ()  # of the columns that are wanted by name
-
-
-@dataclass
-class Source:
-    """The file being read, and what its user should be told about it."""
-
-    name: str
+    dates: DateOrder | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    skip: int | None = None
+    unit: str | None = None
+    interval: float | None = None
+    noise_column: Any = None
+    where: Mapping[Any, Any] | None = None
+    gaps: str | None = None
     axis: Axis = "t"
-    row: str = "line"  # what its rows are called
-    notes: list[str] = field(default_factory=list)
-    several_tables: bool = False  # so that the names of the wanted columns choose among them
+    names: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        for key, choices in _CHOICES.items():
+            if getattr(self, key) is not None:
+                require_choice(key, getattr(self, key), choices)
+        if self.unit is not None:
+            require_choice("unit", time_unit_in(str(self.unit)) or self.unit, TIME_UNITS)
+        if self.skip is not None:
+            require_count("skip", self.skip, 0, MAX_ROWS)
+        if self.interval is not None:
+            require_positive("interval", self.interval)
+        if not all(name is None or _is_column(name) for name in as_list(self.noise_column)):
+            raise InputError(
+                f"noise_column = {self.noise_column!r} must be a column's name, or its number "
+                "from 1, or a list with one for each sensor."
+            )
+        if self.where is not None and not _is_where(self.where):
+            raise InputError(
+                f"where = {self.where!r} must give a column's name or number, and a value or a "
+                'list of values, as in where = { sensor = "near" }.'
+            )
+        if self.columns is not None:
+            columns = as_list(self.columns)
+            count = len(columns) - self.timed
+            valid = isinstance(self.columns, Iterable) and not isinstance(self.columns, str)
+            if not (
+                valid and all(map(_is_column, columns)) and 0 < count == (self.sensors or count)
+            ):
+                first = f"the {self.word} and then" if self.timed else "only, beside interval,"
+                wanted = counted(self.sensors, "sensor") if self.sensors else "the sensors"
+                raise InputError(
+                    f"columns = {self.columns!r} must list {first} {wanted}, each by name or by "
+                    "number from 1."
+                )
+
+    @property
+    def timed(self) -> bool:
+        """Whether the table has a column of times, or of positions."""
+        return self.interval is None
 
     @property
     def word(self) -> str:
@@ -44,9 +98,17 @@ class Source:
     def offer_interval(self) -> str:
         if self.axis == "x":
             return "If there is no column of positions, give the spacing of the rows as interval."
-        return (
-            "If there is no time column, give the time between rows as interval (inverse.interval)."
-        )
+        return "If there is no time column, give the time between rows as inverse.interval."
+
+
+@dataclass
+class Source:
+    """A file or a frame that is being read, and the `notes` that its user should see."""
+
+    name: str
+    options: Options
+    row: str = "line"  # what its rows are called
+    notes: list[str] = field(default_factory=list)
 
     def error(self, message: str, line: int | None = None) -> InputError:
         return InputError(self._placed(message, line))
@@ -54,19 +116,35 @@ class Source:
     def note(self, message: str, line: int | None = None) -> None:
         self.notes.append(self._placed(message, line))
 
-    def skipped(self, lines: Sequence[tuple[int, str]], what: str) -> None:
-        """Note numbered `lines` that are not read, if there are any."""
-        if lines:
-            number, text = lines[0]
-            more = f" and {len(lines) - 1} more, to line {lines[-1][0]}" if lines[1:] else ""
-            self.note(f"skipped {what}: {quoted(text)}{more}.", number)
-
     def limit(self, count: int, most: int, what: str) -> None:
         if count > most:
             raise self.error(f"over the limit of {most:,} {what}. Keep only the part you need.")
 
+    def once[T](
+        self, store: dict[Hashable, Any], key: Hashable, work: Callable[["Source"], T]
+    ) -> T:
+        """The result of `work`, which is kept in `store` with the notes that it gave."""
+        if key not in store:
+            fresh = replace(self, notes=[])
+            store[key] = (work(fresh), fresh.notes)
+        result, notes = store[key]
+        self.notes += notes
+        return result
+
     def _placed(self, message: str, line: int | None) -> str:
         return f"{self.name}{'' if line is None else f', {self.row} {line}'}: {message}"
+
+
+@contextmanager
+def reading_once() -> Iterator[dict[Hashable, Any]]:
+    """Within this, a file is read once. Yields the store, which the outermost block discards."""
+    store = _files.get()
+    store = {} if store is None else store
+    token = _files.set(store)
+    try:
+        yield store
+    finally:
+        _files.reset(token)
 
 
 def quoted(text: str) -> str:
@@ -74,40 +152,26 @@ def quoted(text: str) -> str:
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
-_kept: ContextVar[dict[Hashable, tuple[Any, list[str]]] | None] = ContextVar("kept", default=None)
+def as_list(given: Any) -> list[Any]:
+    """The values of an option that takes one or several."""
+    several = isinstance(given, Iterable) and not isinstance(given, str | Mapping)
+    return list(given) if several else [given]
 
 
-@contextmanager
-def reading_once() -> Iterator[None]:
-    """Within this, a file is read once. Nothing is kept after the outermost one ends."""
-    kept = _kept.get()
-    token = _kept.set({} if kept is None else kept)
-    try:
-        yield
-    finally:
-        _kept.reset(token)
+def factorized[T](cells: Sequence[T]) -> tuple[list[T], np.ndarray]:
+    """The distinct cells in the order in which they come, and each cell's index among them."""
+    if cells.count(cells[0]) == len(cells):
+        return [cells[0]], np.zeros(len(cells), np.int64)
+    codes = {cell: code for code, cell in enumerate(dict.fromkeys(cells))}
+    return list(codes), np.fromiter(map(codes.__getitem__, cells), np.int64, len(cells))
 
 
-def is_sharing() -> bool:
-    return _kept.get() is not None
+def _is_column(column: object) -> bool:
+    return isinstance(column, str | Integral) and not isinstance(column, bool)
 
 
-def recall(key: Hashable, source: Source) -> Any:
-    """What was kept under `key`, or None. Its notes are added to the `source` again."""
-    value, notes = (_kept.get() or {}).get(key, (None, []))
-    source.notes += notes
-    return value
-
-
-def keep(key: Hashable, value: Any, notes: list[str]) -> None:
-    if (kept := _kept.get()) is not None:
-        kept[key] = value, list(notes)
-
-
-def once[T](key: Hashable, source: Source, work: Callable[[], T]) -> T:
-    """The result of `work`, which is done only if nothing is kept under `key`."""
-    if (value := recall(key, source)) is None:
-        before = len(source.notes)
-        value = work()
-        keep(key, value, source.notes[before:])
-    return value
+def _is_where(where: Any) -> bool:
+    if not isinstance(where, Mapping) or not all(map(_is_column, where)):
+        return False
+    lists = [as_list(given) for given in where.values()]
+    return all(values and all(isinstance(v, _WHERE_VALUES) for v in values) for values in lists)

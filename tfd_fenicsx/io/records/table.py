@@ -1,250 +1,283 @@
-"""A record's text to columns of cells, without its titles, comments and footer."""
+"""The table that every file and frame becomes: its columns, their names, and their numbers."""
 
+import itertools
+import math
 import re
-from array import array
-from bisect import bisect_left
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from itertools import filterfalse, repeat
+import unicodedata
+from collections import Counter
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
 
-from ...errors import counted
-from .blocks import other_tables
-from .formats.prefixed import stamp_as_cell
-from .layout import (
-    BLANK,
-    COMMENT,
-    NUMERIC,
-    Layout,
-    count_values,
-    find_layout,
-    find_names,
-    kind,
-    split,
+import numpy as np
+
+from ...errors import suggestion
+from .clock import DATE, STAMP
+from .source import Column, Source, quoted
+
+MISSING = frozenset(
+    {"", "-", "--", "---", "\u2013", "\u2014", "?", ".", "na", "n/a", "n.a.", "<na>", "nat"}
+    | {"nan", "-nan", "+nan", "-nan(ind)", "1.#qnan", "-1.#ind", "null", "none", "missing", "\\n"}
+    | {"#n/a", "#na", "#nv", "#n/d", "#n/b", "#div/0!", "#value!", "#num!", "#null!", "#ref!"}
 )
-from .source import MAX_CELLS, MAX_LINE, MAX_ROWS, Expected, Source, quoted
-from .untimed import counted_rows, lone_column
+TRUTH = {"true": 1.0, "false": 0.0}
+TIME_NAME = re.compile(
+    r"t(?:$|\s*[(\[/,\uff08]|[ _](?:in )?(?:[mµμun]?s|sec|min|hr?|d|day)$)"
+    r"|(?i:(?:elapsed|rel|relative)?[ _.]?(?:time|zeit|temps|tiempo|tempo|tijd)|elapsed"
+    r"|time[ _]?stamp|date[ _/]?time|seconds|secs?|x_value)"
+    r"(?:$|\s*[(\[/,\uff08]|[ _](?:in )?[a-z]{1,3}$)"
+)
+POSITION_NAME = re.compile(
+    r"(?:[xzr]|(?:[xyzr][ _-]?)?(?:pos(?:ition)?|dis(?:t|tance)?|coord(?:inate)?)|depth|radius"
+    r"|height|elevation|arc[ _]length|tiefe|abstand|profondeur)"
+    r"(?:$|\s*[(\[/,\uff08]| in |[ _](?:[cmµμunk]?m|microns?|ft|in|px)$|(?<=\w{4})[ _]\w)",
+    re.I,
+)
+LENGTH_UNIT = re.compile(
+    r"[cdmµμunk]?m|microns?|(?:micro|milli|centi)?met(?:er|re)s?|Å|ft|inch(?:es)?"
+)
+_UNIT_IN_NAME = re.compile(
+    r", (\S+) \(LGR .*|[(\uff08]([^()]*)[)\uff09]$|\[([^\[\]]*)\]$|(?:,| /| in) ([^\s,]+)$"
+    r"|[/_ ]([mµμun]?s|sec|seconds|min|minutes|h|hr|hours|d|days|[cmµμunk]m)$"
+)
+_SPACES = " '\u2019\xa0\u202f\u2009"  # which may group thousands
+_UNIT = r"\s?(?![eEdD]$)(?:[^\W\d_]|[°%])(?:[^\W\d_]|[°/]){0,7}"
+# Loose on purpose: it tells data from titles, and `Table.numbers` then checks each cell.
+_NUMBER = re.compile(
+    rf"[-+\u2212]?(?:(?:\d+(?:[{_SPACES}]\d{{3}}(?!\d))*(?:[.,]\d+)*\.?|[.,]\d+)"
+    rf"(?:[eEdD][-+\u2212]?\d+|[-+]\d{{3}})?(?:{_UNIT})?|(?i:inf|infinity))"
+)
+_OTHER_MARK = {".": ",", ",": "."}
 
-_OPEN_QUOTE = re.compile(r'(?:^|[,;\t])"[^"]*$')
-# Under the names, a width and a letter for the type of each column, as in "15s\t20d".
-_FORMATS = re.compile(r"\d+[sdn](?:[\t,;]\d+[sdn])+\s*", re.I)
-# Rows that are split at once. One irregular row sends only its own block the slow way.
-_BLOCK = 4096
+
+def kind(cell: str) -> str:
+    """One of "missing", "number", "time" and "text"."""
+    cell = cell.strip()
+    if cell.lower() in MISSING:
+        return "missing"
+    if DATE.fullmatch(cell) or (":" in cell and STAMP.fullmatch(cell)):
+        return "time"
+    return "number" if _NUMBER.fullmatch(cell) or cell.lower() in TRUTH else "text"
 
 
-@dataclass(frozen=True)
+def column_kind(cells: Iterable[str]) -> str:
+    """The commonest kind of value. Text must dominate, or a spoilt sensor would be passed over."""
+    counts = Counter(map(kind, cells))
+    commonest = max(("number", "time"), key=counts.__getitem__)
+    if counts["text"] > 4 * counts[commonest]:
+        return "text"
+    return commonest if counts[commonest] else "missing"
+
+
+def split_unit(name: str) -> tuple[str, str]:
+    """A name like "t (ms)", "t/ms" or "t_ms" without its unit, and that unit."""
+    match = _UNIT_IN_NAME.search(name)
+    if not match:
+        return name, ""
+    return name[: match.start()].strip(), next(filter(None, match.groups()), "").strip()
+
+
+def folded(name: str) -> str:
+    """A name without its case and its spaces."""
+    return "".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+@dataclass(frozen=True, eq=False)
 class Table:
-    """Stripped cells by column. A name or unit that the file does not give is empty."""
+    """Columns, which the code counts from 0 and users from 1. An absent name or unit is empty."""
 
-    columns: Sequence[Sequence[str]]
+    columns: Sequence[np.ndarray]  # stripped text; or numbers, dates or durations
     names: list[str]
-    units: list[str]
-    lines: list[int]  # the line number of each row
-    separator: str
+    units: list[str]  # from a row of their own
+    lines: np.ndarray  # the line number of each row
+    separator: str = ","
     decimal: str | None = None  # the mark, if the format declares it
+    index: int | None = None  # the column that a frame is indexed by
+    reading_unit: str = ""  # of the readings that name none
+    uncomputed: dict[int, int] = field(default_factory=dict)  # column: line of such a formula
+    rounded: bool = False  # its times were rounded to milliseconds, as those of a workbook are
+    stamps: dict[Hashable, Any] = field(default_factory=dict)  # kept, once they are converted
 
-    def only(self, rows: Sequence[int]) -> "Table":
-        columns = [[cells[row] for row in rows] for cells in self.columns]
-        return replace(self, columns=columns, lines=[self.lines[row] for row in rows])
+    def only(self, rows: np.ndarray) -> "Table":
+        columns = [cells[rows] for cells in self.columns]
+        return replace(self, columns=columns, lines=self.lines[rows], stamps={})
 
+    def cells(self, column: int, count: int | None = None) -> list[str]:
+        """A column as text: all of it, or its first `count` cells."""
+        cells = self.columns[column][:count]
+        return (cells if cells.dtype.kind == "T" else cells.astype(str)).tolist()
 
-class PackedTable:
-    """A table with one string for each column, which takes a tenth of the memory."""
+    @cached_property
+    def kinds(self) -> list[str]:
+        """The `kind` of each column, from its first values and a sample of the rest."""
+        kinds = []
+        for cells in self.columns:
+            filled = (str(cell) for cell in cells if str(cell).lower() not in MISSING)
+            sample = [*itertools.islice(filled, 20), *map(str, cells[:: len(cells) // 100 + 1])]
+            # 1a and 1b are names, and not numbers with a unit.
+            lettered = all(re.fullmatch(r"\d+[A-Za-z]", cell) for cell in sample)
+            named = lettered and len({cell[-1] for cell in sample}) > 1
+            kinds.append(
+                "time" if cells.dtype.kind in "mM" else "text" if named else column_kind(sample)
+            )
+        return kinds
 
-    def __init__(self, table: Table) -> None:
-        self._columns = list(map("\n".join, table.columns))
-        self._lines = array("i", table.lines)
-        self._rest = replace(table, columns=[], lines=[])
+    def is_time(self, column: int) -> bool:
+        """Whether it holds stamps, or is plainly named as the time."""
+        return self.kinds[column] == "time" or bool(TIME_NAME.match(self.names[column]))
 
-    def unpacked(self) -> Table:
-        columns = [column.split("\n") for column in self._columns]
-        return replace(self._rest, columns=columns, lines=self._lines.tolist())
+    def label(self, column: int) -> str:
+        return self.names[column] or f"column {column + 1}"
 
+    def unit(self, column: int) -> str:
+        return self.units[column].strip("()[] -") or split_unit(self.names[column])[1]
 
-def read_table(text: str, expected: Expected, source: Source) -> Table:
-    """Find the block of data in `text`. Every line left out is blank, a comment or noted."""
-    source.limit(text.count("\n"), MAX_ROWS, "rows")
-    lines = text.split("\n")
-    source.limit(max(map(len, lines)), MAX_LINE, "characters in a line")
-    if '"' in text:
-        _join_quoted(lines, source)
-    filled = [at for at, line in enumerate(lines) if line.strip(BLANK)]
-    if not filled:
-        raise source.error("no rows: the file is empty. Check that it was saved or exported.")
-    comments = [at for at in filled if not lines[at][0].isdigit() and COMMENT.match(lines[at])]
-    rows = list(filterfalse(set(comments).__contains__, filled))
-    if others := other_tables(lines, rows, expected, source):
-        filled, rows = ([at for at in part if at not in others] for part in (filled, rows))
-    if rows[2:] and _FORMATS.fullmatch(lines[rows[1]]) and not _FORMATS.fullmatch(lines[rows[2]]):
-        del rows[1]  # it is noted with the other text above the data
-    sampled = sorted({*rows[:50], *rows[:: len(rows) // 150 + 1]})
-    stamp_as_cell(lines, rows, [lines[at] for at in sampled], expected)
-    sample = [lines[at] for at in sampled]
-    remark = lines[filled[filled.index(rows[0]) - 1]] if rows and rows[0] != filled[0] else ""
-    layout = lone_column(sample, remark, expected, source) or find_layout(sample, expected, source)
-
-    start = _first_row(lines, rows, layout)
-    stop = _after_last_row(lines, rows, start, layout, source)
-    if not expected.timed and start < stop:
-        body = counted_rows(lines, rows[start:stop], layout, source)
-        before = [at for at in rows[:start] if at < body[0]]
-        rows = before + body + rows[stop:]
-        start = len(before)
-        stop = len(before) + len(body)
-    if stop - start < 2:
-        raise source.error("a record needs at least two complete rows of data. Add rows.")
-    strays = [at for at in rows[:start] + rows[stop:] if NUMERIC.fullmatch(lines[at])]
-    if len(strays) > 2:
-        raise source.error(
-            f"{quoted(lines[strays[0]])} and {counted(len(strays) - 1, 'more line')} of numbers do "
-            "not fit the table. Give all rows the same form, or "
-            "start those lines with # to skip them.",
-            strays[0] + 1,
+    def listed(self, columns: Sequence[int] | None = None) -> str:
+        """These columns, or all, for a message."""
+        columns = range(len(self.columns)) if columns is None else columns
+        shown = (
+            f"{at + 1} {quoted(self.names[at] or self.cells(at, 1)[0])}" for at in columns[:12]
         )
-    head = [(at + 1, lines[at]) for at in filled[: bisect_left(filled, rows[start])]]
-    names, units = find_names(head, layout, source)
-    below = (at for at in comments if at > rows[start])
-    source.skipped([(at + 1, lines[at]) for at in below], "comments")
-    source.skipped([(at + 1, lines[at]) for at in rows[stop:]], "a footer or an incomplete row")
-    return _split_rows(lines, rows[start:stop], layout, head, names, units, source)
+        return ", ".join(shown) + (", ..." if columns[12:] else "")
 
+    def headed(self, name: str) -> list[int]:
+        """The columns with this very name, or else those that add a unit to it."""
+        labels = list(map(self.label, range(len(self.columns))))
+        exact = [at for at, label in enumerate(labels) if label == name]
+        return exact or [at for at, label in enumerate(labels) if split_unit(label)[0] == name]
 
-def _split_rows(
-    lines: list[str],
-    rows: list[int],
-    layout: Layout,
-    head: list[tuple[int, str]],
-    names: list[str],
-    units: list[str],
-    source: Source,
-) -> Table:
-    """The table of these `rows`. Their `lines` are emptied, so that the text is not held twice."""
-    width = max(len(layout.example), len(names) if layout.separator != " " else 0)
-    source.limit(width * len(rows), MAX_CELLS, "cells")
-    headings = {line for _, line in head}
-    separator = layout.separator
-    numbers = []
-    repeats = []
-    remarks = []
+    def find(self, wanted: Column, source: Source) -> int:
+        """The column that a user gives by its name, or by its number from 1."""
+        labels = list(map(self.label, range(len(self.columns))))
+        if isinstance(wanted, str):
+            loose = [
+                at
+                for at, label in enumerate(labels)
+                if folded(wanted) in (folded(label), folded(self.names[at] + self.units[at]))
+            ]
+            matches = loose if loose and wanted not in labels else self.headed(wanted)
+            if len(matches) == 1:
+                return matches[0]
+            if matches:
+                text = f"several columns match {quoted(wanted)}: {self.listed(matches)}."
+                raise source.error(f"{text} Give its number instead.")
+            if not re.fullmatch(r"[0-9]{1,6}", wanted):
+                known = [quoted(label)[1:-1] for label in labels[:50]]
+                raise source.error(f"no column {quoted(wanted)}. {suggestion(wanted, known)}")
+        if not 1 <= int(wanted) <= len(labels):
+            raise source.error(f"no column {wanted}. Their numbers start at 1: {self.listed()}.")
+        return int(wanted) - 1
 
-    def checked(at: int) -> list[str]:
-        line = lines[at]
-        if line in headings and not line[0].isdigit():
-            repeats.append((at + 1, line))
-            return []
-        cells = split(line, separator)
-        if len(cells) != width:
-            extra = next((cell.strip() for cell in cells[width:] if cell.strip()), "")
-            if len(cells) < layout.needed or re.match(r"[-+.]?\d", extra):
+    def decimal_mark(self, columns: Iterable[int], source: Source) -> str:
+        """The mark that is stated, or that these columns show, or that the separator implies."""
+        stated = source.options.decimal or self.decimal
+        if stated:
+            return stated
+        texts = []
+        for column in columns:  # its first rows will do if they show the mark
+            head = "\n".join(self.cells(column, 1000))
+            enough = any(_shows_decimals(head, mark) for mark in ".,")
+            texts.append(head if enough else "\n".join(self.cells(column)))
+        sure = [mark for mark in ".," if any(_shows_decimals(text, mark) for text in texts)]
+        if len(sure) == 2:
+            return max(sure, key=lambda mark: sum(text.count(mark) for text in texts))
+        # A column without the sure mark may group thousands, or follow the other convention.
+        unsure = [text for text in texts if not (sure and sure[0] in text)]
+        marks = [mark for mark in ".," if any(mark in text for text in unsure)]
+        for mark in marks:
+            if any(re.search(rf"\d[{mark}]\d{{3}}[{mark}]\d", text) for text in unsure):
+                return _OTHER_MARK[mark]
+        for mark, text in itertools.product(reversed(marks), unsure):
+            cell = re.search(rf"^.*\d[{mark}]\d.*$", text, re.M) if mark in text else None
+            if not cell:
+                continue
+            line = self.lines[text.count("\n", 0, cell.start())]
+            # 998 beside 1.002 looks like a count that passes a thousand.
+            counts = (sure or self.separator != ",") and re.search(r"^-?\d{3}$", text, re.M)
+            if counts and sure:
+                continue
+            if counts or sure or marks[1:] or (mark == "," and self.separator != ";"):
                 raise source.error(
-                    f"{quoted(line)} has {counted(len(cells), 'cell')} where the other rows have "
-                    f"{len(layout.example)}. Correct it (NaN marks a missing reading), "
-                    "or start the line with # to skip it.",
-                    at + 1,
+                    f"the {mark!r} in {quoted(cell[0])} may mark decimals or thousands. "
+                    'Name the decimal mark: decimal = "." or decimal = ",".',
+                    line,
                 )
-            if extra:
-                remarks.append((at + 1, extra))
-            cells = (cells + [""] * width)[:width]
-        numbers.append(at + 1)
-        return cells
+            if self.separator == ";":
+                source.note(
+                    f"took the {mark!r} in {quoted(cell[0])} as the decimal mark. "
+                    f'If it groups thousands, set decimal = "{_OTHER_MARK[mark]}".',
+                    line,
+                )
+                break
+        return [*sure, *marks, "."][0]
 
-    columns: list[list[str]] = [[] for _ in range(width)]
-    for first in range(0, len(rows), _BLOCK):
-        block = rows[first : first + _BLOCK]
-        texts = [lines[at] for at in block]
-        if flat := headings.isdisjoint(texts) and _plain_cells(texts, separator, width):
-            numbers += [at + 1 for at in block]
+    def numbers(self, column: int, mark: str, source: Source) -> tuple[np.ndarray, str]:
+        """A column's values, NaN where missing, and the unit that follows each, if any."""
+        name = quoted(self.label(column))
+        if self.columns[column].dtype.kind in "iuf":
+            values = self.columns[column].astype(float)
+            unit = ""
         else:
-            flat = [cell for at in block for cell in checked(at)]
-        for place, column in enumerate(columns):
-            column += map(str.strip, flat[place::width])
-        lines[block[0] : block[-1] + 1] = [""] * (block[-1] + 1 - block[0])
-    source.skipped(repeats, "a repeated header")
-    source.skipped(remarks, "text after the last column")
-    names, units = ((cells + [""] * width)[:width] for cells in (names, units))
-    return Table(columns, names, units, numbers, separator)
+            values, unit, grouped = parse_numbers(self.cells(column), mark)
+            if grouped:
+                source.note(f"column {name} has thousands separators and decimal {mark!r}.")
+        if np.isinf(values).any():
+            row = np.isinf(values).argmax()
+            cell = str(self.columns[column][row])
+            hint = f" with decimal = {mark!r}" if _OTHER_MARK[mark] in cell else ""
+            hint += f" in the column's one unit, {quoted(unit)}" if unit else ""
+            raise source.error(
+                f"{quoted(cell)} in column {name} is not a finite number{hint}. Correct it, leave "
+                "the cell empty, or start the line with # to skip it.",
+                self.lines[row],
+            )
+        return values, unit
 
 
-def _plain_cells(lines: list[str], separator: str, width: int) -> list[str]:
-    """The cells of all `lines` in one list, if each has `width` of them and no quotes."""
-    text = separator.join(lines)
-    if separator == " " or '"' in text:
-        return []
-    counts = set(map(str.count, lines, repeat(separator)))
-    return text.split(separator) if counts == {width - 1} else []
+def parse_numbers(cells: Sequence[str], mark: str) -> tuple[np.ndarray, str, bool]:
+    """The values, with NaN for a missing one and infinity for a cell that is no number.
+
+    Also returns the unit that all cells must end in, and whether any groups its thousands.
+    """
+    text = "\n".join(cells).replace("\u2212", "-")
+    first = next((cell for cell in cells if cell.lower() not in MISSING), "")
+    suffix = re.search(rf"\d({_UNIT})$", first)
+    unit = suffix[1] if suffix else ""
+    if unit:  # a cell without it is spoilt by the "!"
+        text = f"{text}\n".replace("\n", "!\n").replace(f"{unit}!\n", "\n")[:-1]
+    other = _OTHER_MARK[mark]
+    grouped = 0
+    if any(sign in text for sign in other + _SPACES):
+        groups = rf"(?m)^[-+]?[1-9]\d{{0,2}}([{other}{_SPACES}])\d{{3}}(?:\1\d{{3}})*(?=[{mark}]|$)"
+        text, grouped = re.subn(groups, lambda match: match[0].replace(match[1], ""), text)
+    # Spoil what float() would take but the file's convention does not allow.
+    plain = text.replace(other, "!").replace("_", "!").replace(",", ".").split("\n")
+    try:
+        values = np.fromiter(map(float, plain), float, len(plain))
+    except ValueError:
+        values = np.fromiter(map(_number, plain, cells), float, len(plain))
+    return values, unit.strip(), bool(grouped)
 
 
-def _join_quoted(lines: list[str], source: Source) -> None:
-    """Move a quoted cell that spans a few lines onto its first, so that line numbers hold."""
-    for at, line in enumerate(lines):
-        if line.count('"') % 2 and _OPEN_QUOTE.search(line) and not COMMENT.match(line):
-            following = range(at + 1, min(at + 6, len(lines)))
-            end = next((end for end in following if '"' in lines[end]), None)
-            if end and lines[end].count('"') % 2:
-                lines[at : end + 1] = [" ".join(lines[at : end + 1])] + [""] * (end - at)
-                source.limit(len(lines[at]), MAX_LINE, "characters in a line")
-                if len(source.notes) < 5:
-                    source.note(f"a quoted cell runs on to line {end + 1}.", at + 1)
-
-
-def _first_row(lines: list[str], rows: list[int], layout: Layout) -> int:
-    usual = layout.kinds(layout.example)[0]
-    below_names = False
-    for index, at in enumerate(rows):
-        cells = split(lines[at], layout.separator)
-        if len(cells) < layout.needed:
-            continue
-        first, *rest = layout.kinds(cells)
-        if index == 0 and _numbered_names(cells, lines, rows, layout):
-            continue
-        if first == "missing":
-            if "text" not in rest and set(rest) - {"missing"}:
-                return index
-        # Under the names, even a spoilt row is data: it must be refused, not taken for a title.
-        elif first != "text" and (
-            below_names or (usual in (first, "missing") and {*rest} != {"text"})
-        ):
-            return index
-        below_names = {first, *rest} == {"text"} and layout.separator != " "
-    return len(rows)
-
-
-def _numbered_names(cells: list[str], lines: list[str], rows: list[int], layout: Layout) -> bool:
-    """pandas names columns 0, 1, ... unless told otherwise, and writes no real number so."""
-    names = cells[1:] if cells[0] == "" else cells
-    below = [split(lines[at], layout.separator)[0] for at in rows[1:2]]
-    real = cells[0] == "" or any(cell.endswith(".0") for cell in below)
-    return real and names == [str(n) for n in range(len(names))]
-
-
-def _after_last_row(
-    lines: list[str], rows: list[int], start: int, layout: Layout, source: Source
-) -> int:
-    stop = len(rows)
-    if stop - start > 2 and rows[-1] == len(lines) - 1:
-        stop -= _is_cut(
-            [lines[at] for at in rows[max(start, stop - 20) :]], len(lines), layout, source
+def _number(plain: str, cell: str) -> float:
+    """One cell's value, as in `parse_numbers`. `plain` is the cell with a decimal point."""
+    if cell.lower() in MISSING:
+        return math.nan
+    try:
+        return float(plain)
+    except ValueError:
+        # Fortran writes D for E, and drops the letter from an exponent of three digits.
+        fortran = re.fullmatch(
+            r"([-+]?(?:\d+\.?\d*|\.\d+))(?:[dD]([-+]?\d+)|(?<=\d)([-+]\d{3}))", plain
         )
-    while stop > start:
-        cells = split(lines[rows[stop - 1]], layout.separator)
-        kinds = layout.kinds(cells)
-        prose = layout.separator == " " and "text" in kinds and count_values(cells) < 2
-        if len(cells) >= layout.needed and kinds[0] != "text" and not prose:
-            break
-        # Only the very last row may be a broken one: more are a fault to refuse.
-        if stop < len(rows) and re.match(r"\s*[-+.]?\d", cells[0]) and count_values(cells):
-            break
-        stop -= 1
-    return stop
+        if fortran and (fortran[2] or "." in plain):
+            return float(f"{fortran[1]}e{fortran[2] or fortran[3]}")
+        return TRUTH.get(cell.lower(), math.inf)
 
 
-def _is_cut(tail: list[str], number: int, layout: Layout, source: Source) -> bool:
-    """Whether a last line that has no line end stops inside its last number."""
-    *above, last = ("".join(split(line, layout.separator)[layout.needed - 1 :]) for line in tail)
-    if kind(last) == "missing" or not all(len(last) < len(cell) for cell in above):
-        return False
-    if re.fullmatch(r"\s*[-+]?[\d.,]*[eEdD]?[-+]?", last) and kind(last) == "text":
-        return True
-    if all(re.search(r"\d[eEdD][-+]\d\d", cell) for cell in above):
-        return not re.search(r"\d[eEdD][-+]\d\d", last)
-    source.note(f"the file ends in {quoted(last)} with no line end. Check it is whole.", number)
-    return False
+def _shows_decimals(text: str, mark: str) -> bool:
+    """Whether in some line the mark is the last, and cannot be one that groups thousands."""
+    thousands = rf"[-+\u2212]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+(?:{_UNIT})?$"
+    decimals = rf"(?m)^(?!{thousands})[^\n{mark}]*[{mark}]\d[^\n.,]*$"
+    return mark in text and bool(re.search(decimals, text))

@@ -1,0 +1,376 @@
+"""Which columns of a table hold the time, or the position, and the sensors."""
+
+import re
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...errors import InputError, counted
+from ...problem.units import converted, time_unit_in
+from .layout import is_date_and_clock
+from .source import Source, quoted
+from .table import (
+    LENGTH_UNIT,
+    MISSING,
+    POSITION_NAME,
+    TIME_NAME,
+    TRUTH,
+    Table,
+    kind,
+    parse_numbers,
+    split_unit,
+)
+
+NO_NAME = re.compile(r"|unnamed: \d+|index|level_\d|dim_\d", re.I)  # as pandas and xarray have it
+# Columns for marks and remarks, which are often empty. HOBO's name the logger and no sensor.
+EVENT_NAME = re.compile(
+    r"(?:comments?|notes?|remarks?|events?|flags?|status|coupler \w+|host connect\w*|button \w+"
+    r"|started|stopped|end of file|\w+ batt\w*)(?: ?\(.*)?|.*\(LGR S/N: \d+\)",
+    re.I,
+)
+_COUNTER_NAME = re.compile(
+    rf"{NO_NAME.pattern}|#|(?:index|idx|id|i|k|n|no|nr|num|number|row|line|rec|record|sample|scan"
+    r"|step)[ _]?(?:#|no|nr|num|number|id)?\.?",
+    re.I,
+)
+_ID_NAME = re.compile(r"y|id|.*[ _](?:id|no|nr)\.?", re.I)
+_FRACTION_NAME = re.compile(r"frac\w*[ _.]?(?:of )?(?:s|secs?|seconds?)|sub[-_ ]?sec\w*", re.I)
+_HEAD = 200  # rows, which show how a column steps
+_JITTER = 0.05  # steps within this share of their median are even
+_TURNS = 0.25  # noise turns a reading back at up to half of its steps, misplaced rows a time at few
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The column of times or positions, if the table has one, and those of the sensors."""
+
+    axis: int | None
+    sensors: list[int]
+    by_name: bool = False  # the user has named the sensors' columns
+    # To be raised unless the rows prove to be several series, which is the better question.
+    doubt: InputError | None = None
+
+
+def choose(table: Table, taken: Collection[int], source: Source) -> Choice:
+    """The columns that the options name, or else the plain ones that are not `taken`."""
+    options = source.options
+    if options.columns is not None:
+        chosen = [table.find(column, source) for column in options.columns]
+        if len(set(chosen)) < len(chosen):
+            raise source.error(f"columns = {list(options.columns)} takes a column twice.")
+        if not options.timed:
+            return Choice(None, chosen, True)
+        _check_own_times(table, chosen[0], chosen[1:], source, refuse=False)
+        return Choice(chosen[0], chosen[1:], True)
+    # This package's own files: a recovered curve, and a computed profile.
+    curve = options.sensors == 1 and table.names[:4] == ["t", "rho", "lower", "upper"]
+    profile = table.names[:1] == ["x"] and len(table.names) == 2 and not taken
+    if options.timed and (profile if options.axis == "x" else curve):
+        return Choice(0, [1])
+
+    free = [at for at in range(len(table.columns)) if at not in taken]
+    usable = [at for at in free if table.kinds[at] in ("number", "time")]
+    if not usable:
+        raise source.error("no column holds numbers throughout. Choose with columns = [...].")
+    counters = [at for at in usable if _is_counter(table, at)]
+    clocks = [at for at in usable if table.is_time(at)]
+    if not options.timed:
+        axes = [at for at in usable if POSITION_NAME.match(table.names[at])]
+        axes = axes if options.axis == "x" else clocks
+        if axes:
+            raise source.error(
+                f"interval is for a record with no {options.word} column, and "
+                f"{table.listed(axes[:1])} looks like one. Leave out interval, or list the sensors "
+                "with columns = [...]."
+            )
+        return _with_sensors(table, None, free, clocks + counters * bool(usable[1:]), source)
+
+    find = _position_column if options.axis == "x" else _time_column
+    axis, certainty = find(table, usable, counters, source)
+    rival = _finer_clock(table, axis, clocks) if options.axis == "t" else None
+    axis = axis if rival is None else rival
+    own_parts = time_parts(table, axis) + _twins(table, axis) if options.axis == "t" else clocks
+    # After the time, a column t, n, i or k is a reading, such as a temperature.
+    spare = [at for at in clocks + counters if at < axis or table.names[at] not in list("tnik")]
+    if certainty == "sure" and axis not in clocks and _counts_rows(table, usable[0]):
+        spare.append(usable[0])
+    if table.kinds[axis] == "time":  # a count of milliseconds beside stamps is another clock
+        spare += [at for at in usable if _nanoseconds(table.names[at])]
+    others = [at for at in free if at not in (axis, *own_parts)]
+    sensors_own = split_unit(table.names[axis])[0] in options.names and certainty != "sure"
+    if certainty == "doubt" or sensors_own or rival is not None:
+        readings = [at for at in others if at in usable and at not in spare][: options.sensors]
+        doubt = source.error(
+            f"it is open which column holds the {options.word}: {table.listed()}. Give it and then "
+            f"each sensor, as in columns = {[at + 1 for at in (axis, *readings)]}. "
+            + options.offer_interval
+        )
+        if rival is None or not readings:
+            raise doubt
+        return Choice(axis, readings, doubt=doubt)
+    choice = _with_sensors(table, axis, others, spare, source)
+    _check_own_times(table, axis, choice.sensors, source, refuse=True)
+    late = options.axis == "t" and axis > choice.sensors[0] and table.kinds[axis] != "time"
+    if certainty == "guess" or (late and axis != table.index and not choice.by_name):
+        source.note(
+            f"took column {table.listed([axis])} as the {options.word}. If not, set columns."
+        )
+    return choice
+
+
+def _with_sensors(
+    table: Table, axis: int | None, free: list[int], spare: list[int], source: Source
+) -> Choice:
+    """The sensors among the `free` columns: by their names, or else those that are not `spare`."""
+    options = source.options
+    count = options.sensors
+    headed = [[at for at in table.headed(name) if at in free] for name in options.names]
+    if headed and all(len(columns) == 1 for columns in headed):
+        return Choice(axis, [columns[0] for columns in headed], True)
+    numeric = [at for at in free if at not in spare and table.kinds[at] in ("number", "time")]
+    plain = [at for at in numeric if not _is_tag(table, at)] or numeric
+    named = [at for at in free if not EVENT_NAME.fullmatch(table.names[at])]
+    dead = [at for at in named if table.kinds[at] == "missing" and table.names[at]]
+    # An empty column is a dead sensor if the count allows, and a tag is a reading if it needs one.
+    ways = (plain + dead, plain, numeric, numeric + dead)
+    sensors = sorted(next((way for way in ways if count in (None, len(way))), plain))
+
+    first = [] if axis is None else [axis]
+    key = f"columns = {[at + 1 for at in first + sensors[:count]]}"
+    found = (
+        f"found {counted(len(sensors), 'column')} of readings for {counted(count or 1, 'sensor')}"
+    )
+    found += f". The columns are {table.listed()}."
+    if len(sensors) < (count or 1):
+        for at in [at for at in named if table.kinds[at] == "text"][:1]:
+            example = next(cell for cell in table.cells(at) if kind(cell) == "text")
+            found += f" Column {at + 1} holds text, such as {quoted(example)}."
+        offer = f" {options.offer_interval}" if first and not table.is_time(first[0]) else ""
+        raise source.error(f"{found} Give one for each, or choose with columns = [...].{offer}")
+    remedy = f"List {f'the {options.word} and then ' * len(first)}each sensor, as in {key}."
+    if count not in (None, len(sensors)):
+        if len(sensors) > max(len(table.lines), 8):
+            remedy += f" Each row must hold one {options.word}: transpose a table that runs across."
+        return Choice(axis, sensors, doubt=source.error(f"{found} {remedy}"))
+    if any(columns not in ([], [at]) for columns, at in zip(headed, sensors, strict=False)):
+        text = f"the columns {table.listed(sensors)} are not in the order of the sensors"
+        return Choice(
+            axis, sensors, doubt=source.error(f"{text} {', '.join(options.names)}. {remedy}")
+        )
+    unnamed = [at for at in spare if NO_NAME.fullmatch(table.names[at])]
+    left = [at for at in free if at in dead or (table.kinds[at] != "missing" and at in named)]
+    left = [at for at in left if at not in sensors + unnamed]
+    if left:
+        what = "columns" if left[1:] else "column"
+        source.note(f"left out {what} {table.listed(left)}. Set columns to choose others.")
+    numbered = filter(None, (re.fullmatch(r"(\D+)([0-9]{1,6})", table.names[at]) for at in sensors))
+    order = [(match[1], int(match[2])) for match in numbered]
+    if len({stem for stem, _ in order}) == 1 and order != sorted(order):
+        source.note(f"took the sensors in the order {table.listed(sensors)}. If not, set columns.")
+    return Choice(axis, sensors)
+
+
+def _time_column(
+    table: Table, usable: list[int], counters: list[int], source: Source
+) -> tuple[int, str]:
+    """The column of stamps, or the one that is plainly named so, or the first but for a counter.
+
+    Also returns how certain that is: "sure", "usual", a "guess" to note, or a "doubt" to ask.
+    """
+    first, *rest = usable
+    index = [at for at in usable if at == table.index and at not in counters]
+    clocks = index + [at for at in usable if table.is_time(at)]
+    in_time_units = [at for at in usable if time_unit(table, at)]
+    if clocks:
+        running = [at for at in clocks if not _is_constant(table, *stamp_columns(table, at))]
+        axis = (running or clocks)[0]
+        if first in in_time_units and first not in clocks and table.names[axis] == "t":
+            return first, "doubt"  # t may be a temperature
+        return axis, "sure"
+    if first in in_time_units:
+        return first, "sure"
+    after = [at for at in rest if at not in counters]
+    rising = [at for at in after if at in in_time_units and not _turns(table, at)]
+    counts = first in counters or _counts_rows(table, first)
+    if rising:
+        return rising[0], "sure" if counts and rising[0] == after[0] and after[1:] else "doubt"
+    if first in counters and len(after) > (source.options.sensors or 1):
+        if _is_even(table, after[0]):
+            return after[0], "usual"
+        return after[0] if _counts_rows(table, first) else first, "doubt"
+    name = table.names[first]
+    row_numbers = first in counters and NO_NAME.fullmatch(name) and _counts_rows(table, first)
+    if row_numbers or (name and rest and not POSITION_NAME.match(name) and _turns(table, first)):
+        return first, "doubt"
+    return first, "guess" if first in counters or (counts and rest[1:]) else "usual"
+
+
+def _position_column(
+    table: Table, usable: list[int], counters: list[int], source: Source
+) -> tuple[int, str]:
+    """The column that is named like a position, or has a unit of length, or the first.
+
+    Also returns how certain that is, as `_time_column` does.
+    """
+    free = [at for at in usable if not (table.is_time(at) or at in counters or _is_tag(table, at))]
+    named = [at for at in free if POSITION_NAME.match(table.names[at])]
+    lengths = [at for at in free if LENGTH_UNIT.fullmatch(table.unit(at))]
+    if table.index in free and (table.index in named or not named):
+        return table.index, "sure"
+    axis, *rivals = (
+        [at for at in named if at in lengths] or named or lengths[:1] or free[:1] or usable
+    )
+    if rivals or not (named or len(lengths) == 1 or (free[1:] and axis == free[0])):
+        return axis, "doubt"
+    stem = split_unit(table.names[axis])[0]
+    if axis in lengths or (named and len(stem) > 1):
+        return axis, "sure"
+    # Another name needs the cells to bear it out. So does a letter: X is also a mole fraction.
+    if not _is_even(table, axis):
+        steps = {at: np.diff(_first_values(table, at)) for at in free if at != axis}
+        rivals = [at for at in steps if at in lengths or (steps[at].size > 3 and _alike(steps[at]))]
+        if rivals or (stem and not (named and stem.islower())):
+            return [*rivals, axis][0], "doubt"
+    return axis, "sure" if named else "guess" if stem else "usual"
+
+
+def _finer_clock(table: Table, axis: int, clocks: list[int]) -> int | None:
+    """Another time column, if it tells apart most of the rows that share a time in `axis`."""
+    parts = time_parts(table, axis)
+    others = [at for at in clocks if at not in parts + _twins(table, axis)]
+    stamps = list(zip(*(table.cells(at, 10 * _HEAD) for at in parts), strict=True))
+    for other in others:
+        pairs = zip(stamps, table.cells(other, len(stamps)), strict=True)
+        if len(set(pairs)) >= 2 * len(set(stamps)):
+            return other
+    return None
+
+
+def time_unit(table: Table, column: int) -> str:
+    """The unit of time that a column has, as in "age (d)", or is named by, as in "hours"."""
+    name = table.names[column]
+    unit = table.unit(column) or (name if len(name) > 2 else "")
+    return unit if time_unit_in(unit) and (unit.islower() or len(unit) > 2) else ""
+
+
+def stamp_columns(table: Table, column: int) -> list[int]:
+    """The columns that make up a stamp with `column`: a date, a clock time, and AM or PM."""
+    first = [table.cells(at, 1)[0] for at in range(len(table.columns))] + [""]
+    others = [at for at, held in enumerate(table.kinds) if held == "time" and at != column]
+    # A date and a clock belong together if they are neighbours, or the table has no other.
+    partners = [at for at in (column + 1, column - 1) if at in others] + others * (len(others) == 1)
+    pairs = [[column, at] for at in partners] + [[at, column] for at in partners]
+    parts = next((p for p in pairs if is_date_and_clock(first[p[0]], first[p[1]])), [column])
+    return [*parts, parts[-1] + 1] if first[parts[-1] + 1].upper() in ("AM", "PM") else parts
+
+
+def fraction_column(table: Table, time: int) -> tuple[int, np.ndarray] | None:
+    """The column that completes times in whole seconds, and its values in nanoseconds."""
+    named = [at for at, name in enumerate(table.names) if at != time and _nanoseconds(name)]
+    if len(named) != 1:
+        return None
+    if table.kinds[time] == "time":
+        clocks = map(" ".join, zip(*map(table.cells, stamp_columns(table, time)), strict=True))
+        whole = all(re.search(r":\d\d?:\d\d?(?![.,:\d])", clock) for clock in clocks)
+    else:
+        in_seconds = time_unit_in(time_unit(table, time)) == "s" and named[0] == time + 1
+        whole = in_seconds and all(map(str.isdigit, table.cells(time)))
+    cells = [cell.replace(",", ".") for cell in table.cells(named[0])]
+    nanos = np.round(parse_numbers(cells, ".")[0] * _nanoseconds(table.names[named[0]]))
+    return (named[0], nanos.astype(int)) if whole and ((nanos >= 0) & (nanos < 1e9)).all() else None
+
+
+def time_parts(table: Table, time: int) -> list[int]:
+    """All columns that the time is read from."""
+    fraction = fraction_column(table, time)
+    return stamp_columns(table, time) + ([fraction[0]] if fraction else [])
+
+
+def _nanoseconds(name: str) -> float:
+    """For a column named like "ms" or "100 ms", the nanoseconds in its unit. Otherwise 0."""
+    size, word = re.findall(r"(?:(100?) ?)?(.*)", name)[0]
+    unit = time_unit_in(word)
+    if unit in ("ms", "us", "ns") and not re.fullmatch("[^M]S", word):  # mS is a conductance
+        return converted(int(size or 1), unit, "ns")
+    return 1e9 if _FRACTION_NAME.fullmatch(name) else 0
+
+
+def _twins(table: Table, time: int) -> list[int]:
+    """Later columns named like the time, as in t1, u1, t2, u2. pandas adds .1 to a second t."""
+    forms = [re.sub(r"\d+", "1", re.sub(r"\.\d+$", "", name)) for name in table.names]
+    if not TIME_NAME.match(re.sub(r"[ _]?1", "", forms[time])):
+        return []
+    return [at for at in range(time + 2, len(forms) - 1) if forms[at] == forms[time]]
+
+
+def _check_own_times(
+    table: Table, time: int, sensors: list[int], source: Source, refuse: bool
+) -> None:
+    """Refuse, or note, a sensor that follows a twin of the time column with other times."""
+    twins = _twins(table, time)
+    for sensor in sensors:
+        for twin in [at for at in twins if at < sensor][-1:]:
+            for first, own, line in zip(
+                table.cells(time), table.cells(twin), table.lines, strict=True
+            ):
+                if own != first and own.lower() not in MISSING:
+                    text = (
+                        f"column {table.listed([sensor])} has its own times, in column {twin + 1}. "
+                        f"Read each sensor by itself, as with columns = [{twin + 1}, {sensor + 1}]."
+                    )
+                    if refuse:
+                        raise source.error(text, line)
+                    return source.note(text, line)
+
+
+def _is_counter(table: Table, column: int) -> bool:
+    """Whole numbers that count, under a name like "No.", or first and alone in having none."""
+    name = table.names[column]
+    if not _COUNTER_NAME.fullmatch(name) or (not name and (column or not any(table.names))):
+        return False
+    cells = [cell for cell in table.cells(column, 50 * _HEAD) if cell.lower() not in MISSING]
+    if not all(cell.isdecimal() and len(cell) < 19 for cell in cells):
+        return False
+    ones = np.count_nonzero(np.diff(list(map(int, cells))) == 1)
+    return len(set(cells)) == len(cells) or 2 * ones >= len(cells)  # a restart repeats some
+
+
+def _is_tag(table: Table, column: int) -> bool:
+    """Whether it holds True and False, or one place or identifier throughout."""
+    if POSITION_NAME.match(table.names[column]) or _ID_NAME.fullmatch(table.names[column]):
+        return _is_constant(table, column)
+    return any(cell.lower() in TRUTH for cell in table.cells(column, 20))
+
+
+def _is_constant(table: Table, *columns: int) -> bool:
+    return all((table.columns[at] == table.columns[at][:1]).all() for at in columns)
+
+
+def _counts_rows(table: Table, column: int) -> bool:
+    """Whether it goes 0, 1, 2, ... or 1, 2, 3, ..."""
+    cells = table.cells(column, _HEAD)
+    return any(cells == [str(n + first) for n in range(len(cells))] for first in (0, 1))
+
+
+def _first_values(table: Table, column: int) -> np.ndarray:
+    """The numbers in the first rows, read loosely, since the decimal mark is not yet known."""
+    values = parse_numbers([cell.replace(",", ".") for cell in table.cells(column, _HEAD)], ".")[0]
+    return values[abs(values) < np.finfo(float).max / 4]  # so that no difference overflows
+
+
+def _turns(table: Table, column: int) -> bool:
+    """Whether it goes up and down, as a reading does."""
+    steps = np.diff(_first_values(table, column))
+    return bool(min((steps > 0).sum(), (steps < 0).sum()) > max(1, _TURNS * steps.size))
+
+
+def _is_even(table: Table, column: int) -> bool:
+    """Whether its values lie on a regular grid, with or without replicates."""
+    return not _turns(table, column) and _alike(np.diff(np.unique(_first_values(table, column))))
+
+
+def _alike(steps: np.ndarray) -> bool:
+    """Whether three steps in four are alike, which leaves room for gaps."""
+    usual = np.median(steps) if steps.size > 1 else 0
+    return bool(usual and np.mean(abs(steps - usual) <= _JITTER * abs(usual)) >= 0.75)

@@ -1,1 +1,0 @@
-"""Records that are not plain text tables: workbooks, LabVIEW files, logs, frames and arrays."""

@@ -1,1 +1,0 @@
-"""Times as loggers write them: stamps, dates and clocks."""
