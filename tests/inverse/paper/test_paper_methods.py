@@ -117,7 +117,7 @@ def test_a_gap_keeps_the_loggers_step_and_is_named(data):
         ({"readings": [3, 2]}, "shape"),
         ({"readings": [3, 2, np.inf, 1, 2]}, "finite"),
         ({"readings": [3] + [np.nan] * 4}, "no reading after"),
-        ({"times": [-1, 0, 1, 2, 3]}, "before the initial value"),
+        ({"times": [-4, -3, -2, -1, 0]}, "no reading is left"),
         ({"times": 1.7e9 + np.arange(5)}, "subtract the experiment's start"),
         ({"bounds": (5, 0)}, "the lower one first"),
         ({"sensors": None}, "at least one sensor"),

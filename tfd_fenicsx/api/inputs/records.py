@@ -55,7 +55,8 @@ def as_record(
             raise InputError(f"{name} needs the path of a file.")
         # Bare points are called u1, u2, ..., and take a file's columns in their order.
         bare = list(names[-1:]) == [f"u{len(names)}"]
-        checked = Options(**options | {"names": () if bare else tuple(map(as_text, names))})
+        options["names"] = () if bare else tuple(map(as_text, names))
+        checked = Options(**options)
         return on_root(comm, lambda: file_record(Path(given["file"]).expanduser(), checked))
     axis = options.get("axis", "t")
     word = Options(axis=axis).word

@@ -193,7 +193,7 @@ def _time_column(
     after = [at for at in rest if at not in counters]
     rising = [at for at in after if at in in_time_units and not _turns(table, at)]
     counts = first in counters or _counts_rows(table, first)
-    if rising:
+    if rising and not POSITION_NAME.match(table.names[first]):
         return rising[0], "sure" if counts and rising[0] == after[0] and after[1:] else "doubt"
     if first in counters and len(after) > (source.options.sensors or 1):
         if _is_even(table, after[0]):
@@ -332,7 +332,7 @@ def _is_counter(table: Table, column: int) -> bool:
     cells = [cell for cell in table.cells(column, 50 * _HEAD) if cell.lower() not in MISSING]
     if not all(cell.isdecimal() and len(cell) < 19 for cell in cells):
         return False
-    ones = np.count_nonzero(np.diff(list(map(int, cells))) == 1)
+    ones = int(np.count_nonzero(np.diff(list(map(int, cells))) == 1))
     return len(set(cells)) == len(cells) or 2 * ones >= len(cells)  # a restart repeats some
 
 
@@ -344,7 +344,7 @@ def _is_tag(table: Table, column: int) -> bool:
 
 
 def _is_constant(table: Table, *columns: int) -> bool:
-    return all((table.columns[at] == table.columns[at][:1]).all() for at in columns)
+    return not any((table.columns[at] != table.columns[at][:1]).any() for at in columns)
 
 
 def _counts_rows(table: Table, column: int) -> bool:

@@ -114,7 +114,7 @@ def _restarts(codes: np.ndarray, times: np.ndarray) -> bool:
     low = np.minimum.reduceat(times, starts)
     high = np.maximum.reduceat(times, starts)
     overlaps = np.minimum(high[1:], high[:-1]) > np.maximum(low[1:], low[:-1])
-    return len(starts) == codes.max() + 1 and overlaps.mean() > 0.5
+    return len(starts) == codes.max() + 1 and bool(overlaps.mean() > 0.5)
 
 
 def _names_per_time(codes: np.ndarray, times: np.ndarray) -> np.ndarray:
