@@ -15,6 +15,7 @@ from pathlib import Path
 
 import chosen_cells
 import numpy as np
+import repeats
 from measure import HERE, table
 from real_records import EXPERIMENTS, RECORDS, Constants, Curve, Joint, Levels, Transport
 
@@ -246,19 +247,20 @@ def compare_cells(folders):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument(
-        "names", nargs="*", metavar="NAME", help="of a row, or cells; by default all"
+        "names", nargs="*", metavar="NAME", help="of a row, repeats or cells; by default all"
     )
     parser.add_argument("--pictures", type=Path, metavar="DIR", help="save each fit's picture")
     arguments = parser.parse_args()
     known = {entry.name: entry for entry in RECORDS}
-    if unknown := [name for name in arguments.names if name not in (*known, "cells")]:
+    if unknown := [name for name in arguments.names if name not in (*known, "repeats", "cells")]:
         parser.error(f"there is no record {unknown[0]!r}. Known: {', '.join(known)}.")
     chosen = [known[name] for name in arguments.names or known if name in known]
     cells = "cells" in (arguments.names or ["cells"]) and chosen_cells.paths()
+    series = "repeats" in (arguments.names or ["repeats"]) and repeats.present()
     found = [entry for entry in chosen if (EXPERIMENTS / entry.folder).is_dir()]
     if skipped := [entry.name for entry in chosen if entry not in found]:
         print(f"Skipped, as they are not in {EXPERIMENTS}: {', '.join(skipped)}")
-    if not (found or cells):
+    if not (found or series or cells):
         parser.error("no record was found. Set TFD_PUBLIC_FILES to the folder with experiments/.")
     warnings.simplefilter("ignore", tfd.TfdWarning)
     tables = {title: [] for title in HEADERS}
@@ -277,6 +279,11 @@ def main():
         if rows:
             print(f"\n## {title}\n")
             table(HEADERS[title].split(", "), rows)
+    if series:
+        rows, more = repeats.compare(fit)
+        print("\n## Repeats\n")
+        table(repeats.HEADER, rows)
+        missed += more
     if cells:
         rows, more = compare_cells(["*"])
         print("\n## Chosen cells\n")

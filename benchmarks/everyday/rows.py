@@ -81,7 +81,7 @@ def against_ttim(bench):
     bench.add(work, "`invert` / TTim's `fit`, warm", ours["work"] / theirs["work"], "<= 0.5", gap)
     script = quickest([sys.executable, TTIM, folder, bench.folder / "ttim.png"], env=WITH_NUMBA)
     command = quickest(invert(bench, folder / "case.toml"))
-    bench.add("", "whole command / TTim's whole script", command / script, "<= 1")
+    bench.add("", "whole command / TTim's whole script", command / script, "<= 0.8")
 
 
 def case_of(bench, entry):

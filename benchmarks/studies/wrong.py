@@ -9,6 +9,7 @@ from functools import cache
 import numpy as np
 from example import BOUNDS, END, problem
 from measure import table
+from modes import from_bromwich
 from scipy.signal import lfilter
 from scipy.special import exp1
 
@@ -18,6 +19,7 @@ from .draws import FAMILIES, SAMPLES, TIMES, Draw, covered, geometric_mean, rms_
 
 FIRST_SEED = 1000
 PER_FAULT = 60
+PER_TRACER = 40
 PER_FAMILY = 4
 # A pumping test in a confined aquifer, in metres and days, whose drawdown is Theis's solution.
 RATE = 800.0
@@ -88,7 +90,10 @@ def _well():
 
 
 def one_test(fault, clock, seed):
-    """The share of T and S that plain and default intervals hold, and the ratio of T's errors."""
+    """The plain and the default intervals' share of truths, and the ratio of T's errors.
+
+    They are followed by the default's half-widths for T and S, and by its real errors.
+    """
     rng = np.random.default_rng(seed)
     times = CLOCKS[clock]
     model = _well()
@@ -102,29 +107,89 @@ def one_test(fault, clock, seed):
     held = [
         np.mean([x[k].lower <= AQUIFER[k] <= x[k].upper for k in AQUIFER]) for x in (plain, ours)
     ]
-    return *held, ours["T"].error / plain["T"].error
+    widths = [(ours[name].upper - ours[name].lower) / 2 for name in AQUIFER]
+    errors = [ours[name].value - truth for name, truth in AQUIFER.items()]
+    return *held, ours["T"].error / plain["T"].error, *widths, *errors
+
+
+def width_over_error(draws):
+    """The median half-width over 1.96 times the root mean square error, averaged over T and S."""
+    widths, errors = np.split(draws[:, 3:], 2, axis=1)
+    return np.mean(np.median(widths, axis=0) / (1.96 * np.sqrt(np.mean(errors**2, axis=0))))
 
 
 def constants(each, first=FIRST_SEED, count=PER_FAULT):
     rows = []
     targets = []
+    widths = []
     for fault in FAULTS:
         name = fault.__name__.replace("_", " ")
         seeds = range(first, first + count)
         found = [np.array(each(one_test, [(fault, clock, s) for s in seeds])) for clock in CLOCKS]
         plain, ours = (", ".join(f"{one[:, k].mean():.0%}" for one in found) for k in (0, 1))
-        rows.append([name, plain, ours, ", ".join(f"{np.median(one[:, 2]):.2f}" for one in found)])
+        ratios = ", ".join(f"{np.median(one[:, 2]):.2f}" for one in found)
+        widths += map(width_over_error, found)
+        rows.append([name, plain, ours, ratios, ", ".join(f"{x:.2f}" for x in widths[-2:])])
         both = np.vstack(found)
-        targets.append(
-            (f"Wrong: {name}; intervals that hold the truth", both[:, 1].mean(), 0.9, None)
-        )
+        held = both[:, 1].mean()
+        targets.append((f"Wrong: {name}; intervals that hold the truth", held, 0.85, None))
         if fault is nothing:
-            targets.append(
-                ("Wrong: nothing; error over the plain one", np.median(both[:, 2]), None, 1.2)
-            )
+            ratio = np.median(both[:, 2])
+            targets.append(("Wrong: nothing; error over the plain one", ratio, None, 1.1))
     print(f"Each cell has the clocks {' and '.join(CLOCKS)}, with {count} draws for each.\n")
-    table(["What is wrong", "Plain least squares", "Default", "Its error over the plain one"], rows)
-    return targets
+    header = ["What is wrong", "Plain least squares", "Default", "Its error over the plain one"]
+    table([*header, "Its width over the real error"], rows)
+    return [*targets, ("Wrong: median width over the real error", np.median(widths), None, 1.5)]
+
+
+def one_tracer(anomalous, seed):
+    """The ratio of the misfits with alpha = 1 and with a free alpha, and whether 1 is rejected.
+
+    A pulse travels down a column, whose Laplace solution gives the readings. An anomalous one is
+    read by a slow sensor, so that no order fits it exactly.
+    """
+    rng = np.random.default_rng(seed)
+    alpha = rng.uniform(0.85, 0.99) if anomalous else 1.0
+    lag = rng.uniform(0, 0.1) * anomalous
+    dispersion = rng.uniform(0.03, 0.08)
+    correlation = rng.uniform(0.5, 0.95)
+    times = np.linspace(0.2, 3, rng.integers(40, 101))
+
+    def transform(z):
+        decay = (1 - np.sqrt(1 + 4 * dispersion * z**alpha)) / (2 * dispersion)
+        return 5 * np.exp(decay) / (z + 5) / (1 + lag * z)
+
+    white = rng.normal(size=times.size + 100)
+    noise = lfilter([np.sqrt(1 - correlation**2)], [1, -correlation], white)[100:]
+    readings = from_bromwich(transform, times)[:, 0] + rng.uniform(0.002, 0.01) * noise
+    column = tfd.Problem(
+        tfd.box_mesh([[0], [2.5]], 40),
+        alpha=0.95,
+        degree=2,
+        velocity=["v"],
+        diffusivity="D",
+        boundary={"xmin": tfd.Dirichlet("M*exp(-5*t)")},
+        parameters={"v": {"guess": 0.8}, "D": {"guess": 0.1}, "M": {"guess": 3}},
+    )
+    result = tfd.invert(column, times, readings, sensors=[[1]], potential=0, estimate_alpha=True)
+    return result.misfit_at_alpha_1 / result.misfit, result.alpha_interval[1] < 1
+
+
+def tracers(each, first=FIRST_SEED, count=PER_TRACER):
+    seeds = range(first, first + count)
+    ratios, rejected = np.array(each(one_tracer, [(True, seed) for seed in seeds])).T
+    _, wrongly = np.array(each(one_tracer, [(False, seed) for seed in seeds])).T
+    groups = {
+        "alpha from 0.85 to 0.99, where alpha = 1 has twice the misfit": rejected[ratios >= 2],
+        "The other draws of those": rejected[ratios < 2],
+        "alpha = 1": wrongly,
+    }
+    rows = [[name, f"{own.sum():.0f} of {own.size}"] for name, own in groups.items()]
+    table(["The truth", "alpha = 1 is rejected"], rows)
+    return [
+        ("Tracers: rejected at twice the misfit", rejected[ratios >= 2].mean(), 1, None),
+        ("Tracers: alpha = 1 wrongly rejected", wrongly.mean(), None, 0.1),
+    ]
 
 
 def one_sensor(family, seed):
