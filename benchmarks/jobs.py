@@ -156,13 +156,13 @@ def make_heating(file, noise):
     return {}
 
 
-def solve(cells, end, steps, nonlinear, dimension=2, **options):
+def solve(cells, end, steps, nonlinear, dimension=2, potential=POTENTIAL, **options):
     import tfd_fenicsx as tfd
 
     given = problem(dimension, cells, nonlinear)
     began = time.perf_counter()
     solution = tfd.solve(
-        given, POTENTIAL, end=end, steps=steps, sensors=[[0] * dimension], **options
+        given, potential, end=end, steps=steps, sensors=[[0] * dimension], **options
     )
     return {"readings": solution.readings[:, 0].tolist(), "inner": time.perf_counter() - began}
 
@@ -195,6 +195,10 @@ if __name__ == "__main__":
         import rivals
 
         figures = getattr(rivals, name)(**arguments)
+    elif name.startswith("form_"):
+        import form_jobs
+
+        figures = getattr(form_jobs, name)(**arguments)
     else:
         figures = globals()[name](**arguments)
     figures["memory"] = MPI.COMM_WORLD.allreduce(peak_memory())

@@ -179,6 +179,43 @@ class Bench:
             "Full model, 16,641 unknowns, 5000 steps", long, short, "500 steps", "<= 11", "<= 1.2"
         )
 
+    def forms(self, cells=512, steps=200, long_cells=128, long_steps=10_000):
+        """`Stepper` on *plain*, against our full model and against a loop written by hand."""
+        case = {"steps": steps, "end": 0.5, "nonlinear": False, "model": "full"}
+        self.once("solve", cells=4, **case)
+        self.once("form_by_hand", cells=4, steps=2, timed=2)
+        for options in ({}, {"varying": True}, {"gradient": True}):
+            self.once("form_steps", cells=4, steps=2, **options)
+        work = f"`Stepper`, {(cells + 1) ** 2:,} unknowns, {steps} steps"
+        size = {"cells": cells, "steps": steps}
+        constant = self.once("form_steps", **size)
+        varying = self.once("form_steps", varying=True, **size)
+        for name, ours, potential, target in (
+            (work, constant, {"potential": 2}, "<= 1.5"),
+            ("The same with a potential of t", varying, {}, ""),
+        ):
+            rival = self.once("solve", cells=cells, **case, **potential)
+            ours["error"] = abs(ours["readings"][-1] - rival["readings"][-1])
+            self.compare(name, ours, rival, "the full model's", target, "")
+        both = self.once("form_steps", gradient=True, **size)
+        ratio = both["gradient"] / both["forward"]
+        self.add("Its gradient by a field", "CPU time / a forward run's", ratio, "<= 3")
+        ratio = (
+            self.once("form_steps", cells=cells, steps=10 * steps)["memory"] / constant["memory"]
+        )
+        self.add("Ten times the steps", "memory / that of the first row", ratio, "<= 1.1")
+
+        size = {"cells": long_cells, "steps": long_steps}
+        ours = self.once("form_steps", **size)
+        rival = self.once("form_by_hand", timed=long_steps // 5, **size)
+        self.add(
+            f"`Stepper`, {(long_cells + 1) ** 2:,} unknowns, {long_steps:,} steps",
+            "a direct sum by hand (extrapolated) / time",
+            rival["whole"] / ours["seconds"],
+            ">= 5",
+            abs(ours["readings"][long_steps // 5 - 1] - rival["reading"]),
+        )
+
     def unknowns(self, dimension, small, large):
         few, many = (self.marching(dimension, cells) for cells in (small, large))
         work = f"`marching`, {dimension}D, {many['dofs']:,} unknowns"
@@ -277,6 +314,7 @@ def main():
         "paper": rows.paper,
         "curves": Bench.curve_in_a_load,
         "plume": Bench.plume,
+        "forms": Bench.forms,
         "meshes": lambda bench: meshes(bench, arguments.large),
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])

@@ -16,8 +16,8 @@ def say(text):
         print(text)
 
 
-def screenshot(solution, file):
+def screenshot(source, file, **options):
     try:
-        tfd.view(solution, screenshot=file)
+        tfd.view(source, screenshot=file, **options)
     except tfd.InputError as error:
         say(f"No picture. {error}")

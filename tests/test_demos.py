@@ -2,6 +2,8 @@
 
 import csv
 import re
+import runpy
+import sys
 
 import numpy as np
 import pytest
@@ -12,7 +14,7 @@ from plain_scheme import last_reading
 
 import tfd_fenicsx as tfd
 
-from support import ROOT, lack_of_opengl, on_two_ranks, pixels, python
+from support import PROGRESS, ROOT, lack_of_opengl, pixels, python
 
 DEMOS = ROOT / "demos"
 # The scripts measure their errors against exact answers. The ranges are regression values.
@@ -29,8 +31,19 @@ RANGES = {
     "inverse_2d": {"alpha": (0.59, 0.61), "error": (0, 0.015), "covered by the band": (0.88, 1)},
     "inverse_3d": {"steady error": (0, 0.015), "pulse error": (0, 0.03)},
     "plume": {"share accounted for": (0.999, 1.001)},
+    "form_convergence": {
+        "euler order": (0.95, 1.05),
+        "bdf2 order": (1.9, 2.1),
+        "l1 order": (1.45, 1.7),
+    },
+    "form_paper": {"median error": (0, 0.025), "difference from invert": (0, 1e-7)},
+    "form_species": {"B left": (0.474, 0.475), "A at the centre": (0.1945, 0.1955)},
+    "form_wave": {"momentum kept": (0.9999999, 1.0000001), "radius of the crest": (0.35, 0.6)},
+    "form_potential": {"relative error": (0, 0.04)},
 }
-NEED_OPENGL = {"forward_2d", "forward_3d", "plume"}
+WITHOUT_OPENGL = {"forward_1d", "inverse_1d", "inverse_2d", "inverse_3d", "form_paper"}
+# These run on two ranks, in one job, and the others in this process.
+PARALLEL = ("form_species", "form_wave")
 
 
 def peak_left():
@@ -79,23 +92,42 @@ def test_no_demo_is_left_out():
     assert {path.stem for path in DEMOS.glob("*.py")} == {*RANGES, "common", "make_records"}
 
 
-@pytest.mark.parametrize(
-    ("name", "ranks"), [on_two_ranks(n) if n in ("forward_3d", "plume") else (n, 1) for n in RANGES]
-)
-def test_script(name, ranks, tmp_path):
-    run = python(DEMOS / f"{name}.py", ranks=ranks, cwd=tmp_path)
-    assert (run.returncode, run.stderr) == (0, "")
-    printed = dict(re.findall(r"^(.+?): ([-+.e\d]+)", run.stdout, re.M))
+def check(name, output, folder):
+    printed = dict(re.findall(r"(?:^|   )([a-zA-Z](?:[\w-]| (?! ))*): ([-+.e\d]+)", output, re.M))
     for label, (low, high) in RANGES[name].items():
         assert low <= float(printed[label]) <= high, label
     for label, reading in READINGS.get(name, {}).items():
         assert float(printed[label]) == reading(), label
-    if name in NEED_OPENGL and lack_of_opengl():
-        assert f"No picture. {lack_of_opengl()}" in run.stdout
-    else:
-        (picture,) = tmp_path.glob(f"results/{name}.*")
-        # Axes and labels are grey, and only data has a colour.
+    if name not in WITHOUT_OPENGL and lack_of_opengl():
+        assert f"No picture. {lack_of_opengl()}" in output
+        return
+    (picture,) = folder.glob(f"results/{name}.*")
+    if name == "form_paper":  # a black curve, inside the axes
+        assert (pixels(picture)[100:-150, 250:-100] < 100).sum() > 1000
+    else:  # axes and labels are grey, and only data has a colour
         assert (np.ptp(pixels(picture), axis=2) > 50).sum() > 1000
+
+
+@pytest.mark.parametrize("name", [name for name in RANGES if name not in PARALLEL])
+def test_script(name, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(DEMOS)
+    try:
+        runpy.run_path(str(DEMOS / f"{name}.py"), run_name="__main__")
+    finally:
+        sys.modules.pop("common", None)  # it makes the folder of results
+    output, errors = capsys.readouterr()
+    assert PROGRESS.sub("", errors) == ""
+    check(name, output, tmp_path)
+
+
+@pytest.mark.both_cores
+def test_scripts_on_two_ranks(tmp_path):
+    script = f"import sys; sys.path.insert(0, {str(DEMOS)!r}); import {', '.join(PARALLEL)}"
+    run = python("-c", script, ranks=2, cwd=tmp_path)
+    assert (run.returncode, run.stderr) == (0, "")
+    for name in PARALLEL:
+        check(name, run.stdout, tmp_path)
 
 
 def test_a_figure_of_the_paper(tmp_path):
