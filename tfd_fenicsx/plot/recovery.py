@@ -1,4 +1,4 @@
-"""The picture of an inversion. The user's names appear in it as plain text."""
+"""The pictures of an inversion and of a solve. The user's names appear in them as plain text."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -13,12 +13,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..inverse.estimates import VARIES, Recovered, RecoveredCurve
-from ..problem.readings import Samples
+from ..problem.readings import Readings, Samples
 from ..problem.units import Units, superscript
 from .axes import Abscissa, changes_over_decades, finish, line_width, outline, scale_for, travelled
 from .figures import AxesLike, Panel, given_axes, into_axes, new_picture, render
-from .series import NOTHING, Drawn, Group, groups, model_series, within
-from .solution import along_profiles
+from .series import NOTHING, Drawn, Group, along_profiles, groups, model_series, within
 from .style import literal, shortened
 
 # Heights in inches: of a lone curve, of readings alone and beside other panels, of residuals.
@@ -206,7 +205,8 @@ class _Picture:
         self._curve(axes, result.potential_curve, stretch, line)
         if self._truth is not None:
             spaced = np.geomspace if self._time.logarithmic else np.linspace
-            dense = np.union1d(spaced(*(stretch or later[[0, -1]]), _TRUE_POINTS), later)
+            first, last = stretch or (later[0], later[-1])
+            dense = np.union1d(spaced(first, last, _TRUE_POINTS), later)
             times, values = within(Samples(dense, self._truth(dense)), stretch or _WHOLE)
             rows = outline(axes, times, values)
             width = line_width(values, 1)
@@ -314,5 +314,26 @@ def plot_cases(
     def draw() -> Figure:
         columns = {name: _Picture(*case).panels(alone=False) for name, case in cases.items()}
         return new_picture(columns, captions, shown=path is None)
+
+    return render(comm, draw, path)
+
+
+def plot_solution(
+    comm: MPI.Comm, result: Readings, units: Units, path: str | Path | None, given: AxesLike | None
+) -> Figure | None:
+    """The readings of a forward solve."""
+
+    def draw() -> Figure | Sequence[Axes]:
+        in_time, along = model_series(result, units)
+        panels = []
+        if in_time or not along:
+            panels.append(Panel(Group(in_time).model_alone, _ALONE, Abscissa(result.times, units)))
+        if along:
+            panels.append(Panel(Group(along).model_alone, _ALONE, along_profiles(result)))
+        if given is None:
+            return new_picture({"": panels}, (), shown=path is None)
+        axes = given_axes(given, 1)
+        into_axes(axes, panels)
+        return axes
 
     return render(comm, draw, path)

@@ -10,7 +10,16 @@ from matplotlib.colors import to_rgb
 
 from ..problem.readings import Profile, Readings, Samples
 from ..problem.units import Units, shared_unit
-from .axes import distinct_dots, finish, line_width, log_values, outline, scale_for, spans_decades
+from .axes import (
+    Abscissa,
+    distinct_dots,
+    finish,
+    line_width,
+    log_values,
+    outline,
+    scale_for,
+    spans_decades,
+)
 from .style import labelled_sensors, literal, sensor_colours, shortened, with_unit
 
 _UNLIKE = 100  # sensors whose sizes differ by more than this cannot share an axis
@@ -91,7 +100,8 @@ def within(samples: Samples, stretch: tuple[float, float]) -> Samples:
 
 def _profile_line(profile: Profile) -> Samples:
     """The model along a profile. The line is broken where it crosses a hole in the mesh."""
-    places, values = line = profile.smooth or Samples(profile.positions, profile.readings)
+    line = profile.smooth or Samples(profile.positions, profile.readings)
+    places, values = line
     if profile.smooth is None and profile.data is not None:  # measured positions may be uneven
         return line
     steps = np.diff(places)
@@ -130,12 +140,14 @@ def _few_names(series: list[Drawn]) -> list[Drawn]:
 
 def groups(series: Sequence[Drawn]) -> list[list[Drawn]]:
     """The series that can share a panel, by unit and size; or all, if the groups are many."""
-    found: list[list[Drawn]] = []
+    panels: list[list[Drawn]] = []
     for one in series:
-        if (home := next((g for g in found if _alike([*g, one])), None)) is None:
-            found.append(home := [])
-        home.append(one)
-    return found if len(found) <= _MOST_GROUPS else [list(series)]
+        panel = next((panel for panel in panels if _alike([*panel, one])), None)
+        if panel is None:
+            panels.append([one])
+        else:
+            panel.append(one)
+    return panels if len(panels) <= _MOST_GROUPS else [list(series)]
 
 
 def _alike(series: Sequence[Drawn]) -> bool:
@@ -176,9 +188,9 @@ class Group:
     def _entry(self, one: Drawn) -> str | None:
         if one.name is None:
             return None
-        own = one.unit if len({other.unit for other in self._series}) > 1 else ""
+        unit = one.unit if len({other.unit for other in self._series}) > 1 else ""
         # Matplotlib hides a label with a leading underscore.
-        return " " * one.name.startswith("_") + with_unit(one.name, own)
+        return " " * one.name.startswith("_") + with_unit(one.name, unit)
 
     def _dot_style(self, one: Drawn, white: float) -> dict[str, Any]:
         style: dict[str, Any] = {"marker": "o", "ls": "", "ms": self._dot, "mew": 0}
@@ -197,7 +209,8 @@ class Group:
         )
         if places.size:
             # A wild reading must not flatten the rest: beyond a panel, it is marked on the edge.
-            axes.set_ylim(limits := axes.get_ylim())
+            limits = axes.get_ylim()
+            axes.set_ylim(limits)
             marks = places, np.clip(values, *limits)
             axes.plot(*marks, "kx", markersize=5, mew=0.8, clip_on=False, label=label, zorder=4)
 
@@ -262,3 +275,10 @@ class Group:
         axes.axhline(0, color="k", linewidth=0.8)
         self._crosses(axes, "outlier_residuals", None)
         finish(axes, self._label("residual"))
+
+
+def along_profiles(result: Readings) -> Abscissa:
+    """The axis of a result's profiles."""
+    profiles = result.profiles.values()
+    positions = np.concatenate([[], *(one.positions for one in profiles)])
+    return Abscissa(positions, Units(shared_unit([one.units[0] for one in profiles])), timed=False)

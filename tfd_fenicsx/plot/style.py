@@ -12,7 +12,8 @@ _COLOURS = (
     *("#00701a", "#ff8fb8", "#7f7f7f", "#00b8e6", "#9a8700"),
 )
 _SHADE = 0.82  # of the rainbow, whose yellow could not be read on white
-_LONGEST_NAME, _KEPT_END = 32, 11  # in letters
+_LONGEST_NAME = 32  # in letters
+_KEPT_END = 11
 # More names than the first number would bury a picture; it then has the second number of them.
 MOST_NAMES = 12
 _SAMPLE_NAMES = 5

@@ -138,7 +138,8 @@ def _write(series: Series, index: int | None, stream: BinaryIO) -> None:
 def _show_inline(series: Series, index: int | None) -> None:
     from IPython.display import display
 
-    _write(series, index, stream := io.BytesIO())
+    stream = io.BytesIO()
+    _write(series, index, stream)
     data = base64.b64encode(stream.getvalue()).decode()
     if index is None:  # not every front end shows image/gif, but all show HTML
         image = f'<img src="data:image/gif;base64,{data}" width="{_INLINE_WIDTH}" alt="u in time">'

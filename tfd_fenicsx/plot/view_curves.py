@@ -28,7 +28,8 @@ from .view_data import Series
 
 _MOST_CURVES = 21
 _WIDE = 100  # radii in this ratio, on a graded mesh, get a logarithmic axis
-_RINGS, _SECTORS = 200, 180  # of a section
+_RINGS = 200  # of a section
+_SECTORS = 180
 _WEIGHT_HEIGHT = 0.2  # of a weight's peak, as a share of the axes
 _GREYS = ListedColormap(colormaps["Greys"](np.linspace(0.25, 0.75, 64)))
 _SECTIONS = {"cylindrical": "across the cylinder", "spherical": "through the sphere"}
@@ -63,14 +64,16 @@ class Curves:
         self._series = series
         self._axis, self._x, self._values = _polyline(series)
         self._known = np.isfinite(self._x)
-        self._ends = left, right = np.nanmin(self._x), np.nanmax(self._x)
+        left = np.nanmin(self._x)
+        right = np.nanmax(self._x)
+        self._ends = left, right
         radial = series.labels.coordinates in _SECTIONS
         graded = np.nanmedian(self._x) < right / 10
         self._logarithmic = radial and graded and 0 < _WIDE * left < right
-        own = series if alone is None else series.only(alone)
+        shown = series if alone is None else series.only(alone)
         panels = self._lay_out(radial, apart=alone is not None and len(series.times) > 1)
         self._axes = panels["shown"]
-        self._frame(self._axes, own, radial)
+        self._frame(self._axes, shown, radial)
         self._curves = self._axes.plot([], [], color="black", linewidth=2.2, zorder=3)
         if len(series.times) > 1:
             self._add_times(panels.get("all", self._axes), radial)
@@ -79,7 +82,7 @@ class Curves:
             self._curves += panels["all"].plot([], [], color="black", linewidth=1.6, zorder=3)
             self._axes.set_xlabel("")
         self._add_sensors()
-        self._section = self._add_section(panels["section"], own) if radial else None
+        self._section = self._add_section(panels["section"], shown) if radial else None
 
     def _lay_out(self, radial: bool, apart: bool) -> dict[str, Axes]:
         rows = [[name, *["section"] * radial] for name in ["shown", *["all"] * apart]]
@@ -129,7 +132,8 @@ class Curves:
                 self._labels[row] = label
         key = []
         for i, name in enumerate(labels.names):
-            if footprint := labels.footprints.get(name):
+            footprint = labels.footprints.get(name)
+            if footprint:
                 self._add_footprint(footprint, colours[i])
                 text = literal(f" {shortened(name)}: {footprint.caption}")
                 key += [Patch(color=colours[i], label=text)] * (i in named)
@@ -193,7 +197,8 @@ class Curves:
             for rise, side in product(range(1, MOST_NAMES + 1), (1, -1)):
                 label.set_position((6 * inward * side, 11 * rise * free * side))
                 label.set_horizontalalignment("left" if inward * side > 0 else "right")
-                if not (box := label.get_window_extent()).count_overlaps(taken):
+                box = label.get_window_extent()
+                if not box.count_overlaps(taken):
                     break
             taken.append(box)
 

@@ -55,31 +55,31 @@ def find_backend(*, window: bool) -> str:
         )
     # Left to itself, VTK tries X, EGL and OSMesa in turn, and reports each failure.
     environment = {**os.environ, **({_VARIABLE: _X} if needs_x else {})}
-    found = _probe(environment)
-    if needs_x and found != _X:
+    backend = _probe(environment)
+    if needs_x and backend != _X:
         raise InputError(
             f"No OpenGL window can be opened on the display {display}. {instead}, "
             "or check the display and its OpenGL driver (on Debian or Ubuntu: libgl1)."
         )
-    if found is None:
+    if backend is None:
         forced = f"unset {_VARIABLE}, " if _VARIABLE in os.environ else ""
         raise InputError(
             f"No picture can be drawn, because OpenGL does not work here. To get one, {forced}"
             "install EGL or OSMesa (on Debian or Ubuntu: libegl1 and libgl1-mesa-dri, or "
             "libosmesa6), or copy the result folder to another machine."
         )
-    return found
+    return backend
 
 
 @contextmanager
 def using(backend: str) -> Iterator[None]:
     """Make VTK go straight to `backend`, and leave the user's own later plots alone."""
-    before = os.environ.get(_VARIABLE)
+    previous = os.environ.get(_VARIABLE)
     os.environ[_VARIABLE] = backend
     try:
         yield
     finally:
-        if before is None:
+        if previous is None:
             del os.environ[_VARIABLE]
         else:
-            os.environ[_VARIABLE] = before
+            os.environ[_VARIABLE] = previous

@@ -10,8 +10,16 @@ from matplotlib.ticker import MaxNLocator
 
 from .view_data import Series
 from .view_sensors import SensorMarks
-from .view_shapes import cutaway, edges_of, skin_of, solid_of_revolution
-from .view_text import FONT, add_caption, add_label, inert
+from .view_shapes import (
+    FONT,
+    add_caption,
+    add_label,
+    cutaway,
+    edges_of,
+    inert,
+    skin_of,
+    solid_of_revolution,
+)
 
 _HEIGHT = 0.45
 _ROOM_FOR_KEY = 1.1
@@ -19,8 +27,10 @@ _EYE = np.array([0.55, -1.0, 0.7])
 # The picture's own directions, in the scene.
 _ACROSS = np.cross([0, 0, 1], _EYE) / np.hypot(*_EYE[:2])
 _UP = np.cross(_EYE, _ACROSS) / np.linalg.norm(_EYE)
-# Those in which rulers have their text.
-_FRONT, _RIGHT, _LEFT = np.array([[0, -1, -0.3], [1, 0, -0.3], [-0.88, -0.48, 0]])
+# The directions in which the rulers have their text.
+_FRONT = np.array([0, -1, -0.3])
+_RIGHT = np.array([1, 0, -0.3])
+_LEFT = np.array([-0.88, -0.48, 0])
 _LEVELS = "levels"
 
 

@@ -10,6 +10,8 @@ from ..problem.readings import Footprint, Shape
 from .style import MOST_NAMES, labelled_sensors, sensor_colours, shortened
 from .view_data import Series
 from .view_shapes import (
+    add_caption,
+    add_label,
     edges_of,
     far_side,
     footprint_grid,
@@ -19,12 +21,13 @@ from .view_shapes import (
     skin_of,
     subdivided,
 )
-from .view_text import add_caption, add_label
 
 _MOST_PLACED = 4  # sensors in a solid whose labels give their coordinates
-_OUTLINE_WIDTH, _HATCH_WIDTH = 3.5, 1.5  # in pixels
+_OUTLINE_WIDTH = 3.5  # in pixels
+_HATCH_WIDTH = 1.5
 _TAG_OFFSET = np.array([0.015, 0.008, 0.04])
-_TAG_HEIGHT, _LETTER_WIDTH = 0.05, 0.022  # about, in the units of the scene
+_TAG_HEIGHT = 0.05  # roughly, in the units of the scene
+_LETTER_WIDTH = 0.022
 
 
 def _tags(series: Series) -> list[str]:
@@ -119,7 +122,8 @@ class SensorMarks:
         """Outlines, and for a solid's face a hatching. A fill would falsify the field's colours."""
         outline = skin if skin.n_lines else edges_of(skin)
         if self._series.is_revolved:
-            if shape != "boundary" or not (swept := revolved(outline)).n_cells:
+            swept = revolved(outline) if shape == "boundary" else pv.PolyData()
+            if not swept.n_cells:
                 return [outline, far_side(outline)], None
             return [edges_of(swept)], hatching(swept, rings=True)
         if self._series.dimension == 3:
@@ -141,7 +145,8 @@ class SensorMarks:
         if self._levels is not None:
             self._points[:, 2] = self._levels[:, index]
         for (halo, dot), point in zip(self._dots, self._points, strict=True):
-            halo.position = dot.position = point
+            halo.position = point
+            dot.position = point
         placed: list[tuple[float, float, float]] = []
         for row in sorted(self._tags, key=lambda row: self._points[row] @ up):
             tag = self._tags[row]

@@ -1,7 +1,9 @@
-"""The surfaces and lines that a scene is made of."""
+"""The surfaces, lines and texts that a scene is made of."""
 
 from collections.abc import Callable
+from pathlib import Path
 
+import matplotlib
 import numpy as np
 import pyvista as pv
 from vtkmodules.vtkFiltersGeometry import vtkDataSetSurfaceFilter
@@ -13,6 +15,9 @@ _ON_AXIS = 1e-9
 _PARTS = 4  # of a line on a curved surface
 _HATCH = 0.1  # the spacing of hatching, in a scene of size 1
 _HALF_PEAK = 0.5
+FONT = str(Path(matplotlib.get_data_path()) / "fonts" / "ttf" / "DejaVuSans.ttf")
+# VTK typesets text between dollar signs, and makes a table of text with a bar.
+_DOUBLES = str.maketrans({"$": r"\$", "|": "\N{DIVIDES}"})
 
 
 def skin_of(grid: pv.UnstructuredGrid, subdivisions: int) -> pv.PolyData:
@@ -132,3 +137,43 @@ def footprint_grid(
         grid = grid.clip_scalar(scalars="weight", value=_HALF_PEAK, invert=False)
         grid.clear_data()
     return grid
+
+
+def inert(text: str) -> str:
+    return text.translate(_DOUBLES)
+
+
+def add_caption(
+    plotter: pv.Plotter, text: str, x: float, y: float, size: int = 26, colour: str = "black"
+) -> pv.Text:
+    """Text at a fixed place in the window."""
+    caption = pv.Text(inert(text))
+    caption.prop = pv.TextProperty(color=colour, font_size=size, font_file=FONT)
+    caption.GetPositionCoordinate().SetCoordinateSystemToNormalizedViewport()
+    caption.GetPositionCoordinate().SetValue(x, y)
+    plotter.add_actor(caption)
+    return caption
+
+
+def add_label(
+    plotter: pv.Plotter,
+    text: str,
+    point: np.ndarray,
+    size: int,
+    colour: str = "black",
+    *,
+    tag: bool = False,
+) -> pv.Label:
+    """Text that faces the eye and is never hidden, so that it also marks inner points."""
+    label = pv.Label(inert(text), position=point)
+    label.prop = pv.TextProperty(
+        color=colour,
+        font_size=size,
+        font_file=FONT,
+        justification_horizontal="left" if tag else "center",
+        justification_vertical="center",
+    )
+    if tag:
+        label.prop.SetBackgroundRGBA(1, 1, 1, 0.85)
+    plotter.add_actor(label, reset_camera=False)
+    return label

@@ -98,7 +98,7 @@ class Solution(Result):
         Returns:
             The new figure on rank 0. None on the other ranks, and with `ax`.
         """
-        from ...plot.solution import plot_solution
+        from ...plot.recovery import plot_solution
 
         return plot_solution(self.snapshots.comm, self, self.units, path, ax)
 

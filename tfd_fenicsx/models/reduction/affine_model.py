@@ -137,13 +137,13 @@ class AffineModel:
 
     def _diagonalised(self, masses: np.ndarray, stiffnesses: np.ndarray) -> _Eigensystem:
         """The modes' K, and `T`, for these amounts. A factor on all of M or K costs nothing."""
-        of_mass, of_stiffness = (abs(part).max() or 1.0 for part in (masses, stiffnesses))
+        mass_scale, stiffness_scale = (abs(part).max() or 1.0 for part in (masses, stiffnesses))
         block, coordinates = self._eigensystem(
-            tuple(masses / of_mass), tuple(stiffnesses / of_stiffness)
+            tuple(masses / mass_scale), tuple(stiffnesses / stiffness_scale)
         )
         coordinates = coordinates.copy()
-        coordinates[:, : self.modes] /= np.sqrt(of_mass)
-        return block * (of_stiffness / of_mass), coordinates
+        coordinates[:, : self.modes] /= np.sqrt(mass_scale)
+        return block * (stiffness_scale / mass_scale), coordinates
 
     @cached_property
     def _eigensystem(self) -> Callable[[tuple[float, ...], tuple[float, ...]], _Eigensystem]:
@@ -185,7 +185,7 @@ class AffineModel:
         others += [part for r in self.reservoirs for part in (r.volume, r.initial) if part]
         others += [part for other in self.other_orders for part in other.coefficients()]
         excluded = {name for part in others for name in part.parameters}
-        found: dict[str, dict[int, Coefficient]] = {}
+        slopes_by_name: dict[str, dict[int, Coefficient]] = {}
         for index, factor in enumerate(factors):
             for name in factor.parameters - excluded:
                 slope = None if factor.tree is None else linear_coefficient(factor.tree, name)
@@ -193,8 +193,8 @@ class AffineModel:
                     excluded.add(name)
                 else:
                     part = Coefficient.of_tree(factor.name, slope, factor.nominal)
-                    found.setdefault(name, {})[index] = part
-        return {name: slopes for name, slopes in found.items() if name not in excluded}
+                    slopes_by_name.setdefault(name, {})[index] = part
+        return {name: slopes for name, slopes in slopes_by_name.items() if name not in excluded}
 
     def speed(self, values: Values) -> float:
         """The factor of K over that of M, where the terms of each all have the same one."""

@@ -39,6 +39,7 @@ class ShiftRange:
     def of(
         cls, alpha: float, end: float, step: float, lowest: float, highest: float
     ) -> "ShiftRange":
+        """The range for times from `step` to `end`, and a potential from `lowest` to `highest`."""
         lowest = max(lowest, 0.0)
         return cls(end**-alpha, (2 / step) ** alpha, alpha, lowest, max(highest, lowest))
 
@@ -109,8 +110,15 @@ class Role(NamedTuple):
 class Estimator:
     """The system in a basis, orthonormal in M, whose last rounds began at `previous` vectors.
 
-    Convergence is geometric, so what these changed is the error before them, and in practice a
-    bound of the error after them. `loads` has a column for each input.
+    Convergence is geometric. So the change in the last rounds is the error before them, and in
+    practice a bound of the error after them.
+
+    Attributes:
+        stiffness: K, of shape (vectors, vectors).
+        loads, roles: a column and a role for each input.
+        sensors: a row for each, over the size of its reading of a unit field.
+        measure: the integral of the capacity, which is the squared norm of a unit field.
+        pole: that at which the lifts were made.
     """
 
     stiffness: np.ndarray
@@ -135,10 +143,12 @@ class Estimator:
 
         def response(size: int) -> np.ndarray:
             matrices = self.stiffness[:size, :size] + shifts[:, None, None] * np.eye(size)
-            found = np.linalg.solve(matrices, self.loads[None, :size])
-            if not self.symmetric and any(dual := [role.factor is None for role in self.roles]):
-                found[..., dual] = np.linalg.solve(matrices.mT, self.loads[None, :size][..., dual])
-            return found
+            loads = self.loads[None, :size]
+            solutions = np.linalg.solve(matrices, loads)
+            dual = [role.factor is None for role in self.roles]
+            if not self.symmetric and any(dual):
+                solutions[..., dual] = np.linalg.solve(matrices.mT, loads[..., dual])
+            return solutions
 
         whole = response(len(self.stiffness))
         change = whole.copy()

@@ -22,11 +22,11 @@ _BLOCK = 8
 
 def _groups(integrals: Sequence[Integral]) -> list[list[Integral]]:
     """Integrals that always change alike, and so are projected as one."""
-    found: dict[Any, list[Integral]] = {}
+    groups: dict[Any, list[Integral]] = {}
     for term in integrals:
         factor = term.factor if term.factor.tree is None else term.factor.tree
-        found.setdefault((term.integrand, factor, term.nonaffine_parameters), []).append(term)
-    return list(found.values())
+        groups.setdefault((term.integrand, factor, term.nonaffine_parameters), []).append(term)
+    return list(groups.values())
 
 
 def _term(integral: Integral, array: np.ndarray) -> AffineTerm:
@@ -63,6 +63,7 @@ class GalerkinProjector:
         return self._memo("fields", self._inputs.in_fields, values, work)
 
     def project(self, values: Values) -> AffineModel:
+        """The projected terms, with these values for the parameters that stand under integrals."""
         system = self._system
         forms = self._system.forms
         inputs = self._inputs
@@ -106,6 +107,7 @@ class GalerkinProjector:
         return tuple(projected)
 
     def _rows(self, fields: np.ndarray, values: Values) -> tuple[AffineTerm, ...]:
+        """The terms of the sensors' functionals, each of shape (sensors, vectors + fields)."""
         system = self._system
         sensors = self._system.sensors
         inside = self._memo(
@@ -134,7 +136,8 @@ class GalerkinProjector:
         """The terms of the matrix `whole`, whose projection on the basis is `known`."""
         parts = _groups(integrals)
         system = self._system
-        if len(parts) == 1 and not (first := parts[0][0]).nonaffine_parameters:
+        if len(parts) == 1 and not parts[0][0].nonaffine_parameters:
+            first = parts[0][0]
             array = self._bordered(whole, known, values) / first.factor.scalar(system.values)
             return (_term(first, array),)
         terms = []
@@ -152,6 +155,7 @@ class GalerkinProjector:
         return self._system.new_matrix()
 
     def _group(self, group: Sequence[Integral], values: Values) -> np.ndarray:
+        """The array of one term, which is assembled from these integrals without their factor."""
         system = self._system
         matrix = self._scratch
         matrix.zeroEntries()

@@ -32,20 +32,21 @@ from .tolerances import Tolerance
 _MOST_ROUNDS = 80
 # A flow adds rounds as the square root of its Peclet number: these reach a few thousand.
 _MOST_ROUNDS_WITH_FLOW = 200
-# Rounds at the first pole. If they do not suffice, the pole goes to where the error is ...
+# After this many rounds at the first pole, the pole moves to the shift with the largest error.
 _PATIENCE = 20
-# ... and stays there for this many rounds, which pay for its factorisation.
+# Each later pole serves this many rounds, which pay for its factorisation.
 _ROUNDS_PER_POLE = 4
-# Within this factor of the goal, it gets this many more rounds, which a new factor would cost.
+# If the error is within the first factor of the goal, the first pole serves the second number of
+# further rounds. They cost about as much as a new factorisation.
 _NEARLY_DONE = 30
 _GRACE = 8
-# However little a vector carries, it is solved for to this accuracy.
+# The relative accuracy of a solve, even if its vector adds little to the basis.
 _LOOSEST_SOLVE = 1e-3
 # A vector that orthogonalisation shrinks to this share of its squared norm is only rounding.
 _NOTHING_NEW = 1e-26
 # A unit vector that a second pass shrinks below this was rounding too: "twice is enough".
 _STILL_NEW = 0.25
-# Enough for most problems. Pages cost memory only once they are written.
+# Vectors that are reserved at first. Pages cost memory only once they are written.
 _FIRST_CAPACITY = 48
 
 
@@ -54,9 +55,8 @@ def sensitivities(system: System) -> np.ndarray:
     sizes = np.ones(len(system.sensors))
     for index, row in system.sensor_rows.items():
         size = system.sum(abs(row).sum())
-        if (
-            index in system.sensors.test_functions
-        ):  # a difference across one cell, not across the body
+        if index in system.sensors.test_functions:
+            # The row of a flux takes a difference across one cell, and not across the body.
             size /= system.facts.dofs ** (1 / system.facts.dimension)
         sizes[index] = size or 1.0
     return sizes
@@ -107,9 +107,9 @@ class RationalKrylovBasis:
         self._mass(rows, out=weighted)  # cancellation has left it inexact
         still_new = self._orthonormalise(rows, weighted, np.full(len(rows), _STILL_NEW))
         if not still_new.all():
-            # That row was rounding, but the first pass has taken parts of the later ones into it.
-            false = np.flatnonzero(new)[still_new.argmin()]
-            others = [row for index, row in enumerate(candidates) if index != false]
+            # One row was mere rounding, and the first pass has mixed it into the later rows.
+            spurious = np.flatnonzero(new)[still_new.argmin()]
+            others = [row for index, row in enumerate(candidates) if index != spurious]
             return self.extend(others) if others else weighted[:0]
         if len(rows):
             self._project(start, start + len(rows))
@@ -155,10 +155,11 @@ class RationalKrylovBasis:
                 overlap = system.sum(weighted[j] @ row)
                 row -= overlap * rows[j]
                 product -= overlap * weighted[j]
-            if (square := system.sum(row @ product)) > least[index]:
+            square = system.sum(row @ product)
+            if square > least[index]:
                 np.divide(row, np.sqrt(square), out=rows[count])
                 np.divide(product, np.sqrt(square), out=weighted[count])
-                count = count + 1
+                count += 1
                 kept[index] = True
         return kept
 
@@ -215,7 +216,8 @@ class RationalKrylovBasis:
         for band in bands:
             # Each band starts from the inputs, with what the others have added as its seeds.
             self._restart_chains()
-            solver.freeze(pole := float(np.sqrt(abs(span.shifts[band[[0, -1]]].prod()))))
+            pole = float(np.sqrt(abs(span.shifts[band[[0, -1]]].prod())))
+            solver.freeze(pole)
             estimator = self._extend_until(solver, heads, span, goal, pole, band)
         return estimator
 
@@ -250,11 +252,13 @@ class RationalKrylovBasis:
                 continue
             estimator = self._estimator(sizes[-1 - goal.rounds], span, goal)
             errors = on_root(system.comm, partial(goal.excess, estimator, span))[band]
-            if (excess := errors.max()) <= 1:
+            excess = errors.max()
+            if excess <= 1:
                 return estimator
             patience = _PATIENCE + (_GRACE if excess < _NEARLY_DONE else 0)
             if count >= patience and count % _ROUNDS_PER_POLE == 0:
-                solver.freeze(pole := float(abs(span.shifts[band][errors.argmax()])))
+                pole = float(abs(span.shifts[band][errors.argmax()]))
+                solver.freeze(pole)
         raise NotReducible(
             f"its error is still {excess * goal.tolerance:.1e} with {len(self._stiffness)} vectors"
         )
@@ -271,14 +275,14 @@ class RationalKrylovBasis:
         system = self._system
         vectors = self.vectors
         fresh = system.sum([vectors @ system.multiply(system.mass, x) for x in solutions])
-        before = self._chains[transposed]
-        chain = np.pad(before, ((0, 0), (0, len(vectors) - before.shape[1])))
+        earlier = self._chains[transposed]
+        chain = np.pad(earlier, ((0, 0), (0, len(vectors) - earlier.shape[1])))
         for solution in fresh:  # one by one: in a QR, one that adds nothing would spoil the next
             new = solution - (chain @ solution) @ chain
             new -= (chain @ new) @ chain
             if new @ new > _NOTHING_NEW * (solution @ solution):
                 chain = np.vstack([chain, new / np.linalg.norm(new)])
-        added = chain[len(before) :]
+        added = chain[len(earlier) :]
         self._chains[transposed] = chain
         return [system.multiply(system.mass, row @ vectors) for row in added]
 

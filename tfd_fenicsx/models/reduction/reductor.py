@@ -96,7 +96,7 @@ class Reduction:
 
     def expander(self, model: ReducedModel) -> Callable[[np.ndarray], np.ndarray]:
         """Takes a state of `model`, which shares this basis, to this rank's dofs."""
-        (basis, fields) = self.vectors
+        basis, fields = self.vectors
         coordinates = model.coordinates
 
         def expand(state: np.ndarray) -> np.ndarray:
@@ -145,7 +145,8 @@ class Reductor:
         span: ShiftRange,
         goal: Tolerance,
     ) -> None:
-        self.system = system = System(stack, experiment, degree)
+        system = System(stack, experiment, degree)
+        self.system = system
         self._solver = Solver(system, petsc, _expected_solves(goal, span, len(system.sensors)))
         if system.sensors.test_functions and not goal.fields:
             span = span.scaled(1, _FLUX_REACH)
@@ -167,6 +168,7 @@ class Reductor:
         self._goal = goal
 
     def reduce(self) -> Reduction:
+        """Grow the basis until it meets the goal, and project the system on it."""
         system = self.system
         basis, estimator = self._grow()
         projector = GalerkinProjector(system, self._inputs, basis, estimator.stiffness)
@@ -250,6 +252,7 @@ class Reductor:
         return [*loads, *(() if is_mode else constant), *starts]
 
     def _sensors_are_cheaper(self, inputs: list[tuple[Role, np.ndarray]]) -> bool:
+        """Whether the sensors alone may grow the basis, and need fewer solves than the `inputs`."""
         system = self.system
         if self._goal.fields or self._basis_parameters:
             return False
@@ -257,6 +260,7 @@ class Reductor:
         return len(system.sensors) + len(system.sensors.test_functions) < driven
 
     def _driving(self) -> list[tuple[Role, np.ndarray]]:
+        """The inputs b of the equation: its loads, its initial value and its Dirichlet data."""
         inputs = self._inputs
         values = self.system.values
         loads = [(x.factor, x.vector) for x in inputs.loads(values) if x.vector is not None]
@@ -267,6 +271,7 @@ class Reductor:
         ]
 
     def _sensing(self) -> list[tuple[Role, np.ndarray]]:
+        """The inputs b of the transposed equation, which are the sensors' functionals."""
         sensors = self.system.sensors
         return [
             *((Role("load"), row) for row in sensors.point_rows()),

@@ -12,7 +12,7 @@ from .error_estimate import Estimator, ShiftRange
 # With n readings of noise s, a fit of about ten degrees of freedom is uncertain by s sqrt(10 / n).
 # An error of this share of s / sqrt(n) moves it by a tenth of that.
 _UNSEEN = 0.3
-# The count of readings is not taken below this: the fastest rates keep about the noise's accuracy.
+# An error counts as seen in at least this many readings, so none much exceeds the noise.
 _FEWEST = 0.1
 # Each input's readings are at least this accurate on their own, however small it seems to be: its
 # factor may be a poor guess, or a pulse between the samples.
@@ -22,7 +22,7 @@ _DERIVATIVES = 1e-3
 # The fast rates may have a larger error, and the basis's seeds serve them, so the pole is slower
 # than for fields by this factor. On the benchmarks' samples, 1/5 to 1/3 save a third of the solves.
 _SLOWER_POLE = 0.25
-# Even times at which to look for the size of a factor, besides the samples.
+# Even times at which a free curve is evaluated, besides the samples.
 _LOOKS = 512
 # An error at the Laplace variable z is seen for this many times 1/z after an input has changed.
 _MEMORY = 3
@@ -117,7 +117,7 @@ class OutputTolerance:
         lags = np.minimum(_MEMORY / span.rates ** (1 / span.alpha), self.times[-1])
         sizes = np.zeros((lags.size, len(estimator.roles)))
         changes = np.zeros((lags.size, self.noise.size, len(estimator.roles)))
-        known = {}
+        known: dict[Any, tuple[np.ndarray, np.ndarray]] = {}
         for index, role in enumerate(estimator.roles):
             if role.factor:
                 factor = role.factor.at({})
