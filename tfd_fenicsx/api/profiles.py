@@ -24,7 +24,8 @@ _LINE = 400  # even positions at which a fitted profile is drawn
 
 
 def profile_time(sensor: ProfileSensor, clock: Clock) -> float:
-    if (time := clock.time_of(f"{sensor.key}.time", sensor.time)) < 0:
+    time = clock.time_of(f"{sensor.key}.time", sensor.time)
+    if time < 0:
         raise InputError(f"{sensor.key}.time is {time:.6g}, before the initial value at t = 0.")
     return time
 
@@ -70,7 +71,8 @@ def solve_with_profiles(
 
     Between its ends, a line may cross a hole in the mesh. It has no positions there.
     """
-    if not (sensors := builder.experiment.profiles):
+    sensors = builder.experiment.profiles
+    if not sensors:
         return run(builder, timing)
     mesh = builder.problem.mesh
     times = [profile_time(sensor, clock) for sensor in sensors]
@@ -81,18 +83,20 @@ def solve_with_profiles(
     ends = [np.isin(places, places[[0, -1]]) for places in positions]
     located, found, notes = _located(mesh, sensors, positions, ends)
     solution = run(builder, replace(timing, snapshots=np.union1d(timing.snapshot_times, times)))
-    fields = solution.snapshots
-    profiles = {}
-    start = 0
     if solution.partial:
         return solution
+    fields = solution.snapshots
     read = ProfileReader(fields.space, located)
 
     def nearest(time: float) -> int:
         return int(abs(fields.times - time).argmin())
 
-    for sensor, time, places, inside in zip(sensors, times, positions, found, strict=True):
-        u = read(fields[nearest(time)].x.array)[start : (start := start + inside.sum())]
+    profiles = {}
+    stops = np.cumsum([inside.sum() for inside in found])
+    for sensor, time, places, inside, stop in zip(
+        sensors, times, positions, found, stops, strict=True
+    ):
+        u = read(fields[nearest(time)].x.array)[stop - inside.sum() : stop]
         gain, offset = sensor.calibration({}, time)
         profiles[sensor.name] = Profile(time, places[inside], gain * u + offset)
     return replace(

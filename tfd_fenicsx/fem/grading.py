@@ -46,7 +46,8 @@ def _graded(experiment: Experiment, index: int, axis: np.ndarray) -> np.ndarray:
     starts = equation.initial.values()
     jumps = [x for part in starts for x in _features(part, name, low, high, only_jumps=True)]
     if len(set(features)) > _MOST_FEATURES[dim]:
-        features = jumps = []
+        features = []
+        jumps = []
     rounding = 100 * SHORTEST * max(length, abs(low), abs(high))
     for x in (*sources, *features):
         if low < x < high and abs(axis - x).min() > rounding:

@@ -51,7 +51,8 @@ class Points:
     """
 
     def __init__(self, space: fem.FunctionSpace, points: ArrayLike, titles: Sequence[str]) -> None:
-        mesh = self._mesh = space.mesh
+        mesh = space.mesh
+        self._mesh = mesh
         self.positions = np.array(points, dtype=float).reshape(-1, 3)
         self.notes: list[Note] = []
         self.dofs = np.zeros((len(titles), space.dofmap.list.shape[1]), dtype=np.int32)
@@ -65,7 +66,8 @@ class Points:
         for index, (point, title) in enumerate(zip(self.positions, titles, strict=True)):
             found = mesh.comm.allgather(self._nearest(point, sizes))
             rank = min(range(len(found)), key=lambda r: found[r][:2])
-            self.homes.append((rank, home := found[rank]))
+            home = found[rank]
+            self.homes.append((rank, home))
             if home.distance > 0:
                 self._move(point, home, f"{title} at {point[: mesh.geometry.dim].tolist()}", box)
             if rank == mesh.comm.rank:

@@ -63,7 +63,8 @@ class Defects:
         defects = np.zeros(len(system.sensors))
         if source not in self._formulas:
             self._formulas[source] = self._formula(source) if self._has_one(source) else None
-        if (exact := self._formulas[source]) is not None:
+        exact = self._formulas[source]
+        if exact is not None:
             u = system.read(state)[at_points]
             defects[at_points] = exact(time, u) / self._capacity - system.sum(self._duals @ vector)
         return defects

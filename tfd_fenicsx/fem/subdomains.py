@@ -67,14 +67,16 @@ class Regions:
     """The named groups of cells."""
 
     def __init__(self, problem: Problem) -> None:
-        self._mesh = mesh = problem.mesh
+        mesh = problem.mesh
+        self._mesh = mesh
         self._groups = _Groups(problem, "cell_tags", "regions")
         self._owned = mesh.topology.index_map(mesh.topology.dim).size_local
         self.names = list(self._groups.numbers)
 
     def cells(self, region: Any, user: str) -> np.ndarray:
         """The owned cells of a region. `user` is the key that names it."""
-        if (cells := self._groups.find(region)) is None:
+        cells = self._groups.find(region)
+        if cells is None:
             hint = suggestion(str(region), self.names)
             raise InputError(f"{user}: the mesh has no region {region!r}. {hint}")
         return cells[cells < self._owned].astype(np.int32)
@@ -85,10 +87,12 @@ class Regions:
         for region in regions:
             uses[self.cells(region, user)] += 1
         comm = self._mesh.comm
-        if count := comm.allreduce(int(np.count_nonzero(uses > 1))):
+        count = comm.allreduce(int(np.count_nonzero(uses > 1)))
+        if count:
             cells = counted(count, "cell has", "cells have")
             raise InputError(f"{user}: {cells} two values, since the regions overlap.")
-        if count := comm.allreduce(int(np.count_nonzero(uses < least))):
+        count = comm.allreduce(int(np.count_nonzero(uses < least)))
+        if count:
             cells = counted(count, "cell has", "cells have")
             raise InputError(
                 f"{user}: {cells} no value. Name regions that cover the mesh once. "
@@ -100,7 +104,8 @@ class Boundary:
     """The owned facets on the body's surface. The axis of a round body is no part of that."""
 
     def __init__(self, problem: Problem) -> None:
-        self._mesh = mesh = problem.mesh
+        mesh = problem.mesh
+        self._mesh = mesh
         dim = mesh.topology.dim
         mesh.topology.create_connectivity(dim - 1, dim)
         mesh.topology.create_connectivity(dim, dim - 1)
@@ -131,7 +136,8 @@ class Boundary:
             chosen = self._choose(condition.where, condition.name)
             if condition.dirichlet or condition.data or condition.transfer:  # a seal suits the axis
                 chosen = self._on_surface(chosen, condition.name)
-            if (other := comm.allreduce(int(owner[chosen].max(initial=-1)), op=MPI.MAX)) >= 0:
+            other = comm.allreduce(int(owner[chosen].max(initial=-1)), op=MPI.MAX)
+            if other >= 0:
                 raise InputError(f"{condition.name} and {conditions[other].name} share facets.")
             owner[chosen] = index
         return [self._outer[owner == index] for index in range(len(conditions))]
@@ -146,9 +152,10 @@ class Boundary:
 
     def _choose(self, where: Any, user: str) -> np.ndarray:
         """Which of the outer facets `where` names."""
+        facets = None if callable(where) else self._groups.find(where)
         if callable(where):
             chosen = self._by_predicate(where, user)
-        elif (facets := self._groups.find(where)) is not None:
+        elif facets is not None:
             topology = self._mesh.topology
             owned = facets[facets < topology.index_map(topology.dim - 1).size_local]
             if self._mesh.comm.allreduce(int(np.count_nonzero(~np.isin(owned, self._outer)))):
@@ -263,7 +270,7 @@ class Subdomains:
 
     def _require_radius(self) -> None:
         coordinates = self._problem.coordinates
-        (least, most) = self.box[:, 0]
+        least, most = self.box[:, 0]
         if coordinates != "cartesian" and least < -ON_AXIS * most:
             raise InputError(
                 f'coordinates = "{coordinates}" takes x as the radius, but the mesh reaches '

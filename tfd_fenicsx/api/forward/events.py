@@ -29,7 +29,8 @@ def pulse_notes(
     experiment: Experiment, potential: Any, grid: Grid, remedy: str = _REMEDY
 ) -> list[Note]:
     """A warning for each term with a short pulse that the uniform steps get wrong. Collective."""
-    if not (parts := experiment.timed(as_coefficient(potential))):
+    parts = experiment.timed(as_coefficient(potential))
+    if not parts:
         return []
     points = experiment.sample_points(parts)
 
@@ -43,7 +44,8 @@ def pulse_notes(
 
 
 def _missed(found: Events, grid: Grid) -> Iterator[str]:
-    if (missed := found.missed(grid.steps, grid.rule.start_correction)) is None:
+    missed = found.missed(grid.steps, grid.rule.start_correction)
+    if missed is None:
         return
     pulse, taken, total = missed
     amount = f"take {taken / total:.0%} of its total" if taken * total > 0 else "miss it"

@@ -146,7 +146,8 @@ def _early_notes(grid: Grid, timing: Timing) -> list[Note]:
     lists = [times for times in (timing.times, timing.snapshots) if isinstance(times, np.ndarray)]
     times = np.concatenate([[], *lists])
     before, after, _ = grid.neighbours(times)
-    if not (early := times[(before == 0) & (after == 1)]).size:
+    early = times[(before == 0) & (after == 1)]
+    if not early.size:
         return []
     return [
         Note(
@@ -163,7 +164,8 @@ def _adaptive(potential: Any, builder: ModelBuilder, timing: Timing) -> Attempt:
     tolerance = timing.tolerance
     rho = _function_of_time(potential)
     width = 0 if timing.times is None else timing.times.size
-    points = builder.experiment.sample_points(parts := builder.experiment.timed(rho))
+    parts = builder.experiment.timed(rho)
+    points = builder.experiment.sample_points(parts)
     found: list[Events] = []  # stays on rank 0, where a reduced model runs
     schedule, lowest, highest = on_root(
         comm, partial(_breakpoints, builder, rho, parts, points, timing, found)
@@ -195,7 +197,9 @@ def _adaptive(potential: Any, builder: ModelBuilder, timing: Timing) -> Attempt:
     readings = path.readings
     if timing.times is not None:
         rows = np.searchsorted(times, schedule.asked[schedule.places(timing.times)])
-        times, readings = timing.times[rows < len(times)], readings[rows[rows < len(times)]]
+        reached = rows < len(times)
+        times = timing.times[reached]
+        readings = readings[rows[reached]]
     notes = overshoot_notes(model, times, readings, [lowest, highest], path.states | path.last)
     solution = Solution(
         times=times,
@@ -212,7 +216,8 @@ def _adaptive(potential: Any, builder: ModelBuilder, timing: Timing) -> Attempt:
 
 
 def _function_of_time(potential: Any) -> Coefficient:
-    if (rho := as_coefficient(potential)) is None:
+    rho = as_coefficient(potential)
+    if rho is None:
         raise InputError(
             "potential has a value for each step, so it needs steps. Or give (times, values)."
         )

@@ -82,6 +82,7 @@ def _checked_times(name: str, given: Any, end: float) -> np.ndarray:
     if not listed or not all(isinstance(t, numbers.Real) and type(t) is not bool for t in given):
         raise InputError(f"{name} must be a list of times, such as [{end / 10:g}, {end:g}].")
     times = np.unique(np.array(given, dtype=float))
-    if (outside := times[~((times >= 0) & (times <= end * (1 + _SLACK)))]).size:
+    outside = times[~((times >= 0) & (times <= end * (1 + _SLACK)))]
+    if outside.size:
         raise InputError(f"{name} holds {outside[-1]:.12g}, but the run is from 0 to {end:.12g}.")
     return times

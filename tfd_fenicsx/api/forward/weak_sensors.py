@@ -51,13 +51,15 @@ def for_every_sensor(run: Runner, builder: ModelBuilder, timing: Timing) -> Solu
 
     Collective.
     """
-    best = first = run(builder, timing)
+    first = run(builder, timing)
+    best = first
     model = first.model
     linear = not builder.experiment.equation.training_reason
     if first.solution.partial or not (isinstance(model, Reduction) and linear):
         return first.solution
     errors = _error_bounds(model, first.sizes)
-    if not (weak := errors > timing.tolerance).any():
+    weak = errors > timing.tolerance
+    if not weak.any():
         return first.solution
     if builder.model == "reduced" and model.tolerance * _REMAINING > BEST_REDUCTION:
         best, differences = _in_the_best_basis(run, builder, timing, first)
@@ -84,7 +86,8 @@ def _error_bounds(model: Reduction, sizes: np.ndarray) -> np.ndarray:
     units = np.where(gains != 0, abs(gains), 1) * model.sensitivity
     # The basis measures the field by its mean square, or by the largest reading.
     largest = ((sizes[1:] - abs(offsets)) / units).max(initial=0)
-    if not (field := max(sizes[0] / np.sqrt(model.estimator.measure), largest)):
+    field = max(sizes[0] / np.sqrt(model.estimator.measure), largest)
+    if not field:
         return np.zeros(units.size)
     shares = sizes[1:] / (units * field)
     weak = (shares > _ROUNDING) & (shares < _STRONG)
@@ -100,7 +103,8 @@ def _in_the_best_basis(
     readings = first.solution.readings
     try:
         builder = replace(builder, model=builder.reduced(first.model.span, BEST_REDUCTION))
-        best = compared = run(builder, timing)
+        best = run(builder, timing)
+        compared = best
         if not (best.solution.partial or np.array_equal(best.solution.times, times)):
             later = np.flatnonzero(times >= FINEST * timing.end)
             rows = later[:: -max(later.size // _COMPARED, 1)][::-1]

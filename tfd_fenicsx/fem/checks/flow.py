@@ -73,8 +73,10 @@ class _Flow:
         self._degree = degree
         mesh = problem.mesh
         dim = problem.mesh.topology.dim
-        self._assembler = assembler = Assembler(mesh, 1, problem.coordinates)
-        self._subdomains = subdomains = Subdomains(experiment, assembler.quadrature.box)
+        assembler = Assembler(mesh, 1, problem.coordinates)
+        self._assembler = assembler
+        subdomains = Subdomains(experiment, assembler.quadrature.box)
+        self._subdomains = subdomains
         extremes = assembler.quadrature.extremes
         self._symbols = UflCoefficients(assembler.space, problem.coordinates, extremes)
         forms = Forms(experiment, self._symbols, subdomains)
@@ -102,13 +104,15 @@ class _Flow:
         velocity = self._at_centres(self._equation.velocity, time)
         speeds = np.linalg.norm(velocity, axis=1)
         length = np.ptp(self._subdomains.box, axis=0).max()
-        if not (through := self._assembler.sum(speeds @ self._volumes) / length):
+        through = self._assembler.sum(speeds @ self._volumes) / length
+        if not through:
             return
         if self._degree is not None:
             yield from self._peclet(velocity, speeds, time, self._degree)
         # By parts, so that a jump between regions counts too.
         sources = abs(self._sum(self._outflow, time) - self._sum(self._inside, time))
-        if (share := self._assembler.sum(sources.sum()) / through) > _NEGLIGIBLE:
+        share = self._assembler.sum(sources.sum()) / through
+        if share > _NEGLIGIBLE:
             place = self._worst(sources, self._assembler.nodes())[1]
             text = (
                 f"The velocity is not free of divergence: it gains or loses {share:.0%} of the "
@@ -118,7 +122,8 @@ class _Flow:
             )
             yield share, Note("divergence", text)
         inflows = np.maximum(-self._sum(self._unstated, time), 0)
-        if (share := self._assembler.sum(inflows.sum()) / through) > _NEGLIGIBLE:
+        share = self._assembler.sum(inflows.sum()) / through
+        if share > _NEGLIGIBLE:
             text = (
                 f"The flow enters near {self._worst(inflows, self._assembler.nodes())[1]}, where "
                 "the boundary has no condition, so it brings in whatever u is there. State what "

@@ -44,14 +44,16 @@ class SignCheck:
         shares = abs(fem.assemble_vector(form).array)
         found = (0.0, "")
         if shares.size:
-            x = solution.function_space.tabulate_dof_coordinates()[dof := shares.argmax()]
+            dof = shares.argmax()
+            x = solution.function_space.tabulate_dof_coordinates()[dof]
             where = position(x[: self._domain.mesh.geometry.dim], self._box)
             found = shares[dof], f" near {where}, where u is about {solution.x.array[dof]:.3g},"
         return str(max(self._comm.allgather(found))[1])
 
     def _violations(self) -> float:
         sampled = self._sign.matrix[0][0].expression is None and self._domain.sides is not None
-        if sampled and isinstance(symbol := self._entries[0][0], fem.Function):
+        symbol = self._entries[0][0] if sampled else None
+        if isinstance(symbol, fem.Function):
             # The samples themselves, since their interpolant may undershoot.
             on_boundary = self._domain.facet_dofs(symbol.function_space)
             return float((symbol.x.array[on_boundary] < 0).sum())

@@ -1,6 +1,7 @@
 """Keep the mesh from missing a narrow feature of a function: integrate it finely, or say so."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass
 from functools import partial, reduce
 from weakref import WeakKeyDictionary
 
@@ -11,19 +12,85 @@ from ...errors import Note
 from ...expressions import formula
 from ...expressions.coefficient import Coefficient
 from ...expressions.intervals import enclose
+from ...runtime.parallel import together
 from ..coefficients import quadrature_degree
 from ..subdomains import IntegrationDomain
 from ..terms import Integral
 from ..value_ranges import ValueRanges
-from .corrections import QuadratureCorrection
 from .indicators import Indicator, IntervalIndicator, SampledIndicator
-from .simplices import Entities
-from .subdivision import NEGLIGIBLE, RefinedCells, Subdivision
+from .simplices import Entities, QuadratureRule, tabulate
+from .subdivision import NEGLIGIBLE, RefinedCells, Subdivision, worst
 
 # A term that may be off by more than this share of its total draws a warning.
 ALLOWED = 0.01
 # A source of u is looked at for one u, this far from the least to the largest: seldom at a zero.
 _TYPICAL = 0.618
+
+
+@dataclass(frozen=True, eq=False)
+class QuadratureCorrection:
+    """What takes the place of the forms' own quadrature on some cells or facets.
+
+    Attributes:
+        dofs: the local dofs of each cell, ghosts too.
+        blocks: each cell's integrals of `shape v`, as a column, or of `shape u v`.
+        total: the integral of the coefficient's magnitude, over the whole domain.
+        change: how far the forms' own quadrature is off, summed in magnitude over the dofs.
+        spot: where it is off most.
+    """
+
+    domain: IntegrationDomain
+    dofs: np.ndarray
+    blocks: np.ndarray
+    total: float
+    change: float
+    spot: np.ndarray
+
+    @classmethod
+    def of(
+        cls, refined: RefinedCells, space: fem.FunctionSpace, bilinear: bool
+    ) -> "QuadratureCorrection":
+        """Collective."""
+        whole = refined.subdivision
+        ids = refined.ids
+        with together(whole.entities.comm):
+            blocks, size = _moments(refined, refined.fine(), space, bilinear)
+            plain, _ = _moments(refined, refined.coarse(), space, False)
+        changes = abs(blocks.sum(axis=2) - plain[:, :, 0]).sum(axis=1)
+        size, change = whole.sum([size, changes.sum()])
+        return cls(
+            whole.entities.domain(ids),
+            space.dofmap.list[whole.entities.cells(ids)],
+            blocks,
+            max(size, whole.magnitude),
+            change,
+            worst(whole.entities.comm, changes, refined.centres),
+        )
+
+    def moments(self, local: np.ndarray | None = None) -> np.ndarray:
+        """The cells' integrals with u = 1, or with the u that has these local values."""
+        if local is None:
+            return self.blocks.sum(axis=2)
+        return (self.blocks @ local[self.dofs][:, :, None])[:, :, 0]
+
+
+def _moments(
+    refined: RefinedCells,
+    runs: Iterable[tuple[np.ndarray, QuadratureRule, np.ndarray]],
+    space: fem.FunctionSpace,
+    bilinear: bool,
+) -> tuple[np.ndarray, float]:
+    """The blocks, and the integral of the magnitude."""
+    element = space.element.basix_element
+    blocks = np.zeros((refined.ids.size, element.dim, element.dim if bilinear else 1))
+    size = 0.0
+    for rows, samples, values in runs:
+        weighted = values * refined.subdivision.weights(samples)
+        basis = tabulate(element, samples.reference)
+        right = weighted[:, :, None] * basis if bilinear else weighted[:, :, None]
+        np.add.at(blocks, rows, basis.swapaxes(1, 2) @ right)
+        size += abs(weighted).sum()
+    return blocks, size
 
 
 class AdaptiveQuadrature:
@@ -73,7 +140,8 @@ class AdaptiveQuadrature:
             for s in coefficients
             if s.function is not None
         ]
-        if trees := [_frozen(s.tree, frozen) for s in coefficients if s.tree is not None]:
+        trees = [_frozen(s.tree, frozen) for s in coefficients if s.tree is not None]
+        if trees:
             indicators.append(IntervalIndicator(reduce(lambda a, b: ("*", a, b), trees)))
         return Subdivision(Entities(domain, self._coordinates), indicators, self.degree, body)
 
@@ -104,7 +172,8 @@ class AdaptiveQuadrature:
     def _correction(self, integral: Integral) -> QuadratureCorrection | None:
         coefficients = [coefficient.at(integral.values) for coefficient in integral.coefficients]
         whole = self.subdivision(integral.domain, coefficients)
-        if (refined := self.refined(whole, integral.integrand.strict)) is None:
+        refined = self.refined(whole, integral.integrand.strict)
+        if refined is None:
             return None
         correction = QuadratureCorrection.of(refined, self.space, integral.integrand.bilinear)
         if refined.error_bound > ALLOWED * correction.total:
@@ -147,9 +216,8 @@ class AdaptiveQuadrature:
             frozen["u"] = self._typical(integral.symbols.solution.x.array)
             if not np.isfinite(frozen["u"]):  # a blow-up, which the time loop reports
                 return
-        if (
-            refined := self.refined(self.subdivision(integral.domain, coefficients, True, **frozen))
-        ) is None:
+        refined = self.refined(self.subdivision(integral.domain, coefficients, True, **frozen))
+        if refined is None:
             return
         correction = QuadratureCorrection.of(refined, self.space, bilinear=False)
         if correction.change + refined.error_bound > ALLOWED * correction.total:
@@ -213,15 +281,19 @@ class CheckSchedule:
         self._trees = [s.tree for s in coefficients if s.tree is not None and "t" in s.arguments]
         # Any fixed range of u serves to compare one time with another.
         self._boxes = dict(zip("xyz", map(tuple, box.T), strict=True)) | {"u": (0.0, 1.0)}
-        self._uses = self._looked = 0
-        self._peak = self._calm_until = 0.0
+        self._uses = 0
+        self._looked = 0  # the count of uses at the last look
+        self._peak = 0.0  # the formulas' bound then
+        self._calm_until = 0.0
 
     def due(self, time: float) -> bool:
         """Count one more evaluation, and say whether to look at it."""
         self._uses += 1
         if self._uses < _SPACING * self._looked and not self._swells(time):
             return False
-        self._looked, self._peak, self._calm_until = self._uses, self._bound(time, time), 0.0
+        self._looked = self._uses
+        self._peak = self._bound(time, time)
+        self._calm_until = 0.0
         return True
 
     def _swells(self, time: float) -> bool:

@@ -94,7 +94,8 @@ class Entities:
     """
 
     def __init__(self, domain: IntegrationDomain, coordinates: str) -> None:
-        self.mesh = mesh = domain.mesh
+        mesh = domain.mesh
+        self.mesh = mesh
         self.comm = mesh.comm
         self._coordinates = coordinates
         self._domain = domain
@@ -200,7 +201,8 @@ class Entities:
     def positions(self, pieces: SubSimplices, points: np.ndarray) -> np.ndarray:
         """The physical positions of `points` in each frame, of shape (3, pieces, points)."""
         if self._affine:
-            x = map_points(corners := self._corners(pieces), points)
+            corners = self._corners(pieces)
+            x = map_points(corners, points)
             for vertex, point in enumerate(np.eye(self.dim), 1):
                 x[:, (points == point).all(axis=1)] = corners[:, vertex, None]
         else:

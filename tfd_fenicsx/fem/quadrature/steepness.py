@@ -32,7 +32,8 @@ def is_steep(
 
     `ends` are the least and the largest of its values at the nodes.
     """
-    if (whole := quadrature.subdivision(domain, [initial])) is None:
+    whole = quadrature.subdivision(domain, [initial])
+    if whole is None:
         return False
     span = max(ends[1] - ends[0], _ROUNDING * abs(ends).max())
     ids = whole.marked(quadrature.box, NEGLIGIBLE * span, closed=True)

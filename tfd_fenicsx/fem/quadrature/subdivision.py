@@ -222,7 +222,8 @@ class Subdivision:
 
     def _sample_poles(self, pool: _Pool, poles: np.ndarray) -> None:
         """Take the range of the samples as the error, where nothing bounds the function."""
-        if (rows := np.flatnonzero(poles)).size:
+        rows = np.flatnonzero(poles)
+        if rows.size:
             pieces = SubSimplices(pool.owners[rows], pool.frames[rows])
             samples = self.entities.rule(pieces, SIMPLICES[self.entities.dim], self.degree)
             ranges = np.ptp(self.sharp(samples.x), axis=1)

@@ -39,9 +39,8 @@ def check_diffusivity(
 ) -> None:
     """Warn of a thin layer in a scalar diffusivity, or a diagonal entry. Collective."""
     for resistive, coefficient in ((True, _inverse(entry)), (False, entry)):
-        if (
-            refined := quadrature.refined(quadrature.subdivision(domain, [coefficient], False))
-        ) is None:
+        refined = quadrature.refined(quadrature.subdivision(domain, [coefficient], False))
+        if refined is None:
             continue
         share, spot = _lost(quadrature, refined, resistive)
         if share > ALLOWED:
@@ -79,7 +78,8 @@ def _lost(
             np.add.at(true, rows, (values * samples.weights).sum(axis=1))
             np.add.at(volumes, rows, samples.weights.sum(axis=1))
             sharp = whole.sharp(samples.x)
-            np.maximum.at(peaks, rows, highest := sharp.max(axis=1))
+            highest = sharp.max(axis=1)
+            np.maximum.at(peaks, rows, highest)
             at = np.flatnonzero(highest >= peaks[rows])
             spots[rows[at]] = samples.x[:, at, sharp[at].argmax(axis=1)].T
         losses = abs(true - _seen(quadrature, refined, resistive))
@@ -126,7 +126,8 @@ def _thin_weights(
     Cells are tested in proportion to their loss.
     """
     weights = np.zeros(losses.size)
-    if not (total := losses.sum()):
+    total = losses.sum()
+    if not total:
         return weights
     marks = total * (np.arange(_TESTED) + 0.5) / _TESTED
     rows, counts = np.unique(np.searchsorted(np.cumsum(losses), marks), return_counts=True)
@@ -139,7 +140,7 @@ def _thin(
     quadrature: AdaptiveQuadrature, whole: Subdivision, spots: np.ndarray, peaks: np.ndarray
 ) -> np.ndarray:
     """Whether the function is far below its peak in most of a window around each spot."""
-    (low, high) = quadrature.box
+    low, high = quadrature.box
     dim = quadrature.space.mesh.geometry.dim
     side = _WINDOW * (high - low)
     ticks = (np.arange(_LATTICE[dim]) + 0.5) / _LATTICE[dim]

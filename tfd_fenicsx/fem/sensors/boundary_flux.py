@@ -84,7 +84,7 @@ def _weighted_inflow(
         return weight * inflow(coefficient, v, normal)
 
     return [
-        term.on_facets(domain, partial(weighted, inflow))
+        term.on_facets(domain, partial(weighted, term.integrand.inflow))
         for term in forms.stiffness
-        if (inflow := term.integrand.inflow) is not None
+        if term.integrand.inflow is not None
     ]

@@ -48,7 +48,8 @@ class _Collector:
         self._values = values
         self._comm = space.mesh.comm
         self._nodes = space.tabulate_dof_coordinates()
-        self._dimension = dimension = space.mesh.topology.dim
+        dimension = space.mesh.topology.dim
+        self._dimension = dimension
         self._cells = space.dofmap.list[: space.mesh.topology.index_map(dimension).size_local]
         low = self._comm.allgather(self._nodes.min(axis=0, initial=np.inf))
         high = self._comm.allgather(self._nodes.max(axis=0, initial=-np.inf))

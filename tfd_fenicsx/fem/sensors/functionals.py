@@ -139,7 +139,8 @@ class Sensors:
     def _centre(self, sensor: Sensor, integral: Integral) -> np.ndarray:
         assembler = self._assembler
         weights = abs(assembler.checked(sensor.key, assembler.vector(integral)))
-        if (total := assembler.sum(weights.sum())) == 0:
+        total = assembler.sum(weights.sum())
+        if total == 0:
             raise InputError(
                 f"{sensor.key} is zero all over the mesh. Check its units, or refine the mesh."
             )

@@ -68,11 +68,12 @@ def locate(
     A point with a title must lie on the mesh. One with an empty title is left out if it does not.
     """
     comm = mesh.comm
-    (cells, reference) = _in_own_cells(mesh, points)
+    cells, reference = _in_own_cells(mesh, points)
     owners = np.where(cells >= 0, comm.rank, comm.size)
     comm.Allreduce(MPI.IN_PLACE, owners, op=MPI.MIN)
     notes = []
-    if missed := [index for index in np.flatnonzero(owners == comm.size).tolist() if titles[index]]:
+    missed = [index for index in np.flatnonzero(owners == comm.size).tolist() if titles[index]]
+    if missed:
         space = fem.functionspace(mesh, ("Lagrange", 1))
         rest = Points(space, points[missed], [titles[index] for index in missed])
         for index, (rank, home) in zip(missed, rest.homes, strict=True):

@@ -58,16 +58,8 @@ def box_mesh(
     counts = _counts(cells, dim)
     size = math.prod(min(n, 10**30) + 1.0 for n in counts) * BYTES_PER_UNKNOWN[dim]
     require_memory(comm, size, f"cells = {counts}", "Use fewer cells.")
-    axes = []
-    for name, span, count, ratio, positions in zip(
-        "xyz", ends.T, counts, ratios, fixed, strict=False
-    ):
-        axis = (
-            np.linspace(span[0], span[1], count + 1)
-            if ratio == 1
-            else _graded(span, count, ratio, name)
-        )
-        axes.append(_through(axis, positions, name) if positions.size else axis)
+    axes = list(map(_graded, ends.T, counts, ratios, "xyz"))
+    axes = list(map(_through, axes, fixed, "xyz"))
     return box_with_axes(comm, axes)
 
 
@@ -105,6 +97,8 @@ def _ratios(growth: float | Sequence[float], dim: int) -> list[float]:
 
 def _graded(ends: np.ndarray, count: int, ratio: float, axis: str) -> np.ndarray:
     """x_i = a + (b - a) (r^i - 1) / (r^n - 1) for i = 0, ..., n, with both ends exact."""
+    if ratio == 1:
+        return np.linspace(ends[0], ends[1], count + 1)
     # Measured from the fine end, in powers that are at most 1, nothing overflows or cancels.
     fine, coarse = ends if ratio > 1 else ends[::-1]
     rate = abs(math.log(ratio))
@@ -139,7 +133,8 @@ def _interfaces(given: Any, ends: np.ndarray) -> list[np.ndarray]:
             f"box has {dim}), not {given!r}."
         )
     for axis, positions, (low, high) in zip("xyz", lists, ends.T, strict=False):
-        if (outside := positions[~((low <= positions) & (positions <= high))]).size:
+        outside = positions[~((low <= positions) & (positions <= high))]
+        if outside.size:
             raise InputError(
                 f"interfaces: {axis} = {outside[0]:g} is outside the box, which runs from "
                 f"{low:g} to {high:g}."
@@ -154,6 +149,8 @@ def _through(layers: np.ndarray, positions: np.ndarray, axis: str) -> np.ndarray
     >>> _through(np.linspace(0, 4, 5), np.array([2.4]), "x").round(9).tolist()
     [0.0, 1.2, 2.4, 3.2, 4.0]
     """
+    if not positions.size:
+        return layers
     count = layers.size - 1
     numbers = np.arange(layers.size)
     if positions.size >= count:

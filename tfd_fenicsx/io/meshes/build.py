@@ -1,6 +1,6 @@
 """From a mesh as a file has it to a DOLFINx mesh: cleaned on one rank, then distributed."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 from mpi4py import MPI
@@ -14,16 +14,90 @@ from ...problem.mesh import Group, TaggedMesh, partitioner
 from ...runtime.parallel import together
 from .checks import checked_facets, corner_signs, domain_notes, flattened, require_conforming
 from .data import CORNERS, CURVED, DIMENSION, FACET_KIND, NO_GROUP, Block, RawMesh, listed, row_keys
-from .groups import Tagging, tagging
 
 # DOLFINx's name for each kind of cell, and its order of the corners.
-_DOLFINX = {
+DOLFINX_CELLS = {
     "line": ("interval", [0, 1]),
     "triangle": ("triangle", [0, 1, 2]),
     "tetra": ("tetrahedron", [0, 1, 2, 3]),
     "quad": ("quadrilateral", [0, 1, 3, 2]),
     "hexahedron": ("hexahedron", [0, 1, 3, 2, 4, 5, 7, 6]),
 }
+
+
+@dataclass(frozen=True)
+class Tagging:
+    """The groups of cells, or of facets, by family: the entities that are in the same groups.
+
+    Attributes:
+        tags: each family's tag, or `NO_GROUP`.
+        names: the tag of each group that has one to itself.
+        overlapping: the number and the families of each other group.
+    """
+
+    tags: np.ndarray
+    names: dict[str, int]
+    overlapping: dict[str, tuple[int, np.ndarray]]
+
+
+def _members(entities: np.ndarray, groups: np.ndarray) -> dict[int, np.ndarray]:
+    entities = entities[groups != NO_GROUP]
+    groups = groups[groups != NO_GROUP]
+    order = np.argsort(groups)
+    numbers, starts = np.unique(groups[order], return_index=True)
+    parts = zip(numbers.tolist(), np.split(entities[order], starts)[1:], strict=True)
+    return {number: np.unique(part) for number, part in parts}
+
+
+def _families(size: int, members: Mapping[int, np.ndarray]) -> np.ndarray:
+    """A number from 0 for each entity. Each group in turn splits the families that it meets."""
+    family = np.zeros(size, np.int64)
+    count = 1
+    for entities in members.values():
+        met, part = np.unique(family[entities], return_inverse=True)
+        family[entities] = count + part
+        count += len(met)
+    return np.unique(family, return_inverse=True)[1].astype(np.int32)
+
+
+def tagging(
+    size: int, entities: np.ndarray, groups: np.ndarray, names: Mapping[int, str], notes: list[str]
+) -> tuple[np.ndarray, Tagging]:
+    """The family of each of `size` entities, where `entities[i]` is in `groups[i]`, and their tags.
+
+    A tag always stands for a whole group. So where groups overlap the smaller keeps its tag, and
+    what remains of the larger gets a new name and number.
+    """
+    members = _members(entities, groups)
+    family = _families(size, members)
+    families = {number: np.unique(family[part]) for number, part in members.items()}
+    tags = np.full(family.max(initial=-1) + 1, NO_GROUP, np.int32)
+    tagged: dict[str, int] = {}
+    overlapping = {}
+    spare = max(members, default=0) + 1
+    for number in sorted(members, key=lambda number: (len(members[number]), number not in names)):
+        name = names.get(number, str(number))
+        group = families[number]
+        if name in tagged or name in overlapping:
+            notes.append(f"The mesh's second group named {name!r} is {f'{name}_{number}'!r}.")
+            name = f"{name}_{number}"
+        first = int(tags[group[0]])
+        free = group[tags[group] == NO_GROUP]
+        if len(free) == len(group):
+            tagged[name] = number
+            tags[free] = number
+        elif np.array_equal(families.get(first, ()), group):
+            tagged[name] = first
+            tagged.setdefault(str(number), first)
+        else:
+            overlapping[name] = number, group
+            if len(free):
+                rest = f"{name}_rest" + (f"_{spare}" if f"{name}_rest" in names.values() else "")
+                tagged[rest] = spare
+                tags[free] = spare
+                spare += 1
+    by_tag = dict(sorted(tagged.items(), key=lambda item: item[1]))
+    return family, Tagging(tags, by_tag, overlapping)
 
 
 @dataclass(frozen=True)
@@ -67,7 +141,7 @@ def _kind(blocks: list[Block]) -> str:
     kinds = {block.kind for block in blocks}
     if kinds == {"triangle", "quad"}:
         return "triangle"
-    if len(kinds) > 1 or not kinds <= _DOLFINX.keys():
+    if len(kinds) > 1 or not kinds <= DOLFINX_CELLS.keys():
         named = " and ".join(sorted(kinds)).replace("wedge", "wedge (prism)")
         raise InputError(
             f"Its cells are of type {named}, which is not supported. Use intervals, triangles "
@@ -96,7 +170,7 @@ def cleaned(raw: RawMesh) -> CleanMesh:
     cells, groups = _joined(top, CORNERS[kind])
     quads, quad_groups = _joined(top if kind == "triangle" else [], 4)
     used = np.zeros(len(raw.points), bool)
-    used[cells] = used[quads] = True
+    used[np.r_[cells.ravel(), quads.ravel()]] = True
     index = np.where(used, np.cumsum(used) - 1, used.sum())
     points = flattened(raw.points[used].astype(np.float64), dim, notes)
     cells = index[cells]
@@ -151,7 +225,8 @@ def _unused_groups(raw: RawMesh, groups: dict[int, np.ndarray]) -> list[str]:
     """Notes on the named groups that are not among `groups`, the numbers in use by dimension."""
     used = {(dim, n) for dim, numbers in groups.items() for n in np.unique(numbers).tolist()}
     usable = {name for key, name in raw.names.items() if key in used}
-    if unused := [name for name in dict.fromkeys(raw.names.values()) if name not in usable]:
+    unused = [name for name in dict.fromkeys(raw.names.values()) if name not in usable]
+    if unused:
         return [f"The mesh's groups {listed(unused)} hold no cell or facet, and cannot be used."]
     return []
 
@@ -180,7 +255,7 @@ def distributed(comm: MPI.Comm, make: Callable[[], CleanMesh]) -> TaggedMesh:
         whole = make() if comm.rank == 0 else None
     outline = comm.bcast(whole and _without_cells(whole), root=0)
     clean = whole or outline
-    (name, order) = _DOLFINX[clean.kind]
+    name, order = DOLFINX_CELLS[clean.kind]
     dim = DIMENSION[clean.kind]
     element = basix.ufl.element("Lagrange", name, 1, shape=(dim,))
     share = partitioner(comm, dolfinx.mesh.GhostMode.shared_facet)

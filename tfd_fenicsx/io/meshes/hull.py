@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from numbers import Real
 
 from mpi4py import MPI
 
@@ -10,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import ConvexHull, QhullError
 
-from ...errors import InputError
+from ...errors import InputError, require_positive
 from ...problem.mesh import TaggedMesh, outline
 from ...runtime.limits import BYTES_PER_UNKNOWN, require_memory
 from .build import CleanMesh, cleaned, distributed
@@ -99,9 +98,7 @@ def _mesh(vertices: ArrayLike, size: float | None) -> CleanMesh:
     points = _points(vertices)
     if size is None:
         size = np.ptp(points, axis=0).max() / _FIRST_CELLS[points.shape[1]]
-    if isinstance(size, bool) or not isinstance(size, Real) or not 0 < float(size) < math.inf:
-        raise InputError(f"size must be a positive number, the length of a cell, not {size!r}.")
-    size = float(size)
+    size = require_positive("size", size)
     dim = points.shape[1]
     across = float(np.ptp(points, axis=0).max()) / size
     # A first bound keeps the powers below finite.

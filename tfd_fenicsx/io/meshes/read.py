@@ -9,11 +9,13 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import numpy as np
+from scipy.spatial import KDTree
+
 from ...errors import InputError, suggestion
 from ...problem.mesh import TaggedMesh
 from .build import CleanMesh, cleaned, distributed
-from .data import RawMesh
-from .facets import with_facets
+from .data import CORNERS, DIMENSION, NO_GROUP, Block, RawMesh, listed
 from .formats.dolfin import read_markers
 
 _OTHER_FORMATS = {
@@ -40,6 +42,72 @@ _OTHER_FORMATS = {
     ),
     ".h5": "It holds only arrays. Name the .xdmf file that goes with it.",
 }
+
+
+# Nodes this near, as a share of the largest coordinate, are the same: a file may have six digits.
+_SAME_PLACE = 1e-5
+
+
+def _marked(raw: RawMesh, dim: int) -> list[Block]:
+    blocks = [b for b in raw.blocks if DIMENSION[b.kind] == dim and len(b.nodes)]
+    return [block for block in blocks if np.any(block.group != NO_GROUP)]
+
+
+def _names(raw: RawMesh, dim: int) -> set[str]:
+    numbers = {n for block in _marked(raw, dim) for n in np.unique(block.group).tolist()}
+    names = raw.names_at(dim)
+    return {names.get(n, str(n)) for n in (numbers | set(raw.node_sets)) - {NO_GROUP}}
+
+
+def _spatial(points: np.ndarray) -> np.ndarray:
+    return np.pad(points.astype(float), [(0, 0), (0, 3 - points.shape[1])])
+
+
+def _renumbered(blocks: list[Block], points: np.ndarray, mesh: RawMesh) -> list[Block]:
+    """The blocks with the mesh's numbers for their nodes, matched by place if they have one."""
+    theirs = _spatial(points)
+    ours = _spatial(mesh.points)
+    if not len(theirs) or np.array_equal(theirs, ours):
+        if any(block.nodes.max() >= len(ours) for block in blocks):
+            raise InputError("It uses nodes that the mesh does not have.")
+        return blocks
+    cells = [b.nodes.ravel() for b in mesh.blocks if DIMENSION[b.kind] == mesh.dimension]
+    used = np.unique(np.concatenate(cells))
+    tree = KDTree(ours[used])
+    reach = _SAME_PLACE * np.abs(ours[used]).max()
+    matched = []
+    for block in blocks:
+        places = theirs[block.nodes[:, : CORNERS[block.kind]]]
+        distances, nearest = tree.query(places, k=2)
+        # Far from the origin the reach may span cells, so the nearest node must also stand out.
+        astray = distances[..., 0] > np.minimum(reach, 0.1 * distances[..., 1])
+        if astray.any():
+            place = ", ".join(f"{x:.9g}" for x in places[astray][0])
+            raise InputError(f"It belongs to another mesh: this one has no node at ({place}).")
+        matched.append(block._replace(nodes=used[nearest[..., 0]]))
+    return matched
+
+
+def with_facets(mesh: RawMesh, second: RawMesh) -> RawMesh:
+    """`mesh` with the groups of facets that `second` has, in place of its own."""
+    dim = mesh.dimension - 1
+    blocks = _marked(second, dim)
+    if not blocks:
+        swapped = " Are the two files swapped?" if second.dimension > mesh.dimension else ""
+        raise InputError(f"It has no groups of facets, which here have dimension {dim}.{swapped}")
+    notes = list(dict.fromkeys(mesh.notes + second.notes))
+    lost = sorted(_names(mesh, dim) - _names(second, dim))
+    if lost:
+        notes.append(f"The mesh's own faces {listed(lost)} give way to those of the second file.")
+    spans = [name for (_, n), name in second.names.items() if n in second.node_sets]
+    if spans:
+        notes.append(f"The second file's sets of nodes {listed(spans)} are not read.")
+    names = {key: name for key, name in mesh.names.items() if key[0] != dim}
+    names |= {
+        key: name for key, name in second.names.items() if key[0] == dim and name not in spans
+    }
+    kept = [block for block in mesh.blocks if DIMENSION[block.kind] != dim]
+    return RawMesh(mesh.points, kept + _renumbered(blocks, second.points, mesh), names, notes=notes)
 
 
 def _suffix(path: Path) -> str:
@@ -73,6 +141,7 @@ def _reader(path: Path) -> Callable[[Path], RawMesh]:
 @contextmanager
 def _reading(what: str, path: Path) -> Iterator[None]:
     """Turn whatever goes wrong with a file into an `InputError` that names it."""
+    failure = f"Cannot read {what} {path}."
     try:
         if not path.is_file():
             raise InputError("It is not a file." if path.exists() else "It does not exist.")
@@ -80,21 +149,16 @@ def _reading(what: str, path: Path) -> Iterator[None]:
             raise InputError("It is empty.")
         with warnings.catch_warnings(action="ignore"):
             yield
-        return
     except InputError as error:
-        reason = str(error)
-        cause = error.__cause__
+        raise InputError(f"{failure} {error}") from error.__cause__
     except (PermissionError, ImportError) as error:
-        reason = f"{error}."
-        cause = error
+        raise InputError(f"{failure} {error}.") from error
     except MemoryError as error:
-        reason = "It is damaged, or too large for the memory."
-        cause = error
+        raise InputError(f"{failure} It is damaged, or too large for the memory.") from error
     except Exception as error:  # Parsers fail on a damaged file in every possible way.
         detail = " ".join(str(error).split())[:200] or type(error).__name__
         reason = f"It is cut short or damaged ({detail}). Export it again."
-        cause = error
-    raise InputError(f"Cannot read {what} {path}. {reason}") from cause
+        raise InputError(f"{failure} {reason}") from error
 
 
 def _load(path: Path, facets: Path | None) -> CleanMesh:
@@ -127,9 +191,5 @@ def read_mesh(
         facets: a second file, whose groups of facets take the place of any in the first.
         comm: the ranks that share the mesh.
     """
-
-    def load() -> CleanMesh:
-        second = None if facets is None else Path(facets).expanduser()
-        return _load(Path(path).expanduser(), second)
-
-    return distributed(comm, load)
+    second = None if facets is None else Path(facets).expanduser()
+    return distributed(comm, lambda: _load(Path(path).expanduser(), second))

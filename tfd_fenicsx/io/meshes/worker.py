@@ -98,13 +98,15 @@ def read_vtk(path: str, legacy: bool) -> Arrays:
     from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
     # VTK never raises: it complains, and goes on with what it has.
-    vtkOutputWindow.SetInstance(complaints := vtkStringOutputWindow())
+    complaints = vtkStringOutputWindow()
+    vtkOutputWindow.SetInstance(complaints)
     reader = vtkDataSetReader() if legacy else vtkXMLUnstructuredGridReader()
     if legacy:
         reader.ReadAllScalarsOn()
     reader.SetFileName(path)
     reader.Update()
-    if said := complaints.GetOutput().strip():
+    said = complaints.GetOutput().strip()
+    if said:
         sys.exit(said.splitlines()[:2][-1].rpartition("): ")[2])
     grid = reader.GetOutput()
     if grid is None or not grid.GetNumberOfCells():
@@ -130,7 +132,8 @@ def read_vtk(path: str, legacy: bool) -> Arrays:
             arrays[f"cell {array.GetName()}"] = array
         else:
             others.append(array.GetName())
-    if (ghosts := grid.GetPointData().GetArray("vtkGhostType")) is not None:
+    ghosts = grid.GetPointData().GetArray("vtkGhostType")
+    if ghosts is not None:
         arrays["point ghosts"] = ghosts
     numeric = {name: vtk_to_numpy(array).copy() for name, array in arrays.items()}
     return numeric | {"others": np.array(others, str)}

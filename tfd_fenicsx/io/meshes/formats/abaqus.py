@@ -5,16 +5,17 @@ meshio's reader knows no heat transfer elements or surfaces, and misplaces eleme
 
 import re
 from collections import defaultdict
+from collections.abc import Iterable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 from scipy.special import cosdg, sindg
 
 from ....errors import InputError, counted
-from ..data import NUMBER, Block, RawMesh, listed, numbers, with_positions
-from .abaqus_cards import NOTED, OPTIONS, REFUSED, Card, Deck, rows
-from .abaqus_sets import Sets, add_groups
+from ..data import DIMENSION, FACET_KIND, FACETS, Block, RawMesh, listed, positions
+from . import NUMBER, contents, numbers, text, with_positions
 
 _SOLIDS = {4: "tetra", 10: "tetra", 5: "pyramid", 6: "wedge", 15: "wedge"}
 _SOLIDS |= dict.fromkeys([8, 20, 27], "hexahedron")
@@ -28,6 +29,206 @@ _TYPES = {
 _SAME_NODES = {r"B[23][13].*": "T3D2", r"B[23]2.*": "T3D3", "STRI65": "S6"}
 
 
+# The keywords that make the mesh, with the options that we honour or that change nothing here.
+OPTIONS = {
+    "NODE": ["INPUT", "NSET", "SYSTEM"],
+    "ELEMENT": ["INPUT", "ELSET", "TYPE"],
+    "NSET": ["INPUT", "NSET", "ELSET", "GENERATE", "INSTANCE", "INTERNAL", "UNSORTED"],
+    "ELSET": ["INPUT", "ELSET", "GENERATE", "INSTANCE", "INTERNAL", "UNSORTED"],
+    "SURFACE": ["NAME", "TYPE", "COMBINE", "CROP", "INTERNAL", "TRIM", "PROPERTY"],
+    "INSTANCE": ["NAME", "PART"],
+    "INCLUDE": ["INPUT"],
+}
+# These make or move nodes and elements.
+REFUSED = ["NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "IMPORT"]
+REFUSED += ["SYMMETRIC MODEL GENERATION", "PARAMETER SHAPE VARIATION"]
+# These join, remove or slightly move parts of a mesh that is whole without them.
+NOTED = ["TIE", "EQUATION", "MPC", "CONTACT", "CONTACT PAIR", "COUPLING", "EMBEDDED ELEMENT"]
+NOTED += ["CYCLIC SYMMETRY MODEL", "MODEL CHANGE", "IMPERFECTION", "ADJUST", "NODAL THICKNESS"]
+_OTHERS = ["SYSTEM", "PART", "ASSEMBLY", "END PART", "END INSTANCE", "END ASSEMBLY"]
+_OTHERS += ["SOLID SECTION", "SHELL SECTION", "PARAMETER"]
+_KEYWORDS = [*OPTIONS, *REFUSED, *NOTED, *_OTHERS]
+
+# Real models nest a few files and include a few dozen. More is a loop, or would fill the memory.
+_DEEPEST = 8
+_MOST_FILES = 1000
+_COMMENT = re.compile(r"\n[ \t]*\*\*.*")
+_KEYWORD_START = re.compile(r"\n[ \t]*\*")
+
+
+class Card(NamedTuple):
+    keyword: str
+    options: dict[str, str]
+    data: str
+
+
+def _spelled_out(word: str, known: Iterable[str]) -> str:
+    """Abaqus ignores case and blanks, and takes the start of a word if no other shares it."""
+    short = "".join(word.upper().split())
+    names = {name.replace(" ", ""): name for name in known}
+    longer = [name for key, name in names.items() if key.startswith(short)]
+    return names.get(short) or (longer[0] if len(longer) == 1 and short else short)
+
+
+def _card(source: str) -> Card:
+    line, _, data = source.partition("\n")
+    keyword = _spelled_out(line.partition(",")[0], _KEYWORDS)
+    known = OPTIONS.get(keyword, [])
+    while line.rstrip().endswith(","):
+        more, _, rest = data.partition("\n")
+        if "=" not in more and more.partition(",")[0].strip().upper() not in known:
+            break
+        line = line + more
+        data = rest
+    words = re.findall(r'(?:"[^"]*"|[^,])+', line)[1:]
+    pairs = (word.partition("=") for word in words if word.strip())
+    options = {_spelled_out(key, known): value.strip().strip('"') for key, _, value in pairs}
+    return Card(keyword, options, data)
+
+
+class Deck:
+    """The cards of a file. An included file stands in place of its line, even among data lines.
+
+    Attributes:
+        files: how many files were read.
+        unfinished: the names of files that stop within a line of the mesh's data.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self.files = 0
+        self.unfinished: list[str] = []
+        self._folder = path.parent
+        self._cards: list[tuple[str, dict[str, str], list[str]]] = []
+        self._add_file(path, 0)
+        self.cards = [Card(k, options, "\n".join(data).strip()) for k, options, data in self._cards]
+
+    def _add_file(self, path: Path, depth: int) -> None:
+        self.files += 1
+        if depth > _DEEPEST or self.files > _MOST_FILES:
+            raise InputError("Its *INCLUDE files include one another, or are too many.")
+        whole = text(contents(path))
+        source = _COMMENT.sub("", "\n" + whole)
+        data, *cards = _KEYWORD_START.split(source)
+        self._add_data(data)
+        for card in map(_card, cards):
+            if card.keyword != "INCLUDE":
+                self._cards.append((card.keyword, card.options, []))
+            if card.keyword in OPTIONS and "INPUT" in card.options:
+                self._add_file(self._beside(path, card.options["INPUT"]), depth + 1)
+            elif card.keyword == "INCLUDE":
+                raise InputError("One of its *INCLUDE lines names no INPUT.")
+            self._add_data(card.data)
+        last_line = whole.rpartition("\n")[2].strip()
+        if last_line[:1] not in "*" and self._cards and self._cards[-1][0] in OPTIONS:
+            self.unfinished.append(path.name)
+
+    def _add_data(self, data: str) -> None:
+        if self._cards:
+            self._cards[-1][2].append(data)
+
+    def _beside(self, path: Path, name: str) -> Path:
+        """A file that `path` names: beside it, or else beside the job's own file."""
+        places = [folder / name.replace("\\", "/") for folder in (path.parent, self._folder)]
+        return next((place for place in places if place.is_file()), places[0])
+
+
+def rows(data: str) -> list[list[str]]:
+    """The words of each data line."""
+    lines = (re.findall(r'(?:"[^"]*"|[^,])+', line) for line in data.splitlines())
+    words = ([word.strip().strip('"') for word in line if word.strip()] for line in lines)
+    return [row for row in words if row]
+
+
+# The names of a cell's facets, by its dimension. A solid's E1, E2, ... are edges.
+_SIDES = {1: r"END[12]", 2: r"[SE][1-4]", 3: r"S[1-6]"}
+
+
+class Sets:
+    """Sets of labels. Names ignore case, and the assembly's are apart from its part's."""
+
+    def __init__(self) -> None:
+        self.parts: dict[tuple[bool, str], list[np.ndarray]] = defaultdict(list)
+        self.names: dict[tuple[bool, str], str] = {}
+
+    def add(self, assembly: bool, name: str, labels: np.ndarray, *, listed: bool = True) -> None:
+        key = assembly, name.upper()
+        self.parts[key].append(labels)
+        if listed:
+            clash = assembly and (False, name.upper()) in self.names
+            self.names.setdefault(key, f"assembly.{name}" if clash else name)
+
+    def members(self, assembly: bool, word: str) -> np.ndarray:
+        local = word.upper().rpartition(".")[2]
+        if local.isdigit():
+            return np.array([int(local)])
+        for key in ((assembly, word.upper()), (False, local)):
+            if key in self.parts:
+                return np.unique(np.concatenate(self.parts[key]))
+        raise InputError(f"It uses the set {word[:30]!r}, which it does not define.")
+
+    def parse(self, assembly: bool, data: str, *, generate: bool, most: int) -> np.ndarray:
+        if generate:
+            spans = [range(int(r[0]), int(r[1]) + 1, int([*r, "1"][2])) for r in rows(data)]
+            parts = [np.arange(s.start, min(s.stop, most + 1), s.step) for s in spans]
+        elif re.search(r"[^\d\s,]", data):
+            parts = [self.members(assembly, word) for row in rows(data) for word in row]
+        else:
+            parts = [numbers(data.replace(",", " "), int)]
+        return np.concatenate([np.empty(0, int), *parts])
+
+    def listed(self) -> dict[str, np.ndarray]:
+        return {name: np.concatenate(self.parts[key]) for key, name in self.names.items()}
+
+
+def add_groups(
+    raw: RawMesh,
+    labels: list[np.ndarray],
+    element_sets: dict[str, np.ndarray],
+    node_sets: dict[str, np.ndarray],
+    sides: dict[tuple[str, str], list[np.ndarray]],
+) -> None:
+    """Number the sets and surfaces, and add their cells and facets to `raw`."""
+    blocks = list(raw.blocks)
+    every = np.concatenate(labels)
+    positions(every, every, "element")
+    top = raw.dimension
+    surfaces = [name for name, _ in sides]
+    number = {name: i for i, name in enumerate({**element_sets, **dict.fromkeys(surfaces)}, 1)}
+
+    def chosen(members: np.ndarray) -> list[Block]:
+        masks = np.split(np.isin(every, members), np.cumsum([len(part) for part in labels])[:-1])
+        return [Block(b.kind, b.nodes[m]) for b, m in zip(blocks, masks, strict=True) if m.any()]
+
+    def add(name: str, block: Block) -> None:
+        raw.blocks.append(block._replace(group=number[name]))
+        raw.names[DIMENSION[block.kind], number[name]] = name
+
+    for name, members in element_sets.items():
+        parts = chosen(members)
+        if not parts:  # With a name and no cells, it gets a note.
+            raw.names[top, number[name]] = name
+        # For a face, Abaqus/CAE writes its nodes and, under the same name, the cells behind it.
+        if name in node_sets and not all(np.isin(b.nodes, node_sets[name]).all() for b in parts):
+            continue
+        node_sets.pop(name, None)
+        for block in parts:
+            add(name, block)
+    for (name, side), found in sides.items():
+        node_sets.pop(name, None)
+        for block in chosen(np.concatenate(found)):
+            if DIMENSION[block.kind] < top:
+                add(name, block)
+            elif re.fullmatch(_SIDES[top], side) and block.kind in FACETS:
+                corners = FACETS[block.kind][int(side[-1]) - 1]
+                add(name, Block(FACET_KIND[len(corners)], block.nodes[:, corners]))
+            else:
+                raw.notes.append(f"Part of the surface {name!r} names no side, and is left out.")
+    for name, nodes in node_sets.items():
+        if len(nodes) < len(raw.points):
+            raw.node_sets[number.setdefault(name, len(number) + 1)] = nodes
+            raw.names[top - 1, number[name]] = name
+
+
 def _nodes(data: str, system: str) -> np.ndarray:
     """The nodes, as rows of label, x, y, z. Abaqus takes a missing coordinate as zero."""
     lines = [line.rstrip(", \t") for line in data.splitlines() if line.strip(", \t")]
@@ -37,10 +238,8 @@ def _nodes(data: str, system: str) -> np.ndarray:
         raise InputError("Its *NODE lines need commas between their numbers, and decimal points.")
     table = table.reshape(-1, 4)
     if system.upper().startswith("C"):
-        radius = table[:, 1]
-        degrees = table[:, 2]
-        table[:, 1] = radius * cosdg(degrees)
-        table[:, 2] = radius * sindg(degrees)
+        radius, degrees = table[:, 1:3].T
+        table[:, 1:3] = np.column_stack([radius * cosdg(degrees), radius * sindg(degrees)])
     elif not system.upper().startswith("R"):
         raise InputError(f"*NODE, SYSTEM={system} is not supported. Export x, y and z.")
     return table
@@ -50,7 +249,8 @@ def _elements(name: str, data: str) -> tuple[np.ndarray, Block]:
     name = name.upper()
     plain = next((same for old, same in _SAME_NODES.items() if re.fullmatch(old, name)), name)
     for prefix, kinds in _TYPES.items():
-        if (match := re.match(rf"(?:{prefix})(\d+)", plain)) and int(match[1]) in kinds:
+        match = re.match(rf"(?:{prefix})(\d+)", plain)
+        if match and int(match[1]) in kinds:
             kind = kinds[int(match[1])]
             width = int(match[1])
             table = numbers(data.replace(",", " "), int)
@@ -100,7 +300,8 @@ class _Model:
         elif keyword == "INSTANCE":
             self.placement = data
         elif keyword == "NODE" and data and not self._assembly:  # Those are reference points.
-            self.tables.append(table := _nodes(data, options.get("SYSTEM", "R")))
+            table = _nodes(data, options.get("SYSTEM", "R"))
+            self.tables.append(table)
             self._most = max(self._most, int(table[:, 0].max()))
             if "NSET" in options:
                 self.sets["NSET"].add(False, options["NSET"], table[:, 0].astype(int))
@@ -122,7 +323,8 @@ class _Model:
                 "The mesh's axisymmetric elements are plane ones, unless the problem has "
                 'coordinates = "cylindrical".'
             )
-        if name := card.options.get("ELSET"):
+        name = card.options.get("ELSET")
+        if name:
             # Gmsh names a set after each entity, beside those of its physical groups.
             entity = self._has_element_sets and re.fullmatch(r"(Line|Surface|Volume)\d+", name)
             self.sets["ELSET"].add(False, name, labels, listed=not entity)
@@ -172,7 +374,8 @@ def _require_supported(cards: list[Card]) -> None:
             raise InputError(f"*{keyword} is not supported. Export every node and element.")
         if keyword == "SYSTEM" and data:
             raise InputError("*SYSTEM is not supported. Export the nodes in global coordinates.")
-        if keyword in OPTIONS and "<" in data and (name := re.search(r"<\w{1,30}>", data)):
+        name = re.search(r"<\w{1,30}>", data) if keyword in OPTIONS and "<" in data else None
+        if name:
             raise InputError(f"Its mesh uses the *PARAMETER {name[0]}. Write in the value.")
 
 
@@ -203,7 +406,8 @@ def _signs_of_a_cut(deck: Deck, model: _Model, raw: RawMesh) -> list[str]:
         signs.append(f"its last *{last.keyword} has no data")
     if last.keyword in ("NODE", "ELEMENT") or deck.files > 1:
         used = np.unique(np.concatenate([block.nodes.ravel() for block in raw.blocks]))
-        if unused := len(raw.points) - len(used):
+        unused = len(raw.points) - len(used)
+        if unused:
             signs.append(f"{counted(unused, 'node is', 'nodes are')} in no element")
     return [f"The mesh file may be cut short: {', and '.join(signs)}."] if signs else []
 

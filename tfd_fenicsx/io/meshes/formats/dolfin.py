@@ -10,27 +10,11 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from ....errors import InputError, counted
-from ..data import (
-    CURVED,
-    DIMENSION,
-    FACET_KIND,
-    Block,
-    RawMesh,
-    contents,
-    listed,
-    row_keys,
-    text,
-    with_groups,
-    with_positions,
-)
+from ..build import DOLFINX_CELLS
+from ..data import CURVED, DIMENSION, FACET_KIND, Block, RawMesh, listed, row_keys
+from . import contents, text, with_groups, with_positions
 
-_KINDS = {
-    "interval": ("line", [0, 1]),
-    "triangle": ("triangle", [0, 1, 2]),
-    "tetrahedron": ("tetra", [0, 1, 2, 3]),
-    "quadrilateral": ("quad", [0, 1, 3, 2]),
-    "hexahedron": ("hexahedron", [0, 1, 3, 2, 4, 5, 7, 6]),
-}
+_KINDS = {name: (kind, order) for kind, (name, order) in DOLFINX_CELLS.items()}
 # An order of facets is clearly right if the other puts this many times more marks inside.
 _CLEAR_LEAD = 1.2
 
@@ -148,7 +132,8 @@ def read(path: Path) -> RawMesh:
     sources = {path.name: mesh}
     at = path.name.lower().rindex(".xml")
     for part in ("physical", "facet"):
-        if (beside := path.with_name(f"{path.name[:at]}_{part}_region{path.name[at:]}")).is_file():
+        beside = path.with_name(f"{path.name[:at]}_{part}_region{path.name[at:]}")
+        if beside.is_file():
             sources[beside.name] = _parse(beside)
     for source, root in sources.items():
         for markers in _marker_lists(root):
@@ -158,6 +143,7 @@ def read(path: Path) -> RawMesh:
                 raw.notes.append(f"The facet markers in {source} are not read. {error}")
     if mesh.find("higher_order_coordinates") is not None:
         raw.notes.append(CURVED)
-    if names := [entry.get("name", "") for entry in mesh.iterfind("data/*")]:
+    names = [entry.get("name", "") for entry in mesh.iterfind("data/*")]
+    if names:
         raw.notes.append(f"The mesh's <data> {listed(names)} are not read as groups.")
     return raw

@@ -12,22 +12,8 @@ import numpy as np
 from meshio.gmsh import gmsh_to_meshio_type
 
 from ....errors import InputError
-from ..data import (
-    DIMENSION,
-    NO_GROUP,
-    ONE_PIECE,
-    PERIODIC,
-    Block,
-    RawMesh,
-    contents,
-    leading_run,
-    listed,
-    meshio_type,
-    numbers,
-    suggests_groups,
-    text,
-    with_positions,
-)
+from ..data import DIMENSION, NO_GROUP, ONE_PIECE, PERIODIC, Block, RawMesh, listed
+from . import contents, leading_run, meshio_type, numbers, suggests_groups, text, with_positions
 
 _START = re.compile(rb"\$(\w+)[ \t]*(?:\r\n|\n|\r)")
 _NAME = re.compile(r'^[ \t]*(\d)[ \t]+(\d+)[ \t]+"?(.*?)"?[ \t]*$', re.M)
@@ -68,8 +54,8 @@ class _Section:
 
 def _sections(data: bytes) -> dict[str, bytes]:
     sections: dict[str, bytes] = {}
-    at = 0
-    while start := _START.search(data, at):
+    start = _START.search(data)
+    while start:
         name = start[1].decode()
         closing = b"$End" + start[1]
         end = data.find(closing, start.end())
@@ -78,7 +64,7 @@ def _sections(data: bytes) -> dict[str, bytes]:
         if name in sections and name in _ONCE:
             raise InputError(f"It has several ${name} sections. {_CONVERT}")
         body = data[start.end() : end]
-        at = end + len(closing)
+        start = _START.search(data, end + len(closing))
         if name == "ElementData":  # Only the array's name matters, on the second line.
             body = b"".join(body[:1000].strip().splitlines()[1:2]) + b"\n"
         if name != "NodeData":
@@ -146,7 +132,7 @@ def _version_4(sections: dict[str, bytes], size: int) -> RawMesh:
     for _ in range(section.sizes(4)[0]):
         dim, tag, code = section.take(3, "<i4").tolist()
         count = int(section.sizes(1)[0])
-        (kind, width) = _cell_type(code)
+        kind, width = _cell_type(code)
         nodes = section.sizes(count * (width + 1)).reshape(count, width + 1)[:, 1:]
         groups = entities.groups.get((dim, tag)) or [NO_GROUP]
         blocks += [Block(kind, nodes, group) for group in groups]
@@ -236,7 +222,8 @@ def _notes(sections: dict[str, bytes], size: int) -> list[str]:
     if any(links[:size]) if size else re.match(rb"\s*[1-9]", links):
         notes.append(PERIODIC)
     arrays = dict.fromkeys(text(sections.get("ElementData", b"")).replace('"', "").splitlines())
-    if names := [name for name in arrays if suggests_groups(name)]:
+    names = [name for name in arrays if suggests_groups(name)]
+    if names:
         notes.append(f"The mesh's $ElementData {listed(names)} are not read as groups.")
     return notes
 

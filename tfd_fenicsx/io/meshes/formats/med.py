@@ -14,17 +14,8 @@ import numpy as np
 from meshio.med._med import med_to_meshio_type
 
 from ....errors import InputError
-from ..data import (
-    DIMENSION,
-    ONE_PIECE,
-    PERIODIC,
-    Block,
-    RawMesh,
-    contents,
-    listed,
-    meshio_type,
-    text,
-)
+from ..data import DIMENSION, ONE_PIECE, PERIODIC, Block, RawMesh, listed
+from . import contents, meshio_type, text
 
 type Families = dict[int, list[str]]
 
@@ -103,7 +94,8 @@ def read(path: Path) -> RawMesh:
         if not mesh.cell_tags:  # meshio writes bare numbers, and declares no family for them.
             raw.blocks.append(Block(kind, cells.data[families != 0], families[families != 0]))
         for name, own in of_cells.items():
-            if (chosen := np.isin(families, own)).any():
+            chosen = np.isin(families, own)
+            if chosen.any():
                 raw.blocks.append(Block(kind, cells.data[chosen], number[name]))
                 raw.names[DIMENSION[kind], number[name]] = name
     for name in sorted(of_nodes.keys() - of_cells.keys()):

@@ -14,7 +14,8 @@ import meshio
 import numpy as np
 
 from ....errors import InputError
-from ..data import CURVED, PERIODIC, Block, RawMesh, contents, listed, numbers, text
+from ..data import CURVED, PERIODIC, Block, RawMesh, listed
+from . import contents, numbers, text
 
 _CELLS = {
     "edges": ("line", 2),
@@ -78,7 +79,7 @@ def read(path: Path) -> RawMesh:
     raw = RawMesh(values[1:].reshape(int(values[0]), int(named["dimension"]) + 1)[:, :-1], [])
     for word, data in sections:
         if word in _CELLS:
-            (kind, width) = _CELLS[word]
+            kind, width = _CELLS[word]
             values = numbers(data, int)
             table = values[1:].reshape(values[0], width + 1)
             raw.blocks.append(Block(kind, table[:, :-1] - 1, table[:, -1]))

@@ -7,19 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from ....errors import InputError, counted
-from ..data import (
-    CORNERS,
-    ONE_PIECE,
-    Block,
-    RawMesh,
-    contents,
-    group_array,
-    listed,
-    suggests_groups,
-    text,
-    with_groups,
-)
+from ..data import CORNERS, ONE_PIECE, Block, RawMesh, listed
 from ..worker import Arrays, WorkerError, in_worker
+from . import contents, group_array, suggests_groups, text, with_groups
 
 _CODES = {
     "vertex": [1, 2],
@@ -89,24 +79,25 @@ def _grid(path: Path, data: bytes) -> Arrays:
 def read(path: Path) -> RawMesh:
     data = contents(path).lstrip()
     grid = _grid(path, data)
-    notes = []
-    points = grid["points"]
+    raw = RawMesh(grid["points"], [])
     nodes = grid["nodes"]
     offsets = grid["offsets"]
     if data.count(b"<Piece ") > 1:  # Each piece has its own copy of the nodes that it shares.
-        points, merged = np.unique(points, axis=0, return_inverse=True)
+        raw.points, merged = np.unique(raw.points, axis=0, return_inverse=True)
         nodes = merged[nodes]
     elif np.any(grid.get("cell vtkGhostType", 0) & _DUPLICATE):
-        notes.append(ONE_PIECE)
-    if names := [name for name in grid["others"].tolist() if suggests_groups(name)]:
-        notes.append(f"The mesh's arrays {listed(names)} hold no integers, so they give no groups.")
-    raw = RawMesh(points, [], notes=notes)
+        raw.notes.append(ONE_PIECE)
+    names = [name for name in grid["others"].tolist() if suggests_groups(name)]
+    if names:
+        raw.notes.append(
+            f"The mesh's arrays {listed(names)} hold no integers, so they give no groups."
+        )
     visible = _visible(grid)
     arrays = {key.removeprefix("cell "): grid[key] for key in grid if key.startswith("cell ")}
     name = group_array(arrays, raw.notes)
     shapes = np.diff(offsets).astype(np.int64) * 256 + grid["types"]
     for shape in np.unique(shapes[visible]).tolist():
-        (width, code) = divmod(shape, 256)
+        width, code = divmod(shape, 256)
         chosen = visible & (shapes == shape)
         block = _block(code, nodes[offsets[:-1][chosen, None] + np.arange(width)])
         raw.blocks += [block] if name is None else with_groups([block], arrays[name][chosen])

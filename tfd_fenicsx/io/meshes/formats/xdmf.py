@@ -15,14 +15,11 @@ import numpy as np
 from meshio.xdmf.common import xdmf_idx_to_meshio_type
 
 from ....errors import InputError, counted
-from ..data import (
-    DIMENSION,
-    Block,
-    RawMesh,
+from ..data import DIMENSION, Block, RawMesh, listed
+from . import (
     contents,
     group_array,
     leading_run,
-    listed,
     meshio_type,
     numbers,
     suggests_groups,
@@ -69,9 +66,8 @@ def _array(item: Element, folder: Path) -> np.ndarray:
 
 def _block(kind: str, nodes: np.ndarray, *, polyline: bool) -> Block:
     if polyline and nodes.shape[1] != 2:
-        raise InputError(
-            f"XDMF's polylines of {counted(nodes.shape[1], 'node')} are not supported."
-        )
+        length = counted(nodes.shape[1], "node")
+        raise InputError(f"XDMF's polylines of {length} are not supported.")
     return Block(kind, nodes)
 
 
@@ -84,7 +80,7 @@ def _mixed(values: np.ndarray) -> Iterator[Block]:
             width = int(values[1])
             lead = 2
         elif code in xdmf_idx_to_meshio_type:
-            (kind, width) = meshio_type(xdmf_idx_to_meshio_type[code])
+            kind, width = meshio_type(xdmf_idx_to_meshio_type[code])
             lead = 1
         else:
             raise InputError(f"XDMF's cells of type {code} are not supported.")
@@ -101,7 +97,8 @@ def _blocks(topology: Element, folder: Path, notes: list[str]) -> list[Block]:
     kind = _KINDS.get(family, family)
     if kind != "mixed" and kind not in DIMENSION:
         raise InputError(f"XDMF's topology {name} is not supported.")
-    if (order := topology.get("Order", "").split()) != [str(i) for i in range(len(order))]:
+    order = topology.get("Order", "").split()
+    if order != [str(i) for i in range(len(order))]:
         raise InputError("Its Topology has an Order of its own, which is not supported.")
     nodes = _array(topology[0], folder).astype(np.int64)
     if kind == "mixed":
@@ -112,7 +109,8 @@ def _blocks(topology: Element, folder: Path, notes: list[str]) -> list[Block]:
             nodes = nodes.reshape(-1, int(per_cell))
         blocks = [_block(kind, nodes, polyline=family == "polyline")]
     count = sum(len(block.nodes) for block in blocks)
-    if (declared := topology.get("NumberOfElements", "").strip()) not in ("", str(count)):
+    declared = topology.get("NumberOfElements", "").strip()
+    if declared not in ("", str(count)):
         notes.append(f"The mesh file declares {declared} cells, but holds {count}.")
     first = int(topology.get("BaseOffset") or topology.get("Offset") or 0)
     return [block._replace(nodes=block.nodes - first) for block in blocks]
@@ -162,7 +160,8 @@ def _unread(root: Element) -> list[str]:
     if parts:
         names = listed(part.get("Name", part.tag) for part in parts)
         notes.append(f"The mesh's sets {names} are not read. Give groups as integers on cells.")
-    if files := [item.attrib["href"] for item in root.iterfind(".//{*}include[@href]")]:
+    files = [item.attrib["href"] for item in root.iterfind(".//{*}include[@href]")]
+    if files:
         notes.append(f"The files that the mesh includes, {listed(files)}, are not read.")
     return notes
 
@@ -190,12 +189,12 @@ def read(path: Path) -> RawMesh:
     raw = RawMesh(np.empty((0, 3)), [])
     _keep_first_times(root, folder, raw.notes)
     raw.notes += _unread(root)
-    grids = {g: t for g in root.iter("Grid") if (t := g.find("Topology")) is not None}
+    grids = root.findall(".//Grid[Topology]")
     if not grids:
         raise InputError(" ".join(["It has no grid with a Topology.", *raw.notes]))
     # Tags are grids of their own that share the mesh's points. Each dimension gets one array.
     tags: dict[int, Tags] = {}
-    cells = [_blocks(topology, folder, raw.notes) for topology in grids.values()]
+    cells = [_blocks(grid.findall("Topology")[0], folder, raw.notes) for grid in grids]
     for grid, blocks in zip(grids, cells, strict=True):
         raw.blocks += blocks
         dim = max(DIMENSION[block.kind] for block in blocks)
