@@ -9,6 +9,7 @@ import resource
 import sys
 import time
 import warnings
+from itertools import accumulate
 from pathlib import Path
 
 import numpy as np
@@ -147,6 +148,102 @@ def nonlinear_curve():
         lambda: tfd.invert(sample(50), data.times, data.readings, sensors=[[0]], bounds=(0, 5)), 2
     )
     return seconds, np.sqrt(np.mean((result.potential - np.exp(np.cos(5 * result.times))) ** 2))
+
+
+# A room that is aired now and then, and the paper's example with a potential that is switched.
+LONG_CASES = {
+    "room": """
+[equation]
+alpha = 1
+initial = 1000
+source = 300
+[sensors.room]
+mean = "all"
+""",
+    "paper": """
+[mesh]
+box = [[0], [1]]
+cells = 64
+degree = 2
+[equation]
+alpha = 0.6
+initial = "2 + cos(2*pi*x)"
+source = "1 + 20*x^2*(1-x)^2"
+[sensors]
+points = [[0]]
+""",
+}
+
+
+def _switched(random, rows, low, high):
+    """A rate for each sample's interval: `low`, and up to `high` for a while every 300 samples."""
+    lengths = random.integers([200, 15], [340, 45], (rows // 200, 2))
+    levels = np.column_stack(
+        [np.full(len(lengths), low), random.uniform(0.6, 1, len(lengths)) * high]
+    )
+    return np.repeat(levels.ravel(), lengths.ravel())[:rows]
+
+
+def write_switched(folder, kind, rows):
+    """One of the `LONG_CASES`, with its record and its true potential."""
+    random = np.random.default_rng(0)
+    if kind == "room":
+        times = np.arange(1, rows + 1) / 12
+        truth = _switched(random, rows, 0.3, 4)
+        levels = accumulate(
+            truth, lambda u, rate: 300 / rate + (u - 300 / rate) * np.exp(-rate / 12), initial=1000
+        )
+        readings = np.fromiter(levels, float)[1:] + 5 * random.normal(size=rows)
+    else:
+        times = 0.005 * np.arange(1, rows + 1)
+        truth = _switched(random, rows, 1, 5)
+        problem = _rod(128, alpha=0.6, initial="2 + cos(2*pi*x)", source="1 + 20*x^2*(1-x)^2")
+        options = {"end": times[-1], "steps": 8 * rows, "scheme": "bdf2", "sensors": [[0]]}
+        solved = tfd.solve(problem, np.repeat(truth, 8), **options)
+        readings = solved.readings[8::8, 0] + 0.005 * random.normal(size=rows)
+    folder = Path(folder)
+    folder.mkdir()
+    np.savetxt(folder / "data.csv", np.c_[times, readings], "%.9g", ",", header="t,u", comments="")
+    np.save(folder / "truth.npy", truth)
+    (folder / "case.toml").write_text(LONG_CASES[kind] + '[inverse]\ndata = "data.csv"\n')
+    return 0, 0
+
+
+def switched(folder):
+    """The command on such a case, after its imports. The value is the error over the spread."""
+    from tfd_fenicsx.cli.case import Case
+    from tfd_fenicsx.cli.inverting import run_invert
+    from tfd_fenicsx.cli.terminal import Terminal
+
+    folder = Path(folder)
+    case = Case.read(folder / "case.toml")
+    seconds, _ = quickest(lambda: run_invert(case, folder / "out", Terminal(quiet=True), None), 1)
+    truth = np.load(folder / "truth.npy")
+    errors = tfd.load(folder / "out").potential - truth
+    # A sample at a switch belongs to both sides.
+    calm = np.diff(truth, append=truth[-1]) == 0
+    return seconds, np.sqrt(np.mean(errors[calm] ** 2)) / truth.std()
+
+
+def daily_waves(days):
+    """The diffusivity of a soil, from hourly readings at a depth of 0.1."""
+    times = np.arange(1, 24 * days + 1) / 24
+    k = np.sqrt(np.pi / 0.0432)
+    clean = 10 * np.exp(-0.1 * k) * np.sin(2 * np.pi * times - 0.1 * k)
+    readings = clean + 0.05 * np.random.default_rng(0).normal(size=times.size)
+    problem = tfd.Problem(
+        tfd.box_mesh([[0], [1.5]], 60, growth=1.04),
+        alpha=1,
+        degree=2,
+        diffusivity="D",
+        initial=f"-10*exp(-{k}*x)*sin({k}*x)",
+        boundary={"xmin": tfd.Dirichlet("10*sin(2*pi*t)")},
+        parameters={"D": {"guess": 0.1}},
+    )
+    seconds, result = quickest(
+        lambda: tfd.invert(problem, times, readings, sensors=[[0.1]], potential=0), 2
+    )
+    return seconds, abs(result.parameters["D"].value / 0.0432 - 1)
 
 
 if __name__ == "__main__":

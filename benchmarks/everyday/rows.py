@@ -93,21 +93,45 @@ def case_of(bench, entry):
     return Path(shutil.copy(ROOT / "docs" / "validation" / f"{entry.folder}.toml", bench.folder))
 
 
-def whole_commands(bench):
+def against_an_import(bench, work, command, most):
     """The machine's speed drifts, so each command has an *import* of its own just before it."""
+    print(f"running {work}", file=sys.stderr)
     bare = [sys.executable, "-c", "import mpi4py.MPI, dolfinx.fem.petsc"]
-    commands = [("The fit of `make demo`", invert(bench, EXAMPLES / "polygon" / "case.toml"), 10)]
+    timed(command)  # it fills the caches
+    imports, seconds = np.min([[timed(bare)[0], timed(command)[0]] for _ in range(2)], axis=0)
+    bench.add(work, "whole command / *import*", seconds / imports, f"<= {most}")
+
+
+def whole_commands(bench):
+    demo = invert(bench, EXAMPLES / "polygon" / "case.toml")
+    against_an_import(bench, "The fit of `make demo`", demo, 10)
     for entry in RECORDS:
         if (EXPERIMENTS / entry.folder).is_dir() and not (
             entry.changes or isinstance(entry, Joint)
         ):
-            most = 6 if isinstance(entry, Constants) else 10
-            commands.append((f"`{entry.name}`", invert(bench, case_of(bench, entry)), most))
-    for work, command, most in commands:
-        print(f"running {work}", file=sys.stderr)
-        timed(command)  # it fills the caches
-        imports, seconds = np.min([[timed(bare)[0], timed(command)[0]] for _ in range(2)], axis=0)
-        bench.add(work, "whole command / *import*", seconds / imports, f"<= {most}")
+            most = 6 if isinstance(entry, Constants) or entry.name == "office" else 10
+            command = invert(bench, case_of(bench, entry))
+            against_an_import(bench, f"`{entry.name}`", command, most)
+
+
+def long_records(bench, rows=10_000):
+    """Free curves on records of so many `rows`, and the cost of ten times as many."""
+
+    def ten_times(work, short, long):
+        bench.add(work, "time / a tenth", long["work"] / short["work"], "<= 12", long["value"])
+        bench.add("", "memory / a tenth", long["memory"] / short["memory"], "<= 12")
+
+    for kind, title, most in (("room", "A room", 10), ("paper", "The paper's example", 30)):
+        folders = {count: bench.folder / f"{kind}-{count}" for count in (rows, 10 * rows)}
+        for count, folder in folders.items():
+            job("write_switched", folder=folder, kind=kind, rows=count)
+        command = invert(bench, folders[rows] / "case.toml")
+        against_an_import(bench, f"{title}, switched, {rows:,} readings", command, most)
+        runs = (job("switched", folder=folder) for folder in folders.values())
+        ten_times(f"The same, {10 * rows:,} readings", *runs)
+    days = rows // 24
+    runs = (job("daily_waves", days=count) for count in (days, 10 * days))
+    ten_times(f"A diffusivity from {10 * days:,} daily waves", *runs)
 
 
 def many_parameters(bench):

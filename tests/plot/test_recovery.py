@@ -39,7 +39,9 @@ def fit():
 def test_constants_are_named_and_each_sensor_has_a_smooth_model_in_its_colour(fit, tmp_path):
     figure = fit.plot(tmp_path / "fit.png")
     assert [axes.get_ylabel() for axes in figure.axes] == ["reading", "residual"] * 2
-    assert figure.get_suptitle().startswith(f"D = {fit.parameters['D'].value:.5f} ± 0.000")
+    value, error = map(float, figure.get_suptitle().removeprefix("D = ").split(" ± "))
+    assert error == pytest.approx(fit.parameters["D"].error, rel=0.06)
+    assert value == pytest.approx(fit.parameters["D"].value, abs=error / 10)
     hues = []
     for axes, x, gain in zip(figure.axes[::2], (0.2, 0.9), (1, 1000), strict=True):
         dots, line = axes.lines[:2]
