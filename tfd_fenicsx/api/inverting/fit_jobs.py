@@ -22,7 +22,6 @@ from ...inverse.forward.forward_map import (
     span_of,
 )
 from ...inverse.forward.reduced_map import ReducedForwardMap
-from ...inverse.forward.time_grids import CELLS
 from ...inverse.noise.covariance import PRECISION
 from ...inverse.settings import Settings
 from ...models.build import TOLERANCE, ModelBuilder
@@ -41,7 +40,7 @@ from .free_curves import FitTask
 from .mesh_check import MeshError, affordable, error_bound, finer_model
 
 _ALPHA_LEEWAY = 0.4  # the first basis serves orders this far from the guess
-_FIELD_STEPS = 2 * CELLS
+_FIELD_STEPS = 2048  # on which the snapshots lie. A long record splits each into parts.
 # The relative error of fields from a hyper-reduced model, which is less than that of the uniform
 # steps; and of those from the full model, on adaptive steps.
 _SAMPLED_FIELDS = 1e-5
@@ -169,9 +168,11 @@ class ReducedJob(Job):
             forward.update_basis(iterate, fields=True)
         model = forward.model(iterate)
         if self._keep:
-            grid = _field_grid(iterate.alpha, self._data)
-            path = forward.response.path(model, forward.potential(iterate), grid, self._keep)
-            states = {n: path.states[n] for n in sorted(self._keep)}
+            parts = -(-forward.response.steps(fit.refinement) // _FIELD_STEPS)
+            grid = replace(_field_grid(iterate.alpha, self._data), steps=parts * _FIELD_STEPS)
+            keep = [parts * n for n in self._keep]
+            path = forward.response.path(model, forward.potential(iterate), grid, keep)
+            states = {n: path.states[parts * n] for n in sorted(self._keep)}
         noise = fit.deviations[part.rows]
         bound = error_bound(forward, iterate, noise, self._family.reduction)
         return Outcome(smooth, model.portable(), states, span, bound)
