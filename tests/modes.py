@@ -1,11 +1,13 @@
 """Decoupled modes as a model for the time loop, and exact solutions by Laplace transform."""
 
+from functools import partial
+
 from mpi4py import MPI
 
 import numpy as np
 from scipy.stats import binom
 
-from tfd_fenicsx.stepping.interface import Forcing
+from tfd_fenicsx.stepping.interface import Forcing, StepTooLong
 
 
 def from_laplace(transform, times, nodes=32):
@@ -34,13 +36,17 @@ def from_bromwich(transform, times, terms=300):
 
 
 class Modes:
-    """`d_t^alpha y + rho y + rates y = source(t, y)`, with every mode read."""
+    """`d_t^alpha y + rho y + rates y = source(t, y)`, with every mode read.
+
+    If it is `nonlinear` the source may depend on y, and must take complex numbers.
+    """
 
     comm = MPI.COMM_SELF
-    iterative = needs_time_derivative = False
+    needs_time_derivative = False
     volumes = np.empty(0)
 
-    def __init__(self, rates, initial, source=lambda t, y: 0.0, other_orders=()):
+    def __init__(self, rates, initial, source=lambda t, y: 0.0, other_orders=(), nonlinear=False):
+        self.nonlinear = self.iterative = nonlinear
         self.rates, self.other_orders = np.array(rates, float), other_orders
         self.initial = self.initial_readings = initial + np.zeros(self.rates.size)
         self.source, self.solves = source, 0
@@ -51,10 +57,20 @@ class Modes:
 
     def forcing_function(self, times):
         def force(n, y):
+            if self.nonlinear and y is None:
+                return force(n, self.initial)._replace(tangent=partial(self.tangent, times[n]))
             load = self.source(times[n], y) + 0 * self.rates
             return Forcing(load, 0.0, lambda x, _: x, self.solve)
 
         return force
+
+    def tangent(self, time, stage):
+        source = self.source(time, stage.guess + 1e-30j)
+        slope = source.imag / 1e-30
+        if (stage.shift + self.rates - slope <= 0).any():
+            raise StepTooLong("the source outgrows the step")
+        load = source.real - slope * stage.guess
+        return Forcing(load, 0.0, lambda x, _: x, lambda s, *rest: self.solve(s - slope, *rest))
 
     def mass(self, x):
         return x

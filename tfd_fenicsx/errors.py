@@ -73,7 +73,6 @@ type Code = Literal[
     "open-inlet",
     "missed-pulse",
     "early-time",
-    "blow-up",
     "rounding",
     "petsc",
     "reduction",

@@ -5,15 +5,11 @@ import pytest
 from modes import from_laplace
 
 import tfd_fenicsx as tfd
-from tfd_fenicsx.expressions.coefficient import unit
-from tfd_fenicsx.inverse.forward.nonlinear import ImplicitTerms
 from tfd_fenicsx.models.build import ModelBuilder
 from tfd_fenicsx.models.common import factor_table
 from tfd_fenicsx.models.compiled import march_any, march_compiled
 from tfd_fenicsx.models.convolution_integral import StepInput, Transfer
-from tfd_fenicsx.models.hyperreduction.training_runs import TrainingCase
 from tfd_fenicsx.models.reduction.error_estimate import ShiftRange
-from tfd_fenicsx.models.reduction.tolerances import StateTolerance
 from tfd_fenicsx.stepping.grid import Grid
 from tfd_fenicsx.stepping.uniform import march
 
@@ -87,29 +83,21 @@ def test_the_step_response_is_the_laplace_solution(alpha, rho):
 
 @pytest.mark.parametrize("alpha", [0.4, 1])
 def test_the_compiled_implicit_steps_are_those_of_the_plain_loop(alpha):
-    """The plain loop iterates each step with the model's own lagged forcing, to convergence."""
-    boundary = {"xmin": tfd.Dirichlet("1 + t"), "xmax": tfd.Robin("2 + sin(3*t)", 1)}
+    """With a reservoir, and with every term implicit in both loops."""
     problem = tfd.Problem(
-        tfd.box_mesh([[0], [1]], 40),
+        tfd.box_mesh([[0], [1]], 12),
         alpha=alpha,
         initial=1,
-        source="sin(x*t) - u^2",
-        boundary=boundary,
+        source="sin(x*t)",
+        diffusivity="1 + u^2",
+        capacity="1 + u",
+        ambient=0.5,
+        boundary={"xmin": tfd.Reservoir(0.3, inflow=1), "xmax": tfd.Robin("2 + u*sin(t)", 1)},
     )
-    builder, grid = ModelBuilder.of(problem, SENSORS, "auto", None), Grid(alpha, 2, 60)
-    case = TrainingCase(2, grid.step, unit("potential"), problem.values)
-    span = ShiftRange.of(alpha, 2, grid.step, 0, 2)
-    model = builder.hyper_reduced(span, StateTolerance(1e-4), [case]).model
-    rho, force = 1 + np.sin(5 * grid.times[1:]), model.forcing_function(grid.times[1:])
-
-    def iterated(step):
-        x = step.guess
-        for _ in range(60):
-            step.forcing = force(step.n - 1, x)
-            step.load = step.forcing.load + model.mass(step.history_term)
-            x = step.solve(rho[step.n - 1])
-        return rho[step.n - 1], x
-
-    factors = factor_table(model.factors, grid.times[1:])
-    ours = march_compiled(model, grid, rho, factors, nonlinear=ImplicitTerms(model, grid))
-    assert ours.readings == pytest.approx(march(model, grid, iterated).readings, abs=1e-6)
+    grid = Grid(alpha, 2, 60, "bdf2")
+    builder = ModelBuilder.of(problem, SENSORS, "auto", None)
+    model = builder.gathered(ShiftRange.of(alpha, 2, grid.step, 0, 2), 2).model
+    rho = 1 + np.sin(5 * grid.times[1:])
+    factors = factor_table(model.factors, grid.times)
+    ours = march_compiled(model, grid, rho, factors, nonlinear=model.implicit_steps(grid))
+    assert ours.readings == pytest.approx(march(model, grid, rho).readings, abs=1e-6)

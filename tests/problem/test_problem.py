@@ -58,7 +58,7 @@ def test_bad_problems(given, cause):
     ("given", "cause"),
     [
         ({"source": "sqrt(x - 0.7)"}, "source is NaN"),
-        ({"source": "sqrt(0.6 - t + x)"}, r"source is NaN or infinite at t = 0\.75"),
+        ({"source": "sqrt(0.6 - t + x)"}, r"source is nan at x = .*t = 0\.75"),
         ({"source": fails_on_last_rank}, "source raised KeyError: 'mine'"),
         ({"source": lambda x, t: fails_on_last_rank(x) if t > 0.6 else 0}, "raised KeyError"),
         ({"initial": fails_on_last_rank}, "initial raised KeyError"),

@@ -23,12 +23,12 @@ from support import mittag_leffler, slope
 RATES = np.array([1, 30, 1e4])
 
 
-def task_of(alpha, tolerance, times=None, data=(), potential="0", nonlinear=False):
+def task_of(alpha, tolerance, times=None, data=(), potential="0"):
     rho = Scope().coefficient("potential", potential, "t")
     found = [events(given, 1.0) for given in (rho, *data)]
     schedule = Schedule.of(1.0, found, np.array([] if times is None else times), tolerance)
     listed = times is not None
-    return AdaptiveRun(alpha, lambda t: rho(t=t), schedule, tolerance, 1 / 8, listed, (), nonlinear)
+    return AdaptiveRun(alpha, lambda t: rho(t=t), schedule, tolerance, 1 / 8, listed)
 
 
 def chosen(model, *arguments, **options):
@@ -158,20 +158,20 @@ def test_a_stiff_nonlinear_source(alpha, tolerance):
         derivative = gamma(1 + alpha) + 6 * t ** (3 - alpha) / gamma(4 - alpha)
         return derivative + RATES * exact(t) + np.array([200, 5, 0]) * (exact(t) ** 3 - y**3)
 
-    path = chosen(Modes(RATES, 1, source), alpha, tolerance, nonlinear=True)
+    path = chosen(Modes(RATES, 1, source, nonlinear=True), alpha, tolerance)
     assert error(path, exact(path.times[1:, None])) < tolerance
 
 
 def test_growth_is_not_mistaken_for_the_unstable_root():
-    model = Modes([0], 1e-3, lambda t, y: 60 * y * (1 - y))
-    path = chosen(model, 1, 1e-3, [0.1, 0.2, 1], nonlinear=True)
+    model = Modes([0], 1e-3, lambda t, y: 60 * y * (1 - y), nonlinear=True)
+    path = chosen(model, 1, 1e-3, [0.1, 0.2, 1])
     assert error(path, 1 / (1 + 999 * np.exp(-60 * path.times[1:, None]))) < 3e-3
 
 
 @pytest.mark.parametrize("alpha", [0.5, 1])
 def test_a_blow_up_is_an_error(alpha):
     with pytest.raises(NumericalError, match=r"blew up at t = 0\.(044|5000|4999)"):
-        chosen(Modes([0], 2, lambda t, y: y**2), alpha, 1e-3, nonlinear=True)
+        chosen(Modes([0], 2, lambda t, y: y**2, nonlinear=True), alpha, 1e-3)
 
 
 def test_nothing_happens_to_nothing():

@@ -57,11 +57,6 @@ def test_a_value_that_turns_negative_says_where_and_when(options):
         tfd.solve(problem, end=1, **options)
 
 
-def test_no_reduced_model_is_offered():
-    with pytest.raises(tfd.NumericalError, match="the diffusivity depends on u"):
-        tfd.solve(spreading(8), end=1, model="reduced")
-
-
 def test_its_parameters_are_fitted_on_the_full_model():
     times = np.linspace(0.1, 1, 10)
     readings = exact(0.5, times) + 2e-3 * np.random.default_rng(0).normal(size=times.size)

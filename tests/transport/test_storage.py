@@ -130,15 +130,14 @@ def test_two_reservoirs_a_flow_and_the_body_balance(model):
     assert found.snapshots[-1].x.array.max() < 3.5
 
 
-def test_a_nonlinear_source_beside_a_reservoir_runs_on_the_full_model():
+@pytest.mark.parametrize("model", ["auto", "full", "reduced"])
+def test_a_nonlinear_source_beside_a_reservoir(model):
     """The source only takes the place of the potential."""
     problem, sensors, transform = bath(0.6, 5, 0.3)
     stated = {"degree": 2, "coordinates": "spherical", "boundary": problem.boundary}
     reacting = tfd.Problem(problem.mesh, alpha=0.6, source="-2*u", **stated)
-    found = tfd.solve(reacting, end=1, times=TIMES, sensors=sensors, tolerance=1e-4)
+    found = tfd.solve(reacting, end=1, times=TIMES, sensors=sensors, tolerance=1e-4, model=model)
     assert found.readings == pytest.approx(from_laplace(transform, TIMES), abs=5e-4)
-    with pytest.raises(tfd.NumericalError, match="beside a reservoir"):
-        tfd.solve(reacting, end=1, model="reduced")
 
 
 @pytest.mark.allows("reduction")  # the flux is small beside the level

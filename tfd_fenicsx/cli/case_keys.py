@@ -58,6 +58,7 @@ class OtherOrderKeys(Section):
 class ImmobileKeys(Section):
     ratio: Function
     rate: Function
+    decay: Function = 0
 
 
 class EquationKeys(Section):

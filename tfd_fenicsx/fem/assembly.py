@@ -48,6 +48,10 @@ class Assembler:
             self.comm.Allreduce(MPI.IN_PLACE, total)
         return total[()]
 
+    def joined(self, rows: np.ndarray) -> np.ndarray:
+        """The rows of all ranks in turn. For a vector, that is the global order of the dofs."""
+        return np.concatenate(self.comm.allgather(rows))
+
     def finite(self, vector: np.ndarray) -> bool:
         return not self.sum(not np.isfinite(vector).all())
 

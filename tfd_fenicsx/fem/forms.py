@@ -90,6 +90,9 @@ SOURCE = Integrand("source", source, bilinear=False, remedy=", or use point_sour
 NEUMANN = Integrand("flux", neumann, bilinear=False)
 EXCHANGE = replace(NEUMANN, key="robin")  # its load scales with the Robin coefficient
 RELAXATION = replace(SOURCE, key=AMBIENT, remedy="")  # the time loop multiplies it by rho
+# What an immobile zone that decays takes from the body, and gives back of its initial value.
+DECAY = replace(REACTION, key="capacity")
+RELEASE = replace(SOURCE, key="capacity", remedy="")
 # Two more integrals against v, which are no terms of the equation.
 SENSOR = replace(SOURCE, key="sensor", remedy="")
 INITIAL = replace(SOURCE, key="initial", remedy="", strict=True)
@@ -149,11 +152,24 @@ class Forms:
                 replace(term, integrand=RELAXATION, factor=product(term.factor, equation.ambient))
                 for term in self.mass
             ]
+        for zone in equation.decaying_zones:
+            self._add_decay(*zone.loss_factors())
         for condition, facets in zip(equation.conditions, subdomains.condition_facets, strict=True):
             if not condition.dirichlet:
                 losses, inflows = self.natural(condition, facets)
                 self.stiffness += losses
                 self.load += inflows
+
+    def _add_decay(self, loss: Coefficient, fading: Coefficient) -> None:
+        """Add `capacity (loss u - fading u(0))`, which a zone that decays takes from the body."""
+        for term in self.mass:
+            self.stiffness.append(replace(term, integrand=DECAY, factor=product(term.factor, loss)))
+            for region, initial in self._equation.initial.items():
+                domain = term.domain.within(self._subdomains.region(region))
+                for part in split(initial) if initial.number != 0 else ():
+                    factor = product(product(term.factor, part.factor), fading)
+                    coefficients = [*term.coefficients, part.coefficient]
+                    self.load.append(self.integral(RELEASE, factor, coefficients, domain))
 
     def natural(
         self, condition: Condition, facets: np.ndarray

@@ -54,9 +54,8 @@ def project_initial(
     if uniform is None or nodal is None:
         return _l2(system, part, 0.0)
     if system.smooth_start is None:
-        # Only a symmetric K that is free of u is an inner product.
-        inner = system.symmetric and not system.experiment.equation.nonlinear_diffusion
-        system.smooth_start = inner and _is_smooth(system, uniform, nodal)
+        # Only a symmetric K is an inner product.
+        system.smooth_start = system.symmetric and _is_smooth(system, uniform, nodal)
     if system.smooth_start:
         start = _ritz(system, solver, shift, uniform, nodal, slack)
         return system.quadrature.extremes.include(START, start)

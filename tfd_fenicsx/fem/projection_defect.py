@@ -37,6 +37,8 @@ class Defects:
     def _has_one(self, source: Integral | None) -> TypeGuard[Integral]:
         if source is None or source.domain.sides is not None or not self._sites.at_points.size:
             return False
+        if len(source.coefficients) > 1:  # the release from an immobile zone
+            return False
         uniform = (source, *self._system.forms.mass)
         return not all(p.domain.cells is None and not p.coefficients[0].arguments for p in uniform)
 

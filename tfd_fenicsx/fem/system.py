@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -95,20 +96,16 @@ class System(Assembler):
         self._varying = self.forms.varying_stiffness
         self.stiffness_version = 0
         self.symmetric = self.forms.symmetric
-        if not self._varying:
-            self.stiffness_column_sums = self._column_sums()
+        self._parts = {term: self._part(term) for term in self._varying if term.affine}
+        self._varying_forms = [
+            self.compile(term.scaled(symbols.trial)) for term in self._varying if not term.affine
+        ]
+        self._checks = self.forms.varying_checks()
+        if self._varying:
+            self._assemble_stiffness(0.0, None)
         else:
-            if experiment.equation.nonlinear_diffusion:
-                symbols.solution.x.array[:] = self.ghosted(self._nodal_start())
-            self._constant = self.own(self.stiffness.copy()), self.stiffness_row_sums
-            self._parts = {term: self._part(term) for term in self._varying if term.affine}
-            self._varying_forms = [
-                self.compile(term.scaled(symbols.trial))
-                for term in self._varying
-                if not term.affine
-            ]
-            self._checks = self.forms.varying_checks()
-            self._assemble_stiffness(0.0)
+            self.stiffness_column_sums = self._column_sums(self.stiffness_row_sums)
+        self._balance_flux_tests()
         self.sensor_rows = self._sensor_rows()
         self._check_thin_layers()
         self.facts = MeshFacts(
@@ -201,14 +198,14 @@ class System(Assembler):
         terms = (term for term in self.forms.stiffness if not term.integrand.symmetric)
         return [(term.factor.scalar(self.values, self.stiffness_time), term) for term in terms]
 
-    def _column_sums(self) -> np.ndarray:
+    def _column_sums(self, row_sums: np.ndarray) -> np.ndarray:
         parts = (factor * self.vector(term.transposed) for factor, term in self._skew_terms())
-        return sum(parts, self.stiffness_row_sums)
+        return sum(parts, row_sums)
 
     @contextmanager
     def without_flow(self) -> Iterator[PETSc.Mat]:
         """The sum of the symmetric terms of K."""
-        if self.symmetric:
+        if self.forms.symmetric:
             yield self.stiffness
             return
         matrix = self.stiffness.copy()
@@ -219,20 +216,24 @@ class System(Assembler):
         finally:
             matrix.destroy()
 
-    def _nodal_start(self) -> np.ndarray:
-        """The initial value at the nodes, for a first K where that depends on u."""
-        start = np.zeros(self.size)
-        for region, given in self.experiment.equation.initial.items():
-            cells = self.subdomains.region(region).cells
-            dofs = np.unique(self.space.dofmap.list[slice(None) if cells is None else cells])
-            dofs = dofs[dofs < self.size]
-            start[dofs] = self.interpolate(given.at(self.values), dofs)
-        return start
-
     def _part(self, term: Integral) -> tuple[PETSc.Mat, np.ndarray | float]:
         """The matrix of a term without its factor, and that matrix times a constant 1."""
         self.add_integrals(matrix := self.new_matrix(), [term], factors=False)
         return matrix, 0.0 if term.integrand.kills_constants else self.vector(term)
+
+    def _balance_flux_tests(self) -> None:
+        """Give each flux sensor's test function a mean of zero, by values on the dofs next to it.
+
+        After t = 0 that changes no reading, since those dofs' equations hold. At t = 0 the time
+        derivative is unknown, and a reading that leaves it out is then right to second order.
+        """
+        for index, test_function in self.sensors.test_functions.items():
+            if index < len(self.experiment.sensors):
+                near = (self.multiply(self.mass, test_function) != 0) & (self.mass_row_sums > 0)
+                near[self.dirichlet_dofs] = False
+                held, beside = self.sum([self.mass_row_sums @ x for x in (test_function, near)])
+                if beside > 0:
+                    test_function[near] = -held / beside
 
     def _sensor_rows(self) -> dict[int, np.ndarray]:
         """The rows of the sensors that are no points, with a flux's part `-K^T phi`."""
@@ -295,17 +296,25 @@ class System(Assembler):
         level = self.sum(self.mass_row_sums @ x) / self.measure
         return self.multiply(self.stiffness, x - level) + level * self.stiffness_row_sums
 
-    def advance(self, time: float) -> None:
-        """Bring K, the sensors' rows and the coefficients that are not affine to `time`."""
-        if self._varying:
-            self._assemble_stiffness(time)
+    def advance(self, time: float, jacobian: PETSc.Mat | None = None) -> None:
+        """Bring K, the sensors' rows and the coefficients that are not affine to `time`.
+
+        A `jacobian` of further terms is added to K.
+        """
+        if self._varying or jacobian is not None:
+            self._assemble_stiffness(time, jacobian)
         else:
             self.forms.symbols.update(time)
         self._check_dirichlet_data(steady=False, t=time)
-        if not self.sensors.steady:
+        if not self.sensors.steady or (jacobian is not None and self.sensors.test_functions):
             self.sensor_rows = self._sensor_rows()
 
-    def _assemble_stiffness(self, time: float) -> None:
+    @cached_property
+    def _constant(self) -> tuple[PETSc.Mat, np.ndarray]:
+        """K and its row sums, as they are before any term that varies is added."""
+        return self.own(self.stiffness.copy()), self.stiffness_row_sums
+
+    def _assemble_stiffness(self, time: float, jacobian: PETSc.Mat | None) -> None:
         self.forms.symbols.update(time)
         for check in self._checks:
             check.require(time)
@@ -318,10 +327,16 @@ class System(Assembler):
         for factor, (matrix, sums) in zip(factors, self._parts.values(), strict=True):
             self.stiffness.axpy(factor, matrix, _SAME)
             row_sums += factor * sums
+        self.stiffness_time = time
+        self.stiffness_version += 1
+        column_sums = self._column_sums(row_sums)
+        if jacobian is not None:
+            self.stiffness.axpy(1.0, jacobian, _SAME)
+            row_sums = row_sums + self.multiply(jacobian, np.ones(self.size))
+            column_sums = column_sums + self.multiply_transposed(jacobian, np.ones(self.size))
         self.stiffness_row_sums = row_sums
-        self.stiffness_time, self.stiffness_version = time, self.stiffness_version + 1
-        self.stiffness_column_sums = self._column_sums()
-        if not self.symmetric and not np.isfinite(self.stiffness.norm()):
+        self.stiffness_column_sums = column_sums
+        if not self.forms.symmetric and not np.isfinite(self.stiffness.norm()):
             raise InputError(f"The velocity is not finite at t = {time:g}.")
         if not self.finite(self.stiffness_row_sums):
             raise InputError(

@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import Any
 
 import ufl
-from dolfinx import fem
 
 from ..expressions.coefficient import Coefficient
 from ..expressions.formula import Values
@@ -121,7 +120,7 @@ class Integral:
         functions = (u, symbols.test) if self.integrand.bilinear else (symbols.test,)
         integrand = self.integrand.function(self._coefficient, *functions)
         measure = domain.measure(None if exact else symbols.quadrature_degree)
-        scale = scale if isinstance(scale, fem.Constant) else symbols.constant(scale)
+        scale = scale if isinstance(scale, ufl.core.expr.Expr) else symbols.constant(scale)
         return scale * integrand * symbols.volume * measure
 
     def scaled(self, u: Any) -> Any:

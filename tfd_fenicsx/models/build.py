@@ -16,6 +16,7 @@ from ..fem.initial_condition import project_initial
 from ..fem.solvers.rounding import check_rounding
 from ..fem.solvers.shifted import Solver
 from ..fem.system import System
+from ..fem.varying import VaryingIntegral, split_experiment
 from ..problem.derivative import Orders
 from ..problem.experiment import Experiment
 from ..problem.problem import Problem
@@ -25,6 +26,7 @@ from ..runtime.limits import require_memory
 from ..runtime.parallel import Leader
 from ..stepping.grid import Grid
 from ..stepping.history import HistoryKind, history_kind
+from ..stepping.newton import NOT_CONVERGED
 from .full_order import FullModel
 from .reduction.error_estimate import ShiftRange
 from .reduction.failure import NotReducible
@@ -33,7 +35,7 @@ from .reduction.reductor import TYPICAL_BASIS, Reduction, Reductor
 from .reduction.tolerances import StateTolerance, Tolerance
 
 if TYPE_CHECKING:
-    from .hyperreduction.training_runs import TrainingCase
+    from .hyperreduction.training import TrainingCase
 
 type ModelLike = Literal["auto", "full", "reduced"] | Reduction
 type PetscOptions = Mapping[str, str | float | bool | None]
@@ -52,6 +54,9 @@ _COMPRESSED_STATES = 110
 _ADAPTIVE_STATES = 150
 # About how many solves adaptive steps make with one preconditioner.
 _ADAPTIVE_SOLVES = 100
+# The most dofs, by dimension, at which a banded solve of the full model is about as quick as a step
+# of a trained one.
+_SMALL = {1: 3000, 2: 700, 3: 350}
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,6 +154,21 @@ class ModelBuilder:
         topology = self.problem.mesh.topology
         return topology.index_map(0).size_global * self.degree**topology.dim
 
+    @property
+    def is_small(self) -> bool:
+        """Whether the full model is to serve as the reduced one, in compiled code on one rank."""
+        equation = self.experiment.equation
+        if not (self.automatic and equation.training_reason) or equation.full_model_reason:
+            return False
+        # Only a form can evaluate UFL.
+        robin = (c for c in equation.conditions if c.transfer is not None)
+        for parts in ([c.transfer, *(term.coefficient for term in c.data)] for c in robin):
+            if any(part.expression is not None for part in parts) and not all(
+                part.steady for part in parts
+            ):
+                return False
+        return not self.petsc and self.dofs <= _SMALL[self.problem.mesh.topology.dim]
+
     def _bytes(self, states: int, rows: int) -> float:
         width = self.dofs if self.model == "full" else 2 * TYPICAL_BASIS
         return 8.0 * (states * width + rows * (12 + 6 * len(self.sensors)))
@@ -208,6 +228,17 @@ class ModelBuilder:
                 f'need, because {reason}. Use model = "full" or "auto".'
             )
 
+    def gathered(self, span: ShiftRange, end: float) -> Reduction:
+        """The full model of a small mesh, as a reduction."""
+        from .small import SmallReductor  # SciPy is slow to import
+
+        span = span.with_orders(self.other_orders)
+        goal = StateTolerance(TOLERANCE)
+        with ExitStack() as stack:
+            return SmallReductor(
+                stack, self.experiment, self.degree, self.petsc, span, goal, end
+            ).reduce()
+
     def hyper_reduced(
         self, span: ShiftRange, goal: Tolerance, cases: list["TrainingCase"]
     ) -> Reduction:
@@ -254,13 +285,21 @@ class ModelBuilder:
         def opener(stack: ExitStack, values: Values, span: ShiftRange) -> Reductor:
             return Reductor(stack, self._bound(fitted, values), self.degree, self.petsc, span, goal)
 
-        with ExitStack() as stack:
+        with ExitStack() as stack, self._naming_jumps():
             if times is None or not experiment.equation.training_reason:
                 yield ParametricModel(stack, opener, span, shared, leader)
                 return
-            from .hyperreduction.parametric import (
-                HyperReducedParametricModel,  # SciPy is slow to import
-            )
+            # These import SciPy, which is slow.
+            from .small import NonlinearParametricModel, SmallReductor
+
+            def small_opener(stack: ExitStack, values: Values, span: ShiftRange) -> Reductor:
+                exact = StateTolerance(TOLERANCE)
+                return SmallReductor(stack, experiment, self.degree, None, span, exact, times[1])
+
+            if self.is_small:
+                yield NonlinearParametricModel(stack, small_opener, span, None, leader)
+                return
+            from .hyperreduction.parametric import HyperReducedParametricModel
 
             yield HyperReducedParametricModel(
                 stack, experiment, self.degree, self.petsc, span, goal, times, leader
@@ -272,13 +311,15 @@ class ModelBuilder:
     ) -> Iterator[FullModel | Reduction]:
         """A model for `grid`, and for potentials from `lowest` to `highest`."""
         span = ShiftRange.of(grid.alpha, grid.end, grid.step, lowest, highest)
-        if not isinstance(found := self._reduced_or_full(span, TOLERANCE), ModelBuilder):
-            yield found
+        builder = self._reduced_or_full(span, TOLERANCE)
+        if isinstance(builder, Reduction):
+            with self._naming_jumps():
+                yield builder
             return
         leading = grid.leading_with(self.other_orders)
         least = leading + lowest
         most = leading + highest
-        with found._full(np.sqrt(least * most), least, grid.steps, inverse, even=True) as model:
+        with builder._full(np.sqrt(least * most), least, grid.steps, grid.end, inverse) as model:
             yield model
 
     @contextmanager
@@ -297,25 +338,45 @@ class ModelBuilder:
                 f"it with reduce(..., tolerance={tolerance:g}), and an end no earlier than this."
             )
         else:
-            yield self.model
+            with self._naming_jumps():
+                yield self.model
+
+    @contextmanager
+    def _naming_jumps(self) -> Iterator[None]:
+        """If Newton's method fails in the block, blame a formula that jumps in u, if any does."""
+        try:
+            yield
+        except NumericalError as error:
+            names = [part.name for part in self.experiment.equation.jumps_in_u]
+            if not names or NOT_CONVERGED not in str(error):
+                raise
+            raise InputError(
+                f"{names[0]} jumps at some value of u, and the solution comes to rest on that "
+                "jump, where a step has no solution. Write a smooth form with a small width K: "
+                "u/(u + K) for u > 0, or (1 + tanh((u - a)/K))/2 for u > a."
+            ) from None
 
     def open_full(self, span: ShiftRange) -> AbstractContextManager[FullModel]:
         """The full model, for Runge-Kutta steps over the times of `span`."""
         least = span.with_orders(self.other_orders).symbol(span.slow) + span.lowest
-        return self._full(least, least, _ADAPTIVE_SOLVES, False, even=False)
+        return self._full(least, least, _ADAPTIVE_SOLVES, span.end, False)
 
     @contextmanager
     def _full(
-        self, shift: float, least: float, solves: int, inverse: bool, even: bool
+        self, shift: float, least: float, solves: int, end: float, inverse: bool
     ) -> Iterator[FullModel]:
         """The full model, preconditioned at `shift`, for shifts from `least` up."""
-        with ExitStack() as stack:
-            system = System(stack, self.experiment, self.degree)
+        with ExitStack() as stack, self._naming_jumps():
+            linear, terms = split_experiment(self.experiment, end, affine=False)
+            system = System(stack, linear, self.degree)
+            integrals = [VaryingIntegral(system, term) for term in terms]
+            # The Jacobian of a diffusivity of u is not symmetric.
+            system.symmetric &= all(term.kind != "diffusivity" for term in terms)
             solver = Solver(system, self.petsc, solves)
             start = project_initial(system, solver, shift)
             solver.freeze(shift)
             check_rounding(system, solver, least)
-            model = FullModel(system, solver, start, inverse, even)
+            model = FullModel(self.experiment, system, integrals, solver, start, inverse)
             yield model
             model.notes += [*self.notes, *system.quadrature.notes, *solver.notes()]
 

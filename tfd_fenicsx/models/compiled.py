@@ -84,10 +84,19 @@ def march_any(
     history: HistoryKind = "auto",
     keep: Collection[int] = (),
     label: str | None = None,
+    always_lagged: bool = False,
 ) -> Trajectory:
     """`stepping.uniform.march`, in compiled code where the model and the potential allow that."""
-    if not (isinstance(model, ReducedModel) and model.linear is model) or callable(potential):
-        return march(model, grid, potential, history=history, keep=keep, label=label)
+    if not isinstance(model, ReducedModel) or model.iterative or callable(potential):
+        return march(
+            model,
+            grid,
+            potential,
+            history=history,
+            keep=keep,
+            label=label,
+            always_lagged=always_lagged,
+        )
     factors = factor_table(model.factors, grid.times[grid.rule.first_load :])
     direct = history_kind(history, grid.steps) == "direct"
     return march_compiled(model, grid, potential, factors, direct=direct, keep=keep, label=label)

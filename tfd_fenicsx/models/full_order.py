@@ -1,24 +1,39 @@
 """The full model: a state is the vector of finite element dofs."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 from operator import itemgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from petsc4py import PETSc
 
-from ..errors import InputError, Note
+from ..errors import InputError, NumericalError
 from ..expressions.coefficient import Coefficient
+from ..fem.checks.positivity import SignCheck
+from ..fem.coefficients import UflCoefficients
 from ..fem.loads import Loads
 from ..fem.projection_defect import Defects
 from ..fem.solvers.shifted import Solver
 from ..fem.system import System
+from ..fem.varying import VaryingIntegral
+from ..problem.experiment import Experiment
+from ..problem.positivity import signs
 from ..problem.reservoirs import ReservoirLoop
 from ..problem.sensors import calibration, lags
 from ..runtime.parallel import together
-from ..stepping.anderson import StepTooLong
-from ..stepping.interface import Dynamics, Forcing, ForcingFunction, Reader
+from ..stepping.interface import (
+    Dynamics,
+    Forcing,
+    ForcingFunction,
+    Reader,
+    ShiftedSolve,
+    Stage,
+    StepTooLong,
+)
+from ..stepping.newton import NOT_FINITE, OUTGROWN
 from .common import ModelFacts, factor_table, relaxing_factors
 from .reservoirs import WithReservoirs
 
@@ -34,20 +49,29 @@ class _Terms(NamedTuple):
 
 @dataclass
 class _Sums:
-    """The sums of all the terms at one time."""
+    """The sums of all the terms at one time. `rows` add to those of some sensors, by index."""
 
     load: np.ndarray
     defect: np.ndarray
     direct: np.ndarray
+    rows: list[tuple[int, np.ndarray]] = field(default_factory=list)
 
 
 class FullModel:
-    """The finite element model itself. With `defects` it follows the source at the sensors."""
+    """The finite element model itself: the `system` of an experiment's linear part, and `integrals`
+    of its functions of u. With `defects` it follows the source at the sensors.
+    """
 
     iterative = True
 
     def __init__(
-        self, system: System, solver: Solver, initial: np.ndarray, defects: bool, even: bool = True
+        self,
+        experiment: Experiment,
+        system: System,
+        integrals: Sequence[VaryingIntegral],
+        solver: Solver,
+        initial: np.ndarray,
+        defects: bool,
     ) -> None:
         self._system = system
         self._solver = solver
@@ -55,16 +79,13 @@ class FullModel:
         self.comm = system.comm
         self.space = system.space
         self.initial = initial
-        self.experiment = system.experiment
+        self.experiment = experiment
+        self.nonlinear = bool(integrals)
+        self._integrals = integrals
         self.mesh_facts = system.facts
         self.sites = sensors.sites
         self.needs_time_derivative = bool(sensors.test_functions)
         self.other_orders = system.experiment.equation.orders_at(system.values)
-        # Uniform steps lag a nonlinear source, so they pass a blow-up late. Adaptive steps stop at
-        # it.
-        self._lagging = even and system.experiment.equation.nonlinear
-        # A trial step may take u to where D(u) is not positive, though the solution stays away.
-        self._may_overshoot = not even and system.experiment.equation.nonlinear_diffusion
         self._gain, self._offset = calibration(sensors.specs, system.values)
         self._defects = Defects(system) if defects else None
         loads = Loads(system)
@@ -75,7 +96,8 @@ class FullModel:
         self.volumes = np.empty(0)
         self.lags = lags(sensors.specs, system.values)
         self._whole: WithReservoirs | None = None
-        if reservoirs := system.experiment.equation.reservoirs:
+        reservoirs = experiment.equation.reservoirs
+        if reservoirs:
             factors, *rows = self._steady
             loop = ReservoirLoop.of(reservoirs, sensors.specs, factors, system.values)
             of_w = loop.amounts @ self._steady.vectors, loop.amounts @ self._steady.direct
@@ -87,6 +109,12 @@ class FullModel:
             (term, dofs) for term, dofs in system.dirichlet_terms if not term.coefficient.steady
         ]
         self._varying_stiffness = bool(system.forms.varying_stiffness)
+        self._checked = UflCoefficients(self.space, system.problem.coordinates, self.extremes)
+        self._checks = [
+            SignCheck(sign, system.values, system.subdomains, self._checked)
+            for sign in signs(experiment.equation)
+            if sign.nonlinear
+        ]
         self.initial_readings = self._first_readings()
         if reservoirs:
             self._whole = WithReservoirs(self, system, loop, *of_w)
@@ -100,7 +128,8 @@ class FullModel:
         ]
         factors = [load.factor for load in steady] + [term.factor for term, _ in dirichlet_terms]
         vectors = np.zeros((len(factors), system.size))
-        defects, direct = np.zeros((2, len(factors), count))
+        defects = np.zeros((len(factors), count))
+        direct = np.zeros((len(factors), count))
         for row, load in enumerate(steady):
             direct[row] = load.direct
             if load.vector is not None:
@@ -114,9 +143,13 @@ class FullModel:
 
     def _first_readings(self) -> np.ndarray:
         """The readings at t = 0. Only a flux needs the data there, which may be singular."""
-        if self.needs_time_derivative or self._system.sensors.inflows:
-            return self.forcing_function(np.zeros(1))(0, self.initial).read(self.initial, None)
-        return self._reader(np.zeros(self._gain.size))(self.initial, None)
+        integrals = [one for one in self._integrals if self.needs_time_derivative or one.fluxes]
+        sums = _Sums(0 * self.initial, 0 * self._gain, 0 * self._gain)
+        if not (self.needs_time_derivative or self._system.sensors.inflows or integrals):
+            return self._reader(sums)(self.initial, None)
+        self._add_integrals(sums, integrals, 0.0, self.initial)
+        linear = self.forcing_function(np.zeros(1))(0, None)
+        return linear.read(self.initial, None) + self._gain * sums.direct
 
     @property
     def model(self) -> Dynamics:
@@ -138,36 +171,45 @@ class FullModel:
 
     def forcing_function(self, times: np.ndarray) -> ForcingFunction:
         steady = self._steady
-        system = self._system
         varying = [*self._loads, *(part.integral for part in self._inflows)]
         with together(self.comm):
             table = factor_table(steady.factors, times)
             factors = factor_table([integral.factor for integral in varying], times)
-        peaks: list[float] = []
         relaxing = relaxing_factors(steady.factors)
         pulls = table[:, relaxing]
         table[:, relaxing] = 0
+        sources = [integral for integral in self._integrals if integral.term.kind == "source"]
+        others = [integral for integral in self._integrals if integral not in sources]
 
-        def force(n: int, lagged: np.ndarray) -> Forcing:
-            sums = _Sums(*(table[n] @ a for a in (steady.vectors, steady.defects, steady.direct)))
-            if varying or self._dirichlet_terms or self._varying_stiffness:
-                self._add_varying(sums, float(times[n]), factors[n], lagged)
-            if self._lagging and n >= times.size - 3:
-                peaks.append(np.sqrt(system.sum(lagged @ lagged)))
-                self._note_runaway(peaks, times[-1])
-            solve = partial(self._solve, float(times[n]))
-            read = self._reader(sums.direct)
+        def forcing_of(n: int, sums: _Sums) -> Forcing:
             ambient = None
             if relaxing.size:
                 direct = self._gain * (pulls[n] @ steady.direct[relaxing])
                 ambient = pulls[n] @ steady.vectors[relaxing], direct
-            return Forcing(sums.load, self._gain * sums.defect, read, solve, ambient)
+            solve = partial(self._solve, float(times[n]))
+            return Forcing(sums.load, self._gain * sums.defect, self._reader(sums), solve, ambient)
+
+        def force(n: int, lagged: np.ndarray | None) -> Forcing:
+            time = float(times[n])
+            sums = _Sums(*(table[n] @ rows for rows in steady[1:]))
+            if varying or self._dirichlet_terms or self._varying_stiffness:
+                self._add_varying(sums, time, factors[n])
+            if lagged is not None:
+                self._add_integrals(sums, sources, time, lagged)
+            implicit = self._integrals if lagged is None else others
+            if not implicit:
+                return forcing_of(n, sums)
+            tangent = partial(self._tangent, partial(forcing_of, n), sums, implicit, time)
+            return forcing_of(n, sums)._replace(tangent=tangent)
 
         return force
 
-    def _reader(self, direct: np.ndarray) -> Reader:
+    def _reader(self, sums: _Sums) -> Reader:
         system = self._system
-        rows = self._system.sensor_rows
+        direct = sums.direct
+        rows = dict(system.sensor_rows)
+        for sensor, row in sums.rows:
+            rows[sensor] = rows[sensor] + row
 
         def read(state: np.ndarray, time_derivative: np.ndarray | None) -> np.ndarray:
             values = system.sensors.read(state, rows) + direct
@@ -177,47 +219,123 @@ class FullModel:
 
         return read
 
-    def _add_varying(
-        self, sums: _Sums, time: float, factors: np.ndarray, lagged: np.ndarray
-    ) -> None:
+    def _add_load(self, sums: _Sums, factor: float, vector: np.ndarray, direct: np.ndarray) -> None:
+        sums.direct += factor * direct
+        vector[self._system.dirichlet_dofs] = 0
+        sums.load += factor * vector
+
+    def _add_varying(self, sums: _Sums, time: float, factors: np.ndarray) -> None:
+        """Add the terms that are free of u, but are assembled at every step."""
         system = self._system
-        system.forms.symbols.solution.x.array[:] = system.ghosted(lagged)
-        try:
-            system.advance(time)
-        except InputError as error:
-            if lagged is self.initial or not self._may_overshoot:
-                raise
-            raise StepTooLong(str(error).rstrip(".")) from None
+        system.advance(time)
         of_loads = factors[: len(self._loads)]
         of_inflows = factors[len(self._loads) :]
         for factor, integral in zip(of_loads, self._loads, strict=True):
-            if not system.finite(vector := system.vector(integral)):
-                if lagged is not self.initial and "u" in integral.coefficients[0].arguments:
-                    raise FloatingPointError
+            vector = system.vector(integral)
+            if not system.finite(vector):
                 raise InputError(f"{integral.name} is NaN or infinite at t = {time:.6g}.")
             if self._defects is not None:
-                sums.defect += factor * self._defects.varying(integral, vector, time, lagged)
-            sums.direct += factor * system.sensors.tested(vector)
-            vector[system.dirichlet_dofs] = 0
-            sums.load += factor * vector
+                sums.defect += factor * self._defects.varying(integral, vector, time, self.initial)
+            self._add_load(sums, factor, vector, system.sensors.tested(vector))
         for factor, part in zip(of_inflows, self._inflows, strict=True):
             sums.direct[part.index] -= factor * system.sum(system.vector(part.integral).sum())
         for term, dofs in self._dirichlet_terms:
             sums.load[dofs] += system.interpolate(term.coefficient, dofs, time)
 
-    def _note_runaway(self, peaks: list[float], end: float) -> None:
+    def _add_integrals(
+        self,
+        sums: _Sums,
+        integrals: Sequence[VaryingIntegral],
+        time: float,
+        state: np.ndarray,
+        derivative: np.ndarray | float = 0.0,
+    ) -> list[float]:
+        """Add some functions of u, at this state. Returns their factors."""
+        system = self._system
+        with together(self.comm):
+            factors = [integral.term.factor.scalar(system.values, time) for integral in integrals]
+        for factor, integral in zip(factors, integrals, strict=True):
+            with self._as_trial(state):
+                integral.move(system.values, time, state, derivative)
+            vector = integral.vector()
+            if not system.finite(vector):
+                if state is self.initial:
+                    raise InputError(f"{integral.term.name} is NaN or infinite at t = {time:.6g}.")
+                raise StepTooLong(NOT_FINITE)
+            if self._defects is not None and integral.term.kind == "source":
+                sums.defect += factor * self._defects.varying(
+                    integral.integral, vector, time, state
+                )
+            self._add_load(sums, factor, vector, integral.direct(vector))
+        return factors
+
+    @contextmanager
+    def _as_trial(self, state: np.ndarray) -> Iterator[None]:
+        """A trial may take u where a coefficient is invalid, though the solution stays away."""
+        try:
+            yield
+        except InputError as error:
+            if state is self.initial:
+                raise
+            raise StepTooLong(str(error).rstrip(".")) from None
+
+    @cached_property
+    def _jacobian(self) -> PETSc.Mat:
+        return self._system.new_matrix()
+
+    def _tangent(
+        self,
+        forcing_of: Callable[[_Sums], Forcing],
+        linear: _Sums,
+        integrals: Sequence[VaryingIntegral],
+        time: float,
+        stage: Stage,
+    ) -> Forcing:
+        """The forcing with `N(x) - J (u - x)` in the place of N(u), for the stage's guess x.
+
+        J joins the system's K, until the next call.
+        """
+        system = self._system
+        state = stage.guess
+        if self._checks:
+            self._checked.solution.x.array[:] = system.ghosted(state)
+            with self._as_trial(state):
+                self._checked.update(time)
+                for check in self._checks:
+                    check.require(time)
+        with together(self.comm):
+            pull = stage.rho * self.experiment.equation.ambient.scalar(system.values, time)
+        sums = _Sums(linear.load.copy(), 0 * linear.defect, linear.direct.copy())
+        factors = self._add_integrals(
+            sums, integrals, time, state, stage.shift * state - stage.history - pull
+        )
+        self._jacobian.zeroEntries()
+        for factor, integral in zip(factors, integrals, strict=True):
+            for sensor, row in integral.add_jacobian(self._jacobian, factor, stage.shift).items():
+                sums.rows.append((sensor, row))
+                sums.direct[sensor] -= system.sum(row @ state)
+        self._jacobian.assemble()
+        product = system.multiply(self._jacobian, state)
+        if not system.finite(product):
+            raise StepTooLong(NOT_FINITE)
+        self._add_load(sums, 1.0, product, system.sensors.tested(product))
+        system.advance(time, self._jacobian)
+        # The solver finds an indefinite matrix, but for the constant, which it solves for apart.
         if (
-            len(peaks) == 3
-            and peaks[0] > 0
-            and peaks[2] * peaks[0] > peaks[1] ** 2 > 2 * peaks[0] ** 2
+            system.no_dirichlet
+            and stage.shift * system.measure + system.sum(system.stiffness_row_sums.sum()) <= 0
         ):
-            note = Note(
-                "blow-up",
-                f"The solution is growing ever faster at t = {end:.6g}, by more than the steps can "
-                "follow: it is about to blow up. Use more steps or an earlier end.",
-            )
-            if note not in self.notes:
-                self.notes.append(note)
+            raise StepTooLong(OUTGROWN)
+        capacities = [integral for integral in integrals if integral.term.kind == "capacity"]
+        forcing = forcing_of(sums)
+        return forcing._replace(
+            solve=partial(_solve_tangent, forcing.solve), mass=partial(self._mass_with, capacities)
+        )
+
+    def _mass_with(self, capacities: Sequence[VaryingIntegral], x: np.ndarray) -> np.ndarray:
+        product = self.mass(x) + sum(capacity.mass(x) for capacity in capacities)
+        product[self._system.dirichlet_dofs] = 0
+        return product
 
     def mass(self, x: np.ndarray) -> np.ndarray:
         product = self._system.multiply(self._system.mass, x)
@@ -234,3 +352,15 @@ class FullModel:
     def run[T](self, work: Callable[[], T]) -> T:
         """Do `work` where the states live: here, on every rank."""
         return work()
+
+
+def _solve_tangent(solve: ShiftedSolve, *arguments: Any) -> np.ndarray:
+    """A solve with a Jacobian. That may be indefinite or singular if the step is too long."""
+    try:
+        return solve(*arguments)
+    except FloatingPointError:
+        raise StepTooLong(NOT_FINITE) from None
+    except NumericalError as error:
+        raise StepTooLong(
+            OUTGROWN if "INDEFINITE" in str(error) else str(error).rstrip(".")
+        ) from None

@@ -61,7 +61,6 @@ class FullParametricModel:
     ) -> tuple[np.ndarray, list[np.ndarray]]:
         builder = replace(self._builder, values=values, degree=self._builder.degree + degrees)
         comm = builder.problem.mesh.comm
-        equation = builder.experiment.equation
         rho = self._potential.at(values)
         parts = builder.experiment.timed(rho)
         points = builder.experiment.sample_points(parts)
@@ -81,7 +80,6 @@ class FullParametricModel:
                 lambda t: on_root(comm, lambda: rho(t=t)),
                 schedule,
                 refinement * _STEPS,
-                equation.nonlinear,
                 keep,
             )
             profiles = [model.read_profiles(states[place]) for place in keep]

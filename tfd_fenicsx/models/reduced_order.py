@@ -66,6 +66,10 @@ class ReducedModel:
         return bool(self.derivative_outputs.any())
 
     @property
+    def nonlinear(self) -> bool:
+        return False
+
+    @property
     def volumes(self) -> np.ndarray:
         return np.empty(0)
 
@@ -73,10 +77,6 @@ class ReducedModel:
     def slowest(self) -> float:
         """A lower bound of the rates."""
         return float(self.rates.min(initial=np.inf))
-
-    @property
-    def linear(self) -> "ReducedModel":
-        return self
 
     @property
     def free(self) -> slice:
@@ -108,14 +108,14 @@ class ReducedModel:
     def at_rest(self) -> "ReducedModel":
         """The linear model that starts from zero."""
         zeros = 0 * self.initial, 0 * self.initial_readings
-        return replace(self.linear, initial=zeros[0], initial_readings=zeros[1])
+        return replace(self, initial=zeros[0], initial_readings=zeros[1])
 
     def with_states(self, sensors: bool = False) -> "ReducedModel":
         """The linear model whose readings are its state, followed by those of its `sensors`."""
         size = self.initial.size
         kept = slice(None if sensors else 0)
         return replace(
-            self.linear,
+            self,
             initial_readings=np.r_[self.initial, self.initial_readings[kept]],
             direct=np.pad(self.direct[:, kept], ((0, 0), (size, 0))),
             outputs=np.vstack([np.eye(size), self.outputs[kept]]),

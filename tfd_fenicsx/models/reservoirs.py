@@ -12,7 +12,7 @@ from ..fem.system import System
 from ..problem.reservoirs import ReservoirLoop
 from ..problem.sensors import calibration
 from ..runtime.parallel import together
-from ..stepping.interface import Dynamics, Forcing, ForcingFunction, ShiftedSolve
+from ..stepping.interface import Dynamics, Forcing, ForcingFunction, ShiftedSolve, Stage
 from .common import factor_table
 
 
@@ -41,6 +41,7 @@ class WithReservoirs:
         self.comm = body.comm
         self.other_orders = body.other_orders
         self.needs_time_derivative = body.needs_time_derivative
+        self.nonlinear = body.nonlinear
         self.lags = body.lags[loop.own]
         self._held = slice(None if self.comm.rank == 0 else 0)
         self.volumes = loop.volumes[self._held]
@@ -78,29 +79,55 @@ class WithReservoirs:
         return self._joined(self._body.mass(of_body), self._through_mass(of_body))
 
     def forcing_function(self, times: np.ndarray) -> ForcingFunction:
-        loop = self._loop
-        size = self._system.size
         of_body = self._body.forcing_function(times)
         with together(self.comm):
             reservoirs = self._system.experiment.equation.reservoirs
             inflows = factor_table([reservoir.inflow for reservoir in reservoirs], times)
 
-        def force(n: int, lagged: np.ndarray) -> Forcing:
-            body = of_body(n, self._body.initial if lagged is self.initial else lagged[:size])
-
-            def read(state: np.ndarray, time_derivative: np.ndarray | None) -> np.ndarray:
-                x, w = self._parted(state)
-                derivative = None if time_derivative is None else time_derivative[:size]
-                return (body.read(x, derivative) + w @ self._direct)[loop.own]
-
-            load = self._joined(body.load, inflows[n] + body.read(self._zero, None)[loop.outflows])
-            ambient = body.ambient
-            solve = partial(self._solve, body.solve)
-            if ambient is not None:
-                ambient = self._joined(ambient[0], ambient[1][loop.outflows]), ambient[1][loop.own]
-            return Forcing(load, body.defect[loop.own], read, partial(solve, 0.0), ambient, solve)
+        def force(n: int, lagged: np.ndarray | None) -> Forcing:
+            return self._closed(
+                of_body(n, None if lagged is None else self._of_body(lagged)), inflows[n]
+            )
 
         return force
+
+    def _of_body(self, x: np.ndarray) -> np.ndarray:
+        return self._body.initial if x is self.initial else x[: self._system.size]
+
+    def _closed(self, body: Forcing, inflows: np.ndarray) -> Forcing:
+        """The forcing of the whole model, from that of the body."""
+        loop = self._loop
+
+        def read(state: np.ndarray, time_derivative: np.ndarray | None) -> np.ndarray:
+            x, w = self._parted(state)
+            derivative = None if time_derivative is None else self._of_body(time_derivative)
+            return (body.read(x, derivative) + w @ self._direct)[loop.own]
+
+        def tangent(stage: Stage) -> Forcing:
+            assert body.tangent is not None
+            stage = stage._replace(
+                guess=self._of_body(stage.guess), history=self._of_body(stage.history)
+            )
+            return self._closed(body.tangent(stage), inflows)
+
+        def mass(x: np.ndarray) -> np.ndarray:
+            assert body.mass is not None
+            return self._joined(body.mass(self._of_body(x)), self._through_mass(self._of_body(x)))
+
+        ambient = body.ambient
+        if ambient is not None:
+            ambient = self._joined(ambient[0], ambient[1][loop.outflows]), ambient[1][loop.own]
+        solve = partial(self._solve, body.solve)
+        return Forcing(
+            load=self._joined(body.load, inflows + body.read(self._zero, None)[loop.outflows]),
+            defect=body.defect[loop.own],
+            read=read,
+            solve=partial(solve, 0.0),
+            ambient=ambient,
+            reservoir_solve=solve,
+            tangent=body.tangent and tangent,
+            mass=body.mass and mass,
+        )
 
     def _solve(
         self,

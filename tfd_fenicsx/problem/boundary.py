@@ -28,7 +28,7 @@ class Dirichlet:
 class Flux:
     """The Neumann condition `diffusivity du/dn = value`: a positive value flows inward.
 
-    It is a function of position and time.
+    It is a function of position, time and u.
     """
 
     value: SumLike
@@ -38,7 +38,7 @@ class Flux:
 class Robin:
     """The Robin condition `diffusivity du/dn = coefficient (ambient - u)`.
 
-    Both are functions of position and time.
+    Both are functions of position and time, and the coefficient also of u.
     """
 
     coefficient: FunctionLike
@@ -110,10 +110,12 @@ def condition(scope: Scope, where: BoundaryMarker, given: Any, space: str) -> Co
         case Dirichlet(value):
             return Condition(where, name, True, scope.terms(f"{name}.dirichlet", value, variables))
         case Flux(value):
-            return Condition(where, name, False, scope.terms(f"{name}.flux", value, variables))
+            return Condition(
+                where, name, False, scope.terms(f"{name}.flux", value, variables + "u")
+            )
         case Robin(transfer, ambient):
             data = scope.terms(f"{name}.robin.ambient", ambient, variables)
-            checked = scope.coefficient(f"{name}.robin.coefficient", transfer, variables)
+            checked = scope.coefficient(f"{name}.robin.coefficient", transfer, variables + "u")
             return Condition(where, name, False, data, checked)
         case Reservoir():
             return _with_reservoir(scope, where, name, given)

@@ -1,18 +1,19 @@
 """The checked data of the equation, with its parameters and tables put in."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ..errors import InputError
-from ..expressions.coefficient import Coefficient, Region, Term, not_negative
-from ..expressions.formula import Values
+from ..expressions.coefficient import Coefficient, Region, Term, not_negative, split
+from ..expressions.formula import JUMPING, Tree, Values, apply, nodes, variables_in
 from .boundary import CheckedReservoir, Condition
 from .derivative import Derivative, Orders
 
 # The name of the ambient value, and of every factor that the potential multiplies.
 AMBIENT = "ambient"
+_TINY = 1e-300  # keeps a fitted rate and decay of zero from dividing by zero
 
 type Matrix = list[list[Coefficient]]
 
@@ -45,17 +46,35 @@ class OtherOrder:
 
 @dataclass(frozen=True, eq=False)
 class ImmobileZone:
-    """A zone `m' = rate (u - m)`, which adds `ratio m'`. Both are formulas of parameters."""
+    """A zone `m' = rate (u - m) - decay m`, which takes `ratio rate (u - m)` from the body.
+
+    All three are formulas of parameters. With `k = rate + decay` and `m(0) = u(0)`, what it takes
+    is a filtered derivative of u, with the weight `ratio (rate / k)^2` and the time constant `1/k`,
+    plus `loss (u - exp(-k t) u(0))` with `loss = ratio rate decay / k`.
+    """
 
     ratio: Coefficient
     rate: Coefficient
+    decay: Coefficient = field(default_factory=lambda: Coefficient.of_tree("decay", 0.0))
 
     def coefficients(self) -> tuple[Coefficient, ...]:
-        return self.ratio, self.rate
+        return self.ratio, self.rate, self.decay
 
     def at(self, values: Values) -> Derivative:
-        ratio, rate = (not_negative(part, values) for part in self.coefficients())
-        return Derivative(1.0, ratio, 1 / rate) if rate else Derivative(1.0, 0.0)
+        ratio, rate, decay = (not_negative(part, values) for part in self.coefficients())
+        if not rate:
+            return Derivative(1.0, 0.0)
+        return Derivative(1.0, ratio * (rate / (rate + decay)) ** 2, 1 / (rate + decay))
+
+    def loss_factors(self) -> tuple[Coefficient, Coefficient]:
+        """The formulas of `loss` and of `loss exp(-k t)`."""
+        ratio, rate, decay = (part.tree or 0.0 for part in self.coefficients())
+        values = {**self.ratio.nominal, **self.rate.nominal, **self.decay.nominal}
+        total = apply("max", apply("+", rate, decay), _TINY)
+        loss = apply("*", apply("*", ratio, rate), apply("/", decay, total))
+        fading = apply("*", loss, ("exp", ("*", apply("*", -1.0, total), "t")))
+        name = self.decay.name
+        return Coefficient.of_tree(name, loss, values), Coefficient.of_tree(name, fading, values)
 
 
 type OtherTerm = OtherOrder | ImmobileZone
@@ -80,18 +99,35 @@ class Equation:
     velocity: Mapping[Region, list[Coefficient]]
     ambient: Coefficient
 
+    def __post_init__(self) -> None:
+        if self.decaying_zones and any("u" in part.arguments for part in self.capacity.values()):
+            raise InputError("An immobile zone cannot have a decay beside a capacity of u.")
+
     def orders_at(self, values: Values) -> Orders:
         """The `other_orders`, as numbers."""
         return tuple(other.at(values) for other in self.other_orders)
 
     @property
-    def nonlinear_diffusion(self) -> bool:
-        return any("u" in part.arguments for part in self.operator_coefficients())
+    def decaying_zones(self) -> list[ImmobileZone]:
+        zones = (other for other in self.other_orders if isinstance(other, ImmobileZone))
+        return [zone for zone in zones if zone.decay.number != 0]
+
+    @property
+    def functions_of_u(self) -> list[Coefficient]:
+        return [part for part in self.coefficients() if "u" in part.arguments]
+
+    @property
+    def jumps_in_u(self) -> list[Coefficient]:
+        """The formulas with a comparison of u, or the like."""
+
+        def jumps(node: Tree) -> bool:
+            return isinstance(node, tuple) and node[0] in JUMPING and "u" in variables_in(node)
+
+        return [part for part in self.functions_of_u if any(map(jumps, nodes(part.tree or 0.0)))]
 
     @property
     def nonlinear(self) -> bool:
-        sources = (term.coefficient for term in self.source)
-        return self.nonlinear_diffusion or any("u" in part.arguments for part in sources)
+        return bool(self.functions_of_u)
 
     @property
     def has_flow(self) -> bool:
@@ -110,7 +146,7 @@ class Equation:
     def training_reason(self) -> str | None:
         """Why a reduced model must be trained on its run; None if one Krylov basis serves."""
         if self.nonlinear:
-            return f"the {'diffusivity' if self.nonlinear_diffusion else 'source'} depends on u"
+            return f"{self.functions_of_u[0].name} depends on u"
         for term in self.terms:
             if not term.coefficient.steady:
                 return f"{term.coefficient.name} is not a sum of terms a(t) f(x)"
@@ -122,9 +158,16 @@ class Equation:
     @property
     def full_model_reason(self) -> str | None:
         """Why no reduced model serves, not even a trained one; or None."""
-        if self.reservoirs and self.training_reason:
-            return f"{self.training_reason}, beside a reservoir"
-        return self.training_reason if self.nonlinear_diffusion else None
+        for part in self.velocities():
+            if not all(term.coefficient.steady for term in split(part)):
+                return f"{part.name} is not a sum of terms a(t) f(x)"
+        # A reduced model checks the signs of single coefficients, and not that of a whole matrix.
+        for matrix in self.diffusivity.values():
+            entries = [(i == j, x) for i, row in enumerate(matrix) for j, x in enumerate(row)]
+            full = any(entry.number != 0 for diagonal, entry in entries if not diagonal)
+            if full and not all(entry.steady for _, entry in entries):
+                return f"{matrix[0][0].name} is a matrix that varies, and is not diagonal"
+        return None
 
     def velocities(self) -> Iterator[Coefficient]:
         """The components of the velocity that are not zero."""

@@ -44,8 +44,9 @@ class Problem:
         alpha: the order of the Caputo derivative, in (0, 1].
         other_orders: dicts with an `order` in (0, 1] and a `weight`, which are numbers or formulas
             of parameters. Each adds `weight d_t^order u` to `d_t^alpha u`.
-        immobile: dicts with a `ratio` and a `rate`, likewise. Each is a zone `m' = rate (u - m)`
-            that starts at u, and adds `ratio m'` to `d_t^alpha u`.
+        immobile: dicts with a `ratio`, a `rate` and perhaps a `decay`, likewise. Each is a zone
+            `m' = rate (u - m) - decay m` that starts at u, and adds `ratio rate (u - m)` to
+            `d_t^alpha u`.
         source: of position, time and u; or a list of pairs `(a(t), f(x))`, which are summed. It is
             zero in regions that a dict leaves out.
         initial: of position.
@@ -54,7 +55,7 @@ class Problem:
             regions that a dict omits. In a porous body it is the Darcy flux.
         ambient: of time: the value that the potential draws u towards.
         absorption: of position and time, not negative. It is zero in regions that a dict omits.
-        capacity: of position, and positive: a porosity, a storage or a heat capacity.
+        capacity: of position and u, and positive: a porosity, a storage or a heat capacity.
         point_sources: dicts with a `point`, and the `rate(t)` that is put in there in all.
         boundary: `Dirichlet`, `Flux`, `Robin` or `Reservoir` by place: "xmin" to "zmax", a group's
             name or number, a predicate of `x`, or "all" for the rest. Elsewhere nothing diffuses
@@ -199,7 +200,9 @@ class Problem:
             ),
             point_sources=_point_sources(scope, self.point_sources, self.mesh.topology.dim),
             initial=_each("initial", self.initial, steady),
-            capacity=_each("capacity", self.capacity, steady),
+            capacity=_each(
+                "capacity", self.capacity, partial(scope.coefficient, variables=space + "u")
+            ),
             diffusivity=_each("diffusivity", self.diffusivity, partial(_matrix, scope, space)),
             velocity=_each("velocity", flow, partial(_vector, scope, space)),
             ambient=scope.coefficient(AMBIENT, self.ambient, "t"),
@@ -283,11 +286,13 @@ def _vector(scope: Scope, space: str, name: str, value: Any) -> list[Coefficient
 def _other_terms(
     scope: Scope, key: str, given: Any, kind: type[OtherOrder] | type[ImmobileZone]
 ) -> list[OtherTerm]:
-    """Check a list of tables, each with the two fields of `kind`."""
+    """Check a list of tables, each with the first two fields of `kind`, and perhaps its third."""
     entries = [given] if isinstance(given, Mapping) else given
-    first, second = names = [item.name for item in fields(kind)]
+    names = [item.name for item in fields(kind)]
+    first, second = names[:2]
     if not isinstance(entries, list | tuple) or not all(
-        isinstance(entry, Mapping) and set(entry) == set(names) for entry in entries
+        isinstance(entry, Mapping) and {first, second} <= set(entry) <= set(names)
+        for entry in entries
     ):
         raise InputError(
             f"{key} must be a list, and each entry must have its {first} and its {second}, as in "
@@ -295,7 +300,10 @@ def _other_terms(
         )
     terms = [
         kind(
-            *(scope.coefficient(f"The {name} of {key}[{index}]", entry[name], "") for name in names)
+            **{
+                name: scope.coefficient(f"The {name} of {key}[{index}]", entry[name], "")
+                for name in entry
+            }
         )
         for index, entry in enumerate(entries)
     ]

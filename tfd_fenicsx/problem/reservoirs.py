@@ -37,6 +37,17 @@ def read_by(sensor: Sensor, reservoirs: Sequence[CheckedReservoir]) -> int:
     return places.index(place)
 
 
+def reservoir_readers(
+    reservoirs: Sequence[CheckedReservoir], sensors: Sequence[Sensor]
+) -> np.ndarray:
+    """A matrix of shape (reservoirs, sensors), with a 1 where the sensor reads the reservoir."""
+    readers = np.zeros((len(reservoirs), len(sensors)))
+    for index, sensor in enumerate(sensors):
+        if sensor.kind == "reservoir":
+            readers[read_by(sensor, reservoirs), index] = 1
+    return readers
+
+
 @dataclass(frozen=True, eq=False)
 class ReservoirLoop:
     """What closes the loop, at some values of the parameters. Arrays have a row for each reservoir.
@@ -68,14 +79,10 @@ class ReservoirLoop:
         amounts = [
             [f.scalar(values) if f.name == r.name else 0.0 for f in factors] for r in reservoirs
         ]
-        gains = np.zeros((len(reservoirs), len(sensors)))
-        for index, gain in enumerate(calibration(sensors, values)[0]):
-            if sensors[index].kind == "reservoir":
-                gains[read_by(sensors[index], reservoirs), index] = gain
         return cls(
             np.array([not_negative(reservoir.volume, values) for reservoir in reservoirs]),
             np.array(amounts),
-            gains,
+            calibration(sensors, values)[0] * reservoir_readers(reservoirs, sensors),
             slice(count),
             slice(count, count + len(reservoirs)),
             np.array([r.initial.scalar(values) if r.initial else np.nan for r in reservoirs]),

@@ -14,13 +14,12 @@ import numpy as np
 
 from ..errors import NumericalError
 from ..problem.derivative import Orders, symbol, with_alpha
-from .anderson import AndersonSolver, StepTooLong
 from .breakpoints import Schedule, Segment, SegmentCursor
 from .controller import Controller
 from .error_norm import ErrorNorm
 from .esdirk import CANCELLED, DIAGONAL, Integrator, PotentialFunction, TrialStep
 from .exponential_sum import ExponentialSum, exponential_sum
-from .interface import Accuracy, Dynamics
+from .interface import Accuracy, Dynamics, StepTooLong
 from .uniform import ROUNDING, advance
 
 # Halving the steps divides the error by 8 to 16, so the fine run's is under 1/7 of the difference.
@@ -29,9 +28,10 @@ _RICHARDSON = 7
 # error, hence the power. Both are fitted so that one pass mostly ends near half the tolerance.
 _LOCAL = 3.5
 _LOCAL_POWER = 1.08
-# Shares of the tolerance for a linear solve and for a nonlinear one, whose errors build up.
+# Shares of the tolerance for a linear solve, whose errors build up, and for Newton's last step,
+# which leaves a far smaller error than itself.
 _LINEAR_SHARE = 1e-6
-_NONLINEAR_SHARE = 1e-3
+_NEWTON_SHARE = 1e-2
 _EPSILON = 1e-16
 # A nonlinear source mixes time scales, so the exponential terms must reach this much further.
 _NONLINEAR_FINEST = 1e-4
@@ -70,7 +70,6 @@ class AdaptiveRun:
     longest: float
     listed: bool = False
     keep: Collection[int] = ()
-    nonlinear: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,12 +98,12 @@ def integrate_adaptive(
     schedule = spec.schedule
     tolerance = spec.tolerance
     orders = with_alpha(spec.alpha, model.other_orders)
-    finest = schedule.finest * (_NONLINEAR_FINEST if spec.nonlinear else 1)
+    finest = schedule.finest * (_NONLINEAR_FINEST if model.nonlinear else 1)
     exponentials = exponential_sum(orders, finest, schedule.end, tolerance)
     slowest = symbol(orders, 1 / schedule.end)
     accuracy = partial(_accuracy, tolerance, slowest if model.needs_time_derivative else np.inf)
     norm = ErrorNorm(model, accuracy)
-    norm.probe(np.r_[schedule.breaks[:, 0], schedule.end], slowest, spec.potential, spec.nonlinear)
+    norm.probe(np.r_[schedule.breaks[:, 0], schedule.end], slowest, spec.potential)
     strictness = 1.0
     before = np.inf
     failed = False
@@ -166,13 +165,9 @@ class _Pass:
         self._model = model
         self._spec = spec
         self._norm = norm
-        source = None
-        if spec.nonlinear:
-            share = max(_NONLINEAR_SHARE * spec.tolerance * strictness, 10 * accuracy(0))
-            source = AndersonSolver(model, share, accuracy)
-        self._coarse, self._fine = (
-            Integrator(model, exponentials, spec.potential, accuracy, source) for _ in range(2)
-        )
+        last_step = max(_NEWTON_SHARE * spec.tolerance * strictness, 10 * accuracy(0))
+        self._coarse = Integrator(model, exponentials, spec.potential, accuracy, last_step)
+        self._fine = Integrator(model, exponentials, spec.potential, accuracy, last_step)
         self._allowed = _LOCAL * spec.tolerance**_LOCAL_POWER * strictness
         self._control = Controller(spec.longest * strictness**0.25)
         self._fading = 1 - max(term.order for term in with_alpha(spec.alpha, model.other_orders))
@@ -192,7 +187,7 @@ class _Pass:
         complete = advance(self, model.comm, label)
         last = {self._reached: self._fine.state}
         states = self._states | last if spec.keep and not complete else self._states
-        error = self._norm.conclude() / _RICHARDSON
+        error = self._norm.conclude(spec.tolerance) / _RICHARDSON
         times = np.array(list(self._rows))
         readings = np.array(list(self._rows.values()))
         return AdaptiveTrajectory(

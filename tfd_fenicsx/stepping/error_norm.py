@@ -1,6 +1,7 @@
 """Measure errors as the tolerance means them: relative to the largest value.
 
-The quantities are the field, by its norm in M, and then each sensor by itself.
+The quantities are the field, by its norm in M, and then each sensor by itself. An offset, such as
+that of a temperature in kelvins, does not count: see `without_offsets`.
 """
 
 import numpy as np
@@ -14,7 +15,17 @@ _PROBES = 24
 _NONLINEAR_DOUBT = 1e-3
 # Linear solves of some accuracy leave about this many times as much noise in a state.
 _NOISE = 10
+# A scale is at most this many times a quantity's variation. But rounding keeps the error above the
+# second number times its size.
+_VARIATIONS = 10
+_FINEST = 1e-9
 _TINY = 1e-300
+
+
+def without_offsets(sizes: np.ndarray, variations: np.ndarray, tolerance: float) -> np.ndarray:
+    """The scales of quantities, from their largest `sizes` and largest changes since t = 0."""
+    least = min(_FINEST / tolerance, 1) * sizes
+    return np.clip(_VARIATIONS * variations, least, sizes)
 
 
 class ErrorNorm:
@@ -39,13 +50,13 @@ class ErrorNorm:
 
     def restart(self) -> None:
         """Forget the comparisons, but not the scales."""
-        self._reported, self._seen = self._start, self._start
+        self._reported = self._start
+        self._seen = self._start
+        self._variations = 0 * self._start
         self._errors: list[np.ndarray] = []
         self._sizes: list[np.ndarray] = []
 
-    def probe(
-        self, edges: np.ndarray, shift: float, potential: PotentialFunction, nonlinear: bool
-    ) -> None:
+    def probe(self, edges: np.ndarray, shift: float, potential: PotentialFunction) -> None:
         """Guess the scales. `edges` are the breaks and the end, and `shift` the symbol at 1/end."""
         model = self._model
         start = self._model.initial
@@ -66,7 +77,7 @@ class ErrorNorm:
             (shift + rho) * mean - shift * start if model.needs_time_derivative else None
         )
         self._mean = self.sizes(mean, forcing.read(mean, time_derivative))
-        self._mean *= _NONLINEAR_DOUBT if nonlinear else 1
+        self._mean *= _NONLINEAR_DOUBT if model.nonlinear else 1
         self.scales = np.maximum(self._start, self._mean)
         self._measure_sensitivity(forcing)
 
@@ -113,13 +124,17 @@ class ErrorNorm:
         self._errors.append(self._above_noise(errors, sizes, fine.shift))
         self._sizes.append(sizes)
         self._seen = np.maximum(self._seen, sizes)
+        model = self._model
+        changes = self.sizes(fine.state - model.initial, fine.readings - model.initial_readings)
+        self._variations = np.maximum(self._variations, changes)
         if reported:
             self._reported = np.maximum(self._reported, sizes)
             self.scales = np.maximum(self.scales, sizes)
 
-    def conclude(self) -> float:
+    def conclude(self, tolerance: float) -> float:
         """The largest relative difference between the runs. The scales become what they showed."""
         self.scales = np.maximum(self._reported, np.minimum(self._mean, self._seen))
         if not self._errors:
             return 0.0
-        return float((self._errors / (np.maximum(self.scales, self._sizes) + _TINY)).max())
+        scales = without_offsets(np.maximum(self.scales, self._sizes), self._variations, tolerance)
+        return float((self._errors / (scales + _TINY)).max())

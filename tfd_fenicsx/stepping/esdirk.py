@@ -18,14 +18,14 @@ derivative by some r, and so the solution by `((W_ii + rho) M + K)^-1 M r`: the 
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from .anderson import AndersonSolver, StepTooLong
 from .exponential_sum import ExponentialSum
-from .interface import Accuracy, Dynamics, Forcing, reservoirs_in
+from .interface import Accuracy, Dynamics, Forcing, Stage, StepTooLong, reservoirs_in
+from .newton import solve_stage
 
 STAGES = 5
 DIAGONAL = 0.25
@@ -199,7 +199,10 @@ class TrialStep(NamedTuple):
 
 
 class Integrator:
-    """A solution on its way: its state, and its exponential terms' values."""
+    """A solution on its way: its state, and its exponential terms' values.
+
+    Linear solves have this `accuracy`, and Newton's method ends with a relative `last_step`.
+    """
 
     def __init__(
         self,
@@ -207,12 +210,12 @@ class Integrator:
         exponential_sum: ExponentialSum,
         potential: PotentialFunction,
         accuracy: Accuracy,
-        source: AndersonSolver | None,
+        last_step: float,
     ) -> None:
         self._model = model
         self._potential = potential
         self._accuracy = accuracy
-        self._source = source
+        self._last_step = last_step
         self._memory = _Memory(exponential_sum, model.initial.size)
         self._storage = _Memory(ExponentialSum(np.zeros(1), np.ones(1)), model.volumes.size)
         # A lag is one more term, whose v is the slope of the lagged reading.
@@ -238,28 +241,23 @@ class Integrator:
         past = self._memory.past(weights, state)
         changes = np.zeros((STAGES, state.size))
         sensed = []
-
-        def force(stage: int, lagged: np.ndarray) -> Forcing:
-            forcing = forcing_at(stage, lagged).at(rho[stage])
-            if forcing.reservoir_solve is None:
-                return forcing
-            first = self._storage.weights(tableau, size).changes[0, 0]
-            return forcing.with_storage(first, -self._stored(weights, stage, changes))
-
+        storage_shift = 1 / (DIAGONAL * size)
         for stage, shift in enumerate((leading + rho).tolist()):
-            history_term = -past[stage] - weights.changes[stage] @ changes
-            guess = state
-            if model.iterative or self._source:
-                guess = self._guess(weights, stage, changes)
-            if self._source:
-                x, forcing = self._source.solve(partial(force, stage), shift, history_term, guess)
-            else:
-                forcing = force(stage, guess)
-                load = forcing.load + model.mass(history_term)
-                x = forcing.solve(shift, load, guess, self._accuracy(shift))
+            history = -past[stage] - weights.changes[stage] @ changes
+            known = Stage(
+                shift=shift,
+                history=history,
+                rho=rho[stage],
+                guess=self._guess(weights, stage, changes) if model.iterative else state,
+                accuracy=self._accuracy(shift),
+                last_step=self._last_step,
+                storage_shift=storage_shift,
+                stored=-self._stored(weights, stage, changes),
+            )
+            x, forcing = solve_stage(model, forcing_at(stage, None), known)
             changes[stage] = x - state
             if self._lags.values.size or stage == STAGES - 1:
-                derivative = shift * x - history_term if model.needs_time_derivative else None
+                derivative = shift * x - history if model.needs_time_derivative else None
                 sensed.append(forcing.read(x, derivative))
         residual = past[-1] + weights.changes[-1] @ changes
         stored = self._stored(weights, -1, changes)
@@ -296,7 +294,7 @@ class Integrator:
 
     def error(self, trial: TrialStep) -> np.ndarray:
         """The error that the step just attempted leaves in the state, by the embedded method."""
-        load = self._model.mass(trial.residual)
+        load = (trial.forcing.mass or self._model.mass)(trial.residual)
         if trial.stored.size:
             load[-trial.stored.size :] += trial.stored
         return trial.forcing.solve(trial.shift, load, np.zeros(load.size), _ESTIMATE_ACCURACY)

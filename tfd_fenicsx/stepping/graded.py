@@ -16,11 +16,10 @@ from scipy.interpolate import CubicSpline
 
 from ..errors import Interrupted, NumericalError
 from ..problem.derivative import with_alpha
-from .anderson import AndersonSolver, StepTooLong
 from .breakpoints import Schedule, Segment
 from .esdirk import ESDIRK4, SDIRK4, Integrator, PotentialFunction
 from .exponential_sum import exponential_sum
-from .interface import Dynamics
+from .interface import Dynamics, StepTooLong
 from .uniform import ROUNDING, advance
 
 # A factor of e in the age gets this share of the steps that the whole run would get without jumps.
@@ -29,9 +28,9 @@ _GRADING = 0.12
 # gone.
 _LAYERS = 16
 _FEWEST_STEPS = 3  # in a segment, for its spline
-# The accuracy of the exponential sum and of a nonlinear source: far below a difference's change.
+# The accuracy of the exponential sum and Newton's last step: far below a difference's change.
 _EXPONENTIALS = 1e-7
-_ITERATION = 1e-10
+_LAST_STEP = 1e-7
 _FINEST = 1e-4  # the sum reaches this far below the shortest step
 _TABULATED = 200  # ages at which xi is tabulated, to invert it
 
@@ -112,7 +111,6 @@ def integrate_graded(
     potential: PotentialFunction,
     schedule: Schedule,
     steps: float,
-    nonlinear: bool,
     keep: Collection[int] = (),
 ) -> tuple[np.ndarray, dict[int, np.ndarray]]:
     """The readings at the schedule's times, from `steps` for each unit of xi.
@@ -127,9 +125,8 @@ def integrate_graded(
     def accuracy(shift: float) -> float:
         return ROUNDING
 
-    source = AndersonSolver(model, _ITERATION, accuracy) if nonlinear else None
     stepper = _GradedSteps(
-        model, Integrator(model, memory, potential, accuracy, source), schedule, grids, keep
+        model, Integrator(model, memory, potential, accuracy, _LAST_STEP), schedule, grids, keep
     )
     if not advance(stepper, model.comm, None):
         raise Interrupted

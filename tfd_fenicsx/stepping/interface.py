@@ -28,14 +28,44 @@ type ShiftedSolve = Callable[[float, np.ndarray, np.ndarray, float], np.ndarray]
 type Reader = Callable[[np.ndarray, np.ndarray | None], np.ndarray]
 
 
+class StepTooLong(Exception):
+    """A step cannot be solved at this size. The message says why."""
+
+
+class Stage(NamedTuple):
+    """What an integrator knows of an implicit stage, or of a step, before it solves for x.
+
+    Attributes:
+        shift, history: the time derivative is `shift x - history`, with `rho x` in it.
+        accuracy: the relative accuracy of a linear solve.
+        last_step: Newton's method ends with a relative step below this.
+        storage_shift, stored: the reservoirs' `volume w'` is `storage_shift volume w - stored`.
+    """
+
+    shift: float
+    history: np.ndarray
+    rho: float
+    guess: np.ndarray
+    accuracy: float
+    last_step: float
+    storage_shift: float
+    stored: np.ndarray
+
+
 class Forcing(NamedTuple):
     """A model at one time: its load F, its sensors, and the solve with its K.
+
+    With `newton` or `tangent` the model is nonlinear, and the other fields are those of its linear
+    part. `stepping.newton.solve_stage` solves any.
 
     Attributes:
         defect: the source at the sensors less its L2 projection there, for the paper's methods.
         ambient: what an ambient value adds to the load and to the readings, for each unit of rho.
         reservoir_solve: with reservoirs, `solve` for a given shift of their volumes. That is its
             first argument.
+        newton: solves a stage, and gives the state with the linear forcing there.
+        tangent: the linear forcing at a stage's guess.
+        mass: the product with M, where that is not the model's own since it depends on u.
     """
 
     load: np.ndarray
@@ -44,6 +74,13 @@ class Forcing(NamedTuple):
     solve: ShiftedSolve
     ambient: tuple[np.ndarray, np.ndarray] | None = None
     reservoir_solve: Callable[..., np.ndarray] | None = None
+    newton: Callable[[Stage], tuple[np.ndarray, "Forcing"]] | None = None
+    tangent: Callable[[Stage], "Forcing"] | None = None
+    mass: Callable[[np.ndarray], np.ndarray] | None = None
+
+    @property
+    def linear(self) -> bool:
+        return self.newton is None and self.tangent is None
 
     def at(self, rho: float) -> "Forcing":
         """The forcing at this potential."""
@@ -65,8 +102,8 @@ class Forcing(NamedTuple):
         return self._replace(load=load, solve=partial(self.reservoir_solve, leading))
 
 
-# The forcing at the time with this index, with a nonlinear source taken at this state.
-type ForcingFunction = Callable[[int, np.ndarray], Forcing]
+# The forcing at the time with this index. A source of u is lagged at the state, if one is given.
+type ForcingFunction = Callable[[int, np.ndarray | None], Forcing]
 
 
 class Dynamics(Protocol):
@@ -87,7 +124,11 @@ class Dynamics(Protocol):
 
     @property
     def iterative(self) -> bool:
-        """Whether `solve` makes use of a guess and of an accuracy."""
+        """Whether a solve makes use of a guess and of an accuracy."""
+
+    @property
+    def nonlinear(self) -> bool:
+        """Whether some coefficient depends on u."""
 
     @property
     def needs_time_derivative(self) -> bool:

@@ -27,6 +27,9 @@ _TRAINING_STEPS = 256
 
 def for_uniform_steps(builder: ModelBuilder, grid: Grid, rho: np.ndarray) -> ModelBuilder:
     """The builder for uniform steps: hyper-reduced only if "reduced" was asked for."""
+    if builder.is_small and builder.model == "full":
+        span = ShiftRange.of(grid.alpha, grid.end, grid.step, rho.min(), rho.max())
+        return replace(builder, model=builder.gathered(span, grid.end))
     if not (builder.experiment.equation.training_reason and builder.model == "reduced"):
         return builder
     count = min(grid.steps, _TRAINING_STEPS)
@@ -38,6 +41,9 @@ def for_adaptive_steps(
     builder: ModelBuilder, rho: Coefficient, end: float, shortest: float, tolerance: float
 ) -> ModelBuilder:
     """The builder for adaptive steps: with a hyper-reduced model, or a warning why not."""
+    if builder.is_small and builder.model == "full":
+        span = ShiftRange.of(builder.alpha, end, shortest, 0, 0)
+        return replace(builder, model=builder.gathered(span, end))
     wanted = _SHARE * tolerance
     pays = builder.automatic and wanted >= _BEST and builder.dofs >= _WORTHWHILE
     equation = builder.experiment.equation
@@ -55,7 +61,7 @@ def _hyper_reduced(
     tolerance: float,
     opening: Grid | None = None,
 ) -> ModelBuilder:
-    from ...models.hyperreduction.training_runs import TrainingCase  # SciPy is slow to import
+    from ...models.hyperreduction.training import TrainingCase  # SciPy is slow to import
 
     case = TrainingCase(end, shortest, rho, builder.scope.values)
     cases = [case, case.perturbed(), *([replace(case, grid=opening)] if opening else [])]

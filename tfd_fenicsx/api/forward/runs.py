@@ -186,7 +186,6 @@ def _adaptive(potential: Any, builder: ModelBuilder, timing: Timing) -> Attempt:
             longest=end / (_FEWEST_STEPS if full or listed else _CURVE_STEPS),
             listed=listed,
             keep=frozenset(schedule.places(timing.snapshot_times).tolist()),
-            nonlinear=builder.experiment.equation.nonlinear,
         )
         path = integrate_by_products(model.model, run, found, "Solving") if constant else None
         return path or integrate_adaptive(model.model, run, "Solving")

@@ -17,6 +17,7 @@ from ...models.full_order import FullModel
 from ...models.reduction.reductor import Reduction
 from ...problem.sensors import calibration
 from ...stepping.breakpoints import FINEST
+from ...stepping.error_norm import without_offsets
 from ..results.result import Solution
 from .timing import Timing
 
@@ -57,7 +58,7 @@ def for_every_sensor(run: Runner, builder: ModelBuilder, timing: Timing) -> Solu
     linear = not builder.experiment.equation.training_reason
     if first.solution.partial or not (isinstance(model, Reduction) and linear):
         return first.solution
-    errors = _error_bounds(model, first.sizes)
+    errors = _error_bounds(model, first.sizes, _scales(first, timing))
     weak = errors > timing.tolerance
     if not weak.any():
         return first.solution
@@ -80,7 +81,14 @@ def for_every_sensor(run: Runner, builder: ModelBuilder, timing: Timing) -> Solu
     return replace(best.solution, warnings=(*best.solution.warnings, *notes))
 
 
-def _error_bounds(model: Reduction, sizes: np.ndarray) -> np.ndarray:
+def _scales(attempt: Attempt, timing: Timing) -> np.ndarray:
+    """What the tolerance is relative to, for each sensor."""
+    readings = attempt.solution.readings
+    changes = abs(readings - attempt.model.model.initial_readings).max(axis=0, initial=0)
+    return without_offsets(attempt.sizes[1:], changes, timing.tolerance)
+
+
+def _error_bounds(model: Reduction, sizes: np.ndarray, scales: np.ndarray) -> np.ndarray:
     """What the basis's tolerance allows at each weak sensor, relative to its size; otherwise 0."""
     gains, offsets = calibration(model.experiment.sensors, {})
     units = np.where(gains != 0, abs(gains), 1) * model.sensitivity
@@ -89,7 +97,7 @@ def _error_bounds(model: Reduction, sizes: np.ndarray) -> np.ndarray:
     field = max(sizes[0] / np.sqrt(model.estimator.measure), largest)
     if not field:
         return np.zeros(units.size)
-    shares = sizes[1:] / (units * field)
+    shares = scales / (units * field)
     weak = (shares > _ROUNDING) & (shares < _STRONG)
     return _IN_TIME * model.tolerance / np.where(weak, shares, np.inf)
 
@@ -115,4 +123,5 @@ def _in_the_best_basis(
     if compared.solution.partial:
         return replace(best, solution=replace(best.solution, partial=True)), None
     change = abs(compared.solution.readings - readings).max(axis=0)
-    return best, change / np.where(best.sizes[1:] > 0, best.sizes[1:], np.inf)
+    scales = _scales(best, timing)
+    return best, change / np.where(scales > 0, scales, np.inf)

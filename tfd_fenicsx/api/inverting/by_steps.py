@@ -59,6 +59,11 @@ def require_formula(builder: ModelBuilder, method: str) -> list[Note]:
             f"Method {name!r} takes the potential to act on all that is stored, but it does not "
             f'act on {reservoirs[0].name}. Use method = "fit".'
         )
+    if any("u" in part.arguments for part in builder.experiment.equation.capacity.values()):
+        raise InputError(
+            f"Method {name!r} divides the equation by the capacity, which may therefore not depend "
+            'on u. Use method = "fit".'
+        )
     for sensor in builder.sensors:
         if sensor.kind == "total" and builder.experiment.equation.ambient.number != 0:
             raise InputError(
@@ -133,7 +138,9 @@ def invert_by_steps(
         if method == "auto":
             values = on_root(comm, lambda: _smoothed(data, noise, measured, grid))
         gain = gains(values - offset, grid)
-        sweep = partial(march_any, model.model, grid, history=history, keep=keep)
+        sweep = partial(
+            march_any, model.model, grid, history=history, keep=keep, always_lagged=True
+        )
 
         def work() -> Outcome:
             if method == "fixed-point":

@@ -13,10 +13,10 @@ from ...inverse.data import Data
 from ...inverse.free_curve import POTENTIAL, FreeCurve
 from ...inverse.settings import Settings
 from ...models.build import ModelBuilder
-from ...models.hyperreduction.splitting import parted
 from ...problem.equation import Equation
 from ...problem.experiment import Experiment
 from ...problem.parameters import StatedCurve
+from ...problem.splitting import parted
 from ..inputs.records import Clock
 
 _GUESS_ROWS = 1025  # of the table that stands for a guess, until the fit has an iterate

@@ -19,11 +19,11 @@ from ...inverse.forward.forward_map import COARSE, Iterate
 from ...inverse.forward.reduced_map import ReducedForwardMap
 from ...models.build import ModelBuilder
 from ...models.common import factor_table
-from ...models.hyperreduction.greedy import HyperReduction
 from ...models.reduction.error_estimate import ShiftRange
 from ...models.reduction.failure import NotReducible
 from ...models.reduction.reductor import Reduction
 from ...models.reduction.tolerances import StateTolerance
+from ...models.small import HyperReduction
 from ...problem.mesh import MOST_DEGREE, USUAL_DEGREE
 from ..forward import meshing
 from ..forward.runs import on_adaptive_steps
@@ -126,6 +126,8 @@ def _finer_hyper_reduction(
     builder: ModelBuilder, reduction: HyperReduction, span: ShiftRange
 ) -> Reduction | None:
     """A finer hyper-reduction, trained on the fit's last training case at the final values."""
+    if reduction.case is None:  # the full model of a small mesh
+        return builder.gathered(span, span.end)
     goal = reduction.goal if reduction.tolerance > _TOLERANCE else StateTolerance(_TOLERANCE)
     try:
         case = replace(reduction.case, values={**reduction.case.values, **builder.values})

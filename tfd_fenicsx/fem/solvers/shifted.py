@@ -1,14 +1,14 @@
 """The KSP that solves `(shift M + K) x = b` for every shift, keeping its preconditioner."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
-from ...errors import Note
+from ...errors import Note, NumericalError
 from ..system import System
 from .options import (
     as_flags,
@@ -18,7 +18,7 @@ from .options import (
     krylov_method,
     require_harmless,
 )
-from .spectrum import SpectralBounds
+from .spectrum import SpectralBounds, diagonal
 
 _prefixes = (f"tfd{number}_" for number in itertools.count())
 _SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
@@ -42,8 +42,10 @@ _WEAK_ROUNDING = 1e-11
 # the iterations exceed twice their fewest by this many: a set-up costs tens of iterations.
 _NEAR = 2
 _SPARE_ITERATIONS = 10
-# It is remade at once where the shift alone would raise the condition number by this factor.
+# It is remade at once where the shift, or a change in K's diagonal, would raise the condition
+# number by this factor; and after so many iterations with a preconditioner of an older K.
 _FAR = 16
+_STALE_ITERATIONS = 60
 
 
 class _Start(NamedTuple):
@@ -74,6 +76,10 @@ class Solver:
         self.frozen_shift, self._frozen_version = self._filled = np.nan, np.nan
         self._fewest = np.inf
         self.rates = SpectralBounds.of(system)
+        self._masses = diagonal(system.mass)
+        self._first_version = system.stiffness_version
+        self._first_diagonal = abs(diagonal(system.stiffness))
+        self._frozen_diagonal = self._first_diagonal
         self._given = {str(key).lstrip("-"): value for key, value in (options or {}).items()}
         require_harmless(self._given)
         self._loosest = 0.0
@@ -167,6 +173,8 @@ class Solver:
             shift,
             self._system.stiffness_version,
         )
+        if self._frozen_version != self._first_version:
+            self._frozen_diagonal = abs(diagonal(self._system.stiffness))
         self._fewest = np.inf
         self.setups += 1
         self.ksp.getPC().setReusePreconditioner(False)
@@ -191,9 +199,10 @@ class Solver:
         iteration count has grown. A `transposed` solve takes no guess and no Dirichlet values.
         """
         system = self._system
+        growth, drift = self._change_of_stiffness(shift)
         # A quick material or boundary outweighs the rest in any norm, by about the contrast.
-        tolerance /= self.rates.contrast
-        if adapt and self._outgrown(shift):
+        tolerance /= self.rates.contrast * growth
+        if adapt and (drift > _FAR or self._outgrown(shift)):
             self.freeze(shift)
         self._use_shift(shift)
         start = self._start(shift, load, guess)
@@ -214,11 +223,16 @@ class Solver:
         relative = _WEAK_ROUNDING if weak else _ROUNDING
         if guess is None or start.energy == 0:  # nothing shows the solution's size yet
             relative = max(relative, tolerance)
-        residual /= self._scale
-        enough = tolerance * self._size(start, natural)
-        correction = self._correction(residual, natural, relative, enough, transposed)
+
+        def correct() -> np.ndarray:
+            enough = tolerance * self._size(start, natural)
+            return self._correction(residual / self._scale, natural, relative, enough, transposed)
+
+        correction = self._refreshed_if_slow(correct, shift) if adapt else correct()
         if self._given and tolerance <= _TIGHT:
-            left = self._left(residual, correction, transposed, self._size(start, natural=False))
+            left = self._left(
+                residual / self._scale, correction, transposed, self._size(start, natural=False)
+            )
             self._loosest = max(self._loosest, left)
         x += correction
         # Multigrid leaves a trace on the boundaries, which a basis would magnify.
@@ -228,6 +242,37 @@ class Solver:
         if adapt:
             self._follow(shift)
         return x
+
+    def _change_of_stiffness(self, shift: float) -> tuple[float, float]:
+        """By what factor the diagonal of `shift M + K` has grown, at most, since the first K.
+
+        With it comes the largest factor, either way, since the preconditioner's K.
+        """
+        system = self._system
+        if system.stiffness_version == self._first_version:
+            return 1.0, 1.0
+        masses = abs(shift) * self._masses
+        now = abs(diagonal(system.stiffness)) + masses
+        drift = now / (self._frozen_diagonal + masses)
+        ratios = now / (self._first_diagonal + masses), np.maximum(drift, 1 / drift)
+        growth, drift = np.max(system.comm.allgather([r.max(initial=1) for r in ratios]), axis=0)
+        return growth, drift
+
+    def _refreshed_if_slow(self, correct: Callable[[], np.ndarray], shift: float) -> np.ndarray:
+        """The correction. A preconditioner of an older K is remade if it does not soon give one."""
+        if self._frozen_version == self._system.stiffness_version:
+            return correct()
+        most = self.ksp.max_it
+        self.ksp.max_it = min(most, _STALE_ITERATIONS)
+        try:
+            return correct()
+        except NumericalError:
+            pass
+        finally:
+            self.ksp.max_it = most
+        self.freeze(shift)
+        self._use_shift(shift)
+        return correct()
 
     def _use_shift(self, shift: float) -> None:
         """Make the operator `shift M + K`. The preconditioner stays, if iterations can mend it."""

@@ -1,116 +1,45 @@
-"""The readings and their derivative by free curves, on a hyper-reduced model with terms N(t, u).
+"""The readings of a `NonlinearModel`, and its linearisation along a path, for free curves.
 
-The steps are those of `bdf2`, but N is implicit: at a small alpha a lagged source is unstable on
-steps of any size that a fit can afford. `stepping.compiled.coupling` solves them.
-
-With `J_n = dN/dy` at step n, the adjoint of `adjoint` becomes
-
-    dg = p . (dF + dN - y drho),    (W^T + diag(rho) + rates - J^T) p = c,
-
-which couples the modes. So each bin of each sensor has a column p of its own.
+The steps are those of `bdf2`, with every term implicit: at a small alpha a lagged source is
+unstable on steps of any size that a fit can afford.
 """
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection
 from contextlib import suppress
-from itertools import product
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from ...errors import NumericalError
 from ...expressions.coefficient import Coefficient
 from ...models.compiled import march_compiled
-from ...models.hyperreduction.model import AffineOperator, HyperReducedModel
+from ...models.nonlinear import NonlinearModel, Path
 from ...models.reduced_order import ReducedModel
-from ...stepping.compiled.recurrence import CoupledSteps, Recurrence
+from ...problem.derivative import symbol, with_alpha
+from ...stepping.compiled.recurrence import time_derivative
 from ...stepping.grid import Grid
-from ...stepping.uniform import Trajectory, blow_up
-from ..interruption import stop_if_asked
-from .adjoint import Adjoint, Outputs, Variation
-from .time_grids import Response, Shifted, interpolation
+from ...stepping.uniform import Trajectory
+from .time_grids import Response, interpolation
 
-# Newton's method ends with a relative step below this, and so an error of about its square.
-_LAST_STEP = 1e-4
+if TYPE_CHECKING:
+    from .forward_map import Iterate
+    from .reduced_map import ReducedForwardMap
 
-
-class ImplicitTerms:
-    """N on the steps of a grid, as `compiled.NonlinearTerms`. `scales` are each `1 + share`."""
-
-    def __init__(self, model: HyperReducedModel, grid: Grid) -> None:
-        self._model = model
-        self.coupling = model.coupling(_LAST_STEP)
-        self.scales = grid.rule.as_solved(np.ones(grid.steps + 1))
-        self.times = grid.times[1:] / self.scales
-        self.factors = model.operator_factors(self.times)
-
-    def __call__(
-        self,
-        recurrence: Recurrence,
-        part: slice,
-        loads: np.ndarray,
-        rho: np.ndarray,
-        derivatives: np.ndarray | None,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        model = self._model
-        times = self.times[part]
-        size = loads.shape[1]
-        fixed = self.scales[part, None] * model.fixed(times)
-        direct = np.empty((times.size, self.coupling.sensors))
-        coupled = CoupledSteps(self.coupling, times, self.factors[part], direct)
-        states = recurrence.advance(loads + fixed[:, :size], rho, None, derivatives, coupled)
-        if len(states) < times.size:
-            model.require_tables(time := float(times[len(states)]), self.coupling)
-            raise blow_up(time)
-        return states, direct + fixed[:, size:]
-
-
-class _CoupledAdjoint(Adjoint):
-    """The adjoint with N. `slopes` are its derivatives by the state, a matrix for each step."""
-
-    def __init__(
-        self, model: HyperReducedModel, grid: Grid, rho: np.ndarray, states: np.ndarray
-    ) -> None:
-        super().__init__(model, grid, rho, states)
-        free = model.free
-        size = model.initial.size
-        terms = ImplicitTerms(model, grid)
-        self._slopes = slopes = np.empty((grid.steps, size + terms.coupling.sensors, size))
-        rows = zip(terms.times.tolist(), terms.factors, states / terms.scales[:, None], strict=True)
-        with np.errstate(all="ignore"):
-            for slope, row in zip(slopes, rows, strict=True):
-                slope[:] = terms.coupling.slope(*row)
-        # The inverses of the steps, from the last on.
-        matrices = -slopes[::-1, free, free]
-        diagonal = np.arange(model.rates.size)
-        shifts = grid.leading_with(model.other_orders) + rho[::-1, None]
-        matrices[:, diagonal, diagonal] += shifts + model.rates
-        self._inverses = np.linalg.inv(matrices)
-
-    def _push(self, variation: Variation) -> np.ndarray:
-        fields = slice(self._model.rates.size, self._model.initial.size)
-        return variation.push + np.matvec(self._slopes[:, :, fields], variation.push[:, fields])
-
-    def _through_modes(
-        self, seeds: np.ndarray, read: Outputs, loads: list[np.ndarray]
-    ) -> np.ndarray:
-        model = self._model
-        ones = np.ones(self._model.rates.size)
-        stacked = np.array(loads)
-        found = np.zeros((len(loads), self._grid.steps, len(seeds), len(read.of_state)))
-        through_terms = np.hstack([read.of_derivative, read.of_direct])
-        sensing = read.of_modes(model) + through_terms @ self._slopes[:, :, model.free]
-        recurrence = Recurrence(self._grid, model.other_orders, ones, model.rates, 0 * ones)
-        for (row, seed), column in product(enumerate(seeds), range(len(read.of_state))):
-            stop_if_asked()
-            recurrence.restart()
-            backwards = slice(int(np.flatnonzero(seed)[-1]), None, -1)
-            c = seed[backwards, None] * sensing[backwards, column]
-            p = recurrence.advance(c, self._rho[backwards], self._inverses[-len(c) :])
-            found[:, backwards, row, column] = np.vecdot(stacked[:, backwards], p)
-        return found
+_SHIFT = 1e-6  # of a curve's size: a forward difference over it is right to six digits
+_BLOCK = 512  # times that are linearised together, to bound the memory
+# A larger state is projected on at most this many vectors. They come from so many rates, times so
+# many leading directions of the pushes and of the path; and from this many of the times.
+_MOST_VECTORS = 32
+_RATES = 6
+_DIRECTIONS = 4
+_SAMPLED_TIMES = 64
+_NEGLIGIBLE = 1e-6  # a direction with a smaller singular value, relatively, is left out
 
 
 class NonlinearResponse(Response):
-    """For `HyperReducedModel`s. A step with no solution raises NumericalError."""
+    """For `NonlinearModel`s. A step with no solution raises NumericalError."""
 
     def _march(
         self,
@@ -120,44 +49,155 @@ class NonlinearResponse(Response):
         factors: np.ndarray,
         keep: Collection[int] = (),
     ) -> Trajectory:
-        terms = ImplicitTerms(model, grid) if isinstance(model, HyperReducedModel) else None
-        return march_compiled(model, grid, rho, factors, keep=keep, nonlinear=terms).whole()
+        assert isinstance(model, NonlinearModel)
+        steps = model.implicit_steps(grid)
+        return march_compiled(model, grid, rho, factors, keep=keep, nonlinear=steps).whole()
 
     def _exact_level(self, potential: Coefficient) -> None:
         return None
 
-    def refined(self, work: Callable[[float], np.ndarray], refinement: float) -> np.ndarray:
+    def _linear_part(self, model: ReducedModel) -> None:
+        return None
+
+    def refined[T](self, work: Callable[[float], T], refinement: float) -> T:
         """A source may outgrow long steps, though the solution is bounded."""
         if refinement < 1:
             with suppress(NumericalError):
                 return work(refinement)
         return work(max(refinement, 1))
 
-    def _adjoint(
-        self, model: ReducedModel, grid: Grid, rho: np.ndarray, states: np.ndarray
-    ) -> Adjoint:
-        assert isinstance(model, HyperReducedModel)
-        return _CoupledAdjoint(model, grid, rho, states)
 
-    def _variations(
-        self,
-        curve: int,
-        model: ReducedModel,
-        potential: Coefficient,
-        shifted: Shifted,
-        grid: Grid,
-        states: np.ndarray,
-    ) -> Iterator[Variation]:
-        """A curve may also enter through the factors of terms of K."""
-        yield from super()._variations(curve, model, potential, shifted, grid, states)
-        assert isinstance(model, HyperReducedModel) and isinstance(shifted.model, HyperReducedModel)
-        times = grid.times[1:] / grid.rule.as_solved(np.ones(grid.steps + 1))
-        push = np.zeros((grid.steps, model.operators.shape[1]))
-        for own, other in zip(
-            model.varying_operators, shifted.model.varying_operators, strict=True
-        ):
-            if isinstance(own, AffineOperator) and isinstance(other, AffineOperator):
-                slope = (other.factor(t=times) - own.factor(t=times)) / shifted.step
-                push += slope[:, None] * states @ own.matrices[0].T
-        if push.any():
-            yield Variation(curve, push, 0 * times, interpolation(self.nodes, times / self.end))
+class Linearisation(NamedTuple):
+    """How a change dx of the state follows changes dc of the curves. At the time with the index n,
+
+        mass[n] D + storage dx' + stiffness[n] dx = dc @ pushes[n],
+        change of the readings = outputs[n] dx + derivative_outputs[n] D + dc @ direct[n],
+
+    where `D = d_t^alpha dx + rho dx`. The readings are before any lag or drift. `mass` is singular
+    where a Dirichlet value may change. `profile_rows` takes dx to the profiles' points.
+    """
+
+    mass: np.ndarray
+    stiffness: np.ndarray
+    storage: np.ndarray
+    pushes: np.ndarray
+    outputs: np.ndarray
+    derivative_outputs: np.ndarray
+    direct: np.ndarray
+    profile_rows: np.ndarray
+
+
+def linearise(
+    forward: "ReducedForwardMap", iterate: "Iterate", times: np.ndarray, refinement: float
+) -> Linearisation:
+    """The linearisation at rising `times` after t = 0, on a few dozen states at most."""
+    model = forward.model(iterate)
+    assert isinstance(model, NonlinearModel)
+    potential = forward.potential(iterate)
+    path = _path(forward.response, model, potential, iterate.alpha, times, refinement)
+
+    # The model and the potential with each curve raised.
+    raised = []
+    for index, nodal in enumerate(iterate.curves):
+        step = _SHIFT * (1 + abs(nodal).max())
+        other = iterate.with_curve(index, nodal + step)
+        raised.append((forward.model(other), forward.potential(other), step))
+
+    def pushes(part: Path) -> np.ndarray:
+        """Of shape (times, curves, size + sensors)."""
+        residuals = model.residuals(part)
+        changes = []
+        for other, other_potential, step in raised:
+            rho = other_potential(t=part.times)
+            derivatives = part.derivatives + (rho - part.rho)[:, None] * part.states
+            assert isinstance(other, NonlinearModel)
+            changed = other.residuals(part._replace(derivatives=derivatives, rho=rho))
+            changes.append((changed - residuals) / step)
+        return np.stack(changes, axis=1)
+
+    size = model.initial.size
+    basis = np.eye(size) if size <= _MOST_VECTORS else None
+    if basis is None:
+        sampled = path.part(slice(None, None, -(-times.size // _SAMPLED_TIMES)))
+        rates = 1 / np.geomspace(times[-1], np.median(np.diff(times, prepend=0)) / 2, _RATES)
+        basis = _basis(model, sampled, pushes(sampled)[..., :size], rates, iterate.alpha)
+    count = basis.shape[1]
+
+    blocks = []
+    for first in range(0, times.size, _BLOCK):
+        part = path.part(slice(first, first + _BLOCK))
+        pushed, direct = np.split(pushes(part), [size], axis=2)
+        blocks.append((*model.tangents(part, basis), pushed @ basis, direct))
+    stiffness, mass, pushed, direct = map(np.concatenate, zip(*blocks, strict=True))
+    reservoirs = basis[size - model.volumes.size :]
+    return Linearisation(
+        mass=mass[:, :count],
+        stiffness=stiffness[:, :count],
+        storage=reservoirs.T * model.volumes @ reservoirs,
+        pushes=pushed,
+        outputs=-stiffness[:, count:],
+        derivative_outputs=-mass[:, count:],
+        direct=direct,
+        profile_rows=model.profile_rows @ (model.coordinates @ basis),
+    )
+
+
+def _path(
+    response: Response,
+    model: NonlinearModel,
+    potential: Coefficient,
+    alpha: float,
+    times: np.ndarray,
+    refinement: float,
+) -> Path:
+    """The solution at `times`, interpolated between the steps over the whole record."""
+
+    def solve(refinement: float) -> np.ndarray:
+        grid = response.grid(alpha, refinement)
+        run = response.path(model, potential, grid, range(grid.steps + 1))
+        states = np.array(list(run.states.values()))
+        derivatives = time_derivative(grid, model.other_orders, states, run.potential)
+        derivatives[0] /= 1 + grid.rule.start_correction
+        at_times = interpolation(grid.times, times)
+        return np.array([at_times @ states, at_times @ np.vstack([derivatives[:1], derivatives])])
+
+    states, derivatives = response.refined(solve, refinement)
+    return Path(times, states, derivatives, potential(t=times))
+
+
+def _leading(rows: np.ndarray, most: int) -> np.ndarray:
+    """Orthonormal rows that span the most of `rows`."""
+    _, sizes, directions = np.linalg.svd(rows, full_matrices=False)
+    return directions[sizes > _NEGLIGIBLE * sizes.max(initial=0)][:most]
+
+
+def _basis(
+    model: NonlinearModel, path: Path, pushes: np.ndarray, rates: np.ndarray, alpha: float
+) -> np.ndarray:
+    """A rational Krylov basis of the mean tangent, from the pushes and from the sensors.
+
+    The path's own shapes join it, since the tangent varies with them. Free entries, prescribed ones
+    and reservoirs get vectors of their own, as their equations have unlike units.
+    """
+    size = model.initial.size
+    stiffness, mass = model.mean_tangents(path)
+    storage = sparse.diags_array(np.pad(model.volumes, (size - model.volumes.size, 0)))
+    inputs = np.vstack([_leading(rows, _DIRECTIONS) for rows in pushes.swapaxes(0, 1)])
+    free = ~model.is_prescribed
+    shapes = _leading((path.states - model.initial) * free, 2 * _DIRECTIONS)
+    responses = [shapes]
+    shifts = symbol(with_alpha(alpha, model.other_orders), rates) + max(path.rho.mean(), 0)
+    for rate, shift in zip(rates, shifts, strict=True):
+        matrix = (stiffness + shift * mass).tocsc()
+        factor = splu((matrix[:size] + rate * storage).tocsc())
+        responses.append(factor.solve(inputs.T).T)
+        responses.append(factor.solve(matrix[size:].toarray().T, "T").T * free)
+    rows = np.vstack(responses)
+
+    reservoirs = np.arange(size) >= size - model.volumes.size
+    parts = []
+    for entries in (free & ~reservoirs, ~free):
+        part = rows * entries
+        norms = np.linalg.norm(part, axis=1, keepdims=True)
+        parts.append(_leading(part / np.where(norms > 0, norms, 1), _MOST_VECTORS))
+    return np.vstack([*parts, np.eye(model.volumes.size, size, size - model.volumes.size)]).T

@@ -10,7 +10,6 @@ from scipy import sparse
 from ...errors import InputError
 from ...expressions.coefficient import Coefficient
 from ...expressions.formula import Values
-from ...models.hyperreduction.model import HyperReducedModel
 from ...models.reduced_order import ReducedModel
 from ...models.reduction.error_estimate import ShiftRange
 from ...problem.parameters import Curve
@@ -27,7 +26,6 @@ from .forward_map import (
     Parametric,
     shortest_time,
 )
-from .nonlinear import NonlinearResponse
 from .time_grids import Group, Response, Shifted
 
 # A step has no solution if rho reaches minus its leading weight. This share of that is allowed.
@@ -80,9 +78,12 @@ class ReducedForwardMap(CaseForwardMap[ReducedModels]):
         curves: Sequence[FreeCurve] = (),
     ) -> None:
         super().__init__(models, data, settings, formula, curves)
-        nonlinear = isinstance(models.at({}), HyperReducedModel)
         self._inputs = models.experiment.timed(formula)
-        self._kind = NonlinearResponse if nonlinear else Response
+        self._kind = Response
+        if models.experiment.equation.training_reason:
+            from .nonlinear import NonlinearResponse  # SciPy's sparse solvers are slow to import
+
+            self._kind = NonlinearResponse
         self._follow(None)
         self.sizes = np.ones(len(curves))
         self._in_the_model = models.experiment.curves

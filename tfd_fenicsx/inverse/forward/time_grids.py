@@ -234,8 +234,7 @@ class Response:
 
     def _linear_part(self, model: ReducedModel) -> ReducedModel | None:
         """A model with a transfer function, which responds to a jump at first as this one does."""
-        linear = model.linear
-        return linear.damped() if isinstance(linear, CoupledModel) else linear
+        return model.damped() if isinstance(model, CoupledModel) else model
 
     def readings(
         self, model: ReducedModel, potential: Coefficient, alpha: float, refinement: float = 1
@@ -256,7 +255,7 @@ class Response:
         jumps = {f.later_steps: amount for f, amount in amounts.items() if f.later_steps}
         linear = self._linear_part(model) if jumps else None
         if linear is not None:
-            # The grids' error just after a jump hardly depends on rho, nor on a nonlinear term.
+            # The grids' error just after a jump hardly depends on rho.
             level = max(float(self._at_steps(potential, Grid(alpha, self.end, CELLS)).mean()), 0.0)
             constant = Coefficient.of_tree("potential", level)
             values -= self._on_grids(linear.at_rest, constant, alpha, refinement, jumps)

@@ -17,8 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import InputError, NumericalError
-from ...fem.nonaffine import NonAffineRobin, nonaffine_terms
+from ...errors import InputError, NumericalError, counted
 from ...fem.solvers.rounding import check_rates, check_rounding
 from ...problem.experiment import Experiment
 from ...problem.sensors import calibration
@@ -27,15 +26,11 @@ from ...runtime.watch import checkpoint
 from ..reduction.error_estimate import ShiftRange
 from ..reduction.failure import NotReducible
 from ..reduction.krylov import RationalKrylovBasis
-from ..reduction.reductor import Reduction, Reductor
 from ..reduction.tolerances import StateTolerance, Tolerance
-from .convergence import Convergence
-from .galerkin import HyperReducedProjector
-from .residuals import Residuals
-from .samples import EimSamples
-from .splitting import linear_part
-from .training_results import StateSnapshots, TrainingResult
-from .training_runs import STEPS, GradedGrid, TrainingCase, training_solve
+from ..small import HyperReduction, NonlinearReductor
+from .eim import MOST_VECTORS, EimSamples
+from .projection import HyperReducedProjector, Residuals
+from .training import STEPS, GradedGrid, Snapshots, TrainingCase, TrainingResult, training_solve
 
 # The residuals that a round forms, and the most vectors that it adds.
 _RESIDUALS = 24
@@ -59,16 +54,80 @@ _FAR = 10
 # For a fit, the linear part starts this accurate.
 _ROUGH_START = 3e-2
 _SEARCH_POINTS = 256  # at which callables are searched for events
+# The rate of convergence is taken over this many rounds. It often improves, so the size that it
+# foretells may pass the limit by this factor.
+_WINDOW = 7
+_HOPE = 1.5
+# A rough model may fail where the true solution is bounded. It is no setback if it gets this much
+# further than before.
+_MOST_FAILURES = 12
+_MOST_SETBACKS = 3
+_FURTHER = 1.1
+_STEPS_PER_SAMPLE = 3
+# Tolerances below this mostly need twice the steps, and starting again would cost a round.
+_FINE = 1e-5
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class HyperReduction(Reduction):
-    """A reduction that serves the run that it was trained on. Its `error` is that run's."""
+class BlownUp(NotReducible):
+    """The run that the model should serve has no bounded solution, or seems to have none."""
 
-    case: TrainingCase
 
-    def estimate(self, span: ShiftRange) -> float:
-        return self.error
+class Convergence:
+    """The sizes and errors of the rounds so far. The linear part took `given` vectors.
+
+    `fineness` is a factor on the steps of a training run.
+    """
+
+    def __init__(self, tolerance: float, passable: float, given: int) -> None:
+        self.tolerance = tolerance
+        self._passable = passable
+        self._given = given
+        self._rounds: list[tuple[int, float]] = []
+        self.fineness = 2 if tolerance < _FINE else 1
+        self._failures = 0
+        self._setbacks = 0
+        self._reached = 0.0
+
+    def failed(self, reached: float) -> None:
+        """Note a training run that ended early."""
+        self._failures += 1
+        self._setbacks += reached <= _FURTHER * self._reached
+        self._reached = max(self._reached, reached)
+        if self._failures >= _MOST_FAILURES or self._setbacks >= _MOST_SETBACKS:
+            raise BlownUp(
+                f"its solution blows up, or its source is not finite, after t = {self._reached:.3g}"
+            )
+        self.fineness = max(self.fineness, 2**self._setbacks)
+
+    def too_few_steps(self, steps: int, size: int, samples: int) -> bool:
+        """Whether a model of this size may have learnt the training steps, and nothing between."""
+        if steps >= _STEPS_PER_SAMPLE * max(samples, (size - self._given) / 2):
+            return False
+        self.fineness *= 2
+        return True
+
+    def converged(self, size: int, error: float) -> bool:
+        """Note a round. It gives up if geometric convergence would need too many vectors."""
+        if error <= self.tolerance:
+            return True
+        added = size - self._given
+        best = min([error, *(error for _, error in self._rounds)])
+        self._rounds.append((added, best))
+        hopeless = added >= MOST_VECTORS
+        if len(self._rounds) > _WINDOW:
+            earlier_size, earlier_error = self._rounds[-1 - _WINDOW]
+            gained = np.log(earlier_error / best)
+            wanted = np.log(best / self.tolerance)
+            hopeless |= gained * (_HOPE * MOST_VECTORS - added) <= wanted * (added - earlier_size)
+        if hopeless and error <= self._passable:
+            self.tolerance = self._passable
+            return True
+        if hopeless:
+            raise NotReducible(
+                f"its error is still {error:.0e} with {counted(size, 'vector')} and falls too "
+                "slowly, as it does for a sharp front"
+            )
+        return False
 
 
 @dataclass(frozen=True)
@@ -81,7 +140,7 @@ class _RoughTolerance(StateTolerance):
         return self.shift
 
 
-class GreedyReductor(Reductor):
+class GreedyReductor(NonlinearReductor):
     """The greedy training of a basis and its EIM samples. Its methods are collective.
 
     It holds the matrices, the solver and the samples until `stack` closes.
@@ -97,15 +156,14 @@ class GreedyReductor(Reductor):
         goal: Tolerance,
         end: float,
     ) -> None:
-        linear, sources = linear_part(experiment)
-        super().__init__(stack, linear, degree, petsc, span, goal)
+        super().__init__(stack, experiment, degree, petsc, span, goal, end)
         system = self.system
-        self._experiment = experiment
         self._pole = goal.pole(span)
-        starts = self._inputs.starts(system.values)
-        self._start = np.sum([f.factor.scalar(system.values) * f.vector for f in starts], axis=0)
-        terms = nonaffine_terms(system, sources, experiment.equation.conditions)
-        self._samplers = [EimSamples(system, self._inputs, t, end, self._start) for t in terms]
+        self._start = self._inputs.start(system.values)
+        self._samplers = [
+            EimSamples(system, self._inputs, integral, end, self._start)
+            for integral in self.varying
+        ]
         self._residuals = Residuals(system, self._inputs, self._samplers)
         self._basis: RationalKrylovBasis | None = None
         self._rounds = 0
@@ -121,10 +179,10 @@ class GreedyReductor(Reductor):
         system = self.system
         solver = self._solver
         goal = self._goal
-        first = StateSnapshots.still(case, np.array([case.shortest]), self._start)
+        first = Snapshots.still(case, np.array([case.shortest]), self._start)
         for sampler in self._samplers:
             sampler.learn(first, _ROUGHEST)
-            if sampler.nonlinear and not len(sampler):
+            if sampler.term.of_state and not len(sampler):
                 sampler.require_finite(first)
         solver.freeze(self._pole)
         check_rounding(system, solver, self._span.slow)
@@ -145,15 +203,15 @@ class GreedyReductor(Reductor):
         return basis
 
     def _ticks(self, case: TrainingCase, steps: int) -> GradedGrid:
-        data = list(dict.fromkeys(self._experiment.equation.coefficients()))
-        positions = (sampler.integrand.positions for sampler in self._samplers)
+        data = list(dict.fromkeys(self.experiment.equation.coefficients()))
+        positions = (sampler.positions for sampler in self._samplers)
         candidates = np.hstack([*positions] or [self.system.subdomains.box.T])
         points = candidates[:, :: -(-candidates.shape[1] // _SEARCH_POINTS)]
         return on_root(self.system.comm, lambda: GradedGrid.of(case, data, points, steps))
 
     def _learn_moving(self, cases: list[TrainingCase], tolerance: float) -> list[TrainingCase]:
         """Sample the terms that are free of u. Returns the cases whose values are valid."""
-        moving = [sampler for sampler in self._samplers if not sampler.nonlinear]
+        moving = [sampler for sampler in self._samplers if not sampler.term.of_state]
         early = replace(cases[0], shortest=_EARLIER * cases[0].shortest)
         valid = []
         times = self._ticks(early, _DENSE).times if moving else np.empty(0)
@@ -161,8 +219,7 @@ class GreedyReductor(Reductor):
             try:
                 self.system.forms.require_signs(case.values)
                 for sampler in moving:
-                    robin = isinstance(sampler.term, NonAffineRobin)  # measured from its start
-                    snapshots = StateSnapshots.still(case, np.r_[[0.0] * robin, times], self._start)
+                    snapshots = Snapshots.still(case, times, self._start)
                     sampler.learn(snapshots, _MOVING_SHARE * tolerance)
                 valid.append(case)
             except InputError:
@@ -189,16 +246,19 @@ class GreedyReductor(Reductor):
     ) -> bool:
         """Rounds on one set of steps. Returns False if they have to start again on others."""
         ticks = self._ticks(cases[0], convergence.fineness * STEPS)
-        before: dict[TrainingCase, TrainingResult] = {}
+        earlier: dict[TrainingCase, TrainingResult] = {}
         sampling = 0.0
         while True:
             results = self._solve_cases(cases, ticks)
-            if not (main := results[cases[0]]).trajectory.complete:
-                convergence.failed(main.trajectory.times.max(initial=0))
+            main = results[cases[0]]
+            if not main.complete:
+                convergence.failed(main.snapshots.times.max(initial=0))
                 self._improve(results, {}, self._sampling(errors))
                 return False
             changes = {
-                c: t.change(before[c], self._goal) for c, t in results.items() if c in before
+                case: result.change(earlier[case], self._goal)
+                for case, result in results.items()
+                if case in earlier
             }
             if changes:
                 # A round that needed no new sample shows nothing of the samples' error.
@@ -207,18 +267,18 @@ class GreedyReductor(Reductor):
                 errors.append(self.error)
                 if convergence.converged(len(main.snapshots.basis), self.error):
                     return self._trusted(main, convergence)
-            before = results
+            earlier = results
             sampling = self._sampling(errors)
             self._improve(results, changes, sampling)
 
     def _sampling(self, errors: list[float]) -> float:
         """The relative error that the next round allows in the samples of f(u)."""
-        if not any(sampler.nonlinear for sampler in self._samplers):
+        if not any(sampler.term.of_state for sampler in self._samplers):
             return 0.0
         return max(_SAMPLES_SHARE * min([_ROUGHEST, self.error, *errors]), _FINEST * self.tolerance)
 
     def _trusted(self, result: TrainingResult, convergence: Convergence) -> bool:
-        samples = max((len(one) * one.nonlinear for one in self._samplers), default=0)
+        samples = max((len(one) * one.term.of_state for one in self._samplers), default=0)
         if convergence.too_few_steps(
             result.snapshots.times.size, len(result.snapshots.basis), samples
         ):
@@ -233,15 +293,21 @@ class GreedyReductor(Reductor):
         """The first training case's result, and those of the others that reach the end."""
         assert self._basis is not None
         self.projecting = HyperReducedProjector(
-            self.system, self._inputs, self._basis, self._samplers, self._nonaffine_parameters
+            self.system,
+            self._inputs,
+            self._basis,
+            self._samplers,
+            self.experiment.equation,
+            self._nonaffine_parameters,
         )
         results = {cases[0]: self._solve_case(cases[0], ticks)}
-        for case in cases[1:] if results[cases[0]].trajectory.complete else ():
+        for case in cases[1:] if results[cases[0]].complete else ():
             try:
-                if (result := self._solve_case(case, ticks)).trajectory.complete:
-                    results[case] = result
+                result = self._solve_case(case, ticks)
             except InputError:
                 continue
+            if result.complete:
+                results[case] = result
         return results
 
     def _solve_case(self, case: TrainingCase, ticks: GradedGrid) -> TrainingResult:
@@ -249,7 +315,7 @@ class GreedyReductor(Reductor):
         system = self.system
         values = case.values
         projection = self.projecting.project(values)
-        trajectory = on_root(
+        path, complete = on_root(
             system.comm, lambda: training_solve(projection.model(values), case, ticks)
         )
         checkpoint(system.comm, "Reducing the model")
@@ -257,10 +323,10 @@ class GreedyReductor(Reductor):
         gram = system.sum(fields @ (self._residuals.masses * fields).T)
         gain = calibration(system.sensors.specs, values)[0]
         sensing = abs(gain) * self._basis.sensitivity / np.sqrt(system.measure)
-        snapshots = StateSnapshots(
-            case, trajectory.times, trajectory.lagged, self._basis.vectors, fields
+        snapshots = Snapshots(case, path, self._basis.vectors, fields)
+        return TrainingResult.of(
+            snapshots, complete, inside, gram, sensing[: len(self.experiment.sensors)]
         )
-        return TrainingResult.of(snapshots, trajectory, inside, gram, sensing)
 
     def _improve(
         self,
@@ -270,7 +336,7 @@ class GreedyReductor(Reductor):
     ) -> None:
         assert self._basis is not None
         for sampler in self._samplers:
-            for result in results.values() if sampler.nonlinear else ():
+            for result in results.values() if sampler.term.of_state else ():
                 sampler.learn(result.snapshots, sampling)
         rows = [self._weighted_residuals(*probe) for probe in self._probes(results, changes)]
         if rows:
@@ -280,16 +346,17 @@ class GreedyReductor(Reductor):
 
     def _weighted_residuals(self, result: TrainingResult, steps: np.ndarray) -> np.ndarray:
         """The residuals, each over its rate, which makes it about the error that it leaves."""
-        trajectory = result.trajectory
-        snapshots = result.part(steps)
-        case = result.snapshots.case
-        rows = self._residuals.of(
-            snapshots, trajectory.states[steps], trajectory.time_derivatives[steps]
-        )
-        if steps[0] == 0 and case.grid is not None and (share := case.grid.rule.start_correction):
-            start = replace(result.part(steps[:1]), times=np.zeros(1))
-            rows[0] += share * self._residuals.of(start, 0 * start.states, 0 * start.states)[0]
-        rows *= (case.weight / result.size / (self._pole + trajectory.rates[steps]))[:, None]
+        snapshots = result.snapshots.part(steps)
+        path = snapshots.path
+        rows = self._residuals.of(snapshots)
+        if path.start_shares[0]:
+            # Only the loads count at t = 0, and of the state only what they take.
+            zero = 0 * path.states
+            start = replace(
+                snapshots, path=path._replace(times=0 * path.times, states=zero, derivatives=zero)
+            )
+            rows[0] += path.start_shares[0] * self._residuals.of(start.part(np.arange(1)))[0]
+        rows *= (snapshots.case.weight / result.size / (self._pole + path.rates))[:, None]
         return rows
 
     def _follow_error(
@@ -300,7 +367,7 @@ class GreedyReductor(Reductor):
             return
         case = max(changes, key=lambda case: changes[case].max())
         error = changes[case].max()
-        rate = results[case].trajectory.rates[changes[case].argmax()]
+        rate = results[case].snapshots.path.rates[changes[case].argmax()]
         slow = error > _SLOW * self._last_change
         far = abs(np.log(rate / self._pole)) > np.log(_FAR)
         move = self.system.comm.bcast(slow and far)
@@ -328,37 +395,30 @@ class GreedyReductor(Reductor):
         even = [
             np.full(result.snapshots.times.size, case.weight) for case, result in results.items()
         ]
-        found = [changes.get(case, 0 * own) for case, own in zip(results, even, strict=True)]
-        density = np.sum([a / (a.sum() or 1) for a in map(np.concatenate, (even, found))], axis=0)
+        errors = [
+            changes.get(case, 0 * weights) for case, weights in zip(results, even, strict=True)
+        ]
+        density = np.sum([a / (a.sum() or 1) for a in map(np.concatenate, (even, errors))], axis=0)
         # The golden ratio moves the marks to other steps in each round.
         marks = (np.arange(_RESIDUALS) + (0.618 * self._rounds + 0.5) % 1) / _RESIDUALS
         chosen = np.zeros(density.size, dtype=bool)
         if density.size:
             chosen[np.searchsorted(np.cumsum(density), marks * density.sum())] = True
         chosen = self.system.comm.bcast(chosen)
-        parts = np.split(chosen, np.cumsum([own.size for own in even])[:-1])
+        parts = np.split(chosen, np.cumsum([weights.size for weights in even])[:-1])
         pairs = zip(results.values(), parts, strict=True)
         return [(result, np.flatnonzero(part)) for result, part in pairs if part.any()]
 
     def reduction(self, case: TrainingCase) -> HyperReduction:
         """The model as it is after `train`, with the training case's values as its own."""
         assert self._basis is not None
-        system = self.system
         values = case.values
-        projection = self.projecting.project(values)
-        model = projection.model(values)
-        # Users' callables may not survive the way to other ranks, which only expand states.
-        model = replace(model, coordinates=system.comm.bcast(model.coordinates))
-        check_rates(system, self._solver, system.comm.bcast(model.rates), self._span.slow)
-        quicker = model.rates.sum() / (np.trace(self._basis.stiffness) or 1) or 1
-        scope = replace(self._experiment.scope, values=values)
-        return HyperReduction(
-            **self._facts(),
-            cell_rate=quicker * self._solver.rates.coarsest,
-            experiment=replace(self._experiment, scope=scope),
+        rates = self.system.comm.bcast(abs(np.linalg.eigvals(self._basis.stiffness)))
+        check_rates(self.system, self._solver, rates, self._span.slow)
+        return self._reduction(
+            self.projecting.project(values),
+            values,
             case=case,
-            model=model,
-            projection=projection,
             error=self.error,
             estimator=self._estimator,
             vectors=(self._basis.vectors, self.projecting.fields(values)[1]),

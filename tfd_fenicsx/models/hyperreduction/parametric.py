@@ -14,11 +14,10 @@ from ...problem.experiment import Experiment
 from ...problem.parameters import Curve, curve
 from ...runtime.parallel import Leader
 from ..reduction.error_estimate import ShiftRange
-from ..reduction.parametric import ParametricModel
 from ..reduction.tolerances import Tolerance
-from .convergence import BlownUp
-from .greedy import GreedyReductor
-from .training_runs import NEIGHBOUR, TrainingCase
+from ..small import NonlinearParametricModel
+from .greedy import BlownUp, GreedyReductor
+from .training import NEIGHBOUR, TrainingCase
 
 # Readings are trusted to 1e-6 at best, so a fit asks no more of the model than this.
 _BEST = 1e-7
@@ -38,7 +37,7 @@ _NUDGE = 0.05
 _NEAR = 0.03
 
 
-class HyperReducedParametricModel(ParametricModel):
+class HyperReducedParametricModel(NonlinearParametricModel):
     """The parametric model for runs that resolve `times`: the shortest, and the end."""
 
     def __init__(
@@ -53,7 +52,8 @@ class HyperReducedParametricModel(ParametricModel):
         leader: Leader,
     ) -> None:
         self._greedy = GreedyReductor(stack, experiment, degree, petsc, span, goal, times[1])
-        self._tolerance = self._greedy.tolerance = max(goal.tolerance, _BEST)
+        self._tolerance = max(goal.tolerance, _BEST)
+        self._greedy.tolerance = self._tolerance
         self._case = TrainingCase(times[1], times[0], unit("potential"), experiment.scope.values)
         self._trained_for: Curve | None = None
         super().__init__(stack, lambda *_: self._greedy, span, None, leader)
@@ -85,7 +85,8 @@ class HyperReducedParametricModel(ParametricModel):
                 f"{reduction.error:.0e}. The errors and the band leave that out.",
             )
             reduction = replace(reduction, notes=(*reduction.notes, note))
-        self.reduction, self._open = reduction, (self._greedy, self._greedy.projecting)
+        self.reduction = reduction
+        self._open = self._greedy, self._greedy.projecting
         self._projections.clear()
 
     def update_basis(

@@ -43,6 +43,10 @@ class ShiftRange:
         lowest = max(lowest, 0.0)
         return cls(end**-alpha, (2 / step) ** alpha, alpha, lowest, max(highest, lowest))
 
+    @property
+    def end(self) -> float:
+        return self.slow ** (-1 / self.alpha)
+
     def with_orders(self, others: Orders) -> "ShiftRange":
         """The range for the same times, with these derivatives added to that of order alpha."""
         return replace(self, others=others)

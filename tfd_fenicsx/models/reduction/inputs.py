@@ -93,6 +93,11 @@ class Inputs:
 
         return self._memo("starts", self._in_starts, values, work)
 
+    def start(self, values: Values) -> np.ndarray:
+        """The whole initial value."""
+        terms = (start.factor.scalar(values) * start.vector for start in self.starts(values))
+        return sum(terms, np.zeros(self._system.size))
+
     def _lift(self, dofs: np.ndarray, data: np.ndarray) -> np.ndarray:
         given = np.zeros(self._system.size)
         given[dofs] = data

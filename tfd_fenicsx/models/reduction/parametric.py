@@ -75,8 +75,9 @@ class ParametricModel:
         values = self._nominal | dict(values)
         found = {}
         slopes = self._projection(values).load_slopes
-        if not slopes or (model := self.at(values)).linear is not model:
+        if not slopes:
             return {}
+        model = self.at(values)
         zero = Coefficient.of_tree("zero", 0.0)
         for name in slopes.keys() - self.reduction.nonaffine_parameters:
             factors = [zero] * len(model.factors)

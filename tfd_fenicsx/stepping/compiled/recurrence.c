@@ -2,11 +2,10 @@
 
 /* Entries that go through the history sum together, so that its loop fills the vector registers. */
 #define WIDTH 8
-#define MOST_ITERATIONS 40
-/* A forward difference over this share of the largest u is right to as many digits. */
-#define DIFFERENCE 1e-7
 
-enum { SOLVED, NO_SOLUTION, SOURCE_RAISED };
+/* Solves step n in place of its load x, and returns zero if it could: see newton.c. */
+typedef int (*StepSolver)(void *context, ptrdiff_t n, double shift, double scale,
+                          const double *history, double *x);
 
 INLINE double dot(ptrdiff_t count, const double *restrict a, const double *restrict b)
 {
@@ -48,112 +47,6 @@ INLINE void eliminate(ptrdiff_t n, double *restrict a, double *restrict b)
     }
     for (ptrdiff_t j = n - 1; j >= 0; j--)
         b[j] = (b[j] - dot(n - j - 1, a + j * n + j + 1, b + j + 1)) / a[j * n + j];
-}
-
-/* N at x, and in c->slope its derivative. A difference serves users' callables too. */
-FOR_EACH_PROCESSOR
-int linearise(const Coupling *c, double time, const double *factors, const double *x, double *value)
-{
-    const ptrdiff_t size = c->size, rows = size + c->sensors, points = c->points;
-    memset(c->slope, 0, rows * size * sizeof(double));
-    for (ptrdiff_t q = 0; q < c->terms; q++)
-        add(rows * size, factors[q], c->operators + q * rows * size, c->slope);
-    for (ptrdiff_t i = 0; i < rows; i++)
-        value[i] = c->terms ? dot(size, c->slope + i * size, x) : 0;
-    if (!points)
-        return SOLVED;
-
-    double step = 1e-300, steepness[points];
-    for (ptrdiff_t j = 0; j < points; j++) {
-        c->u[j] = dot(size, c->probes + j * size, x);
-        if (DIFFERENCE * fabs(c->u[j]) > step)
-            step = DIFFERENCE * fabs(c->u[j]);
-    }
-    for (ptrdiff_t j = 0; j < points; j++)
-        c->u[points + j] = c->u[j] + step;
-    if (c->source(time))
-        return SOURCE_RAISED;
-    for (ptrdiff_t j = 0; j < points; j++)
-        steepness[j] = (c->f[points + j] - c->f[j]) / step;
-    for (ptrdiff_t i = 0; i < rows; i++) {
-        const double *effects = c->effects + i * points;
-        value[i] += dot(points, effects, c->f);
-        for (ptrdiff_t j = 0; j < points; j++)
-            if (effects[j] != 0)
-                add(size, effects[j] * steepness[j], c->probes + j * size, c->slope + i * size);
-    }
-    return SOLVED;
-}
-
-/* Newton's method from the guess in x. `direct` receives N's part of the readings. */
-FOR_EACH_PROCESSOR
-int newton(const Coupling *c, double time, const double *factors, double shift, const double *load,
-           double *x, double *direct)
-{
-    const ptrdiff_t size = c->size, modes = c->modes;
-    double value[size + c->sensors], residual[size], step[size], least = INFINITY;
-    memcpy(x + modes, load + modes, (size - modes) * sizeof(double));
-    for (int iteration = 0; iteration < MOST_ITERATIONS; iteration++) {
-        if (linearise(c, time, factors, x, value))
-            return SOURCE_RAISED;
-        double misfit = 0;
-        for (ptrdiff_t k = 0; k < modes; k++) {
-            const double diagonal = shift + c->rates[k];
-            residual[k] = load[k] + value[k] - diagonal * x[k];
-            misfit += residual[k] * residual[k] / diagonal;
-        }
-        if (!(misfit < least)) { /* the last step was too long */
-            if (!iteration)
-                return NO_SOLUTION;
-            for (ptrdiff_t k = 0; k < modes; k++)
-                x[k] -= step[k] /= 2;
-            continue;
-        }
-        int outgrown = 0;
-        for (ptrdiff_t i = 0; i < modes; i++) {
-            for (ptrdiff_t k = 0; k < modes; k++)
-                c->matrix[i * modes + k] = -c->slope[i * size + k];
-            outgrown |= (c->matrix[i * modes + i] += shift + c->rates[i]) <= 0;
-            step[i] = residual[i];
-        }
-        eliminate(modes, c->matrix, step);
-        add(modes, 1, step, x);
-        least = misfit;
-        const double enough = c->last_step * c->last_step * dot(modes, x, x);
-        if (!c->points || dot(modes, step, step) <= enough) {
-            for (ptrdiff_t s = 0; s < c->sensors; s++)
-                direct[s] = value[size + s] + dot(modes, c->slope + (size + s) * size, step);
-            return outgrown ? NO_SOLUTION : SOLVED;
-        }
-    }
-    return NO_SOLUTION;
-}
-
-/* Step n with N, after one that ended at initial + increment. A corrected first step solves for
-   `scale` times a state: see coupling.py. */
-INLINE int coupled_step(const Coupling *c, ptrdiff_t n, double time, const double *factors,
-                        double shift, double scale, const double *initial, const double *increment,
-                        double *load, double *x, double *direct)
-{
-    const ptrdiff_t size = c->size;
-    int status = NO_SOLUTION;
-    for (ptrdiff_t k = 0; k < size; k++)
-        load[k] /= scale;
-    if (n > 3) {
-        for (ptrdiff_t k = 0; k < size; k++)
-            x[k] = 3 * (x[k - size] - x[k - 2 * size]) + x[k - 3 * size];
-        status = newton(c, time, factors, shift, load, x, direct);
-    }
-    if (status == NO_SOLUTION) { /* the extrapolation may have left the domain of f */
-        for (ptrdiff_t k = 0; k < size; k++)
-            x[k] = initial[k] + increment[k];
-        status = newton(c, time, factors, shift, load, x, direct);
-    }
-    for (ptrdiff_t k = 0; k < size; k++)
-        x[k] *= scale;
-    for (ptrdiff_t s = 0; s < c->sensors; s++)
-        direct[s] *= scale;
-    return status;
 }
 
 /* Add the past to a step's load. The increments of earlier steps lie `width` apart before `newest`. */
@@ -203,10 +96,8 @@ ptrdiff_t recurrence(
     double *restrict increments,      /* (lags + steps) x width */
     double *restrict rows,            /* steps x size: the loads, and then the states */
     double *restrict derivatives,     /* steps x size, or NULL */
-    const double *times,              /* steps, with a coupling */
-    const double *coupling_factors,   /* steps x its terms */
-    double *direct,                   /* steps x its sensors */
-    const Coupling *coupling,         /* or NULL */
+    intptr_t solver,                  /* the address of a StepSolver, or 0 */
+    intptr_t context,
     const Dense *dense)               /* or NULL */
 {
     double history[width], load[size];
@@ -237,10 +128,8 @@ ptrdiff_t recurrence(
         }
         if (dense)
             add_dense_history(dense, size, width, lags, 1 + start, initial, newest, history, load);
-        if (coupling) {
-            if (coupled_step(coupling, n, times[n], coupling_factors + n * coupling->terms, shift,
-                             1 + start, initial, newest - width, load, x,
-                             direct + n * coupling->sensors))
+        if (solver) {
+            if (((StepSolver)solver)((void *)context, n, shift, 1 + start, history, x))
                 return n;
         } else if (inverses) {
             memset(x, 0, size * sizeof(double));

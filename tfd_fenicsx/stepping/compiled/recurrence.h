@@ -1,16 +1,4 @@
-/* The steps of a small model. recurrence.py, coupling.py and dense.py describe the arguments. */
-
-typedef struct {
-    ptrdiff_t size, modes, sensors, terms, points;
-    double last_step;
-    const double *rates;       /* modes */
-    const double *operators;   /* terms x (size + sensors) x size */
-    const double *effects;     /* (size + sensors) x points */
-    const double *probes;      /* points x size */
-    double *u, *f;             /* 2 x points: at the state, and a little beyond it */
-    double *slope, *matrix;    /* work: (size + sensors) x size, and modes x modes */
-    int (*source)(double time); /* from u to f; not zero if it raised an exception */
-} Coupling;
+/* The steps of a small model. recurrence.py and dense.py describe the arguments. */
 
 typedef struct {
     double first[3];            /* the weights of the first derivative */
@@ -21,13 +9,6 @@ typedef struct {
     double *matrix;             /* work: size x size */
     const double *inverse;      /* size x size, by columns, if every step has this one; or NULL */
 } Dense;
-
-/* N at x, and in c->slope its derivative. */
-int linearise(const Coupling *c, double time, const double *factors, const double *x, double *value);
-
-/* Newton's method from the guess in x. `direct` receives N's part of the readings. */
-int newton(const Coupling *c, double time, const double *factors, double shift, const double *load,
-           double *x, double *direct);
 
 /* It returns the number of steps that it could take. */
 ptrdiff_t recurrence(
@@ -45,10 +26,8 @@ ptrdiff_t recurrence(
     double *increments,      /* (lags + steps) x width */
     double *rows,            /* steps x size: the loads, and then the states */
     double *derivatives,     /* steps x size, or NULL */
-    const double *times,              /* steps, with a coupling */
-    const double *coupling_factors,   /* steps x its terms */
-    double *direct,                   /* steps x its sensors */
-    const Coupling *coupling,         /* or NULL */
+    intptr_t solver,         /* the address of a function that solves each step, or 0 */
+    intptr_t context,
     const Dense *dense)               /* or NULL */;
 
 

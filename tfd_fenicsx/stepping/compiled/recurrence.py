@@ -1,20 +1,18 @@
 """The uniform steps of a small model, in compiled code. `uniform` has the same steps in Python.
 
-M and K are diagonal, unless `DenseTerms` replace them. A `Coupling` may add to diagonal ones, and
+M and K are diagonal, unless `DenseTerms` replace them. `NewtonSteps` may solve the steps, or
 each step's matrix may be given by its inverse. The history sum takes the newest steps with their
 exact weights, and the older ones through a sum of exponentials.
 """
 
 from dataclasses import replace
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
 from ...problem.derivative import Orders, with_alpha
 from ..convolution import EXACT_LAGS, exponentials_of_sum, weights_of_sum
 from ..grid import Grid
-from .coupling import Coupling
 from .dense import DenseTerms
 from .kernel import contiguous, kernel
 
@@ -33,15 +31,6 @@ def _weights(grid: Grid, others: Orders, direct: bool) -> tuple[np.ndarray, ...]
     rates, factors = exponentials_of_sum(orders, grid.step, grid.steps, grid.scheme)
     exact = exact if rates.size else np.trim_zeros(exact, "b")
     return exact, np.exp(-rates), factors * np.exp(-count * rates)
-
-
-class CoupledSteps(NamedTuple):
-    """A coupling over some steps, with a row for each. `direct` gets its part of the readings."""
-
-    coupling: Coupling
-    times: np.ndarray
-    factors: np.ndarray
-    direct: np.ndarray
 
 
 class Recurrence:
@@ -80,7 +69,7 @@ class Recurrence:
         rho: np.ndarray,
         inverses: np.ndarray | None = None,
         derivatives: np.ndarray | None = None,
-        coupled: CoupledSteps | None = None,
+        solver: tuple[int, ...] = (0, 0),
     ) -> np.ndarray:
         """The states of the next steps, up to one that has no solution. Arrays have a row for each.
 
@@ -88,6 +77,7 @@ class Recurrence:
             loads: F, with its starting correction. The states may overwrite it.
             inverses: the matrices A for which `x = right-hand side @ A`, if not diagonal.
             derivatives: an array to receive `d_t^alpha x + rho x`.
+            solver: the `addresses` of `NewtonSteps`, which then solve each step.
         """
         rows = contiguous(loads)
         rho = contiguous(rho)
@@ -104,17 +94,14 @@ class Recurrence:
         compiled = kernel()
         arrays = [*self._weights, rho, mass, stiffness, inverses, initial]
         arrays += [self._sums, increments, rows, derivatives]
-        arrays += coupled[1:] if coupled else [None] * 3
         sizes = steps, size, width, lags, len(self._sums)
         done = compiled.lib.recurrence(
             *sizes,
             self._correction,
             *map(compiled.pointer, arrays),
-            coupled.coupling.structure if coupled else compiled.ffi.NULL,
+            *solver,
             self._dense.structure if self._dense else compiled.ffi.NULL,
         )
-        if coupled:
-            coupled.coupling.raise_from_source()
         self._recent = increments[steps:]
         self._correction = 0.0
         return rows[:done]

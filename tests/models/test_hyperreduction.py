@@ -8,6 +8,7 @@ from dolfinx import mesh as dmesh
 import tfd_fenicsx as tfd
 from tfd_fenicsx.api.forward import hyperreduction
 from tfd_fenicsx.fem.solvers.shifted import Solver
+from tfd_fenicsx.models import build
 from tfd_fenicsx.models.build import ModelBuilder
 from tfd_fenicsx.models.hyperreduction.eim import EmpiricalInterpolation
 from tfd_fenicsx.stepping.grid import Grid
@@ -34,6 +35,10 @@ def breeze(x, t):
     return 1 + 50 * t + 10 * np.sin(3 * x[1] + 9 * t) ** 2
 
 
+def swelling(x, u):
+    return 0.5 + 0.5 * u**2
+
+
 def wave(x, t):
     return np.cos(4 * x[1] - 9 * t)
 
@@ -44,6 +49,8 @@ KINDS = {
     "spot": {"source": spot, "boundary": WALLS},
     "robin": {"source": 1, "boundary": WALLS | {"xmax": tfd.Robin(breeze, "0.2*t")}},
     "factor": {"source": 1, "boundary": WALLS | {"xmax": tfd.Robin("1 + 50*t", "0.2*t")}},
+    "body": {"diffusivity": swelling, "capacity": swelling, "boundary": WALLS},
+    "radiation": {"boundary": {"xmin": tfd.Reservoir(0.5, 2), "xmax": tfd.Flux(uptake)}},
     "walls": {"boundary": {"xmin": tfd.Dirichlet(wave), "xmax": tfd.Flux(wave)}},
 }
 
@@ -81,8 +88,7 @@ def test_a_uniform_robin_coefficient_of_time_is_a_factor_and_needs_no_samples():
     builder = hyperreduction.for_uniform_steps(
         ModelBuilder.of(problem, SENSORS, "reduced", None), Grid(0.7, 0.5, 8), np.ones(8)
     )
-    affine = builder.model.projection
-    assert affine.terms == () and [t.key for t in affine.stiffnesses] == ["diffusivity", "robin"]
+    assert not any(term.reference for term in builder.model.projection.terms)
 
 
 @pytest.mark.parallel
@@ -146,6 +152,7 @@ def front(x, t):
 @pytest.mark.expects("fallback")
 def test_auto_says_why_a_sharp_front_takes_the_full_model(monkeypatch):
     monkeypatch.setattr(hyperreduction, "_WORTHWHILE", 0)
+    monkeypatch.setitem(build._SMALL, 1, 0)
     solves, solve = [], Solver.solve
     monkeypatch.setattr(Solver, "solve", lambda *a, **k: solves.append(1) or solve(*a, **k))
     problem = tfd.Problem(tfd.box_mesh([[0], [1]], 600), alpha=0.7, source=front)

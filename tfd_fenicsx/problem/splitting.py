@@ -1,0 +1,210 @@
+"""Split an equation into a linear part and the terms that vary.
+
+A coefficient of M or K that varies stays in the linear part with a *reference* value: the one at
+t = 0 and at a typical u. Its varying term is the excess over that.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any, Literal
+
+import numpy as np
+
+from ..expressions import formula
+from ..expressions.coefficient import Coefficient, Region, Term, is_affine, split, unit
+from .boundary import Condition
+from .equation import Equation, Matrix
+
+type Kind = Literal["source", "flux", "dirichlet", "robin", "absorption", "diffusivity", "capacity"]
+
+
+@dataclass(frozen=True, eq=False)
+class VaryingTerm:
+    """A term with the coefficient `factor(t) prod(coefficients(x, t, u))`, less any `reference`.
+
+    Attributes:
+        key: its name in a case file.
+        region, condition: where it acts: in a region, or on the condition with this index.
+        reference: for a term of M or K, its coefficient in the linear part.
+        entry: for a diffusivity that is a matrix, the row and the column of this term.
+    """
+
+    kind: Kind
+    key: str
+    factor: Coefficient
+    coefficients: tuple[Coefficient, ...]
+    region: Region = None
+    condition: int | None = None
+    reference: Coefficient | None = None
+    entry: tuple[int, int] | None = None
+
+    @property
+    def name(self) -> str:
+        return next(part.name for part in self.coefficients if not part.steady)
+
+    @property
+    def arguments(self) -> frozenset[str]:
+        return frozenset(name for part in self.coefficients for name in part.arguments)
+
+    @property
+    def nonlinear(self) -> bool:
+        return "u" in self.arguments
+
+    @property
+    def of_state(self) -> bool:
+        """Whether the term depends on the solution at all."""
+        return self.nonlinear or self.reference is not None
+
+
+class Splitter:
+    """Splits an `equation` into its `linear` part and its varying `terms`.
+
+    Args:
+        level: the typical u.
+        affine: whether the linear part must be affine, as for a reduced model. If not, only the
+            functions of u are taken out.
+    """
+
+    def __init__(self, equation: Equation, level: float, affine: bool) -> None:
+        self._level = level
+        self._affine = affine
+        self.terms: list[VaryingTerm] = []
+        self.linear = replace(
+            equation,
+            source=self._loads("source", equation.source),
+            conditions=tuple(self._condition(*item) for item in enumerate(equation.conditions)),
+            capacity={
+                region: self._operator("capacity", capacity, region=region)
+                for region, capacity in equation.capacity.items()
+            },
+            absorption={
+                region: self._operator("absorption", absorption, region=region)
+                for region, absorption in equation.absorption.items()
+            },
+            diffusivity={
+                region: self._diffusivity(matrix, region)
+                for region, matrix in equation.diffusivity.items()
+            },
+        )
+
+    def _varies(self, coefficient: Coefficient) -> bool:
+        return not coefficient.steady if self._affine else "u" in coefficient.arguments
+
+    def _loads(
+        self, kind: Kind, terms: tuple[Term, ...], condition: int | None = None
+    ) -> tuple[Term, ...]:
+        """The linear ones among `terms`."""
+        kept = []
+        for whole in terms:
+            for term in (
+                parted(whole) if self._affine and self._varies(whole.coefficient) else [whole]
+            ):
+                if not self._varies(term.coefficient):
+                    kept.append(term)
+                    continue
+                self.terms.append(
+                    VaryingTerm(
+                        kind, kind, term.factor, (term.coefficient,), term.region, condition
+                    )
+                )
+                if term.region is not None:  # it stays in the check that regions do not overlap
+                    zero = Coefficient.of_tree(term.coefficient.name, 0.0)
+                    kept.append(Term(zero, zero, term.region))
+        return tuple(kept)
+
+    def _operator(self, kind: Kind, coefficient: Coefficient, **place: Any) -> Coefficient:
+        """The coefficient that the linear part keeps."""
+        if not self._varies(coefficient) or is_affine(coefficient):
+            return coefficient
+        reference = _frozen(coefficient, self._level)
+        self.terms.append(
+            VaryingTerm(kind, kind, unit(kind), (coefficient,), reference=reference, **place)
+        )
+        return reference
+
+    def _diffusivity(self, matrix: Matrix, region: Region) -> Matrix:
+        if len(matrix) == 1:
+            return [[self._operator("diffusivity", matrix[0][0], region=region)]]
+        return [
+            [
+                self._operator("diffusivity", entry, region=region, entry=(i, j))
+                for j, entry in enumerate(row)
+            ]
+            for i, row in enumerate(matrix)
+        ]
+
+    def _condition(self, index: int, condition: Condition) -> Condition:
+        if condition.transfer is None:
+            kind: Kind = "dirichlet" if condition.dirichlet else "flux"
+            return replace(condition, data=self._loads(kind, condition.data, index))
+        transfer = self._operator("robin", condition.transfer, condition=index)
+        kept = []
+        for term in condition.data:
+            if transfer is condition.transfer and not self._varies(term.coefficient):
+                kept.append(term)
+            else:
+                coefficients = (condition.transfer, term.coefficient)
+                self.terms.append(
+                    VaryingTerm("flux", "robin", term.factor, coefficients, None, index)
+                )
+        return replace(condition, data=tuple(kept), transfer=transfer)
+
+
+def _frozen(coefficient: Coefficient, level: float) -> Coefficient:
+    """A coefficient at t = 0 and u = level."""
+    if coefficient.tree is not None:
+        tree = formula.substitute(coefficient.tree, {"t": 0.0, "u": level})
+        return Coefficient.of_tree(coefficient.name, tree, coefficient.nominal)
+
+    def frozen(x: np.ndarray, **values: float) -> np.ndarray:
+        return coefficient.at(values)(x=x, t=0.0, u=np.full(x.shape[1], level))
+
+    return Coefficient(coefficient.name, ("x",), function=frozen, nominal=coefficient.nominal)
+
+
+def _summands(tree: formula.Tree) -> Iterator[formula.Tree]:
+    match tree:
+        case ("+", left, right):
+            yield from (*_summands(left), *_summands(right))
+        case ("-", left, right):
+            yield from _summands(left)
+            yield from (formula.apply("*", -1.0, part) for part in _summands(right))
+        case _:
+            yield tree
+
+
+def parted(term: Term) -> Iterator[Term]:
+    """The summands of a term that are affine, and then the sum of the others."""
+    whole = term.coefficient
+    if whole.steady or whole.tree is None or term.factor.number != 1:
+        yield term
+        return
+    rest = []
+    for tree in _summands(whole.tree):
+        parts = split(Coefficient.of_tree(whole.name, tree, whole.nominal))
+        if all(part.coefficient.steady for part in parts):
+            yield from (replace(part, region=term.region) for part in parts)
+        else:
+            rest.append(tree)
+    if rest:
+        total = reduce(lambda left, right: formula.apply("+", left, right), rest)
+        yield replace(term, coefficient=Coefficient.of_tree(whole.name, total, whole.nominal))
+
+
+def continued(coefficient: Coefficient, level: bool) -> Coefficient:
+    """A formula g(u) that is continued below u = 0: as a `level`, or else as `2 g(0) - g(-u)`.
+
+    The latter has no kink, and draws u back to zero as g does from above.
+    """
+
+    def at(u: formula.Tree, tree: formula.Tree) -> formula.Tree:
+        if isinstance(tree, tuple):
+            return (tree[0], *(at(u, operand) for operand in tree[1:]))
+        return u if tree == "u" else tree
+
+    assert coefficient.tree is not None
+    tree = at(("max", "u", 0.0), coefficient.tree)
+    if not level:
+        tree = ("-", ("*", 2.0, tree), at(("abs", "u"), coefficient.tree))
+    return replace(coefficient, tree=tree)

@@ -1,0 +1,87 @@
+"""Solve one implicit stage of any model: by one linear solve, or by Newton's method.
+
+A small model has its own compiled iteration. The full model gives its tangent: the linear model
+that agrees with it to first order at a state. Each Newton step is then one solve with the tangent.
+"""
+
+import numpy as np
+
+from .interface import Dynamics, Forcing, Stage, StepTooLong, summed
+
+NOT_CONVERGED = "Newton's method does not converge"
+NOT_FINITE = "a function of u is no longer finite"
+OUTGROWN = "the source grows faster than the steps can follow"
+
+_MOST_ITERATIONS = 40
+# A Newton step is halved this often if the next one would be longer. At a kink, that never ends.
+_MOST_HALVINGS = 4
+# Rounding may keep a step of this relative size from shrinking.
+_STAGNANT = 1e-7
+_MOST_PSEUDO_STEPS = 40
+
+
+def solve_stage(model: Dynamics, forcing: Forcing, stage: Stage) -> tuple[np.ndarray, Forcing]:
+    """The state at a stage, and the linear forcing there, at the stage's potential.
+
+    It raises StepTooLong if a nonlinear stage has no stable solution near the guess.
+    """
+    if forcing.newton is not None:
+        return forcing.newton(stage)
+    if forcing.tangent is not None:
+        return _newton(model, forcing, stage)
+    forcing = forcing.at(stage.rho).with_storage(stage.storage_shift, stage.stored)
+    load = forcing.load + model.mass(stage.history)
+    return forcing.solve(stage.shift, load, stage.guess, stage.accuracy), forcing
+
+
+def _newton(model: Dynamics, forcing: Forcing, stage: Stage) -> tuple[np.ndarray, Forcing]:
+    assert forcing.tangent is not None
+    accepted = stage.guess
+    last_length = np.inf
+    halvings = 0
+    for _ in range(_MOST_ITERATIONS):
+        iterate = stage.guess
+        try:
+            state, tangent = solve_stage(model, forcing.tangent(stage), stage)
+        except StepTooLong:
+            if iterate is accepted or halvings == _MOST_HALVINGS:
+                raise
+        else:
+            step = state - iterate
+            length, size = np.sqrt(summed(model.comm, [step @ step, state @ state]))
+            if length <= stage.last_step * size or last_length <= length <= _STAGNANT * size:
+                return state, tangent
+            if length < last_length or halvings == _MOST_HALVINGS:
+                accepted = iterate
+                last_length = length
+                halvings = 0
+                stage = stage._replace(guess=state)
+                continue
+        halvings += 1
+        stage = stage._replace(guess=(accepted + iterate) / 2)
+    raise StepTooLong(NOT_CONVERGED)
+
+
+def solve_fixed_stage(
+    model: Dynamics, forcing: Forcing, stage: Stage, start: np.ndarray
+) -> tuple[np.ndarray, Forcing]:
+    """`solve_stage` for a step that cannot be shortened, by pseudo-transient continuation.
+
+    Where Newton's method fails, backward Euler steps in a pseudo time lead from the state `start`
+    towards a stable solution. Such a step is the same stage with a larger shift.
+    """
+    extra = stage.shift
+    for _ in range(_MOST_PSEUDO_STEPS):
+        try:
+            return solve_stage(model, forcing, stage)
+        except StepTooLong as error:
+            failure = error
+        history = stage.history + extra * start
+        pseudo_step = stage._replace(shift=stage.shift + extra, history=history, guess=start)
+        try:
+            start = solve_stage(model, forcing, pseudo_step)[0]
+            extra /= 2
+        except StepTooLong:
+            extra *= 4
+        stage = stage._replace(guess=start)
+    raise failure
