@@ -206,8 +206,12 @@ def plain_targets(entry, result, plain):
         targets[f"a plain {name} within a fifth of its error, or 1%, of the independent one"] = near
     if isinstance(entry, Joint):
         shared = result.parameters[next(iter(entry.independent))]
-        reaches = shared.lower < min(entry.alone) and max(entry.alone) < shared.upper
-        targets["a shared interval that reaches each run's own value"] = reaches
+        alone = result.separate[next(iter(entry.independent))].values()
+        holds = shared.lower < np.mean(entry.alone) < shared.upper
+        narrower = all(shared.upper - shared.lower < run.upper - run.lower for run in alone)
+        targets["a shared interval that holds the runs' mean, and is the narrowest"] = (
+            holds and narrower
+        )
     return targets
 
 

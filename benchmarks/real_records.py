@@ -100,7 +100,7 @@ class Transport(Constants):
 
 @dataclass(frozen=True, kw_only=True)
 class Joint(Transport):
-    """Several `cases` fitted together. The leading constant's interval must reach `alone`."""
+    """Several `cases` fitted together. `alone` has the leading constant from each of them."""
 
     cases: tuple[str, ...]
     alone: tuple[float, ...]

@@ -107,7 +107,7 @@ class _Minimisation:
     """One minimisation. SciPy's variables are the moves from an origin, each in a unit of its own.
 
     A unit is the move that changes the readings by their own size, or else a longest step. Such
-    scaling keeps the trust region from being ruled by the unknown that acts most (Moré, 1978).
+    scaling keeps the trust region from being ruled by the unknown that acts most.
     """
 
     def __init__(

@@ -28,6 +28,7 @@ from .finite_differences import Derivatives
 
 _CONFIDENCE = 0.975  # one side of a 95% interval
 NORMAL_QUANTILE = float(ndtri(_CONFIDENCE))
+_BEYOND_CHANCE = 2.0  # standard errors, from which a correlation of neighbours counts in full
 _OWN_NOISE = 8  # degrees of freedom, with which a case shows its noise without the others
 _LEAST_FREEDOM = 4  # a pattern that spans the record still shows its size this well
 # A sensor's error counts from this log likelihood ratio on, which chance reaches once in a hundred.
@@ -95,7 +96,7 @@ def quantile_of(freedom: np.ndarray | float) -> np.ndarray:
 
 
 def combined_freedom(variances: np.ndarray, parts: np.ndarray, freedoms: np.ndarray) -> np.ndarray:
-    """The degrees of freedom of `variances` (Satterthwaite, Biometrics Bulletin 2, 1946).
+    """The degrees of freedom of `variances`, by Satterthwaite's rule.
 
     `parts` has a row for each independent term that is estimated, with these `freedoms`.
     """
@@ -105,8 +106,13 @@ def combined_freedom(variances: np.ndarray, parts: np.ndarray, freedoms: np.ndar
 
 def redundancies(noise: Noise, residual: np.ndarray) -> np.ndarray:
     """Each series' tau: how many of its readings tell as much as one independent reading."""
-    series = noise.by_series(residual / noise.deviations)
-    return np.array([1 + 2 * autocorrelations(own).sum() for own in series])
+    taus = []
+    for own in noise.by_series(residual / noise.deviations):
+        correlations = autocorrelations(own)
+        # Chance gives independent residuals a little correlation, which should count for little.
+        significance = correlations[:1].sum() * np.sqrt(own.size)
+        taus.append(1 + 2 * correlations.sum() * min(significance / _BEYOND_CHANCE, 1))
+    return np.array(taus)
 
 
 def trusting_spread(slopes: Derivatives, noise: Noise, plain_noise: Noise) -> Spread:
