@@ -59,31 +59,34 @@ class Coefficient:
         calls = {name: _call(values[name]) for name in self.curves if name in values}
         if not (self.nominal or calls):
             return self
-        own = {word: values.get(word, value) for word, value in self.nominal.items()}
+        parameters = {word: values.get(word, value) for word, value in self.nominal.items()}
         if self.function is not None:
-            return replace(self, function=partial(self.function, **own), nominal={})
+            return replace(self, function=partial(self.function, **parameters), nominal={})
         assert self.tree is not None
         try:
-            return Coefficient.of_tree(self.name, formula.substitute(self.tree, own | calls))
+            return Coefficient.of_tree(self.name, formula.substitute(self.tree, parameters | calls))
         except InputError as error:
-            listed = ", ".join(f"{word} = {value:g}" for word, value in own.items())
+            listed = ", ".join(f"{word} = {value:g}" for word, value in parameters.items())
             raise InputError(f"{self.name}, with {listed}: {error}") from None
 
     def scalar(self, values: Values, time: float = 0.0) -> float:
-        """The value of a factor."""
-        if self.tree is not None and self.uniform and not self.curves:  # the most usual, by far
-            own = {word: values.get(word, value) for word, value in self.nominal.items()}
-            if math.isfinite(value := float(formula.evaluate(self.tree, own | {"t": time}))):
+        """The value of a function of time and parameters alone, at these `values` and `time`."""
+        if self.tree is not None and self.uniform and not self.curves:  # a short cut for fits
+            parameters = {word: values.get(word, value) for word, value in self.nominal.items()}
+            value = float(formula.evaluate(self.tree, parameters | {"t": time}))
+            if math.isfinite(value):
                 return value
         bound = self.at(values)
         return float(bound(t=time)) if bound.number is None else bound.number
 
     @property
     def number(self) -> float | None:
+        """Its value if it is a plain number, and otherwise None."""
         return self.tree if isinstance(self.tree, float) else None
 
     @property
     def steady(self) -> bool:
+        """Whether it depends on neither time nor u."""
         return set(self.arguments) <= {"x"}
 
     @property
@@ -100,7 +103,8 @@ class Coefficient:
         else:
             values = self._call_function(given, shape)
         values = np.broadcast_to(values, shape).astype(float)
-        if (finite := np.isfinite(values)).all():
+        finite = np.isfinite(values)
+        if finite.all():
             return values
         self._require_tables(variables, ~finite)
         if "u" not in self.arguments:  # a non-finite f(u) is a blow-up, for the time loop to report
@@ -154,17 +158,19 @@ class Term:
 
 
 def _call(curve: UnknownCurve) -> formula.Tree:
-    """A curve as a tree. A level one is a number, for which there are quicker ways."""
+    """A curve as a tree. A constant curve becomes a number, so that quicker methods apply."""
     return (curve, "t") if np.ptp(curve.values) else float(curve.values[0])
 
 
 def unit(name: str) -> Coefficient:
+    """The constant 1, under this name."""
     return Coefficient.of_tree(name, 1.0)
 
 
 def not_negative(given: Coefficient, values: Values) -> float:
     """The value of a formula of parameters that may not be below zero."""
-    if (value := given.scalar(values)) < 0:
+    value = given.scalar(values)
+    if value < 0:
         raise InputError(f"{given.name} must not be negative, but is {value:g}.")
     return value
 
@@ -175,7 +181,8 @@ def split(whole: Coefficient) -> list[Term]:
     one = unit(whole.name)
     if whole.arguments == ("t",):
         return [Term(whole, one)]
-    if whole.tree is not None and (pairs := affine_decomposition(whole.tree)) is not None:
+    pairs = None if whole.tree is None else affine_decomposition(whole.tree)
+    if pairs is not None:
         part = partial(Coefficient.of_tree, name, values=whole.nominal)
         return [Term(part(a), part(f)) for a, f in pairs]
     return [Term(one, whole)]
@@ -214,13 +221,15 @@ def product(first: Coefficient, second: Coefficient) -> Coefficient:
     return Coefficient(second.name, ("t",), function=multiplied, nominal=nominal)
 
 
+# The limits of a product that is multiplied out: its terms, and the characters of their trees.
 MAX_TERMS = 12
+_MOST_CHARACTERS = 20_000
 
 type AffineTerms = list[tuple[Tree, Tree]]
 
 
 class _Inseparable(Exception):
-    pass
+    """A formula is no short sum of terms a(t) f(x)."""
 
 
 def affine_decomposition(tree: Tree) -> AffineTerms | None:
@@ -247,7 +256,8 @@ def _merged(terms: AffineTerms) -> AffineTerms:
     by_time: dict[Tree, Tree] = {}
     for f, a in by_shape.items():
         if isinstance(a, float):
-            a, f = 1.0, _times(a, f)
+            f = _times(a, f)
+            a = 1.0
         by_time[a] = apply("+", by_time[a], f) if a in by_time else f
     return list(by_time.items())
 
@@ -256,7 +266,7 @@ def _product(left: AffineTerms, right: AffineTerms) -> AffineTerms:
     """Multiply out. A sum may have any length, but products of sums would grow exponentially."""
     terms = _merged([(_times(a, b), _times(f, g)) for a, f in left for b, g in right])
     too_many = len(terms) > max(MAX_TERMS, len(left), len(right))
-    if too_many or len(repr(terms)) > 20_000 * max(len(terms) / MAX_TERMS, 1):
+    if too_many or len(repr(terms)) > _MOST_CHARACTERS * max(len(terms) / MAX_TERMS, 1):
         raise _Inseparable
     return terms
 
@@ -278,6 +288,7 @@ def _terms(tree: Tree) -> AffineTerms:
 
 
 def _expanded(tree: Tree) -> AffineTerms:
+    """The terms of an operation, from those of its operands."""
     match tree:
         case ("+", left, right):
             return _merged(_terms(left) + _terms(right))
@@ -285,11 +296,14 @@ def _expanded(tree: Tree) -> AffineTerms:
             return _merged(_terms(left) + [(_times(-1.0, a), f) for a, f in _terms(right)])
         case ("*", left, right):
             return _product(_terms(left), _terms(right))
-        case ("/", left, right) if len(below := _terms(right)) == 1:
-            b, g = below[0]
-            return _product(_terms(left), [(apply("/", 1.0, b), apply("/", 1.0, g))])
+        case ("/", left, right):
+            divisor = _terms(right)
+            if len(divisor) == 1:
+                b, g = divisor[0]
+                return _product(_terms(left), [(apply("/", 1.0, b), apply("/", 1.0, g))])
         case ("^", base, float() as power) if power in (1, 2, 3, 4):
-            result = factor = _terms(base)
+            factor = _terms(base)
+            result = factor
             for _ in range(int(power) - 1):
                 result = _product(result, factor)
             return result
@@ -299,11 +313,14 @@ def _expanded(tree: Tree) -> AffineTerms:
 
 
 def _moves(tree: Tree) -> bool:
+    """Whether it depends on both time and position."""
     names = variables_in(tree)
     return "t" in names and bool(names & POSITION)
 
 
 def _branch(test: Tree, tree: Tree, taken: bool) -> AffineTerms:
+    """The terms of `tree`, set to zero except where the truth of `test` is `taken`."""
+
     def gated(factor: Tree) -> Tree:
         return ("where", test, factor, 0.0) if taken else ("where", test, 0.0, factor)
 

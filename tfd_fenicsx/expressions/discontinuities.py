@@ -27,6 +27,7 @@ from .signals import (
     sample_adaptively,
 )
 
+# The number of even boxes with which a search starts.
 _FORMULA_BOXES = 512
 _CALLABLE_BOXES = 4096
 # A callable of position is called once for each time.
@@ -36,11 +37,11 @@ SAME_TIME = 1e-14
 # A pulse stands out by this share of the function's range, and by this many times a table's noise.
 _FAINTEST = 1e-6
 _ABOVE_NOISE = 12
-# Fewer rows than this are a design rather than a record, and have no noise.
+# A table with fewer rows was written by hand, and has no noise.
 _NOISY_FROM = 50
-# Uniform steps may miss this share of a pulse's total.
+# Uniform steps may miss this share of a pulse's integral.
 PULSE_ERROR = 0.01
-# One of these makes the warning, so there is no use in finding more.
+# The search for missed pulses stops at this many, since the warning names only one.
 _MOST_MISSED = 20
 
 
@@ -81,8 +82,8 @@ class Events:
             least += _ABOVE_NOISE * noise
         # A singularity at t = 0 is still falling at the earliest times, and is no pulse.
         singular = abs(values[1] - values[0]) > _FAINTEST * np.ptp(values)
-        found = find_pulses(self.times, values, least)
-        return [pulse for pulse in found if not (singular and pulse.rise == self.times[0])]
+        pulses = find_pulses(self.times, values, least)
+        return [pulse for pulse in pulses if not (singular and pulse.rise == self.times[0])]
 
     @cached_property
     def pulse_points(self) -> np.ndarray:
@@ -105,10 +106,10 @@ class Events:
         return cuts[(cuts > self.times[0]) & (cuts < self.times[-1])]
 
     def missed(self, steps: int, start_correction: float) -> tuple[Pulse, float, float] | None:
-        """The pulse that uniform steps get most wrong, with its total as they take it and as it is.
+        """The pulse that uniform steps get most wrong, its integral by the steps, and the true one.
 
-        A step takes the value at its end, and the first one adds `start_correction` of that at t =
-        0.
+        A step takes the value at its end, and the first adds `start_correction` times that at 0.
+        It returns None if the steps get every pulse right.
         """
         grid = np.linspace(0, self.times[-1], steps + 1)
         wrong = []
@@ -126,7 +127,7 @@ class Events:
     def _totals(
         self, pulse: Pulse, nodes: np.ndarray, start_correction: float
     ) -> tuple[float, float]:
-        """A pulse's total above its base, as the steps between `nodes` take it and as it is."""
+        """A pulse's integral above its base: by the steps between `nodes`, and the true one."""
         inside = slice(*np.searchsorted(self.times, nodes[[0, -1]], side="right"))
         times = np.r_[nodes[0], self.times[inside], nodes[-1]]
         sampled = self.signal(nodes)
@@ -137,9 +138,8 @@ class Events:
         feet = sampled[[-1 if at_start else 0, 0 if at_end else -1]]
         sampled = sampled - np.interp(nodes, nodes[[0, -1]], feet)
         total = np.trapezoid(values - np.interp(times, nodes[[0, -1]], feet), times)
-        return (nodes[1] - nodes[0]) * (start_correction * sampled[0] + sampled[1:].sum()), float(
-            total
-        )
+        taken = (nodes[1] - nodes[0]) * (start_correction * sampled[0] + sampled[1:].sum())
+        return taken, float(total)
 
 
 def events(given: Coefficient, end: float, points: np.ndarray | None = None) -> Events:
@@ -165,13 +165,13 @@ def _of_formula(name: str, tree: Tree, end: float, others: Boxes) -> Events:
     parts = list(dict.fromkeys(_parts(tree)))
     signals = [Signal.of(part, others) for part in parts]
     samples = [sample_adaptively(signal, times) for signal in signals]
-    apart = () if parts == [tree] else tuple(signals)
-    return Events(name, Signal.of(tree, others), *_joined(times, samples), rows, apart)
+    separate_parts = () if parts == [tree] else tuple(signals)
+    return Events(name, Signal.of(tree, others), *_joined(times, samples), rows, separate_parts)
 
 
 def _of_callable(given: Coefficient, end: float, points: np.ndarray) -> Events:
     u = np.linspace(0, 1, points.shape[1] + 1)[1:]
-    alone = set(given.arguments) <= {"t"}
+    of_time_alone = set(given.arguments) <= {"t"}
 
     def at(time: float) -> float:
         try:
@@ -181,8 +181,9 @@ def _of_callable(given: Coefficient, end: float, points: np.ndarray) -> Events:
 
     def extremes(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         with suppress(InputError):
-            if alone and times.all():
-                return (values := given(t=times)), values
+            if of_time_alone and times.all():
+                values = given(t=times)
+                return values, values
         distinct, places = np.unique(times, return_inverse=True)
         values = np.array([at(time) for time in distinct.tolist()])[places]
         return values, values
@@ -190,18 +191,18 @@ def _of_callable(given: Coefficient, end: float, points: np.ndarray) -> Events:
     if "t" not in given.arguments:
         return _of_formula(given.name, 0.0, end, {})
     signal = Signal(extremes)
-    times = first_times(end, _CALLABLE_BOXES if alone else _FIELD_BOXES)
+    times = first_times(end, _CALLABLE_BOXES if of_time_alone else _FIELD_BOXES)
     return Events(
         given.name, signal, *_joined(times, [sample_adaptively(signal, times)]), np.empty(0)
     )
 
 
 def _joined(times: np.ndarray, samples: list[SignalSamples]) -> SignalSamples:
-    """Several surveys as one."""
-    jumps = merged_jumps(np.concatenate([np.empty((0, 2)), *(found.jumps for found in samples)]))
-    corners = np.unique(np.concatenate([[], *(found.corners for found in samples)]))
+    """The samples of several signals as one, with the further `times`."""
+    jumps = merged_jumps(np.concatenate([np.empty((0, 2)), *(part.jumps for part in samples)]))
+    corners = np.unique(np.concatenate([[], *(part.corners for part in samples)]))
     corners = corners[np.diff(corners, prepend=0) > SAME_TIME * corners]
-    times = np.unique(np.concatenate([times, *(found.times for found in samples)]))
+    times = np.unique(np.concatenate([times, *(part.times for part in samples)]))
     return SignalSamples(times, jumps, corners)
 
 

@@ -13,7 +13,7 @@ from .table import Table, UnknownCurve
 # A number, a name, or (operation, *operands). An operation is a key of `NUMPY`, or a `Table`.
 type Tree = float | str | tuple[Any, ...]
 
-# The number that each parameter stands for; and during a fit, each curve's `UnknownCurve`.
+# By name, the number of each parameter, and during a fit the `UnknownCurve` of each curve.
 type Values = Mapping[str, Any]
 POSITION = frozenset("xyz")
 
@@ -125,14 +125,17 @@ def substitute(tree: Tree, values: Mapping[str, Tree]) -> Tree:
 
 
 def nodes(tree: Tree) -> Iterator[Tree]:
+    """The tree itself and all its subtrees."""
     pending = [tree]
     while pending:
-        yield (node := pending.pop())
+        node = pending.pop()
+        yield node
         if isinstance(node, tuple):
             pending.extend(node[1:])
 
 
 def variables_in(tree: Tree) -> frozenset[str]:
+    """The names in it: of position, time, u and fitted parameters."""
     return frozenset(node for node in nodes(tree) if isinstance(node, str))
 
 
@@ -168,12 +171,12 @@ def scale_names(tree: Tree) -> frozenset[str]:
 
 def pole_names(tree: Tree) -> frozenset[str]:
     """The names that cannot pass through zero: they scale a divisor, a root or a logarithm."""
-    found: frozenset[str] = frozenset()
+    names: frozenset[str] = frozenset()
     for node in nodes(tree):
         match node:
             case ("/", _, operand) | ("sqrt" | "log" | "log10", operand):
-                found |= scale_names(operand)
-    return found
+                names |= scale_names(operand)
+    return names
 
 
 def linear_terms(tree: Tree) -> list[tuple[float, Tree]]:
@@ -192,9 +195,11 @@ def linear_terms(tree: Tree) -> list[tuple[float, Tree]]:
             return [(number * a, f) for a, f in linear_terms(other)]
         case ("/", other, float() as number) if number:
             return [(a / number, f) for a, f in linear_terms(other)]
-        case ("*", left, right) if len(first := linear_terms(left)) == 1:
-            if len(second := linear_terms(right)) == 1:
-                return [(first[0][0] * second[0][0], ("*", first[0][1], second[0][1]))]
+        case ("*", left, right):
+            factors = linear_terms(left) + linear_terms(right)
+            if len(factors) == 2:
+                (a, f), (b, g) = factors
+                return [(a * b, ("*", f, g))]
     return [(1.0, tree)]
 
 

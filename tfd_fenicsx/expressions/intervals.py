@@ -40,8 +40,8 @@ class Enclosure(NamedTuple):
 def enclose(tree: Tree, boxes: Boxes) -> Enclosure:
     """Bound `tree` over `boxes`. Where it is undefined in part of a box, the rest is bounded.
 
-    >>> found = enclose(("*", "x", ("<", "x", 2.5)), {"x": ([1, 2, 3], [2, 3, 4])})
-    >>> found.high.tolist(), found.jumps.tolist()
+    >>> bounds = enclose(("*", "x", ("<", "x", 2.5)), {"x": ([1, 2, 3], [2, 3, 4])})
+    >>> bounds.high.tolist(), bounds.jumps.tolist()
     ([2.0, 3.0, 0.0], [False, True, False])
     """
 
@@ -51,22 +51,25 @@ def enclose(tree: Tree, boxes: Boxes) -> Enclosure:
             return _smooth(np.asarray(low, dtype=float), np.asarray(high, dtype=float))
         operands = [visit(operand) for operand in node[1:]]
         if isinstance(node[0], str):
-            found = _RULES[node[0]](*operands)
+            bounds = _RULES[node[0]](*operands)
         else:
-            found = _table(node[0].times, node[0].values, *operands)
-        low, high = np.fmax(found.low, -np.inf), np.fmin(found.high, np.inf)  # NaN: unknown
+            bounds = _table(node[0].times, node[0].values, *operands)
+        # A bound that is NaN is unknown, and so infinite.
+        low = np.fmax(bounds.low, -np.inf)
+        high = np.fmin(bounds.high, np.inf)
         varies = low != high  # what is constant neither jumps nor bends
-        return Enclosure(low, high, found.jumps & varies, found.bends & varies)
+        return Enclosure(low, high, bounds.jumps & varies, bounds.bends & varies)
 
     with np.errstate(all="ignore"):
-        found = visit(tree)
+        bounds = visit(tree)
     shape = np.broadcast_shapes(*(np.shape(side) for box in boxes.values() for side in box))
-    return Enclosure(*(np.broadcast_to(part, shape) for part in found))
+    return Enclosure(*(np.broadcast_to(part, shape) for part in bounds))
 
 
 def _smooth(low: Any, high: Any, *operands: Enclosure) -> Enclosure:
     """The result of an operation that jumps and bends only where its operands do."""
-    jumps = bends = np.asarray(False)
+    jumps = np.asarray(False)
+    bends = np.asarray(False)
     for operand in operands:
         jumps = jumps | operand.jumps
         bends = bends | operand.bends
@@ -78,6 +81,7 @@ def _choose(test: np.ndarray, yes: Enclosure, no: Enclosure) -> Enclosure:
 
 
 def _hull(values: list[np.ndarray], *operands: Enclosure) -> Enclosure:
+    """The result of a smooth operation whose extremes are among these `values`."""
     return _smooth(reduce(np.minimum, values), reduce(np.maximum, values), *operands)
 
 
@@ -125,8 +129,8 @@ def _power(a: Enclosure, b: Enclosure) -> Enclosure:
     sign = np.where(b.low % 2 == 0, 1.0, -1.0)
     below = _hull([sign * abs(np.minimum(x, 0.0)) ** b.low for x in a[:2]], a, b)
     signed = _choose(a.high < 0, below, _hull([*above[:2], *below[:2]], a, b))
-    found = _choose(whole & (a.low < 0), signed, above)
-    return _unbounded((a.low < 0) & (b.low != b.high), found)
+    bounds = _choose(whole & (a.low < 0), signed, above)
+    return _unbounded((a.low < 0) & (b.low != b.high), bounds)
 
 
 def _monotone(name: str, least: float = -np.inf, most: float = np.inf) -> Callable[..., Enclosure]:
@@ -150,6 +154,8 @@ def _passes(a: Enclosure, point: float, period: float) -> np.ndarray:
 
 
 def _wave(function: np.ufunc, crest: float) -> Callable[..., Enclosure]:
+    """The rule for a sine or a cosine, which is 1 at `crest`."""
+
     def rule(a: Enclosure) -> Enclosure:
         ends = _hull([function(a.low), function(a.high)])
         low = np.where(_passes(a, crest + np.pi, 2 * np.pi), -1.0, ends.low)
@@ -212,7 +218,10 @@ def _where(test: Enclosure, yes: Enclosure, no: Enclosure) -> Enclosure:
 
 
 def _table(times: np.ndarray, values: np.ndarray, a: Enclosure) -> Enclosure:
-    """The ends of each box and the rows inside it. Two runs of 2^k rows cover any of those."""
+    """Bounds of a table: the extremes of its values at a box's ends and at the rows inside it.
+
+    Those of a range of rows come from two overlapping runs of 2^k rows (a sparse table).
+    """
     left, right = np.broadcast_arrays(a.low, a.high)
     ends = _hull([np.interp(x.ravel(), times, values) for x in (left, right)])
     first = np.searchsorted(times, left.ravel(), side="right")
@@ -221,9 +230,9 @@ def _table(times: np.ndarray, values: np.ndarray, a: Enclosure) -> Enclosure:
         runs = values
         length = 1
         while length <= count.max(initial=0):
-            now = np.flatnonzero((length <= count) & (count < 2 * length))
-            inside = pick(runs[first[now]], runs[first[now] + count[now] - length])
-            bound[now] = pick(bound[now], inside)
+            boxes = np.flatnonzero((length <= count) & (count < 2 * length))
+            inside = pick(runs[first[boxes]], runs[first[boxes] + count[boxes] - length])
+            bound[boxes] = pick(bound[boxes], inside)
             runs = pick(runs[:-length], runs[length:])
             length = 2 * length
     return _smooth(ends.low.reshape(left.shape), ends.high.reshape(left.shape), a)

@@ -94,6 +94,8 @@ def parse(
 
 
 def _syntax_fault(source: str) -> str:
+    """The likeliest reason why Python cannot parse a formula."""
+
     def operand(token: str) -> bool:
         return (token[0].isalnum() or token[-1].isdigit()) and token not in ("and", "or", "not")
 
@@ -114,6 +116,8 @@ def _truth(tree: Tree) -> Tree:
 
 
 class _Parser:
+    """Converts Python's syntax tree to ours, and refuses all that a formula may not hold."""
+
     def __init__(
         self, variables: str, parameters: Mapping[str, Tree], tables: Mapping[str, Table]
     ) -> None:
@@ -124,7 +128,8 @@ class _Parser:
         self._words = {mask: word for word, mask in self._masks.items()}
 
     def read(self, source: str) -> Tree:
-        if stray := re.search(r"[^\w .,+\-*/()\[\]<>=!]", source):
+        stray = re.search(r"[^\w .,+\-*/()\[\]<>=!]", source)
+        if stray:
             hint = " Write and, or and not as words." if stray[0] in "&|~" else ""
             raise InputError(f"the character {stray[0]!r} has no meaning in a formula.{hint}")
         masked = _WORD.sub(lambda word: self._masks.get(word[0], word[0]), source)
@@ -137,6 +142,7 @@ class _Parser:
         return tree
 
     def _word(self, node: ast.expr) -> str | None:
+        """The name that a node stands for, such as sin for `np.sin` or y for `x[1]`, or None."""
         match node:
             case ast.Name(id=word):
                 return self._words.get(word, word)
@@ -150,7 +156,8 @@ class _Parser:
         if depth > MAX_DEPTH:
             raise RecursionError
         child = partial(self._convert, depth=depth + 1)
-        if (word := self._word(node)) is not None:
+        word = self._word(node)
+        if word is not None:
             return self._value(word, in_module=isinstance(node, ast.Attribute))
         match node:
             case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
@@ -169,14 +176,13 @@ class _Parser:
             case ast.Compare() if all(type(op) in _SYMBOLS for op in node.ops):
                 sides = [child(side) for side in (node.left, *node.comparators)]
                 return _chain([_SYMBOLS[type(op)] for op in node.ops], sides)
-            case ast.Call(keywords=[]) if isinstance(
-                curve := self._tables.get(self._word(node.func) or ""), UnknownCurve
-            ):
-                return self._curve(curve, node.args)
-            case ast.Call(keywords=[]) if self._word(node.func) or not isinstance(
-                node.func, ast.Attribute
-            ):
-                return self._call(self._word(node.func), [child(operand) for operand in node.args])
+            case ast.Call(keywords=[]):
+                name = self._word(node.func)
+                table = self._tables.get(name or "")
+                if isinstance(table, UnknownCurve):
+                    return self._curve(table, node.args)
+                if name or not isinstance(node.func, ast.Attribute):
+                    return self._call(name, [child(operand) for operand in node.args])
         raise InputError("only numbers, + - * / ^, comparisons and functions are allowed.")
 
     def _value(self, word: str, in_module: bool) -> Tree:
@@ -221,6 +227,7 @@ class _Parser:
 
 
 def _chain(comparisons: list[str], sides: list[Tree]) -> Tree:
+    """A chain such as `0 < x <= 1`, as the product of its comparisons."""
     if any(operations(side) & COMPARISONS for side in sides[1:-1]):
         # A middle term is used twice, so nesting chains would double the work each time.
         raise InputError("the middle of a chained comparison cannot hold a comparison.")
@@ -232,7 +239,8 @@ def _function(word: str, operands: list[Tree]) -> Tree:
         return _heaviside(operands)
     if word in ("min", "max") and len(operands) > 2:
         return reduce(partial(apply, word), operands)
-    if len(operands) != (count := _ARITY.get(word, 1)):
+    count = _ARITY.get(word, 1)
+    if len(operands) != count:
         raise InputError(f"{word} takes {counted(count, 'argument')}, not {len(operands)}.")
     return apply("^" if word == "pow" else word, *operands)
 

@@ -42,6 +42,7 @@ class QuadratureError(NamedTuple):
 
     @property
     def most(self) -> np.ndarray:
+        """The greatest magnitude."""
         return np.maximum(-self.low, self.high)
 
 
@@ -50,12 +51,12 @@ def quadrature_error(
 ) -> QuadratureError:
     """The error indicator of `tree` over `boxes`.
 
-    An `erratic` variable may do anything within its box. Of the distance by which a corner may
-    leave its chord, the share `corners` counts.
+    An `erratic` variable is not smooth within its box, so its whole range counts as error. A corner
+    counts with the share `corners` of its greatest distance from the chord.
 
     >>> bell = ("exp", ("*", -1e4, ("^", "x", 2.0)))
-    >>> found = quadrature_error(("+", "x", bell), {"x": ([-0.1, 0.1, 0], [0.1, 0.3, 0.001])})
-    >>> found.error.round(6).tolist()
+    >>> indicator = quadrature_error(("+", "x", bell), {"x": ([-0.1, 0.1, 0], [0.1, 0.3, 0.001])})
+    >>> indicator.error.round(6).tolist()
     [1.0, 0.0, 0.0]
     """
 
@@ -73,9 +74,9 @@ def quadrature_error(
         return whole._replace(error=np.fmin(error, width))
 
     with np.errstate(all="ignore"):
-        found = visit(tree)
+        indicator = visit(tree)
     shape = np.broadcast_shapes(*(np.shape(side) for box in boxes.values() for side in box))
-    return QuadratureError(*(np.broadcast_to(part, shape) for part in found))
+    return QuadratureError(*(np.broadcast_to(part, shape) for part in indicator))
 
 
 def bound_product(a: Any, b: Any) -> np.ndarray:
@@ -125,6 +126,7 @@ def _share(a: QuadratureError, variation: Any) -> np.ndarray:
 
 
 def _near_pole(a: QuadratureError, distance: Any = None) -> np.ndarray:
+    """The variation of an operand, in units of half its `distance` from a pole (by default, 0)."""
     return bound_product(2 * a.width, 1 / (a.least if distance is None else distance))
 
 

@@ -49,7 +49,8 @@ class Scope:
     """The meaning of each name in a formula.
 
     `values` holds the parameters and alpha. Those in `fitted` stay names in a formula's tree.
-    `tables` has the curves too. Each is its entry in `values` if it has one, and else its guess.
+    `tables` lists the unknown curves too. A curve stands for its entry in `values`, or without one
+    for its guess.
     """
 
     values: Values = field(default_factory=dict)
@@ -109,15 +110,15 @@ class Scope:
         if isinstance(value, list | tuple):
             _require_pairs(name, value)
             space = variables.replace("t", "").replace("u", "")
-            found = [
+            terms = [
                 Term(self.coefficient(name, a, "t"), self.coefficient(name, f, space))
                 for a, f in value
             ]
         else:
-            found = split(self.coefficient(name, value, variables))
+            terms = split(self.coefficient(name, value, variables))
         return tuple(
             replace(term, region=region)
-            for term in found
+            for term in terms
             if 0 not in (term.coefficient.number, term.factor.number)
         )
 

@@ -15,10 +15,12 @@ from .intervals import Boxes, Enclosure, enclose
 
 # The first sample, as a share of the run. Data may be singular at t = 0.
 EARLIEST = 1e-18
-_PIECES = 8
-# Shares of a function's variation. The chord's is small, so that a callable's small jumps show. An
-# enclosure is too wide by about a box's share of the run, so a small excess would cost many boxes.
+_PIECES = 8  # into which a box is split
+# A box is split if its middle is off the chord by this share of the function's variation. The
+# share is small, so that a callable's small jumps show.
 _OFF_CHORD = 1e-4
+# It is also split if its bounds exceed its samples by this share. Bounds are too wide by about a
+# box's share of the run, so a smaller value would cost many boxes.
 _EXCESS = 3e-3
 _ROUNDING = 1e-12
 # Bounds that never close, as for `t - t > 0`, must not split boxes for ever.
@@ -53,15 +55,17 @@ class Signal:
     @classmethod
     def of(cls, tree: Tree, others: Boxes) -> "Signal":
         """A formula, whose variables other than t range over `others`."""
-        alone = variables_in(tree) <= {"t"}
+        of_time_alone = variables_in(tree) <= {"t"}
 
         def bounds(starts: np.ndarray, ends: np.ndarray) -> Enclosure:
-            found = enclose(tree, {**others, "t": (starts, ends)})
+            enclosure = enclose(tree, {**others, "t": (starts, ends)})
             # `x < t` flips somewhere at all times, which is no event.
-            return found._replace(jumps=found.jumps & alone, bends=found.bends & alone)
+            return enclosure._replace(
+                jumps=enclosure.jumps & of_time_alone, bends=enclosure.bends & of_time_alone
+            )
 
         def extremes(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            if not alone:
+            if not of_time_alone:
                 return bounds(times, times)[:2]
             values = np.broadcast_to(evaluate(tree, {"t": times}), times.shape)
             return values, values
@@ -80,6 +84,7 @@ def first_times(end: float, boxes: int) -> np.ndarray:
 
 
 def mean_of(times: np.ndarray, values: np.ndarray) -> float:
+    """The mean of the broken line through these points."""
     return float(np.trapezoid(values, times) / (times[-1] - times[0]))
 
 
@@ -90,15 +95,15 @@ def sample_adaptively(signal: Signal, times: np.ndarray) -> SignalSamples:
     variation = mean_of(times, abs(values - mean))
     starts = times[:-1]
     ends = times[1:]
-    found = [times]
+    samples = [times]
     jumps = []
     corners = []
     while starts.size:
         rough, hidden, jumping, bending = _inspect(signal, starts, ends, mean, variation)
-        last = ends - starts <= np.spacing(starts)
-        jumps.append(np.c_[starts, ends][last & jumping])
-        corners.append(ends[last & bending & ~jumping])
-        split = (rough | hidden) & ~last
+        indivisible = ends - starts <= np.spacing(starts)
+        jumps.append(np.c_[starts, ends][indivisible & jumping])
+        corners.append(ends[indivisible & bending & ~jumping])
+        split = (rough | hidden) & ~indivisible
         if split.sum() > _MOST_BOXES:
             split &= rough
         if split.sum() > _MOST_BOXES:
@@ -107,9 +112,9 @@ def sample_adaptively(signal: Signal, times: np.ndarray) -> SignalSamples:
         wide = cuts[:, :-1] < cuts[:, 1:]
         starts = cuts[:, :-1][wide]
         ends = cuts[:, 1:][wide]
-        found.append(starts)
+        samples.append(starts)
     return SignalSamples(
-        np.unique(np.concatenate(found)), np.concatenate(jumps), np.concatenate(corners)
+        np.unique(np.concatenate(samples)), np.concatenate(jumps), np.concatenate(corners)
     )
 
 
@@ -137,12 +142,13 @@ def _inspect(
     return rough, hidden | bounds.jumps | bounds.bends, rough | bounds.jumps, bounds.bends
 
 
-# A pulse is short if its total over its height is at most this share of the run.
+# A pulse is short if its integral over its height is at most this share of the run.
 _SHORT = 0.1
 # A pulse has died down at this share of its height, or else this many widths from its peak.
 _FOOT = 1e-3
 _WIDTHS = 4
-# Beside a pulse that stands alone, a width adds less than this share of its height.
+# A pulse stands alone if the function beside it changes by less than this share of the pulse's
+# height over the pulse's width.
 _LEVEL = 0.25
 
 
@@ -166,18 +172,18 @@ def find_pulses(times: np.ndarray, values: np.ndarray, least: float) -> list[Pul
     pulses = []
     span = np.ptp(values)
     for place, peak in enumerate(turns if len(turns) > 1 else ()):
-        before = turns[max(place - 1, 0) : place]
-        after = turns[place + 1 : place + 2]
-        base = min(values[before + after], key=lambda value: abs(value - values[peak]))
-        if not (before and after) and abs(values[peak]) <= abs(base):
+        previous_turn = turns[max(place - 1, 0) : place]
+        next_turn = turns[place + 1 : place + 2]
+        base = min(values[previous_turn + next_turn], key=lambda value: abs(value - values[peak]))
+        if not (previous_turn and next_turn) and abs(values[peak]) <= abs(base):
             continue  # a datum that is switched on, or off
-        first = (before or [0])[0]
-        last = (after or [values.size - 1])[0]
+        first = (previous_turn or [0])[0]
+        last = (next_turn or [values.size - 1])[0]
         heights = (values[first : last + 1] - base) / (values[peak] - base)
         pulse, duration = _measure(times[first : last + 1], heights, peak - first)
-        if not (before and after) and abs(values[peak] - base) < span / 2:
+        if not (previous_turn and next_turn) and abs(values[peak] - base) < span / 2:
             pulse = pulse._replace(alone=False)
-        if not after and pulse.stop - pulse.start > _SHORT * times[-1]:
+        if not next_turn and pulse.stop - pulse.start > _SHORT * times[-1]:
             pulse = pulse._replace(alone=False)
         if duration <= _SHORT * times[-1]:
             pulses.append(pulse)
@@ -190,7 +196,9 @@ def _turning_points(values: np.ndarray, least: float) -> list[int]:
     rising = np.diff(values)[moving] > 0
     candidates = [*moving[1:][rising[1:] != rising[:-1]].tolist(), values.size - 1]
     turns: list[int] = []
-    low = high = direction = 0
+    low = 0
+    high = 0
+    direction = 0
     for index in candidates:
         low = index if values[index] < values[low] else low
         high = index if values[index] > values[high] else high
@@ -206,7 +214,7 @@ def _turning_points(values: np.ndarray, least: float) -> list[int]:
 
 
 def _measure(times: np.ndarray, heights: np.ndarray, peak: int) -> tuple[Pulse, float]:
-    """The pulse whose `heights` are 1 at `peak`, and its total."""
+    """The pulse whose `heights` are 1 at the index `peak`, and the integral of those heights."""
 
     def around(outside: np.ndarray) -> tuple[int, int]:
         places = np.flatnonzero(outside)

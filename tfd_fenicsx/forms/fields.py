@@ -91,7 +91,8 @@ def evaluate(u: fem.Function, points: ArrayLike) -> np.ndarray:
         raise InputError("evaluate needs the same points on every rank.")
     places = _places.get(u)
     if not (places and np.array_equal(places.points, points)) or places.geometry.changed(mesh.comm):
-        places = _places[u] = _Places(mesh, points)
+        places = _Places(mesh, points)
+        _places[u] = places
     u.x.scatter_forward()
     values = np.zeros((len(points), int(np.prod(u.ufl_shape))))
     values[places.indices] = _values(u, places)

@@ -26,6 +26,7 @@ from ..stepping.history import History
 from ..stepping.uniform import Step, Trajectory
 from .settings import Settings
 
+# The update divides by the data, which must stay above this share of its largest value.
 _NEAR_ZERO = 1e-4
 
 
@@ -69,7 +70,8 @@ def require_finite_source(defects: np.ndarray) -> None:
 def sequence_norm(values: np.ndarray, grid: Grid, p: float, omega: float = 0.0) -> float:
     """The paper's `(tau sum_n |exp(-omega t_n) v_n|^p)^(1/p)`."""
     sizes = abs(values) * np.exp(-omega * grid.times[1:])
-    if (largest := sizes.max()) == 0 or p == np.inf:
+    largest = sizes.max()
+    if largest == 0 or p == np.inf:
         return float(largest)
     return float(largest * (grid.step * np.sum((sizes / largest) ** p)) ** (1 / p))
 
@@ -83,7 +85,16 @@ def fixed_point(
     settings: Settings,
     other_orders: Orders = (),
 ) -> Outcome:
-    """Iterate until the update, in l^p, is `tolerance` times the potential or 1/T^alpha."""
+    """The paper's iteration: solve with the whole potential, update all of it, and repeat.
+
+    It ends when the l^p norm of the update is `tolerance` times that of `|rho| + 1/T^alpha`.
+
+    Args:
+        sweep: solves the forward problem for a potential at each step.
+        data: the readings at the grid's times, of shape (steps + 1, sensors).
+        gain: from `gains`, of shape (steps, sensors).
+        guess: the first potential, of shape (steps,).
+    """
     p = settings.norm
     omega = 50 / grid.end if settings.omega is None else settings.omega
     iterates = [np.clip(guess, settings.lowest, settings.highest)]
@@ -96,16 +107,16 @@ def fixed_point(
         rho = path.potential
         gap = path.readings - data
         residual = path.defects + time_derivative(grid, other_orders, gap, rho)
-        new = np.clip(rho + (gain * residual).sum(axis=1), settings.lowest, settings.highest)
+        updated = np.clip(rho + (gain * residual).sum(axis=1), settings.lowest, settings.highest)
         try:
-            path = sweep(new, label=f"Iteration {len(iterates) + 1}").whole()
+            path = sweep(updated, label=f"Iteration {len(iterates) + 1}").whole()
         except Interrupted:
             path = replace(path, complete=False)
             break
-        iterates.append(new)
-        updates.append(sequence_norm(new - rho, grid, p))
-        weighted.append(sequence_norm(new - rho, grid, p, omega))
-        size = sequence_norm(abs(new) + grid.end**-grid.alpha, grid, p)
+        iterates.append(updated)
+        updates.append(sequence_norm(updated - rho, grid, p))
+        weighted.append(sequence_norm(updated - rho, grid, p, omega))
+        size = sequence_norm(abs(updated) + grid.end**-grid.alpha, grid, p)
         converged = updates[-1] <= settings.tolerance * size
     notes = []
     if not converged and path.complete:
@@ -116,13 +127,20 @@ def fixed_point(
                 f'{len(updates)} iterations. Raise max_iterations, or use method = "marching".',
             )
         )
-    history = np.array(iterates), np.array(updates), np.array(weighted)
-    return Outcome(path, notes, converged, len(updates), *history)
+    return Outcome(
+        path,
+        notes,
+        converged,
+        len(updates),
+        np.array(iterates),
+        np.array(updates),
+        np.array(weighted),
+    )
 
 
-# The update is a difference of terms of size w_0, so rounding limits it to this share of w_0 ...
+# The update is a difference of terms of size w_0, so rounding limits it to this share of w_0.
 _ROUNDING = 1e-13
-# ... and nobody needs it below this share of 1/T^alpha, the natural size of a potential.
+# An update is negligible below this share of 1/T^alpha, the natural size of a potential.
 _NEGLIGIBLE = 1e-10
 # An iterative solve is less exact than a division by about this factor.
 _ITERATIVE_SLACK = 20
@@ -168,7 +186,8 @@ class _Chooser:
             step.guess = step.solve(rho)  # the best start for the next trial
             return known + (step.leading + rho) * float(gain @ self._gap(step, rho, step.guess))
 
-        if (rho := self._secant.solve(update, self._tolerance(step))) is None:
+        rho = self._secant.solve(update, self._tolerance(step))
+        if rho is None:
             raise NumericalError(
                 "no potential within the bounds matches the data. Check the model and the data's "
                 "units, or set finite bounds."
@@ -194,7 +213,10 @@ def marching(
     settings: Settings,
     other_orders: Orders = (),
 ) -> Outcome:
-    """Recover rho step by step, by the secant method. `start` is the reading at t = 0."""
+    """The limit of the paper's iteration in one pass: a scalar equation for rho at each step.
+
+    `start` has the model's readings at t = 0. The other arguments are as for `fixed_point`.
+    """
     chooser = _Chooser(grid, data, gain, start, settings, other_orders)
     return Outcome(sweep(chooser, label="Marching"))
 
@@ -208,7 +230,7 @@ _STRIDE = 4
 
 
 class Secant:
-    """The secant method, kept inside a bracket and inside `[low, high]`.
+    """The root of a falling function, by the secant method within a bracket and `[low, high]`.
 
     It serves a sequence of similar functions: each search starts from the last root and the last
     slope, so that two or three evaluations are usually enough.
@@ -224,13 +246,21 @@ class Secant:
         self._slope = -1.0
 
     def solve(self, function: Callable[[float], float], tolerance: float) -> float | None:
-        """The root, the bound that it lies beyond, or None. It is the last point evaluated."""
-        below, above = -np.inf, np.inf  # the root lies between these
+        """The root; or the bound that it lies beyond; or None if the search fails.
+
+        The point that it returns is the last at which it called `function`.
+        """
+        # The root lies between these.
+        below = -np.inf
+        above = np.inf
         x = self._root
         last = None
         for _ in range(_MOST_TRIALS):
             value = function(x)
-            below, above = (x, above) if value > 0 else (below, x)
+            if value > 0:
+                below = x
+            else:
+                above = x
             small = tolerance + _ROUNDING * abs(x)
             beyond_bounds = below >= self._high or above <= self._low
             if min(abs(value), above - below) <= small or beyond_bounds:
@@ -256,7 +286,7 @@ class Secant:
         return -value / self._slope
 
 
-_MOST_KNOTS = 200
+_MOST_KNOTS = 200  # the smoother's work grows with their cube
 
 
 def smooth(
@@ -264,31 +294,35 @@ def smooth(
 ) -> np.ndarray:
     """A penalised cubic spline in `t^alpha` through `start`, at the grid's times.
 
-    Its weight maximises the marginal likelihood for the given noise level.
+    It smooths noisy `values` before marching differentiates them. The penalty is on third
+    differences, and its weight maximises the marginal likelihood for the given `noise` level.
     """
     # SciPy is slow to import, and clean data does not need it.
     from scipy.interpolate import BSpline
     from scipy.linalg import eigh
 
-    s, wanted = ((t / max(times[-1], grid.end)) ** grid.alpha for t in (times, grid.times))
+    places, grid_places = (
+        (t / max(times[-1], grid.end)) ** grid.alpha for t in (times, grid.times)
+    )
     inner = np.linspace(0, 1, min(_MOST_KNOTS, times.size // 2))
     spacing = inner[1] * np.arange(1, 4)
     knots = np.r_[-spacing[::-1], inner, 1 + spacing]
-    design = BSpline.design_matrix(s, knots, 3)
+    design = BSpline.design_matrix(places, knots, 3)
     origin = BSpline.design_matrix([0.0], knots, 3).toarray()
     # The initial value is known exactly, so it outweighs any sample.
     normal = (design.T @ design).toarray() + 1e4 * origin.T @ origin
     differences = np.diff(np.eye(len(normal)), 3, axis=0)
-    seen, modes = eigh(normal, normal + differences.T @ differences)
-    seen = np.clip(seen, 0, 1)
-    seen[len(differences) :] = 1  # parabolas: a huge weight must not penalise their rounding
+    # In these modes the normal matrix and the penalty are diagonal, and sum to the identity.
+    data_shares, modes = eigh(normal, normal + differences.T @ differences)
+    data_shares = np.clip(data_shares, 0, 1)
+    data_shares[len(differences) :] = 1  # parabolas: a huge weight must not penalise their rounding
     moments = modes.T @ (design.T @ (values - start)) / noise
     weights = np.logspace(-8, 10, 145)[:, None]
-    pivots = seen + weights * (1 - seen)
+    pivots = data_shares + weights * (1 - data_shares)
     evidence = (moments**2 / pivots - np.log(pivots)).sum(axis=1)
     evidence += len(differences) * np.log(weights[:, 0])
     spline = BSpline(knots, noise * modes @ (moments / pivots[evidence.argmax()]), 3)
-    return start + spline(wanted) - spline(0.0) * (wanted == 0)
+    return start + spline(grid_places) - spline(0.0) * (grid_places == 0)
 
 
 def paper_rule(noise: float, alpha: float, p: float = 2) -> tuple[float, float]:

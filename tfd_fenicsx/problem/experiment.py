@@ -23,7 +23,8 @@ _POINTS = 256
 class Experiment:
     """An equation and its sensors: all that a model is built from.
 
-    A model also reads u at the `profile_points`, if there are any: all profiles' in turn.
+    A model also reads u at the `profile_points`, if there are any: the points of each profile,
+    one profile after another.
     """
 
     problem: Problem
@@ -37,15 +38,16 @@ class Experiment:
     @classmethod
     def of(cls, problem: Problem, sensors: SensorsLike | None, scope: Scope) -> "Experiment":
         mesh = problem.mesh
-        given = sensors, scope, mesh.topology.dim, mesh.geometry.dim
-        checked = checked_sensors(*given)
+        checked = checked_sensors(sensors, scope, mesh.topology.dim, mesh.geometry.dim)
         equation = problem.equation(scope)
         for sensor in checked:
             if sensor.kind == "reservoir":
                 read_by(sensor, equation.reservoirs)
-        return cls(problem, scope, equation, checked, sensors, checked_profiles(*given))
+        profiles = checked_profiles(sensors, scope, mesh.topology.dim, mesh.geometry.dim)
+        return cls(problem, scope, equation, checked, sensors, profiles)
 
     def coefficients(self) -> Iterator[Coefficient]:
+        """All the functions that the user gave, in the equation and in the sensors."""
         yield from self.equation.coefficients()
         yield from self.sensor_coefficients()
 
@@ -55,12 +57,12 @@ class Experiment:
 
     @property
     def used(self) -> frozenset[str]:
-        """The fitted parameters that stand somewhere."""
+        """The fitted parameters that appear in a formula."""
         return frozenset(name for part in self.coefficients() for name in part.parameters)
 
     @property
     def curves(self) -> frozenset[str]:
-        """The curves that are being fitted, and stand somewhere."""
+        """The curves that are being fitted, and appear in a formula."""
         return frozenset(name for part in self.coefficients() for name in part.curves)
 
     @property

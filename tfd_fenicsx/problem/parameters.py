@@ -75,7 +75,8 @@ def parameter(name: str, given: ParameterLike) -> Parameter:
                 f"{key} must be a number, an unknown such as {{ guess = 1 }}, or a measured "
                 "value such as { value = 1, error = 0.1 }."
             )
-    if not isinstance(shared := given.get("shared", True), bool):
+    shared = given.get("shared", True)
+    if not isinstance(shared, bool):
         raise InputError(f"{key}.shared must be true or false, not {shared!r}.")
     return Parameter(name, value, error, _bounds(key, given.get("bounds"), value), shared)
 
@@ -140,6 +141,7 @@ def stated_curve(name: str, given: Any) -> StatedCurve:
 
 
 def listed_breaks(key: str, given: Any) -> tuple[Any, ...]:
+    """Check a list of the times at which a curve may jump."""
     if isinstance(given, str | Mapping) or np.ndim(given) != 1:
         raise InputError(f"{key} must be a list of times, such as [60, 300], not {given!r}.")
     return tuple(given)

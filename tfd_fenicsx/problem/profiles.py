@@ -47,7 +47,7 @@ class ProfileSensor:
         return f"sensors.{self.name}.profile"
 
     def even_positions(self, box: np.ndarray) -> np.ndarray:
-        """From end to end, on a mesh with this bounding box."""
+        """`count` positions from end to end, on a mesh with this bounding box of shape (2, 3)."""
         ends = box if self.ends is None else self.ends
         if self.on_interval:
             return np.linspace(ends[:, 0].min(), ends[:, 0].max(), self.count)
@@ -68,9 +68,9 @@ class ProfileSensor:
 
 @dataclass(frozen=True, eq=False)
 class CellPoints:
-    """Of `count` points of a mesh, the `indices` of those in this rank's `cells`.
+    """This rank's share of `count` points of a mesh.
 
-    `reference` has their coordinates in the reference cell.
+    The points with these `indices` lie in these `cells`, at the `reference` coordinates there.
     """
 
     count: int

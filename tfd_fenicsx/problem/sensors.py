@@ -96,7 +96,7 @@ def calibration(sensors: Sequence[Sensor], values: Values) -> tuple[np.ndarray, 
 def drift(
     sensors: Sequence[Sensor], values: Values, times: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The factors and the summands that take a model's readings to the sensors' own at `times`.
+    """Factors and summands that turn readings with the calibration of t = 0 into those of `times`.
 
     Each broadcasts to the shape (times, sensors).
     """
@@ -123,6 +123,7 @@ def drifted(
 
 
 def lags(sensors: Sequence[Sensor], values: Values) -> np.ndarray:
+    """The sensors' time constants."""
     return np.array([not_negative(sensor.lag, values) for sensor in sensors])
 
 
@@ -183,20 +184,20 @@ def _named(name: str, entry: Mapping[str, Any], scope: Scope, dimension: int, sp
     else:
         support = _support(f"{key}.{kind}", entry[kind], scope, space)
     gain, offset = gain_and_offset(key, entry, scope)
-    not_negative(lag := scope.coefficient(f"{key}.lag", entry.get("lag", 0), ""), {})
+    lag = scope.coefficient(f"{key}.lag", entry.get("lag", 0), "")
+    not_negative(lag, {})
     return Sensor(name, f"sensor {name!r}", kind, point, support, gain, offset, lag)
 
 
 def gain_and_offset(
     key: str, entry: Mapping[str, Any], scope: Scope
 ) -> tuple[Coefficient, Coefficient]:
+    """The checked gain and offset of the sensor with this `entry`."""
     gain = scope.coefficient(f"{key}.gain", entry.get("gain", 1), "t")
     if gain.scalar({}) == 0:
-        names = (
-            replace(scope, fitted=frozenset(scope.values))
-            .coefficient(key, entry["gain"], "t")
-            .nominal
-        )
+        # With every parameter kept as a name, the formula lists those that it holds.
+        symbolic = replace(scope, fitted=frozenset(scope.values))
+        names = symbolic.coefficient(key, entry["gain"], "t").nominal
         guesses = ", ".join(f"{name} = {value:g}" for name, value in names.items())
         remedy = f" Give another guess or value than {guesses}." if names else ""
         when = "" if gain.steady else " at t = 0"
@@ -205,6 +206,7 @@ def gain_and_offset(
 
 
 def _support(key: str, given: Any, scope: Scope, space: str) -> Support:
+    """Check what a mean or a total is taken over. `space` has the mesh's coordinates, as "xy"."""
     if isinstance(given, Mapping):
         if len(given) != 1 or not set(given) <= set(_SUPPORTS):
             raise InputError(f"{key}: give exactly one of {', '.join(_SUPPORTS)}.")
@@ -222,7 +224,7 @@ def _support(key: str, given: Any, scope: Scope, space: str) -> Support:
 
 
 def _numbers(given: Any) -> np.ndarray:
-    """An array, which is 3D if `given` is no array of finite numbers."""
+    """`given` as an array. If it is not finite numbers, a 3D array, which every caller refuses."""
     try:
         values = np.asarray(given, dtype=float)
     except (TypeError, ValueError):
@@ -231,6 +233,7 @@ def _numbers(given: Any) -> np.ndarray:
 
 
 def checked_point(name: str, given: Any, dimension: int) -> np.ndarray:
+    """A position of shape (3,), for a mesh of `dimension`."""
     point = np.atleast_1d(_numbers(given))
     if point.ndim != 1 or not dimension <= point.size <= 3:
         raise InputError(

@@ -28,11 +28,15 @@ import numpy as np
 from ..errors import require_choice
 from ..problem.derivative import Derivative, Orders
 
+type SchemeName = Literal["euler", "bdf2"]
+
 SCHEMES = ("euler", "bdf2")
 
 # Lags up to this one are always summed exactly. Beyond it, the part of the bdf2 weights that
 # `exponentials` leaves out, of size 3^-lag, is below 1e-11.
 EXACT_LAGS = 24
+# The spacing of the trapezoid rule in log x, and the nodes of the Gauss rule that replaces its
+# rates below 1/steps. With these, each weight has a relative error below 1e-9.
 _SPACING = 0.32
 _MERGED_NODES = 6
 _SERIES = 1e-5  # below this rate, two terms of its series give a filter's weight more exactly
@@ -101,7 +105,8 @@ def _term_exponentials(
     if not term.time_constant:
         rates, factors = exponentials(term.order, steps, scheme)
         return rates, term.weight * step**-term.order * factors
-    if (rate := _filter(term.time_constant / step, scheme)[0]) > _FADED:
+    rate = _filter(term.time_constant / step, scheme)[0]
+    if rate > _FADED:
         return np.empty(0), np.empty(0)
     return np.array([rate]), _term_weights(term, step, 4, scheme)[3:] * np.exp(3 * rate)
 
@@ -114,7 +119,7 @@ def weights_of_sum(orders: Orders, step: float, count: int, scheme: str) -> np.n
 def exponentials_of_sum(
     orders: Orders, step: float, steps: int, scheme: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Their tail, as `exponentials` gives it. Several orders have most of their rates in common."""
+    """The rates and factors of the later weights of a sum of terms. Equal rates are merged."""
     each = [_term_exponentials(term, step, max(steps, 2 * EXACT_LAGS), scheme) for term in orders]
     rates, factors = map(np.concatenate, zip(*each, strict=True))
     rates, places = np.unique(rates, return_inverse=True)
@@ -124,15 +129,12 @@ def exponentials_of_sum(
 def gauss_rule(
     nodes: np.ndarray, coefficients: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The Gauss rule of a discrete measure, by Lanczos."""
+    """The `count` nodes and weights of the Gauss rule of a discrete measure, by Lanczos."""
     basis = np.sqrt(coefficients / coefficients.sum())[:, None]
     for _ in range(count - 1):
         basis = np.linalg.qr(np.column_stack([basis, nodes * basis[:, -1]]))[0]
     points, vectors = np.linalg.eigh(basis.T @ (nodes[:, None] * basis))
     return points, coefficients.sum() * vectors[0] ** 2
-
-
-type SchemeName = Literal["euler", "bdf2"]
 
 
 @dataclass(frozen=True)

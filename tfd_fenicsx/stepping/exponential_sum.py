@@ -28,11 +28,13 @@ _SHARE = 0.01
 # this many nodes either is right to 1e-11 or better.
 _FASTEST = 20
 _MERGED_NODES = 5
-# Beyond this factor a tail's rates act alike, and are lumped.
+# The trapezoid rule stops this factor beyond either limit. Its end nodes stand for the rest.
 _TAIL = 1e13
 
 
 class ExponentialSum(NamedTuple):
+    """The `l_k` and the `m_k`."""
+
     time_constants: np.ndarray
     coefficients: np.ndarray
 
@@ -50,7 +52,8 @@ def exponential_sum(
     first = [term for term in orders if term.order == 1 and term.weight]
     distinct, places = np.unique([term.time_constant for term in first], return_inverse=True)
     plain = ExponentialSum(distinct, np.bincount(places, [term.weight for term in first]))
-    if not (fractional := [(order, b) for order, b, _ in orders if order < 1 and b]):
+    fractional = [(order, weight) for order, weight, _ in orders if order < 1 and weight]
+    if not fractional:
         return plain
     spacing = np.pi**2 / -np.log(_SHARE * tolerance)
     fastest = _FASTEST * end / finest

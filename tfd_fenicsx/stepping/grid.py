@@ -45,13 +45,14 @@ class Grid:
         return self.leading_with(())
 
     def leading_with(self, other_orders: Orders) -> float:
+        """The weight of the newest step in the sum of all the derivatives."""
         orders = with_alpha(self.alpha, other_orders)
         return float(weights_of_sum(orders, self.step, 1, self.scheme)[0])
 
     def neighbours(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The steps before and after each time, and the latter's share in a line in t^alpha.
+        """The steps before and after each time, and the weight of the step after it.
 
-        A time on a step has that step for both.
+        The weight is that of linear interpolation in t^alpha. A time on a step has that step twice.
 
         >>> Grid(alpha=0.5, end=8, steps=2).neighbours(np.array([1, 4]))
         (array([0, 1]), array([1, 1]), array([0.5, 0. ]))
@@ -66,7 +67,8 @@ class Grid:
 
     def require_solvable(self, lowest: float, other_orders: Orders = ()) -> None:
         """A step's matrix is positive definite only while `leading + rho` is positive."""
-        if lowest <= -(leading := self.leading_with(other_orders)):
+        leading = self.leading_with(other_orders)
+        if lowest <= -leading:
             raise InputError(
                 f"The potential falls to {lowest:.6g}, but steps of {self.step:.3g} can only "
                 f"follow values above {-leading:.6g}. Use more steps."
