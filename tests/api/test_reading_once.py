@@ -50,7 +50,7 @@ def counts(monkeypatch):
     counts = Counter()
 
     def counted(name, work):
-        return lambda *arguments: counts.update([name]) or work(*arguments)
+        return lambda *given, **keys: counts.update([name]) or work(*given, **keys)
 
     for module, name in ((formats, "read_bytes"), (formats, "read_table"), (read, "stamp_times")):
         monkeypatch.setattr(module, name, counted(name, getattr(module, name)))

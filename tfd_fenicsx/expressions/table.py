@@ -15,6 +15,7 @@ from ..errors import InputError
 _SLACK = 1e-6
 _NEIGHBOURS = 5  # steps on either side, which show a log's own interval
 _JITTER = 0.25  # by which a logger's step may differ from the one before
+_REGULAR = 0.6  # the share of a log's steps that keep within that; of random times, under a fifth
 _LONG_STEP = 1.75  # intervals: a step that is longer lacks a row, even with that jitter
 
 
@@ -71,7 +72,9 @@ class Table:
         times = times[present]
         values = values.ravel()[present]
         again = np.flatnonzero(times[1:] == times[:-1])
-        for at in again[values[again] != values[again + 1]]:
+        clashes = again[values[again] != values[again + 1]]
+        if clashes.size:
+            at = clashes[0]
             raise InputError(
                 f"The table {name} has both {values[at]:.10g} and {values[at + 1]:.10g} at "
                 f"{times[at]:.10g}, so it cannot be interpolated. Keep one row for each, average "
@@ -94,7 +97,9 @@ class Table:
     def held(self) -> "Table":
         """The table with its first value from t = 0 on, if it starts within an interval of that."""
         steps = np.diff(self.times[: _NEIGHBOURS + 1])
-        if not (steps.size and 0 < self.times[0] - self.start <= (1 + _JITTER) * np.median(steps)):
+        if not (steps.size and self.outside(self.start)):
+            return self
+        if not 0 < self.times[0] - self.start <= (1 + _JITTER) * np.median(steps):
             return self
         return replace(
             self, times=np.r_[self.start, self.times], values=np.r_[self.values[:1], self.values]
@@ -163,7 +168,9 @@ def find_gaps(times: np.ndarray, start: float, stop: float) -> np.ndarray:
     ([9], [])
     """
     steps = np.diff(times).astype(float)
-    if steps.size <= 2 * _NEIGHBOURS or np.mean(abs(np.diff(steps)) < _JITTER * steps[1:]) < 0.6:
+    if steps.size <= 2 * _NEIGHBOURS or steps.max() <= _LONG_STEP * steps.min():
+        return np.empty(0, int)
+    if np.mean(abs(np.diff(steps)) < _JITTER * steps[1:]) < _REGULAR:
         return np.empty(0, int)
     padded = np.pad(steps, _NEIGHBOURS, constant_values=np.inf)
     usual = np.median(np.lib.stride_tricks.sliding_window_view(padded, _NEIGHBOURS), axis=1)

@@ -39,7 +39,7 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> tuple[str, bo
     remedy = 'Save it as UTF-8 text, or give a record its encoding, as in encoding = "utf-16-le".'
     # The library ranks texts by how much they look like prose, and would take a table's minus sign
     # in UTF-8 for three letters of Windows-1252. So it only says which encodings fit.
-    matches = () if encoding else from_bytes(data, cp_isolation=_ENCODINGS, threshold=100)
+    matches = from_bytes(data, cp_isolation=_ENCODINGS, threshold=100, preemptive_behaviour=False)
     codec = min((match.encoding for match in matches), key=_ENCODINGS.index, default="utf_8")
     try:
         text = data.decode(encoding or codec)
@@ -57,7 +57,7 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> tuple[str, bo
     if controls:
         line = text.count("\n", 0, min(controls)) + 1
         raise InputError(f"{name}, line {line}: binary data, or a damaged file. {remedy}")
-    return text, codec == "cp1252"
+    return text, codec == "cp1252" and not encoding
 
 
 def read_text(path: str | os.PathLike[str]) -> str:

@@ -285,6 +285,14 @@ def test_text_from_notepad(tmp_path):
     assert text.read_text(tmp_path / "case.toml") == 'a = "é"\nb = 1\n'
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16"])
+@pytest.mark.parametrize(
+    "content", ['encoding = "cp1252"  # °C\n', "²³°±\n", "1,2\n" * 5000 + "µ"], ids=range(3)
+)
+def test_the_bytes_alone_decide_the_encoding(content, encoding):
+    assert text.decode(content.encode(encoding), "log") == (content, encoding == "cp1252")
+
+
 def test_csv_loads_no_heavy_library(tmp_path):
     (tmp_path / "log.csv").write_text(series("14-02-2003 10:00", "26-02-2003 10:00"))
     script = (

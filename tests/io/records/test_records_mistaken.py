@@ -187,8 +187,9 @@ def test_padded_sections_before_the_record(read):
 
 
 @pytest.mark.parametrize("times", [("2024-01-13 00:00:00", "2024-01-14 00:00:00"), (0.0, 86400.0)])
-def test_a_pivot_table_has_numbers_as_names(read, times):
-    record = read(",0.1,0.5\n{},4.1,6.0\n{},4.3,6.1\n".format(*times))
+@pytest.mark.parametrize("title", ["", "Depths,,\n"])
+def test_a_pivot_table_has_numbers_as_names(read, times, title):
+    record = read(title + ",0.1,0.5\n{},4.1,6.0\n{},4.3,6.1\n".format(*times))
     assert record.columns[1:] == ("0.1", "0.5")
     assert values(record) == ([0, 86400], [[4.1, 4.3], [6, 6.1]])
 

@@ -55,6 +55,11 @@ def test_times_or_one_cell_never_computed(read, rows):
         read(workbook([["t", "u"], *rows]))
 
 
+def test_a_formula_outside_the_table_need_not_be_computed(read):
+    content = workbook([["Made", "=TODAY()"], ["t", "u"], [0, 1.5], [1, 2.5]])
+    assert read(content).readings.tolist() == [[1.5], [2.5]]
+
+
 def test_computed_formulas(read):
     def compute(xml):
         xml = xml.replace("<v/>", "<v>0</v>", 1).replace("<v/>", "<v>12</v>", 1)

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,11 +17,51 @@ from ...problem.readings import Samples
 from ...problem.sensors import Sensor, named_sensors
 from ..profiles import profile_time
 from .measurements import Measurements, noise_law
+from .records import Clock
 from .sources import Sources
-from .windows import Window
 
 # A time from which the start was subtracted is known only to this share of the start.
 _ROUNDING = 1e-14
+_SLACK = 1e-12  # of a window's end: a reading that is on it but for rounding stays inside
+
+
+@dataclass(frozen=True, eq=False)
+class _Window:
+    """The closed intervals that are fitted, of shape (intervals, 2). `key` is for messages."""
+
+    key: str
+    ranges: np.ndarray
+
+    @classmethod
+    def of(cls, key: str, given: Any, clock: Clock | None) -> "_Window | None":
+        """Check `[from, to]` or a list of such. With a `clock`, an end may be a stamp."""
+
+        def is_list(value: Any) -> bool:
+            return isinstance(value, list | tuple | np.ndarray)
+
+        def end(value: Any) -> float:
+            if isinstance(value, numbers.Real) and not isinstance(value, bool):
+                return float(value)
+            return clock.time_of(key, value) if clock else np.nan
+
+        if given is None:
+            return None
+        ranges = np.empty(0)
+        if is_list(given) and len(given):
+            pairs = given if is_list(given[0]) else [given]
+            if all(is_list(pair) and len(pair) == 2 for pair in pairs):
+                ranges = np.array([[end(value) for value in pair] for pair in pairs])
+        if not (ranges.size and (ranges[:, 0] < ranges[:, 1]).all()):
+            raise InputError(
+                f"{key} must be [from, to], the lower end first, or a list of such, not {given!r}. "
+                "An end may be inf."
+            )
+        return cls(key, ranges)
+
+    def holds(self, places: np.ndarray, margin: float = 0.0) -> np.ndarray:
+        """Which `places` lie inside, or within `margin` of an end."""
+        low, high = (self.ranges + (margin + _SLACK * abs(self.ranges)) * [-1, 1]).T
+        return ((low <= places[:, None]) & (places[:, None] <= high)).any(axis=1)
 
 
 class Merged:
@@ -40,7 +80,7 @@ class Merged:
     ) -> None:
         self._entries = named_sensors(experiment.stated_sensors)
         self._clock = sources.clock
-        self._window = Window.of("inverse.window", window, self._clock.time_of)
+        self._window = _Window.of("inverse.window", window, self._clock)
         self.unfitted: dict[str, Samples] = {}
         sensors = experiment.sensors
         own = measured.own
@@ -56,34 +96,46 @@ class Merged:
         names = tuple(s.name for s in sensors)
         labels = tuple(s.label for s in sensors)
         times, values, noise = _one_table(parts, names, [one.time for one in profiles])
-        laws = {at: law for at, name in enumerate(names) if (law := self._law(name))}
+        laws = {at: law for at, law in enumerate(map(self._law, names)) if law}
         self.data = Data(times, values, names, labels, noise, laws, profiles, sources.units)
 
     def _law(self, name: str) -> NoiseLaw | None:
         return noise_law(name, self._entries.get(name, {}))
 
-    def _own_window(self, name: str, timed: bool) -> Window | None:
-        given = self._entries.get(name, {}).get("window")
-        return Window.of(f"sensors.{name}.window", given, self._clock.time_of if timed else None)
+    def _own_window(self, name: str, clock: Clock | None) -> _Window | None:
+        return _Window.of(
+            f"sensors.{name}.window", self._entries.get(name, {}).get("window"), clock
+        )
 
     def _windowed(self, part: Data, start: float) -> Data:
         """One record, as if the readings outside the windows had been deleted from it."""
         inside = np.ones(part.values.shape, dtype=bool)
-        for column, name in enumerate(part.names):
-            if window := self._own_window(name, timed=True) or self._window:
-                window = window.widened(_ROUNDING * abs(start))
-                window.require_some(part.series(column)[0], part.labels[column], "t")
-                inside[:, column] = window.holds(part.times)
-                self._leave_out(name, part.times, part.values[:, column], inside[:, column])
+        margin = _ROUNDING * abs(start)
+        for at, name in enumerate(part.names):
+            window = self._own_window(name, self._clock) or self._window
+            if window:
+                samples = Samples(part.times, part.values[:, at])
+                inside[:, at] = self._inside(window, name, part.labels[at], samples, "t", margin)
         if inside.all():
             return part
         return replace(part, values=np.where(inside, part.values, np.nan)).rows(inside.any(axis=1))
 
-    def _leave_out(
-        self, name: str, places: np.ndarray, values: np.ndarray, inside: np.ndarray
-    ) -> None:
-        if (outside := ~inside & ~np.isnan(values)).any():
-            self.unfitted[name] = Samples(places[outside], values[outside])
+    def _inside(
+        self, window: _Window, name: str, label: str, samples: Samples, axis: str, margin: float = 0
+    ) -> np.ndarray:
+        """Which of a sensor's samples are in a window. Its other readings go to `unfitted`."""
+        places, values = samples
+        inside = window.holds(places, margin)
+        present = ~np.isnan(values)
+        if not inside[present].any():
+            origin = " Numbers count from time.start." if axis == "t" else ""
+            raise InputError(
+                f"{window.key} holds no reading of {label}, which has them from {axis} = "
+                f"{places[present].min():.6g} to {places[present].max():.6g}.{origin}"
+            )
+        if not inside[present].all():
+            self.unfitted[name] = Samples(places[present & ~inside], values[present & ~inside])
+        return inside
 
     def _profile(self, sensor: ProfileSensor, record: Record) -> MeasuredProfile:
         name = sensor.name
@@ -105,10 +157,9 @@ class Merged:
                 f"The data of {sensor.label} needs finite positions, and some readings: finite, or "
                 "NaN where missing."
             )
-        if window := self._own_window(name, timed=False):
-            window.require_some(positions[kept], sensor.label, "x")
-            self._leave_out(name, positions, values, inside := window.holds(positions))
-            kept &= inside
+        window = self._own_window(name, None)
+        if window:
+            kept &= self._inside(window, name, sensor.label, Samples(positions, values), "x")
         along, unit = (*record.units, "", "")[:2]
         return MeasuredProfile(
             name,
@@ -183,7 +234,8 @@ def _stated_noise(name: str, given: Any, record: Record, column: int) -> np.ndar
     sizes = abs(record.readings[:, column])
     if given is None:
         return np.full(sizes.size, np.nan)
-    if law := NoiseLaw.of(key, given):  # the fit revises it, once it has the model's values
+    law = NoiseLaw.of(key, given)
+    if law:  # the fit revises it, once it has the model's values
         readings = record.readings[:, column]
         if law.counts and (readings < 0).any():
             raise InputError(f'{key} is "counts", but a reading is {np.nanmin(readings):g}.')

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -40,6 +41,10 @@ _HEAD = 200  # rows, which show how a column steps
 _JITTER = 0.05  # steps within this share of their median are even
 _TURNS = 0.25  # noise turns a reading back at up to half of its steps, misplaced rows a time at few
 
+# How certain it is that a column is the time: it says so; it stands where times usually do; that
+# should be noted; or it must be asked.
+type _Certainty = Literal["sure", "usual", "guess", "doubt"]
+
 
 @dataclass(frozen=True)
 class Choice:
@@ -59,60 +64,74 @@ def choose(table: Table, taken: Collection[int], source: Source) -> Choice:
         chosen = [table.find(column, source) for column in options.columns]
         if len(set(chosen)) < len(chosen):
             raise source.error(f"columns = {list(options.columns)} takes a column twice.")
-        if not options.timed:
-            return Choice(None, chosen, True)
-        _check_own_times(table, chosen[0], chosen[1:], source, refuse=False)
-        return Choice(chosen[0], chosen[1:], True)
+        return Choice(chosen[0] if options.timed else None, chosen[options.timed :], True)
     # This package's own files: a recovered curve, and a computed profile.
     curve = options.sensors == 1 and table.names[:4] == ["t", "rho", "lower", "upper"]
     profile = table.names[:1] == ["x"] and len(table.names) == 2 and not taken
     if options.timed and (profile if options.axis == "x" else curve):
         return Choice(0, [1])
-
     free = [at for at in range(len(table.columns)) if at not in taken]
     usable = [at for at in free if table.kinds[at] in ("number", "time")]
     if not usable:
         raise source.error("no column holds numbers throughout. Choose with columns = [...].")
     counters = [at for at in usable if _is_counter(table, at)]
     clocks = [at for at in usable if table.is_time(at)]
-    if not options.timed:
-        axes = [at for at in usable if POSITION_NAME.match(table.names[at])]
-        axes = axes if options.axis == "x" else clocks
-        if axes:
-            raise source.error(
-                f"interval is for a record with no {options.word} column, and "
-                f"{table.listed(axes[:1])} looks like one. Leave out interval, or list the sensors "
-                "with columns = [...]."
-            )
-        return _with_sensors(table, None, free, clocks + counters * bool(usable[1:]), source)
+    if options.timed:
+        return _with_axis(table, free, usable, counters, clocks, source)
+    positions = [at for at in usable if POSITION_NAME.match(table.names[at])]
+    axes = positions if options.axis == "x" else clocks
+    if axes:
+        raise source.error(
+            f"interval is for a record with no {options.word} column, and {table.listed(axes[:1])} "
+            "looks like one. Leave out interval, or list the sensors with columns = [...]."
+        )
+    return _with_sensors(table, None, free, clocks + counters if usable[1:] else clocks, source)
 
-    find = _position_column if options.axis == "x" else _time_column
-    axis, certainty = find(table, usable, counters, source)
-    rival = _finer_clock(table, axis, clocks) if options.axis == "t" else None
-    axis = axis if rival is None else rival
-    own_parts = time_parts(table, axis) + _twins(table, axis) if options.axis == "t" else clocks
+
+def _with_axis(
+    table: Table,
+    free: list[int],
+    usable: list[int],
+    counters: list[int],
+    clocks: list[int],
+    source: Source,
+) -> Choice:
+    """The time or the position and the sensors, among the `free` columns.
+
+    Of those, the `usable` hold numbers or stamps; `counters` and `clocks` are some of these.
+    """
+    options = source.options
+    finer = None
+    if options.axis == "x":
+        axis, certainty = _position_column(table, usable, counters)
+        axis_parts = [axis, *clocks]
+    else:
+        axis, certainty = _time_column(table, usable, counters, options.sensors or 1)
+        finer = _finer_clock(table, axis, clocks)
+        axis = axis if finer is None else finer
+        axis_parts = time_parts(table, axis) + _twins(table, axis)
+    free = [at for at in free if at not in axis_parts]
     # After the time, a column t, n, i or k is a reading, such as a temperature.
     spare = [at for at in clocks + counters if at < axis or table.names[at] not in list("tnik")]
     if certainty == "sure" and axis not in clocks and _counts_rows(table, usable[0]):
         spare.append(usable[0])
     if table.kinds[axis] == "time":  # a count of milliseconds beside stamps is another clock
         spare += [at for at in usable if _nanoseconds(table.names[at])]
-    others = [at for at in free if at not in (axis, *own_parts)]
-    sensors_own = split_unit(table.names[axis])[0] in options.names and certainty != "sure"
-    if certainty == "doubt" or sensors_own or rival is not None:
-        readings = [at for at in others if at in usable and at not in spare][: options.sensors]
+
+    named_as_sensor = split_unit(table.names[axis])[0] in options.names and certainty != "sure"
+    if certainty == "doubt" or named_as_sensor or finer is not None:
+        readings = [at for at in free if at in usable and at not in spare][: options.sensors]
         doubt = source.error(
             f"it is open which column holds the {options.word}: {table.listed()}. Give it and then "
-            f"each sensor, as in columns = {[at + 1 for at in (axis, *readings)]}. "
-            + options.offer_interval
+            f"each sensor, as in {_key([axis, *readings])}. {options.offer_interval}"
         )
-        if rival is None or not readings:
+        if finer is None or not readings:
             raise doubt
         return Choice(axis, readings, doubt=doubt)
-    choice = _with_sensors(table, axis, others, spare, source)
-    _check_own_times(table, axis, choice.sensors, source, refuse=True)
-    late = options.axis == "t" and axis > choice.sensors[0] and table.kinds[axis] != "time"
-    if certainty == "guess" or (late and axis != table.index and not choice.by_name):
+    choice = _with_sensors(table, axis, free, spare, source)
+    after_readings = options.axis == "t" and axis > choice.sensors[0] and not choice.by_name
+    evident = table.kinds[axis] == "time" or axis == table.index
+    if certainty == "guess" or (after_readings and not evident):
         source.note(
             f"took column {table.listed([axis])} as the {options.word}. If not, set columns."
         )
@@ -130,37 +149,37 @@ def _with_sensors(
         return Choice(axis, [columns[0] for columns in headed], True)
     numeric = [at for at in free if at not in spare and table.kinds[at] in ("number", "time")]
     plain = [at for at in numeric if not _is_tag(table, at)] or numeric
-    named = [at for at in free if not EVENT_NAME.fullmatch(table.names[at])]
-    dead = [at for at in named if table.kinds[at] == "missing" and table.names[at]]
+    # Nobody expects a column of events, or an unnamed counter or empty one, to be read.
+    notable = [at for at in free if not EVENT_NAME.fullmatch(table.names[at])]
+    notable = [at for at in notable if not (at in spare and NO_NAME.fullmatch(table.names[at]))]
+    notable = [at for at in notable if table.names[at] or table.kinds[at] != "missing"]
+    dead = [at for at in notable if table.kinds[at] == "missing"]
     # An empty column is a dead sensor if the count allows, and a tag is a reading if it needs one.
     ways = (plain + dead, plain, numeric, numeric + dead)
     sensors = sorted(next((way for way in ways if count in (None, len(way))), plain))
 
-    first = [] if axis is None else [axis]
-    key = f"columns = {[at + 1 for at in first + sensors[:count]]}"
-    found = (
-        f"found {counted(len(sensors), 'column')} of readings for {counted(count or 1, 'sensor')}"
-    )
-    found += f". The columns are {table.listed()}."
+    tally = f"found {counted(len(sensors), 'column')} of readings for "
+    tally += f"{counted(count or 1, 'sensor')}. The columns are {table.listed()}."
     if len(sensors) < (count or 1):
-        for at in [at for at in named if table.kinds[at] == "text"][:1]:
-            example = next(cell for cell in table.cells(at) if kind(cell) == "text")
-            found += f" Column {at + 1} holds text, such as {quoted(example)}."
-        offer = f" {options.offer_interval}" if first and not table.is_time(first[0]) else ""
-        raise source.error(f"{found} Give one for each, or choose with columns = [...].{offer}")
-    remedy = f"List {f'the {options.word} and then ' * len(first)}each sensor, as in {key}."
-    if count not in (None, len(sensors)):
-        if len(sensors) > max(len(table.lines), 8):
-            remedy += f" Each row must hold one {options.word}: transpose a table that runs across."
-        return Choice(axis, sensors, doubt=source.error(f"{found} {remedy}"))
-    if any(columns not in ([], [at]) for columns, at in zip(headed, sensors, strict=False)):
-        text = f"the columns {table.listed(sensors)} are not in the order of the sensors"
-        return Choice(
-            axis, sensors, doubt=source.error(f"{text} {', '.join(options.names)}. {remedy}")
+        words = (cell for at in notable for cell in table.cells(at, _HEAD) if kind(cell) == "text")
+        word = next(words, "")
+        cause = f" One holds text, such as {quoted(word)}." if word else ""
+        offer = "" if axis is None or table.is_time(axis) else f" {options.offer_interval}"
+        raise source.error(
+            f"{tally}{cause} Give one for each, or choose with columns = [...].{offer}"
         )
-    unnamed = [at for at in spare if NO_NAME.fullmatch(table.names[at])]
-    left = [at for at in free if at in dead or (table.kinds[at] != "missing" and at in named)]
-    left = [at for at in left if at not in sensors + unnamed]
+    key = _key(sensors[:count] if axis is None else [axis, *sensors[:count]])
+    if count not in (None, len(sensors)):
+        across = len(sensors) > max(len(table.lines), 8)
+        hint = f" If a row should be one {options.word}, transpose the table." if across else ""
+        return Choice(axis, sensors, doubt=source.error(f"{tally} Choose, as in {key}.{hint}"))
+    if any(columns not in ([], [at]) for columns, at in zip(headed, sensors, strict=False)):
+        text = (
+            f"the columns {table.listed(sensors)} are not in the order of the sensors "
+            f"{', '.join(options.names)}. Rename them, or list them, as in {key}."
+        )
+        return Choice(axis, sensors, doubt=source.error(text))
+    left = [at for at in notable if at not in sensors]
     if left:
         what = "columns" if left[1:] else "column"
         source.note(f"left out {what} {table.listed(left)}. Set columns to choose others.")
@@ -171,56 +190,57 @@ def _with_sensors(
     return Choice(axis, sensors)
 
 
-def _time_column(
-    table: Table, usable: list[int], counters: list[int], source: Source
-) -> tuple[int, str]:
-    """The column of stamps, or the one that is plainly named so, or the first but for a counter.
+def _key(columns: list[int]) -> str:
+    return f"columns = {[at + 1 for at in columns]}"
 
-    Also returns how certain that is: "sure", "usual", a "guess" to note, or a "doubt" to ask.
-    """
+
+def _time_column(
+    table: Table, usable: list[int], counters: list[int], sensors: int
+) -> tuple[int, _Certainty]:
+    """The column of stamps, or the one that is plainly named so, or the first but for a counter."""
     first, *rest = usable
+    name = table.names[first]
     index = [at for at in usable if at == table.index and at not in counters]
     clocks = index + [at for at in usable if table.is_time(at)]
-    in_time_units = [at for at in usable if time_unit(table, at)]
-    if clocks:
-        running = [at for at in clocks if not _is_constant(table, *stamp_columns(table, at))]
-        axis = (running or clocks)[0]
-        if first in in_time_units and first not in clocks and table.names[axis] == "t":
-            return first, "doubt"  # t may be a temperature
-        return axis, "sure"
-    if first in in_time_units:
+    running = [at for at in clocks if not _is_constant(table, *stamp_columns(table, at))] or clocks
+    if time_unit(table, first) and not running:
         return first, "sure"
+    if (
+        time_unit(table, first)
+        and not index
+        and first not in clocks
+        and table.names[running[0]] == "t"
+    ):
+        return first, "doubt"  # t may be a temperature
+    if running:
+        return running[0], "sure"
     after = [at for at in rest if at not in counters]
-    rising = [at for at in after if at in in_time_units and not _turns(table, at)]
-    counts = first in counters or _counts_rows(table, first)
-    if rising and not POSITION_NAME.match(table.names[first]):
-        return rising[0], "sure" if counts and rising[0] == after[0] and after[1:] else "doubt"
-    if first in counters and len(after) > (source.options.sensors or 1):
+    rivals = [at for at in after if time_unit(table, at) and not _turns(table, at)]
+    counts_rows = _counts_rows(table, first)
+    if rivals and not POSITION_NAME.match(name):
+        after_counter = (first in counters or counts_rows) and rivals[0] == after[0] and after[1:]
+        return rivals[0], "sure" if after_counter else "doubt"
+    if first in counters and len(after) > sensors:
         if _is_even(table, after[0]):
             return after[0], "usual"
-        return after[0] if _counts_rows(table, first) else first, "doubt"
-    name = table.names[first]
-    row_numbers = first in counters and NO_NAME.fullmatch(name) and _counts_rows(table, first)
+        return after[0] if counts_rows else first, "doubt"
+    row_numbers = first in counters and counts_rows and NO_NAME.fullmatch(name)
     if row_numbers or (name and rest and not POSITION_NAME.match(name) and _turns(table, first)):
         return first, "doubt"
-    return first, "guess" if first in counters or (counts and rest[1:]) else "usual"
+    return first, "guess" if first in counters or (counts_rows and rest[1:]) else "usual"
 
 
 def _position_column(
-    table: Table, usable: list[int], counters: list[int], source: Source
-) -> tuple[int, str]:
-    """The column that is named like a position, or has a unit of length, or the first.
-
-    Also returns how certain that is, as `_time_column` does.
-    """
+    table: Table, usable: list[int], counters: list[int]
+) -> tuple[int, _Certainty]:
+    """The column that is named like a position, or has a unit of length, or the first."""
     free = [at for at in usable if not (table.is_time(at) or at in counters or _is_tag(table, at))]
     named = [at for at in free if POSITION_NAME.match(table.names[at])]
     lengths = [at for at in free if LENGTH_UNIT.fullmatch(table.unit(at))]
     if table.index in free and (table.index in named or not named):
         return table.index, "sure"
-    axis, *rivals = (
-        [at for at in named if at in lengths] or named or lengths[:1] or free[:1] or usable
-    )
+    both = [at for at in named if at in lengths]
+    axis, *rivals = both or named or lengths[:1] or free[:1] or usable
     if rivals or not (named or len(lengths) == 1 or (free[1:] and axis == free[0])):
         return axis, "doubt"
     stem = split_unit(table.names[axis])[0]
@@ -304,24 +324,23 @@ def _twins(table: Table, time: int) -> list[int]:
     return [at for at in range(time + 2, len(forms) - 1) if forms[at] == forms[time]]
 
 
-def _check_own_times(
-    table: Table, time: int, sensors: list[int], source: Source, refuse: bool
-) -> None:
-    """Refuse, or note, a sensor that follows a twin of the time column with other times."""
+def check_own_times(table: Table, time: int, sensors: list[int], source: Source) -> None:
+    """Refuse a sensor that follows a twin of the time with other times; or note it, if chosen."""
     twins = _twins(table, time)
     for sensor in sensors:
-        for twin in [at for at in twins if at < sensor][-1:]:
-            for first, own, line in zip(
-                table.cells(time), table.cells(twin), table.lines, strict=True
-            ):
-                if own != first and own.lower() not in MISSING:
-                    text = (
-                        f"column {table.listed([sensor])} has its own times, in column {twin + 1}. "
-                        f"Read each sensor by itself, as with columns = [{twin + 1}, {sensor + 1}]."
-                    )
-                    if refuse:
-                        raise source.error(text, line)
-                    return source.note(text, line)
+        twin = max((at for at in twins if at < sensor), default=None)
+        if twin is None:
+            continue
+        rows = zip(table.cells(time), table.cells(twin), table.lines, strict=True)
+        lines = [line for first, own, line in rows if own != first and own.lower() not in MISSING]
+        text = (
+            f"column {table.listed([sensor])} has its own times, in column {twin + 1}. "
+            f"Read each sensor by itself, as with {_key([twin, sensor])}."
+        )
+        if lines and source.options.columns is None:
+            raise source.error(text, lines[0])
+        if lines:
+            source.note(text, lines[0])
 
 
 def _is_counter(table: Table, column: int) -> bool:

@@ -7,8 +7,10 @@ import os
 import re
 import warnings
 import zipfile
+from collections import Counter
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,7 +25,8 @@ from .table import Table, parse_numbers
 MAX_UNPACKED = 2**28
 _ZIP = b"PK\x03\x04"
 _OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
-_FORMULA = re.compile(rb'<c r="([A-Z]+)(\d+)"[^>]*><f\b(?:[^>]*/>|[^<]*</f>)(?:<v>([^<]*))?')
+_FORMULA = re.compile(rb'<c r="([A-Z]+)(\d+)"([^>]*)><f\b(?:[^>]*/>|[^<]*</f>)(?:<v>([^<]*))?')
+_HIDDEN_ROW = re.compile(rb'<row r="(\d+)"[^>]* hidden="(?:1|true)"')
 _LABVIEW_TIME = "X_Value"
 
 
@@ -57,36 +60,42 @@ def _sheet_table(data: bytes, source: Source) -> tuple[Table, bool]:
             f"not a readable workbook ({quoted(str(error))}). If it is an archive, unpack it. If "
             "it has a password or another format, save it as plain .xlsx or CSV."
         ) from None
-    # A script leaves its formulas without values, or at 0, until a spreadsheet has opened them.
-    formulas = _FORMULA.findall(xml)
-    uncomputed: dict[int, int] = {}
-    if all(value in (b"", b"0") for _, _, value in formulas) and b'fullCalcOnLoad="1"' in xml:
-        for letters, line, _ in formulas:
-            column = sum(26**at * (code - 64) for at, code in enumerate(letters[::-1])) - 1
-            uncomputed.setdefault(column, int(line))
-            rows += [[] for _ in range(int(line) - len(rows))]
-            rows[int(line) - 1] += [""] * (column + 1 - len(rows[int(line) - 1]))
-            rows[int(line) - 1][column] = 0.0  # so that the table is found as it will be
+    uncomputed = _uncomputed(xml)
+    counts = Counter(column for _, column in uncomputed)
+    for line, column in uncomputed:
+        rows += [[] for _ in range(line - len(rows))]
+        row = rows[line - 1]
+        row += [""] * (column + 1 - len(row))
+        if counts[column] > 1:  # it must look like a column of numbers, for the table to be found
+            row[column] = row[column] or 0.0
     cells = list(itertools.chain.from_iterable(rows))
-    commas = source.options.decimal == "," or any(
-        isinstance(cell, str) and re.search(r"\d,\d", cell) for cell in cells
-    )
-    clocks = any(isinstance(cell, datetime.time) for cell in cells)
-    if max(map(len, rows), default=0) == 1:  # it may be a CSV file that was not split
-        lines = [
-            row[0] if isinstance(row[0], str) else _text(row[0], False, clocks) for row in rows
-        ]
+    in_text = any(isinstance(cell, str) and re.search(r"\d,\d", cell) for cell in cells)
+    commas = in_text or source.options.decimal == ","
+    types = set(map(type, cells))
+    as_text = partial(_text, commas=commas, clocks=datetime.time in types)
+    if all(len(row) == 1 for row in rows):  # it may be a CSV file that was not split
+        lines = [cell if isinstance(cell, str) else as_text(cell, commas=False) for cell in cells]
     else:
-        lines = ["\t".join(_text(cell, commas, clocks) for cell in row) for row in rows]
+        lines = ["\t".join(map(as_text, row)) for row in rows]
     table, several = read_table("\n".join([*lines, ""]), source)
-    hidden = [int(line) for line in re.findall(rb'<row r="(\d+)"[^>]* hidden="(?:1|true)"', xml)]
-    for line in np.intersect1d(hidden, table.lines)[:1]:
-        source.note("this row is hidden or filtered out, but all rows are read.", int(line))
-    uncomputed = {at: line for at, line in uncomputed.items() if line <= table.lines[-1]}
-    rounded = any(
-        isinstance(cell, datetime.time | datetime.date | datetime.timedelta) for cell in cells
-    )
-    return replace(table, separator=",", uncomputed=uncomputed, rounded=rounded), several
+    read_lines = set(table.lines.tolist())
+    hidden = read_lines.intersection(map(int, _HIDDEN_ROW.findall(xml)))
+    if hidden:
+        source.note("this row is hidden or filtered out, but all rows are read.", min(hidden))
+    firsts = {column: line for line, column in reversed(uncomputed) if line in read_lines}
+    rounded = not types <= {str, int, float, bool}
+    return replace(table, separator=",", uncomputed=firsts, rounded=rounded), several
+
+
+def _uncomputed(xml: bytes) -> list[tuple[int, int]]:
+    """The line and column of each formula that a script left without a value, or at 0."""
+    formulas = _FORMULA.findall(xml)
+    stale = b'fullCalcOnLoad="1"' in xml and all(value in (b"", b"0") for *_, value in formulas)
+    return [
+        (int(line), sum(26**at * (code - 64) for at, code in enumerate(letters[::-1])) - 1)
+        for letters, line, attributes, value in formulas
+        if (stale or not value) and b't="str"' not in attributes
+    ]
 
 
 def _sheet(data: bytes, source: Source) -> tuple[list[list[Any]], bytes]:
@@ -201,7 +210,8 @@ def _segments(text: str, separator: str, source: Source) -> list[_Segment]:
     tags: dict[str, list[str]] = {}
     in_special_block = False
     in_header = True
-    for number, line in enumerate(text.split("\n"), 1):
+    lines = text.split("\n")
+    for number, line in enumerate(lines, 1):
         cells = [cell.strip() for cell in line.split(separator)]
         key = cells[0]
         if in_special_block or key == "***Start_Special***":
@@ -209,7 +219,7 @@ def _segments(text: str, separator: str, source: Source) -> list[_Segment]:
         elif key == _LABVIEW_TIME:
             names = line.rstrip(separator + " ").split(separator)
             names = [re.sub(r"\\0[9AD]", " ", name.strip()).replace(r"\2C", ",") for name in names]
-            source.limit(len(names) * text.count("\n") if not segments else 0, MAX_CELLS, "cells")
+            source.limit(len(names) * (len(lines) - number), MAX_CELLS, "cells")
             segments.append(_Segment(dict(tags), names, number))
             in_header = False
         elif not any(cells) or key.startswith("#"):

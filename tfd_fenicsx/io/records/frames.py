@@ -30,12 +30,13 @@ def from_frame(given: Any, name: str, times: Any = None, **keys: Any) -> Record:
     index, columns = index_and_columns(given, name, keys.get("axis", "t"))
     timed = times is None and keys.get("interval") is None
     indexed = timed and index is not None and not _is_unnamed(index)
-    if (
-        indexed
-        and isinstance(keys.get("columns"), list | tuple)
-        and len(keys["columns"]) == keys["sensors"]
-    ):
-        keys["columns"] = [1, *keys["columns"]]
+    listed = keys.get("columns")
+    if indexed and isinstance(listed, list | tuple) and len(listed) == keys["sensors"]:
+        keys["columns"] = [1, *listed]
+    noise = keys.get("noise_column")
+    if noise is not None:  # a frame's headings may be numbers, and these then go by name
+        names = [None if column is None else str(column) for column in as_list(noise)]
+        keys["noise_column"] = names if np.ndim(noise) else names[0]
     source = Source(name, Options(**keys), row="row")
     options = source.options
     word = options.word
@@ -102,31 +103,27 @@ def index_and_columns(given: Any, name: str, axis: Axis = "t") -> tuple[Any, lis
         index, *columns = map(given.index.get_level_values, range(given.index.nlevels))
         columns += [given] if given.ndim == 1 else [column for _, column in given.items()]
     else:
-        along = _dimension(given, name, axis)
-        index = given[along]
-        # Other coordinates may name each row's series, or give the times that the index lacks.
-        unnamed = along not in given.coords or _is_unnamed(index)
-        others = [
-            values
-            for key, values in given.coords.items()
-            if key != along and values.dims == (along,)
-        ]
-        columns = [values for values in others if unnamed or values.dtype.kind in "OUT"]
-        index = index if along in given.coords else index.rename("")
-        for array in given.data_vars.values() if hasattr(given, "data_vars") else [given]:
-            if along in array.dims and array.ndim > 2:
-                raise InputError(f"{name} has the dimensions {array.dims}, but may have only two.")
-            if along in array.dims and array.ndim == 2:
-                rows = array.transpose(..., along)
-                labels = rows[rows.dims[0]].values
-                columns += [
-                    row.drop_vars(row.coords).rename(str(label))
-                    for row, label in zip(rows, labels, strict=True)
-                ]
-            elif along in array.dims:
-                columns.append(array)
+        index, columns = _of_xarray(given, _dimension(given, name, axis), name)
     counts_rows = _is_unnamed(index) and np.array_equal(index, np.arange(len(index)))
     return None if counts_rows else index, columns
+
+
+def _of_xarray(given: Any, along: Any, name: str) -> tuple[Any, list[Any]]:
+    """The coordinate of the dimension `along`, and a column for each variable and label."""
+    index = given[along] if along in given.coords else given[along].rename("")
+    # Other coordinates may name each row's series, or give the times that the index lacks.
+    others = [one for key, one in given.coords.items() if key != along and one.dims == (along,)]
+    columns = [one for one in others if _is_unnamed(index) or one.dtype.kind in "OUT"]
+    arrays = given.data_vars.values() if hasattr(given, "data_vars") else [given]
+    for array in [array.transpose(..., along) for array in arrays if along in array.dims]:
+        if array.ndim > 2:
+            raise InputError(f"{name} has the dimensions {array.dims}, but may have only two.")
+        if array.ndim == 1:
+            columns.append(array)
+        else:
+            labels = map(str, array[array.dims[0]].values)
+            columns += [row.rename(label) for row, label in zip(array, labels, strict=True)]
+    return index, columns
 
 
 def _dimension(given: Any, name: str, axis: Axis) -> Any:

@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from ...errors import counted
 from ...problem.units import time_unit_in
 from .clock import Instant, as_instant, seconds, zone_offset
-from .columns import choose, fraction_column, stamp_columns, time_parts, time_unit
+from .columns import check_own_times, choose, fraction_column, stamp_columns, time_parts, time_unit
 from .formats import file_table
 from .series import require_one_series, select, spelt
 from .source import Axis, Column, DateOrder, Options, Source, as_list, quoted, reading_once
@@ -93,11 +94,8 @@ def read_record(
         gaps: "interpolate" lets a table for formulas run across gaps of any length.
         axis: "x" for a profile, whose positions then stand wherever times otherwise do.
     """
-    options = Options(
-        sensors, columns, decimal, dates, encoding, sheet, skip, unit, interval, noise_column,
-        where, gaps, axis,
-    )  # fmt: skip
-    return file_record(path, options)
+    keywords = dict(locals())
+    return file_record(keywords.pop("path"), Options(**keywords))
 
 
 def file_record(path: str | os.PathLike[str], options: Options) -> Record:
@@ -108,9 +106,11 @@ def file_record(path: str | os.PathLike[str], options: Options) -> Record:
     layout = (options.axis, options.encoding, options.sheet, options.skip, options.decimal)
     key = repr((source.name, layout, options.timed or wanted))
     with reading_once() as store:
-        if key in store and store[key][0][1]:  # the names in `columns` choose among its tables
-            key += repr(wanted)
-        table, _ = source.once(store, key, lambda fresh: file_table(path, fresh))
+        first_reader = key not in store
+        table, several = source.once(store, key, partial(file_table, path))
+        if several and not first_reader:  # the names in `columns` choose among its tables
+            source.notes.clear()
+            table, _ = source.once(store, key + repr(wanted), partial(file_table, path))
     return table_record(table, source)
 
 
@@ -135,6 +135,7 @@ def table_record(table: Table, source: Source) -> Record:
                 table.uncomputed[column],
             )
     if axis is not None:
+        check_own_times(table, axis, choice.sensors, source)
         table = _without_empty_rows(table, chosen)
     numeric = [at for at in chosen + noise_columns if at is not None and table.kinds[at] != "time"]
     mark = table.decimal_mark(numeric, source)
@@ -206,10 +207,8 @@ def _times(
     nanos = None if not fraction or fraction[0] in sensors else fraction[1]
     origin = None
     if stamped:
-        key = (axis, options.dates, nanos is None)
-        times, origin = source.once(
-            table.stamps, key, lambda own: stamp_times(table, axis, own, nanos)
-        )
+        convert = partial(stamp_times, table, axis, nanos=nanos)
+        times, origin = source.once(table.stamps, (axis, options.dates, nanos is None), convert)
         unit = "s"
     else:
         times, unit = table.numbers(axis, mark, source)
@@ -240,8 +239,10 @@ def stamp_times(
     """A column of stamps or durations in seconds, and the earliest stamp. `nanos` are added."""
     values = table.columns[column]
     parts = stamp_columns(table, column)
-    if values.dtype.kind == "m" or (values.dtype.kind == "M" and np.isnat(values).any()):
-        return (values - np.zeros((), values.dtype)) / np.timedelta64(1, "s"), None
+    if values.dtype.kind == "m":
+        return values / np.timedelta64(1, "s"), None
+    if values.dtype.kind == "M" and np.isnat(values).any():
+        raise source.error("a time is missing.", table.lines[np.isnat(values).argmax()])
     if values.dtype.kind == "M" and len(parts) == 1 and nanos is None:
         times = (values - values.min()) / np.timedelta64(1, "s")
         return times, replace(as_instant(values.min()), span=times.max())
@@ -250,11 +251,8 @@ def stamp_times(
         cells = list(map(" ".join, zip(cells, table.cells(part), strict=True)))
     times, origin = seconds(cells, table.lines, source, 0 if nanos is None else nanos)
     steps = np.round(np.diff(times), 6)
-    if (
-        table.rounded
-        and origin.span < _FINEST_ROUNDED * len(steps)
-        and (np.ptp(steps) or not steps[0])
-    ):
+    quick = origin.span < _FINEST_ROUNDED * len(steps)
+    if table.rounded and quick and (np.ptp(steps) or not steps[0]):
         raise source.error(
             "a workbook's times are read to a millisecond, which is too coarse for these. Format "
             'them as plain numbers, and set unit = "d".'
@@ -272,9 +270,10 @@ def _readings(table: Table, column: int, mark: str, source: Source) -> tuple[np.
     if unit:
         label = quoted(table.label(column))
         source.note(f"dropped the unit {quoted(unit)} from the cells of column {label}.")
-    for row in np.flatnonzero(np.isin(values, _ERROR_CODES))[:1]:
-        text = f"kept {values[row]:g} as a reading. If it is an error code, empty those cells."
-        source.note(text, table.lines[row])
+    coded = np.isin(values, _ERROR_CODES)
+    if coded.any():
+        text = f"kept {values[coded][0]:g} as a reading. If it is an error code, empty those cells."
+        source.note(text, table.lines[coded.argmax()])
     return values, unit or table.unit(column) or table.reading_unit
 
 
@@ -303,9 +302,10 @@ def _noise(
             text = f"the noise in column {label} is marked {quoted(unit)}"
             source.note(f"{text}, but is taken to be in the unit of its readings.")
         present = ~np.isnan(readings[:, sensor])
-        for row in np.flatnonzero(present & ~(values > 0)):
+        invalid = present & ~(values > 0)
+        if invalid.any():
             text = f"the noise in column {label} must be a positive number beside every reading."
-            raise source.error(text, table.lines[row])
+            raise source.error(text, table.lines[invalid.argmax()])
         noise[present, sensor] = values[present]
     return noise
 
@@ -319,7 +319,7 @@ def _in_order(
     replicates. Otherwise those at one time only repeat or complete each other, and are merged.
     """
     options = source.options
-    if len(times) > 1 and (times[1:] > times[:-1]).all():
+    if (times[1:] > times[:-1]).all():
         return times, data, None
     pooled = any(as_list(values)[1:] for values in (options.where or {}).values())
     back = times[1:] < times[:-1]
@@ -330,7 +330,7 @@ def _in_order(
     data = data[order]
     repeats = np.r_[False, times[1:] == times[:-1]]
     starts = np.flatnonzero(~repeats)
-    if len(starts) < 2 and (source.row == "line" or len(times) > 1):
+    if len(starts) < 2:
         raise source.error(f"a record needs at least two different {options.word}s. Add rows.")
     if repeats.any() and not pooled:
         line = lines[order[repeats].min()]
@@ -379,11 +379,9 @@ def gap_notes(columns: Iterable[Gaps]) -> list[str]:
         first, last = worst.longest
         place = f"line {first}" if first == last else f"lines {first} to {last}"
         names = list(dict.fromkeys(quoted(gaps.column) for gaps in group))
-        who = (
-            f"columns {', '.join(names)} each miss up to"
-            if names[1:]
-            else f"column {names[0]} misses"
-        )
+        who = f"column {names[0]} misses"
+        if names[1:]:
+            who = f"columns {', '.join(names)} each miss up to"
         text = f"{file}, {place}: {who} {counted(max(gaps.missing for gaps in group), 'reading')}"
         count = max(gaps.count for gaps in group)
         text += f" in {count:,} gaps, the longest here." if count > 1 else "."

@@ -270,6 +270,7 @@ def _first_row(lines: list[str], rows: list[int], layout: Layout, source: Source
     """The index in `rows` at which the data starts."""
     usual = layout.kinds(layout.example)[0]
     below_names = False
+    names_seen = False
     for index, at in enumerate(rows):
         cells = split(lines[at], layout.separator)
         if len(cells) < layout.needed:
@@ -283,7 +284,7 @@ def _first_row(lines: list[str], rows: list[int], layout: Layout, source: Source
                 continue
         if first == "missing":
             # Numbers beside an empty corner name the columns of a pivot table.
-            corner = index == 0 and source.options.timed and not cells[layout.keys[0]].strip()
+            corner = source.options.timed and not (names_seen or cells[layout.keys[0]].strip())
             if "text" not in rest and set(rest) - {"missing"} and not corner:
                 return index
         # Under the names, even a spoilt row is data: it must be refused, not taken for a title.
@@ -291,6 +292,7 @@ def _first_row(lines: list[str], rows: list[int], layout: Layout, source: Source
             below_names or (usual in (first, "missing") and {*rest} != {"text"})
         ):
             return index
+        names_seen |= first != "text" or set(rest) != {"missing"}
         below_names = {first, *rest} == {"text"} and layout.separator != " "
     return len(rows)
 

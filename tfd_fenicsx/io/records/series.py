@@ -8,7 +8,7 @@ import re
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from numbers import Real
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -47,56 +47,67 @@ def require_one_series(
 
     `readings` are by column. The columns that are `settled` are not in question.
     """
-    ordered = (times[1:] > times[:-1]).all() or (times[1:] < times[:-1]).all()
     columns = [at for at in range(len(table.columns)) if at not in settled]
     # A column of words makes a better offer than one of numbers that goes with it.
     for column in sorted(columns, key=lambda at: table.kinds[at] != "text"):
-        others = [values for at, values in readings.items() if at != column]
-        name = split_unit(table.names[column])[0]
-        worded = table.kinds[column] == "text"
-        named = bool(_SERIES_NAME.fullmatch(name))
-        moment = source.options.axis == "x" and table.is_time(column)
-        in_turn = _in_turn(table.cells(column, _HEAD))
-        if not others or (ordered and not (worded or named or moment or in_turn)):
+        moments = source.options.axis == "x" and table.is_time(column)
+        verdict = _parts_rows(table, column, times, readings, moments)
+        if verdict == "no":
             continue
-        texts, codes = _series_names(table, column)
-        filled = [text for text in texts if text.lower() not in MISSING]
-        recurring = 2 * len(filled) <= len(codes)  # unlike remarks, readings or a scan's stamps
-        identifier = bool(re.fullmatch(r"(?:.*[ _])?id", name, re.I))
-        if len(filled) < 2 or (len(filled) == len(codes) > 2 and not (moment and not ordered)):
-            continue
-        per_time = _names_per_time(codes, times)
-        side_by_side = (per_time > 1).mean() > 0.5
-        jumps = recurring and any(_zigzags(values, codes, times) for values in others)
-        flag = _FLAG_NAME.fullmatch(name) or EVENT_NAME.fullmatch(name)
+        names = [text for text in _series_names(table, column)[0] if text.lower() not in MISSING]
         key = table.names[column] if table.headed(table.names[column]) == [column] else column + 1
-        offer = (
-            f"Choose one with {spelt({**(source.options.where or {}), key: _value(filled[0])})}. "
-            f"To keep several together, as replicates, list them: [{_shown(filled)}]."
-        )
+        where = spelt({**(source.options.where or {}), key: _value(names[0])})
+        offer = f"Choose one with {where}, or list several as replicates: [{_shown(names)}]."
         label = quoted(table.label(column))
-        if not recurring:
-            several = not ordered and (moment or ((named or identifier) and side_by_side))
-            several = several or (worded and _restarts(codes, times))
-        elif moment or (named and worded) or _restarts(codes, times):
-            several = True
-        elif flag or {text.lower() for text in filled} <= _SWITCHES:
-            several = False
-        elif worded:
-            often = np.count_nonzero(np.diff(codes)) >= _OFTEN * len(codes)
-            several = side_by_side or in_turn or (jumps and often)
-            if jumps and not several:
-                source.note(f"the readings jump where column {label} changes. {offer}")
-        elif named or identifier or POSITION_NAME.match(name):
-            several = side_by_side or in_turn or (named and jumps and column not in readings)
-        else:
-            complete = len(per_time) > 1 and per_time.mean() > _MOSTLY * len(texts)
-            several = complete or (in_turn and jumps)
-        if several:
-            what = "profiles at several times" if moment else "several series"
-            raise source.error(
-                f"column {label} parts the rows into {what}: {_shown(filled)}. {offer}"
-            )
+        if verdict == "yes":
+            what = "profiles at several times" if moments else "several series"
+            raise source.error(f"column {label} parts the rows into {what}. {offer}")
+        source.note(f"the readings jump where column {label} changes. {offer}")
+
+
+def _parts_rows(
+    table: Table, column: int, times: np.ndarray, readings: Mapping[int, np.ndarray], moments: bool
+) -> Literal["yes", "no", "perhaps"]:
+    """Whether a column parts the rows into series. It holds `moments` if it dates a profile.
+
+    The more its name and its kind suggest that, the fewer signs the rows must give.
+    """
+    name = split_unit(table.names[column])[0]
+    worded = table.kinds[column] == "text"
+    named = bool(_SERIES_NAME.fullmatch(name))
+    identifier = named or bool(re.fullmatch(r"(?:.*[ _])?id", name, re.I))
+    others = [values for at, values in readings.items() if at != column]
+    ordered = (times[1:] > times[:-1]).all() or (times[1:] < times[:-1]).all()
+    in_turn = _in_turn(table.cells(column, _HEAD))
+    if not others or (ordered and not (worded or named or moments or in_turn)):
+        return "no"
+    texts, codes = _series_names(table, column)
+    filled = {text.lower() for text in texts} - MISSING
+    count = sum(text.lower() in filled for text in texts)
+    if count < 2 or (count == len(codes) > 2 and not moments):
+        return "no"
+    per_time = _names_per_time(codes, times)
+    side_by_side = (per_time > 1).mean() > 0.5
+    telling = worded or named or in_turn
+    jumps = telling and any(_zigzags(values, codes, times) for values in others)
+    if 2 * count > len(codes):  # remarks, readings or a scan's stamps; or very short series
+        several = not ordered and (moments or (identifier and side_by_side))
+        several = several or (worded and _restarts(codes, times))
+    elif moments or (named and worded) or _restarts(codes, times):
+        several = True
+    elif _FLAG_NAME.fullmatch(name) or EVENT_NAME.fullmatch(name) or filled <= _SWITCHES:
+        several = False
+    elif worded:
+        often = np.count_nonzero(np.diff(codes)) >= _OFTEN * len(codes)
+        several = side_by_side or in_turn or (jumps and often)
+        if jumps and not several:
+            return "perhaps"
+    elif identifier or POSITION_NAME.match(name):
+        several = side_by_side or in_turn or (named and jumps and column not in readings)
+    else:
+        complete = len(per_time) > 1 and per_time.mean() > _MOSTLY * len(texts)
+        several = complete or (in_turn and jumps)
+    return "yes" if several else "no"
 
 
 def _series_names(table: Table, column: int) -> tuple[list[str], np.ndarray]:
@@ -170,7 +181,8 @@ def select(table: Table, source: Source) -> tuple[Table, list[int]]:
         # A name that is missing, stands once, or is nearly a chosen one may be a slip.
         near = {folded(texts[code]) for code in chosen} | MISSING
         slips = [code for code in present if sizes[code] == 1 or folded(texts[code]) in near]
-        for code in [code for code in slips if code not in chosen][:1]:
+        code = next((code for code in slips if code not in chosen), None)
+        if code is not None:
             source.note(
                 f"where leaves out {counted(sizes[code], 'row')} with {quoted(texts[code])} in "
                 f"column {label}. Check that this is meant.",
