@@ -115,7 +115,8 @@ class Problem:
             object.__setattr__(self, key, _copied(getattr(self, key)))
         require_names(self.parameters or (), self.tables or (), self.curves or ())
         # A slip in a formula shows now. The tables are read when the start time is known.
-        self.equation(scope := self.scope({name: Table(name) for name in self.tables or ()}))
+        scope = self.scope({name: Table(name) for name in self.tables or ()})
+        self.equation(scope)
         for name in self.curves or ():
             scope.guess(name)
 
@@ -141,7 +142,9 @@ class Problem:
             if stated and origin_of(self.mesh) == "well-mixed":
                 raise InputError(f"{key} needs a mesh. Without one, the body is well mixed.")
         require_choice("coordinates", self.coordinates, _MOST_DIMENSIONS)
-        if (dimension := self.mesh.geometry.dim) > (most := _MOST_DIMENSIONS[self.coordinates]):
+        dimension = self.mesh.geometry.dim
+        most = _MOST_DIMENSIONS[self.coordinates]
+        if dimension > most:
             raise InputError(
                 f'coordinates = "{self.coordinates}" takes x as the radius, on a mesh of at most '
                 f"{counted(most, 'dimension')}. This one has {dimension}."
@@ -189,8 +192,9 @@ class Problem:
     def equation(self, scope: Scope) -> Equation:
         """The checked data, with the names of `scope` put in."""
         space = "" if origin_of(self.mesh) == "well-mixed" else "xyz"[: self.mesh.geometry.dim]
-
-        steady, timed = (partial(scope.coefficient, variables=v) for v in (space, space + "t"))
+        steady = partial(scope.coefficient, variables=space)
+        timed = partial(scope.coefficient, variables=space + "t")
+        of_solution = partial(scope.coefficient, variables=space + "u")
         flow = {} if self.velocity is None else self.velocity
         return Equation(
             source=tuple(
@@ -200,9 +204,7 @@ class Problem:
             ),
             point_sources=_point_sources(scope, self.point_sources, self.mesh.topology.dim),
             initial=_each("initial", self.initial, steady),
-            capacity=_each(
-                "capacity", self.capacity, partial(scope.coefficient, variables=space + "u")
-            ),
+            capacity=_each("capacity", self.capacity, of_solution),
             diffusivity=_each("diffusivity", self.diffusivity, partial(_matrix, scope, space)),
             velocity=_each("velocity", flow, partial(_vector, scope, space)),
             ambient=scope.coefficient(AMBIENT, self.ambient, "t"),
@@ -218,6 +220,7 @@ class Problem:
         )
 
 
+# The fields that may hold dicts, lists or arrays, and so are copied.
 _CONTAINERS = (
     "other_orders",
     "immobile",
@@ -252,10 +255,12 @@ def _regions(key: str, given: Any) -> dict[Region, tuple[str, Any]]:
 
 
 def _each[T](key: str, given: Any, check: Callable[[str, Any], T]) -> dict[Region, T]:
+    """The checked value for each region, or for None if one value holds everywhere."""
     return {region: check(*named) for region, named in _regions(key, given).items()}
 
 
 def _matrix(scope: Scope, space: str, name: str, value: Any) -> Matrix:
+    """Check a diffusivity. A scalar becomes a 1 x 1 matrix. `space` is "x", "xy" or "xyz"."""
     size = len(space)
     if getattr(value, "ufl_shape", None) == (size, size):
         value = [[value[i, j] for j in range(size)] for i in range(size)]
@@ -269,6 +274,7 @@ def _matrix(scope: Scope, space: str, name: str, value: Any) -> Matrix:
 
 
 def _vector(scope: Scope, space: str, name: str, value: Any) -> list[Coefficient]:
+    """Check a velocity, which has a component for each letter of `space`."""
     size = len(space)
     if getattr(value, "ufl_shape", None) == (size,):
         value = [value[i] for i in range(size)]
