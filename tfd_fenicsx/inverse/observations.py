@@ -41,7 +41,7 @@ class Series:
 class Observations:
     """The readings that are fitted, sensor by sensor.
 
-    Noise, bins and outliers work along the `coordinates` of one series at a time.
+    Noise and outliers work along the `coordinates` of one series at a time.
 
     Attributes:
         values, stated_noise: an entry for each reading.

@@ -1,4 +1,4 @@
-"""The adjoint's derivative by each kind of curve, against differences of the readings."""
+"""The filter's derivative by each kind of curve, against differences of the readings."""
 
 from contextlib import contextmanager
 from dataclasses import replace
@@ -10,19 +10,19 @@ import tfd_fenicsx as tfd
 from tfd_fenicsx.api.inputs.sources import Sources
 from tfd_fenicsx.api.inverting.free_curves import FreeCurves
 from tfd_fenicsx.api.profiles import with_profile_points
+from tfd_fenicsx.inverse.curves.linearisation import linearised
+from tfd_fenicsx.inverse.curves.start import nodes_for
 from tfd_fenicsx.inverse.data import Data, MeasuredProfile
 from tfd_fenicsx.inverse.forward.forward_map import Iterate, span_of
 from tfd_fenicsx.inverse.forward.reduced_map import ReducedForwardMap
 from tfd_fenicsx.inverse.settings import Settings
 from tfd_fenicsx.models.build import ModelBuilder
 
-from support import slope
-
 SENSORS = {"points": [[0.3]], "in": {"flux": "xmin", "gain": 2}, "out": {"flux": "xmax"}}
 WALLS = {"xmin": tfd.Dirichlet("2 + t"), "xmax": tfd.Robin(1.5, 0.5)}
 NONLINEAR = "(u - 1)*(u - 3)"
-# The equation's changes, and the potential. The readings are linear in the curves of the first.
-LINEAR = {
+# The equation's changes, and the potential.
+PLACES = {
     "source": ({"source": "q(t)*(1 + t)*x"}, 1),
     "point source": ({"point_sources": [{"point": [0.6], "rate": "q(t)*(t > 0.4)"}]}, "1 + t"),
     "flux": ({"boundary": WALLS | {"xmax": tfd.Flux("q(t)")}}, 1),
@@ -31,8 +31,6 @@ LINEAR = {
     "inflow": ({"boundary": WALLS | {"xmin": tfd.Reservoir(0.5, "q(t)")}}, "1 + t"),
     "ambient of the potential": ({"ambient": "q(t)"}, "1 + t"),
     "source, with a flow": ({"source": "q(t)", "velocity": [-2]}, "1 + t"),
-}
-OTHERS = {
     "potential, with a flow": ({"velocity": [3]}, None),
     "potential, with an ambient value": ({"ambient": "5 + t"}, None),
     "potential, with reservoirs": (
@@ -76,35 +74,30 @@ def forward_map(equation, potential, sensors):
         yield ReducedForwardMap(models, data, settings, unknown.potential, unknown.curves)
 
 
-def remainders(equation, potential, sizes, sensors=SENSORS):
-    """Of the Taylor series at each size and sensor, over the first-order change at size 1."""
+def errors(equation, potential, sensors=SENSORS):
+    """Of the response to a wave and a step at each sensor, over its size."""
     with forward_map(equation, potential, sensors) as forward:
-        count, bins = len(forward.curves), forward.bins
-        curves = np.tile(2 + np.sin(5 * forward.nodes), (count, 1))
-        direction = np.cos(9 * forward.nodes) + np.random.default_rng(0).random(curves.shape) / 4
-
-        def means(size):
-            return bins.means(
-                forward.predict(Iterate({"alpha": 0.6}, curves + size * direction), 1 / 8)
-            )
-
-        change = forward.jacobian(Iterate({"alpha": 0.6}, curves), 1 / 8) @ direction.ravel()
-        left = [means(size) - means(0) - size * change for size in sizes]
-    return np.array(
-        [[abs(r[rows]).max() / abs(change[rows]).max() for rows in bins.rows] for r in left]
-    )
-
-
-@pytest.mark.parametrize("place", LINEAR)
-def test_the_derivative_by_a_curve_in_a_load_is_exact(place):
-    assert remainders(*LINEAR[place], [1.0]).max() < 1e-4
+        observations = forward.observations
+        forward.nodes = nodes = nodes_for(observations.samples)
+        iterate = Iterate({"alpha": 0.6}, np.tile(2 + np.sin(5 * nodes), (len(forward.curves), 1)))
+        direction = (
+            np.cos(9 * nodes)
+            + np.tanh(50 * (nodes - 0.5)) * (1 + np.arange(len(iterate.curves)))[:, None]
+        )
+        up, down = (
+            forward.predict(replace(iterate, curves=iterate.curves + size * direction))
+            for size in (1e-3, -1e-3)
+        )
+        scales = np.ones(len(forward.curves))
+        model = linearised(forward, iterate, 1, scales, np.full(len(observations), 1e-4))
+    change = (up - down) / 2e-3
+    left = model.respond(direction) - change
+    return np.sqrt(observations.totals(left**2) / observations.totals(change**2))
 
 
-@pytest.mark.parametrize("place", OTHERS)
-def test_the_taylor_remainder_is_of_second_order_for_every_sensor(place):
-    sizes = np.array([0.1, 0.03, 0.01])
-    found = remainders(*OTHERS[place], sizes)
-    assert slope(sizes, found) == pytest.approx(2, abs=0.1) and found[-1].max() < 3e-4
+@pytest.mark.parametrize("place", PLACES)
+def test_the_state_space_model_gives_the_derivative_at_every_sensor(place):
+    assert errors(*PLACES[place]).max() < 0.02
 
 
 def test_the_derivative_follows_lags_and_gains_of_time():
@@ -112,11 +105,10 @@ def test_the_derivative_follows_lags_and_gains_of_time():
         "in": {"flux": "xmin", "lag": 0.1},
         "out": {"flux": "xmax", "gain": "1 + t", "lag": 0.3},
     }
-    assert remainders(*LINEAR["source"], [1.0], SENSORS | slow).max() < 1e-4
+    assert errors(*PLACES["source"], SENSORS | slow).max() < 0.02
 
 
 @pytest.mark.parametrize("place", ["potential", "potential, with a flow", "dirichlet, nonlinear"])
 def test_a_profile_has_its_derivative_too(place):
-    sensors, sizes = SENSORS | {"along": {"profile": {"time": 1}, "gain": 3}}, np.array([0.1, 0.01])
-    found = remainders(*OTHERS[place], sizes, sensors)[:, -1]
-    assert slope(sizes, found) == pytest.approx(2, abs=0.1) and found[-1] < 3e-4
+    sensors = SENSORS | {"along": {"profile": {"time": 1}, "gain": 3}}
+    assert errors(*PLACES[place], sensors)[-1] < 0.02

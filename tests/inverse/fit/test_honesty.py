@@ -11,7 +11,7 @@ import series
 from scipy.signal import lfilter
 
 import tfd_fenicsx as tfd
-from tfd_fenicsx.inverse.priors.selection import Selector
+from tfd_fenicsx.inverse.curves.search import Search
 
 TIMES = np.linspace(0, 0.5, 129)
 SIGMA = 5e-3
@@ -182,13 +182,13 @@ def test_a_short_dose_is_seen():
 
 @pytest.mark.expects("stopped")
 def test_an_interrupted_fit_keeps_its_last_iterate(monkeypatch):
-    explore = Selector.explore
+    explore = Search.explored
 
     def interrupt(*arguments):
         os.kill(os.getpid(), signal.SIGINT)
         return explore(*arguments)
 
-    monkeypatch.setattr(Selector, "explore", interrupt)
+    monkeypatch.setattr(Search, "explored", interrupt)
     with pytest.raises(tfd.Interrupted) as stop:
         fit(record(), snapshots=2)
     result = stop.value.partial

@@ -1,4 +1,4 @@
-"""The fit's forward map: the modes of its adjoint, and what it makes of short pulses."""
+"""The fit's forward map: what it makes of short pulses."""
 
 import numpy as np
 import pytest
@@ -9,26 +9,8 @@ from scipy.special import erfc
 
 import tfd_fenicsx as tfd
 from tfd_fenicsx.expressions.scope import Scope
-from tfd_fenicsx.inverse.forward.adjoint import interpolative_decomposition
 from tfd_fenicsx.inverse.forward.forward_map import ROUGH
 from tfd_fenicsx.inverse.forward.time_grids import Response
-from tfd_fenicsx.stepping.grid import Grid
-
-
-@pytest.mark.parametrize("alpha", [0.3, 1])
-def test_a_few_modes_give_the_responses_of_all(alpha):
-    """Against dense solves with a potential that varies, which the choice does not see."""
-    grid, rates = Grid(alpha, 2.0, 64, "bdf2"), np.r_[0, np.geomspace(0.1, 1e6, 99)]
-    rho = 3 + 3 * np.sin(9 * grid.times[1:])
-    chosen, mixing = interpolative_decomposition(rates, grid, rho)
-    steps = np.vstack([np.zeros(64), np.eye(64)])
-    matrix = tfd.caputo_derivative(steps, alpha, grid.step, scheme="bdf2") + np.diag(rho)
-
-    def responses(of):
-        return np.column_stack([np.linalg.inv(matrix + rate * np.eye(64))[-1] for rate in of])
-
-    errors = abs(responses(chosen) @ mixing - responses(rates)) / abs(responses(rates)).max(axis=0)
-    assert chosen.size < 40 and errors.max() < 1e-4  # the error of 1024 steps
 
 
 @pytest.mark.parametrize(

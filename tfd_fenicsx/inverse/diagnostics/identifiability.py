@@ -299,7 +299,7 @@ class Estimates:
     def _note_bound(self, item: Unknown, errors: list[float]) -> bool:
         """Whether the value is on a bound, beside its `errors` downwards and upwards."""
         value = self._state.iterate.values[item.name]
-        if (item.name, value) == ("alpha", 1):  # ordinary diffusion, and no fault
+        if item.name == "alpha" and 1 - value <= _ON_BOUND * errors[1]:  # ordinary diffusion
             return False
         for bound, error in zip(item.bounds, errors, strict=True):
             if abs(bound - value) <= _ON_BOUND * error:

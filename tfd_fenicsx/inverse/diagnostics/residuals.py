@@ -1,4 +1,4 @@
-"""What the residuals of a fit of constants show: a poor fit, understated noise, or a pattern."""
+"""What the residuals of a fit show: a poor fit, understated noise, or a pattern."""
 
 import numpy as np
 
@@ -111,10 +111,12 @@ def _pattern_notes(fit: State, series: list[np.ndarray]) -> list[Note]:
         return []
     slowest = fit.observations.series[int(memories.argmax())]
     extent = slowest.units.duration(memories.max() * slowest.span)
+    effect = "The errors allow for that, and a better model would narrow them."
+    if fit.forward.curves:
+        effect = f"The curve may have taken up more of that than its band allows for. {CHECK}"
     text = (
         f"The residuals have a slight pattern, over {_EXTENTS[slowest.axis]} of about {extent}: "
-        "the model is not exact, or the noise is slow. The errors allow for that, and a better "
-        "model would narrow them."
+        f"the model is not exact, or the noise is slow. {effect}"
     )
     return [Note("pattern", text)]
 
@@ -126,7 +128,8 @@ def _level_notes(fit: State, series: list[np.ndarray]) -> list[Note]:
     large = (sizes > limits) & ~fit.noise.estimated
     if not large.any():
         return []
-    effect = "allow for that" if fit.forward.settings.noise_model == "auto" else "are too narrow"
+    allowed = fit.forward.settings.noise_model == "auto" and not fit.forward.curves
+    effect = "allow for that" if allowed else "are too narrow"
     text = (
         f"The residuals of {sensors(fit.observations, large)} are up to {sizes[large].max():.1f} "
         f"times the given noise: that is understated, or the model is not exact. The errors "

@@ -15,7 +15,7 @@ from ...errors import InputError, NumericalError
 from ..forward.forward_map import COARSE, ROUGH, ForwardMap
 from ..forward.reduced_map import ReducedForwardMap
 from ..noise.outliers import GROSS
-from .finite_differences import Derivatives, difference, steps_of, try_predict
+from .finite_differences import Derivatives, try_predict
 from .least_squares import MOST_ITERATIONS, LeastSquares
 from .search import Search
 from .state import State
@@ -282,19 +282,6 @@ class Fit[F: ForwardMap](State[F]):
         dof = float(self.slopes.leverages(self.noise).sum())
         quantile = float(quantile_of(spread.freedom.min(initial=np.inf)))
         return Uncertainty(band, spread.factor, self.slopes.reach, dof, quantile, spread=spread)
-
-    def potential_deviation(self, factor: np.ndarray) -> np.ndarray:
-        """The deviation of rho at the samples that the parameters in its formula cause."""
-
-        def potential(numbers: np.ndarray) -> np.ndarray:
-            return self.forward.potential_at_samples(self.at(numbers))
-
-        numbers = self.numbers
-        gradient = np.zeros((potential(numbers).size, numbers.size))
-        for index, step in enumerate(steps_of(self.unknowns, numbers)):
-            if self.unknowns.names[index] in self.forward.in_potential:
-                gradient[:, index] = difference(potential, self.unknowns, numbers, index, step)
-        return np.linalg.norm(gradient @ factor, axis=1)
 
     def response_to(self, change: np.ndarray) -> np.ndarray:
         """The linear change of theta, were `change` added to the data."""

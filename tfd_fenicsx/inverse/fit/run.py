@@ -14,6 +14,7 @@ from ..diagnostics.residuals import correlation_time, residual_notes
 from ..estimates import Estimate, listed
 from ..forward.forward_map import CaseForwardMap, Iterate
 from ..forward.joint_map import JointForwardMap
+from ..forward.reduced_map import ReducedForwardMap
 from .constants import Fit
 from .findings import Findings, FinishedFit, FitResult, Move
 from .state import State, Unexplained
@@ -47,9 +48,13 @@ def run_fit(
         unknowns = unknowns_of(forward, alpha)
         iterate = Iterate({"alpha": alpha} | unknowns.named(unknowns.guesses))
         if forward.curves:
-            from ..old.fit.run import run_fit as dense_fit
+            # Fits of constants need not import the filter.
+            from ..curves.findings import FittedCurves
+            from ..curves.fit import CurveFit
 
-            return dense_fit(forwards, alphas)  # type: ignore[return-value]
+            assert isinstance(forward, ReducedForwardMap)
+            earlier = previous.fit if isinstance(previous, FittedCurves) else None
+            return FittedCurves(CurveFit(forward, unknowns, iterate), earlier)
         fit = Fit(forward, unknowns, iterate)
     return FittedConstants(fit, previous.fit if isinstance(previous, FittedConstants) else None)
 

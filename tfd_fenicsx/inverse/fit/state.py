@@ -8,7 +8,7 @@ from ..forward.forward_map import ForwardMap, Iterate
 from ..noise import outliers
 from ..noise.covariance import Noise
 from ..observations import CaseObservations
-from .finite_differences import ExactDerivatives, Predictor
+from .finite_differences import ExactDerivatives, Predictor, difference, steps_of
 from .least_squares import LeastSquares
 from .unknowns import Unknowns
 
@@ -148,6 +148,19 @@ class State[F: ForwardMap]:
             assert isinstance(self.observations, CaseObservations)
             bad = bad & ~outliers.in_gaps(self.observations, residual, bad)
         self.noise = replace(self.noise, kept=~bad & ~self.saturated)
+
+    def potential_deviation(self, factor: np.ndarray) -> np.ndarray:
+        """The deviation of rho at the samples that the parameters in its formula cause."""
+
+        def potential(numbers: np.ndarray) -> np.ndarray:
+            return self.forward.potential_at_samples(self.at(numbers))
+
+        numbers = self.numbers
+        gradient = np.zeros((potential(numbers).size, numbers.size))
+        for index, step in enumerate(steps_of(self.unknowns, numbers)):
+            if self.unknowns.names[index] in self.forward.in_potential:
+                gradient[:, index] = difference(potential, self.unknowns, numbers, index, step)
+        return np.linalg.norm(gradient @ factor, axis=1)
 
     def good_start(self, readings: np.ndarray) -> bool:
         """Whether these readings of the model are so near the data that a search may end."""

@@ -1,1 +1,1 @@
-"""The fit's forward map, from the unknowns to the readings, and its adjoint."""
+"""The fit's forward map, from the unknowns to the readings."""

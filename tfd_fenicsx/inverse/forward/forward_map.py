@@ -17,7 +17,6 @@ from ..data import Data
 from ..free_curve import FreeCurve
 from ..interruption import stop_if_asked
 from ..layout import slices
-from ..noise.bins import Bins
 from ..observations import CaseObservations, Observations
 from ..settings import Settings
 
@@ -130,9 +129,6 @@ class ForwardMap(ABC):
         self.observations = observations
         self.settings = settings
         self.curves = curves
-        # Bins only save the cost of a curve's derivative, or of the noise's covariance.
-        averaged = bool(curves) or settings.noise_model != "independent"
-        self.bins = Bins(observations, averaged)
 
     @abstractmethod
     def predict(self, iterate: Iterate, refinement: float = 1) -> np.ndarray:
@@ -259,6 +255,13 @@ class CaseForwardMap[M: Parametric](ForwardMap):
         """Each profile's gain and offset."""
         pairs = zip(self.models.experiment.profiles, self.data.profile_times, strict=True)
         return [sensor.calibration(iterate.values, time) for sensor, time in pairs]
+
+    def profile_gains(self, iterate: Iterate) -> np.ndarray:
+        """The gain at each point of the profiles; NaN at those that are only drawn."""
+        gains = [np.empty(0)]
+        for profile, (gain, _) in zip(self.data.profiles, self._calibrations(iterate), strict=True):
+            gains += [np.full(profile.positions.size, gain), np.full(profile.line.size, np.nan)]
+        return np.concatenate(gains)
 
     def _calibrated(self, iterate: Iterate, profiles: list[np.ndarray]) -> list[np.ndarray]:
         pairs = zip(self._calibrations(iterate), profiles, strict=True)

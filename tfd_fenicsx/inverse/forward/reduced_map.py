@@ -1,11 +1,10 @@
-"""The forward map on a reduced model, with its derivative by free curves."""
+"""The forward map on a reduced model."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Protocol
 
 import numpy as np
-from scipy import sparse
 
 from ...errors import InputError
 from ...expressions.coefficient import Coefficient
@@ -26,7 +25,7 @@ from .forward_map import (
     Parametric,
     shortest_time,
 )
-from .time_grids import Group, Response, Shifted
+from .time_grids import Response
 
 # A step has no solution if rho reaches minus its leading weight. This share of that is allowed.
 _SOLVABLE = 0.8
@@ -39,7 +38,6 @@ _MOST_HALVINGS = 5
 # The basis resolves the inputs' time scales down to this share of the samples'. A quicker one shows
 # in few readings; but in all of a profile, which therefore gets the square of this share.
 _QUICKEST = 1 / 32
-SHIFT = 1e-6  # of a curve's size: a forward difference of a factor over it is right to six digits
 
 # Factors on whole terms by their keys, such as `{"diffusivity": 1.01}`.
 type Perturbations = Mapping[str, float]
@@ -86,7 +84,6 @@ class ReducedForwardMap(CaseForwardMap[ReducedModels]):
             self._kind = NonlinearResponse
         self._follow(None)
         self.sizes = np.ones(len(curves))
-        self._in_the_model = models.experiment.curves
         self._sensors = models.experiment.sensors
 
     @property
@@ -193,37 +190,6 @@ class ReducedForwardMap(CaseForwardMap[ReducedModels]):
         of_profiles = super().initial_readings(iterate)[len(self._sensors) :]
         return np.r_[self.model(iterate).initial_readings, of_profiles]
 
-    def jacobian(self, iterate: Iterate, refinement: float) -> np.ndarray:
-        """The derivative of the bins' means by the free curves, of shape (bins, curves * nodes)."""
-        model = self.model(iterate)
-        shifted = []
-        for index, nodal in enumerate(iterate.curves):
-            raised = iterate.with_curve(index, nodal + (step := SHIFT * (1 + abs(nodal).max())))
-            other = self.model(raised) if self.curves[index].name in self._in_the_model else model
-            shifted.append(Shifted(other, self.potential(raised), step))
-        response = self.response
-        bins = self.bins
-        given = model, self.potential(iterate), shifted, iterate.alpha
-        groups = list(self._groups(model.lags, self._gains(iterate)))
-        found = response.refined(partial(response.jacobian, *given, bins, groups), refinement)
-        profiles = zip(self.data.profiles, self._points, self._calibrations(iterate), strict=True)
-        for index, (profile, points, (gain, _)) in enumerate(profiles, len(self._sensors)):
-            of_state = partial(response.state_jacobian, *given, profile.time)
-            measured = np.arange(points.stop - points.start) < profile.positions.size
-            rows = bins.average(index, measured) @ model.profile_rows[points] @ model.coordinates
-            found[bins.rows[index]] = np.tensordot(
-                gain * rows, response.refined(of_state, refinement), 1
-            )
-        return found.reshape(len(found), -1)
-
-    def _groups(self, lags: np.ndarray, gains: np.ndarray) -> Iterator[Group]:
-        for sensors, average in self.bins.groups(self.data.present):
-            if len(gains) > 1:
-                yield from (([s], average @ sparse.diags_array(gains[:, s])) for s in sensors)
-            else:
-                for lag in np.unique(lags[sensors]):
-                    yield [sensor for sensor in sensors if lags[sensor] == lag], average
-
     def resolve(self, iterate: Iterate) -> None:
         response = self.response
         observations = self.observations
@@ -259,11 +225,6 @@ class ReducedForwardMap(CaseForwardMap[ReducedModels]):
                 lowest = least * units[index, 0]
                 raise InputError(f"The fit cannot follow a potential below {lowest:.3g}.")
         return low[:, None], high[:, None]
-
-    def at_samples(self, nodal: np.ndarray) -> np.ndarray:
-        """A function's values at the data's times, from those at the nodes."""
-        observations = self.observations
-        return np.interp(observations.scaled(observations.table.times), self.nodes, nodal)
 
     def span(self, iterate: Iterate) -> ShiftRange:
         potential = self.potential_at_samples(iterate)

@@ -235,9 +235,6 @@ class CurveFunction(TimeFunction):
         self.events = known.events
 
     def _on_grid(self, average: Callable[..., np.ndarray], grid: Grid) -> np.ndarray:
-        if not self._known._nodes.size:  # as the adjoint takes a curve
-            known = getattr(self._known, average.__name__)(grid)
-            return known * self.function(t=grid.times[-known.size :])
         averages, values = self._known.averages(grid)
         return average(averages, values * self.function(t=averages.points))
 

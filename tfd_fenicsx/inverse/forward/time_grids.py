@@ -1,9 +1,8 @@
-"""The readings of a reduced model, and their derivative by free curves."""
+"""The readings of a reduced model."""
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -14,13 +13,10 @@ from ...models.compiled import march_compiled
 from ...models.convolution_integral import StepInput, Transfer
 from ...models.coupled import CoupledModel
 from ...models.reduced_order import ReducedModel
-from ...stepping.compiled.recurrence import lagged_readings
 from ...stepping.grid import Grid
 from ...stepping.uniform import Trajectory, require_finite
 from ..data import natural_steps
-from ..noise.bins import Bins
 from ..observations import shares_of
-from .adjoint import Adjoint, DenseAdjoint, Outputs, Variation
 from .time_functions import TimeFunction, TimeFunctions
 
 CELLS = 1024  # steps of the outermost grid before refinement, unless the inputs need more
@@ -31,12 +27,9 @@ _PULSE_STEPS = 4  # for each pulse, which may be half of a wave
 _INNER_STEPS = 256
 _RATIO = 8
 _MOST_LEVELS = 10
-_INNER_CELLS = 32  # of a free curve, on each inner grid that CELLS does not resolve
 
 # The amount of each function of time in every factor of a model.
 type Amounts = dict[TimeFunction, np.ndarray]
-# Sensors that read the model alike, with the matrix from all the times to their bins.
-type Group = tuple[list[int], sparse.csr_array]
 
 
 def interpolation(nodes: np.ndarray, points: np.ndarray) -> sparse.csr_array:
@@ -69,14 +62,6 @@ def _fewest_steps(times: np.ndarray, inputs: Sequence[Events], nodes: np.ndarray
             steps = max(steps, _PULSE_STEPS * len(events.pulses), fewest)
             fewest = unit * -(-steps // unit)
     return fewest if fewest > CELLS // _RATIO or nodes is not None else 0
-
-
-class Shifted(NamedTuple):
-    """The model and the potential with one curve raised by `step`, at all times."""
-
-    model: ReducedModel
-    potential: Coefficient
-    step: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,11 +111,7 @@ class Response:
         self._inner_share = _INNER_STEPS / self._steps
         inner = CELLS / self._steps * float(_RATIO) ** -np.arange(1, _MOST_LEVELS)
         self._ends = np.r_[1, inner[inner >= shares_of(np.array(first), self.end)]]
-        early = [np.linspace(0, stop, _INNER_CELLS + 1) for stop in self._ends[2:]]
-        self._has_nodes = nodes is not None
-        if nodes is None:
-            nodes = np.unique(np.concatenate([np.linspace(0, 1, CELLS + 1), *early]))
-        self.nodes = nodes
+        self.nodes = np.linspace(0, 1, CELLS + 1) if nodes is None else nodes
         self._levels: dict[float, list[_Level]] = {}
 
     @cached_property
@@ -229,9 +210,6 @@ class Response:
         """The potential's value, if it is constant and the model has a transfer function."""
         return potential.scalar({}) if potential.steady else None
 
-    def _for_adjoint(self, model: ReducedModel, potential: Coefficient) -> bool:
-        return not self._has_nodes and any(part.curves for part in (potential, *model.factors))
-
     def _linear_part(self, model: ReducedModel) -> ReducedModel | None:
         """A model with a transfer function, which responds to a jump at first as this one does."""
         return model.damped() if isinstance(model, CoupledModel) else model
@@ -245,7 +223,7 @@ class Response:
         amounts = self.functions.amounts(model.factors)
         level = self._exact_level(potential)
         transfer = None if level is None else Transfer(model, alpha, level)
-        if transfer and transfer.serves(self.end) and not self._for_adjoint(model, potential):
+        if transfer and transfer.serves(self.end):
             values = self._start.response(transfer, amounts.pop(self.functions.one), initial=True)
             values += _responses(transfer, amounts, refinement)
             values[self._times == 0] = model.initial_readings
@@ -266,115 +244,10 @@ class Response:
         self, model: ReducedModel, potential: Coefficient, alpha: float, refinement: float
     ) -> np.ndarray:
         """The state at the end."""
-        if type(model) in (ReducedModel, CoupledModel) and not self._for_adjoint(model, potential):
+        if type(model) in (ReducedModel, CoupledModel):
             return self.readings(model.with_states(), potential, alpha, refinement)[-1]
         grid = self.grid(alpha, refinement)
         return self.path(model, potential, grid, [grid.steps]).states[grid.steps]
-
-    def _linearised(
-        self, model: ReducedModel, potential: Coefficient, shifted: list[Shifted], grid: Grid
-    ) -> tuple[Adjoint, list[Variation]]:
-        path = self.path(model, potential, grid, range(grid.steps + 1))
-        states = grid.rule.as_solved(np.array(list(path.states.values())))
-        varied = [
-            variation
-            for curve, other in enumerate(shifted)
-            for variation in self._variations(curve, model, potential, other, grid, states)
-        ]
-        return self._adjoint(model, grid, path.potential, states), varied
-
-    def jacobian(
-        self,
-        model: ReducedModel,
-        potential: Coefficient,
-        shifted: list[Shifted],
-        alpha: float,
-        bins: Bins,
-        groups: Sequence[Group],
-        refinement: float = 1,
-    ) -> np.ndarray:
-        """The derivative of the bins' means of `readings`, of shape (bins, curves, nodes)."""
-        jacobian = np.zeros((bins.size, len(shifted), self.nodes.size))
-        at_start = np.array(
-            [(one.model.initial_readings - model.initial_readings) / one.step for one in shifted]
-        )
-        for level, grid in self._grids(alpha, refinement) if groups else ():
-            adjoint, varied = self._linearised(model, potential, shifted, grid)
-            for sensors, average in groups:
-                seeds = (average[:, level.samples] @ level.to_samples).toarray()[:, 1:]
-                if not (varied and (used := np.flatnonzero(seeds.any(axis=1))).size):
-                    continue
-                lagged = _lagged_seeds(grid, model.lags[sensors[0]], seeds[used])
-                rows = (used[:, None] + [bins.rows[s].start for s in sensors]).ravel()
-                found = adjoint.by_step(lagged, Outputs.sensors(model, sensors), varied)
-                kept = (seeds[used] - lagged).sum(axis=1)  # what a lag keeps of the first reading
-                jacobian[rows, :, 0] += np.kron(kept[:, None], at_start[:, sensors].T)
-                for one, steps in zip(varied, found, strict=True):
-                    jacobian[rows, one.curve] += (one.to_steps.T @ steps.reshape(grid.steps, -1)).T
-        return jacobian
-
-    def state_jacobian(
-        self,
-        model: ReducedModel,
-        potential: Coefficient,
-        shifted: list[Shifted],
-        alpha: float,
-        time: float,
-        refinement: float,
-    ) -> np.ndarray:
-        """The derivative of `state`, of shape (state, curves, nodes)."""
-        grid = Grid(alpha, time, self.steps(refinement), "bdf2")
-        adjoint, varied = self._linearised(model, potential, shifted, grid)
-        jacobian = np.zeros((model.initial.size, len(shifted), self.nodes.size))
-        if varied:
-            last = np.eye(1, grid.steps, grid.steps - 1)
-            found = adjoint.by_step(last, Outputs.state(model), varied)
-            for one, steps in zip(varied, found, strict=True):
-                jacobian[:, one.curve] += (one.to_steps.T @ steps[:, 0]).T
-        return jacobian
-
-    def _adjoint(
-        self, model: ReducedModel, grid: Grid, rho: np.ndarray, states: np.ndarray
-    ) -> Adjoint:
-        return (DenseAdjoint if isinstance(model, CoupledModel) else Adjoint)(
-            model, grid, rho, states
-        )
-
-    def _variations(
-        self,
-        curve: int,
-        model: ReducedModel,
-        potential: Coefficient,
-        shifted: Shifted,
-        grid: Grid,
-        states: np.ndarray,
-    ) -> Iterator[Variation]:
-        """How a curve enters the steps: through the potential, and through the factors of loads."""
-        at_times = interpolation(self.nodes, grid.times / self.end)
-        loads = np.c_[model.loads, model.direct]
-        rho = (
-            self._at_steps(shifted.potential, grid) - self._at_steps(potential, grid)
-        ) / shifted.step
-        own = self._factors(model, grid)
-        relaxing = model.relaxing
-        if rho.any():
-            pull = grid.rule.as_solved(own[:, relaxing]) @ loads[relaxing]
-            yield Variation(curve, rho[:, None] * pull, rho, at_times[1:])
-        factors = (self._factors(shifted.model, grid) - own) / shifted.step
-        if (push := model.weighted(factors[1:], self._at_steps(potential, grid)) @ loads).any():
-            # The first step takes a share of the load at t = 0 too.
-            share = sparse.csr_array(
-                ([grid.rule.start_correction], ([0], [0])), (grid.steps, grid.steps + 1)
-            )
-            yield Variation(curve, push, 0 * rho, at_times[1:] + share @ at_times)
-
-
-def _lagged_seeds(grid: Grid, lag: float, seeds: np.ndarray) -> np.ndarray:
-    """The transpose of a sensor's lag, which is the same filter with time reversed."""
-    if not lag:
-        return seeds
-    backwards = np.pad(seeds.T[::-1], ((1, 0), (0, 0)))
-    return lagged_readings(grid, np.full(len(seeds), lag), backwards)[:0:-1].T
 
 
 def _as_loads(amounts: Amounts, grid: Grid) -> np.ndarray:

@@ -1,1 +1,1 @@
-"""The readings' noise: its covariance, its outliers, and bins that average it."""
+"""The readings' noise: its covariance, and its outliers."""

@@ -1,20 +1,22 @@
-# mypy: ignore-errors
-"""The start of free curves: the best constant potential, or a few straight pieces."""
+"""The nodes of free curves, and their start: the best constant, or a few straight pieces."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from .....errors import InputError
-from .....inverse.fit.unknowns import Unknown, Unknowns
-from .....inverse.forward.forward_map import ROUGH, Iterate
-from .....inverse.forward.reduced_map import ReducedForwardMap
-from .....inverse.layout import Layout
-from ..finite_differences import try_predict
-from ..least_squares import LeastSquares
-from ..search import search
-from ..state import State
+from ...errors import InputError
+from ..fit.finite_differences import try_predict
+from ..fit.least_squares import LeastSquares
+from ..fit.search import search
+from ..fit.state import State
+from ..fit.unknowns import Unknown, Unknowns
+from ..forward.forward_map import ROUGH, Iterate
+from ..forward.reduced_map import ReducedForwardMap
 
+# A curve has a node at each sample, and at least this many cells. The first is halved this often,
+# since a solution starts like t^alpha.
+_FEWEST_CELLS = 512
+_HALVINGS = 3
 # From a potential that hardly acts within the record to one that ends the signal at once.
 _LEVELS = np.r_[0, np.geomspace(0.3, 1e5, 15)]
 # The first curves are their guesses, changed by straight pieces between these. With a constant, a
@@ -23,6 +25,18 @@ _KNOTS = (0, 1 / 3, 2 / 3, 1)
 # Even that may be far from the true curve, and the parameters would go anywhere to make up for it.
 # So at the start they stay within this factor of their guesses.
 _FIRST_FACTOR = 30.0
+
+
+def nodes_for(samples: np.ndarray) -> np.ndarray:
+    """The curves' nodes from 0 to 1, for `samples` that are shares of the record.
+
+    >>> nodes_for(np.arange(1, 1001) / 1000)[:6].tolist()
+    [0.0, 0.000125, 0.00025, 0.0005, 0.001, 0.002]
+    """
+    ends = np.union1d(samples, [0, 1])
+    parts = np.maximum(np.rint(np.diff(ends) * _FEWEST_CELLS), 1)
+    nodes = np.interp(np.arange(parts.sum() + 1), np.r_[0, np.cumsum(parts)], ends)
+    return np.r_[0, nodes[1] * 0.5 ** np.arange(_HALVINGS, 0, -1), nodes[1:]]
 
 
 def level_unknown(forward: ReducedForwardMap, index: int, alpha: float, start: float) -> Unknown:
@@ -44,7 +58,7 @@ def _scan(state: State[ReducedForwardMap]) -> float:
     misfits = np.full(levels.size, np.inf)
     for index, level in enumerate(levels):
         if (readings := try_predict(predict, level)) is not None:
-            misfits[index] = (state.noise.white(observations.values - readings) ** 2).sum()
+            misfits[index] = (state.noise.whiten(observations.values - readings) ** 2).sum()
     return float(levels[np.argmax(misfits <= misfits.min() * (1 + 1 / len(observations)))])
 
 
@@ -75,7 +89,7 @@ class _Pieces:
             self.knot = level_unknown(forward, index, state.alpha, float(np.clip(1, *knot.bounds)))
         elif low >= 0 < least:
             bounds = low / least, high / most
-            self.knot = _within_factor(Unknown("a factor", 1.0, np.inf, bounds, True, 1.0))
+            self.knot = _within_factor(Unknown(self._curve.label, 1.0, np.inf, bounds, True, 1.0))
         else:
             self.knot = Unknown(self._curve.label, 0.0, bounds=(low - least, high - most))
 
@@ -115,14 +129,13 @@ def start_curves(state: State[ReducedForwardMap]) -> None:
         guessed = Unknowns(())
     # A scan would make up for wrong guesses with a wild level, from which no step leads back.
     pieces = [_Pieces(state, index) for index in range(len(forward.curves))]
-    layout = Layout(scalars=len(guessed), knots=len(pieces) * len(_KNOTS))
 
     def by_curve(numbers: np.ndarray) -> np.ndarray:
-        return numbers[layout["knots"]].reshape(len(pieces), -1)
+        return numbers[len(guessed) :].reshape(len(pieces), -1)
 
     def iterate_of(numbers: np.ndarray) -> Iterate:
         curves = np.array(list(map(_Pieces.nodal, pieces, by_curve(numbers))))
-        values = guessed.named(numbers[layout["scalars"]])
+        values = guessed.named(numbers[: len(guessed)])
         return replace(state.iterate, curves=curves).moved(values)
 
     def predict(numbers: np.ndarray) -> np.ndarray:
@@ -133,7 +146,10 @@ def start_curves(state: State[ReducedForwardMap]) -> None:
         state.iterate = iterate_of(numbers)
         state.readings = readings
 
-    unknowns = Unknowns([*guessed, *(one.knot for one in pieces for _ in _KNOTS)])
+    knots = (
+        replace(one.knot, name=f"{one.knot.name} at {at:.0%}") for one in pieces for at in _KNOTS
+    )
+    unknowns = Unknowns([*guessed, *knots])
     problem = LeastSquares(predict, unknowns, state.noise)
     good = state.good_start if len(guessed) else lambda _: True
     found = search(problem, unknowns.guesses, good, keep)

@@ -1,1 +1,0 @@
-"""The dense fit of free curves, until the filter replaces it."""

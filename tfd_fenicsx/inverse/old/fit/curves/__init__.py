@@ -1,1 +1,0 @@
-"""What a fit needs for free curves, beside its scalar unknowns."""

@@ -1,1 +1,0 @@
-"""The readings' noise: its covariance, its outliers, and bins that average it."""

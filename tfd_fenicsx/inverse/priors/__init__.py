@@ -1,1 +1,0 @@
-"""Gaussian priors for an unknown curve, chosen by marginal likelihood."""
