@@ -101,6 +101,7 @@ class Data:
         labels: tuple[str, ...] = (),
         stated_noise: np.ndarray | None = None,
     ) -> "Data":
+        """Check a user's arrays, and sort them by time."""
         values = values[:, None] if values.ndim == 1 else values
         require_shape(times, values, sensors)
         if not np.isfinite(times).all() or np.isinf(values).any():
@@ -108,11 +109,6 @@ class Data:
         order = np.argsort(times, kind="stable")
         times = times[order]
         values = values[order]
-        if times.size and times[0] < 0:
-            raise InputError(
-                f"The data starts at t = {times[0]:.6g}, before the initial value at t = 0. "
-                "Set time.start: earlier rows are then left out."
-            )
         if times.size > 1 and times[0] > _CLOCK_TIMES * (times[-1] - times[0]) > 0:
             raise InputError(
                 f"The data runs from t = {times[0]:.12g} to {times[-1]:.12g}, far from the initial "
@@ -216,6 +212,7 @@ class Data:
         return np.where(scales > 0, scales, scales.max(initial=0))
 
     def series(self, sensor: int) -> tuple[np.ndarray, np.ndarray]:
+        """The times and the values of one sensor's readings after t = 0."""
         rows = self.present[:, sensor]
         return self.times[rows], self.values[rows, sensor]
 
@@ -255,12 +252,14 @@ class Data:
             columns.append(np.interp(grid.times**grid.alpha, times**grid.alpha, values))
             gaps = np.diff(times)
             long = max(_GAP_STEPS * max(np.median(gaps), grid.step), _GAP_SHARE * grid.end)
-            if gaps[i := gaps.argmax()] > long:
+            widest = gaps.argmax()
+            if gaps[widest] > long:
                 notes.append(
                     Note(
                         "gap",
-                        f"{self._title(sensor)} has no data from t = {moment(times[i])} to "
-                        f"{moment(times[i + 1])}; the potential there rests on interpolation.",
+                        f"{self._title(sensor)} has no data from t = {moment(times[widest])} "
+                        f"to {moment(times[widest + 1])}; the potential there rests on "
+                        "interpolation.",
                     )
                 )
         return np.column_stack(columns), notes
@@ -286,6 +285,7 @@ def natural_steps(times: np.ndarray, end: float) -> int:
 
 
 def _baseline(places: np.ndarray, values: np.ndarray) -> float:
+    """By how much the values lie further from zero than they range, with their sign."""
     if not np.ptp(places):  # readings at one time or position have no range to compare with
         return 0.0
     sustained = _sustained(values)
@@ -296,6 +296,7 @@ def _baseline(places: np.ndarray, values: np.ndarray) -> float:
 
 
 def _scale(largest: float, values: np.ndarray, baseline: float) -> float:
+    """The `largest` distance from the baseline; or the sustained one, if that is a gross error."""
     sustained = abs(_sustained(values) - baseline).max()
     scale = sustained if 0 < sustained < largest / _GROSS else largest
     return float(max(scale, _LEAST_SCALE * abs(baseline)))
@@ -315,15 +316,16 @@ def rough_level(times: np.ndarray, values: np.ndarray) -> float:
     They are `sum w_i g_i / |w|` with `w_i = 1 / prod (t_i - t_j)`, so white noise keeps its size.
     Replicates show the noise directly, by their scatter about their means.
     """
-    if not (steps := np.diff(times, prepend=-np.inf) > 0).all():
-        group = np.cumsum(steps) - 1
+    firsts = np.diff(times, prepend=-np.inf) > 0
+    if not firsts.all():
+        group = np.cumsum(firsts) - 1
         counts = np.bincount(group)
         means = np.bincount(group, values) / counts
         several = counts[group] > 1
         if times.size - counts.size >= _FEWEST_SAMPLES - _STENCIL + 1:
             scatter = (values - means[group])[several] / np.sqrt(1 - 1 / counts[group][several])
             return trimmed_size(scatter)
-        times = times[steps]
+        times = times[firsts]
         values = means
     if times.size < _FEWEST_SAMPLES:
         return np.nan
