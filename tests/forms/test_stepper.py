@@ -221,6 +221,10 @@ def test_the_solvers_failures_are_reported():
             rod.stepper(TIMES, petsc={"pc_type": "jacobi"} | options).run()
     with pytest.raises(tfd.InputError, match="PETSc refused"):
         rod.stepper(TIMES, petsc={"pc_type": "nothing"}).run()
+    with pytest.raises(ZeroDivisionError):
+        rod.stepper(TIMES, update=lambda time: 1 / COMM.rank).run()
+    with pytest.raises(tfd.NumericalError, match="singular"):  # since f is zero
+        tfd.Stepper((rod.f * rod.derivative - 1) * rod.v * dx, rod.u, rod.t, TIMES).run()
     if COMM.rank == 0:
         rod.q.x.array[:] = np.nan
     with pytest.raises(tfd.InputError, match="not finite at the first time"):

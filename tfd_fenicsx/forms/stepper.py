@@ -168,9 +168,14 @@ class Stepper:
         time = float(self._grid.times[n])
         self._t.value = time
         if self._update is not None:
-            self._update(time)
+            self._call_update(time)
             if adjoint is not None:
-                adjoint.require_independent(partial(self._update, time))
+                adjoint.require_independent(partial(self._call_update, time))
+
+    def _call_update(self, time: float) -> None:
+        assert self._update is not None
+        with together(self._comm):
+            self._update(time)
 
     def _start(self, adjoint: Adjoint | None) -> np.ndarray | float:
         """Visit the first time, and return what the scheme adds to the first step's residual.
