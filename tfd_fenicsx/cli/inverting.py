@@ -65,6 +65,7 @@ class CaseInversion:
             keys.time.start,
             measured.records,
             unit=keys.time.unit,
+            end=keys.time.end,
             sensors=sensors,
         )
         self.arguments: dict[str, Any] = {

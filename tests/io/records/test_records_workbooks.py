@@ -156,3 +156,8 @@ def test_lone_column(read):
     for pad in ([], [None]):
         content = workbook([[*pad, cell] for cell in ("u", 1.234, 2, 3.5)])
         assert read(content, interval=2).readings.tolist() == [[1.234], [2], [3.5]]
+
+
+def test_an_error_in_a_lone_column_keeps_its_time(read):
+    record = read(workbook([["u"], ["#N/A"], [2.5], ["#DIV/0!"], [3.5]]), interval=2)
+    np.testing.assert_array_equal(record.readings[:, 0], [np.nan, 2.5, np.nan, 3.5])

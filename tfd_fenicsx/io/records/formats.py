@@ -26,6 +26,7 @@ MAX_UNPACKED = 2**28
 _ZIP = b"PK\x03\x04"
 _OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 _FORMULA = re.compile(rb'<c r="([A-Z]+)(\d+)"([^>]*)><f\b(?:[^>]*/>|[^<]*</f>)(?:<v>([^<]*))?')
+_ERROR_CELL = re.compile(rb'<c r="([A-Z]+)(\d+)"[^>]* t="e"')
 _HIDDEN_ROW = re.compile(rb'<row r="(\d+)"[^>]* hidden="(?:1|true)"')
 _LABVIEW_TIME = "X_Value"
 
@@ -62,12 +63,15 @@ def _sheet_table(data: bytes, source: Source) -> tuple[Table, bool]:
         ) from None
     uncomputed = _uncomputed(xml)
     counts = Counter(column for _, column in uncomputed)
-    for line, column in uncomputed:
+    # A column of such formulas must look like one of numbers, for the table to be found. An error
+    # is a missing reading, and not an empty row.
+    stand_ins: dict[tuple[int, int], Any] = {at: 0.0 for at in uncomputed if counts[at[1]] > 1}
+    stand_ins |= {_place(*address): "#N/A" for address in _ERROR_CELL.findall(xml)}
+    for (line, column), value in stand_ins.items():
         rows += [[] for _ in range(line - len(rows))]
         row = rows[line - 1]
         row += [""] * (column + 1 - len(row))
-        if counts[column] > 1:  # it must look like a column of numbers, for the table to be found
-            row[column] = row[column] or 0.0
+        row[column] = value if row[column] == "" else row[column]
     cells = list(itertools.chain.from_iterable(rows))
     in_text = any(isinstance(cell, str) and re.search(r"\d,\d", cell) for cell in cells)
     commas = in_text or source.options.decimal == ","
@@ -92,17 +96,22 @@ def _uncomputed(xml: bytes) -> list[tuple[int, int]]:
     formulas = _FORMULA.findall(xml)
     stale = b'fullCalcOnLoad="1"' in xml and all(value in (b"", b"0") for *_, value in formulas)
     return [
-        (int(line), sum(26**at * (code - 64) for at, code in enumerate(letters[::-1])) - 1)
+        _place(letters, line)
         for letters, line, attributes, value in formulas
         if (stale or not value) and b't="str"' not in attributes
     ]
+
+
+def _place(letters: bytes, line: bytes) -> tuple[int, int]:
+    """The line, and the column from 0, of a cell such as B7."""
+    return int(line), sum(26**at * (code - 64) for at, code in enumerate(letters[::-1])) - 1
 
 
 def _sheet(data: bytes, source: Source) -> tuple[list[list[Any]], bytes]:
     """The rows of the named sheet, or of the only visible one that holds a table.
 
     In an .xlsx file, also returns the XML of the workbook and of that sheet: values alone do not
-    show hidden rows, or formulas that were never computed.
+    show errors, hidden rows, or formulas that were never computed.
     """
     from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
@@ -200,9 +209,8 @@ def _labview_table(text: str, source: Source) -> Table:
         names[0] = ""
     # Old files do not declare their decimal mark, and new ones not always truly.
     clues = "".join(first.tag(name) for name in ("X0", "Delta_X", "Time"))
-    return Table(
-        columns, names, units, lines, separator, next((m for m in ".," if m in clues), None)
-    )
+    mark = next((mark for mark in ".," if mark in clues), None)
+    return Table(columns, names, units, lines, separator, mark)
 
 
 def _segments(text: str, separator: str, source: Source) -> list[_Segment]:
