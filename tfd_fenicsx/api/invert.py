@@ -128,11 +128,9 @@ def invert(  # type: ignore[misc]
         tolerance, max_iterations: stop at this relative update (1e-8), or give up (200).
         norm, omega: `p` (2) and the weight (50 / end) of the norms of the updates.
     """
-    given = dict(
-        times=times, readings=readings, sensors=sensors, data=data, start=start, interval=interval,
-        window=window, method=method, bounds=bounds, end=end, steps=steps, scheme=scheme,
-        snapshots=snapshots, model=model, history=history, petsc=petsc, unit=unit, **options,
-    )  # fmt: skip
+    given = dict(locals())  # the arguments by name
+    given |= given.pop("options")
+    del given["problem"], given["progress"]
     if isinstance(problem, Problem) and are_repeats(data):
         records = cast(list[Any], data)
         runs = zip(repeat_names(records), records, strict=True)

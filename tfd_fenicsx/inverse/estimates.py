@@ -68,7 +68,7 @@ class RecoveredCurve:
     def summary(self) -> dict[str, Any]:
         """Its entry in `summary.json`."""
         names = (item.name for item in fields(self) if item.metadata != _IN_TABLES)
-        return {name: value for name in names if (value := getattr(self, name)) is not None}
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)

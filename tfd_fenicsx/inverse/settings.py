@@ -41,6 +41,8 @@ class Options(TypedDict, total=False):
 
 @dataclass(frozen=True, eq=False)
 class Settings:
+    """The `Options` with their defaults, and the bounds on the potential."""
+
     lowest: float
     highest: float
     initial_guess: Any = 2.0
@@ -60,7 +62,8 @@ class Settings:
     @classmethod
     def of(cls, bounds: Any, options: Mapping[str, Any]) -> "Settings":
         known = Options.__annotations__
-        if unknown := [key for key in options if key not in known]:
+        unknown = [key for key in options if key not in known]
+        if unknown:
             raise InputError(
                 f"invert has no option {unknown[0]!r}. {suggestion(unknown[0], known)}"
             )

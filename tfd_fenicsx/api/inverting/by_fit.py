@@ -110,7 +110,8 @@ class _FitOnMeshes:
     """
 
     def __init__(self, tasks: Sequence[FitTask], previous: "_FitOnMeshes | None" = None) -> None:
-        self._leader = leader = Leader(tasks[0].unknown.builder.problem.mesh.comm)
+        leader = Leader(tasks[0].unknown.builder.problem.mesh.comm)
+        self._leader = leader
         self.tasks = list(tasks)
         self._jobs: list[Job] = []
         with ExitStack() as stack:
@@ -171,32 +172,33 @@ class _FitOnMeshes:
 
     def finish(self) -> tuple[FitResult, list[Recovery]]:
         """The fit's answer, and each case's, which has the fit's warnings around its own."""
-        whole = self.result
-        outcomes = self._outcomes
-        notes = self._case_notes
-        of_meshes = self.mesh_notes
+        answer = self.result
+        outcomes = [one if isinstance(one, Outcome) else Outcome() for one in self._outcomes]
         places = []
-        for job, case, outcome, own in zip(self._jobs, whole.cases, outcomes, notes, strict=True):
+        for job, case, outcome, notes in zip(
+            self._jobs, answer.cases, outcomes, self._case_notes, strict=True
+        ):
             with in_case(job.task.name):
-                more, where = job.finish(
-                    case, outcome if isinstance(outcome, Outcome) else Outcome()
-                )
+                model_notes, place = job.finish(case, outcome)
             # A fit that was stopped had not finished, though its last run is cut short too.
-            own += [note for note in more if not (whole.partial and note == CUT_SHORT)]
-            places.append(where)
-        if stopped := any(CUT_SHORT in own for own in (of_meshes, *notes)):
-            whole = replace(whole, partial=True, grave=(CUT_SHORT, *whole.grave))
-        whole = replace(whole, lesser=(*([] if stopped else of_meshes), *whole.lesser))
+            notes += [note for note in model_notes if not (answer.partial and note == CUT_SHORT)]
+            places.append(place)
+        if any(CUT_SHORT in notes for notes in (self.mesh_notes, *self._case_notes)):
+            answer = replace(answer, partial=True, grave=(CUT_SHORT, *answer.grave))
+        else:
+            answer = replace(answer, lesser=(*self.mesh_notes, *answer.lesser))
         cases = []
-        for case, outcome, own, where in zip(whole.cases, outcomes, notes, places, strict=True):
-            found = replace(
+        for case, outcome, notes, place in zip(
+            answer.cases, outcomes, self._case_notes, places, strict=True
+        ):
+            recovered = replace(
                 case.recovered,
-                smooth=outcome.smooth if isinstance(outcome, Outcome) else None,
-                warnings=tuple(dict.fromkeys([*whole.grave, *own, *whole.lesser])),
-                partial=whole.partial,
+                smooth=outcome.smooth,
+                warnings=tuple(dict.fromkeys([*answer.grave, *notes, *answer.lesser])),
+                partial=answer.partial,
             )
-            cases.append(Recovery(**vars(found), history="compressed", **where))
-        return whole, cases
+            cases.append(Recovery(**vars(recovered), history="compressed", **place))
+        return answer, cases
 
 
 def _labelled(

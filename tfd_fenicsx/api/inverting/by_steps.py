@@ -25,12 +25,18 @@ from ..forward.events import pulse_notes
 from ..results.assembly import by_time, on_the_mesh, snapshot_steps
 from ..results.recovery import Recovery
 
+_EXACT = 1e-6  # data with less relative noise than this is not smoothed
+_FEWEST_TO_SMOOTH = 12  # readings of a sensor
+_SOLVABLE = 0.9  # a step has no solution if rho reaches minus its leading weight
+
 
 def _smoothed(data: Data, noise: np.ndarray, values: np.ndarray, grid: Grid) -> np.ndarray:
+    """The `values` on the grid, of shape (times, sensors), with each noisy column smoothed."""
     values = values.copy()
-    for sensor in np.flatnonzero(noise > 1e-6 * data.scale).tolist():
-        if len((series := data.series(sensor))[0]) >= 12:
-            values[:, sensor] = smooth(*series, values[0, sensor], noise[sensor], grid)
+    for sensor in np.flatnonzero(noise > _EXACT * data.scale).tolist():
+        times, readings = data.series(sensor)
+        if times.size >= _FEWEST_TO_SMOOTH:
+            values[:, sensor] = smooth(times, readings, values[0, sensor], noise[sensor], grid)
     return values
 
 
@@ -39,22 +45,26 @@ def require_formula(builder: ModelBuilder, method: str) -> list[Note]:
     name = "marching" if method == "auto" else method
     declared = builder.problem.declared
     curves = [f"{curve}(t)" for curve in builder.problem.curves or ()]
-    if unknown := [p.name for p in declared if p.unknown] + curves:
+    unknown = [p.name for p in declared if p.unknown] + curves
+    if unknown:
         raise InputError(
             f"Method {name!r} recovers the potential alone, but {', '.join(unknown)} must be "
             'found too. Use method = "fit", or give numbers.'
         )
-    if profiles := builder.experiment.profiles:
+    profiles = builder.experiment.profiles
+    if profiles:
         raise InputError(
             f"Method {name!r} needs readings at every step, but {profiles[0].label} has one time. "
             'Use method = "fit", or leave it out.'
         )
-    if fluxes := [sensor.label for sensor in builder.sensors if sensor.kind == "flux"]:
+    fluxes = [sensor.label for sensor in builder.sensors if sensor.kind == "flux"]
+    if fluxes:
         raise InputError(
             f"Method {name!r} divides the equation for u by a reading of u, but {fluxes[0]} "
             'reads a flux. Use method = "fit", or leave that sensor out.'
         )
-    if reservoirs := builder.experiment.equation.reservoirs:
+    reservoirs = builder.experiment.equation.reservoirs
+    if reservoirs:
         raise InputError(
             f"Method {name!r} takes the potential to act on all that is stored, but it does not "
             f'act on {reservoirs[0].name}. Use method = "fit".'
@@ -92,8 +102,9 @@ def _noise(data: Data, settings: Settings) -> np.ndarray:
         data.noise.copy() if settings.noise is None else np.full_like(data.noise, settings.noise)
     )
     for sensor, stated in enumerate(data.stated_noise.T):
-        if (stated := stated[data.present[:, sensor] & ~np.isnan(stated)]).size:
-            levels[sensor] = np.sqrt(np.mean(stated**2))
+        given = stated[data.present[:, sensor] & ~np.isnan(stated)]
+        if given.size:
+            levels[sensor] = np.sqrt(np.mean(given**2))
     return levels
 
 
@@ -114,15 +125,14 @@ def invert_by_steps(
     builder.check_size(grid, history, min(snapshots, grid.steps))
     keep = snapshot_steps(snapshots, grid.steps)
     asked = settings
-    # Below this a step would have no solution.
-    settings = replace(settings, lowest=max(settings.lowest, -0.9 * grid.leading))
+    settings = replace(settings, lowest=max(settings.lowest, -_SOLVABLE * grid.leading))
     if settings.lowest >= settings.highest:
         raise InputError("The bounds are too far below zero for these steps. Use more steps.")
     with together(comm):
         guess = sample_potential(settings.initial_guess, grid.times[1:], "initial_guess")
         ambient = builder.experiment.equation.ambient(t=grid.times)
     noise = _noise(data, settings)
-    (scale, offset) = calibration(builder.sensors, {})
+    scale, offset = calibration(builder.sensors, {})
     if ambient.any():
         offset = offset + np.outer(ambient, scale)  # the reading at which rho has no effect
     rough, _ = data.on_grid(grid, data.values[data.present.argmax(axis=0), range(noise.size)])
@@ -149,7 +159,8 @@ def invert_by_steps(
 
         outcome = model.run(work)
     path = outcome.path
-    if not (rows := len(path.potential)):
+    rows = len(path.potential)
+    if not rows:
         raise Interrupted
     notes += flow_notes(builder.experiment, grid.end, builder.degree)
     notes += start_notes(data, exact, discrete)

@@ -137,7 +137,7 @@ def error_lines(estimates: Mapping[str, Estimate], reason: str | None) -> Iterat
         if np.isfinite(item.plain_error)
     ]
     if plain:
-        why = f"Those above differ because {reason}" if reason else "The residuals ask for no more"
+        why = f"Those above differ because {reason}" if reason else "The residuals look independent"
         yield f"Plain errors, for independent residuals: {listed(plain, most=10)}. {why}."
 
 

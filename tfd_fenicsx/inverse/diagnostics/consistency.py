@@ -1,4 +1,4 @@
-"""Reasons not to trust a recovery."""
+"""Checks that the fit shares with the paper's methods: of the start, the basis and the bounds."""
 
 from typing import TYPE_CHECKING
 
@@ -35,7 +35,8 @@ def start_notes(
     # Correlated noise is larger than its roughness shows.
     noise = np.fmax(np.nan_to_num(data.noise), noise)
     allowed = _START_DEVIATIONS * noise + _START_SHARE * data.scales
-    if not (off := np.flatnonzero(gaps > allowed)).size:
+    off = np.flatnonzero(gaps > allowed)
+    if not off.size:
         return []
     i = off[0]
     others = [data.labels[sensor] for sensor in off[1:]]
@@ -51,7 +52,8 @@ def start_notes(
 
 def reduction_notes(model: "Reduction", span: ShiftRange) -> list[Note]:
     """The model was built before the potential was known: does it hold for that? Collective."""
-    if (error := model.estimate(span)) <= _ESTIMATE_MARGIN * model.tolerance:
+    error = model.estimate(span)
+    if error <= _ESTIMATE_MARGIN * model.tolerance:
         return []
     return [
         Note(
@@ -65,7 +67,8 @@ def reduction_notes(model: "Reduction", span: ShiftRange) -> list[Note]:
 def bound_notes(
     values: np.ndarray, bounds: tuple[float, float], title: str = "The potential"
 ) -> list[Note]:
-    (low, high) = bounds
+    """A warning if a curve with these values rests on its bounds for long."""
+    low, high = bounds
     slack = _ROUNDING * abs(values).max(initial=0)
     active = (values <= low + slack) | (values >= high - slack)
     if active.sum() <= _SHARE_AT_BOUND * active.size:

@@ -1,14 +1,14 @@
 """The unknowns' values, errors and intervals, and what the data leaves undetermined."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, partial
+from itertools import product
 
 import numpy as np
 from scipy.linalg import null_space
 
-from ...errors import Note
+from ...errors import Code, Note
 from ...expressions.formula import Values
 from ..estimates import Estimate, listed
 from ..fit.constants import Fit
@@ -49,26 +49,84 @@ def _echelon(rows: np.ndarray) -> np.ndarray:
     return rows
 
 
-def written(names: list[str], numbers: np.ndarray, product: bool) -> str:
+def written(names: list[str], numbers: np.ndarray, as_product: bool) -> str:
     """A product with these exponents, or a sum with these factors. The first of them is 1.
 
-    >>> written(["T", "S", "c"], np.array([1, -1.01, 0.5]), product=True)
+    >>> written(["T", "S", "c"], np.array([1, -1.01, 0.5]), as_product=True)
     'T / S * c^0.5'
-    >>> written(["a", "b"], np.array([1, -2.0]), product=False)
+    >>> written(["a", "b"], np.array([1, -2.0]), as_product=False)
     'a - 2 * b'
     """
     text = ""
     for name, number in zip(names, numbers, strict=True):
         size = abs(number)
-        if abs(size - (near := round(2 * size) / 2)) < _ROUNDING and (near or product):
-            size = near
-        if size:
-            term = (
-                name if size == 1 else f"{name}^{size:.2g}" if product else f"{size:.3g} * {name}"
-            )
-            sign = ("*/" if product else "+-")[int(number < 0)]
-            text += f" {sign} {term}" if text else term
+        rounded = round(2 * size) / 2
+        if abs(size - rounded) < _ROUNDING and (rounded or as_product):
+            size = rounded
+        if not size:
+            continue
+        term = name
+        if size != 1:
+            term = f"{name}^{size:.2g}" if as_product else f"{size:.3g} * {name}"
+        sign = ("*/" if as_product else "+-")[int(number < 0)]
+        text += f" {sign} {term}" if text else term
     return text
+
+
+class _Probe:
+    """Moves unknowns far from a fit's answer, and measures how much the readings change."""
+
+    def __init__(self, state: State) -> None:
+        self._state = state
+        self._values = state.iterate.values
+        refinement = state.forward.coarsened(state.iterate, COARSE)
+        self._predict = partial(state.forward.predict, refinement=refinement)
+
+    @cached_property
+    def _unmoved(self) -> np.ndarray | None:
+        return try_predict(self._predict, self._state.iterate)
+
+    def _norm(self, change: np.ndarray) -> float:
+        noise = self._state.noise
+        return float(np.linalg.norm((change / noise.deviations)[noise.kept]))
+
+    def change(self, moved: Values) -> float:
+        """The change of the readings in standard deviations; infinite if the move is invalid."""
+        readings = try_predict(self._predict, self._state.iterate.moved(moved))
+        if readings is None or self._unmoved is None:
+            return math.inf
+        return self._norm(readings - self._unmoved)
+
+    @cached_property
+    def far_changes(self) -> dict[str, list[float]]:
+        """The `change` with each positive unknown far lower, and far higher."""
+        names = (item.name for item in self._state.unknowns if item.logarithmic)
+        return {
+            name: [self.change({name: self._values[name] * factor}) for factor in (1 / _FAR, _FAR)]
+            for name in names
+        }
+
+    def faded(self, item: Unknown) -> bool:
+        """Whether the data notices neither a far lower value nor a far higher one."""
+        return item.logarithmic and max(self.far_changes[item.name]) <= NORMAL_QUANTILE
+
+    def felt_move(self, item: Unknown) -> tuple[bool, float] | None:
+        """Whether a vague unknown acts upwards, and the first power of ten that the data shows."""
+        state = self._state
+        value = self._values[item.name]
+        down, up = self.far_changes[item.name]
+        directions = [down < up, down >= up]
+        # Beyond where it has run to and ceased to act, the model shows only its own errors.
+        if self.faded(item) and not item.start / _FAR < value < item.start * _FAR:
+            directions = [value < item.start]
+        for factor, upwards in product(_FAR ** np.arange(1, _MOST_DECADES + 1), directions):
+            moved = {item.name: value * factor if upwards else value / factor}
+            change = self.change(moved)
+            if NORMAL_QUANTILE < change < math.inf:
+                rounding = state.forward.rounding(state.iterate.moved(moved))
+                if change > rounding * self._norm(state.readings):
+                    return upwards, factor
+        return None
 
 
 class Estimates:
@@ -79,281 +137,224 @@ class Estimates:
 
     def __init__(self, state: State, uncertainty: Uncertainty, linear: bool = False) -> None:
         self._state = state
-        self._unknowns = state.unknowns
-        self._theta = state.theta
+        unknowns = state.unknowns
+        self._unknowns = unknowns
+        self._values = state.iterate.values
         self._uncertainty = uncertainty
+        self._probe = _Probe(state)
+        self._faded = np.array([self._probe.faded(item) for item in unknowns], dtype=bool)
         # What the data determines is judged by the plain errors, whatever the residuals' pattern.
         self._plain = uncertainty.spread.plain if uncertainty.spread else uncertainty.factor
         directions = uncertainty.factor / uncertainty.deviations[:, None]
         self.correlations = directions @ directions.T
         np.fill_diagonal(self.correlations, 1)
         self.notes: list[Note] = []
-        lost = self._idle(uncertainty) | self._undetermined(uncertainty)
-        self._profiled = {} if linear else self._profiles(uncertainty, ~lost)
-        self.by_name = {}
-        for index, item in enumerate(self._unknowns):
-            estimate = Estimate(state.iterate.values[item.name], math.inf, *item.bounds)
-            if not lost[index]:
-                estimate = self._estimate(index)
+        lost = self._idle() | self._undetermined()
+        self._profiled = {} if linear else self._profiles(~lost & ~self._faded)
+        plain_errors = unknowns.slopes(state.theta) * np.linalg.norm(self._plain, axis=1)
+        self.by_name: dict[str, Estimate] = {}
+        for index, item in enumerate(unknowns):
+            estimate = self._unknowable(item) if lost[index] else self._estimate(index)
             if uncertainty.spread:
-                slope = self._unknowns.slopes(self._theta)[index]
-                plain = float(slope * np.linalg.norm(self._plain[index]))
-                finite = estimate.error < math.inf
-                estimate = replace(estimate, plain_error=plain if finite else math.inf)
+                plain = float(plain_errors[index]) if estimate.error < math.inf else math.inf
+                estimate = replace(estimate, plain_error=plain)
             self.by_name[item.name] = estimate
 
     def _names(self, chosen: np.ndarray) -> list[str]:
         return [self._unknowns.names[index] for index in np.flatnonzero(chosen)]
 
-    def _idle(self, uncertainty: Uncertainty) -> np.ndarray:
+    def _warn(self, code: Code, text: str) -> None:
+        self.notes.append(Note(code, text))
+
+    def _unknowable(self, item: Unknown) -> Estimate:
+        return Estimate(self._values[item.name], math.inf, *item.bounds)
+
+    def _idle(self) -> np.ndarray:
         """The guessed unknowns that do not act on the readings at all."""
         used = self._state.forward.used
-        idle = np.isinf(uncertainty.reach)
-        if nowhere := [name for name in self._names(idle) if name not in used]:
-            self.notes.append(
-                Note(
-                    "undetermined",
-                    f"No formula uses {listed(nowhere)}, so the fit says nothing about "
-                    f"{'it' if len(nowhere) == 1 else 'them'}. Check the spelling in the formulas.",
-                )
+        idle = np.isinf(self._uncertainty.reach)
+        unused = [name for name in self._names(idle) if name not in used]
+        if unused:
+            self._warn(
+                "undetermined",
+                f"No formula uses {listed(unused)}, so the fit says nothing about "
+                f"{'it' if len(unused) == 1 else 'them'}. Check the spelling in the formulas.",
             )
         idle &= ~self._unknowns.measured
-        if unfelt := [name for name in self._names(idle) if name in used]:
-            self.notes.append(
-                Note(
-                    "undetermined",
-                    f"The data does not determine {listed(unfelt)}: near the values given, the "
-                    "readings do not depend on it. Try another guess.",
-                )
+        unfelt = [name for name in self._names(idle) if name in used]
+        if unfelt:
+            self._warn(
+                "undetermined",
+                f"The data does not determine {listed(unfelt)}: near the values given, the "
+                "readings do not depend on it. Try another guess.",
             )
         return idle
 
-    def _undetermined(self, uncertainty: Uncertainty) -> np.ndarray:
+    def _undetermined(self) -> np.ndarray:
         """The guessed unknowns that owe most of their variance to undetermined combinations."""
-        guessed = ~self._unknowns.measured & np.isfinite(uncertainty.reach)
+        reach = self._uncertainty.reach
+        guessed = ~self._unknowns.measured & np.isfinite(reach)
         # One that has ceased to act has a derivative of no meaning, so it is held where it is.
-        faded = guessed & np.array([self._faded(item) for item in self._unknowns], dtype=bool)
-        guessed &= ~faded
-        held = np.linalg.qr(self._plain[faded].T)[0]
+        held = np.linalg.qr(self._plain[guessed & self._faded].T).Q
         factor = self._plain - self._plain @ held @ held.T
-        scaled = guessed[:, None] * factor / uncertainty.reach[:, None]
+        guessed &= ~self._faded
+        scaled = guessed[:, None] * factor / reach[:, None]
         directions, sizes, _ = np.linalg.svd(scaled, full_matrices=False)
-        loose = directions[:, sizes > UNDETERMINED] * sizes[sizes > UNDETERMINED]
-        involved = (loose**2).sum(axis=1) > (scaled**2).sum(axis=1) / 2
-        involved &= guessed
+        loose = (directions * sizes)[:, sizes > UNDETERMINED]
+        involved = guessed & ((loose**2).sum(axis=1) > (scaled**2).sum(axis=1) / 2)
         if involved.any():
-            factors = (uncertainty.reach * self._unknowns.slopes(self._theta))[involved]
-            self.notes.append(self._note(self._names(involved), factors[:, None] * loose[involved]))
+            units = (reach * self._unknowns.slopes(self._state.theta))[involved]
+            self._warn_undetermined(self._names(involved), units[:, None] * loose[involved])
         return involved
 
-    def _profiles(
-        self, uncertainty: Uncertainty, known: np.ndarray
-    ) -> dict[str, tuple[float, float]]:
-        """The intervals from the profile likelihood, where they are asked for or needed."""
+    def _warn_undetermined(self, names: list[str], moves: np.ndarray) -> None:
+        """`moves` has a column for each change of these values that the data does not notice."""
+        determined = self._determined(names, moves)
+        if determined:
+            text = (
+                f"The data cannot tell {listed(names)} apart: only {listed(determined)} "
+                f"{'is' if len(determined) == 1 else 'are'} determined. Fix one of them, or state "
+                "its value with an error."
+            )
+        else:
+            curves = " or ".join(curve.noun for curve in self._state.forward.curves)
+            why = f": the free {curves} makes up for any change" if curves else ""
+            text = (
+                f"The data does not determine {listed(names)}{why}. State a value with its error, "
+                "or add a sensor."
+            )
+        self._warn("undetermined", text)
+
+    def _determined(self, names: list[str], moves: np.ndarray) -> list[str]:
+        """The products, or else the sums, of these values that `moves` leave as they are."""
+        values = np.array([self._values[name] for name in names])
+        as_product = False
+        if values.all():
+            shares = moves[:, 0] / values
+            shares *= _PROBE / abs(shares).max()
+            curved = self._probe.change(dict(zip(names, values * np.exp(shares), strict=True)))
+            straight = self._probe.change(dict(zip(names, values * (1 + shares), strict=True)))
+            as_product = curved <= straight
+        moves = moves / values[:, None] if as_product else moves
+        invariants = null_space((moves / np.linalg.norm(moves, axis=0)).T).T
+        return [written(names, row, as_product) for row in _echelon(invariants)]
+
+    def _profiles(self, usable: np.ndarray) -> dict[int, tuple[float, float]]:
+        """The intervals from the profile likelihood by index, where they are wanted or needed."""
         state = self._state
-        kind = self._state.forward.settings.intervals
-        if kind == "linear" or state.forward.curves or not state.converged:
+        uncertainty = self._uncertainty
+        kind = state.forward.settings.intervals
+        if kind == "linear" or state.forward.curves or not (state.converged and usable.any()):
             return {}
-        usable = known & np.array([not self._faded(item) for item in self._unknowns], dtype=bool)
-        spreads = uncertainty.deviations / uncertainty.reach
-        chosen = [int(index) for index in np.argsort(-spreads) if usable[index]]
         # An unknown that does not act would stay where it is, and so narrow the others' profiles.
-        if not chosen or (kind == "auto" and not usable.all()):
+        if kind == "auto" and not usable.all():
             return {}
         assert isinstance(state, Fit)
         profile = ProfileLikelihood(state, uncertainty)
+        order = np.argsort(-uncertainty.deviations / uncertainty.reach)
+        chosen = order[usable[order]].tolist()
         if kind == "auto":
             chosen = [index for index in chosen[:_MOST_PROFILES] if profile.is_rough(index)]
-        return {self._unknowns.names[index]: profile.interval(index) for index in chosen}
-
-    def _note(self, names: list[str], moves: np.ndarray) -> Note:
-        """`moves` has a column for each change of these values that the data does not notice."""
-        found = list(self._determined(names, moves))
-        if not found:
-            curves = " or ".join(curve.noun for curve in self._state.forward.curves)
-            why = f": the free {curves} makes up for any change" if curves else ""
-            return Note(
-                "undetermined",
-                f"The data does not determine {listed(names)}{why}. State a value with its error, "
-                "or add a sensor.",
-            )
-        return Note(
-            "undetermined",
-            f"The data cannot tell {listed(names)} apart: only {listed(found)} "
-            f"{'is' if len(found) == 1 else 'are'} determined. Fix one of them, or state its "
-            "value with an error.",
-        )
-
-    def _determined(self, names: list[str], moves: np.ndarray) -> Iterator[str]:
-        """The products, or else the sums, of these values that `moves` leave as they are."""
-        values = np.array([self._state.iterate.values[name] for name in names])
-        product = bool(values.all())
-        if product:
-            share = moves[:, 0] / values
-            share *= _PROBE / abs(share).max()
-            curved, straight = (
-                self._change(dict(zip(names, values * factor, strict=True)))
-                for factor in (np.exp(share), 1 + share)
-            )
-            product = curved <= straight
-        moves = moves / values[:, None] if product else moves
-        for row in _echelon(null_space((moves / np.linalg.norm(moves, axis=0)).T).T):
-            yield written(names, row, product)
-
-    def _readings(self, moved: Values) -> np.ndarray | None:
-        state = self._state
-        predict = partial(
-            state.forward.predict, refinement=state.forward.coarsened(state.iterate, COARSE)
-        )
-        return try_predict(predict, state.iterate.moved(moved))
-
-    @cached_property
-    def _unmoved(self) -> np.ndarray | None:
-        return self._readings({})
-
-    def _change(self, moved: Values) -> float:
-        """How much the readings change, in the norm of the noise."""
-        if (readings := self._readings(moved)) is None or self._unmoved is None:
-            return math.inf
-        return self._norm(readings - self._unmoved)
-
-    def _norm(self, change: np.ndarray) -> float:
-        noise = self._state.noise
-        return float(np.linalg.norm((change / noise.deviations)[noise.kept]))
-
-    @cached_property
-    def _far_changes(self) -> dict[str, tuple[float, float]]:
-        """The `_change` with each positive unknown far lower, and far higher."""
-        values = self._state.iterate.values
-
-        def both(name: str) -> tuple[float, float]:
-            down, up = (self._change({name: values[name] * k}) for k in (1 / _FAR, _FAR))
-            return down, up
-
-        return {item.name: both(item.name) for item in self._unknowns if item.logarithmic}
-
-    def _faded(self, item: Unknown) -> bool:
-        """Whether the data notices neither a far lower value nor a far higher one."""
-        return item.logarithmic and max(self._far_changes[item.name]) <= NORMAL_QUANTILE
+        return {index: profile.interval(index) for index in chosen}
 
     def _estimate(self, index: int) -> Estimate:
+        """The estimate of an unknown that is in no undetermined combination, with its warnings."""
         item = self._unknowns[index]
-        value = self._state.iterate.values[item.name]
-        at = self._theta[index]
+        value = self._values[item.name]
+        theta = self._state.theta
         deviation = self._uncertainty.deviations[index]
         quantile = float(self._uncertainty.quantiles[index])
         half = quantile * deviation
         error = float(deviation * (value if item.logarithmic else 1))
         if abs(value - item.start) > _DISAGREES * item.error:
-            self.notes.append(
-                Note(
-                    "stated-value",
-                    f"The data puts {item.name} at {value:.4g}, which is "
-                    f"{abs(value - item.start) / item.error:.0f} errors from the stated "
-                    f"{item.start:.4g}. Check that value and its error, and the model.",
-                )
+            self._warn(
+                "stated-value",
+                f"The data puts {item.name} at {value:.4g}, which is "
+                f"{abs(value - item.start) / item.error:.0f} errors from the stated "
+                f"{item.start:.4g}. Check that value and its error, and the model.",
             )
-        if item.name in self._profiled:
-            lower, upper = self._profiled[item.name]
-            open_below = lower == -math.inf or (item.logarithmic and lower == 0)
-            if not (open_below and upper == math.inf):
-                return self._from_profile(item, error, quantile, open_below)
+        if index in self._profiled:
+            profiled = Estimate(value, error, *self._profiled[index])
+            if not all(_open_ends(item, profiled)):
+                return self._from_profile(item, profiled, quantile)
             # A pattern in the residuals may raise the profile's limit beyond all its values.
-            if (
-                quantile * np.linalg.norm(self._plain[index])
-                > self._unknowns.sizes(self._theta)[index]
-            ):
+            plain_half = quantile * np.linalg.norm(self._plain[index])
+            if plain_half > self._unknowns.sizes(theta)[index]:
                 return self._unbounded(item)
-        if item.logarithmic:
-            # Where an unknown has ceased to act, its derivative is rounding, and may be large.
-            down, up = self._far_changes[item.name]
-            if half > 1 or min(down, up) <= NORMAL_QUANTILE:
-                return self._one_sided(item, error, half, likely_upwards=down < up)
-        self._note_bound(item, [error, error])
-        return Estimate(value, error, item.value(at - half), item.value(at + half))
+        # Where an unknown has ceased to act, its derivative is rounding, and may be large.
+        if item.logarithmic and (
+            half > 1 or min(self._probe.far_changes[item.name]) <= NORMAL_QUANTILE
+        ):
+            return self._one_sided(item, error, half)
+        self._warn_of_bound(item, [error, error])
+        return Estimate(
+            value, error, item.value(theta[index] - half), item.value(theta[index] + half)
+        )
 
-    def _from_profile(
-        self, item: Unknown, error: float, quantile: float, open_below: bool
-    ) -> Estimate:
+    def _from_profile(self, item: Unknown, profiled: Estimate, quantile: float) -> Estimate:
         """The profile's interval. If both its ends are found, the error is taken from its width."""
-        value = self._state.iterate.values[item.name]
-        lower, upper = self._profiled[item.name]
-        sides = [min(error, value - lower or error), min(error, upper - value or error)]
-        if not self._note_bound(item, sides) and (open_below or upper == math.inf):
-            self._note_one_side(item, *(("above", upper) if open_below else ("below", lower)))
-        if item.bounds[0] < lower and upper < item.bounds[1]:
-            error = (upper - lower) / (2 * quantile)
-        return Estimate(value, error, lower, upper)
+        distances = profiled.value - profiled.lower, profiled.upper - profiled.value
+        errors = [min(profiled.error, distance or profiled.error) for distance in distances]
+        open_below, open_above = _open_ends(item, profiled)
+        if not self._warn_of_bound(item, errors) and (open_below or open_above):
+            self._warn_one_sided(item, open_below, profiled.upper if open_below else profiled.lower)
+        if item.bounds[0] < profiled.lower and profiled.upper < item.bounds[1]:
+            return replace(profiled, error=sum(distances) / (2 * quantile))
+        return profiled
+
+    def _one_sided(self, item: Unknown, error: float, half: float) -> Estimate:
+        """The estimate where the readings are nearer to linear in the value, or in its reciprocal.
+
+        `half` is the half-width of the linearised interval of its logarithm.
+        """
+        value = self._values[item.name]
+        low, high = item.bounds
+        felt = self._probe.felt_move(item)
+        if felt is None:
+            return self._unbounded(item)
+        upwards, factor = felt
+        # If the data misses a longer move than the derivative allows, that was only rounding.
+        if half > 1 and 1 + half >= factor / _FAR:
+            factor = 1 + half
+        if upwards:
+            high = min(value * factor, high)
+        else:
+            low = max(value / factor, low)
+        if not self._warn_of_bound(item, [error, value] if upwards else [value, error]):
+            self._warn_one_sided(item, upwards, high if upwards else low)
+        return Estimate(value, error, float(low), float(high))
 
     def _unbounded(self, item: Unknown) -> Estimate:
-        text = f"The data does not determine {item.name}: the readings hardly depend on it."
-        text += " State its value, or add a sensor."
-        self.notes.append(Note("undetermined", text))
-        return Estimate(self._state.iterate.values[item.name], math.inf, *item.bounds)
+        self._warn(
+            "undetermined",
+            f"The data does not determine {item.name}: the readings hardly depend on it. State its "
+            "value, or add a sensor.",
+        )
+        return self._unknowable(item)
 
-    def _note_one_side(self, item: Unknown, side: str, limit: float) -> None:
-        text = f"The data bounds {item.name} only from {side}, by about {limit:.3g}."
-        text += " Quote that limit, and not its value."
-        self.notes.append(Note("one-sided", text))
+    def _warn_one_sided(self, item: Unknown, from_above: bool, limit: float) -> None:
+        self._warn(
+            "one-sided",
+            f"The data bounds {item.name} only from {'above' if from_above else 'below'}, by about "
+            f"{limit:.3g}. Quote that limit, and not its value.",
+        )
 
-    def _note_bound(self, item: Unknown, errors: list[float]) -> bool:
-        """Whether the value is on a bound, beside its `errors` downwards and upwards."""
-        value = self._state.iterate.values[item.name]
+    def _warn_of_bound(self, item: Unknown, errors: list[float]) -> bool:
+        """Warn if the value is on a bound, beside its `errors` down and up. Return if it is."""
+        value = self._values[item.name]
         if item.name == "alpha" and 1 - value <= _ON_BOUND * errors[1]:  # ordinary diffusion
             return False
         for bound, error in zip(item.bounds, errors, strict=True):
             if abs(bound - value) <= _ON_BOUND * error:
-                self.notes.append(
-                    Note(
-                        "on-bound",
-                        f"{item.name} ends on its bound, {bound:g}, so its error is one-sided. "
-                        "Unless that value is true, the bound is too tight or the model wrong.",
-                    )
+                self._warn(
+                    "on-bound",
+                    f"{item.name} ends on its bound, {bound:g}, so its error is one-sided. Unless "
+                    "that value is true, the bound is too tight or the model wrong.",
                 )
                 return True
         return False
 
-    def _one_sided(
-        self, item: Unknown, error: float, half: float, likely_upwards: bool
-    ) -> Estimate:
-        """The readings are nearer to linear in this value or its reciprocal than in its log."""
-        value = self._state.iterate.values[item.name]
-        (low, high) = item.bounds
-        if (felt := self._felt_move(item, likely_upwards)) is None:
-            return self._unbounded(item)
-        upwards, factor = felt
-        # If the data misses a longer move than the derivative allows, that was only rounding.
-        reach = 1 + half if half > 1 and 1 + half >= factor / _FAR else factor
-        if upwards:
-            high = limit = min(value * reach, high)
-            side = "above"
-            errors = [error, value]
-        else:
-            low = limit = max(value / reach, low)
-            side = "below"
-            errors = [value, error]
-        if not self._note_bound(item, errors):
-            self._note_one_side(item, side, limit)
-        return Estimate(value, error, float(low), float(high))
 
-    def _shows(self, item: Unknown, value: float) -> bool:
-        """Whether the data tells this value from the fitted one, and not by rounding."""
-        state = self._state
-        moved = {item.name: value}
-        if not NORMAL_QUANTILE < (change := self._change(moved)) < math.inf:
-            return False
-        rounding = state.forward.rounding(state.iterate.moved(moved))
-        return bool(change > rounding * self._norm(state.readings))
-
-    def _felt_move(self, item: Unknown, likely_upwards: bool) -> tuple[bool, float] | None:
-        """Whether a vague unknown acts upwards or downwards, and a factor that the data shows."""
-        value = self._state.iterate.values[item.name]
-        directions = [likely_upwards, not likely_upwards]
-        # Beyond where it has run to and ceased to act, the model shows only its own errors.
-        if self._faded(item) and not item.start / _FAR < value < item.start * _FAR:
-            directions = [value < item.start]
-        for factor in _FAR ** np.arange(1, _MOST_DECADES + 1):
-            for upwards in directions:
-                if self._shows(item, value * factor if upwards else value / factor):
-                    return upwards, factor
-        return None
+def _open_ends(item: Unknown, estimate: Estimate) -> tuple[bool, bool]:
+    """Whether the interval is open below, and whether above."""
+    return estimate.lower == (0 if item.logarithmic else -math.inf), estimate.upper == math.inf

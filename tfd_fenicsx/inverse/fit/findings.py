@@ -106,7 +106,8 @@ class Findings:
             readings = ModelReadings(
                 self._observations.tabled(flat), self._observations.by_profile(flat)
             )
-        self._values = values = forward.values(part.iterate)
+        values = forward.values(part.iterate)
+        self._values = values
         # A level that the user gave is reported as given.
         stated = noise.stated[part.rows]
         deviations = np.where(np.isnan(stated), self._deviations, stated)
@@ -149,19 +150,18 @@ class Findings:
     def _profiles(self, readings: list[np.ndarray]) -> Iterator[tuple[str, Profile]]:
         aside = self._observations.by_profile(~self._kept)
         for one, model, bad in zip(self._part.forward.data.profiles, readings, aside, strict=True):
-            own, drawn = np.split(model, [one.positions.size])
+            measured, drawn = np.split(model, [one.positions.size])
             smooth = Samples(one.line, drawn) if drawn.size else None
             yield (
                 one.name,
-                Profile(one.time, one.positions, own, one.values, bad, smooth, one.units),
+                Profile(one.time, one.positions, measured, one.values, bad, smooth, one.units),
             )
 
     def _outliers(self) -> Iterator[Outlier]:
         data = self._part.forward.data
         rows, sensors = np.nonzero(self._observations.tabled(~self._kept, 0.0))
-        firsts, lasts = (
-            np.searchsorted(data.times, data.times[rows], s) for s in ("left", "right")
-        )
+        firsts = np.searchsorted(data.times, data.times[rows], "left")
+        lasts = np.searchsorted(data.times, data.times[rows], "right")
         for row, sensor, first, last in zip(rows, sensors, firsts, lasts, strict=True):
             replicate = int(row - first) if last - first > 1 else None
             yield Outlier(data.names[sensor], float(data.times[row]), replicate=replicate)
@@ -174,10 +174,11 @@ class Findings:
         self.recovered = replace(self.recovered, curves=others)
         match self._part.forward.formula.tree:
             case (UnknownCurve(name=name), "t"):
-                own = dict(vars(curves[name]))
-                self.recovered = replace(self.recovered, potential=own.pop("values"), **own)
+                fields = dict(vars(curves[name]))
+                self.recovered = replace(self.recovered, potential=fields.pop("values"), **fields)
 
     def add_errors(self, uncertainty: Uncertainty, estimates: Estimates) -> None:
+        """Take the estimates of this case's unknowns, and the band of its potential."""
         part = self._part
         potential = self.recovered.potential
         settings = part.forward.settings
@@ -201,6 +202,7 @@ class Findings:
         )
 
     def formula_notes(self) -> list[Note]:
+        """A warning if a formula for the potential leaves the bounds that the user gave."""
         forward = self._part.forward
         potential = self.recovered.potential
         low = forward.settings.lowest

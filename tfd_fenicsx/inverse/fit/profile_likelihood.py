@@ -48,6 +48,7 @@ class ProfileLikelihood:
         self._limits = self._halves / np.sqrt(variances)
 
     def _room(self, index: int, side: int) -> float:
+        """The distance of a coordinate from its bound, above it if `side` is 1, or below if -1."""
         edge = self._unknowns.high if side > 0 else self._unknowns.low
         return float(abs(edge[index] - self._theta[index]))
 

@@ -37,7 +37,7 @@ _CALIBRATION_COST = 3.0
 _CALIBRATION_RAMP = 8.0
 _CALIBRATION_SIZES = 10 ** np.arange(0.5, 6, 0.25)  # its norm over all readings, in noise levels
 _LARGEST_CALIBRATION = 0.1  # of the signal: a larger one is not calibration, but a wrong model
-_NOTABLE = 1.5  # a factor on a variance that is worth explaining
+_NOTABLE = 1.2  # a factor on a variance that is worth explaining
 
 
 @dataclass(frozen=True, eq=False)

@@ -57,7 +57,7 @@ class Unknown:
         """A parameter's unknown. A measured value's prior is normal, so it gets no logarithm."""
         name = parameter.name
         value = parameter.value
-        (low, high) = parameter.bounds
+        low, high = parameter.bounds
         scales = value > 0 and (name in positive or low >= 0)
         if scales and parameter.unknown:
             return cls(name, value, math.inf, (max(low, 0.0), high), logarithmic=True, size=1.0)
@@ -95,6 +95,7 @@ class Unknown:
         return self.error < math.inf
 
     def coordinate(self, value: float) -> float:
+        """The coordinate of a value; `value` is its inverse."""
         if not self.logarithmic:
             return value
         centre = math.log(self.start)
@@ -154,9 +155,9 @@ class Unknowns:
 
     def sizes(self, theta: np.ndarray) -> np.ndarray:
         """The size of each coordinate; zero where nothing tells it, as for a guess of zero."""
-        own = np.where(self.start == 0, 0, np.maximum(abs(theta), abs(self.start) / 10))
-        own = np.maximum(own, np.where(self.measured, self.errors, 0))
-        return np.where(self._sizes > 0, self._sizes, own)
+        by_value = np.where(self.start == 0, 0, np.maximum(abs(theta), abs(self.start) / 10))
+        by_error = np.where(self.measured, self.errors, 0)
+        return np.where(self._sizes > 0, self._sizes, np.maximum(by_value, by_error))
 
 
 def _shared_names(forward: CaseForwardMap) -> set[str]:
@@ -164,6 +165,7 @@ def _shared_names(forward: CaseForwardMap) -> set[str]:
 
 
 def _spacing(observations: CaseObservations) -> float:
+    """The median time between samples."""
     return observations.end * float(np.median(np.diff(observations.samples, prepend=0)))
 
 
@@ -177,7 +179,8 @@ def unknowns_of(
     experiment = forward.models.experiment
     positive = set(experiment.positive)
     roles = experiment.time_roles
-    if (tree := forward.formula.tree) is not None:
+    tree = forward.formula.tree
+    if tree is not None:
         positive |= formula.pole_names(tree)
         roles += time_roles(tree, forward.formula.nominal)
         if forward.settings.lowest >= 0:
@@ -200,11 +203,13 @@ def joint_unknowns(
 
     Measured values that are stated differently are different quantities, as constants are.
     """
-    own = {case: unknowns_of(f, alphas[case], forwards.values()) for case, f in forwards.items()}
+    declared = {
+        case: unknowns_of(f, alphas[case], forwards.values()) for case, f in forwards.items()
+    }
     statements = {
         (item.name, item.start, item.error)
         for case, forward in forwards.items()
-        for item in own[case]
+        for item in declared[case]
         if item.measured and item.name in _shared_names(forward)
     }
     stated = [name for name, *_ in statements]
@@ -213,7 +218,7 @@ def joint_unknowns(
     for case, forward in forwards.items():
         private = {p.name for p in forward.models.parameters if not p.shared}
         names = {}
-        for item in own[case]:
+        for item in declared[case]:
             apart = item.name in private or (item.measured and stated.count(item.name) > 1)
             names[item.name] = f"{case}.{item.name}" if apart else item.name
             groups.setdefault(names[item.name], {})[case] = item

@@ -95,19 +95,20 @@ def _abrupt_runs(
     run = starts[:, None] + np.arange(length)
     centre = times[starts, None]
     span = np.ptp(times[flanks], axis=1, keepdims=True)
-    known, asked = (
-        ((times[at] - centre) / span)[..., None] ** np.arange(3) for at in (flanks, run)
-    )
+    # The powers 0 to 2 of the times, of shape (windows, readings, 3).
+    flank_powers = ((times[flanks] - centre) / span)[..., None] ** np.arange(3)
+    run_powers = ((times[run] - centre) / span)[..., None] ** np.arange(3)
     beside = values[flanks]
-    solver, left = _parabolas(known, beside)
-    if wide := width == _WIDE:
-        leverage = np.einsum("wij,wji->wi", known, solver)
+    solver, left = _parabolas(flank_powers, beside)
+    wide = width == _WIDE
+    if wide:
+        leverage = np.einsum("wij,wji->wi", flank_powers, solver)
         worst = np.arange(starts.size), (left**2 / (1 - leverage).clip(PRECISION)).argmax(axis=1)
-        known[worst] = 0
+        flank_powers[worst] = 0
         beside[worst] = 0
-        solver, left = _parabolas(known, beside)
+        solver, left = _parabolas(flank_powers, beside)
     doubt = np.maximum(level, np.linalg.norm(left, axis=1) / np.sqrt(width - wide - 3))[:, None]
-    weights = asked @ solver
+    weights = run_powers @ solver
     off = abs(values[run] - (weights @ beside[..., None])[..., 0])
     abrupt = off > _ABRUPT[width] * doubt * np.sqrt(1 + (weights**2).sum(axis=2))
     abrupt &= off > _EVEN * off.max(axis=1, keepdims=True)
@@ -118,15 +119,16 @@ def _abrupt(times: np.ndarray, values: np.ndarray, floor: float) -> np.ndarray:
     """Which of one sensor's residuals are abrupt."""
     level = DEVIATION_PER_MEDIAN * np.median(abs(np.diff(values))) / np.sqrt(2)
     level = max(np.fmin(level, rough_level(times, values)), floor)
-    found = np.zeros(times.size, dtype=bool)
+    suspect = np.zeros(times.size, dtype=bool)
     least = level * max(_LEAP, -ndtri(_FALSE_ALARMS / 2 / times.size) - _LEAP_MARGIN)
 
     trend = np.empty(times.size)  # the running median of the steps, at the start of each
 
     def remaining(removed: np.ndarray) -> tuple[np.ndarray, _Remaining]:
         """The other readings. Only near the `removed` ones, if there are any, is the trend new."""
-        rest = np.flatnonzero(~found)
-        steps = np.diff(kept := values[rest])
+        rest = np.flatnonzero(~suspect)
+        kept = values[rest]
+        steps = np.diff(kept)
         windows = sliding_window_view(np.pad(steps, _WIDE // 2, "reflect"), _WIDE + 1)
         near = np.searchsorted(rest, removed)[:, None] + np.arange(-_WIDE, _WIDE)
         changed = np.unique(near.clip(0, steps.size - 1)) if removed.size else slice(steps.size)
@@ -138,14 +140,15 @@ def _abrupt(times: np.ndarray, values: np.ndarray, floor: float) -> np.ndarray:
     for length, width in _PASSES:
         if rest.size >= length + width and (length, width, rest.size) not in done:
             done.add((length, width, rest.size))
-            if (runs := _abrupt_runs(*record, level, length, width)).size:
-                found[rest[runs]] = True
+            runs = _abrupt_runs(*record, level, length, width)
+            if runs.size:
+                suspect[rest[runs]] = True
                 rest, record = remaining(rest[runs])
     # First readings whose error dies away are no outliers, but an initial misfit or a transient.
-    lead = int(found.argmin())
+    lead = int(suspect.argmin())
     errors = abs(values[:lead] - values[lead])
-    found[:lead] = lead <= 2 or not (errors[1:] < _DYING * errors[:-1]).all()
-    return found
+    suspect[:lead] = lead <= 2 or not (errors[1:] < _DYING * errors[:-1]).all()
+    return suspect
 
 
 def _abrupt_among_replicates(times: np.ndarray, values: np.ndarray, floor: float) -> np.ndarray:
@@ -157,30 +160,31 @@ def _abrupt_among_replicates(times: np.ndarray, values: np.ndarray, floor: float
     ordered = values[np.lexsort((values, times))]
     medians = (ordered[firsts + (counts - 1) // 2] + ordered[firsts + counts // 2]) / 2
     level = np.fmax(rough_level(times, values), floor)
-    found = abs(values - np.repeat(medians, counts)) > _ABRUPT[_FLANKS] * level
+    suspect = abs(values - np.repeat(medians, counts)) > _ABRUPT[_FLANKS] * level
     if firsts.size > _FLANKS:
-        found |= np.repeat(_abrupt(times[firsts], medians, floor), counts)
-    return found
+        suspect |= np.repeat(_abrupt(times[firsts], medians, floor), counts)
+    return suspect
 
 
 def candidates(
     noise: Noise, residual: np.ndarray, alpha: float, saturated: np.ndarray
 ) -> np.ndarray:
     """The abrupt readings. The parabolas are in t^alpha, in which a solution starts smoothly."""
-    found = np.zeros(residual.size, dtype=bool)
+    suspect = np.zeros(residual.size, dtype=bool)
     scaled = residual / noise.deviations
     floors = _NUMERICS * noise.floors / noise.deviations
     for series in noise.observations.series:
         stop_if_asked()
         rows = series.rows.start + np.flatnonzero(~saturated[series.rows])
-        if (times := noise.observations.coordinates[rows]).size > _FLANKS:
+        times = noise.observations.coordinates[rows]
+        if times.size > _FLANKS:
             abrupt = _abrupt_among_replicates(
                 times ** (alpha if series.axis == "t" else 1), scaled[rows], floors[rows].max()
             )
             intervals = np.gradient(times)
             if np.mean(abrupt & (intervals <= _SPARSE * np.median(intervals))) <= _MOST:
-                found[rows] = abrupt
-    return found
+                suspect[rows] = abrupt
+    return suspect
 
 
 def _beside_neighbours(
@@ -195,9 +199,9 @@ def _beside_neighbours(
     off = np.zeros(residual.size)
     variance = np.ones(residual.size)
     for series in noise.observations.series:
-        times, column, good = (
-            a[series.rows] for a in (noise.observations.coordinates, scaled, others)
-        )
+        times = noise.observations.coordinates[series.rows]
+        column = scaled[series.rows]
+        good = others[series.rows]
         if good.sum() > _FLANKS:
             off[series.rows] = column - np.interp(times, times[good], column[good])
             variance[series.rows] = _STEPS * np.mean(np.diff(column[good]) ** 2)
@@ -214,17 +218,16 @@ def confirmed(
     totals = noise.observations.totals
     owner = noise.observations.owner
     flagged = (candidates(noise, residual, alpha, saturated) | ~noise.kept) & ~saturated
-    counts = totals(~flagged & ~saturated).clip(2)
-    squares = totals(np.where(flagged | saturated, 0, residual / noise.deviations) ** 2) / (
-        counts - 1
-    )
+    good = ~flagged & ~saturated
+    counts = totals(good).clip(2)
+    squares = totals(good * (residual / noise.deviations) ** 2) / (counts - 1)
     # The level may be inflated by these very readings, but a stated one stands.
-    own = np.maximum(squares[owner] * noise.deviations**2, np.nan_to_num(noise.stated) ** 2)
+    of_noise = np.maximum(squares[owner] * noise.deviations**2, np.nan_to_num(noise.stated) ** 2)
+    of_fit = variances + (_NUMERICS * noise.floors) ** 2
     limit = -stdtrit(counts - 1, _FALSE_ALARMS / 2 / residual.size)[owner]
-    unsure = variances + (_NUMERICS * noise.floors) ** 2
-    far = flagged & (residual**2 > limit**2 * (own + unsure))
-    off, variance = _beside_neighbours(noise, residual, ~flagged & ~saturated)
-    far |= flagged & (off**2 > limit**2 * (variance + unsure))
+    far = flagged & (residual**2 > limit**2 * (of_noise + of_fit))
+    off, variance = _beside_neighbours(noise, residual, good)
+    far |= flagged & (off**2 > limit**2 * (variance + of_fit))
     return far & (totals(far) <= _MOST * np.bincount(owner))[owner]
 
 
@@ -238,7 +241,8 @@ def in_gaps(
     """
     times = observations.times
     sampled = observations.samples
-    if (kept := np.unique(times[~flagged])).size < 2:
+    kept = np.unique(times[~flagged])
+    if kept.size < 2:
         return np.zeros_like(flagged)
     # With no reading beyond it, a gap at the end counts double.
     edges = np.r_[0, kept, 2 * sampled[-1] - kept[-1]]
