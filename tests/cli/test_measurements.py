@@ -103,8 +103,9 @@ def test_solve_from_a_fit_leaves_that_fit_alone(tmp_path):
     lines = [line for line in run.stdout.splitlines() if not line.startswith("Read ")]
     assert (
         lines[0].startswith("D = 0.")
-        and lines[1].startswith("Misfit 0.00")
-        and " K, noise" in lines[1]
+        and lines[1].startswith("Plain errors")
+        and lines[2].startswith("Misfit 0.00")
+        and " K, noise" in lines[2]
     )
     run = cli(
         "solve", "case.toml", "--from", "results/case", "--set", "output.plots=false", cwd=tmp_path

@@ -70,7 +70,7 @@ def test_replicates_are_all_fitted(noise_model):
     (value,), (error,) = rod.least_squares(lambda d: rod.exact(FEW, [0.5], 1, d), data, [1])
     assert result.times.tolist() == FEW.tolist() and (result.data == data).all()
     assert result.parameters["D"].value == pytest.approx(value, abs=error / 20)
-    assert result.parameters["D"].error == pytest.approx(error, rel=0.02)
+    assert result.parameters["D"].plain_error == pytest.approx(error, rel=0.02)
 
 
 @pytest.mark.allows("pattern")

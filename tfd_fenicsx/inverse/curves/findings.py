@@ -10,7 +10,6 @@ from ...errors import Interrupted, Note, NumericalError
 from ..diagnostics import warnings
 from ..diagnostics.consistency import bound_notes
 from ..diagnostics.identifiability import Estimates
-from ..diagnostics.residuals import residual_notes
 from ..estimates import RecoveredCurve, listed
 from ..fit.findings import Findings, FitResult, Move
 from ..fit.run import unfinished
@@ -230,7 +229,7 @@ def _residual_notes(fit: CurveFit) -> list[Note]:
     discounted = fit.priors[0].initial_misfit * _INITIAL_SAMPLES * observations.samples[0]
     rest = copy(fit)
     rest.noise = replace(fit.noise, kept=fit.noise.kept & (observations.times > discounted))
-    return residual_notes(rest)
+    return warnings.residual_notes(rest)
 
 
 def _busy_notes(fit: CurveFit) -> list[Note]:

@@ -10,7 +10,6 @@ from ...errors import Interrupted, Note, counted
 from ..diagnostics import warnings
 from ..diagnostics.agreement import Agreement
 from ..diagnostics.identifiability import Estimates
-from ..diagnostics.residuals import correlation_time, residual_notes
 from ..estimates import Estimate, listed
 from ..forward.forward_map import CaseForwardMap, Iterate
 from ..forward.joint_map import JointForwardMap
@@ -106,7 +105,7 @@ class FittedConstants:
         for part in fit.forward.parts(fit.iterate):
             case = Findings(fit, part, part.forward.readings(part.iterate, fit.refinement))
             case.add_errors(uncertainty, estimates)
-            case.add(correlation_time=correlation_time(fit, part.series))
+            case.add(correlation_time=warnings.correlation_time(fit, part.series))
             if fit.ordinary is not None and "alpha" in part.names:
                 case.add(misfit_at_alpha_1=case.misfit_of(fit.ordinary))
             if twins:
@@ -119,7 +118,7 @@ class FittedConstants:
         grave += (
             warnings.unexplained_notes(fit)
             or warnings.step_notes(fit)
-            or residual_notes(agreement.residuals_from)
+            or warnings.residual_notes(agreement.residuals_from)
         )
         return FitResult(
             tuple(cases),
