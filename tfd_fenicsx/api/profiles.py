@@ -43,8 +43,8 @@ def _located(
         for sensor, musts in zip(sensors, needed, strict=True)
         for must in musts.tolist()
     ]
-    located, found, notes = locate(mesh, np.concatenate(points), titles)
-    return located, np.split(found, np.cumsum([len(part) for part in points])[:-1]), notes
+    located, on_mesh, notes = locate(mesh, np.concatenate(points), titles)
+    return located, np.split(on_mesh, np.cumsum([len(part) for part in points])[:-1]), notes
 
 
 def with_profile_points(builder: ModelBuilder, data: Data) -> tuple[ModelBuilder, Data, list[Note]]:
@@ -54,12 +54,12 @@ def with_profile_points(builder: ModelBuilder, data: Data) -> tuple[ModelBuilder
     lines = [np.linspace(one.positions[0], one.positions[-1], _LINE) for one in data.profiles]
     positions = [np.r_[one.positions, line] for one, line in zip(data.profiles, lines, strict=True)]
     needed = [np.arange(part.size) < part.size - _LINE for part in positions]
-    located, found, notes = _located(
+    located, on_mesh, notes = _located(
         builder.problem.mesh, builder.experiment.profiles, positions, needed
     )
     profiles = (
         replace(one, line=line[inside[-_LINE:]])
-        for one, line, inside in zip(data.profiles, lines, found, strict=True)
+        for one, line, inside in zip(data.profiles, lines, on_mesh, strict=True)
     )
     return replace(builder, profile_points=located), replace(data, profiles=tuple(profiles)), notes
 
@@ -81,7 +81,7 @@ def solve_with_profiles(
             raise InputError(f"{sensor.key}.time is {time:.6g}, after the end, {timing.end:.6g}.")
     positions = [sensor.even_positions(bounding_box(mesh)) for sensor in sensors]
     ends = [np.isin(places, places[[0, -1]]) for places in positions]
-    located, found, notes = _located(mesh, sensors, positions, ends)
+    located, on_mesh, notes = _located(mesh, sensors, positions, ends)
     solution = run(builder, replace(timing, snapshots=np.union1d(timing.snapshot_times, times)))
     if solution.partial:
         return solution
@@ -92,9 +92,9 @@ def solve_with_profiles(
         return int(abs(fields.times - time).argmin())
 
     profiles = {}
-    stops = np.cumsum([inside.sum() for inside in found])
+    stops = np.cumsum([inside.sum() for inside in on_mesh])
     for sensor, time, places, inside, stop in zip(
-        sensors, times, positions, found, stops, strict=True
+        sensors, times, positions, on_mesh, stops, strict=True
     ):
         u = read(fields[nearest(time)].x.array)[stop - inside.sum() : stop]
         gain, offset = sensor.calibration({}, time)

@@ -64,9 +64,9 @@ class Points:
         sizes = mesh.h(dim, np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32))
         box = bounding_box(mesh)
         for index, (point, title) in enumerate(zip(self.positions, titles, strict=True)):
-            found = mesh.comm.allgather(self._nearest(point, sizes))
-            rank = min(range(len(found)), key=lambda r: found[r][:2])
-            home = found[rank]
+            candidates = mesh.comm.allgather(self._nearest(point, sizes))
+            rank = min(range(len(candidates)), key=lambda r: candidates[r][:2])
+            home = candidates[rank]
             self.homes.append((rank, home))
             if home.distance > 0:
                 self._move(point, home, f"{title} at {point[: mesh.geometry.dim].tolist()}", box)
@@ -152,8 +152,8 @@ class Points:
         if cells is None:
             return np.ones(len(self), dtype=bool)
         comm = self._mesh.comm
-        mine = [rank == comm.rank and home.cell in cells for rank, home in self.homes]
-        return comm.allreduce(np.array(mine, dtype=int)) > 0
+        inside = [rank == comm.rank and home.cell in cells for rank, home in self.homes]
+        return comm.allreduce(np.array(inside, dtype=int)) > 0
 
     def evaluate(self, given: Coefficient, chosen: np.ndarray, **arguments: Any) -> np.ndarray:
         """A coefficient's exact values at the `chosen` points, and zero at the rest. Collective."""

@@ -39,11 +39,11 @@ class _Groups:
 
     def __init__(self, problem: Problem, tags: str, names: str) -> None:
         mesh = problem.mesh
-        own = getattr(problem, tags)
-        self._tags = own if own is not None else getattr(mesh, tags, None)
-        mine = [] if self._tags is None else np.unique(self._tags.values).tolist()
+        stated = getattr(problem, tags)
+        self._tags = stated if stated is not None else getattr(mesh, tags, None)
+        local_numbers = [] if self._tags is None else np.unique(self._tags.values).tolist()
         self.numbers = dict(getattr(mesh, names, {}))
-        for number in sorted(set().union(*mesh.comm.allgather(mine))):
+        for number in sorted(set().union(*mesh.comm.allgather(local_numbers))):
             self.numbers.setdefault(str(number), number)
         # Groups that overlap smaller ones have no tag. They go with the mesh's own tags.
         from_file = self._tags is getattr(mesh, tags, None)

@@ -35,22 +35,24 @@ def pulse_notes(
     points = experiment.sample_points(parts)
 
     def notes() -> list[Note]:
-        found = (events(part, grid.end, points) for part in parts)
+        searches = (events(part, grid.end, points) for part in parts)
         return [
-            Note("missed-pulse", f"{note} {remedy}") for one in found for note in _missed(one, grid)
+            Note("missed-pulse", f"{note} {remedy}")
+            for one in searches
+            for note in _missed(one, grid)
         ]
 
     return on_root(experiment.problem.mesh.comm, notes)
 
 
-def _missed(found: Events, grid: Grid) -> Iterator[str]:
-    missed = found.missed(grid.steps, grid.rule.start_correction)
+def _missed(search: Events, grid: Grid) -> Iterator[str]:
+    missed = search.missed(grid.steps, grid.rule.start_correction)
     if missed is None:
         return
     pulse, taken, total = missed
     amount = f"take {taken / total:.0%} of its total" if taken * total > 0 else "miss it"
-    rise = pulse.rise if pulse.rise > found.times[0] else 0.0
+    rise = pulse.rise if pulse.rise > search.times[0] else 0.0
     what = f"has a pulse at t = {rise:.6g}, about {pulse.fall - rise:.3g} long"
-    if pulse.fall == found.times[-1]:
+    if pulse.fall == search.times[-1]:
         what = f"changes sharply at t = {rise:.6g}, just before the end"
-    yield f"{found.name} {what}, and steps of {grid.step:.3g} {amount}."
+    yield f"{search.name} {what}, and steps of {grid.step:.3g} {amount}."

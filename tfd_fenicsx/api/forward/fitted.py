@@ -35,13 +35,13 @@ def end_of(fitted: Recovery | JointRecovery | None, end: float | None) -> float:
 def unit_of(fitted: Recovery | JointRecovery, unit: TimeUnit | None) -> TimeUnit | None:
     """The unit of t for a solve: that of the fit, in which its values hold."""
     cases = fitted.cases.values() if isinstance(fitted, JointRecovery) else [fitted]
-    theirs = shared_unit([case.units.time for case in cases])
-    if unit and theirs and unit != theirs:
+    fit_unit = shared_unit([case.units.time for case in cases])
+    if unit and fit_unit and unit != fit_unit:
         raise InputError(
-            f'time.unit is "{unit}", but the values of the fit hold for times in {theirs!r}. '
+            f'time.unit is "{unit}", but the values of the fit hold for times in {fit_unit!r}. '
             "Leave it out, or fit again with it."
         )
-    return cast(TimeUnit, theirs) if theirs in get_args(TimeUnit) else unit
+    return cast(TimeUnit, fit_unit) if fit_unit in get_args(TimeUnit) else unit
 
 
 def at_fitted_values(
@@ -97,13 +97,13 @@ def with_fitted_start(clock: Clock, fitted: Recovery | JointRecovery | None) -> 
 
 def clock_notes(fitted: Recovery | JointRecovery | None, start: str) -> list[Note]:
     """A solve reads no sensor's record, so its tables may put t = 0 at another `start`."""
-    theirs = fitted.units.start if isinstance(fitted, Recovery) else ""
-    if not (theirs and start) or theirs == start:
+    fit_start = fitted.units.start if isinstance(fitted, Recovery) else ""
+    if not (fit_start and start) or fit_start == start:
         return []
-    ours, theirs = (stamp[:19].replace("T", " ") for stamp in (start, theirs))
+    run_start, fit_start = (stamp[:19].replace("T", " ") for stamp in (start, fit_start))
     text = (
-        f"t = 0 is {ours} in the tables of this run, but was {theirs} in the fit. Unless that is "
-        "meant, give time.start as a date and a time."
+        f"t = 0 is {run_start} in the tables of this run, but was {fit_start} in the fit. Unless "
+        "that is meant, give time.start as a date and a time."
     )
     return [Note("clock", text)]
 

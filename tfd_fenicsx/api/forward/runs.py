@@ -128,25 +128,25 @@ def _sizes(model: FullModel | Reduction, path: Trajectory) -> np.ndarray:
 def _rows_at(grid: Grid, times: np.ndarray, readings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The `times` that the run has reached, and the readings interpolated there."""
     reached = times[grid.neighbours(times)[1] < len(readings)]
-    before, after, share = grid.neighbours(reached)
-    return reached, readings[before] + share[:, None] * (readings[after] - readings[before])
+    earlier, later, share = grid.neighbours(reached)
+    return reached, readings[earlier] + share[:, None] * (readings[later] - readings[earlier])
 
 
 def _states_at(
     grid: Grid, times: np.ndarray, states: Mapping[int, np.ndarray]
 ) -> dict[float, np.ndarray]:
     return {
-        time: states[before] + share * (states[after] - states[before])
-        for time, before, after, share in zip(times, *grid.neighbours(times), strict=True)
-        if after in states
+        time: states[earlier] + share * (states[later] - states[earlier])
+        for time, earlier, later, share in zip(times, *grid.neighbours(times), strict=True)
+        if later in states
     }
 
 
 def _early_notes(grid: Grid, timing: Timing) -> list[Note]:
     lists = [times for times in (timing.times, timing.snapshots) if isinstance(times, np.ndarray)]
     times = np.concatenate([[], *lists])
-    before, after, _ = grid.neighbours(times)
-    early = times[(before == 0) & (after == 1)]
+    earlier, later, _ = grid.neighbours(times)
+    early = times[(earlier == 0) & (later == 1)]
     if not early.size:
         return []
     return [
@@ -166,9 +166,9 @@ def _adaptive(potential: Any, builder: ModelBuilder, timing: Timing) -> Attempt:
     width = 0 if timing.times is None else timing.times.size
     parts = builder.experiment.timed(rho)
     points = builder.experiment.sample_points(parts)
-    found: list[Events] = []  # stays on rank 0, where a reduced model runs
+    searches: list[Events] = []  # stays on rank 0, where a reduced model runs
     schedule, lowest, highest = on_root(
-        comm, partial(_breakpoints, builder, rho, parts, points, timing, found)
+        comm, partial(_breakpoints, builder, rho, parts, points, timing, searches)
     )
     listed = timing.times is not None
     builder = for_adaptive_steps(builder, rho, end, schedule.shortest_wait(listed), tolerance)
@@ -187,7 +187,7 @@ def _adaptive(potential: Any, builder: ModelBuilder, timing: Timing) -> Attempt:
             listed=listed,
             keep=frozenset(schedule.places(timing.snapshot_times).tolist()),
         )
-        path = integrate_by_products(model.model, run, found, "Solving") if constant else None
+        path = integrate_by_products(model.model, run, searches, "Solving") if constant else None
         return path or integrate_adaptive(model.model, run, "Solving")
 
     with builder.open_for_tolerance(span, tolerance) as model:
@@ -229,9 +229,9 @@ def _breakpoints(
     parts: list[Coefficient],
     points: np.ndarray | None,
     timing: Timing,
-    found: list[Events],
+    searches: list[Events],
 ) -> tuple[Schedule, float, float]:
-    """The schedule of breakpoints, and the least and the greatest potential. It fills `found`."""
+    """The breakpoints, and the least and the greatest potential. It adds to `searches`."""
     end = timing.end
     for part in parts:
         if part.arguments == ("t",):  # a table that ends too early should not wait to show
@@ -243,7 +243,7 @@ def _breakpoints(
             f"The potential falls to {of_rho.values.min():.6g}, which at this alpha would take "
             f"over {_MOST_GROWTH_STEPS:,} steps to follow. Check its sign and its units."
         )
-    found += [of_rho, *(events(part, end, points) for part in parts if part is not rho)]
+    searches += [of_rho, *(events(part, end, points) for part in parts if part is not rho)]
     asked = np.r_[timing.snapshot_times, [] if timing.times is None else timing.times]
-    schedule = Schedule.of(end, found, asked, timing.tolerance)
+    schedule = Schedule.of(end, searches, asked, timing.tolerance)
     return schedule, of_rho.values.min(), of_rho.values.max()

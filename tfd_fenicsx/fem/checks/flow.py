@@ -164,11 +164,11 @@ class _Flow:
 
     def _worst(self, sizes: np.ndarray, points: np.ndarray) -> tuple[float, str]:
         """The largest of `sizes` on any rank, and its place."""
-        found = (0.0, "")
+        local = (0.0, "")
         axes = self._assembler.mesh.geometry.dim
         if sizes.size:
-            found = sizes.max(), position(points[sizes.argmax(), :axes], self._subdomains.box)
-        return max(self._assembler.comm.allgather(found))
+            local = sizes.max(), position(points[sizes.argmax(), :axes], self._subdomains.box)
+        return max(self._assembler.comm.allgather(local))
 
     def _sum(self, integrals: Sequence[Integral], time: float) -> np.ndarray:
         with together(self._assembler.comm):

@@ -42,13 +42,13 @@ class SignCheck:
         solution = self._symbols.solution
         form = compile_form(self._comm, self._failure * self._symbols.test * self._measure)
         shares = abs(fem.assemble_vector(form).array)
-        found = (0.0, "")
+        local = (0.0, "")
         if shares.size:
             dof = shares.argmax()
             x = solution.function_space.tabulate_dof_coordinates()[dof]
             where = position(x[: self._domain.mesh.geometry.dim], self._box)
-            found = shares[dof], f" near {where}, where u is about {solution.x.array[dof]:.3g},"
-        return str(max(self._comm.allgather(found))[1])
+            local = shares[dof], f" near {where}, where u is about {solution.x.array[dof]:.3g},"
+        return str(max(self._comm.allgather(local))[1])
 
     def _violations(self) -> float:
         sampled = self._sign.matrix[0][0].expression is None and self._domain.sides is not None

@@ -51,20 +51,20 @@ class QuadratureCorrection:
         cls, refined: RefinedCells, space: fem.FunctionSpace, bilinear: bool
     ) -> "QuadratureCorrection":
         """Collective."""
-        whole = refined.subdivision
+        subdivision = refined.subdivision
         ids = refined.ids
-        with together(whole.entities.comm):
+        with together(subdivision.entities.comm):
             blocks, size = _moments(refined, refined.fine(), space, bilinear)
             plain, _ = _moments(refined, refined.coarse(), space, False)
         changes = abs(blocks.sum(axis=2) - plain[:, :, 0]).sum(axis=1)
-        size, change = whole.sum([size, changes.sum()])
+        size, change = subdivision.sum([size, changes.sum()])
         return cls(
-            whole.entities.domain(ids),
-            space.dofmap.list[whole.entities.cells(ids)],
+            subdivision.entities.domain(ids),
+            space.dofmap.list[subdivision.entities.cells(ids)],
             blocks,
-            max(size, whole.magnitude),
+            max(size, subdivision.magnitude),
             change,
-            worst(whole.entities.comm, changes, refined.centres),
+            worst(subdivision.entities.comm, changes, refined.centres),
         )
 
     def moments(self, local: np.ndarray | None = None) -> np.ndarray:
@@ -136,11 +136,11 @@ class AdaptiveQuadrature:
         if not varying:
             return None
         indicators: list[Indicator] = [
-            SampledIndicator(partial(self._sample, s, frozen))
-            for s in coefficients
-            if s.function is not None
+            SampledIndicator(partial(self._sample, part, frozen))
+            for part in coefficients
+            if part.function is not None
         ]
-        trees = [_frozen(s.tree, frozen) for s in coefficients if s.tree is not None]
+        trees = [_frozen(part.tree, frozen) for part in coefficients if part.tree is not None]
         if trees:
             indicators.append(IntervalIndicator(reduce(lambda a, b: ("*", a, b), trees)))
         return Subdivision(Entities(domain, self._coordinates), indicators, self.degree, body)
@@ -154,12 +154,12 @@ class AdaptiveQuadrature:
             )
         return self.extremes.include(coefficient.name, coefficient(x=x, **frozen))
 
-    def refined(self, whole: Subdivision | None, strict: bool = False) -> RefinedCells | None:
+    def refined(self, subdivision: Subdivision | None, strict: bool = False) -> RefinedCells | None:
         """The refined cells, or None if the forms' own quadrature serves everywhere."""
-        if whole is None:
+        if subdivision is None:
             return None
-        ids = whole.marked(self.box)
-        return whole.cut(ids, strict) if whole.sum(ids.size) else None
+        ids = subdivision.marked(self.box)
+        return subdivision.cut(ids, strict) if subdivision.sum(ids.size) else None
 
     def correction(self, integral: Integral) -> QuadratureCorrection | None:
         """An integral's correction; None if it needs none, or is not affine."""
@@ -171,8 +171,8 @@ class AdaptiveQuadrature:
 
     def _correction(self, integral: Integral) -> QuadratureCorrection | None:
         coefficients = [coefficient.at(integral.values) for coefficient in integral.coefficients]
-        whole = self.subdivision(integral.domain, coefficients)
-        refined = self.refined(whole, integral.integrand.strict)
+        subdivision = self.subdivision(integral.domain, coefficients)
+        refined = self.refined(subdivision, integral.integrand.strict)
         if refined is None:
             return None
         correction = QuadratureCorrection.of(refined, self.space, integral.integrand.bilinear)
@@ -210,7 +210,7 @@ class AdaptiveQuadrature:
         name = _culprit(coefficients)
         if name in self._notes or not self.due(integral, coefficients, integral.symbols.time):
             return
-        coefficients = [s.at(integral.values) for s in coefficients]
+        coefficients = [part.at(integral.values) for part in coefficients]
         frozen = {"t": integral.symbols.time}
         if any("u" in coefficient.arguments for coefficient in coefficients):
             frozen["u"] = self._typical(integral.symbols.solution.x.array)
@@ -278,7 +278,9 @@ class CheckSchedule:
     """
 
     def __init__(self, coefficients: Sequence[Coefficient], box: np.ndarray) -> None:
-        self._trees = [s.tree for s in coefficients if s.tree is not None and "t" in s.arguments]
+        self._trees = [
+            part.tree for part in coefficients if part.tree is not None and "t" in part.arguments
+        ]
         # Any fixed range of u serves to compare one time with another.
         self._boxes = dict(zip("xyz", map(tuple, box.T), strict=True)) | {"u": (0.0, 1.0)}
         self._uses = 0
@@ -305,5 +307,5 @@ class CheckSchedule:
         return self._bound(time, time) > _SWELLING * self._peak
 
     def _bound(self, start: float, end: float) -> float:
-        found = (enclose(tree, self._boxes | {"t": (start, end)}) for tree in self._trees)
-        return float(sum(np.maximum(-bounds.low, bounds.high) for bounds in found))
+        enclosures = (enclose(tree, self._boxes | {"t": (start, end)}) for tree in self._trees)
+        return float(sum(np.maximum(-bounds.low, bounds.high) for bounds in enclosures))

@@ -188,14 +188,14 @@ class IntervalIndicator:
             return quadrature_error(self._tree, _named(boxes, closed)).error > level
 
         blocks = entities.outline.blocks
-        found = [np.empty(0, dtype=int)]
+        rough = [np.empty(0, dtype=int)]
         for start in range(0, blocks.shape[2], RUN):
             chosen = start + np.flatnonzero(doubtful(blocks[:, :, start : start + RUN]))
             ids = (BLOCK * chosen[:, None] + np.arange(BLOCK)).ravel()
             ids = ids[ids < entities.count]
             if ids.size:
-                found.append(ids[doubtful(entities.boxes(ids))])
-        return np.concatenate(found)
+                rough.append(ids[doubtful(entities.boxes(ids))])
+        return np.concatenate(rough)
 
     def _cuts(self, x: np.ndarray, boxes: dict[str, Any], dim: int) -> tuple[np.ndarray, ...]:
         """The volume fractions, their errors, the uncertain fractions, and the dominant cut.
@@ -213,8 +213,8 @@ class IntervalIndicator:
         """The indicator on each piece, whose `simplex_nodes` are `x`."""
         boxes = _named(np.array([x.min(axis=2), x.max(axis=2)]))
         if not self._switches:
-            found = quadrature_error(self._tree, boxes, corners=_CORNERS)
-            return Indication(found.error, found.least, found.most)
+            bounds = quadrature_error(self._tree, boxes, corners=_CORNERS)
+            return Indication(bounds.error, bounds.least, bounds.most)
         fraction, error, uncertain, dominant = self._cuts(x, boxes, entities.dim)
         sides = np.array([0.0, 1.0])[:, None]
         for name, *state in zip(
@@ -300,16 +300,16 @@ class SampledIndicator:
         if closed:
             vertices = basix.geometry(entities.kind)
             points = np.vstack([vertices, points[len(vertices) :]])
-        found = [
+        rough = [
             run.owners[self._read(entities.positions(run, points), errors).error > level]
             for run in entities.whole(ids).runs()
         ]
-        return np.concatenate([ids[:0], *found])
+        return np.concatenate([ids[:0], *rough])
 
     def read(self, entities: Entities, pieces: SubSimplices, x: np.ndarray) -> Indication:
         points, errors = _check_points(SIMPLICES[entities.dim], 2, _SAMPLED_DEGREE)
-        found = self._read(entities.positions(pieces, points), errors)
-        return found._replace(error=_BETWEEN_POINTS * found.error)
+        bounds = self._read(entities.positions(pieces, points), errors)
+        return bounds._replace(error=_BETWEEN_POINTS * bounds.error)
 
     def values(self, entities: Entities, pieces: SubSimplices, x: np.ndarray) -> np.ndarray:
         return self(x)

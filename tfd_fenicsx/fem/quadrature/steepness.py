@@ -32,12 +32,12 @@ def is_steep(
 
     `ends` are the least and the largest of its values at the nodes.
     """
-    whole = quadrature.subdivision(domain, [initial])
-    if whole is None:
+    subdivision = quadrature.subdivision(domain, [initial])
+    if subdivision is None:
         return False
     span = max(ends[1] - ends[0], _ROUNDING * abs(ends).max())
-    ids = whole.marked(quadrature.box, NEGLIGIBLE * span, closed=True)
-    if not whole.sum(ids.size):
+    ids = subdivision.marked(quadrature.box, NEGLIGIBLE * span, closed=True)
+    if not subdivision.sum(ids.size):
         return False
     space = quadrature.space
     element = basix.create_element(
@@ -47,17 +47,21 @@ def is_steep(
         basix.LagrangeVariant.gll_warped,
     )
     with together(space.mesh.comm):
-        nodal, misfit = _fit(whole, ids, element)
-    if whole.sum(misfit > _STEEP * span):
+        nodal, misfit = _fit(subdivision, ids, element)
+    if subdivision.sum(misfit > _STEEP * span):
         return True
     # A spot counts against what stands out from the background, and not against that.
-    excess = quadrature.subdivision(domain, [less(quadrature, initial, background(ends, whole))])
+    excess = quadrature.subdivision(
+        domain, [less(quadrature, initial, background(ends, subdivision))]
+    )
     assert excess is not None
     refined = excess.cut(ids)
     with together(space.mesh.comm):
-        hidden = _misfit(whole, refined, element, nodal)
-    unseen = refined.error_bound > ALLOWED * max(excess.magnitude, _ROUNDING * whole.magnitude)
-    return bool(whole.sum(hidden > _HIDDEN * span)) or unseen
+        hidden = _misfit(subdivision, refined, element, nodal)
+    unseen = refined.error_bound > ALLOWED * max(
+        excess.magnitude, _ROUNDING * subdivision.magnitude
+    )
+    return bool(subdivision.sum(hidden > _HIDDEN * span)) or unseen
 
 
 def less(quadrature: AdaptiveQuadrature, given: Coefficient, level: float) -> Coefficient:
@@ -73,40 +77,40 @@ def less(quadrature: AdaptiveQuadrature, given: Coefficient, level: float) -> Co
     return Coefficient(f"{given.name}, less {level:.6g},", ("x",), function=excess)
 
 
-def background(ends: np.ndarray, whole: Subdivision) -> float:
+def background(ends: np.ndarray, subdivision: Subdivision) -> float:
     """The one of a function's least and largest values that more of it is near."""
-    return float(ends[abs(abs(ends) - whole.typical).argmin()])
+    return float(ends[abs(abs(ends) - subdivision.typical).argmin()])
 
 
 def _fit(
-    whole: Subdivision, ids: np.ndarray, element: basix.finite_element.FiniteElement
+    subdivision: Subdivision, ids: np.ndarray, element: basix.finite_element.FiniteElement
 ) -> tuple[np.ndarray, float]:
     """The values at the element's nodes in each cell, and their interpolant's largest error."""
-    entities = whole.entities
-    points = np.asarray(basix.make_quadrature(entities.kind, whole.degree + 2)[0])
+    entities = subdivision.entities
+    points = np.asarray(basix.make_quadrature(entities.kind, subdivision.degree + 2)[0])
     basis = tabulate(element, points[None])[0]
     misfit = 0.0
     nodal = [np.empty((0, element.dim))]
     for run in entities.whole(ids).runs():
-        nodal.append(whole.sharp(entities.positions(run, element.points)))
-        errors = whole.sharp(entities.positions(run, points)) - nodal[-1] @ basis.T
+        nodal.append(subdivision.sharp(entities.positions(run, element.points)))
+        errors = subdivision.sharp(entities.positions(run, points)) - nodal[-1] @ basis.T
         misfit = max(misfit, abs(errors).max())
     return np.vstack(nodal), misfit
 
 
 def _misfit(
-    whole: Subdivision,
+    subdivision: Subdivision,
     refined: RefinedCells,
     element: basix.finite_element.FiniteElement,
     nodal: np.ndarray,
 ) -> float:
     """The interpolant's largest error, at the centres of the pieces."""
-    entities = whole.entities
+    entities = subdivision.entities
     misfit = 0.0
     centre = np.full((1, entities.dim), 1 / (entities.dim + 1))
     for run in refined.pieces.runs():
         basis = tabulate(element, run.frames.mean(axis=1, keepdims=True))[:, 0]
         fitted = (basis * nodal[np.searchsorted(refined.ids, run.owners)]).sum(axis=1)
-        errors = whole.sharp(entities.positions(run, centre))[:, 0] - fitted
+        errors = subdivision.sharp(entities.positions(run, centre))[:, 0] - fitted
         misfit = max(misfit, abs(errors).max())
     return misfit

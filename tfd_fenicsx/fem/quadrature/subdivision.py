@@ -60,12 +60,10 @@ def _joined(pools: Sequence[_Pool]) -> _Pool:
     return _Pool(*map(np.concatenate, zip(*pools, strict=True)))
 
 
-def worst(comm: MPI.Comm, sizes: np.ndarray, subdomains: np.ndarray) -> np.ndarray:
-    """The row of `subdomains` with the largest size on any rank."""
-    mine = (
-        (sizes.max(), subdomains[sizes.argmax()].tolist()) if sizes.size else (-np.inf, [0.0] * 3)
-    )
-    return np.array(max(comm.allgather(mine))[1])
+def worst(comm: MPI.Comm, sizes: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """The row of `places` with the largest size on any rank."""
+    local = (sizes.max(), places[sizes.argmax()].tolist()) if sizes.size else (-np.inf, [0.0] * 3)
+    return np.array(max(comm.allgather(local))[1])
 
 
 @dataclass(eq=False)
@@ -132,17 +130,17 @@ class Subdivision:
         `box` holds the mesh. If entities count as `closed`, so does a jump along their sides.
         """
         entities = self.entities
-        found = np.empty(0, dtype=int)
+        rough = np.empty(0, dtype=int)
         for index, indicator in enumerate(self.indicators):
             if entities.dim and entities.total and not indicator.tame(box):
-                own = level
-                if own is None:
-                    own = NEGLIGIBLE * self._survey[2 + index] / self._survey[0]
+                threshold = level
+                if threshold is None:
+                    threshold = NEGLIGIBLE * self._survey[2 + index] / self._survey[0]
                 with together(entities.comm):
-                    if not indicator.clear(entities, box, own):
-                        more = indicator.marked(entities, own, self.degree, closed)
-                        found = np.union1d(found, more)
-        return found
+                    if not indicator.clear(entities, box, threshold):
+                        more = indicator.marked(entities, threshold, self.degree, closed)
+                        rough = np.union1d(rough, more)
+        return rough
 
     def cut(self, ids: np.ndarray, strict: bool = False) -> "RefinedCells":
         """Bisect the worst simplices of these entities, round by round.
@@ -196,10 +194,10 @@ class Subdivision:
         return self._weighed(halves, np.tile(parents.depths + 1, 2))
 
     def _weighed(self, pieces: SubSimplices, depths: np.ndarray) -> _Pool:
-        found = [(np.empty(0, dtype=int), np.empty((0, 3)), np.empty(0), np.empty(0))]
+        columns = [(np.empty(0, dtype=int), np.empty((0, 3)), np.empty(0), np.empty(0))]
         with together(self.entities.comm):
-            found += [self._weigh(run) for run in pieces.runs()]
-            pool = _Pool(*pieces, depths, *map(np.concatenate, zip(*found, strict=True)))
+            columns += [self._weigh(run) for run in pieces.runs()]
+            pool = _Pool(*pieces, depths, *map(np.concatenate, zip(*columns, strict=True)))
             halvings = pool.depths // self.entities.dim
             poles = (halvings >= _POLE_DEPTH) & ~np.isfinite(pool.error_bounds)
             self._sample_poles(pool, poles | (halvings >= _DEEPEST))
@@ -254,11 +252,13 @@ class RefinedCells:
         self, degree: int | None = None
     ) -> Iterator[tuple[np.ndarray, QuadratureRule, np.ndarray]]:
         """The fine rule, in runs: the pieces' indices in `ids`, their rules, and the values."""
-        whole = self.subdivision
-        entities = whole.entities
+        subdivision = self.subdivision
+        entities = subdivision.entities
         for run in self.pieces.runs():
-            samples = entities.rule(run, SIMPLICES[entities.dim], degree or whole.degree + 2)
-            values = np.prod([g.values(entities, run, samples.x) for g in whole.indicators], axis=0)
+            samples = entities.rule(run, SIMPLICES[entities.dim], degree or subdivision.degree + 2)
+            values = np.prod(
+                [g.values(entities, run, samples.x) for g in subdivision.indicators], axis=0
+            )
             yield np.searchsorted(self.ids, run.owners), samples, values
 
     def coarse(self) -> Iterator[tuple[np.ndarray, QuadratureRule, np.ndarray]]:

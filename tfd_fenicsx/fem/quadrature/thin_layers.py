@@ -69,7 +69,7 @@ def _lost(
     quadrature: AdaptiveQuadrature, refined: RefinedCells, resistive: bool
 ) -> tuple[float, np.ndarray]:
     """The share of the function's integral that the cells miss in thin features, and where."""
-    whole = refined.subdivision
+    subdivision = refined.subdivision
     entities = refined.subdivision.entities
     true, volumes, peaks = np.zeros((3, refined.ids.size))
     spots = refined.centres
@@ -77,16 +77,18 @@ def _lost(
         for rows, samples, values in refined.fine(_DEGREE):
             np.add.at(true, rows, (values * samples.weights).sum(axis=1))
             np.add.at(volumes, rows, samples.weights.sum(axis=1))
-            sharp = whole.sharp(samples.x)
+            sharp = subdivision.sharp(samples.x)
             highest = sharp.max(axis=1)
             np.maximum.at(peaks, rows, highest)
             at = np.flatnonzero(highest >= peaks[rows])
             spots[rows[at]] = samples.x[:, at, sharp[at].argmax(axis=1)].T
         losses = abs(true - _seen(quadrature, refined, resistive))
-        losses *= _thin_weights(quadrature, whole, losses, spots, peaks)
+        losses *= _thin_weights(quadrature, subdivision, losses, spots, peaks)
     # On a graded mesh the small cells matter as much as the large: so count by cells as well.
-    lost, held = (whole.sum([part.sum(), (part / volumes).sum()]) for part in (losses, true))
-    totals = np.maximum(held, lost + np.array([whole.magnitude, whole.typical * entities.total]))
+    lost, held = (subdivision.sum([part.sum(), (part / volumes).sum()]) for part in (losses, true))
+    totals = np.maximum(
+        held, lost + np.array([subdivision.magnitude, subdivision.typical * entities.total])
+    )
     share = (lost / totals).max()
     if share <= ALLOWED and refined.error_bound > ALLOWED * totals[0]:
         return np.inf, refined.spot
@@ -116,7 +118,7 @@ def _seen(quadrature: AdaptiveQuadrature, refined: RefinedCells, resistive: bool
 
 def _thin_weights(
     quadrature: AdaptiveQuadrature,
-    whole: Subdivision,
+    subdivision: Subdivision,
     losses: np.ndarray,
     spots: np.ndarray,
     peaks: np.ndarray,
@@ -131,13 +133,13 @@ def _thin_weights(
         return weights
     marks = total * (np.arange(_TESTED) + 0.5) / _TESTED
     rows, counts = np.unique(np.searchsorted(np.cumsum(losses), marks), return_counts=True)
-    thin = _thin(quadrature, whole, spots[rows], peaks[rows])
+    thin = _thin(quadrature, subdivision, spots[rows], peaks[rows])
     weights[rows] = thin * counts * total / (_TESTED * losses[rows])
     return weights
 
 
 def _thin(
-    quadrature: AdaptiveQuadrature, whole: Subdivision, spots: np.ndarray, peaks: np.ndarray
+    quadrature: AdaptiveQuadrature, subdivision: Subdivision, spots: np.ndarray, peaks: np.ndarray
 ) -> np.ndarray:
     """Whether the function is far below its peak in most of a window around each spot."""
     low, high = quadrature.box
@@ -147,7 +149,7 @@ def _thin(
     lattice = np.array(list(itertools.product(*[ticks] * dim, *[[0.0]] * (3 - dim))))
     x = np.clip(spots - side / 2, low, high - side)[:, None] + side * lattice
     try:
-        values = whole.sharp(np.ascontiguousarray(np.moveaxis(x, 2, 0)))
+        values = subdivision.sharp(np.ascontiguousarray(np.moveaxis(x, 2, 0)))
     except InputError:  # a callable need not be defined outside the mesh
         return np.ones(peaks.size, dtype=bool)
     least = np.minimum(values.min(axis=1), peaks)
@@ -161,27 +163,29 @@ def check_dirichlet(
     **frozen: float,
 ) -> None:
     """Compare a Dirichlet value with its interpolant on the boundary. Collective."""
-    whole = quadrature.subdivision(domain, [coefficient], True, **frozen)
-    if whole is None or not whole.sum(whole.marked(quadrature.box, closed=True).size):
+    subdivision = quadrature.subdivision(domain, [coefficient], True, **frozen)
+    if subdivision is None or not subdivision.sum(
+        subdivision.marked(quadrature.box, closed=True).size
+    ):
         return
-    entities = whole.entities
+    entities = subdivision.entities
     degree = quadrature.space.element.basix_element.degree
-    refined = whole.cut(np.arange(entities.count))
+    refined = subdivision.cut(np.arange(entities.count))
     true, seen, areas = np.zeros((3, entities.count))
     ends = np.array([np.inf, -np.inf])
     with together(entities.comm):
         for rows, samples, values in refined.fine():
-            np.add.at(true, rows, (abs(values) * whole.weights(samples)).sum(axis=1))
+            np.add.at(true, rows, (abs(values) * subdivision.weights(samples)).sum(axis=1))
             ends[:] = np.minimum(ends[0], abs(values).min()), np.maximum(ends[1], abs(values).max())
         variant = basix.LagrangeVariant.gll_warped
         element = basix.create_element(basix.ElementFamily.P, entities.kind, degree, variant)
-        points = np.asarray(basix.make_quadrature(entities.kind, whole.degree)[0])
+        points = np.asarray(basix.make_quadrature(entities.kind, subdivision.degree)[0])
         basis = tabulate(element, points[None])[0]
-        for run, samples, _ in whole.coarse(refined.ids):
-            nodal = abs(whole.sharp(entities.positions(run, element.points)))
-            seen[run.owners] = (nodal @ basis.T * whole.weights(samples)).sum(axis=1)
-            areas[run.owners] = whole.weights(samples).sum(axis=1)
-    total, interpolated, area = whole.sum([true.sum(), seen.sum(), areas.sum()])
+        for run, samples, _ in subdivision.coarse(refined.ids):
+            nodal = abs(subdivision.sharp(entities.positions(run, element.points)))
+            seen[run.owners] = (nodal @ basis.T * subdivision.weights(samples)).sum(axis=1)
+            areas[run.owners] = subdivision.weights(samples).sum(axis=1)
+    total, interpolated, area = subdivision.sum([true.sum(), seen.sum(), areas.sum()])
     gathered = np.array(entities.comm.allgather(ends))
     low = gathered[:, 0].min()
     high = gathered[:, 1].max()

@@ -62,14 +62,16 @@ def outflow(
             losses, loads = forms.natural(condition, common)
             rows += losses
             inflows += loads
-    own = np.intersect1d(fixed, facets)
+    measured = np.intersect1d(fixed, facets)
     others = np.setdiff1d(fixed, facets)
-    if not assembler.sum(own.size):
+    if not assembler.sum(measured.size):
         return Outflow(rows, inflows, None)
-    counts, other_counts = (assembler.facet_counts(subdomains.on(part)) for part in (own, others))
+    counts, other_counts = (
+        assembler.facet_counts(subdomains.on(part)) for part in (measured, others)
+    )
     test_function = counts / np.maximum(counts + other_counts, 1)
     if assembler.sum(counts @ other_counts):
-        for part, weight in ((own, test_function - 1), (others, test_function)):
+        for part, weight in ((measured, test_function - 1), (others, test_function)):
             rows += _weighted_inflow(forms, subdomains.on(part), assembler.function(weight))
     return Outflow(rows, inflows, test_function)
 

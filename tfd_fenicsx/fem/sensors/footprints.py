@@ -38,8 +38,8 @@ def footprints(
     if not sensors:
         return {}
     collector = _Collector(experiment, space, values)
-    found = {sensor.name: collector.footprint(sensor) for sensor in sensors}
-    return found if space.mesh.comm.rank == 0 else {}
+    by_name = {sensor.name: collector.footprint(sensor) for sensor in sensors}
+    return by_name if space.mesh.comm.rank == 0 else {}
 
 
 class _Collector:

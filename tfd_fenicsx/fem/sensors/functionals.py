@@ -48,14 +48,14 @@ def meaning_of(sensor: Sensor, subdomains: Subdomains) -> str:
     names = {"region": subdomains.regions.names}
     if "boundary" in support.meanings:
         names["boundary"] = [name for name in subdomains.boundary.names if name != "all"]
-    found = [meaning for meaning in names if word in names[meaning]]
-    if len(found) > 1:
+    meanings = [meaning for meaning in names if word in names[meaning]]
+    if len(meanings) > 1:
         raise InputError(
             f"{sensor.key}: {word!r} is both a region and a boundary. Write "
             f'{{ region = "{word}" }} or {{ boundary = "{word}" }}.'
         )
-    if found or support.weight is not None:
-        return found[0] if found else "weight"
+    if meanings or support.weight is not None:
+        return meanings[0] if meanings else "weight"
     if support.fault and not word.isidentifier():
         raise InputError(support.fault)
     known = ["all", *(name for listed in names.values() for name in listed)]

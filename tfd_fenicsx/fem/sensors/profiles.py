@@ -47,11 +47,11 @@ def _in_own_cells(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarra
     rows = np.repeat(np.arange(len(points)), np.diff(near.offsets))
     order = np.argsort(near.array, kind="stable")
     candidates, firsts = np.unique(near.array[order], return_index=True)
-    found = [
+    by_cell = [
         _pulled_back(mesh, cell, points[group])
         for cell, group in zip(candidates, np.split(rows[order], firsts[1:]), strict=False)
     ]
-    pulled = np.concatenate([reference[:0], *found])
+    pulled = np.concatenate([reference[:0], *by_cell])
     inside = (pulled.min(axis=1) >= -_INSIDE) & (reference_extent(mesh, pulled) <= 1 + _INSIDE)
     inside &= ~points[rows[order], mesh.geometry.dim :].any(axis=1)
     at = rows[order][inside]
@@ -81,12 +81,12 @@ def locate(
             cells[index] = home.cell
             reference[index] = home.reference.ravel()
         notes = rest.notes[:1]
-    found = owners < comm.size
-    mine = owners == comm.rank
+    on_mesh = owners < comm.size
+    owned = owners == comm.rank
     located = CellPoints(
-        int(found.sum()), np.flatnonzero(mine[found]), cells[mine], reference[mine]
+        int(on_mesh.sum()), np.flatnonzero(owned[on_mesh]), cells[owned], reference[owned]
     )
-    return located, found, notes
+    return located, on_mesh, notes
 
 
 class ProfileReader:

@@ -209,16 +209,16 @@ def _marked_facets(
 ) -> tuple[np.ndarray, np.ndarray, Tagging]:
     """The facets in `marked` that are in a group and among the mesh's `facets`, each once."""
     keys, known = np.split(row_keys(np.concatenate([marked, facets])), [len(marked)])
-    found = known[np.searchsorted(known, keys).clip(max=len(known) - 1)] == keys
-    if not found.all():
-        stray = [n for n in np.unique(groups[~found]).tolist() if n != NO_GROUP]
+    usable = known[np.searchsorted(known, keys).clip(max=len(known) - 1)] == keys
+    if not usable.all():
+        stray = [n for n in np.unique(groups[~usable]).tolist() if n != NO_GROUP]
         whose = f" of {listed(names.get(n, str(n)) for n in stray)}" if stray else ""
-        count = len(np.unique(keys[~found]))
+        count = len(np.unique(keys[~usable]))
         fate = "belongs to no cell, and is" if count == 1 else "belong to no cell, and are"
         notes.append(f"{counted(count, 'facet')}{whose} {fate} left out.")
-    found &= groups != NO_GROUP
-    _, first, members = np.unique(keys[found], return_index=True, return_inverse=True)
-    return marked[found][first], *tagging(len(first), members, groups[found], names, notes)
+    usable &= groups != NO_GROUP
+    _, first, members = np.unique(keys[usable], return_index=True, return_inverse=True)
+    return marked[usable][first], *tagging(len(first), members, groups[usable], names, notes)
 
 
 def _unused_groups(raw: RawMesh, groups: dict[int, np.ndarray]) -> list[str]:
@@ -237,13 +237,13 @@ def _without_cells(clean: CleanMesh) -> CleanMesh:
 
 
 def _groups(
-    mesh: dolfinx.mesh.Mesh, dim: int, entities: np.ndarray, families: np.ndarray, found: Tagging
+    mesh: dolfinx.mesh.Mesh, dim: int, entities: np.ndarray, families: np.ndarray, groups: Tagging
 ) -> tuple[dolfinx.mesh.MeshTags, dict[str, Group]]:
     """The tags, and the overlapping groups, of this rank's `entities`, which are sorted."""
-    tags = found.tags[families]
+    tags = groups.tags[families]
     overlapping = {
-        name: Group(number, entities[np.isin(families, own)])
-        for name, (number, own) in found.overlapping.items()
+        name: Group(number, entities[np.isin(families, members)])
+        for name, (number, members) in groups.overlapping.items()
     }
     tagged = tags != NO_GROUP
     return dolfinx.mesh.meshtags(mesh, dim, entities[tagged], tags[tagged]), overlapping

@@ -82,12 +82,12 @@ def positions(labels: np.ndarray, wanted: np.ndarray, what: str = "node") -> np.
     if len(twice):
         raise InputError(f"It defines {what} {twice[0]} twice.")
     dense = known[-1] - known[0] == len(known) - 1
-    found = wanted - known[0] if dense else np.searchsorted(known, wanted)
-    found = found.clip(0, len(known) - 1)
-    missing = wanted[known[found] != wanted]
+    ranks = wanted - known[0] if dense else np.searchsorted(known, wanted)
+    ranks = ranks.clip(0, len(known) - 1)
+    missing = wanted[known[ranks] != wanted]
     if len(missing):
         raise InputError(f"It uses {what} {missing[0]}, which it does not define.")
-    return order[found]
+    return order[ranks]
 
 
 def row_keys(rows: np.ndarray) -> np.ndarray:

@@ -65,19 +65,19 @@ def _spatial(points: np.ndarray) -> np.ndarray:
 
 def _renumbered(blocks: list[Block], points: np.ndarray, mesh: RawMesh) -> list[Block]:
     """The blocks with the mesh's numbers for their nodes, matched by place if they have one."""
-    theirs = _spatial(points)
-    ours = _spatial(mesh.points)
-    if not len(theirs) or np.array_equal(theirs, ours):
-        if any(block.nodes.max() >= len(ours) for block in blocks):
+    file_points = _spatial(points)
+    mesh_points = _spatial(mesh.points)
+    if not len(file_points) or np.array_equal(file_points, mesh_points):
+        if any(block.nodes.max() >= len(mesh_points) for block in blocks):
             raise InputError("It uses nodes that the mesh does not have.")
         return blocks
     cells = [b.nodes.ravel() for b in mesh.blocks if DIMENSION[b.kind] == mesh.dimension]
     used = np.unique(np.concatenate(cells))
-    tree = KDTree(ours[used])
-    reach = _SAME_PLACE * np.abs(ours[used]).max()
+    tree = KDTree(mesh_points[used])
+    reach = _SAME_PLACE * np.abs(mesh_points[used]).max()
     matched = []
     for block in blocks:
-        places = theirs[block.nodes[:, : CORNERS[block.kind]]]
+        places = file_points[block.nodes[:, : CORNERS[block.kind]]]
         distances, nearest = tree.query(places, k=2)
         # Far from the origin the reach may span cells, so the nearest node must also stand out.
         astray = distances[..., 0] > np.minimum(reach, 0.1 * distances[..., 1])

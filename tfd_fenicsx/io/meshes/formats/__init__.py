@@ -64,8 +64,8 @@ def with_positions(labels: np.ndarray, blocks: Sequence[Block]) -> list[Block]:
     """The same blocks with each node's label replaced by its position."""
     if not blocks:
         return []
-    found = positions(labels, np.concatenate([b.nodes.ravel() for b in blocks]).astype(np.int64))
-    parts = np.split(found, np.cumsum([b.nodes.size for b in blocks])[:-1])
+    indices = positions(labels, np.concatenate([b.nodes.ravel() for b in blocks]).astype(np.int64))
+    parts = np.split(indices, np.cumsum([b.nodes.size for b in blocks])[:-1])
     return [b._replace(nodes=p.reshape(b.nodes.shape)) for b, p in zip(blocks, parts, strict=True)]
 
 

@@ -213,9 +213,9 @@ def add_groups(
         node_sets.pop(name, None)
         for block in parts:
             add(name, block)
-    for (name, side), found in sides.items():
+    for (name, side), entries in sides.items():
         node_sets.pop(name, None)
-        for block in chosen(np.concatenate(found)):
+        for block in chosen(np.concatenate(entries)):
             if DIMENSION[block.kind] < top:
                 add(name, block)
             elif re.fullmatch(_SIDES[top], side) and block.kind in FACETS:
@@ -337,14 +337,14 @@ class _Model:
         if keyword == "NSET" and "ELSET" in options:
             chosen = self.sets["ELSET"].members(assembly, options["ELSET"])
             nodes = [b.nodes[np.isin(labels, chosen)].ravel() for labels, b in self.elements]
-            found = np.concatenate(nodes)
+            entries = np.concatenate(nodes)
         elif assembly and "INSTANCE" not in options and not re.search(r"[^\d\s,]", data):
             # Bare numbers here are the assembly's own reference points and connectors.
-            found = np.empty(0, int)
+            entries = np.empty(0, int)
             shown = False
         else:
-            found = sets.parse(assembly, data, generate="GENERATE" in options, most=self._most)
-        sets.add(assembly, options[keyword], found, listed=shown)
+            entries = sets.parse(assembly, data, generate="GENERATE" in options, most=self._most)
+        sets.add(assembly, options[keyword], entries, listed=shown)
 
     def _add_surface(self, card: Card) -> None:
         name = card.options["NAME"]

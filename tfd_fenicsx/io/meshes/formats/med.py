@@ -93,8 +93,8 @@ def read(path: Path) -> RawMesh:
         raw.blocks.append(Block(kind, cells.data))
         if not mesh.cell_tags:  # meshio writes bare numbers, and declares no family for them.
             raw.blocks.append(Block(kind, cells.data[families != 0], families[families != 0]))
-        for name, own in of_cells.items():
-            chosen = np.isin(families, own)
+        for name, members in of_cells.items():
+            chosen = np.isin(families, members)
             if chosen.any():
                 raw.blocks.append(Block(kind, cells.data[chosen], number[name]))
                 raw.names[DIMENSION[kind], number[name]] = name
