@@ -11,8 +11,7 @@ from ..diagnostics import warnings
 from ..diagnostics.consistency import bound_notes
 from ..diagnostics.identifiability import Estimates
 from ..estimates import RecoveredCurve, listed
-from ..fit.findings import Findings, FitResult, Move
-from ..fit.run import unfinished
+from ..fit.findings import Findings, FitResult, Move, unfinished
 from ..fit.state import Unexplained
 from ..fit.uncertainty import Uncertainty, quantile_of, redundancies
 from ..noise.covariance import PRECISION

@@ -460,14 +460,36 @@ class CurveFit(State[ReducedForwardMap]):
                 priors[index] = self.search(problem, index).plain([2])[0].prior
         self._choose_noise(priors)
         if self.equivalent is not None:
-            residual = (self._left_by(priors) / self.equivalent)[self.noise.kept]
+            residual = (self._posterior_with(priors).residual / self.equivalent)[self.noise.kept]
             share = trimmed_size(residual) / np.sqrt(np.mean(residual**2))
             self.equivalent = np.fmax(share * self.equivalent, self.noise.stated)
 
-    def _left_by(self, priors: list[Prior]) -> np.ndarray:
-        """The residual that these priors would leave, under the present noise."""
+    def _posterior_with(self, priors: list[Prior]) -> Posterior:
+        """The posterior under the present noise, with the first walk's variance chosen anew."""
         search = Search(self.curves_problem(), priors, 0, None if priors[0].variance else 0.0)
-        return search.posterior(search.weighed(priors[0]).prior).residual
+        return search.posterior(search.weighed(priors[0]).prior)
+
+    def _equivalent_serves(
+        self,
+        search: noises.CorrelationSearch,
+        measured: noises.Measured,
+        white: noises.GrowingNoise,
+        priors: list[Prior],
+    ) -> bool:
+        """Set the `equivalent` of a measured noise. Returns False if that noise was signal."""
+        inflation = search.inflation(measured, self.observations)
+        self.equivalent = inflation * measured.factor * white.deviations
+        posterior = self._posterior_with(priors)
+        bounded = posterior.within(*self.forward.limits(self.alpha)).residual[: self.readings.size]
+        free, held = (np.mean(white.whiten(part) ** 2) for part in (posterior.residual, bounded))
+        if search.white_misfit < free / 4 and noises.swings(white, posterior.residual):
+            return False
+        # The likelihood knows nothing of the bounds. What they keep a curve from explaining is
+        # noise.
+        growth = 1.0 if white.known else np.sqrt(1 + max(held - free, 0) / measured.factor**2)
+        self._scale_noise(growth)
+        self.equivalent = np.fmax(growth * self.equivalent, white.stated)
+        return True
 
     def _choose_noise(self, priors: list[Prior]) -> bool:
         """Measure the noise beside these priors. Returns whether they must be compared anew."""
@@ -492,17 +514,16 @@ class CurveFit(State[ReducedForwardMap]):
         for measured in search.likeliest(smoothest=not generalised):
             self.correlation = measured.correlation
             self._scale_noise(measured.factor)
-            if generalised:
-                break
-            inflation = search.inflation(measured, self.observations)
-            self.equivalent = np.fmax(inflation * measured.factor * white.deviations, white.stated)
-            if not noises.swings(white, self._left_by(priors)):
+            if generalised or self._equivalent_serves(search, measured, white, priors):
                 break
             self.noise = white
             self.correlation = None
             self.equivalent = None
         if self.correlation is None and earlier is not None and not white.known:
             self._scale_noise(search.independent.factor)
+        # What passes more quickly than the noise's memory could be that noise.
+        quickest = 0.0 if self.equivalent is None else noises.brief_length(spacing)
+        self.domains = tuple(replace(domain, quickest=quickest) for domain in self.domains)
         if generalised:
             return (earlier is None) != (self.correlation is None)
         return bool(abs(np.log(self.deviations / before)).mean() > _OTHER_NOISE)

@@ -40,6 +40,10 @@ _FALSE_LINES = 0.01
 # Minus the log of the prior odds: of a correlation, and of noise that grows with the signal.
 _CORRELATION_COST = 4.0
 _GROWTH_COST = 5.0
+# No prior of a curve is exact, and on a long record some correlation always makes up for that. So
+# at a lone sensor it must also gain this much for each reading, as neighbours that correlate at 0.2
+# do.
+_MATERIAL = 0.02
 _GROWTH_FLOORS = (1.0, 0.3, 0.1, 0.03, 0.01, 0.003)
 # At a lone sensor, slow noise cannot be told from a free curve, which we take to be the more
 # likely. A *brief* length is at most this share of the record, or this many samples. Where longer
@@ -262,6 +266,13 @@ class CorrelationSearch:
     def independent(self) -> Measured:
         return self._measured(None)
 
+    @cached_property
+    def white_misfit(self) -> float:
+        """The mean square of the whitened residuals that independent noise would leave."""
+        posterior = Posterior(self._problem, [self.independent.choice.prior, *self._priors[1:]])
+        weights = self._problem.weights
+        return float(np.mean((posterior.residual / weights.deviations)[weights.kept] ** 2))
+
     def inflation(self, measured: Measured, observations: CaseObservations) -> float:
         """The factor that gives independent noise the same variance in its means over a block.
 
@@ -291,7 +302,9 @@ class CorrelationSearch:
         if self._problem.weights.series.max() < 0:
             return []
         correlated = self._best(self.independent.choice.score, 0.0)
-        if correlated.choice.score <= self.independent.choice.score:
+        lone = self._problem.weights.series.max() < 1
+        margin = max(lone * _MATERIAL * self._problem.weights.kept.sum() - _CORRELATION_COST, 0)
+        if correlated.choice.score <= self.independent.choice.score + margin:
             return []
         if smoothest and self._variance is None:
             return [self._best(-math.inf, _PRICE), correlated]

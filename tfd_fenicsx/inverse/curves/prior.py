@@ -12,8 +12,8 @@ One variance cannot serve a curve that is calm but for a few quick changes. Thes
 
     a jump, a break    to the value, at one node
     a kink             to the slope, at one node
-    a bump             to the last of three reservoirs, over a stretch with a Gaussian envelope
-    a relaxation       to all three reservoirs, at the node of a jump
+    a bump             to the last of a chain of reservoirs, over a stretch with a Gaussian envelope
+    a relaxation       to the first three reservoirs, at the node of a jump
 
 Each reservoir drains into the one before it, and the first into the value, with a common time
 constant. So a bump is a smooth step, a pulse or a few waves, after which the walk goes on as
@@ -43,7 +43,9 @@ SIZES = {"jump": 1.0, "kink": 10.0}
 # between two nodes, which a sample just after it can tell to within a small part of a cell.
 _PLAY = 0.4
 _ENVELOPE = 3.5  # a bump's shocks reach this many widths to each side
-_RESERVOIRS = 3
+# A chain of so many reservoirs is nearly a Gaussian filter. A relaxation uses the first few.
+_RESERVOIRS = 7
+_RELAXING = 3
 # Minus the log of the prior odds: of one more change point, of a shape as good as the one chosen,
 # and of an initial misfit, which must explain the data far better than any curve to be believed.
 CHANGE_POINT_COST = 1.0
@@ -123,6 +125,7 @@ class Domain:
     Attributes:
         breaks: the places at which the curve is known to be able to jump.
         speeds: those of the clock that the walk runs on, on the way to each node.
+        quickest: the least time constant of a relaxation.
         factor: a factor on all the prior's standard deviations.
     """
 
@@ -131,6 +134,7 @@ class Domain:
     scale: float
     breaks: tuple[float, ...] = ()
     speeds: np.ndarray | float = 1.0
+    quickest: float = 0.0
     factor: float = 1.0
 
     @cached_property
@@ -229,7 +233,8 @@ class Domain:
 
     def _add_reservoirs(self, states: States, value: int, points: list[ChangePoint]) -> None:
         """All share the reservoirs, whose time constant is that of the one that began last."""
-        chain = [states.add() for _ in range(_RESERVOIRS)]
+        bumps = any(point.kind == "bump" for point in points)
+        chain = [states.add() for _ in range(_RESERVOIRS if bumps else _RELAXING)]
         points = sorted(points, key=self.first_node)
         firsts = [self.first_node(point) for point in points]
         lags = [point.width * (point.taper if point.kind == "bump" else 1) for point in points]
@@ -240,7 +245,7 @@ class Domain:
         for point, first in zip(points, firsts, strict=True):
             variance = (self.factor * point.height) ** 2
             if point.kind != "bump":
-                for depth, state in enumerate(chain):
+                for depth, state in enumerate(chain[:_RELAXING]):
                     states.shocks[state][point.node] += variance * point.taper ** (2 * depth)
                 continue
             centre = self._centre(point)
@@ -249,3 +254,7 @@ class Domain:
                 np.exp(-(((self.nodes[window] - centre) / point.width) ** 2) / 2) / point.width
             )
             states.shocks[chain[-1]][window] += variance * density * self.cells[window]
+            if not first and density.size:  # it began before t = 0, and has filled the reservoirs
+                filled = variance * density[0] * point.taper * point.width / math.sqrt(_RESERVOIRS)
+                for state in chain:
+                    states.shocks[state][0] += filled

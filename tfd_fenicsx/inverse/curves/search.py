@@ -44,11 +44,11 @@ _STRIDE = 3
 # A bump's width lies between this many samples, below which it is a jump, and this share of the
 # record, beyond which it is the walk's. Bumps are sought at widths this factor apart.
 _NARROWEST = 1.5
-_WIDEST = 0.3
+_WIDEST = 1.0
 _WIDTH_RATIO = 1.7
 _DRAWS = 24  # of random pulls: they give the variance of a bump's pull to 30%
-_FIRST_TAPER = 0.5
-_TAPERS = {"bump": (0.15, 1.5), "jump": (0.1, 0.9)}
+_FIRST_TAPERS = {"bump": 0.3, "jump": 0.5}
+_TAPERS = {"bump": (0.0, 1.5), "jump": (0.1, 0.9)}
 _DECAY_TIMES = (0.05, 0.2)  # a relaxation's first widths, over the mean time between jumps
 # A shape's trial moves: its place by this share of its width, and the rest by these factors.
 _SHIFT = 0.4
@@ -297,8 +297,11 @@ class Search:
             nodes = self.domain.nodes
             node = np.searchsorted(nodes, nodes[point.node] + sign * _SHIFT * point.width)
             return point._replace(node=int(min(node, nodes.size - 1)))
+        narrowest = max(
+            _NARROWEST * self.domain.spacing, self.domain.quickest * (point.kind == "jump")
+        )
         limits = {
-            "width": (min(_NARROWEST * self.domain.spacing, _WIDEST), _WIDEST),
+            "width": (narrowest, _WIDEST),
             "taper": _TAPERS[point.kind],
             "height": (-math.inf, math.inf),
         }[what]
@@ -387,7 +390,7 @@ class Search:
         step = np.exp(-(offsets**2) / 2)
         slopes = np.array([step / math.sqrt(2 * math.pi), -offsets * step]) * self.domain.scale
         width = _NARROWEST * _WIDTH_RATIO**0.5 * self.domain.spacing
-        while width < _WIDEST / 2:
+        while width < _WIDEST / 6:
             edges = np.searchsorted(nodes, np.arange(-3.25, 1 / width + 3.3, 0.5) * width)
             cells = np.diff(sums[edges.clip(1, nodes.size) - 1], axis=0) / width
             windows = np.lib.stride_tricks.sliding_window_view(cells, offsets.size, axis=0)
@@ -402,7 +405,9 @@ class Search:
             for place in np.flatnonzero(peaks):
                 node = int(min(np.searchsorted(nodes, place * width / 2), nodes.size - 1))
                 height = float(heights[place])
-                bump = ChangePoint("bump", node, height, math.log(width), width, _FIRST_TAPER)
+                bump = ChangePoint(
+                    "bump", node, height, math.log(width), width, _FIRST_TAPERS["bump"]
+                )
                 yield float(gains[place + 1]), bump
             width *= _WIDTH_RATIO
 
@@ -424,6 +429,17 @@ class Search:
             return choice
         more = self.weighed(calm.with_points([*calm.points, *new]))
         return self.weighed(self._shaped(more, "bump", new).prior)
+
+    def _as_one_bump(self, plain: Choice) -> Choice:
+        """A bump as wide as the record in the walk's place: a curve that is smooth throughout."""
+        posterior = self.posterior(plain.prior)
+        lag = 0.5 / (posterior.walk_freedom(self.index) + plain.prior.order)
+        width = _WIDEST / 2
+        height = 2 * float(posterior.mean[self.index].std()) * math.sqrt(width / lag)
+        node = int(np.searchsorted(self.domain.nodes, 0.5))
+        bump = ChangePoint("bump", node, height, math.log(width), width, lag / width)
+        choice = self.weighed(replace(plain.prior, order=1, variance=0.0, points=(bump,)))
+        return self._shaped(self._shaped(choice, "bump"), "bump")
 
     def settled(self, choice: Choice) -> Choice:
         """The prior with its change points moved and shaped anew, less those that do not pay."""
@@ -474,8 +490,13 @@ class Search:
         jumps = prior.count("jump")
 
         def with_tails(share: float) -> Choice:
-            tail = {"width": share / jumps, "taper": _FIRST_TAPER}
-            points = [p._replace(**tail) if p.kind == "jump" else p for p in prior.points]  # type: ignore[arg-type]
+            width = max(share / jumps, self.domain.quickest)
+            points = [
+                point._replace(width=width, taper=_FIRST_TAPERS["jump"])
+                if point.kind == "jump"
+                else point
+                for point in prior.points
+            ]
             return self.weighed(prior.with_points(points))
 
         if not jumps:
@@ -494,6 +515,8 @@ class Search:
                 if kind == "jump" and order == 2:
                     grown.append(self._relaxed(best(*grown)))
                 rival = max(rival, best(*grown).score)
+        if "bump" in kinds and self.fixed is None and plain[2].score > rival - _HOPELESS:
+            grown.append(self._as_one_bump(plain[2]))
         for choice in ranked(grown):
             yield self.settled(choice) if choice.score > rival - _HOPELESS else choice
 

@@ -7,15 +7,16 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ...errors import Note
+from ...errors import Interrupted, Note, counted
 from ...expressions.formula import Values
 from ...expressions.table import UnknownCurve
 from ...problem.readings import Profile, Samples
+from ..diagnostics import warnings
 from ..diagnostics.identifiability import Estimates
 from ..estimates import Estimate, Outlier, Recovered, RecoveredCurve
 from ..forward.forward_map import ModelReadings, Part
 from ..free_curve import POTENTIAL
-from .state import State
+from .state import State, Unexplained
 from .uncertainty import Uncertainty
 
 
@@ -219,3 +220,23 @@ class Findings:
     def result(self) -> CaseResult:
         firsts = self._observations.firsts[: len(self.recovered.sensor_names)]
         return CaseResult(self.recovered, self._values, self._deviations[firsts])
+
+
+def unfinished(fit: State, cause: Unexplained | Interrupted) -> FitResult:
+    """The last iterate of a fit that explains nothing, or that was stopped after it had one."""
+    if isinstance(cause, Unexplained):
+        (note,) = warnings.unexplained_notes(fit)
+    elif np.isnan(fit.readings).any():
+        raise cause
+    else:
+        text = (
+            f"The fit was stopped after {counted(fit.iterations, 'iteration')}. This is its best "
+            "iterate, with no errors and no checks."
+        )
+        note = Note("stopped", text)
+    cases = [Findings(fit, part) for part in fit.forward.parts(fit.iterate)]
+    for case in cases:
+        case.add(converged=False)
+    values = fit.unknowns.named(fit.numbers)
+    last = {name: Estimate(value, np.nan, np.nan, np.nan) for name, value in values.items()}
+    return FitResult(tuple(case.result() for case in cases), last, (note,), partial=True)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...errors import Interrupted, Note, counted
+from ...errors import Interrupted, Note
 from ..diagnostics import warnings
 from ..diagnostics.agreement import Agreement
 from ..diagnostics.identifiability import Estimates
@@ -15,8 +15,8 @@ from ..forward.forward_map import CaseForwardMap, Iterate
 from ..forward.joint_map import JointForwardMap
 from ..forward.reduced_map import ReducedForwardMap
 from .constants import Fit
-from .findings import Findings, FinishedFit, FitResult, Move
-from .state import State, Unexplained
+from .findings import Findings, FinishedFit, FitResult, Move, unfinished
+from .state import Unexplained
 from .uncertainty import Uncertainty
 from .unknowns import joint_unknowns, unknowns_of
 
@@ -56,26 +56,6 @@ def run_fit(
             return FittedCurves(CurveFit(forward, unknowns, iterate), earlier)
         fit = Fit(forward, unknowns, iterate)
     return FittedConstants(fit, previous.fit if isinstance(previous, FittedConstants) else None)
-
-
-def unfinished(fit: State, cause: Unexplained | Interrupted) -> FitResult:
-    """The last iterate of a fit that explains nothing, or that was stopped after it had one."""
-    if isinstance(cause, Unexplained):
-        (note,) = warnings.unexplained_notes(fit)
-    elif np.isnan(fit.readings).any():
-        raise cause
-    else:
-        text = (
-            f"The fit was stopped after {counted(fit.iterations, 'iteration')}. This is its best "
-            "iterate, with no errors and no checks."
-        )
-        note = Note("stopped", text)
-    cases = [Findings(fit, part) for part in fit.forward.parts(fit.iterate)]
-    for case in cases:
-        case.add(converged=False)
-    values = fit.unknowns.named(fit.numbers)
-    last = {name: Estimate(value, np.nan, np.nan, np.nan) for name, value in values.items()}
-    return FitResult(tuple(case.result() for case in cases), last, (note,), partial=True)
 
 
 class FittedConstants:
