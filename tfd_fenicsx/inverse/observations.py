@@ -1,18 +1,23 @@
 """The readings that a fit explains: one flat vector, made of a series for each sensor."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
 from typing import Literal
 
 import numpy as np
 
 from ..problem.units import Units
 from .data import Data, rough_level
-from .layout import slices
 from .noise.law import NoiseLaw
 
 # Coordinates are rounded, so that a sample on a node stays on it in any units.
 _DIGITS = 13
+
+
+def slices(sizes: Iterable[int]) -> list[slice]:
+    """The places of blocks of these sizes, one after another."""
+    return [slice(*ends) for ends in pairwise([0, *accumulate(map(int, sizes))])]
 
 
 def shares_of(times: np.ndarray, end: float) -> np.ndarray:

@@ -66,7 +66,7 @@ def march_compiled(
                 readings[1:][part] += derivatives @ model.derivative_outputs.T
             here = wanted[(wanted > done) & (wanted <= done + len(rows))]
             states |= dict(zip(here.tolist(), rows[here - done - 1], strict=True))
-            done = done + len(rows)
+            done += len(rows)
             last = rows[-1].copy()
     require_finite(grid.times, readings[: done + 1])
     require_finite(grid.times[done:], last[None])

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..problem.reservoirs import ReservoirLoop
-from ..stepping.compiled.dense import DenseTerms
-from ..stepping.compiled.recurrence import Recurrence
+from ..stepping.compiled.recurrence import DenseTerms, Recurrence
 from ..stepping.grid import Grid
 from ..stepping.interface import Forcing
 from .reduced_order import ReducedModel

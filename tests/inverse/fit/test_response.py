@@ -152,3 +152,16 @@ def test_a_profile_just_after_a_switch_is_fitted():
     )
     estimate = result.parameters["D"]
     assert abs(estimate.value - 1) < 3 * estimate.error < 0.02
+
+
+def test_steps_are_halved_as_often_as_precise_data_needs():
+    """A well-mixed body under a wave in its potential, with a noise of 3e-6."""
+    times = np.linspace(0, 1, 51)[1:]
+    data = rod.noisy(np.exp(np.cos(100 * times) - 1), level=3e-6)
+    problem = tfd.Problem(None, alpha=1, initial=1, parameters={"a": {"guess": 90}})
+    result = tfd.invert(
+        problem, times, data, sensors={"u": {"mean": "all"}}, potential="a*sin(100*t)"
+    )
+    estimate = result.parameters["a"]
+    assert abs(estimate.value - 100) < 3 * estimate.error < 1e-3
+    assert result.noise == pytest.approx(3e-6, rel=0.3)

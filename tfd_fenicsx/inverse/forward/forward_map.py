@@ -16,8 +16,7 @@ from ...problem.readings import Samples
 from ..data import Data
 from ..free_curve import FreeCurve
 from ..interruption import stop_if_asked
-from ..layout import slices
-from ..observations import CaseObservations, Observations
+from ..observations import CaseObservations, Observations, slices
 from ..settings import Settings
 
 if TYPE_CHECKING:  # it imports DOLFINx

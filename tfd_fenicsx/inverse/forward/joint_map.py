@@ -8,8 +8,7 @@ from functools import lru_cache, partial
 import numpy as np
 
 from ...errors import in_case
-from ..layout import slices
-from ..observations import joined
+from ..observations import joined, slices
 from .forward_map import CaseForwardMap, ForwardMap, Iterate, Part
 
 # A difference by one case's unknown leaves the others at the iterate. That must outlast the few

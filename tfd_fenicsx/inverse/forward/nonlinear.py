@@ -41,6 +41,8 @@ _NEGLIGIBLE = 1e-6  # a direction with a smaller singular value, relatively, is 
 class NonlinearResponse(Response):
     """For `NonlinearModel`s. A step with no solution raises NumericalError."""
 
+    linear = False
+
     def _march(
         self,
         model: ReducedModel,
@@ -52,12 +54,6 @@ class NonlinearResponse(Response):
         assert isinstance(model, NonlinearModel)
         steps = model.implicit_steps(grid)
         return march_compiled(model, grid, rho, factors, keep=keep, nonlinear=steps).whole()
-
-    def _exact_level(self, potential: Coefficient) -> None:
-        return None
-
-    def _linear_part(self, model: ReducedModel) -> None:
-        return None
 
     def refined[T](self, work: Callable[[float], T], refinement: float) -> T:
         """A source may outgrow long steps, though the solution is bounded."""

@@ -31,13 +31,14 @@ from .time_grids import Response
 _SOLVABLE = 0.8
 # A model's rates are each off by the machine's precision times the largest. With a margin:
 _RATE_ROUNDING = 30 * np.finfo(float).eps
-# The search's steps may leave this relative error. Sampled waves converge after a few halvings, and
-# the limit is for guesses at which the model is unstable: `refine` has none.
+# The search's steps may leave this relative error. They start from the inputs' time scales, so few
+# halvings reach it. Their limit is for a guess at which the model is unstable; `refine` has none.
 _ROUGH_ERROR = 0.1
 _MOST_HALVINGS = 5
 # The basis resolves the inputs' time scales down to this share of the samples'. A quicker one shows
 # in few readings; but in all of a profile, which therefore gets the square of this share.
 _QUICKEST = 1 / 32
+_EVEN_NODES = np.linspace(0, 1, 1025)  # where the potential is sampled if there is no free curve
 
 # Factors on whole terms by their keys, such as `{"diffusivity": 1.01}`.
 type Perturbations = Mapping[str, float]
@@ -82,20 +83,20 @@ class ReducedForwardMap(CaseForwardMap[ReducedModels]):
             from .nonlinear import NonlinearResponse  # SciPy's sparse solvers are slow to import
 
             self._kind = NonlinearResponse
-        self._follow(None)
+        self._follow(np.empty(0))
         self.sizes = np.ones(len(curves))
         self._sensors = models.experiment.sensors
 
     @property
     def nodes(self) -> np.ndarray:
         """The free curves' nodes, as shares of the record from 0 to 1. The steps follow them."""
-        return self.response.nodes
+        return self._nodes if self._nodes.size else _EVEN_NODES
 
     @nodes.setter
     def nodes(self, nodes: np.ndarray) -> None:
         self._follow(nodes)
 
-    def _follow(self, nodes: np.ndarray | None) -> None:
+    def _follow(self, nodes: np.ndarray) -> None:
         """Make the responses, whose steps follow the inputs and these nodes."""
         data = self.data
         self._nodes = nodes
@@ -106,8 +107,9 @@ class ReducedForwardMap(CaseForwardMap[ReducedModels]):
         self._at_nodes: Response | None = None
 
     def _response(self, times: np.ndarray, first: float) -> Response:
+        """The response at `times`. That of a profile may end before the record does."""
         nodes = self._nodes
-        if nodes is not None and times[-1] != self.data.end:
+        if nodes.size and times[-1] != self.data.end:
             nodes = nodes * (self.data.end / times[-1])
             nodes = np.append(nodes[nodes < 1], 1)
         return self._kind(times, first, self._inputs, nodes)
@@ -164,6 +166,8 @@ class ReducedForwardMap(CaseForwardMap[ReducedModels]):
 
     def at_times(self, iterate: Iterate, times: np.ndarray, refinement: float) -> np.ndarray:
         response = self._response(times, shortest_time(self.data))
+        # Steps that were longer than the fit's would draw a line that misses its readings.
+        refinement = max(refinement, self.response.steps(refinement) / response.steps(1))
         given = self.model(iterate), self.potential(iterate), iterate.alpha
         table = response.refined(partial(response.readings, *given), refinement)
         return drifted(self._sensors, iterate.values, times, table)
@@ -196,7 +200,8 @@ class ReducedForwardMap(CaseForwardMap[ReducedModels]):
         refinement = self.coarsened(iterate, ROUGH)
         rough = self.predict(iterate, refinement)
         for _ in range(_MOST_HALVINGS):
-            finer = self.predict(iterate, 2 * response.steps(refinement) / response.steps(1))
+            steps = 2 * response.steps(refinement)
+            finer = self.predict(iterate, steps / response.steps(1))
             error = observations.totals((finer - rough) ** 2)
             # Where the guess gives next to no signal, the data show how large it should be.
             signals = (finer, observations.values)
@@ -204,7 +209,7 @@ class ReducedForwardMap(CaseForwardMap[ReducedModels]):
             if (error <= _ROUGH_ERROR**2 * signal).all() or refinement > ROUGH:
                 return
             for one in (response, *self._at_profiles.values()):
-                one.halve_roughest()
+                one.require_steps(steps)
             rough = finer
 
     def coarsened(self, iterate: Iterate, refinement: float) -> float:
@@ -227,6 +232,7 @@ class ReducedForwardMap(CaseForwardMap[ReducedModels]):
         return low[:, None], high[:, None]
 
     def span(self, iterate: Iterate) -> ShiftRange:
+        """The rates that the basis must resolve at this iterate."""
         potential = self.potential_at_samples(iterate)
         shortest = shortest_time(self.data)
         quickest = [max(self.response.quickest, _QUICKEST * shortest)]

@@ -25,7 +25,9 @@ _TOLERANCE = 1e-5
 # A function that needs this many nodes for each sample of its search is noise, and is not followed.
 _MOST_NODES = 256
 _NEAR = 1e-12  # a bend this near to a sample, as a share of the run, is taken to lie on it
-_REMEMBERED = 64  # functions that are kept: a parameter inside one makes a new one in each trial
+# A parameter inside a function makes a new one in each trial. So besides twice as many functions
+# as a model has, only this many of the newest are kept.
+_REMEMBERED = 16
 _GAUSS = 0.5 + np.array([[-1], [1]]) / np.sqrt(12)
 
 
@@ -142,12 +144,12 @@ class TimeFunction:
 
     def _intervals(self, times: np.ndarray, tolerance: float) -> Intervals:
         """Intervals that end on the `times` and on the nodes, on which it is nearly a parabola."""
-        found = self.events
-        jumps = np.r_[[[0, found.times[0]]], found.jumps]
-        bends = apart(np.r_[self._nodes, found.corners, found.rows], times, _NEAR * times[-1])
+        searched = self.events
+        jumps = np.r_[[[0, searched.times[0]]], searched.jumps]
+        bends = apart(np.r_[self._nodes, searched.corners, searched.rows], times, _NEAR * times[-1])
         intervals = Intervals(jumps, np.r_[times, bends])
-        most = _MOST_NODES * found.times.size
-        return intervals.bisected(self._column, found.times, tolerance, most) or intervals
+        most = _MOST_NODES * searched.times.size
+        return intervals.bisected(self._column, searched.times, tolerance, most) or intervals
 
     @cached_property
     def _cuts(self) -> np.ndarray:
@@ -183,7 +185,7 @@ class TimeFunction:
     def parabolas(self, refinement: float) -> tuple[ParabolicInput, np.ndarray]:
         """Its parabolas, for a response at the times after 0, with their values."""
         # Looser parabolas would save little, and their choice would show in a difference quotient.
-        refinement = max(refinement, 1)
+        refinement = max(refinement, 1 / 2)
         if refinement not in self._parabolas:
             intervals = self._intervals(self._times, _TOLERANCE / refinement**3)
             places = intervals.places(self._times[self._times > 0]).clip(1)
@@ -264,6 +266,7 @@ class TimeFunctions:
         self._times = times
         self._nodes = nodes
         self._known: dict[Tree | Coefficient, TimeFunction] = {}
+        self._most = _REMEMBERED
         self.one = TimeFunction(Coefficient.of_tree("one", 1.0), times, nodes)
 
     def amounts(self, factors: Sequence[Coefficient]) -> dict[TimeFunction, np.ndarray]:
@@ -276,6 +279,9 @@ class TimeFunctions:
             for amount, part in terms:
                 function = self._function(factor.name, part)
                 amounts.setdefault(function, np.zeros(len(factors)))[index] += amount
+        self._most = max(self._most, _REMEMBERED + 2 * len(amounts))
+        for key in list(self._known)[: -self._most]:
+            del self._known[key]
         return amounts
 
     def events(self, inputs: Sequence[Coefficient]) -> list[Events]:
@@ -297,6 +303,4 @@ class TimeFunctions:
             given = part if isinstance(part, Coefficient) else Coefficient.of_tree(name, part)
             function = TimeFunction(given, self._times, self._nodes)
         self._known[part] = function  # as the newest
-        if len(self._known) > _REMEMBERED:
-            del self._known[next(iter(self._known))]
         return function

@@ -20,7 +20,7 @@ import numpy as np
 
 from ...expressions.discontinuities import SAME_TIME, merged_jumps
 from ...expressions.signals import EARLIEST
-from .kernel import contiguous, kernel
+from .recurrence import contiguous, kernel
 
 DECAYED = 60.0  # where |z| h is above this, exp(z h) is below rounding
 _ROUNDING = 1e-12  # a deviation below this share of a function's value is noise

@@ -90,7 +90,6 @@ ptrdiff_t recurrence(
     const double *restrict rho,       /* steps */
     const double *restrict mass,      /* size */
     const double *restrict stiffness, /* size */
-    const double *restrict inverses,  /* steps x size x size, or NULL */
     const double *restrict initial,   /* size */
     double *restrict sums,            /* terms x width */
     double *restrict increments,      /* (lags + steps) x width */
@@ -131,10 +130,6 @@ ptrdiff_t recurrence(
         if (solver) {
             if (((StepSolver)solver)((void *)context, n, shift, 1 + start, history, x))
                 return n;
-        } else if (inverses) {
-            memset(x, 0, size * sizeof(double));
-            for (ptrdiff_t j = 0; j < size; j++)
-                add(size, load[j], inverses + (n * size + j) * size, x);
         } else if (dense) {
             solve_dense(dense, size, shift, load, x);
         } else {

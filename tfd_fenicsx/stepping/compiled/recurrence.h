@@ -1,4 +1,4 @@
-/* The steps of a small model. recurrence.py and dense.py describe the arguments. */
+/* The steps of a small model. recurrence.py describes the arguments. */
 
 typedef struct {
     double first[3];            /* the weights of the first derivative */
@@ -20,7 +20,6 @@ ptrdiff_t recurrence(
     const double *rho,       /* steps */
     const double *mass,      /* size */
     const double *stiffness, /* size */
-    const double *inverses,  /* steps x size x size, or NULL */
     const double *initial,   /* size */
     double *sums,            /* terms x width */
     double *increments,      /* (lags + steps) x width */

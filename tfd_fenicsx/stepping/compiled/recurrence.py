@@ -1,23 +1,35 @@
 """The uniform steps of a small model, in compiled code. `uniform` has the same steps in Python.
 
-M and K are diagonal, unless `DenseTerms` replace them. `NewtonSteps` may solve the steps, or
-each step's matrix may be given by its inverse. The history sum takes the newest steps with their
-exact weights, and the older ones through a sum of exponentials.
+    M (d_t^alpha x + rho x) + diag(volumes) x' + K x = load.
+
+M and K are diagonal and the volumes zero, unless `DenseTerms` replace them. `NewtonSteps` may solve
+the steps. The history sum takes the newest steps with their exact weights, and the older ones
+through a sum of exponentials.
 """
 
 from dataclasses import replace
-from functools import lru_cache
+from functools import cache, lru_cache
+from pathlib import Path
 
 import numpy as np
 
 from ...problem.derivative import Orders, with_alpha
-from ..convolution import EXACT_LAGS, exponentials_of_sum, weights_of_sum
+from ...runtime.native import Library, library
+from ..convolution import EXACT_LAGS, exponentials_of_sum, weights, weights_of_sum
 from ..grid import Grid
-from .dense import DenseTerms
-from .kernel import contiguous, kernel
 
 _WIDTH = 8  # as in the C file
 _REMEMBERED = 64  # grids whose weights are kept: a fit goes back and forth between a few
+
+
+@cache
+def kernel() -> Library:
+    """The compiled functions that `recurrence.h` declares."""
+    return library(Path(__file__).with_name("recurrence.c"))
+
+
+def contiguous(array: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(array, dtype=float)
 
 
 @lru_cache(_REMEMBERED)
@@ -31,6 +43,45 @@ def _weights(grid: Grid, others: Orders, direct: bool) -> tuple[np.ndarray, ...]
     rates, factors = exponentials_of_sum(orders, grid.step, grid.steps, grid.scheme)
     exact = exact if rates.size else np.trim_zeros(exact, "b")
     return exact, np.exp(-rates), factors * np.exp(-count * rates)
+
+
+class DenseTerms:
+    """M, K and a volume for each entry of a state, where no basis makes them diagonal.
+
+    A step is solved by Gaussian elimination that skips zeros. For a real Schur form with a few full
+    rows beneath it, that costs the square of the size. Under a constant potential, one inverse
+    serves all steps, and is several times quicker.
+    """
+
+    def __init__(
+        self, grid: Grid, mass: np.ndarray, stiffness: np.ndarray, volumes: np.ndarray
+    ) -> None:
+        first = weights(1, 3, grid.scheme) / grid.step
+        self._leading = float(first[0])
+        arrays = {
+            "mass_columns": contiguous(mass.T),
+            "stiffness": contiguous(stiffness),
+            "volumes": contiguous(volumes),
+            "mass": contiguous(mass),
+            "matrix": np.empty(mass.shape),
+        }
+        self._arrays = arrays
+        self._shift = np.nan
+        self._pointers = {name: kernel().pointer(array) for name, array in arrays.items()}
+        self.structure = kernel().ffi.new("Dense *", {"first": list(first), **self._pointers})
+
+    def prepare(self, shifts: np.ndarray) -> None:
+        """Get ready for steps in which M has these factors."""
+        if np.ptp(shifts):
+            self.structure.inverse = kernel().ffi.NULL
+            return
+        if shifts[0] != self._shift:
+            self._shift = shifts[0]
+            arrays = self._arrays
+            matrix = shifts[0] * arrays["mass"] + arrays["stiffness"]
+            matrix += np.diag(self._leading * arrays["volumes"])
+            self._pointers["inverse"] = kernel().pointer(contiguous(np.linalg.inv(matrix).T))
+        self.structure.inverse = self._pointers["inverse"]
 
 
 class Recurrence:
@@ -52,22 +103,16 @@ class Recurrence:
         self._dense = dense
         self._weights = _weights(grid, other_orders, direct)
         self._model = [contiguous(part) for part in (mass, stiffness, initial)]
-        self._first_correction = grid.rule.start_correction
-        self.restart()
-
-    def restart(self) -> None:
-        """Go back to t = 0."""
+        self._correction = grid.rule.start_correction
         exact, decays, _ = self._weights
         width = -(-self._model[0].size // _WIDTH) * _WIDTH
         self._sums = np.zeros((decays.size, width))
         self._recent = np.zeros((exact.size - 1, width))
-        self._correction = self._first_correction
 
     def advance(
         self,
         loads: np.ndarray,
         rho: np.ndarray,
-        inverses: np.ndarray | None = None,
         derivatives: np.ndarray | None = None,
         solver: tuple[int, ...] = (0, 0),
     ) -> np.ndarray:
@@ -75,24 +120,22 @@ class Recurrence:
 
         Args:
             loads: F, with its starting correction. The states may overwrite it.
-            inverses: the matrices A for which `x = right-hand side @ A`, if not diagonal.
             derivatives: an array to receive `d_t^alpha x + rho x`.
             solver: the `addresses` of `NewtonSteps`, which then solve each step.
         """
         rows = contiguous(loads)
         rho = contiguous(rho)
-        (steps, size) = rows.shape
-        (lags, width) = self._recent.shape
+        steps, size = rows.shape
+        lags, width = self._recent.shape
         mass, stiffness, initial = self._model
         assert rho.shape == (steps,) and size == mass.size
-        for given, shape in ((inverses, (steps, size, size)), (derivatives, rows.shape)):
-            assert given is None or (given.shape == shape and given.flags.c_contiguous)
+        assert derivatives is None or derivatives.shape == rows.shape
         increments = np.zeros((lags + steps, width))
         increments[:lags] = self._recent
         if self._dense:
             self._dense.prepare(self._weights[0][0] + rho)
         compiled = kernel()
-        arrays = [*self._weights, rho, mass, stiffness, inverses, initial]
+        arrays = [*self._weights, rho, mass, stiffness, initial]
         arrays += [self._sums, increments, rows, derivatives]
         sizes = steps, size, width, lags, len(self._sums)
         done = compiled.lib.recurrence(
@@ -119,7 +162,7 @@ def time_derivative(
     rows = grid.rule.as_solved(series)
     ones = np.ones(series.shape[1])
     derivatives = np.empty(rows.shape)
-    Recurrence(grid, other_orders, 0 * ones, ones, series[0]).advance(rows, rho, None, derivatives)
+    Recurrence(grid, other_orders, 0 * ones, ones, series[0]).advance(rows, rho, derivatives)
     return derivatives
 
 
