@@ -99,6 +99,17 @@ def test_a_film_that_no_coarse_cell_would_see_gets_its_own():
     assert solution.readings[-1, 0] == pytest.approx(0.5, rel=TOLERANCE)
 
 
+@pytest.mark.parallel
+def test_the_flux_into_a_faint_layer():
+    """At a face that ramps up, the inflow is 2 sqrt(t / pi) at first."""
+    mesh = tfd.box_mesh([[0, 0], [1, 1]])
+    problem = tfd.Problem(mesh, alpha=1, boundary={"xmin": tfd.Dirichlet("t")})
+    sensors = {"in": {"flux": "xmin", "gain": -1}}
+    solution = tfd.solve(problem, end=0.04, times=[1e-9, 1e-6, 0.04], sensors=sensors)
+    assert error(solution, lambda t: 2 * np.sqrt(t / np.pi)) < TOLERANCE
+    assert solution.mesh.cells < 500
+
+
 def test_sensors_that_nothing_has_reached_cost_no_cells():
     problem = tfd.Problem(
         tfd.box_mesh([[0], [1]]), alpha=1, boundary=WET_FACE | {"xmax": tfd.Dirichlet(0)}

@@ -67,6 +67,16 @@ class Surplus:
         self.largest = mesh.comm.allreduce(self.on_edges.max(initial=0), op=MPI.MAX)
         self.means = mesh.comm.allreduce(sums) / (cells.size_global * self.span)
 
+    def raise_at(self, mesh: Mesh, facets: np.ndarray) -> None:
+        """Give the largest surplus to the edges that lead away from these facets.
+
+        A flux through them depends on the first cell's depth, however faint the layer in it.
+        """
+        nodes = dmesh.entities_to_geometry(mesh, mesh.topology.dim - 1, facets)
+        touches = np.isin(mesh.geometry.dofmaps[0][: len(self.on_edges)], nodes)
+        ends = touches[:, basix.topology(mesh.basix_cell())[1]]
+        self.on_edges[ends[..., 0] != ends[..., 1]] = self.largest
+
     def pieces(self, aim: float, dim: int) -> np.ndarray:
         """Into how many pieces to cut each of `on_edges`, for a surplus below `aim`."""
         pieces = np.ceil((self.on_edges / aim) ** (1 / self.degree))

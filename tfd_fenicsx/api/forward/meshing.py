@@ -17,6 +17,7 @@ from ...errors import InputError, Interrupted, Note
 from ...expressions.discontinuities import events
 from ...fem.grading import first_mesh
 from ...fem.refinement import Surplus, divided
+from ...fem.subdomains import Boundary
 from ...models.build import ModelBuilder, ModelLike
 from ...models.reduction.reductor import Reduction
 from ...problem.problem import Problem
@@ -30,7 +31,7 @@ from .runs import on_adaptive_steps
 from .timing import TIGHTEST, Timing
 
 # The limit of work: the most unknowns of the model of one degree higher, by dimension. A linear
-# problem then takes about ten seconds a run. One with a solve for each step gets a share of them.
+# problem then takes ten seconds or so a run. One with a solve for each step gets a share of them.
 MOST_UNKNOWNS = {1: 100_000, 2: 200_000, 3: 100_000}
 _NONLINEAR_SHARE = 0.1
 _MOST_ROUNDS = 12
@@ -200,6 +201,14 @@ def meeting(
         excess = errors[worst] / (_MARGIN * tolerance)
         if excess <= 1:
             return builder, []
+        for sensor in builder.sensors:
+            if (
+                sensor.kind == "flux"
+                and sensor.support
+                and errors[sensor.label] > _MARGIN * tolerance
+            ):
+                facets = Boundary(builder.problem).facets(sensor.support.given, sensor.key)
+                surplus.raise_at(builder.problem.mesh, facets)
         finer = divider.finer(builder, surplus, excess) if round_number < _MOST_ROUNDS else None
         if finer is None:
             break
@@ -230,7 +239,7 @@ def _estimate(
     experiment = builder.experiment
     steps_tolerance = max(_TIME_SHARE * tolerance, TIGHTEST)
     rows = None if timing.times is None else _thinned(np.union1d(0, timing.times), _MOST_ROWS)
-    trial = replace(timing, tolerance=steps_tolerance, times=rows, snapshots=0)
+    trial = replace(timing, tolerance=steps_tolerance, times=rows, snapshots=0, trial=True)
     plain = _trial(run, builder, clock, trial)
     rows = _thinned(plain.times, _MOST_ROWS)
     kept = _thinned(timing.snapshot_times[timing.snapshot_times > 0], _SURVEYS[1])

@@ -22,13 +22,17 @@ _SLACK = 1e-12
 
 @dataclass(frozen=True, eq=False)
 class Timing:
-    """Checked. Without `steps`, `tolerance` rules. Without `times`, the rows are the steps."""
+    """Checked. Without `steps`, `tolerance` rules. Without `times`, the rows are the steps.
+
+    A `trial` run only serves to judge a mesh, so it is not repeated for its weak sensors.
+    """
 
     end: float
     steps: int | None
     tolerance: float
     times: np.ndarray | None
     snapshots: int | np.ndarray
+    trial: bool = False
 
     @classmethod
     def of(

@@ -56,7 +56,7 @@ def for_every_sensor(run: Runner, builder: ModelBuilder, timing: Timing) -> Solu
     best = first
     model = first.model
     linear = not builder.experiment.equation.training_reason
-    if first.solution.partial or not (isinstance(model, Reduction) and linear):
+    if timing.trial or first.solution.partial or not (isinstance(model, Reduction) and linear):
         return first.solution
     errors = _error_bounds(model, first.sizes, _scales(first, timing))
     weak = errors > timing.tolerance
