@@ -107,7 +107,7 @@ def test_the_flux_into_a_faint_layer():
     sensors = {"in": {"flux": "xmin", "gain": -1}}
     solution = tfd.solve(problem, end=0.04, times=[1e-9, 1e-6, 0.04], sensors=sensors)
     assert error(solution, lambda t: 2 * np.sqrt(t / np.pi)) < TOLERANCE
-    assert solution.mesh.cells < 500
+    assert solution.mesh.cells < 1500  # a regression value
 
 
 def test_sensors_that_nothing_has_reached_cost_no_cells():

@@ -82,7 +82,7 @@ def test_bad_keys(override, cause):
     ("content", "cause"),
     [
         (b"", "equation is missing"),
-        (TEMPLATE.read_bytes().split(b"[24, 24]")[0] + b"[24, ", "not valid TOML"),
+        (TEMPLATE.read_bytes().split(b"[1, 1]]")[0] + b"[1, ", "not valid TOML"),
         (b"a = " + b"[" * 5000, "not valid TOML"),
         (b"a." * 100_000 + b"a = 1", "nested too deeply"),
         (b"#" * 2_000_000, "too long"),

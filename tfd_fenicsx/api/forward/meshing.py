@@ -38,7 +38,7 @@ _MOST_ROUNDS = 12
 # The estimate must be below this share of the tolerance. It is about the whole error where u is
 # smooth, but at a layer that neither degree resolves it is 3/8 of that of cubic elements.
 _MARGIN = 1 / 3
-_TIME_SHARE = 0.03  # of the mesh's tolerance, for the time steps of the runs that are compared
+_TIME_SHARE = 0.01  # of the mesh's tolerance, for the time steps of the runs that are compared
 _MOST_ROWS = 2000  # at which readings are compared
 # Fields are surveyed at so many even times, by dimension, and as many to three decades of time,
 # from this share of the first reading's.
