@@ -15,7 +15,7 @@ import tfd_fenicsx as tfd
 from tfd_fenicsx.inverse.estimates import Outlier
 from tfd_fenicsx.io.records.read import Record
 from tfd_fenicsx.io.results.fields import write_fields
-from tfd_fenicsx.io.results.labels import FieldLabels
+from tfd_fenicsx.io.results.tables import FieldLabels
 from tfd_fenicsx.plot import view_sensors
 from tfd_fenicsx.plot.style import sensor_colours
 from tfd_fenicsx.plot.view_curves import Curves

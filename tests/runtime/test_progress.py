@@ -10,7 +10,7 @@ from mpi4py import MPI
 import pytest
 
 import tfd_fenicsx as tfd
-from tfd_fenicsx.runtime import progress
+from tfd_fenicsx.runtime import watch
 
 from support import PROGRESS
 
@@ -18,8 +18,8 @@ from support import PROGRESS
 @pytest.fixture
 def solve(monkeypatch):
     """A solve whose every step seems to take seconds."""
-    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=itertools.count().__next__))
-    monkeypatch.setattr(progress, "_LAUNCHED", ())  # whatever started this suite
+    monkeypatch.setattr(watch, "time", SimpleNamespace(monotonic=itertools.count().__next__))
+    monkeypatch.setattr(watch, "_LAUNCHED", ())  # whatever started this suite
     problem = tfd.Problem(tfd.box_mesh([[0], [1]], 8), alpha=0.5, initial=2)
     return lambda **options: tfd.solve(problem, 1, end=1, steps=8, model="full", **options)
 
@@ -34,12 +34,12 @@ def test_only_under_a_launcher_rank_0_writes_lines(solve, wanted, capsys):
 
 
 def test_a_terminal_gets_a_bar_and_keeps_its_cursor(monkeypatch):
-    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=itertools.count().__next__))
+    monkeypatch.setattr(watch, "time", SimpleNamespace(monotonic=itertools.count().__next__))
     screen = io.StringIO()
     screen.isatty = lambda: True
     monkeypatch.setenv("TERM", "xterm")
     monkeypatch.setattr("sys.stderr", screen)
-    bar = progress.Bar(wanted=True)
+    bar = watch.Bar(wanted=True)
     bar.show("Solving", 1, 4)
     assert re.findall(r"\x1b\[\?25(.)", screen.getvalue())[-1] == "h"
     bar.close()
@@ -49,9 +49,9 @@ def test_a_terminal_gets_a_bar_and_keeps_its_cursor(monkeypatch):
 
 def test_an_hour_of_work_makes_few_lines(monkeypatch, capsys):
     monkeypatch.setenv("PMI_RANK", "0")
-    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: second))
+    monkeypatch.setattr(watch, "time", SimpleNamespace(monotonic=lambda: second))
     second = 0
-    bar = progress.Bar(wanted=True)
+    bar = watch.Bar(wanted=True)
     for second in range(3600):
         bar.show("Solving", second, 3600)
     printed = PROGRESS.findall(capsys.readouterr().err)

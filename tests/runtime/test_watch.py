@@ -10,8 +10,7 @@ import pytest
 
 import tfd_fenicsx as tfd
 from tfd_fenicsx.runtime import signals
-from tfd_fenicsx.runtime.progress import Bar
-from tfd_fenicsx.runtime.watch import stop_if_idle, tick, watching
+from tfd_fenicsx.runtime.watch import Bar, stop_if_idle, tick, watching
 
 from support import python
 

@@ -18,9 +18,8 @@ from ..io.text import read_text
 from ..problem.mesh import well_mixed_body
 from ..problem.problem import Problem
 from ..runtime.parallel import on_root
-from .case_keys import CaseKeys, RecordKeys, TableKeys
+from .case_keys import CaseKeys, Names, RecordKeys, TableKeys
 from .case_text import checked_keys, read_table, validate
-from .case_values import Names
 
 _FILE_NAME = re.compile(r"\.[A-Za-z][A-Za-z0-9]*$")
 

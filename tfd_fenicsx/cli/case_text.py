@@ -13,8 +13,7 @@ from pydantic import ValidationError
 
 from ..errors import InputError, suggestion
 from ..io.text import read_text
-from .case_keys import CaseKeys, NamedSensorKeys, Section
-from .case_values import Names, nested, worked_out
+from .case_keys import CaseKeys, NamedSensorKeys, Names, Section, nested, worked_out
 
 MAX_CHARACTERS = 10**6
 # What pasting from a web page or a word processor leaves in place of a space, or of nothing.

@@ -17,8 +17,7 @@ from ..api.results.result import Result
 from ..errors import Interrupted, Note, NumericalError, TfdError, code_of, in_case
 from ..io.records.read import Record
 from ..io.results.folder import ResultFolder
-from ..io.results.labels import FieldLabels
-from ..io.results.tables import SUMMARY_FORMAT, write_json, write_table
+from ..io.results.tables import SUMMARY_FORMAT, FieldLabels, write_json, write_table
 from ..problem.problem import Problem
 from ..runtime.parallel import on_root
 from ..runtime.signals import defer_requests
@@ -89,7 +88,9 @@ class Run:
         self.potential, table = case.potential()
         if table is not None:
             self.announce_one("potential_table", table)
-        self.options = case.keys.solver.model_dump() | {"progress": not terminal.quiet}
+        self.options: dict[str, Any] = case.keys.solver.model_dump() | {
+            "progress": not terminal.quiet
+        }
 
     def announce_one(self, key: str, record: Record) -> None:
         """Say what was read, and keep that for the summary."""

@@ -11,7 +11,7 @@ import pyvista as pv
 from vtkmodules.vtkIOXML import vtkXMLPUnstructuredGridReader, vtkXMLUnstructuredGridReader
 
 from ..errors import InputError
-from ..io.results.labels import FieldLabels
+from ..io.results.tables import FieldLabels
 from .style import shortened, with_unit
 
 

@@ -14,7 +14,7 @@ from dolfinx import fem, plot
 from ...fem.snapshots import Snapshots
 from ...runtime.parallel import together
 from ...runtime.watch import checkpoint
-from .labels import FieldLabels, footprint_file, plain_names
+from .tables import FieldLabels, footprint_file, plain_names
 
 # VTK's fixed quadratic cells order their nodes as its Lagrange cells do, and more programs read
 # them.

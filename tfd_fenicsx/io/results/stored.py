@@ -17,8 +17,7 @@ from ...fem.snapshots import Snapshots
 from ...problem.mesh import MOST_DEGREE, lagrange, partitioner
 from ...runtime.limits import require_communicators
 from .folder import read_manifest
-from .labels import plain_names
-from .tables import SUMMARY_FORMAT, as_text
+from .tables import SUMMARY_FORMAT, as_text, plain_names
 
 # For each kind of cell, VTK's linear, quadratic and Lagrange types.
 _VTK_TYPES = {
