@@ -60,7 +60,7 @@ def test_an_inversion_of_format_1(tmp_path):
     copy = shutil.copytree(stored, tmp_path / "copy")
     assert cli("invert", "case.toml", "--out", "out", cwd=copy).returncode == 0
     new = tfd.read_record(copy / "out" / "potential.csv")
-    assert new.columns == old.columns and np.array_equal(new.times, old.times)
+    assert new.columns[:4] == old.columns and np.array_equal(new.times, old.times)
     rho, (_, lower, upper) = new.readings[:, 0], old.readings.T
     assert np.all((lower <= rho) & (rho <= upper))
     was, now = (json.loads((top / "out" / "summary.json").read_text()) for top in (stored, copy))

@@ -20,6 +20,7 @@ from tfd_fenicsx.cli.terminal import Terminal
 from tfd_fenicsx.fem.snapshots import Snapshots
 from tfd_fenicsx.inverse.estimates import Estimate
 from tfd_fenicsx.io.results.fields import write_fields
+from tfd_fenicsx.problem.mesh import lagrange
 from tfd_fenicsx.runtime.parallel import on_root
 
 from support import ROOT, expecting, write_files
@@ -69,11 +70,18 @@ def fitted(tmp_path_factory):
         return run("invert", folder, None), folder / "out"
 
 
+def plain(value):
+    """Estimates as dicts, in which NumPy takes NaN for equal to itself."""
+    if isinstance(value, dict):
+        return {key: plain(part) for key, part in value.items()}
+    return vars(value) if isinstance(value, Estimate) else value
+
+
 def assert_same(found, expected, but=("snapshots", "footprints")):
     assert type(found) is type(expected)
     for name in {field.name for field in dataclasses.fields(expected)} - set(but):
         value = getattr(found, name)
-        np.testing.assert_equal(value, getattr(expected, name), err_msg=name)
+        np.testing.assert_equal(plain(value), plain(getattr(expected, name)), err_msg=name)
         assert not (isinstance(value, np.ndarray) and value.flags.writeable)
 
 
@@ -172,7 +180,7 @@ def cubic(x):
 
 
 @pytest.mark.parallel_case(degree=2)
-@pytest.mark.parametrize("degree", [1, 2, 3])
+@pytest.mark.parametrize("degree", [1, 2, 3, 4])
 @pytest.mark.parametrize(
     "kind", ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 )
@@ -181,7 +189,7 @@ def test_loaded_fields_are_the_same_functions(folder, kind, degree):
     create = [mesh.create_unit_interval, mesh.create_unit_square, mesh.create_unit_cube]
     dim = mesh.cell_dim(cell)
     space = fem.functionspace(
-        create[dim - 1](COMM, *[2] * dim, *[cell] * (dim > 1)), ("Lagrange", degree)
+        create[dim - 1](COMM, *[2] * dim, *[cell] * (dim > 1)), lagrange(kind, degree)
     )
     state = cubic(space.tabulate_dof_coordinates().T)[: space.dofmap.index_map.size_local]
     for name in ("summary.json", "sensors.csv"):

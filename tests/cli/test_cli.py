@@ -41,7 +41,7 @@ def test_a_new_project_runs_as_it_is(tmp_path):
     assert run.stdout.count("257 rows; t = 0 to 0.5") == 1 and run.stderr == ""
     out = tmp_path / "results" / "case"
     recovered = table(out / "potential.csv")
-    assert recovered.dtype.names == ("t", "rho", "lower", "upper")
+    assert recovered.dtype.names == ("t", "rho", "lower", "upper", "outer_lower", "outer_upper")
     assert abs(recovered["rho"] - np.exp(np.cos(5 * recovered["t"]))).max() < 0.02
     assert (out / "fit.png").read_bytes()[1:4] == b"PNG"
     summary = json.loads((out / "summary.json").read_text())

@@ -51,9 +51,9 @@ def test_the_terminal_the_summary_and_the_readings(tmp_path):
     summary = json.loads((tmp_path / "out" / "summary.json").read_text())
     found = summary["parameters"]["D"]
     line = re.search(r"D = (\S+) \+- (\S+) .*95% from (\S+) to ([\d.]+)", run.stdout)
-    assert list(found) == ["value", "error", "lower", "upper"]
+    assert list(found) == ["value", "error", "lower", "upper", "plain_error"]
     assert list(map(float, line.groups())) == pytest.approx(
-        list(found.values()), abs=found["error"] / 10
+        list(found.values())[:4], abs=found["error"] / 10
     )
     assert abs(found["value"] - 1) < 3.5 * found["error"] and np.shape(summary["correlations"]) == (
         2,
