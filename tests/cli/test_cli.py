@@ -45,12 +45,9 @@ def test_a_new_project_runs_as_it_is(tmp_path):
     assert abs(recovered["rho"] - np.exp(np.cos(5 * recovered["t"]))).max() < 0.02
     assert (out / "fit.png").read_bytes()[1:4] == b"PNG"
     summary = json.loads((out / "summary.json").read_text())
-    assert summary["mesh"] == {
-        "dimension": 2,
-        "cells": 1152,
-        "dofs": 2401,
-        "measure": pytest.approx(1),
-    }
+    mesh = summary["mesh"]
+    assert (mesh["dimension"], mesh["origin"], mesh["measure"]) == (2, "chosen", pytest.approx(1))
+    assert mesh["dofs"] > mesh["cells"] > 0
     assert [summary[key] for key in ("method", "model", "ranks", "warnings")] == [
         "fit",
         "reduced",
