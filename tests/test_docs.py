@@ -9,7 +9,7 @@ from contextlib import chdir
 
 import pytest
 
-from tfd_fenicsx.cli.case_keys import BoundaryKeys, CaseKeys, NamedSensorKeys
+from tfd_fenicsx.cli.case_keys import BoundaryKeys, CaseKeys, MeshKeys, NamedSensorKeys
 from tfd_fenicsx.io.records.read import read_record
 from tfd_fenicsx.problem.parameters import StatedCurve
 
@@ -94,7 +94,8 @@ def test_links_lead_somewhere(page):
 
 def keys_of(section):
     """The keys of a section. Those of [boundary.NAME] and of a named sensor follow `NAME.`."""
-    keys = list(getattr(CaseKeys.model_fields[section].annotation, "model_fields", ()))
+    kind = MeshKeys if section == "mesh" else CaseKeys.model_fields[section].annotation  # optional
+    keys = list(getattr(kind, "model_fields", ()))
     named = {"boundary": BoundaryKeys, "sensors": NamedSensorKeys}.get(section)
     if named:
         keys += [f"NAME.{key}" for key in named.model_fields]

@@ -23,6 +23,7 @@ from ...models.reduction.reductor import Reduction
 from ...problem.problem import Problem
 from ...problem.sensors import SensorsLike, calibration, named_sensors, plain_points
 from ...runtime.parallel import on_root
+from ...stepping.adaptive import ToleranceError
 from ..inputs.records import Clock
 from ..profiles import Runner, solve_with_profiles
 from ..results.result import Solution
@@ -272,7 +273,11 @@ def _estimate(
 
 
 def _trial(run: Runner, builder: ModelBuilder, clock: Clock, timing: Timing) -> Solution:
-    solution = solve_with_profiles(run, builder, clock, timing)
+    try:
+        solution = solve_with_profiles(run, builder, clock, timing)
+    except ToleranceError:  # only the user's own tolerance is a reason to fail
+        looser = replace(timing, tolerance=10 * timing.tolerance)
+        solution = solve_with_profiles(run, builder, clock, looser)
     if solution.partial:
         raise Interrupted
     return solution
