@@ -27,6 +27,7 @@ _IN_TIME = 5
 _STRONG = 0.05
 # ... or less than this, which is a zero but for rounding.
 _ROUNDING = 1e-13
+_UNCHANGED = 1e-10  # of a reading: a smaller change is the rounding of a reduced model
 # The most accurate basis leaves at most this share of the first one's error; 0.02 was the worst.
 _REMAINING = 0.1
 # Up to this many dofs times steps, the full model takes a few seconds at most.
@@ -85,7 +86,10 @@ def _scales(attempt: Attempt, timing: Timing) -> np.ndarray:
     """What the tolerance is relative to, for each sensor."""
     readings = attempt.solution.readings
     changes = abs(readings - attempt.model.model.initial_readings).max(axis=0, initial=0)
-    return without_offsets(attempt.sizes[1:], changes, timing.tolerance)
+    sizes = attempt.sizes[1:]
+    # A reading that stays as it began has no variation to be accurate in.
+    constant = changes <= _UNCHANGED * sizes
+    return np.where(constant, sizes, without_offsets(sizes, changes, timing.tolerance))
 
 
 def _error_bounds(model: Reduction, sizes: np.ndarray, scales: np.ndarray) -> np.ndarray:
