@@ -229,11 +229,15 @@ class Fit[F: ForwardMap](State[F]):
         if self.alpha < 1:
             others = Unknowns(item for item in self.unknowns if item.name != "alpha")
             self.ordinary = self._side_fit(others, self._towards_alpha_1())
-            if self.ordinary and self.squares_of(self.ordinary) < self.squares_of(self) - 1:
-                self.iterate = self.ordinary.iterate
+            better = self.ordinary and self.squares_of(self.ordinary) < self.squares_of(self) - 1
+            if self.ordinary and better:
+                self.keep(self.unknowns.of(self.ordinary.iterate.values), self.ordinary.readings)
             # That fit may have changed the reduced basis.
             self.forward.update_basis(self.iterate)
-            self._rounds()
+            if better:
+                self._rounds()
+            else:
+                self.converged = self._minimise()
         if self.alpha == 1:
             self.ordinary = self
 
