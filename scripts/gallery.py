@@ -1,4 +1,4 @@
-"""Draw the manual's pictures of fits anew: python scripts/gallery.py"""
+"""Draw the manual's pictures of fits anew: python scripts/gallery.py [EXAMPLE ...]"""
 
 import subprocess
 import sys
@@ -24,5 +24,5 @@ def draw(cases, target):
 
 
 (FIGURES / "examples").mkdir(exist_ok=True)
-for folder in sorted(EXAMPLES.iterdir()):
+for folder in [EXAMPLES / name for name in sys.argv[1:]] or sorted(EXAMPLES.iterdir()):
     draw(sorted(folder.glob("*.toml")), FIGURES / "examples" / f"{folder.name}.png")

@@ -220,8 +220,9 @@ def switched(folder):
     seconds, _ = quickest(lambda: run_invert(case, folder / "out", Terminal(quiet=True), None), 1)
     truth = np.load(folder / "truth.npy")
     errors = tfd.load(folder / "out").potential - truth
-    # A sample at a switch belongs to both sides.
+    # The samples at a switch and just after it are left out.
     calm = np.diff(truth, append=truth[-1]) == 0
+    calm &= np.roll(calm, 1)
     return seconds, np.sqrt(np.mean(errors[calm] ** 2)) / truth.std()
 
 

@@ -9,6 +9,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
+import tfd_fenicsx as tfd
 from tfd_fenicsx.cli.case import Case
 from tfd_fenicsx.cli.commands import run_init
 from tfd_fenicsx.cli.inverting import run_invert
@@ -33,6 +34,7 @@ TRUTHS = {
     "polyhedron": {},
     "quench": {},
     "room": {},
+    "soil": {},
     "surface": {},
     "tracer": {},
 }
@@ -40,8 +42,9 @@ TRUTHS = {
 ERRORS = {"paper": 0.1, "polygon": 0.04, "polyhedron": 0.01, "tracer": 8e-6}
 # The error of the truth itself, delayed by the minute over which the sensor averages.
 ERRORS["room"] = np.sqrt(2 * (5**2 + 9**2 + 3**2) / (4 * 60))
-# The curves that two were made with, and a regression value for the error, over the largest value.
+# The curves that three were made with, and a regression value for their error.
 CURVES = {
+    "soil": ("surface", "12 + 3*sin(t/2) + (6 + 3*sin(t/1.4))*sin(2*pi*t)"),
     "surface": ("q", "40000*exp(-((t - 15)/5)^2) + 25000*(t > 32)*(t < 48)"),
     "quench": ("h", "400 + 3000*exp(-((t - 14)/4)^2) + 300/(1 + exp(14 - t))"),
 }
@@ -99,8 +102,11 @@ def test_an_example_gives_back_what_it_was_made_with(name, ranks, tmp_path):
     if name in CURVES:
         curve, formula = CURVES[name]
         assert formula in (EXAMPLES / name / "case.toml").read_text()
-        file = tmp_path / "out" / "curves" / f"{curve}.csv"
-        times, values, lower, upper = np.loadtxt(file, delimiter=",", skiprows=1).T
+        file = out / "curves" / f"{curve}.csv"
+        assert file.read_text().startswith("t,value,lower,upper,outer_lower,outer_upper\n")
+        times, values, lower, upper, *outer = np.loadtxt(file, delimiter=",", skiprows=1).T
+        loaded = tfd.load(out, fields=False).curves[curve]
+        assert np.array_equal([loaded.outer_lower, loaded.outer_upper], outer)
         truth = sample_potential(formula, times)
         assert np.mean(abs(values - truth)) < CURVE_ERROR * truth.max()
         assert np.mean((lower <= truth) & (truth <= upper)) > 0.85
@@ -170,3 +176,20 @@ def test_a_record_without_times(tmp_path):
     run = cli("invert", "case.toml", "--data", "u.txt", *options, cwd=tmp_path)
     assert run.returncode == 0, run.stderr
     assert summary(tmp_path / "out")["parameters"]["k"]["value"] == pytest.approx(3, rel=1e-4)
+
+
+def test_many_levels_go_to_a_file_and_few_to_the_terminal(tmp_path):
+    rates = 1.0 + np.arange(15) % 2
+    times = np.arange(1, 151) / 100
+    decay = np.exp(-np.cumsum(np.repeat(rates, 10)) / 100)
+    noisy = decay + 1e-4 * np.random.default_rng(0).normal(size=times.size)
+    np.savetxt(tmp_path / "u.csv", np.c_[times, noisy], delimiter=",", header="t,u", comments="")
+    (tmp_path / "case.toml").write_text(
+        '[equation]\nalpha = 1\ninitial = 1\n[sensors.u]\nmean = "all"\n[output]\nplots = false\n'
+        f'[inverse]\ndata = "u.csv"\npenalty = "levels"\nbreaks = {times[9:-1:10].tolist()}\n'
+    )
+    run = cli("invert", "case.toml", "--out", "out", cwd=tmp_path)
+    assert "and 9 more" in run.stdout and len(run.stdout.splitlines()) < 20
+    levels = np.genfromtxt(tmp_path / "out" / "levels.csv", delimiter=",", names=True)
+    assert levels["value"] == pytest.approx(rates, abs=0.05)
+    assert levels["to"] == pytest.approx(times[9::10])

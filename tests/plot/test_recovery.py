@@ -111,7 +111,7 @@ def test_a_long_record_keeps_every_wave_and_gets_a_stretch_and_both_bands(fit, t
         assert x.size < 15_000 and np.histogram(x[y > 0.99], 500, (0, 1e5))[0].min() > 0
     assert curve.get_ylim()[1] < 10
     labels = [text.get_text() for text in curve.get_legend().texts]
-    assert labels[1:] == ["95% band, constants exact", "95% band, constants ±10%"]
+    assert labels[1:] == ["95% (constants exact)", "95% (constants ±10%)"]
     assert near.get_xlim() == pytest.approx((69_900, 70_100), abs=10)
     assert near.lines[0].get_xdata().size == 201
 

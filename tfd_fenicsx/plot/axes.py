@@ -32,7 +32,6 @@ _CLEARLY = 2  # values get such an axis only if it spreads them so many times mo
 _FEW_DECADES = 300  # a range of them that needs labels between the powers of ten
 _SHORTEST_DATED = 2000  # seconds: in a shorter run, the time since its start says more
 _DAY = 86400
-_SHADE = "#ffdf8e"
 
 
 def is_logarithmic(values: np.ndarray, least: float = _LEAST_LOG_TIMES, margin: float = 1) -> bool:
@@ -202,7 +201,7 @@ class Abscissa:
         label = self._ticks(axes)
         axes.margins(x=0.01)
         if self.shaded:
-            axes.axvspan(*self.shaded, color=_SHADE, linewidth=2, zorder=0)
+            axes.axvspan(*self.shaded, facecolor="#fff5dc", edgecolor="#ffcf5c", zorder=0)
         if labelled:
             axes.set_xlabel(literal(label))
 

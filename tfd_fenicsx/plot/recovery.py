@@ -36,8 +36,8 @@ _STRETCH = 200
 _LONG_TAIL = 10  # a tail that lasts this many times as long as the rise has a logarithmic time
 _TRUE_POINTS = 2000
 
-_OUTER = "95% band, constants ±10%"
-_BANDS = {"95% band, constants exact": 0.35, _OUTER: 0.15}  # with their opacities
+_OUTER = "95% (constants ±10%)"
+_BANDS = {"95% (constants exact)": 0.35, _OUTER: 0.15}  # with their opacities
 _WHOLE = (-np.inf, np.inf)
 
 type _Stretch = tuple[float, float] | None
