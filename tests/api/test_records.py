@@ -271,7 +271,7 @@ def test_records_from_one_file_start_together(folder, clock):
         record = tfd.read_record(folder / "log.csv", columns=["time", "inlet"])
     sources = sources_of(problem, None, [record])
     assert sources.notes == () and sources.scope.tables["inlet"].from_start(1.5) == 3
-    assert record.times[-1] - sources.clock.start_in(record) == 4
+    assert sources.clock.times_in(record)[-1] == 4
 
 
 def logger(folder, empty):
@@ -412,3 +412,27 @@ def test_breaks_that_are_stamps_count_in_the_unit_of_time(folder):
     clock = Sources.of(sample(), 0.5, AllRecords([record], {}), unit="min").clock
     assert clock.start == "2024-03-05T10:00:30.000000"
     assert clock.times_of("breaks", ["2024-03-05 10:02:00", 3], end=9)[0].tolist() == [1.5, 3]
+
+
+def test_one_stamp_is_one_time_in_records_that_start_apart(folder):
+    stamps = np.datetime64("2024-03-05T10:00") + np.arange(0, 400, 10).astype("m8[m]")
+    sensors = {
+        name: {"point": [0], "data": (stamps[first:], np.arange(first, 40))}
+        for name, first in (("a", 0), ("b", 7))
+    }
+    data, _ = merged(sensors, start="2024-03-05 10:20", unit="h")
+    assert data.times.tolist() == (np.arange(38) / 6).tolist()
+    assert (data.values[5:, 0] == data.values[5:, 1]).all()
+
+
+def test_a_potential_with_stamps_counts_from_the_start():
+    stamps = np.array(["2024-03-05T09:00", "2024-03-05T12:00"], "M8[m]")
+    sources = Sources.of(sample(), "2024-03-05 10:00", unit="h")
+    assert sources.potential((stamps, [0, 3]))[0].tolist() == [-1, 2]
+
+
+def test_a_schedule_with_no_rows_at_night_is_not_refused(folder):
+    hours = np.r_[8:19, 32:43, 56:67]
+    people = [0, 5, 9, 9, 3, 8, 9, 9, 6, 2, 0] * 3
+    problem = sample(source="people(t)", tables={"people": (hours, people)})
+    assert Sources.of(problem, 8, end=58).scope.tables["people"](25) == 0

@@ -16,6 +16,7 @@ _SLACK = 1e-6
 _NEIGHBOURS = 5  # steps on either side, which show a log's own interval
 _JITTER = 0.25  # by which a logger's step may differ from the one before
 _REGULAR = 0.6  # the share of a log's steps that keep within that; of random times, under a fifth
+_LEVEL = 1e-3  # of a table's range: the tail of a pulse is flat to within that
 _LONG_STEP = 1.75  # intervals: a step that is longer lacks a row, even with that jitter
 
 
@@ -116,10 +117,13 @@ class Table:
         steps = np.diff(times)
         extent = np.ptp(values)
         gaps = find_gaps(times, self.start, self.start + end)
-        if 2 * steps[gaps].sum() > np.ptp(
-            times
-        ):  # rows may be left out on purpose where it is level
-            gaps = gaps[np.ptp(values[gaps[:, None] + np.arange(-1, 3)], axis=1) > 1e-3 * extent]
+        before, first, last, after = values[gaps + np.arange(-1, 3)[:, None]]
+        # Rows are left out on purpose between two pulses, which end and begin at the value of
+        # rest; and where the table is level, if most of it has no rows.
+        rests = (first == last) & np.isin(first, [values.min(), values.max()])
+        rests &= (before != first) & (after != last)
+        level = np.ptp([before, first, last, after], axis=0) <= _LEVEL * extent
+        gaps = gaps[~(rests | (level & (2 * steps[gaps].sum() > np.ptp(times))))]
         if not (gaps.size and extent):
             return 0, 0.0
         gap = int(gaps[steps[gaps].argmax()])

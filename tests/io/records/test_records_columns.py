@@ -101,6 +101,10 @@ def test_noise_follows_its_rows(read):
         ("timestamp/s,c [mg/L]", ("s", "mg/L")),
         ("time_h,c / mM", ("h", "mM")),
         ("Timestamp,u", ("", "")),
+        ("Time_Hours,u", ("Hours", "")),
+        ("Time..min.,u", ("min", "")),
+        ("time_secs,u", ("secs", "")),
+        ("Time (min) since start,u", ("min", "")),
     ],
 )
 def test_units_are_kept_and_draw_no_note(read, head, units):

@@ -219,3 +219,52 @@ def test_skip_leaves_out_what_stands_before_the_table(read):
     assert values(read(runs, skip=5)) == ([0, 1], [[4.5, 5.5]])
     with pytest.raises(InputError, match="empty after skip = 8"):
         read(runs, skip=8)
+
+
+@pytest.mark.parametrize(
+    "head", ["day,t_min,t_max", "hours,t_h,t_c", "tau,t (°C),u", "Zeitpunkt,t,u"]
+)
+def test_a_temperature_with_the_name_of_a_time_is_not_the_time(read, head):
+    rows = "".join(f"{n + 1},{20 + n % 2}.{n},{30 + n}.5\n" for n in range(8))
+    record = offered(read, f"{head}\n{rows}", "columns", sensors=2)
+    assert (record.columns, record.times[-1]) == (tuple(head.split(",")), 8)
+
+
+def test_the_least_temperature_after_stamps_is_a_reading(read):
+    rows = "".join(f"2024-03-1{n},{n % 2}.{n},9.5\n" for n in range(8))
+    assert read("date,t_min,t_max\n" + rows).columns == ("date", "t_min", "t_max")
+
+
+@pytest.mark.parametrize("stamp", ["1{}-Mar", "20240305T10000{}", "Tue Mar 5 10:00:0{} 2024"])
+def test_a_reading_does_not_take_the_place_of_stamps_in_an_unknown_form(read, stamp):
+    content = "Date;u;v\n" + "".join(f"{stamp.format(n)};{n}.5;7.5\n" for n in range(4))
+    with pytest.raises(InputError, match="Date' is not a time"):
+        read(content, sensors=1)
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        [20240330, 20240331, 20240401],
+        [2024033122, 2024033123, 2024040100],
+        [100 * hour + minute for hour in range(8, 12) for minute in range(0, 60, 10)],
+    ],
+)
+def test_stamps_that_are_run_together_are_not_plain_numbers(read, times):
+    content = "time,u\n" + "".join(f"{time},1.5\n" for time in times)
+    with pytest.raises(InputError, match="run together"):
+        read(content)
+    assert read(content, unit="s").times.tolist() == times
+
+
+def test_an_offset_after_a_blank_is_no_reading(read):
+    record = read("t,u\n2024-10-27 02:30:00 +0200,1.5\n2024-10-27 02:10:00 +0100,2.5\n")
+    assert values(record) == ([0, 2400], [[1.5, 2.5]])
+
+
+@pytest.mark.parametrize(
+    ("name", "last"), [("Time (mm:ss)", 1530), ("time [min]", 1530), ("Time (hh:mm)", 91800)]
+)
+def test_the_name_says_what_a_clock_of_two_parts_counts(read, name, last):
+    record = read(f"{name},u\n00:00,1.5\n12:00,2.5\n25:30,3.5\n")
+    assert (record.times[-1], record.notes) == (last, ())

@@ -88,8 +88,8 @@ class Merged:
         if measured.common:
             groups.append((measured.common, [s for s in sensors if s.name not in own]))
         parts = []
+        start = self._clock.plain
         for record, group in groups:
-            start = self._clock.start_in(record)
             record = replace(record, times=self._clock.times_in(record))
             parts.append(self._windowed(_on_clock(record, group, self._entries, start), start))
         profiles = tuple(self._profile(one, own[one.name]) for one in experiment.profiles)

@@ -81,14 +81,14 @@ class Clock:
     Attributes:
         unit: the stated unit of t, to which records are converted; None if they stay as they are.
         origin: the first stamp of one record, if any has stamps.
-        offset: the time from `origin` to t = 0.
-        plain: the time that is t = 0 in the records without stamps.
+        zero: the seconds from `origin` to the moment that stamps count from.
+        plain: the value of `times_in` that is t = 0: `time.start`, if that is a number.
         stated: the stamp of t = 0, if it was given as one.
     """
 
     unit: TimeUnit | None
     origin: Instant | None
-    offset: float
+    zero: float
     plain: float
     notes: tuple[Note, ...]
     stated: Instant | None = None
@@ -110,8 +110,8 @@ class Clock:
                         "numbers as times. They are taken to count from it."
                     )
                     notes.append(Note("clock", text))
-            offset = _seconds_into(stamped[0], stated) if stamped else 0.0
-            return cls(unit, origin, converted(offset, "s", unit), 0.0, tuple(notes), stated)
+            zero = _seconds_into(stamped[0], stated) if stamped else 0.0
+            return cls(unit, origin, zero, 0.0, tuple(notes), stated)
         firsts = [_seconds_into(stamped[0], record.origin) for record in stamped]
         if stamped and _start_apart(stamped, firsts, records):
             earliest = stamped[int(np.argmin(firsts))]
@@ -122,26 +122,28 @@ class Clock:
             )
             notes.append(Note("clock", text))
         plain = 0.0 if start is None else float(start)
-        offset = converted(min(firsts, default=0.0), "s", unit) + plain
-        return cls(unit, origin, offset, plain, tuple(notes))
+        return cls(unit, origin, min(firsts, default=0.0), plain, tuple(notes))
 
     @property
     def start(self) -> str:
         """The date and time of t = 0, or nothing if the records do not tell it."""
         if self.origin is None or self.origin.datetime64 is None:
             return ""
-        microseconds = round(1e6 * converted(self.offset, self.unit, "s"))
+        microseconds = round(1e6 * (self.zero + converted(self.plain, self.unit, "s")))
         return str(self.origin.datetime64 + np.timedelta64(microseconds, "us"))
 
     def times_in(self, record: Record) -> np.ndarray:
-        """A record's times in the unit of t. They still count from the record's own zero."""
-        return converted(record.times, time_unit_in(_unit(record)), self.unit)
+        """A record's times in the unit of t, of which `plain` is t = 0.
 
-    def start_in(self, record: Record) -> float:
-        """The value of `times_in(record)` that is t = 0."""
-        if record.origin is None or self.origin is None:
-            return self.plain
-        return self.offset - converted(seconds_after(self.origin, record.origin), "s", self.unit)
+        Stamps are shifted before they are converted, so that one moment is one number in all
+        records.
+        """
+        times = record.times
+        reference = self.origin or self.stated
+        if record.origin and reference:
+            shift = seconds_after(reference, record.origin) - self.zero
+            times = np.round(times + shift, 9) if shift else times
+        return converted(times, time_unit_in(_unit(record)), self.unit)
 
     def times_of(self, key: str, given: Sequence[Any], end: float) -> tuple[np.ndarray, list[Note]]:
         """Stamps, or numbers that count from t = 0, as times of a run up to `end`.
@@ -171,7 +173,7 @@ class Clock:
                     "the records have no stamps. Give numbers, which count from t = 0, or give "
                     "time.start as a stamp too."
                 )
-            return converted(seconds_after(origin, stamp), "s", self.unit) - self.offset
+            return converted(seconds_after(origin, stamp) - self.zero, "s", self.unit) - self.plain
         except InputError as error:
             raise InputError(f"{key}: {error}") from None
 

@@ -88,7 +88,7 @@ def _record_notes(records: list[tuple[str, Record]]) -> list[Note]:
 def _timed_table(name: str, record: Record, clock: Clock, end: float) -> tuple[Table, list[Note]]:
     """A record as a table of time for a run up to `end`, and a note if rows are absent from it."""
     times = clock.times_in(record)
-    start = clock.start_in(record)
+    start = clock.plain
     table = Table.of(name, times, record.readings, start)
     if record.accepts_gaps:
         return table.held(), []
@@ -152,7 +152,9 @@ class Sources:
         clock = Clock.of(timed, start, unit)
         if not isinstance(end, numbers.Real):
             ends = (
-                clock.times_in(one).max(initial=0) - clock.start_in(one) for one in records.measured
+                clock.times_in(one).max() - clock.plain
+                for one in records.measured
+                if one.times.size
             )
             end = math.inf if records.profiles else max(ends, default=math.inf)
         unnamed = (("", record) for record in (*records.measured, *records.profiles))
@@ -177,9 +179,7 @@ class Sources:
         given = plain_potential(given, name)
         clock = self.clock
         if isinstance(given, Record):
-            table = Table.of(
-                name, clock.times_in(given), given.readings, clock.start_in(given)
-            ).held()
+            table = Table.of(name, clock.times_in(given), given.readings, clock.plain).held()
             return table.from_start.times, table.values
         if isinstance(given, Samples):
             return tuple(given)
@@ -187,9 +187,7 @@ class Sources:
             return self.scope.coefficient(name, given, "t")
         if len(given) == 2 and np.ndim(given[0]) == 1:
             record = from_arrays(given[0], given[1], name)
-            table = Table(
-                name, clock.times_in(record) - clock.start_in(record), record.readings[:, 0]
-            ).held()
+            table = Table(name, clock.times_in(record) - clock.plain, record.readings[:, 0]).held()
             return table.times, table.values
         return given
 

@@ -68,11 +68,12 @@ Moment = Instant | datetime.datetime | datetime.date | datetime.time | np.dateti
 
 
 def seconds(
-    cells: Sequence[str], lines: Any, source: Source, fractions: Any = 0
+    cells: Sequence[str], lines: Any, source: Source, fractions: Any = 0, header: str = ""
 ) -> tuple[np.ndarray, Instant]:
     """The seconds from the earliest of the stamps in `cells`, and that stamp.
 
     `lines` has the line of each cell, and `fractions` the nanoseconds that another column adds.
+    The `header` above them may say whether 05:09 starts with hours or with minutes.
     """
 
     def refuse(bad: np.ndarray, why: str) -> None:
@@ -94,17 +95,20 @@ def seconds(
 
     clock_only = (date == b"").all()
     two_parts = clock_only and no_seconds.all() and not halved.any()
-    if two_parts and has_fraction.any():
+    in_hours = two_parts and re.search(r"h:m", header, re.I)
+    in_minutes = two_parts and not in_hours and re.search(r"m:s|[^a-z]min", header, re.I)
+    if in_minutes or (two_parts and has_fraction.any() and not in_hours):
         whole = 60 * hour + minute
         period = HOUR
     else:
-        unclear = no_seconds & (has_fraction | (hour > 24))
+        unclear = no_seconds & (has_fraction | ((hour > 24) & (not in_hours)))
         refuse(unclear, "may count hours or minutes. Write it as hours:minutes:seconds.")
         whole = HOUR * hour + 60 * minute + second
         period = DAY
-    if two_parts:
+    if two_parts and not (in_hours or in_minutes):
         meaning = "hours and minutes" if period == DAY else "minutes and seconds"
-        source.note(f"read {quoted(cells[0])} as {meaning}.", lines[0])
+        remedy = 'A name like "time (hh:mm)" or "time (mm:ss)" settles it.'
+        source.note(f"read {quoted(cells[0])} as {meaning}. {remedy}", lines[0])
     repeats = clock_only and whole.max() < period
     if repeats:
         whole = _unwrapped(whole, period, lines, source)

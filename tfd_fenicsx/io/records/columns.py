@@ -36,6 +36,7 @@ _COUNTER_NAME = re.compile(
     re.I,
 )
 _ID_NAME = re.compile(r"y|id|.*[ _](?:id|no|nr)\.?", re.I)
+_DATE_NAME = re.compile(r"time|stamp|date|datum|zeit", re.I)
 _FRACTION_NAME = re.compile(r"frac\w*[ _.]?(?:of )?(?:s|secs?|seconds?)|sub[-_ ]?sec\w*", re.I)
 _HEAD = 200  # rows, which show how a column steps
 _JITTER = 0.05  # steps within this share of their median are even
@@ -111,13 +112,25 @@ def _with_axis(
         axis = axis if finer is None else finer
         axis_parts = time_parts(table, axis) + _twins(table, axis)
     free = [at for at in free if at not in axis_parts]
-    # After the time, a column t, n, i or k is a reading, such as a temperature.
-    spare = [at for at in clocks + counters if at < axis or table.names[at] not in list("tnik")]
+    # After the time, a column n, i or k is a reading.
+    spare = [at for at in counters if at < axis or table.names[at] not in list("nik")]
+    spare += [at for at in clocks if at < axis or not _may_be_temperature(table, at)]
     if certainty == "sure" and axis not in clocks and _counts_rows(table, usable[0]):
         spare.append(usable[0])
     if table.kinds[axis] == "time":  # a count of milliseconds beside stamps is another clock
         spare += [at for at in usable if _nanoseconds(table.names[at])]
 
+    # Stamps of an unknown form are text, and a reading must not take their place.
+    texts = [at for at in free if at < axis and table.kinds[at] == "text"]
+    dated = [
+        at for at in texts if _DATE_NAME.search(table.names[at]) and not _is_constant(table, at)
+    ]
+    if dated and certainty != "sure" and options.axis == "t":
+        raise source.error(
+            f"{quoted(table.cells(dated[0], 1)[0])} in column {table.listed(dated[:1])} is not a "
+            "time. Write it like 2024-03-31 14:05:09, or name another with columns = [...].",
+            table.lines[0],
+        )
     named_as_sensor = split_unit(table.names[axis])[0] in options.names and certainty != "sure"
     if certainty == "doubt" or named_as_sensor or finer is not None:
         readings = [at for at in free if at in usable and at not in spare][: options.sensors]
@@ -205,13 +218,12 @@ def _time_column(
     running = [at for at in clocks if not _is_constant(table, *stamp_columns(table, at))] or clocks
     if time_unit(table, first) and not running:
         return first, "sure"
-    if (
-        time_unit(table, first)
-        and not index
-        and first not in clocks
-        and table.names[running[0]] == "t"
-    ):
-        return first, "doubt"  # t may be a temperature
+    if running and not index and first not in clocks + counters:
+        later = running[0]
+        rises = (np.diff(_first_values(table, first)) > 0).all()
+        suspect = time_unit(table, first) or (rises and (table.unit(later) or _turns(table, later)))
+        if suspect and _may_be_temperature(table, later):
+            return first, "doubt"
     if running:
         return running[0], "sure"
     after = [at for at in rest if at not in counters]
@@ -228,6 +240,12 @@ def _time_column(
     if row_numbers or (name and rest and not POSITION_NAME.match(name) and _turns(table, first)):
         return first, "doubt"
     return first, "guess" if first in counters or (counts_rows and rest[1:]) else "usual"
+
+
+def _may_be_temperature(table: Table, column: int) -> bool:
+    """Whether numbers under a name like t, t (°C) or t_min do not prove to be a time."""
+    lettered = table.kinds[column] == "number" and re.match(r"t(?![a-z])", table.names[column])
+    return bool(lettered) and (not time_unit(table, column) or _turns(table, column))
 
 
 def _position_column(

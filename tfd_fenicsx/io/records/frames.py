@@ -11,7 +11,7 @@ from ...problem.units import time_unit_in
 from .columns import NO_NAME
 from .read import Record, stamp_times, table_record
 from .source import Axis, Options, Source, as_list
-from .table import POSITION_NAME, Table, split_unit
+from .table import POSITION_NAME, Table, named_time_unit, split_unit
 
 
 def _library(given: Any) -> str | None:
@@ -62,7 +62,7 @@ def from_frame(given: Any, name: str, times: Any = None, **keys: Any) -> Record:
             raise source.error(f"it has {len(table.lines)} rows for {np.size(times)} {word}s.")
         table = _table([*columns, times], len(columns))
         table.names[-1] = options.axis
-        table.units[-1] = _axis_unit(times)
+        table.units[-1] = _axis_unit(times, options.axis)
     # pandas hands a frame's attributes to all its columns, though the time has another unit.
     reading_unit = _stated_unit(given) if _library(given) == "pandas" else ""
     return table_record(replace(table, reading_unit=reading_unit), source)
@@ -87,7 +87,7 @@ def from_arrays(times: Any, readings: Any, name: str, axis: Axis = "t") -> Recor
         text = f"{source.options.word}s and readings must be arrays of numbers: {error}"
         raise source.error(text) from error
     values = values[:, None] if values.ndim == 1 else values
-    units = ("s" if stamped else _axis_unit(times), *[""] * math.prod(values.shape[1:]))
+    units = ("s" if stamped else _axis_unit(times, axis), *[""] * math.prod(values.shape[1:]))
     record = Record(places, values, (), name, (), units, origin)
     if axis == "t":
         return record
@@ -185,8 +185,9 @@ def _stated_unit(column: Any) -> str:
     return unit if isinstance(unit, str) else ""
 
 
-def _axis_unit(times: Any) -> str:
+def _axis_unit(times: Any, axis: Axis) -> str:
     """The unit of times or positions that are given apart. A Series may have its frame's."""
     stated = _stated_unit(times)
     trusted = _library(times) == "xarray" or time_unit_in(stated)
-    return stated if stated and trusted else split_unit(_name(times))[1]
+    named = named_time_unit(_name(times)) if axis == "t" else split_unit(_name(times))[1]
+    return stated if stated and trusted else named

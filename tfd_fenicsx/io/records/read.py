@@ -12,13 +12,14 @@ import numpy as np
 from ...errors import counted
 from ...problem.units import time_unit_in
 from .clock import Instant, as_instant, seconds, zone_offset
-from .columns import check_own_times, choose, fraction_column, stamp_columns, time_parts, time_unit
+from .columns import check_own_times, choose, fraction_column, stamp_columns, time_parts
 from .formats import file_table
 from .series import require_one_series, select, spelt
 from .source import Axis, Column, DateOrder, Options, Source, as_list, quoted, reading_once
-from .table import Table
+from .table import Table, named_time_unit
 
 _ERROR_CODES = (-999, -999.9, -999.99, -7999, -9999, -99999, 9.9e37, -9.9e37, 9.91e37)
+_RUN_TOGETHER = re.compile(r"(?:19[5-9]|20[0-4])\d(?:0[1-9]|1[0-2])[0-3]\d(?:[0-5]\d){0,3}")
 _EXCEL_DAYS = (40_000, 55_000)  # how a spreadsheet counts the days of 2009 to 2050
 _FINEST_ROUNDED = 0.01  # seconds: rounding to milliseconds moves a shorter step by over 5%
 
@@ -213,7 +214,9 @@ def _times(
     else:
         times, unit = table.numbers(axis, mark, source)
         times = times if nanos is None else times + nanos / 1e9
-        unit = unit or table.unit(axis) or time_unit(table, axis)
+        unit = unit or table.unit(axis)
+        if options.axis == "t":
+            unit = unit or named_time_unit(table.names[axis])
     if np.isnan(times).any():
         text = f"no {options.word} in column {label}. Fill it in, or leave the {source.row} out."
         raise source.error(text, table.lines[np.isnan(times).argmax()])
@@ -221,8 +224,8 @@ def _times(
         raise source.error(f'column {label} is in {unit!r}, but unit = "{options.unit}".')
     unit = options.unit or unit
     if not stamped and not options.unit and options.axis == "t":
-        if re.fullmatch(r"20\d\d[01]\d[0-3]\d(?:[0-5]\d){2,3}", table.cells(axis, 1)[0]):
-            text = "the times look like dates run together. Write them like 2024-03-31 14:05:09."
+        if not time_unit_in(unit) and _run_together(table.cells(axis, 100), times):
+            text = "the times look like stamps run together. Write them like 2024-03-31 14:05:09."
             raise source.error(f"{text} If they are numbers, give their unit.", table.lines[0])
         serial = ((times > _EXCEL_DAYS[0]) & (times < _EXCEL_DAYS[1])).all()
         if serial and time_unit_in(unit) in ("", "d"):
@@ -231,6 +234,16 @@ def _times(
                 'spreadsheet counts dates? Then set unit = "d".'
             )
     return times, unit, origin
+
+
+def _run_together(first_cells: list[str], times: np.ndarray) -> bool:
+    """Whether numbers are stamps such as 20240331 or 140509, whose differences mean nothing."""
+    if all(_RUN_TOGETHER.fullmatch(cell) for cell in first_cells):
+        return True
+    # From 59 to 100, a regular clock steps by 40 more than usual.
+    steps = np.diff(times)
+    sexagesimal = steps.size > 2 and (times % 100 < 60).all()
+    return bool(sexagesimal and np.sum(steps == np.median(steps) + 40) > 2)
 
 
 def stamp_times(
@@ -249,7 +262,8 @@ def stamp_times(
     cells = table.cells(parts[0])
     for part in parts[1:]:
         cells = list(map(" ".join, zip(cells, table.cells(part), strict=True)))
-    times, origin = seconds(cells, table.lines, source, 0 if nanos is None else nanos)
+    header = " ".join(f"{table.names[at]} {table.units[at]}" for at in parts)
+    times, origin = seconds(cells, table.lines, source, 0 if nanos is None else nanos, header)
     steps = np.round(np.diff(times), 6)
     quick = origin.span < _FINEST_ROUNDED * len(steps)
     if table.rounded and quick and (np.ptp(steps) or not steps[0]):
@@ -257,7 +271,6 @@ def stamp_times(
             "a workbook's times are read to a millisecond, which is too coarse for these. Format "
             'them as plain numbers, and set unit = "d".'
         )
-    header = " ".join(f"{table.names[at]} {table.units[at]}" for at in parts)
     zone = re.search(r"(?:UTC|GMT)(?: ?[-+]\d\d?(?::?\d\d)?)?", header)
     if zone and origin.zone is None:
         origin = replace(origin, zone=zone_offset(zone[0]), zone_in_header=True)

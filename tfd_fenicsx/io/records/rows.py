@@ -34,6 +34,7 @@ _PREFIX = re.compile(
     rf"\[?((?:(?:{DATE.pattern})[ T])?\d\d?:\d\d:\d\d(?:\.\d+)?(?: [AP]M|Z)?)\]?"
     r"(?: *(?:->|>|:))? +(?=[^\s,;|])"
 )
+_OFFSET = re.compile(r"[-+][01]\d[034][05][\t;|,]")  # from UTC, which belongs to the stamp
 # Commas that may lie inside numbers, as in 1,5 or 1,234.5 or "1,5 2,5".
 _INNER_COMMAS = re.compile(r"[^.,]*,[^.,\s]*|-?\d{1,3}([.,]\d{3})+([.,]\d+)?|.*\d [-+]?\d.*")
 _BATCH = 4096  # rows that are split at once, and held as Python's strings, which take more memory
@@ -169,6 +170,8 @@ def _separate_prefixes(
     """Where most lines are a stamp, a blank and then separated numbers, separate the stamp too."""
     decimal = source.options.decimal
     rests = [_PREFIX.sub("", lines[at], 1).strip() for at in sample if _PREFIX.match(lines[at])]
+    if all(_OFFSET.match(rest) for rest in rests):
+        return
     for mark in "\t;|" if decimal == "," else "\t;|,":
         parted = [
             rest

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import suggestion
+from ...problem.units import time_unit_in
 from .clock import DATE, STAMP
 from .source import Column, Source, quoted
 
@@ -76,6 +77,17 @@ def split_unit(name: str) -> tuple[str, str]:
     if not match:
         return name, ""
     return name[: match.start()].strip(), next(filter(None, match.groups()), "").strip()
+
+
+def named_time_unit(name: str) -> str:
+    """The unit in the name of a column that is known to hold times, however it is attached.
+
+    >>> [named_time_unit(name) for name in ("t (PV)", "Time..min.", "TimeHours", "days", "S")]
+    ['PV', 'min', 'Hours', 'days', '']
+    """
+    words = re.findall(r"[A-Z]?[a-zµμ']+|[A-Z]+", name)
+    units = [word for at, word in enumerate(words) if time_unit_in(word) and (at or word[2:])]
+    return split_unit(name)[1] or (units[0] if len(units) == 1 else "")
 
 
 def folded(name: str) -> str:
