@@ -81,5 +81,19 @@ def test_synthetic_data_is_in_the_unit_that_the_case_reads(folder):
 def test_a_joint_fit_has_one_unit():
     problem = tfd.Problem(None, alpha=1, initial=1, parameters={"k": {"guess": 1}})
     cases = [{"problem": problem, "unit": unit} for unit in ("h", "s")]
-    with pytest.raises(tfd.InputError, match=r'time\.unit is "s", but "h"'):
+    with pytest.raises(tfd.InputError, match=r't is "s", but "h".*time\.unit'):
         tfd.invert(cases, [1, 2], [1, 1], sensors={"a": {"mean": "all"}}, potential="k")
+
+
+def test_a_joint_fit_does_not_take_the_seconds_of_stamps_for_hours(folder):
+    problem = tfd.Problem(None, alpha=1, initial=1, parameters={"k": {"guess": 1}})
+    cases = [{"problem": problem, "unit": "h"}, {"problem": problem}]
+    with pytest.raises(tfd.InputError, match='t is "s", but "h"'):
+        tfd.invert(cases, data=folder / "log.csv", sensors={"a": {"mean": "all"}}, potential="k")
+
+
+def test_a_unit_that_would_not_reach_a_sensors_own_record_is_refused(folder):
+    case = CASE.replace('data = "log.csv"', 'unit = "min"')
+    write_files(folder, own_toml=case.replace('"all" }', '"all", data = "log.csv" }'))
+    run = cli("invert", folder / "own.toml", "--out", folder / "own")
+    assert run.returncode and "inverse.unit is that of inverse.data" in run.stderr

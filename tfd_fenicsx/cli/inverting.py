@@ -149,6 +149,11 @@ def _sensors_and_record(case: Case, data: Path | None) -> tuple[dict[str, Any], 
     all_own = sensors["points"] == [] and all("data" in entry for entry in named)
     if data is None and (case.keys.inverse.data or not all_own):
         return sensors, case.file(case.required("inverse.data"))
+    if data is None and case.keys.inverse.unit:
+        raise InputError(
+            "inverse.unit is that of inverse.data. Give it with each sensor's own data, as in "
+            f'data = {{ file = ..., unit = "{case.keys.inverse.unit}" }}.'
+        )
     if data is not None and all_own:
         for entry in named:
             del entry["data"]

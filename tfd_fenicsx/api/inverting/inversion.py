@@ -56,7 +56,7 @@ class Inversion:
         model = take("model")
         petsc = take("petsc")
         start = take("start")
-        self.unit = take("unit")
+        unit = take("unit")
         end = take("end")
         window = take("window")
         steps = take("steps")
@@ -67,9 +67,10 @@ class Inversion:
         sensors = sensors_of(problem, sensors, model)
         self._measured = Measurements.read(problem, sensors, _one_record(*common), interval)
         self._sources = Sources.of(
-            problem, start, self._measured.records, unit=self.unit, end=end, sensors=sensors
+            problem, start, self._measured.records, unit=unit, end=end, sensors=sensors
         )
         self.clock = self._sources.clock
+        self.time_unit = self._sources.time_unit
         builder = ModelBuilder.of(problem, sensors, model, petsc, self._sources.scope.tables)
         merged = Merged(self._measured, builder.experiment, self._sources, window)
         self.builder, whole, self._notes = with_profile_points(builder, merged.data)
@@ -245,7 +246,8 @@ def joint_inversions(experiments: Sequence[Any], common: dict[str, Any]) -> list
             )
         with in_case(name):
             inversions[name] = Inversion(problem, given, name)
-            _require_alike(next(iter(inversions.values())), inversions[name])
+            for earlier in inversions.values():
+                _require_alike(earlier, inversions[name])
     return list(inversions.values())
 
 
@@ -265,10 +267,11 @@ def _require_alike(first: Inversion, other: Inversion) -> None:
                 f"{key} is {value!r}, but {expected!r} in {first.name}. It holds for the whole of "
                 "a joint fit, so give all cases the same."
             )
-    if first.unit and other.unit and first.unit != other.unit:
+    units = {first.time_unit, other.time_unit} - {""}
+    if (first.clock.unit or other.clock.unit) and len(units) > 1:
         raise InputError(
-            f'time.unit is "{other.unit}", but "{first.unit}" in {first.name}. The cases of a '
-            "joint fit share their parameters, so give all the same."
+            f'The unit of t is "{other.time_unit}", but "{first.time_unit}" in {first.name}. The '
+            "cases of a joint fit share their parameters, so give all the same time.unit."
         )
     comms = (one.builder.problem.mesh.comm for one in (first, other))
     if MPI.Comm.Compare(*comms) not in (MPI.IDENT, MPI.CONGRUENT):
