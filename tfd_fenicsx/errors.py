@@ -73,6 +73,7 @@ type Code = Literal[
     "open-inlet",
     "missed-pulse",
     "early-time",
+    "frozen-constant",
     "rounding",
     "petsc",
     "reduction",

@@ -96,7 +96,7 @@ def test_the_compiled_implicit_steps_are_those_of_the_plain_loop(alpha):
     )
     grid = Grid(alpha, 2, 60, "bdf2")
     builder = ModelBuilder.of(problem, SENSORS, "auto", None)
-    model = builder.gathered(ShiftRange.of(alpha, 2, grid.step, 0, 2), 2).model
+    model = builder.gathered(ShiftRange.of(alpha, 2, grid.step, 0, 2)).model
     rho = 1 + np.sin(5 * grid.times[1:])
     factors = factor_table(model.factors, grid.times)
     ours = march_compiled(model, grid, rho, factors, nonlinear=model.implicit_steps(grid))

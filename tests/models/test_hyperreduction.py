@@ -49,7 +49,6 @@ KINDS = {
     "spot": {"source": spot, "boundary": WALLS},
     "robin": {"source": 1, "boundary": WALLS | {"xmax": tfd.Robin(breeze, "0.2*t")}},
     "factor": {"source": 1, "boundary": WALLS | {"xmax": tfd.Robin("1 + 50*t", "0.2*t")}},
-    "body": {"diffusivity": swelling, "capacity": swelling, "boundary": WALLS},
     "radiation": {"boundary": {"xmin": tfd.Reservoir(0.5, 2), "xmax": tfd.Flux(uptake)}},
     "walls": {"boundary": {"xmin": tfd.Dirichlet(wave), "xmax": tfd.Flux(wave)}},
 }
@@ -72,7 +71,7 @@ def both(problem, potential=RHO, **options):
 
 @pytest.mark.parallel_case(kind="uptake")
 @pytest.mark.parallel_case(kind="robin")
-@pytest.mark.parallel_case(kind="factor")
+@pytest.mark.parallel_case(kind="radiation")
 @pytest.mark.parallel_case(kind="walls")
 @pytest.mark.allows("overshoot")  # bdf2 overshoots on these long steps
 @pytest.mark.parametrize("kind", KINDS)
@@ -81,6 +80,15 @@ def test_even_steps_give_what_the_full_model_does(kind):
     ours, full = both(problem, end=0.5, steps=24, scheme="bdf2", sensors=SENSORS, snapshots=3)
     assert ours.model.kind == "reduced" and ours.model.size < full.model.size / 2
     assert ours.model.error <= 1e-7 and gap(ours, full) < 3e-7
+
+
+@pytest.mark.parallel
+def test_a_diffusivity_and_a_capacity_of_u_are_interpolated():
+    body = {"diffusivity": swelling, "capacity": swelling, "source": "y"}
+    problem = tfd.Problem(square(12), alpha=0.7, initial=1, boundary=WALLS, **body)
+    options = {"end": 0.5, "times": [0.05, 0.5], "tolerance": 1e-3, "sensors": SENSORS}
+    ours, full = (tfd.solve(problem, 1, model=model, **options) for model in ("reduced", "auto"))
+    assert ours.model.size < full.model.size / 2 and gap(ours, full) < 3e-4
 
 
 def test_a_uniform_robin_coefficient_of_time_is_a_factor_and_needs_no_samples():
@@ -149,8 +157,7 @@ def front(x, t):
 
 
 @pytest.mark.parallel
-@pytest.mark.expects("fallback")
-def test_auto_says_why_a_sharp_front_takes_the_full_model(monkeypatch):
+def test_auto_takes_the_full_model_for_a_sharp_front(monkeypatch):
     monkeypatch.setattr(hyperreduction, "_WORTHWHILE", 0)
     monkeypatch.setitem(build._SMALL, 1, 0)
     solves, solve = [], Solver.solve
@@ -159,8 +166,7 @@ def test_auto_says_why_a_sharp_front_takes_the_full_model(monkeypatch):
     options = {"end": 1, "tolerance": 1e-3, "sensors": [[0.5]]}
     run = tfd.solve(problem, **options)
     assert run.model.kind == "full" and len(solves) < 1.1 * run.model.solves
-    assert "takes more than 160 different shapes" in run.warnings[0]
-    with pytest.raises(tfd.NumericalError, match=r'sharp front.*Use model = "full"'):
+    with pytest.raises(tfd.NumericalError, match=r'160 different shapes.*Use model = "full"'):
         tfd.solve(problem, model="reduced", **options)
 
 

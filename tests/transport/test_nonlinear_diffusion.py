@@ -44,8 +44,10 @@ def test_uniform_steps_have_their_order(scheme, order):
     assert slope(1 / steps, errors) == pytest.approx(order, abs=0.25) and errors[-1] < 0.05**order
 
 
-@pytest.mark.parallel_case(options={"steps": 20})
-@pytest.mark.parametrize("options", [{"steps": 20}, {"tolerance": 1e-2}])
+@pytest.mark.parallel_case(options={"steps": 20, "model": "full"})
+@pytest.mark.parametrize(
+    "options", [{"steps": 20}, {"steps": 20, "model": "full"}, {"tolerance": 1e-2}]
+)
 def test_a_value_that_turns_negative_says_where_and_when(options):
     problem = tfd.Problem(
         tfd.box_mesh([[0], [1]], 4),
@@ -57,7 +59,7 @@ def test_a_value_that_turns_negative_says_where_and_when(options):
         tfd.solve(problem, end=1, **options)
 
 
-def test_its_parameters_are_fitted_on_the_full_model():
+def test_its_parameters_are_fitted():
     times = np.linspace(0.1, 1, 10)
     readings = exact(0.5, times) + 2e-3 * np.random.default_rng(0).normal(size=times.size)
     problem = spreading(8, "D/u", degree=2, parameters={"D": {"guess": 1.1}})

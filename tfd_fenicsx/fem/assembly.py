@@ -85,17 +85,18 @@ class Assembler:
         elif (
             integral.integrand.pointwise
             and len(integral.coefficients) == 2
-            and (last := integral.coefficients[1]).expression is not None
+            and integral.coefficients[1].expression is not None
         ):
             # UFL cannot be refined. But the load must match a matrix that has been.
             matrix = replace(integral, integrand=REACTION, coefficients=integral.coefficients[:1])
             if self.quadrature.correction(matrix) is not None:
-                vector += self.surplus(matrix, self.interpolate(last))
+                vector += self.surplus(matrix, self.interpolate(integral.coefficients[1]))
         return vector
 
     def surplus(self, integral: Integral, x: np.ndarray) -> np.ndarray | float:
         """What its correction adds to the product of an integral's matrix with `x`."""
-        if (correction := self.quadrature.correction(integral)) is None:
+        correction = self.quadrature.correction(integral)
+        if correction is None:
             return 0.0
         u = self.function(x)
         plain = self.assemble([self.compile(integral.form(u, within=correction.domain))])
@@ -153,7 +154,8 @@ class Assembler:
             points = self.space.element.interpolation_points
             function = fem.Function(self.space)
             function.interpolate(compile_expression(self.comm, given.expression, points))
-            if not self.finite(values := function.x.array[: self.size][dofs].copy()):
+            values = function.x.array[: self.size][dofs].copy()
+            if not self.finite(values):
                 raise InputError(f"{given.name} is NaN or infinite at a node; it must be finite.")
             return self.quadrature.extremes.include(given.name, values)
         x = self.nodes(dofs).T

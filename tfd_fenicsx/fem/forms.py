@@ -118,7 +118,8 @@ class Forms:
     def __init__(
         self, experiment: Experiment, symbols: UflCoefficients, subdomains: Subdomains
     ) -> None:
-        self._equation = equation = experiment.equation
+        equation = experiment.equation
+        self._equation = equation
         self._subdomains = subdomains
         self._values = experiment.scope.values
         self.symbols = symbols

@@ -4,10 +4,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import ufl
 
 from ..errors import InputError, Note
 from ..expressions.coefficient import Coefficient
 from ..expressions.formula import Values
+from ..problem.equation import Equation
 from .point_evaluation import Points
 from .subdomains import ON_AXIS
 from .system import System
@@ -33,21 +35,38 @@ class Load:
     integral: Integral | None = None
 
 
+def _frozen_time_notes(equation: Equation) -> Iterator[Note]:
+    """A `fem.Constant` of 0 within a UFL expression is most likely meant to be the time."""
+    for part in dict.fromkeys(equation.coefficients()):
+        if part.expression is None or isinstance(part.expression, ufl.Constant):
+            continue
+        constants = ufl.algorithms.analysis.extract_constants(part.expression)
+        if any(constant.ufl_shape == () and constant.value == 0 for constant in constants):
+            yield Note(
+                "frozen-constant",
+                f"{part.name} holds a fem.Constant of 0, which keeps that value for the whole run. "
+                'If it stands for the time, write a formula such as "t*x", a callable of x and t, '
+                'or pairs such as [("t", x[0])].',
+            )
+
+
 class Loads:
     """The affine loads of a system, point sources among them. Its methods are collective."""
 
     def __init__(self, system: System) -> None:
         self._system = system
-        self._sources = sources = system.experiment.equation.point_sources
+        sources = system.experiment.equation.point_sources
+        self._sources = sources
         titles = [f"Point source {number}" for number in range(1, len(sources) + 1)]
         self._points = Points(system.space, np.array([s.point for s in sources]), titles)
         self.notes = list(self._points.notes)
+        self.notes += _frozen_time_notes(system.experiment.equation)
         for index, title in enumerate(titles):
             self._check_point(system.point_row(self._points, index), title)
 
     def _check_point(self, row: np.ndarray, title: str) -> None:
         system = self._system
-        problem = self._system.problem
+        problem = system.problem
         if system.sum(abs(np.delete(row, system.dirichlet_dofs)).sum()) < _HELD:
             raise InputError(f"{title} is on a Dirichlet boundary, where it has no effect.")
         # In 1D a point source is a plane, or a ring or shell around the centre, and u is finite.
@@ -71,7 +90,7 @@ class Loads:
 
     def steady(self, values: Values) -> Iterator[Load]:
         system = self._system
-        sensors = self._system.sensors
+        sensors = system.sensors
         for integral in system.forms.load:
             if integral.affine:
                 vector = system.checked(integral.name, system.vector(integral.at(values)))

@@ -31,7 +31,8 @@ class _WeakSpace:
         _compiled.setdefault(space.mesh, {}).setdefault(self._element, space._cpp_object)
 
     def __call__(self) -> fem.FunctionSpace:
-        if (mesh := self._mesh()) is None:
+        mesh = self._mesh()
+        if mesh is None:
             raise InputError(
                 "A result without snapshots does not keep its mesh, and this one's is gone. "
                 "Keep the mesh or the Problem, or compute the result with snapshots=2."

@@ -65,7 +65,7 @@ class System(Assembler):
         self.values = experiment.scope.values
         self.smooth_start: bool | None = None
         mesh = self.problem.mesh
-        dim = self.problem.mesh.topology.dim
+        dim = mesh.topology.dim
         unknowns = mesh.topology.index_map(0).size_global * degree**dim
         require_memory(
             mesh.comm,
@@ -139,7 +139,8 @@ class System(Assembler):
     def _check_thin_layers(self) -> None:
         for region, matrix in self.experiment.equation.diffusivity.items():
             for index, row in enumerate(matrix):
-                if (entry := row[index].at(self.values)).steady:
+                entry = row[index].at(self.values)
+                if entry.steady:
                     check_diffusivity(self.quadrature, self.subdomains.region(region), entry)
         self._check_dirichlet_data(steady=True)
 
@@ -218,7 +219,8 @@ class System(Assembler):
 
     def _part(self, term: Integral) -> tuple[PETSc.Mat, np.ndarray | float]:
         """The matrix of a term without its factor, and that matrix times a constant 1."""
-        self.add_integrals(matrix := self.new_matrix(), [term], factors=False)
+        matrix = self.new_matrix()
+        self.add_integrals(matrix, [term], factors=False)
         return matrix, 0.0 if term.integrand.kills_constants else self.vector(term)
 
     def _balance_flux_tests(self) -> None:
@@ -255,7 +257,8 @@ class System(Assembler):
         for integral in integrals:
             scale = integral.factor.scalar(self.values) if factors else 1.0
             forms.append(self.compile(integral.form(trial, scale)))
-            if (correction := self.quadrature.correction(integral)) is not None:
+            correction = self.quadrature.correction(integral)
+            if correction is not None:
                 forms.append(self.compile(integral.form(trial, -scale, correction.domain)))
                 if correction.dofs.size:
                     dofs = correction.dofs.astype(PETSc.IntType)

@@ -1,14 +1,14 @@
 """Choose a model of a problem, and build it."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from ..errors import InputError, Note, NumericalError, counted, require_choice
+from ..errors import InputError, NumericalError, counted, require_choice
 from ..expressions.formula import Values
 from ..expressions.scope import Scope
 from ..expressions.table import Table
@@ -54,9 +54,10 @@ _COMPRESSED_STATES = 110
 _ADAPTIVE_STATES = 150
 # About how many solves adaptive steps make with one preconditioner.
 _ADAPTIVE_SOLVES = 100
-# The most dofs, by dimension, at which a banded solve of the full model is about as quick as a step
-# of a trained one.
+# The most dofs, by dimension, at which a compiled step of the full model takes about a millisecond.
+# Beyond that, training pays. Where training fails, a fit takes this many times as many.
 _SMALL = {1: 3000, 2: 700, 3: 350}
+_LAST_RESORT = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +65,8 @@ class ModelBuilder:
     """How to model a problem, checked. `model` is "full", "reduced" or a finished model.
 
     `values` replace the problem's own values of its parameters, its curves and alpha. If the model
-    was left `automatic`, a hyper-reduced one may still replace "full"; `notes` say why none did.
+    was left `automatic`, a compiled or a hyper-reduced one may still replace "full". `untrainable`
+    says that a hyper-reduced one has failed.
     """
 
     problem: Problem
@@ -75,7 +77,7 @@ class ModelBuilder:
     degree: int
     values: Values = field(default_factory=dict)
     automatic: bool = False
-    notes: tuple[Note, ...] = ()
+    untrainable: bool = False
     profile_points: CellPoints | None = None
 
     @classmethod
@@ -167,7 +169,8 @@ class ModelBuilder:
                 part.steady for part in parts
             ):
                 return False
-        return not self.petsc and self.dofs <= _SMALL[self.problem.mesh.topology.dim]
+        most = _SMALL[self.problem.mesh.topology.dim] * (_LAST_RESORT if self.untrainable else 1)
+        return not self.petsc and self.dofs <= most
 
     def _bytes(self, states: int, rows: int) -> float:
         width = self.dofs if self.model == "full" else 2 * TYPICAL_BASIS
@@ -195,7 +198,8 @@ class ModelBuilder:
     def reduced(self, span: ShiftRange, tolerance: float = TOLERANCE) -> Reduction:
         """The finished model if it serves these rates, or else a new one."""
         if isinstance(self.model, Reduction):
-            if (error := self.model.estimate(span)) > self.model.goal.spare * self.model.tolerance:
+            error = self.model.estimate(span)
+            if error > self.model.goal.spare * self.model.tolerance:
                 raise InputError(
                     f"This reduced model has an estimated error of {error:.1e} for these times. "
                     "Make it with a later end or more steps."
@@ -215,20 +219,20 @@ class ModelBuilder:
             return self.without_reduction(error)
 
     def without_reduction(self, error: NotReducible) -> "ModelBuilder":
-        """The builder of the full model, with a warning. It raises if that was not left open."""
+        """The builder of the full model. It raises if that was not left open."""
         if not self.automatic:
             raise NumericalError(f'{error} Use model = "full".') from None
-        note = Note("fallback", f"{error} The full model ran instead.")
-        return replace(self, model="full", notes=(note,))
+        return replace(self, model="full")
 
     def _require_linear(self) -> None:
-        if reason := self.experiment.equation.training_reason:
+        reason = self.experiment.equation.training_reason
+        if reason:
             raise InputError(
                 f"No reduced model serves every potential, as `reduce` and the paper's methods "
                 f'need, because {reason}. Use model = "full" or "auto".'
             )
 
-    def gathered(self, span: ShiftRange, end: float) -> Reduction:
+    def gathered(self, span: ShiftRange) -> Reduction:
         """The full model of a small mesh, as a reduction."""
         from .small import SmallReductor  # SciPy is slow to import
 
@@ -236,7 +240,7 @@ class ModelBuilder:
         goal = StateTolerance(TOLERANCE)
         with ExitStack() as stack:
             return SmallReductor(
-                stack, self.experiment, self.degree, self.petsc, span, goal, end
+                stack, self.experiment, self.degree, self.petsc, span, goal, span.end
             ).reduce()
 
     def hyper_reduced(
@@ -327,19 +331,23 @@ class ModelBuilder:
         self, span: ShiftRange, tolerance: float
     ) -> Iterator[FullModel | Reduction]:
         """A model for adaptive steps over the times of `span`, with an error below `tolerance`."""
-        if not isinstance(self.model, Reduction):
-            found = self._reduced_or_full(span, reduction_tolerance(tolerance))
-            opened = nullcontext(found) if isinstance(found, Reduction) else found.open_full(span)
-            with opened as model:
-                yield model
-        elif (error := self.model.estimate(span)) > tolerance / 2:
+        model = self.model
+        if not isinstance(model, Reduction):
+            builder = self._reduced_or_full(span, reduction_tolerance(tolerance))
+            if isinstance(builder, Reduction):
+                yield builder
+            else:
+                with builder.open_full(span) as full:
+                    yield full
+            return
+        error = model.estimate(span)
+        if error > tolerance / 2:
             raise InputError(
                 f"This reduced model has an estimated error of {error:.1e} for these times. Make "
                 f"it with reduce(..., tolerance={tolerance:g}), and an end no earlier than this."
             )
-        else:
-            with self._naming_jumps():
-                yield self.model
+        with self._naming_jumps():
+            yield model
 
     @contextmanager
     def _naming_jumps(self) -> Iterator[None]:
@@ -378,7 +386,7 @@ class ModelBuilder:
             check_rounding(system, solver, least)
             model = FullModel(self.experiment, system, integrals, solver, start, inverse)
             yield model
-            model.notes += [*self.notes, *system.quadrature.notes, *solver.notes()]
+            model.notes += [*system.quadrature.notes, *solver.notes()]
 
 
 def reduction_tolerance(tolerance: float) -> float:

@@ -59,7 +59,9 @@ def overshoot_notes(
     drawn = model.extremes.gathered(comm)
     ranges = Ranges(model.box, max([times.max(), *(states or ())]), values or {}, drawn)
     later = sorted(t for t in states or () if t > (times[settled] if settled else 0))
-    found = [v for t in {*later[:1], *later[-1:]} for v in _field(model, t, (states or {})[t])]
+    seen_values = [
+        v for t in {*later[:1], *later[-1:]} for v in _field(model, t, (states or {})[t])
+    ]
 
     def judge() -> list[Note]:
         data = ranges.of_data(experiment.equation)
@@ -73,10 +75,10 @@ def overshoot_notes(
         for sensor, u in sensed:
             rows = settled + 1 if settled else 0
             worst = rows + np.array([u[rows:].argmin(), u[rows:].argmax()])
-            found.extend(_Value(u[row], times[row], f"at {sensor.label}") for row in worst)
+            seen_values.extend(_Value(u[row], times[row], f"at {sensor.label}") for row in worst)
         # Only backward Euler for a linear problem keeps the range with steps of any size.
         steps_too = scheme == "bdf2" or (scheme == "euler" and experiment.equation.nonlinear)
-        return _verdict(found, allowed, steps_too)
+        return _verdict(seen_values, allowed, steps_too)
 
     return on_root(comm, judge)
 
@@ -101,34 +103,34 @@ def _field(model: FullModel | Reduction, time: float, state: np.ndarray) -> list
         state = model.expander(model.model)(state)
     else:
         state = model.expander()(state)
-    mine = [] if not state.size else [int(state.argmin()), int(state.argmax())]
-    values = [_Value(state[dof], time, f"near {_position(model, dof)}") for dof in mine]
+    extreme_dofs = [] if not state.size else [int(state.argmin()), int(state.argmax())]
+    values = [_Value(state[dof], time, f"near {_position(model, dof)}") for dof in extreme_dofs]
     return [value for part in model.space.mesh.comm.allgather(values) for value in part]
 
 
 def _position(model: FullModel | Reduction, dof: int) -> str:
     """The position of a dof, without tabulating all of them."""
     space = model.space
-    geometry = model.space.mesh.geometry
+    geometry = space.mesh.geometry
     cell, node = divmod(int((space.dofmap.list == dof).argmax()), space.dofmap.list.shape[1])
     corners = np.ascontiguousarray(geometry.x[geometry.dofmaps[0][cell], : geometry.dim])
     x = geometry.cmaps[0].push_forward(space.element.interpolation_points[[node]], corners)[0]
     return position(x, model.box)
 
 
-def _verdict(found: list[_Value], allowed: Range, steps_too: bool) -> list[Note]:
-    if not found:
+def _verdict(seen_values: list[_Value], allowed: Range, steps_too: bool) -> list[Note]:
+    if not seen_values:
         return []
     low, high = allowed
-    seen = np.array([value.u for value in found])
+    seen = np.array([value.u for value in seen_values])
     spanned = np.r_[seen, [end for end in allowed if np.isfinite(end)]]
     slack = _ALLOWED * max(np.ptp(spanned), _ROUNDING * abs(spanned).max())
     beyond = np.maximum(low - seen, seen - high)
     if beyond.max() <= slack:
         return []
     # A sensor's reading is what the user sees first.
-    at_sensor = np.array([value.place.startswith("at") for value in found]) & (beyond > slack)
-    u, time, place = found[int(np.where(at_sensor | ~at_sensor.any(), beyond, 0).argmax())]
+    at_sensor = np.array([value.place.startswith("at") for value in seen_values]) & (beyond > slack)
+    u, time, place = seen_values[int(np.where(at_sensor | ~at_sensor.any(), beyond, 0).argmax())]
     limit = f"below {low:.4g}" if u < low else f"above {high:.4g}"
     return [
         Note(

@@ -10,29 +10,24 @@ readings are those rows of `F + N - M (d_t^alpha x + rho x) - K x`. N is a sum o
 evaluated at points, and `stepping.compiled.newton` takes the steps.
 """
 
+import operator
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from functools import cached_property, lru_cache, partial, reduce
-from typing import ClassVar, NamedTuple, cast
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from ..errors import InputError
-from ..expressions import formula
 from ..expressions.coefficient import Coefficient, product, unit
-from ..expressions.formula import Tree, Values
-from ..problem.equation import Equation
-from ..problem.positivity import Sign
+from ..expressions.formula import Values
+from ..problem.equation import AMBIENT, Equation
 from ..problem.reservoirs import ReservoirLoop, reservoir_readers
 from ..problem.sensors import Sensor, calibration, lags
-from ..problem.splitting import VaryingTerm
 from ..stepping.compiled.newton import (
     BandedTerms,
-    CompiledNewton,
     NewtonSteps,
     Operand,
-    TermMatrices,
 )
 from ..stepping.compiled.recurrence import Recurrence
 from ..stepping.grid import Grid
@@ -40,6 +35,7 @@ from ..stepping.interface import Forcing, ForcingFunction, Stage, StepTooLong
 from ..stepping.newton import NOT_FINITE
 from ..stepping.uniform import blow_up
 from .common import factor_table, relaxing_factors
+from .point_terms import PointSolver, PointTerm
 from .reduced_order import ReducedModel
 from .reduction.affine_model import AffineTerm, Perturbations, direct_at_start
 
@@ -47,140 +43,6 @@ _BLOCK = 256  # times at which the loads that are not affine are evaluated toget
 # Newton's last step on compiled steps, which leaves an error of about its square.
 _LAST_STEP = 1e-5
 _DIFFERENCE = 1e-7  # of the largest u: a forward difference over it is right to as many digits
-_TINY = np.finfo(float).tiny
-
-
-@dataclass(frozen=True, eq=False)
-class PointCoefficient:
-    """The function `prod(parts(x, t, u))` at `positions`, of shape (3, points)."""
-
-    parts: tuple[Coefficient, ...]
-    positions: np.ndarray
-
-    def at(self, values: Values) -> "PointCoefficient":
-        return PointCoefficient(tuple(part.at(values) for part in self.parts), self.positions)
-
-    def __call__(self, time: float | np.ndarray, u: np.ndarray | None = None) -> np.ndarray:
-        """The values at one time. Those of a function of u need not be finite."""
-        values = np.ones(self.positions.shape[1])
-        for part in self.parts:
-            values *= part(t=time) if part.uniform else part(x=self.positions, t=time, u=u)
-        return values
-
-    def table(self, times: np.ndarray, u: np.ndarray | None = None) -> np.ndarray:
-        """The values, of shape (times, points). `u` has that shape too."""
-        count = self.positions.shape[1]
-        if any(part.tree is None for part in self.parts):  # a callable may need one time
-            rows = [
-                self(time, None if u is None else u[n]) for n, time in enumerate(times.tolist())
-            ]
-            return np.reshape(rows, (times.size, count))
-        everywhere = replace(self, positions=np.tile(self.positions, times.size))
-        values = everywhere(np.repeat(times, count), None if u is None else u.ravel())
-        return values.reshape(times.size, count)
-
-    def quick(self) -> Callable[[float, np.ndarray], np.ndarray]:
-        """The function for calls in a loop, with two values of u for each point, and no checks."""
-        twice = replace(self, positions=np.repeat(self.positions, 2, axis=1))
-        trees = [part.tree for part in self.parts if part.number != 1] or [1.0]
-        if None in trees:
-            return twice
-        whole = reduce(lambda left, right: ("*", left, right), cast(list[Tree], trees))
-        function = formula.compiled(whole, dict(zip("xyz", twice.positions, strict=True)))
-        return lambda time, u: function({"t": time, "u": u})
-
-
-@dataclass(frozen=True, eq=False)
-class PointTerm:
-    """The term `effects ((coefficient - reference) * operands y)`: see `TermMatrices`.
-
-    Attributes:
-        key: its name in a case file.
-        sign: what the coefficient must satisfy, if anything.
-        is_source: whether uniform steps may lag it.
-        scale: a factor on all of it.
-    """
-
-    key: str
-    coefficient: PointCoefficient
-    matrices: TermMatrices
-    reference: PointCoefficient | None = None
-    sign: Sign | None = None
-    is_source: bool = False
-    scale: float = 1.0
-
-    @classmethod
-    def of_varying(
-        cls, term: VaryingTerm, positions: np.ndarray, matrices: TermMatrices
-    ) -> "PointTerm":
-        """The term at these positions. What UFL gives of its coefficient is in the `effects`."""
-        parts = (term.factor, *(part for part in term.coefficients if part.expression is None))
-        reference = None
-        sign = None
-        if term.reference is not None:
-            reference = PointCoefficient((term.reference,), positions)
-            sign = Sign([[term.coefficients[0]]], strict=term.kind in ("diffusivity", "capacity"))
-        coefficient = PointCoefficient(parts, positions)
-        return cls(term.key, coefficient, matrices, reference, sign, term.kind == "source")
-
-    @classmethod
-    def of_affine(cls, term: AffineTerm, operand: Operand, signed: bool = False) -> "PointTerm":
-        """The term `-factor(t) array y`. Each row of the matrix is a point."""
-        matrix = sparse.csr_array(term.array)
-        matrix.eliminate_zeros()
-        rows = np.flatnonzero(np.diff(matrix.indptr))
-        effects = -sparse.eye_array(matrix.shape[0], format="csr")[:, rows]
-        coefficient = PointCoefficient((term.factor,), np.zeros((3, rows.size)))
-        sign = Sign([[term.factor]], strict=False) if signed and not term.factor.steady else None
-        matrices = TermMatrices(effects, None, matrix[rows], operand)
-        return cls(term.key, coefficient, matrices, sign=sign)
-
-    @classmethod
-    def of_prescribed(cls, prescribed: np.ndarray, sensors: int) -> "PointTerm":
-        """The rows of K that make the `prescribed` entries of a state equal to their loads."""
-        matrix = sparse.diags_array(
-            1.0 * prescribed, shape=(prescribed.size + sensors, prescribed.size)
-        )
-        return cls.of_affine(AffineTerm("prescribed", unit("prescribed"), matrix), Operand.STATE)
-
-    @property
-    def nonlinear(self) -> bool:
-        return self.matrices.values is not None
-
-    @property
-    def is_mass(self) -> bool:
-        return self.matrices.operand in (Operand.DERIVATIVE, Operand.RELAXATION)
-
-    @property
-    def of_state(self) -> bool:
-        return self.nonlinear or self.matrices.operands is not None
-
-    def at(self, values: Values, scale: float) -> "PointTerm":
-        reference = self.reference and self.reference.at(values)
-        return replace(
-            self, coefficient=self.coefficient.at(values), reference=reference, scale=scale
-        )
-
-    def excess(self, times: np.ndarray, u: np.ndarray | None = None) -> np.ndarray:
-        """The coefficient less its reference, and scaled: of shape (times, points)."""
-        reference = self.reference(0.0) if self.reference else 0.0
-        return self.scale * (self.coefficient.table(times, u) - reference)
-
-
-def derivative_axes(term: VaryingTerm, dimension: int) -> list[int]:
-    """What the term takes of u and v: 0 for the value, and 1 + axis for a derivative."""
-    if term.kind != "diffusivity":
-        return [0]
-    return [1 + axis for axis in (range(dimension) if term.entry is None else term.entry[:1])]
-
-
-def operand_of(term: VaryingTerm, nodal: bool) -> Operand:
-    """What a term's coefficient multiplies, in a model whose state holds dofs or does not."""
-    if term.reference is None:
-        return Operand.ONE
-    if term.kind == "capacity":
-        return Operand.RELAXATION
-    return Operand.DIFFERENCES if nodal and term.kind == "diffusivity" else Operand.STATE
 
 
 @dataclass(frozen=True, eq=False)
@@ -211,87 +73,55 @@ class NonlinearFamily:
         rows = np.arange(size + len(self.sensors) - len(self.equation.reservoirs))
         return np.r_[rows[:size], np.roll(rows[size:], len(self.equation.reservoirs))]
 
-    def _is_input(self, load: AffineTerm) -> bool:
-        """Whether a load is given, and not multiplied by the value in a reservoir."""
-        return all(load.factor.name != reservoir.name for reservoir in self.equation.reservoirs)
-
     @cached_property
     def _closed(self) -> tuple[PointTerm, ...]:
-        """The terms of the whole model, with a column for each reservoir."""
+        """The terms of the whole model. A load that a reservoir's value multiplies joins K."""
+        reservoirs = self.equation.reservoirs
         size = self.prescribed.size
-        count = len(self.equation.reservoirs)
-
-        def widened(matrix: sparse.csr_array | None) -> sparse.csr_array | None:
-            return (
-                None
-                if matrix is None
-                else matrix @ sparse.eye_array(size, size + count, format="csr")
-            )
-
-        terms = [
-            replace(
-                term,
-                matrices=term.matrices._replace(
-                    values=widened(term.matrices.values), operands=widened(term.matrices.operands)
-                ),
-            )
-            for term in self.terms
-        ]
-        of_reservoirs = np.eye(count, size + count, size)
-        readers = reservoir_readers(self.equation.reservoirs, self.sensors)
-        for reservoir, row, read in zip(
-            self.equation.reservoirs, of_reservoirs, readers, strict=True
-        ):
+        terms = list(self.terms)
+        readers = reservoir_readers(reservoirs, self.sensors)
+        for index, reservoir in enumerate(reservoirs):
             columns = [load for load in self.loads if load.factor.name == reservoir.name]
-            columns.append(AffineTerm("sensor", unit("sensor"), np.r_[np.zeros(size), read]))
+            columns.append(AffineTerm("sensor", unit("sensor"), np.pad(readers[index], (size, 0))))
+            row = sparse.eye_array(1, size + len(reservoirs), k=size + index)
             for load in columns:
-                matrix = sparse.csr_array(-load.array[:, None]) @ sparse.csr_array(row[None])
                 key = "reservoir" if load.key == "dirichlet" else load.key
-                terms.append(
-                    PointTerm.of_affine(AffineTerm(key, load.factor, matrix), Operand.STATE)
-                )
-        return tuple(
-            replace(
-                term,
-                matrices=term.matrices._replace(effects=term.matrices.effects[self._row_order]),
-            )
-            for term in terms
-        )
+                column = AffineTerm(key, load.factor, sparse.csr_array(-load.array[:, None]) @ row)
+                terms.append(PointTerm.of_affine(column, Operand.STATE))
+        return tuple(term.closed(self._row_order, size + len(reservoirs)) for term in terms)
 
     @cached_property
     def _banded(self) -> BandedTerms:
         matrices = [term.matrices for term in self._closed if term.of_state]
         return BandedTerms(matrices, self.prescribed.size + len(self.equation.reservoirs))
 
-    def _initial(
-        self, values: Values, perturbations: Perturbations, loop: ReservoirLoop
-    ) -> np.ndarray:
-        state = perturbations.get("initial", 1) * sum(
-            (start.factor.scalar(values) * start.array for start in self.starts),
-            np.zeros(self.prescribed.size),
-        )
+    def _initial(self, values: Values, loop: ReservoirLoop) -> np.ndarray:
+        starts = (start.factor.scalar(values) * start.array for start in self.starts)
+        state = sum(starts, np.zeros(self.prescribed.size))
         if not self.equation.reservoirs:
             return state
         rows = (term.matrices for term in self.terms if term.key == "sensor")
-        means = sum(part.effects @ (cast(sparse.csr_array, part.operands) @ state) for part in rows)
-        return np.r_[state, loop.initial(cast(np.ndarray, means)[state.size :])]
+        means = np.sum([part.effects @ (part.operands @ state) for part in rows], axis=0)
+        return np.r_[state, loop.initial(means[state.size :])]
 
     def model(self, values: Values, perturbations: Perturbations | None = None) -> "NonlinearModel":
         """The model at these values. `perturbations` are factors on whole terms, by their keys."""
-        perturbations = perturbations or {}
+        scales = perturbations or {}
         reservoirs = self.equation.reservoirs
+
+        def bound(key: str, factor: Coefficient) -> Coefficient:
+            return product(Coefficient.of_tree(key, float(scales.get(key, 1))), factor.at(values))
+
         loop = ReservoirLoop.of(reservoirs, self.sensors, [], values)
-        initial = self._initial(values, perturbations, loop)
+        initial = self._initial(values, loop)
+        initial[: self.prescribed.size] *= scales.get("initial", 1)
         size = initial.size
         gains, offsets = calibration(self.sensors[loop.own], values)
 
-        inputs = [load for load in self.loads if self._is_input(load)]
-        keyed = [(load.key, load.factor) for load in inputs]
-        keyed += [("inflow", reservoir.inflow) for reservoir in reservoirs]
-        factors = [
-            product(Coefficient.of_tree(key, float(perturbations.get(key, 1))), factor.at(values))
-            for key, factor in keyed
-        ]
+        names = [reservoir.name for reservoir in reservoirs]
+        inputs = [load for load in self.loads if load.factor.name not in names]
+        factors = [bound(load.key, load.factor) for load in inputs]
+        factors += [bound("inflow", reservoir.inflow) for reservoir in reservoirs]
         factors.append(unit("offset"))
         rows = np.zeros((len(factors), self._row_order.size))
         for row, load in zip(rows, inputs, strict=False):
@@ -300,7 +130,7 @@ class NonlinearFamily:
         direct = gains * rows[:, size:]
         direct[-1] = offsets
 
-        terms = [term.at(values, perturbations.get(term.key, 1.0)) for term in self._closed]
+        terms = [term.at(values, scales.get(term.key, 1.0)) for term in self._closed]
         model = NonlinearModel(
             rates=np.empty(0),
             initial=initial,
@@ -322,10 +152,7 @@ class NonlinearFamily:
             banded=self._banded,
             gains=gains,
             reservoir_volumes=loop.volumes,
-            ambient=product(
-                Coefficient.of_tree("ambient", float(perturbations.get("ambient", 1))),
-                self.equation.ambient.at(values),
-            ),
+            ambient=bound(AMBIENT, self.equation.ambient),
             is_prescribed=np.pad(self.prescribed, (0, len(reservoirs))),
         )
         model.initial_readings[:] += model.first_readings()
@@ -390,18 +217,18 @@ class NonlinearModel(ReducedModel):
         return ReducedModel(**plain).portable()
 
     @cached_property
-    def _solver(self) -> "_Solver":
-        return _Solver(self.terms, self.banded, self.volumes)
+    def _solver(self) -> PointSolver:
+        return PointSolver(self.terms, self.banded, self.volumes)
 
     @cached_property
     def _mass(self) -> sparse.csr_array:
         """M, with the reference value of a capacity of u."""
         masses = (term for term in self.terms if term.matrices.operand == Operand.DERIVATIVE)
         parts = (
-            -term.excess(np.zeros(1))[0, 0] * term.matrices.effects @ term.matrices.operands
+            term.matrices.effects.multiply(-term.excess(np.zeros(1))) @ term.matrices.operands
             for term in masses
         )
-        return reduce(lambda left, right: left + right, parts)[: self.initial.size]
+        return sparse.csr_array(reduce(operator.add, parts))[: self.initial.size]
 
     def mass(self, x: np.ndarray) -> np.ndarray:
         return self._mass @ x
@@ -548,7 +375,7 @@ class NonlinearModel(ReducedModel):
             self._solver.include(sources=False, others=False)
             self._solver.evaluate(time, state)
         derivative = 0 * state if time_derivative is None else time_derivative
-        return direct(state, None) + self.gains * self._solver.newton.read(pull, state, derivative)
+        return direct(state, None) + self.gains * self._solver.read(pull, state, derivative)
 
     def _newton(
         self, forcing: Forcing, time: float, with_sources: bool, stage: Stage
@@ -564,8 +391,8 @@ class NonlinearModel(ReducedModel):
         state = solver.solve(known, load, stage.history, stage.guess)
         return state, forcing._replace(
             read=partial(self._read, forcing.read, pull, None),
-            solve=lambda shift, load, guess, accuracy: solver.newton.solve_tangent(load),
-            mass=solver.newton.mass,
+            solve=lambda shift, load, guess, accuracy: solver.solve_tangent(load),
+            mass=solver.mass,
         )
 
     def implicit_steps(self, grid: Grid) -> Callable[..., tuple[np.ndarray, np.ndarray]]:
@@ -573,7 +400,7 @@ class NonlinearModel(ReducedModel):
         solver = self._solver
         size = self.initial.size
         scales = grid.rule.as_solved(np.ones(grid.steps + 1))
-        steps = NewtonSteps(solver.newton, grid, self.initial, _LAST_STEP)
+        steps = NewtonSteps(solver, grid, self.initial, _LAST_STEP)
 
         def advance(
             recurrence: Recurrence,
@@ -593,7 +420,7 @@ class NonlinearModel(ReducedModel):
             if len(states) < times.size:
                 time = float(times[len(states)])
                 try:
-                    solver.explained(time, steps.require_solved)
+                    steps.require_solved(time)
                 except StepTooLong as failure:
                     raise blow_up(time, str(failure)) from None
             return states, direct + self.gains * readings
@@ -608,84 +435,3 @@ def _with_load(forcing: Forcing, rows: np.ndarray, size: int) -> Forcing:
         load=forcing.load + rows[:size],
         read=lambda state, derivative: read(state, derivative) + rows[size:],
     )
-
-
-class _Solver:
-    """The compiled solver of one model: it updates the coefficients, and names a faulty one."""
-
-    def __init__(
-        self, terms: tuple[PointTerm, ...], banded: BandedTerms, volumes: np.ndarray
-    ) -> None:
-        self.newton = newton = CompiledNewton(banded, volumes)
-        self._terms = list(zip(terms, banded.points, strict=True))
-        self._included: tuple[bool, bool] | None = None
-        self._varying = []
-        for term, points in self._terms:
-            pairs = slice(2 * points.start, 2 * points.stop)
-            if term.reference is not None:
-                newton.references[points] = term.reference(0.0)
-            if term.sign is not None:
-                newton.bounds[points] = 0.0 if term.sign.strict else -_TINY
-            if all(part.steady for part in term.coefficient.parts) and not term.nonlinear:
-                newton.g[pairs] = np.repeat(term.coefficient(0.0), 2)
-            else:
-                self._varying.append(
-                    (term, term.coefficient.quick(), newton.u[pairs], newton.g[pairs])
-                )
-        # The callback holds only this list, so that no cycle keeps a model's arrays alive.
-        self._active = active = cast(
-            list[tuple[Callable[..., np.ndarray], np.ndarray, np.ndarray]], []
-        )
-
-        def update(time: float) -> None:
-            for function, u, g in active:
-                g[:] = function(time, u)
-
-        newton.call_back(update)
-
-    def include(self, sources: bool, others: bool) -> None:
-        """Choose the terms of u that count: the sources, the others, both or neither."""
-        if self._included == (sources, others):
-            return
-        self._included = sources, others
-
-        def counts(term: PointTerm) -> bool:
-            return not term.nonlinear or (sources if term.is_source else others)
-
-        for term, points in self._terms:
-            self.newton.scales[points] = term.scale * counts(term)
-        self._active[:] = [item[1:] for item in self._varying if counts(item[0])]
-
-    def evaluate(self, time: float, state: np.ndarray) -> None:
-        self.explained(time, partial(self.newton.evaluate, time, state))
-
-    def solve(self, stage: tuple[float, ...], *arrays: np.ndarray) -> np.ndarray:
-        return self.explained(stage[0], partial(self.newton.solve, stage, *arrays))
-
-    def explained[T](self, time: float, work: Callable[[], T]) -> T:
-        """The result of `work`. If that fails at an invalid coefficient, the error names it."""
-        try:
-            return work()
-        except StepTooLong:
-            fault = self.newton.fault
-            if fault is None:
-                raise
-        term, points = next(item for item in self._terms if fault.point < item[1].stop)
-        position = term.coefficient.positions[:, [fault.point - points.start]]
-        try:
-            replace(term.coefficient, positions=position)(time, np.array([fault.u]))
-            if term.sign is None or not np.isfinite(fault.g):
-                raise StepTooLong(NOT_FINITE)
-            words = (
-                f"{axis} = {value:.4g}"
-                for axis, value in zip("xyz", position[:, 0], strict=True)
-                if value or axis == "x"
-            )
-            raise term.sign.fault(
-                time, f" near {', '.join(words)}, where u is about {fault.u:.3g}," * term.nonlinear
-            )
-        except InputError as error:
-            # A trial may take u where a coefficient is invalid, though the solution stays away.
-            if not term.nonlinear:
-                raise
-            raise StepTooLong(str(error).rstrip(".")) from None

@@ -60,9 +60,9 @@ class WithReservoirs:
 
     def _parted(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The body's part of a vector, and on every rank the reservoirs'."""
-        own = np.zeros(self._loop.volumes.size)
-        own[self._held] = x[self._system.size :]
-        return x[: self._system.size], self._system.sum(own)
+        reservoirs = np.zeros(self._loop.volumes.size)
+        reservoirs[self._held] = x[self._system.size :]
+        return x[: self._system.size], self._system.sum(reservoirs)
 
     def _through_mass(self, x: np.ndarray) -> np.ndarray:
         """What a time derivative x takes from each outflow."""
@@ -139,8 +139,8 @@ class WithReservoirs:
         accuracy: float,
     ) -> np.ndarray:
         """`first` is the shift of the volumes."""
-        (of_body, inflows) = self._parted(load)
-        (x, w) = self._parted(guess)
+        of_body, inflows = self._parted(load)
+        x, w = self._parted(guess)
         x = solve(shift, of_body, x - w @ self._responses, accuracy)
         made_for = shift, self._system.stiffness_version
         if made_for != self._made_for or accuracy < self._accuracy:

@@ -22,7 +22,8 @@ from ..problem.experiment import Experiment
 from ..problem.parameters import Curve
 from ..stepping.compiled.newton import Operand, TermMatrices
 from .common import ModelFacts
-from .nonlinear import NonlinearFamily, PointTerm, derivative_axes, operand_of
+from .nonlinear import NonlinearFamily
+from .point_terms import PointTerm, derivative_axes, operand_of
 from .reduced_order import ReducedModel
 from .reduction.affine_model import AffineTerm
 from .reduction.error_estimate import ShiftRange

@@ -73,7 +73,8 @@ def signs(equation: Equation) -> Iterator[Sign]:
     """What each coefficient must satisfy. Beside a curve, each affine term must on its own."""
     for sign in _of_wholes(equation):
         yield sign
-        if (whole := sign.matrix[0][0]).curves and not whole.uniform:
+        whole = sign.matrix[0][0]
+        if whole.curves and not whole.uniform:
             shapes = (term.coefficient for term in operator_terms(whole))
             yield from (replace(sign, matrix=[[shape]], strict=False) for shape in shapes)
 

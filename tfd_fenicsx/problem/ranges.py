@@ -63,7 +63,8 @@ class Ranges:
         return float(low.min()), float(high.max())
 
     def of_sum(self, terms: Iterable[Term], u: float = 0.0) -> Range:
-        low = high = np.zeros(())
+        low = np.zeros(())
+        high = np.zeros(())
         for term in terms:
             factors = self._bounds(term.factor, (u, u))
             coefficients = self._bounds(term.coefficient, (u, u))

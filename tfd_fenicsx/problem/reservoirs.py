@@ -31,7 +31,8 @@ def read_by(sensor: Sensor, reservoirs: Sequence[CheckedReservoir]) -> int:
     """The index of the reservoir that a sensor of that kind reads."""
     assert sensor.support is not None
     places = [str(reservoir.where) for reservoir in reservoirs]
-    if (place := str(sensor.support.given)) not in places:
+    place = str(sensor.support.given)
+    if place not in places:
         known = f"Those with one: {', '.join(places)}." if places else "No boundary has one."
         raise InputError(f"{sensor.key}: the boundary {place!r} has no reservoir. {known}")
     return places.index(place)

@@ -105,7 +105,7 @@ def integrate_adaptive(
     norm = ErrorNorm(model, accuracy)
     norm.probe(np.r_[schedule.breaks[:, 0], schedule.end], slowest, spec.potential)
     strictness = 1.0
-    before = np.inf
+    last_error = np.inf
     failed = False
     for _ in range(_MOST_PASSES):
         attempt = _Pass(model, spec, exponentials, norm, accuracy, strictness)
@@ -119,10 +119,10 @@ def integrate_adaptive(
             continue
         if path.error <= tolerance or not path.complete:
             return path
-        if path.error > before / 2 and strictness < _AIM**4:  # shorter steps do not help
+        if path.error > last_error / 2 and strictness < _AIM**4:  # shorter steps do not help
             break
         strictness *= max(_AIM * tolerance / path.error, _MOST_TIGHTENING)
-        before = path.error
+        last_error = path.error
     raise ToleranceError(
         f"The tolerance of {tolerance:.3g} cannot be met: after {path.steps:,} steps the estimated "
         f"error is still {path.error:.1e}. Ask for a larger tolerance, or an earlier end."
@@ -173,9 +173,14 @@ class _Pass:
         self._fading = 1 - max(term.order for term in with_alpha(spec.alpha, model.other_orders))
         self._rows: dict[float, np.ndarray] = {}
         self._states: dict[float, np.ndarray] = {}
-        self._taken = self._tried = self._surprises = 0
+        self._taken = 0
+        self._tried = 0
+        self._surprises = 0
         self._cause = ""
-        self.time = self._opened = self._reached = 0.0
+        # The ends of the step being tried, of the last jump, and of the fine run.
+        self.time = 0.0
+        self._opened = 0.0
+        self._reached = 0.0
 
     def run(self, label: str | None) -> AdaptiveTrajectory:
         model = self._model
@@ -205,7 +210,8 @@ class _Pass:
                     cursor = self._reopen(cursor)
                 yield self._progress()
                 target = cursor.target(self._control.size)
-                if (trial := self._choose(cursor, target)) is not None:
+                trial = self._choose(cursor, target)
+                if trial is not None:
                     yield from self._refine(cursor, target, trial)
                     cursor.move(target)
 

@@ -49,11 +49,11 @@ class Schedule:
 
     @classmethod
     def of(
-        cls, end: float, found: Iterable[Events], asked: np.ndarray, tolerance: float
+        cls, end: float, inputs: Iterable[Events], asked: np.ndarray, tolerance: float
     ) -> "Schedule":
         jumps = [np.array([[0, np.finfo(float).tiny]])]
         corners = [np.empty(0)]
-        for events in found:
+        for events in inputs:
             jumps.append(events.jumps)
             bends = np.r_[events.needed_corners(_CORNER_SHARE * tolerance), events.pulse_points]
             corners.append(bends[bends > events.times[0]])
@@ -149,7 +149,8 @@ class SegmentCursor:
         self._taken = 0
         self._needs_time_derivative = needs_time_derivative
         self._asked = schedule.offsets(segment)
-        self.reach = self.quiet = float(self._asked[0]) if self._asked.size else self.length
+        self.reach = float(self._asked[0]) if self._asked.size else self.length
+        self.quiet = self.reach
         if not listed:
             wait = FINEST * schedule.end if segment.starts_at_jump else size * needs_time_derivative
             self.quiet = min(self.reach, wait)
@@ -175,7 +176,8 @@ class SegmentCursor:
         return _LAYER * self.quiet - self.now
 
     def move(self, target: float) -> None:
-        self.now, self._taken = target, self._taken + 1
+        self.now = target
+        self._taken += 1
 
     def target(self, size: float) -> float:
         """The time at which a step of about `size` should end."""

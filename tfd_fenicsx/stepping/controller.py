@@ -21,7 +21,8 @@ class Controller:
     """A step size controller. Errors are in units of a step's allowance; `size` is next."""
 
     def __init__(self, longest: float) -> None:
-        self.size = self._longest = longest
+        self.size = longest
+        self._longest = longest
         self._rejected: tuple[float, float] | None = None
         self._opening = math.inf
 

@@ -59,7 +59,7 @@ class ErrorNorm:
     def probe(self, edges: np.ndarray, shift: float, potential: PotentialFunction) -> None:
         """Guess the scales. `edges` are the breaks and the end, and `shift` the symbol at 1/end."""
         model = self._model
-        start = self._model.initial
+        start = model.initial
         end = edges[-1]
         some = edges[np.linspace(0, edges.size - 1, _PROBES // 2).round().astype(int)]
         edges = np.union1d(some, np.linspace(0, end, _PROBES // 2))
@@ -86,10 +86,12 @@ class ErrorNorm:
         model = self._model
         for noise in np.random.default_rng(model.comm.rank).normal(size=(2, self._zero.size)):
             noise *= model.mass(noise) != 0
-            found = [self._response(forcing, noise, self._zero)]
-            found.append(self._response(forcing, self._zero, noise))
+            of_state = self._response(forcing, noise, self._zero)
+            of_derivative = self._response(forcing, self._zero, noise)
             norm = self.sizes(noise, np.empty(0))[0] + _TINY
-            self._sensitivity[:, 1:] = np.maximum(self._sensitivity[:, 1:], np.abs(found) / norm)
+            self._sensitivity[:, 1:] = np.maximum(
+                self._sensitivity[:, 1:], np.abs([of_state, of_derivative]) / norm
+            )
 
     def _response(
         self, forcing: Forcing, state: np.ndarray, time_derivative: np.ndarray
@@ -100,6 +102,7 @@ class ErrorNorm:
         return forcing.read(state, time_derivative) - forcing.read(self._zero, self._zero)
 
     def sizes(self, state: np.ndarray, readings: np.ndarray) -> np.ndarray:
+        """The norm of a state in M, and then the size of each reading."""
         square = summed(self._model.comm, state @ self._model.mass(state))
         return np.concatenate([[np.sqrt(abs(square))], abs(readings)])
 

@@ -163,7 +163,8 @@ class _Memory:
     def weights(self, tableau: ButcherTableau, size: float) -> StageWeights:
         last = self._weights
         if last is None or last.tableau is not tableau or abs(last.size / size - 1) > _SAME_SIZE:
-            last = self._weights = StageWeights.of(self._exponentials, tableau, size)
+            last = StageWeights.of(self._exponentials, tableau, size)
+            self._weights = last
         return last
 
     def past(self, weights: StageWeights, start: np.ndarray) -> np.ndarray:

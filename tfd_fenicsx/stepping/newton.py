@@ -12,12 +12,12 @@ NOT_CONVERGED = "Newton's method does not converge"
 NOT_FINITE = "a function of u is no longer finite"
 OUTGROWN = "the source grows faster than the steps can follow"
 
-_MOST_ITERATIONS = 40
+_MOST_ITERATIONS = 30
 # A Newton step is halved this often if the next one would be longer. At a kink, that never ends.
 _MOST_HALVINGS = 4
 # Rounding may keep a step of this relative size from shrinking.
 _STAGNANT = 1e-7
-_MOST_PSEUDO_STEPS = 40
+_MOST_PSEUDO_STEPS = 20
 
 
 def solve_stage(model: Dynamics, forcing: Forcing, stage: Stage) -> tuple[np.ndarray, Forcing]:

@@ -1,4 +1,4 @@
-"""Give a forward run a hyper-reduced model, where it needs one and that pays."""
+"""Give a forward run a compiled or a hyper-reduced model, where it needs one and that pays."""
 
 from dataclasses import replace
 
@@ -29,7 +29,7 @@ def for_uniform_steps(builder: ModelBuilder, grid: Grid, rho: np.ndarray) -> Mod
     """The builder for uniform steps: hyper-reduced only if "reduced" was asked for."""
     if builder.is_small and builder.model == "full":
         span = ShiftRange.of(grid.alpha, grid.end, grid.step, rho.min(), rho.max())
-        return replace(builder, model=builder.gathered(span, grid.end))
+        return replace(builder, model=builder.gathered(span))
     if not (builder.experiment.equation.training_reason and builder.model == "reduced"):
         return builder
     count = min(grid.steps, _TRAINING_STEPS)
@@ -40,10 +40,10 @@ def for_uniform_steps(builder: ModelBuilder, grid: Grid, rho: np.ndarray) -> Mod
 def for_adaptive_steps(
     builder: ModelBuilder, rho: Coefficient, end: float, shortest: float, tolerance: float
 ) -> ModelBuilder:
-    """The builder for adaptive steps: with a hyper-reduced model, or a warning why not."""
+    """The builder for adaptive steps: with a compiled or a hyper-reduced model, where that pays."""
     if builder.is_small and builder.model == "full":
         span = ShiftRange.of(builder.alpha, end, shortest, 0, 0)
-        return replace(builder, model=builder.gathered(span, end))
+        return replace(builder, model=builder.gathered(span))
     wanted = _SHARE * tolerance
     pays = builder.automatic and wanted >= _BEST and builder.dofs >= _WORTHWHILE
     equation = builder.experiment.equation

@@ -65,7 +65,9 @@ def for_every_sensor(run: Runner, builder: ModelBuilder, timing: Timing) -> Solu
         return first.solution
     if builder.model == "reduced" and model.tolerance * _REMAINING > BEST_REDUCTION:
         best, differences = _in_the_best_basis(run, builder, timing, first)
-        errors = errors if differences is None else _REMAINING * differences * weak
+        if differences is not None and isinstance(best.model, Reduction):
+            bounds = _error_bounds(best.model, best.sizes, _scales(best, timing))
+            errors = np.minimum(_REMAINING * differences, bounds) * weak
     if best.solution.partial or errors.max() <= timing.tolerance:
         return best.solution
     if builder.automatic and builder.dofs * best.solution.steps <= _AFFORDABLE:

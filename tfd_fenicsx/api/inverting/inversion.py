@@ -101,6 +101,9 @@ class Inversion:
         """What takes the place of a task whose reduced model has failed."""
         if not self.builder.automatic:
             raise error
+        builder = replace(task.unknown.builder, untrainable=True)
+        if builder.is_small and not task.unknown.builder.is_small:
+            return replace(task, unknown=replace(task.unknown, builder=builder))
         return self._on_the_full_model(task, f"the reduced model does not converge: {error.reason}")
 
     def _on_the_full_model(self, task: FitTask, reason: str) -> FitTask | None:

@@ -127,7 +127,7 @@ def _finer_hyper_reduction(
 ) -> Reduction | None:
     """A finer hyper-reduction, trained on the fit's last training case at the final values."""
     if reduction.case is None:  # the full model of a small mesh
-        return builder.gathered(span, span.end)
+        return builder.gathered(span)
     goal = reduction.goal if reduction.tolerance > _TOLERANCE else StateTolerance(_TOLERANCE)
     try:
         case = replace(reduction.case, values={**reduction.case.values, **builder.values})

@@ -47,7 +47,8 @@ def check_rounding(system: System, solver: Solver, shift: float) -> None:
 
 def check_rates(system: System, solver: Solver, rates: np.ndarray, shift: float) -> None:
     """Warn of a reduced model's rounding. With no Dirichlet part, its slowest mode is exact."""
-    if (inexact := np.sort(rates)[int(system.no_dirichlet) :]).size:
+    inexact = np.sort(rates)[int(system.no_dirichlet) :]
+    if inexact.size:
         _report(solver, _WIDE_RATES, _EPSILON * inexact[-1] / (shift + inexact[0]))
 
 

@@ -67,13 +67,17 @@ class Solver:
     def __init__(self, system: System, options: Mapping[str, Any] | None, solves: int) -> None:
         self._system = system
         self._method = krylov_method(system.symmetric)
-        self.iterations = self.solves = self.setups = 0
+        self.iterations = 0
+        self.solves = 0
+        self.setups = 0
         self._scaling = system.own(system.mass.createVecLeft())
         if not system.no_dirichlet:
             self._ones = system.own(system.mass.createVecLeft())
             self._ones.array[system.dirichlet_dofs] = 1
         # The shift and the version of K in the preconditioner, and those of the operator.
-        self.frozen_shift, self._frozen_version = self._filled = np.nan, np.nan
+        self.frozen_shift = np.nan
+        self._frozen_version = np.nan
+        self._filled = np.nan, np.nan
         self._fewest = np.inf
         self.rates = SpectralBounds.of(system)
         self._masses = diagonal(system.mass)
@@ -169,10 +173,9 @@ class Solver:
         if not self._direct:
             self._fill(self._frozen, shift)
         self._frozen.setOption(PETSc.Mat.Option.SPD, self._system.symmetric)
-        self.frozen_shift, self._frozen_version = self._filled = (
-            shift,
-            self._system.stiffness_version,
-        )
+        self.frozen_shift = shift
+        self._frozen_version = self._system.stiffness_version
+        self._filled = shift, self._frozen_version
         if self._frozen_version != self._first_version:
             self._frozen_diagonal = abs(diagonal(self._system.stiffness))
         self._fewest = np.inf
@@ -356,8 +359,8 @@ class Solver:
         """What `correction` leaves of `residual` beyond rounding, relative to that or to `load`."""
         multiply = self._system.multiply_transposed if transposed else self._system.multiply
         left = residual - multiply(self._matrix, correction)
-        after, before, size = np.sqrt(
+        left_norm, first_norm, size = np.sqrt(
             self._system.sum([v @ v for v in (left, residual, correction)])
         )
-        beyond = after - _ROUNDING * size  # the matrix's entries are near 1
-        return 0.0 if beyond <= 0 else beyond / max(before, load)
+        beyond = left_norm - _ROUNDING * size  # the matrix's entries are near 1
+        return 0.0 if beyond <= 0 else beyond / max(first_norm, load)

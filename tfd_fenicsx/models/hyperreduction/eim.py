@@ -26,7 +26,7 @@ from ...fem.varying import VaryingIntegral
 from ...runtime.parallel import on_root
 from ...runtime.watch import checkpoint
 from ...stepping.compiled.newton import TermMatrices
-from ..nonlinear import PointTerm, derivative_axes, operand_of
+from ..point_terms import PointTerm, derivative_axes, operand_of
 from ..reduction.failure import NotReducible
 from ..reduction.inputs import Inputs
 from .training import Snapshots, Trajectory

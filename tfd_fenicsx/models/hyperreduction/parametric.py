@@ -110,14 +110,14 @@ class HyperReducedParametricModel(NonlinearParametricModel):
     def _is_near(self, values: Values, potential: Curve) -> bool:
         if self._trained_for is None:
             return False
-        own = self._case.values
-        (_, rho) = potential
-        (_, before) = self._trained_for
+        trained = self._case.values
+        rho = potential[1]
+        trained_rho = self._trained_for[1]
         rate = self._case.end ** -values["alpha"]
-        pairs = [(values[name], own[name]) for name in self.experiment.scope.fitted | {"alpha"}]
-        pairs += [(values[name].values, own[name].values) for name in self.experiment.curves]
+        pairs = [(values[name], trained[name]) for name in self.experiment.scope.fitted | {"alpha"}]
+        pairs += [(values[name].values, trained[name].values) for name in self.experiment.curves]
         moved = any(np.mean(abs(new - old)) > _NEAR * np.mean(abs(old)) for new, old in pairs)
-        return not moved and np.mean(abs(rho - before) / (rate + abs(before))) < _NEAR
+        return not moved and np.mean(abs(rho - trained_rho) / (rate + abs(trained_rho))) < _NEAR
 
     def _follow(self, values: Values, potential: Curve) -> float:
         case = replace(self._case, potential=curve(*potential), values=values)

@@ -14,7 +14,8 @@ from ...problem.equation import Equation
 from ...runtime.parallel import on_root
 from ...stepping.compiled.newton import Operand
 from ..common import factor_table, relaxing_factors
-from ..nonlinear import NonlinearFamily, PointTerm
+from ..nonlinear import NonlinearFamily
+from ..point_terms import PointTerm
 from ..reduction.affine_model import AffineTerm
 from ..reduction.galerkin import GalerkinProjector
 from ..reduction.inputs import Inputs

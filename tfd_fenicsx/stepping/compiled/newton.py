@@ -127,16 +127,10 @@ def _stacked(
     return sparse.vstack(blocks, format="csr")
 
 
-class Fault(NamedTuple):
-    """A point whose coefficient `g` was not finite, or not above its bound, at this `u`."""
-
-    point: int
-    u: float
-    g: float
-
-
 class CompiledNewton:
-    """The solver of one model. The caller fills the arrays below, which have a row for each point.
+    """The solver of one model. A subclass fills the arrays below, with an entry for each point.
+
+    `update(time)` is called whenever g must follow the time and the present u.
 
     A term's coefficient is `scales * (g - references)`, and a point with a scale of 0 is skipped.
 
@@ -145,7 +139,9 @@ class CompiledNewton:
         bounds: what g must exceed.
     """
 
-    def __init__(self, terms: BandedTerms, volumes: np.ndarray) -> None:
+    def __init__(
+        self, terms: BandedTerms, volumes: np.ndarray, update: Callable[[float], None]
+    ) -> None:
         size = terms.sizes["size"]
         points = terms.sizes["points"]
         self._sensors = terms.sizes["sensors"]
@@ -169,11 +165,8 @@ class CompiledNewton:
         self._lib = _kernel().lib
         self._pointers = {name: self._pointer(array) for name, array in arrays.items()}
         self._terms = _kernel().ffi.new("Terms *", {**terms.sizes, **self._pointers})
-        self._raised: list[BaseException] = []
-
-    def call_back(self, update: Callable[[float], None]) -> None:
-        """Have `update(time)` called whenever g must follow the time and the present u."""
-        raised = self._raised
+        raised: list[BaseException] = []
+        self._raised = raised
 
         def call(time: float) -> int:
             try:
@@ -186,22 +179,23 @@ class CompiledNewton:
         self._callback = _kernel().ffi.callback("int(double)", call)
         self._terms.coefficients = self._callback
 
-    @property
-    def fault(self) -> Fault | None:
-        """The last invalid coefficient that the last call met."""
-        terms = self._terms
-        return Fault(terms.faulty, terms.faulty_u, terms.faulty_g) if terms.faulty >= 0 else None
+    def blame(self, time: float, point: int, u: float, g: float) -> None:
+        """Raise an error that says why the coefficient g is invalid at a point, if it can."""
 
-    def require(self, status: int) -> None:
+    def require(self, time: float, status: int) -> None:
         """Raise what a status of the compiled code stands for."""
         if self._raised:
             raise self._raised.pop()
+        terms = self._terms
+        if status and terms.faulty >= 0:
+            self.blame(time, terms.faulty, terms.faulty_u, terms.faulty_g)
+            raise StepTooLong(NOT_FINITE)
         if status:
             raise StepTooLong(_FAILURES[status])
 
     def evaluate(self, time: float, state: np.ndarray) -> None:
         """Bring the coefficients to a time and a state."""
-        self.require(self._lib.evaluate(self._terms, time, self._pointer(state.copy())))
+        self.require(time, self._lib.evaluate(self._terms, time, self._pointer(state.copy())))
 
     def solve(
         self, stage: tuple[float, ...], load: np.ndarray, history: np.ndarray, guess: np.ndarray
@@ -212,7 +206,7 @@ class CompiledNewton:
         """
         state = guess.copy()
         arrays = map(self._pointer, (load, history, state))
-        self.require(self._lib.newton(self._terms, [stage], *arrays))
+        self.require(stage[0], self._lib.newton(self._terms, [stage], *arrays))
         return state
 
     def solve_tangent(self, load: np.ndarray) -> np.ndarray:
@@ -262,6 +256,6 @@ class NewtonSteps:
         self._run.times, self._run.pulls, self._run.readings = self._rows
         return readings
 
-    def require_solved(self) -> None:
-        """Raise StepTooLong if the last step had no solution."""
-        self._newton.require(self._run.status)
+    def require_solved(self, time: float) -> None:
+        """Raise StepTooLong if the last step, to this time, had no solution."""
+        self._newton.require(time, self._run.status)
