@@ -14,7 +14,7 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 from ..expressions.coefficient import Coefficient
-from ..expressions.formula import Values
+from ..expressions.formula import Values, evaluate
 from ..problem.equation import Equation
 from ..problem.experiment import Experiment
 from ..problem.ranges import Ranges
@@ -94,7 +94,10 @@ def _guarded(term: VaryingTerm, equation: Equation, ranges: Ranges) -> VaryingTe
         return term
     highest = ranges.of_data(equation)[1]
     lowest = -_UNDERSHOOT * (highest if 0 < highest < np.inf else 1.0)
-    bounds = [*ranges.of(coefficient, (lowest, 0.0)), *ranges.of(coefficient, (lowest, lowest))]
+    # Interval arithmetic finds a pole, but leaves out where a formula is undefined.
+    middle = dict(zip("xyz", ranges.box.mean(axis=0), strict=True))
+    point = {**coefficient.nominal, **middle, "t": ranges.end / 2, "u": lowest}
+    bounds = [*ranges.of(coefficient, (lowest, 0.0)), evaluate(coefficient.tree, point)]
     signed = term.reference is not None and (term.entry is None or len(set(term.entry)) == 1)
     bearable = np.isfinite(bounds).all() and not (signed and min(bounds) <= 0)
     if bearable or not ranges.not_negative(equation):

@@ -295,7 +295,7 @@ class NonlinearModel(ReducedModel):
 
         The result has the shape (2, times, vectors + sensors, vectors).
         """
-        test = sparse.block_diag([basis.T, np.eye(self.gains.size)], format="csr")
+        test = sparse.block_diag([basis.T, sparse.eye_array(self.gains.size)], format="csr")
         tangents = np.zeros((2, path.times.size, test.shape[0], basis.shape[1]))
         for is_mass, effects, weights, rows in self._slopes(path):
             left = (test @ effects).toarray()

@@ -98,7 +98,7 @@ class Splitter:
         kept = []
         for whole in terms:
             for term in (
-                parted(whole) if self._affine and self._varies(whole.coefficient) else [whole]
+                _parted(whole) if self._affine and self._varies(whole.coefficient) else [whole]
             ):
                 if not self._varies(term.coefficient):
                     kept.append(term)
@@ -174,7 +174,7 @@ def _summands(tree: formula.Tree) -> Iterator[formula.Tree]:
             yield tree
 
 
-def parted(term: Term) -> Iterator[Term]:
+def _parted(term: Term) -> Iterator[Term]:
     """The summands of a term that are affine, and then the sum of the others."""
     whole = term.coefficient
     if whole.steady or whole.tree is None or term.factor.number != 1:

@@ -13,7 +13,9 @@ NOT_FINITE = "a function of u is no longer finite"
 OUTGROWN = "the source grows faster than the steps can follow"
 
 _MOST_ITERATIONS = 30
-# A Newton step is halved this often if the next one would be longer. At a kink, that never ends.
+# A Newton step is halved unless the next one is below this share of it; but only so often, since at
+# a kink that would never end.
+_CONTRACTION = 0.9
 _MOST_HALVINGS = 4
 # Rounding may keep a step of this relative size from shrinking.
 _STAGNANT = 1e-7
@@ -51,7 +53,7 @@ def _newton(model: Dynamics, forcing: Forcing, stage: Stage) -> tuple[np.ndarray
             length, size = np.sqrt(summed(model.comm, [step @ step, state @ state]))
             if length <= stage.last_step * size or last_length <= length <= _STAGNANT * size:
                 return state, tangent
-            if length < last_length or halvings == _MOST_HALVINGS:
+            if length < _CONTRACTION * last_length or halvings == _MOST_HALVINGS:
                 accepted = iterate
                 last_length = length
                 halvings = 0

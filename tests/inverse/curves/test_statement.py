@@ -27,12 +27,8 @@ def invert(curve=None, options=None, **equation):
         ({"source": "q(t - 1)"}, r"write q\(t\)"),
         ({"initial": "q(t)"}, "cannot depend on time.*use a parameter"),
         ({"capacity": "q(t)"}, "cannot depend on time"),
-        ({"source": "exp(-x^2/q(t))"}, r"inside a function of position.*q\(t\)\*\(1 \+ x\)"),
-        ({"source": "-q(t)*u"}, r'absorption = "q\(t\)"'),
-        ({"absorption": "exp(x*q(t))"}, "inside a function of position"),
         ({"absorption": "q(t)*(x - 0.5)", "curve": {"guess": 0}}, "not negative"),
         ({"diffusivity": [["q(t)", 0], [0, 1]]}, "in a matrix"),
-        ({"boundary": {"xmin": tfd.Robin("1 + x*t", "q(t)")}}, "beside a Robin coefficient"),
         ({"source": "0*x*q(t) + 1"}, r"do not depend on q\(t\)"),
         ({"source": "q(t)", "curve": {"gues": 1}}, "Did you mean 'guess'"),
         ({"source": "q(t)", "curve": {"guess": "x"}}, "curves.q.guess"),
@@ -44,7 +40,7 @@ def invert(curve=None, options=None, **equation):
         ({"source": "q(t)", "parameters": {"q": 1}}, "this name already"),
         ({"source": "q(t)", "options": {"method": "marching"}}, r'q\(t\) must be found.*"fit"'),
         ({"source": "q(t)", "options": {"model": "full"}}, "needs the reduced model"),
-        ({"source": "q(t)", "diffusivity": "1 + x*t"}, "depends on position and time"),
+        ({"source": "q(t)", "velocity": ["sin(x*t)"]}, "is not a sum of terms"),
     ],
 )
 def test_what_cannot_be_fitted_is_refused_with_a_form_that_would_do(arguments, message):

@@ -1,10 +1,11 @@
-"""The fit on hyper-reduced models. Data is from an independent solution, or a finer full one."""
+"""The fit of nonlinear problems. Data is from an independent solution, or a finer full one."""
 
 import numpy as np
 import pytest
 import reacting
 
 import tfd_fenicsx as tfd
+from tfd_fenicsx.models import build
 
 TIMES = np.linspace(0, 1, 65)
 START = "2 + cos(2*pi*x)"
@@ -36,15 +37,17 @@ def assert_found(result, **truth):
         assert abs(estimate.value - value) < 3 * estimate.error < 0.3 * value
 
 
-@pytest.mark.parallel
-def test_the_papers_nonlinear_example_gets_a_band():
+@pytest.mark.parallel_case(model="reduced")
+@pytest.mark.parametrize("model", ["auto", "reduced"])
+def test_the_papers_nonlinear_example_gets_a_band(model):
     def potential(t):
         return np.exp(np.cos(5 * t))
 
     data = independent(0.25, lambda u: (u - 1) * (u - 3), potential, [0.0])
     problem = tfd.Problem(rod(), alpha=0.25, source="(u - 1)*(u - 3)", initial=START)
-    result = tfd.invert(problem, TIMES, data, sensors=[[0]])
-    assert (result.method, result.model.kind, result.warnings) == ("fit", "reduced", ())
+    result = tfd.invert(problem, TIMES, data, sensors=[[0]], model=model)
+    assert result.model.kind == {"auto": "full", "reduced": "reduced"}[model]
+    assert result.method == "fit" and not result.warnings
     assert within_band(result, potential) > 0.85
     # The paper's method at its best steps has 0.03; this is a regression value.
     assert np.sqrt(np.mean((result.potential - potential(result.times))[1:] ** 2)) < 0.015
@@ -56,20 +59,20 @@ def test_parameters_inside_the_source_from_guesses_far_off():
     problem = tfd.Problem(
         rod(), alpha=0.7, source="3 - V*u/(K + u)", initial=START, parameters=parameters
     )
-    result = tfd.invert(problem, TIMES, data, sensors=[[0], [0.5]], potential=1.0)
+    result = tfd.invert(problem, TIMES, data, sensors=[[0], [0.5]], potential=1.0, model="reduced")
     assert result.converged
     assert_found(result, V=6, K=0.8)
 
 
-@pytest.mark.filterwarnings("ignore::tfd_fenicsx.TfdWarning")
-def test_a_coarse_mesh_is_measured_by_a_sampled_model_of_higher_degree():
+def test_a_coarse_mesh_is_refined():
     data = independent(0.7, lambda u: (u - 1) * (u - 3), lambda t: 1.0, [0.0])
     problem = tfd.Problem(
         rod(4), alpha=0.7, source="(u - 1)*(u - 3)", initial=START, parameters={"r": {"guess": 2}}
     )
     options = {"potential": "r", "noise_model": "independent", "noise": 1e-3}
     result = tfd.invert(problem, TIMES, data, sensors=[[0]], **options)
-    assert any("mesh is too coarse" in note for note in result.warnings)
+    assert result.mesh.dofs > 5
+    assert_found(result, r=1)
 
 
 def test_a_potential_that_lets_the_solution_blow_up_is_a_step_too_far():
@@ -79,7 +82,7 @@ def test_a_potential_that_lets_the_solution_blow_up_is_a_step_too_far():
         return 3.5 - 2 * t
 
     data = independent(0.8, lambda u: u * u, potential, [0.0])
-    problem = tfd.Problem(rod(), alpha=0.8, source=lambda x, t, u: u * u, initial=START)
+    problem = tfd.Problem(rod(16), degree=2, alpha=0.8, source="u*u", initial=START)
     with pytest.raises(tfd.NumericalError, match="blew up"):
         tfd.solve(problem, 1.0, end=1, tolerance=1e-2)
     result = tfd.invert(problem, TIMES, data, sensors=[[0]])
@@ -111,7 +114,9 @@ def test_a_moving_source_and_a_varying_wall_with_their_parameters():
 
 
 @pytest.mark.filterwarnings("ignore:The fit is not available")
-def test_auto_marches_where_the_model_does_not_converge():
+def test_auto_marches_where_the_model_does_not_converge(monkeypatch):
+    monkeypatch.setitem(build._SMALL, 1, 0)
+
     def front(x, t):
         return 2 + np.tanh((t - x[0]) / 0.003)
 
@@ -123,3 +128,21 @@ def test_auto_marches_where_the_model_does_not_converge():
         tfd.InputError, match=r"potential needs the reduced model, but.*sharp front"
     ):
         tfd.invert(problem, TIMES, data, sensors=[[0]], method="fit")
+
+
+def test_a_curve_inside_a_function_of_u_beside_a_reservoir():
+    """The state is larger than the linearisation keeps, and the curve scales a radiative loss."""
+
+    def stated(cells, emissivity, **more):
+        walls = {"xmin": tfd.Reservoir(0.3, inflow=2), "xmax": tfd.Flux(f"-{emissivity}*u^4")}
+        body = {"initial": 1, "capacity": "1 + u", "diffusivity": "2*u", "boundary": walls}
+        return tfd.Problem(rod(cells), alpha=1, degree=2, **body, **more)
+
+    sensors = {"face": {"point": [1]}, "bath": {"reservoir": "xmin"}}
+    true = tfd.solve(stated(40, "(1 + 0.5*sin(5*t))"), end=1, times=TIMES, sensors=sensors)
+    problem = stated(20, "e(t)", curves={"e": {"guess": 0.5}})
+    result = tfd.invert(problem, TIMES, noisy(true.readings), sensors=sensors)
+    curve = result.curves["e"]
+    truth = 1 + 0.5 * np.sin(5 * result.times)
+    assert np.mean((curve.lower <= truth) & (truth <= curve.upper)) > 0.85
+    assert np.sqrt(np.mean((curve.values - truth) ** 2)) < 0.01

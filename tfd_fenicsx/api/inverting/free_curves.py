@@ -1,6 +1,6 @@
 """The curves that a fit looks for: where they may stand, their bounds, and their breaks."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from ...errors import InputError, Note
 from ...expressions import formula
-from ...expressions.coefficient import Coefficient, is_affine, split
+from ...expressions.coefficient import Coefficient, split
 from ...inverse.data import Data
 from ...inverse.free_curve import POTENTIAL, FreeCurve
 from ...inverse.settings import Settings
@@ -16,7 +16,6 @@ from ...models.build import ModelBuilder
 from ...problem.equation import Equation
 from ...problem.experiment import Experiment
 from ...problem.parameters import StatedCurve
-from ...problem.splitting import parted
 from ..inputs.records import Clock
 
 _GUESS_ROWS = 1025  # of the table that stands for a guess, until the fit has an iterate
@@ -79,17 +78,6 @@ class FitTask:
     name: str = ""
 
 
-def _not_affine(equation: Equation) -> Iterator[Coefficient]:
-    """The coefficients that have to be evaluated on the mesh at every step."""
-    flows = (term for part in equation.velocities() for term in split(part))
-    sources = (part for term in equation.source for part in parted(term))
-    data = (term for condition in equation.conditions for term in condition.data)
-    yield from (
-        term.coefficient for term in (*flows, *sources, *data) if not term.coefficient.steady
-    )
-    yield from (part for part in equation.operator_coefficients() if not is_affine(part))
-
-
 def _require_not_in_sensors(experiment: Experiment) -> None:
     for part in experiment.sensor_coefficients():
         if name := min(part.curves, default=None):
@@ -108,28 +96,11 @@ def _require_fittable(
             f"No formula calls the curve {idle[0]}, so there is nothing to fit. Write {idle[0]}(t) "
             f'in one, as in flux = "{idle[0]}(t)". A callable cannot call a curve.'
         )
-    for part in _not_affine(equation):
-        if name := min(part.curves, default=None):
-            inside = "u" if "u" in part.arguments else "position"
-            form = f'"{name}(t)*(1 + x)"'
-            if inside == "u":
-                form += f'. For a loss in proportion to u, write absorption = "{name}(t)"'
-            raise InputError(
-                f"{part.name}: the curve {name} stands inside a function of {inside}, where it "
-                f"cannot be fitted. It must be a factor of a function of position, as in {form}."
-            )
     for matrix in (matrix for matrix in equation.diffusivity.values() if len(matrix) > 1):
         if name := min((name for row in matrix for x in row for name in x.curves), default=None):
             raise InputError(
                 f"{matrix[0][0].name}: the curve {name} cannot be fitted in a matrix. It can in a "
                 f'scalar, as in diffusivity = "{name}(t)", and by region.'
-            )
-    for condition in equation.conditions:
-        called = sorted(name for term in condition.data for name in term.factor.curves)
-        if called and condition.transfer is not None and not is_affine(condition.transfer):
-            raise InputError(
-                f"{condition.name}: the curve {called[0]} cannot be fitted beside a Robin "
-                "coefficient of both position and time. Let that depend on only one of them."
             )
 
 

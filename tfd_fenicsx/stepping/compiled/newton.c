@@ -190,7 +190,7 @@ INLINE void substitute(const Terms *s, double *b)
 }
 
 /* Damped Newton's method from the guess in x, with Deuflhard's natural monotonicity test: a step
-   is halved until the correction that its own matrix gives at its end is shorter than itself. */
+   is halved until the correction that its own matrix gives at its end is clearly shorter. */
 FOR_EACH_PROCESSOR
 int newton(Terms *s, const Stage *stage, const double *given_load, const double *given_history, double *guess)
 {
@@ -200,6 +200,7 @@ int newton(Terms *s, const Stage *stage, const double *given_load, const double 
     double *derivative = s->work + 3 * size, *residual = s->work + 4 * size;
     double *step = s->work + 5 * size, *correction = s->work + 6 * size;
     double length = INFINITY; /* of the last step, before it was halved */
+    double share = 1;         /* of that step, which is being tried */
     int positive = 1;
     s->faulty = -1;
     for (int evaluation = 0; evaluation < MOST_EVALUATIONS; evaluation++) {
@@ -216,12 +217,15 @@ int newton(Terms *s, const Stage *stage, const double *given_load, const double 
             substitute(s, correction);
             left = largest(size, correction);
         }
-        if (evaluation && !(left < length) && !(length <= STAGNANT * scale && left <= STAGNANT * scale)) {
+        const int shrinks = left <= (1 - share / 4) * length;
+        const int stagnates = !shrinks && length <= STAGNANT * scale && left <= STAGNANT * scale;
+        if (evaluation && !shrinks && !stagnates) {
+            share /= 2;
             for (ptrdiff_t k = 0; k < size; k++)
                 x[k] -= step[k] /= 2;
             continue;
         }
-        int converged = left <= stage->last_step * scale || left >= length;
+        int converged = left <= stage->last_step * scale || stagnates;
         if (converged) {
             memcpy(step, correction, size * sizeof(double));
         } else {
@@ -230,6 +234,7 @@ int newton(Terms *s, const Stage *stage, const double *given_load, const double 
             memcpy(step, residual, size * sizeof(double));
             substitute(s, step);
             length = largest(size, step);
+            share = 1;
             if (isnan(length))
                 return NOT_FINITE;
             converged = length <= stage->last_step * scale;
