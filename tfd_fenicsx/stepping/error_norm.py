@@ -13,8 +13,10 @@ from .interface import Accuracy, Dynamics, Forcing, reservoirs_in, summed
 _PROBES = 24
 # It takes a nonlinear source at u_0, which may overstate the solution greatly.
 _NONLINEAR_DOUBT = 1e-3
-# Linear solves of some accuracy leave about this many times as much noise in a state.
+# Linear solves of some accuracy leave about this many times as much noise in a state. Newton's
+# method leaves the second number, where a source is as steep as sqrt(u) is at zero.
 _NOISE = 10
+_NONLINEAR_NOISE = 1000
 # A scale is at most this many times a quantity's variation. But rounding keeps the error above the
 # second number times its size.
 _VARIATIONS = 10
@@ -109,7 +111,8 @@ class ErrorNorm:
     def _above_noise(self, errors: np.ndarray, sizes: np.ndarray, shift: float) -> np.ndarray:
         """The errors less the solver's noise, without which a zero reading meets no tolerance."""
         noise = np.array([self._accuracy(0), shift * self._accuracy(shift)]) @ self._sensitivity
-        return np.maximum(errors - _NOISE * max(sizes[0], self.scales[0]) * noise, 0)
+        noise *= _NONLINEAR_NOISE if self._model.nonlinear else _NOISE
+        return np.maximum(errors - max(sizes[0], self.scales[0]) * noise, 0)
 
     def relative(self, trial: TrialStep, error: np.ndarray, with_derivative: bool) -> float:
         """The size of one step's `error`. A flux has an error in the time derivative too."""

@@ -40,7 +40,7 @@ def invert(curve=None, options=None, **equation):
         ({"source": "q(t)", "parameters": {"q": 1}}, "this name already"),
         ({"source": "q(t)", "options": {"method": "marching"}}, r'q\(t\) must be found.*"fit"'),
         ({"source": "q(t)", "options": {"model": "full"}}, "needs the reduced model"),
-        ({"source": "q(t)", "velocity": ["sin(x*t)"]}, "is not a sum of terms"),
+        ({"source": "q(t)", "velocity": ["sin(x*t)", 0]}, "is not a sum of terms"),
     ],
 )
 def test_what_cannot_be_fitted_is_refused_with_a_form_that_would_do(arguments, message):
