@@ -6,13 +6,13 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import create_unit_interval
 from petsc4py import PETSc
-from scipy.special import binom
+from scipy.special import binom, erfcx
 from ufl import dx
 from user_forms import COMM, NonlinearRod, Rod, whole
 
 import tfd_fenicsx as tfd
 
-from support import pixels
+from support import expecting, pixels
 
 TIMES = np.linspace(0, 1, 61)
 
@@ -183,6 +183,30 @@ def test_interior_facets_need_ghost_cells_in_parallel():
     rod = Rod(0.5)
     with pytest.raises(tfd.InputError, match="ghost cells"):
         tfd.Stepper(rod.form() + ufl.avg(rod.v) * ufl.dS, rod.u, rod.t, TIMES)
+    with pytest.raises(tfd.InputError, match="ghost cells"):
+        rod.stepper(TIMES).gradient(ufl.avg(rod.u) * ufl.dS, rod.q)
+
+
+@pytest.mark.parallel
+def test_a_discontinuous_space_with_the_derivative_inside_a_jump_and_a_gradient():
+    """Since a(Dt(u) + k u, v) = 0, every dof decays as erfcx(k sqrt(t))."""
+
+    def a(w, v):
+        return ufl.jump(w) * ufl.jump(v) * ufl.dS + (w * v + w.dx(0) * v.dx(0)) * dx
+
+    mesh = create_unit_interval(COMM, 4)
+    space = fem.functionspace(mesh, ("DG", 1))
+    u = fem.Function(space)
+    u.x.array[:] = np.random.default_rng(COMM.rank).uniform(1, 2, u.x.array.size)
+    t = fem.Constant(mesh, 0.0)
+    k = fem.Constant(mesh, 1.0)
+    initial = tfd.evaluate(u, [0.1])  # one rank holds no point
+    F = a(tfd.Dt(u, 0.5) + k * u, ufl.TestFunction(space))
+    by_k, by_u = tfd.Stepper(F, u, t, TIMES, bcs=None).gradient(a(u, u), [k, u])
+    assert tfd.evaluate(u, [0.1]) == pytest.approx(erfcx(1) * initial, rel=1e-4)
+    # J is quadratic in the initial value, which is u / erfcx(1).
+    J = by_u.x.petsc_vec.dot(u.x.petsc_vec) / erfcx(1) / 2
+    assert by_k / J == pytest.approx(4 - 4 / (np.sqrt(np.pi) * erfcx(1)), rel=1e-3)
 
 
 def test_a_small_sample_in_si_units():
@@ -310,6 +334,17 @@ def test_values_at_points():
     if COMM.size > 1:
         with pytest.raises(tfd.InputError, match="same points"):
             tfd.evaluate(u, [[0, COMM.rank]])
+
+
+@pytest.mark.parallel
+def test_points_are_located_once_for_a_mesh():
+    """A point that is moved onto the mesh gets a warning each time that it is located."""
+    u = fem.Function(fem.functionspace(tfd.box_mesh([[0], [1]], 4), ("Lagrange", 1, (2,))))
+    u.interpolate(lambda x: [x[0], 2 * x[0]])
+    with expecting("moved-point"):
+        tfd.evaluate(u.sub(0), [1.001])
+    assert tfd.evaluate(u.sub(0), [0.5]) == pytest.approx([0.5])
+    assert tfd.evaluate(u.sub(1), [1.001]) == pytest.approx([2])
 
 
 @pytest.mark.parallel

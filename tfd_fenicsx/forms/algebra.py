@@ -33,6 +33,7 @@ from ..runtime.parallel import together
 
 # Arrays that have changed, each with the values that it had.
 type Changes = list[tuple[np.ndarray, np.ndarray]]
+type Conditions = Iterable[fem.DirichletBC] | fem.DirichletBC | None
 
 _PREFIXES = (f"tfd_form{number}_" for number in itertools.count())
 _DEFAULTS = {
@@ -86,6 +87,12 @@ def inputs_of(forms: Iterable[ufl.Form], without: Sequence[Any] = ()) -> list[np
 
 def owned_size(space: fem.FunctionSpace) -> int:
     return space.dofmap.index_map.size_local * space.dofmap.index_map_bs
+
+
+def listed(bcs: Conditions) -> list[fem.DirichletBC]:
+    if bcs is None:
+        return []
+    return list(bcs) if isinstance(bcs, Iterable) else [bcs]
 
 
 def fixed_dofs(space: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> np.ndarray:

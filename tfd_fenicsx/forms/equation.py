@@ -167,18 +167,21 @@ def _checked_symbols(F: Any, u: Any) -> list[_CaputoSymbol]:
         raise InputError("F must hold Functions and Constants of dolfinx.fem, not those of ufl.")
     with together(u.function_space.mesh.comm):
         require_no_view(u, "u", others)
-    if F.integrals_by_type("interior_facet"):
-        _require_ghost_cells(u.function_space.mesh)
+    require_ghost_cells(F, u.function_space.mesh)
     return symbols
 
 
-def _require_ghost_cells(mesh: Any) -> None:
+def require_ghost_cells(form: ufl.Form, mesh: Any) -> None:
+    """Refuse an integral over interior facets where a rank lacks their other cell. Collective."""
+    if not form.integrals_by_type("interior_facet"):
+        return
     cells = mesh.topology.index_map(mesh.topology.dim)
     ranks, ghosts = mesh.comm.allreduce(np.array([cells.size_local > 0, cells.num_ghosts]))
     if ranks > 1 and not ghosts:
         raise InputError(
-            "F has an integral over interior facets, which in parallel needs a mesh with ghost "
-            "cells. Make it with DOLFINx, and with ghost_mode=GhostMode.shared_facet."
+            "In parallel, an integral over interior facets needs a mesh with ghost cells, and "
+            "box_mesh makes none. Use read_mesh, hull_mesh, or DOLFINx's create_ functions with "
+            "their default ghost_mode."
         )
 
 

@@ -1,27 +1,37 @@
 """The discrete Laplacian of a function, and its values at points.
 
-Both are mostly called at every step of a loop. So each keeps its last set-up for a function, for
-as long as that function lives.
+Both are mostly called at every step of a loop. So each keeps its set-up, for as long as the
+function or its mesh lives.
 """
 
 import weakref
 import zlib
-from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..fem.point_evaluation import Points
 from ..problem.sensors import checked_points
 from ..runtime.parallel import together
-from .algebra import LinearSolver, Matrix, Watch, fixed_dofs, require_function, warn
+from .algebra import (
+    Conditions,
+    LinearSolver,
+    Matrix,
+    Watch,
+    fixed_dofs,
+    listed,
+    require_function,
+    warn,
+)
 
 # A mass matrix is well conditioned on any mesh, once it is scaled by its diagonal.
 _MASS_SOLVER = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-14}
+# A mesh keeps this many lists of points, so that a probe that moves does not fill the memory.
+_MOST_LISTS = 8
 
 
 class _Laplacian:
@@ -45,11 +55,10 @@ class _Laplacian:
 class _Places:
     """Of some `points`, the `indices` of those that this rank evaluates, and their `cells`."""
 
-    def __init__(self, mesh: Any, points: np.ndarray) -> None:
+    def __init__(self, mesh: Mesh, points: np.ndarray) -> None:
         titles = [f"Point {number}" for number in range(1, len(points) + 1)]
         located = Points(fem.functionspace(mesh, ("Lagrange", 1)), points, titles)
         warn(mesh.comm, located.notes)
-        self.points = points
         self.geometry = Watch([mesh.geometry.x])
         self.indices = np.flatnonzero([rank == mesh.comm.rank for rank, _ in located.homes])
         self.cells = np.array([located.homes[i][1].cell for i in self.indices], dtype=np.int32)
@@ -57,16 +66,16 @@ class _Places:
 
 
 _laplacians: weakref.WeakKeyDictionary[fem.Function, _Laplacian] = weakref.WeakKeyDictionary()
-_places: weakref.WeakKeyDictionary[fem.Function, _Places] = weakref.WeakKeyDictionary()
+_places: weakref.WeakKeyDictionary[Mesh, dict[bytes, _Places]] = weakref.WeakKeyDictionary()
 
 
-def discrete_laplacian(u: fem.Function, bcs: Iterable[fem.DirichletBC] = ()) -> fem.Function:
+def discrete_laplacian(u: fem.Function, bcs: Conditions = ()) -> fem.Function:
     """The new function `L` in the space of `u` with `(L, v) = -(grad u, grad v)`. Collective.
 
     That holds for every `v` that is zero at the dofs of `bcs`, where `L` is zero too.
     """
     require_function(u)
-    conditions = list(bcs) if isinstance(bcs, Iterable) else [bcs]
+    conditions = listed(bcs)
     if u not in _laplacians or _laplacians[u].bcs != conditions:
         _laplacians[u] = _Laplacian(u.function_space, conditions)
     laplacian = _laplacians[u]
@@ -87,12 +96,16 @@ def evaluate(u: fem.Function, points: ArrayLike) -> np.ndarray:
     mesh = u.function_space.mesh
     with together(mesh.comm):
         points = checked_points(points, mesh.topology.dim, mesh.geometry.dim, "points")
-    if len(set(mesh.comm.allgather(zlib.crc32(points.tobytes())))) > 1:
+    key = points.tobytes()
+    if len(set(mesh.comm.allgather(zlib.crc32(key)))) > 1:
         raise InputError("evaluate needs the same points on every rank.")
-    places = _places.get(u)
-    if not (places and np.array_equal(places.points, points)) or places.geometry.changed(mesh.comm):
+    known = _places.setdefault(mesh, {})
+    places = known.pop(key, None)
+    if places is None or places.geometry.changed(mesh.comm):
         places = _Places(mesh, points)
-        _places[u] = places
+    known[key] = places  # as the newest
+    if len(known) > _MOST_LISTS:
+        del known[next(iter(known))]
     u.x.scatter_forward()
     values = np.zeros((len(points), int(np.prod(u.ufl_shape))))
     values[places.indices] = _values(u, places)

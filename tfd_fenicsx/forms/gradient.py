@@ -27,7 +27,13 @@ from ..runtime.limits import require_memory
 from ..runtime.parallel import together
 from ..stepping.caputo import Memory, TimeGrid
 from .algebra import Changes, Watch, assemble_vector, inputs_of, owned_size, undo, values_of
-from .equation import Equation, derivative, require_no_view, with_fixed_quadrature
+from .equation import (
+    Equation,
+    derivative,
+    require_ghost_cells,
+    require_no_view,
+    with_fixed_quadrature,
+)
 
 # The relative change of u and the controls by which a dependence on them is found.
 _PROBE = 1e-3
@@ -106,6 +112,8 @@ class Adjoint:
         self._data = equation.inputs() + inputs_of(self._functionals.values(), [equation.u])
         self._check(controls, t)
         space = equation.u.function_space
+        for functional in self._functionals.values():
+            require_ghost_cells(functional, space.mesh)
         self._controls = [_Control(given, space.mesh) for given in controls]
         self._multiplier = fem.Function(space)
         lagrangian = ufl.replace(equation.form, {equation.form.arguments()[0]: self._multiplier})

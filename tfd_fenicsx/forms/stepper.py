@@ -5,7 +5,7 @@ import os
 import secrets
 import zipfile
 import zlib
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
@@ -21,7 +21,7 @@ from threadpoolctl import ThreadpoolController
 from ..errors import InputError, NumericalError, counted
 from ..runtime.parallel import on_root, together
 from ..stepping.caputo import Memory, Scales, TimeGrid
-from .algebra import Watch
+from .algebra import Conditions, Watch, listed
 from .equation import Equation
 from .gradient import Adjoint
 
@@ -58,7 +58,7 @@ class Stepper:
         times: ArrayLike,
         *,
         scheme: Literal["bdf2", "euler", "l1"] = "bdf2",
-        bcs: Iterable[fem.DirichletBC] = (),
+        bcs: Conditions = (),
         petsc: Mapping[str, Any] | None = None,
         update: Callable[[float], object] | None = None,
     ) -> None:
@@ -66,9 +66,8 @@ class Stepper:
             raise InputError("t must be a scalar Constant, as fem.Constant(mesh, 0.0) makes.")
         if not (update is None or callable(update)):
             raise InputError("update must be a function of the time.")
-        conditions = list(bcs) if isinstance(bcs, Iterable) else [bcs]
         self._grid = TimeGrid(times, scheme)
-        self._equation = Equation(F, u, conditions, petsc, self._grid.steps)
+        self._equation = Equation(F, u, listed(bcs), petsc, self._grid.steps)
         self._comm = self._equation.comm
         self._u = u
         self._t = t
