@@ -1,6 +1,7 @@
 import tracemalloc
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.special import binom, erfcx, gamma
 
@@ -84,6 +85,11 @@ def test_the_manuals_loop_has_the_order_of_its_scheme(scheme, order, cap):
         errors.append(abs(u - erfcx(1)))
     assert slope(1 / counts, errors) == pytest.approx(order, abs=0.05)
     assert errors[-1] < cap
+
+
+def test_a_frame_of_nullable_numbers_is_differentiated():
+    frame = pd.DataFrame({"a": [0, 1, 4], "b": [0, 0.5, 1]}).convert_dtypes()
+    assert caputo_derivative(frame, 1, 0.5) == pytest.approx(np.array([[2, 1], [6, 1]]))
 
 
 def test_a_function_is_refused():

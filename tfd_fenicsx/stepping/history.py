@@ -1,6 +1,7 @@
 """The weighted sum over all earlier steps."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from typing import Literal
 
 import numpy as np
@@ -33,7 +34,7 @@ def history_kind(kind: HistoryKind, steps: int) -> HistoryKind:
 
 
 def _real_array(values: ArrayLike) -> np.ndarray:
-    """`values` as an array. NumPy would never finish converting a DOLFINx function."""
+    """`values` as floats. NumPy would never finish converting a DOLFINx function."""
     entry = values
     while isinstance(entry, Sequence) and not isinstance(entry, str) and len(entry):
         entry = entry[0]
@@ -43,9 +44,10 @@ def _real_array(values: ArrayLike) -> np.ndarray:
             "expression. For a Caputo derivative in a form, use Dt and Stepper."
         )
     array = np.asarray(values)
-    if array.dtype.kind not in "biuf":
-        raise InputError(f"A history takes real numbers, not {array.dtype}.")
-    return array
+    if array.dtype.kind in "biufO":  # a frame of pandas' nullable numbers gives objects
+        with suppress(TypeError, ValueError):
+            return array.astype(float, copy=False)
+    raise InputError(f"A history takes real numbers, not {array.dtype}.")
 
 
 class History:
@@ -189,7 +191,7 @@ def caputo_derivative(
     >>> caputo_derivative([0.0, 1.0, 4.0], alpha=1, step=0.5).tolist()
     [2.0, 6.0]
     """
-    values = _real_array(values).astype(float)
+    values = _real_array(values)
     if values.ndim == 0 or len(values) < 2:
         raise InputError("A derivative needs at least two values.")
     history = History(alpha, step, len(values) - 1, scheme=scheme, other_orders=other_orders)
