@@ -214,6 +214,16 @@ def test_the_papers_methods_refuse_the_rest_with_the_reason(given, sensors, caus
         tfd.invert(sample(**given), [1, 2], [1, 1], sensors=sensors, method="marching")
 
 
+def test_a_shared_model_is_held_to_a_gain_that_is_a_callable():
+    problem = sample()
+    sensors = {"a": {"mean": "all", "gain": lambda t: 2 + t}}
+    model = tfd.reduce(problem, end=1, sensors=sensors)
+    tfd.solve(problem, end=1, steps=1, sensors=sensors, model=model)
+    others = {"a": {"mean": "all", "gain": lambda t: 3 + t}}
+    with pytest.raises(tfd.InputError, match="other sensors"):
+        tfd.solve(problem, end=1, steps=1, sensors=others, model=model)
+
+
 def test_a_shared_model_is_held_to_its_tables_and_sensors():
     problem, sensors = sample(source="inlet(t)", tables={"inlet": RAMP}), {"a": {"mean": "all"}}
     model = tfd.reduce(problem, end=1, sensors=sensors)

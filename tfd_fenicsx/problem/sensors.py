@@ -77,8 +77,9 @@ class Sensor:
 
         def facts(sensor: Sensor) -> list[Any]:
             place = sensor.support.given if sensor.support else np.asarray(sensor.point).tolist()
-            parts = sensor.gain, sensor.offset, sensor.lag
-            return [sensor.name, sensor.kind, place, *(part.tree for part in parts)]
+            # A callable has no tree, and a model holds only its value at t = 0.
+            parts = [x.tree or x.scalar({}) for x in (sensor.gain, sensor.offset, sensor.lag)]
+            return [sensor.name, sensor.kind, place, *parts]
 
         return facts(self) == facts(other)
 
