@@ -43,7 +43,7 @@ RANGES = {
 }
 WITHOUT_OPENGL = {"forward_1d", "inverse_1d", "inverse_2d", "inverse_3d", "form_paper"}
 # These run on two ranks, in one job, and the others in this process.
-PARALLEL = ("form_species", "form_wave")
+PARALLEL = ("forward_3d", "form_species", "form_wave")
 
 
 def peak_left():
