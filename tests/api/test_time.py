@@ -290,6 +290,7 @@ def test_the_fit_finds_the_weight_of_another_order():
         ([{"order": 0.5, "weight": -1}], "must not be negative"),
         ([{"order": 0.5, "weight": "t"}], "'t'"),
         ([(0.5, 1)], "must have its order and its weight"),
+        ([{"order": 0.5, "weight": 1, "decay": 1}], "decay"),
     ],
 )
 def test_bad_orders_are_refused(others, cause):

@@ -251,7 +251,7 @@ def test_a_line_source_gives_the_well_function(model):
         ({"coordinates": "polar"}, [], "Known: cartesian, cylindrical, spherical"),
         ({"capacity": "x - 0.5"}, [], "capacity must be a positive"),
         ({"point_sources": [{"point": [3], "rate": 1}]}, [], "Point source 1 at .* is outside"),
-        ({"point_sources": [{"point": [0]}]}, [], "a point and a rate"),
+        ({"point_sources": [{"point": [0]}]}, [], "its point and its rate"),
         (
             {"point_sources": [{"point": [1], "rate": 1}], "boundary": {"all": tfd.Dirichlet()}},
             [],

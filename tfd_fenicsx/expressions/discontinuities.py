@@ -153,10 +153,10 @@ def events(given: Coefficient, end: float, points: np.ndarray | None = None) -> 
     [[1.0, 1.0000000000000002]]
     """
     points = np.zeros((3, 1)) if points is None else points
-    if given.tree is None:
+    if given.tree is None and "t" in given.arguments:
         return _of_callable(given, end, points)
     others = {axis: (x.min(), x.max()) for axis, x in zip("xyz", points, strict=True)}
-    return _of_formula(given.name, given.tree, end, others | {"u": (0.0, 1.0)})
+    return _of_formula(given.name, given.tree or 0.0, end, others | {"u": (0.0, 1.0)})
 
 
 def _of_formula(name: str, tree: Tree, end: float, others: Boxes) -> Events:
@@ -171,7 +171,7 @@ def _of_formula(name: str, tree: Tree, end: float, others: Boxes) -> Events:
 
 def _of_callable(given: Coefficient, end: float, points: np.ndarray) -> Events:
     u = np.linspace(0, 1, points.shape[1] + 1)[1:]
-    of_time_alone = set(given.arguments) <= {"t"}
+    of_time_alone = given.uniform
 
     def at(time: float) -> float:
         try:
@@ -188,8 +188,6 @@ def _of_callable(given: Coefficient, end: float, points: np.ndarray) -> Events:
         values = np.array([at(time) for time in distinct.tolist()])[places]
         return values, values
 
-    if "t" not in given.arguments:
-        return _of_formula(given.name, 0.0, end, {})
     signal = Signal(extremes)
     times = first_times(end, _CALLABLE_BOXES if of_time_alone else _FIELD_BOXES)
     return Events(

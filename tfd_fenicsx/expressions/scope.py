@@ -152,8 +152,8 @@ def _required_arguments(function: Callable[..., Any]) -> list[str]:
 
 
 def _require_pairs(name: str, given: Sequence[Any]) -> None:
-    parts = [part for pair in given for part in (pair if _is_row(pair) else [pair])]
-    if len(given) > 1 and all(isinstance(part, numbers.Real) for part in parts):
+    rows = [row if isinstance(row, list | tuple | np.ndarray) else [row] for row in given]
+    if len(given) > 1 and all(isinstance(part, numbers.Real) for row in rows for part in row):
         raise InputError(
             f"{name} is a list of numbers. For measured values, put the rows in a file, name it "
             'under [tables], as in inlet = "inlet.csv", and write "inlet(t)" here. In Python, '
@@ -161,7 +161,3 @@ def _require_pairs(name: str, given: Sequence[Any]) -> None:
         )
     if not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in given):
         raise InputError(f"{name}: give a sum of terms as [(a(t), f(x)), ...].")
-
-
-def _is_row(given: Any) -> bool:
-    return isinstance(given, list | tuple | np.ndarray)

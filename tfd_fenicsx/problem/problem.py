@@ -2,7 +2,7 @@
 
 import copy
 import numbers
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields
 from functools import partial
 from typing import Any, Literal
@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 
-from ..errors import InputError, counted, require_choice, require_count
+from ..errors import InputError, counted, require_choice, require_count, require_keys
 from ..expressions.coefficient import Coefficient, Region
 from ..expressions.scope import FunctionLike, Scope, SumLike, require_names
 from ..expressions.table import RecordLike, Table
@@ -111,8 +111,8 @@ class Problem:
             if not isinstance(getattr(self, key), Mapping | None):
                 raise InputError(f"{key} must be a dict, such as {example}.")
         # Copies, so that a loop may reuse its dict for the next problem.
-        for key in _CONTAINERS:
-            object.__setattr__(self, key, _copied(getattr(self, key)))
+        for item in fields(self):
+            object.__setattr__(self, item.name, _copied(getattr(self, item.name)))
         require_names(self.parameters or (), self.tables or (), self.curves or ())
         # A slip in a formula shows now. The tables are read when the start time is known.
         scope = self.scope({name: Table(name) for name in self.tables or ()})
@@ -220,24 +220,6 @@ class Problem:
         )
 
 
-# The fields that may hold dicts, lists or arrays, and so are copied.
-_CONTAINERS = (
-    "other_orders",
-    "immobile",
-    "source",
-    "initial",
-    "diffusivity",
-    "velocity",
-    "absorption",
-    "capacity",
-    "point_sources",
-    "boundary",
-    "parameters",
-    "tables",
-    "curves",
-)
-
-
 def _copied(given: Any) -> Any:
     """New dicts, lists and arrays, around the same functions."""
     if isinstance(given, Mapping):
@@ -289,48 +271,46 @@ def _vector(scope: Scope, space: str, name: str, value: Any) -> list[Coefficient
     return [scope.coefficient(name, entry, space + "t") for entry in entries]
 
 
-def _other_terms(
-    scope: Scope, key: str, given: Any, kind: type[OtherOrder] | type[ImmobileZone]
-) -> list[OtherTerm]:
-    """Check a list of tables, each with the first two fields of `kind`, and perhaps its third."""
+def _entries(
+    key: str, given: Any, required: Sequence[str], allowed: Sequence[str], example: str
+) -> Sequence[Mapping[str, Any]]:
+    """Check the keys in a list of dicts. A single dict stands for a list of one."""
     entries = [given] if isinstance(given, Mapping) else given
-    names = [item.name for item in fields(kind)]
-    first, second = names[:2]
     if not isinstance(entries, list | tuple) or not all(
-        isinstance(entry, Mapping) and {first, second} <= set(entry) <= set(names)
-        for entry in entries
+        isinstance(entry, Mapping) and set(required) <= set(entry) for entry in entries
     ):
         raise InputError(
-            f"{key} must be a list, and each entry must have its {first} and its {second}, as in "
-            f"[{{ {first} = 0.5, {second} = 2 }}]."
+            f"{key} must be a list, and each entry must have its {' and its '.join(required)}, "
+            f"as in [{{ {example} }}]."
         )
-    terms = [
-        kind(
-            **{
-                name: scope.coefficient(f"The {name} of {key}[{index}]", entry[name], "")
-                for name in entry
-            }
-        )
-        for index, entry in enumerate(entries)
-    ]
-    for term in terms:
-        term.at(scope.values)
-    return terms
+    for index, entry in enumerate(entries):
+        require_keys(f"{key}[{index}]", entry, allowed)
+    return entries
+
+
+def _other_terms(
+    scope: Scope, key: str, given: Any, kind: type[OtherOrder] | type[ImmobileZone]
+) -> Iterator[OtherTerm]:
+    """Check a list of dicts, each with the first two fields of `kind`, and perhaps its third."""
+    names = [item.name for item in fields(kind)]
+    example = f"{names[0]} = 0.5, {names[1]} = 2"
+    for index, entry in enumerate(_entries(key, given, names[:2], names, example)):
+        parts = {
+            name: scope.coefficient(f"The {name} of {key}[{index}]", value, "")
+            for name, value in entry.items()
+        }
+        term = kind(**parts)
+        term.at(scope.values)  # refuses a value that is out of range
+        yield term
 
 
 def _point_sources(scope: Scope, given: Any, dimension: int) -> tuple[PointSource, ...]:
-    entries = [given] if isinstance(given, Mapping) else given
-    if not isinstance(entries, list | tuple) or not all(
-        isinstance(entry, Mapping) and set(entry) == {"point", "rate"} for entry in entries
-    ):
-        raise InputError(
-            "point_sources must be a list, and each entry must have a point and a rate, as in "
-            f"[{{ point = {[0.0] * dimension}, rate = 1 }}]."
-        )
+    keys = ("point", "rate")
+    example = f"point = {[0.0] * dimension}, rate = 1"
     return tuple(
         PointSource(
             checked_point(f"The point of point source {number}", entry["point"], dimension),
             scope.coefficient(f"The rate of point source {number}", entry["rate"], "t"),
         )
-        for number, entry in enumerate(entries, 1)
+        for number, entry in enumerate(_entries("point_sources", given, keys, keys, example), 1)
     )
