@@ -18,7 +18,7 @@ from ..expressions.formula import Values, evaluate
 from ..problem.equation import Equation
 from ..problem.experiment import Experiment
 from ..problem.ranges import Ranges
-from ..problem.splitting import Splitter, VaryingTerm, continued
+from ..problem.splitting import Splitter, VaryingTerm, levelled, mirrored
 from ..runtime.parallel import together
 from .coefficients import UflCoefficients, require_own_mesh
 from .forms import DIFFUSION, MASS, NEUMANN, REACTION, ROBIN, SOURCE
@@ -39,6 +39,8 @@ _INTEGRANDS = {
 }
 # Beside a jump, a finite element function undershoots by up to about this share of the jump.
 _UNDERSHOOT = 0.3
+# Within this share of the data's largest value from u = 0, a source is replaced by its chord.
+_CHORD = 1e-7
 # A forward difference over this share of the largest u is right to about as many digits.
 _DIFFERENCE = 1e-8
 
@@ -93,18 +95,20 @@ def _guarded(term: VaryingTerm, equation: Equation, ranges: Ranges) -> VaryingTe
     if coefficient.tree is None or "u" not in coefficient.arguments:
         return term
     highest = ranges.of_data(equation)[1]
-    lowest = -_UNDERSHOOT * (highest if 0 < highest < np.inf else 1.0)
+    known = 0 < highest < np.inf
+    lowest = -_UNDERSHOOT * (highest if known else 1.0)
     # Interval arithmetic finds a pole, but leaves out where a formula is undefined.
     middle = dict(zip("xyz", ranges.box.mean(axis=0), strict=True))
     point = {**coefficient.nominal, **middle, "t": ranges.end / 2, "u": lowest}
     bounds = [*ranges.of(coefficient, (lowest, 0.0)), evaluate(coefficient.tree, point)]
     signed = term.reference is not None and (term.entry is None or len(set(term.entry)) == 1)
     bearable = np.isfinite(bounds).all() and not (signed and min(bounds) <= 0)
-    if bearable or not ranges.not_negative(equation):
+    defined_at_zero = np.isfinite(ranges.of(coefficient)).all()
+    if bearable or not (defined_at_zero and ranges.not_negative(equation)):
         return term
-    return replace(
-        term, coefficients=(continued(coefficient, level=signed), *term.coefficients[1:])
-    )
+    width = float(_CHORD * highest if known else np.finfo(float).tiny)
+    guarded = levelled(coefficient) if signed else mirrored(coefficient, width)
+    return replace(term, coefficients=(guarded, *term.coefficients[1:]))
 
 
 def _sum(first: ufl.Form, second: ufl.Form) -> ufl.Form:

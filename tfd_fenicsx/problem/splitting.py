@@ -192,19 +192,24 @@ def _parted(term: Term) -> Iterator[Term]:
         yield replace(term, coefficient=Coefficient.of_tree(whole.name, total, whole.nominal))
 
 
-def continued(coefficient: Coefficient, level: bool) -> Coefficient:
-    """A formula g(u) that is continued below u = 0: as a `level`, or else as `2 g(0) - g(-u)`.
+def _at(u: formula.Tree, tree: formula.Tree) -> formula.Tree:
+    """A tree with another in the place of u."""
+    if isinstance(tree, tuple):
+        return (tree[0], *(_at(u, operand) for operand in tree[1:]))
+    return u if tree == "u" else tree
 
-    The latter has no kink, and draws u back to zero as g does from above.
+
+def levelled(coefficient: Coefficient) -> Coefficient:
+    """A formula g(u) that is g(0) below u = 0."""
+    return replace(coefficient, tree=_at(("max", "u", 0.0), coefficient.tree or 0.0))
+
+
+def mirrored(coefficient: Coefficient, width: float) -> Coefficient:
+    """A formula g(u) that is `2 g(0) - g(-u)` below u = 0, and its chord where `|u| < width`.
+
+    That draws u back to zero as g does from above, and has a finite slope even for `sqrt(u)`.
     """
-
-    def at(u: formula.Tree, tree: formula.Tree) -> formula.Tree:
-        if isinstance(tree, tuple):
-            return (tree[0], *(at(u, operand) for operand in tree[1:]))
-        return u if tree == "u" else tree
-
-    assert coefficient.tree is not None
-    tree = at(("max", "u", 0.0), coefficient.tree)
-    if not level:
-        tree = ("-", ("*", 2.0, tree), at(("abs", "u"), coefficient.tree))
-    return replace(coefficient, tree=tree)
+    tree = coefficient.tree or 0.0
+    size = ("max", ("abs", "u"), width)
+    rise = ("-", _at(size, tree), _at(0.0, tree))
+    return replace(coefficient, tree=("+", _at(0.0, tree), ("*", rise, ("/", "u", size))))
