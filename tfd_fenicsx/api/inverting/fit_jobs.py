@@ -37,7 +37,7 @@ from ..forward.runs import on_adaptive_steps
 from ..forward.timing import Timing
 from ..results.assembly import OnTheMesh, by_time, on_the_mesh, snapshot_steps
 from .free_curves import FitTask
-from .mesh_check import MeshError, affordable, error_bound, finer_model
+from .mesh_check import MeshError, affordable, error_bound, finer_model, same_mesh_model
 
 _ALPHA_LEEWAY = 0.4  # the first basis serves orders this far from the guess
 _FIELD_STEPS = 2048  # on which the snapshots lie. A long record splits each into parts.
@@ -186,11 +186,12 @@ class ReducedJob(Job):
         )
         if finer is None:
             return None
+        same = same_mesh_model(self._builder, reduction, result.values, outcome.span)
 
         def error(iterate: Iterate) -> np.ndarray:
             steps = forward.coarsened(iterate, COARSE)
             theirs = forward.readings(iterate, steps, finer.model)
-            return forward.flat(theirs) - forward.predict(iterate, steps)
+            return forward.flat(theirs) - forward.flat(forward.readings(iterate, steps, same))
 
         return error
 

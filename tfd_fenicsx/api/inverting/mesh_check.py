@@ -19,6 +19,7 @@ from ...inverse.forward.forward_map import COARSE, Iterate
 from ...inverse.forward.reduced_map import ReducedForwardMap
 from ...models.build import ModelBuilder
 from ...models.common import factor_table
+from ...models.reduced_order import ReducedModel
 from ...models.reduction.error_estimate import ShiftRange
 from ...models.reduction.failure import NotReducible
 from ...models.reduction.reductor import Reduction
@@ -120,6 +121,22 @@ def finer_model(
             return None
     reduction.finer.append((used, finer))
     return finer
+
+
+def same_mesh_model(
+    builder: ModelBuilder, reduction: Reduction, values: Values, span: ShiftRange
+) -> ReducedModel | None:
+    """The model to compare `finer_model` with, or None for the fit's own. Collective.
+
+    A basis that only serves the readings has an error of its own, which no finer mesh removes.
+    """
+    if reduction.goal.fields or reduction.experiment.equation.training_reason:
+        return None
+    used = {name: values[name] for name in reduction.experiment.used | reduction.experiment.curves}
+    try:
+        return replace(builder, model="reduced", values=used).reduced(span, _TOLERANCE).model
+    except NotReducible:
+        return None
 
 
 def _finer_hyper_reduction(

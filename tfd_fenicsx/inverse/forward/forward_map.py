@@ -106,9 +106,9 @@ def shortest_time(data: Data) -> float:
     return min(float(data.samples[0]), _SHORTEST_TIME * data.end)
 
 
-def span_of(data: Data, alpha: float, lowest: float, highest: float = 0.0) -> ShiftRange:
+def span_of(data: Data, alpha: float, lowest: float) -> ShiftRange:
     """The rates that a model must resolve for this data."""
-    return ShiftRange.of(alpha, data.end, shortest_time(data), lowest, highest)
+    return ShiftRange.of(alpha, data.end, shortest_time(data), lowest, 0.0)
 
 
 class ForwardMap(ABC):

@@ -26,7 +26,10 @@ _BAND = 1e3
 
 @dataclass(frozen=True)
 class ShiftRange:
-    """The rates from `slow = 1/T^alpha` to `fast = (2/tau)^alpha`, and the potential's range."""
+    """The rates from `slow = 1/T^alpha` to `fast = (2/tau)^alpha`, and the potential's range.
+
+    They are `speed` times those of the run, if they are meant for a model that is so much quicker.
+    """
 
     slow: float
     fast: float
@@ -34,6 +37,7 @@ class ShiftRange:
     lowest: float = 0.0
     highest: float = 0.0
     others: Orders = ()
+    speed: float = 1.0
 
     @classmethod
     def of(
@@ -63,6 +67,10 @@ class ShiftRange:
         slow = below * self.slow
         lowest = below * self.lowest
         return ShiftRange(slow, above * self.fast, self.alpha, lowest, above * self.highest, others)
+
+    def quickened(self, speed: float) -> "ShiftRange":
+        """The range of the same run, for a model whose rates are `speed` times as high."""
+        return replace(self.scaled(speed, speed), speed=speed)
 
     def symbol(self, rate: Any) -> Any:
         """The Laplace symbol of the whole derivative, where `z^alpha` is `rate`."""

@@ -132,9 +132,7 @@ class ParametricModel:
         if not self._moved(reduction.basis_parameters, values, 0 if fields else _NEAR):
             own = reduction.experiment.scope.values
             slower = reduction.projection.speed(own) / reduction.projection.speed(values)
-            excess = reduction.goal.excess(
-                reduction.estimator.at(values), span.scaled(slower, slower)
-            )
+            excess = reduction.goal.excess(reduction.estimator.at(values), span.quickened(slower))
             if excess.max() <= reduction.goal.spare:
                 return False
         self.leader.call(self._rebuild, values, span)

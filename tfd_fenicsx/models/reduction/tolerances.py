@@ -26,6 +26,9 @@ _SLOWER_POLE = 0.25
 _LOOKS = 512
 # An error at the Laplace variable z is seen for this many times 1/z after an input has changed.
 _MEMORY = 3
+# A later change counts this many times. A wave's z is imaginary, where the error is larger than at
+# the test shifts; and its error repeats, so that all of it may move one parameter.
+_LATER = 5
 
 
 @dataclass(frozen=True)
@@ -109,12 +112,13 @@ class OutputTolerance:
             means = (integral - np.interp(times - lag, times, integral)) / lag
             so_far, earlier = np.interp([self.times, self.times - lag], times, integral)
             sizes.append(abs(means).max())
-            changes.append((at_samples - (so_far - earlier) / lag) ** 2 @ self.present)
+            weights = np.where(self.times > lag, _LATER, 1)
+            changes.append((weights * (at_samples - (so_far - earlier) / lag)) ** 2 @ self.present)
         return np.array(sizes), np.array(changes)
 
     def _inputs(self, estimator: Estimator, span: ShiftRange) -> tuple[np.ndarray, np.ndarray]:
         """The results of `_input` at the rates of `span`, with a last axis for the inputs."""
-        lags = np.minimum(_MEMORY / span.rates ** (1 / span.alpha), self.times[-1])
+        lags = np.minimum(_MEMORY / (span.rates / span.speed) ** (1 / span.alpha), self.times[-1])
         sizes = np.zeros((lags.size, len(estimator.roles)))
         changes = np.zeros((lags.size, self.noise.size, len(estimator.roles)))
         known: dict[Any, tuple[np.ndarray, np.ndarray]] = {}
