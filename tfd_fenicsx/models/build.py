@@ -28,8 +28,7 @@ from ..stepping.grid import Grid
 from ..stepping.history import HistoryKind, history_kind
 from ..stepping.newton import NOT_CONVERGED
 from .full_order import FullModel
-from .reduction.error_estimate import ShiftRange
-from .reduction.failure import NotReducible
+from .reduction.error_estimate import NotReducible, ShiftRange
 from .reduction.parametric import ParametricModel
 from .reduction.reductor import TYPICAL_BASIS, Reduction, Reductor
 from .reduction.tolerances import StateTolerance, Tolerance

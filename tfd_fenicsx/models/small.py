@@ -26,8 +26,7 @@ from .nonlinear import NonlinearFamily
 from .point_terms import PointTerm, derivative_axes, operand_of
 from .reduced_order import ReducedModel
 from .reduction.affine_model import AffineTerm
-from .reduction.error_estimate import ShiftRange
-from .reduction.failure import NotReducible
+from .reduction.error_estimate import NotReducible, ShiftRange
 from .reduction.inputs import Memo
 from .reduction.parametric import ParametricModel
 from .reduction.reductor import Reduction, Reductor

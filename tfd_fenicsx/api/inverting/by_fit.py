@@ -7,7 +7,7 @@ from dataclasses import replace
 from ...errors import InputError, Interrupted, Note, NumericalError, TfdError, about_case, in_case
 from ...inverse.fit.findings import FinishedFit, FitResult
 from ...inverse.fit.run import run_fit
-from ...models.reduction.failure import NotReducible
+from ...models.reduction.error_estimate import NotReducible
 from ...runtime.parallel import Leader
 from ..results.joint import JointRecovery
 from ..results.recovery import Recovery

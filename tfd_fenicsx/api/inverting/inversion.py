@@ -17,7 +17,7 @@ from ...io.records.frames import is_frame
 from ...io.records.read import Record
 from ...io.records.source import reading_once
 from ...models.build import ModelBuilder
-from ...models.reduction.failure import NotReducible
+from ...models.reduction.error_estimate import NotReducible
 from ...problem.experiment import Experiment
 from ...problem.problem import Problem
 from ...problem.profiles import FILE_NAME_RULE, is_file_name

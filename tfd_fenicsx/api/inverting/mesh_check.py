@@ -20,8 +20,7 @@ from ...inverse.forward.reduced_map import ReducedForwardMap
 from ...models.build import ModelBuilder
 from ...models.common import factor_table
 from ...models.reduced_order import ReducedModel
-from ...models.reduction.error_estimate import ShiftRange
-from ...models.reduction.failure import NotReducible
+from ...models.reduction.error_estimate import NotReducible, ShiftRange
 from ...models.reduction.reductor import Reduction
 from ...models.reduction.tolerances import StateTolerance
 from ...models.small import HyperReduction

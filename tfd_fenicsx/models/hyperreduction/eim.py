@@ -27,7 +27,7 @@ from ...runtime.parallel import on_root
 from ...runtime.watch import checkpoint
 from ...stepping.compiled.newton import TermMatrices
 from ..point_terms import PointTerm, derivative_axes, operand_of
-from ..reduction.failure import NotReducible
+from ..reduction.error_estimate import NotReducible
 from ..reduction.inputs import Inputs
 from .training import Snapshots, Trajectory
 

@@ -23,8 +23,7 @@ from ...problem.experiment import Experiment
 from ...problem.sensors import calibration
 from ...runtime.parallel import on_root
 from ...runtime.watch import checkpoint
-from ..reduction.error_estimate import ShiftRange
-from ..reduction.failure import NotReducible
+from ..reduction.error_estimate import NotReducible, ShiftRange
 from ..reduction.krylov import RationalKrylovBasis
 from ..reduction.tolerances import StateTolerance, Tolerance
 from ..small import HyperReduction, NonlinearReductor

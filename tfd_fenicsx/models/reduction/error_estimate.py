@@ -12,6 +12,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from ...errors import NumericalError
 from ...expressions.coefficient import Coefficient
 from ...expressions.formula import Values
 from ...problem.derivative import Derivative, Orders, symbol
@@ -22,6 +23,17 @@ _SHIFTS = 16
 # the error. The shifts are then served in bands of the second ratio.
 _ONE_POLE = 1e5
 _BAND = 1e3
+
+
+class NotReducible(NumericalError):
+    """There is no small model of this run. `reason` can follow "because"."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(f"The reduced model does not converge, because {reason}.")
+        self.reason = reason
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.reason,), vars(self)
 
 
 @dataclass(frozen=True)
