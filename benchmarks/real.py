@@ -146,15 +146,21 @@ def judge_levels(entry, result):
 
 
 def judge_logged(entry, result):
-    logged = tfd.read_record(EXPERIMENTS / entry.folder / entry.file, columns=[1, entry.column])
     found = result.curves[entry.curve]
-    truth = np.interp(result.times, logged.times, logged.readings[:, 0])
+    if entry.gauge:
+        truth = np.interp(result.times, *entry.gauge)
+    else:
+        logged = tfd.read_record(EXPERIMENTS / entry.folder / entry.file, columns=[1, entry.column])
+        truth = np.interp(result.times, logged.times, logged.readings[:, 0])
     distance = np.sqrt(np.mean((found.values - truth) ** 2))
     band = np.sqrt(np.mean((found.upper - found.lower) ** 2)) / 2
     inside = np.mean((found.lower <= truth) & (truth <= found.upper))
     row = [entry.name, shown(distance), entry.distance, f"{band:.3g}", f"{inside:.0%}"]
     targets = {f"a distance of at most {entry.distance}": distance <= entry.distance}
     targets["the verdict that it varies"] = found.constant.probability < VARIES
+    if entry.held:
+        held = np.mean((found.outer_lower <= truth) & (truth <= found.outer_upper))
+        targets[f"an outer band that holds {entry.held:.0%}"] = held >= entry.held
     return {"Logged curves": [[*row, shown(misfit(result)), codes(result)]]}, targets
 
 

@@ -68,12 +68,16 @@ class Logged(Entry):
 
     Attributes:
         distance: the largest root mean square distance from that which is allowed.
+        gauge: in place of a column, the times and the values of a published gauge.
+        held: the least share of the logged values that the outer band must hold.
     """
 
     curve: str
-    file: str
-    column: str
     distance: float
+    file: str = ""
+    column: str = ""
+    gauge: tuple[tuple[float, ...], tuple[float, ...]] | None = None
+    held: float = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -172,6 +176,24 @@ RECORDS = (
     ),
     Logged("plate", "plate", **FLUX),
     Logged("plate-doubted", "plate", changes=DOUBTED, **FLUX),
+    Logged(
+        "copper_disc",
+        "copper_disc",
+        curve="q",
+        gauge=((5.5, 35, 90, 150), tuple(49_300 * share for share in (0.940, 0.960, 0.983, 0.995))),
+        distance=2000,
+        held=1.0,
+    ),
+    Logged(
+        "board-curve",
+        "board",
+        "curve.toml",
+        curve="Ts",
+        file="Black-Insulation_q50_Temp.csv",
+        column="Temperature_x_5-72mm",
+        distance=30,  # a regression value: the conductivity is the data sheet's
+    ),
+    Constants("board", "board", "constants.toml", independent={"k533": 0.05555}),
     Constants(
         "dalem",
         "dalem",

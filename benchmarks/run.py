@@ -308,6 +308,7 @@ def main():
     parts = {
         "ttim": rows.against_ttim,
         "commands": rows.whole_commands,
+        "nonlinear": rows.small_nonlinear,
         "long": rows.long_records,
         "parameters": rows.many_parameters,
         "measurements": rows.many_measurements,

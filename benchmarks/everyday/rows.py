@@ -19,6 +19,17 @@ TFD = [sys.executable, "-m", "tfd_fenicsx"]
 LAST_RELEASE = "220f256"
 FIRST_RELEASE = "41b0453"
 WITH_NUMBA = os.environ.copy()  # TTim needs it, and `hide_numba` keeps it from all other processes
+NONLINEAR_IMPORTS = {"board": 15, "board-curve": 30, "ti_zr": 10}  # the most that each may take
+# Oxygen enters a slab that consumes it, and is used up halfway.
+STIFF_UPTAKE = """
+parameters.K = 0.01
+mesh = { box = [[0], [1]], cells = 100 }
+equation = { alpha = 1, source = "-8*u/(u + K)" }
+boundary.xmin.dirichlet = 1
+time.end = 4
+sensors.points = [[0.25], [0.75]]
+output = { plots = false, snapshots = 0 }
+"""
 
 
 def hide_numba(folder):
@@ -110,8 +121,22 @@ def whole_commands(bench):
             entry.changes or isinstance(entry, Joint)
         ):
             most = 6 if isinstance(entry, Constants) or entry.name == "office" else 10
+            most = NONLINEAR_IMPORTS.get(entry.name, most)
             command = invert(bench, case_of(bench, entry))
             against_an_import(bench, f"`{entry.name}`", command, most)
+
+
+def small_nonlinear(bench):
+    case = bench.folder / "stiff_uptake.toml"
+    case.write_text(STIFF_UPTAKE)
+    for half, most in ((0.01, 5), (1e-4, 15)):
+        out = bench.folder / "results" / "stiff_uptake"
+        command = [*TFD, "solve", case, "--out", out, f"--set=parameters.K={half}"]
+        against_an_import(bench, f"A stiff uptake, K = {half:g}", command, most)
+    command = invert(bench, EXAMPLES / "couple" / "case.toml")
+    mpirun = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
+    ratio = quickest([mpirun, "-n", "2", *command]) / quickest(command)
+    bench.add("A 1D fit of a diffusivity of u", "2 ranks / 1 rank", ratio, "<= 1.3")
 
 
 def long_records(bench, rows=10_000):
