@@ -446,3 +446,13 @@ def test_a_schedule_with_no_rows_at_night_is_not_refused(folder):
     people = [0, 5, 9, 9, 3, 8, 9, 9, 6, 2, 0] * 3
     problem = sample(source="people(t)", tables={"people": (hours, people)})
     assert Sources.of(problem, 8, end=58).scope.tables["people"](25) == 0
+
+
+def test_two_sensors_take_their_own_tables_from_one_file(folder):
+    write(folder, log_csv="t,a\n1,1.5\n2,2.5\n\nt (min),b\n60,7.5\n180,8.5\n")
+    sensors = {
+        name: {"point": [0], "data": {"file": folder / "log.csv", "columns": [time, name]}}
+        for time, name in (("t", "a"), ("t (min)", "b"))
+    }
+    data, _ = merged(sensors, unit="h")
+    np.testing.assert_array_equal(data.values.T, [[1.5, 2.5, np.nan], [7.5, np.nan, 8.5]])

@@ -101,6 +101,7 @@ def test_noise_follows_its_rows(read):
         ("timestamp/s,c [mg/L]", ("s", "mg/L")),
         ("time_h,c / mM", ("h", "mM")),
         ("Timestamp,u", ("", "")),
+        ("t,u\n\n(min),(K)\n", ("min", "K")),
         ("Time_Hours,u", ("Hours", "")),
         ("Time..min.,u", ("min", "")),
         ("time_secs,u", ("secs", "")),

@@ -268,3 +268,15 @@ def test_an_offset_after_a_blank_is_no_reading(read):
 def test_the_name_says_what_a_clock_of_two_parts_counts(read, name, last):
     record = read(f"{name},u\n00:00,1.5\n12:00,2.5\n25:30,3.5\n")
     assert (record.times[-1], record.notes) == (last, ())
+
+
+def test_a_reading_does_not_take_the_place_of_ranges_of_depth(read):
+    with pytest.raises(InputError, match=r"'0-1' .* is not a position"):
+        read("Depth,Cl,S\n0-1,0.5,3.5\n1-2,1.0,2.5\n2-3,1.5,2.1\n", axis="x", sensors=1)
+
+
+def test_two_sensors_that_take_turns_between_tabs_are_not_merged(read):
+    content = "t\ta\tb\n0\t1.5\n1\t\t7.5\n2\t1.6\n3\t\t7.6\n"
+    with pytest.raises(InputError, match="2 cells where the other rows have 3"):
+        read(content)
+    assert values(read("t\tu\n1\t\t1.5\n100000000\t2.5\n")) == ([1, 1e8], [[1.5, 2.5]])

@@ -111,6 +111,8 @@ def _with_axis(
         finer = _finer_clock(table, axis, clocks)
         axis = axis if finer is None else finer
         axis_parts = time_parts(table, axis) + _twins(table, axis)
+    if certainty != "sure":
+        _refuse_text_as_axis(table, [at for at in free if at < axis], source)
     free = [at for at in free if at not in axis_parts]
     # After the time, a column n, i or k is a reading.
     spare = [at for at in counters if at < axis or table.names[at] not in list("nik")]
@@ -120,17 +122,6 @@ def _with_axis(
     if table.kinds[axis] == "time":  # a count of milliseconds beside stamps is another clock
         spare += [at for at in usable if _nanoseconds(table.names[at])]
 
-    # Stamps of an unknown form are text, and a reading must not take their place.
-    texts = [at for at in free if at < axis and table.kinds[at] == "text"]
-    dated = [
-        at for at in texts if _DATE_NAME.search(table.names[at]) and not _is_constant(table, at)
-    ]
-    if dated and certainty != "sure" and options.axis == "t":
-        raise source.error(
-            f"{quoted(table.cells(dated[0], 1)[0])} in column {table.listed(dated[:1])} is not a "
-            "time. Write it like 2024-03-31 14:05:09, or name another with columns = [...].",
-            table.lines[0],
-        )
     named_as_sensor = split_unit(table.names[axis])[0] in options.names and certainty != "sure"
     if certainty == "doubt" or named_as_sensor or finer is not None:
         readings = [at for at in free if at in usable and at not in spare][: options.sensors]
@@ -149,6 +140,20 @@ def _with_axis(
             f"took column {table.listed([axis])} as the {options.word}. If not, set columns."
         )
     return choice
+
+
+def _refuse_text_as_axis(table: Table, columns: list[int], source: Source) -> None:
+    """Stamps of an unknown form and ranges such as 0-5 are text. No reading may replace them."""
+    along_x = source.options.axis == "x"
+    for at in columns:
+        named = (POSITION_NAME.match if along_x else _DATE_NAME.search)(table.names[at])
+        if named and table.kinds[at] == "text" and not _is_constant(table, at):
+            raise source.error(
+                f"{quoted(table.cells(at, 1)[0])} in column {table.listed([at])} is not a "
+                f"{source.options.word}. Write it like {2.5 if along_x else '2024-03-31 14:05:09'}"
+                ", or name another with columns = [...].",
+                table.lines[0],
+            )
 
 
 def _with_sensors(

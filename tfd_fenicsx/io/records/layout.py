@@ -107,8 +107,11 @@ def find_layout(sample: Sequence[str], source: Source) -> Layout:
     plain = (mark for mark in "\t;|" if 2 * len(tables[mark]) > most_rows(least))
     separator = next(plain, None) or max(", ", key=merit)
     widths = {mark: Counter(map(len, rows)) for mark, rows in tables.items()}
-    if separator == "\t" and len(widths["\t"]) > 1 and len(widths[" "]) == 1:
-        separator = " "  # tabs that align
+    # Tabs may only align the cells, unless a line, such as that of the names, fills all columns.
+    widest = max(widths["\t"], default=0)
+    filled = any(all(row) and len(row) == widest for row in by_separator["\t"])
+    if separator == "\t" and len(widths["\t"]) > 1 and len(widths[" "]) == 1 and not filled:
+        separator = " "
     source.limit(max(widths[separator]), MAX_COLUMNS, "columns")
     _, width = max((count, width) for width, count in widths[separator].items())
     rows = [row for row in tables[separator] if len(row) == width]
@@ -199,10 +202,11 @@ def find_names(
     titled = [at for at, cells in rows.items() if sum(map(bool, cells)) >= least or not cells[0]]
     number = max(titled, key=merit, default=0)
     names = rows.get(number, [])
-    units = rows[number + 1] if number + 1 in worded else []
-    skipped = [
-        (at, line) for at, line in head if at not in {number, number + bool(units), *comments}
-    ]
+    below = next((at for at, _ in head if at > number), 0)
+    has_units = below in worded and (below == number + 1 or is_unit(rows[below][layout.keys[0]]))
+    units = rows[below] if has_units else []
+    used = {number, below if has_units else number, *comments}
+    skipped = [(at, line) for at, line in head if at not in used]
 
     if not names and skipped and layout.separator == "," and "." not in "".join(layout.example):
         at, line = skipped[-1]
