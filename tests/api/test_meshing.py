@@ -260,6 +260,27 @@ def test_a_profile_and_the_fields_follow_the_refined_mesh():
     assert result.snapshots.space.dofmap.index_map.size_global == result.mesh.dofs > 13
 
 
+def test_a_joint_fit_refines_only_the_mesh_that_needs_it():
+    times = 1e-3 * np.arange(1, 51)
+    noise = 1e-4 * np.random.default_rng(0).standard_normal((2, times.size))
+    stated = {
+        "alpha": 1,
+        "diffusivity": "D",
+        "boundary": WET_FACE,
+        "parameters": {"D": {"guess": 2}},
+    }
+    cases = [
+        {
+            "problem": tfd.Problem(tfd.box_mesh([[0], [1]], cells), degree=3, **stated),
+            "data": (times, data),
+        }
+        for cells, data in zip((2, 50), uptake(times) + noise, strict=True)
+    ]
+    result = tfd.invert(cases, sensors=MASS, potential=0)
+    assert [case.mesh.origin for case in result.cases.values()] == ["refined", "stated"]
+    assert abs(result.parameters["D"].value - 1) < 3 * result.parameters["D"].error < 1e-3
+
+
 CASE = """
 [mesh]
 box = [[0, 0], [1, 1]]

@@ -22,13 +22,12 @@ _SLACK = 1e-12
 
 @dataclass(frozen=True, eq=False)
 class Timing:
-    """Checked. Without `steps`, `tolerance` rules. Without `times`, the rows are the steps.
+    """Checked. `tolerance` is that of adaptive steps. Without `times`, the rows are the steps.
 
     A `trial` run only serves to judge a mesh, so it is not repeated for its weak sensors.
     """
 
     end: float
-    steps: int | None
     tolerance: float
     times: np.ndarray | None
     snapshots: int | np.ndarray
@@ -54,8 +53,9 @@ class Timing:
         rows = None if times is None else _checked_times("times", times, end)
         if rows is not None and not rows.size:
             raise InputError("times is empty. Leave it out for a row at every step.")
-        steps = None if steps is None else require_count("steps", steps)
-        return cls(end, steps, checked_tolerance(tolerance), rows, kept)
+        if steps is not None:
+            require_count("steps", steps)
+        return cls(end, checked_tolerance(tolerance), rows, kept)
 
     @property
     def snapshot_count(self) -> int:

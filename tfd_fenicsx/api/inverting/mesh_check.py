@@ -290,7 +290,7 @@ def _surplus(task: FitTask, values: Values) -> Surplus:
     potential = task.unknown.potential.at(values)
     read = np.r_[data.times[data.present.any(axis=1)], data.profile_times]
     times = meshing.survey_times(builder, potential, read, data.end)
-    timing = Timing(data.end, None, _ROUGH_STEPS, times, times, trial=True)
+    timing = Timing(data.end, _ROUGH_STEPS, times, times, trial=True)
     run = on_adaptive_steps(potential, builder, timing)
     if run.partial:
         raise Interrupted
