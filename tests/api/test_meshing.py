@@ -306,3 +306,14 @@ def test_a_case_without_cells_says_what_it_used_and_its_fields_load(tmp_path):
     x = ufl.SpatialCoordinate(field.function_space.mesh)[0]
     exact = np.exp(-0.1 * np.pi**2) * ufl.cos(np.pi * x)
     assert fem.assemble_scalar(fem.form((field - exact) ** 2 * ufl.dx)) < 1e-4**2
+
+
+def test_a_case_without_a_mesh_or_a_sensor_is_fitted(tmp_path):
+    case = 'parameters.k.guess = 1\nequation = { alpha = 1, initial = 1 }\ninverse.potential = "k"'
+    (tmp_path / "case.toml").write_text(case)
+    times = np.linspace(0, 1, 30)
+    readings = np.exp(-3 * times) + 1e-3 * np.random.default_rng(0).standard_normal(times.size)
+    np.savetxt(tmp_path / "u.txt", np.c_[times, readings])
+    options = ["--data", "u.txt", "--set", "output.plots=false", "--out", "out"]
+    assert "a well-mixed body" in cli("invert", "case.toml", *options, cwd=tmp_path).stdout
+    assert tfd.load(tmp_path / "out").parameters["k"].value == pytest.approx(3, abs=0.01)

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ..api.forward.meshing import sensors_of
 from ..api.inputs.measurements import Measurements
 from ..api.inputs.sources import Sources, layout_notes
 from ..api.invert import invert
@@ -46,6 +47,7 @@ class CaseInversion:
         with reading_once():
             run = Run("invert", case, out, terminal, names, files)
             problem = run.problem()
+            sensors = sensors_of(problem, sensors)
             common = data and case.common_record(data)
             measured = Measurements.read(problem, sensors, common, keys.inverse.interval)
         self.run = run
@@ -146,7 +148,7 @@ def _sensors_and_record(case: Case, data: Path | None) -> tuple[dict[str, Any], 
     """Where every sensor has a file of its own, `--data` takes the place of them all."""
     sensors = case.sensors()
     named = [entry for name, entry in sensors.items() if name != "points"]
-    all_own = sensors["points"] == [] and all("data" in entry for entry in named)
+    all_own = named and sensors["points"] == [] and all("data" in entry for entry in named)
     if data is None and (case.keys.inverse.data or not all_own):
         return sensors, case.file(case.required("inverse.data"))
     if data is None and case.keys.inverse.unit:

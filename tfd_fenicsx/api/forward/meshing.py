@@ -21,7 +21,7 @@ from ...fem.subdomains import Boundary
 from ...models.build import ModelBuilder, ModelLike
 from ...models.reduction.reductor import Reduction
 from ...problem.problem import Problem
-from ...problem.sensors import SensorsLike, calibration, named_sensors, plain_points
+from ...problem.sensors import calibration, named_sensors, plain_points
 from ...runtime.parallel import on_root
 from ...stepping.adaptive import ToleranceError
 from ..inputs.records import Clock
@@ -283,9 +283,7 @@ def _trial(run: Runner, builder: ModelBuilder, clock: Clock, timing: Timing) -> 
     return solution
 
 
-def sensors_of(
-    problem: Problem, sensors: SensorsLike | None, model: ModelLike = "auto"
-) -> SensorsLike | None:
+def sensors_of(problem: Problem, sensors: Any, model: ModelLike = "auto") -> Any:
     """The stated sensors; or else those of a finished model, or the u of a well-mixed body."""
     if sensors is None and isinstance(model, Reduction):
         return model.experiment.stated_sensors
