@@ -295,6 +295,7 @@ def test_bad_input_is_refused():
         ({"F": other.form()}, "space of u"),
         ({"F": F + tfd.Dt(rod.q, 0.5) * v * dx}, "another Function"),
         ({"F": F + view * v * dx}, "view of u"),
+        ({"F": F + other.q * v * dx(rod.mesh)}, "another mesh"),
         ({"u": 2 * u}, "must be a dolfinx"),
         ({"t": 0.0}, "scalar Constant"),
         ({"times": 1}, "two or more"),

@@ -167,12 +167,18 @@ def _checked_symbols(F: Any, u: Any) -> list[_CaputoSymbol]:
         raise InputError("F must hold Functions and Constants of dolfinx.fem, not those of ufl.")
     with together(u.function_space.mesh.comm):
         require_no_view(u, "u", others)
-    require_ghost_cells(F, u.function_space.mesh)
+    require_assemblable(F, u.function_space.mesh)
     return symbols
 
 
-def require_ghost_cells(form: ufl.Form, mesh: Any) -> None:
-    """Refuse an integral over interior facets where a rank lacks their other cell. Collective."""
+def require_assemblable(form: ufl.Form, mesh: Any) -> None:
+    """Refuse a form that this mesh, as the ranks share it, cannot assemble. Collective."""
+    spaces = [item.ufl_function_space() for item in form.coefficients()]
+    if any(part.ufl_domain() != mesh.ufl_domain() for part in (*spaces, *form.integrals())):
+        raise InputError(
+            "A form holds a Function or an integral on another mesh than that of u. Interpolate "
+            "the Function onto the mesh of u."
+        )
     if not form.integrals_by_type("interior_facet"):
         return
     cells = mesh.topology.index_map(mesh.topology.dim)

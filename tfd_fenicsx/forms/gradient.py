@@ -30,7 +30,7 @@ from .algebra import Changes, Watch, assemble_vector, inputs_of, owned_size, und
 from .equation import (
     Equation,
     derivative,
-    require_ghost_cells,
+    require_assemblable,
     require_no_view,
     with_fixed_quadrature,
 )
@@ -113,7 +113,7 @@ class Adjoint:
         self._check(controls, t)
         space = equation.u.function_space
         for functional in self._functionals.values():
-            require_ghost_cells(functional, space.mesh)
+            require_assemblable(functional, space.mesh)
         self._controls = [_Control(given, space.mesh) for given in controls]
         self._multiplier = fem.Function(space)
         lagrangian = ufl.replace(equation.form, {equation.form.arguments()[0]: self._multiplier})
