@@ -31,6 +31,14 @@ def test_runs_that_agree_narrow_the_interval():
     )
 
 
+def test_runs_of_one_reading_each_do_not_disagree():
+    times, readings = record(0)
+    data = [(times[[row]], readings[[row]]) for row in (10, 20, 30)]
+    result = tfd.invert(rod.problem(), data=data, **OPTIONS)
+    assert result.parameters["D"].lower < 0.7 < result.parameters["D"].upper
+    assert min(run.error for run in result.separate["D"].values()) > 1e-3
+
+
 def test_a_list_of_times_and_readings_is_still_one_record():
     table = pd.DataFrame({"t": TIMES, "u": record(0)[1]})
     for data in ([*record(0)], [table["t"], table["u"]]):

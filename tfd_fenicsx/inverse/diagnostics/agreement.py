@@ -29,6 +29,7 @@ from .identifiability import UNDETERMINED
 
 # Twice the log likelihood that T must gain. Runs that agree exceed it about once in a hundred.
 _SIGNIFICANT = 6.0
+_FEWEST_SPARE = 3  # readings beyond the unknowns, from which the cases alone show the noise
 _SAME_WEIGHTS = 0.1  # a relative change of the weights that is worth no further fit
 _ITERATIONS = 200  # for T, which cost a small solve each
 # The factors on an unknown's variance, from which the scatter is named as the reason for its error,
@@ -195,6 +196,11 @@ class _FitApart(Fit[JointForwardMap]):
 
     def _start(self) -> None:
         self.evaluate()
+
+    def _relevel(self) -> None:
+        # Cases with as many unknowns as readings show no noise, so the joint fit's level stays.
+        if self.noise.kept.sum() - self.slopes.leverages(self.noise).sum() >= _FEWEST_SPARE:
+            super()._relevel()
 
 
 def _weights(fit: Fit) -> np.ndarray:

@@ -168,13 +168,13 @@ def cautious_spread(
     reason = None
     if ratios.max(initial=0) > _NOTABLE:
         reason = f"the residuals look like an error in a sensor's {fault}"
-    elif counts.sum() > _NOTABLE * independent_readings:
-        reason = (
-            f"the residuals correlate, so the {counts.sum():.0f} readings count as "
-            f"{independent_readings:.0f}"
-        )
     elif covariance.diagonal().max(initial=0) > _NOTABLE:
         reason = "the residuals are larger than the noise"
+        if counts.sum() > _NOTABLE * independent_readings:
+            reason = (
+                f"the residuals correlate, so the {counts.sum():.0f} readings count as "
+                f"{independent_readings:.0f}"
+            )
     freedom = combined_freedom((factor**2).sum(axis=1), np.array(parts), np.array(freedoms))
     return Spread(factor, plain, freedom, reason)
 
