@@ -24,7 +24,7 @@ class Estimate:
     error: float
     lower: float
     upper: float
-    plain_error: float = np.nan
+    plain_error: float = field(default=np.nan, compare=False)
 
 
 @dataclass(frozen=True)

@@ -154,5 +154,5 @@ def test_minima_that_fit_equally_well_are_all_named(fit):
 def test_an_anomalous_river_has_the_values_of_least_squares_and_a_verdict(fit):
     result = fit("anomalous_river", "mesh.refine=false", "inverse.intervals=linear")
     assert result.alpha == pytest.approx(0.978, abs=0.001) and not result.outliers
-    assert [result.misfit, result.misfit_at_alpha_1] == pytest.approx([0.54, 1.53], rel=0.1)
+    assert 0.5 < result.misfit < 0.65 and result.misfit_at_alpha_1 == pytest.approx(1.53, rel=0.05)
     assert result.alpha_interval[1] < 1 and "Ordinary diffusion does not fit" in repr(result)

@@ -77,7 +77,7 @@ class FittedCurves:
                 freedom = min(freedom, max(independent, _LEAST_FREEDOM))
         band = np.linalg.norm(parts, axis=0)
         quantile = float(quantile_of(freedom))
-        return Uncertainty(band, errors.factor, fit.slopes.reach, fit.dof, quantile, curves)
+        return Uncertainty(band, errors.factor, fit.slopes.reach, quantile, curves)
 
     def _result(self) -> FitResult:
         fit = self.fit

@@ -283,9 +283,8 @@ class Fit[F: ForwardMap](State[F]):
     def uncertainty(self, spread: Spread) -> Uncertainty:
         """The uncertainty of all that is reported, if the unknowns have this spread."""
         band = self.potential_deviation(spread.factor)
-        dof = float(self.slopes.leverages(self.noise).sum())
         quantile = float(quantile_of(spread.freedom.min(initial=np.inf)))
-        return Uncertainty(band, spread.factor, self.slopes.reach, dof, quantile, spread=spread)
+        return Uncertainty(band, spread.factor, self.slopes.reach, quantile, spread=spread)
 
     def response_to(self, change: np.ndarray) -> np.ndarray:
         """The linear change of theta, were `change` added to the data."""

@@ -16,7 +16,6 @@ from .finite_differences import Derivatives, ExactDerivatives, Predictor, try_pr
 from .unknowns import LONGEST_STEP, Unknowns
 
 MOST_ITERATIONS = 50
-_CONVERGED = 0.02  # the length of the last step, in standard deviations
 # An unknown whose longest step is worth less than this many standard deviations is fading out.
 # To follow it further leads to values at which the model shows only its rounding.
 _FADING = 0.1
@@ -43,13 +42,19 @@ class Minimum:
 
 @dataclass(frozen=True, eq=False)
 class LeastSquares:
-    """A problem to minimise. `coarse`, if given, stands in for `predict` in the derivatives."""
+    """A problem to minimise.
+
+    Attributes:
+        coarse: if given, it stands in for `predict` in the derivatives.
+        precision: the length of a step that is not worth taking, in standard deviations.
+    """
 
     predict: Predictor
     unknowns: Unknowns
     noise: Noise
     coarse: Predictor | None = None
     exact: ExactDerivatives | None = None
+    precision: float = 0.02
 
     def residual(self, numbers: np.ndarray, readings: np.ndarray) -> np.ndarray:
         """The whitened residual of each reading, and then minus z."""
@@ -194,13 +199,14 @@ class _Minimisation:
         self._longest = LONGEST_STEP * self._slopes.sizes(self._theta)
         self._matrix = self._slopes.stacked(problem.noise) / self._slopes.widths
         self._variance = problem.variance(self._squares)
+        self._negligible = problem.precision**2 * self._variance  # as a change of the squares
         self._step, promise = self._best_step()
         # An unknown that is only beginning to act promises little too, but more with each step.
         leaps = np.isclose(abs(self._step), LONGEST_STEP) & unknowns.logarithmic
         fading = leaps.any() and promise <= _FADING**2 * self._variance
         faded = fading and promise <= self._fading_promise
         self._fading_promise = promise if fading else -np.inf
-        self._converged = faded or promise <= _CONVERGED**2 * self._variance
+        self._converged = faded or promise <= self._negligible
 
     def _best_step(self) -> tuple[np.ndarray, float]:
         """The Gauss-Newton step within the bounds, and the fall in the squares that it promises."""
@@ -229,7 +235,7 @@ class _Minimisation:
         squares = problem.squares(numbers, readings)
         if readings is not None and squares < self._squares:
             self._keep(numbers, readings, squares)
-        elif np.linalg.norm(self._matrix @ step) ** 2 <= _CONVERGED**2 * self._variance:
+        elif np.linalg.norm(self._matrix @ step) ** 2 <= self._negligible:
             # Even a negligible step does not help: this is a kink, or an edge of what is valid.
             self._converged = True
             raise _Leave
@@ -265,5 +271,5 @@ class _Minimisation:
             return
         readings = try_predict(self._problem.predict, numbers)
         squares = self._problem.squares(numbers, readings)
-        if readings is not None and squares <= self._squares + _CONVERGED * self._variance:
+        if readings is not None and squares <= self._squares + _FADING**2 * self._variance:
             self._keep(numbers, readings, squares)

@@ -11,6 +11,7 @@ allows for the model's error just as the linearised interval does.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from .unknowns import LONGEST_STEP
 # would turn a tail of 2.5% into one of 4.8% or of 1.2%.
 _ROUGH = 0.15
 _FOUND = 0.02  # the same share, at which the search for an end stops
+_PRECISION = 0.1  # of the limit: a step of the others that lowers z by half a per cent
 _MOST_TRIALS = 12
 _ITERATIONS = 6
 _GROWTH = 3.0  # the most by which one trial's distance exceeds the last
@@ -82,7 +84,8 @@ class ProfileLikelihood:
 
     def _at(self, index: int, start: np.ndarray) -> tuple[float, np.ndarray]:
         """z with one coordinate as in `start`, and all the coordinates that give it."""
-        problem = self._problem
+        limit = self._limits[index] / math.sqrt(self._problem.variance(self._least))
+        problem = replace(self._problem, precision=_PRECISION * limit)
         try:
             numbers, readings = problem.solve_holding(
                 self._unknowns.numbers(start), [index], _ITERATIONS

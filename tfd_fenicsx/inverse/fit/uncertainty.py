@@ -48,7 +48,6 @@ class Uncertainty:
         potential: the standard deviation of rho at the samples.
         factor: a matrix R for which `R R'` is the covariance of the scalars' coordinates.
         reach: as in `Derivatives`.
-        dof: the effective number of fitted coefficients.
         quantile: the half-width of a 95% band, in standard deviations.
         curves: the standard deviation of each free curve at the samples, a row each.
         spread: how the errors of a fit without curves came about.
@@ -57,7 +56,6 @@ class Uncertainty:
     potential: np.ndarray
     factor: np.ndarray
     reach: np.ndarray
-    dof: float
     quantile: float
     curves: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
     spread: "Spread | None" = None
