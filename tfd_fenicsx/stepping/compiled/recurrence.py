@@ -135,7 +135,7 @@ class Recurrence:
         if self._dense:
             self._dense.prepare(self._weights[0][0] + rho)
         compiled = kernel()
-        arrays = [*self._weights, rho, mass, stiffness, initial]
+        arrays: list[np.ndarray | None] = [*self._weights, rho, mass, stiffness, initial]
         arrays += [self._sums, increments, rows, derivatives]
         sizes = steps, size, width, lags, len(self._sums)
         done = compiled.lib.recurrence(
