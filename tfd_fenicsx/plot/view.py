@@ -18,14 +18,12 @@ from ..errors import InputError
 from ..runtime.watch import in_notebook
 from .style import sensor_colours, spread
 from .view_curves import Curves
-from .view_data import Series, gather_function, gather_series, read_fields, read_series
+from .view_data import Series, gather_function, gather_series, read_series
 from .view_gl import find_backend, using
 from .view_scene import Scene
 
 if TYPE_CHECKING:
     from dolfinx.fem import Function
-
-__all__ = ["read_fields", "view"]
 
 _WINDOW = [1200, 900]
 _INLINE_WIDTH = 720
@@ -37,6 +35,15 @@ class Viewable(Protocol):
 
     @property
     def snapshots(self) -> Any: ...
+
+
+def read_fields(folder: str | Path) -> tuple[np.ndarray, list[pv.UnstructuredGrid]]:
+    """The saved times, and for each a grid of the whole domain with the point array `u`."""
+    series = read_series(folder)
+    grids = [series.grid.copy(deep=False) for _ in series.times]
+    for grid, values in zip(grids, series.values.T, strict=True):
+        grid.point_data["u"] = values
+    return series.times, grids
 
 
 def view(

@@ -143,15 +143,6 @@ def read_series(folder: str | Path) -> Series:
     return Series(grid, times, values, sensors, labels)
 
 
-def read_fields(folder: str | Path) -> tuple[np.ndarray, list[pv.UnstructuredGrid]]:
-    """The saved times, and for each a grid of the whole domain with the point array `u`."""
-    series = read_series(folder)
-    grids = [series.grid.copy(deep=False) for _ in series.times]
-    for grid, values in zip(grids, series.values.T, strict=True):
-        grid.point_data["u"] = values
-    return series.times, grids
-
-
 def gather_series(result: Any) -> Series | None:
     """A result's snapshots on rank 0, and None on the others. Collective."""
     snapshots = result.snapshots
