@@ -66,6 +66,7 @@ _MISFIT_SHARE = 0.3
 _MISFIT_TIMES = 2 ** np.arange(-1.5, 1.5, 0.5)
 _MISFIT_SENSORS = 4
 _MISFIT_LATEST = 0.03
+_GROSS = 0.3  # a residual of this share of the readings' size is no curve's doing
 _TAKES_ALL = 0.8  # the share of the readings, beyond which the curves leave no measure of the noise
 _OTHER_NOISE = 0.2  # a mean relative change of the noise, after which another prior may win
 
@@ -97,6 +98,7 @@ class CurveFit(State[ReducedForwardMap]):
     def __init__(self, forward: ReducedForwardMap, unknowns: Unknowns, iterate: Iterate) -> None:
         forward.nodes = nodes_for(forward.observations.samples)
         curves = guessed_curves(forward, iterate.alpha)
+        self.dof = 0.0
         super().__init__(forward, unknowns, replace(iterate, curves=curves))
         noise = self.noise
         self.noise = noises.GrowingNoise(
@@ -104,7 +106,6 @@ class CurveFit(State[ReducedForwardMap]):
         )
         self.correlation: Correlation | None = None
         self.equivalent: np.ndarray | None = None
-        self.dof = 0.0
         self.level_held = False
         self._roughness = noise.levels
         self._linearised_at: Iterate | None = None
@@ -158,6 +159,7 @@ class CurveFit(State[ReducedForwardMap]):
             setattr(self, name, getattr(previous, name))
         self.take_noise_and_steps(previous)
         self.level_held = previous.level_held
+        self.dof = previous.dof
         self._searches = 1
         self._afresh = False
         self.forward.update_basis(self.iterate)
@@ -436,6 +438,13 @@ class CurveFit(State[ReducedForwardMap]):
             self._afresh = not self.level_held and self._choose_noise(self.priors)
         self._search_again |= self._afresh
         return changed or self._search_again
+
+    def _set_aside(self, bad: np.ndarray, residual: np.ndarray) -> None:
+        """A run of readings that is longer than the curves resolve may be theirs, unless it is gross."""
+        runs = np.cumsum(np.diff(bad, prepend=False))
+        long = np.bincount(runs)[runs] * self.dof > self.observations.samples.size
+        gross = abs(residual) > _GROSS * self.observations.scales[self.observations.owner]
+        super()._set_aside(bad & (gross | ~long), residual)
 
     def _relevel(self, factor: float, residual: np.ndarray, leverage: np.ndarray) -> None:
         """Estimate the noise's levels, from the `residual` that the linearisation expects."""

@@ -96,9 +96,9 @@ def _at(matrices: np.ndarray, nodes: np.ndarray | slice) -> np.ndarray:
 
 def _leading(rows: np.ndarray) -> np.ndarray:
     """A few rows with nearly the same sum of outer products as these."""
-    squares, directions = np.linalg.eigh(rows.T @ rows)
-    chosen = squares >= _NEGLIGIBLE * squares[-1]
-    return (directions[:, chosen] * np.sqrt(squares[chosen].clip(0))).T
+    _, sizes, directions = np.linalg.svd(rows, full_matrices=False)
+    chosen = sizes**2 >= _NEGLIGIBLE * sizes[0] ** 2
+    return sizes[chosen, None] * directions[chosen]
 
 
 class _Extended:
@@ -193,13 +193,15 @@ class _Responses:
         matrices = matrices + self._frequencies[:, None, None, None] * linear.storage
         sensors = _at(linear.outputs, self._nodes)
         sensors = sensors + shifts * _at(linear.derivative_outputs, self._nodes)
-        points = np.broadcast_to(
-            linear.profile_rows, (*shifts.shape[:2], *linear.profile_rows.shape)
-        )
-        outputs = weights[:, None] * np.concatenate([sensors, points], axis=2)
+        count = sensors.shape[2]
+        outputs = weights[:count, None] * sensors
+        if weights.size > count:
+            points = _leading(weights[count:, None] * linear.profile_rows)
+            points = np.broadcast_to(points, (*shifts.shape[:2], *points.shape))
+            outputs = np.concatenate([outputs, points], axis=2)
         # Many sensors count as the few combinations in which they differ.
         unit = outputs / np.linalg.norm(outputs, axis=(2, 3), keepdims=True).clip(1e-300)
-        flat = np.moveaxis(unit, 2, 3).reshape(-1, weights.size)
+        flat = np.moveaxis(unit, 2, 3).reshape(-1, outputs.shape[2])
         combinations = _leading(np.vstack([flat.real, flat.imag]))
         lengths = np.linalg.norm(combinations, axis=1, keepdims=True)
         self._outputs = combinations / lengths.clip(1e-300) @ outputs
