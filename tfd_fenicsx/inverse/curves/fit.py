@@ -91,7 +91,6 @@ class CurveFit(State[ReducedForwardMap]):
     observations: CaseObservations
     noise: noises.GrowingNoise
     domains: tuple[Domain, ...]
-    choices: list[list[Choice]]
     model: LinearModel
     slopes: Derivatives
 
@@ -99,6 +98,7 @@ class CurveFit(State[ReducedForwardMap]):
         forward.nodes = nodes_for(forward.observations.samples)
         curves = guessed_curves(forward, iterate.alpha)
         self.dof = 0.0
+        self.choices: list[list[Choice]] = []
         super().__init__(forward, unknowns, replace(iterate, curves=curves))
         noise = self.noise
         self.noise = noises.GrowingNoise(
@@ -440,11 +440,18 @@ class CurveFit(State[ReducedForwardMap]):
         return changed or self._search_again
 
     def _set_aside(self, bad: np.ndarray, residual: np.ndarray) -> None:
-        """A run of readings that is longer than the curves resolve may be theirs, unless it is gross."""
+        """Leave out the `bad` readings, but for those that the curves may account for.
+
+        These are the readings at a jump, and a run that is longer than the curves resolve.
+        """
+        observations = self.observations
         runs = np.cumsum(np.diff(bad, prepend=False))
-        long = np.bincount(runs)[runs] * self.dof > self.observations.samples.size
-        gross = abs(residual) > _GROSS * self.observations.scales[self.observations.owner]
-        super()._set_aside(bad & (gross | ~long), residual)
+        theirs = np.bincount(runs)[runs] * self.dof > observations.samples.size
+        jumps = [p.node for prior in self.priors for p in prior.points if p.kind == "jump"]
+        nodes = np.searchsorted(self.forward.nodes, observations.times)
+        theirs |= np.isin(nodes, np.add.outer(jumps, (-1, 0, 1)))
+        gross = abs(residual) > _GROSS * observations.scales[observations.owner]
+        super()._set_aside(bad & (gross | ~theirs), residual)
 
     def _relevel(self, factor: float, residual: np.ndarray, leverage: np.ndarray) -> None:
         """Estimate the noise's levels, from the `residual` that the linearisation expects."""
@@ -457,12 +464,26 @@ class CurveFit(State[ReducedForwardMap]):
             self.noise = self.noise.releveled(residual, leverage)  # type: ignore[assignment]
 
     def _choose_first_noise(self) -> None:
-        """Choose the noise beside smooth walks, before any change point is known.
+        """Choose the noise, before the search for the curves' structure.
 
-        One quick pulse then looks like large and smooth noise. So that the search finds it, a noise
-        that correlates is lowered to what most of the residuals show.
+        Many jumps would pass for correlated noise. So they are sought first, and if independent
+        noise is all that they leave, that is the noise. Otherwise it is measured beside smooth
+        walks. One quick pulse then looks like large and smooth noise. So that the search finds it,
+        a noise that correlates is lowered to what most of the residuals show.
         """
         problem = self.curves_problem()
+        priors = self.priors
+        noise = self.noise
+        for index, curve in enumerate(self.forward.curves):
+            if curve.penalty != "smooth" and not (curve.penalty == "levels" and curve.breaks):
+                jumping = Search(problem, priors, index).jumps_alone()
+                priors[index] = jumping.prior if jumping else priors[index]
+        if any(prior.points for prior in priors):
+            self._choose_noise(priors)
+            if self.correlation is None:
+                return
+            self.noise = noise
+            self.correlation = None
         priors = self.priors
         for index, curve in enumerate(self.forward.curves):
             if curve.penalty != "levels":

@@ -39,6 +39,8 @@ RIVAL = 6.0  # a gap within which a prior is worth improving on, and counts in t
 _STRETCH = 256  # nodes, in which a round adds at most one change point
 _APART = 3  # nodes between two change points, so that their play does not overlap
 _READINGS_PER_POINT = 8  # with fewer, a rough walk is the better description
+# Beside a walk with this many coefficients for each sample, no change point can be told from it.
+_BUSY = 0.5
 # Change points move together if at least this many of them lie apart, and so hardly interact.
 _STRIDE = 3
 # A bump's width lies between this many samples, below which it is a jump, and this share of the
@@ -531,6 +533,8 @@ class Search:
         if earlier and earlier[0].prior.points:
             choices.append(self.settled(self.weighed(earlier[0].prior)))
         top = mixed = best(*choices)
+        if self.posterior(top.prior).walk_freedom(self.index) > _BUSY * self.domain.samples.size:
+            return ranked(choice for choice in choices if not choice.prior.points)
         for kind in kinds if top.prior.points else ():
             if not (afresh and top.prior.count(kind)):
                 mixed = self._grown(mixed, kind, -math.inf, 1)
@@ -548,6 +552,12 @@ class Search:
                 self.weighed(replace(top.prior, initial_misfit=not top.prior.initial_misfit))
             )
         return ranked(choices)
+
+    def jumps_alone(self) -> Choice | None:
+        """The best jumps beside a walk of the first order, if they explain far more than it does."""
+        (walk,) = self.plain([1])
+        choice = self._grown(walk, "jump", -math.inf, _PATIENCE["jump"])
+        return choice if choice.score > walk.score + _HOPELESS else None
 
     def levels(self, blind: bool, earlier: list[Choice]) -> list[Choice]:
         """The same for a curve that is constant between its breaks, or if `blind` between jumps."""

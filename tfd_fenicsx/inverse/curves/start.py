@@ -15,7 +15,7 @@ from ..forward.reduced_map import ReducedForwardMap
 
 # A curve has a node at each sample, and at least this many cells. The first is halved this often,
 # since a solution starts like t^alpha.
-_FEWEST_CELLS = 512
+_FEWEST_CELLS = 1024
 _HALVINGS = 3
 # From a potential that hardly acts within the record to one that ends the signal at once.
 _LEVELS = np.r_[0, np.geomspace(0.3, 1e5, 15)]
