@@ -26,6 +26,7 @@ TABLES = {
     "paper": "the paper's potentials",
     "others": "five further shapes",
     "nonlinear": "the paper's nonlinear example",
+    "long": "long records with hundreds of switches, or daily waves",
     "cost": "many sensors, and a long record",
 }
 
@@ -48,7 +49,7 @@ def main():
     parser.add_argument("--processes", type=int, default=min(os.cpu_count() or 1, 8))
     arguments = parser.parse_args()
     os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    from studies import curves, fixed, nonlinear, random, wrong
+    from studies import curves, fixed, long, nonlinear, random, wrong
 
     studies = {
         "random": random.potentials,
@@ -61,6 +62,7 @@ def main():
         "paper": lambda each: fixed.paper(each, arguments.draws),
         "others": lambda each: fixed.others(each, arguments.draws),
         "nonlinear": lambda each: nonlinear.study(each, min(arguments.draws, 3)),
+        "long": long.study,
         "cost": fixed.cost,
     }
     rows = []

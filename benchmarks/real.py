@@ -17,6 +17,7 @@ import chosen_cells
 import numpy as np
 import repeats
 from measure import HERE, table
+from random_walk import CHANGES, as_random_walk
 from real_records import EXPERIMENTS, RECORDS, Constants, Curve, Joint, Levels, Transport
 
 import tfd_fenicsx as tfd
@@ -33,9 +34,11 @@ MOST_SHIFT = 1 / 3
 MOST_MISFIT_CHANGE = 0.03  # room for a few outliers set aside, and for sensors of unequal noise
 DEVIATIONS = 1.96  # to each side of a 95% interval
 HEADERS = {
-    "Free curves": "Record, Distance, Allowed, Misfit, Reference's, Jumps, Verdict, Warnings",
+    "Free curves": "Record, Distance, Allowed, Walk's, Misfit, Reference's, Jumps, Verdict, "
+    "Warnings",
     "Levels": "Record, From, To, Level, Reference",
-    "Logged curves": "Record, Distance, Allowed, Band, Inside it, Misfit, Warnings",
+    "Logged curves": "Record, Distance, Allowed, Walk's, Band, Inside it, Inside the outer, "
+    "Misfit, Warnings",
     "Constants": "Record, Constant, Default, 95% interval, Plain, Independent, Shift, Published",
     "Misfits of the constants": "Record, Default, Plain, Independent, Outliers, Warnings",
 }
@@ -104,13 +107,23 @@ def shown(value):
     return " to ".join(f"{end:.4g}" for end in np.atleast_1d(value))
 
 
+def walk_fit(entry):
+    """The rival's result: see random_walk.py."""
+    with as_random_walk():
+        return fit(entry, *CHANGES)
+
+
+def reference_distance(entry, result, start):
+    truth = reference(entry, start)(result.times)
+    errors = (result.potential - truth) / (truth if entry.relative else 1)
+    gaps = abs(result.times[:, None] + start - entry.switches).min(axis=1, initial=np.inf)
+    return np.sqrt(np.mean(errors[gaps >= (entry.margin or 0)] ** 2))
+
+
 def judge_curve(entry, result, start):
     """The rows for each table, and for each target whether it is met."""
-    truth = reference(entry, start)(result.times)
     switches = np.array(entry.switches, dtype=float)
-    errors = (result.potential - truth) / (truth if entry.relative else 1)
-    gaps = abs(result.times[:, None] + start - switches).min(axis=1, initial=np.inf)
-    distance = np.sqrt(np.mean(errors[gaps >= (entry.margin or 0)] ** 2))
+    distance = reference_distance(entry, result, start)
     jumps = np.add(result.jumps, start)
     varies = result.constant.probability < VARIES
     level = result.constant.value
@@ -128,6 +141,7 @@ def judge_curve(entry, result, start):
         )
     style = ".1%" if entry.relative else ".2f"
     row = [entry.name, format(distance, style), format(entry.distance, style)]
+    row.append(format(reference_distance(entry, walk_fit(entry), start), style))
     row += [shown(misfit(result)), shown(entry.misfit), ", ".join(map(shown, jumps))]
     row += ["varies" if varies else "constant", codes(result)]
     return {"Free curves": [row]}, targets
@@ -146,22 +160,28 @@ def judge_levels(entry, result):
 
 
 def judge_logged(entry, result):
-    found = result.curves[entry.curve]
+    curve = result.curves[entry.curve]
     if entry.gauge:
         truth = np.interp(result.times, *entry.gauge)
     else:
-        logged = tfd.read_record(EXPERIMENTS / entry.folder / entry.file, columns=[1, entry.column])
+        path = EXPERIMENTS / entry.folder / entry.file
+        logged = tfd.read_record(path, columns=[entry.clock, entry.column])
         truth = np.interp(result.times, logged.times, logged.readings[:, 0])
-    distance = np.sqrt(np.mean((found.values - truth) ** 2))
-    band = np.sqrt(np.mean((found.upper - found.lower) ** 2)) / 2
-    inside = np.mean((found.lower <= truth) & (truth <= found.upper))
-    row = [entry.name, shown(distance), entry.distance, f"{band:.3g}", f"{inside:.0%}"]
+    known = ~np.isnan(truth)
+    distance, walks = (
+        np.sqrt(np.mean((values - truth)[known] ** 2))
+        for values in (curve.values, walk_fit(entry).curves[entry.curve].values)
+    )
+    band = np.median(curve.upper - curve.lower) / 2
+    inside = np.mean(((curve.lower <= truth) & (truth <= curve.upper))[known])
+    held = np.mean(((curve.outer_lower <= truth) & (truth <= curve.outer_upper))[known])
+    row = [entry.name, shown(distance), entry.distance, shown(walks), f"{band:.3g}"]
+    row += [f"{inside:.0%}", f"{held:.0%}", shown(misfit(result)), codes(result)]
     targets = {f"a distance of at most {entry.distance}": distance <= entry.distance}
-    targets["the verdict that it varies"] = found.constant.probability < VARIES
+    targets["the verdict that it varies"] = curve.constant.probability < VARIES
     if entry.held:
-        held = np.mean((found.outer_lower <= truth) & (truth <= found.outer_upper))
         targets[f"an outer band that holds {entry.held:.0%}"] = held >= entry.held
-    return {"Logged curves": [[*row, shown(misfit(result)), codes(result)]]}, targets
+    return {"Logged curves": [row]}, targets
 
 
 def estimates(result):

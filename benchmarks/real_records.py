@@ -69,6 +69,7 @@ class Logged(Entry):
     Attributes:
         distance: the largest root mean square distance from that which is allowed.
         gauge: in place of a column, the times and the values of a published gauge.
+        clock: the column of that file's times.
         held: the least share of the logged values that the outer band must hold.
     """
 
@@ -77,6 +78,7 @@ class Logged(Entry):
     file: str = ""
     column: str = ""
     gauge: tuple[tuple[float, ...], tuple[float, ...]] | None = None
+    clock: str | int = 1
     held: float = 0.0
 
 
@@ -131,6 +133,7 @@ TWO_REGIONS = (
     'equation.immobile=[{ratio="(1 - beta)/beta",rate="omega/(1 - beta)"}]',
 )
 FLUX = {"curve": "q", "file": "DATA.csv", "column": "HeatFlux", "distance": 105}
+SOIL = {"file": "shf.csv", "clock": "DATETIME_END"}
 ROOMS = (
     Curve(
         "office",
@@ -174,7 +177,11 @@ RECORDS = (
         relative=True,
         margin=12,
     ),
-    Logged("plate", "plate", **FLUX),
+    Logged("soil", "soil", "temperature.toml", curve="Ts", column="TS_3_1_1", distance=0.6, **SOIL),
+    Logged("soil-flux", "soil", "flux.toml", curve="G", column="G_2_1_1", distance=38, **SOIL),
+    Logged("heater-1", "heaters", curve="Q1", file="data.txt", column=2, distance=12),
+    Logged("heater-2", "heaters", curve="Q2", file="data.txt", column=3, distance=14),
+    Logged("plate", "plate", held=0.7, **FLUX),
     Logged("plate-doubted", "plate", changes=DOUBTED, **FLUX),
     Logged(
         "copper_disc",

@@ -84,7 +84,7 @@ def readings(kind, alpha, curve, count):
 
 
 def one_record(kind, alpha, shape, count, rival=True):
-    """The fit's error over the truth's spread, its coverage and its seconds; and the rival's error."""
+    """The fit's error over the truth's spread, coverage and seconds; and the rival's error."""
     rng = np.random.default_rng([count, int(10 * alpha), *f"{kind} {shape.__name__}".encode()])
     curve, jumps = shape(rng, count)
     times = INTERVAL * np.arange(1, count + 1)

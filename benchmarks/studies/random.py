@@ -10,6 +10,7 @@ import numpy as np
 import series
 from example import BOUNDS, problem
 from measure import table
+from random_walk import OPTIONS, as_random_walk
 
 import tfd_fenicsx as tfd
 
@@ -34,8 +35,8 @@ def _model(draw):
     return tfd.reduce(problem(draw.alpha, 200), end=END, sensors=[[draw.sensor]])
 
 
-def _fit(model, readings):
-    return timed_fit(model.problem, TIMES, readings, model=model, bounds=BOUNDS)
+def _fit(model, readings, **options):
+    return timed_fit(model.problem, TIMES, readings, model=model, bounds=BOUNDS, **options)
 
 
 def one_potential(family, seed):
@@ -48,7 +49,10 @@ def one_potential(family, seed):
     (second,) = tikhonov.least_errors(
         draw.alpha, *truth, draw.sensor, [draw.readings() - draw.clean]
     )
+    with as_random_walk():
+        walk, _ = _fit(model, draw.readings(), **OPTIONS)
     return {
+        "walk_gain": rms_error(walk, *truth) / rms_error(clean, *truth),
         "gain": draws.papers_best(model.problem, draw.readings(), model, *truth)
         / rms_error(clean, *truth),
         "second_gain": second / rms_error(clean, *truth),
@@ -78,6 +82,7 @@ def potentials(each):
                 f"{c['gain'].min():.1f}",
                 f"{geometric_mean(c['second_gain']):.2f}",
                 f"{c['second_gain'].min():.2f}",
+                f"{geometric_mean(c['walk_gain']):.2f}",
                 f"{c['cover'].mean():.0%}",
                 f"{c['cover'].min():.0%}",
                 f"{c['warned'].sum()} of {len(group)}",
@@ -86,7 +91,9 @@ def potentials(each):
                 f"{c['worse'].max():.2f}",
             ]
         )
-    header = "Family, Gain, Least, Gain on Tikhonov, Least, Covered, Least, Warned, "
+    header = (
+        "Family, Gain, Least, Gain on Tikhonov, Least, Gain on the walk, Covered, Least, Warned, "
+    )
     header += "Outliers found, Error with them, Most"
     table(header.split(", "), rows)
     return [

@@ -37,6 +37,7 @@ from .start import guessed_curves, nodes_for, start_curves
 _KINDS = {"auto": ("jump", "kink", "bump"), "smooth": ("kink", "bump"), "jumps": ("jump",)}
 _MOST_ROUNDS = 12
 _MOST_SEARCHES = 4  # after these the structure stays, or a near tie could flip for ever
+_MOST_RESCALINGS = 4  # likewise for the variances, in one round
 _MOST_ITERATIONS = 50  # in one round
 # A step's length, in standard deviations of the posterior, at which each stage may end.
 _APPROACHED = 1.0
@@ -347,6 +348,9 @@ class CurveFit(State[ReducedForwardMap]):
         first, *others = self.choices[search.index]
         return [search.weighed(first.prior)._replace(score=first.score), *others]
 
+    def _unchanged(self, search: Search) -> list[Choice]:
+        return self.choices[search.index]
+
     def _iterate(self, revision: Revision, damping: float = 1.0) -> tuple[float, bool]:
         """Revise the priors, and take one Gauss-Newton step towards the mode within the bounds.
 
@@ -414,6 +418,8 @@ class CurveFit(State[ReducedForwardMap]):
         left = self.forward.settings.max_iterations - self.iterations
         for count in range(min(max(left, 1), _MOST_ITERATIONS)):
             revision = self._searched if search and not count else self._rescaled
+            if count >= _MOST_RESCALINGS:
+                revision = self._unchanged
             length, moved = self._iterate(revision, damping)
             if search and not count:  # a long step leaves the linearisation that was searched on
                 self._search_again = length > (_APPROACHED if round_ else _SEARCHED)
@@ -442,12 +448,15 @@ class CurveFit(State[ReducedForwardMap]):
     def _set_aside(self, bad: np.ndarray, residual: np.ndarray) -> None:
         """Leave out the `bad` readings, but for those that the curves may account for.
 
-        These are the readings at a jump, and a run that is longer than the curves resolve.
+        These are the readings at a jump or a break, and a run that is longer than the curves
+        resolve.
         """
         observations = self.observations
         runs = np.cumsum(np.diff(bad, prepend=False))
         theirs = np.bincount(runs)[runs] * self.dof > observations.samples.size
         jumps = [p.node for prior in self.priors for p in prior.points if p.kind == "jump"]
+        for curve in self.forward.curves:
+            jumps += np.searchsorted(observations.end * self.forward.nodes, curve.breaks).tolist()
         nodes = np.searchsorted(self.forward.nodes, observations.times)
         theirs |= np.isin(nodes, np.add.outer(jumps, (-1, 0, 1)))
         gross = abs(residual) > _GROSS * observations.scales[observations.owner]

@@ -36,13 +36,18 @@ _WORTHWHILE = 1e-3  # a gain in log probability for each reading, below which a 
 _CALMER = 30.0  # the factor on the walk's variance after such a round
 _HOPELESS = 30.0  # a gap in log probability
 RIVAL = 6.0  # a gap within which a prior is worth improving on, and counts in the band
-_STRETCH = 256  # nodes, in which a round adds at most one change point
+# A round adds at most one change point in so many times what a plain walk resolves, or in so many
+# nodes if that is less. Nearer ones would be echoes of each other.
+_RESOLVED = 10
+_STRETCH = 512
 _APART = 3  # nodes between two change points, so that their play does not overlap
 _READINGS_PER_POINT = 8  # with fewer, a rough walk is the better description
 # Beside a walk with this many coefficients for each sample, no change point can be told from it.
 _BUSY = 0.5
 # Change points move together if at least this many of them lie apart, and so hardly interact.
 _STRIDE = 3
+_MOST_TURNS = 6
+_SETTLED = 0.2  # a gain in log probability that calls for no further turn
 # A bump's width lies between this many samples, below which it is a jump, and this share of the
 # record, beyond which it is the walk's. Bumps are sought at widths this factor apart.
 _NARROWEST = 1.5
@@ -213,6 +218,13 @@ class Search:
         chance = math.log(self.domain.chances[node]) + total - odds[node]
         return point._replace(node=node, height=float(heights[node]), chance=float(chance))
 
+    @cached_property
+    def _stretch(self) -> int:
+        """The number of nodes in which a round adds at most one jump or kink."""
+        free = self.with_variance(None) if self.fixed is not None else self
+        freedom = free.posterior(free.plain([1])[0].prior).walk_freedom(self.index)
+        return math.ceil(min(_STRETCH, _RESOLVED * self.domain.nodes.size / (freedom + 1)))
+
     def _stretches(self, prior: Prior, kind: str) -> list[slice]:
         """The nodes between those of the change points of one kind, and of the breaks."""
         nodes = [point.node for point in prior.points if point.kind == kind]
@@ -228,7 +240,7 @@ class Search:
         peaks = np.r_[False, (odds[1:-1] >= odds[:-2]) & (odds[1:-1] > odds[2:]), True]
         new = []
         for stretch in self._stretches(prior, kind):
-            parts = (stretch.stop - stretch.start) // (2 * _STRETCH) * 2 + 1
+            parts = (stretch.stop - stretch.start) // self._stretch + 1
             for ends in pairwise(np.linspace(stretch.start, stretch.stop, parts + 1).astype(int)):
                 blank = ChangePoint(kind, 0, 0.0, 0.0)
                 point = self._placed(blank, odds, heights, slice(*ends), prior.count(kind) + 1)
@@ -445,10 +457,14 @@ class Search:
 
     def settled(self, choice: Choice) -> Choice:
         """The prior with its change points moved and shaped anew, less those that do not pay."""
-        prior = choice.prior
-        for kind in _DERIVATIVES:
-            prior = self._moved(prior, kind, choice.factor)
-        choice = best(choice, self.weighed(prior))
+        for _ in range(_MOST_TURNS):  # a change point's best place depends on its neighbours'
+            prior = choice.prior
+            for kind in _DERIVATIVES:
+                prior = self._moved(prior, kind, choice.factor)
+            score = choice.score
+            choice = best(choice, self.weighed(prior))
+            if choice.score < score + _SETTLED:
+                break
         for kind in _DERIVATIVES:
             choice = self._merged(choice, kind)
         for kind in ("bump", "jump"):
@@ -554,7 +570,7 @@ class Search:
         return ranked(choices)
 
     def jumps_alone(self) -> Choice | None:
-        """The best jumps beside a walk of the first order, if they explain far more than it does."""
+        """The best jumps beside a walk of order 1, if they explain far more than it does."""
         (walk,) = self.plain([1])
         choice = self._grown(walk, "jump", -math.inf, _PATIENCE["jump"])
         return choice if choice.score > walk.score + _HOPELESS else None
