@@ -150,7 +150,7 @@ class _Picture:
         self._in_time, self._along = _measured_series(result, units)
         # A folder of the first release did not keep the data.
         self._has_data = bool(self._along) or not np.isnan(result.data).all()
-        self._painters: list[_Painter] = [self._paint_potential] * self._shows_potential
+        self._painters: list[_Painter] = [self._paint_potential] if self._shows_potential else []
         varying = (name for name, curve in result.curves.items() if _varies(curve))
         self._painters += [partial(self._paint_curve, name) for name in varying]
         times = np.concatenate([result.times, *(one.unfitted.places for one in self._in_time)])

@@ -15,7 +15,7 @@ from matplotlib import colormaps
 from PIL import Image, ImageColor
 
 from ..errors import InputError
-from ..runtime.watch import in_notebook
+from ..runtime.backend import in_notebook
 from .style import sensor_colours, spread
 from .view_curves import Curves
 from .view_data import Series, gather_function, gather_series, read_series

@@ -1,5 +1,6 @@
-"""Check that the right DOLFINx is there, and say how to get it."""
+"""What the package runs in: a notebook or not, and the right DOLFINx or how to get it."""
 
+import sys
 from functools import cache
 
 from ..errors import TfdError
@@ -8,6 +9,12 @@ from .signals import take_back_signals
 
 class BackendError(TfdError, ImportError):
     """DOLFINx is missing, or is a build that we cannot use."""
+
+
+def in_notebook() -> bool:
+    """Whether this process is a Jupyter kernel. IPython is no dependency, so it is not loaded."""
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
 
 
 def unusable(version: str, complex_scalars: bool) -> str | None:

@@ -14,6 +14,7 @@ from mpi4py import MPI
 from threadpoolctl import threadpool_limits
 
 from ..errors import Interrupted
+from .backend import in_notebook
 from .limits import require_communicators
 from .signals import Stop, program_stop
 
@@ -24,12 +25,6 @@ _REDRAW = 0.2  # seconds
 # Lines stay in a log, so the pause between them doubles from the first number to the second.
 _FIRST_PAUSE = 2.0
 _LONGEST_PAUSE = 60.0
-
-
-def in_notebook() -> bool:
-    """Whether this process is a Jupyter kernel. IPython is no dependency, so it is not loaded."""
-    ipython = sys.modules.get("IPython")
-    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
 
 
 class Bar:

@@ -4,23 +4,16 @@ The steps are those of `bdf2`, with every term implicit: at a small alpha a lagg
 unstable on steps of any size that a fit can afford.
 """
 
-from collections.abc import Callable, Collection
-from contextlib import suppress
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from ...errors import NumericalError
 from ...expressions.coefficient import Coefficient
-from ...models.compiled import march_compiled
 from ...models.nonlinear import NonlinearModel, Path
-from ...models.reduced_order import ReducedModel
 from ...problem.derivative import symbol, with_alpha
 from ...stepping.compiled.recurrence import time_derivative
-from ...stepping.grid import Grid
-from ...stepping.uniform import Trajectory
 from .time_grids import Response, interpolation
 
 if TYPE_CHECKING:
@@ -36,31 +29,6 @@ _RATES = 6
 _DIRECTIONS = 4
 _SAMPLED_TIMES = 64
 _NEGLIGIBLE = 1e-6  # a direction with a smaller singular value, relatively, is left out
-
-
-class NonlinearResponse(Response):
-    """For `NonlinearModel`s. A step with no solution raises NumericalError."""
-
-    linear = False
-
-    def _march(
-        self,
-        model: ReducedModel,
-        grid: Grid,
-        rho: np.ndarray,
-        factors: np.ndarray,
-        keep: Collection[int] = (),
-    ) -> Trajectory:
-        assert isinstance(model, NonlinearModel)
-        steps = model.implicit_steps(grid)
-        return march_compiled(model, grid, rho, factors, keep=keep, nonlinear=steps).whole()
-
-    def refined[T](self, work: Callable[[float], T], refinement: float) -> T:
-        """A source may outgrow long steps, though the solution is bounded."""
-        if refinement < 1:
-            with suppress(NumericalError):
-                return work(refinement)
-        return work(max(refinement, 1))
 
 
 class Linearisation(NamedTuple):

@@ -25,7 +25,7 @@ from .forward_map import (
     Parametric,
     shortest_time,
 )
-from .time_grids import Response
+from .time_grids import NonlinearResponse, Response
 
 # A step has no solution if rho reaches minus its leading weight. This share of that is allowed.
 _SOLVABLE = 0.8
@@ -78,11 +78,7 @@ class ReducedForwardMap(CaseForwardMap[ReducedModels]):
     ) -> None:
         super().__init__(models, data, settings, formula, curves)
         self._inputs = models.experiment.timed(formula)
-        self._kind = Response
-        if models.experiment.equation.training_reason:
-            from .nonlinear import NonlinearResponse  # SciPy's sparse solvers are slow to import
-
-            self._kind = NonlinearResponse
+        self._kind = NonlinearResponse if models.experiment.equation.training_reason else Response
         self._follow(np.empty(0))
         self.sizes = np.ones(len(curves))
         self._sensors = models.experiment.sensors

@@ -8,12 +8,14 @@ response is taken out and the exact one is put in.
 """
 
 from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import suppress
 from functools import cached_property
-from typing import ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, cast
 
 import numpy as np
 from scipy import sparse
 
+from ...errors import NumericalError
 from ...expressions.coefficient import Coefficient
 from ...expressions.discontinuities import Events
 from ...models.compiled import march_compiled
@@ -25,6 +27,9 @@ from ...stepping.uniform import Trajectory, require_finite
 from ..data import natural_steps
 from ..observations import shares_of
 from .time_functions import TimeFunction, TimeFunctions
+
+if TYPE_CHECKING:  # SciPy's sparse solvers are slow to import
+    from ...models.nonlinear import NonlinearModel
 
 _STEPS = 1024  # of the outermost grid at a refinement of 1, unless the inputs need more
 _PULSE_STEPS = 4  # the fewest for each pulse, which may be half of a wave
@@ -238,6 +243,30 @@ class Response:
             return self.readings(model.with_states(), potential, alpha, refinement)[-1]
         grid = self.grid(alpha, refinement)
         return self.path(model, potential, grid, [grid.steps]).states[grid.steps]
+
+
+class NonlinearResponse(Response):
+    """For `NonlinearModel`s. A step with no solution raises NumericalError."""
+
+    linear = False
+
+    def _march(
+        self,
+        model: ReducedModel,
+        grid: Grid,
+        rho: np.ndarray,
+        factors: np.ndarray,
+        keep: Collection[int] = (),
+    ) -> Trajectory:
+        steps = cast("NonlinearModel", model).implicit_steps(grid)
+        return march_compiled(model, grid, rho, factors, keep=keep, nonlinear=steps).whole()
+
+    def refined[T](self, work: Callable[[float], T], refinement: float) -> T:
+        """A source may outgrow long steps, though the solution is bounded."""
+        if refinement < 1:
+            with suppress(NumericalError):
+                return work(refinement)
+        return work(max(refinement, 1))
 
 
 def _as_loads(amounts: Amounts, grid: Grid) -> np.ndarray:
