@@ -2,7 +2,7 @@
 
 The data is `y = (the response to the curves) + X b + noise`, where the b are standard normal: the
 first values of the walks, the parameters and an initial misfit. The filter whitens y and the
-columns X alike (de Jong, Annals of Statistics 19, 1991). One small factorisation,
+columns X alike. One small factorisation,
 
     [ X  y ]       [ R  q ]
     [ I  0 ]  =  Q [ 0  m ],
