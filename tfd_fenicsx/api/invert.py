@@ -30,9 +30,7 @@ from .results.recovery import Recovery
 
 
 @overload
-def invert(  # type: ignore[overload-overlap]
-    problem: Problem, *, data: list[Any], **common: Any
-) -> JointRecovery: ...
+def invert(problem: Problem, *, data: list[Any], **common: Any) -> JointRecovery: ...
 @overload
 def invert(
     problem: Problem,

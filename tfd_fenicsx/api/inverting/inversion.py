@@ -216,7 +216,7 @@ def are_repeats(data: Any) -> bool:
 
 def repeat_names(records: Sequence[Any]) -> list[str]:
     """A name for each run: its file's, or else that with its folder's, or else "run1" and so on."""
-    files = [one.get("file") if isinstance(one, dict) else one for one in records]
+    files: list[Any] = [one.get("file") if isinstance(one, dict) else one for one in records]
     if all(isinstance(file, str | os.PathLike) for file in files):
         paths = [Path(file).expanduser().resolve() for file in files]
         twice = [path for path in paths if paths.count(path) > 1]
