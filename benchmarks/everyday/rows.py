@@ -133,10 +133,13 @@ def small_nonlinear(bench):
         out = bench.folder / "results" / "stiff_uptake"
         command = [*TFD, "solve", case, "--out", out, f"--set=parameters.K={half}"]
         against_an_import(bench, f"A stiff uptake, K = {half:g}", command, most)
-    command = invert(bench, EXAMPLES / "couple" / "case.toml")
+    board = EXPERIMENTS / "board" / "constants.toml"
+    if not board.exists():
+        return
+    command = invert(bench, board)
     mpirun = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
     ratio = quickest([mpirun, "-n", "2", *command]) / quickest(command)
-    bench.add("A 1D fit of a diffusivity of u", "2 ranks / 1 rank", ratio, "<= 1.3")
+    bench.add("`board`, a 1D fit of a diffusivity of u", "2 ranks / 1 rank", ratio, "<= 1.3")
 
 
 def long_records(bench, rows=10_000):

@@ -162,11 +162,14 @@ class ModelBuilder:
         if not (self.automatic and equation.training_reason) or equation.full_model_reason:
             return False
         # Only a form can evaluate UFL.
-        robin = (c for c in equation.conditions if c.transfer is not None)
-        for parts in ([c.transfer, *(term.coefficient for term in c.data)] for c in robin):
-            if any(part.expression is not None for part in parts) and not all(
-                part.steady for part in parts
-            ):
+        for condition in equation.conditions:
+            parts = (
+                [condition.transfer, *(term.coefficient for term in condition.data)]
+                if condition.transfer
+                else []
+            )
+            has_ufl = any(part.expression is not None for part in parts)
+            if has_ufl and not all(part.steady for part in parts):
                 return False
         most = _SMALL[self.problem.mesh.topology.dim] * (_LAST_RESORT if self.untrainable else 1)
         return not self.petsc and self.dofs <= most

@@ -101,7 +101,7 @@ class NonlinearFamily:
         if not self.equation.reservoirs:
             return state
         rows = (term.matrices for term in self.terms if term.key == "sensor")
-        means = np.sum([part.effects @ (part.operands @ state) for part in rows], axis=0)
+        means = np.sum([part.effects @ part.operands @ state for part in rows], axis=0)
         return np.r_[state, loop.initial(means[state.size :])]
 
     def model(self, values: Values, perturbations: Perturbations | None = None) -> "NonlinearModel":

@@ -85,8 +85,8 @@ class NonlinearReductor(Reductor):
         self.varying = [VaryingIntegral(self.system, term) for term in terms]
         self._end = end
 
-    def _reduction(self, family: NonlinearFamily, values: Values, **fields: Any) -> HyperReduction:
-        """The reduction to a family, with `values` as its own."""
+    def _reduction(self, family: Any, values: Values, **fields: Any) -> HyperReduction:
+        """The reduction to a `NonlinearFamily`, with `values` as its own."""
         scope = replace(self.experiment.scope, values=values)
         return HyperReduction(
             **self._facts(),
@@ -235,7 +235,7 @@ class SmallReductor(NonlinearReductor):
             )
             return
         tables = derivative_axes(term, system.mesh.geometry.dim)
-        for sensor, domain in {None: integral.domain, **integral.fluxes}.items():
+        for sensor, domain in [(None, integral.domain), *integral.fluxes.items()]:
             points = QuadraturePoints.within(system, domain)
             weights = np.tile(points.weights, len(tables)) * (1 if term.reference is None else -1)
             operands = _stacked(points, tables)

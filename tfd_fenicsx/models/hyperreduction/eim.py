@@ -25,7 +25,7 @@ from ...fem.system import System
 from ...fem.varying import VaryingIntegral
 from ...runtime.parallel import on_root
 from ...runtime.watch import checkpoint
-from ...stepping.compiled.newton import TermMatrices
+from ...stepping.compiled.newton import Operand, TermMatrices
 from ..point_terms import PointTerm, derivative_axes, operand_of
 from ..reduction.error_estimate import NotReducible
 from ..reduction.inputs import Inputs
@@ -43,6 +43,8 @@ _LOOKS = 8
 # if the error there is this many times what they show.
 _CHECKS = 5
 _BLIND = 30
+# For a term of which only the coefficient is wanted.
+_NO_MATRICES = TermMatrices(sparse.csr_array((0, 0)), None, None, Operand.ONE)
 _BLOCK = 16  # samples that are handled together: quick products, in little memory
 
 
@@ -206,7 +208,7 @@ class EimSamples:
             states, multiplied, pulls = self._arguments(snapshots)
             u = states[:, : len(values)] @ values if term.nonlinear else None
             unscaled = replace(term, factor=unit(term.key))
-            at_points = PointTerm.of_varying(unscaled, self.positions, None).at(
+            at_points = PointTerm.of_varying(unscaled, self.positions, _NO_MATRICES).at(
                 snapshots.case.values, 1.0
             )
             rows = at_points.excess(snapshots.times, u)
