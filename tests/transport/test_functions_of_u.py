@@ -11,6 +11,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from scipy.integrate import solve_ivp
+from scipy.optimize import brentq
 
 import tfd_fenicsx as tfd
 
@@ -174,3 +175,21 @@ def test_parameters_of_radiation_and_of_a_capacity_are_fitted():
     fit = tfd.invert(problem, times, data.readings, sensors=[[1]], potential=0)
     for name, truth in {"e": 1, "n": 2}.items():
         assert abs(fit.parameters[name].value - truth) < 3 * fit.parameters[name].error < 0.1
+
+
+@pytest.mark.parallel_case(model="full")
+@pytest.mark.parametrize("model", MODELS)
+def test_a_latent_heat_that_a_wall_switches_on(model):
+    """The similarity solution u(x/sqrt(t)) solves u'' = -c(u) s u'/2, here by shooting."""
+
+    def shot(gradient):
+        def rates(s, y):
+            return y[1], -(1 + 20 * np.exp(-(((y[0] - 0.5) / 0.1) ** 2))) * s * y[1] / 2
+
+        return solve_ivp(rates, (0, 12), [1, gradient], t_eval=[0.5, 12], rtol=1e-7).y[0]
+
+    exact = shot(brentq(lambda gradient: shot(gradient)[1], -3, -0.1, xtol=1e-6))[0]
+    stated = {"capacity": "1 + 20*exp(-((u - 0.5)/0.1)^2)", "boundary": {"xmin": tfd.Dirichlet(1)}}
+    problem = tfd.Problem(rod(40), alpha=1, **stated)
+    run = tfd.solve(problem, end=0.04, times=[0.04], tolerance=1e-2, sensors=[[0.1]], model=model)
+    assert run.readings[0, 0] == pytest.approx(exact, abs=0.01)

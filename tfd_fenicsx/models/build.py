@@ -353,12 +353,20 @@ class ModelBuilder:
 
     @contextmanager
     def _naming_jumps(self) -> Iterator[None]:
-        """If Newton's method fails in the block, blame a formula that jumps in u, if any does."""
+        """If Newton's method fails in the block, name the jump that may be to blame."""
         try:
             yield
         except NumericalError as error:
             names = [part.name for part in self.experiment.equation.jumps_in_u]
-            if not names or NOT_CONVERGED not in str(error):
+            if NOT_CONVERGED not in str(error):
+                raise
+            capacities = self.experiment.equation.capacity.values()
+            if not names and any("u" in part.arguments for part in capacities):
+                raise type(error)(
+                    f"{error} Or a boundary's value jumps across a peak of the capacity: let it "
+                    "rise over a short time, as in min(t/0.001, 1)."
+                ) from None
+            if not names:
                 raise
             raise InputError(
                 f"{names[0]} jumps at some value of u, and the solution comes to rest on that "

@@ -19,6 +19,7 @@ from ..fem.projection_defect import Defects
 from ..fem.solvers.shifted import Solver
 from ..fem.system import System
 from ..fem.varying import VaryingIntegral
+from ..problem.equation import JUST_AFTER_ZERO
 from ..problem.experiment import Experiment
 from ..problem.positivity import signs
 from ..problem.reservoirs import ReservoirLoop
@@ -79,6 +80,14 @@ class FullModel:
         self.comm = system.comm
         self.space = system.space
         self.initial = initial
+        if experiment.equation.starts_on_dirichlet_values:
+            initial[system.dirichlet_dofs] = 0
+            for term, dofs in system.dirichlet_terms:
+                with together(system.comm):
+                    factor = term.factor.scalar(system.values, JUST_AFTER_ZERO)
+                initial[dofs] += factor * system.interpolate(
+                    term.coefficient, dofs, JUST_AFTER_ZERO
+                )
         self.experiment = experiment
         self.nonlinear = bool(integrals)
         self._integrals = integrals

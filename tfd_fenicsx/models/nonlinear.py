@@ -21,7 +21,7 @@ from scipy import sparse
 
 from ..expressions.coefficient import Coefficient, product, unit
 from ..expressions.formula import Values
-from ..problem.equation import AMBIENT, Equation
+from ..problem.equation import AMBIENT, JUST_AFTER_ZERO, Equation
 from ..problem.reservoirs import ReservoirLoop, reservoir_readers
 from ..problem.sensors import Sensor, calibration, lags
 from ..stepping.compiled.newton import (
@@ -155,6 +155,8 @@ class NonlinearFamily:
             ambient=bound(AMBIENT, self.equation.ambient),
             is_prescribed=np.pad(self.prescribed, (0, len(reservoirs))),
         )
+        if self.equation.starts_on_dirichlet_values:
+            model.initial[self.prescribed] = model.prescribed_values(JUST_AFTER_ZERO)
         model.initial_readings[:] += model.first_readings()
         return model
 
@@ -236,6 +238,15 @@ class NonlinearModel(ReducedModel):
     def _moving(self, times: np.ndarray) -> np.ndarray:
         """The sum of the `moving_loads`, with a row for each time."""
         return self._sum(self.moving_loads, Path(times, *[np.empty(0)] * 3))
+
+    def prescribed_values(self, time: float) -> np.ndarray:
+        """The prescribed entries of the state at a time. Other loads may be singular there."""
+        loads = self.loads[:, self.is_prescribed]
+        rows = np.flatnonzero(loads.any(axis=1))
+        factors = factor_table([self.factors[row] for row in rows], np.array([time]))[0]
+        moving = (term for term in self.moving_loads if term.key == "dirichlet")
+        sums = self._sum(moving, Path.at_rest(time, self.initial))[0, : self.initial.size]
+        return factors @ loads[rows] + sums[self.is_prescribed]
 
     def first_readings(self) -> np.ndarray:
         """What the terms add to the readings at t = 0. The others may be singular there."""

@@ -13,6 +13,7 @@ from .derivative import Derivative, Orders
 
 # The name of the ambient value, and of every factor that the potential multiplies.
 AMBIENT = "ambient"
+JUST_AFTER_ZERO = 1e-300
 _TINY = 1e-300  # keeps a fitted rate and decay of zero from dividing by zero
 
 type Matrix = list[list[Coefficient]]
@@ -115,6 +116,16 @@ class Equation:
     @property
     def functions_of_u(self) -> list[Coefficient]:
         return [part for part in self.coefficients() if "u" in part.arguments]
+
+    @property
+    def starts_on_dirichlet_values(self) -> bool:
+        """Whether the initial state is given the Dirichlet values of just after t = 0.
+
+        A step across a jump in them may have no solution if the capacity depends on u. The change
+        is confined to the boundary's cells, and its effect is of second order in their size.
+        """
+        of_u = any("u" in part.arguments for part in self.capacity.values())
+        return of_u and not self.reservoirs
 
     @property
     def jumps_in_u(self) -> list[Coefficient]:
