@@ -80,7 +80,8 @@ class FitTask:
 
 def _require_not_in_sensors(experiment: Experiment) -> None:
     for part in experiment.sensor_coefficients():
-        if name := min(part.curves, default=None):
+        if part.curves:
+            name = min(part.curves)
             raise InputError(
                 f"{part.name}: the curve {name} cannot be fitted in a sensor. Give a formula with "
                 'parameters, as in offset = "a + b*t".'
@@ -91,13 +92,15 @@ def _require_fittable(
     equation: Equation, potential: Coefficient, stated: Sequence[StatedCurve]
 ) -> None:
     used = potential.curves.union(*(part.curves for part in equation.coefficients()))
-    if idle := [curve.name for curve in stated if curve.name not in used]:
+    idle = [curve.name for curve in stated if curve.name not in used]
+    if idle:
         raise InputError(
             f"No formula calls the curve {idle[0]}, so there is nothing to fit. Write {idle[0]}(t) "
             f'in one, as in flux = "{idle[0]}(t)". A callable cannot call a curve.'
         )
     for matrix in (matrix for matrix in equation.diffusivity.values() if len(matrix) > 1):
-        if name := min((name for row in matrix for x in row for name in x.curves), default=None):
+        name = min((name for row in matrix for entry in row for name in entry.curves), default=None)
+        if name:
             raise InputError(
                 f"{matrix[0][0].name}: the curve {name} cannot be fitted in a matrix. It can in a "
                 f'scalar, as in diffusivity = "{name}(t)", and by region.'
@@ -113,7 +116,7 @@ def _bounds(
 ) -> tuple[float, float]:
     """The stated bounds, and a lower one where the curve must stay positive."""
     key = f"curves.{curve.name}"
-    (low, high) = curve.bounds
+    low, high = curve.bounds
     if not low <= guess.min() <= guess.max() <= high:
         raise InputError(f"{key}.guess is outside its bounds [{low:g}, {high:g}].")
 
@@ -142,7 +145,8 @@ def _on_the_clock(
             f"{key}: none lies within the record, which runs from t = 0 to {end:.6g}. Numbers "
             "count from time.start."
         )
-    if outside := [f"{time:.6g}" for time in times if not 0 <= time <= end]:
+    outside = [f"{time:.6g}" for time in times if not 0 <= time <= end]
+    if outside:
         text = f"{key}: t = {', '.join(outside)} is outside the record, and was left out."
         notes.append(Note("unused-option", text))
     return tuple(np.unique(times[inside]).tolist()), notes

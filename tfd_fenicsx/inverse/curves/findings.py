@@ -82,7 +82,8 @@ class FittedCurves:
     def _result(self) -> FitResult:
         fit = self.fit
         forward = fit.forward
-        self._errors = errors = CurveErrors(fit)
+        errors = CurveErrors(fit)
+        self._errors = errors
         uncertainty = self._uncertainty()
         estimates = Estimates(fit, uncertainty)
         (part,) = forward.parts(fit.iterate)
@@ -137,10 +138,9 @@ class FittedCurves:
         outer = np.hypot(inner, sensitivity.outer[index])
         halves = quantile * np.array([0 * inner, -inner, inner, -outer, outer])
         jumps = tuple((end * errors.jumps[index]).tolist())
-        result = RecoveredCurve(
-            *self._at_times(nodal + halves).clip(*curve.bounds),
-            jumps=jumps,
-            sensitivity=sensitivity.of_curve(index),
+        columns = self._at_times(nodal + halves).clip(*curve.bounds)
+        result = replace(
+            RecoveredCurve(*columns), jumps=jumps, sensitivity=sensitivity.of_curve(index)
         )
         if curve.penalty != "levels":
             penalty = "jumps" if jumps or curve.penalty == "jumps" else "smooth"
@@ -297,7 +297,9 @@ def _order_notes(fit: CurveFit) -> list[Note]:
 
 
 def _confounding_notes(fit: CurveFit, errors: CurveErrors) -> list[Note]:
-    labels = [fit.forward.curves[index].label for index in np.flatnonzero(errors.confounded)]
+    labels = [
+        fit.forward.curves[index].label for index in np.flatnonzero(errors.confounded).tolist()
+    ]
     if not labels:
         return []
     text = (

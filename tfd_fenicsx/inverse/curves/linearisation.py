@@ -181,8 +181,8 @@ class _Responses:
         self._nodes = np.unique([pace.argmin(), pace.argmax()])
         cell = float(np.median(np.diff(times)))
         quickest = np.pi / min(cell, np.diff(times)[np.searchsorted(times, cell)])
-        decades = np.log10([1 / times[-1], quickest])
-        sizes = np.logspace(*decades, int(_FREQUENCIES_PER_DECADE * np.ptp(decades)) + 2)
+        count = int(_FREQUENCIES_PER_DECADE * np.log10(quickest * times[-1])) + 2
+        sizes = np.geomspace(1 / times[-1], quickest, count)
         self._frequencies = sizes * np.exp(1j * _ANGLE)
         pushes = (scales[:, None] * linear.pushes).reshape(-1, massive.size)
         self._inputs = _leading(pushes / np.sqrt(times.size)).T

@@ -548,9 +548,10 @@ class Search:
             choices += list(self._fresh(choices, [k for k in kinds if not _ruled_out(k, earlier)]))
         if earlier and earlier[0].prior.points:
             choices.append(self.settled(self.weighed(earlier[0].prior)))
-        top = mixed = best(*choices)
+        top = best(*choices)
         if self.posterior(top.prior).walk_freedom(self.index) > _BUSY * self.domain.samples.size:
             return ranked(choice for choice in choices if not choice.prior.points)
+        mixed = top
         for kind in kinds if top.prior.points else ():
             if not (afresh and top.prior.count(kind)):
                 mixed = self._grown(mixed, kind, -math.inf, 1)

@@ -57,7 +57,8 @@ def _scan(state: State[ReducedForwardMap]) -> float:
     levels = np.unique(np.clip(_LEVELS, *forward.limits(state.alpha)))
     misfits = np.full(levels.size, np.inf)
     for index, level in enumerate(levels):
-        if (readings := try_predict(predict, level)) is not None:
+        readings = try_predict(predict, level)
+        if readings is not None:
             misfits[index] = (state.noise.whiten(observations.values - readings) ** 2).sum()
     return float(levels[np.argmax(misfits <= misfits.min() * (1 + 1 / len(observations)))])
 
@@ -80,7 +81,7 @@ class _Pieces:
         self._guess = state.iterate.curves[index]
         self._curve = forward.curves[index]
         self._nodes = forward.nodes
-        (low, high) = self._curve.bounds
+        low, high = self._curve.bounds
         least = self._guess.min()
         most = self._guess.max()
         if self._curve.is_potential:
@@ -152,10 +153,10 @@ def start_curves(state: State[ReducedForwardMap]) -> None:
     unknowns = Unknowns([*guessed, *knots])
     problem = LeastSquares(predict, unknowns, state.noise)
     good = state.good_start if len(guessed) else lambda _: True
-    found = search(problem, unknowns.guesses, good, keep)
-    first = iterate_of(found.numbers)
-    reach = by_curve(found.derivatives.reach)
-    sizes = np.array(list(map(_Pieces.size, pieces, by_curve(found.numbers), reach)))
+    minimum = search(problem, unknowns.guesses, good, keep)
+    first = iterate_of(minimum.numbers)
+    reach = by_curve(minimum.derivatives.reach)
+    sizes = np.array(list(map(_Pieces.size, pieces, by_curve(minimum.numbers), reach)))
     forward.sizes = sizes
     state.iterate = replace(first, curves=first.curves / sizes[:, None])
     state.guess = replace(state.guess, curves=state.guess.curves / sizes[:, None])

@@ -82,8 +82,8 @@ def _evidence_of_change(fit: CurveFit, index: int, rival: float) -> float:
     curve = fit.forward.curves[index]
     if curve.penalty == "levels":
         # A single jump at any place is among them, or a constant would have no rival.
-        scores = [search.scored(prior).score for prior in priors if prior.points or curve.breaks]
-        return log_sum(np.array(scores or [search.with_one_jump(priors[0])]))
+        stepped = [search.scored(prior).score for prior in priors if prior.points or curve.breaks]
+        return log_sum(np.array(stepped or [search.with_one_jump(priors[0])]))
     search = search.with_variance(None)
     logs = []
     for prior in priors:
@@ -221,7 +221,7 @@ class Verdict:
             return []
         fit = self._fit
         varies = self._probability < VARIES
-        noise = self._noise
+        noise: Noise = self._noise
         best = self._best
         correlation = fit.correlation
         drifts = fit.equivalent is None and is_slow(correlation, fit.domains[0].spacing)
