@@ -163,5 +163,6 @@ def _basis(
     for entries in (free & ~reservoirs, ~free):
         part = rows * entries
         norms = np.linalg.norm(part, axis=1, keepdims=True)
-        parts.append(_leading(part / np.where(norms > 0, norms, 1), _MOST_VECTORS))
+        vectors = _leading(part / np.where(norms > 0, norms, 1), _MOST_VECTORS)
+        parts.append(vectors * entries)  # rounding would give a prescribed vector some mass
     return np.vstack([*parts, np.eye(model.volumes.size, size, size - model.volumes.size)]).T
