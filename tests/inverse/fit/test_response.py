@@ -165,3 +165,13 @@ def test_steps_are_halved_as_often_as_precise_data_needs():
     estimate = result.parameters["a"]
     assert abs(estimate.value - 100) < 3 * estimate.error < 1e-3
     assert result.noise == pytest.approx(3e-6, rel=0.3)
+
+
+@pytest.mark.parametrize(("start", "power"), [(0, -0.5), (0.3, -0.5), (0, -0.2), (0.3, 0.5)])
+def test_a_singular_dose_keeps_its_total(start, power):
+    source = f"where(t > {start}, abs(t - {start})^({power}), 0)"
+    model = tfd.reduce(tfd.Problem(None, alpha=1, source=source), end=1).model
+    times = np.linspace(0.5, 1, 6)
+    response = Response(times, times[0], model.factors)
+    readings = response.readings(model, Scope().coefficient("rho", 0, "t"), 1)[:, 0]
+    assert readings == pytest.approx((times - start) ** (1 + power) / (1 + power), rel=1e-5)

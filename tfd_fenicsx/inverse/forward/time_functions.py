@@ -11,6 +11,7 @@ import numpy as np
 from ...expressions.coefficient import Coefficient, split
 from ...expressions.discontinuities import SAME_TIME, Events, events
 from ...expressions.formula import Tree, apply, curves_in, linear_terms
+from ...expressions.signals import mean_of
 from ...models.convolution_integral import ParabolicInput, StepInput, Transfer
 from ...stepping.compiled.pieces import Intervals, apart
 from ...stepping.grid import Grid
@@ -24,6 +25,7 @@ _FEW_STEPS = 8  # each costs `StepInput` work at every time
 _TOLERANCE = 1e-5
 # A function that needs this many nodes for each sample of its search is noise, and is not followed.
 _MOST_NODES = 256
+_HIGHEST_PEAK = 1e6  # over the mean: the exact response then keeps eight digits
 _NEAR = 1e-12  # a bend this near to a sample, as a share of the run, is taken to lie on it
 # A parameter inside a function makes a new one in each trial. So besides twice as many functions
 # as a model has, only this many of the newest are kept.
@@ -199,6 +201,14 @@ class TimeFunction:
             return None
         return StepInput(*self._steps, self._times)
 
+    @cached_property
+    def singular(self) -> bool:
+        """Whether it has a peak that is so high that `response` would lose the rest to rounding."""
+        if self.function.steady or self._steps is not None:
+            return False
+        sizes = abs(self.events.values)
+        return bool(sizes.max() > _HIGHEST_PEAK * mean_of(self.events.times, sizes))
+
     def response(self, transfer: Transfer, amounts: np.ndarray, refinement: float) -> np.ndarray:
         """The exact readings, of shape (times, sensors), if each factor has its amount of it."""
         if self._few_steps:
@@ -235,6 +245,7 @@ class CurveFunction(TimeFunction):
         super().__init__(unknown, times, np.empty(0))
         self._known = known
         self.events = known.events
+        self.singular = known.singular
 
     def _on_grid(self, average: Callable[..., np.ndarray], grid: Grid) -> np.ndarray:
         averages, values = self._known.averages(grid)

@@ -216,7 +216,7 @@ class Response:
         if not len(model.outputs):  # there are only profiles
             return np.empty((self._times.size, 0))
         amounts = self._functions.amounts(model.factors)
-        constant = self.linear and potential.steady
+        constant = self.linear and potential.steady and not any(f.singular for f in amounts)
         transfer = Transfer(model, alpha, potential.scalar({})) if constant else None
         if transfer and transfer.serves(self.end):
             values = self._start.response(transfer, amounts.pop(self._functions.one), initial=True)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...expressions.coefficient import Coefficient
 from ...expressions.discontinuities import events
+from ...expressions.formula import Tree, linear_terms
 from .error_estimate import Estimator, ShiftRange
 
 # With n readings of noise s, a fit of about ten degrees of freedom is uncertain by s sqrt(10 / n).
@@ -70,6 +71,7 @@ class OutputTolerance:
     present: np.ndarray
     noise: np.ndarray
     derivatives: bool = False
+    _searched: dict[tuple[Tree, ...], np.ndarray] = field(default_factory=dict, init=False)
     # What `_input` gave in the last round, by factor and span.
     _known: dict[Any, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict, init=False)
 
@@ -88,6 +90,19 @@ class OutputTolerance:
         """The least relative error that is asked of any reading."""
         return float((_UNSEEN * self.noise / np.sqrt(self.present.sum(axis=0).clip(1))).min())
 
+    def _sample_times(self, factor: Coefficient) -> np.ndarray:
+        """Times after 0 between which a factor is nearly linear."""
+        end = float(self.times[-1])
+        if factor.steady or factor.curves:  # a curve bends only near the samples
+            return np.union1d(self.times, np.linspace(0, end, _LOOKS + 1)[1:])
+        if factor.tree is None:
+            return events(factor, end).times
+        # Most parameters change only the amounts of its terms, which needs no new search.
+        terms = tuple(term for _, term in linear_terms(factor.tree))
+        if terms not in self._searched:
+            self._searched[terms] = events(factor, end).times
+        return self._searched[terms]
+
     def _input(self, factor: Coefficient, lags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How large a factor a(t) is on each time scale, and how often the readings see it change.
 
@@ -95,13 +110,8 @@ class OutputTolerance:
         and the sum of `(a - m)^2` over each sensor's readings, of shape (lags, sensors). That
         counts the readings soon after t = 0 or after a switch, and all those during a wave.
         """
-        times = np.union1d(self.times, np.linspace(0, self.times[-1], _LOOKS + 1)[1:])
-        if not (factor.steady or factor.curves):  # a curve bends only near the samples
-            searched = events(factor, float(times[-1]))
-            values = searched.values
-            times = searched.times
-        else:
-            values = factor(t=times)
+        times = self._sample_times(factor)
+        values = factor(t=times)
         times = np.r_[0, times]
         values = np.r_[values[0], values]
         integral = np.r_[0, np.cumsum(np.diff(times) * (values[1:] + values[:-1]) / 2)]

@@ -24,6 +24,7 @@ from .recurrence import contiguous, kernel
 
 DECAYED = 60.0  # where |z| h is above this, exp(z h) is below rounding
 _ROUNDING = 1e-12  # a deviation below this share of a function's value is noise
+_SERIES = 0.01  # below this, five terms of its series give phi_2 better than its formula does
 _PART = 1024  # intervals that are taken together: few enough for the processor's cache
 _QUARTERS = np.linspace(0, 1, 5)[:, None]
 
@@ -149,6 +150,8 @@ class Convolution:
         lengths, kinds = np.unique(self.intervals.lengths[start:][:_PART], return_inverse=True)
         x = lengths[:, None] * self._z
         phi = (np.expm1(x) / x - 1) / x
+        small = abs(x) < _SERIES
+        phi[small] = np.polyval([1 / 720, 1 / 120, 1 / 24, 1 / 6, 1 / 2], x[small])
         alive = np.searchsorted(abs(self._z), DECAYED / lengths)
         part = _Part(kinds, lengths, alive, np.stack([phi.real, phi.imag], axis=1))
         if self._parts is not None:
