@@ -129,9 +129,11 @@ class Search:
 
     def try_dips(self) -> None:
         """Scan each guess, and start from the dips that a ridge separates from it."""
+        # The misfit is a parabola in an unknown that only scales loads, and has a single dip.
+        linear = self.problem.exact(self._guesses) if self.problem.exact else {}
         for index, item in enumerate(self.problem.unknowns):
             values = self._scaled(index, _FACTORS)
-            if item.scan or not values.size:
+            if item.scan or item.name in linear or not values.size:
                 continue
             trials = [self._tried(index, value) for value in values]
             squares = np.array([trial[0] for trial in trials])
