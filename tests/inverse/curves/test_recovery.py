@@ -211,6 +211,7 @@ def test_other_places_in_2d_and_3d(dimension, place):
             boundary={"xmin": held},
             curves={"q": {"guess": guess}},
             degree=degree,
+            refine=False,
             **{key: more[key] for key in more if key == place},
         )
 

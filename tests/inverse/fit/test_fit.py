@@ -66,8 +66,9 @@ def test_it_is_the_default_and_far_beats_the_papers_method():
 
 
 def test_given_noise_and_weight_are_used():
-    free = tfd.invert(**record())
-    same = tfd.invert(**record(), noise=free.noise, weight=free.weight)
+    """With no bumps, the weight alone sets the smoothness."""
+    free = tfd.invert(**record(), penalty="jumps")
+    same = tfd.invert(**record(), penalty="jumps", noise=free.noise, weight=free.weight)
     assert (same.noise, same.weight) == (free.noise, free.weight)
     assert abs(same.potential - free.potential).max() < 1e-3
     stiff = tfd.invert(**record(), noise=SIGMA, weight=1e9, penalty="jumps")
@@ -104,6 +105,7 @@ def test_exact_data():
 
 
 @pytest.mark.expects("initial-value")
+@pytest.mark.allows("coarse-mesh")  # the readings have no noise, and share the mesh's error
 @pytest.mark.parametrize(("noise_model", "spoiled"), [("correlated", 8), ("auto", 16)])
 def test_readings_straight_from_a_coarse_solve_are_fitted_with_a_warning(noise_model, spoiled):
     """The steps' error dies away slowly. Only "correlated" may take that for a drift."""
