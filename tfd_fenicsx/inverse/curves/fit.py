@@ -65,6 +65,7 @@ _WIDER = 1e3  # a parameter that only scales a curve then has a millionth of its
 # not allowed for with more sensors, or with a later first sample, as a share of the record.
 _MISFIT_SHARE = 0.3
 _MISFIT_TIMES = 2 ** np.arange(-1.5, 1.5, 0.5)
+_MISFIT_SAMPLES = 16  # after so many times the first sample's, it has died away
 _MISFIT_SENSORS = 4
 _MISFIT_LATEST = 0.03
 _GROSS = 0.3  # a residual of this share of the readings' size is no curve's doing
@@ -123,6 +124,12 @@ class CurveFit(State[ReducedForwardMap]):
     def deviations(self) -> np.ndarray:
         """The standard deviations that weight the readings."""
         return self.noise.deviations if self.equivalent is None else self.equivalent
+
+    @property
+    def discounted(self) -> float:
+        """The share of the record in which an initial misfit has not died away; or 0."""
+        misfit = any(prior.initial_misfit for prior in self.priors)
+        return misfit * _MISFIT_SAMPLES * float(self.observations.samples[0])
 
     @property
     def scalars_first(self) -> bool:
@@ -448,8 +455,7 @@ class CurveFit(State[ReducedForwardMap]):
     def _set_aside(self, bad: np.ndarray, residual: np.ndarray) -> None:
         """Leave out the `bad` readings, but for those that the curves may account for.
 
-        These are the readings at a jump or a break, and a run that is longer than the curves
-        resolve.
+        XX
         """
         observations = self.observations
         runs = np.cumsum(np.diff(bad, prepend=False))
@@ -459,6 +465,7 @@ class CurveFit(State[ReducedForwardMap]):
             jumps += np.searchsorted(observations.end * self.forward.nodes, curve.breaks).tolist()
         nodes = np.searchsorted(self.forward.nodes, observations.times)
         theirs |= np.isin(nodes, np.add.outer(jumps, (-1, 0, 1)))
+        theirs |= observations.times <= self.discounted
         gross = abs(residual) > _GROSS * observations.scales[observations.owner]
         super()._set_aside(bad & (gross | ~theirs), residual)
 
