@@ -302,7 +302,8 @@ class ModelBuilder:
                 exact = StateTolerance(TOLERANCE)
                 return SmallReductor(stack, experiment, self.degree, None, span, exact, times[1])
 
-            if self.is_small:
+            # A fit takes so many steps that beyond 1D training pays on any mesh.
+            if self.is_small and (self.untrainable or self.problem.mesh.topology.dim == 1):
                 yield NonlinearParametricModel(stack, small_opener, span, None, leader)
                 return
             from .hyperreduction.parametric import HyperReducedParametricModel

@@ -102,7 +102,7 @@ class Inversion:
         if not self.builder.automatic:
             raise error
         builder = replace(task.unknown.builder, untrainable=True)
-        if builder.is_small and not task.unknown.builder.is_small:
+        if builder.is_small and not task.unknown.builder.untrainable:
             return replace(task, unknown=replace(task.unknown, builder=builder))
         return self._on_the_full_model(task, f"the reduced model does not converge: {error.reason}")
 
