@@ -39,6 +39,15 @@ def test_runs_of_one_reading_each_do_not_disagree():
     assert min(run.error for run in result.separate["D"].values()) > 1e-3
 
 
+@pytest.mark.expects("undetermined", "cases-disagree")
+def test_runs_may_disagree_on_what_none_of_them_determines():
+    guesses = {"a": {"guess": 1}, "b": {"guess": 2}}
+    problem = rod.problem(diffusivity="a/b", parameters=guesses)
+    result = tfd.invert(problem, data=[record(0), record(1), record(2, 0.75)], **OPTIONS)
+    assert not result.separate and result.parameters["a"].error == np.inf
+    assert any("only a / b is determined" in text for text in result.warnings)
+
+
 def test_a_list_of_times_and_readings_is_still_one_record():
     table = pd.DataFrame({"t": TIMES, "u": record(0)[1]})
     for data in ([*record(0)], [table["t"], table["u"]]):

@@ -65,7 +65,7 @@ def _runs_table(result: JointRecovery) -> dict[str, np.ndarray]:
         for name, by_case in result.separate.items()
         for case, estimate in by_case.items()
     ]
-    headings = "run", "parameter", "value", "error", "lower", "upper"
+    headings = "run", "parameter", "value", "error", "lower", "upper", "plain_error"
     return {heading: np.array([row[heading] for row in rows]) for heading in headings}
 
 

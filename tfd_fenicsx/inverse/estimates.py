@@ -17,7 +17,7 @@ class Estimate:
     """A fitted `value`, its standard deviation `error`, and a 95% interval.
 
     The error is infinite if the data does not determine the value. `plain_error` is that of least
-    squares with independent residuals. It is NaN beside a free curve.
+    squares with independent residuals. Older result folders have none.
     """
 
     value: float
@@ -96,8 +96,8 @@ class Recovered(Readings):
             `sensitivity`.
         alpha_error, alpha_interval: the standard deviation of `alpha` and its 95% interval, if
             it was estimated.
-        alpha_plain_error: likewise its plain error, in a fit without a free curve.
-        misfit_at_alpha_1: in such a fit, the misfit of the best fit of ordinary diffusion.
+        alpha_plain_error: likewise its plain error.
+        misfit_at_alpha_1: without a free curve, the misfit of the best fit of ordinary diffusion.
         parameters: for each fitted one its `value`, `error`, `lower`, `upper` and `plain_error`.
         error_reason: why the errors differ from the plain ones, if they do.
         other_minima: other values of the parameters, by name, that fit as well.

@@ -52,6 +52,24 @@ def test_a_rough_interval_is_that_of_the_profile_likelihood(intervals):
     assert linear.lower * linear.upper == pytest.approx(k.value**2) and linear.lower > 1.1 * k.lower
 
 
+def test_the_profile_takes_over_gradually():
+    """Bisection closes in on the steepest part of the change, which a jump would survive."""
+
+    def widening(noise):
+        k = fit(noise)[1].parameters["k"]
+        return np.log(k.lower / k.value) / (LIMIT * k.plain_error / k.value)
+
+    noises = [0.02, 0.12]
+    ends = [widening(noise) for noise in noises]
+    assert ends[0] == pytest.approx(-1) and ends[1] < -1.2
+    for _ in range(6):
+        middle = widening(np.mean(noises))
+        side = int(middle < np.mean(ends))
+        noises[side] = np.mean(noises)
+        ends[side] = middle
+    assert ends[1] == pytest.approx(ends[0], abs=0.05)
+
+
 def test_a_narrow_interval_stays_linear():
     default, linear, profiled = (
         fit(0.002, intervals=kind)[1].parameters["k"] for kind in ("auto", "linear", "profile")

@@ -136,6 +136,21 @@ def test_the_plain_error_is_given_with_the_reason_for_ours():
     assert "because the residuals correlate, so the 300 readings count as" in repr(ours)
 
 
+def test_beside_a_free_curve_the_plain_error_is_that_of_independent_noise():
+    kept = np.exp(-abs(TIMES[:, None] - TIMES) / 0.03)
+    readings = slab(0.7) + SIGMA * np.linalg.cholesky(kept) @ noise(0)
+    with allowing("pattern"):
+        result = tfd.invert(model().problem, TIMES, readings, model=model())
+    estimate = result.parameters["D"]
+    # Least squares with a constant potential is the least that the curve can cost.
+    slopes = np.column_stack(
+        [(x - slab(0.7)).ravel() for x in (slab(0.7001), slab(0.7, loss=1e-4))]
+    )
+    least = 1e-4 * result.noise * np.sqrt(np.linalg.inv(slopes.T @ slopes)[0, 0])
+    assert 0.9 * least < estimate.plain_error < estimate.error / 1.5
+    assert result.error_reason == "the noise correlates"
+
+
 def test_correlated_noise_is_generalised_least_squares():
     kept = np.exp(-abs(TIMES[:, None] - TIMES) / 0.03)
     readings = slab(0.7) + SIGMA * np.linalg.cholesky(kept) @ noise(0)

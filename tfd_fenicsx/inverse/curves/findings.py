@@ -57,7 +57,8 @@ class FittedCurves:
             lambda row: np.interp(places, self.fit.forward.nodes, row), -1, nodal
         )
 
-    def _uncertainty(self) -> Uncertainty:
+    def _potential_deviation(self) -> np.ndarray:
+        """The standard deviation of rho at the samples."""
         fit = self.fit
         errors = self._errors
         forward = fit.forward
@@ -68,6 +69,11 @@ class FittedCurves:
             raised = fit.iterate.with_curve(index, fit.iterate.curves[index] + _SHIFT)
             slope = (forward.potential_at_samples(raised) - potential) / (_SHIFT * unit)
             parts.append(slope * curves[index])
+        return np.linalg.norm(parts, axis=0)
+
+    def _freedom(self) -> float:
+        """The degrees of freedom of the noise's level."""
+        fit = self.fit
         freedom = np.inf
         if fit.noise.estimated.any():
             freedom = fit.noise.kept.sum() - fit.dof
@@ -75,20 +81,37 @@ class FittedCurves:
                 counts = fit.observations.totals(fit.noise.kept)
                 independent = (counts / redundancies(fit.noise, fit.residual)).sum()
                 freedom = min(freedom, max(independent, _LEAST_FREEDOM))
-        band = np.linalg.norm(parts, axis=0)
-        quantile = float(quantile_of(freedom))
-        return Uncertainty(band, errors.factor, fit.slopes.reach, quantile, curves)
+        return freedom
+
+    def _uncertainty(self, freedom: float) -> Uncertainty:
+        """That of the scalars. Their plain errors are those under independent noise."""
+        fit = self.fit
+        factor = self._errors.factor
+        freedoms = np.full(len(factor), freedom)
+        if fit.correlation is None or not factor.size:
+            return Uncertainty(factor, factor, freedoms)
+        problem = fit.problem()
+        deviations = np.where(fit.noise.kept, fit.noise.deviations, np.inf)
+        independent = problem.under(deviations=deviations, correlation=None)
+        plain, ours = (
+            np.linalg.norm(np.linalg.inv(fit.scalars_posterior(one).parameters()[0]), axis=1)
+            for one in (independent, problem)
+        )
+        return Uncertainty(
+            factor, factor * (plain / ours)[:, None], freedoms, "the noise correlates"
+        )
 
     def _result(self) -> FitResult:
         fit = self.fit
         forward = fit.forward
         errors = CurveErrors(fit)
         self._errors = errors
-        uncertainty = self._uncertainty()
-        estimates = Estimates(fit, uncertainty)
+        freedom = self._freedom()
+        quantile = float(quantile_of(freedom))
+        estimates = Estimates(fit, self._uncertainty(freedom))
         (part,) = forward.parts(fit.iterate)
         case = Findings(fit, part, forward.readings(fit.iterate, fit.refinement))
-        case.add_errors(uncertainty, estimates)
+        case.add_errors(estimates, quantile * self._potential_deviation())
         if fit.correlation is not None:
             case.add(correlation_time=fit.correlation.length * fit.observations.end)
         grave = warnings.convergence_notes(fit) + estimates.notes + case.formula_notes()
@@ -99,7 +122,7 @@ class FittedCurves:
         curves = {}
         sensitivity = Sensitivity(fit, errors)
         for index, curve in enumerate(forward.curves):
-            result = self._curve(index, uncertainty.quantile, sensitivity)
+            result = self._curve(index, quantile, sensitivity)
             try:
                 verdict = Verdict(fit, index, errors)
                 # A verdict on what the data cannot tell from another curve would be the priors'.
@@ -109,7 +132,7 @@ class FittedCurves:
             except NumericalError:
                 text = f"With a constant {curve.noun} the solution blows up, so none was tried."
                 lesser.append(Note("no-verdict", text))
-            if self._beyond_bounds(index, uncertainty.quantile).mean() > _SHARE_BEYOND:
+            if self._beyond_bounds(index, quantile).mean() > _SHARE_BEYOND:
                 grave += bound_notes(result.values, curve.bounds, curve.title)
             lesser += _signal_notes(fit, index)
             curves[curve.name] = result

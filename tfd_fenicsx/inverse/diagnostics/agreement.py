@@ -21,7 +21,7 @@ from scipy.special import expit
 from ...errors import Note
 from ..estimates import Estimate, listed
 from ..fit.constants import Fit
-from ..fit.uncertainty import NORMAL_QUANTILE, Spread, Uncertainty, combined_freedom
+from ..fit.uncertainty import NORMAL_QUANTILE, Uncertainty, combined_freedom
 from ..fit.unknowns import Unknowns
 from ..forward.forward_map import Iterate
 from ..forward.joint_map import JointForwardMap
@@ -84,25 +84,28 @@ class Agreement:
             error = fit.unknowns[index].error * np.sqrt(counts[index])
             items.append(replace(fit.unknowns[index], name=f"{case}.{name}", error=error))
             values[items[-1].name] = fit.iterate.values[joint]
-        return _FitApart(forward.separated(), Unknowns(items), Iterate(values)).beside(fit)
+        apart = _FitApart(forward.separated(), Unknowns(items), Iterate(values))
+        apart.take_noise_and_steps(fit)
+        return apart
 
     def _collect_separate(self) -> None:
         apart = self._apart
         own = self._own
-        assert own.spread is not None
-        plain = np.linalg.norm(own.spread.plain, axis=1)
+        reach = apart.slopes.reach
+        determined = np.isfinite(reach) & (own.plain_deviations < UNDETERMINED * reach)
+        slopes = apart.unknowns.slopes(apart.theta)
+        halves = own.quantiles * own.deviations
         names = [name for _, name, _ in self._copies]
         for row, (case, name, _) in enumerate(self._copies):
-            if names.count(name) > 1 and plain[row] < UNDETERMINED * own.reach[row] < np.inf:
+            if names.count(name) > 1 and determined[row]:
                 item = apart.unknowns[row]
                 theta = apart.theta[row]
-                half = own.quantiles[row] * own.deviations[row]
-                slope = apart.unknowns.slopes(apart.theta)[row]
                 self.separate.setdefault(name, {})[case] = Estimate(
                     value=item.value(theta),
-                    error=float(slope * own.deviations[row]),
-                    lower=item.value(theta - half),
-                    upper=item.value(theta + half),
+                    error=float(slopes[row] * own.deviations[row]),
+                    lower=item.value(theta - halves[row]),
+                    upper=item.value(theta + halves[row]),
+                    plain_error=float(slopes[row] * own.plain_deviations[row]),
                 )
 
     def _combine(self) -> None:
@@ -147,9 +150,8 @@ class Agreement:
 
         As far as they do not, the joint fit's own errors serve for `L C L'`.
         """
-        joint = self.uncertainty.spread
-        own = self._own.spread
-        assert joint is not None and own is not None
+        joint = self.uncertainty
+        own = self._own
         cases = np.array([case for case, *_ in self._copies])
         scatter = estimator @ between
         # A few runs tell their scatter only roughly. That counts as far as the scatter is likely.
@@ -169,7 +171,7 @@ class Agreement:
         )
         growth = self._shared * variances / (within**2).sum(axis=1)
         reason = "the runs scatter" if disagree or growth.max() > _NOTABLE else joint.reason
-        self.uncertainty = self._fit.uncertainty(Spread(factor, joint.plain, freedom, reason))
+        self.uncertainty = Uncertainty(factor, joint.plain, freedom, reason)
         if disagree:
             self.residuals_from = self._apart
             self._warn(np.flatnonzero(growth >= min(_DISPUTED, growth.max())))
@@ -178,7 +180,9 @@ class Agreement:
         names = [self._fit.unknowns.names[index] for index in disputed]
         by_case = self.separate.get(names[0], {})
         values = [f"{estimate.value:.4g} ({case})" for case, estimate in by_case.items()]
-        alone = f": alone they give {names[0]} = {listed(values, most=5)}" * (len(values) > 1)
+        alone = (
+            f": alone they give {names[0]} = {listed(values, most=5)}" if len(values) > 1 else ""
+        )
         text = (
             f"The cases disagree on {listed(names)} by more than their errors{alone}. The joint "
             "error was widened to match. Check what differs between the runs, or set "
@@ -189,10 +193,6 @@ class Agreement:
 
 class _FitApart(Fit[JointForwardMap]):
     """A fit that starts where it stands, with no search."""
-
-    def beside(self, joint: Fit) -> "_FitApart":
-        self.take_noise_and_steps(joint)
-        return self
 
     def _start(self) -> None:
         self.evaluate()

@@ -140,25 +140,22 @@ class Estimates:
         unknowns = state.unknowns
         self._unknowns = unknowns
         self._values = state.iterate.values
-        self._uncertainty = uncertainty
+        self.uncertainty = uncertainty
+        self._reach = state.slopes.reach
         self._probe = _Probe(state)
         self._faded = np.array([self._probe.faded(item) for item in unknowns], dtype=bool)
-        # What the data determines is judged by the plain errors, whatever the residuals' pattern.
-        self._plain = uncertainty.spread.plain if uncertainty.spread else uncertainty.factor
         directions = uncertainty.factor / uncertainty.deviations[:, None]
         self.correlations = directions @ directions.T
         np.fill_diagonal(self.correlations, 1)
         self.notes: list[Note] = []
         lost = self._idle() | self._undetermined()
         self._profiled = {} if linear else self._profiles(~lost & ~self._faded)
-        plain_errors = unknowns.slopes(state.theta) * np.linalg.norm(self._plain, axis=1)
+        plain_errors = unknowns.slopes(state.theta) * uncertainty.plain_deviations
         self.by_name: dict[str, Estimate] = {}
         for index, item in enumerate(unknowns):
             estimate = self._unknowable(item) if lost[index] else self._estimate(index)
-            if uncertainty.spread:
-                plain = float(plain_errors[index]) if estimate.error < math.inf else math.inf
-                estimate = replace(estimate, plain_error=plain)
-            self.by_name[item.name] = estimate
+            plain = float(plain_errors[index]) if estimate.error < math.inf else math.inf
+            self.by_name[item.name] = replace(estimate, plain_error=plain)
 
     def _names(self, chosen: np.ndarray) -> list[str]:
         return [self._unknowns.names[index] for index in np.flatnonzero(chosen)]
@@ -172,7 +169,7 @@ class Estimates:
     def _idle(self) -> np.ndarray:
         """The guessed unknowns that do not act on the readings at all."""
         used = self._state.forward.used
-        idle = np.isinf(self._uncertainty.reach)
+        idle = np.isinf(self._reach)
         unused = [name for name in self._names(idle) if name not in used]
         if unused:
             self._warn(
@@ -191,12 +188,16 @@ class Estimates:
         return idle
 
     def _undetermined(self) -> np.ndarray:
-        """The guessed unknowns that owe most of their variance to undetermined combinations."""
-        reach = self._uncertainty.reach
+        """The guessed unknowns that owe most of their variance to undetermined combinations.
+
+        That is judged by the plain errors, whatever the residuals' pattern.
+        """
+        plain = self.uncertainty.plain
+        reach = self._reach
         guessed = ~self._unknowns.measured & np.isfinite(reach)
         # One that has ceased to act has a derivative of no meaning, so it is held where it is.
-        held = np.linalg.qr(self._plain[guessed & self._faded].T).Q
-        factor = self._plain - self._plain @ held @ held.T
+        held = np.linalg.qr(plain[guessed & self._faded].T).Q
+        factor = plain - plain @ held @ held.T
         guessed &= ~self._faded
         scaled = guessed[:, None] * factor / reach[:, None]
         directions, sizes, _ = np.linalg.svd(scaled, full_matrices=False)
@@ -239,10 +240,10 @@ class Estimates:
         invariants = null_space((moves / np.linalg.norm(moves, axis=0)).T).T
         return [written(names, row, as_product) for row in _echelon(invariants)]
 
-    def _profiles(self, usable: np.ndarray) -> dict[int, tuple[float, float]]:
-        """The intervals from the profile likelihood by index, where they are wanted or needed."""
+    def _profiles(self, usable: np.ndarray) -> dict[int, tuple[float, float, float]]:
+        """By index: an interval from the profile likelihood, and the profile's weight in it."""
         state = self._state
-        uncertainty = self._uncertainty
+        uncertainty = self.uncertainty
         kind = state.forward.settings.intervals
         if kind == "linear" or state.forward.curves or not (state.converged and usable.any()):
             return {}
@@ -251,19 +252,24 @@ class Estimates:
             return {}
         assert isinstance(state, Fit)
         profile = ProfileLikelihood(state, uncertainty)
-        order = np.argsort(-uncertainty.deviations / uncertainty.reach)
+        order = np.argsort(-uncertainty.deviations / self._reach)
         chosen = order[usable[order]].tolist()
+        weights = dict.fromkeys(chosen, 1.0)
         if kind == "auto":
-            chosen = [index for index in chosen[:_MOST_PROFILES] if profile.is_rough(index)]
-        return {index: profile.interval(index) for index in chosen}
+            weights = {index: profile.need(index) for index in chosen[:_MOST_PROFILES]}
+        return {
+            index: (*profile.interval(index, weight), weight)
+            for index, weight in weights.items()
+            if weight > 0
+        }
 
     def _estimate(self, index: int) -> Estimate:
         """The estimate of an unknown that is in no undetermined combination, with its warnings."""
         item = self._unknowns[index]
         value = self._values[item.name]
         theta = self._state.theta
-        deviation = self._uncertainty.deviations[index]
-        quantile = float(self._uncertainty.quantiles[index])
+        deviation = self.uncertainty.deviations[index]
+        quantile = float(self.uncertainty.quantiles[index])
         half = quantile * deviation
         error = float(deviation * (value if item.logarithmic else 1))
         if abs(value - item.start) > _DISAGREES * item.error:
@@ -274,11 +280,12 @@ class Estimates:
                 f"{item.start:.4g}. Check that value and its error, and the model.",
             )
         if index in self._profiled:
-            profiled = Estimate(value, error, *self._profiled[index])
+            lower, upper, weight = self._profiled[index]
+            profiled = Estimate(value, error, lower, upper)
             if not all(_open_ends(item, profiled)):
-                return self._from_profile(item, profiled, quantile)
+                return self._from_profile(item, profiled, quantile, weight)
             # A pattern in the residuals may raise the profile's limit beyond all its values.
-            plain_half = quantile * np.linalg.norm(self._plain[index])
+            plain_half = quantile * self.uncertainty.plain_deviations[index]
             if plain_half > self._unknowns.sizes(theta)[index]:
                 return self._unbounded(item)
         # Where an unknown has ceased to act, its derivative is rounding, and may be large.
@@ -291,7 +298,9 @@ class Estimates:
             value, error, item.value(theta[index] - half), item.value(theta[index] + half)
         )
 
-    def _from_profile(self, item: Unknown, profiled: Estimate, quantile: float) -> Estimate:
+    def _from_profile(
+        self, item: Unknown, profiled: Estimate, quantile: float, weight: float
+    ) -> Estimate:
         """The profile's interval. If both its ends are found, the error is taken from its width."""
         distances = profiled.value - profiled.lower, profiled.upper - profiled.value
         errors = [min(profiled.error, distance or profiled.error) for distance in distances]
@@ -299,7 +308,8 @@ class Estimates:
         if not self._warn_of_bound(item, errors) and (open_below or open_above):
             self._warn_one_sided(item, open_below, profiled.upper if open_below else profiled.lower)
         if item.bounds[0] < profiled.lower and profiled.upper < item.bounds[1]:
-            return replace(profiled, error=sum(distances) / (2 * quantile))
+            from_width = sum(distances) / (2 * quantile)
+            return replace(profiled, error=weight * from_width + (1 - weight) * profiled.error)
         return profiled
 
     def _one_sided(self, item: Unknown, error: float, half: float) -> Estimate:

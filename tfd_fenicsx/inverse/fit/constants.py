@@ -15,11 +15,11 @@ from ...errors import InputError, NumericalError
 from ..forward.forward_map import COARSE, ROUGH, ForwardMap
 from ..forward.reduced_map import ReducedForwardMap
 from ..noise.outliers import GROSS
-from .finite_differences import Derivatives, try_predict
+from .finite_differences import try_predict
 from .least_squares import MOST_ITERATIONS, LeastSquares
 from .search import Search
 from .state import State
-from .uncertainty import Spread, Uncertainty, cautious_spread, quantile_of, trusting_spread
+from .uncertainty import Uncertainty, cautious_errors, trusting_errors
 from .unknowns import LONGEST_STEP, Unknowns
 
 _MOST_ROUNDS = 30
@@ -35,12 +35,10 @@ class Fit[F: ForwardMap](State[F]):
     """A fit of scalar unknowns.
 
     Attributes:
-        slopes: the readings' derivatives by them.
         rivals: fits that stand at other minima.
         ordinary: where alpha is an unknown, the best fit with alpha = 1, if there is one.
     """
 
-    slopes: Derivatives
     rivals: tuple["Fit", ...] = ()
     ordinary: "Fit | None" = None
 
@@ -66,7 +64,7 @@ class Fit[F: ForwardMap](State[F]):
     def _finish(self) -> Uncertainty:
         if "alpha" in self.unknowns.names and self.converged:
             self._fit_ordinary_diffusion()
-        return self.uncertainty(self.spread())
+        return self.uncertainty()
 
     def _start(self) -> None:
         """Search on long time steps, and choose among the minima on accurate ones."""
@@ -88,19 +86,18 @@ class Fit[F: ForwardMap](State[F]):
     def _search(self) -> Search:
         """The search: on long time steps, unless it is their error that leads it astray."""
 
-        def begin(refinement: float, coarse: float) -> Search:
+        def begin(refinement: float, coarse: float, to_beat: float = np.inf) -> Search:
             problem = replace(self.least_squares(refinement, coarse), noise=self.noise.evened())
-            return Search(problem, self.unknowns.guesses, self.good_start, self.keep)
+            return Search(problem, self.unknowns.guesses, self.good_start, self.keep, to_beat)
 
         search = begin(ROUGH, ROUGH)
         if not search.settled():
             rough = search.best
             readings = try_predict(self.predictor(1), rough.numbers)
-            error = (
-                0 if readings is None else search.problem.noise.whiten(readings - rough.readings)
-            )
-            if np.linalg.norm(error) > _TRUSTED_STEPS * np.sqrt(rough.squares):
-                search = begin(1, COARSE)
+            if readings is not None:
+                error = search.problem.noise.whiten(readings - rough.readings)
+                if np.linalg.norm(error) > _TRUSTED_STEPS * np.sqrt(rough.squares):
+                    search = begin(1, COARSE, search.problem.squares(rough.numbers, readings))
         search.try_other_starts()
         if self._cheap():
             search.try_dips()
@@ -266,7 +263,7 @@ class Fit[F: ForwardMap](State[F]):
             step = self.unknowns.theta(numbers) - last
         return numbers
 
-    def spread(self, residual: np.ndarray | None = None) -> Spread:
+    def uncertainty(self, residual: np.ndarray | None = None) -> Uncertainty:
         """The errors of the unknowns; or those that they would have with another `residual`."""
         slopes = self.slopes
         noise = self.noise
@@ -276,15 +273,9 @@ class Fit[F: ForwardMap](State[F]):
             noise = noise.releveled(residual, slopes.leverages(noise))
         if self.forward.settings.noise_model == "auto":
             cases = [part.series for part in self.forward.parts(self.iterate)]
-            return cautious_spread(slopes, noise, residual, cases)
+            return cautious_errors(slopes, noise, residual, cases)
         plain = replace(noise, correlation=None)
-        return trusting_spread(slopes, noise, plain.releveled(residual, slopes.leverages(plain)))
-
-    def uncertainty(self, spread: Spread) -> Uncertainty:
-        """The uncertainty of all that is reported, if the unknowns have this spread."""
-        band = self.potential_deviation(spread.factor)
-        quantile = float(quantile_of(spread.freedom.min(initial=np.inf)))
-        return Uncertainty(band, spread.factor, self.slopes.reach, quantile, spread=spread)
+        return trusting_errors(slopes, noise, plain.releveled(residual, slopes.leverages(plain)))
 
     def response_to(self, change: np.ndarray) -> np.ndarray:
         """The linear change of theta, were `change` added to the data."""

@@ -17,7 +17,6 @@ from ..estimates import Estimate, Outlier, Recovered, RecoveredCurve
 from ..forward.forward_map import ModelReadings, Part
 from ..free_curve import POTENTIAL
 from .state import State, Unexplained
-from .uncertainty import Uncertainty
 
 
 @dataclass(frozen=True)
@@ -178,14 +177,17 @@ class Findings:
                 fields = dict(vars(curves[name]))
                 self.recovered = replace(self.recovered, potential=fields.pop("values"), **fields)
 
-    def add_errors(self, uncertainty: Uncertainty, estimates: Estimates) -> None:
-        """Take the estimates of this case's unknowns, and the band of its potential."""
+    def add_errors(self, estimates: Estimates, band: np.ndarray) -> None:
+        """Take the estimates of this case's unknowns, and the band of its potential.
+
+        `band` is the half-width at the samples of all the cases.
+        """
         part = self._part
         potential = self.recovered.potential
         settings = part.forward.settings
         parameters = {own: estimates.by_name[joint] for own, joint in part.names.items()}
         places = [list(estimates.by_name).index(joint) for joint in part.names.values()]
-        half = uncertainty.quantile * uncertainty.potential[part.samples]
+        half = band[part.samples]
         # The bounds do not hold a formula, but its band keeps to them where it does.
         low = np.where(potential < settings.lowest, -np.inf, settings.lowest)
         high = np.where(potential > settings.highest, np.inf, settings.highest)
@@ -197,8 +199,8 @@ class Findings:
             parameters=parameters,
             correlations=estimates.correlations[np.ix_(places, places)] if places else None,
             alpha_error=order.error if order else None,
-            alpha_plain_error=order.plain_error if order and uncertainty.spread else None,
-            error_reason=uncertainty.spread and uncertainty.spread.reason,
+            alpha_plain_error=order.plain_error if order else None,
+            error_reason=estimates.uncertainty.reason,
             alpha_interval=(order.lower, order.upper) if order else None,
         )
 

@@ -22,8 +22,10 @@ from .uncertainty import Uncertainty
 from .unknowns import LONGEST_STEP
 
 # A linearised interval is rough if z at one of its ends differs from the limit by this share. That
-# would turn a tail of 2.5% into one of 4.8% or of 1.2%.
+# would turn a tail of 2.5% into one of 4.8% or of 1.2%. The profile takes over gradually, from the
+# first share to the second, so that like records get like errors.
 _ROUGH = 0.15
+_WHOLLY_ROUGH = 0.25
 _FOUND = 0.02  # the same share, at which the search for an end stops
 _PRECISION = 0.1  # of the limit: a step of the others that lowers z by half a per cent
 _MOST_TRIALS = 12
@@ -59,13 +61,17 @@ class ProfileLikelihood:
         longest = np.where(self._unknowns.logarithmic, LONGEST_STEP, np.inf)
         return theta + step.clip(-longest, longest)
 
-    def is_rough(self, index: int) -> bool:
-        """Whether the linearised interval is far off, judged by one evaluation at each end."""
+    def need(self, index: int) -> float:
+        """How far the profile should replace a linearised interval, from 0 to 1.
+
+        That is judged by one evaluation of the model at each end of the interval.
+        """
         problem = self._problem
         half = self._halves[index]
         if self._unknowns.logarithmic[index] and half > LONGEST_STEP:
-            return True
+            return 1.0
         others = np.delete(self._fit.slopes.stacked(problem.noise), index, axis=1)
+        roughness = 0.0
         for side in (-1, 1):
             distance = min(half, self._room(index, side))
             if distance < _ROUGH * half:
@@ -74,13 +80,12 @@ class ProfileLikelihood:
             numbers = self._unknowns.numbers(self._moved(self._theta, step))
             readings = try_predict(problem.predict, numbers)
             if readings is None:
-                return True
-            left = problem.residual(numbers, readings)
-            left -= others @ np.linalg.lstsq(others, left)[0]
-            z = math.sqrt(max(left @ left - self._least, 0))
-            if abs(z / (self._limits[index] * distance / half) - 1) > _ROUGH:
-                return True
-        return False
+                return 1.0
+            residual = problem.residual(numbers, readings)
+            residual -= others @ np.linalg.lstsq(others, residual)[0]
+            z = math.sqrt(max(residual @ residual - self._least, 0))
+            roughness = max(roughness, abs(z / (self._limits[index] * distance / half) - 1))
+        return float(np.interp(roughness, [_ROUGH, _WHOLLY_ROUGH], [0, 1]))
 
     def _at(self, index: int, start: np.ndarray) -> tuple[float, np.ndarray]:
         """z with one coordinate as in `start`, and all the coordinates that give it."""
@@ -131,8 +136,12 @@ class ProfileLikelihood:
                 distance = min(inside * growth, inside + longest, room)
         return outside
 
-    def interval(self, index: int) -> tuple[float, float]:
-        """The ends of one unknown's interval, as values. An open end is the unknown's bound."""
+    def interval(self, index: int, weight: float) -> tuple[float, float]:
+        """The ends of one unknown's interval, as values. An open end is the unknown's bound.
+
+        The profile's ends have this positive `weight`, and the linearised ones have the rest.
+        """
+        ends = np.array([self._end(index, side) for side in (-1, 1)])
+        down, up = weight * ends + (1 - weight) * self._halves[index]
         item = self._unknowns[index]
-        low, high = (self._theta[index] + side * self._end(index, side) for side in (-1, 1))
-        return item.value(low), item.value(high)
+        return item.value(self._theta[index] - down), item.value(self._theta[index] + up)

@@ -81,10 +81,11 @@ class FittedConstants:
         twins = _twins(fit, uncertainty, estimates.by_name)
         grave = warnings.convergence_notes(fit) + _twin_notes(fit, twins)
         grave += agreement.notes + estimates.notes
+        band = uncertainty.quantiles.max(initial=0) * fit.potential_deviation(uncertainty.factor)
         cases = []
         for part in fit.forward.parts(fit.iterate):
             case = Findings(fit, part, part.forward.readings(part.iterate, fit.refinement))
-            case.add_errors(uncertainty, estimates)
+            case.add_errors(estimates, band)
             case.add(correlation_time=warnings.correlation_time(fit, part.series))
             if fit.ordinary is not None and "alpha" in part.names:
                 case.add(misfit_at_alpha_1=case.misfit_of(fit.ordinary))
@@ -112,8 +113,8 @@ class FittedConstants:
     def moves(self, change: np.ndarray) -> dict[str, Move]:
         fit = self.fit
         step = fit.response_to(change)
-        spread = fit.spread(fit.residual - change + fit.slopes.columns @ step)
-        ratios = abs(step) / np.linalg.norm(spread.factor, axis=1)
+        uncertainty = fit.uncertainty(fit.residual - change + fit.slopes.columns @ step)
+        ratios = abs(step) / uncertainty.deviations
         sizes = abs(step) * fit.unknowns.slopes(fit.theta)
         return dict(zip(fit.unknowns.names, map(Move, sizes, ratios), strict=True))
 

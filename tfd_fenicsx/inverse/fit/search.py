@@ -37,17 +37,23 @@ def search(problem: LeastSquares, numbers: np.ndarray, good: Good, report: Repor
 class Search:
     """A search, which begins with the minimum that the guesses lead to.
 
-    It reports only the best iterates, so that Ctrl-C leaves the best.
+    It reports only the best iterates, so that Ctrl-C leaves the best. `to_beat` is the sum of
+    squares of one that an earlier search has reported.
     """
 
     def __init__(
-        self, problem: LeastSquares, guesses: np.ndarray, good: Good, report: Report
+        self,
+        problem: LeastSquares,
+        guesses: np.ndarray,
+        good: Good,
+        report: Report,
+        to_beat: float = np.inf,
     ) -> None:
         self.problem = problem
         self._guesses = guesses
         self._good = good
         self._report = report
-        self._least = np.inf
+        self._least = to_beat
         self._minima = [problem.solve(guesses, report=self._offer)]
 
     @property

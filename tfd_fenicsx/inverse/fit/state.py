@@ -8,7 +8,7 @@ from ..forward.forward_map import ForwardMap, Iterate
 from ..noise import outliers
 from ..noise.covariance import Noise
 from ..observations import CaseObservations
-from .finite_differences import ExactDerivatives, Predictor, difference, steps_of
+from .finite_differences import Derivatives, ExactDerivatives, Predictor, difference, steps_of
 from .least_squares import LeastSquares
 from .unknowns import Unknowns
 
@@ -36,7 +36,10 @@ class State[F: ForwardMap]:
     Attributes:
         robust: whether bad readings are set aside.
         refinement: that of the time steps, and `step_error` their estimated error at each reading.
+        slopes: the readings' derivatives by the scalar unknowns, from the first iteration on.
     """
+
+    slopes: Derivatives
 
     def __init__(self, forward: F, unknowns: Unknowns, iterate: Iterate) -> None:
         self.forward = forward

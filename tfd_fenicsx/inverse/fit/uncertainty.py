@@ -16,7 +16,6 @@ the bias that it implies. Both parts are continuous functions of the data.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -40,44 +39,12 @@ _LARGEST_CALIBRATION = 0.1  # of the signal: a larger one is not calibration, bu
 _NOTABLE = 1.2  # a factor on a variance that is worth explaining
 
 
-@dataclass(frozen=True, eq=False)
-class Uncertainty:
-    """The uncertainty of a finished fit.
+class Uncertainty(NamedTuple):
+    """The errors of a fit's scalar unknowns, in their coordinates theta.
 
     Attributes:
-        potential: the standard deviation of rho at the samples.
-        factor: a matrix R for which `R R'` is the covariance of the scalars' coordinates.
-        reach: as in `Derivatives`.
-        quantile: the half-width of a 95% band, in standard deviations.
-        curves: the standard deviation of each free curve at the samples, a row each.
-        spread: how the errors of a fit without curves came about.
-    """
-
-    potential: np.ndarray
-    factor: np.ndarray
-    reach: np.ndarray
-    quantile: float
-    curves: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
-    spread: "Spread | None" = None
-
-    @property
-    def deviations(self) -> np.ndarray:
-        """The standard deviation of each coordinate."""
-        return np.linalg.norm(self.factor, axis=1)
-
-    @property
-    def quantiles(self) -> np.ndarray:
-        """The half-width of each coordinate's 95% interval, in its standard deviations."""
-        if self.spread is None:
-            return np.full(len(self.factor), self.quantile)
-        return quantile_of(self.spread.freedom)
-
-
-class Spread(NamedTuple):
-    """The errors of constants.
-
-    Attributes:
-        factor: as in `Uncertainty`; and `plain`, the same for independent residuals.
+        factor: a square matrix R for which `R R'` is their covariance.
+        plain: the same, if the residuals were independent.
         freedom: the degrees of freedom of each coordinate's variance.
         reason: a clause on why the two factors differ, or None if they hardly do.
     """
@@ -86,6 +53,20 @@ class Spread(NamedTuple):
     plain: np.ndarray
     freedom: np.ndarray
     reason: str | None = None
+
+    @property
+    def deviations(self) -> np.ndarray:
+        """The standard deviation of each coordinate."""
+        return np.linalg.norm(self.factor, axis=1)
+
+    @property
+    def plain_deviations(self) -> np.ndarray:
+        return np.linalg.norm(self.plain, axis=1)
+
+    @property
+    def quantiles(self) -> np.ndarray:
+        """The half-width of each coordinate's 95% interval, in its standard deviations."""
+        return quantile_of(self.freedom)
 
 
 def quantile_of(freedom: np.ndarray | float) -> np.ndarray:
@@ -113,10 +94,10 @@ def redundancies(noise: Noise, residual: np.ndarray) -> np.ndarray:
     return np.array(taus)
 
 
-def trusting_spread(slopes: Derivatives, noise: Noise, plain_noise: Noise) -> Spread:
+def trusting_errors(slopes: Derivatives, noise: Noise, plain_noise: Noise) -> Uncertainty:
     """The errors if the model and this `noise` are right. `plain_noise` has no correlation."""
     freedom = noise.kept.sum() - slopes.leverages(noise).sum() if noise.estimated.any() else np.inf
-    return Spread(
+    return Uncertainty(
         slopes.covariance_factor(noise),
         slopes.covariance_factor(plain_noise),
         np.full(len(slopes.unknowns), freedom),
@@ -124,9 +105,9 @@ def trusting_spread(slopes: Derivatives, noise: Noise, plain_noise: Noise) -> Sp
     )
 
 
-def cautious_spread(
+def cautious_errors(
     slopes: Derivatives, noise: Noise, residual: np.ndarray, cases: Sequence[slice]
-) -> Spread:
+) -> Uncertainty:
     """The errors that allow for what the residuals show. `cases` has the series of each case."""
     totals = noise.observations.totals
     plain = slopes.covariance_factor(noise)
@@ -174,7 +155,7 @@ def cautious_spread(
                 f"{independent_readings:.0f}"
             )
     freedom = combined_freedom((factor**2).sum(axis=1), np.array(parts), np.array(freedoms))
-    return Spread(factor, plain, freedom, reason)
+    return Uncertainty(factor, plain, freedom, reason)
 
 
 def _sensor_errors(
