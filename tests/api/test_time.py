@@ -4,6 +4,8 @@ import signal
 
 from mpi4py import MPI
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import timed_cases as cases
@@ -237,7 +239,7 @@ def test_synthesize_falls_back_on_even_steps():
 def test_data_from_solve_inverts_with_no_dip_at_the_start():
     problem = interval(40, alpha=0.5, source="1 + 20*x^2*(1 - x)^2", initial="2 + cos(2*pi*x)")
     data = tfd.solve(problem, "exp(cos(5*t))", end=0.5, sensors=[[0]])
-    found = tfd.invert(problem, data.times, data.readings, sensors=[[0]])
+    found = tfd.invert(replace(problem, refine=False), data.times, data.readings, sensors=[[0]])
     assert abs(found.potential - np.exp(np.cos(5 * found.times))).max() < 0.01
 
 

@@ -32,7 +32,6 @@ _SPIKE = 2  # the most readings between two jumps that may be there for their sa
 _WINDOWS = 10
 _WEAK = 3
 _BUSY_SHARE = 0.6  # a curve with this many coefficients for each reading follows the noise
-_INITIAL_SAMPLES = 16  # after so many times the first sample's, an initial misfit has died away
 
 
 class FittedCurves:
@@ -247,10 +246,8 @@ def _initial_misfit_notes(fit: CurveFit) -> list[Note]:
 
 def _residual_notes(fit: CurveFit) -> list[Note]:
     """What the residuals show, apart from those of an initial misfit."""
-    observations = fit.observations
-    discounted = fit.priors[0].initial_misfit * _INITIAL_SAMPLES * observations.samples[0]
     rest = copy(fit)
-    rest.noise = replace(fit.noise, kept=fit.noise.kept & (observations.times > discounted))
+    rest.noise = replace(fit.noise, kept=fit.noise.kept & (fit.observations.times > fit.discounted))
     return warnings.residual_notes(rest)
 
 

@@ -455,7 +455,8 @@ class CurveFit(State[ReducedForwardMap]):
     def _set_aside(self, bad: np.ndarray, residual: np.ndarray) -> None:
         """Leave out the `bad` readings, but for those that the curves may account for.
 
-        XX
+        These are the readings at a jump, at a break or in an initial misfit, and a run that is
+        longer than the curves resolve.
         """
         observations = self.observations
         runs = np.cumsum(np.diff(bad, prepend=False))
