@@ -1,10 +1,9 @@
 """Tolerances, output times, pulses and sums of orders, as `solve` and `synthesize` offer them."""
 
 import signal
+from dataclasses import replace
 
 from mpi4py import MPI
-
-from dataclasses import replace
 
 import numpy as np
 import pytest

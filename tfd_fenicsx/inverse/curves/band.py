@@ -16,7 +16,8 @@ import numpy as np
 from .fit import CurveFit
 from .posterior import Linearised, Posterior
 from .prior import ChangePoint, Prior
-from .search import RIVAL, Choice, Search, log_sum
+from .scores import Choice, log_sum
+from .search import RIVAL, Search
 
 _DRAWS = 8
 DECADE_STEP = 0.5  # between the variances that are weighed

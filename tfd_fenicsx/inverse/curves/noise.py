@@ -24,7 +24,7 @@ from ..noise.covariance import Noise
 from ..observations import CaseObservations
 from .posterior import Correlation, Linearised, Posterior
 from .prior import Prior
-from .search import Choice, Search
+from .scores import Choice, Scores
 
 # Correlated noise is at most this many times the error of predicting it one reading ahead. It is
 # also at most this share of the readings' spread, or else this many times their roughness.
@@ -147,7 +147,7 @@ def likeliest_growth(
 
     def score(growth: np.ndarray | float) -> float:
         deviations = problem.weights.deviations * growth / noise.growth
-        return Search(problem.under(deviations=deviations), priors, 0).weighed(priors[0]).score
+        return Scores(problem.under(deviations=deviations), priors, 0).weighed(priors[0]).score
 
     chosen: np.ndarray | float = 1.0
     highest = score(chosen)
@@ -223,7 +223,7 @@ class CorrelationSearch:
     def _measured(self, correlation: Correlation | None, price: float = 0.0) -> Measured:
         problem = self._under(correlation)
         part = 1.0 if problem.weights.known else unpredictable(correlation, self._spacing)
-        choice = Search(problem, self._priors, 0, self._variance, price).weighed(self._priors[0])
+        choice = Scores(problem, self._priors, 0, self._variance, price).weighed(self._priors[0])
         cost = correlation_cost(problem, correlation)
         return Measured(
             correlation, choice.factor / part, choice._replace(score=choice.score - cost)

@@ -18,7 +18,8 @@ from .fit import CurveFit
 from .noise import CorrelationSearch, correlation_cost, is_slow
 from .posterior import Linearised
 from .prior import Prior
-from .search import ORDERS, log_sum
+from .scores import log_sum
+from .search import ORDERS
 from .sensitivity import Nuisance, Sensitivity, changed_readings, effects_at, instrument_effect
 from .start import level_unknown
 
