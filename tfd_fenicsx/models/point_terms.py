@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import cast
 
@@ -26,6 +26,7 @@ from ..stepping.compiled.newton import (
 from ..stepping.interface import StepTooLong
 from .reduction.affine_model import AffineTerm
 
+_KEPT_VALUES = 2**21  # of a term's tables: 16 MB
 _TINY = np.finfo(float).tiny
 
 # A coefficient's values for a time and for u.
@@ -34,13 +35,17 @@ type QuickFunction = Callable[[float, np.ndarray], np.ndarray]
 
 @dataclass(frozen=True, eq=False)
 class PointCoefficient:
-    """The function `prod(parts(x, t, u))` at `positions`, of shape (3, points)."""
+    """The function `prod(parts(x, t, u))` at `positions`, of shape (3, points).
+
+    `kept` has its callables' latest tables, which all values of the parameters share.
+    """
 
     parts: tuple[Coefficient, ...]
     positions: np.ndarray
+    kept: dict[tuple[Coefficient, bytes], np.ndarray] = field(default_factory=dict)
 
     def at(self, values: Values) -> "PointCoefficient":
-        return PointCoefficient(tuple(part.at(values) for part in self.parts), self.positions)
+        return replace(self, parts=tuple(part.at(values) for part in self.parts))
 
     def __call__(self, time: float | np.ndarray, u: np.ndarray | None = None) -> np.ndarray:
         """The values at one time. Those of a function of u need not be finite."""
@@ -51,15 +56,35 @@ class PointCoefficient:
 
     def table(self, times: np.ndarray, u: np.ndarray | None = None) -> np.ndarray:
         """The values, of shape (times, points). `u` has that shape too."""
-        count = self.positions.shape[1]
-        if any(part.tree is None for part in self.parts):  # a callable may need one time
-            rows = [
-                self(time, None if u is None else u[n]) for n, time in enumerate(times.tolist())
-            ]
-            return np.reshape(rows, (times.size, count))
-        everywhere = replace(self, positions=np.tile(self.positions, times.size))
-        values = everywhere(np.repeat(times, count), None if u is None else u.ravel())
-        return values.reshape(times.size, count)
+        values = np.ones((times.size, self.positions.shape[1]))
+        for part in self.parts:
+            if part.uniform:
+                values *= part(t=times)[:, None]
+            elif part.tree is None:
+                values *= self._table_of_callable(part, times, u)
+            else:
+                x = np.tile(self.positions, times.size)
+                t = np.repeat(times, self.positions.shape[1])
+                values *= part(x=x, t=t, u=None if u is None else u.ravel()).reshape(values.shape)
+        return values
+
+    def _table_of_callable(
+        self, part: Coefficient, times: np.ndarray, u: np.ndarray | None
+    ) -> np.ndarray:
+        """A callable may need one time in each call. That is slow, and a fit's trials repeat it."""
+        key = part, times.tobytes()
+        if key in self.kept:
+            return self.kept[key]
+        rows = [
+            part(x=self.positions, t=time, u=None if u is None else u[n])
+            for n, time in enumerate(times.tolist())
+        ]
+        table = np.reshape(rows, (times.size, self.positions.shape[1]))
+        if "u" not in part.arguments and times.size > 1:
+            self.kept[key] = table
+            while sum(kept.size for kept in self.kept.values()) > _KEPT_VALUES:
+                del self.kept[next(iter(self.kept))]
+        return table
 
     def quick(self) -> QuickFunction:
         """The function for calls in a loop, with two values of u for each point, and no checks."""
