@@ -84,9 +84,11 @@ def test_what_the_data_allows_is_quiet(data):
 @pytest.mark.parallel_case(method="marching")
 @pytest.mark.expects("overshoot")
 @pytest.mark.allows("on-bound", "pattern", "weak-signal")  # no potential explains this data
+@pytest.mark.allows("coarse-mesh", "other-cause")  # the data is the overshoot, to within 3%
 @pytest.mark.parametrize("method", ["marching", "fit"])
 def test_an_inversion_on_too_coarse_a_mesh(method):
-    problem = tfd.Problem(tfd.box_mesh([[0], [1]], 40), alpha=1, diffusivity=1e-9, boundary=WALL)
+    mesh = tfd.box_mesh([[0], [1]], 40)
+    problem = tfd.Problem(mesh, alpha=1, diffusivity=1e-9, boundary=WALL, refine=False)
     times = np.linspace(0, 1, 11)[1:]
     result = tfd.invert(problem, times, [-0.26] * 10, sensors=[0.025], method=method, bounds=(0, 5))
     assert "overshoot" in result.warning_codes
