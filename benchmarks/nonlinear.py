@@ -41,7 +41,8 @@ def fewest_solves(error_of):
     steps = 128
     while steps < chosen["solves"]:
         even = job("uptake", cells=SMALL, model="full", steps=steps, scheme="bdf2")
-        if (error := error_of(even)) <= 4 * ERROR:
+        error = error_of(even)
+        if error <= 4 * ERROR:
             return min(steps * np.sqrt(error / ERROR), chosen["solves"])  # it is of second order
         steps *= 2
     return chosen["solves"]

@@ -49,9 +49,8 @@ def main():
     data = tfd.synthesize(jobs.problem(2, 16, degree=2), jobs.POTENTIAL, **options)
     rows = []
     with tempfile.TemporaryDirectory() as folder:
-        np.save(
-            file := str(Path(folder) / "data.npy"), np.column_stack([data.times, data.readings])
-        )
+        file = str(Path(folder) / "data.npy")
+        np.save(file, np.column_stack([data.times, data.readings]))
         for unknown in (False, True):
             fit(file, 8, unknown)  # compiles the forms
             job = json.dumps([file, arguments.cells, unknown])

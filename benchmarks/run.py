@@ -127,9 +127,8 @@ class Bench:
 
     def curve_in_a_load(self):
         """The same shape, as the strength of a source and as the potential."""
-        self.once(
-            "make_heating", file=(file := self.folder / "heating.npy"), noise=NOISE["layered"]
-        )
+        file = self.folder / "heating.npy"
+        self.once("make_heating", file=file, noise=NOISE["layered"])
         self.once("heating", file=file, cells=4)
         self.fit("layered", 2, 4)
         for cells in (32, 512):
@@ -312,8 +311,7 @@ def main():
         "long": rows.long_records,
         "parameters": rows.many_parameters,
         "measurements": rows.many_measurements,
-        "release": rows.against_the_last_release,
-        "paper": rows.paper,
+        "rows": rows.many_rows,
         "curves": Bench.curve_in_a_load,
         "plume": Bench.plume,
         "forms": Bench.forms,

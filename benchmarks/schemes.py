@@ -182,7 +182,8 @@ if __name__ == "__main__":
         axes.set(title=rf"$\alpha = {alpha}$", xlabel="CPU seconds")
         axes.grid(alpha=0.25)
         rows.append(row(alpha, CELLS, curves))
-        if (met := curves["pycaputo"][:, 0] <= GOAL).any():
+        met = curves["pycaputo"][:, 0] <= GOAL
+        if met.any():
             around = graded[max(met.argmax() - 1, 0) : met.argmax() + 1]
             rows.append(row(alpha, MORE_CELLS, measure(alpha, MORE_CELLS, around)[1]))
     figure.axes[0].set_ylabel("largest relative error")

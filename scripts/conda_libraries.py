@@ -17,7 +17,8 @@ plotter.add_mesh(pyvista.Sphere())
 plotter.screenshot()
 
 files = {Path(region.path) for region in psutil.Process().memory_maps()}
-if compiler := shutil.which(sysconfig.get_config_var("CC").split()[0]):
+compiler = shutil.which(sysconfig.get_config_var("CC").split()[0])
+if compiler:
     files.add(Path(compiler))
 prefix = Path(sys.prefix).resolve()
 for name in ("libEGL_mesa", "libgallium", "libGLU", "libopenblas", "libmpi", "gcc"):

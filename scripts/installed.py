@@ -13,6 +13,7 @@ project = tomllib.loads((root / "pyproject.toml").read_text())["project"]
 extras = [line for name in sys.argv[1:] for line in project["optional-dependencies"][name]]
 for line in project["dependencies"] + extras:
     wanted = Requirement(line)
-    if not wanted.specifier.contains(found := version(wanted.name), prereleases=True):
+    found = version(wanted.name)
+    if not wanted.specifier.contains(found, prereleases=True):
         sys.exit(f"{line} is needed, and {found} is installed.")
 sys.exit(not Path(find_spec("tfd_fenicsx").origin).resolve().is_relative_to(root / "tfd_fenicsx"))

@@ -40,7 +40,7 @@ if TYPE_CHECKING:
     from .problem.problem import Problem
     from .stepping.history import History, caputo_derivative
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "Dirichlet",
     "Dt",

@@ -1,7 +1,7 @@
 """Small fits and long records, a process each: `python jobs.py NAME JSON`. All data is synthetic.
 
-They use only the public interface, so that an earlier release can run them too. Each prints the
-seconds of its `work`, its peak `memory`, and a `value` that shows whether its answer is right.
+Each prints the seconds of its `work`, its peak `memory`, and a `value` that shows whether its
+answer is right.
 """
 
 import json

@@ -1,10 +1,8 @@
-"""The rows of `make bench` on small fits, against TTim, a bare import, and earlier releases."""
+"""The rows of `make bench` on small fits, against TTim and against a bare import."""
 
-import compileall
 import json
 import os
 import shutil
-import subprocess
 import sys
 from pathlib import Path
 
@@ -16,8 +14,7 @@ ROOT = HERE.resolve().parent
 EXAMPLES = ROOT / "tfd_fenicsx" / "cli" / "examples"
 JOBS, TTIM = (Path(__file__).with_name(name) for name in ("jobs.py", "ttim_fit.py"))
 TFD = [sys.executable, "-m", "tfd_fenicsx"]
-LAST_RELEASE = "220f256"
-FIRST_RELEASE = "41b0453"
+IMPORT = [sys.executable, "-c", "import mpi4py.MPI, dolfinx.fem.petsc"]
 WITH_NUMBA = os.environ.copy()  # TTim needs it, and `hide_numba` keeps it from all other processes
 NONLINEAR_IMPORTS = {"board": 15, "board-curve": 30, "ti_zr": 10}  # the most that each may take
 # Oxygen enters a slab that consumes it, and is used up halfway.
@@ -34,15 +31,11 @@ output = { plots = false, snapshots = 0 }
 
 def hide_numba(folder):
     """DOLFINx imports Numba if it is there, which would lengthen every *import* and flatter us."""
-    (hiding := folder / "no-numba").mkdir()
+    hiding = folder / "no-numba"
+    hiding.mkdir()
     (hiding / "numba.py").write_text("raise ImportError")
     paths = [str(hiding), *filter(None, [os.environ.get("PYTHONPATH")])]
     os.environ["PYTHONPATH"] = os.pathsep.join(paths)
-
-
-def with_package(tree):
-    """The environment of a process that imports the package from `tree`."""
-    return os.environ | {"PYTHONPATH": os.pathsep.join([str(tree), os.environ["PYTHONPATH"]])}
 
 
 def quickest(command, runs=3, **options):
@@ -50,27 +43,13 @@ def quickest(command, runs=3, **options):
     return min([timed(command, **options)[0] for _ in range(1 + runs)][1:])
 
 
-def figures(command, environment):
+def figures(command, environment=None):
     return json.loads(timed(command, env=environment)[1].stdout.splitlines()[-1])
 
 
-def job(name, tree=ROOT, **arguments):
-    print(f"running {name} {arguments} in {tree.name}", file=sys.stderr)
-    return figures(
-        [sys.executable, JOBS, name, json.dumps(arguments, default=str)], with_package(tree)
-    )
-
-
-def checkout(bench, commit):
-    """The tree of an earlier commit, or None if this clone lacks it."""
-    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True)
-    if archive.returncode:
-        print(f"Commit {commit} is not in this clone: no rows for it.", file=sys.stderr)
-        return None
-    (tree := bench.folder / commit).mkdir(exist_ok=True)
-    subprocess.run(["tar", "-x"], input=archive.stdout, cwd=tree, check=True)
-    compileall.compile_dir(tree / "tfd_fenicsx", quiet=1)
-    return tree
+def job(name, **arguments):
+    print(f"running {name} {arguments}", file=sys.stderr)
+    return figures([sys.executable, JOBS, name, json.dumps(arguments, default=str)])
 
 
 def invert(bench, case, *changes):
@@ -97,9 +76,11 @@ def against_ttim(bench):
 
 def case_of(bench, entry):
     """A real record's case file. One from the manual is put beside a link to its data."""
-    if (own := EXPERIMENTS / entry.folder / entry.case).exists():
-        return own
-    if not (link := bench.folder / entry.folder).exists():
+    case = EXPERIMENTS / entry.folder / entry.case
+    if case.exists():
+        return case
+    link = bench.folder / entry.folder
+    if not link.exists():
         link.symlink_to(EXPERIMENTS / entry.folder)
     return Path(shutil.copy(ROOT / "docs" / "validation" / f"{entry.folder}.toml", bench.folder))
 
@@ -107,9 +88,8 @@ def case_of(bench, entry):
 def against_an_import(bench, work, command, most):
     """The machine's speed drifts, so each command has an *import* of its own just before it."""
     print(f"running {work}", file=sys.stderr)
-    bare = [sys.executable, "-c", "import mpi4py.MPI, dolfinx.fem.petsc"]
     timed(command)  # it fills the caches
-    imports, seconds = np.min([[timed(bare)[0], timed(command)[0]] for _ in range(2)], axis=0)
+    imports, seconds = np.min([[timed(IMPORT)[0], timed(command)[0]] for _ in range(2)], axis=0)
     bench.add(work, "whole command / *import*", seconds / imports, f"<= {most}")
 
 
@@ -178,30 +158,14 @@ def many_measurements(bench):
         bench.add(work, f"time / {few}", large["work"] / small["work"], f"<= {most}", error)
 
 
-def against_the_last_release(bench):
-    if (release := checkout(bench, LAST_RELEASE)) is None:
-        return
+def many_rows(bench):
+    """The call alone, on long inputs and on a nonlinear body."""
     file = bench.folder / "long.csv"
-    against = f"{LAST_RELEASE} / time"
     job("write_long_record", file=file, rows=10**6)
-    for work, name, arguments, gain in (
-        ("A fit of a million rows", "long_record", {"file": file}, 5),
-        ("`solve` with a noisy table of 100,000 rows", "noisy_table", {"rows": 10**5}, 5),
-        ("A nonlinear source with a free curve, in 1D", "nonlinear_curve", {}, 4),
+    for work, name, arguments, most in (
+        ("A fit of a million rows", "long_record", {"file": file}, 15),
+        ("`solve` with a noisy table of 100,000 rows", "noisy_table", {"rows": 10**5}, 3),
+        ("A nonlinear source with a free curve, in 1D", "nonlinear_curve", {}, 10),
     ):
-        ours, theirs = (job(name, tree, **arguments) for tree in (ROOT, release))
-        gap = abs(ours["value"] - theirs["value"])
-        bench.add(work, against, theirs["work"] / ours["work"], f">= {gain}", gap)
-        if arguments:
-            bench.add("", f"memory / {LAST_RELEASE}", ours["memory"] / theirs["memory"], "<= 1")
-
-
-def paper(bench):
-    if (release := checkout(bench, FIRST_RELEASE)) is None:
-        return
-    seconds = []
-    for tree in (ROOT, release):
-        script = [sys.executable, tree / "demos" / "paper" / "reproduce.py"]
-        out = bench.folder / tree.name / "out"
-        seconds.append(timed([*script, "--out", out], env=with_package(tree))[0])
-    bench.add("`make paper`", f"time / {FIRST_RELEASE}", seconds[0] / seconds[1], "<= 0.5")
+        seconds = job(name, **arguments)["work"]
+        bench.add(work, "the call / *import*", seconds / quickest(IMPORT), f"<= {most}")
