@@ -152,8 +152,10 @@ def start_curves(state: State[ReducedForwardMap]) -> None:
     )
     unknowns = Unknowns([*guessed, *knots])
     problem = LeastSquares(predict, unknowns, state.noise)
-    good = state.good_start if len(guessed) else lambda _: True
-    minimum = search(problem, unknowns.guesses, good, keep)
+    if len(guessed):
+        minimum = search(problem, unknowns.guesses, state.good_start, keep)
+    else:  # straight pieces need not fit well, and other starts would not change that
+        minimum = problem.solve(unknowns.guesses, report=keep)
     first = iterate_of(minimum.numbers)
     reach = by_curve(minimum.derivatives.reach)
     sizes = np.array(list(map(_Pieces.size, pieces, by_curve(minimum.numbers), reach)))
