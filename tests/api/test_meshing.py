@@ -14,6 +14,7 @@ from scipy.special import erfc, erfcx, exp1
 
 import tfd_fenicsx as tfd
 from tfd_fenicsx.api.forward import meshing
+from tfd_fenicsx.fem import grading
 from tfd_fenicsx.fem.refinement import divided
 from tfd_fenicsx.problem.mesh import Group, TaggedMesh
 
@@ -97,6 +98,67 @@ def test_a_film_that_no_coarse_cell_would_see_gets_its_own():
     )
     solution = tfd.solve(problem, end=20, times=[0.1, 20], sensors={"out": {"flux": "xmax"}})
     assert solution.readings[-1, 0] == pytest.approx(0.5, rel=TOLERANCE)
+
+
+@pytest.mark.parallel_case(dim=1)
+@pytest.mark.parametrize("dim", [1, 2])
+def test_layers_that_are_tagged_on_the_outline_keep_their_tags(dim):
+    """The resistances of 3 and 0.7 add up. The one reading is judged against the flux at t = 0."""
+    mesh = tfd.box_mesh([[0] * dim, [1] * dim], interfaces=[0.3])
+    cells = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
+    layers = 1 + (dmesh.compute_midpoints(mesh, dim, cells)[:, 0] > 0.3).astype(np.int32)
+    wet = dmesh.locate_entities(mesh, dim - 1, lambda x: x[0] == 0)
+    problem = tfd.Problem(
+        mesh,
+        alpha=1,
+        diffusivity={1: 0.1, 2: 1},
+        boundary={5: tfd.Dirichlet(1), "xmax": tfd.Dirichlet(0)},
+        cell_tags=dmesh.meshtags(mesh, dim, cells, layers),
+        facet_tags=dmesh.meshtags(mesh, dim - 1, wet, 5),
+    )
+    solution = tfd.solve(problem, end=50, times=[50], sensors={"out": {"flux": "xmax"}})
+    assert solution.readings[0, 0] == pytest.approx(1 / 3.7, rel=TOLERANCE)
+
+
+def total_through(patch):
+    problem = tfd.Problem(tfd.box_mesh([[0, 0], [1, 1]]), alpha=1, boundary={patch: tfd.Flux(1)})
+    return tfd.solve(problem, end=1, times=[1], sensors={"in": {"total": "all"}}).readings[0, 0]
+
+
+@pytest.mark.parallel
+def test_the_cells_follow_a_patch_that_lies_between_their_first_nodes():
+    total = total_through(lambda x: (x[0] == 0) & (abs(x[1] - 0.4) < 0.02))
+    assert total == pytest.approx(0.04, rel=TOLERANCE)
+
+
+@pytest.mark.expects("coarse-mesh")
+def test_a_patch_that_the_cells_cannot_follow_is_named(monkeypatch):
+    monkeypatch.setitem(grading._MOST_VERTICES, 2, 0)
+    assert total_through(lambda x: (x[0] == 0) & (x[1] < 0.3)) == pytest.approx(0.25)
+
+
+def test_a_narrow_moving_source_gets_the_cells_that_its_quadrature_needs():
+    source = "exp(-((x - 0.3 - 0.3*t)/0.002)^2)/0.002/sqrt(pi)"
+    problem = tfd.Problem(tfd.box_mesh([[0], [1]]), alpha=1, source=source)
+    solution = tfd.solve(problem, end=1, steps=4, sensors=MASS)
+    assert error(solution, lambda t: t) < TOLERANCE
+
+
+def test_a_front_that_blows_up_on_the_first_cells_is_fitted():
+    """Ablowitz and Zeppetella's wave of Fisher's equation. Where it undershoots, it runs away."""
+    slope = np.sqrt(2000 / 6)
+    times = np.linspace(7e-4, 5.6e-3, 40)
+    readings = (1 + np.exp(0.2 * slope - 5 * slope**2 * times)) ** -2
+    readings += 0.01 * np.random.default_rng(0).standard_normal(times.size)
+    problem = tfd.Problem(
+        tfd.box_mesh([[0], [5]]),
+        alpha=1,
+        initial=f"1/(1 + exp({slope}*(x - 2)))^2",
+        source="k*u*(1 - u)",
+        parameters={"k": {"guess": 1700}},
+    )
+    k = tfd.invert(problem, times, readings, sensors=[[2.2]], potential=0).parameters["k"]
+    assert abs(k.value - 2000) < 3 * k.error < 30
 
 
 @pytest.mark.parallel

@@ -2,19 +2,23 @@
 
 Its cells end wherever a formula jumps or bends, and around its narrow peaks: a solution on a mesh
 that misses those need not show any error. They halve towards the places where layers form: faces
-with a boundary condition, point sources, and jumps of the initial value.
+with a boundary condition, point sources, and jumps of the initial value. On a box or a hull, they
+also halve towards the rim of a patch of the boundary that a predicate names.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from ..errors import Note
 from ..expressions.coefficient import Coefficient
 from ..expressions.discontinuities import events
 from ..expressions.formula import Tree, variables_in
 from ..problem.experiment import Experiment
-from ..problem.mesh import TaggedMesh, box_with_axes
-from .refinement import SHORTEST, box_axes, mesh_like
+from ..problem.mesh import TaggedMesh
+from ..problem.problem import Problem
+from .refinement import SHORTEST, at_ends, box_axes, box_like, divided, ends_on, with_tags
+from .subdomains import Boundary
 
 # The longest cell, and the one at a layer, as shares of their axis, by dimension. In 1D cells are
 # so cheap that most fits should need no second mesh.
@@ -22,16 +26,56 @@ _LONGEST = {1: 1 / 8, 2: 1 / 4, 3: 1 / 2}
 _AT_A_LAYER = {1: 1 / 128, 2: 1 / 16, 3: 1 / 4}
 # More features than this along one axis, by dimension, are a texture, which cells cannot follow.
 _MOST_FEATURES = {1: 1000, 2: 40, 3: 8}
+# A patch's area may be off by this share of the tolerance. Its rim is followed until the mesh has
+# this many vertices, by dimension, which leaves most of the limit of work to the solution.
+_PATCH_SHARE = 1 / 3
+_MOST_VERTICES = {2: 3000, 3: 1000}
 
 
-def first_mesh(experiment: Experiment) -> TaggedMesh:
+def first_mesh(experiment: Experiment, tolerance: float) -> TaggedMesh:
     """The mesh to start from, for a problem whose mesh only outlines a body. Collective."""
-    mesh = experiment.problem.mesh
-    axes = box_axes(experiment.problem)
-    if axes is None:  # a hull
-        return mesh_like(mesh, mesh)
-    graded = [_graded(experiment, index, axis) for index, axis in enumerate(axes)]
-    return mesh_like(mesh, box_with_axes(mesh.comm, mesh.comm.bcast(graded, root=0)))
+    problem = experiment.problem
+    axes = box_axes(problem)
+    if axes is None:
+        mesh = with_tags(problem)
+    else:
+        graded = [_graded(experiment, index, axis) for index, axis in enumerate(axes)]
+        mesh = box_like(problem, problem.mesh.comm.bcast(graded, root=0))
+    patches = {condition.name: condition.where for condition in experiment.equation.conditions}
+    for sensor in experiment.sensors:
+        if sensor.support and sensor.support.meanings == ("boundary",):
+            patches[sensor.key] = sensor.support.given
+    for name, where in patches.items():
+        if callable(where) and mesh.topology.dim > 1:
+            mesh = _along_rim(problem.on(mesh, problem.degree), where, name, tolerance)
+    return mesh
+
+
+def _along_rim(problem: Problem, predicate: Callable, name: str, tolerance: float) -> TaggedMesh:
+    """The mesh, halved along the rim of a patch until its area is right; or with a note on that.
+
+    A patch is made of whole facets. So it is as wrong at any degree, and no estimate would show it.
+    """
+    while True:
+        mesh = with_tags(problem)
+        facets, inside, error = Boundary(problem).cut_by(predicate, name)
+        if error <= _PATCH_SHARE * tolerance:
+            return mesh
+        along = ends_on(mesh, facets) == 2
+        across = along & (at_ends(mesh, inside).sum(axis=2) == 1)
+        # A box stays smallest if only the edges across the rim are halved. A patch that lies
+        # between the nodes has none.
+        halved = across if mesh.comm.allreduce(int(across.sum())) else along
+        finer = divided(problem, 1 + halved, _MOST_VERTICES[mesh.topology.dim])
+        if finer is None:
+            break
+        problem = problem.on(finer, problem.degree)
+    text = (
+        f"The cells cannot follow the rim of {name}, so its area may be off by {error:.1%}. Put a "
+        "box's interfaces there, or state a mesh."
+    )
+    mesh.notes += (Note("coarse-mesh", text),)
+    return mesh
 
 
 def _graded(experiment: Experiment, index: int, axis: np.ndarray) -> np.ndarray:

@@ -72,15 +72,25 @@ class Surplus:
 
         A flux through them depends on the first cell's depth, however faint the layer in it.
         """
-        nodes = dmesh.entities_to_geometry(mesh, mesh.topology.dim - 1, facets)
-        touches = np.isin(mesh.geometry.dofmaps[0][: len(self.on_edges)], nodes)
-        ends = touches[:, basix.topology(mesh.basix_cell())[1]]
-        self.on_edges[ends[..., 0] != ends[..., 1]] = self.largest
+        self.on_edges[ends_on(mesh, facets) == 1] = self.largest
 
     def pieces(self, aim: float, dim: int) -> np.ndarray:
         """Into how many pieces to cut each of `on_edges`, for a surplus below `aim`."""
         pieces = np.ceil((self.on_edges / aim) ** (1 / self.degree))
         return pieces.clip(1, _MOST_PIECES[dim]).astype(int)
+
+
+def at_ends(mesh: Mesh, of_nodes: np.ndarray) -> np.ndarray:
+    """The nodes' values at the ends of each edge, of shape (owned cells, edges, 2, ...)."""
+    owned = mesh.topology.index_map(mesh.topology.dim).size_local
+    return of_nodes[mesh.geometry.dofmaps[0][:owned, basix.topology(mesh.basix_cell())[1]]]
+
+
+def ends_on(mesh: Mesh, facets: np.ndarray) -> np.ndarray:
+    """How many ends of each edge lie on these facets, of shape (owned cells, edges)."""
+    on_facets = np.zeros(len(mesh.geometry.x), dtype=int)
+    on_facets[dmesh.entities_to_geometry(mesh, mesh.topology.dim - 1, facets)] = 1
+    return at_ends(mesh, on_facets).sum(axis=2)
 
 
 def _surplus_weights(element: basix.finite_element.FiniteElement) -> np.ndarray:
@@ -98,10 +108,17 @@ def _surplus_weights(element: basix.finite_element.FiniteElement) -> np.ndarray:
 
 
 def box_axes(problem: Problem) -> list[np.ndarray] | None:
-    """The vertices' coordinates on each axis, if the mesh is a box without groups. Collective."""
+    """The vertices' coordinates on each axis, if the mesh is a box; or None. Collective.
+
+    Groups could not follow a box's division, except the tags of an interval.
+    """
     mesh = problem.mesh
     dim = mesh.topology.dim
-    if dim != mesh.geometry.dim or any(tags is not None for tags in _tags(problem)):
+    tagged = any(tags is not None for tags in _tags(problem))
+    overlapping = isinstance(mesh, TaggedMesh) and (
+        mesh.overlapping_regions or mesh.overlapping_faces
+    )
+    if dim != mesh.geometry.dim or (tagged and dim > 1) or overlapping:
         return None
     gathered = (mesh.comm.allgather(np.unique(x)) for x in mesh.geometry.x.T[:dim])
     axes = [np.unique(np.concatenate(parts)) for parts in gathered]
@@ -134,30 +151,71 @@ def can_divide(problem: Problem) -> bool:
 def divided(problem: Problem, pieces: np.ndarray, most_vertices: float) -> TaggedMesh | None:
     """The mesh with each edge cut into its `pieces`, with the problem's groups. Collective.
 
-    Returns None if it would have more than about `most_vertices`.
+    Returns None if it would have more than `most_vertices`, or none that are new.
     """
     mesh = problem.mesh
+    dim = mesh.topology.dim
+    vertices, cells = (mesh.topology.index_map(d).size_global for d in (0, dim))
     axes = box_axes(problem)
     if axes is not None:
         axes = _divided_axes(mesh, axes, pieces)
-        if math.prod(map(len, axes)) > most_vertices:
+        if not vertices < math.prod(map(len, axes)) <= most_vertices:
             return None
-        return mesh_like(mesh, box_with_axes(mesh.comm, axes))
-    dim = mesh.topology.dim
+        return box_like(problem, axes)
     bisections = np.ceil(np.log2(pieces.max(axis=1))).astype(int)
-    vertices, cells = (mesh.topology.index_map(d).size_global for d in (0, dim))
     growth = mesh.comm.allreduce((2.0 ** (dim * bisections)).sum()) / cells
-    if vertices * growth > most_vertices:
+    if not vertices < vertices * growth <= most_vertices:
         return None
-    finer = mesh_like(mesh, mesh)
-    finer.cell_tags, finer.facet_tags = _tags(problem)
+    finer = with_tags(problem)
     while mesh.comm.allreduce(int(bisections.sum())):
         finer, parents = _bisected(finer, np.flatnonzero(bisections))
         bisections = np.maximum(bisections[parents] - 1, 0)
-    return finer
+    # Neighbours are divided as well, to keep the mesh conforming, and `growth` left them out.
+    return finer if finer.topology.index_map(0).size_global <= most_vertices else None
 
 
-def mesh_like(old: Mesh, new: Mesh) -> TaggedMesh:
+def with_tags(problem: Problem) -> TaggedMesh:
+    """The problem's mesh, carrying the tags that the problem uses."""
+    mesh = _mesh_like(problem.mesh, problem.mesh)
+    mesh.cell_tags, mesh.facet_tags = _tags(problem)
+    # A file's overlapping groups go with its own tags, and not with those that replace them.
+    if mesh.cell_tags is not getattr(problem.mesh, "cell_tags", None):
+        mesh.overlapping_regions = {}
+    if mesh.facet_tags is not getattr(problem.mesh, "facet_tags", None):
+        mesh.overlapping_faces = {}
+    return mesh
+
+
+def box_like(problem: Problem, axes: list[np.ndarray]) -> TaggedMesh:
+    """The problem's box on `axes` that include its present ones, with its tags. Collective."""
+    box = _mesh_like(problem.mesh, box_with_axes(problem.mesh.comm, axes))
+    box.cell_tags, box.facet_tags = (
+        None if tags is None else _tags_on_interval(tags, problem.mesh, box)
+        for tags in _tags(problem)
+    )
+    return box
+
+
+def _tags_on_interval(tags: MeshTags, old: Mesh, new: Mesh) -> MeshTags:
+    """The tags of cells or vertices in 1D, for those of the `new` mesh that lie within them."""
+
+    def spans(mesh: Mesh, entities: np.ndarray) -> np.ndarray:
+        mesh.topology.create_connectivity(tags.dim, 1)
+        x = mesh.geometry.x[dmesh.entities_to_geometry(mesh, tags.dim, entities), 0]
+        return np.array([x.min(axis=1), x.max(axis=1)])
+
+    tagged = np.hstack(old.comm.allgather(np.vstack([spans(old, tags.indices), tags.values])))
+    # A first column that holds nothing serves what lies before every tag.
+    lows, highs, values = np.c_[[-np.inf, -np.inf, 0], tagged[:, tagged[0].argsort()]]
+    index_map = new.topology.index_map(tags.dim)
+    entities = np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
+    starts, stops = spans(new, entities)
+    parents = np.searchsorted(lows, starts, side="right") - 1
+    inside = stops <= highs[parents]
+    return dmesh.meshtags(new, tags.dim, entities[inside], values[parents[inside]].astype(np.int32))
+
+
+def _mesh_like(old: Mesh, new: Mesh) -> TaggedMesh:
     """The `new` mesh, with the names and notes of the `old` one that it replaces."""
     tagged = TaggedMesh(new)
     if isinstance(old, TaggedMesh):
@@ -169,8 +227,7 @@ def mesh_like(old: Mesh, new: Mesh) -> TaggedMesh:
 
 def _divided_axes(mesh: Mesh, axes: list[np.ndarray], pieces: np.ndarray) -> list[np.ndarray]:
     """Each interval of each axis, cut into the most pieces that any edge across it asks for."""
-    corners = mesh.geometry.x[mesh.geometry.dofmaps[0][: len(pieces)]]
-    edges = corners[:, basix.topology(mesh.basix_cell())[1]]  # (cells, edges, 2 ends, 3 axes)
+    edges = at_ends(mesh, mesh.geometry.x)
     spanned = edges[:, :, 0] != edges[:, :, 1]
     finer = []
     for index, axis in enumerate(axes):
@@ -201,7 +258,7 @@ def _bisected(mesh: TaggedMesh, cells: np.ndarray) -> tuple[TaggedMesh, np.ndarr
     edges = dmesh.compute_incident_entities(mesh.topology, cells.astype(np.int32), dim, 1)
     option = dmesh.RefinementOption.parent_cell_and_facet
     plain, parents, sides = dmesh.refine(mesh, edges, partitioner=None, option=option)
-    finer = mesh_like(mesh, plain)
+    finer = _mesh_like(mesh, plain)
     # The parents are listed in the order in which the new cells were made, before renumbering.
     order = plain.topology.original_cell_index - plain.topology.index_map(dim).local_range[0]
     parents = parents[order]

@@ -7,6 +7,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem, la
@@ -22,6 +23,10 @@ from ..runtime.parallel import together
 
 # A radius below this share of the largest is zero but for rounding.
 ON_AXIS = 1e-13
+# A predicate is sampled on a lattice with this many divisions of a facet's edge, which keeps this
+# share of the facet away from its rim. The rim may belong to a neighbouring face.
+_DIVISIONS = 16
+_INSET = 1e-3
 
 
 def bounding_box(mesh: dmesh.Mesh) -> np.ndarray:
@@ -110,7 +115,8 @@ class Boundary:
         mesh.topology.create_connectivity(dim - 1, dim)
         mesh.topology.create_connectivity(dim, dim - 1)
         self._outer = dmesh.exterior_facet_indices(mesh.topology) if dim > 1 else _ends(mesh)
-        self._corners = mesh.geometry.x[dmesh.entities_to_geometry(mesh, dim - 1, self._outer)]
+        self._nodes = dmesh.entities_to_geometry(mesh, dim - 1, self._outer)
+        self._corners = mesh.geometry.x[self._nodes]
         self._groups = _Groups(problem, "facet_tags", "faces")
         self._faces = _box_faces(mesh, self._corners)
         self._surface = np.ones(self._outer.size, dtype=bool)
@@ -154,7 +160,7 @@ class Boundary:
         """Which of the outer facets `where` names."""
         facets = None if callable(where) else self._groups.find(where)
         if callable(where):
-            chosen = self._by_predicate(where, user)
+            chosen = self._holds(where, self._corners, user).all(axis=1)
         elif facets is not None:
             topology = self._mesh.topology
             owned = facets[facets < topology.index_map(topology.dim - 1).size_local]
@@ -170,17 +176,37 @@ class Boundary:
             raise InputError(f"{user} matches no facet on the boundary of the mesh.")
         return chosen
 
-    def _by_predicate(self, predicate: Any, user: str) -> np.ndarray:
+    def cut_by(self, predicate: Any, user: str) -> tuple[np.ndarray, np.ndarray, float]:
+        """Where the rim of a predicate's patch misses the facets of a mesh of simplices.
+
+        Returns the facets that it crosses; whether the predicate holds at each node of the mesh;
+        and the crossed facets' area as a share of the patch's, which bounds the error of that.
+        """
         corners = self._corners
+        kind = basix.cell.subentity_types(self._mesh.basix_cell())[-2][0]
+        lattice = basix.create_lattice(kind, _DIVISIONS, basix.LatticeType.equispaced, True)
+        lattice = lattice + _INSET * (lattice.mean(axis=0) - lattice)
+        sides = corners[:, 1:] - corners[:, :1]
+        inside = self._holds(predicate, corners[:, :1] + lattice @ sides, user)
+        at_corners = self._holds(predicate, corners, user)
+        chosen = at_corners.all(axis=1)
+        cut = (inside != chosen[:, None]).any(axis=1)
+        areas = np.sqrt(abs(np.linalg.det(sides @ sides.swapaxes(1, 2))))
+        doubtful, whole = self._mesh.comm.allreduce(np.array([cut, cut | chosen]) @ areas)
+        at_nodes = np.zeros(len(self._mesh.geometry.x), dtype=bool)
+        at_nodes[self._nodes] = at_corners
+        return self._outer[cut], at_nodes, doubtful / (whole or 1)
+
+    def _holds(self, predicate: Any, points: np.ndarray, user: str) -> np.ndarray:
+        """Whether a predicate holds at `points` of shape (facets, points, 3)."""
         with together(self._mesh.comm):
             try:
-                inside = np.asarray(predicate(corners.reshape(-1, 3).T), dtype=bool)
-                inside = np.broadcast_to(inside, corners.size // 3).reshape(corners.shape[:2])
+                inside = np.asarray(predicate(points.reshape(-1, 3).T), dtype=bool)
+                return np.broadcast_to(inside, points.size // 3).reshape(points.shape[:2])
             except Exception as error:
                 raise InputError(
                     f"The predicate of {user} raised {type(error).__name__}: {error}"
                 ) from error
-        return inside.all(axis=1)
 
 
 def _ends(mesh: dmesh.Mesh) -> np.ndarray:

@@ -6,17 +6,19 @@ their readings estimates the error, which alone decides when to stop. The surplu
 has its own estimate and shares the `Divider`.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from ...errors import InputError, Interrupted, Note
+from ...errors import InputError, Interrupted, Note, NumericalError
 from ...expressions.discontinuities import events
 from ...fem.grading import first_mesh
-from ...fem.refinement import Surplus, divided
+from ...fem.refinement import Surplus, at_ends, divided
 from ...fem.subdomains import Boundary
 from ...models.build import ModelBuilder, ModelLike
 from ...models.reduction.reductor import Reduction
@@ -48,9 +50,14 @@ _EARLIER = 0.1
 # A sensor of u that hardly stirs, as before a front arrives, is taken to vary by this share of the
 # field's range. A mean is rightly far smaller than the field, while a layer is thin.
 _FAINTEST = {"point": 1e-3, "mean": 1e-6, "reservoir": 1e-6}
+_UNSETTLED = 0.1  # a reading that moves by this share with the degree says nothing of the body
 # Dividing at the same aim goes on while each round gains this factor. Otherwise the aim falls.
 _GOOD_GAIN = 2.5
 _LEAST_AIM = 1e-11  # a smaller surplus is rounding
+# A run that fails, or cannot integrate a term, does not show where to divide. The longest cells are
+# then cut into this many pieces, by dimension, at most so many times.
+_EVEN_PIECES = {1: 4, 2: 2, 3: 2}
+_MOST_EVEN_ROUNDS = 3
 
 
 class Divider:
@@ -64,17 +71,19 @@ class Divider:
         self._share = share
         self._aim = np.inf
         self._excess = np.inf
+        self._even_rounds = 0
 
     def has_room(self, builder: ModelBuilder) -> bool:
         """Whether the builder's mesh and elements are within the limit of work."""
-        return builder.problem.mesh.topology.index_map(0).size_global <= self._most_vertices(
-            builder
-        )
+        vertices = builder.problem.mesh.topology.index_map(0).size_global
+        return vertices <= self._most_vertices(builder)
 
     def _most_vertices(self, builder: ModelBuilder) -> float:
         """The vertices that the limit of work allows to a mesh with the builder's elements."""
         dim = builder.problem.mesh.topology.dim
-        share = _NONLINEAR_SHARE if builder.experiment.equation.training_reason else self._share
+        share = self._share
+        if builder.experiment.equation.training_reason:
+            share = min(share, _NONLINEAR_SHARE)
         return share * MOST_UNKNOWNS[dim] / (builder.degree + 1) ** dim
 
     def finer(self, builder: ModelBuilder, surplus: Surplus, excess: float) -> ModelBuilder | None:
@@ -90,14 +99,24 @@ class Divider:
             self._aim = min(self._aim, surplus.largest) / min(2 * excess, 30)
         self._excess = excess
         aim = max(self._aim, _LEAST_AIM)
-        vertices = problem.mesh.topology.index_map(0).size_global
         while aim < surplus.largest:
             mesh = divided(problem, surplus.pieces(aim, dim), self._most_vertices(builder))
             if mesh is not None:
-                grew = mesh.topology.index_map(0).size_global > vertices
-                return on_mesh(builder, mesh) if grew else None
+                return on_mesh(builder, mesh)
             aim *= 2
         return None
+
+    def evenly_finer(self, builder: ModelBuilder) -> ModelBuilder | None:
+        """The builder with its longest cells divided; None beyond the limits. Collective."""
+        self._even_rounds += 1
+        if self._even_rounds > _MOST_EVEN_ROUNDS:
+            return None
+        mesh = builder.problem.mesh
+        lengths = np.linalg.norm(np.ptp(at_ends(mesh, mesh.geometry.x), axis=2), axis=2)
+        longest = mesh.comm.allreduce(lengths.max(initial=0), op=MPI.MAX)
+        pieces = np.ceil(_EVEN_PIECES[mesh.topology.dim] * lengths / longest).astype(int)
+        finer = divided(builder.problem, pieces, self._most_vertices(builder))
+        return None if finer is None else on_mesh(builder, finer)
 
 
 def on_mesh(builder: ModelBuilder, mesh: Mesh) -> ModelBuilder:
@@ -117,7 +136,7 @@ def tolerance_of(builder: ModelBuilder) -> float | None:
     return getattr(builder.problem.mesh, "tolerance", None)
 
 
-def on_first_mesh(builder: ModelBuilder) -> ModelBuilder:
+def on_first_mesh(builder: ModelBuilder, tolerance: float) -> ModelBuilder:
     """The builder on the mesh from which the choice of its cells starts. Collective."""
     name = tied_to_mesh(builder)
     if name is not None:
@@ -125,7 +144,7 @@ def on_first_mesh(builder: ModelBuilder) -> ModelBuilder:
             f"{name} is UFL on this very mesh, so its cells cannot be chosen. Give the mesh its "
             "cells or its size, or state that function as a formula or a callable."
         )
-    return on_mesh(builder, first_mesh(builder.experiment))
+    return on_mesh(builder, first_mesh(builder.experiment, tolerance))
 
 
 def survey_times(builder: ModelBuilder, potential: Any, read: np.ndarray, end: float) -> np.ndarray:
@@ -171,7 +190,8 @@ def with_chosen_mesh(
     tolerance = tolerance_of(builder)
     if tolerance is None:
         return builder, []
-    return meeting(tolerance, on_first_mesh(builder), Divider(), run, potential, clock, timing)
+    trials = Trials(run, potential, clock, timing, tolerance)
+    return trials.choose(on_first_mesh(builder, tolerance), Divider())
 
 
 def with_mesh_for(
@@ -186,101 +206,117 @@ def with_mesh_for(
     )
 
 
-def meeting(
-    tolerance: float,
-    builder: ModelBuilder,
-    divider: Divider,
-    run: Runner,
-    potential: Any,
-    clock: Clock,
-    timing: Timing,
-) -> tuple[ModelBuilder, list[Note]]:
-    """The builder with its cells divided until the run meets `tolerance`, or a warning with it."""
-    for round_number in range(1, _MOST_ROUNDS + 1):
-        errors, surplus = _estimate(builder, run, potential, clock, timing, tolerance)
-        worst = max(errors, key=errors.__getitem__)
-        excess = errors[worst] / (_MARGIN * tolerance)
-        if excess <= 1:
+@dataclass(frozen=True, eq=False)
+class Trials:
+    """Trial runs that judge meshes for a `run` with this `timing`. Its methods are collective."""
+
+    run: Runner
+    potential: Any
+    clock: Clock
+    timing: Timing
+    tolerance: float
+
+    def choose(self, builder: ModelBuilder, divider: Divider) -> tuple[ModelBuilder, list[Note]]:
+        """The builder with its cells divided until they meet the tolerance, or with a warning."""
+        allowed = _MARGIN * self.tolerance
+        for round_number in range(1, _MOST_ROUNDS + 1):
+            builder, errors, surplus = self._first_estimate(builder, divider)
+            worst = max(errors, key=errors.__getitem__)
+            if errors[worst] <= allowed or round_number == _MOST_ROUNDS:
+                break
+            for sensor in builder.sensors:
+                if sensor.kind == "flux" and sensor.support and errors[sensor.label] > allowed:
+                    facets = Boundary(builder.problem).facets(sensor.support.given, sensor.key)
+                    surplus.raise_at(builder.problem.mesh, facets)
+            finer = divider.finer(builder, surplus, errors[worst] / allowed)
+            if finer is None:
+                break
+            builder = finer
+        if errors[worst] <= self.tolerance:
             return builder, []
-        for sensor in builder.sensors:
-            if (
-                sensor.kind == "flux"
-                and sensor.support
-                and errors[sensor.label] > _MARGIN * tolerance
-            ):
-                facets = Boundary(builder.problem).facets(sensor.support.given, sensor.key)
-                surplus.raise_at(builder.problem.mesh, facets)
-        finer = divider.finer(builder, surplus, excess) if round_number < _MOST_ROUNDS else None
-        if finer is None:
-            break
-        builder = finer
-    if errors[worst] <= tolerance:
-        return builder, []
-    text = (
-        f"Within its limit of work, the mesh does not meet the tolerance of {tolerance:g}: the "
-        f"error of {worst} is about {errors[worst]:.1g} of its variation. Ask for later times or a "
-        "looser mesh.tolerance, or state a mesh."
-    )
-    return builder, [Note("coarse-mesh", text)]
+        text = (
+            "Within its limit of work, the mesh does not meet the tolerance of "
+            f"{self.tolerance:g}: the error of {worst} is about {errors[worst]:.1g} of its "
+            "variation. Ask for later times or a looser mesh.tolerance, or state a mesh."
+        )
+        return builder, [Note("coarse-mesh", text)]
 
+    def _first_estimate(
+        self, builder: ModelBuilder, divider: Divider
+    ) -> tuple[ModelBuilder, dict[str, float], Surplus]:
+        """The builder, divided evenly until its runs can be trusted, and its `_estimate`.
 
-def _estimate(
-    builder: ModelBuilder,
-    run: Runner,
-    potential: Any,
-    clock: Clock,
-    timing: Timing,
-    tolerance: float,
-) -> tuple[dict[str, float], Surplus]:
-    """The errors on one mesh, by the name of what has them; and the surplus of its fields.
+        On coarse cells a narrow term is integrated wrongly. And a front overshoots there, which a
+        nonlinear source may turn into a blow-up that the true solution does not have.
+        """
+        while True:
+            try:
+                plain = self._run(builder, self.timing.times, 0)
+                unresolved = builder.problem.mesh.comm.bcast("unresolved" in plain.warning_codes)
+                finer = divider.evenly_finer(builder) if unresolved else None
+                if finer is None:
+                    return builder, *self._estimate(builder, plain)
+            except NumericalError:
+                linear = not builder.experiment.equation.training_reason
+                finer = None if linear else divider.evenly_finer(builder)
+                if finer is None:
+                    raise
+            builder = finer
 
-    Each is a share of a variation. The fields that the run keeps count by their mean surplus, and
-    so does the last field of a run that has no sensor.
-    """
-    experiment = builder.experiment
-    steps_tolerance = max(_TIME_SHARE * tolerance, TIGHTEST)
-    rows = None if timing.times is None else _thinned(np.union1d(0, timing.times), _MOST_ROWS)
-    trial = replace(timing, tolerance=steps_tolerance, times=rows, snapshots=0, trial=True)
-    plain = _trial(run, builder, clock, trial)
-    rows = _thinned(plain.times, _MOST_ROWS)
-    kept = _thinned(timing.snapshot_times[timing.snapshot_times > 0], _SURVEYS[1])
-    if not (experiment.sensors or experiment.profiles):
-        kept = np.union1d(kept, timing.end)
-    read = np.r_[kept, [profile.time for profile in plain.profiles.values()]]
-    read = np.r_[read, rows if experiment.sensors else []]
-    surveyed = np.union1d(kept, survey_times(builder, potential, read, timing.end))
-    higher = replace(builder, degree=builder.degree + 1)
-    better = _trial(run, higher, clock, replace(trial, times=rows, snapshots=surveyed))
-    surplus = Surplus(better.snapshots)
-    of_kept = np.isclose(better.snapshots.times[:, None], kept, rtol=1e-9, atol=0).any(axis=1)
-    errors = {"the field": surplus.means[of_kept].max(initial=0)}
-    for name, profile in better.profiles.items():
-        if profile.time > 0:  # no mesh follows an initial value that jumps
-            difference = abs(profile.readings - plain.profiles[name].readings).max()
-            errors[f"profile {name!r}"] = difference / _variation(profile.readings, 0)
-    differences = better.readings - plain.readings[np.searchsorted(plain.times, rows)]
-    largest = abs(differences[rows > 0]).max(axis=0, initial=0)
-    gains = abs(calibration(experiment.sensors, {})[0])
-    for index, sensor in enumerate(experiment.sensors):
-        # At t = 0 a flux may be a spike of the mesh's making.
-        readings = better.readings[int(sensor.kind == "flux" and rows.size > 1) :, index]
-        least = _FAINTEST.get(sensor.kind, 0) * gains[index] * surplus.span
-        error = largest[index] / _variation(readings, least)
-        # A flux or a total has no such scale. Far off in a resolved field, it reads only noise.
-        only_noise = not least and error > 0.1 and surplus.largest < tolerance**2
-        errors[sensor.label] = 0.0 if only_noise else error
-    return errors, surplus
+    def _estimate(self, builder: ModelBuilder, plain: Solution) -> tuple[dict[str, float], Surplus]:
+        """The errors of the `plain` run, by the name of what has them; and the fields' surplus.
 
+        Each is a share of a variation. The fields that the run keeps count by their mean surplus,
+        and so does the last field of a run that has no sensor.
+        """
+        experiment = builder.experiment
+        timing = self.timing
+        rows = _thinned(plain.times, _MOST_ROWS)
+        kept = _thinned(timing.snapshot_times[timing.snapshot_times > 0], _SURVEYS[1])
+        if not (experiment.sensors or experiment.profiles):
+            kept = np.union1d(kept, timing.end)
+        read = np.r_[kept, [profile.time for profile in plain.profiles.values()]]
+        read = np.r_[read, rows if experiment.sensors else []]
+        surveyed = np.union1d(kept, survey_times(builder, self.potential, read, timing.end))
+        better = self._run(replace(builder, degree=builder.degree + 1), rows, surveyed)
+        surplus = Surplus(better.snapshots)
+        of_kept = np.isclose(better.snapshots.times[:, None], kept, rtol=1e-9, atol=0).any(axis=1)
+        errors = {"the field": surplus.means[of_kept].max(initial=0)}
+        for name, profile in better.profiles.items():
+            if profile.time > 0:  # no mesh follows an initial value that jumps
+                difference = abs(profile.readings - plain.profiles[name].readings).max()
+                errors[f"profile {name!r}"] = difference / _variation(profile.readings, 0)
+        differences = better.readings - plain.readings[np.searchsorted(plain.times, better.times)]
+        largest = abs(differences[better.times > 0]).max(axis=0, initial=0)
+        gains, offsets = calibration(experiment.sensors, {})
+        for index, sensor in enumerate(experiment.sensors):
+            readings = better.readings[:, index].copy()
+            # At t = 0 a flux may be a spike of the mesh's making. It then varies from no flux.
+            spike = abs(differences[0, index]) > _UNSETTLED * abs(readings[0] - offsets[index])
+            if sensor.kind == "flux" and spike:
+                readings[0] = offsets[index]
+            least = _FAINTEST.get(sensor.kind, 0) * abs(gains[index]) * surplus.span
+            error = largest[index] / _variation(readings, least)
+            # A flux or a total has no such scale. Far off in a resolved field, it reads only noise.
+            only_noise = not least and error > _UNSETTLED and surplus.largest < self.tolerance**2
+            errors[sensor.label] = 0.0 if only_noise else error
+        return errors, surplus
 
-def _trial(run: Runner, builder: ModelBuilder, clock: Clock, timing: Timing) -> Solution:
-    try:
-        solution = solve_with_profiles(run, builder, clock, timing)
-    except ToleranceError:  # only the user's own tolerance is a reason to fail
-        looser = replace(timing, tolerance=10 * timing.tolerance)
-        solution = solve_with_profiles(run, builder, clock, looser)
-    if solution.partial:
-        raise Interrupted
-    return solution
+    def _run(
+        self, builder: ModelBuilder, times: np.ndarray | None, snapshots: int | np.ndarray
+    ) -> Solution:
+        """A run with readings at t = 0 and at these `times`, thinned if they are many."""
+        rows = None if times is None else _thinned(np.union1d(0, times), _MOST_ROWS)
+        tolerance = max(_TIME_SHARE * self.tolerance, TIGHTEST)
+        timing = Timing(self.timing.end, tolerance, rows, snapshots, trial=True)
+        try:
+            solution = solve_with_profiles(self.run, builder, self.clock, timing)
+        except ToleranceError:  # only the user's own tolerance is a reason to fail
+            looser = replace(timing, tolerance=10 * tolerance)
+            solution = solve_with_profiles(self.run, builder, self.clock, looser)
+        if solution.partial:
+            raise Interrupted
+        return solution
 
 
 def sensors_of(problem: Problem, sensors: Any, model: ModelLike = "auto") -> Any:

@@ -48,7 +48,7 @@ def _fit_on_fine_meshes(inversions: Sequence[Inversion], tasks: Sequence[FitTask
     """
     _require_enough(tasks)
     refiners = [Refiner(task, one.clock) for task, one in zip(tasks, inversions, strict=True)]
-    fit = _FitOnMeshes([refiner.first() for refiner in refiners])
+    fit = _first_fit(refiners)
     try:
         if any(note.code in ("unexplained", "poor-fit") for note in fit.result.grave):
             tasks = list(map(Refiner.after_failure, refiners, fit.tasks))
@@ -64,6 +64,20 @@ def _fit_on_fine_meshes(inversions: Sequence[Inversion], tasks: Sequence[FitTask
     except TfdError:
         pass
     return _labelled(inversions, fit.tasks, *fit.finish())
+
+
+def _first_fit(refiners: Sequence[Refiner]) -> "_FitOnMeshes":
+    """The fit on the first meshes; or on finer ones, if coarse cells make it fail."""
+    tasks = [refiner.first() for refiner in refiners]
+    try:
+        return _FitOnMeshes(tasks)
+    except NotReducible:
+        raise
+    except NumericalError:
+        finer = list(map(Refiner.after_failure, refiners, tasks))
+        if finer == tasks:
+            raise
+    return _FitOnMeshes(finer)
 
 
 def _refit(tasks: Sequence[FitTask], previous: "_FitOnMeshes | None") -> "_FitOnMeshes":

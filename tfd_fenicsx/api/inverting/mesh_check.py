@@ -6,12 +6,13 @@ error. That model costs more than the fit's own, so a cheap bound first says if 
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from ...errors import Interrupted, Note
+from ...errors import Interrupted, Note, NumericalError
 from ...expressions.formula import Values
 from ...fem.refinement import Surplus, can_divide
 from ...inverse.fit.findings import FinishedFit
@@ -211,15 +212,16 @@ class Refiner:
     def first(self) -> FitTask:
         """The task to start with. In 1D, unless a flow carries fronts, grading alone will do."""
         builder = self._task.unknown.builder
-        if meshing.tolerance_of(builder) is None:
+        tolerance = meshing.tolerance_of(builder)
+        if tolerance is None:
             return self._task
-        builder = meshing.on_first_mesh(builder)
+        builder = meshing.on_first_mesh(builder, tolerance)
         if builder.problem.mesh.topology.dim > 1 or builder.experiment.equation.has_flow:
             builder, _ = self._at_the_guesses(builder, _FIRST_TOLERANCE)
         return _with_builder(self._task, builder)
 
     def after_failure(self, task: FitTask) -> FitTask:
-        """The task for a second try, after a poor fit; or the same, if its mesh is not to blame.
+        """The task for a second try after a poor or failed fit; the same, if its mesh is sound.
 
         On a mesh that is far too coarse, the fit may end where the mesh no longer matters.
         """
@@ -227,10 +229,14 @@ class Refiner:
         raised = _with_degree(builder, _usual_degree(builder))
         if not self._may_divide(raised):
             return task
-        _, too_coarse = self._at_the_guesses(builder, _GROSS_ERROR, share=0)
-        if not too_coarse:
+        with suppress(NumericalError):  # a run that fails may also need finer cells
+            _, too_coarse = self._at_the_guesses(builder, _GROSS_ERROR, share=0)
+            if not too_coarse:
+                return task
+        try:
+            return _with_builder(task, self._at_the_guesses(raised, _GROSS_ERROR)[0])
+        except NumericalError:
             return task
-        return _with_builder(task, self._at_the_guesses(raised, _GROSS_ERROR)[0])
 
     def finer(self, task: FitTask, values: Values, excess: float) -> FitTask:
         """The task with finer elements for an answer at `values`; or the same, if it gets none.
@@ -260,14 +266,14 @@ class Refiner:
     def _at_the_guesses(
         self, builder: ModelBuilder, tolerance: float, share: float = _SHARE_OF_LIMIT
     ) -> tuple[ModelBuilder, list[Note]]:
-        """`meshing.meeting` for a run at the guesses, within a `share` of the limit of work."""
+        """`Trials.choose` for a run at the guesses, within a `share` of the limit of work."""
         data = self._task.data
         potential = self._task.unknown.potential.at(builder.scope.values)
         times = np.r_[data.times[data.present.any(axis=1)], data.end]
         timing = Timing.of(data.end, None, None, times, 0)
         run = partial(on_adaptive_steps, potential)
-        divider = meshing.Divider(share)
-        return meshing.meeting(tolerance, builder, divider, run, potential, self._clock, timing)
+        trials = meshing.Trials(run, potential, self._clock, timing, tolerance)
+        return trials.choose(builder, meshing.Divider(share))
 
 
 def _usual_degree(builder: ModelBuilder) -> int:
