@@ -97,8 +97,14 @@ def cli(*arguments, cwd=None, ranks=1, **options):
         pytest.raises(SystemExit) as ending,
     ):
         warnings.resetwarnings()  # as in a new process
-        for hidden in (DeprecationWarning, PendingDeprecationWarning, ResourceWarning):
+        for hidden in (
+            DeprecationWarning,
+            PendingDeprecationWarning,
+            ImportWarning,
+            ResourceWarning,
+        ):
             warnings.simplefilter("ignore", hidden)
+        warnings.filterwarnings("ignore", r"numpy\.\w+ size changed")  # as NumPy does on import
         main()
     gc.unfreeze()
     gc.set_threshold(*thresholds)

@@ -155,6 +155,27 @@ def test_a_full_disk_keeps_the_earlier_results(earlier):
     assert contents(earlier) == before
 
 
+@pytest.mark.parametrize("fault", [OSError(28, "No space left on device"), MemoryError()])
+def test_a_picture_that_fails_does_not_cost_the_tables(tmp_path, earlier, monkeypatch, fault):
+    def plot(solution, path):
+        raise fault
+
+    monkeypatch.setattr(tfd.Solution, "plot", plot)
+    out = shutil.copytree(earlier, tmp_path / "out")
+    before = contents(out)
+    run = cli("solve", CASE, "--out", out)
+    assert run.returncode > 0 and run.stderr.startswith("error: ")
+    assert (out / "sensors.partial.csv").read_bytes() == before[out / "sensors.csv"]
+    assert all(path.read_bytes() == before[path] for path in before if path.name[0] != ".")
+
+
+def test_a_fit_of_constants_may_write_beside_a_record_named_levels(tmp_path):
+    project = shutil.copytree(EXAMPLES / "slug", tmp_path / "slug")
+    record = (project / "measured.csv").rename(project / "levels.csv").read_bytes()
+    succeed("invert", "case.toml", "--data", "levels.csv", "--out", ".", *QUICK, cwd=project)
+    assert (project / "levels.csv").read_bytes() == record
+
+
 def test_an_iteration_that_runs_out_fails_and_is_kept_as_partial(tmp_path, earlier):
     out = shutil.copytree(earlier, tmp_path / "out")
     before = (out / "potential.csv").read_bytes()

@@ -107,7 +107,7 @@ def run_solve(case: Case, out: Path | None, terminal: Terminal, source: Path | N
         solution,
         {"sensors": sensor_columns(solution.times, solution.readings, solution.sensor_names)}
         | _profile_tables(solution, "profiles"),
-        solution.plot if solution.sensor_names or solution.profiles else None,
+        {"sensors": solution.plot} if solution.sensor_names or solution.profiles else {},
     )
 
 
@@ -134,7 +134,7 @@ def run_synthesize(
     data = synthesize(problem, _potential(run), **run.options, **options)
     run.facts |= {"relative_noise": noise, "seed": seed} | _step_facts(data)
     terminal.say(f"Made synthetic data with {100 * noise:g}% noise: {describe(data)}")
-    run.publish(data, {"measured": _measured(case, data)} | _profile_tables(data, "measured"), None)
+    run.publish(data, {"measured": _measured(case, data)} | _profile_tables(data, "measured"), {})
 
 
 def run_init(folder: Path, terminal: Terminal, example: Path | None = None) -> None:

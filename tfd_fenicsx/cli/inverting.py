@@ -23,7 +23,7 @@ from ..io.results.folder import digest
 from ..problem.parameters import sample_potential
 from ..runtime.parallel import on_root
 from .case import Case
-from .run import PICTURES, REPORT, Output, Run, kept, require_finished, write_outputs
+from .run import Output, Run, kept, require_finished, write_outputs
 from .tables import recovery_facts, recovery_tables, table_names
 from .terminal import Terminal
 
@@ -41,9 +41,9 @@ class CaseInversion:
         ]
         asked = keys.output.snapshots or 0
         snapshots = len(asked) if isinstance(asked, list) else asked
-        names = [*table_names(keys.curves, case.profiles), f"{REPORT}.html"]
-        names += ["fields"] * bool(snapshots)
-        names += [f"{PICTURES['invert']}.png"] * keys.output.plots
+        names = [*table_names(keys.curves, case.profiles), "report.html"]
+        names += ["fields"] * bool(snapshots) + ["fit.png"] * keys.output.plots
+        names += ["levels.csv"] * (keys.inverse.potential is None)  # only a free one has levels
         with reading_once():
             run = Run("invert", case, out, terminal, names, files)
             problem = run.problem()
@@ -106,7 +106,7 @@ class CaseInversion:
         return run.output(
             result,
             recovery_tables(result),
-            plot=partial(result.plot, truth=run.potential),
+            plots={"fit": partial(result.plot, truth=run.potential)},
             page=partial(page, summary, provenance=Provenance(command, [self.provenance])),
         )
 

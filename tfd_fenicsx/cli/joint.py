@@ -19,10 +19,9 @@ from ..io.results.folder import ResultFolder
 from ..io.results.tables import SUMMARY_FORMAT
 from .case import Case, possible_names
 from .inverting import CaseInversion, attempt, command_line
-from .run import PICTURES, REPORT, Output, require_finished, write_outputs
+from .run import Output, require_finished, write_outputs
 from .terminal import Terminal
 
-_RUNS = "runs"  # the name of the table and of the picture of each case's own values
 _LONGEST_FOLDER = 60  # letters in the default folder's name
 
 
@@ -93,13 +92,12 @@ class _JointRun:
         self._comm = stated[0].comm
         self._command = command_line(stated, repeats)
         prints = "".join(case.fingerprint for case in stated)
-        files = [f"{PICTURES['invert']}.png", f"{REPORT}.html", f"{_RUNS}.csv", f"{_RUNS}.png"]
         self._folder = ResultFolder(
             out or _default_folder([paths[0].stem, "repeats"] if repeats else names),
             self._comm,
             command="invert",
             fingerprint=hashlib.sha256(prints.encode()).hexdigest(),
-            names=[*files, "summary.json"],
+            names=["fit.png", "report.html", "runs.csv", "runs.png", "summary.json"],
             inputs=[*paths, *repeats],
             sources=[*paths, *repeats],
         )
@@ -123,16 +121,9 @@ class _JointRun:
         cases = [replace(one.provenance, name=name) for name, one in self.inversions.items()]
         report = partial(page, joint_summary(result), provenance=Provenance(self._command, cases))
         drawn = self._drawn and not summary["interrupted"]
-        outputs = [
-            Output(
-                self._folder,
-                summary,
-                result.plot if drawn else None,
-                report,
-                tables={_RUNS: _runs_table(result)} if result.separate else {},
-                more_plots={_RUNS: result.plot_runs} if result.separate else {},
-            )
-        ]
+        tables = {"runs": _runs_table(result)} if result.separate else {}
+        plots = {"fit": result.plot} | ({"runs": result.plot_runs} if result.separate else {})
+        outputs = [Output(self._folder, summary, tables, plots if drawn else {}, report)]
         for name, inversion in self.inversions.items():
             case = replace(result.cases[name], partial=False) if failed else result.cases[name]
             outputs.append(replace(inversion.output(case, self._command), case=name))

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, suppress
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -26,12 +26,10 @@ from .case import Case
 from .terminal import Terminal
 
 type Tables = Mapping[str, Mapping[str, np.ndarray]]
-# Draws the picture to a path.
-type Plot = Callable[[Path], Any]
-# The text of the report, from the picture if there is one.
+# By the name of a picture, what draws it to a path.
+type Plots = Mapping[str, Callable[[Path], Any]]
+# The text of the report, from the first picture if there is one.
 type Page = Callable[[bytes | None], str]
-PICTURES = {"solve": "sensors", "invert": "fit"}  # the name of each command's picture
-REPORT = "report"
 
 
 @dataclass(frozen=True)
@@ -40,12 +38,11 @@ class Output:
 
     folder: ResultFolder
     summary: Mapping[str, Any]
-    plot: Plot | None
+    tables: Tables
+    plots: Plots
     page: Page | None
-    tables: Tables = field(default_factory=dict)
     result: Result | None = None
     case: str = ""
-    more_plots: Mapping[str, Plot] = field(default_factory=dict)  # by name; drawn if `plot` is
 
 
 class Run:
@@ -109,20 +106,20 @@ class Run:
         self.announce("tables", tables)
         return self.case.problem(tables)
 
-    def publish(self, result: Result, tables: Tables, plot: Plot | None) -> None:
+    def publish(self, result: Result, tables: Tables, plots: Plots) -> None:
         """Warn, write, and raise if the result is unfinished."""
         for note in [*self.notes, *result.warnings]:
             self.terminal.warn(note)
-        write_outputs([self.output(result, tables, plot)], self.case.comm, self.terminal)
+        write_outputs([self.output(result, tables, plots)], self.case.comm, self.terminal)
         require_finished(result)
 
     def output(
-        self, result: Result, tables: Tables, plot: Plot | None, page: Page | None = None
+        self, result: Result, tables: Tables, plots: Plots, page: Page | None = None
     ) -> Output:
         """What goes into the folder. A result that was interrupted is not drawn."""
         drawn = self.case.keys.output.plots and not result.partial
         summary = self._summary(result) | {"tables_written": list(tables)}
-        return Output(self._folder, summary, plot if drawn else None, page, tables, result)
+        return Output(self._folder, summary, tables, plots if drawn else {}, page, result)
 
     def _summary(self, result: Result) -> dict[str, Any]:
         work = asdict(result.model)
@@ -159,22 +156,23 @@ def write_outputs(outputs: Sequence[Output], comm: MPI.Comm, terminal: Terminal)
     """Write the folders of one run, so that all show this run or all the one before. Collective.
 
     An unfinished result goes beside the earlier ones, as NAME.partial.csv. So do the tables of a
-    finished one, if the run is stopped while it writes, or if a folder of a joint fit fails.
+    finished one, if the run is stopped while it writes, or if it cannot write all the rest.
     """
     defer_requests()
-    joint = len(outputs) > 1
     try:
-        for output in outputs if joint else ():
-            with in_case(output.case):
-                output.folder.check()
+        if len(outputs) > 1:  # what is in the way of one folder must keep all from being published
+            for output in outputs:
+                with in_case(output.case):
+                    output.folder.check()
         _write_together(outputs, comm, terminal, cut_short=False)
     except Interrupted:
         _write_together(outputs, comm, terminal, cut_short=True)
         raise Interrupted(outputs) from None
-    except TfdError:
-        for output in outputs if joint else ():
-            with suppress(TfdError):
-                _write_together([output], comm, terminal, cut_short=True)
+    except Exception as error:
+        if isinstance(error, TfdError) or comm.size == 1:  # any other may be on one rank alone
+            for output in outputs:
+                with suppress(TfdError):
+                    _write_together([output], comm, terminal, cut_short=True)
         raise
 
 
@@ -188,35 +186,31 @@ def _write_together(
             partial = cut_short or output.summary["partial"]
             stages.enter_context(in_case(output.case))
             stage = stages.enter_context(output.folder.writing(partial=partial))
-            written.append(_fill(stage, output, comm, partial, None if cut_short else output.plot))
+            written.append(_fill(stage, output, comm, partial, {} if cut_short else output.plots))
     for output, names in zip(outputs, written, strict=True):
         tell_what_moved(output.folder, terminal)
         terminal.say(f"Wrote {', '.join(names)} in {output.folder.path}")
 
 
-def _fill(
-    stage: Path, output: Output, comm: MPI.Comm, partial: bool, plot: Plot | None
-) -> list[str]:
+def _fill(stage: Path, output: Output, comm: MPI.Comm, partial: bool, plots: Plots) -> list[str]:
     """Write the files of an output into its stage, and return the names of what is there."""
     mark = ".partial" if partial else ""
-    picture = stage / f"{PICTURES.get(output.summary['command'])}{mark}.png"
+    pictures = [stage / f"{name}{mark}.png" for name in plots]
     result = output.result
     if result is not None and result.snapshots and not partial:
         from ..io.results.fields import write_fields
 
         write_fields(stage, result.snapshots, result.sensors, FieldLabels.of(result))
-    if plot is not None:
+    for picture, plot in zip(pictures, plots.values(), strict=True):
         checkpoint(comm, "Drawing")
         plot(picture)
-        for name, other_plot in output.more_plots.items():
-            other_plot(stage / f"{name}{mark}.png")
 
     def write_text() -> list[str]:
         for name, columns in output.tables.items():
             write_table(stage / f"{name}{mark}.csv", columns)
         if output.page is not None:
-            report = output.page(picture.read_bytes() if plot else None)
-            (stage / f"{REPORT}{mark}.html").write_text(report, encoding="utf-8")
+            report = output.page(pictures[0].read_bytes() if pictures else None)
+            (stage / f"report{mark}.html").write_text(report, encoding="utf-8")
         write_json(stage / f"summary{mark}.json", {**output.summary, "partial": partial})
         return sorted(path.name for path in stage.glob("[!.]*"))
 

@@ -39,8 +39,8 @@ def recovery_tables(result: Recovery) -> Tables:
 
 
 def table_names(curves: Iterable[str], profiles: Iterable[str]) -> list[str]:
-    """The files that `recovery_tables` may be written to."""
-    names = ["potential", "levels", "readings", "model", "smooth", "resolved", "unfitted"]
+    """The files that `recovery_tables` may be written to, but for the potential's levels."""
+    names = ["potential", "readings", "model", "smooth", "resolved", "unfitted"]
     names += [f"curves/{name}{part}" for name in curves for part in ("", ".levels")]
     names += [f"profiles/{name}{part}" for name in profiles for part in ("", ".smooth")]
     return [f"{name}.csv" for name in names]
