@@ -14,6 +14,8 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+# Tests write HDF5 files. Where Numba is installed, a plain import of h5py fails after DOLFINx's.
+import h5py  # noqa: F401
 import pytest
 from hypothesis import settings
 
