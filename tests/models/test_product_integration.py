@@ -10,7 +10,7 @@ from modes import from_laplace
 
 import tfd_fenicsx as tfd
 from tfd_fenicsx.api.forward import runs
-from tfd_fenicsx.stepping.compiled.pieces import Convolution
+from tfd_fenicsx.stepping.compiled import pieces
 
 # At first, a boundary layer is thinner than a cell.
 pytestmark = pytest.mark.allows("overshoot")
@@ -105,14 +105,14 @@ def test_growth_singular_data_and_a_varying_potential_are_stepped(source, rho, e
 
 
 def test_ctrl_c_keeps_the_rows_so_far(monkeypatch):
-    advance, parts = Convolution._part, itertools.count()
+    tables, parts = pieces._tables, itertools.count()
 
-    def interrupted(self, *part):
+    def interrupted(*part):
         if next(parts) == 4:
             signal.raise_signal(signal.SIGINT)
-        return advance(self, *part)
+        return tables(*part)
 
-    monkeypatch.setattr(Convolution, "_part", interrupted)
+    monkeypatch.setattr(pieces, "_tables", interrupted)
     options, exact = cases.decay(0.5)
     with pytest.raises(tfd.Interrupted) as stop:
         tfd.solve(**options, times=np.linspace(0, 1, 50_001)[1:], snapshots=2)

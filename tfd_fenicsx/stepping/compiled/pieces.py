@@ -13,8 +13,7 @@ Where `exp(z h)` is below rounding, that is `-a'/z - a''/z^2` at the interval's 
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -26,6 +25,8 @@ DECAYED = 60.0  # where |z| h is above this, exp(z h) is below rounding
 _ROUNDING = 1e-12  # a deviation below this share of a function's value is noise
 _SERIES = 0.01  # below this, five terms of its series give phi_2 better than its formula does
 _PART = 1024  # intervals that are taken together: few enough for the processor's cache
+# On uneven samples a part's exponentials take 2 MB, so all functions of time share this many.
+_KEPT_PARTS = 256
 _QUARTERS = np.linspace(0, 1, 5)[:, None]
 
 # Several functions of time. For times of shape (n,), their values have the shape (n, functions).
@@ -123,40 +124,34 @@ class Intervals:
         return Intervals(self.nodes, added) if added.size else self
 
 
-@dataclass(frozen=True, eq=False)
-class _Part:
-    """Some intervals in a row. `kinds` has the index of each in the tables of their `lengths`."""
+def _tables(lengths_bytes: bytes, z_bytes: bytes) -> tuple[np.ndarray, ...]:
+    """The arguments `kinds` to `phi` of `convolve` in `recurrence.h`, for intervals in a row.
 
-    kinds: np.ndarray
-    lengths: np.ndarray
-    alive: np.ndarray
-    phi: np.ndarray
+    The intervals' lengths and the rates come as bytes, so that they can be the key of a cache.
+    """
+    z = np.frombuffer(z_bytes, complex)
+    lengths, kinds = np.unique(np.frombuffer(lengths_bytes), return_inverse=True)
+    x = lengths[:, None] * z
+    phi = (np.expm1(x) / x - 1) / x
+    small = abs(x) < _SERIES
+    phi[small] = np.polyval([1 / 720, 1 / 120, 1 / 24, 1 / 6, 1 / 2], x[small])
+    alive = np.searchsorted(abs(z), DECAYED / lengths)
+    return kinds, lengths, alive, np.stack([phi.real, phi.imag], axis=1)
+
+
+_kept_tables = lru_cache(_KEPT_PARTS)(_tables)
 
 
 class Convolution:
     """Computes v on some `intervals`, for rates `z` of rising size.
 
-    With `reused`, it keeps the exponentials for the next function. Even samples need few.
+    With `reused`, the exponentials are kept for other functions on the same intervals.
     """
 
     def __init__(self, intervals: Intervals, z: np.ndarray, reused: bool = False) -> None:
         self.intervals = intervals
         self._z = z
-        self._parts: dict[int, _Part] | None = {} if reused else None
-
-    def _part(self, start: int) -> _Part:
-        if self._parts and start in self._parts:
-            return self._parts[start]
-        lengths, kinds = np.unique(self.intervals.lengths[start:][:_PART], return_inverse=True)
-        x = lengths[:, None] * self._z
-        phi = (np.expm1(x) / x - 1) / x
-        small = abs(x) < _SERIES
-        phi[small] = np.polyval([1 / 720, 1 / 120, 1 / 24, 1 / 6, 1 / 2], x[small])
-        alive = np.searchsorted(abs(self._z), DECAYED / lengths)
-        part = _Part(kinds, lengths, alive, np.stack([phi.real, phi.imag], axis=1))
-        if self._parts is not None:
-            self._parts[start] = part
-        return part
+        self._tables = _kept_tables if reused else _tables
 
     def __call__(self, values: np.ndarray, places: np.ndarray) -> Iterator[np.ndarray]:
         """v at the nodes with these `places`, which are sorted and above 0, a few at a time.
@@ -174,11 +169,9 @@ class Convolution:
         v = np.empty((min(_PART, len(shapes)) + 1, shapes.shape[1], 2, z.size))
         v[-1] = 0
         for start in range(0, places[-1], _PART):
-            part = self._part(start)
+            lengths = self.intervals.lengths[start : start + _PART]
             v[0] = v[-1]
-            arrays = rates, part.kinds, part.lengths, part.alive, part.phi, shapes[start:], v
-            compiled.lib.convolve(
-                part.kinds.size, v.shape[1], z.size, *map(compiled.pointer, arrays)
-            )
+            arrays = rates, *self._tables(lengths.tobytes(), z.tobytes()), shapes[start:], v
+            compiled.lib.convolve(lengths.size, v.shape[1], z.size, *map(compiled.pointer, arrays))
             within = slice(*np.searchsorted(places, [start, start + _PART], side="right"))
             yield v[places[within] - start]
