@@ -1,5 +1,8 @@
 """The fit's forward map: what it makes of short pulses."""
 
+import tracemalloc
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import rod
@@ -175,3 +178,34 @@ def test_a_singular_dose_keeps_its_total(start, power):
     response = Response(times, times[0], model.factors)
     readings = response.readings(model, Scope().coefficient("rho", 0, "t"), 1)[:, 0]
     assert readings == pytest.approx((times - start) ** (1 + power) / (1 + power), rel=1e-5)
+
+
+def test_trials_of_a_frequency_share_their_memory_on_uneven_samples():
+    """The exponentials of these samples take 4 MB. Twelve copies would take 48."""
+    times = np.cumsum(np.random.default_rng(0).uniform(0.5, 1.5, 2500)) / 2500
+    model = tfd.reduce(tfd.Problem(None, alpha=1, source="t"), end=1).model
+    response = Response(times, times[0])
+    rho = Scope().coefficient("rho", 0, "t")
+    tracemalloc.start()
+    try:
+        for rate in np.linspace(2, 3, 12).tolist():
+            wave = Scope().coefficient("source", f"cos({rate}*t)", "t")
+            trial = replace(model, factors=(wave, *model.factors[1:]))
+            readings = response.readings(trial, rho, 1)[:, 0]
+            assert readings == pytest.approx(np.sin(rate * times) / rate, abs=1e-7)
+        kept = tracemalloc.get_traced_memory()[0]
+    finally:
+        tracemalloc.stop()
+    assert kept < 20e6
+
+
+def test_the_line_that_is_drawn_follows_the_waves_in_a_long_gap():
+    """A well-mixed body with u = sin(20 t), which is read only at the start and at the end."""
+    times = np.r_[1:41, 2961:3001] / 30
+    problem = tfd.Problem(None, alpha=1, source="a*cos(20*t)", parameters={"a": {"guess": 15}})
+    data = rod.noisy(np.sin(20 * times), level=1e-3)
+    result = tfd.invert(problem, times, data, sensors={"u": {"mean": "all"}}, potential=0)
+    between = np.linspace(5, 95, 7001)
+    line = np.interp(between, result.smooth.places, result.smooth.values[:, 0])
+    # With eight points to a wave, a chord is off by 1 - cos(pi/8) = 0.08. Even times give 0.46.
+    assert line == pytest.approx(np.sin(20 * between), abs=0.1)

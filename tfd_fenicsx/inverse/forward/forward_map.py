@@ -36,7 +36,7 @@ _LEAST_GAIN = 2.5
 _SHORTEST_TIME = 1 / 256
 # A curve through this many times has no visible corners. The second number are early ones, for a
 # logarithmic axis, up to this share of the record.
-_SMOOTH = 1000
+SMOOTH = 1000
 _EARLY = 200
 _EARLY_SHARE = 0.05
 
@@ -270,14 +270,18 @@ class CaseForwardMap[M: Parametric](ForwardMap):
         """The table of readings at enough times to be drawn, if there is one."""
         if not self.data.names:
             return None
-        times = np.union1d(self._smooth_times, self.data.times[:1])
+        times = np.unique(np.r_[self.data.times[:1], self._smooth_times, self._times_in_gaps()])
         return Samples(times, self.at_times(iterate, times, refinement))
+
+    def _times_in_gaps(self) -> np.ndarray:
+        """Further times to draw far from the samples, where `_smooth_times` would miss waves."""
+        return np.empty(0)
 
     @property
     def _smooth_times(self) -> np.ndarray:
         first = shortest_time(self.data)
         end = self.data.end
-        even = np.linspace(0, end, _SMOOTH + 1)
+        even = np.linspace(0, end, SMOOTH + 1)
         return np.union1d(even[even > first], np.geomspace(first, _EARLY_SHARE * end, _EARLY))
 
     def resolved(self, iterate: Iterate) -> Samples | None:

@@ -13,12 +13,14 @@ from ...models.reduced_order import ReducedModel
 from ...models.reduction.error_estimate import ShiftRange
 from ...problem.parameters import Curve
 from ...problem.sensors import drift, drifted
+from ...stepping.compiled.pieces import apart
 from ...stepping.grid import Grid
 from ..data import Data
 from ..free_curve import FreeCurve
 from ..settings import Settings
 from .forward_map import (
     ROUGH,
+    SMOOTH,
     CaseForwardMap,
     Iterate,
     ModelReadings,
@@ -167,6 +169,13 @@ class ReducedForwardMap(CaseForwardMap[ReducedModels]):
         given = self.model(iterate), self.potential(iterate), iterate.alpha
         table = response.refined(partial(response.readings, *given), refinement)
         return drifted(self._sensors, iterate.values, times, table)
+
+    def _times_in_gaps(self) -> np.ndarray:
+        steps = self.response.steps(1)
+        if steps <= 2 * SMOOTH:  # the inputs have asked for no more steps than usual
+            return np.empty(0)
+        end = self.data.end
+        return apart(np.linspace(0, end, steps + 1), np.r_[0, self.data.samples], end / SMOOTH)
 
     def _gains(self, iterate: Iterate) -> np.ndarray:
         """Each sensor's gain at the data's times, over the model's."""
