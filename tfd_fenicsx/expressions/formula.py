@@ -251,7 +251,16 @@ def time_roles(tree: Tree, values: Values) -> Iterator[TimeRole]:
     >>> wave = ("sin", ("/", ("*", 6.0, ("-", "t", "t0")), "P"))
     >>> list(time_roles(wave, {"P": 2.0, "t0": 0.0}))
     [TimeRole(name='P', kind='period', rate=3.0), TimeRole(name='t0', kind='shift', rate=0.0)]
+
+    Outside every function, as in the ramp `w + t`, a name is a level and not a time.
+
+    >>> list(time_roles(("*", 2.0, ("+", "w", "t")), {"w": 20.0}))
+    []
     """
+    if isinstance(tree, tuple) and tree[0] in ("+", "-", "*", "/"):
+        for operand in reversed(tree[1:]):  # in the order of `nodes`
+            yield from time_roles(operand, values)
+        return
     for node in nodes(tree):
         match node:
             case (str() as sign, "t", str() as name) | (str() as sign, str() as name, "t") if (

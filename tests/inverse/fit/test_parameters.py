@@ -270,3 +270,10 @@ def test_rounding_is_not_taken_for_the_effect_of_a_parameter(guess):
     assert any("bounds h only from below" in warning for warning in result.warnings)
     # At 1e4 the boundary's resistance is 5e-5 of that up to the sensor, far below the noise.
     assert 3 < result.parameters["h"].lower < 1e4 and result.parameters["h"].upper == math.inf
+
+
+def test_a_number_added_to_t_may_exceed_the_records_length():
+    """It is the level of a ramp, and no delay. u' = 3 + t gives u = 3 t + t^2/2."""
+    ramp = tfd.Problem(None, alpha=1, source="w + t", parameters={"w": {"guess": 1}})
+    noise = SIGMA * np.random.default_rng(0).normal(size=TIMES.size)
+    require_near(tfd.invert(ramp, TIMES, 3 * TIMES + TIMES**2 / 2 + noise, potential=0), w=3)
