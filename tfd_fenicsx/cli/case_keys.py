@@ -28,6 +28,7 @@ from ..expressions.scope import require_names
 from ..expressions.table import Table, UnknownCurve
 from ..problem.parameters import parameter
 from ..problem.profiles import looks_like_stamp
+from ..problem.sensors import ENTRIES
 
 
 @dataclass(frozen=True)
@@ -263,7 +264,7 @@ class NamedSensorKeys(Section):
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
-        return self.require_one("point", "mean", "total", "flux", "reservoir", "profile")
+        return self.require_one(*ENTRIES)
 
 
 class SensorKeys(Section):

@@ -3,7 +3,7 @@
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,9 +17,9 @@ type Kind = Literal["point", "mean", "total", "flux", "reservoir"]
 # A list of points; or a dict with such a list as "points", and a dict for each named sensor.
 type SensorsLike = ArrayLike | Mapping[str, Any]
 
-KINDS: tuple[Kind, ...] = ("point", "mean", "total", "flux", "reservoir")
-_ENTRIES = (*KINDS, "profile")  # a profile is no `Sensor`: see `profiles`
-_KEYS = (*_ENTRIES, "gain", "offset", "lag", "data", "noise", "window")
+KINDS: tuple[Kind, ...] = get_args(Kind.__value__)
+ENTRIES = (*KINDS, "profile")  # a profile is no `Sensor`: see `profiles`
+_KEYS = (*ENTRIES, "gain", "offset", "lag", "data", "noise", "window")
 _SUPPORTS = ("region", "boundary", "weight")
 _NO_GAIN = Coefficient.of_tree("gain", 1.0)
 _NO_OFFSET = Coefficient.of_tree("offset", 0.0)
@@ -148,8 +148,8 @@ def named_sensors(given: Any) -> dict[str, Mapping[str, Any]]:
                 "without names go in sensors.points."
             )
         require_keys(f"sensors.{name}", entry, _KEYS)
-        if sum(kind in entry for kind in _ENTRIES) != 1:
-            raise InputError(f"sensors.{name}: give exactly one of {', '.join(_ENTRIES)}.")
+        if sum(kind in entry for kind in ENTRIES) != 1:
+            raise InputError(f"sensors.{name}: give exactly one of {', '.join(ENTRIES)}.")
     return entries
 
 
