@@ -1,7 +1,8 @@
-"""Imports point down the table in docs/code.md."""
+"""Imports point down the table in docs/code.md, and what that page names exists."""
 
 import ast
 import graphlib
+import re
 
 import pytest
 
@@ -70,3 +71,27 @@ def test_it_runs_without_dolfinx(folder):
     script += "".join(f"import tfd_fenicsx.{name}\n" for name in names)
     run = python("-c", script)
     assert names and run.returncode == 0, run.stderr
+
+
+MAP = (ROOT / "docs" / "code.md").read_text()
+
+
+def test_the_map_lists_the_layers_in_their_order():
+    assert re.findall(r"^\| `(\w+)(?:/|\.py)` \|", MAP, re.M) == LAYERS
+
+
+def test_every_path_of_the_map_exists():
+    paths = re.findall(r"`([\w/]+(?:/|\.\w{1,2}))`", MAP)
+    missing = [path for path in paths if not ((PACKAGE / path).exists() or (ROOT / path).exists())]
+    assert paths and missing == []
+
+
+def test_every_name_that_the_map_puts_in_a_file_is_defined_there():
+    """The page writes "`Class.method` in `path.py`", or lists several names before the "in"."""
+    places = re.findall(r"((?:`[\w.]+`(?:,|\s+and)?\s+)+)in\s+`([\w/]+\.py)`", MAP)
+    assert places
+    for names, path in places:
+        source = (PACKAGE / path).read_text()
+        for name in re.findall(r"\w+", " ".join(re.findall(r"`(.*?)`", names))):
+            definition = rf"^ *(?:(?:def|class|type) {name}\b|{name}(?::| =))"
+            assert re.search(definition, source, re.M), f"{name} in {path}"
