@@ -3,7 +3,7 @@
 import json
 import os
 import shlex
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -81,7 +81,7 @@ class CaseInversion:
         }
 
     def compare(self, result: Recovery) -> None:
-        """Set the case's own potential beside the result. A fault in it must not cost us that."""
+        """Compare the result with the case's own potential. A fault in that is only a warning."""
         run = self.run
         later = result.times > 0
         if run.potential is None:
@@ -112,7 +112,7 @@ class CaseInversion:
 
 
 def attempt[T](work: Callable[[], T]) -> tuple[T, InputError | None]:
-    """The result of a fit or what is left of it, and its failure if it explains nothing."""
+    """The result of a fit, which may be partial; and the error, if the fit explains nothing."""
     try:
         return kept(work), None
     except InputError as error:
@@ -121,20 +121,29 @@ def attempt[T](work: Callable[[], T]) -> tuple[T, InputError | None]:
         return error.partial, error
 
 
+def tell(
+    terminal: Terminal, lines: Iterable[str], notes: Iterable[str], failure: InputError | None
+) -> None:
+    """Print the findings and the warnings. A fit that failed has only warnings, and its error."""
+    if failure is None:
+        for line in lines:
+            terminal.say(line)
+    for note in notes:
+        if failure is None or note != str(failure):
+            terminal.warn(note)
+
+
 def run_invert(case: Case, out: Path | None, terminal: Terminal, data: Path | None) -> None:
     inversion = CaseInversion(case, out, terminal, data)
     run = inversion.run
     result, failure = attempt(lambda: invert(**inversion.arguments, progress=not terminal.quiet))
     inversion.compare(result)
-    for line in summary_of(result).lines() if failure is None else ():
-        terminal.say(line)
-    if run.potential is not None and failure is None:
-        terminal.say(
+    lines = [*summary_of(result).lines()]
+    if run.potential is not None:
+        lines.append(
             f"Root mean square error against the case's potential: {run.facts['error']:.3g}"
         )
-    for note in (*run.notes, *result.warnings):
-        if failure is None or note != str(failure):
-            terminal.warn(note)
+    tell(terminal, lines, (*run.notes, *result.warnings), failure)
     # A fit that failed was not interrupted, and its picture shows why it failed.
     written = replace(result, partial=False) if failure else result
     command = command_line([case], [data] if data else [])
@@ -145,7 +154,10 @@ def run_invert(case: Case, out: Path | None, terminal: Terminal, data: Path | No
 
 
 def _sensors_and_record(case: Case, data: Path | None) -> tuple[dict[str, Any], Path | None]:
-    """Where every sensor has a file of its own, `--data` takes the place of them all."""
+    """The sensors, and the file of their common record if they need one.
+
+    Where every sensor has a file of its own, `--data` takes the place of them all.
+    """
     sensors = case.sensors()
     named = [entry for name, entry in sensors.items() if name != "points"]
     all_own = named and sensors["points"] == [] and all("data" in entry for entry in named)

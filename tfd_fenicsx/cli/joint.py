@@ -18,7 +18,7 @@ from ..errors import InputError, about_case, in_case
 from ..io.results.folder import ResultFolder
 from ..io.results.tables import SUMMARY_FORMAT
 from .case import Case, possible_names
-from .inverting import CaseInversion, attempt, command_line
+from .inverting import CaseInversion, attempt, command_line, tell
 from .run import Output, require_finished, write_outputs
 from .terminal import Terminal
 
@@ -26,7 +26,7 @@ _LONGEST_FOLDER = 60  # letters in the default folder's name
 
 
 def _names(paths: Sequence[Path]) -> list[str]:
-    """The files' own names; or else their folders', as for a/case.toml and b/case.toml."""
+    """The cases' names: their files', or their folders' as for a/case.toml and b/case.toml."""
     for names in zip(*map(possible_names, paths), strict=True):
         if len({name.casefold() for name in names}) == len(names):
             return list(names)
@@ -69,7 +69,7 @@ def _runs_table(result: JointRecovery) -> dict[str, np.ndarray]:
 
 
 class _JointRun:
-    """The cases, read, and the folder of their shared result, checked.
+    """A joint fit that is ready to run: its cases are read, and its folders are checked.
 
     With `repeats`, there is one case file, and a case for each of those records.
     """
@@ -83,26 +83,26 @@ class _JointRun:
         repeats: Sequence[Path],
     ) -> None:
         names = repeat_names(repeats) if repeats else _names(paths)
-        stated = []
+        cases = []
         for name, path in zip(names, paths, strict=False):
             with in_case("" if repeats else name):
-                stated.append(Case.read(path, overrides))
-        self._drawn = any(case.keys.output.plots for case in stated)
+                cases.append(Case.read(path, overrides))
+        self._drawn = any(case.keys.output.plots for case in cases)
         self._terminal = terminal
-        self._comm = stated[0].comm
-        self._command = command_line(stated, repeats)
-        prints = "".join(case.fingerprint for case in stated)
+        self._comm = cases[0].comm
+        self._command = command_line(cases, repeats)
+        fingerprints = "".join(case.fingerprint for case in cases)
         self._folder = ResultFolder(
             out or _default_folder([paths[0].stem, "repeats"] if repeats else names),
             self._comm,
             command="invert",
-            fingerprint=hashlib.sha256(prints.encode()).hexdigest(),
+            fingerprint=hashlib.sha256(fingerprints.encode()).hexdigest(),
             names=["fit.png", "report.html", "runs.csv", "runs.png", "summary.json"],
             inputs=[*paths, *repeats],
             sources=[*paths, *repeats],
         )
         self.inversions: dict[str, CaseInversion] = {}
-        for name, case, data in zip(names, cycle(stated), repeats or repeat(None), strict=False):
+        for name, case, data in zip(names, cycle(cases), repeats or repeat(None), strict=False):
             with in_case(name):
                 folder = self._folder.path / name
                 self.inversions[name] = CaseInversion(case, folder, terminal, data)
@@ -141,11 +141,7 @@ def run_joint(
     experiments = [{"name": name, **one.arguments} for name, one in run.inversions.items()]
     result, failure = attempt(lambda: invert(experiments, progress=not terminal.quiet))
     result = run.with_own_notes(result)
-    for line in joint_summary(result).lines() if failure is None else ():
-        terminal.say(line)
-    for note in result.warnings:
-        if failure is None or note != str(failure):
-            terminal.warn(note)
+    tell(terminal, joint_summary(result).lines(), result.warnings, failure)
     run.write(result, failed=failure is not None)
     if failure is not None:
         raise failure

@@ -86,12 +86,15 @@ class Settings:
             require_positive("omega", self.omega)
 
     def ignored_by(self, method: str, curves: bool = False) -> list[Note]:
-        """Notes on the options that were set and that `method` does not use."""
+        """Notes on the options that were set and that `method` does not use.
+
+        `curves` says whether the problem has any. An option that only the fit can meet is refused.
+        """
         if self.estimate_alpha and method != "fit":
             raise InputError(f'estimate_alpha needs method = "fit", which {method!r} is not.')
         if self.potential is not None and method != "fit":
             raise InputError(f'A formula for the potential needs method = "fit", not {method!r}.')
-        used = ["noise"]
+        used = ["lowest", "highest", "noise"]
         given = f"method {method!r}"
         if method == "fixed-point":
             used += ["initial_guess", "tolerance", "max_iterations", "norm", "omega"]
@@ -100,14 +103,14 @@ class Settings:
             if curves:
                 given = "curves, which have options of their own"
             elif self.potential is not None:
-                used = [*used, "intervals"]
+                used += ["intervals"]
                 given = "a formula for the potential"
             else:
                 used += ["penalty", "breaks", *["weight"] * (self.penalty != "levels")]
                 given = f"a free potential and the penalty {self.penalty!r}"
         return [
             Note("unused-option", f"The option {field.name} has no effect with {given}.")
-            for field in fields(self)[2:]
+            for field in fields(self)
             if field.name not in used
             and not np.array_equal(getattr(self, field.name), field.default)  # type: ignore[arg-type]
         ]

@@ -1,5 +1,6 @@
 """Run one of the paper's two methods on a problem: put the data on the steps, and report."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -27,7 +28,10 @@ from ..results.recovery import Recovery
 
 _EXACT = 1e-6  # data with less relative noise than this is not smoothed
 _FEWEST_TO_SMOOTH = 12  # readings of a sensor
-_SOLVABLE = 0.9  # a step has no solution if rho reaches minus its leading weight
+# A step has no solution if rho reaches minus the scheme's leading weight.
+# So rho is cut off at this share of that.
+_SOLVABLE = 0.9
+_TYPICAL = 5.0  # the model is built for potentials up to this, in units of end^-alpha
 
 
 def _smoothed(data: Data, noise: np.ndarray, values: np.ndarray, grid: Grid) -> np.ndarray:
@@ -40,60 +44,45 @@ def _smoothed(data: Data, noise: np.ndarray, values: np.ndarray, grid: Grid) -> 
     return values
 
 
-def require_formula(builder: ModelBuilder, method: str) -> list[Note]:
-    """Refuse what the paper's formula cannot take, and note what it leaves out."""
-    name = "marching" if method == "auto" else method
-    declared = builder.problem.declared
-    curves = [f"{curve}(t)" for curve in builder.problem.curves or ()]
-    unknown = [p.name for p in declared if p.unknown] + curves
+def _obstacles(builder: ModelBuilder) -> Iterator[tuple[str, str]]:
+    """What the paper's formula cannot take: each reason, and any remedy besides the fit."""
+    problem = builder.problem
+    equation = builder.experiment.equation
+    unknown = [parameter.name for parameter in problem.declared if parameter.unknown]
+    unknown += [f"{curve}(t)" for curve in problem.curves or ()]
     if unknown:
-        raise InputError(
-            f"Method {name!r} recovers the potential alone, but {', '.join(unknown)} must be "
-            'found too. Use method = "fit", or give numbers.'
-        )
-    profiles = builder.experiment.profiles
-    if profiles:
-        raise InputError(
-            f"Method {name!r} needs readings at every step, but {profiles[0].label} has one time. "
-            'Use method = "fit", or leave it out.'
-        )
-    fluxes = [sensor.label for sensor in builder.sensors if sensor.kind == "flux"]
-    if fluxes:
-        raise InputError(
-            f"Method {name!r} divides the equation for u by a reading of u, but {fluxes[0]} "
-            'reads a flux. Use method = "fit", or leave that sensor out.'
-        )
-    reservoirs = builder.experiment.equation.reservoirs
-    if reservoirs:
-        raise InputError(
-            f"Method {name!r} takes the potential to act on all that is stored, but it does not "
-            f'act on {reservoirs[0].name}. Use method = "fit".'
-        )
-    if any("u" in part.arguments for part in builder.experiment.equation.capacity.values()):
-        raise InputError(
-            f"Method {name!r} divides the equation by the capacity, which may therefore not depend "
-            'on u. Use method = "fit".'
-        )
+        names = ", ".join(unknown)
+        yield f"recovers the potential alone, but {names} must be found too", "give numbers"
+    for profile in builder.experiment.profiles:
+        yield f"needs readings at every step, but {profile.label} has one time", "leave it out"
     for sensor in builder.sensors:
-        if sensor.kind == "total" and builder.experiment.equation.ambient.number != 0:
-            raise InputError(
-                f"Method {name!r} divides by u less its ambient value, but {sensor.label} reads a "
-                'total. Use method = "fit", or a mean.'
-            )
+        label = sensor.label
+        if sensor.kind == "flux":
+            reason = f"divides the equation for u by a reading of u, but {label} reads a flux"
+            yield reason, "leave that sensor out"
+        if sensor.kind == "total" and equation.ambient.number != 0:
+            yield f"divides by u less its ambient value, but {label} reads a total", "a mean"
         if sensor.drifts or sensor.lag.number != 0:
             fault = "a gain or an offset of time" if sensor.drifts else "a lag"
-            raise InputError(
-                f"Method {name!r} takes a reading for the value of u at its time, but "
-                f'{sensor.label} has {fault}. Use method = "fit".'
-            )
-    return [
-        Note(
-            "unused-option",
-            f"Method {name!r} gives no band, so the error stated for {p.name} has no effect.",
-        )
-        for p in declared
-        if p.fitted
-    ]
+            yield f"takes a reading for the value of u at its time, but {label} has {fault}", ""
+    for reservoir in equation.reservoirs:
+        name = reservoir.name
+        yield f"takes the potential to act on all that is stored, but it does not act on {name}", ""
+    if any("u" in part.arguments for part in equation.capacity.values()):
+        yield "divides the equation by the capacity, which may therefore not depend on u", ""
+
+
+def require_formula(builder: ModelBuilder, method: str) -> list[Note]:
+    """Refuse what the paper's formula cannot take, and return notes on what it ignores."""
+    title = f"Method {'marching' if method == 'auto' else method!r}"
+    for reason, remedy in _obstacles(builder):
+        alternative = f", or {remedy}" if remedy else ""
+        raise InputError(f'{title} {reason}. Use method = "fit"{alternative}.')
+    measured = [parameter.name for parameter in builder.problem.declared if parameter.fitted]
+    texts = (
+        f"{title} gives no band, so the error stated for {name} has no effect." for name in measured
+    )
+    return [Note("unused-option", text) for text in texts]
 
 
 def _noise(data: Data, settings: Settings) -> np.ndarray:
@@ -124,7 +113,7 @@ def invert_by_steps(
     comm = builder.problem.mesh.comm
     builder.check_size(grid, history, min(snapshots, grid.steps))
     keep = snapshot_steps(snapshots, grid.steps)
-    asked = settings
+    stated_lowest = settings.lowest
     settings = replace(settings, lowest=max(settings.lowest, -_SOLVABLE * grid.leading))
     if settings.lowest >= settings.highest:
         raise InputError("The bounds are too far below zero for these steps. Use more steps.")
@@ -135,10 +124,11 @@ def invert_by_steps(
     scale, offset = calibration(builder.sensors, {})
     if ambient.any():
         offset = offset + np.outer(ambient, scale)  # the reading at which rho has no effect
-    rough, _ = data.on_grid(grid, data.values[data.present.argmax(axis=0), range(noise.size)])
+    first_readings = data.values[data.present.argmax(axis=0), range(noise.size)]
+    provisional, _ = data.on_grid(grid, first_readings)
     if method != "auto":
-        gains(rough - offset, grid)  # refuse bad data before the long work
-    typical = np.clip([0, 5 * grid.end**-grid.alpha], settings.lowest, settings.highest)
+        gains(provisional - offset, grid)  # this refuses bad data before the model is built
+    typical = np.clip([0, _TYPICAL * grid.end**-grid.alpha], settings.lowest, settings.highest)
     with builder.open(grid, *typical, inverse=True) as model:
         exact = model.sites.exact_start()
         discrete = model.model.initial_readings
@@ -174,7 +164,7 @@ def invert_by_steps(
             grid.alpha, grid.end, grid.step, path.potential.min(), path.potential.max()
         )
         notes += reduction_notes(model, span)
-    if settings.lowest > asked.lowest and path.potential.min() <= settings.lowest:
+    if settings.lowest > stated_lowest and path.potential.min() <= settings.lowest:
         notes.append(
             Note("on-bound", f"The potential was cut off at {settings.lowest:.3g}: use more steps.")
         )

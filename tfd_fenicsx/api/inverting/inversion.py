@@ -41,13 +41,16 @@ _FULL_BY_CHOICE = 'model = "full" was asked for'
 
 
 class Inversion:
-    """A problem with its data. `given` has the other arguments of `invert`. Collective."""
+    """One case: a problem with its data, read and checked. Collective.
+
+    `given` has the other arguments of `invert`, by name.
+    """
 
     def __init__(self, problem: Problem, given: dict[str, Any], name: str = "") -> None:
         require_problem(problem)
         self.name = name
         options = dict(given)
-        take = options.pop
+        take = options.pop  # what is left at the end are the options of the method
         self.method = take("method")
         self._history = take("history")
         require_choice("method", self.method, METHODS)
@@ -62,10 +65,10 @@ class Inversion:
         steps = take("steps")
         scheme = take("scheme")
         interval = take("interval")
-        common = take("times"), take("readings"), take("data"), interval
+        record = take("times"), take("readings"), take("data"), interval
         self.settings = Settings.of(take("bounds"), options)
         sensors = sensors_of(problem, sensors, model)
-        self._measured = Measurements.read(problem, sensors, _one_record(*common), interval)
+        self._measured = Measurements.read(problem, sensors, _one_record(*record), interval)
         self._sources = Sources.of(
             problem, start, self._measured.records, unit=unit, end=end, sensors=sensors
         )
@@ -73,11 +76,11 @@ class Inversion:
         self.time_unit = self._sources.time_unit
         builder = ModelBuilder.of(problem, sensors, model, petsc, self._sources.scope.tables)
         merged = Merged(self._measured, builder.experiment, self._sources, window)
-        self.builder, whole, self._notes = with_profile_points(builder, merged.data)
+        self.builder, data, self._notes = with_profile_points(builder, merged.data)
         self._unfitted = merged.unfitted
         if end is not None and merged.unfitted:  # a window may end before it
-            end = min(require_positive("end", end), whole.end)
-        self._data = whole.until(end)
+            end = min(require_positive("end", end), data.end)
+        self._data = data.until(end)
         end = self._data.end if end is None else end
         if steps is None:
             steps = self._data.natural_steps(end)
@@ -98,7 +101,7 @@ class Inversion:
         return task if reduced else self._on_the_full_model(task, _FULL_BY_CHOICE)
 
     def without_reduction(self, task: FitTask, error: NotReducible) -> FitTask | None:
-        """What takes the place of a task whose reduced model has failed."""
+        """The task on another model, after its reduced one has failed; or None, as for `task`."""
         if not self.builder.automatic:
             raise error
         builder = replace(task.unknown.builder, untrainable=True)
@@ -168,12 +171,12 @@ def _informed_at_start(experiment: Experiment) -> tuple[int, ...]:
 
 
 def _one_record(times: Any, readings: Any, data: Any, interval: float | None) -> Any:
-    """The common record, in whichever way it was given."""
+    """The record of the sensors without data of their own, from the arguments of `invert`."""
     if times is None and readings is None:
         return data
-    alone = readings if times is None else times if readings is None else None
-    if data is None and is_frame(alone):
-        return alone
+    given = [part for part in (times, readings) if part is not None]
+    if data is None and len(given) == 1 and is_frame(given[0]):  # its index has the times
+        return given[0]
     if data is not None or readings is None or (times is None) == (interval is None):
         raise InputError("Give the readings once: with times, with an interval, or as data.")
     if times is None:
@@ -206,7 +209,7 @@ def are_repeats(data: Any) -> bool:
     first = data[0]
     if isinstance(first, tuple):
         return all(np.ndim(part) > 0 for part in first)
-    # A column of times has the plain row numbers of its table as its index.
+    # Two columns of one table, which are indexed by its row numbers, are times and readings.
     index = getattr(first, "index", None) if is_frame(first) and np.ndim(first) == 1 else None
     column = index is not None and index.name is None and index.dtype.kind == "i"
     if column and len(data) == 2:
@@ -255,6 +258,7 @@ def joint_inversions(experiments: Sequence[Any], common: dict[str, Any]) -> list
 
 
 def _require_alike(first: Inversion, other: Inversion) -> None:
+    """Refuse an `other` case that cannot be fitted jointly with the `first`."""
     if other.method not in ("auto", "fit"):
         raise InputError(f'A joint fit needs method = "fit", not {other.method!r}.')
     if other.settings.potential is None or other.builder.problem.curves:

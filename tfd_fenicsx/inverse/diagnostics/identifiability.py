@@ -110,13 +110,17 @@ class _Probe:
         """Whether the data notices neither a far lower value nor a far higher one."""
         return item.logarithmic and max(self.far_changes[item.name]) <= NORMAL_QUANTILE
 
-    def felt_move(self, item: Unknown) -> tuple[bool, float] | None:
-        """Whether a vague unknown acts upwards, and the first power of ten that the data shows."""
+    def first_noticed_move(self, item: Unknown) -> tuple[bool, float] | None:
+        """The least move of an unknown, by a power of ten, that changes the readings noticeably.
+
+        Returns whether that move is upwards, and its factor; or None if there is none.
+        """
         state = self._state
         value = self._values[item.name]
         down, up = self.far_changes[item.name]
         directions = [down < up, down >= up]
-        # Beyond where it has run to and ceased to act, the model shows only its own errors.
+        # If the fit has taken it far from its guess and it no longer acts, look only back towards
+        # the guess. Further out, the readings would change by the model's rounding alone.
         if self.faded(item) and not item.start / _FAR < value < item.start * _FAR:
             directions = [value < item.start]
         for factor, upwards in product(_FAR ** np.arange(1, _MOST_DECADES + 1), directions):
@@ -130,9 +134,14 @@ class _Probe:
 
 
 class Estimates:
-    """`by_name` and `correlations` follow the unknowns' order. `notes` are the warnings.
+    """The estimates of a finished fit's scalar unknowns.
 
-    With `linear`, no interval comes from a profile: the state need not be at a minimum.
+    With `linear`, no interval comes from a profile, so the state need not be at a minimum.
+
+    Attributes:
+        by_name: each unknown's estimate, in the fit's order.
+        correlations: their matrix.
+        notes: the warnings.
     """
 
     def __init__(self, state: State, uncertainty: Uncertainty, linear: bool = False) -> None:
@@ -148,12 +157,12 @@ class Estimates:
         self.correlations = directions @ directions.T
         np.fill_diagonal(self.correlations, 1)
         self.notes: list[Note] = []
-        lost = self._idle() | self._undetermined()
-        self._profiled = {} if linear else self._profiles(~lost & ~self._faded)
+        undetermined = self._idle() | self._undetermined()
+        self._profiled = {} if linear else self._profiles(~undetermined & ~self._faded)
         plain_errors = unknowns.slopes(state.theta) * uncertainty.plain_deviations
         self.by_name: dict[str, Estimate] = {}
         for index, item in enumerate(unknowns):
-            estimate = self._unknowable(item) if lost[index] else self._estimate(index)
+            estimate = self._unknowable(item) if undetermined[index] else self._estimate(index)
             plain = float(plain_errors[index]) if estimate.error < math.inf else math.inf
             self.by_name[item.name] = replace(estimate, plain_error=plain)
 
@@ -178,11 +187,11 @@ class Estimates:
                 f"{'it' if len(unused) == 1 else 'them'}. Check the spelling in the formulas.",
             )
         idle &= ~self._unknowns.measured
-        unfelt = [name for name in self._names(idle) if name in used]
-        if unfelt:
+        ineffective = [name for name in self._names(idle) if name in used]
+        if ineffective:
             self._warn(
                 "undetermined",
-                f"The data does not determine {listed(unfelt)}: near the values given, the "
+                f"The data does not determine {listed(ineffective)}: near the values given, the "
                 "readings do not depend on it. Try another guess.",
             )
         return idle
@@ -195,7 +204,8 @@ class Estimates:
         plain = self.uncertainty.plain
         reach = self._reach
         guessed = ~self._unknowns.measured & np.isfinite(reach)
-        # One that has ceased to act has a derivative of no meaning, so it is held where it is.
+        # The derivative by an unknown that has ceased to act is only rounding. So such unknowns
+        # are held fixed: the covariance is conditioned on them.
         held = np.linalg.qr(plain[guessed & self._faded].T).Q
         factor = plain - plain @ held @ held.T
         guessed &= ~self._faded
@@ -313,17 +323,19 @@ class Estimates:
         return profiled
 
     def _one_sided(self, item: Unknown, error: float, half: float) -> Estimate:
-        """The estimate where the readings are nearer to linear in the value, or in its reciprocal.
+        """The estimate of a positive unknown that the data bounds on one side at most.
 
-        `half` is the half-width of the linearised interval of its logarithm.
+        The readings are then about linear in the value or its reciprocal, and not in its logarithm.
+        `half` is the half-width of the linearised interval of that logarithm.
         """
         value = self._values[item.name]
         low, high = item.bounds
-        felt = self._probe.felt_move(item)
-        if felt is None:
+        noticed = self._probe.first_noticed_move(item)
+        if noticed is None:
             return self._unbounded(item)
-        upwards, factor = felt
-        # If the data misses a longer move than the derivative allows, that was only rounding.
+        upwards, factor = noticed
+        # The linear limit serves unless the data did not notice an even longer move. Then the
+        # derivative was only rounding, and the noticed move is the limit.
         if half > 1 and 1 + half >= factor / _FAR:
             factor = 1 + half
         if upwards:
@@ -350,7 +362,7 @@ class Estimates:
         )
 
     def _warn_of_bound(self, item: Unknown, errors: list[float]) -> bool:
-        """Warn if the value is on a bound, beside its `errors` down and up. Return if it is."""
+        """Return whether the value is on a bound, and warn if so. `errors` are down and up."""
         value = self._values[item.name]
         if item.name == "alpha" and 1 - value <= _ON_BOUND * errors[1]:  # ordinary diffusion
             return False

@@ -50,21 +50,25 @@ def _places(observations: Observations, chosen: np.ndarray) -> str:
 
 def unexplained_notes(state: State) -> list[Note]:
     """For sensors of which the fit explains next to nothing. The worst of them is described."""
-    _, lost = state.unexplained()
-    if not lost.any():
+    _, unexplained = state.unexplained()
+    if not unexplained.any():
         return []
     observations = state.observations
     sizes = abs(state.residual)
     worst = np.array([np.median(sizes[one.rows]) for one in observations.series])
-    series = observations.series[int(np.argmax(np.where(lost, worst / observations.scales, -1)))]
+    series = observations.series[
+        int(np.argmax(np.where(unexplained, worst / observations.scales, -1)))
+    ]
     measured = observations.values[series.rows]
     model = state.readings[series.rows]
-    # The fit answers a wrong sign by fading the model out, so it is the guesses that show it.
+    # If a sign is wrong, the fit makes the model vanish. So the sign is checked at the guesses.
     guessed = try_predict(state.forward.predict, state.guess)
     agree = guessed is not None and measured @ guessed[series.rows] > 0
     signs = "" if agree else "the signs of the readings, the sources and the fluxes, "
     what = (
-        "none of the data" if state.failed else f"next to nothing of {sensors(observations, lost)}"
+        "none of the data"
+        if state.failed
+        else f"next to nothing of {sensors(observations, unexplained)}"
     )
     text = (
         f"The fit explains {what}: {series.label} reads from {measured.min():.3g} to "
@@ -190,7 +194,7 @@ def _standardised(fit: State) -> list[np.ndarray]:
 
 
 def _neighbour_correlations(series: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """That of each series and then of all together, and which of them are beyond chance."""
+    """The lag-1 correlation of each series and then of all, and which of them are significant."""
     sums = np.array([[own[1:] @ own[:-1], own @ own, own.size] for own in series])
     products, squares, counts = np.vstack([sums, sums.sum(axis=0)]).T
     correlations = products / squares.clip(np.finfo(float).tiny)
@@ -206,8 +210,8 @@ def _poor_fit_notes(fit: State) -> list[Note]:
     shares = misfits / _sizes(fit, observations.values - start)
     white = _sizes(fit, fit.noise.white_part(fit.residual).deviations)
     # A sensor that the signal hardly reaches has nothing to explain.
-    heard, _ = fit.unexplained()
-    poor = (misfits > _ABOVE_WHITE * white) & (shares > _POOR) & heard
+    has_signal, _ = fit.unexplained()
+    poor = (misfits > _ABOVE_WHITE * white) & (shares > _POOR) & has_signal
     if not poor.any():
         return []
     text = (
@@ -219,6 +223,7 @@ def _poor_fit_notes(fit: State) -> list[Note]:
 
 
 def _pattern_notes(fit: State, series: list[np.ndarray]) -> list[Note]:
+    """For residuals that correlate over a long stretch. `series` are the `_standardised` ones."""
     memories = _memories(fit) * [own.size > 0 for own in series]
     readings = 2 * memories * [own.size for own in series]
     if 2 * memories.max() < _SLOW_SHARE and readings.max() < _SLOW_READINGS:
@@ -236,6 +241,7 @@ def _pattern_notes(fit: State, series: list[np.ndarray]) -> list[Note]:
 
 
 def _level_notes(fit: State, series: list[np.ndarray]) -> list[Note]:
+    """For residuals that are larger than the stated noise."""
     counts = np.array([own.size for own in series]).clip(1)
     sizes = np.sqrt([own @ own for own in series] / counts)
     limits = np.maximum(_UNDERSTATED, 1 + _SIGNIFICANT / np.sqrt(2 * counts))

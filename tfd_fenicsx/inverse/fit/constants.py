@@ -77,8 +77,8 @@ class Fit[F: ForwardMap](State[F]):
         self.forward.update_basis(self.iterate)
         self.evaluate()
         self.noise = self.noise.restated(self.readings)
-        # Lesser outliers must show in a fit that has them. Without its first readings, a model
-        # that is not exact may pass far from them.
+        # Only gross outliers are left out of the first round. An inexact model that is fitted
+        # without its first readings may pass far from them, which would confirm them as outliers.
         gross = abs(self.residual) > GROSS * self.observations.scales[self.observations.owner]
         self.set_candidates_aside(self.residual, among=gross)
         self._try_equal_weights()
@@ -131,9 +131,10 @@ class Fit[F: ForwardMap](State[F]):
             self.rivals = tuple(fits[1:])
 
     def _side_fit(self, unknowns: Unknowns, numbers: np.ndarray) -> "Fit | None":
-        """A fit of these `unknowns` under the present noise; None if the model fails there.
+        """A copy of this fit that varies only these `unknowns`; None if the model fails there.
 
-        `numbers` are the start of all of this fit's unknowns. It may move the reduced basis.
+        It starts from `numbers`, which has an entry for each unknown of this fit, and keeps the
+        present noise. It may move the reduced basis.
         """
         fit = copy(self)
         fit.iterate = self.at(numbers)
@@ -214,7 +215,8 @@ class Fit[F: ForwardMap](State[F]):
             changed |= not np.allclose(self.noise.correlation or (0, 0), old, _SAME_CORRELATION)
         self._relevel()
         ratios = self.noise.deviations / earlier.deviations
-        # A common factor moves nothing but measured values. A lower noise asks for more digits.
+        # A common factor on all weights does not move the minimum, unless there are measured
+        # parameters. But a much lower noise calls for a more precise minimisation.
         common = 1.0 if self.unknowns.measured.any() else max(ratios.mean(), _LOWER_LEVEL)
         return changed or abs(ratios / common - 1).max() > _SAME_LEVEL
 

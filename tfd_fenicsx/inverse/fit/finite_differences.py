@@ -17,13 +17,13 @@ type ExactDerivatives = Callable[[np.ndarray], dict[str, np.ndarray]]
 # A central difference over this share of an unknown's size has a relative error of 1e-8, and stays
 # well above the rounding in a model that is diagonalised anew.
 _DIFFERENCE = 1e-4
-# A difference is scaled until it changes the readings by a share of them that lies between these.
-# If the unknown's size is known, it can only grow, and only to this share of that.
+# A difference's step is rescaled until it changes the readings by a share between _LEAST_CHANGE and
+# _MOST_CHANGE. If the unknown's size is known, the step can only grow, and only to _WIDEST of it.
 _WIDEST = 0.5
 _LEAST_CHANGE = 1e-8
 _MOST_CHANGE = 1e-2
 _RESCALINGS = 10
-_FAINT = 1e3  # a record that hardly leaves its baseline counts as this many floors of the noise
+_FAINT = 1e3  # the least signal that is assumed of a reading, in units of the noise's floor
 _ROUNDING = 1e-12  # a relative change of the readings that means none
 # Columns of unit length that are dependent to within this are dependent exactly. The rest is the
 # error of the differences, which precise data would otherwise take for information.
@@ -112,18 +112,19 @@ class Derivatives:
             for _ in range(_RESCALINGS):
                 column = difference(predict, unknowns, numbers, index, step)
                 change = step * np.linalg.norm(weights * column) / signal
-                better = np.clip(step * _DIFFERENCE / max(change, _DIFFERENCE**2), *limits)
-                if _LEAST_CHANGE < change < _MOST_CHANGE or better == step:
+                rescaled = np.clip(step * _DIFFERENCE / max(change, _DIFFERENCE**2), *limits)
+                if _LEAST_CHANGE < change < _MOST_CHANGE or rescaled == step:
                     break
-                step = better
+                step = rescaled
             columns[:, index] = column * (change > _ROUNDING)
+        # Make the columns that are dependent to within `_DEPENDENT` exactly dependent.
         lengths = np.linalg.norm(weights[:, None] * columns, axis=0)
-        felt = lengths > 0
-        if felt.sum() > 1:
-            units = columns[:, felt] / lengths[felt]
+        acting = lengths > 0
+        if acting.sum() > 1:
+            units = columns[:, acting] / lengths[acting]
             _, singular, directions = np.linalg.svd(np.linalg.qr(weights[:, None] * units, "r"))
             independent = directions[: (singular > _DEPENDENT).sum()]
-            columns[:, felt] = units @ independent.T @ independent * lengths[felt]
+            columns[:, acting] = units @ independent.T @ independent * lengths[acting]
         with np.errstate(divide="ignore"):
             return cls(unknowns, columns, signal / lengths)
 

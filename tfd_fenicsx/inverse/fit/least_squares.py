@@ -179,8 +179,7 @@ class _Minimisation:
         SciPy lengthens the steps towards a bound by the root of its distance.
         """
         bounds = np.array([self._unknowns.low, self._unknowns.high])
-        stated = np.reshape([item.bounds for item in self._unknowns], (-1, 2)).T
-        remote = self._unknowns.logarithmic & ((stated == 0) | np.isinf(stated))
+        remote = self._unknowns.logarithmic & np.isin(self._unknowns.bounds, [0, np.inf])
         return np.where(remote, [[-np.inf], [np.inf]], bounds)
 
     def _linearise(self) -> None:
@@ -239,11 +238,9 @@ class _Minimisation:
             # Even a negligible step does not help: this is a kink, or an edge of what is valid.
             self._converged = True
             raise _Leave
-        return (
-            refused
-            if readings is None or squares == np.inf
-            else -problem.residual(numbers, readings)
-        )
+        if readings is None or squares == np.inf:
+            return refused
+        return -problem.residual(numbers, readings)
 
     def _jacobian(self, moves: np.ndarray) -> np.ndarray:
         """SciPy asks for it at the start, and after each trial that was the best so far."""
@@ -263,10 +260,9 @@ class _Minimisation:
 
     def _settle_on_bounds(self) -> None:
         """SciPy's iterates only approach a bound. Put those on it whose last step ends there."""
-        stated = np.reshape([item.bounds for item in self._unknowns], (-1, 2)).T
         gaps = abs(self._theta + self._step - self._limits)
         reached = gaps <= _INSIDE * self._longest
-        numbers = np.select(list(reached), list(stated), self._numbers)
+        numbers = np.select(list(reached), list(self._unknowns.bounds), self._numbers)
         if np.array_equal(numbers, self._numbers):
             return
         readings = try_predict(self._problem.predict, numbers)

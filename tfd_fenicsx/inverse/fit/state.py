@@ -120,7 +120,10 @@ class State[F: ForwardMap]:
         self.readings = self.forward.predict(self.iterate, self.refinement)
 
     def refine(self, allowed: float = 1.0) -> bool:
-        """Halve the steps until their error is that of `allowed` readings. Return if they moved."""
+        """Halve the time steps until their error is small, and return whether they were halved.
+
+        `allowed` is the limit on the sum of the squares of that error, in standard deviations.
+        """
         first = self.refinement
         deviations = np.where(self.noise.kept, self.noise.deviations, np.inf)
         refined = self.forward.refine(self.iterate, first, self.readings, deviations, allowed)
@@ -175,23 +178,23 @@ class State[F: ForwardMap]:
         return bool(np.median((abs(values - readings) / allowed)[self.noise.kept]) < 1)
 
     def unexplained(self) -> tuple[np.ndarray, np.ndarray]:
-        """Which series have a signal, and of which of those the model explains next to nothing."""
+        """Two masks of the series: those with a signal, and those whose signal is unexplained."""
         observations = self.observations
         kept = self.noise.kept
         signal = observations.totals(kept * (observations.values - observations.baseline) ** 2)
-        whole = observations.totals(kept * observations.values**2)
-        left = observations.totals(kept * self.residual**2)
+        total = observations.totals(kept * observations.values**2)
+        misfit = observations.totals(kept * self.residual**2)
         floor = np.fmax(observations.roughness, self.noise.floor) ** 2 * observations.totals(kept)
         # The baseline is no part of the signal, unless the model misses it too.
-        signal = np.where(left > _UNEXPLAINED * whole, whole, signal)
-        heard = signal > _SIGNAL**2 * floor
-        return heard, heard & (left > _UNEXPLAINED * signal)
+        signal = np.where(misfit > _UNEXPLAINED * total, total, signal)
+        has_signal = signal > _SIGNAL**2 * floor
+        return has_signal, has_signal & (misfit > _UNEXPLAINED * signal)
 
     @property
     def failed(self) -> bool:
         """Whether the model explains nothing, so that the unknowns are arbitrary numbers."""
-        heard, unexplained = self.unexplained()
-        return bool(heard.any() and unexplained[heard].all())
+        has_signal, unexplained = self.unexplained()
+        return bool(has_signal.any() and unexplained[has_signal].all())
 
     def require_some_sense(self) -> None:
         if self.failed:

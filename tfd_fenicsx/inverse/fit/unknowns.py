@@ -64,7 +64,10 @@ class Unknown:
         return cls(name, value, parameter.error, (max(low, 0.0) if scales else low, high))
 
     def as_time(self, role: TimeRole, end: float, spacing: float) -> "Unknown":
-        """The unknown, kept to what a record of this `end` and this `spacing` can show."""
+        """The unknown as a time, a period or a frequency, with bounds and values to scan.
+
+        The bounds are those of what a record of this `end` and this `spacing` can show.
+        """
         if role.kind in ("switch", "shift"):
             limits = (0.0 if role.kind == "switch" else -end, end)
             values = np.linspace(*limits, _SCANNED_TIMES + 1)[:-1]
@@ -109,7 +112,12 @@ class Unknown:
 
 
 class Unknowns:
-    """A block of scalar unknowns. `low` and `high` bound the vector of their coordinates, theta."""
+    """The scalar unknowns of a fit, as vectors: their values, or `numbers`, and their coordinates.
+
+    Attributes:
+        guesses, bounds: those of the values. The bounds have the shape (2, unknowns).
+        start, low, high: the same for the coordinates, theta.
+    """
 
     def __init__(self, items: Iterable[Unknown]) -> None:
         self._items = tuple(items)
@@ -117,7 +125,7 @@ class Unknowns:
         self.measured = np.array([item.measured for item in self], dtype=bool)
         self.logarithmic = np.array([item.logarithmic for item in self], dtype=bool)
         self.guesses = np.array([item.start for item in self], dtype=float)
-        self._bounds = np.reshape([item.bounds for item in self], (-1, 2)).T
+        self.bounds = np.reshape([item.bounds for item in self], (-1, 2)).T
         self._sizes = np.array([item.size for item in self])
         self.errors = np.array([item.error for item in self])
         self.start = np.array([item.coordinate(item.start) for item in self])
@@ -147,7 +155,7 @@ class Unknowns:
 
     def numbers(self, theta: np.ndarray) -> np.ndarray:
         """The numbers at these coordinates."""
-        return np.where(self.logarithmic, self.slopes(theta), theta).clip(*self._bounds)
+        return np.where(self.logarithmic, self.slopes(theta), theta).clip(*self.bounds)
 
     def slopes(self, theta: np.ndarray) -> np.ndarray:
         """Each value's derivative by its coordinate."""
@@ -199,9 +207,9 @@ def unknowns_of(
 def joint_unknowns(
     forwards: Mapping[str, CaseForwardMap], alphas: Mapping[str, float]
 ) -> tuple[list[JointCase], Unknowns]:
-    """The cases with their names for the unknowns; and those, the shared ones first.
+    """The cases, each with the fit's names for its unknowns; and all unknowns, shared ones first.
 
-    Measured values that are stated differently are different quantities, as constants are.
+    A measured parameter is shared only if all cases state the same value and error for it.
     """
     declared = {
         case: unknowns_of(f, alphas[case], forwards.values()) for case, f in forwards.items()

@@ -21,13 +21,14 @@ from ..interruption import stop_if_asked
 from ..observations import CaseObservations, Observations
 from .covariance import PRECISION, Noise
 
-# The runs sought in turn: their length, and the readings on both flanks together. Since one outlier
-# may mask another, short runs come again, and wide flanks leave out their worst reading.
+# The search makes the `_PASSES` in turn. Each has a run's length, and the number of readings on
+# both its flanks together. One outlier may mask another, so short runs are sought again after long
+# ones, and wide flanks leave out their worst reading.
 _FLANKS = 6
 _WIDE = 8
 # At an end of the record the parabola is extrapolated. Three readings on, its error is 6 times the
-# noise from a flank of 6, and under 2 times from this one. Ends come first: as a flank, a bad last
-# reading would accuse the good ones before it.
+# noise from a flank of 6, and under 2 times from this one. Ends come first, since a bad last
+# reading in a flank would make the good ones before it look abrupt.
 _LONG = 16
 _ENDS = tuple((length, _LONG) for length in (1, 2, 3, 4, 5))
 _PASSES = (
@@ -36,14 +37,15 @@ _PASSES = (
     *((1, _WIDE), (2, _WIDE), (3, _WIDE), (1, _FLANKS), (2, _FLANKS), (3, _FLANKS)),
     *_ENDS,
 )
-# In standard deviations. They may be generous, since the second test acquits. Leaving out the worst
-# reading flatters wide flanks, and a long one may hide a slight bend, so these ask for more.
+# How far off its parabola an abrupt reading lies, in standard deviations, by the flanks' width. The
+# limits can be low, since the second test clears good readings. They are higher for wide flanks,
+# which fit too well without their worst reading, and for long ones, which may hide a slight bend.
 _ABRUPT = {_FLANKS: 3.5, _WIDE: 5.0, _LONG: 5.5}
 _LEAP = 1.75  # a run begins and ends with a step at least this far off the trend
-# In a long record only a larger reading counts as far. Its steps are within this of that limit.
+# The second test's limit grows with the record's length. So does a leap, to this much below it.
 _LEAP_MARGIN = 2.6
-# Over its run, an abrupt fault's ends lie at least this share as far off as its worst reading.
-# A change in the potential builds up.
+# The ends of a run of outliers lie at least this share as far off as its worst reading, whereas a
+# true change builds up gradually.
 _EVEN = 0.2
 _DYING = 0.8  # the most that is left of an error that dies away, from one reading to the next
 _STEPS = 3  # a run lies off its neighbours as far as this many steps of correlated noise go
@@ -57,7 +59,7 @@ _RIDGE = 1e-13  # for flanks in two tight bursts, which determine no parabola
 # new, and this many typical intervals, which no run on even samples does.
 _LONG_GAP = 0.08
 _GAP_INTERVALS = 12
-GROSS = 0.3  # a residual of this share of the largest good reading is no model's doing
+GROSS = 0.3  # a residual of this share of the largest reading is an outlier under any model
 _NUMERICS = 10  # residuals within this many times the noise's floor are the model's own
 # A pile has at least this many readings, and this many times as many as any of the next few values.
 _SMALLEST_PILE = 4
@@ -81,7 +83,11 @@ def _parabolas(powers: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.n
 def _abrupt_runs(
     times: np.ndarray, values: np.ndarray, leaps: np.ndarray, level: float, length: int, width: int
 ) -> np.ndarray:
-    """The abrupt readings in windows of `length` whose first and last reading are both abrupt."""
+    """The indices of the abrupt readings, in the runs of `length` that begin and end with one.
+
+    `leaps` marks the large steps before each reading and after the last, `level` is the noise's,
+    and `width` is the number of readings on both flanks.
+    """
     # Only windows that begin and end with one of the `leaps` are worth a parabola.
     count = times.size
     starts = np.flatnonzero(leaps[: count + 1 - length] & leaps[length:])
@@ -98,19 +104,19 @@ def _abrupt_runs(
     # The powers 0 to 2 of the times, of shape (windows, readings, 3).
     flank_powers = ((times[flanks] - centre) / span)[..., None] ** np.arange(3)
     run_powers = ((times[run] - centre) / span)[..., None] ** np.arange(3)
-    beside = values[flanks]
-    solver, left = _parabolas(flank_powers, beside)
+    flank_values = values[flanks]
+    solver, left = _parabolas(flank_powers, flank_values)
     wide = width == _WIDE
     if wide:
         leverage = np.einsum("wij,wji->wi", flank_powers, solver)
         worst = np.arange(starts.size), (left**2 / (1 - leverage).clip(PRECISION)).argmax(axis=1)
         flank_powers[worst] = 0
-        beside[worst] = 0
-        solver, left = _parabolas(flank_powers, beside)
-    doubt = np.maximum(level, np.linalg.norm(left, axis=1) / np.sqrt(width - wide - 3))[:, None]
+        flank_values[worst] = 0
+        solver, left = _parabolas(flank_powers, flank_values)
+    deviation = np.maximum(level, np.linalg.norm(left, axis=1) / np.sqrt(width - wide - 3))[:, None]
     weights = run_powers @ solver
-    off = abs(values[run] - (weights @ beside[..., None])[..., 0])
-    abrupt = off > _ABRUPT[width] * doubt * np.sqrt(1 + (weights**2).sum(axis=2))
+    off = abs(values[run] - (weights @ flank_values[..., None])[..., 0])
+    abrupt = off > _ABRUPT[width] * deviation * np.sqrt(1 + (weights**2).sum(axis=2))
     abrupt &= off > _EVEN * off.max(axis=1, keepdims=True)
     return run[abrupt & abrupt[:, :1] & abrupt[:, -1:]]
 
@@ -152,7 +158,7 @@ def _abrupt(times: np.ndarray, values: np.ndarray, floor: float) -> np.ndarray:
 
 
 def _abrupt_among_replicates(times: np.ndarray, values: np.ndarray, floor: float) -> np.ndarray:
-    """The same where times repeat: all with an abrupt median, and any far from their median."""
+    """As `_abrupt`, where times repeat: those with an abrupt median, or far from their median."""
     firsts = np.flatnonzero(np.diff(times, prepend=-1))
     if firsts.size == times.size:
         return _abrupt(times, values, floor)
@@ -221,7 +227,7 @@ def confirmed(
     good = ~flagged & ~saturated
     counts = totals(good).clip(2)
     squares = totals(good * (residual / noise.deviations) ** 2) / (counts - 1)
-    # The level may be inflated by these very readings, but a stated one stands.
+    # An estimated level may be inflated by the flagged readings, so it is taken from the others.
     of_noise = np.maximum(squares[owner] * noise.deviations**2, np.nan_to_num(noise.stated) ** 2)
     of_fit = variances + (_NUMERICS * noise.floors) ** 2
     limit = -stdtrit(counts - 1, _FALSE_ALARMS / 2 / residual.size)[owner]
