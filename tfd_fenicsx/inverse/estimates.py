@@ -97,7 +97,7 @@ class Recovered(Readings):
         alpha_error, alpha_interval: the standard deviation of `alpha` and its 95% interval, if
             it was estimated.
         alpha_plain_error: likewise its plain error.
-        misfit_at_alpha_1: without a free curve, the misfit of the best fit of ordinary diffusion.
+        misfit_at_alpha_1: likewise the misfit of the best fit of ordinary diffusion.
         parameters: for each fitted one its `value`, `error`, `lower`, `upper` and `plain_error`.
         error_reason: why the errors differ from the plain ones, if they do.
         other_minima: other values of the parameters, by name, that fit as well.

@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+import rod
 from scipy.optimize import least_squares
 
 import tfd_fenicsx as tfd
@@ -182,6 +183,17 @@ def test_ordinary_diffusion_is_called_so():
     results = [fit(slab(0.7) + SIGMA * noise(seed), estimate_alpha=True) for seed in range(6)]
     assert sum("Ordinary diffusion fits as well" in repr(result) for result in results) >= 5
     assert all(1 <= result.misfit_at_alpha_1 / result.misfit < 1.02 for result in results)
+
+
+def test_beside_a_free_curve_the_misfit_at_alpha_1_is_that_of_its_own_fit():
+    readings = rod.noisy(rod.exact(TIMES, [0.3, 0.8], alpha=0.8, rho=1))
+    options = {"data": (TIMES, readings), "sensors": [[0.3], [0.8]]}
+    result = tfd.invert(rod.problem(alpha=0.9, refine=False), estimate_alpha=True, **options)
+    with allowing("pattern", "poor-fit", "other-cause", "initial-value", "on-bound", "outliers"):
+        ordinary = tfd.invert(rod.problem(refine=False), **options)  # its model is wrong
+    assert result.misfit_at_alpha_1 == pytest.approx(ordinary.misfit, rel=0.1)
+    assert result.misfit_at_alpha_1 > 1.1 * result.misfit
+    assert "outside the interval. With alpha = 1, another curve leaves" in repr(result)
 
 
 @pytest.mark.expects("other-cause")

@@ -152,10 +152,12 @@ def order_lines(estimates: Mapping[str, Estimate], cases: Sequence[Recovery]) ->
         if case.misfit_at_alpha_1 is not None
     ]
     verdict = "fits as well" if order.upper >= 1 else "does not fit this model"
-    if misfits:
+    evidence = f"alpha = 1 is {'inside' if order.upper >= 1 else 'outside'} the interval"
+    if misfits and (cases[0].penalty or cases[0].curves):
+        # A free curve can take up most of a wrong order, so there the misfits decide nothing.
+        evidence += f". With alpha = 1, another curve leaves a misfit of {listed(misfits)}"
+    elif misfits:
         evidence = f"the best fit with alpha = 1 has a misfit of {listed(misfits)}"
-    else:
-        evidence = f"alpha = 1 is {'inside' if order.upper >= 1 else 'outside'} the interval"
     yield f"Ordinary diffusion {verdict}: {evidence}."
 
 

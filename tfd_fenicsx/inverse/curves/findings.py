@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ...errors import Interrupted, Note, NumericalError
+from ...errors import InputError, Interrupted, Note, NumericalError
 from ..diagnostics import warnings
 from ..diagnostics.consistency import bound_notes
 from ..diagnostics.identifiability import Estimates
@@ -14,6 +14,8 @@ from ..estimates import RecoveredCurve, listed
 from ..fit.findings import Findings, FitResult, Move, unfinished
 from ..fit.state import Unexplained
 from ..fit.uncertainty import Uncertainty, quantile_of, redundancies
+from ..fit.unknowns import Unknowns
+from ..forward.forward_map import Iterate
 from ..noise.covariance import PRECISION
 from .band import CurveErrors
 from .fit import CurveFit
@@ -145,6 +147,9 @@ class FittedCurves:
         )
         correlations = estimates.correlations if estimates.by_name else None
         lesser += _order_notes(fit)
+        if "alpha" in fit.unknowns.names and fit.converged:
+            ordinary = fit if fit.alpha == 1 else _ordinary_diffusion(fit)
+            case.add(misfit_at_alpha_1=ordinary and case.misfit_of(ordinary))
         return FitResult(
             (case.result(),), estimates.by_name, tuple(grave), tuple(lesser), correlations
         )
@@ -203,6 +208,19 @@ class FittedCurves:
             )
             moves[curve.label] = Move(float(size), float(ratio / shrinks))
         return moves
+
+
+def _ordinary_diffusion(fit: CurveFit) -> CurveFit | None:
+    """The fit with alpha = 1, whose curves start anew; or None if it fails."""
+    others = Unknowns(item for item in fit.unknowns if item.name != "alpha")
+    ordinary = CurveFit(copy(fit.forward), others, Iterate({**fit.iterate.values, "alpha": 1.0}))
+    try:
+        ordinary.run()
+    except (InputError, NumericalError, Unexplained):
+        return None
+    finally:
+        fit.forward.update_basis(fit.iterate)  # the two fits share one reduced basis
+    return ordinary
 
 
 def _explanation_notes(fit: CurveFit, index: int, explanations: list[Explanation]) -> list[Note]:
