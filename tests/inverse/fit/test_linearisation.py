@@ -76,7 +76,8 @@ def test_a_case_that_shares_nothing_is_no_part_of_the_scatter():
         return case(problem, TIMES, rod.exact(TIMES, [0.5], diffusivity=truth), seed)
 
     result = tfd.invert([run(0, 0.66, True), run(1, 0.76, True), run(2, 0.7, False)], **PLAIN)
-    assert result.parameters["D"].error == pytest.approx(np.std([0.66, 0.76], ddof=1), rel=0.1)
+    of_the_mean = np.std([0.66, 0.76], ddof=1) / np.sqrt(2)
+    assert result.parameters["D"].error == pytest.approx(of_the_mean, rel=0.1)
 
 
 def test_an_unshared_statement_does_not_part_the_shared_ones():

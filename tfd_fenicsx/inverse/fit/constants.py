@@ -23,7 +23,8 @@ from .uncertainty import Uncertainty, cautious_errors, trusting_errors
 from .unknowns import LONGEST_STEP, Unknowns
 
 _MOST_ROUNDS = 30
-# From this round on the outliers and the correlation stay, or a near tie could flip for ever.
+# After this many rounds the outliers and the correlation stay, or a near tie could flip for ever.
+# Rounds that shorten the time steps do not count, since the steps' error may look like outliers.
 _SETTLED = 6
 _SAME_LEVEL = 0.01  # a relative change of the weights that needs no further round
 _LOWER_LEVEL = 0.5  # nor does a factor on all of them, down to this one
@@ -180,9 +181,12 @@ class Fit[F: ForwardMap](State[F]):
 
     def _rounds(self) -> None:
         self.converged = False
-        for number in range(_MOST_ROUNDS):
+        reviews = 0
+        for _ in range(_MOST_ROUNDS):
             converged = self._minimise()
-            changed = self._revise(settled=number >= _SETTLED)
+            refinement = self.refinement
+            changed = self._revise(settled=reviews >= _SETTLED)
+            reviews += self.refinement == refinement
             if not changed and self.forward.update_basis(self.iterate):
                 self.evaluate()
             elif not changed or self.iterations >= self.forward.settings.max_iterations:
