@@ -12,8 +12,9 @@ from ..errors import InputError, NumericalError
 from ..expressions import formula
 from ..expressions.coefficient import Coefficient, Region
 from .forms import INITIAL
-from .quadrature.steepness import background, is_steep, less
+from .quadrature.steepness import background, is_steep, less_constant
 from .solvers.shifted import Solver
+from .subdomains import value_range
 from .system import System
 from .terms import Integral
 from .value_ranges import START
@@ -21,8 +22,8 @@ from .value_ranges import START
 # The share of the slowest rate with which the mass matrix enters the Ritz projection: enough to fix
 # the mean, and too little to be seen in anything else.
 _TRACE = 1e-7
-# Its preconditioner is the time steps' own, unless that is more than this many slowest rates.
-# Then it needs one of its own, which takes the fewest iterations at the slowest rate.
+# The projection shares the time steps' preconditioner, unless their shift exceeds this many times
+# the slowest rate. It then gets one for the slowest rate, which takes the fewest iterations.
 _FAR = 100
 _ACCURACY = 1e-10
 # An error in the start is rough and soon fades, so it may be this many times the slack.
@@ -73,11 +74,6 @@ def _nodal(system: System, initial: Coefficient) -> np.ndarray | None:
         return None
 
 
-def _ends(system: System, nodal: np.ndarray) -> np.ndarray:
-    ends = np.array(system.comm.allgather([nodal.min(initial=np.inf), nodal.max(initial=-np.inf)]))
-    return np.array([ends[:, 0].min(), ends[:, 1].max()])
-
-
 def _is_smooth(system: System, part: Coefficient, nodal: np.ndarray) -> bool:
     """Whether the whole initial value has a Ritz projection.
 
@@ -94,20 +90,20 @@ def _is_smooth(system: System, part: Coefficient, nodal: np.ndarray) -> bool:
     if values is None:
         return False
     everywhere = system.subdomains.everywhere
-    return not is_steep(system.quadrature, everywhere, initial, _ends(system, values))
+    return not is_steep(system.quadrature, everywhere, initial, value_range(system.comm, values))
 
 
 def _background(system: System, initial: Coefficient, nodal: np.ndarray) -> float:
     whole = system.quadrature.subdivision(system.subdomains.everywhere, [initial])
-    return 0.0 if whole is None else background(_ends(system, nodal), whole)
+    return 0.0 if whole is None else background(value_range(system.comm, nodal), whole)
 
 
 def _l2(system: System, part: Mapping[Region, Coefficient], level: float) -> np.ndarray:
-    """The L2 projection. Integrating less a `level` keeps a faint spot as exact as one alone."""
+    """The L2 projection. The background `level` is taken out, so that it hides no faint spot."""
     moments = np.zeros(system.size)
     for region, given in part.items():
         domain = system.subdomains.region(region)
-        excess = less(system.quadrature, given, level)
+        excess = less_constant(system.quadrature, given, level)
         for capacity in system.forms.mass:
             coefficients = (*capacity.coefficients, excess)
             common = capacity.domain.within(domain)

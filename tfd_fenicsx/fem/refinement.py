@@ -21,6 +21,7 @@ from dolfinx.mesh import Mesh, MeshTags
 from ..problem.mesh import Group, TaggedMesh, box_with_axes, origin_of
 from ..problem.problem import Problem
 from .snapshots import Snapshots
+from .subdomains import value_range
 
 # The most pieces into which one round cuts an edge, by dimension. A mesh that is further off than
 # that does not show where the finest cells are needed.
@@ -50,17 +51,14 @@ class Surplus:
         weights = _surplus_weights(element)
         on_edges = np.zeros((cells.size_local, len(weights)))
         sums = np.zeros(len(fields))
-        low = np.inf
-        high = -np.inf
+        extremes = []
         for index, field in enumerate(fields):
             values = field.x.array[space.dofmap.list[: cells.size_local]]
             surplus = abs(values @ weights.T)
             on_edges = np.maximum(on_edges, surplus)
             sums[index] = surplus.max(axis=1).sum()
-            low = values.min(initial=low)
-            high = values.max(initial=high)
-        low = mesh.comm.allreduce(low, op=MPI.MIN)
-        high = mesh.comm.allreduce(high, op=MPI.MAX)
+            extremes += [values.min(), values.max()] if values.size else []
+        low, high = value_range(mesh.comm, np.array(extremes))
         # A field that is constant but for rounding has no surplus worth the name.
         self.span = max(high - low, 1e-6 * max(high, -low)) or 1.0
         self.on_edges = on_edges / self.span

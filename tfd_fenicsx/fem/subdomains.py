@@ -31,16 +31,21 @@ _INSET = 1e-3
 
 def bounding_box(mesh: dmesh.Mesh) -> np.ndarray:
     """The lower and the upper corner, a row each. Collective."""
-    x = mesh.geometry.x
-    corners = np.array(
-        [[x[:, i].min(initial=np.inf), -x[:, i].max(initial=-np.inf)] for i in range(3)]
-    )
-    mesh.comm.Allreduce(MPI.IN_PLACE, corners, op=MPI.MIN)
-    return corners.T * [[1], [-1]]
+    return np.column_stack([value_range(mesh.comm, x) for x in mesh.geometry.x.T])
+
+
+def value_range(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
+    """The least and the largest of `values` on any rank. Collective."""
+    # MPI's own minimum of a NaN may differ between the ranks.
+    ends = np.array(comm.allgather([values.min(initial=np.inf), values.max(initial=-np.inf)]))
+    return np.array([ends[:, 0].min(), ends[:, 1].max()])
 
 
 class _Groups:
-    """The numbered, and perhaps named, groups of cells or of facets."""
+    """The groups of cells or of facets. `numbers` has the tag of each name or numeral.
+
+    `tags` and `names` are the attributes to read: "cell_tags" and "regions", or those of facets.
+    """
 
     def __init__(self, problem: Problem, tags: str, names: str) -> None:
         mesh = problem.mesh
@@ -59,6 +64,7 @@ class _Groups:
             self.numbers.setdefault(str(group.number), group.number)
 
     def find(self, key: Any) -> np.ndarray | None:
+        """This rank's entities in a group, ghosts included; None if there is no such group."""
         if str(key) not in self.numbers:
             return None
         if self.numbers[str(key)] in self._untagged:
@@ -140,7 +146,9 @@ class Boundary:
                 owner[(owner < 0) & self._surface] = index
                 continue
             chosen = self._choose(condition.where, condition.name)
-            if condition.dirichlet or condition.data or condition.transfer:  # a seal suits the axis
+            if (
+                condition.dirichlet or condition.data or condition.transfer
+            ):  # the axis may be sealed
                 chosen = self._on_surface(chosen, condition.name)
             other = comm.allreduce(int(owner[chosen].max(initial=-1)), op=MPI.MAX)
             if other >= 0:
@@ -149,6 +157,7 @@ class Boundary:
         return [self._outer[owner == index] for index in range(len(conditions))]
 
     def _on_surface(self, chosen: np.ndarray, user: str) -> np.ndarray:
+        """The mask `chosen` without the axis of a round body. Some facet must remain."""
         if not self._mesh.comm.allreduce(int((chosen & self._surface).sum())):
             raise InputError(
                 f"{user} lies at the radius x = 0, which has no area. Start the mesh at the radius "
@@ -210,7 +219,7 @@ class Boundary:
 
 
 def _ends(mesh: dmesh.Mesh) -> np.ndarray:
-    """Owned vertices of one cell only. Without ghost cells, DOLFINx counts a rank's ends too."""
+    """The owned vertices that end a 1D mesh. DOLFINx would add those between two ranks."""
     topology = mesh.topology
     cells = la.vector(topology.index_map(0))
     np.add.at(
@@ -221,6 +230,7 @@ def _ends(mesh: dmesh.Mesh) -> np.ndarray:
 
 
 def _box_faces(mesh: dmesh.Mesh, corners: np.ndarray) -> dict[str, np.ndarray]:
+    """For "xmin" to "zmax", which of the facets with these `corners` lie on that face."""
     low, high = bounding_box(mesh)
     slack = 1e-9 * (high - low) + 1e-14 * np.maximum(abs(low), abs(high))
     return {
@@ -232,7 +242,10 @@ def _box_faces(mesh: dmesh.Mesh, corners: np.ndarray) -> dict[str, np.ndarray]:
 
 @dataclass(eq=False)
 class IntegrationDomain:
-    """Owned `cells`, or None for all. With `sides`, one facet of each, by its number there."""
+    """Cells or outer facets to integrate over.
+
+    `cells` are owned ones, or None for all. For facets, `sides` has each one's number in its cell.
+    """
 
     mesh: Mesh
     cells: np.ndarray | None = None
@@ -258,6 +271,7 @@ class IntegrationDomain:
         return space.dofmap.list[self.cells[:, None], on_side[self.sides]]
 
     def within(self, region: "IntegrationDomain") -> "IntegrationDomain":
+        """The part of this domain that lies in `region`."""
         if region.cells is None:
             return self
         if self.cells is None or region.sides is not None:  # facets lie within their own boundary
@@ -318,6 +332,7 @@ class Subdomains:
         return IntegrationDomain(self._problem.mesh, self.regions.cells(region, "region"))
 
     def on(self, facets: np.ndarray) -> IntegrationDomain:
+        """The domain of these outer facets."""
         mesh = self._problem.mesh
         kind = fem.IntegralType.exterior_facet
         pairs = fem.compute_integration_domains(kind, mesh.topology, facets).reshape(-1, 2)

@@ -17,7 +17,7 @@ _REMEDY = "Leave out steps, and they are chosen to land on it; or use many more.
 
 
 def as_coefficient(potential: Any) -> Coefficient | None:
-    """A potential from `Sources`, as a function of time. A value for each step is none."""
+    """A potential from `Sources` as a function of time; None if it has a value for each step."""
     if isinstance(potential, Coefficient):
         return potential
     if isinstance(potential, tuple) and len(potential) == 2 and np.size(potential[0]) > 1:
@@ -46,6 +46,7 @@ def pulse_notes(
 
 
 def _missed(search: Events, grid: Grid) -> Iterator[str]:
+    """A sentence on a pulse that the steps of `grid` get wrong, if there is one."""
     missed = search.missed(grid.steps, grid.rule.start_correction)
     if missed is None:
         return

@@ -14,13 +14,13 @@ from ...stepping.grid import Grid
 # On fewer unknowns, a step of the full model costs too little more than one of a hyper-reduced
 # model.
 _WORTHWHILE = 10_000
-# The model's share of the tolerance of adaptive steps. Its estimate is the error of a round before.
+# The model's share of the tolerance of adaptive steps. It can be large, since training estimates
+# the error of its previous round, which overstates that of the last.
 _SHARE = 0.3
-# Its tolerance on uniform steps. Rounding in its samples keeps it from doing better than the
-# second.
-_EVEN = 1e-7
-_BEST = 3e-9
-# So many uniform steps are trained as they are. Later ones are close to the true solution.
+_ON_UNIFORM_STEPS = 1e-7  # the model's tolerance there
+_BEST = 3e-9  # rounding in the model's samples keeps it from doing better
+# The model is also trained on this many first uniform steps, whose states differ from the true
+# solution's. Later ones are close to it.
 _TRAINING_STEPS = 256
 
 
@@ -33,7 +33,9 @@ def for_uniform_steps(builder: ModelBuilder, grid: Grid, rho: np.ndarray) -> Mod
         return builder
     count = min(grid.steps, _TRAINING_STEPS)
     opening = replace(grid, end=grid.times[count], steps=count)
-    return _hyper_reduced(builder, curve(grid.times[1:], rho), grid.end, grid.step, _EVEN, opening)
+    return _hyper_reduced(
+        builder, curve(grid.times[1:], rho), grid.end, grid.step, _ON_UNIFORM_STEPS, opening
+    )
 
 
 def for_adaptive_steps(

@@ -40,8 +40,8 @@ from .hyperreduction import for_adaptive_steps, for_uniform_steps
 from .timing import Timing
 from .weak_sensors import Attempt, for_every_sensor
 
-# The fewest coarse steps. They must see all that is no short pulse, and where steps are cheap and
-# make the rows, there should be enough to draw a curve.
+# The fewest adaptive steps: enough to see every change that is no short pulse. A reduced model
+# whose steps are the result's rows takes the second number, which is enough to draw a curve.
 _FEWEST_STEPS = 8
 _CURVE_STEPS = 64
 # A negative potential that needs more steps than this is refused at once.
@@ -53,7 +53,7 @@ def on_uniform_steps(
 ) -> Solution:
     """The solution on the steps of `grid`. Collective."""
     run = partial(_uniform, grid, potential, history)
-    return _drifted(for_every_sensor(run, builder, timing), builder)
+    return _with_drift(for_every_sensor(run, builder, timing), builder)
 
 
 def on_adaptive_steps(potential: Any, builder: ModelBuilder, timing: Timing) -> Solution:
@@ -63,10 +63,10 @@ def on_adaptive_steps(potential: Any, builder: ModelBuilder, timing: Timing) -> 
     small = problem.origin == "chosen" and problem.mesh.topology.dim == 1
     if small and builder.automatic and builder.experiment.equation.has_flow:
         builder = replace(builder, model="full")
-    return _drifted(for_every_sensor(partial(_adaptive, potential), builder, timing), builder)
+    return _with_drift(for_every_sensor(partial(_adaptive, potential), builder, timing), builder)
 
 
-def _drifted(solution: Solution, builder: ModelBuilder) -> Solution:
+def _with_drift(solution: Solution, builder: ModelBuilder) -> Solution:
     """The solution with the sensors' gains and offsets of each time."""
     with together(builder.problem.mesh.comm):
         readings = drifted(builder.sensors, {}, solution.times, solution.readings)

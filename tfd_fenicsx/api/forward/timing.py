@@ -22,7 +22,9 @@ _SLACK = 1e-12
 
 @dataclass(frozen=True, eq=False)
 class Timing:
-    """Checked. `tolerance` is that of adaptive steps. Without `times`, the rows are the steps.
+    """A run's end, the tolerance of its adaptive steps, and the times of its readings and fields.
+
+    Without `times`, there is a reading at every step. `of` checks what a user gave.
 
     A `trial` run only serves to judge a mesh, so it is not repeated for its weak sensors.
     """

@@ -23,9 +23,8 @@ from .timing import Timing
 
 # The basis's error is estimated in the Laplace domain. In time, at a front, it is a few times that.
 _IN_TIME = 5
-# A sensor is never weak if it reads more than this share of the field ...
+# A sensor is weak if it reads between these shares of the field. Less is zero but for rounding.
 _STRONG = 0.05
-# ... or less than this, which is a zero but for rounding.
 _ROUNDING = 1e-13
 _UNCHANGED = 1e-10  # of a reading: a smaller change is the rounding of a reduced model
 # The most accurate basis leaves at most this share of the first one's error; 0.02 was the worst.
@@ -38,7 +37,7 @@ _COMPARED = 32
 
 @dataclass(frozen=True, eq=False)
 class Attempt:
-    """A forward run. `sizes` are the largest norm of the field in M, and of each reading."""
+    """A forward run. `sizes` has the field's largest norm in M, then each sensor's top reading."""
 
     solution: Solution
     model: FullModel | Reduction
@@ -85,7 +84,7 @@ def for_every_sensor(run: Runner, builder: ModelBuilder, timing: Timing) -> Solu
 
 
 def _scales(attempt: Attempt, timing: Timing) -> np.ndarray:
-    """What the tolerance is relative to, for each sensor."""
+    """The size of each sensor's readings, to which the tolerance is relative."""
     readings = attempt.solution.readings
     changes = abs(readings - attempt.model.model.initial_readings).max(axis=0, initial=0)
     sizes = attempt.sizes[1:]

@@ -14,7 +14,7 @@ from ...expressions.coefficient import Coefficient
 from ...expressions.intervals import enclose
 from ...runtime.parallel import together
 from ..coefficients import quadrature_degree
-from ..subdomains import IntegrationDomain
+from ..subdomains import IntegrationDomain, value_range
 from ..terms import Integral
 from ..value_ranges import ValueRanges
 from .indicators import Indicator, IntervalIndicator, SampledIndicator
@@ -23,8 +23,14 @@ from .subdivision import NEGLIGIBLE, RefinedCells, Subdivision, worst
 
 # A term that may be off by more than this share of its total draws a warning.
 ALLOWED = 0.01
-# A source of u is looked at for one u, this far from the least to the largest: seldom at a zero.
+# A term of u is checked at one u, this share of the way from its least to its largest value. An
+# odd share seldom hits a zero of the term.
 _TYPICAL = 0.618
+# A term that is assembled at every step is checked whenever its count of evaluations has grown by
+# the first factor, or its formula's bound by the second, as when a narrow feature is switched on.
+_COUNT_GROWTH = 1.5
+_BOUND_GROWTH = 1.5
+_AHEAD = 1.25  # the bound is taken up to this multiple of the present time, so most steps need none
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +56,7 @@ class QuadratureCorrection:
     def of(
         cls, refined: RefinedCells, space: fem.FunctionSpace, bilinear: bool
     ) -> "QuadratureCorrection":
-        """Collective."""
+        """The correction from the fine rule on the `refined` cells. Collective."""
         subdivision = refined.subdivision
         ids = refined.ids
         with together(subdivision.entities.comm):
@@ -80,7 +86,7 @@ def _moments(
     space: fem.FunctionSpace,
     bilinear: bool,
 ) -> tuple[np.ndarray, float]:
-    """The blocks, and the integral of the magnitude."""
+    """A correction's `blocks` by the rule in `runs`, and the integral of the magnitude."""
     element = space.element.basix_element
     blocks = np.zeros((refined.ids.size, element.dim, element.dim if bilinear else 1))
     size = 0.0
@@ -128,7 +134,8 @@ class AdaptiveQuadrature:
     ) -> Subdivision | None:
         """The subdivision for the product of `coefficients`, with `t` and `u` as `frozen`.
 
-        It is None if the product is constant in space, or holds UFL, which has no bounds.
+        It is None if the product is constant in space, or holds UFL, which has no bounds. With
+        `body`, its integrals include the radial weight of a round body.
         """
         if any(coefficient.expression is not None for coefficient in coefficients):
             return None
@@ -148,7 +155,7 @@ class AdaptiveQuadrature:
     def _sample(
         self, coefficient: Coefficient, frozen: dict[str, float], x: np.ndarray
     ) -> np.ndarray:
-        if "u" in frozen:  # not a value that the solution has there
+        if "u" in frozen:  # the solution need not have this value there, so NaN is no fault
             return np.nan_to_num(
                 coefficient(x=x, t=frozen["t"], u=np.full(x.shape[1], frozen["u"]))
             )
@@ -178,7 +185,7 @@ class AdaptiveQuadrature:
         correction = QuadratureCorrection.of(refined, self.space, integral.integrand.bilinear)
         if refined.error_bound > ALLOWED * correction.total:
             self.warn(
-                _culprit(coefficients),
+                _varying_name(coefficients),
                 refined.spot,
                 "has a feature {near} that is too narrow to integrate on this mesh, so its total "
                 f"may be off by more than {ALLOWED:.0%}",
@@ -190,7 +197,7 @@ class AdaptiveQuadrature:
         return correction if jumps or correction.change > NEGLIGIBLE * correction.total else None
 
     def due(self, key: Hashable, coefficients: Sequence[Coefficient], time: float) -> bool:
-        """Count one more evaluation of what `key` stands for, and say whether to look at it."""
+        """Count one more evaluation of the term `key`, and say whether to check its quadrature."""
         if key not in self._schedules:
             self._schedules[key] = CheckSchedule(
                 [coefficient.at({}) for coefficient in coefficients], self.box
@@ -207,13 +214,14 @@ class AdaptiveQuadrature:
             or not integral.integrand.pointwise
         ):
             return
-        name = _culprit(coefficients)
+        name = _varying_name(coefficients)
         if name in self._notes or not self.due(integral, coefficients, integral.symbols.time):
             return
         coefficients = [part.at(integral.values) for part in coefficients]
         frozen = {"t": integral.symbols.time}
         if any("u" in coefficient.arguments for coefficient in coefficients):
-            frozen["u"] = self._typical(integral.symbols.solution.x.array)
+            low, high = value_range(self.space.mesh.comm, integral.symbols.solution.x.array)
+            frozen["u"] = float(low) + _TYPICAL * (float(high) - float(low))
             if not np.isfinite(frozen["u"]):  # a blow-up, which the time loop reports
                 return
         refined = self.refined(self.subdivision(integral.domain, coefficients, True, **frozen))
@@ -230,12 +238,6 @@ class AdaptiveQuadrature:
                 + " Only terms a(t) f(x) are integrated more finely."
                 * (not integral.integrand.bilinear),
             )
-
-    def _typical(self, u: np.ndarray) -> float:
-        ends = self.space.mesh.comm.allgather((u.min(initial=np.inf), u.max(initial=-np.inf)))
-        low = min(end[0] for end in ends)
-        high = max(end[1] for end in ends)
-        return float(low + _TYPICAL * (high - low))
 
 
 def position(x: np.ndarray, box: np.ndarray) -> str:
@@ -258,17 +260,9 @@ def _frozen(tree: formula.Tree, values: dict[str, float]) -> formula.Tree:
     return values.get(tree, tree) if isinstance(tree, str) else tree
 
 
-def _culprit(coefficients: Sequence[Coefficient]) -> str:
+def _varying_name(coefficients: Sequence[Coefficient]) -> str:
     """The name of the last coefficient that varies in space."""
     return [coefficient.name for coefficient in coefficients if "x" in coefficient.arguments][-1]
-
-
-# It is looked at whenever the count of its evaluations has grown by this factor,
-_SPACING = 1.5
-# and whenever a formula's bound has grown by this one, as when a narrow feature is switched on.
-_SWELLING = 1.5
-# The bound is taken up to this multiple of the present time, so most steps need none.
-_AHEAD = 1.25
 
 
 class CheckSchedule:
@@ -284,27 +278,28 @@ class CheckSchedule:
         # Any fixed range of u serves to compare one time with another.
         self._boxes = dict(zip("xyz", map(tuple, box.T), strict=True)) | {"u": (0.0, 1.0)}
         self._uses = 0
-        self._looked = 0  # the count of uses at the last look
-        self._peak = 0.0  # the formulas' bound then
-        self._calm_until = 0.0
+        self._uses_at_check = 0
+        self._bound_at_check = 0.0
+        self._bounded_until = 0.0
 
     def due(self, time: float) -> bool:
-        """Count one more evaluation, and say whether to look at it."""
+        """Count one more evaluation, and say whether to check it."""
         self._uses += 1
-        if self._uses < _SPACING * self._looked and not self._swells(time):
+        if self._uses < _COUNT_GROWTH * self._uses_at_check and not self._bound_has_grown(time):
             return False
-        self._looked = self._uses
-        self._peak = self._bound(time, time)
-        self._calm_until = 0.0
+        self._uses_at_check = self._uses
+        self._bound_at_check = self._bound(time, time)
+        self._bounded_until = 0.0
         return True
 
-    def _swells(self, time: float) -> bool:
-        if time <= self._calm_until:
+    def _bound_has_grown(self, time: float) -> bool:
+        if time <= self._bounded_until:
             return False
-        if self._bound(time, _AHEAD * time) <= _SWELLING * self._peak:
-            self._calm_until = _AHEAD * time
+        limit = _BOUND_GROWTH * self._bound_at_check
+        if self._bound(time, _AHEAD * time) <= limit:
+            self._bounded_until = _AHEAD * time
             return False
-        return self._bound(time, time) > _SWELLING * self._peak
+        return self._bound(time, time) > limit
 
     def _bound(self, start: float, end: float) -> float:
         enclosures = (enclose(tree, self._boxes | {"t": (start, end)}) for tree in self._trees)

@@ -22,19 +22,18 @@ _SAMPLED_INSIDE = 1e-5
 _SMEARED = 0.02
 # A rule with a dozen points errs by about this share of a jump that passes between them.
 _BETWEEN_POINTS = 0.05
-_SAMPLED_DEGREE = 6
-# And by less than this share of the height of a corner, or of a peak that hides between them.
+# It errs by less than this share of the height of a corner, or of a peak that hides between them.
 _CORNERS = 0.1
+_SAMPLED_DEGREE = 6  # of the rule at whose points a callable is compared with its interpolant
 # The spacings, in cells, of the lattices on which a formula is tried before any cell is.
 _LATTICES = (8, 3, 1)
 # A callable is sampled on at least this many simplices, however coarse the mesh.
 LEAST_SAMPLED = 4096
-
-
 _OPPOSITE = {"<": ">=", "<=": ">"}
 # A surface that cuts off less than this fraction of a simplex runs along its side.
 _GRAZING = 1e-9
-# Once d bends by less than a quarter of its range, the mean bend makes up for most of it.
+# The two sides of a comparison differ by d. Once d departs from a linear function by less than its
+# range over this number, a shift by the mean departure removes most of the error.
 _FLAT = 4
 
 
@@ -89,13 +88,9 @@ class Cut(NamedTuple):
     error: np.ndarray
 
     @property
-    def minority(self) -> np.ndarray:
-        return np.minimum(self.fraction, 1 - self.fraction)
-
-    @property
     def uncertain(self) -> np.ndarray:
         """The fraction that may be on the other side than most of the simplex."""
-        uncertain = self.minority + self.error
+        uncertain = np.minimum(self.fraction, 1 - self.fraction) + self.error
         return np.where(uncertain > _GRAZING, uncertain, 0.0)
 
 
@@ -133,6 +128,7 @@ class Indication(NamedTuple):
 
 
 def _named(boxes: np.ndarray, closed: bool = False) -> dict[str, Any]:
+    """Corners of shape (2, 3, boxes) as an interval for each of x, y and z, open or `closed`."""
     low, high = boxes if closed else boxes + _INSIDE * (boxes[::-1] - boxes)
     return dict(zip("xyz", zip(low, high, strict=True), strict=True))
 
@@ -155,11 +151,11 @@ class IntervalIndicator:
         values = formula.evaluate(self._tree, dict(zip("xyz", x, strict=True)))
         return np.broadcast_to(np.where(np.isfinite(values), values, 0.0), x.shape[1:])
 
-    def tame(self, box: np.ndarray) -> bool:
+    def is_exact(self, box: np.ndarray) -> bool:
         """Whether no cell in this box can be in error, as for a polynomial of low degree."""
         return not quadrature_error(self._tree, _named(box, closed=True)).error
 
-    def clear(self, entities: Entities, box: np.ndarray, level: float) -> bool:
+    def is_below(self, entities: Entities, box: np.ndarray, level: float) -> bool:
         """Whether the indicator is within `level` on a lattice of boxes that overlap by a cell.
 
         Every cell lies in one of them. On an even mesh that is far cheaper than the blocks.
@@ -254,8 +250,10 @@ class IntervalIndicator:
 
 @cache
 def _check_points(kind: basix.CellType, fit: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """An element's nodes and a rule's points; and what takes values there to the interpolant's
-    errors at the latter."""
+    """Sample points, and the matrix that turns values there into an interpolant's errors.
+
+    The points are the nodes of an element of degree `fit`, and then those of a rule of `degree`.
+    """
     element = basix.create_element(basix.ElementFamily.P, kind, fit)
     points = np.asarray(basix.make_quadrature(kind, degree)[0])
     errors = np.hstack([-tabulate(element, points[None])[0], np.eye(len(points))])
@@ -277,10 +275,10 @@ class SampledIndicator:
             return np.zeros(x.shape[1:])
         return self._function(x.reshape(3, -1)).reshape(x.shape[1:])
 
-    def tame(self, box: np.ndarray) -> bool:
+    def is_exact(self, box: np.ndarray) -> bool:
         return False
 
-    def clear(self, entities: Entities, box: np.ndarray, level: float) -> bool:
+    def is_below(self, entities: Entities, box: np.ndarray, level: float) -> bool:
         return False
 
     def _read(self, x: np.ndarray, errors: np.ndarray) -> Indication:

@@ -46,8 +46,10 @@ class SubSimplices(NamedTuple):
 
 
 class QuadratureRule(NamedTuple):
-    """A rule on each piece. `x` has the shape (3, pieces, points), and `weights` leave out the
-    radius of a round body."""
+    """A rule on each piece, with its points in the `reference` cell and in space.
+
+    `x` has the shape (3, pieces, points). `weights` leave out the radial weight of a round body.
+    """
 
     reference: np.ndarray
     x: np.ndarray
@@ -116,11 +118,12 @@ class Entities:
         sides = None if self._sides is None else self._sides[ids]
         return IntegrationDomain(self.mesh, self.cells(ids).astype(np.int32), sides)
 
-    def body(self, x: np.ndarray) -> np.ndarray | float:
+    def volume_factor(self, x: np.ndarray) -> np.ndarray | float:
         """The body's volume per unit of the mesh's."""
         return volume_factor(self._coordinates, x[0])
 
     def whole(self, ids: np.ndarray) -> SubSimplices:
+        """These entities, each as one piece."""
         cell = self.mesh.basix_cell()
         corners = basix.geometry(cell)[basix.topology(cell)[self.dim]]
         frames = corners[:, [0, 1, 2, 4] if corners.shape[1] == 8 else slice(self.dim + 1)]

@@ -15,8 +15,8 @@ from .subdivision import NEGLIGIBLE, RefinedCells, Subdivision
 # A function is steep if, on some closed cell, a polynomial of two degrees more than the elements'
 # misses it by this share of its range. The Ritz projection's quadrature is then off by about 1%.
 _STEEP = 5e-3
-# Formulas and callables are cut into different pieces. So what only the pieces show must be far
-# larger to count, or the two would often disagree.
+# The same limit for a misfit that only the subdivided cells show. It is looser, because a formula
+# and the equal callable are subdivided differently, and should still get the same projection.
 _HIDDEN = 5e-2
 # A range below this share of the function's size is rounding.
 _ROUNDING = 1e-9
@@ -47,12 +47,12 @@ def is_steep(
         basix.LagrangeVariant.gll_warped,
     )
     with together(space.mesh.comm):
-        nodal, misfit = _fit(subdivision, ids, element)
+        nodal, misfit = _interpolate(subdivision, ids, element)
     if subdivision.sum(misfit > _STEEP * span):
         return True
-    # A spot counts against what stands out from the background, and not against that.
+    # A spot between the samples is measured against the function without its background.
     excess = quadrature.subdivision(
-        domain, [less(quadrature, initial, background(ends, subdivision))]
+        domain, [less_constant(quadrature, initial, background(ends, subdivision))]
     )
     assert excess is not None
     refined = excess.cut(ids)
@@ -64,7 +64,7 @@ def is_steep(
     return bool(subdivision.sum(hidden > _HIDDEN * span)) or unseen
 
 
-def less(quadrature: AdaptiveQuadrature, given: Coefficient, level: float) -> Coefficient:
+def less_constant(quadrature: AdaptiveQuadrature, given: Coefficient, level: float) -> Coefficient:
     """A formula or callable of position, less a constant."""
     if not level:
         return given
@@ -78,11 +78,11 @@ def less(quadrature: AdaptiveQuadrature, given: Coefficient, level: float) -> Co
 
 
 def background(ends: np.ndarray, subdivision: Subdivision) -> float:
-    """The one of a function's least and largest values that more of it is near."""
+    """Of a function's least and largest values, `ends`, the one nearer to its typical size."""
     return float(ends[abs(abs(ends) - subdivision.typical).argmin()])
 
 
-def _fit(
+def _interpolate(
     subdivision: Subdivision, ids: np.ndarray, element: basix.finite_element.FiniteElement
 ) -> tuple[np.ndarray, float]:
     """The values at the element's nodes in each cell, and their interpolant's largest error."""
@@ -92,8 +92,8 @@ def _fit(
     misfit = 0.0
     nodal = [np.empty((0, element.dim))]
     for run in entities.whole(ids).runs():
-        nodal.append(subdivision.sharp(entities.positions(run, element.points)))
-        errors = subdivision.sharp(entities.positions(run, points)) - nodal[-1] @ basis.T
+        nodal.append(subdivision.point_values(entities.positions(run, element.points)))
+        errors = subdivision.point_values(entities.positions(run, points)) - nodal[-1] @ basis.T
         misfit = max(misfit, abs(errors).max())
     return np.vstack(nodal), misfit
 
@@ -111,6 +111,6 @@ def _misfit(
     for run in refined.pieces.runs():
         basis = tabulate(element, run.frames.mean(axis=1, keepdims=True))[:, 0]
         fitted = (basis * nodal[np.searchsorted(refined.ids, run.owners)]).sum(axis=1)
-        errors = subdivision.sharp(entities.positions(run, centre))[:, 0] - fitted
+        errors = subdivision.point_values(entities.positions(run, centre))[:, 0] - fitted
         misfit = max(misfit, abs(errors).max())
     return misfit

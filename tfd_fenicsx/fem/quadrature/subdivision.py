@@ -26,12 +26,10 @@ from .simplices import (
 
 # A cell is cut if its error indicator is more than this share of the function's mean magnitude.
 NEGLIGIBLE = 1e-4
-# By dimension: cutting ends when the error indicator of all pieces is this share of the total,
+# Cutting ends when the error indicator of all pieces is this share of the total, by dimension.
 _GOAL = {1: 1e-6, 2: 1e-4, 3: 1e-3}
-# or after this many cuts, which take a second or two,
-_MOST_CUTS = 50_000
-# or where pieces have been halved this often along each axis: their positions' digits run out.
-_DEEPEST = 36
+_MOST_CUTS = 50_000  # which take a second or two
+_DEEPEST = 36  # halvings along each axis, after which the positions run out of digits
 # A jump's error lies all along one line, so it has a stricter goal for as long as that is cheap.
 _STRICTER = 0.03
 _CHEAP_CUTS = 8000
@@ -42,7 +40,10 @@ _SURVEYED = 4096
 
 
 class _Pool(NamedTuple):
-    """Simplices, each with a bound of its quadrature error and a lower bound of its integral."""
+    """`SubSimplices`, each with its count of bisections, its longest edge and its centre.
+
+    `error_bounds` bound the error of each one's quadrature, and `lower_bounds` its integral.
+    """
 
     owners: np.ndarray
     frames: np.ndarray
@@ -54,6 +55,15 @@ class _Pool(NamedTuple):
 
     def take(self, chosen: np.ndarray) -> "_Pool":
         return _Pool(*(part[chosen] for part in self))
+
+
+class _Survey(NamedTuple):
+    """Integrals from the least sample on each of some entities, so that no spike inflates them."""
+
+    measure: float
+    magnitude: float
+    factor_magnitudes: list[float]
+    typical: float
 
 
 def _joined(pools: Sequence[_Pool]) -> _Pool:
@@ -70,7 +80,8 @@ def worst(comm: MPI.Comm, sizes: np.ndarray, places: np.ndarray) -> np.ndarray:
 class Subdivision:
     """The product of some functions on the entities of a domain. Its methods are collective.
 
-    `degree` is that of the forms' quadrature. With `body`, integrals hold a round body's radius.
+    `degree` is that of the forms' quadrature. With `body`, integrals include the radial weight of
+    a round body.
     """
 
     entities: Entities
@@ -82,9 +93,14 @@ class Subdivision:
         return np.asarray(self.entities.comm.allreduce(np.asarray(values, dtype=float)))
 
     def weights(self, samples: QuadratureRule) -> np.ndarray:
-        return samples.weights * self.entities.body(samples.x) if self.body else samples.weights
+        return (
+            samples.weights * self.entities.volume_factor(samples.x)
+            if self.body
+            else samples.weights
+        )
 
-    def sharp(self, x: np.ndarray) -> np.ndarray:
+    def point_values(self, x: np.ndarray) -> np.ndarray:
+        """The product at points of shape (3, ...), with no mixing of the two sides of a jump."""
         return math.prod(
             (indicator(x) for indicator in self.indicators[1:]), start=self.indicators[0](x)
         )
@@ -93,15 +109,13 @@ class Subdivision:
         """The forms' own rule on some entities, and the product's values there. Not collective."""
         for run in self.entities.whole(ids).runs():
             samples = self.entities.rule(run, self.entities.kind, self.degree)
-            yield run, samples, self.sharp(samples.x)
+            yield run, samples, self.point_values(samples.x)
 
     @cached_property
-    def _survey(self) -> np.ndarray:
-        """Low estimates, free of spikes: the measure, and the integrals of the magnitudes of the
-        product and of each factor; and last the product's plain mean over the entities."""
+    def _survey(self) -> _Survey:
         entities = self.entities
-        sums = np.zeros(len(self.indicators) + 3)
         stride = 2 * (entities.total // (2 * _SURVEYED)) + 1
+        sums = np.zeros(len(self.indicators) + 3)
         with together(entities.comm):
             for run in entities.whole(np.arange(0, entities.count, stride)).runs():
                 samples = entities.rule(run, entities.kind, self.degree)
@@ -110,17 +124,18 @@ class Subdivision:
                 product = np.prod(sizes, axis=0)
                 sums[:-1] += np.array([np.ones_like(volumes), product, *sizes]) @ volumes
                 sums[-1] += product.sum() / entities.total
-        return stride * self.sum(sums)
+        measure, magnitude, *of_factors, typical = (stride * self.sum(sums)).tolist()
+        return _Survey(measure, magnitude, of_factors, typical)
 
     @property
     def magnitude(self) -> float:
         """A low estimate of the integral of the product's magnitude."""
-        return float(self._survey[1])
+        return self._survey.magnitude
 
     @property
     def typical(self) -> float:
         """A low estimate of the product's mean magnitude, with every entity counting alike."""
-        return float(self._survey[-1])
+        return self._survey.typical
 
     def marked(
         self, box: np.ndarray, level: float | None = None, closed: bool = False
@@ -132,12 +147,15 @@ class Subdivision:
         entities = self.entities
         rough = np.empty(0, dtype=int)
         for index, indicator in enumerate(self.indicators):
-            if entities.dim and entities.total and not indicator.tame(box):
+            if entities.dim and entities.total and not indicator.is_exact(box):
                 threshold = level
                 if threshold is None:
-                    threshold = NEGLIGIBLE * self._survey[2 + index] / self._survey[0]
+                    survey = self._survey
+                    threshold = NEGLIGIBLE * np.divide(
+                        survey.factor_magnitudes[index], survey.measure
+                    )
                 with together(entities.comm):
-                    if not indicator.clear(entities, box, threshold):
+                    if not indicator.is_below(entities, box, threshold):
                         more = indicator.marked(entities, threshold, self.degree, closed)
                         rough = np.union1d(rough, more)
         return rough
@@ -145,7 +163,7 @@ class Subdivision:
     def cut(self, ids: np.ndarray, strict: bool = False) -> "RefinedCells":
         """Bisect the worst simplices of these entities, round by round.
 
-        `strict` is for the start, in which no diffusion has yet evened out the error.
+        `strict` is for the initial value, whose error no diffusion has yet evened out.
         """
         entities = self.entities
         comm = self.entities.comm
@@ -174,6 +192,7 @@ class Subdivision:
         return self._finished(ids, pool)
 
     def _first(self, ids: np.ndarray) -> _Pool:
+        """The entities as simplices, bisected evenly if a callable needs more samples."""
         entities = self.entities
         pieces = entities.simplices(ids)
         depth = 0
@@ -194,6 +213,7 @@ class Subdivision:
         return self._weighed(halves, np.tile(parents.depths + 1, 2))
 
     def _weighed(self, pieces: SubSimplices, depths: np.ndarray) -> _Pool:
+        """The pool of these pieces, with their bounds."""
         columns = [(np.empty(0, dtype=int), np.empty((0, 3)), np.empty(0), np.empty(0))]
         with together(self.entities.comm):
             columns += [self._weigh(run) for run in pieces.runs()]
@@ -204,11 +224,12 @@ class Subdivision:
         return pool
 
     def _weigh(self, pieces: SubSimplices) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The last four fields of a `_Pool`. The error of a product follows the product rule."""
         entities = self.entities
         dim = self.entities.dim
         x = entities.positions(pieces, simplex_nodes(dim))
         centres = x.mean(axis=2)
-        volumes = simplex_volumes(x, dim) * (entities.body(centres) if self.body else 1.0)
+        volumes = simplex_volumes(x, dim) * (entities.volume_factor(centres) if self.body else 1.0)
         error, least, most = self.indicators[0].read(entities, pieces, x)
         for indicator in self.indicators[1:]:
             other = indicator.read(entities, pieces, x)
@@ -224,7 +245,7 @@ class Subdivision:
         if rows.size:
             pieces = SubSimplices(pool.owners[rows], pool.frames[rows])
             samples = self.entities.rule(pieces, SIMPLICES[self.entities.dim], self.degree)
-            ranges = np.ptp(self.sharp(samples.x), axis=1)
+            ranges = np.ptp(self.point_values(samples.x), axis=1)
             pool.error_bounds[rows] = ranges * self.weights(samples).sum(axis=1)
 
     def _finished(self, ids: np.ndarray, pool: _Pool) -> "RefinedCells":

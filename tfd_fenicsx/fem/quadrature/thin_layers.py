@@ -15,22 +15,21 @@ import numpy as np
 from ...errors import InputError
 from ...expressions.coefficient import Coefficient
 from ...runtime.parallel import together
-from ..subdomains import IntegrationDomain
+from ..subdomains import IntegrationDomain, value_range
 from .adaptive import ALLOWED, AdaptiveQuadrature
 from .simplices import tabulate
 from .subdivision import RefinedCells, Subdivision, worst
 
-# A feature is thin if it fills less than `_THIN` of a window this share of the mesh wide,
+# A feature is thin if it fills less than `_THIN` of a window around it. The window spans `_WINDOW`
+# of the mesh, and is sampled at `_LATTICE` points along each axis, by dimension.
 _WINDOW = 0.2
 _THIN = 0.3
-# which is sampled at this many points along each axis, by dimension.
 _LATTICE = {1: 41, 2: 13, 3: 7}
 # A loss need be known only roughly, so a rule of this degree will do on the pieces.
 _DEGREE = 3
 # Thinness is tested on this many of a rank's cells, which stand for the rest.
 _TESTED = 256
-# A Dirichlet value is a patch if what stands out from the rest covers less than this of its
-# boundary.
+# A Dirichlet value is a narrow patch if its mean is within this share of its range of an extreme.
 _NARROW = 0.25
 
 
@@ -68,7 +67,10 @@ def _inverse(entry: Coefficient) -> Coefficient:
 def _lost(
     quadrature: AdaptiveQuadrature, refined: RefinedCells, resistive: bool
 ) -> tuple[float, np.ndarray]:
-    """The share of the function's integral that the cells miss in thin features, and where."""
+    """The share of an integral that the cells miss in thin features, and the worst place.
+
+    The integral is that of 1 / D if `resistive`, and otherwise of D. An infinite share is unknown.
+    """
     subdivision = refined.subdivision
     entities = refined.subdivision.entities
     true, volumes, peaks = np.zeros((3, refined.ids.size))
@@ -77,11 +79,11 @@ def _lost(
         for rows, samples, values in refined.fine(_DEGREE):
             np.add.at(true, rows, (values * samples.weights).sum(axis=1))
             np.add.at(volumes, rows, samples.weights.sum(axis=1))
-            sharp = subdivision.sharp(samples.x)
-            highest = sharp.max(axis=1)
+            unmixed = subdivision.point_values(samples.x)
+            highest = unmixed.max(axis=1)
             np.maximum.at(peaks, rows, highest)
             at = np.flatnonzero(highest >= peaks[rows])
-            spots[rows[at]] = samples.x[:, at, sharp[at].argmax(axis=1)].T
+            spots[rows[at]] = samples.x[:, at, unmixed[at].argmax(axis=1)].T
         losses = abs(true - _seen(quadrature, refined, resistive))
         losses *= _thin_weights(quadrature, subdivision, losses, spots, peaks)
     # On a graded mesh the small cells matter as much as the large: so count by cells as well.
@@ -149,7 +151,7 @@ def _thin(
     lattice = np.array(list(itertools.product(*[ticks] * dim, *[[0.0]] * (3 - dim))))
     x = np.clip(spots - side / 2, low, high - side)[:, None] + side * lattice
     try:
-        values = subdivision.sharp(np.ascontiguousarray(np.moveaxis(x, 2, 0)))
+        values = subdivision.point_values(np.ascontiguousarray(np.moveaxis(x, 2, 0)))
     except InputError:  # a callable need not be defined outside the mesh
         return np.ones(peaks.size, dtype=bool)
     least = np.minimum(values.min(axis=1), peaks)
@@ -172,23 +174,21 @@ def check_dirichlet(
     degree = quadrature.space.element.basix_element.degree
     refined = subdivision.cut(np.arange(entities.count))
     true, seen, areas = np.zeros((3, entities.count))
-    ends = np.array([np.inf, -np.inf])
+    extremes = []
     with together(entities.comm):
         for rows, samples, values in refined.fine():
             np.add.at(true, rows, (abs(values) * subdivision.weights(samples)).sum(axis=1))
-            ends[:] = np.minimum(ends[0], abs(values).min()), np.maximum(ends[1], abs(values).max())
+            extremes += [abs(values).min(), abs(values).max()]
         variant = basix.LagrangeVariant.gll_warped
         element = basix.create_element(basix.ElementFamily.P, entities.kind, degree, variant)
         points = np.asarray(basix.make_quadrature(entities.kind, subdivision.degree)[0])
         basis = tabulate(element, points[None])[0]
         for run, samples, _ in subdivision.coarse(refined.ids):
-            nodal = abs(subdivision.sharp(entities.positions(run, element.points)))
+            nodal = abs(subdivision.point_values(entities.positions(run, element.points)))
             seen[run.owners] = (nodal @ basis.T * subdivision.weights(samples)).sum(axis=1)
             areas[run.owners] = subdivision.weights(samples).sum(axis=1)
     total, interpolated, area = subdivision.sum([true.sum(), seen.sum(), areas.sum()])
-    gathered = np.array(entities.comm.allgather(ends))
-    low = gathered[:, 0].min()
-    high = gathered[:, 1].max()
+    low, high = value_range(entities.comm, np.array(extremes))
     mean = total / area
     narrow = min(mean - low, high - mean) < _NARROW * (high - low)
     wrong = narrow and abs(interpolated - total) > ALLOWED * total

@@ -8,7 +8,8 @@ conserve mass. So the flux is read from the residual of the boundary's own rows,
 
 with `q = n . diffusivity grad u` the inflow, and `phi` a finite element function that is 1 on G
 and 0 on the rest of D. A dof where two boundaries meet is shared between them by their facets, so
-that the fluxes of all boundaries add up. What that sharing misplaces, the gradient puts back:
+that the fluxes of all boundaries add up. There phi is neither 0 nor 1, and the last term below
+corrects for that with the gradient's flux:
 
     outflow = -phi . residual + integral over D of (phi - [in G]) q.
 

@@ -15,7 +15,7 @@ from ...problem.readings import Footprint, Shape
 from ...problem.sensors import Sensor
 from ...runtime.parallel import together
 from ..jit import compile_expression
-from ..subdomains import Subdomains
+from ..subdomains import Subdomains, bounding_box
 from .functionals import meaning_of
 
 # By a cell's dimension and number of corners: VTK's type for it, and VTK's order of the corners.
@@ -43,6 +43,8 @@ def footprints(
 
 
 class _Collector:
+    """Finds the cells or facets that each sensor reads, and gathers them on rank 0."""
+
     def __init__(self, experiment: Experiment, space: fem.FunctionSpace, values: Values) -> None:
         self._space = space
         self._values = values
@@ -51,11 +53,7 @@ class _Collector:
         dimension = space.mesh.topology.dim
         self._dimension = dimension
         self._cells = space.dofmap.list[: space.mesh.topology.index_map(dimension).size_local]
-        low = self._comm.allgather(self._nodes.min(axis=0, initial=np.inf))
-        high = self._comm.allgather(self._nodes.max(axis=0, initial=-np.inf))
-        self._subdomains = Subdomains(
-            experiment, np.array([np.min(low, axis=0), np.max(high, axis=0)])
-        )
+        self._subdomains = Subdomains(experiment, bounding_box(space.mesh))
 
     def footprint(self, sensor: Sensor) -> Footprint:
         support = sensor.support

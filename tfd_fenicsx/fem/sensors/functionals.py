@@ -5,23 +5,24 @@ row . u - test_function . (M (d_t^alpha u + rho u) + K u - F) - inflow(t).
 A point, a mean and a total have only a row. The other two terms are those of `boundary_flux`.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from dolfinx import fem
 
 from ...errors import InputError, suggestion
-from ...expressions.coefficient import unit
+from ...expressions.coefficient import Coefficient, Region, unit
 from ...expressions.formula import Values
 from ...problem.experiment import Experiment
 from ...problem.reservoirs import reservoir_sensors
-from ...problem.sensors import Sensor
+from ...problem.sensors import Sensor, calibration
 from ..assembly import Assembler
 from ..forms import SENSOR, Forms
-from ..subdomains import Subdomains
+from ..point_evaluation import Points
+from ..subdomains import IntegrationDomain, Subdomains
 from ..terms import Integral
 from .boundary_flux import outflow
-from .points import SensorPoints
 from .profiles import ProfileReader
 
 # A sensor whose row has less than this share on free dofs reads only prescribed values.
@@ -37,7 +38,10 @@ class Part:
 
 
 def meaning_of(sensor: Sensor, subdomains: Subdomains) -> str:
-    """A name of the mesh comes before a formula. "all" is the body, unless it is a region."""
+    """What a sensor integrates over: "everywhere", a "region", a "boundary" or a "weight".
+
+    A word that names a part of the mesh is not read as a formula.
+    """
     support = sensor.support
     assert support is not None
     if support.meanings in (("weight",), ("boundary",)):
@@ -62,6 +66,48 @@ def meaning_of(sensor: Sensor, subdomains: Subdomains) -> str:
     raise InputError(
         f"{sensor.key}: the mesh has no {' or '.join(names)} {word!r}. " + suggestion(word, known)
     )
+
+
+class SensorPoints:
+    """The sensors' positions, and the exact values of the problem's functions there.
+
+    It holds no vector of the mesh, so a reduced model can keep it.
+
+    Attributes:
+        at_points: the indices of the point sensors.
+        points: those sensors, located in their cells.
+        positions: of shape (sensors, 3). For a sensor that is no point, the centre of its weight.
+    """
+
+    def __init__(
+        self, experiment: Experiment, space: fem.FunctionSpace, subdomains: Subdomains
+    ) -> None:
+        self._experiment = experiment
+        self._subdomains = subdomains
+        sensors = experiment.sensors
+        self.at_points = np.flatnonzero([sensor.point is not None for sensor in sensors])
+        chosen = [sensors[index] for index in self.at_points]
+        self.points = Points(space, np.array([s.point for s in chosen]), [s.title for s in chosen])
+        self.positions = np.zeros((len(sensors), 3))
+        self.positions[self.at_points] = self.points.positions
+
+    def value(self, given: Coefficient, domain: IntegrationDomain) -> np.ndarray:
+        """The points' values of what is `given` in `domain` and zero outside. Collective."""
+        return self.points.evaluate(given, self.points.within(domain.cells))
+
+    def regional(self, given: Mapping[Region, Coefficient], values: Values) -> np.ndarray:
+        """The points' values of a function that is `given` by region. Collective."""
+        parts = (self.value(c.at(values), self._subdomains.region(key)) for key, c in given.items())
+        return sum(parts, np.zeros(len(self.points)))
+
+    def exact_start(self, values: Values | None = None) -> np.ndarray:
+        """Each point sensor's reading of the exact initial value; NaN for others. Collective."""
+        values = values or {}
+        sensors = self._experiment.sensors
+        start = np.full(len(self.positions), np.nan)
+        start[self.at_points] = self.regional(self._experiment.equation.initial, values)
+        gain, offset = calibration(sensors, values)
+        return gain * start + offset
 
 
 class Sensors:
@@ -137,6 +183,7 @@ class Sensors:
         return self._forms.integral(SENSOR, one, [weight], domain)
 
     def _centre(self, sensor: Sensor, integral: Integral) -> np.ndarray:
+        """The centroid of the magnitude of the sensor's weight."""
         assembler = self._assembler
         weights = abs(assembler.checked(sensor.key, assembler.vector(integral)))
         total = assembler.sum(weights.sum())
@@ -168,6 +215,7 @@ class Sensors:
         return rows
 
     def point_rows(self) -> Iterator[np.ndarray]:
+        """The row of each point sensor, as a vector of the mesh."""
         points = self.sites.points
         return (self._assembler.point_row(points, index) for index in range(len(points)))
 

@@ -63,9 +63,10 @@ def _in_own_cells(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarra
 def locate(
     mesh: Mesh, points: np.ndarray, titles: Sequence[str]
 ) -> tuple[CellPoints, np.ndarray, list[Note]]:
-    """The points in their cells, which of them those are, and a note on any moved. Collective.
+    """Find the cells of `points`, of shape (points, 3). Collective.
 
     A point with a title must lie on the mesh. One with an empty title is left out if it does not.
+    Returns the located points, their mask among all, and a warning if one had to be moved.
     """
     comm = mesh.comm
     cells, reference = _in_own_cells(mesh, points)

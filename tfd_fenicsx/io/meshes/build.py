@@ -41,6 +41,7 @@ class Tagging:
 
 
 def _members(entities: np.ndarray, groups: np.ndarray) -> dict[int, np.ndarray]:
+    """The entities of each group by its number, where `entities[i]` is in `groups[i]`."""
     entities = entities[groups != NO_GROUP]
     groups = groups[groups != NO_GROUP]
     order = np.argsort(groups)
@@ -50,7 +51,7 @@ def _members(entities: np.ndarray, groups: np.ndarray) -> dict[int, np.ndarray]:
 
 
 def _families(size: int, members: Mapping[int, np.ndarray]) -> np.ndarray:
-    """A number from 0 for each entity. Each group in turn splits the families that it meets."""
+    """Each entity's family: a number from 0 that entities share if they are in the same groups."""
     family = np.zeros(size, np.int64)
     count = 1
     for entities in members.values():
@@ -138,6 +139,7 @@ def _split(points: np.ndarray, quads: np.ndarray) -> np.ndarray:
 
 
 def _kind(blocks: list[Block]) -> str:
+    """The one kind of cell that these blocks will have. A mix in 2D becomes triangles."""
     kinds = {block.kind for block in blocks}
     if kinds == {"triangle", "quad"}:
         return "triangle"
@@ -232,6 +234,7 @@ def _unused_groups(raw: RawMesh, groups: dict[int, np.ndarray]) -> list[str]:
 
 
 def _without_cells(clean: CleanMesh) -> CleanMesh:
+    """What the other ranks need of a mesh: its groups and its notes."""
     arrays = ("points", "cells", "facets", "facet_families")
     return replace(clean, **{name: getattr(clean, name)[:0] for name in arrays})
 
@@ -253,8 +256,8 @@ def distributed(comm: MPI.Comm, make: Callable[[], CleanMesh]) -> TaggedMesh:
     """Run `make` on rank 0, and share out its mesh, or its error, among the ranks."""
     with together(comm):
         whole = make() if comm.rank == 0 else None
-    outline = comm.bcast(whole and _without_cells(whole), root=0)
-    clean = whole or outline
+    summary = comm.bcast(whole and _without_cells(whole), root=0)
+    clean = whole or summary
     name, order = DOLFINX_CELLS[clean.kind]
     dim = DIMENSION[clean.kind]
     element = basix.ufl.element("Lagrange", name, 1, shape=(dim,))

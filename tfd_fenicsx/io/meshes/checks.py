@@ -92,7 +92,10 @@ def _turn(facets: np.ndarray) -> np.ndarray:
 def checked_facets(
     points: np.ndarray, cells: np.ndarray, kind: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Refuse bad cells. Return the facets in order of their keys, and the outer, oriented alike."""
+    """Refuse flat, twisted and overlapping cells.
+
+    Returns the nodes of all facets, sorted by `row_keys`; and of the outer ones, oriented alike.
+    """
     signs = corner_signs(points, cells, kind)
     repeats = (np.diff(np.sort(cells, axis=1)) == 0).any(axis=1)
     flat = repeats | ~signs.any(axis=1)

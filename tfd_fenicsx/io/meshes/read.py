@@ -49,6 +49,7 @@ _SAME_PLACE = 1e-5
 
 
 def _marked(raw: RawMesh, dim: int) -> list[Block]:
+    """The blocks of this dimension that have a cell in some group."""
     blocks = [b for b in raw.blocks if DIMENSION[b.kind] == dim and len(b.nodes)]
     return [block for block in blocks if np.any(block.group != NO_GROUP)]
 
@@ -64,7 +65,7 @@ def _spatial(points: np.ndarray) -> np.ndarray:
 
 
 def _renumbered(blocks: list[Block], points: np.ndarray, mesh: RawMesh) -> list[Block]:
-    """The blocks with the mesh's numbers for their nodes, matched by place if they have one."""
+    """A second file's blocks with the mesh's node numbers, matched by its `points` if any."""
     file_points = _spatial(points)
     mesh_points = _spatial(mesh.points)
     if not len(file_points) or np.array_equal(file_points, mesh_points):

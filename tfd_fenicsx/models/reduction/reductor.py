@@ -10,7 +10,7 @@ from dolfinx import fem
 
 from ...errors import Note, counted
 from ...expressions.formula import Values
-from ...fem.sensors.points import SensorPoints
+from ...fem.sensors.functionals import SensorPoints
 from ...fem.solvers.rounding import check_rates, check_rounding
 from ...fem.solvers.shifted import Solver
 from ...fem.system import MeshFacts, System

@@ -380,6 +380,7 @@ def _require_supported(cards: list[Card]) -> None:
 
 
 def _not_followed(cards: list[Card]) -> list[str]:
+    """Notes on the keywords and options that bear on the mesh, and are ignored."""
     words = [f"*{card.keyword}" for card in cards if card.keyword in NOTED]
     words += [
         f"*{keyword}, {option[:30]}"
@@ -395,8 +396,8 @@ def _not_followed(cards: list[Card]) -> list[str]:
     return notes
 
 
-def _signs_of_a_cut(deck: Deck, model: _Model, raw: RawMesh) -> list[str]:
-    """A file without parts has no end mark, so only what it leaves hanging shows a cut."""
+def _truncation_notes(deck: Deck, model: _Model, raw: RawMesh) -> list[str]:
+    """A note if the file seems cut short. It has no end mark, so only loose ends show that."""
     signs = [f"{name} does not end with a line break" for name in deck.unfinished]
     last = deck.cards[-1]
     keywords = {card.keyword for card in deck.cards}
@@ -422,7 +423,7 @@ def read(path: Path) -> RawMesh:
     blocks = with_positions(table[:, 0], [block for _, block in model.elements])
     raw = RawMesh(_placed(table[:, 1:], model.placement), blocks)
     raw.notes += dict.fromkeys(model.notes)
-    raw.notes += _not_followed(deck.cards) + _signs_of_a_cut(deck, model, raw)
+    raw.notes += _not_followed(deck.cards) + _truncation_notes(deck, model, raw)
     node_sets = {
         name: np.flatnonzero(np.isin(table[:, 0].astype(int), members))
         for name, members in model.sets["NSET"].listed().items()
