@@ -16,7 +16,7 @@ from tfd_fenicsx.inverse.estimates import Outlier
 from tfd_fenicsx.io.records.read import Record
 from tfd_fenicsx.io.results.fields import write_fields
 from tfd_fenicsx.io.results.tables import FieldLabels
-from tfd_fenicsx.plot import view_sensors
+from tfd_fenicsx.plot import view_shapes
 from tfd_fenicsx.plot.style import sensor_colours
 from tfd_fenicsx.plot.view_curves import Curves
 from tfd_fenicsx.plot.view_data import gather_series, read_series
@@ -117,9 +117,9 @@ def test_a_line_has_the_colours_names_and_units_of_the_curves(tmp_path, coordina
 
 
 def test_200_sensors_do_not_bury_the_field(gl, tmp_path, monkeypatch):
-    texts, add = [], view_sensors.add_label
+    texts, add = [], view_shapes.add_label
     monkeypatch.setattr(
-        view_sensors, "add_label", lambda *a, **k: texts.append(a[1]) or add(*a, **k)
+        view_shapes, "add_label", lambda *a, **k: texts.append(a[1]) or add(*a, **k)
     )
     result = solution(2, sensors=np.random.default_rng(0).random((200, 2)))
     tfd.view(result, screenshot=tmp_path / "many.png")

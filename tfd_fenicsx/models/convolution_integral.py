@@ -25,7 +25,7 @@ from scipy import sparse
 
 from ..expressions.discontinuities import SAME_TIME
 from ..problem import derivative
-from ..stepping.compiled.pieces import DECAYED, Convolution, Intervals
+from ..stepping.compiled.pieces import DECAYED, Intervals, convolved
 from .coupled import CoupledModel
 from .reduced_order import ReducedModel
 
@@ -133,7 +133,7 @@ class ParabolicInput:
         z, self._weights = _hyperbola(_TAIL * reach, spacing, growth)
         self._z = z / end
         self._near = int(np.searchsorted(abs(z), reach))
-        self._convolution = Convolution(intervals, self._z[: self._near], reused)
+        self._reused = reused
 
     def responses(
         self, values: np.ndarray, transfer: Transfer, amounts: np.ndarray, initial: bool = False
@@ -164,7 +164,7 @@ class ParabolicInput:
         slopes = (last - first - 4 * bends) / lengths
         curvatures = -8 * bends / lengths**2
         done = 0
-        for v in self._convolution(values, self._places):
+        for v in convolved(self.intervals, z[:near], values, self._places, self._reused):
             rows = slice(done, done + len(v))
             done = rows.stop
             far = slopes[rows] @ of_slopes + curvatures[rows] @ of_curvatures

@@ -40,11 +40,11 @@ _TINY = 1e-300
 
 
 def integrate_by_products(
-    model: Dynamics, spec: AdaptiveRun, found: Sequence[Events], label: str | None = None
+    model: Dynamics, spec: AdaptiveRun, searches: Sequence[Events], label: str | None = None
 ) -> AdaptiveTrajectory | None:
     """The run for a constant potential, or None if it takes adaptive steps to meet the tolerance.
 
-    `found` are the events of the data.
+    `searches` has the events of each function of time in the data.
     """
     if type(model) is not ReducedModel:
         return None
@@ -53,7 +53,7 @@ def integrate_by_products(
         return None
     with np.errstate(all="ignore"):
         try:
-            path = _Run(model, spec, rho).result(found, label)
+            path = _Run(model, spec, rho).result(searches, label)
         except InputError:  # data that is singular at a node, which steps may never evaluate
             return None
     return path if path and (path.error <= spec.tolerance or not path.complete) else None
@@ -73,19 +73,21 @@ def _curve_times(spec: AdaptiveRun) -> np.ndarray:
 
 
 def _intervals(
-    functions: Functions, spec: AdaptiveRun, found: Sequence[Events]
+    functions: Functions, spec: AdaptiveRun, searches: Sequence[Events]
 ) -> Intervals | None:
     """Intervals on which parabolas follow the `functions`, unless that takes too many."""
     schedule = spec.schedule
     end = schedule.end
-    times = np.concatenate([[end], schedule.asked, *(events.rows for events in found)])
+    times = np.concatenate([[end], schedule.asked, *(events.rows for events in searches)])
     if not spec.listed:
         gap = FINEST * end / 4
         drawn = _curve_times(spec)
         drawn = drawn[np.diff(drawn, prepend=0) > gap]
         times = np.r_[times, apart(drawn, np.union1d(times, schedule.breaks[:, 0]), gap)]
     intervals = Intervals(schedule.breaks, np.minimum(times[times > 0], end))
-    samples = np.unique(np.concatenate([[FINEST * end, end], *(events.times for events in found)]))
+    samples = np.unique(
+        np.concatenate([[FINEST * end, end], *(events.times for events in searches)])
+    )
     samples = samples[(samples >= FINEST * end) & (samples <= end)]
     tolerance = _FACTOR_SHARE * spec.tolerance
     return intervals.bisected(functions, samples, tolerance, _MOST_ADDED * samples.size)
@@ -129,11 +131,11 @@ class _Run:
         values = intervals.values(self._functions)
         return data.responses(values, self._transfer, self._amounts, initial=True)
 
-    def result(self, found: Sequence[Events], label: str | None) -> AdaptiveTrajectory | None:
+    def result(self, searches: Sequence[Events], label: str | None) -> AdaptiveTrajectory | None:
         model = self._model
         spec = self._spec
         schedule = spec.schedule
-        coarse = _intervals(self._functions, spec, found)
+        coarse = _intervals(self._functions, spec, searches)
         if coarse is None or coarse.lengths.min() < _SHORTEST * schedule.end:
             return None
         first, middle, last = coarse.values(self._functions)

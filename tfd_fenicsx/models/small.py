@@ -27,7 +27,7 @@ from .point_terms import PointTerm, derivative_axes, operand_of
 from .reduced_order import ReducedModel
 from .reduction.affine_model import AffineTerm
 from .reduction.error_estimate import NotReducible, ShiftRange
-from .reduction.inputs import Memo
+from .reduction.galerkin import Memo
 from .reduction.parametric import ParametricModel
 from .reduction.reductor import Reduction, Reductor
 from .reduction.tolerances import Tolerance

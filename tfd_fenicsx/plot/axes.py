@@ -17,19 +17,21 @@ from matplotlib.ticker import AutoLocator, Formatter, Locator, LogLocator, NullF
 from ..problem.units import Units
 from .style import literal, power_of_ten, with_unit
 
-_LETTERS_PER_INCH = 14.5  # of a legend's row, where each entry's mark takes the room of eight
-_LEGEND_MARK = 4.0
+_LETTERS_PER_INCH = 14.5  # in a legend
+_MARK_LETTERS = 8  # an entry's mark is as wide as this many letters
+_LEGEND_MARK = 4.0  # the least size of a legend's marker, in points
 # The least ratio that a logarithmic axis spans.
 _LEAST_LOG_TIMES = 10
 _LEAST_LOG_VALUES = 100
-_QUANTILES = np.linspace(0.05, 0.95, 19)  # of a series' change, whose times choose their axis
+# The times at which a series has made these shares of its change decide the scale of the time axis.
+_QUANTILES = np.linspace(0.05, 0.95, 19)
 # A panel has about this many pixels across and up. More points than that cannot be told apart.
 _COLUMNS = 1000
 _ROWS = 400
-_MANY_WAVES = 40  # heights of its panel that a line covers, from which on it is thin
-_THIN = 0.4
-_CLEARLY = 2  # values get such an axis only if it spreads them so many times more evenly
-_FEW_DECADES = 300  # a range of them that needs labels between the powers of ten
+_MANY_WAVES = 40  # a line whose total variation is this many times its range is drawn thin
+_THIN = 0.4  # in points
+_CLEARLY = 2  # values get a logarithmic axis only if it spreads them this many times more evenly
+_FEW_DECADES = 300  # a logarithmic axis that spans a smaller ratio has labels at 2 and 5 too
 _SHORTEST_DATED = 2000  # seconds: in a shorter run, the time since its start says more
 _DAY = 86400
 
@@ -48,8 +50,8 @@ def is_logarithmic(values: np.ndarray, least: float = _LEAST_LOG_TIMES, margin: 
     return bool(margin * logged < plain)
 
 
-def travelled(values: np.ndarray) -> np.ndarray:
-    """The share of its total variation that a series has covered so far, for series in columns."""
+def variation_so_far(values: np.ndarray) -> np.ndarray:
+    """For each row, the share of their total variation that the columns have made, on average."""
     distances = np.cumsum(abs(np.diff(values, axis=0, prepend=values[:1])), axis=0)
     return (distances / np.where(distances[-1] > 0, distances[-1], 1)).mean(axis=1)
 
@@ -61,13 +63,13 @@ def changes_over_decades(times: np.ndarray, values: np.ndarray) -> bool:
     >>> changes_over_decades(t, np.log(t)[:, None]), changes_over_decades(t, t[:, None] ** 0.5)
     (True, False)
     """
-    shares = travelled(values)
+    shares = variation_so_far(values)
     moments = np.interp(_QUANTILES * shares[-1], shares, times)
     return is_logarithmic(moments, _LEAST_LOG_VALUES, _CLEARLY)
 
 
 def _pixels(axis: Axis, values: np.ndarray, count: int) -> np.ndarray:
-    """Which of `count` even cells along an axis each value falls in. NaN falls in the first."""
+    """The index of each value's pixel, on an axis of `count` pixels. NaN gets the first."""
     if axis.get_scale() == "log":
         values = np.log(np.where(values > 0, values, np.nan))
     values = values - np.fmin.reduce(values)
@@ -239,7 +241,7 @@ def finish(axes: Axes, label: str, legend: bool = True) -> None:
     labels = axes.get_legend_handles_labels()[1]
     if labels and legend:
         room = _LETTERS_PER_INCH * axes.bbox.width / axes.figure.dpi
-        widths = [8 + len(label) for label in labels]
+        widths = [_MARK_LETTERS + len(label) for label in labels]
         # Above the axes, where it cannot hide a curve.
         key = axes.legend(
             loc="lower right",

@@ -26,13 +26,13 @@ _COLUMN = 3.9  # of one of several
 _MOST_COLUMNS = 3
 _LABELS = 0.7  # the height of an axis's labels with a legend
 _LINE = 0.2  # the height of a line of the caption
-_LETTERS_PER_INCH = 12
-_MOST_LINES = 4
+_LETTERS_PER_INCH = 12  # in the caption
+_MOST_LINES = 4  # of the caption
 _FORMATS = (".png", ".svg", ".pdf")
 
 
 class Panel(NamedTuple):
-    """What draws a panel, its height in inches, and its axis. Neighbours may share that."""
+    """A panel's painter, its height in inches, and its axis, which neighbours may share."""
 
     paint: Callable[[Axes], None]
     height: float
@@ -40,7 +40,7 @@ class Panel(NamedTuple):
 
 
 class _Inline(Figure):
-    """A notebook shows a cell's value, and then all of pyplot's figures. This one only once."""
+    """A figure that a notebook shows once: as a cell's value, and not again as one of pyplot's."""
 
     def _repr_mimebundle_(self, **_: Any) -> None:
         import matplotlib.pyplot as plt
@@ -81,14 +81,17 @@ def _caption(items: Sequence[str], width: float) -> list[str]:
 
 
 def _draw_column(figure: Figure, cells: Sequence[Any], panels: Sequence[Panel]) -> Axes:
-    """Draw panels under one another, and return the axes of the first."""
+    """Draw panels under one another, and return the axes of the top one.
+
+    Of neighbours that share an abscissa, the first gets its title and the last its labels.
+    """
     drawn: list[Axes] = []
-    for at, (cell, panel) in enumerate(zip(cells, panels, strict=False)):
-        above = at > 0 and panels[at - 1].abscissa is panel.abscissa
-        last = at + 1 == len(panels) or panels[at + 1].abscissa is not panel.abscissa
-        axes = figure.add_subplot(cell, sharex=drawn[-1] if above else None)
+    for index, (cell, panel) in enumerate(zip(cells, panels, strict=False)):
+        first = index == 0 or panels[index - 1].abscissa is not panel.abscissa
+        last = index + 1 == len(panels) or panels[index + 1].abscissa is not panel.abscissa
+        axes = figure.add_subplot(cell, sharex=None if first else drawn[-1])
         drawn.append(axes)
-        if not above:
+        if first:
             axes.set_title(panel.abscissa.title, loc="left", fontsize="medium")
         panel.abscissa.apply(axes, labelled=last)
         panel.paint(axes)

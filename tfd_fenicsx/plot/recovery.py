@@ -15,39 +15,46 @@ from matplotlib.figure import Figure
 from ..inverse.estimates import VARIES, Recovered, RecoveredCurve
 from ..problem.readings import Readings, Samples
 from ..problem.units import Units, superscript
-from .axes import Abscissa, changes_over_decades, finish, line_width, outline, scale_for, travelled
+from .axes import (
+    Abscissa,
+    changes_over_decades,
+    finish,
+    line_width,
+    outline,
+    scale_for,
+    variation_so_far,
+)
 from .figures import AxesLike, Panel, given_axes, into_axes, new_picture, render
-from .series import NOTHING, Drawn, Group, along_profiles, groups, model_series, within
+from .series import NOTHING, DrawnSeries, Group, along_profiles, groups, model_series, within
 from .style import literal, shortened
 
-# Heights in inches: of a lone curve, of readings alone and beside other panels, of residuals.
+# The heights of panels, in inches.
 _CURVE = 2.6
-_ALONE = 3.0
-_BESIDE = 2.0
+_ALONE = 3.0  # readings, if the picture has only them and their residuals
+_BESIDE = 2.0  # readings, beside other panels
 _RESIDUALS = 1.1
-_DETAIL = 1.6  # of a stretch, or of a tail
-# A gap is this many times as long as the steps beside it, and this share of the axis.
+_DETAIL = 1.6  # a zoomed stretch
+# A line breaks at a gap of this many times the spacing beside it, and this share of the axis.
 _GAP_STEPS = 5
 _GAP_SHARE = 0.02
-_ON_JUMP = 0.25  # of the time between samples
-# A record of more samples than the first number gets panels for a stretch of the second number.
-_LONG = 1000
-_STRETCH = 200
+_ON_JUMP = 0.25  # a sample within this share of the spacing from a jump is not drawn
+_LONG = 1000  # a record with more samples gets panels that zoom in on a stretch
+_STRETCH = 200  # the samples in that stretch
 _LONG_TAIL = 10  # a tail that lasts this many times as long as the rise has a logarithmic time
-_TRUE_POINTS = 2000
+_TRUE_POINTS = 2000  # at which a true potential is drawn
 
 _OUTER = "95% (constants ±10%)"
 _BANDS = {"95% (constants exact)": 0.35, _OUTER: 0.15}  # with their opacities
 _WHOLE = (-np.inf, np.inf)
 
 type _Stretch = tuple[float, float] | None
-type _Painter = Callable[..., None]  # of axes, and perhaps of a stretch
+type _Painter = Callable[..., None]  # it takes the axes, and optionally a stretch
 # The true potential at these times.
 type Truth = Callable[[np.ndarray], np.ndarray]
 
 
 def _label_potential(unit: str, alpha: float) -> str:
-    """rho has the unit of d_t^alpha."""
+    """The label of rho, whose unit is that of time to the power -alpha."""
     power = superscript(-1) if alpha == 1 else f"$^{{-{alpha:.2g}}}$"
     name = "potential \N{GREEK SMALL LETTER RHO}"
     return f"{name} ({literal(shortened(unit))}{power})" if unit else name
@@ -78,7 +85,7 @@ class _CurvePoints:
         table = np.column_stack([self._times, columns[self._rows]])
         table = np.insert(table, self._gaps, np.nan, axis=0)
         if len(jumps) and self._times.size > 1:
-            # A value at the time of a jump may be of neither side.
+            # A value at the time of a jump may lie between the two levels.
             blur = _ON_JUMP * np.interp(jumps, self._times, np.gradient(self._times))
             bounds = np.sort(np.r_[jumps - blur, jumps + blur])
             table = table[np.searchsorted(bounds, table[:, 0]) % 2 == 0]
@@ -90,24 +97,26 @@ class _CurvePoints:
         return Samples(table[:, 0], table[:, 1:])
 
 
-def _measured_series(result: Recovered, units: Units) -> tuple[list[Drawn], list[Drawn]]:
+def _measured_series(
+    result: Recovered, units: Units
+) -> tuple[list[DrawnSeries], list[DrawnSeries]]:
     """The series in time and the profiles, each with its data."""
     in_time, along = model_series(result, units)
     aside = result.set_aside
-    for at, name in enumerate(result.sensor_names):
-        data = Samples(result.times, result.data[:, at])
-        model = in_time[at].model
+    for index, name in enumerate(result.sensor_names):
+        data = Samples(result.times, result.data[:, index])
+        model = in_time[index].model
         if result.smooth is not None:
             times = np.r_[model.places, result.smooth.places]
             times, order = np.unique(times, return_index=True)
-            model = Samples(times, np.r_[model.values, result.smooth.values[:, at]][order])
-        one = in_time[at].with_data(data, result.readings[:, at], aside[:, at])
-        in_time[at] = replace(one, model=model, unfitted=result.unfitted.get(name, NOTHING))
-    for at, (name, profile) in enumerate(result.profiles.items()):
+            model = Samples(times, np.r_[model.values, result.smooth.values[:, index]][order])
+        one = in_time[index].with_data(data, result.readings[:, index], aside[:, index])
+        in_time[index] = replace(one, model=model, unfitted=result.unfitted.get(name, NOTHING))
+    for index, (name, profile) in enumerate(result.profiles.items()):
         assert profile.data is not None and profile.set_aside is not None
         data = Samples(profile.positions, profile.data)
-        one = along[at].with_data(data, profile.readings, profile.set_aside)
-        along[at] = replace(one, unfitted=result.unfitted.get(name, NOTHING))
+        one = along[index].with_data(data, profile.readings, profile.set_aside)
+        along[index] = replace(one, unfitted=result.unfitted.get(name, NOTHING))
     return in_time, along
 
 
@@ -122,7 +131,7 @@ def _busiest_stretch(times: np.ndarray, readings: np.ndarray) -> tuple[float, fl
     times, rows = np.unique(times, return_index=True)
     if times.size <= _LONG:
         return None
-    shares = travelled(readings[rows])
+    shares = variation_so_far(readings[rows])
     changes = shares[_STRETCH:] - shares[:-_STRETCH]
     # A stretch across a gap in the record would be mostly empty.
     rates = changes / (times[_STRETCH:] - times[:-_STRETCH])
@@ -161,7 +170,7 @@ class _Picture:
         )
         self._time = Abscissa(times, units, decades=decades)
         self._position = along_profiles(result)
-        self._points = _CurvePoints(result.times, result.data, self._time.logarithmic)
+        self._curve_points = _CurvePoints(result.times, result.data, self._time.logarithmic)
 
     def _curve(
         self, axes: Axes, curve: RecoveredCurve, stretch: _Stretch, line: Samples | None = None
@@ -169,7 +178,7 @@ class _Picture:
         """Draw a curve with its bands. A `line` is drawn in place of its values at the samples."""
         bands = _bands(curve)
         columns = np.column_stack([curve.values, *(edge for two in bands.values() for edge in two)])
-        times, table = within(self._points(columns, curve.jumps), stretch or _WHOLE)
+        times, table = within(self._curve_points(columns, curve.jumps), stretch or _WHOLE)
         if scale_for(axes, table[:, 0]):
             axes.set_ylim(np.nanmin(table[:, 0]) / 2, np.nanmax(table[:, 0]) * 2)
         rows = outline(axes, times, *table.T)
@@ -222,7 +231,9 @@ class _Picture:
         wanted = _varies(result.potential_curve) or compared
         return (wanted and not repeated) or not self._has_data
 
-    def _of_data(self, series: list[list[Drawn]], height: float, abscissa: Abscissa) -> list[Panel]:
+    def _data_panels(
+        self, series: list[list[DrawnSeries]], height: float, abscissa: Abscissa
+    ) -> list[Panel]:
         """The readings and the residuals of each group of `series`."""
         panels = []
         for group in map(Group, filter(None, series) if self._has_data else ()):
@@ -267,17 +278,17 @@ class _Picture:
         single = alone and not (count or stretch) and len(in_time + along) == 1
         height = _ALONE if single else _BESIDE
         panels = [Panel(paint, _CURVE / np.sqrt(count), time) for paint in self._painters]
-        panels += self._of_data(in_time, height, time)
+        panels += self._data_panels(in_time, height, time)
         panels += self._zoomed(stretch) if stretch else []
         panels += self._tails(time) if alone else []
-        return panels + self._of_data(along, height, self._position)
+        return panels + self._data_panels(along, height, self._position)
 
     def into(self, given: AxesLike) -> list[Axes]:
         """Draw in a fixed order. With too few axes, a constant potential is the first to go."""
         curves = [partial(self._paint_curve, name) for name in self._result.curves]
         panels = [Panel(paint, _CURVE, self._time) for paint in curves]
-        panels += self._of_data([self._in_time], _BESIDE, self._time)
-        panels += self._of_data([self._along], _BESIDE, self._position)
+        panels += self._data_panels([self._in_time], _BESIDE, self._time)
+        panels += self._data_panels([self._along], _BESIDE, self._position)
         axes = given_axes(given, max(len(panels) + 1, 3))
         if self._shows_potential or self._result.penalty or len(axes) > len(panels):
             panels.insert(0, Panel(self._paint_potential, _CURVE, self._time))

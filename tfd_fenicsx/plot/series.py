@@ -24,17 +24,15 @@ from .style import labelled_sensors, literal, sensor_colours, shortened, with_un
 
 _UNLIKE = 100  # sensors whose sizes differ by more than this cannot share an axis
 _MOST_GROUPS = 4  # of sensors, each with its own panels
-# Dots have the largest size up to the first number of them, and shrink as its fourth root.
-_FEW_DOTS = 40
+_FEW_DOTS = 40  # more dots shrink, as the fourth root of their number
 _LARGEST_DOT = 5.0
 _SMALLEST_DOT = 1.6
 _VECTOR_DOTS = 2000  # more are saved as pixels, or a PDF would be slow to open
-# The share of white in the colour of a dot, and of one that was not fitted; and of black in a line.
-_DOT = 0.45
-_FAINT = 0.82
-_LINE = 0.25
-# A series has a tail if the first share of its readings lie below the second share of its peak,
-# and yet stand clear of the noise: a run of so many readings lies within such a factor.
+_DOT = 0.45  # the share of white in the colour of a dot
+_FAINT = 0.82  # the same for a reading that was not fitted
+_LINE = 0.25  # the share of black in the colour of the model's line
+# A series has a tail if the share _TAIL_READINGS of it is below _TAIL_HEIGHT times its peak, and
+# yet above the noise. That is so where _CLEAR_RUN readings in a row are within _CLEAR_FACTOR.
 _TAIL_READINGS = 0.15
 _TAIL_HEIGHT = 0.03
 _CLEAR_RUN = 5
@@ -43,8 +41,8 @@ NOTHING = Samples(np.empty(0), np.empty(0))
 
 
 @dataclass(frozen=True, eq=False)
-class Drawn:
-    """What is drawn of one sensor. Its `name` is None if it has no entry in the legend."""
+class DrawnSeries:
+    """The lines and dots of one sensor. Its `name` is None if it has no entry in the legend."""
 
     name: str | None
     unit: str
@@ -61,7 +59,7 @@ class Drawn:
         values = self.data.values if self.data.values.size else self.model.values
         return float(np.fmax.reduce(abs(values), initial=0))
 
-    def with_data(self, data: Samples, model: np.ndarray, aside: np.ndarray) -> "Drawn":
+    def with_data(self, data: Samples, model: np.ndarray, aside: np.ndarray) -> "DrawnSeries":
         """With the `data`, of which some are set `aside`, and the `model` at the same places."""
         kept = ~aside & ~np.isnan(data.values)
         residuals = data.values - model
@@ -73,14 +71,14 @@ class Drawn:
             outlier_residuals=Samples(data.places[aside], residuals[aside]),
         )
 
-    def within(self, stretch: tuple[float, float]) -> "Drawn":
+    def within(self, stretch: tuple[float, float]) -> "DrawnSeries":
         parts = {name: part for name, part in vars(self).items() if isinstance(part, Samples)}
         cut: dict[str, Any] = {name: within(part, stretch) for name, part in parts.items()}
         return replace(self, **cut)
 
     @property
     def tail(self) -> np.ndarray:
-        """The readings that a linear axis would hide though they are no noise, if they are many."""
+        """The readings of its tail, which a linear axis would hide. Empty if it has none."""
         values = self.data.values
         if values.size < _CLEAR_RUN or -values.min() > _TAIL_HEIGHT * values.max():
             return np.empty(0)
@@ -109,19 +107,19 @@ def _profile_line(profile: Profile) -> Samples:
     return Samples(np.insert(places, holes, np.nan), np.insert(values, holes, np.nan))
 
 
-def model_series(result: Readings, units: Units) -> tuple[list[Drawn], list[Drawn]]:
+def model_series(result: Readings, units: Units) -> tuple[list[DrawnSeries], list[DrawnSeries]]:
     """The model's readings of the sensors in time, and of the profiles."""
     names = result.sensor_names
     profiles = result.profiles
     colours = iter(sensor_colours(len(names) + len(profiles)))
     in_time = [
-        Drawn(name, unit, next(colours), Samples(result.times, column))
+        DrawnSeries(shortened(name), unit, next(colours), Samples(result.times, column))
         for name, unit, column in zip(
             names, units.readings or [""] * len(names), result.readings.T, strict=True
         )
     ]
     along = [
-        Drawn(
+        DrawnSeries(
             f"{shortened(name)}, t = {units.moment(one.time)}",
             one.units[1],
             next(colours),
@@ -129,18 +127,18 @@ def model_series(result: Readings, units: Units) -> tuple[list[Drawn], list[Draw
         )
         for name, one in profiles.items()
     ]
-    in_time = [replace(one, name=shortened(one.name or "")) for one in in_time]
     return _few_names(in_time), _few_names(along)
 
 
-def _few_names(series: list[Drawn]) -> list[Drawn]:
+def _few_names(series: list[DrawnSeries]) -> list[DrawnSeries]:
+    """The series, of which only those keep their names that the legend has room for."""
     named = labelled_sensors(len(series))
-    return [one if at in named else replace(one, name=None) for at, one in enumerate(series)]
+    return [one if index in named else replace(one, name=None) for index, one in enumerate(series)]
 
 
-def groups(series: Sequence[Drawn]) -> list[list[Drawn]]:
+def groups(series: Sequence[DrawnSeries]) -> list[list[DrawnSeries]]:
     """The series that can share a panel, by unit and size; or all, if the groups are many."""
-    panels: list[list[Drawn]] = []
+    panels: list[list[DrawnSeries]] = []
     for one in series:
         panel = next((panel for panel in panels if _alike([*panel, one])), None)
         if panel is None:
@@ -150,11 +148,11 @@ def groups(series: Sequence[Drawn]) -> list[list[Drawn]]:
     return panels if len(panels) <= _MOST_GROUPS else [list(series)]
 
 
-def _alike(series: Sequence[Drawn]) -> bool:
+def _alike(series: Sequence[DrawnSeries]) -> bool:
     return len({one.unit for one in series}) == 1 and _of_one_size(series)
 
 
-def _of_one_size(series: Sequence[Drawn]) -> bool:
+def _of_one_size(series: Sequence[DrawnSeries]) -> bool:
     sizes = [one.size for one in series if one.size]
     return not sizes or max(sizes) <= _UNLIKE * min(sizes)
 
@@ -167,14 +165,14 @@ def _mixed(colour: str, white: float) -> tuple[float, ...]:
 class Group:
     """Series in one panel. If their sizes are unlike, each is drawn over its largest value."""
 
-    def __init__(self, series: Sequence[Drawn]) -> None:
+    def __init__(self, series: Sequence[DrawnSeries]) -> None:
         self._series = series
         self._scaled = not _of_one_size(series)
         count = max(one.data.places.size + one.unfitted.places.size for one in series)
         self._dot = max(_LARGEST_DOT * min(_FEW_DOTS / max(count, 1), 1) ** 0.25, _SMALLEST_DOT)
         self._as_pixels = count > _VECTOR_DOTS
 
-    def _each(self, part: str, axes: Axes) -> Iterator[tuple[Drawn, np.ndarray, np.ndarray]]:
+    def _each(self, part: str, axes: Axes) -> Iterator[tuple[DrawnSeries, np.ndarray, np.ndarray]]:
         """Each series with the places and the values of one of its parts, as they are shown."""
         for one in self._series:
             places, values = getattr(one, part)
@@ -185,14 +183,14 @@ class Group:
         unit = shared_unit([one.unit for one in self._series])
         return f"{word} / largest" if self._scaled else literal(with_unit(word, unit))
 
-    def _entry(self, one: Drawn) -> str | None:
+    def _entry(self, one: DrawnSeries) -> str | None:
         if one.name is None:
             return None
         unit = one.unit if len({other.unit for other in self._series}) > 1 else ""
         # Matplotlib hides a label with a leading underscore.
         return " " * one.name.startswith("_") + with_unit(one.name, unit)
 
-    def _dot_style(self, one: Drawn, white: float) -> dict[str, Any]:
+    def _dot_style(self, one: DrawnSeries, white: float) -> dict[str, Any]:
         style: dict[str, Any] = {"marker": "o", "ls": "", "ms": self._dot, "mew": 0}
         colours = {"color": one.colour, "mfc": _mixed(one.colour, white)}
         return style | colours | {"rasterized": self._as_pixels}
@@ -204,9 +202,9 @@ class Group:
                 axes.plot(places[rows], values[rows], **self._dot_style(one, white))
 
     def _crosses(self, axes: Axes, part: str, label: str | None) -> None:
-        places, values = (
-            np.concatenate(a) for a in list(zip(*self._each(part, axes), strict=True))[1:]
-        )
+        """Mark the readings that were set aside."""
+        points = [np.c_[places, values] for _, places, values in self._each(part, axes)]
+        places, values = np.vstack(points).T
         if places.size:
             # A wild reading must not flatten the rest: beyond a panel, it is marked on the edge.
             limits = axes.get_ylim()

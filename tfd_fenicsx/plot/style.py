@@ -6,17 +6,16 @@ from matplotlib.colors import to_hex
 
 from ..problem.units import superscript
 
-# They differ from each other, from viridis, which fields have, and from the potential's blue.
+# The sensors' colours. They differ from the fields' viridis, and from the blue of a curve.
 _COLOURS = (
     *("#dc143c", "#f58220", "#c837ab", "#8c564b", "#2b4bf2"),
     *("#00701a", "#ff8fb8", "#7f7f7f", "#00b8e6", "#9a8700"),
 )
-_SHADE = 0.82  # of the rainbow, whose yellow could not be read on white
+_SHADE = 0.82  # darkens the rainbow, whose yellow could not be read on white
 _LONGEST_NAME = 32  # in letters
-_KEPT_END = 11
-# More names than the first number would bury a picture; it then has the second number of them.
-MOST_NAMES = 12
-_SAMPLE_NAMES = 5
+_KEPT_END = 11  # the letters that a shortened name keeps of its end
+MOST_NAMES = 12  # more names of sensors would bury a picture
+_SAMPLE_NAMES = 5  # the sensors that are named if there are more
 
 
 def sensor_colours(count: int) -> list[str]:

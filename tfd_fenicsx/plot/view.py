@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 _WINDOW = [1200, 900]
 _INLINE_WIDTH = 720
-_MOST_SENSOR_COLOURS = 32  # that an animation keeps exact, of its 256
+_MOST_SENSOR_COLOURS = 32  # that are kept exact among the 256 colours of a GIF
 
 
 class Viewable(Protocol):
@@ -185,7 +185,7 @@ def _replacing(file: Path) -> Iterator[Path]:
 
 
 def _palette(sample: np.ndarray, sensors: int) -> Image.Image:
-    """One for all frames: the colour bar's and the sensors' colours, and those of `sample`."""
+    """A palette for all frames: the colours of the colour bar, of the sensors and of `sample`."""
     colours = sensor_colours(sensors)
     fixed = [
         *colormaps["viridis"](np.linspace(0, 1, 96), bytes=True)[:, :3].ravel(),

@@ -160,7 +160,10 @@ class Curves:
             axes.add_artist(band)
 
     def _add_section(self, axes: Axes, series: Series) -> tuple[ScalarMappable, np.ndarray]:
-        """A disc, true to scale, and the radii of its rings. Of a vast one, the sensors' part."""
+        """Draw the section as a disc, and return it with the radii of its rings.
+
+        If the radius is logarithmic, the disc ends a little beyond the sensors.
+        """
         left, right = self._ends
         if self._logarithmic and self._sensors.size:
             right = min(right, 1.5 * self._sensors.max())
@@ -185,7 +188,7 @@ class Curves:
         return np.interp(x, self._x[self._known], self._values[self._known, index])
 
     def _place_labels(self, readings: np.ndarray, index: int) -> None:
-        """Towards the middle and on the side that the curve leaves free, if no other is there."""
+        """Put each sensor's name towards the middle, clear of the curve and of the other names."""
         to_axes = self._axes.transScale + self._axes.transLimits
         taken: list[Bbox] = []
         for row, label in self._labels.items():

@@ -9,29 +9,29 @@ import pyvista as pv
 from matplotlib.ticker import MaxNLocator
 
 from .view_data import Series
-from .view_sensors import SensorMarks
 from .view_shapes import (
     FONT,
+    SensorMarks,
     add_caption,
     add_label,
     cutaway,
     edges_of,
-    inert,
+    escaped,
     skin_of,
     solid_of_revolution,
 )
 
-_HEIGHT = 0.45
-_ROOM_FOR_KEY = 1.1
-_EYE = np.array([0.55, -1.0, 0.7])
-# The picture's own directions, in the scene.
+_HEIGHT = 0.45  # of a warped surface, over the domain's length
+_ROOM_FOR_KEY = 1.1  # the camera zooms out by this factor for the sensors' legend
+_EYE = np.array([0.55, -1.0, 0.7])  # the direction from the body to the camera
+# The directions in the scene that point right and up in the picture.
 _ACROSS = np.cross([0, 0, 1], _EYE) / np.hypot(*_EYE[:2])
 _UP = np.cross(_EYE, _ACROSS) / np.linalg.norm(_EYE)
 # The directions in which the rulers have their text.
 _FRONT = np.array([0, -1, -0.3])
 _RIGHT = np.array([1, 0, -0.3])
 _LEFT = np.array([-0.88, -0.48, 0])
-_LEVELS = "levels"
+_LEVELS = "levels"  # the name of the point array of u, scaled from 0 to 1, with a column per time
 
 
 def _ticks(low: float, high: float, most: int) -> dict[float, str]:
@@ -66,7 +66,7 @@ class Scene:
         low, high = series.limits()
         grid = series.grid.copy(deep=False)
         grid.SetPoints(pv.vtk_points(self._scaled(points)))
-        # All times ride through the filters as one array, so the geometry is cut only once.
+        # All times go through VTK's filters as one array, so the geometry is cut only once.
         grid.point_data.set_array((series.values - low) / (high - low), _LEVELS)
         self._skin = skin_of(grid, 3 if series.dimension == 2 and grid.n_cells < 5000 else 1)
         plotter.set_background("white")
@@ -199,7 +199,7 @@ class Scene:
             if self._warped:
                 face.points[:, 2] = _HEIGHT * np.nan_to_num(levels, posinf=1, neginf=0)
         self._marks.show(index, _ACROSS, _UP)
-        self._title.input = inert(self._series.title(index))
+        self._title.input = escaped(self._series.title(index))
         self._plotter.reset_camera_clipping_range()
 
     def picture(self, index: int) -> np.ndarray:

@@ -26,8 +26,8 @@ class JointCase:
     names: Mapping[str, str]
 
     def iterate(self, whole: Iterate) -> Iterate:
-        own = {name: whole.values[joint] for name, joint in self.names.items()}
-        return Iterate({"alpha": self.alpha} | own)
+        values = {name: whole.values[joint] for name, joint in self.names.items()}
+        return Iterate({"alpha": self.alpha} | values)
 
 
 def _predict(
@@ -53,9 +53,9 @@ class JointForwardMap(ForwardMap):
     def _adopt(self, cases: Sequence[JointCase]) -> None:
         self.cases = cases
         pairs = [(case.forward, *pair) for case in cases for pair in case.names.items()]
-        self.used = frozenset(joint for forward, own, joint in pairs if own in forward.used)
+        self.used = frozenset(joint for forward, name, joint in pairs if name in forward.used)
         self.in_potential = frozenset(
-            joint for forward, own, joint in pairs if own in forward.in_potential
+            joint for forward, name, joint in pairs if name in forward.in_potential
         )
 
     def separated(self) -> "JointForwardMap":
@@ -70,8 +70,8 @@ class JointForwardMap(ForwardMap):
     ) -> Iterator[T]:
         for case in self.cases:
             with in_case(case.name):
-                found = work(case.forward, case.iterate(iterate))
-            yield found
+                result = work(case.forward, case.iterate(iterate))
+            yield result
 
     def predict(self, iterate: Iterate, refinement: float = 1) -> np.ndarray:
         parts = []
@@ -96,15 +96,15 @@ class JointForwardMap(ForwardMap):
 
     def exact_derivatives(self, iterate: Iterate, refinement: float) -> dict[str, np.ndarray]:
         """Those by the unknowns that need no difference in any of their cases."""
-        found: dict[str, np.ndarray] = {}
+        derivatives: dict[str, np.ndarray] = {}
         lacking: set[str] = set()
         known = self._each(iterate, lambda one, at: one.exact_derivatives(at, refinement))
-        for case, rows, own in zip(self.cases, self._rows, known, strict=True):
-            lacking |= {joint for name, joint in case.names.items() if name not in own}
-            for name, derivative in own.items():
-                whole = found.setdefault(case.names[name], np.zeros(len(self.observations)))
+        for case, rows, of_case in zip(self.cases, self._rows, known, strict=True):
+            lacking |= {joint for name, joint in case.names.items() if name not in of_case}
+            for name, derivative in of_case.items():
+                whole = derivatives.setdefault(case.names[name], np.zeros(len(self.observations)))
                 whole[rows] = derivative
-        return {name: whole for name, whole in found.items() if name not in lacking}
+        return {name: whole for name, whole in derivatives.items() if name not in lacking}
 
     def resolve(self, iterate: Iterate) -> None:
         for predict in self._predictors:

@@ -28,7 +28,7 @@ from ...runtime.watch import checkpoint
 from ...stepping.compiled.newton import Operand, TermMatrices
 from ..point_terms import PointTerm, derivative_axes, operand_of
 from ..reduction.error_estimate import NotReducible
-from ..reduction.inputs import Inputs
+from ..reduction.galerkin import Inputs
 from .training import Snapshots, Trajectory
 
 # The most samples of a term, and vectors beyond the linear part's. Each costs about one assembly or

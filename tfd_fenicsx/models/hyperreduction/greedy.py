@@ -190,7 +190,9 @@ class GreedyReductor(NonlinearReductor):
         self._learn_moving([case], self.tolerance)  # it may give up, so before the solves
         first_goal = goal if goal.fields else _RoughTolerance(_ROUGH_START, self._pole)
         try:
-            self._estimator = basis.grow(solver, self._heads(basis, inputs), self._span, first_goal)
+            self._estimator = basis.grow(
+                solver, self._first_right_sides(basis, inputs), self._span, first_goal
+            )
         except NumericalError as error:
             cause = error.reason if isinstance(error, NotReducible) else error
             raise NotReducible(f"that of its linear part fails ({cause})") from error

@@ -17,8 +17,7 @@ from ..common import factor_table, relaxing_factors
 from ..nonlinear import NonlinearFamily
 from ..point_terms import PointTerm
 from ..reduction.affine_model import AffineTerm
-from ..reduction.galerkin import GalerkinProjector
-from ..reduction.inputs import Inputs
+from ..reduction.galerkin import GalerkinProjector, Inputs
 from ..reduction.krylov import RationalKrylovBasis
 from .eim import EimSamples
 from .training import Snapshots

@@ -27,7 +27,7 @@ from ..reduced_order import ReducedModel
 # Factors on whole terms by their keys, such as `{"diffusivity": 1.01}`.
 type Perturbations = Mapping[str, float]
 type _Eigensystem = tuple[np.ndarray, np.ndarray]
-_KEPT_EIGENPROBLEMS = 4  # the differences by most parameters leave M and K as they are
+_KEPT_EIGENPROBLEMS = 4  # a difference quotient by most parameters leaves M and K as they are
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,11 +58,11 @@ class AffineModel:
 
     Attributes:
         masses, stiffnesses: the terms of M and K.
-        loads: those of F, as columns. In a sensor's row stands all that it reads directly.
-        defects: a row for each load.
+        loads: the terms of F, as vectors. A sensor's entry is what it reads of the load directly.
+        defects: see `ReducedModel`, with shape (loads, sensors).
         rows: the terms of the sensors' own rows.
         profile_rows: the values of V and B at the points of the profiles.
-        starts: those of the initial value, as coefficients of V and B.
+        starts: the terms of the initial value, as coefficients of V and B.
         dirichlet_terms: the factor of each Dirichlet term. Their lifts are the last fields of B.
     """
 
@@ -84,10 +84,11 @@ class AffineModel:
         return any(term.is_flow for term in self.stiffnesses)
 
     def model(self, values: Values, perturbations: Perturbations | None = None) -> ReducedModel:
-        """Diagonalise: find `T` such that, for `[y; b] = T state`,
+        """The reduced model at these values of the parameters.
 
-        the modes' block of `T' M T` is the identity, that of `T' K T` is diagonal, or with a
-        flow a real Schur form, and the fields are orthogonal to the modes in M.
+        Its state has coordinates `T`, with `[y; b] = T state`. The modes' block of `T' M T` is the
+        identity, and that of `T' K T` is diagonal, or with a flow a real Schur form. The fields
+        are orthogonal to the modes in M.
         """
         perturbations = perturbations or {}
         free = slice(self.modes)
@@ -136,7 +137,10 @@ class AffineModel:
         return CoupledModel.of(model, block).closed(loop, slice(-1 - len(self.reservoirs), -1))
 
     def _diagonalised(self, masses: np.ndarray, stiffnesses: np.ndarray) -> _Eigensystem:
-        """The modes' K, and `T`, for these amounts. A factor on all of M or K costs nothing."""
+        """The modes' block of K, and `T`, for these amounts of the terms of M and K.
+
+        The amounts are normalised, so that a factor on all of M or K needs no new eigenproblem.
+        """
         mass_scale, stiffness_scale = (abs(part).max() or 1.0 for part in (masses, stiffnesses))
         block, coordinates = self._eigensystem(
             tuple(masses / mass_scale), tuple(stiffnesses / stiffness_scale)
@@ -174,7 +178,7 @@ class AffineModel:
     def load_slopes(self) -> dict[str, dict[int, Coefficient]]:
         """The parameters that only scale loads or Dirichlet data. Readings are linear in them.
 
-        Each has its coefficient in the factors of a `model` that hold it, by their index.
+        Each name maps the index of a factor of `model` to that factor's derivative by it.
         """
         factors = [*(load.factor for load in self.loads), *self.dirichlet_terms]
         factors += [reservoir.inflow for reservoir in self.reservoirs]
@@ -197,7 +201,7 @@ class AffineModel:
         return {name: slopes for name, slopes in slopes_by_name.items() if name not in excluded}
 
     def speed(self, values: Values) -> float:
-        """The factor of K over that of M, where the terms of each all have the same one."""
+        """The factor of K over that of M. It assumes that the terms of each share one factor."""
         return self.stiffnesses[0].factor.scalar(values) / self.masses[0].factor.scalar(values)
 
 
@@ -207,7 +211,7 @@ def _diagonalise(
     stiffnesses: tuple[AffineTerm, ...],
     *amounts: tuple[float, ...],
 ) -> _Eigensystem:
-    """The modes' K, and `T`, from the rows of V. The eigenproblem is `L^-1 K L^-T`, `M = L L'`."""
+    """The modes' block of K, and `T`, from the eigenproblem of `L^-1 K L^-T` with `M = L L'`."""
     mass, stiffness = (total[:modes] for total in map(_sum, (masses, stiffnesses), amounts))
     inverse = np.linalg.inv(np.linalg.cholesky(mass[:, :modes]))
     inverse = np.tril(inverse)  # exactly, so that a constant first vector keeps its zero rate

@@ -19,10 +19,10 @@ from ...problem.derivative import Derivative, Orders, symbol
 
 # The error varies slowly with log(sigma), so this many shifts cover ten decades.
 _SHIFTS = 16
-# Over a wider ratio of shifts, one pole converges so slowly that a round's change says little of
-# the error. The shifts are then served in bands of the second ratio.
+# One pole serves shifts up to this ratio. Beyond it the basis converges so slowly that the change
+# in one round says little of the error.
 _ONE_POLE = 1e5
-_BAND = 1e3
+_BAND = 1e3  # a wider range is cut into bands of this ratio, each with its own pole
 
 
 class NotReducible(NumericalError):
@@ -40,7 +40,12 @@ class NotReducible(NumericalError):
 class ShiftRange:
     """The rates from `slow = 1/T^alpha` to `fast = (2/tau)^alpha`, and the potential's range.
 
-    They are `speed` times those of the run, if they are meant for a model that is so much quicker.
+    T is the length of the run, and tau the shortest time that must be resolved.
+
+    Attributes:
+        lowest, highest: the bounds of the potential.
+        others: the derivatives that are added to that of order alpha.
+        speed: the factor by which `quickened` has multiplied the rates of the run.
     """
 
     slow: float
@@ -112,7 +117,7 @@ class ShiftRange:
         return self.lowest + self.symbol(z**self.alpha)
 
     def bands(self) -> list[np.ndarray]:
-        """The places of the shifts, in groups that one pole can serve, from fast to slow."""
+        """The indices of the shifts, in groups that one pole can serve, from fast to slow."""
         width = np.log(abs(self.shifts[-1] / self.shifts[0]))
         count = 1 if width <= np.log(_ONE_POLE) else int(np.ceil(width / np.log(_BAND)))
         return np.array_split(np.arange(_SHIFTS), min(count, _SHIFTS // 2))[::-1]
@@ -132,17 +137,17 @@ class Role(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Estimator:
-    """The system in a basis, orthonormal in M, whose last rounds began at `previous` vectors.
+    """Estimates a basis's error by comparing it with its first `previous` vectors.
 
-    Convergence is geometric. So the change in the last rounds is the error before them, and in
-    practice a bound of the error after them.
+    Convergence is geometric. So the difference between the two is about the error of the smaller
+    basis, and in practice bounds that of the whole one. The basis is orthonormal in M.
 
     Attributes:
         stiffness: K, of shape (vectors, vectors).
         loads, roles: a column and a role for each input.
-        sensors: a row for each, over the size of its reading of a unit field.
+        sensors: a row for each sensor, divided by the size of its reading of a unit field.
         measure: the integral of the capacity, which is the squared norm of a unit field.
-        pole: that at which the lifts were made.
+        pole: the shift at which the lifts of the Dirichlet data were computed.
     """
 
     stiffness: np.ndarray
@@ -205,8 +210,10 @@ class Estimator:
     def reading_errors(self, span: ShiftRange, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The relative error of the readings alone, for factors of `sizes` (shifts, inputs).
 
-        The first result, of shape (shifts, sensors, inputs), is that for a unit of each input, over
-        the largest reading of all together. The second, by shift, is for the worst input alone.
+        Returns:
+            The error per unit of each input, of shape (shifts, sensors, inputs), relative to the
+            sensor's largest reading of all inputs together. And for each shift the largest error
+            of any input, relative to that input's own response.
         """
         shifts = self._shifts(span)
         if self.previous == len(self.stiffness):

@@ -35,15 +35,15 @@ _MOST_ROUNDS_WITH_FLOW = 200
 _PATIENCE = 20
 # Each later pole serves this many rounds, which pay for its factorisation.
 _ROUNDS_PER_POLE = 4
-# If the error is within the first factor of the goal, the first pole serves the second number of
-# further rounds. They cost about as much as a new factorisation.
+# If the error is within _NEARLY_DONE times the goal, the first pole serves _EXTRA_ROUNDS more.
+# These cost about as much as a new factorisation.
 _NEARLY_DONE = 30
-_GRACE = 8
+_EXTRA_ROUNDS = 8
 # The relative accuracy of a solve, even if its vector adds little to the basis.
 _LOOSEST_SOLVE = 1e-3
 # A vector that orthogonalisation shrinks to this share of its squared norm is only rounding.
 _NOTHING_NEW = 1e-26
-# A unit vector that a second pass shrinks below this was rounding too: "twice is enough".
+# So is a unit vector whose squared norm a second pass of Gram-Schmidt shrinks below this.
 _STILL_NEW = 0.25
 # Vectors that are reserved at first. Pages cost memory only once they are written.
 _FIRST_CAPACITY = 48
@@ -89,7 +89,7 @@ class RationalKrylovBasis:
         return self._stiffness
 
     def extend(self, candidates: Sequence[np.ndarray]) -> np.ndarray:
-        """Add what is new in `candidates`, and return M times that.
+        """Add the parts of `candidates` outside the basis, and return M times the new vectors.
 
         Gram-Schmidt runs twice, since a row may be nearly in the basis or nearly parallel to its
         neighbour.
@@ -140,9 +140,9 @@ class RationalKrylovBasis:
     def _orthonormalise(
         self, rows: np.ndarray, weighted: np.ndarray, least: np.ndarray
     ) -> np.ndarray:
-        """One pass, in place, over `rows` and `weighted = M rows`.
+        """One pass of Gram-Schmidt, in place, over `rows` and `weighted = M rows`.
 
-        The rows whose squared norms stay above `least` move to the front. Returns which they were.
+        The rows whose squared norms stay above `least` move to the front. Returns a mask of them.
         """
         system = self._system
         rows -= system.sum(weighted @ self.vectors.T) @ self.vectors
@@ -204,32 +204,35 @@ class RationalKrylovBasis:
 
         The sensors' `rows` do the same with the transpose of S.
         """
-        heads = {False: loads, True: list(rows)}
+        right_sides = {False: loads, True: list(rows)}
         if self._system.symmetric:
-            heads = {False: [*loads, *rows]}
+            right_sides = {False: [*loads, *rows]}
         elif rows:
             self._restart_chains()
         bands = span.bands() if goal.fields else []
         if len(bands) < 2:
-            return self._extend_until(solver, heads, span, goal, goal.pole(span), slice(None))
+            return self._extend_until(solver, right_sides, span, goal, goal.pole(span), slice(None))
         for band in bands:
             # Each band starts from the inputs, with what the others have added as its seeds.
             self._restart_chains()
             pole = float(np.sqrt(abs(span.shifts[band[[0, -1]]].prod())))
             solver.freeze(pole)
-            estimator = self._extend_until(solver, heads, span, goal, pole, band)
+            estimator = self._extend_until(solver, right_sides, span, goal, pole, band)
         return estimator
 
     def _extend_until(
         self,
         solver: Solver,
-        heads: dict[bool, list[np.ndarray]],
+        right_sides: dict[bool, list[np.ndarray]],
         span: ShiftRange,
         goal: Tolerance,
         pole: float,
         band: np.ndarray | slice,
     ) -> Estimator:
-        """Meet the goal at the shifts in `band`. `heads` are by whether S is transposed."""
+        """Add rounds until the goal is met at the shifts in `band`, and return the estimator.
+
+        `right_sides` has those of the first round: for S under False, for its transpose under True.
+        """
         system = self._system
         excess = 1 / goal.tolerance
         sizes = [len(self._stiffness)]
@@ -238,14 +241,14 @@ class RationalKrylovBasis:
             # Later vectors carry less of the solution, so they need fewer digits.
             accuracy = min(goal.solver_share / excess, _LOOSEST_SOLVE)
             solve = partial(solver.solve, pole, tolerance=accuracy)
-            heads = {
+            right_sides = {
                 side: self._continued([solve(self._free(b), transposed=side) for b in loads], side)
-                for side, loads in heads.items()
+                for side, loads in right_sides.items()
                 if loads
             }
             if len(self._stiffness) > sizes[-1]:
                 sizes.append(len(self._stiffness))
-            if not any(heads.values()):  # nothing new was left: the basis is exact
+            if not any(right_sides.values()):  # nothing new was left: the basis is exact
                 return self._estimator(sizes[-1], span, goal)
             if len(sizes) <= goal.rounds:  # the first solutions may lie among the seeds
                 continue
@@ -254,7 +257,7 @@ class RationalKrylovBasis:
             excess = errors.max()
             if excess <= 1:
                 return estimator
-            patience = _PATIENCE + (_GRACE if excess < _NEARLY_DONE else 0)
+            patience = _PATIENCE + (_EXTRA_ROUNDS if excess < _NEARLY_DONE else 0)
             if count >= patience and count % _ROUNDS_PER_POLE == 0:
                 pole = float(abs(span.shifts[band][errors.argmax()]))
                 solver.freeze(pole)

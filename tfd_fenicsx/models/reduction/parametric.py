@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
+from math import isclose
 
 from ...expressions.coefficient import Coefficient
 from ...expressions.formula import Values
@@ -18,8 +19,8 @@ from .reductor import Reduction, Reductor
 # Opens the matrices at these values of the parameters, for these rates, on this stack.
 type Opener = Callable[[ExitStack, Values, ShiftRange], Reductor]
 
-# A basis made at values this near, relatively, is as good as a new one: the readings' error is of
-# second order in the change, and has the basis's own misses as two more factors.
+# A basis serves parameters within this relative distance of those that it was made for. The
+# readings' error is the square of the change, times the basis's errors for input and sensor.
 _NEAR = 0.01
 # A difference quotient goes back and forth between a few values of the parameters in coefficients.
 _KEPT_PROJECTIONS = 8
@@ -73,7 +74,7 @@ class ParametricModel:
     def derivatives(self, values: Values) -> dict[str, ReducedModel]:
         """For each parameter that only scales loads, a model whose readings are the derivative."""
         values = self._nominal | dict(values)
-        found = {}
+        derivatives = {}
         slopes = self._projection(values).load_slopes
         if not slopes:
             return {}
@@ -85,15 +86,18 @@ class ParametricModel:
                 factors[index] = slope.at(values)
             # A sensor with a lag starts from its first reading, which may hold the load.
             first = direct_at_start(tuple(factors), model.direct)
-            found[name] = replace(model.at_rest, factors=tuple(factors), initial_readings=first)
-        return found
+            derivatives[name] = replace(
+                model.at_rest, factors=tuple(factors), initial_readings=first
+            )
+        return derivatives
 
     @property
     def _needs_own_bases(self) -> bool:
         """Whether each value of the parameters that change the basis needs a basis of its own.
 
-        A sensor's derivatives by those are right because its row has grown the basis too. A
-        profile has too many rows for that. A hyper-reduced basis is trained on nearby values.
+        One basis gives a sensor's derivatives by those parameters, because it was also grown
+        from the sensor's row. A profile has too many rows for that. A hyper-reduced basis needs
+        neither, since it is trained on nearby values of the parameters.
         """
         experiment = self.experiment
         return experiment.profile_points is not None and not experiment.equation.training_reason
@@ -130,8 +134,9 @@ class ParametricModel:
         reduction = self.reduction
         span = span.with_orders(reduction.experiment.equation.orders_at(values))
         if not self._moved(reduction.basis_parameters, values, 0 if fields else _NEAR):
-            own = reduction.experiment.scope.values
-            slower = reduction.projection.speed(own) / reduction.projection.speed(values)
+            # A slower body has the error that the basis's own body has in a quicker run.
+            speed = reduction.projection.speed
+            slower = speed(reduction.experiment.scope.values) / speed(values)
             excess = reduction.goal.excess(reduction.estimator.at(values), span.quickened(slower))
             if excess.max() <= reduction.goal.spare:
                 return False
@@ -139,9 +144,9 @@ class ParametricModel:
         return True
 
     def _moved(self, names: frozenset[str], values: Values, share: float) -> bool:
-        own = self.reduction.experiment.scope.values
-        sizes = {name: max(abs(own[name]), abs(values[name])) for name in names}
-        return any(abs(values[name] - own[name]) > share * sizes[name] for name in names)
+        """Whether any of the `names` is more than this share from its value in the basis."""
+        in_basis = self.reduction.experiment.scope.values
+        return not all(isclose(values[name], in_basis[name], rel_tol=share) for name in names)
 
     def _close(self) -> None:
         self._open = None

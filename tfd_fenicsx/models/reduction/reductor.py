@@ -22,8 +22,7 @@ from ..common import ModelFacts
 from ..reduced_order import ReducedModel
 from .affine_model import AffineModel
 from .error_estimate import Estimator, Role, ShiftRange
-from .galerkin import GalerkinProjector
-from .inputs import Inputs
+from .galerkin import GalerkinProjector, Inputs
 from .krylov import RationalKrylovBasis, sensitivities
 from .tolerances import OutputTolerance, Tolerance
 
@@ -36,12 +35,12 @@ class Reduction:
         model: the reduced model itself, at the experiment's own values of its parameters.
         projection: gives it for other values of the parameters that are not `nonaffine_parameters`.
         nonaffine_parameters: the fitted parameters that stand inside a coefficient.
-        basis_parameters: those whose change the basis follows only to first order.
+        basis_parameters: the fitted parameters of which a large change needs a new basis.
         error: the estimated relative error, for the rates of `span`.
         sensitivity: the size of each sensor's reading of a unit field.
         cell_rate: the rate of diffusion across the coarsest cell.
         vectors: the basis and then the fields outside it, as rows of this rank's dofs.
-        finer: the last reduction of higher degree that checked its mesh, with its values.
+        finer: a cache for the mesh check: the last reduction of higher degree, with its values.
         work: the linear solves, their iterations and the set-ups that it took.
     """
 
@@ -82,10 +81,6 @@ class Reduction:
     def rates(self) -> np.ndarray:
         return self.model.rates
 
-    @property
-    def sensors(self) -> np.ndarray:
-        return self.sites.positions
-
     def estimate(self, span: ShiftRange) -> float:
         """The relative error of the reduction for the times of `span`. Collective."""
         span = span.with_orders(self.model.other_orders)
@@ -106,18 +101,19 @@ class Reduction:
         return expand
 
     def run[T](self, work: Callable[[], T]) -> T:
-        # Done once and shared, results cannot differ between ranks on unlike processors.
+        """Do `work` on rank 0 and share its result, so that unlike processors cannot disagree."""
         return on_root(self.problem.mesh.comm, work)
 
 
 # About how many solves a basis takes, for the choice of the preconditioner.
 TYPICAL_BASIS = 30
-# The flux through a boundary grows with the rate, so faster rates than the first sample's reach it.
+# A boundary flux grows with the rate. So for such a sensor the basis resolves rates that are this
+# many times as high as the first sample needs.
 _FLUX_REACH = 4
 
 
 def _expected_solves(goal: Tolerance, span: ShiftRange, sensors: int) -> int:
-    """The solves that a basis takes: a sensor needs 5 if rates span 45-fold, and 20 at 650."""
+    """The solves for a basis. A sensor took 5 for a ratio of rates of 45, and 20 for 650."""
     if goal.fields:
         return TYPICAL_BASIS
     return min(round(sensors * np.sqrt(span.fast / span.slow)), TYPICAL_BASIS)
@@ -228,14 +224,14 @@ class Reductor:
         if self._sensors_are_cheaper(driving):
             lifts = [field.vector for field in self._inputs.lifts(system.values)]
             basis.seed([np.ones(system.size), *starts, *lifts])
-            heads = []
+            right_sides = []
             sensing = self._sensing()
         else:
-            heads = self._heads(basis, driving)
-        estimator = basis.grow(solver, heads, self._span, self._goal, [b for _, b in sensing])
+            right_sides = self._first_right_sides(basis, driving)
+        estimator = basis.grow(solver, right_sides, self._span, self._goal, [b for _, b in sensing])
         return basis.vectors, estimator
 
-    def _heads(
+    def _first_right_sides(
         self, basis: RationalKrylovBasis, inputs: list[tuple[Role, np.ndarray]]
     ) -> list[np.ndarray]:
         """The first right-hand sides of a basis that grows from its inputs."""

@@ -13,22 +13,22 @@ from .error_estimate import Estimator, ShiftRange
 # With n readings of noise s, a fit of about ten degrees of freedom is uncertain by s sqrt(10 / n).
 # An error of this share of s / sqrt(n) moves it by a tenth of that.
 _UNSEEN = 0.3
-# An error counts as seen in at least this many readings, so none much exceeds the noise.
+# Each error is taken to show in at least this many readings. That bounds it by about the noise.
 _FEWEST = 0.1
 # Each input's readings are at least this accurate on their own, however small it seems to be: its
 # factor may be a poor guess, or a pulse between the samples.
 _EACH_INPUT = 1e-2
 # Where parameters reshape the problem, the readings' derivatives are as accurate as the fields.
 _DERIVATIVES = 1e-3
-# The fast rates may have a larger error, and the basis's seeds serve them, so the pole is slower
-# than for fields by this factor. On the benchmarks' samples, 1/5 to 1/3 save a third of the solves.
+# The pole for readings, as a share of that for fields. It can be lower since few readings see the
+# fast rates, and the basis's seeds hold much of those. From 1/5 to 1/3 saves a third of the solves.
 _SLOWER_POLE = 0.25
 # Even times at which a free curve is evaluated, besides the samples.
-_LOOKS = 512
+_CURVE_POINTS = 512
 # An error at the Laplace variable z is seen for this many times 1/z after an input has changed.
 _MEMORY = 3
-# A later change counts this many times. A wave's z is imaginary, where the error is larger than at
-# the test shifts; and its error repeats, so that all of it may move one parameter.
+# The weight of an input's later changes, beside its start. It is above 1 because a wave has an
+# imaginary z, where the error is larger than at the test shifts, and because that error repeats.
 _LATER = 5
 
 
@@ -72,14 +72,14 @@ class OutputTolerance:
     noise: np.ndarray
     derivatives: bool = False
     _searched: dict[tuple[Tree, ...], np.ndarray] = field(default_factory=dict, init=False)
-    # What `_input` gave in the last round, by factor and span.
+    # The results of `_sizes_and_changes` in the last round, by factor and span.
     _known: dict[Any, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict, init=False)
 
     fields: ClassVar[bool] = False
     spare: ClassVar[float] = 3
-    # A round may add a single vector, which by chance changes little.
+    # Two rounds are compared, since one may add a single vector that by chance changes little.
     rounds: ClassVar[int] = 2
-    # A solve's error reaches a reading only times the other side's, which the seeds keep small.
+    # A linear solve's error is multiplied by the basis's error for the sensor, so it may be large.
     solver_share: ClassVar[float] = 0.5
 
     def pole(self, span: ShiftRange) -> float:
@@ -94,7 +94,7 @@ class OutputTolerance:
         """Times after 0 between which a factor is nearly linear."""
         end = float(self.times[-1])
         if factor.steady or factor.curves:  # a curve bends only near the samples
-            return np.union1d(self.times, np.linspace(0, end, _LOOKS + 1)[1:])
+            return np.union1d(self.times, np.linspace(0, end, _CURVE_POINTS + 1)[1:])
         if factor.tree is None:
             return events(factor, end).times
         # Most parameters change only the amounts of its terms, which needs no new search.
@@ -103,7 +103,9 @@ class OutputTolerance:
             self._searched[terms] = events(factor, end).times
         return self._searched[terms]
 
-    def _input(self, factor: Coefficient, lags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _sizes_and_changes(
+        self, factor: Coefficient, lags: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """How large a factor a(t) is on each time scale, and how often the readings see it change.
 
         With m(t) the mean of a over the last `lag`, these are the largest |m|, of shape (lags,),
@@ -127,7 +129,7 @@ class OutputTolerance:
         return np.array(sizes), np.array(changes)
 
     def _inputs(self, estimator: Estimator, span: ShiftRange) -> tuple[np.ndarray, np.ndarray]:
-        """The results of `_input` at the rates of `span`, with a last axis for the inputs."""
+        """`_sizes_and_changes` at the rates of `span`, with a last axis for the inputs."""
         lags = np.minimum(_MEMORY / (span.rates / span.speed) ** (1 / span.alpha), self.times[-1])
         sizes = np.zeros((lags.size, len(estimator.roles)))
         changes = np.zeros((lags.size, self.noise.size, len(estimator.roles)))
@@ -136,7 +138,8 @@ class OutputTolerance:
             if role.factor:
                 factor = role.factor.at({})
                 key = role.factor if factor.tree is None else factor.tree, span
-                known[key] = known.get(key) or self._known.get(key) or self._input(factor, lags)
+                if key not in known:
+                    known[key] = self._known.get(key) or self._sizes_and_changes(factor, lags)
                 sizes[:, index], changes[..., index] = known[key]
         self._known.clear()
         self._known.update(known)

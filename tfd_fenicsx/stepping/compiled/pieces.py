@@ -142,36 +142,27 @@ def _tables(lengths_bytes: bytes, z_bytes: bytes) -> tuple[np.ndarray, ...]:
 _kept_tables = lru_cache(_KEPT_PARTS)(_tables)
 
 
-class Convolution:
-    """Computes v on some `intervals`, for rates `z` of rising size.
+def convolved(
+    intervals: Intervals, z: np.ndarray, values: np.ndarray, places: np.ndarray, reused: bool
+) -> Iterator[np.ndarray]:
+    """v for rates `z` of rising size, at the nodes with these `places`: sorted, and above 0.
 
-    With `reused`, the exponentials are kept for other functions on the same intervals.
+    `values` are as from `Intervals.values`. With `reused`, the exponentials are kept for other
+    functions. It yields arrays of shape (some places, functions, 2, rates), real parts first.
     """
-
-    def __init__(self, intervals: Intervals, z: np.ndarray, reused: bool = False) -> None:
-        self.intervals = intervals
-        self._z = z
-        self._tables = _kept_tables if reused else _tables
-
-    def __call__(self, values: np.ndarray, places: np.ndarray) -> Iterator[np.ndarray]:
-        """v at the nodes with these `places`, which are sorted and above 0, a few at a time.
-
-        `values` are as from `Intervals.values`. Each result has the shape
-        (some places, functions, 2, rates), with the real parts before the imaginary ones.
-        """
-        compiled = kernel()
-        z = self._z
-        rates = np.array([z.real, z.imag, (1 / z).real, (1 / z).imag])
-        first, middle, last = values
-        jumps = first.copy()
-        jumps[1:] -= last[:-1]
-        shapes = contiguous(np.stack([jumps, last - first, middle - (first + last) / 2], axis=2))
-        v = np.empty((min(_PART, len(shapes)) + 1, shapes.shape[1], 2, z.size))
-        v[-1] = 0
-        for start in range(0, places[-1], _PART):
-            lengths = self.intervals.lengths[start : start + _PART]
-            v[0] = v[-1]
-            arrays = rates, *self._tables(lengths.tobytes(), z.tobytes()), shapes[start:], v
-            compiled.lib.convolve(lengths.size, v.shape[1], z.size, *map(compiled.pointer, arrays))
-            within = slice(*np.searchsorted(places, [start, start + _PART], side="right"))
-            yield v[places[within] - start]
+    compiled = kernel()
+    tables = _kept_tables if reused else _tables
+    rates = np.array([z.real, z.imag, (1 / z).real, (1 / z).imag])
+    first, middle, last = values
+    jumps = first.copy()
+    jumps[1:] -= last[:-1]
+    shapes = contiguous(np.stack([jumps, last - first, middle - (first + last) / 2], axis=2))
+    v = np.empty((min(_PART, len(shapes)) + 1, shapes.shape[1], 2, z.size))
+    v[-1] = 0
+    for start in range(0, places[-1], _PART):
+        lengths = intervals.lengths[start : start + _PART]
+        v[0] = v[-1]
+        arrays = rates, *tables(lengths.tobytes(), z.tobytes()), shapes[start:], v
+        compiled.lib.convolve(lengths.size, v.shape[1], z.size, *map(compiled.pointer, arrays))
+        within = slice(*np.searchsorted(places, [start, start + _PART], side="right"))
+        yield v[places[within] - start]
