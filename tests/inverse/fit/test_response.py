@@ -181,7 +181,7 @@ def test_a_singular_dose_keeps_its_total(start, power):
 
 
 def test_trials_of_a_frequency_share_their_memory_on_uneven_samples():
-    """The exponentials of these samples take 4 MB. Twelve copies would take 48."""
+    """Twelve copies of these samples' exponentials would take 40 MB."""
     times = np.cumsum(np.random.default_rng(0).uniform(0.5, 1.5, 2500)) / 2500
     model = tfd.reduce(tfd.Problem(None, alpha=1, source="t"), end=1).model
     response = Response(times, times[0])
