@@ -88,6 +88,14 @@ def test_a_time_stays_within_the_record(fit):
     assert holds(fit("start_time").parameters["t0"], 0.33, 0.0012)
 
 
+def test_a_shift_of_time_may_be_longer_than_the_record():
+    times = np.arange(1, 41) / 40
+    readings = rod.noisy(2 * (np.sqrt(times + 3) - np.sqrt(3)), level=1e-3)
+    guesses = {"t0": {"guess": 1, "bounds": [0, 10]}}
+    problem = tfd.Problem(None, alpha=1, source="1/sqrt(t + t0)", parameters=guesses)
+    assert holds(tfd.invert(problem, times, readings, potential=0).parameters["t0"], 3, 0.01)
+
+
 def test_a_gain_guessed_as_zero_is_named(fit):
     with pytest.raises(tfd.InputError, match=r"guess"):
         fit("zero_guess")

@@ -72,6 +72,8 @@ class Unknown:
             limits = (0.0 if role.kind == "switch" else -end, end)
             values = np.linspace(*limits, _SCANNED_TIMES + 1)[:-1]
             size = _TIME_STEP * end
+            if role.kind == "shift":  # as in 1 / sqrt(t + t0), it may act from beyond the record
+                limits = (-math.inf, math.inf)
         else:
             # From the Nyquist frequency down, in steps that move the last phase by a quarter turn.
             top = min(math.pi / spacing, _SCANNED_RANGE * role.rate)
