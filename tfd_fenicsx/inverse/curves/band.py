@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .fit import CurveFit
+from .places import DERIVATIVES
 from .posterior import Linearised, Posterior
 from .prior import ChangePoint, Prior
 from .scores import Choice, log_sum
@@ -61,7 +62,7 @@ def _draws(search: Search, choice: Choice) -> Iterator[Prior]:
         # Flat in the logarithm, the prior would put all its mass on having no walk at all.
         variances = 10 ** decades[_quantiles(scores + math.log(10) * decades / 4)]
     versions: list[list[ChangePoint]] = []
-    for kind in ("jump", "kink"):
+    for kind in DERIVATIVES:
         for points in search.turns(prior, kind):
             _, odds, _, stretches = search.places(prior, kind, points, choice.factor)
             for point, stretch in zip(points, stretches, strict=True):

@@ -84,12 +84,13 @@ class Places(Scores):
             return prior
         odds, heights = self._odds(self.posterior(prior), kind, factor)
         peaks = np.r_[False, (odds[1:-1] >= odds[:-2]) & (odds[1:-1] > odds[2:]), True]
+        count = prior.count(kind) + 1
         new = []
         for stretch in self._stretches(prior, kind):
             parts = (stretch.stop - stretch.start) // self._stretch + 1
             for ends in pairwise(np.linspace(stretch.start, stretch.stop, parts + 1).astype(int)):
                 blank = ChangePoint(kind, 0, 0.0, 0.0)
-                point = self._placed(blank, odds, heights, slice(*ends), prior.count(kind) + 1)
+                point = self._placed(blank, odds, heights, slice(*ends), count)
                 if point is not None and peaks[point.node]:
                     new.append(point._replace(node=int(point.node)))
         new.sort(key=lambda point: -odds[point.node])

@@ -5,7 +5,7 @@ is judged by the evidence of the readings from its own start to the next one's.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Set
 from dataclasses import replace
 from functools import partial
 
@@ -88,7 +88,7 @@ class Shapes(Places):
             return choice, []
         return trial, [point for point in moves.values() if point is not None]
 
-    def _shaped(self, choice: Choice, kind: str, only: Sequence[ChangePoint] = ()) -> Choice:
+    def _shaped(self, choice: Choice, kind: str, only: Set[ChangePoint] = frozenset()) -> Choice:
         """The bumps or relaxations, or `only` some, with each number moved while that helps."""
         numbers = ("height", "place", "width", "taper") if kind == "bump" else ("width", "taper")
         for turn in self.turns(choice.prior, kind):
@@ -174,7 +174,7 @@ class Shapes(Places):
         if not new:
             return choice
         more = self.weighed(calm.with_points([*calm.points, *new]))
-        return self.weighed(self._shaped(more, "bump", new).prior)
+        return self.weighed(self._shaped(more, "bump", set(new)).prior)
 
     def _as_one_bump(self, plain: Choice) -> Choice:
         """A bump as wide as the record in the walk's place: a curve that is smooth throughout."""
