@@ -110,3 +110,9 @@ def test_a_low_rank_factor_loses_no_accuracy(contrast):
         for petsc in (low_rank, {"pc_type": "cholesky"})
     )
     assert ours == pytest.approx(plain, rel=1e-10)
+
+
+def test_a_large_graded_mesh_is_not_ordered_by_petsc_s_dissection():
+    sizes = {"dimension": 2, "dofs": 80_000, "ranks": 1, "solves": 30}
+    assert "pc_factor_mat_ordering_type" in _preconditioner(**sizes)
+    assert "pc_factor_mat_ordering_type" not in _preconditioner(**sizes, graded=True)

@@ -29,14 +29,24 @@ def krylov_method(symmetric: bool) -> str:
 
 
 def chosen_options(
-    given: dict[str, Any], *, symmetric: bool, dimension: int, dofs: int, ranks: int, solves: int
+    given: dict[str, Any],
+    *,
+    symmetric: bool,
+    dimension: int,
+    dofs: int,
+    ranks: int,
+    solves: int,
+    graded: bool = False,
 ) -> dict[str, Any]:
-    """The `given` options, over those that suit about `solves` solves of a scalar equation."""
+    """The `given` options, over those that suit about `solves` solves of a scalar equation.
+
+    A `graded` mesh is one whose cells were divided to follow a solution.
+    """
     chosen: dict[str, Any] = {"ksp_type": krylov_method(symmetric), "ksp_max_it": 2000}
     if not symmetric and given.keys().isdisjoint(("ksp_type", "ksp_norm_type")):
         chosen["ksp_pc_side"] = "right"  # then GMRES measures the true residual
     if "pc_type" not in given:
-        chosen |= _preconditioner(dimension, dofs, ranks, solves)
+        chosen |= _preconditioner(dimension, dofs, ranks, solves, graded)
         if chosen["pc_type"] == "cholesky" and not symmetric:
             chosen["pc_type"] = "lu"
     elif given["pc_type"] in ("lu", "cholesky") and ranks > 1:
@@ -60,10 +70,14 @@ def as_flags(options: Mapping[str, Any]) -> dict[str, Any]:
     return flags
 
 
-def _preconditioner(dimension: int, dofs: int, ranks: int, solves: int) -> dict[str, Any]:
+def _preconditioner(
+    dimension: int, dofs: int, ranks: int, solves: int, graded: bool = False
+) -> dict[str, Any]:
     """The quickest preconditioner for about `solves` solves; see docs/performance.md."""
     own_factor = {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
-    if ranks == 1 and dofs <= {1: np.inf, 2: min(1e6, 4e3 * solves), 3: 3e3}[dimension]:
+    # PETSc's dissection may cut along a line of tiny cells, which fills a large factor in.
+    most_in_2d = 2e4 if graded else min(1e6, 4e3 * solves)
+    if ranks == 1 and dofs <= {1: np.inf, 2: most_in_2d, 3: 3e3}[dimension]:
         return own_factor
     # MUMPS orders the matrix on one rank, and on several it gains nothing over multigrid.
     most = {1: np.inf, 2: 4e6 if ranks == 1 else 1e5, 3: 1e4}[dimension]

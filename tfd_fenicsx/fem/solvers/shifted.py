@@ -95,6 +95,7 @@ class Solver:
             dofs=system.facts.dofs,
             ranks=system.comm.size,
             solves=solves,
+            graded=system.problem.origin != "stated",
         )
         self._direct = self.options["pc_type"] in ("cholesky", "lu")
         self._matrix = system.new_matrix()
