@@ -10,10 +10,12 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from dolfinx import mesh as dmesh
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
 import tfd_fenicsx as tfd
+from tfd_fenicsx.models.build import ModelBuilder
 
 from support import slope
 
@@ -120,6 +122,59 @@ def test_a_diffusivity_that_is_a_matrix_of_u_in_a_round_body(model):
     sensors = {"out": {"flux": "ymin"}, "top": {"mean": "ymax"}}
     run = tfd.solve(problem, end=100, steps=6, sensors=sensors, model=model)
     assert run.readings[-1] == pytest.approx([3 * np.pi, 2], rel=1e-3)
+
+
+CASES = {
+    "bath": {"boundary": WALLS | {"xmin": tfd.Reservoir(0.5, inflow=1, initial=1)}},
+    "sphere": {
+        "coordinates": "spherical",
+        "diffusivity": "1 + u^2",
+        "boundary": {"xmax": tfd.Dirichlet(2)},
+    },
+    "flow": {"capacity": "u^2", "velocity": [1], "boundary": {"xmin": tfd.Dirichlet("2 + t")}},
+    "moving": {
+        "diffusivity": "1 + sin(x*t)",
+        "source": "exp(x*t)",
+        "boundary": {"xmin": tfd.Dirichlet("cos(x + t)"), "xmax": tfd.Robin("1 + t", "exp(-x*t)")},
+    },
+}
+
+
+@pytest.mark.parallel_case(case="sphere")
+@pytest.mark.parametrize("case", CASES)
+def test_the_compiled_model_is_the_one_that_dolfinx_assembles(case):
+    """On so coarse a mesh, any other quadrature or boundary term would show."""
+    problem = tfd.Problem(rod(3), alpha=0.6, initial=1, **CASES[case])
+    sensors = {"u": {"point": [0.5]}, "out": {"flux": "all"}, "total": {"total": "all"}}
+    assert ModelBuilder.of(problem, sensors, "auto", None).is_small
+    compiled, assembled = (
+        tfd.solve(problem, 0.3, end=0.5, steps=5, sensors=sensors, model=model) for model in MODELS
+    )
+    assert compiled.readings == pytest.approx(assembled.readings, abs=1e-7)
+
+
+@pytest.mark.parallel_case(model="auto")
+@pytest.mark.parametrize(
+    ("model", "diffusivity"),
+    [("auto", {1: "2*(u - 1)", 2: 0.25}), ("full", "2*(u - 1)*(x < 0.5) + 0.25*(x >= 0.5)")],
+)
+def test_a_law_need_only_hold_at_the_values_in_its_region(model, diffusivity):
+    """The body's mean is below 1. At rest the flux is 6 in both layers, which meet at u = 2."""
+    mesh = rod(4)
+    cells = np.arange(mesh.topology.index_map(1).size_local, dtype=np.int32)
+    mesh.topology.create_connectivity(1, 1)
+    cold = dmesh.compute_midpoints(mesh, 1, cells)[:, 0] > 0.5
+    problem = tfd.Problem(
+        mesh,
+        alpha=1,
+        cell_tags=dmesh.meshtags(mesh, 1, cells, (1 + cold).astype(np.int32)),
+        diffusivity=diffusivity,
+        initial={1: "3 - 2*x", 2: "14 - 24*x"},
+        boundary={"xmin": tfd.Dirichlet(3), "xmax": tfd.Dirichlet(-10)},
+    )
+    sensors = {"u": {"point": [0.5]}, "out": {"flux": "xmax"}}
+    run = tfd.solve(problem, end=100, steps=6, sensors=sensors, model=model)
+    assert run.readings[-1] == pytest.approx([2, 6], rel=1e-4)
 
 
 @pytest.mark.parallel_case(model="full")

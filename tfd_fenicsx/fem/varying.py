@@ -4,7 +4,7 @@ Each is a part of the right-hand side N in `M (d_t^alpha u + rho u) + K u = F + 
 """
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,8 @@ from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
-from ..expressions.coefficient import Coefficient
+from ..errors import InputError
+from ..expressions.coefficient import Coefficient, Region
 from ..expressions.formula import Values, evaluate
 from ..problem.equation import Equation
 from ..problem.experiment import Experiment
@@ -55,34 +56,50 @@ def split_experiment(
     equation = experiment.equation
     if not (affine or equation.nonlinear):
         return experiment, []
-    level = _initial_level(experiment) if equation.nonlinear else 0.0
     ranges = Ranges(bounding_box(experiment.problem.mesh), end, {}, {})
-    splitter = Splitter(equation, level, affine)
+    splitter = Splitter(equation, partial(_typical_level, experiment), affine)
     terms = [_guarded(term, equation, ranges) for term in splitter.terms]
     return replace(experiment, equation=splitter.linear), terms
 
 
-def _initial_level(experiment: Experiment) -> float:
-    """The mean of the initial value over the cells' middles."""
+def _typical_level(experiment: Experiment, law: Coefficient, region: Region, key: str) -> float:
+    """A u at which a coefficient is positive all over its region, which `key` names. Collective.
+
+    That is the initial mean there, or else an extreme: the law of a hot part in a cold mould need
+    not hold at their mean.
+    """
     mesh = experiment.problem.mesh
     regions = Regions(experiment.problem)
-    every_cell = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
-    sums = np.zeros(2)
-    for region, initial in experiment.equation.initial.items():
-        if region is None and initial.number is not None:
+    cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
+    middles = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]].mean(axis=1)
+    u = np.zeros(cells.size)
+    for part, initial in experiment.equation.initial.items():
+        if part is None and initial.number is not None:
             return initial.number
-        cells = every_cell if region is None else regions.cells(region, initial.name)
+        within = cells if part is None else regions.cells(part, initial.name)
         if initial.expression is None:
-            middles = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]].mean(axis=1)
             with together(mesh.comm):
-                values = initial(x=middles.T) if cells.size else np.empty(0)
+                u[within] = initial(x=middles[within].T) if within.size else 0.0
         else:
             require_own_mesh(initial, mesh)
             middle = np.full((1, mesh.topology.dim), 1 / (1 + mesh.topology.dim))
-            values = compile_expression(mesh.comm, initial.expression, middle).eval(mesh, cells)
-        sums += values.sum(), values.size
-    total, count = mesh.comm.allreduce(sums)
-    return float(total / max(count, 1))
+            expression = compile_expression(mesh.comm, initial.expression, middle)
+            u[within] = expression.eval(mesh, within).ravel()
+    inside = cells if region is None else regions.cells(region, key)
+    u = u[inside]
+
+    def holds(level: float) -> bool:
+        try:
+            return not u.size or law(x=middles[inside].T, t=0.0, u=0 * u + level).min() > 0
+        except InputError:
+            return False
+
+    comm = mesh.comm
+    mean = float(comm.allreduce(u.sum()) / max(comm.allreduce(u.size), 1))
+    highest = float(max(comm.allgather(u.max(initial=mean))))
+    lowest = float(min(comm.allgather(u.min(initial=mean))))
+    levels = (level for level in (mean, highest, lowest) if all(comm.allgather(holds(level))))
+    return next(levels, mean)
 
 
 def _guarded(term: VaryingTerm, equation: Equation, ranges: Ranges) -> VaryingTerm:

@@ -4,7 +4,7 @@ A coefficient of M or K that varies stays in the linear part with a *reference* 
 t = 0 and at a typical u. Its varying term is the excess over that.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, Literal
@@ -61,12 +61,14 @@ class Splitter:
     """Splits an `equation` into its `linear` part and its varying `terms`.
 
     Args:
-        level: the typical u.
+        level: gives the typical u, from a coefficient, its region and its key.
         affine: whether the linear part must be affine, as for a reduced model. If not, only the
             functions of u are taken out.
     """
 
-    def __init__(self, equation: Equation, level: float, affine: bool) -> None:
+    def __init__(
+        self, equation: Equation, level: Callable[[Coefficient, Region, str], float], affine: bool
+    ) -> None:
         self._level = level
         self._affine = affine
         self.terms: list[VaryingTerm] = []
@@ -117,7 +119,9 @@ class Splitter:
         """The coefficient that the linear part keeps."""
         if not self._varies(coefficient) or is_affine(coefficient):
             return coefficient
-        reference = _frozen(coefficient, self._level)
+        of_u = "u" in coefficient.arguments
+        level = self._level(coefficient, place.get("region"), kind) if of_u else 0.0
+        reference = _frozen(coefficient, level)
         self.terms.append(
             VaryingTerm(kind, kind, unit(kind), (coefficient,), reference=reference, **place)
         )
