@@ -215,6 +215,13 @@ def test_a_sink_that_jumps_is_refused_with_a_smooth_form():
         tfd.solve(consuming("-8*(u > 0)"), end=4)
 
 
+@pytest.mark.parametrize("model", MODELS)
+def test_a_diffusivity_that_starts_infinite_is_named(model):
+    problem = tfd.Problem(rod(3), alpha=1, initial="x", diffusivity="exp(x*t)/sqrt(t)")
+    with pytest.raises(tfd.InputError, match=r"diffusivity.* not finite"):
+        tfd.solve(problem, end=1, steps=2, model=model)
+
+
 def test_the_papers_methods_refuse_a_capacity_of_u():
     with pytest.raises(tfd.InputError, match="capacity"):
         tfd.invert(heated(4), [0, 1, 2], [1, 2, 3], sensors=[[1]], method="marching")

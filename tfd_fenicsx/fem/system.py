@@ -345,6 +345,9 @@ class System(Assembler):
             raise InputError(
                 f"The absorption or a Robin coefficient is not finite at t = {time:g}."
             )
+        # Diffusion adds nothing to the row sums. A Jacobian has been checked already.
+        if jacobian is None and not np.isfinite(self.stiffness.norm()):
+            raise InputError(f"The diffusivity is not finite at t = {time:g}.")
 
     def read(self, x: np.ndarray) -> np.ndarray:
         """The part of the sensors' values that is linear in the state, before any gain."""
