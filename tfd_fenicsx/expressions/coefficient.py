@@ -101,7 +101,7 @@ class Coefficient:
         if self.tree is not None:
             values = formula.evaluate(self.tree, variables)
         else:
-            values = self._call_function(given, shape)
+            values = self.call_function(given, shape)
         values = np.broadcast_to(values, shape).astype(float)
         finite = np.isfinite(values)
         if finite.all():
@@ -123,7 +123,8 @@ class Coefficient:
                 at = np.broadcast_to(formula.evaluate(node[1], variables), faulty.shape)
                 node[0].require(at[faulty], self.name)
 
-    def _call_function(self, given: dict[str, Any], shape: tuple[int, ...]) -> np.ndarray:
+    def call_function(self, given: dict[str, Any], shape: tuple[int, ...]) -> np.ndarray:
+        """The values of its `function`: of this shape or one number, and perhaps not finite."""
         assert self.function is not None
         function = partial(self.function, **self.nominal)
         try:

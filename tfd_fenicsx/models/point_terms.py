@@ -87,14 +87,27 @@ class PointCoefficient:
         return table
 
     def quick(self) -> QuickFunction:
-        """The function for calls in a loop, with two values of u for each point, and no checks."""
-        twice = replace(self, positions=np.repeat(self.positions, 2, axis=1))
-        trees = [part.tree for part in self.parts if part.number != 1] or [1.0]
-        if None in trees:
-            return twice
+        """The function for calls in a loop, with two values of u for each point.
+
+        The compiled code checks that its values are finite.
+        """
+        positions = np.repeat(self.positions, 2, axis=1)
+        trees = [part.tree for part in self.parts if part.tree not in (None, 1.0)] or [1.0]
         whole = reduce(lambda left, right: ("*", left, right), cast(list[Tree], trees))
-        function = formula.compiled(whole, dict(zip("xyz", twice.positions, strict=True)))
-        return lambda time, u: function({"t": time, "u": u})
+        formulas = formula.compiled(whole, dict(zip("xyz", positions, strict=True)))
+        callables = [
+            (part, () if part.uniform else positions.shape[1:])
+            for part in self.parts
+            if part.tree is None
+        ]
+
+        def function(time: float, u: np.ndarray) -> np.ndarray:
+            values = formulas({"t": time, "u": u})
+            for part, shape in callables:
+                values = values * part.call_function({"x": positions, "t": time, "u": u}, shape)
+            return values
+
+        return function
 
 
 @dataclass(frozen=True, eq=False)
