@@ -132,6 +132,10 @@ CASES = {
         "boundary": {"xmax": tfd.Dirichlet(2)},
     },
     "flow": {"capacity": "u^2", "velocity": [1], "boundary": {"xmin": tfd.Dirichlet("2 + t")}},
+    "plate": {
+        "diffusivity": "1 + u^2",
+        "boundary": {"xmin": tfd.Dirichlet(2), "ymax": tfd.Flux("-x*u^4")},
+    },
     "moving": {
         "diffusivity": "1 + sin(x*t)",
         "source": "exp(x*t)",
@@ -144,8 +148,10 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_the_compiled_model_is_the_one_that_dolfinx_assembles(case):
     """On so coarse a mesh, any other quadrature or boundary term would show."""
-    problem = tfd.Problem(rod(3), alpha=0.6, initial=1, **CASES[case])
-    sensors = {"u": {"point": [0.5]}, "out": {"flux": "all"}, "total": {"total": "all"}}
+    dimension = 2 if case == "plate" else 1
+    mesh = tfd.box_mesh([[0] * dimension, [1] * dimension], 3)
+    problem = tfd.Problem(mesh, alpha=0.6, initial=1, **CASES[case])
+    sensors = {"u": {"point": [0.5] * dimension}, "out": {"flux": "all"}, "total": {"total": "all"}}
     assert ModelBuilder.of(problem, sensors, "auto", None).is_small
     compiled, assembled = (
         tfd.solve(problem, 0.3, end=0.5, steps=5, sensors=sensors, model=model) for model in MODELS
