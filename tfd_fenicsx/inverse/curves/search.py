@@ -105,6 +105,12 @@ class Search(Shapes):
         bare = tailed.score - tailed.prior.log_odds + prior.log_odds
         return self.settled(tailed) if bare > choice.score - jumps else choice
 
+    def _decisive(self, choice: Choice, plain: Choice) -> bool:
+        """Whether change points explain so much, and leave so little, that no other kind could."""
+        if choice.score < plain.score + 30 * _HOPELESS:
+            return False
+        return self.posterior(choice.prior).walk_freedom(self.index) < len(choice.prior.points) / 2
+
     def _fresh(self, plain: list[Choice], kinds: Sequence[str]) -> Iterator[Choice]:
         """What each kind of change point can make of the `plain` priors, in the order of ORDERS."""
         rival = best(*plain).score
@@ -115,6 +121,8 @@ class Search(Shapes):
                 if kind == "jump" and order == 2:
                     grown.append(self._relaxed(best(*grown)))
                 rival = max(rival, best(*grown).score)
+                if self._decisive(best(*grown), best(*plain)):
+                    break
         if "bump" in kinds and self.fixed is None and plain[2].score > rival - _HOPELESS:
             grown.append(self._as_one_bump(plain[2]))
         for choice in ranked(grown):
