@@ -201,8 +201,8 @@ def synthesize(
     The solve has elements of one degree higher, and steps chosen for a tenth of the tolerance.
 
     Args:
-        problem, potential, end, start, unit, tolerance, sensors, snapshots, history, petsc,
-            progress: as for `solve`.
+        problem, potential, end, start, unit, tolerance, sensors: as for `solve`.
+        snapshots, history, petsc, progress: likewise.
         steps: the number of even samples after t = 0; 256 by default.
         times: those of the samples, in place of `steps`.
         noise: after t = 0, each sensor gets uniform noise of at most this share of its largest

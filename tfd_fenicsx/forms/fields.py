@@ -87,7 +87,7 @@ def discrete_laplacian(u: fem.Function, bcs: Conditions = ()) -> fem.Function:
 
 
 def evaluate(u: fem.Function, points: ArrayLike) -> np.ndarray:
-    """The values of `u` at `points`, of shape (points, *u.ufl_shape), on every rank. Collective.
+    """The values of `u` at `points`, of shape `(points, *u.ufl_shape)`, on every rank. Collective.
 
     `points` has a row of coordinates for each, and is the same on every rank. A point just outside
     the mesh is moved onto it, with a warning, and one that is far from it is refused.
