@@ -90,3 +90,14 @@ def test_the_best_constant_lies_in_the_range_of_the_curve_beside_doubted_paramet
     curve = tfd.invert(heated, times, readings, potential="k", **TANK).curves["q"]
     assert curve.lower.min() <= curve.constant.value <= curve.upper.max()
     assert curve.values == pytest.approx(truth, rel=0.05)
+
+
+def test_a_rejected_constant_is_not_pulled_towards_the_quiet_readings():
+    """The noise grows with the signal. A quick tank reads `q / 20`, so the best q is its mean."""
+    times = np.arange(1, 401) / 40
+    truth = 100 * (1 - np.cos(2 * np.pi * times / 10))
+    readings = tank(times, times[:-1], 20, truth, 0)
+    readings += (0.002 + 0.02 * readings) * noise(400, 1)
+    heated = tfd.Problem(None, alpha=1, source="q(t)", curves={"q": {}})
+    curve = tfd.invert(heated, times, readings, potential=20, **TANK).curves["q"]
+    assert curve.constant.value == pytest.approx(100, rel=0.05)

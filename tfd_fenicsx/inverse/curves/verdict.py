@@ -148,7 +148,14 @@ class Verdict:
         self._correction = fine - coarse
         self._level = level_unknown(forward, index, fit.alpha, start)
         self._best = self._solve(np.r_[fit.numbers, start], None, self._noise)
-        self.constant = self._constant()
+        noise = self._noise
+        best = self._best
+        if self._probability < VARIES and np.ndim(fit.noise.growth):
+            # A rejected constant's misfit is no noise. Weights that fall as the signal grows would
+            # only pull it towards the least readings.
+            noise = replace(noise, stated=fit.deviations / fit.noise.growth)
+            best = self._solve(best.numbers, None, noise)
+        self.constant = self._constant(best, noise)
 
     def _flat(self, numbers: np.ndarray) -> Iterate:
         """The iterate with a constant curve, for `numbers` of the scalars and then the level."""
@@ -183,12 +190,12 @@ class Verdict:
         """A constant that fits badly is not known as well as the noise alone would have it."""
         return math.sqrt(max(squares / max(self._noise.kept.sum() - self._count - 1, 1), 1))
 
-    def _constant(self) -> Constant:
+    def _constant(self, best: Minimum, noise: Noise) -> Constant:
+        """The constant of the `best` fit under this `noise`, in the curve's own unit."""
         fit = self._fit
-        best = self._best
         numbers = best.numbers
         unit = fit.forward.units(self._flat(numbers).alpha)[self._index, 0]
-        factor = best.derivatives.covariance_factor(self._noise)
+        factor = best.derivatives.covariance_factor(noise)
         of_level = factor[self._count]
         names = fit.unknowns.names
         if "alpha" in names and fit.forward.curves[self._index].is_potential:
