@@ -71,7 +71,7 @@ def test_a_jump_is_upright_decades_are_logarithmic_and_stamps_are_dates(tmp_path
     (upright,) = np.flatnonzero(np.diff(times) == 0)
     assert values[upright : upright + 2] == pytest.approx([1e-5, 2e-5], rel=0.1)
     assert (curve.get_yscale(), readings.get_yscale()) == ("linear", "log")
-    assert {"06", "08"} <= set(ticks(residuals)) and "2024-03-05" in residuals.get_xlabel()
+    assert {"06 Mar", "08 Mar"} <= set(ticks(residuals)) and "2024-03-05" in residuals.get_xlabel()
 
 
 def test_years_are_years_and_a_constant_has_no_panel(tmp_path):

@@ -167,7 +167,9 @@ class _DateTicks(Locator):
 class _DateLabels(Formatter):
     def __init__(self, ticks: _DateTicks) -> None:
         self._ticks = ticks
-        self._concise = ConciseDateFormatter(ticks.dates, "UTC")
+        # A day has its month, or it could be read as an hour.
+        formats = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S.%f"]
+        self._concise = ConciseDateFormatter(ticks.dates, "UTC", formats=formats)
 
     def __call__(self, x: float, pos: int | None = None) -> str:
         return self._concise.format_data_short(self._ticks.days(x).item())
