@@ -23,6 +23,7 @@ LOSS = 1.0  # the potential beside a flux, which keeps the slab from filling up
 NOISE = 0.002
 DAY = 144  # readings, as from a logger that reads every ten minutes
 SWITCH = 50  # readings from one switch to the next, on average
+SHORTER = 10_000  # readings
 
 
 def switches(rng, count):
@@ -44,6 +45,10 @@ def waves(rng, count):
         return 1.75 + np.interp(day, days, heights) * wave
 
     return curve, np.empty(0)
+
+
+# Between them, these have both kinds of curve, both orders and both shapes.
+LENGTHENED = (("flux", 0.6, waves), ("potential", 1.0, switches))
 
 
 def inverse_series(series):
@@ -83,7 +88,7 @@ def readings(kind, alpha, curve, count):
     return u[SUBSTEPS - 1 :: SUBSTEPS]
 
 
-def one_record(kind, alpha, shape, count, rival=True):
+def one_record(kind, alpha, shape, count):
     """The fit's error over the truth's spread, coverage and seconds; and the rival's error."""
     rng = np.random.default_rng([count, int(10 * alpha), *f"{kind} {shape.__name__}".encode()])
     curve, jumps = shape(rng, count)
@@ -106,37 +111,29 @@ def one_record(kind, alpha, shape, count, rival=True):
         return error, np.mean((found.lower <= truth) & (truth <= found.upper))
 
     result, seconds = timed_fit(problem, times, data, **options)
-    theirs = np.nan
-    if rival:
-        with as_random_walk():
-            theirs = judged(tfd.invert(problem, times, data, **options, **OPTIONS))[0]
+    with as_random_walk():
+        theirs = judged(tfd.invert(problem, times, data, **options, **OPTIONS))[0]
     return *judged(result), seconds, theirs
 
 
-def study(each, counts=(10_000, 100_000)):
-    cases = list(product(("potential", "flux"), (0.6, 1.0), (switches, waves), counts))
-    results = np.array(each(one_record, cases))
-    rows = [
-        [
-            kind,
-            alpha,
-            shape.__name__,
-            count,
-            f"{error:.3f}",
-            f"{theirs:.3f}",
-            f"{covered:.0%}",
-            f"{seconds:.0f}",
-        ]
-        for (kind, alpha, shape, count), (error, covered, seconds, theirs) in zip(
-            cases, results, strict=True
-        )
-    ]
+def study(each):
+    """Every combination at `SHORTER` readings, and those of `LENGTHENED` at ten times as many."""
+    combinations = list(product(("potential", "flux"), (0.6, 1.0), (switches, waves)))
+    cases = [(*combination, 10 * SHORTER) for combination in LENGTHENED]
+    cases += [(*combination, SHORTER) for combination in combinations]
+    results = dict(zip(cases, each(one_record, cases), strict=True))
+    rows = []
+    for case in sorted(cases, key=lambda case: case[-1]):
+        kind, alpha, shape, count = case
+        error, covered, seconds, theirs = results[case]
+        figures = f"{error:.3f}", f"{theirs:.3f}", f"{covered:.0%}", f"{seconds:.1f}"
+        rows.append([kind, alpha, shape.__name__, count, *figures])
     header = "Curve, alpha, Shape, Readings, Error, Random walk's, Covered, CPU seconds"
     table(header.split(", "), rows)
-    errors, covered, seconds, _ = results.T
-    growth = seconds.reshape(-1, len(counts))
+    errors, covered, _, _ = np.array(list(results.values())).T
+    growth = max(results[*one, 10 * SHORTER][2] / results[*one, SHORTER][2] for one in LENGTHENED)
     return [
         ("Long records, error over the spread: most", errors.max(), None, 0.1),
         ("Covered: least", covered.min(), 0.9, None),
-        ("Time for ten times the readings: most", (growth[:, -1] / growth[:, 0]).max(), None, 12),
+        ("Time for ten times the readings: most", growth, None, 12),
     ]
