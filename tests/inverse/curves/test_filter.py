@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.optimize import lsq_linear
+from scipy.special import gamma, kv
 from scipy.stats import multivariate_normal
 
 from tfd_fenicsx.inverse.curves.kalman import LinearModel
@@ -68,6 +69,24 @@ def test_the_evidence_and_the_posterior_are_those_of_the_dense_model(correlation
     )
     effects = np.random.default_rng(1).normal(size=(60, 2))
     assert posterior.response(effects)[0][0] == pytest.approx(gain @ effects[1:], abs=1e-7)
+
+
+def test_smooth_noise_has_materns_kernel_whose_integral_is_its_length():
+    nodes = np.linspace(0, 1, 2001)
+    read = np.arange(1000, 2001, 25)  # by then the filters have forgotten their start
+    scaled = 3.2 / 0.05 * abs(nodes[read] - nodes[read, None]).clip(1e-9)
+    matern = 2**-2.5 / gamma(3.5) * scaled**3.5 * kv(3.5, scaled)
+    correlation = Correlation(0.05, 0.9, smooth=True)
+    assert correlation.kernel(nodes[read] - 0.5) == pytest.approx(matern[0])
+    assert np.trapezoid(correlation.kernel(nodes), nodes) == pytest.approx(0.05)
+    density = multivariate_normal(cov=0.1 * np.eye(41) + 0.9 * matern, seed=0)
+    noise = density.rvs()
+    blind = LinearModel(np.zeros((2000, 1, 2)), np.zeros((41, 2)), read)
+    weights = Weights(np.ones(41), True, 0.0, np.zeros(41, dtype=int), correlation)
+    nothing = np.empty((41, 0))
+    given = Linearised(blind, (Domain(nodes, nodes[read], 1.0),), weights, noise, nothing, nothing)
+    evidence = Posterior(given, [Prior()]).evidence
+    assert evidence - 41 / 2 * np.log(2 * np.pi) == pytest.approx(density.logpdf(noise), abs=0.01)
 
 
 def test_one_backward_pass_gives_the_evidence_of_a_kink_at_every_node():

@@ -22,7 +22,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ..noise.covariance import Noise
 from ..observations import CaseObservations
-from .posterior import Correlation, Linearised, Posterior
+from .posterior import Correlation, Linearised, Posterior, chain_variance
 from .prior import Prior
 from .scores import Choice, Scores
 
@@ -100,10 +100,10 @@ def unpredictable(correlation: Correlation | None, spacing: float) -> float:
     """About the share of the noise's standard deviation that earlier readings do not foretell."""
     if correlation is None:
         return 1.0
-    length, share, smooth = correlation
-    kept = math.exp(-2 * (1 + smooth) * spacing / length)
-    fresh = (1 - kept) ** 3 / (1 + kept) if smooth else 1 - kept
-    return math.sqrt(1 - share + share * fresh)
+    filters = correlation.filters
+    decay = math.exp(-correlation.rate * spacing)
+    fresh = (1 - decay**2) * (1 - decay) ** (2 * filters - 2) / chain_variance(filters, decay)
+    return math.sqrt(1 - correlation.share * (1 - fresh))
 
 
 def ceiling(noise: Noise) -> np.ndarray:
@@ -282,14 +282,13 @@ class CorrelationSearch:
         kernel can be trusted.
         """
         assert measured.correlation is not None
-        length, share, smooth = measured.correlation
+        share = measured.correlation.share
         prior = measured.choice.prior
         posterior = Posterior(self._under(measured.correlation), [prior, *self._priors[1:]])
         dof = posterior.walk_freedom(0) + prior.order + len(prior.points)
         block = max(brief_length(self._spacing), 0.5 / dof)
         distances = np.arange(self._spacing, block, self._spacing)
-        scaled = (1 + smooth) * distances / length
-        others = (1 - distances / block) * (1 + smooth * scaled) * np.exp(-scaled)
+        others = (1 - distances / block) * measured.correlation.kernel(distances)
         times = observations.times[observations.series[0].rows]
         replicates = times.size / np.unique(times).size
         return math.sqrt(1 - share + share * replicates * (1 + 2 * others.sum()))

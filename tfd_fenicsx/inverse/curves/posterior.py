@@ -33,18 +33,49 @@ _MOST_ROUNDS = 30
 # violation of less than the second share is left to the final cut-off.
 _PINNED = 1e-2
 _HARMLESS = 0.1
+# Smooth noise has passed so many filters. With two, its spectrum falls too slowly to be told from a
+# rough curve.
+_FILTERS = 4
 
 
 class Correlation(NamedTuple):
     """Of the noise in time: its `length` as a share of the record, and its `share` of the variance.
 
-    The kernel is `exp(-d)` at a distance of d lengths. For a `smooth` one the noise has passed two
-    such filters of half the length, which gives about `(1 + 2 d) exp(-2 d)`.
+    The noise is white noise that has passed one first-order filter, or a chain of them if it is
+    `smooth`. Its kernel is then the exponential, or Matern's, which is near to a Gaussian. The
+    kernel's integral from zero is the length.
     """
 
     length: float
     share: float
     smooth: bool = False
+
+    @property
+    def filters(self) -> int:
+        return _FILTERS if self.smooth else 1
+
+    @property
+    def rate(self) -> float:
+        """The decay rate of each filter."""
+        return 1 / (self.length * chain_variance(self.filters, 1.0))
+
+    def kernel(self, distances: np.ndarray) -> np.ndarray:
+        """The correlation of the filtered noise at these distances."""
+        last = self.filters - 1
+        scaled = self.rate * distances
+        terms = (
+            math.comb(last, k) / math.perm(2 * last, k) * (2 * scaled) ** k for k in range(last + 1)
+        )
+        return sum(terms) * np.exp(-scaled)
+
+
+def chain_variance(filters: int, decay: float) -> float:
+    """The variance after a chain of `filters` with this `decay` a step, over that after the first.
+
+    Each filter but the first is `x[n + 1] = decay x[n] + (1 - decay) input[n]`.
+    """
+    squares = sum((math.comb(filters - 1, k) * decay**k) ** 2 for k in range(filters))
+    return squares / (1 + decay) ** (2 * filters - 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,29 +109,28 @@ class Weights:
         """Add the states of each sensor's correlated noise."""
         if self.correlation is None:
             return self.white
-        length, share, smooth = self.correlation
-        rate = (1 + smooth) / length
+        share = self.correlation.share
+        rate = self.correlation.rate
         decays = np.exp(-rate * domain.cells)
-        decays[0] = 0  # the noise starts at its stationary variance
-        inner = [states.add() for _ in range(self.series.max() + 1)]
-        outer = inner
-        states.link(decays, *zip(inner, inner, strict=True))
-        for state in inner:
+        decays[0] = 0  # each filter starts at its stationary variance
+        outer = [states.add() for _ in range(self.series.max() + 1)]
+        states.link(decays, *zip(outer, outer, strict=True))
+        for state in outer:
             states.shocks[state] += 1 - decays**2
-        gain = 1.0
-        if smooth:
+        variance = 1.0
+        for filters in range(2, self.correlation.filters + 1):
+            inner = outer
             outer = [states.add() for _ in inner]
             states.link(decays, *zip(outer, outer, strict=True))
             states.link(1 - decays, *zip(outer, inner, strict=True))
-            decay = math.exp(-rate * np.median(domain.cells))
-            gain = (1 + decay) / math.hypot(1, decay)  # to a variance of 1
+            variance = chain_variance(filters, math.exp(-rate * np.median(domain.cells)))
             for state in outer:
-                states.shocks[state][0] = gain**-2
+                states.shocks[state][0] = variance
         coloured = (self.series >= 0) & self.kept
         return Disturbances(
             self.deviations**2 * (1 - share * coloured),
             np.array([*outer, -1])[self.series],
-            gain * math.sqrt(share) * np.where(coloured, self.deviations, 0),
+            math.sqrt(share / variance) * np.where(coloured, self.deviations, 0),
         )
 
 
