@@ -87,6 +87,7 @@ class Bench:
         self.rows.append(
             [work, figure, f"{ratio:.2f}" if ratio < 100 else f"{ratio:,.0f}", target, met, error]
         )
+        print(*self.rows[-1], sep=" | ", file=sys.stderr)  # a run that is cut short keeps its rows
 
     def compare(self, work, ours, rival, name, seconds, memory=None):
         self.add(work, f"time / {name}", ours["seconds"] / rival["seconds"], seconds, ours["error"])
@@ -221,6 +222,7 @@ class Bench:
         self.compare(work, many, few, f"{few['dofs']:,} unknowns", "<= 15", "<= 11")
 
     def ranks(self):
+        self.marching(3, 4)  # it compiles the forms
         one, two = (self.marching(3, 63, ranks) for ranks in (1, 2))
         work = f"`marching`, 3D, {one['dofs']:,} unknowns"
         self.add(
@@ -282,24 +284,30 @@ class Bench:
 
 
 def meshes(bench, large):
+    """The fit on large meshes."""
     bench.warm_up()
-    bench.linear(2, 512, "<= 2.5", "", "")
     bench.fitted("plain", 2, 512)
     bench.fitted("layered", 2, 512)
     bench.fitted("layered", 2, bench.unstructured(0.0025))
     bench.fitted("layered", 3, 64, "<= 3.5")
-    bench.linear(3, 63, "")
     if large:
-        bench.linear(2, 1000, "<= 2", "<= 1.5", ">= 1000")
         bench.fitted("plain", 2, 1000, "<= 1.3")
         bench.fitted("layered", 2, 1000, "<= 2.5", "<= 1.5", "<= 2.5")
         bench.fitted("layered", 3, 99, "<= 3.5")
+
+
+def marching(bench, large):
+    """The paper's methods, and how their cost grows."""
+    bench.warm_up()
+    bench.linear(2, 512, "<= 2.5", "", "")
+    bench.linear(3, 63, "")
+    if large:
+        bench.linear(2, 1000, "<= 2", "<= 1.5", ">= 1000")
         bench.linear(3, 99, "<= 3", "")
     bench.nonlinear()
     bench.steps()
     bench.unknowns(2, *((315, 1000) if large else (161, 512)))
     bench.unknowns(3, *((45, 99) if large else (28, 63)))
-    bench.ranks()
     bench.start_up()
 
 
@@ -316,6 +324,8 @@ def main():
         "plume": Bench.plume,
         "forms": Bench.forms,
         "meshes": lambda bench: meshes(bench, arguments.large),
+        "marching": lambda bench: marching(bench, arguments.large),
+        "ranks": Bench.ranks,
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--only", nargs="+", choices=parts, default=parts, help="run these parts")
