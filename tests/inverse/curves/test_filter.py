@@ -25,7 +25,7 @@ def problem(correlation=None, noise=0.05):
     deviations = np.r_[np.inf, noise * rng.uniform(1, 2, 59)]
     weights = Weights(deviations, True, 0.0, np.zeros(60, dtype=int), correlation)
     target = model.respond(np.sin(5 * NODES)[None]) + noise * rng.normal(size=60)
-    domain = Domain(NODES, NODES[1:], 1.0)
+    domain = Domain(NODES, NODES[1:], 1.0, 1 / 40)
     return Linearised(
         model, (domain,), weights, target, rng.normal(size=(60, 2)), np.empty((60, 0))
     )
@@ -84,7 +84,9 @@ def test_smooth_noise_has_materns_kernel_whose_integral_is_its_length():
     blind = LinearModel(np.zeros((2000, 1, 2)), np.zeros((41, 2)), read)
     weights = Weights(np.ones(41), True, 0.0, np.zeros(41, dtype=int), correlation)
     nothing = np.empty((41, 0))
-    given = Linearised(blind, (Domain(nodes, nodes[read], 1.0),), weights, noise, nothing, nothing)
+    given = Linearised(
+        blind, (Domain(nodes, nodes[read], 1.0, 1 / 80),), weights, noise, nothing, nothing
+    )
     evidence = Posterior(given, [Prior()]).evidence
     assert evidence - 41 / 2 * np.log(2 * np.pi) == pytest.approx(density.logpdf(noise), abs=0.01)
 

@@ -3,8 +3,11 @@
 The synthetic readings come from exact solutions, which share nothing with the package.
 """
 
+from pathlib import Path
+
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 import tfd_fenicsx as tfd
 
@@ -57,6 +60,18 @@ def test_sixty_levels_are_all_listed_with_no_warning(known):
     assert 0.5 < np.std(errors) < 1.3 and max(level["error"] for level in levels) < 0.03
 
 
+def test_a_long_run_of_the_papers_example_shows_every_switch():
+    folder = Path(__file__).parents[1] / "faults" / "paper_run_longer"
+    times, readings = np.loadtxt(folder / "data.csv", delimiter=",", skiprows=1).T
+    starts, levels = np.loadtxt(folder / "truth.csv", delimiter=",", skiprows=1).T
+    terms = {"initial": "2 + cos(2*pi*x)", "source": "1 + 20*x^2*(1 - x)^2"}
+    problem = tfd.Problem(tfd.box_mesh([[0], [1]], 64), alpha=0.6, degree=2, **terms)
+    result = tfd.invert(problem, times, readings, sensors=[[0]])
+    assert result.jumps == pytest.approx(starts[1:], abs=0.005)
+    assert np.median(abs(result.potential - levels[np.searchsorted(starts[1:], times)])) < 0.003
+    assert result.noise == pytest.approx(0.005, rel=0.1)
+
+
 def test_daily_waves_are_signal_and_not_noise():
     """A quick wave beside a season that is ten times as large, as in a soil."""
     times = np.arange(1, 1441) / 24
@@ -68,6 +83,20 @@ def test_daily_waves_are_signal_and_not_noise():
     result = tfd.invert(heated, times, readings, potential=4, **TANK)
     assert np.sqrt(np.mean((result.curves["q"].values - truth) ** 2)) < 0.2
     assert result.noise == pytest.approx(0.02, rel=0.15)
+
+
+def test_sensors_that_are_read_in_turn_give_the_band_of_those_that_are_read_at_once():
+    heated = tfd.Problem(None, alpha=1, source="q(t)", curves={"q": {}})
+    sensors = {name: {"mean": "all"} for name in "abc"}
+    correlated = lfilter([0.6], [1, -0.8], noise((200, 3), 0.01), axis=0).ravel()
+    widths = []
+    for delay in (0, 1e-4):
+        times = (np.arange(1, 201)[:, None] / 100 + delay * np.arange(3)).ravel()
+        values = np.sin(3 * times) + correlated
+        readings = np.where(np.tile(np.eye(3), (200, 1)), values[:, None], np.nan)
+        curve = tfd.invert(heated, times, readings, potential=1, sensors=sensors).curves["q"]
+        widths.append(np.median(curve.upper - curve.lower))
+    assert widths[1] == pytest.approx(widths[0], rel=0.3)
 
 
 def test_the_outer_band_is_that_of_a_tenth_in_each_gain_and_constant():

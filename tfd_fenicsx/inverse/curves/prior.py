@@ -123,6 +123,7 @@ class Domain:
     """The `nodes` of one curve and the `samples`, as shares of the record; and the curve's `scale`.
 
     Attributes:
+        spacing: the typical distance between one sensor's samples.
         breaks: the places at which the curve is known to be able to jump.
         speeds: those of the clock that the walk runs on, on the way to each node.
         quickest: the least time constant of a relaxation.
@@ -132,6 +133,7 @@ class Domain:
     nodes: np.ndarray
     samples: np.ndarray
     scale: float
+    spacing: float
     breaks: tuple[float, ...] = ()
     speeds: np.ndarray | float = 1.0
     quickest: float = 0.0
@@ -146,11 +148,6 @@ class Domain:
     def ticks(self) -> np.ndarray:
         """The same on the walk's clock."""
         return self.speeds * self.cells
-
-    @cached_property
-    def spacing(self) -> float:
-        """The typical distance between samples."""
-        return float(np.median(np.diff(self.samples, prepend=0.0)))
 
     @cached_property
     def break_nodes(self) -> np.ndarray:

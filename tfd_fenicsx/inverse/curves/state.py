@@ -45,6 +45,17 @@ _MISFIT_LATEST = 0.03
 _GROSS = 0.3  # a residual of this share of the readings' size is no curve's doing
 
 
+def _spacing(observations: CaseObservations) -> float:
+    """The median step between one sensor's distinct times. The profiles count as one sensor.
+
+    A logger that reads its sensors in turn has far shorter steps from one sensor to the next.
+    """
+    times = [observations.times[one.rows] for one in observations.series if one.axis == "t"]
+    times.append(observations.scaled(np.sort(observations.table.profile_times)))
+    steps = np.concatenate([np.diff(own, prepend=0.0) for own in times])
+    return float(np.median(steps[steps > 0]))
+
+
 class CurveState(State[ReducedForwardMap]):
     """The iterate of a fit with free curves, and the linearised problem there.
 
@@ -114,6 +125,7 @@ class CurveState(State[ReducedForwardMap]):
                 self.forward.nodes,
                 observations.samples,
                 1 + abs(nodal).mean(),
+                _spacing(observations),
                 tuple(observations.scaled(np.array(curve.breaks)).tolist()),
             )
             for curve, nodal in zip(self.forward.curves, self.iterate.curves, strict=True)
