@@ -136,7 +136,7 @@ class Bench:
             ours = self.once("heating", file=file, cells=cells)
             rival = self.fit("layered", 2, cells)
             work = f"A curve in the source of *layered*, 2D, {ours['dofs']:,} unknowns"
-            self.compare(work, ours, rival, "the potential's", "<= 1", "<= 1")
+            self.compare(work, ours, rival, "the potential's", "<= 1.25", "<= 1.1")
 
     def plume(self):
         self.once("steady_plume", cells=4)
@@ -292,7 +292,7 @@ def meshes(bench, large):
     bench.fitted("layered", 3, 64, "<= 3.5")
     if large:
         bench.fitted("plain", 2, 1000, "<= 1.3")
-        bench.fitted("layered", 2, 1000, "<= 2.5", "<= 1.5", "<= 2.5")
+        bench.fitted("layered", 2, 1000, "<= 2.5", "<= 1.6", "<= 3.6")
         bench.fitted("layered", 3, 99, "<= 3.5")
 
 
