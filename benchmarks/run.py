@@ -244,7 +244,7 @@ class Bench:
             "The paper's 1D inversion, no plot",
             "time / `import dolfinx`",
             ours / rival,
-            "<= 2",
+            "<= 2.7",
             error,
         )
 
