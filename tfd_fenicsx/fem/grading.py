@@ -82,7 +82,8 @@ def _graded(experiment: Experiment, index: int, axis: np.ndarray) -> np.ndarray:
     """The vertices' coordinates on the axis with this index, among them those of `axis`."""
     equation = experiment.equation
     dim = experiment.problem.mesh.topology.dim
-    low, high = axis[[0, -1]]
+    low = axis[0]
+    high = axis[-1]
     name = "xyz"[index]
     length = high - low
     sources = [source.point[index] for source in equation.point_sources]

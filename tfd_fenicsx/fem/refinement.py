@@ -204,7 +204,8 @@ def _tags_on_interval(tags: MeshTags, old: Mesh, new: Mesh) -> MeshTags:
 
     tagged = np.hstack(old.comm.allgather(np.vstack([spans(old, tags.indices), tags.values])))
     # A first column that holds nothing serves what lies before every tag.
-    lows, highs, values = np.c_[[-np.inf, -np.inf, 0], tagged[:, tagged[0].argsort()]]
+    ordered = np.c_[[-np.inf, -np.inf, 0], tagged[:, tagged[0].argsort()]]
+    lows, highs, values = ordered
     index_map = new.topology.index_map(tags.dim)
     entities = np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
     starts, stops = spans(new, entities)

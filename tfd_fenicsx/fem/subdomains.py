@@ -310,7 +310,8 @@ class Subdomains:
 
     def _require_radius(self) -> None:
         coordinates = self._problem.coordinates
-        least, most = self.box[:, 0]
+        least = self.box[0, 0]
+        most = self.box[1, 0]
         if coordinates != "cartesian" and least < -ON_AXIS * most:
             raise InputError(
                 f'coordinates = "{coordinates}" takes x as the radius, but the mesh reaches '

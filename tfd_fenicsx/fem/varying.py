@@ -1,4 +1,4 @@
-"""The terms that a linear system leaves out, on the mesh: their vectors and their Jacobians.
+"""Assemble the nonlinear and non-affine terms on the mesh: their vectors and their Jacobians.
 
 Each is a part of the right-hand side N in `M (d_t^alpha u + rho u) + K u = F + N`.
 """

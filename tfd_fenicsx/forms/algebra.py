@@ -1,4 +1,4 @@
-"""Matrices that follow their forms, and the KSP that solves with one.
+"""Matrices and vectors that are reassembled when a coefficient changes, and their linear solver.
 
 A user may change any coefficient at any time, and DOLFINx does not say when. So whatever is kept
 here keeps a copy of the values that it was made from, and compares them before each use.

@@ -1,4 +1,4 @@
-"""Split an equation into a linear part and the terms that vary.
+"""Split an equation into a linear part, and terms that are nonlinear or not affine.
 
 A coefficient of M or K that varies stays in the linear part with a *reference* value: the one at
 t = 0 and at a typical u. Its varying term is the excess over that.

@@ -1,4 +1,4 @@
-"""Add, move and drop jumps and kinks.
+"""Find the times of a curve's jumps and kinks, by adding, moving and dropping change points.
 
 A change point's place is summed out, not maximised. If p_j is the prior chance of node j and E_j
 the evidence with the change point there, then `sum_j p_j E_j = E_best exp(chance)`, which defines

@@ -1,4 +1,4 @@
-"""Add bumps, and choose the shapes of bumps and relaxations.
+"""Find a curve's smooth local features: bumps, and the relaxations that follow jumps.
 
 Each trial of a shape costs a forward pass. So on a long record many shapes move at once, and each
 is judged by the evidence of the readings from its own start to the next one's.
