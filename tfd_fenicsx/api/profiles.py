@@ -11,8 +11,8 @@ from ..fem.sensors.profiles import ProfileReader, locate
 from ..fem.subdomains import bounding_box
 from ..inverse.data import Data
 from ..models.build import ModelBuilder
-from ..problem.profiles import CellPoints, ProfileSensor
 from ..problem.readings import Profile
+from ..problem.sensors import CellPoints, ProfileSensor
 from .forward.timing import Timing
 from .inputs.records import Clock
 from .results.result import Solution

@@ -27,8 +27,7 @@ from ..expressions.parser import parse
 from ..expressions.scope import require_names
 from ..expressions.table import Table, UnknownCurve
 from ..problem.parameters import parameter
-from ..problem.profiles import looks_like_stamp
-from ..problem.sensors import ENTRIES
+from ..problem.sensors import ENTRIES, looks_like_stamp
 
 
 @dataclass(frozen=True)

@@ -19,9 +19,8 @@ from ufl import FacetNormal, as_vector, dot, grad, inner
 from ..expressions.coefficient import Coefficient, Term, operator_terms, product, split
 from ..expressions.formula import Tree, Values
 from ..problem.boundary import Condition
-from ..problem.equation import AMBIENT
+from ..problem.equation import AMBIENT, signs
 from ..problem.experiment import Experiment
-from ..problem.positivity import signs
 from .checks.positivity import SignCheck
 from .coefficients import UflCoefficients
 from .subdomains import IntegrationDomain, Subdomains

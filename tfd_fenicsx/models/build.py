@@ -20,8 +20,7 @@ from ..fem.varying import VaryingIntegral, split_experiment
 from ..problem.derivative import Orders
 from ..problem.experiment import Experiment
 from ..problem.problem import Problem
-from ..problem.profiles import CellPoints
-from ..problem.sensors import Sensor, SensorsLike
+from ..problem.sensors import CellPoints, Sensor, SensorsLike
 from ..runtime.limits import require_memory
 from ..runtime.parallel import Leader
 from ..stepping.grid import Grid

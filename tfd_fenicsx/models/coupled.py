@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..problem.reservoirs import ReservoirLoop
+from ..problem.boundary import ReservoirLoop
 from ..stepping.compiled.recurrence import DenseTerms, Recurrence
 from ..stepping.grid import Grid
 from ..stepping.interface import Forcing

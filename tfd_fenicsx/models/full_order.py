@@ -19,10 +19,9 @@ from ..fem.projection_defect import Defects
 from ..fem.solvers.shifted import Solver
 from ..fem.system import System
 from ..fem.varying import VaryingIntegral
-from ..problem.equation import JUST_AFTER_ZERO
+from ..problem.boundary import ReservoirLoop
+from ..problem.equation import JUST_AFTER_ZERO, signs
 from ..problem.experiment import Experiment
-from ..problem.positivity import signs
-from ..problem.reservoirs import ReservoirLoop
 from ..problem.sensors import calibration, lags
 from ..runtime.parallel import together
 from ..stepping.interface import (

@@ -21,8 +21,8 @@ from scipy import sparse
 
 from ..expressions.coefficient import Coefficient, product, unit
 from ..expressions.formula import Values
+from ..problem.boundary import ReservoirLoop, reservoir_readers
 from ..problem.equation import AMBIENT, JUST_AFTER_ZERO, Equation
-from ..problem.reservoirs import ReservoirLoop, reservoir_readers
 from ..problem.sensors import Sensor, calibration, lags
 from ..stepping.compiled.newton import (
     BandedTerms,

@@ -15,7 +15,7 @@ from ..errors import InputError
 from ..expressions import formula
 from ..expressions.coefficient import Coefficient, unit
 from ..expressions.formula import Tree, Values
-from ..problem.positivity import Sign
+from ..problem.equation import Sign
 from ..problem.splitting import VaryingTerm
 from ..stepping.compiled.newton import (
     BandedTerms,

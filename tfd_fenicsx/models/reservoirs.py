@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from ..fem.system import System
-from ..problem.reservoirs import ReservoirLoop
+from ..problem.boundary import ReservoirLoop
 from ..problem.sensors import calibration
 from ..runtime.parallel import together
 from ..stepping.interface import Dynamics, Forcing, ForcingFunction, ShiftedSolve, Stage

@@ -1,19 +1,21 @@
 """The checked data of the equation, with its parameters and tables put in."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..errors import InputError
-from ..expressions.coefficient import Coefficient, Region, Term, not_negative, split
+from ..expressions.coefficient import Coefficient, Region, Term, not_negative, operator_terms, split
 from ..expressions.formula import JUMPING, Tree, Values, apply, nodes, variables_in
+from ..expressions.intervals import enclose
 from .boundary import CheckedReservoir, Condition
 from .derivative import Derivative, Orders
 
 # The name of the ambient value, and of every factor that the potential multiplies.
 AMBIENT = "ambient"
 JUST_AFTER_ZERO = 1e-300
+SYMMETRY = 1e-12  # the entries of a symmetric matrix agree to this share of its size
 _TINY = 1e-300  # keeps a fitted rate and decay of zero from dividing by zero
 
 type Matrix = list[list[Coefficient]]
@@ -79,6 +81,60 @@ class ImmobileZone:
 
 
 type OtherTerm = OtherOrder | ImmobileZone
+
+
+@dataclass(frozen=True, eq=False)
+class Sign:
+    """A requirement that `matrix` is positive definite, or unless `strict` not negative.
+
+    That is over `region`, or on the facets of the condition with the index `condition`.
+    """
+
+    matrix: Matrix
+    strict: bool
+    region: Region = None
+    condition: int | None = None
+
+    @property
+    def parameters(self) -> frozenset[str]:
+        return frozenset(name for row in self.matrix for entry in row for name in entry.parameters)
+
+    @property
+    def steady(self) -> bool:
+        return all(entry.steady for row in self.matrix for entry in row)
+
+    @property
+    def nonlinear(self) -> bool:
+        return any("u" in entry.arguments for row in self.matrix for entry in row)
+
+    def fault(self, time: float = 0.0, place: str = "") -> InputError:
+        name = self.matrix[0][0].name
+        if not self.steady and not self.strict:
+            return InputError(f"{name} is negative or not finite at t = {time:g}.")
+        kind = "symmetric and positive definite" if len(self.matrix) > 1 else "a positive number"
+        kind = kind if self.strict else "a number that is not negative,"
+        when = "" if self.steady else f", and is not{place} at t = {time:g}"
+        return InputError(f"{name} must be {kind} everywhere{when}.")
+
+    def settled(self, values: Values, box: np.ndarray, time: float = 0.0) -> bool:
+        """Whether it holds in all of `box`. False if only the mesh can tell; else it raises."""
+        entries = [[entry.at(values) for entry in row] for row in self.matrix]
+        if all(entry.number is not None for row in entries for entry in row):
+            matrix = np.array([[entry.number for entry in row] for row in entries])
+            skew = abs(matrix - matrix.T).max() > SYMMETRY * abs(matrix).max()
+            if skew or not self._allows(np.linalg.eigvalsh(matrix)[0]):
+                raise self.fault()
+            return True
+        scalar = entries[0][0]
+        if len(entries) == 1 and scalar.arguments == ("t",):
+            return self._allows(float(scalar(t=time)))
+        if len(entries) > 1 or scalar.tree is None or not self.steady:
+            return False
+        boxes = {axis: (low, high) for axis, low, high in zip("xyz", *box, strict=True)}
+        return self._allows(float(enclose(scalar.tree, boxes).low))
+
+    def _allows(self, least: float) -> bool:
+        return bool(least > 0 if self.strict else least >= 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -206,3 +262,25 @@ class Equation:
         yield from (part for reservoir in self.reservoirs for part in reservoir.coefficients())
         yield from (part for term in self.terms for part in (term.factor, term.coefficient))
         yield from (source.rate for source in self.point_sources)
+
+
+def signs(equation: Equation) -> Iterator[Sign]:
+    """What each coefficient must satisfy. Beside a curve, each affine term must on its own."""
+    for sign in _of_wholes(equation):
+        yield sign
+        whole = sign.matrix[0][0]
+        if whole.curves and not whole.uniform:
+            shapes = (term.coefficient for term in operator_terms(whole))
+            yield from (replace(sign, matrix=[[shape]], strict=False) for shape in shapes)
+
+
+def _of_wholes(equation: Equation) -> Iterator[Sign]:
+    for region, matrix in equation.diffusivity.items():
+        yield Sign(matrix, True, region)
+    for region, capacity in equation.capacity.items():
+        yield Sign([[capacity]], True, region)
+    for region, absorption in equation.absorption.items():
+        yield Sign([[absorption]], False, region)
+    for index, condition in enumerate(equation.conditions):
+        if condition.transfer is not None:
+            yield Sign([[condition.transfer]], False, condition=index)

@@ -9,11 +9,17 @@ from ..expressions import formula
 from ..expressions.coefficient import Coefficient
 from ..expressions.formula import TimeRole, time_roles
 from ..expressions.scope import Scope
+from .boundary import read_by
 from .equation import AMBIENT, Equation
 from .problem import Problem
-from .profiles import CellPoints, ProfileSensor, checked_profiles
-from .reservoirs import read_by
-from .sensors import Sensor, SensorsLike, checked_sensors
+from .sensors import (
+    CellPoints,
+    ProfileSensor,
+    Sensor,
+    SensorsLike,
+    checked_profiles,
+    checked_sensors,
+)
 
 # A callable of position and time is sampled at about this many of the mesh's nodes.
 _POINTS = 256

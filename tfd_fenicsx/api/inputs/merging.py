@@ -12,9 +12,8 @@ from ...inverse.data import Data, MeasuredProfile, require_shape
 from ...inverse.noise.law import NoiseLaw
 from ...io.records.read import Record
 from ...problem.experiment import Experiment
-from ...problem.profiles import ProfileSensor
 from ...problem.readings import Samples
-from ...problem.sensors import Sensor, named_sensors
+from ...problem.sensors import ProfileSensor, Sensor, named_sensors
 from ..profiles import profile_time
 from .measurements import Measurements, noise_law
 from .records import Clock

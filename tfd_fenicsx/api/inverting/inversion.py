@@ -20,7 +20,7 @@ from ...models.build import ModelBuilder
 from ...models.reduction.error_estimate import NotReducible
 from ...problem.experiment import Experiment
 from ...problem.problem import Problem
-from ...problem.profiles import FILE_NAME_RULE, is_file_name
+from ...problem.sensors import FILE_NAME_RULE, is_file_name
 from ...stepping.grid import Grid
 from ...stepping.history import history_kind
 from ..forward.meshing import sensors_of, with_mesh_for

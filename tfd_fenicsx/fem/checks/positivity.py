@@ -7,7 +7,7 @@ import ufl
 from dolfinx import fem
 
 from ...expressions.formula import Values
-from ...problem.positivity import SYMMETRY, Sign
+from ...problem.equation import SYMMETRY, Sign
 from ...runtime.parallel import together
 from ..coefficients import UflCoefficients
 from ..jit import compile_form

@@ -14,8 +14,8 @@ from dolfinx import fem
 from ...errors import InputError, suggestion
 from ...expressions.coefficient import Coefficient, Region, unit
 from ...expressions.formula import Values
+from ...problem.boundary import reservoir_sensors
 from ...problem.experiment import Experiment
-from ...problem.reservoirs import reservoir_sensors
 from ...problem.sensors import Sensor, calibration
 from ..assembly import Assembler
 from ..forms import SENSOR, Forms
@@ -113,7 +113,7 @@ class SensorPoints:
 class Sensors:
     """The functionals of all sensors. Its methods are collective.
 
-    `specs` has the user's sensors, and then those of `problem.reservoirs`. `rows` and `inflows`
+    `specs` has the user's sensors, and then those of `problem.boundary`. `rows` and `inflows`
     list the integrals of those that are no points.
     """
 

@@ -14,7 +14,7 @@ from dolfinx import fem, geometry
 from dolfinx.mesh import Mesh
 
 from ...errors import Note
-from ...problem.profiles import CellPoints
+from ...problem.sensors import CellPoints
 from ..point_evaluation import Points, reference_extent
 
 _INSIDE = 1e-9  # of the reference cell: a point that is no further outside is so by rounding

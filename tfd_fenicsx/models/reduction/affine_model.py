@@ -15,9 +15,8 @@ import numpy as np
 
 from ...expressions.coefficient import Coefficient, product, unit
 from ...expressions.formula import Values, linear_coefficient
-from ...problem.boundary import CheckedReservoir
+from ...problem.boundary import CheckedReservoir, ReservoirLoop
 from ...problem.equation import OtherTerm
-from ...problem.reservoirs import ReservoirLoop
 from ...problem.sensors import Sensor, calibration, lags
 from ...runtime.parallel import on_root
 from ..common import factor_table, relaxing_factors

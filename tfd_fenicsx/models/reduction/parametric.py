@@ -7,8 +7,8 @@ from math import isclose
 
 from ...expressions.coefficient import Coefficient
 from ...expressions.formula import Values
+from ...problem.equation import signs
 from ...problem.parameters import Curve
-from ...problem.positivity import signs
 from ...runtime.parallel import Leader
 from ..reduced_order import ReducedModel
 from .affine_model import AffineModel, Perturbations, direct_at_start
