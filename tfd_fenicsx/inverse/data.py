@@ -4,13 +4,14 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ..errors import InputError, Note, require_positive
 from ..problem.units import Units
 from ..stepping.grid import Grid
-from .noise.law import NoiseLaw
+from .estimates import listed
 
 # Times that went through a text file agree to about this fraction of the duration.
 _SLACK = 1e-6
@@ -34,6 +35,71 @@ _GROSS = 10
 _SUSTAINED = 11
 # Rounding leaves errors in proportion to the readings, so a scale is at least this share of them.
 _LEAST_SCALE = 1e-4
+# The first reading may be off by this many noise levels, plus this share of the largest reading
+# for what a mesh makes of the initial value.
+_START_DEVIATIONS = 5
+_START_SHARE = 0.005
+# Where less than this is expected, a count of 1 would look like an outlier, though it is common.
+_FEWEST_COUNTS = 1.0
+FORMS = (
+    'a number, a share such as "2%", { share = "2%", floor = 0.1 }, "counts" or { column = ... }'
+)
+
+
+@dataclass(frozen=True)
+class NoiseLaw:
+    """The variance `floor^2 + (share value)^2`, or for `counts` Poisson's, which is the value.
+
+    The value is the model's. With the reading's own, one that is low by chance would count for
+    more than one that is high, and pull the fit down.
+    """
+
+    share: float = 0.0
+    floor: float = 0.0
+    counts: bool = False
+
+    @classmethod
+    def of(cls, key: str, given: Any) -> "NoiseLaw | None":
+        """The law of a sensor's `noise`, or None if that does not depend on the signal.
+
+        >>> NoiseLaw.of("noise", {"share": "2%", "floor": 3})
+        NoiseLaw(share=0.02, floor=3.0, counts=False)
+        """
+        if isinstance(given, str):
+            return cls(counts=True) if given.strip() == "counts" else cls(_percentage(key, given))
+        if not isinstance(given, Mapping) or set(given) == {"column"}:
+            return None
+        if set(given) - {"floor"} != {"share"}:
+            raise InputError(f"{key} must be {FORMS}.")
+        share = given["share"]
+        floor = given.get("floor", 0)
+        if isinstance(share, str):
+            share = _percentage(f"{key}.share", share)
+        elif require_positive(f"{key}.share", share) >= 1:
+            raise InputError(
+                f'{key}.share is a fraction. For {share:g} per cent, write "{share:g}%".'
+            )
+        return cls(float(share), require_positive(f"{key}.floor", floor) if floor else 0.0)
+
+    def deviations(self, values: np.ndarray, readings: np.ndarray) -> np.ndarray:
+        """The standard deviations of a sensor's `readings`, if these are the true `values`."""
+        if self.counts:
+            return np.sqrt(np.maximum(values, _FEWEST_COUNTS))
+        sizes = abs(values)
+        if not self.floor:  # no reading is exact: none has less noise than the smallest but zero
+            measured = abs(readings)
+            sizes = np.maximum(sizes, measured[measured > 0].min(initial=np.inf))
+        return np.hypot(self.floor, self.share * sizes)
+
+
+def _percentage(key: str, text: str) -> float:
+    try:
+        share = float(text.strip().removesuffix("%")) / 100 if "%" in text else np.nan
+    except ValueError:
+        share = np.nan
+    if not 0 < share < np.inf:
+        raise InputError(f"{key} must be {FORMS}, not {text!r}.")
+    return share
 
 
 def require_shape(times: np.ndarray, values: np.ndarray, sensors: int) -> None:
@@ -346,3 +412,30 @@ def trimmed_size(values: np.ndarray) -> float:
     sizes = abs(values)
     typical = DEVIATION_PER_MEDIAN * np.median(sizes) or np.sqrt(np.mean(sizes**2))
     return float(np.sqrt(np.mean(sizes[sizes <= _NOT_NOISE * typical] ** 2)))
+
+
+def start_notes(
+    data: Data, exact: np.ndarray, discrete: np.ndarray, noise: np.ndarray | float = 0.0
+) -> list[Note]:
+    """Does the sample at t = 0 agree with the initial value, as given or as projected?"""
+    if data.times[0] > 0:
+        return []
+    first = data.values[0]
+    exact = np.where(np.isnan(exact), discrete, exact)
+    gaps = np.minimum(abs(first - exact), abs(first - discrete))
+    # Correlated noise is larger than its roughness shows.
+    noise = np.fmax(np.nan_to_num(data.noise), noise)
+    allowed = _START_DEVIATIONS * noise + _START_SHARE * data.scales
+    off = np.flatnonzero(gaps > allowed)
+    if not off.size:
+        return []
+    i = off[0]
+    others = [data.labels[sensor] for sensor in off[1:]]
+    also = f" The same goes for {listed(others, most=2)}." if others else ""
+    return [
+        Note(
+            "initial-value",
+            f"The data of {data.labels[i]} starts at {first[i]:.6g}, but the initial value there "
+            f"is {exact[i]:.6g}.{also} Check the initial value, the position and the units.",
+        )
+    ]

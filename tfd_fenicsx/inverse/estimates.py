@@ -6,9 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import Note
 from ..problem.readings import Readings, Samples
 
 VARIES = 0.05  # a curve that is less likely than this to be constant is said to vary
+# A potential may touch a bound. Resting on it for more than this share of the record is suspect.
+_SHARE_AT_BOUND = 0.2
+_ROUNDING = 1e-9
 _IN_TABLES = {"stored": "in a table, or not at all"}
 
 
@@ -187,3 +191,22 @@ def listed(words: list[str], most: int = 4) -> str:
     if len(words) > most + 1:
         words = [*words[:most], f"{len(words) - most} more"]
     return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+
+
+def bound_notes(
+    values: np.ndarray, bounds: tuple[float, float], title: str = "The potential"
+) -> list[Note]:
+    """A warning if a curve with these values rests on its bounds for long."""
+    low, high = bounds
+    slack = _ROUNDING * abs(values).max(initial=0)
+    active = (values <= low + slack) | (values >= high - slack)
+    if active.sum() <= _SHARE_AT_BOUND * active.size:
+        return []
+    return [
+        Note(
+            "on-bound",
+            f"{title} is at its bounds [{low:g}, {high:g}] over {active.mean():.0%} of the "
+            "record. Unless that is true, the bounds are too tight, the model is wrong, or the "
+            "steps are too small for the noise.",
+        )
+    ]

@@ -8,8 +8,7 @@ from typing import Literal
 import numpy as np
 
 from ..problem.units import Units
-from .data import Data, rough_level
-from .noise.law import NoiseLaw
+from .data import Data, NoiseLaw, rough_level
 
 # Coordinates are rounded, so that a sample on a node stays on it in any units.
 _DIGITS = 13

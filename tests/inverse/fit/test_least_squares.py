@@ -8,7 +8,7 @@ from tfd_fenicsx.errors import InputError
 from tfd_fenicsx.inverse.data import Data
 from tfd_fenicsx.inverse.fit.least_squares import LeastSquares
 from tfd_fenicsx.inverse.fit.unknowns import Unknown, Unknowns
-from tfd_fenicsx.inverse.noise.covariance import Noise
+from tfd_fenicsx.inverse.noise import Noise
 from tfd_fenicsx.inverse.observations import CaseObservations
 
 TIMES = np.linspace(0.1, 3, 40)

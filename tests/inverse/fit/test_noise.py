@@ -7,9 +7,9 @@ import pytest
 from scipy.special import expit
 
 from tfd_fenicsx.inverse.data import Data
-from tfd_fenicsx.inverse.noise.covariance import Correlation, Noise, autocorrelations
-from tfd_fenicsx.inverse.noise.outliers import candidates, confirmed
+from tfd_fenicsx.inverse.noise import Correlation, Noise, autocorrelations
 from tfd_fenicsx.inverse.observations import CaseObservations
+from tfd_fenicsx.inverse.outliers import candidates, confirmed
 
 S = np.arange(1, 257) / 256
 NONE = np.zeros(256, dtype=bool)  # are saturated

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ...errors import InputError
-from ...inverse.noise.law import NoiseLaw
+from ...inverse.data import NoiseLaw
 from ...io.records.read import Record
 from ...io.records.source import reading_once
 from ...problem.problem import Problem

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError, require_positive
-from ...inverse.data import Data, MeasuredProfile, require_shape
-from ...inverse.noise.law import NoiseLaw
+from ...inverse.data import Data, MeasuredProfile, NoiseLaw, require_shape
 from ...io.records.read import Record
 from ...problem.experiment import Experiment
 from ...problem.readings import Samples

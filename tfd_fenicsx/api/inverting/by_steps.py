@@ -8,8 +8,8 @@ import numpy as np
 
 from ...errors import InputError, Interrupted, Note
 from ...fem.checks.flow import flow_notes
-from ...inverse.data import Data
-from ...inverse.diagnostics.consistency import bound_notes, reduction_notes, start_notes
+from ...inverse.data import Data, start_notes
+from ...inverse.estimates import bound_notes
 from ...inverse.paper import Outcome, fixed_point, gains, marching, smooth
 from ...inverse.settings import Settings
 from ...models.build import ModelBuilder
@@ -32,6 +32,8 @@ _FEWEST_TO_SMOOTH = 12  # readings of a sensor
 # So rho is cut off at this share of that.
 _SOLVABLE = 0.9
 _TYPICAL = 5.0  # the model is built for potentials up to this, in units of end^-alpha
+# A reduced model's estimate is that of its last round but one, so it may well exceed its tolerance.
+_ESTIMATE_MARGIN = 100
 
 
 def _smoothed(data: Data, noise: np.ndarray, values: np.ndarray, grid: Grid) -> np.ndarray:
@@ -95,6 +97,20 @@ def _noise(data: Data, settings: Settings) -> np.ndarray:
         if given.size:
             levels[sensor] = np.sqrt(np.mean(given**2))
     return levels
+
+
+def _reduction_notes(model: Reduction, span: ShiftRange) -> list[Note]:
+    """The model was built before the potential was known: does it hold for that? Collective."""
+    error = model.estimate(span)
+    if error <= _ESTIMATE_MARGIN * model.tolerance:
+        return []
+    return [
+        Note(
+            "reduction",
+            f"The reduced model's error is about {error:.1e} at the recovered potential. Run again "
+            "with a lower bound near the result.",
+        )
+    ]
 
 
 def invert_by_steps(
@@ -163,7 +179,7 @@ def invert_by_steps(
         span = ShiftRange.of(
             grid.alpha, grid.end, grid.step, path.potential.min(), path.potential.max()
         )
-        notes += reduction_notes(model, span)
+        notes += _reduction_notes(model, span)
     if settings.lowest > stated_lowest and path.potential.min() <= settings.lowest:
         notes.append(
             Note("on-bound", f"The potential was cut off at {settings.lowest:.3g}: use more steps.")

@@ -8,8 +8,7 @@ import numpy as np
 
 from ...errors import Note, coded
 from ...fem.checks.flow import flow_notes
-from ...inverse.data import Data
-from ...inverse.diagnostics.consistency import start_notes
+from ...inverse.data import Data, start_notes
 from ...inverse.fit.findings import CaseResult, FinishedFit
 from ...inverse.fit.unknowns import LEAST_ALPHA
 from ...inverse.forward.forward_map import (
@@ -22,7 +21,7 @@ from ...inverse.forward.forward_map import (
     span_of,
 )
 from ...inverse.forward.reduced_map import ReducedForwardMap
-from ...inverse.noise.covariance import PRECISION
+from ...inverse.noise import PRECISION
 from ...inverse.settings import Settings
 from ...models.build import TOLERANCE, ModelBuilder
 from ...models.maximum_principle import overshoot_notes

@@ -7,16 +7,15 @@ from itertools import pairwise
 import numpy as np
 
 from ...errors import InputError, Interrupted, Note, NumericalError
-from ..diagnostics import warnings
-from ..diagnostics.consistency import bound_notes
-from ..diagnostics.identifiability import Estimates
-from ..estimates import RecoveredCurve, listed
+from ..estimates import RecoveredCurve, bound_notes, listed
+from ..fit import warnings
 from ..fit.findings import Findings, FitResult, Move, unfinished
+from ..fit.identifiability import Estimates
 from ..fit.state import Unexplained
 from ..fit.uncertainty import Uncertainty, quantile_of, redundancies
 from ..fit.unknowns import Unknowns
 from ..forward.forward_map import Iterate
-from ..noise.covariance import PRECISION
+from ..noise import PRECISION
 from .band import CurveErrors
 from .fit import CurveFit
 from .sensitivity import Sensitivity

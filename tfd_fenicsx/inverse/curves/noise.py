@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ..noise.covariance import Noise
+from ..noise import Noise
 from ..observations import CaseObservations
 from .posterior import Correlation, Linearised, Posterior, chain_variance
 from .prior import Prior

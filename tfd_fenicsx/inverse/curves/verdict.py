@@ -12,7 +12,7 @@ from ..fit.finite_differences import Derivatives
 from ..fit.least_squares import LeastSquares, Minimum
 from ..fit.unknowns import Unknown, Unknowns
 from ..forward.forward_map import ROUGH, Iterate
-from ..noise.covariance import Noise
+from ..noise import Noise
 from .band import DECADE_STEP, CurveErrors, variance_profile
 from .fit import CurveFit
 from .noise import CorrelationSearch, correlation_cost, is_slow

@@ -14,7 +14,7 @@ import numpy as np
 from ...errors import InputError, NumericalError
 from ..forward.forward_map import COARSE, ROUGH, ForwardMap
 from ..forward.reduced_map import ReducedForwardMap
-from ..noise.outliers import GROSS
+from ..outliers import GROSS
 from .finite_differences import try_predict
 from .least_squares import MOST_ITERATIONS, LeastSquares
 from .search import Search

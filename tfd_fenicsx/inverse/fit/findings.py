@@ -11,11 +11,11 @@ from ...errors import Interrupted, Note, counted
 from ...expressions.formula import Values
 from ...expressions.table import UnknownCurve
 from ...problem.readings import Profile, Samples
-from ..diagnostics import warnings
-from ..diagnostics.identifiability import Estimates
 from ..estimates import Estimate, Outlier, Recovered, RecoveredCurve
 from ..forward.forward_map import ModelReadings, Part
 from ..free_curve import POTENTIAL
+from . import warnings
+from .identifiability import Estimates
 from .state import State, Unexplained
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...errors import InputError, NumericalError
-from ..noise.covariance import Noise
+from ..noise import Noise
 from .unknowns import Unknowns
 
 # The readings, for these numbers of some unknowns.

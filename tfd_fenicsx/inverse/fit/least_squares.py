@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import least_squares, lsq_linear
 
-from ..noise.covariance import Noise
+from ..noise import Noise
 from .finite_differences import Derivatives, ExactDerivatives, Predictor, try_predict
 from .unknowns import LONGEST_STEP, Unknowns
 

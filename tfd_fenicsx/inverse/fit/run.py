@@ -7,15 +7,15 @@ from dataclasses import replace
 import numpy as np
 
 from ...errors import Interrupted, Note
-from ..diagnostics import warnings
-from ..diagnostics.agreement import Agreement
-from ..diagnostics.identifiability import Estimates
 from ..estimates import Estimate, listed
 from ..forward.forward_map import CaseForwardMap, Iterate
 from ..forward.joint_map import JointForwardMap
 from ..forward.reduced_map import ReducedForwardMap
+from . import warnings
+from .agreement import Agreement
 from .constants import Fit
 from .findings import Findings, FinishedFit, FitResult, Move, unfinished
+from .identifiability import Estimates
 from .state import Unexplained
 from .uncertainty import Uncertainty
 from .unknowns import joint_unknowns, unknowns_of
@@ -82,11 +82,12 @@ class FittedConstants:
         grave = warnings.convergence_notes(fit) + _twin_notes(fit, twins)
         grave += agreement.notes + estimates.notes
         band = uncertainty.quantiles.max(initial=0) * fit.potential_deviation(uncertainty.factor)
+        residuals = warnings.Residuals(fit)
         cases = []
         for part in fit.forward.parts(fit.iterate):
             case = Findings(fit, part, part.forward.readings(part.iterate, fit.refinement))
             case.add_errors(estimates, band)
-            case.add(correlation_time=warnings.correlation_time(fit, part.series))
+            case.add(correlation_time=residuals.correlation_time(part.series))
             if fit.ordinary is not None and "alpha" in part.names:
                 case.add(misfit_at_alpha_1=case.misfit_of(fit.ordinary))
             if twins:

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from .. import outliers
 from ..forward.forward_map import ForwardMap, Iterate
-from ..noise import outliers
-from ..noise.covariance import Noise
+from ..noise import Noise
 from ..observations import CaseObservations
 from .finite_differences import Derivatives, ExactDerivatives, Predictor, difference, steps_of
 from .least_squares import LeastSquares

@@ -21,7 +21,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri, softmax, stdtrit
 
-from ..noise.covariance import PRECISION, Noise, autocorrelations
+from ..noise import PRECISION, Noise, autocorrelations
 from ..observations import Observations
 from .finite_differences import Derivatives
 

@@ -20,12 +20,12 @@ from scipy.special import expit
 
 from ...errors import Note
 from ..estimates import Estimate, listed
-from ..fit.constants import Fit
-from ..fit.uncertainty import NORMAL_QUANTILE, Uncertainty, combined_freedom
-from ..fit.unknowns import Unknowns
 from ..forward.forward_map import Iterate
 from ..forward.joint_map import JointForwardMap
+from .constants import Fit
 from .identifiability import UNDETERMINED
+from .uncertainty import NORMAL_QUANTILE, Uncertainty, combined_freedom
+from .unknowns import Unknowns
 
 # Twice the log likelihood that T must gain. Runs that agree exceed it about once in a hundred.
 _SIGNIFICANT = 6.0

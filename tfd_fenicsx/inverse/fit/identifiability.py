@@ -11,13 +11,13 @@ from scipy.linalg import null_space
 from ...errors import Code, Note
 from ...expressions.formula import Values
 from ..estimates import Estimate, listed
-from ..fit.constants import Fit
-from ..fit.finite_differences import try_predict
-from ..fit.profile_likelihood import ProfileLikelihood
-from ..fit.state import State
-from ..fit.uncertainty import NORMAL_QUANTILE, Uncertainty
-from ..fit.unknowns import Unknown
 from ..forward.forward_map import COARSE
+from .constants import Fit
+from .finite_differences import try_predict
+from .profile_likelihood import ProfileLikelihood
+from .state import State
+from .uncertainty import NORMAL_QUANTILE, Uncertainty
+from .unknowns import Unknown
 
 # A combination is undetermined if it is so uncertain that each of its unknowns, moved as far alone,
 # would change the readings by this many times their size. Only a near cancellation allows that.

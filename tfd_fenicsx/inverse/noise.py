@@ -13,9 +13,9 @@ from scipy.linalg import cholesky_banded, solve_banded
 from scipy.optimize import minimize
 from scipy.special import chdtri, expit
 
-from ..data import rough_level, trimmed_size
-from ..interruption import stop_if_asked
-from ..observations import Observations
+from .data import rough_level, trimmed_size
+from .interruption import stop_if_asked
+from .observations import Observations
 
 # Relative to a sensor's largest reading. Exact data counts as having this much noise: below it the
 # fit would chase the error of its own grids.

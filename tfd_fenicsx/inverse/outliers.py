@@ -16,10 +16,10 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import ndtri, stdtrit
 
-from ..data import DEVIATION_PER_MEDIAN, rough_level
-from ..interruption import stop_if_asked
-from ..observations import CaseObservations, Observations
-from .covariance import PRECISION, Noise
+from .data import DEVIATION_PER_MEDIAN, rough_level
+from .interruption import stop_if_asked
+from .noise import PRECISION, Noise
+from .observations import CaseObservations, Observations
 
 # The search makes the `_PASSES` in turn. Each has a run's length, and the number of readings on
 # both its flanks together. One outlier may mask another, so short runs are sought again after long

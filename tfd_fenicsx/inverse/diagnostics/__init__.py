@@ -1,1 +1,0 @@
-"""The questions that are put to a finished fit, and the warnings that follow."""

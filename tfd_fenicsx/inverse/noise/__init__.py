@@ -1,1 +1,0 @@
-"""The readings' noise: its covariance, and its outliers."""
