@@ -14,7 +14,7 @@ from scipy.special import erfc, erfcx, exp1
 
 import tfd_fenicsx as tfd
 from tfd_fenicsx.api.forward import meshing
-from tfd_fenicsx.fem import grading
+from tfd_fenicsx.fem import refinement
 from tfd_fenicsx.fem.refinement import divided
 from tfd_fenicsx.problem.mesh import Group, TaggedMesh
 
@@ -133,7 +133,7 @@ def test_the_cells_follow_a_patch_that_lies_between_their_first_nodes():
 
 @pytest.mark.expects("coarse-mesh")
 def test_a_patch_that_the_cells_cannot_follow_is_named(monkeypatch):
-    monkeypatch.setitem(grading._MOST_VERTICES, 2, 0)
+    monkeypatch.setitem(refinement._MOST_VERTICES, 2, 0)
     assert total_through(lambda x: (x[0] == 0) & (x[1] < 0.3)) == pytest.approx(0.25)
 
 

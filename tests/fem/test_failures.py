@@ -6,7 +6,7 @@ import pytest
 from petsc4py import PETSc
 
 import tfd_fenicsx as tfd
-from tfd_fenicsx.fem.solvers.options import explain_error
+from tfd_fenicsx.fem.solver_options import explain_error
 
 
 def problem(cells=16):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import tfd_fenicsx as tfd
-from tfd_fenicsx.fem.solvers.options import _preconditioner, as_flags
+from tfd_fenicsx.fem.solver_options import _preconditioner, as_flags
 
 
 def solve(potential="1 + 3*t", **options):

@@ -7,7 +7,7 @@ from dolfinx import mesh as dmesh
 
 import tfd_fenicsx as tfd
 from tfd_fenicsx.api.forward import hyperreduction
-from tfd_fenicsx.fem.solvers.shifted import Solver
+from tfd_fenicsx.fem.solver import Solver
 from tfd_fenicsx.models import build
 from tfd_fenicsx.models.build import ModelBuilder
 from tfd_fenicsx.models.hyperreduction.eim import EmpiricalInterpolation

@@ -9,7 +9,7 @@ import pytest
 
 import tfd_fenicsx as tfd
 from tfd_fenicsx.expressions.scope import Scope
-from tfd_fenicsx.fem.solvers.shifted import Solver
+from tfd_fenicsx.fem.solver import Solver
 from tfd_fenicsx.fem.system import System
 from tfd_fenicsx.models.reduction.error_estimate import Role, ShiftRange
 from tfd_fenicsx.models.reduction.krylov import RationalKrylovBasis

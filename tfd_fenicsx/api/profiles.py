@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from ..errors import InputError, Note
-from ..fem.sensors.profiles import ProfileReader, locate
+from ..fem.points import ProfileReader, locate
 from ..fem.subdomains import bounding_box
 from ..inverse.data import Data
 from ..models.build import ModelBuilder

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, Interrupted, Note, require_choice, require_count
-from ..fem.checks.flow import flow_notes
+from ..fem.flow import flow_notes
 from ..models.build import (
     TOLERANCE,
     ModelBuilder,

@@ -21,7 +21,7 @@ from ..runtime.parallel import together
 from .coefficients import require_own_mesh
 from .forms import REACTION
 from .jit import compile_expression, compile_form
-from .point_evaluation import Points
+from .points import Points
 from .quadrature.adaptive import AdaptiveQuadrature
 from .subdomains import IntegrationDomain, bounding_box
 from .terms import Integral

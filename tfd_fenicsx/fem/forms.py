@@ -21,8 +21,8 @@ from ..expressions.formula import Tree, Values
 from ..problem.boundary import Condition
 from ..problem.equation import AMBIENT, signs
 from ..problem.experiment import Experiment
-from .checks.positivity import SignCheck
 from .coefficients import UflCoefficients
+from .positivity import SignCheck
 from .subdomains import IntegrationDomain, Subdomains
 from .terms import Integral, Integrand, as_tensor
 

@@ -13,7 +13,7 @@ from ..expressions import formula
 from ..expressions.coefficient import Coefficient, Region
 from .forms import INITIAL
 from .quadrature.steepness import background, is_steep, less_constant
-from .solvers.shifted import Solver
+from .solver import Solver
 from .subdomains import value_range
 from .system import System
 from .terms import Integral

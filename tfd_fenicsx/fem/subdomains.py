@@ -41,6 +41,19 @@ def value_range(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
     return np.array([ends[:, 0].min(), ends[:, 1].max()])
 
 
+def position(x: np.ndarray, box: np.ndarray) -> str:
+    """A point in words, with enough digits to find it in a mesh far from the origin.
+
+    >>> position(np.array([5000.123456, 1e-17]), np.array([[5000, 0], [5001, 1]]))
+    'x = 5000.123, y = 0'
+    """
+    words = []
+    for axis, value, size in zip("xyz", x, box[1] - box[0], strict=False):
+        digits = 4 + int(np.log10(max(abs(value) / size, 1))) if size else 4
+        words.append(f"{axis} = {value if abs(value) > 1e-9 * size else 0:.{digits}g}")
+    return ", ".join(words)
+
+
 class _Groups:
     """The groups of cells or of facets. `numbers` has the tag of each name or numeral.
 

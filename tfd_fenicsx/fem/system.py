@@ -21,7 +21,7 @@ from .assembly import Assembler, Pattern
 from .coefficients import UflCoefficients
 from .forms import MASS, Forms
 from .quadrature.thin_layers import check_diffusivity, check_dirichlet
-from .sensors.functionals import Sensors
+from .sensors import Sensors
 from .subdomains import Subdomains
 from .terms import Integral
 

@@ -22,7 +22,7 @@ from petsc4py import PETSc
 
 from ..errors import InputError, Note, NumericalError, TfdWarning
 from ..fem.jit import compile_form
-from ..fem.solvers.options import (
+from ..fem.solver_options import (
     as_flags,
     chosen_options,
     explain_divergence,

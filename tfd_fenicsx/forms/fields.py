@@ -14,7 +14,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
-from ..fem.point_evaluation import Points
+from ..fem.points import Points
 from ..problem.sensors import checked_points
 from ..runtime.parallel import together
 from .algebra import (

@@ -12,11 +12,10 @@ from petsc4py import PETSc
 
 from ..errors import InputError, NumericalError
 from ..expressions.coefficient import Coefficient
-from ..fem.checks.positivity import SignCheck
 from ..fem.coefficients import UflCoefficients
-from ..fem.loads import Loads
-from ..fem.projection_defect import Defects
-from ..fem.solvers.shifted import Solver
+from ..fem.loads import Defects, Loads
+from ..fem.positivity import SignCheck
+from ..fem.solver import Solver
 from ..fem.system import System
 from ..fem.varying import VaryingIntegral
 from ..problem.boundary import ReservoirLoop

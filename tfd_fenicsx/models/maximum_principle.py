@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import Note
 from ..expressions.formula import Values
-from ..fem.quadrature.adaptive import position
+from ..fem.subdomains import position
 from ..fem.value_ranges import START
 from ..problem.ranges import Range, Ranges
 from ..problem.sensors import Sensor, calibration

@@ -12,8 +12,7 @@ import numpy as np
 
 from ..expressions.coefficient import Coefficient, Region, Term
 from ..expressions.formula import Values
-from ..expressions.intervals import enclose
-from ..expressions.quadrature_error import bound_product
+from ..expressions.intervals import bound_product, enclose
 from .equation import Equation
 
 type Range = tuple[float, float]

@@ -17,8 +17,7 @@ from dolfinx.mesh import Mesh
 
 from ...errors import InputError, Interrupted, Note, NumericalError
 from ...expressions.discontinuities import events
-from ...fem.grading import first_mesh
-from ...fem.refinement import Surplus, at_ends, divided
+from ...fem.refinement import Surplus, at_ends, divided, first_mesh
 from ...fem.subdomains import Boundary
 from ...models.build import ModelBuilder, ModelLike
 from ...models.reduction.reductor import Reduction

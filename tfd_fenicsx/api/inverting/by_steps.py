@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from ...errors import InputError, Interrupted, Note
-from ...fem.checks.flow import flow_notes
+from ...fem.flow import flow_notes
 from ...inverse.data import Data, start_notes
 from ...inverse.estimates import bound_notes
 from ...inverse.paper import Outcome, fixed_point, gains, marching, smooth

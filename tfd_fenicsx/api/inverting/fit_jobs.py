@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...errors import Note, coded
-from ...fem.checks.flow import flow_notes
+from ...fem.flow import flow_notes
 from ...inverse.data import Data, start_notes
 from ...inverse.fit.findings import CaseResult, FinishedFit
 from ...inverse.fit.unknowns import LEAST_ALPHA

@@ -14,7 +14,7 @@ from ...expressions.coefficient import Coefficient
 from ...expressions.intervals import enclose
 from ...runtime.parallel import together
 from ..coefficients import quadrature_degree
-from ..subdomains import IntegrationDomain, value_range
+from ..subdomains import IntegrationDomain, position, value_range
 from ..terms import Integral
 from ..value_ranges import ValueRanges
 from .indicators import Indicator, IntervalIndicator, SampledIndicator
@@ -238,19 +238,6 @@ class AdaptiveQuadrature:
                 + " Only terms a(t) f(x) are integrated more finely."
                 * (not integral.integrand.bilinear),
             )
-
-
-def position(x: np.ndarray, box: np.ndarray) -> str:
-    """A point in words, with enough digits to find it in a mesh far from the origin.
-
-    >>> position(np.array([5000.123456, 1e-17]), np.array([[5000, 0], [5001, 1]]))
-    'x = 5000.123, y = 0'
-    """
-    words = []
-    for axis, value, size in zip("xyz", x, box[1] - box[0], strict=False):
-        digits = 4 + int(np.log10(max(abs(value) / size, 1))) if size else 4
-        words.append(f"{axis} = {value if abs(value) > 1e-9 * size else 0:.{digits}g}")
-    return ", ".join(words)
 
 
 def _frozen(tree: formula.Tree, values: dict[str, float]) -> formula.Tree:

@@ -10,8 +10,7 @@ import numpy as np
 
 from ...expressions import formula
 from ...expressions.formula import Tree
-from ...expressions.intervals import Boxes
-from ...expressions.quadrature_error import QuadratureError, bound_product, quadrature_error
+from ...expressions.intervals import Boxes, QuadratureError, bound_product, quadrature_error
 from .simplices import BLOCK, RUN, SIMPLICES, Entities, SubSimplices, edges, simplex_nodes, tabulate
 
 # Boxes shrink by this share, so that a jump along a cell's side is in neither cell.

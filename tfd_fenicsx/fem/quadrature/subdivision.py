@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ...expressions.quadrature_error import bound_product
+from ...expressions.intervals import bound_product
 from ...runtime.parallel import together
 from .indicators import LEAST_SAMPLED, Indicator
 from .simplices import (

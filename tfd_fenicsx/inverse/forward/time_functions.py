@@ -9,9 +9,8 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from ...expressions.coefficient import Coefficient, split
-from ...expressions.discontinuities import SAME_TIME, Events, events
+from ...expressions.discontinuities import SAME_TIME, Events, events, mean_of
 from ...expressions.formula import Tree, apply, curves_in, linear_terms
-from ...expressions.signals import mean_of
 from ...models.convolution_integral import ParabolicInput, StepInput, Transfer
 from ...stepping.compiled.pieces import Intervals, apart
 from ...stepping.grid import Grid

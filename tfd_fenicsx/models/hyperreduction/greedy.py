@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError, NumericalError, counted
-from ...fem.solvers.rounding import check_rates, check_rounding
+from ...fem.rounding import check_rates, check_rounding
 from ...problem.experiment import Experiment
 from ...problem.sensors import calibration
 from ...runtime.parallel import on_root

@@ -15,9 +15,8 @@ from ...errors import InputError
 from ...expressions.coefficient import Coefficient, Region, split, unit
 from ...expressions.formula import Values
 from ...fem.initial_condition import project_initial
-from ...fem.loads import Load, Loads
-from ...fem.projection_defect import Defects
-from ...fem.solvers.shifted import Solver
+from ...fem.loads import Defects, Load, Loads
+from ...fem.solver import Solver
 from ...fem.system import System
 from ...fem.terms import Integral
 from .affine_model import AffineModel, AffineTerm

@@ -19,7 +19,7 @@ from functools import partial
 
 import numpy as np
 
-from ...fem.solvers.shifted import Solver
+from ...fem.solver import Solver
 from ...fem.system import System
 from ...runtime.limits import require_memory
 from ...runtime.parallel import on_root

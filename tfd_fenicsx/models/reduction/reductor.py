@@ -10,9 +10,9 @@ from dolfinx import fem
 
 from ...errors import Note, counted
 from ...expressions.formula import Values
-from ...fem.sensors.functionals import SensorPoints
-from ...fem.solvers.rounding import check_rates, check_rounding
-from ...fem.solvers.shifted import Solver
+from ...fem.rounding import check_rates, check_rounding
+from ...fem.sensors import SensorPoints
+from ...fem.solver import Solver
 from ...fem.system import MeshFacts, System
 from ...fem.value_ranges import ValueRanges
 from ...problem.experiment import Experiment

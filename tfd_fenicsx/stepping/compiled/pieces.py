@@ -17,8 +17,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from ...expressions.discontinuities import SAME_TIME, merged_jumps
-from ...expressions.signals import EARLIEST
+from ...expressions.discontinuities import EARLIEST, SAME_TIME, merged_jumps
 from .recurrence import contiguous, kernel
 
 DECAYED = 60.0  # where |z| h is above this, exp(z h) is below rounding

@@ -5,18 +5,17 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import ufl
 
-from ...errors import Note
-from ...expressions.coefficient import Coefficient, Region, unit
-from ...expressions.discontinuities import events
-from ...problem.experiment import Experiment
-from ...runtime.parallel import on_root, together
-from ..assembly import Assembler
-from ..coefficients import UflCoefficients, volume_factor
-from ..forms import SENSOR, Forms
-from ..jit import compile_expression
-from ..quadrature.adaptive import position
-from ..subdomains import Subdomains
-from ..terms import Integral
+from ..errors import Note
+from ..expressions.coefficient import Coefficient, Region, unit
+from ..expressions.discontinuities import events
+from ..problem.experiment import Experiment
+from ..runtime.parallel import on_root, together
+from .assembly import Assembler
+from .coefficients import UflCoefficients, volume_factor
+from .forms import SENSOR, Forms
+from .jit import compile_expression
+from .subdomains import Subdomains, position
+from .terms import Integral
 
 _LOOKS = 8  # even times at which a flow that changes is checked
 _EARLIEST = 1e-4  # of the run: before it, a coefficient may be singular to no effect

@@ -7,16 +7,16 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from ...errors import InputError
-from ...expressions.coefficient import Coefficient
-from ...expressions.formula import Values
-from ...problem.experiment import Experiment
-from ...problem.readings import Footprint, Shape
-from ...problem.sensors import Sensor
-from ...runtime.parallel import together
-from ..jit import compile_expression
-from ..subdomains import Subdomains, bounding_box
-from .functionals import meaning_of
+from ..errors import InputError
+from ..expressions.coefficient import Coefficient
+from ..expressions.formula import Values
+from ..problem.experiment import Experiment
+from ..problem.readings import Footprint, Shape
+from ..problem.sensors import Sensor
+from ..runtime.parallel import together
+from .jit import compile_expression
+from .sensors import meaning_of
+from .subdomains import Subdomains, bounding_box
 
 # By a cell's dimension and number of corners: VTK's type for it, and VTK's order of the corners.
 _VTK = {

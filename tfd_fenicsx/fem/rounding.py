@@ -12,10 +12,9 @@ A reduced model has a second error. Its eigenproblem mixes all its vectors, so e
 
 import numpy as np
 
-from ...errors import InputError, Note, NumericalError
-from ..system import System
-from .shifted import Solver
-from .spectrum import diagonal
+from ..errors import InputError, Note, NumericalError
+from .solver import Solver, diagonal
+from .system import System
 
 _EPSILON = 1e-16
 # Relative errors that draw a warning, at the default tolerance in time, and that are refused.

@@ -6,13 +6,12 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
-from ...expressions.formula import Values
-from ...problem.equation import SYMMETRY, Sign
-from ...runtime.parallel import together
-from ..coefficients import UflCoefficients
-from ..jit import compile_form
-from ..quadrature.adaptive import position
-from ..subdomains import Subdomains
+from ..expressions.formula import Values
+from ..problem.equation import SYMMETRY, Sign
+from ..runtime.parallel import together
+from .coefficients import UflCoefficients
+from .jit import compile_form
+from .subdomains import Subdomains, position
 
 
 class SignCheck:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from ...errors import OUT_OF_MEMORY, InputError, NumericalError, counted
-from ...runtime.limits import OUT_OF_COMMUNICATORS
+from ..errors import OUT_OF_MEMORY, InputError, NumericalError, counted
+from ..runtime.limits import OUT_OF_COMMUNICATORS
 
 # Block low-rank storage, which drops only what rounding would. At a million dofs in 2D it saves
 # a third of the set-up and an eighth of the factor; at a quarter of that size, nothing.

@@ -1,1 +1,0 @@
-"""Sensors as linear functionals of the finite element solution."""

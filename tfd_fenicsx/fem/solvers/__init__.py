@@ -1,1 +1,0 @@
-"""The linear solver for `shift M + K`, and what it needs to know of the spectrum."""
