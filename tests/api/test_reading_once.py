@@ -105,7 +105,7 @@ def test_a_command_reads_once(tmp_path, counts, command, more):
 def test_nothing_is_kept_after_an_error(tmp_path):
     path, problem = log(tmp_path), tfd.Problem(tfd.box_mesh([[0], [1]], 8), alpha=1)
     with pytest.raises(tfd.InputError, match="absent"):
-        Measurements.read(problem, [[0.5]], column(path, "absent"), None)
+        Measurements(problem, [[0.5]], column(path, "absent"), None)
     log(tmp_path, heat=5)
     assert (tfd.read_record(path, columns=["t", "heat"]).readings == 5).all()
 

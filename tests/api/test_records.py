@@ -9,8 +9,7 @@ import pytest
 
 import tfd_fenicsx as tfd
 from tfd_fenicsx.api.inputs.measurements import Measurements
-from tfd_fenicsx.api.inputs.merging import Merged
-from tfd_fenicsx.api.inputs.sources import AllRecords, Sources, read_tables
+from tfd_fenicsx.api.inputs.sources import Sources
 from tfd_fenicsx.models.build import ModelBuilder
 
 from support import write_files
@@ -28,16 +27,16 @@ def write(folder, **files):
 
 
 def sources_of(problem, start, records):
-    tables = read_tables(problem.tables, MPI.COMM_WORLD)
-    return Sources.of(problem, start, AllRecords(records, tables))
+    sensors = {f"s{n}": {"point": [0.5], "data": record} for n, record in enumerate(records)}
+    return Sources.of(problem, start, sensors and Measurements(problem, sensors, None, None))
 
 
 def merged(sensors, data=None, start=None, interval=None, unit=None):
     problem = sample()
-    measured = Measurements.read(problem, sensors, data, interval)
-    sources = Sources.of(problem, start, measured.records, unit=unit)
+    measured = Measurements(problem, sensors, data, interval)
+    sources = Sources.of(problem, start, measured, unit=unit)
     experiment = ModelBuilder.of(problem, sensors, "auto", None).experiment
-    return Merged(measured, experiment, sources).data, sources.notes
+    return measured.merged(experiment, sources.clock, sources.units)[0], sources.notes
 
 
 @pytest.mark.parallel
@@ -419,7 +418,7 @@ def test_records_are_converted_to_the_unit_of_time(folder):
 def test_breaks_that_are_stamps_count_in_the_unit_of_time(folder):
     write(folder, log_csv=STAMPED)
     record = tfd.read_record(folder / "log.csv", columns=["time", "a"])
-    clock = Sources.of(sample(), 0.5, AllRecords([record], {}), unit="min").clock
+    clock = Sources.of(sample(), 0.5, Measurements(sample(), [0.5], record, None), unit="min").clock
     assert clock.start == "2024-03-05T10:00:30.000000"
     assert clock.times_of("breaks", ["2024-03-05 10:02:00", 3], end=9)[0].tolist() == [1.5, 3]
 

@@ -49,7 +49,7 @@ class CaseInversion:
             problem = run.problem()
             sensors = sensors_of(problem, sensors)
             common = data and case.common_record(data)
-            measured = Measurements.read(problem, sensors, common, keys.inverse.interval)
+            measured = Measurements(problem, sensors, common, keys.inverse.interval)
         self.run = run
         self.provenance = _provenance(case, files)
         run.facts["checksums"] = self.provenance.checksums
@@ -65,7 +65,7 @@ class CaseInversion:
             Sources.of,
             problem,
             keys.time.start,
-            measured.records,
+            measured,
             unit=keys.time.unit,
             end=keys.time.end,
             sensors=sensors,

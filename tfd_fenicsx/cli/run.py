@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..api.inputs.sources import read_tables
+from ..api.inputs.records import read_tables
 from ..api.results.page import versions
 from ..api.results.result import Result
 from ..errors import Interrupted, Note, NumericalError, TfdError, code_of, in_case

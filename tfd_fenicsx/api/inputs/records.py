@@ -4,7 +4,7 @@ import datetime
 import math
 import numbers
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, get_args
@@ -17,9 +17,9 @@ from ...errors import InputError, Note, require_choice, require_keys
 from ...io.records.clock import Instant, as_instant, seconds_after
 from ...io.records.frames import from_arrays, from_frame, is_frame
 from ...io.records.read import Record, file_record
-from ...io.records.source import Options
+from ...io.records.source import Options, reading_once
 from ...io.results.tables import as_text
-from ...problem.units import TimeUnit, converted, shared_unit, time_unit_in
+from ...problem.units import TimeUnit, converted, time_unit_in
 from ...runtime.parallel import on_root
 
 # A number on the records' own time axis; or a date or time, for records with stamps.
@@ -74,6 +74,15 @@ def as_record(
     return from_arrays(given[0], given[1], name, axis)
 
 
+@reading_once()
+def read_tables(tables: Mapping[str, Any] | None, comm: MPI.Comm) -> dict[str, Record]:
+    """The record of each of a problem's tables. Collective."""
+    return {
+        name: as_record(given, f"tables.{name}", comm, [name])
+        for name, given in (tables or {}).items()
+    }
+
+
 @dataclass(frozen=True, eq=False)
 class Clock:
     """Where t = 0 lies in the records, and the unit that t counts in.
@@ -106,23 +115,23 @@ class Clock:
             for record in records:
                 if record.origin is None:
                     text = (
-                        f"time.start is a date or a time of day, but {_name(record)} has plain "
+                        f"time.start is a date or a time of day, but {record.name} has plain "
                         "numbers as times. They are taken to count from it."
                     )
                     notes.append(Note("clock", text))
             zero = _seconds_into(stamped[0], stated) if stamped else 0.0
             return cls(unit, origin, zero, 0.0, tuple(notes), stated)
-        firsts = [_seconds_into(stamped[0], record.origin) for record in stamped]
-        if stamped and _start_apart(stamped, firsts, records):
-            earliest = stamped[int(np.argmin(firsts))]
+        firsts = {record: _seconds_into(stamped[0], record.origin) for record in stamped}
+        zero = min(firsts.values(), default=0.0)
+        earliest = [record for record in stamped if firsts[record] == zero]
+        if earliest and not all(_starts_with(record, earliest) for record in records):
             text = (
                 "The records do not start at one stamp, so all count from the earliest, "
-                f"{earliest.origin} in {_name(earliest)}. Set time.start to the moment at which "
-                "the sample had its initial value."
+                f"{earliest[0].origin} in {earliest[0].name}. Set time.start to the moment at "
+                "which the sample had its initial value."
             )
             notes.append(Note("clock", text))
-        plain = 0.0 if start is None else float(start)
-        return cls(unit, origin, min(firsts, default=0.0), plain, tuple(notes))
+        return cls(unit, origin, zero, float(start or 0), tuple(notes))
 
     @property
     def start(self) -> str:
@@ -143,7 +152,7 @@ class Clock:
         if record.origin and reference:
             shift = seconds_after(reference, record.origin) - self.zero
             times = np.round(times + shift, 9) if shift else times
-        return converted(times, time_unit_in(_unit(record)), self.unit)
+        return converted(times, record.time_unit, self.unit)
 
     def times_of(self, key: str, given: Sequence[Any], end: float) -> tuple[np.ndarray, list[Note]]:
         """Stamps, or numbers that count from t = 0, as times of a run up to `end`.
@@ -178,24 +187,13 @@ class Clock:
             raise InputError(f"{key}: {error}") from None
 
 
-def _start_apart(stamped: list[Record], firsts: list[float], records: Sequence[Record]) -> bool:
-    """Whether it is unclear which stamp is t = 0. Within one file it is the earliest.
+def _starts_with(record: Record, earliest: list[Record]) -> bool:
+    """Whether a record is from the file of one of the `earliest`, and so shares their t = 0.
 
-    `firsts` are the first stamps of the `stamped` records, in seconds.
+    Plain times do if they are the seconds since that file's first stamp.
     """
-    by_file: dict[str, float] = {}
-    for record, first in zip(stamped, firsts, strict=True):
-        by_file[_name(record)] = min(first, by_file.get(_name(record), first))
-    # Beside its stamps, a file may have a column of the seconds since the first one.
-    earliest = [one for one, first in zip(stamped, firsts, strict=True) if first == min(firsts)]
-    return len(set(by_file.values())) > 1 or not all(
-        any(
-            _name(one) == _name(plain) and np.array_equal(one.times, plain.times)
-            for one in earliest
-        )
-        for plain in records
-        if plain.origin is None
-    )
+    same_file = (first for first in earliest if first.name == record.name)
+    return any(record.origin or np.array_equal(first.times, record.times) for first in same_file)
 
 
 def _is_number(moment: Any) -> bool:
@@ -204,42 +202,27 @@ def _is_number(moment: Any) -> bool:
     return real and math.isfinite(moment)
 
 
-def _name(record: Record) -> str:
-    return record.description.partition(": columns")[0]
-
-
 def _seconds_into(record: Record, moment: Instant | None) -> float:
     """The seconds from a record's first stamp to a moment."""
     assert record.origin is not None and moment is not None
     try:
         return seconds_after(record.origin, moment)
     except InputError as error:
-        raise InputError(f"{_name(record)}: {error}") from None
-
-
-def _unit(record: Record) -> str:
-    """The unit of a record's times, in its standard spelling if it has one."""
-    written = record.units[0] if record.units else ""
-    return time_unit_in(written) or written
-
-
-def time_unit(records: Iterable[Record]) -> str:
-    """The unit of time, if all the records that name one agree."""
-    return shared_unit([unit for unit in map(_unit, records) if unit])
+        raise InputError(f"{record.name}: {error}") from None
 
 
 def _check_units(records: Sequence[Record], stated: TimeUnit | None) -> list[Note]:
     """Refuse units that cannot be converted to the `stated` one. With none, note a mixture."""
-    by_unit = {_unit(record): record for record in records if _unit(record)}
+    by_unit = {record.time_unit: record for record in records if record.time_unit}
     for unit, record in by_unit.items():
         if stated and not time_unit_in(unit):
             raise InputError(
-                f'{_name(record)} has its times in {unit!r}, which time.unit = "{stated}" cannot '
+                f'{record.name} has its times in {unit!r}, which time.unit = "{stated}" cannot '
                 f'convert. Say what they count in among its options, as with unit = "{stated}".'
             )
     if stated or len(by_unit) < 2:
         return []
-    listed = ", ".join(f"{record.units[0]!r} in {_name(record)}" for record in by_unit.values())
+    listed = ", ".join(f"{record.units[0]!r} in {record.name}" for record in by_unit.values())
     text = (
         f"The records give their times in different units ({listed}), and none is converted. "
         "Set time.unit to convert them."

@@ -2,48 +2,27 @@
 
 import math
 import numbers
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
-
-from mpi4py import MPI
 
 import numpy as np
 
 from ...errors import InputError, Note, coded
 from ...expressions.formula import is_time, nodes
 from ...expressions.scope import Scope
-from ...expressions.table import RecordLike, Table, find_gaps
+from ...expressions.table import Table, find_gaps
 from ...io.records.frames import from_arrays, from_frame, index_and_columns, is_frame
 from ...io.records.read import Record, gap_notes
-from ...io.records.source import reading_once
 from ...problem.experiment import Experiment
 from ...problem.problem import Problem
 from ...problem.readings import Samples
 from ...problem.sensors import SensorsLike
-from ...problem.units import TimeUnit, Units
-from .records import Clock, Start, as_record, time_unit
+from ...problem.units import TimeUnit, Units, shared_unit
+from .measurements import Measurements
+from .records import Clock, Start, read_tables
 
 # A gap is refused if it may hide this share of a table's range: about six hours of a daily wave.
 _MOST_HIDDEN = 0.1
-
-
-@dataclass(frozen=True, eq=False)
-class AllRecords:
-    """The records in time, the problem's tables, and the profiles. One file may serve several."""
-
-    measured: list[Record]
-    tables: dict[str, Record]
-    profiles: Sequence[Record] = ()
-
-
-@reading_once()
-def read_tables(tables: Mapping[str, RecordLike] | None, comm: MPI.Comm) -> dict[str, Record]:
-    """Collective."""
-    return {
-        name: as_record(given, f"tables.{name}", comm, [name])
-        for name, given in (tables or {}).items()
-    }
 
 
 def plain_potential(given: Any, name: str = "potential") -> Any:
@@ -75,14 +54,15 @@ def _of_position(problem: Problem, sensors: SensorsLike | None) -> set[str]:
     return {name for name, _ in calls} - {name for name, timed in calls if timed}
 
 
-def _record_notes(records: list[tuple[str, Record]]) -> list[Note]:
-    """The readers' notes, with those on gaps merged by file. A table's record has its name."""
-    notes: list[str] = []
-    for _, record in records:
+def _record_notes(measured: list[Record], tables: list[tuple[str, Record]]) -> list[Note]:
+    """The readers' notes, with those on gaps merged by file. The `tables` have their names."""
+    notes = []
+    gaps = []
+    for name, record in [*(("", record) for record in measured), *tables]:
         on_gaps = gap_notes(record.gaps)
         notes += [note for note in record.notes if note not in on_gaps]
-    notes += gap_notes(replace(gaps, table=name) for name, r in records for gaps in r.gaps)
-    return [coded(note, "record") for note in notes]
+        gaps += [replace(column, table=name) for column in record.gaps]
+    return [coded(note, "record") for note in notes + gap_notes(gaps)]
 
 
 def _timed_table(name: str, record: Record, clock: Clock, end: float) -> tuple[Table, list[Note]]:
@@ -117,7 +97,10 @@ def _timed_table(name: str, record: Record, clock: Clock, end: float) -> tuple[T
 
 @dataclass(frozen=True, eq=False)
 class Sources:
-    """A run's tables and its clock. `scope` has the tables, and numbers for all parameters."""
+    """A run's tables and its clock. `scope` has the tables, and numbers for all parameters.
+
+    `time_unit` is the stated unit of t, or else the one on which the records agree.
+    """
 
     scope: Scope
     clock: Clock
@@ -129,36 +112,33 @@ class Sources:
         cls,
         problem: Problem,
         start: Start | None,
-        records: AllRecords | None = None,
+        measured: Measurements | None = None,
         *,
         unit: TimeUnit | None = None,
         end: float | None = None,
         sensors: SensorsLike | None = None,
         potential: Any = None,
     ) -> "Sources":
-        """Put the tables and the `potential` on one clock with a fit's `records`. Collective.
+        """Put the tables and the `potential` on one clock with a fit's records. Collective.
 
         `start`, `unit` and `end` are as for `solve`. By default the run ends with the records.
         """
         require_problem(problem)
-        records = records or AllRecords([], read_tables(problem.tables, problem.mesh.comm))
+        in_time = measured.in_time if measured else []
+        profiles = measured.profiles if measured else []
+        records = measured.tables if measured else read_tables(problem.tables, problem.mesh.comm)
         potential = plain_potential(potential)
         interpolated = [("potential", potential)] if isinstance(potential, Record) else []
-        interpolated += records.tables.items()
+        interpolated += records.items()
         # A fit's `Samples` count from t = 0 already, and a table of position has no clock.
         unshifted = _of_position(problem, sensors)
         unshifted |= {name for name, t in (problem.tables or {}).items() if isinstance(t, Samples)}
-        timed = [*records.measured, *(one for name, one in interpolated if name not in unshifted)]
+        timed = in_time + [record for name, record in interpolated if name not in unshifted]
         clock = Clock.of(timed, start, unit)
         if not isinstance(end, numbers.Real):
-            ends = (
-                clock.times_in(one).max() - clock.plain
-                for one in records.measured
-                if one.times.size
-            )
-            end = math.inf if records.profiles else max(ends, default=math.inf)
-        unnamed = (("", record) for record in (*records.measured, *records.profiles))
-        notes = [*_record_notes([*unnamed, *interpolated]), *clock.notes]
+            ends = [clock.times_in(record).max() for record in in_time if record.times.size]
+            end = max(ends) - clock.plain if ends and not profiles else math.inf
+        notes = [*_record_notes(in_time + profiles, interpolated), *clock.notes]
         tables = {}
         for name, record in interpolated:
             if name in unshifted:
@@ -166,12 +146,13 @@ class Sources:
             else:
                 tables[name], on_gaps = _timed_table(name, record, clock, end)
                 notes += on_gaps
-        scope = problem.scope({name: tables[name] for name in records.tables})
-        return cls(scope, clock, tuple(notes), unit or time_unit(timed))
+        scope = problem.scope({name: tables[name] for name in records})
+        units = [record.time_unit for record in timed if record.time_unit]
+        return cls(scope, clock, tuple(notes), unit or shared_unit(units))
 
     @property
     def units(self) -> Units:
-        """Those of the time."""
+        """The unit of t, and the date and time of t = 0."""
         return Units(self.time_unit, start=self.clock.start)
 
     def potential(self, given: Any, name: str = "potential") -> Any:

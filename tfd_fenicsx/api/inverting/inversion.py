@@ -25,7 +25,6 @@ from ...stepping.grid import Grid
 from ...stepping.history import history_kind
 from ..forward.meshing import sensors_of, with_mesh_for
 from ..inputs.measurements import Measurements
-from ..inputs.merging import Merged
 from ..inputs.records import from_arrays
 from ..inputs.sources import Sources, require_problem
 from ..profiles import with_profile_points
@@ -68,17 +67,18 @@ class Inversion:
         record = take("times"), take("readings"), take("data"), interval
         self.settings = Settings.of(take("bounds"), options)
         sensors = sensors_of(problem, sensors, model)
-        self._measured = Measurements.read(problem, sensors, _one_record(*record), interval)
+        self._measured = Measurements(problem, sensors, _one_record(*record), interval)
         self._sources = Sources.of(
-            problem, start, self._measured.records, unit=unit, end=end, sensors=sensors
+            problem, start, self._measured, unit=unit, end=end, sensors=sensors
         )
         self.clock = self._sources.clock
         self.time_unit = self._sources.time_unit
         builder = ModelBuilder.of(problem, sensors, model, petsc, self._sources.scope.tables)
-        merged = Merged(self._measured, builder.experiment, self._sources, window)
-        self.builder, data, self._notes = with_profile_points(builder, merged.data)
-        self._unfitted = merged.unfitted
-        if end is not None and merged.unfitted:  # a window may end before it
+        data, self._unfitted = self._measured.merged(
+            builder.experiment, self.clock, self._sources.units, window
+        )
+        self.builder, data, self._notes = with_profile_points(builder, data)
+        if end is not None and self._unfitted:  # a window may end before it
             end = min(require_positive("end", end), data.end)
         self._data = data.until(end)
         end = self._data.end if end is None else end

@@ -53,6 +53,20 @@ class Record:
     order: np.ndarray | None = None  # if the rows were sorted, where each stood among those read
     accepts_gaps: bool = False  # as a table, it may be interpolated across any gap
 
+    @property
+    def name(self) -> str:
+        """Its file's, or the key under which it was given."""
+        return self.description.partition(": columns")[0]
+
+    @property
+    def time_unit(self) -> str:
+        """The unit of its times, in the standard spelling if there is one."""
+        return time_unit_in(self.unit(0)) or self.unit(0)
+
+    def unit(self, column: int) -> str:
+        """That of the times for 0, and of each sensor after that. Empty if none is known."""
+        return self.units[column] if column < len(self.units) else ""
+
 
 def read_record(
     path: str | os.PathLike[str],
