@@ -7,8 +7,8 @@ from modes import from_laplace
 import tfd_fenicsx as tfd
 from tfd_fenicsx.models.build import ModelBuilder
 from tfd_fenicsx.models.common import factor_table
-from tfd_fenicsx.models.compiled import march_any, march_compiled
 from tfd_fenicsx.models.convolution_integral import StepInput, Transfer
+from tfd_fenicsx.models.reduced_order import march_any
 from tfd_fenicsx.models.reduction.error_estimate import ShiftRange
 from tfd_fenicsx.stepping.grid import Grid
 from tfd_fenicsx.stepping.uniform import march
@@ -99,5 +99,5 @@ def test_the_compiled_implicit_steps_are_those_of_the_plain_loop(alpha):
     model = builder.gathered(ShiftRange.of(alpha, 2, grid.step, 0, 2)).model
     rho = 1 + np.sin(5 * grid.times[1:])
     factors = factor_table(model.factors, grid.times)
-    ours = march_compiled(model, grid, rho, factors, nonlinear=model.implicit_steps(grid))
+    ours = model.march(grid, rho, factors)
     assert ours.readings == pytest.approx(march(model, grid, rho).readings, abs=1e-6)

@@ -29,7 +29,7 @@ from ..stepping.newton import NOT_CONVERGED
 from .full_order import FullModel
 from .reduction.error_estimate import NotReducible, ShiftRange
 from .reduction.parametric import ParametricModel
-from .reduction.reductor import TYPICAL_BASIS, Reduction, Reductor
+from .reduction.reductor import TYPICAL_BASIS, Reduction, ReductionTask, Reductor
 from .reduction.tolerances import StateTolerance, Tolerance
 
 if TYPE_CHECKING:
@@ -173,28 +173,32 @@ class ModelBuilder:
         most = _SMALL[self.problem.mesh.topology.dim] * (_LAST_RESORT if self.untrainable else 1)
         return not self.petsc and self.dofs <= most
 
-    def _bytes(self, states: int, rows: int) -> float:
-        width = self.dofs if self.model == "full" else 2 * TYPICAL_BASIS
-        return 8.0 * (states * width + rows * (12 + 6 * len(self.sensors)))
-
     def check_size(self, grid: Grid, history: HistoryKind, snapshots: int = 0) -> None:
-        """Refuse a run that would exhaust the memory."""
+        """Refuse uniform steps that would exhaust the memory."""
         direct = history_kind(history, grid.steps) == "direct"
-        require_memory(
-            self.problem.mesh.comm,
-            self._bytes((grid.steps if direct else _COMPRESSED_STATES) + snapshots, grid.steps),
+        self._require_memory(
+            (grid.steps if direct else _COMPRESSED_STATES) + snapshots,
+            grid.steps,
             f"{counted(grid.steps, 'step')} with {counted(snapshots, 'snapshot')}",
             'Use fewer of either, or history = "compressed".',
         )
 
     def check_adaptive_size(self, rows: int, snapshots: int) -> None:
         """Refuse adaptive steps that would exhaust the memory, with results at `rows` times."""
-        require_memory(
-            self.problem.mesh.comm,
-            self._bytes(_ADAPTIVE_STATES + snapshots, rows),
-            f"Adaptive steps with {counted(snapshots, 'snapshot')}",
-            "Use fewer snapshots, or a coarser mesh.",
-        )
+        work = f"Adaptive steps with {counted(snapshots, 'snapshot')}"
+        remedy = "Use fewer snapshots, or a coarser mesh."
+        self._require_memory(_ADAPTIVE_STATES + snapshots, rows, work, remedy)
+
+    def _require_memory(self, states: int, rows: int, work: str, remedy: str) -> None:
+        width = self.dofs if self.model == "full" else 2 * TYPICAL_BASIS
+        size = 8.0 * (states * width + rows * (12 + 6 * len(self.sensors)))
+        require_memory(self.problem.mesh.comm, size, work, remedy)
+
+    def _task(self, span: ShiftRange, goal: Tolerance | float = TOLERANCE) -> ReductionTask:
+        """The task of reducing the experiment. A number is the tolerance of the fields."""
+        goal = StateTolerance(goal) if isinstance(goal, float) else goal
+        span = span.with_orders(self.other_orders)
+        return ReductionTask(self.experiment, self.degree, self.petsc, span, goal)
 
     def reduced(self, span: ShiftRange, tolerance: float = TOLERANCE) -> Reduction:
         """The finished model if it serves these rates, or else a new one."""
@@ -207,10 +211,8 @@ class ModelBuilder:
                 )
             return self.model
         self._require_linear()
-        goal = StateTolerance(tolerance)
-        span = span.with_orders(self.other_orders)
         with ExitStack() as stack:
-            return Reductor(stack, self.experiment, self.degree, self.petsc, span, goal).reduce()
+            return Reductor(stack, self._task(span, tolerance)).reduce()
 
     def _reduced_or_full(self, span: ShiftRange, tolerance: float) -> "Reduction | ModelBuilder":
         """The reduced model; or else a builder of the full one."""
@@ -237,12 +239,8 @@ class ModelBuilder:
         """The full model of a small mesh, as a reduction."""
         from .small import SmallReductor  # SciPy is slow to import
 
-        span = span.with_orders(self.other_orders)
-        goal = StateTolerance(TOLERANCE)
         with ExitStack() as stack:
-            return SmallReductor(
-                stack, self.experiment, self.degree, self.petsc, span, goal, span.end
-            ).reduce()
+            return SmallReductor(stack, self._task(span), span.end).reduce()
 
     def hyper_reduced(
         self, span: ShiftRange, goal: Tolerance, cases: list["TrainingCase"]
@@ -250,11 +248,8 @@ class ModelBuilder:
         """A hyper-reduced model that is trained on these runs. It may raise NotReducible."""
         from .hyperreduction.greedy import GreedyReductor  # SciPy is slow to import
 
-        span = span.with_orders(self.other_orders)
         with ExitStack() as stack:
-            greedy = GreedyReductor(
-                stack, self.experiment, self.degree, self.petsc, span, goal, cases[0].end
-            )
+            greedy = GreedyReductor(stack, self._task(span, goal), cases[0].end)
             greedy.train(cases, goal.tolerance)
             return greedy.reduction(cases[0])
 
@@ -277,39 +272,35 @@ class ModelBuilder:
             self._require_linear()
         experiment = self.parametric(fit_alpha)
         leader = leader or Leader(self.problem.mesh.comm)
-        fitted = experiment.scope.fitted
-        goal = StateTolerance(tolerance) if isinstance(tolerance, float) else tolerance
+        task = replace(self._task(span, tolerance), experiment=experiment)
+        if any(part.parameters for part in experiment.equation.signed()):
+            task = replace(task, span=task.span.scaled(1 / _LEEWAY, _LEEWAY))
         shared = None
         unknown = experiment.used | experiment.curves
         if isinstance(self.model, Reduction) and unknown <= self.model.experiment.used:
             shared = None if self.profile_points else self.reduced(span)
-        span = span.with_orders(self.other_orders)
-        if any(part.parameters for part in experiment.equation.signed()):
-            span = span.scaled(1 / _LEEWAY, _LEEWAY)
 
         def opener(stack: ExitStack, values: Values, span: ShiftRange) -> Reductor:
-            return Reductor(stack, self._bound(fitted, values), self.degree, self.petsc, span, goal)
+            moved = self._bound(experiment.scope.fitted, values)
+            return Reductor(stack, replace(task, experiment=moved, span=span))
 
         with ExitStack() as stack, self._naming_jumps():
             if times is None or not experiment.equation.training_reason:
-                yield ParametricModel(stack, opener, span, shared, leader)
-                return
-            # These import SciPy, which is slow.
-            from .small import NonlinearParametricModel, SmallReductor
-
-            def small_opener(stack: ExitStack, values: Values, span: ShiftRange) -> Reductor:
-                exact = StateTolerance(TOLERANCE)
-                return SmallReductor(stack, experiment, self.degree, None, span, exact, times[1])
-
+                yield ParametricModel(stack, opener, task.span, shared, leader)
             # A fit takes so many steps that beyond 1D training pays on any mesh.
-            if self.is_small and (self.untrainable or self.problem.mesh.topology.dim == 1):
-                yield NonlinearParametricModel(stack, small_opener, span, None, leader)
-                return
-            from .hyperreduction.parametric import HyperReducedParametricModel
+            elif self.is_small and (self.untrainable or self.problem.mesh.topology.dim == 1):
+                from .small import NonlinearParametricModel, SmallReductor  # imports SciPy
 
-            yield HyperReducedParametricModel(
-                stack, experiment, self.degree, self.petsc, span, goal, times, leader
-            )
+                exact = replace(task, goal=StateTolerance(TOLERANCE))
+
+                def small(stack: ExitStack, *_: object) -> Reductor:
+                    return SmallReductor(stack, exact, times[1])
+
+                yield NonlinearParametricModel(stack, small, task.span, None, leader)
+            else:
+                from .hyperreduction.parametric import HyperReducedParametricModel
+
+                yield HyperReducedParametricModel(stack, task, times, leader)
 
     @contextmanager
     def open(

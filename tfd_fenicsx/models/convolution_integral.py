@@ -26,7 +26,6 @@ from scipy import sparse
 from ..expressions.discontinuities import SAME_TIME
 from ..problem import derivative
 from ..stepping.compiled.pieces import DECAYED, Intervals, convolved
-from .coupled import CoupledModel
 from .reduced_order import ReducedModel
 
 # The hyperbola is z = (growth + size (1 + sin(i x - pi/4)))/end. Its asymptotes lie midway between
@@ -63,15 +62,16 @@ class Transfer:
     """The transfer functions of a model, at the order `alpha` and the constant potential `rho`."""
 
     def __init__(self, model: ReducedModel, alpha: float, rho: float) -> None:
-        self._model = model.at_level(rho)
+        self._model = model
         self._alpha = alpha
         self._rho = rho
         self.orders = derivative.with_alpha(alpha, model.other_orders)
 
-    def serves(self, end: float) -> bool:
+    def serves(self, end: float, growth: float = _MOST_GROWTH) -> bool:
         """Whether the hyperbola passes all poles. A flow has some far from the negative axis."""
-        growth = -self._rho - self._model.slowest
-        return growth <= (_MOST_GROWTH / end) ** self._alpha and not self._model.has_flow
+        model = self._model
+        slowest = 0.0 if model.dense else model.rates.min(initial=np.inf)
+        return -self._rho - slowest <= (growth / end) ** self._alpha and not model.has_flow
 
     def __call__(self, z: np.ndarray, amounts: np.ndarray, initial: bool = False) -> np.ndarray:
         """H of shape (points, sensors), for a function of which each factor has its amount.
@@ -80,30 +80,62 @@ class Transfer:
         """
         model = self._model
         z = z[:, None]
-        values = self._through_state(z, amounts @ model.loads, model.initial * initial)
+        amounts = model.weighted(amounts, self._rho)
+        through_state = self._of_dense if model.dense else self._of_diagonal
+        values = through_state(z, amounts @ model.loads, model.initial * initial)
         values += amounts @ model.direct
         if model.lags.any():
             values += initial * model.lags * z * model.initial_readings
             values /= 1 + model.lags * z
         return values
 
-    def _through_state(self, z: np.ndarray, load: np.ndarray, start: np.ndarray) -> np.ndarray:
+    def _of_diagonal(self, z: np.ndarray, load: np.ndarray, start: np.ndarray) -> np.ndarray:
+        """What reaches the sensors through the state, by the formulas at the head of this file."""
         model = self._model
         symbol = derivative.symbol(self.orders, z)
-        shift = symbol + self._rho
-        if isinstance(model, CoupledModel):
-            pushed = load + symbol * model.mass(start) + z * model.storage * start
-            states = model.transformed_states(z, shift, pushed)
-            derivatives = shift * states - symbol * start
-            return states @ model.outputs.T + derivatives @ model.derivative_outputs.T
         free = model.free
         prescribed = model.prescribed
         of_fields = model.derivative_outputs[:, prescribed]
-        modes = (load[free] + symbol * start[free]) / (shift + model.rates)
+        modes = (load[free] + symbol * start[free]) / (symbol + self._rho + model.rates)
         values = modes @ model.mode_outputs.T
         values += symbol * (of_fields @ (load - start)[prescribed])
         values += (model.outputs[:, prescribed] + self._rho * of_fields) @ load[prescribed]
         return values + model.derivative_outputs[:, free] @ load[free]
+
+    def _of_dense(self, z: np.ndarray, load: np.ndarray, start: np.ndarray) -> np.ndarray:
+        """The same from `(s M + z diag(storage) + K)^-1`, by a Schur complement on the modes."""
+        model = self._model
+        mass, stiffness = model.matrices
+        free = model.free
+        rest = model.prescribed
+        symbol = derivative.symbol(self.orders, z)
+        shift = symbol + self._rho
+        loads = (load + symbol * (mass @ start) + z * model.storage * start)[..., None]
+        columns = np.broadcast_to(stiffness[free, rest], (len(z), *stiffness[free, rest].shape))
+        solved = self._resolvent(shift, np.concatenate([loads[:, free], columns], axis=2))
+        rows = shift[..., None] * mass[rest] + stiffness[rest]
+        eliminated = rows[..., free] @ solved
+        complement = rows[..., rest] + z[..., None] * np.diag(model.storage[rest])
+        others = np.linalg.solve(
+            complement - eliminated[..., 1:], loads[:, rest] - eliminated[..., :1]
+        )
+        states = np.hstack([solved[..., :1] - solved[..., 1:] @ others, others])[..., 0]
+        derivatives = shift * states - symbol * start
+        return states @ model.outputs.T + derivatives @ model.derivative_outputs.T
+
+    def _resolvent(self, shifts: np.ndarray, loads: np.ndarray) -> np.ndarray:
+        """`(shift + K)^-1 loads` on the modes, for `loads` of shape (shifts, modes, columns)."""
+        model = self._model
+        if not model.has_flow:
+            return loads / (shifts + model.rates)[..., None]
+        from scipy.linalg import schur  # slow to import
+
+        triangle, rotation = schur(model.matrices[1][model.free, model.free], "complex")
+        solution = rotation.T.conj() @ loads
+        for row in reversed(range(model.rates.size)):
+            solution[:, row] -= triangle[row, row + 1 :] @ solution[:, row + 1 :]
+            solution[:, row] /= shifts + triangle[row, row]
+        return rotation @ solution
 
 
 class ParabolicInput:

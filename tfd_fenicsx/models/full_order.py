@@ -163,7 +163,7 @@ class FullModel:
         """What the time loop drives, as for a `Reduction`. This one is the body alone."""
         return self._whole or self
 
-    def expander(self) -> Callable[[np.ndarray], np.ndarray]:
+    def expander(self, model: object = None) -> Callable[[np.ndarray], np.ndarray]:
         """Takes a state of `model` to this rank's dofs. It does not keep the matrices alive."""
         return itemgetter(slice(self.initial.size))
 

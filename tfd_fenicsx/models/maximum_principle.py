@@ -97,12 +97,9 @@ def _sensed(
 
 def _field(model: FullModel | Reduction, time: float, state: np.ndarray) -> list[_Value]:
     """The field's least and largest value, on each rank."""
-    if isinstance(model, Reduction):
-        if not model.goal.fields:
-            return []
-        state = model.expander(model.model)(state)
-    else:
-        state = model.expander()(state)
+    if isinstance(model, Reduction) and not model.goal.fields:
+        return []
+    state = model.expander()(state)
     extreme_dofs = [] if not state.size else [int(state.argmin()), int(state.argmax())]
     values = [_Value(state[dof], time, f"near {_position(model, dof)}") for dof in extreme_dofs]
     return [value for part in model.space.mesh.comm.allgather(values) for value in part]

@@ -29,14 +29,13 @@ from ..stepping.compiled.newton import (
     NewtonSteps,
     Operand,
 )
-from ..stepping.compiled.recurrence import Recurrence
 from ..stepping.grid import Grid
 from ..stepping.interface import Forcing, ForcingFunction, Stage, StepTooLong
 from ..stepping.newton import NOT_FINITE
 from ..stepping.uniform import blow_up
 from .common import factor_table, relaxing_factors
 from .point_terms import PointSolver, PointTerm
-from .reduced_order import ReducedModel
+from .reduced_order import CompiledSteps, ReducedModel
 from .reduction.affine_model import AffineTerm, Perturbations, direct_at_start
 
 _BLOCK = 256  # times at which the loads that are not affine are evaluated together
@@ -151,7 +150,7 @@ class NonlinearFamily:
             moving_loads=tuple(term for term in terms if not term.of_state),
             banded=self._banded,
             gains=gains,
-            reservoir_volumes=loop.volumes,
+            volumes=loop.volumes,
             ambient=bound(AMBIENT, self.equation.ambient),
             is_prescribed=np.pad(self.prescribed, (0, len(reservoirs))),
         )
@@ -191,7 +190,6 @@ class NonlinearModel(ReducedModel):
     moving_loads: tuple[PointTerm, ...]
     banded: BandedTerms
     gains: np.ndarray
-    reservoir_volumes: np.ndarray
     ambient: Coefficient
     is_prescribed: np.ndarray
 
@@ -200,10 +198,6 @@ class NonlinearModel(ReducedModel):
     @cached_property
     def nonlinear(self) -> bool:
         return any(term.nonlinear for term in self.terms)
-
-    @property
-    def volumes(self) -> np.ndarray:
-        return self.reservoir_volumes
 
     @cached_property
     def needs_time_derivative(self) -> bool:
@@ -406,19 +400,16 @@ class NonlinearModel(ReducedModel):
             mass=solver.mass,
         )
 
-    def implicit_steps(self, grid: Grid) -> Callable[..., tuple[np.ndarray, np.ndarray]]:
-        """The `nonlinear` steps of `march_compiled`, with every term implicit."""
+    def compiled_steps(self, grid: Grid, direct: bool) -> CompiledSteps:
+        """Uniform steps with every term implicit."""
+        recurrence = self.recurrence(grid, direct)
         solver = self._solver
         size = self.initial.size
         scales = grid.rule.as_solved(np.ones(grid.steps + 1))
         steps = NewtonSteps(solver, grid, self.initial, _LAST_STEP)
 
         def advance(
-            recurrence: Recurrence,
-            part: slice,
-            loads: np.ndarray,
-            rho: np.ndarray,
-            derivatives: np.ndarray | None,
+            part: slice, loads: np.ndarray, rho: np.ndarray
         ) -> tuple[np.ndarray, np.ndarray]:
             times = grid.times[1:][part] / scales[part]
             direct: np.ndarray | float = 0.0
@@ -427,7 +418,7 @@ class NonlinearModel(ReducedModel):
                 loads += scales[part, None] * moving
             readings = steps.prepare(times, rho * self.ambient(t=times))
             solver.include(sources=True, others=True)
-            states = recurrence.advance(loads, rho, derivatives=derivatives, solver=steps.addresses)
+            states = recurrence.advance(loads, rho, solver=steps.addresses)
             if len(states) < times.size:
                 time = float(times[len(states)])
                 try:

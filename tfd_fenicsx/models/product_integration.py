@@ -46,10 +46,10 @@ def integrate_by_products(
 
     `searches` has the events of each function of time in the data.
     """
-    if type(model) is not ReducedModel:
+    if type(model) is not ReducedModel or model.dense:
         return None
     rho = float(spec.potential(np.array([spec.schedule.end]))[0])
-    if rho + model.slowest < 0:  # a pole on the positive axis
+    if not Transfer(model, spec.alpha, rho).serves(spec.schedule.end, growth=0):
         return None
     with np.errstate(all="ignore"):
         try:

@@ -18,7 +18,6 @@ from ..expressions.formula import Values
 from ..fem.quadrature_points import QuadraturePoints
 from ..fem.terms import Integral
 from ..fem.varying import VaryingIntegral, split_experiment
-from ..problem.experiment import Experiment
 from ..problem.parameters import Curve
 from ..stepping.compiled.newton import Operand, TermMatrices
 from .common import ModelFacts
@@ -29,8 +28,7 @@ from .reduction.affine_model import AffineTerm
 from .reduction.error_estimate import NotReducible, ShiftRange
 from .reduction.galerkin import Memo
 from .reduction.parametric import ParametricModel
-from .reduction.reductor import Reduction, Reductor
-from .reduction.tolerances import Tolerance
+from .reduction.reductor import Reduction, ReductionTask, Reductor
 
 if TYPE_CHECKING:
     from .hyperreduction.training import TrainingCase
@@ -56,7 +54,7 @@ class HyperReduction(Reduction):
             return ModelFacts("full", self.mesh_facts.dofs, None, *self.work)
         return ModelFacts("reduced", len(self.vectors[0]), self.error, *self.work)
 
-    def expander(self, model: ReducedModel) -> Callable[[np.ndarray], np.ndarray]:
+    def expander(self, model: ReducedModel | None = None) -> Callable[[np.ndarray], np.ndarray]:
         if self.case is not None:
             return super().expander(model)
         owned = slice(*self.space.dofmap.index_map.local_range)
@@ -66,21 +64,13 @@ class HyperReduction(Reduction):
 class NonlinearReductor(Reductor):
     """Holds the linear part of an experiment on the mesh, and its `varying` terms. Collective."""
 
-    def __init__(
-        self,
-        stack: ExitStack,
-        experiment: Experiment,
-        degree: int,
-        petsc: Mapping[str, Any] | None,
-        span: ShiftRange,
-        goal: Tolerance,
-        end: float,
-    ) -> None:
+    def __init__(self, stack: ExitStack, task: ReductionTask, end: float) -> None:
+        experiment = task.experiment
         reason = experiment.equation.full_model_reason
         if reason:
             raise NotReducible(reason)
         linear, terms = split_experiment(experiment, end, affine=True)
-        super().__init__(stack, linear, degree, petsc, span, goal)
+        super().__init__(stack, replace(task, experiment=linear))
         self.experiment = experiment
         self.varying = [VaryingIntegral(self.system, term) for term in terms]
         self._end = end
@@ -93,7 +83,6 @@ class NonlinearReductor(Reductor):
             experiment=replace(self.experiment, scope=scope),
             model=family.model(values),
             projection=family,
-            cell_rate=self._solver.rates.coarsest,
             **fields,
         )
 
@@ -115,10 +104,7 @@ class SmallReductor(NonlinearReductor):
             family, system.values, case=None, error=0.0, estimator=None, vectors=()
         )
 
-    def projector(self, reduction: Reduction) -> Any:
-        return self
-
-    def project(self, values: Values) -> NonlinearFamily:
+    def project(self, values: Values) -> NonlinearFamily:  # type: ignore[override]
         """The terms at these values of the parameters that stand inside coefficients."""
         system = self.system
         starts = [

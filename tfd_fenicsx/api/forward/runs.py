@@ -12,10 +12,10 @@ from ...expressions.coefficient import Coefficient
 from ...expressions.discontinuities import Events, events
 from ...expressions.formula import variables_in
 from ...models.build import ModelBuilder
-from ...models.compiled import march_any
 from ...models.full_order import FullModel
 from ...models.maximum_principle import overshoot_notes
 from ...models.product_integration import integrate_by_products
+from ...models.reduced_order import march_any
 from ...models.reduction.error_estimate import ShiftRange
 from ...models.reduction.reductor import Reduction
 from ...problem.derivative import with_alpha

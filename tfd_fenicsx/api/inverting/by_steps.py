@@ -13,8 +13,8 @@ from ...inverse.estimates import bound_notes
 from ...inverse.paper import Outcome, fixed_point, gains, marching, smooth
 from ...inverse.settings import Settings
 from ...models.build import ModelBuilder
-from ...models.compiled import march_any
 from ...models.maximum_principle import overshoot_notes
+from ...models.reduced_order import march_any
 from ...models.reduction.error_estimate import ShiftRange
 from ...models.reduction.reductor import Reduction
 from ...problem.parameters import sample_potential

@@ -23,7 +23,6 @@ from functools import cached_property
 
 import numpy as np
 
-from ...models.coupled import CoupledModel
 from ...problem.derivative import Orders, with_alpha
 from ...problem.sensors import drift
 from ...stepping.exponential_sum import exponential_sum
@@ -52,12 +51,7 @@ def _of_linear_model(
 ) -> Linearisation:
     """The linearisation of a model in which a curve scales loads, or the potential."""
     model = forward.model(iterate)
-    mass, stiffness = map(np.diag, model.diagonals)
-    storage = np.zeros(mass.shape)
-    if isinstance(model, CoupledModel):
-        mass = model.mass_matrix
-        stiffness = model.stiffness_matrix
-        storage = np.diag(model.storage)
+    mass, stiffness = model.matrices
 
     def inputs(at: Iterate) -> tuple[np.ndarray, np.ndarray]:
         rho = forward.potential(at)(t=times)
@@ -80,7 +74,7 @@ def _of_linear_model(
     return Linearisation(
         mass[None],
         stiffness[None],
-        storage,
+        np.diag(model.storage),
         np.stack(pushes, axis=1),
         model.outputs[None],
         model.derivative_outputs[None],

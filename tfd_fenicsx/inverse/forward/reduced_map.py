@@ -27,7 +27,7 @@ from .forward_map import (
     Parametric,
     shortest_time,
 )
-from .time_grids import NonlinearResponse, Response
+from .time_grids import Response
 
 # A step has no solution if rho reaches minus its leading weight. This share of that is allowed.
 _SOLVABLE = 0.8
@@ -80,7 +80,6 @@ class ReducedForwardMap(CaseForwardMap[ReducedModels]):
     ) -> None:
         super().__init__(models, data, settings, formula, curves)
         self._inputs = models.experiment.timed(formula)
-        self._kind = NonlinearResponse if models.experiment.equation.training_reason else Response
         self._follow(np.empty(0))
         self.sizes = np.ones(len(curves))
         self._sensors = models.experiment.sensors
@@ -110,7 +109,8 @@ class ReducedForwardMap(CaseForwardMap[ReducedModels]):
         if nodes.size and times[-1] != self.data.end:
             nodes = nodes * (self.data.end / times[-1])
             nodes = np.append(nodes[nodes < 1], 1)
-        return self._kind(times, first, self._inputs, nodes)
+        linear = not self.models.experiment.equation.training_reason
+        return Response(times, first, self._inputs, nodes, linear)
 
     def states(self, iterate: Iterate, refinement: float) -> np.ndarray:
         """A linear model's states at the nodes, of shape (nodes, size)."""

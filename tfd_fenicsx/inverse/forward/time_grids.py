@@ -10,7 +10,7 @@ response is taken out and the exact one is put in.
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
-from typing import TYPE_CHECKING, ClassVar, NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -18,18 +18,13 @@ from scipy import sparse
 from ...errors import NumericalError
 from ...expressions.coefficient import Coefficient
 from ...expressions.discontinuities import Events
-from ...models.compiled import march_compiled
 from ...models.convolution_integral import StepInput, Transfer
-from ...models.coupled import CoupledModel
 from ...models.reduced_order import ReducedModel
 from ...stepping.grid import Grid
 from ...stepping.uniform import Trajectory, require_finite
 from ..data import natural_steps
 from ..observations import shares_of
 from .time_functions import TimeFunction, TimeFunctions
-
-if TYPE_CHECKING:  # SciPy's sparse solvers are slow to import
-    from ...models.nonlinear import NonlinearModel
 
 _STEPS = 1024  # of the outermost grid at a refinement of 1, unless the inputs need more
 _PULSE_STEPS = 4  # the fewest for each pulse, which may be half of a wave
@@ -85,15 +80,15 @@ class _Level(NamedTuple):
 
 
 class Response:
-    """Gives a linear model's readings at `times`, on steps that resolve its inputs.
+    """Gives a reduced model's readings at `times`, on steps that resolve its inputs.
 
     Args:
         first: the earliest time after 0 at which the readings must be accurate.
         inputs: the coefficients that depend on time, with their parameters' guesses.
         nodes: those of the free curves, as shares of the record.
+        linear: whether the models have a transfer function. If not, a step with no solution raises
+            NumericalError.
     """
-
-    linear: ClassVar[bool] = True  # whether the models have a transfer function
 
     def __init__(
         self,
@@ -101,7 +96,9 @@ class Response:
         first: float,
         inputs: Sequence[Coefficient] = (),
         nodes: Sequence[float] | np.ndarray = (),
+        linear: bool = True,
     ) -> None:
+        self._linear = linear
         nodes = np.array(nodes, dtype=float)
         self.end = float(times[-1])
         self._times = shares_of(times, self.end)
@@ -173,17 +170,7 @@ class Response:
     ) -> Trajectory:
         """A solve on one grid, with the states at the steps in `keep`."""
         factors = _as_loads(self._functions.amounts(model.factors), grid)
-        return self._march(model, grid, self._at_steps(potential, grid), factors, keep)
-
-    def _march(
-        self,
-        model: ReducedModel,
-        grid: Grid,
-        rho: np.ndarray,
-        factors: np.ndarray,
-        keep: Collection[int] = (),
-    ) -> Trajectory:
-        return march_compiled(model, grid, rho, factors, keep=keep).whole()
+        return model.march(grid, self._at_steps(potential, grid), factors, keep).whole()
 
     def _on_grids(
         self,
@@ -201,12 +188,17 @@ class Response:
         for level in self._levels[steps]:
             grid = Grid(alpha, level.end, level.steps, "bdf2")
             rho = self._at_steps(potential, grid)
-            path = self._march(model, grid, rho, _as_loads(amounts, grid))
+            path = model.march(grid, rho, _as_loads(amounts, grid)).whole()
             values[level.samples] = level.to_samples @ path.readings
         return values
 
     def refined[T](self, work: Callable[[float], T], refinement: float) -> T:
         """The result of `work` at this refinement, or at a higher one if the model needs that."""
+        if not self._linear and refinement < 1:
+            # A source may outgrow long steps, though the solution is bounded.
+            with suppress(NumericalError):
+                return work(refinement)
+            refinement = 1
         return work(refinement)
 
     def readings(
@@ -216,7 +208,7 @@ class Response:
         if not len(model.outputs):  # there are only profiles
             return np.empty((self._times.size, 0))
         amounts = self._functions.amounts(model.factors)
-        constant = self.linear and potential.steady and not any(f.singular for f in amounts)
+        constant = self._linear and potential.steady and not any(f.singular for f in amounts)
         transfer = Transfer(model, alpha, potential.scalar({})) if constant else None
         if transfer and transfer.serves(self.end):
             values = self._start.response(transfer, amounts.pop(self._functions.one), initial=True)
@@ -226,12 +218,12 @@ class Response:
             return values
         values = self._on_grids(model, potential, alpha, refinement, amounts)
         jumps = {f.later_steps: amount for f, amount in amounts.items() if f.later_steps}
-        if jumps and self.linear:
+        if jumps and self._linear:
             # The steps' error just after a jump hardly depends on rho, or on some absorption.
             level = max(float(self._at_steps(potential, self.grid(alpha, refinement)).mean()), 0.0)
-            damped = model.damped() if isinstance(model, CoupledModel) else model
+            damped = model.damped()
             steady = Coefficient.of_tree("potential", level)
-            values -= self._on_grids(damped.at_rest, steady, alpha, refinement, jumps)
+            values -= self._on_grids(damped.at_rest(), steady, alpha, refinement, jumps)
             values += _responses(Transfer(damped, alpha, level), jumps, refinement)
         return values
 
@@ -239,34 +231,10 @@ class Response:
         self, model: ReducedModel, potential: Coefficient, alpha: float, refinement: float
     ) -> np.ndarray:
         """The state at the end."""
-        if self.linear:
+        if self._linear:
             return self.readings(model.with_states(), potential, alpha, refinement)[-1]
         grid = self.grid(alpha, refinement)
         return self.path(model, potential, grid, [grid.steps]).states[grid.steps]
-
-
-class NonlinearResponse(Response):
-    """For `NonlinearModel`s. A step with no solution raises NumericalError."""
-
-    linear = False
-
-    def _march(
-        self,
-        model: ReducedModel,
-        grid: Grid,
-        rho: np.ndarray,
-        factors: np.ndarray,
-        keep: Collection[int] = (),
-    ) -> Trajectory:
-        steps = cast("NonlinearModel", model).implicit_steps(grid)
-        return march_compiled(model, grid, rho, factors, keep=keep, nonlinear=steps).whole()
-
-    def refined[T](self, work: Callable[[float], T], refinement: float) -> T:
-        """A source may outgrow long steps, though the solution is bounded."""
-        if refinement < 1:
-            with suppress(NumericalError):
-                return work(refinement)
-        return work(max(refinement, 1))
 
 
 def _as_loads(amounts: Amounts, grid: Grid) -> np.ndarray:

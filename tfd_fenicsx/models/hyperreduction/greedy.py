@@ -10,22 +10,20 @@ Convergence is geometric, so the change that a round makes is the error before i
 a bound of the error after it. Both the basis and the samples improve in each round.
 """
 
-from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from ...errors import InputError, NumericalError, counted
 from ...fem.rounding import check_rates, check_rounding
-from ...problem.experiment import Experiment
 from ...problem.sensors import calibration
 from ...runtime.parallel import on_root
 from ...runtime.watch import checkpoint
 from ..reduction.error_estimate import NotReducible, ShiftRange
 from ..reduction.krylov import RationalKrylovBasis
-from ..reduction.tolerances import StateTolerance, Tolerance
+from ..reduction.reductor import ReductionTask
+from ..reduction.tolerances import StateTolerance
 from ..small import HyperReduction, NonlinearReductor
 from .eim import MOST_VECTORS, EimSamples
 from .projection import HyperReducedProjector, Residuals
@@ -145,19 +143,13 @@ class GreedyReductor(NonlinearReductor):
     It holds the matrices, the solver and the samples until `stack` closes.
     """
 
-    def __init__(
-        self,
-        stack: ExitStack,
-        experiment: Experiment,
-        degree: int,
-        petsc: Mapping[str, Any] | None,
-        span: ShiftRange,
-        goal: Tolerance,
-        end: float,
-    ) -> None:
-        super().__init__(stack, experiment, degree, petsc, span, goal, end)
+    projector: HyperReducedProjector
+
+    def __init__(self, stack: ExitStack, task: ReductionTask, end: float) -> None:
+        super().__init__(stack, task, end)
+        goal = task.goal
         system = self.system
-        self._pole = goal.pole(span)
+        self._pole = goal.pole(task.span)
         self._start = self._inputs.start(system.values)
         self._samplers = [
             EimSamples(system, self._inputs, integral, end, self._start)
@@ -170,7 +162,7 @@ class GreedyReductor(NonlinearReductor):
         self.error = np.inf
         self.tolerance = goal.tolerance
         # The fitted parameters on which the field depends.
-        parts = experiment.equation.coefficients()
+        parts = task.experiment.equation.coefficients()
         self.shaping = frozenset(name for part in parts for name in part.parameters) - {"alpha"}
 
     def _begin(self, case: TrainingCase) -> RationalKrylovBasis:
@@ -293,7 +285,7 @@ class GreedyReductor(NonlinearReductor):
     ) -> dict[TrainingCase, TrainingResult]:
         """The first training case's result, and those of the others that reach the end."""
         assert self._basis is not None
-        self.projecting = HyperReducedProjector(
+        self.projector = HyperReducedProjector(
             self.system,
             self._inputs,
             self._basis,
@@ -315,12 +307,12 @@ class GreedyReductor(NonlinearReductor):
         assert self._basis is not None
         system = self.system
         values = case.values
-        projection = self.projecting.project(values)
+        projection = self.projector.project(values)
         path, complete = on_root(
             system.comm, lambda: training_solve(projection.model(values), case, ticks)
         )
         checkpoint(system.comm, "Reducing the model")
-        inside, fields = self.projecting.fields(values)
+        inside, fields = self.projector.fields(values)
         gram = system.sum(fields @ (self._residuals.masses * fields).T)
         gain = calibration(system.sensors.specs, values)[0]
         sensing = abs(gain) * self._basis.sensitivity / np.sqrt(system.measure)
@@ -417,10 +409,10 @@ class GreedyReductor(NonlinearReductor):
         rates = self.system.comm.bcast(abs(np.linalg.eigvals(self._basis.stiffness)))
         check_rates(self.system, self._solver, rates, self._span.slow)
         return self._reduction(
-            self.projecting.project(values),
+            self.projector.project(values),
             values,
             case=case,
             error=self.error,
             estimator=self._estimator,
-            vectors=(self._basis.vectors, self.projecting.fields(values)[1]),
+            vectors=(self._basis.vectors, self.projector.fields(values)[1]),
         )

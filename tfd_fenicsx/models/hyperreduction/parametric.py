@@ -1,20 +1,17 @@
 """The hyper-reduced models of an experiment. One basis grows to follow the fit's iterate."""
 
-from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from ...errors import Note
 from ...expressions.coefficient import Coefficient, unit
 from ...expressions.formula import Values
-from ...problem.experiment import Experiment
 from ...problem.parameters import Curve, curve
 from ...runtime.parallel import Leader
 from ..reduction.error_estimate import ShiftRange
-from ..reduction.tolerances import Tolerance
+from ..reduction.reductor import ReductionTask
 from ..small import NonlinearParametricModel
 from .greedy import BlownUp, GreedyReductor
 from .training import NEIGHBOUR, TrainingCase
@@ -41,22 +38,15 @@ class HyperReducedParametricModel(NonlinearParametricModel):
     """The parametric model for runs that resolve `times`: the shortest, and the end."""
 
     def __init__(
-        self,
-        stack: ExitStack,
-        experiment: Experiment,
-        degree: int,
-        petsc: Mapping[str, Any] | None,
-        span: ShiftRange,
-        goal: Tolerance,
-        times: tuple[float, float],
-        leader: Leader,
+        self, stack: ExitStack, task: ReductionTask, times: tuple[float, float], leader: Leader
     ) -> None:
-        self._greedy = GreedyReductor(stack, experiment, degree, petsc, span, goal, times[1])
-        self._tolerance = max(goal.tolerance, _BEST)
+        self._greedy = GreedyReductor(stack, task, times[1])
+        self._tolerance = max(task.goal.tolerance, _BEST)
         self._greedy.tolerance = self._tolerance
-        self._case = TrainingCase(times[1], times[0], unit("potential"), experiment.scope.values)
+        values = task.experiment.scope.values
+        self._case = TrainingCase(times[1], times[0], unit("potential"), values)
         self._trained_for: Curve | None = None
-        super().__init__(stack, lambda *_: self._greedy, span, None, leader)
+        super().__init__(stack, lambda *_: self._greedy, task.span, None, leader)
 
     def _rebuild(self, values: Values, span: ShiftRange) -> None:
         """The first model, which knows nothing of the potential yet."""
@@ -86,7 +76,7 @@ class HyperReducedParametricModel(NonlinearParametricModel):
             )
             reduction = replace(reduction, notes=(*reduction.notes, note))
         self.reduction = reduction
-        self._open = self._greedy, self._greedy.projecting
+        self._open = self._greedy
         self._projections.clear()
 
     def update_basis(

@@ -20,7 +20,6 @@ from ...problem.equation import OtherTerm
 from ...problem.sensors import Sensor, calibration, lags
 from ...runtime.parallel import on_root
 from ..common import factor_table, relaxing_factors
-from ..coupled import CoupledModel
 from ..reduced_order import ReducedModel
 
 # Factors on whole terms by their keys, such as `{"diffusivity": 1.01}`.
@@ -129,11 +128,16 @@ class AffineModel:
             lags=lags(self.sensors, values),
             relaxing=relaxing_factors(factors),
             has_flow=self.has_flow,
+            volumes=np.empty(0),
         )
+        if self.has_flow:
+            mass, stiffness = model.matrices
+            stiffness[free, free] = block
+            model = replace(model, dense=(mass, stiffness))
         if not self.reservoirs:
-            return CoupledModel.of(model, block) if self.has_flow else model
+            return model
         loop = ReservoirLoop.of(self.reservoirs, self.sensors, factors, values)
-        return CoupledModel.of(model, block).closed(loop, slice(-1 - len(self.reservoirs), -1))
+        return _with_reservoirs(model, loop)
 
     def _diagonalised(self, masses: np.ndarray, stiffnesses: np.ndarray) -> _Eigensystem:
         """The modes' block of K, and `T`, for these amounts of the terms of M and K.
@@ -156,7 +160,7 @@ class AffineModel:
 
     def agreed_model(self, comm: MPI.Comm, values: Values) -> ReducedModel:
         """The model, with equal arrays on all ranks. Each keeps its own callables."""
-        arrays = on_root(comm, lambda: replace(self.model(values), factors=()))
+        arrays = on_root(comm, lambda: self.model(values).portable())
         return replace(arrays, factors=self._factors(values, {}))
 
     def _factors(self, values: Values, perturbations: Perturbations) -> tuple[Coefficient, ...]:
@@ -227,6 +231,45 @@ def _diagonalise(
     coordinates[:modes, :modes] = inverse.T @ rotation
     coordinates[:modes, modes:] = -inverse.T @ inverse @ mass[:, modes:]
     return block, coordinates
+
+
+def _with_reservoirs(body: ReducedModel, loop: ReservoirLoop) -> ReducedModel:
+    """The whole model, from that of the body. The inflows are its last factors before the 1."""
+    count = loop.volumes.size
+    own = loop.own
+    outflows = loop.outflows
+    loads_of_w = loop.amounts @ body.loads
+    readings_of_w = loop.amounts @ body.direct + loop.gains
+    loads = body.loads * ~loop.taken[:, None]
+    direct = body.direct * ~loop.taken[:, None]
+    inflows = direct[:, outflows].copy()
+    inflows[-1 - count : -1] = np.eye(count)
+    start = loop.initial(body.initial_readings)
+    # The body's first readings are those for w = 1.
+    readings = body.initial_readings + start @ readings_of_w
+    readings -= (loop.amounts @ body.direct).sum(axis=0)
+
+    def widened(matrix: np.ndarray) -> np.ndarray:
+        return np.pad(matrix, ((0, 0), (0, count)))
+
+    mass, stiffness = body.matrices
+    mass = widened(np.vstack([mass, -body.derivative_outputs[outflows]]))
+    outputs = np.hstack([body.outputs, readings_of_w.T])
+    stiffness = np.vstack([np.hstack([stiffness, -loads_of_w.T]), -outputs[outflows]])
+    return replace(
+        body,
+        initial=np.r_[body.initial, start],
+        initial_readings=readings[own],
+        loads=np.hstack([loads, inflows]),
+        defects=body.defects[:, own],
+        direct=direct[:, own],
+        outputs=outputs[own],
+        derivative_outputs=widened(body.derivative_outputs[own]),
+        coordinates=widened(body.coordinates),
+        lags=body.lags[own],
+        volumes=loop.volumes,
+        dense=(mass, stiffness),
+    )
 
 
 def direct_at_start(factors: tuple[Coefficient, ...], direct: np.ndarray) -> np.ndarray:

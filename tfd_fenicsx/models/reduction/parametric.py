@@ -13,7 +13,6 @@ from ...runtime.parallel import Leader
 from ..reduced_order import ReducedModel
 from .affine_model import AffineModel, Perturbations, direct_at_start
 from .error_estimate import ShiftRange
-from .galerkin import GalerkinProjector
 from .reductor import Reduction, Reductor
 
 # Opens the matrices at these values of the parameters, for these rates, on this stack.
@@ -52,7 +51,7 @@ class ParametricModel:
         self.leader = leader
         leader.register(self)
         self._stack = stack.enter_context(ExitStack())
-        self._open: tuple[Reductor, GalerkinProjector] | None = None
+        self._open: Reductor | None = None
         self._projections: dict[tuple[float, ...], AffineModel] = {}
         if shared is None:
             self._rebuild({}, span)
@@ -87,7 +86,7 @@ class ParametricModel:
             # A sensor with a lag starts from its first reading, which may hold the load.
             first = direct_at_start(tuple(factors), model.direct)
             derivatives[name] = replace(
-                model.at_rest, factors=tuple(factors), initial_readings=first
+                model.at_rest(), factors=tuple(factors), initial_readings=first
             )
         return derivatives
 
@@ -157,23 +156,26 @@ class ParametricModel:
         reductor = self._opener(self._stack, values, span)
         self.reduction = reductor.reduce()
         self._projections.clear()
-        self._open = reductor, reductor.projector(self.reduction)
+        self._open = reductor
         if not self.reduction.nonaffine_parameters:  # the fit can use the memory
             self._close()
 
-    def _opened(self) -> tuple[Reductor, GalerkinProjector]:
+    def _opened(self) -> Reductor:
+        """The reductor of the present basis. Its matrices are assembled again if need be."""
         if self._open is None:
             self._close()
             reduction = self.reduction
             reductor = self._opener(self._stack, reduction.experiment.scope.values, reduction.span)
-            self._open = reductor, reductor.projector(reduction)
+            if reduction.nonaffine_parameters:
+                reductor.resume(reduction)
+            self._open = reductor
         return self._open
 
     def _require_signs(self, values: Values) -> None:
-        self._opened()[0].system.forms.require_signs(values)
+        self._opened().system.forms.require_signs(values)
 
     def _project(self, values: Values) -> AffineModel:
-        return self._opened()[1].project(values)
+        return self._opened().project(values)
 
     def _reduce(self, values: Values) -> AffineModel:
         with ExitStack() as stack:

@@ -27,6 +27,17 @@ from .krylov import RationalKrylovBasis, sensitivities
 from .tolerances import OutputTolerance, Tolerance
 
 
+@dataclass(frozen=True, eq=False)
+class ReductionTask:
+    """What to reduce, with which elements and solver options, for which rates, and how well."""
+
+    experiment: Experiment
+    degree: int
+    petsc: Mapping[str, Any] | None
+    span: ShiftRange
+    goal: Tolerance
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Reduction:
     """What `reduce` returns, for `solve` and `invert` to share. It needs no closing.
@@ -89,10 +100,10 @@ class Reduction:
     def facts(self) -> ModelFacts:
         return ModelFacts("reduced", self.rates.size, self.error, *self.work)
 
-    def expander(self, model: ReducedModel) -> Callable[[np.ndarray], np.ndarray]:
-        """Takes a state of `model`, which shares this basis, to this rank's dofs."""
+    def expander(self, model: ReducedModel | None = None) -> Callable[[np.ndarray], np.ndarray]:
+        """Takes a state of its own model, or of a `model` in this basis, to this rank's dofs."""
         basis, fields = self.vectors
-        coordinates = model.coordinates
+        coordinates = (model or self.model).coordinates
 
         def expand(state: np.ndarray) -> np.ndarray:
             inside, outside = np.split(coordinates @ state, [len(basis)])
@@ -132,18 +143,12 @@ class Reductor:
       M. The error is then of second order in that change, so the readings' derivatives are right.
     """
 
-    def __init__(
-        self,
-        stack: ExitStack,
-        experiment: Experiment,
-        degree: int,
-        petsc: Mapping[str, Any] | None,
-        span: ShiftRange,
-        goal: Tolerance,
-    ) -> None:
-        system = System(stack, experiment, degree)
+    def __init__(self, stack: ExitStack, task: ReductionTask) -> None:
+        span = task.span
+        goal = task.goal
+        system = System(stack, task.experiment, task.degree)
         self.system = system
-        self._solver = Solver(system, petsc, _expected_solves(goal, span, len(system.sensors)))
+        self._solver = Solver(system, task.petsc, _expected_solves(goal, span, len(system.sensors)))
         if system.sensors.test_functions and not goal.fields:
             span = span.scaled(1, _FLUX_REACH)
         self._inputs = Inputs(system, self._solver, goal.pole(span), goal)
@@ -167,8 +172,8 @@ class Reductor:
         """Grow the basis until it meets the goal, and project the system on it."""
         system = self.system
         basis, estimator = self._grow()
-        projector = GalerkinProjector(system, self._inputs, basis, estimator.stiffness)
-        projection = projector.project(system.values)
+        self.projector = GalerkinProjector(system, self._inputs, basis, estimator.stiffness)
+        projection = self.project(system.values)
         model = projection.agreed_model(system.comm, system.values)
         check_rates(system, self._solver, model.rates, self._span.slow)
         return Reduction(
@@ -177,8 +182,7 @@ class Reductor:
             projection=projection,
             error=on_root(system.comm, lambda: self._goal.error(estimator, self._span)),
             estimator=estimator,
-            cell_rate=self._solver.rates.coarsest,
-            vectors=(basis, projector.fields(system.values)[1]),
+            vectors=(basis, self.projector.fields(system.values)[1]),
             **self._facts(),
         )
 
@@ -196,6 +200,7 @@ class Reductor:
             "box": system.subdomains.box,
             "sites": system.sensors.sites,
             "sensitivity": sensitivities(system)[: len(system.experiment.sensors)],
+            "cell_rate": solver.rates.coarsest,
             "work": (solver.solves, solver.iterations, solver.setups),
             "notes": (
                 *system.sensors.sites.points.notes,
@@ -206,11 +211,16 @@ class Reductor:
             "extremes": system.quadrature.extremes,
         }
 
-    def projector(self, reduction: Reduction) -> GalerkinProjector:
-        """A projector on the basis of a reduction of this experiment, for other values."""
-        basis = reduction.vectors[0]
+    def resume(self, reduction: Reduction) -> None:
+        """Take up the basis of an earlier reduction of this experiment, in place of `reduce`."""
         stiffness = reduction.estimator.stiffness
-        return GalerkinProjector(self.system, self._inputs, basis, stiffness)
+        self.projector = GalerkinProjector(
+            self.system, self._inputs, reduction.vectors[0], stiffness
+        )
+
+    def project(self, values: Values) -> AffineModel:
+        """The terms in the present basis, for other values of the parameters."""
+        return self.projector.project(values)
 
     def _grow(self) -> tuple[np.ndarray, Estimator]:
         system = self.system

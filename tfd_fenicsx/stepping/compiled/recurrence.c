@@ -58,12 +58,13 @@ INLINE void add_dense_history(const Dense *d, ptrdiff_t size, ptrdiff_t width, p
         double past = scale * d->first[0] * initial[k];
         for (ptrdiff_t j = 1; j <= lags && j < 3; j++)
             past -= d->first[j] * newest[k - j * width];
-        load[k] += d->volumes[k] * past;
+        load[k] += d->storage[k] * past;
         add(size, history[k], d->mass_columns + k * size, load);
     }
 }
 
-INLINE void solve_dense(const Dense *d, ptrdiff_t size, double shift, const double *load, double *x)
+INLINE void solve_dense(const Dense *d, ptrdiff_t size, double shift, const double *mass,
+                        const double *load, double *x)
 {
     if (d->inverse) {
         memset(x, 0, size * sizeof(double));
@@ -72,32 +73,20 @@ INLINE void solve_dense(const Dense *d, ptrdiff_t size, double shift, const doub
         return;
     }
     memcpy(d->matrix, d->stiffness, size * size * sizeof(double));
-    add(size * size, shift, d->mass, d->matrix);
-    for (ptrdiff_t i = 0; i < size; i++)
-        d->matrix[i * size + i] += d->first[0] * d->volumes[i];
+    add(size * size, shift, mass, d->matrix);
     memcpy(x, load, size * sizeof(double));
     eliminate(size, d->matrix, x);
 }
 
-/* It returns the number of steps that it could take. */
+/* recurrence.h describes the arguments. */
 FOR_EACH_PROCESSOR
 ptrdiff_t recurrence(
     ptrdiff_t steps, ptrdiff_t size, ptrdiff_t width, ptrdiff_t lags, ptrdiff_t terms,
-    double correction,
-    const double *restrict weights,   /* lags + 1 */
-    const double *restrict decays,    /* terms */
-    const double *restrict factors,   /* terms */
-    const double *restrict rho,       /* steps */
-    const double *restrict mass,      /* size */
-    const double *restrict stiffness, /* size */
-    const double *restrict initial,   /* size */
-    double *restrict sums,            /* terms x width */
-    double *restrict increments,      /* (lags + steps) x width */
-    double *restrict rows,            /* steps x size: the loads, and then the states */
-    double *restrict derivatives,     /* steps x size, or NULL */
-    intptr_t solver,                  /* the address of a StepSolver, or 0 */
-    intptr_t context,
-    const Dense *dense)               /* or NULL */
+    double correction, const double *restrict weights, const double *restrict decays,
+    const double *restrict factors, const double *restrict rho, const double *restrict mass,
+    const double *restrict stiffness, const double *restrict initial, double *restrict sums,
+    double *restrict increments, double *restrict rows, double *restrict derivatives,
+    intptr_t solver, intptr_t context, const Dense *dense)
 {
     double history[width], load[size];
     for (ptrdiff_t n = 0; n < steps; n++) {
@@ -131,7 +120,7 @@ ptrdiff_t recurrence(
             if (((StepSolver)solver)((void *)context, n, shift, 1 + start, history, x))
                 return n;
         } else if (dense) {
-            solve_dense(dense, size, shift, load, x);
+            solve_dense(dense, size, shift, mass, load, x);
         } else {
             for (ptrdiff_t k = 0; k < size; k++)
                 x[k] = load[k] / (shift * mass[k] + stiffness[k]);

@@ -3,9 +3,8 @@
 typedef struct {
     double first[3];            /* the weights of the first derivative */
     const double *mass_columns; /* size x size */
-    const double *stiffness;    /* size x size, by rows */
-    const double *volumes;      /* size */
-    const double *mass;         /* size x size, by rows */
+    const double *stiffness;    /* size x size, by rows, with first[0] storage on its diagonal */
+    const double *storage;      /* size */
     double *matrix;             /* work: size x size */
     const double *inverse;      /* size x size, by columns, if every step has this one; or NULL */
 } Dense;
@@ -18,8 +17,8 @@ ptrdiff_t recurrence(
     const double *decays,    /* terms */
     const double *factors,   /* terms */
     const double *rho,       /* steps */
-    const double *mass,      /* size */
-    const double *stiffness, /* size */
+    const double *mass,      /* size; with `dense`, size x size by rows */
+    const double *stiffness, /* size; unused with `dense` */
     const double *initial,   /* size */
     double *sums,            /* terms x width */
     double *increments,      /* (lags + steps) x width */
@@ -27,8 +26,7 @@ ptrdiff_t recurrence(
     double *derivatives,     /* steps x size, or NULL */
     intptr_t solver,         /* the address of a function that solves each step, or 0 */
     intptr_t context,
-    const Dense *dense)               /* or NULL */;
-
+    const Dense *dense);     /* or NULL */
 
 /* Advance v over some intervals, as in pieces.py. A complex array has its real parts first. */
 void convolve(

@@ -1,15 +1,18 @@
 """The uniform steps of a small model, in compiled code. `uniform` has the same steps in Python.
 
-    M (d_t^alpha x + rho x) + diag(volumes) x' + K x = load.
+    M (d_t^alpha x + rho x) + diag(storage) x' + K x = load.
 
-M and K are diagonal and the volumes zero, unless `DenseTerms` replace them. `NewtonSteps` may solve
-the steps. The history sum takes the newest steps with their exact weights, and the older ones
-through a sum of exponentials.
+The history sum takes the newest steps with their exact weights, and the older ones through a sum of
+exponentials. Where M and K are not diagonal, a step is solved by Gaussian elimination that skips
+zeros. For a real Schur form with a few full rows beneath it, that costs the square of the size.
+Under a constant potential one inverse serves all steps, and is several times quicker.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, lru_cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -45,69 +48,51 @@ def _weights(grid: Grid, others: Orders, direct: bool) -> tuple[np.ndarray, ...]
     return exact, np.exp(-rates), factors * np.exp(-count * rates)
 
 
-class DenseTerms:
-    """M, K and a volume for each entry of a state, where no basis makes them diagonal.
-
-    A step is solved by Gaussian elimination that skips zeros. For a real Schur form with a few full
-    rows beneath it, that costs the square of the size. Under a constant potential, one inverse
-    serves all steps, and is several times quicker.
-    """
-
-    def __init__(
-        self, grid: Grid, mass: np.ndarray, stiffness: np.ndarray, volumes: np.ndarray
-    ) -> None:
-        first = weights(1, 3, grid.scheme) / grid.step
-        self._leading = float(first[0])
-        arrays = {
-            "mass_columns": contiguous(mass.T),
-            "stiffness": contiguous(stiffness),
-            "volumes": contiguous(volumes),
-            "mass": contiguous(mass),
-            "matrix": np.empty(mass.shape),
-        }
-        self._arrays = arrays
-        self._shift = np.nan
-        self._pointers = {name: kernel().pointer(array) for name, array in arrays.items()}
-        self.structure = kernel().ffi.new("Dense *", {"first": list(first), **self._pointers})
-
-    def prepare(self, shifts: np.ndarray) -> None:
-        """Get ready for steps in which M has these factors."""
-        if np.ptp(shifts):
-            self.structure.inverse = kernel().ffi.NULL
-            return
-        if shifts[0] != self._shift:
-            self._shift = shifts[0]
-            arrays = self._arrays
-            matrix = shifts[0] * arrays["mass"] + arrays["stiffness"]
-            matrix += np.diag(self._leading * arrays["volumes"])
-            self._pointers["inverse"] = kernel().pointer(contiguous(np.linalg.inv(matrix).T))
-        self.structure.inverse = self._pointers["inverse"]
-
-
 class Recurrence:
-    """A run of `M (d_t^alpha x + rho x) + K x = load` on a grid, taken in one or more parts.
+    """A run on a grid, taken in one or more parts.
 
-    `mass` and `stiffness` are the diagonals. With `direct`, every lag has its exact weight.
+    Args:
+        matrices: M and K, or their diagonals. Only whole matrices can have a `storage`.
+        direct: whether every lag has its exact weight.
     """
 
     def __init__(
         self,
         grid: Grid,
         other_orders: Orders,
-        mass: np.ndarray,
-        stiffness: np.ndarray,
+        matrices: Sequence[np.ndarray],
         initial: np.ndarray,
         direct: bool = False,
-        dense: DenseTerms | None = None,
+        storage: np.ndarray | None = None,
     ) -> None:
-        self._dense = dense
+        self._grid = grid
         self._weights = _weights(grid, other_orders, direct)
-        self._model = [contiguous(part) for part in (mass, stiffness, initial)]
+        self._model = [contiguous(part) for part in (*matrices, initial)]
+        self._storage = storage
         self._correction = grid.rule.start_correction
         exact, decays, _ = self._weights
-        width = -(-self._model[0].size // _WIDTH) * _WIDTH
+        width = -(-initial.size // _WIDTH) * _WIDTH
         self._sums = np.zeros((decays.size, width))
         self._recent = np.zeros((exact.size - 1, width))
+
+    def _dense(self, rho: np.ndarray) -> Any:
+        """The `Dense` of `recurrence.h` for steps with this potential, or NULL."""
+        mass, stiffness, _ = self._model
+        if mass.ndim == 1 or self._storage is None:
+            return kernel().ffi.NULL
+        first = weights(1, 3, self._grid.scheme) / self._grid.step
+        stiffness = stiffness + np.diag(first[0] * self._storage)
+        arrays = {
+            "mass_columns": mass.T,
+            "stiffness": stiffness,
+            "storage": self._storage,
+            "matrix": np.empty(mass.shape),
+        }
+        if not np.ptp(rho):
+            arrays["inverse"] = np.linalg.inv((self._weights[0][0] + rho[0]) * mass + stiffness).T
+        # The structure does not keep its arrays alive.
+        self._pointers = {name: kernel().pointer(contiguous(part)) for name, part in arrays.items()}
+        return kernel().ffi.new("Dense *", {"first": list(first), **self._pointers})
 
     def advance(
         self,
@@ -127,23 +112,15 @@ class Recurrence:
         rho = contiguous(rho)
         steps, size = rows.shape
         lags, width = self._recent.shape
-        mass, stiffness, initial = self._model
-        assert rho.shape == (steps,) and size == mass.size
+        assert rho.shape == (steps,) and size == self._model[-1].size
         assert derivatives is None or derivatives.shape == rows.shape
         increments = np.zeros((lags + steps, width))
         increments[:lags] = self._recent
-        if self._dense:
-            self._dense.prepare(self._weights[0][0] + rho)
-        compiled = kernel()
-        arrays: list[np.ndarray | None] = [*self._weights, rho, mass, stiffness, initial]
-        arrays += [self._sums, increments, rows, derivatives]
         sizes = steps, size, width, lags, len(self._sums)
-        done = compiled.lib.recurrence(
-            *sizes,
-            self._correction,
-            *map(compiled.pointer, arrays),
-            *solver,
-            self._dense.structure if self._dense else compiled.ffi.NULL,
+        arrays = *self._weights, rho, *self._model, self._sums, increments, rows, derivatives
+        pointers = map(kernel().pointer, arrays)
+        done = kernel().lib.recurrence(
+            *sizes, self._correction, *pointers, *solver, self._dense(rho)
         )
         self._recent = increments[steps:]
         self._correction = 0.0
@@ -162,7 +139,7 @@ def time_derivative(
     rows = grid.rule.as_solved(series)
     ones = np.ones(series.shape[1])
     derivatives = np.empty(rows.shape)
-    Recurrence(grid, other_orders, 0 * ones, ones, series[0]).advance(rows, rho, derivatives)
+    Recurrence(grid, other_orders, (0 * ones, ones), series[0]).advance(rows, rho, derivatives)
     return derivatives
 
 
@@ -174,6 +151,6 @@ def lagged_readings(grid: Grid, lags: np.ndarray, readings: np.ndarray) -> np.nd
     """
     if not lags.any() or len(readings) < 2:
         return readings
-    filters = Recurrence(replace(grid, alpha=1), (), lags, np.ones(lags.size), readings[0])
+    filters = Recurrence(replace(grid, alpha=1), (), (lags, np.ones(lags.size)), readings[0])
     rows = grid.rule.as_solved(readings)
     return np.vstack([readings[0], filters.advance(rows, np.zeros(len(rows)))])
