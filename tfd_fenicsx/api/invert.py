@@ -1,8 +1,7 @@
 """`invert`: check what is asked, and hand it to a method.
 
-A fit takes four steps from here. `inverting/inversion.py` checks and reads each case,
-`inverting/by_fit.py` builds its forward map, `inverse/fit/run.py` chooses the fit for its unknowns,
-and that fit minimises.
+`inverting/inversion.py` checks and reads each case. `inverting/by_fit.py` builds the models and
+calls `run_fit` in `inverse/fit/run.py`. `inverting/by_steps.py` runs the paper's methods.
 """
 
 from collections.abc import Mapping, Sequence
@@ -12,7 +11,7 @@ from typing import Any, Literal, Unpack, cast, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import InputError, Interrupted, code_of
+from ..errors import InputError, Interrupted, Note
 from ..expressions.table import RecordLike
 from ..inverse.settings import Options
 from ..models.build import ModelLike, PetscOptions
@@ -23,7 +22,8 @@ from ..runtime.watch import watching
 from ..stepping.convolution import SchemeName
 from ..stepping.history import HistoryKind
 from .inputs.records import Start
-from .inverting.inversion import Inversion, are_repeats, joint_inversions, repeat_names
+from .inverting.by_steps import invert_by_steps
+from .inverting.inversion import Inversion, MustMarch, are_repeats, joint_inversions, repeat_names
 from .results.assembly import issue
 from .results.joint import JointRecovery
 from .results.recovery import Recovery
@@ -127,26 +127,23 @@ def invert(  # type: ignore[misc]
         norm, omega: `p` (2) and the weight (50 / end) of the norms of the updates.
     """
     given = dict(locals())  # the arguments by name
-    given |= given.pop("options")
-    del given["problem"], given["progress"]
+    del given["progress"]
     if isinstance(problem, Problem) and are_repeats(data):
         records = cast(list[Any], data)
         runs = zip(repeat_names(records), records, strict=True)
         problem = [{"name": name, "problem": problem, "data": record} for name, record in runs]
     joint = isinstance(problem, list | tuple)
-    if joint:
-        inversions = joint_inversions(cast(Sequence[Any], problem), given)
-    else:
-        inversions = [Inversion(cast(Problem, problem), given)]
-    comm = inversions[0].builder.problem.mesh.comm
+    cases = joint_inversions(cast(list[Any], problem), given) if joint else [Inversion.of(given)]
+    comm = cases[0].builder.problem.mesh.comm
     with watching(comm, progress):
-        result = _run(inversions, joint)
-    failed = [note for note in result.warnings if code_of(note) == "unexplained"]
-    if result.partial and failed and "stopped" not in result.warning_codes:
-        others = tuple(note for note in result.warnings if note != failed[0])
+        result = _run(cases, joint)
+    codes = result.warning_codes
+    if result.partial and "unexplained" in codes and "stopped" not in codes:
+        others = list(result.warnings)
+        cause = others.pop(codes.index("unexplained"))
         issue(others, comm)
-        failure = InputError(failed[0])
-        failure.partial = replace(result, warnings=(failed[0], *others))
+        failure = InputError(cause)
+        failure.partial = replace(result, warnings=(cause, *others))
         raise failure
     issue(result.warnings, comm)
     if result.partial:
@@ -154,12 +151,19 @@ def invert(  # type: ignore[misc]
     return result
 
 
-def _run(inversions: Sequence[Inversion], joint: bool) -> Recovery | JointRecovery:
+def _run(cases: Sequence[Inversion], joint: bool) -> Recovery | JointRecovery:
     """The result of the fit, or else that of one of the paper's methods. Collective."""
-    if inversions[0].method in ("auto", "fit"):
-        from .inverting.by_fit import invert_by_fit  # SciPy is slow to import
+    first = cases[0]
+    if first.method not in ("auto", "fit"):
+        return invert_by_steps(first)
+    from .inverting.by_fit import invert_by_fit  # SciPy is slow to import
 
-        result = invert_by_fit(inversions)
-        if result is not None:
-            return result if joint else result.cases[inversions[0].name]
-    return inversions[0].by_steps()
+    try:
+        result = invert_by_fit(cases)
+        return result if joint else result.cases[first.name]
+    except MustMarch as reason:
+        text = (
+            f"The fit is not available, because {reason}. Marching instead, on data smoothed for "
+            "its noise level; there is no error band."
+        )
+    return invert_by_steps(replace(first, notes=(*first.notes, Note("fallback", text))))

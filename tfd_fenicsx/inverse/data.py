@@ -297,9 +297,6 @@ class Data:
         noise = np.sqrt(variances / counts)
         return replace(self, times=self.times[firsts], values=values, stated_noise=noise)
 
-    def natural_steps(self, end: float) -> int:
-        return natural_steps(self.times, end)
-
     def on_grid(self, grid: Grid, start: np.ndarray) -> tuple[np.ndarray, list[Note]]:
         """Values at the grid's times, from `start` at t = 0, with notes on long gaps."""
         columns = []

@@ -14,11 +14,12 @@ defect; a capacity c turns f into f / c; and a sensor's gain cancels once its of
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, Interrupted, Note, NumericalError
+from ..errors import InputError, Interrupted, NumericalError
 from ..problem.derivative import Orders
 from ..stepping.compiled.recurrence import time_derivative
 from ..stepping.grid import Grid
@@ -28,19 +29,33 @@ from .settings import Settings
 
 # The update divides by the data, which must stay above this share of its largest value.
 _NEAR_ZERO = 1e-4
+# The update is a difference of terms of size w_0, so rounding limits it to this share of w_0.
+_ROUNDING = 1e-13
+# An update is negligible below this share of 1/T^alpha, the natural size of a potential.
+_NEGLIGIBLE = 1e-10
+# An iterative solve is less exact than a division by about this factor.
+_ITERATIVE_SLACK = 20
+
+# The last forward solve of a method, and the fields of `Recovered` on how its iteration went.
+type Outcome = tuple[Trajectory, dict[str, Any]]
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
-    """The last solve of a method, and how its iteration went: see `Recovered`."""
+class Task:
+    """What both methods work on.
 
-    path: Trajectory
-    notes: list[Note] = field(default_factory=list)
-    converged: bool = True
-    iterations: int = 1
-    iterates: np.ndarray | None = None
-    updates: np.ndarray | None = None
-    weighted_updates: np.ndarray | None = None
+    Attributes:
+        sweep: solves the forward problem, for a potential at each step or a function that picks it.
+        data: the readings at the grid's times, of shape (steps + 1, sensors).
+        gain: from `gains`, of shape (steps, sensors).
+    """
+
+    sweep: Callable[..., Trajectory]
+    grid: Grid
+    data: np.ndarray
+    gain: np.ndarray
+    settings: Settings
+    other_orders: Orders
 
 
 def gains(data: np.ndarray, grid: Grid) -> np.ndarray:
@@ -59,7 +74,7 @@ def gains(data: np.ndarray, grid: Grid) -> np.ndarray:
     return rows / (rows**2).sum(axis=1, keepdims=True)
 
 
-def require_finite_source(defects: np.ndarray) -> None:
+def _require_finite_source(defects: np.ndarray) -> None:
     if not np.isfinite(defects).all():
         raise InputError(
             "The source is not finite at a sensor, and the paper's formula needs its value "
@@ -76,149 +91,87 @@ def sequence_norm(values: np.ndarray, grid: Grid, p: float, omega: float = 0.0) 
     return float(largest * (grid.step * np.sum((sizes / largest) ** p)) ** (1 / p))
 
 
-def fixed_point(
-    sweep: Callable[..., Trajectory],
-    grid: Grid,
-    data: np.ndarray,
-    gain: np.ndarray,
-    guess: np.ndarray,
-    settings: Settings,
-    other_orders: Orders = (),
-) -> Outcome:
+def fixed_point(task: Task, guess: np.ndarray) -> Outcome:
     """The paper's iteration: solve with the whole potential, update all of it, and repeat.
 
-    It ends when the l^p norm of the update is `tolerance` times that of `|rho| + 1/T^alpha`.
-
-    Args:
-        sweep: solves the forward problem for a potential at each step.
-        data: the readings at the grid's times, of shape (steps + 1, sensors).
-        gain: from `gains`, of shape (steps, sensors).
-        guess: the first potential, of shape (steps,).
+    It starts from a `guess` at each step, and ends when the l^p norm of the update is `tolerance`
+    times that of `|rho| + 1/T^alpha`.
     """
+    grid = task.grid
+    settings = task.settings
+    bounds = settings.lowest, settings.highest
     p = settings.norm
-    omega = 50 / grid.end if settings.omega is None else settings.omega
-    iterates = [np.clip(guess, settings.lowest, settings.highest)]
-    path = sweep(iterates[0], label="Iteration 1").whole()
-    updates: list[float] = []
-    weighted: list[float] = []
+    iterates = [np.clip(guess, *bounds)]
+    path = task.sweep(iterates[0], label="Iteration 1").whole()
     converged = False
-    while not converged and len(updates) < settings.max_iterations:
-        require_finite_source(path.defects)
+    while not converged and len(iterates) <= settings.max_iterations:
+        _require_finite_source(path.defects)
         rho = path.potential
-        gap = path.readings - data
-        residual = path.defects + time_derivative(grid, other_orders, gap, rho)
-        updated = np.clip(rho + (gain * residual).sum(axis=1), settings.lowest, settings.highest)
+        gap = path.readings - task.data
+        residual = path.defects + time_derivative(grid, task.other_orders, gap, rho)
+        updated = np.clip(rho + (task.gain * residual).sum(axis=1), *bounds)
         try:
-            path = sweep(updated, label=f"Iteration {len(iterates) + 1}").whole()
+            path = task.sweep(updated, label=f"Iteration {len(iterates) + 1}").whole()
         except Interrupted:
             path = replace(path, complete=False)
             break
         iterates.append(updated)
-        updates.append(sequence_norm(updated - rho, grid, p))
-        weighted.append(sequence_norm(updated - rho, grid, p, omega))
         size = sequence_norm(abs(updated) + grid.end**-grid.alpha, grid, p)
-        converged = updates[-1] <= settings.tolerance * size
-    notes = []
-    if not converged and path.complete:
-        notes.append(
-            Note(
-                "not-converged",
-                f"The iteration did not converge: its update was still {updates[-1]:.2e} after "
-                f'{len(updates)} iterations. Raise max_iterations, or use method = "marching".',
-            )
-        )
-    return Outcome(
-        path,
-        notes,
-        converged,
-        len(updates),
-        np.array(iterates),
-        np.array(updates),
-        np.array(weighted),
-    )
+        converged = sequence_norm(updated - rho, grid, p) <= settings.tolerance * size
+    updates = np.diff(iterates, axis=0)
+    omega = 50 / grid.end if settings.omega is None else settings.omega
+    return path, {
+        "converged": converged,
+        "iterations": len(updates),
+        "iterates": np.array(iterates),
+        "updates": np.array([sequence_norm(update, grid, p) for update in updates]),
+        "weighted_updates": np.array([sequence_norm(update, grid, p, omega) for update in updates]),
+    }
 
 
-# The update is a difference of terms of size w_0, so rounding limits it to this share of w_0.
-_ROUNDING = 1e-13
-# An update is negligible below this share of 1/T^alpha, the natural size of a potential.
-_NEGLIGIBLE = 1e-10
-# An iterative solve is less exact than a division by about this factor.
-_ITERATIVE_SLACK = 20
+def marching(task: Task, start: np.ndarray) -> Outcome:
+    """The limit of the paper's iteration in one pass. `start` has the model's readings at t = 0.
 
-
-class _Chooser:
-    """Finds the rho at which the update of a step is zero, or points out of the bounds.
-
-    With `e = u - g` at the sensors, and `e_n` as the step solves for it, the update is
+    Each step finds the rho at which its update is zero, or points out of the bounds. With
+    `e = u - g` at the sensors, and `e_n` as the step solves for it, the update is
 
         gain_n . (defect_n + past_n - (1 + share) w_0 e_0 + (w_0 + rho) e_n(rho)),
 
     where `past_n` is the history sum of `e`. Only the last term depends on rho.
     """
+    grid = task.grid
+    first_gap = start - task.data[0]
+    history = History(
+        grid.alpha, grid.step, grid.steps, scheme=grid.scheme, other_orders=task.other_orders
+    )
+    past = np.zeros_like(start)
+    secant = Secant(task.settings.lowest, task.settings.highest)
 
-    def __init__(
-        self,
-        grid: Grid,
-        data: np.ndarray,
-        gain: np.ndarray,
-        start: np.ndarray,
-        settings: Settings,
-        other_orders: Orders,
-    ) -> None:
-        self._grid = grid
-        self._data = data
-        self._gain = gain
-        self._first_gap = start - data[0]
-        self._memory = History(
-            grid.alpha, grid.step, grid.steps, scheme=grid.scheme, other_orders=other_orders
-        )
-        self._past = np.zeros_like(start)
-        self._secant = Secant(settings.lowest, settings.highest)
-
-    def __call__(self, step: Step) -> tuple[float, np.ndarray]:
-        gain = self._gain[step.n - 1]
-        origin = (1 + step.correction) * self._first_gap
-        known = float(gain @ (step.forcing.defect + self._past - step.leading * origin))
+    def choose(step: Step) -> tuple[float, np.ndarray]:
+        gain = task.gain[step.n - 1]
+        origin = (1 + step.correction) * first_gap
+        known = float(gain @ (step.forcing.defect + past - step.leading * origin))
         if not np.isfinite(known):
-            require_finite_source(step.forcing.defect)
+            _require_finite_source(step.forcing.defect)
+
+        def gap(rho: float) -> np.ndarray:
+            return step.read(rho, step.guess) - task.data[step.n] + step.correction * first_gap
 
         def update(rho: float) -> float:
             step.guess = step.solve(rho)  # the best start for the next trial
-            return known + (step.leading + rho) * float(gain @ self._gap(step, rho, step.guess))
+            return known + (step.leading + rho) * float(gain @ gap(rho))
 
-        rho = self._secant.solve(update, self._tolerance(step))
+        tolerance = _ROUNDING * step.leading + _NEGLIGIBLE * grid.end**-grid.alpha
+        rho = secant.solve(update, tolerance * (_ITERATIVE_SLACK if step.model.iterative else 1))
         if rho is None:
             raise NumericalError(
                 "no potential within the bounds matches the data. Check the model and the data's "
                 "units, or set finite bounds."
             )
-        solution = step.guess
-        self._past = self._memory.push(self._gap(step, rho, solution) - origin)
-        return rho, solution
+        past[:] = history.push(gap(rho) - origin)
+        return rho, step.guess
 
-    def _gap(self, step: Step, rho: float, solution: np.ndarray) -> np.ndarray:
-        return step.read(rho, solution) - self._data[step.n] + step.correction * self._first_gap
-
-    def _tolerance(self, step: Step) -> float:
-        tolerance = _ROUNDING * step.leading + _NEGLIGIBLE * self._grid.end**-self._grid.alpha
-        return tolerance * (_ITERATIVE_SLACK if step.model.iterative else 1)
-
-
-def marching(
-    sweep: Callable[..., Trajectory],
-    grid: Grid,
-    data: np.ndarray,
-    gain: np.ndarray,
-    start: np.ndarray,
-    settings: Settings,
-    other_orders: Orders = (),
-) -> Outcome:
-    """The limit of the paper's iteration in one pass: a scalar equation for rho at each step.
-
-    `start` has the model's readings at t = 0. The other arguments are as for `fixed_point`.
-    """
-    chooser = _Chooser(grid, data, gain, start, settings, other_orders)
-    return Outcome(sweep(chooser, label="Marching"))
+    return task.sweep(choose, label="Marching"), {}
 
 
 # Bisection alone would narrow a bracket by 1e-30 in this many trials.

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from ...errors import InputError, Interrupted, Note
 from ...fem.flow import flow_notes
 from ...inverse.data import Data, start_notes
 from ...inverse.estimates import bound_notes
-from ...inverse.paper import Outcome, fixed_point, gains, marching, smooth
+from ...inverse.paper import Task, fixed_point, gains, marching, smooth
 from ...inverse.settings import Settings
 from ...models.build import ModelBuilder
 from ...models.maximum_principle import overshoot_notes
@@ -21,10 +22,12 @@ from ...problem.parameters import sample_potential
 from ...problem.sensors import calibration
 from ...runtime.parallel import on_root, together
 from ...stepping.grid import Grid
-from ...stepping.history import HistoryKind, history_kind
+from ...stepping.history import history_kind
 from ..forward.events import pulse_notes
+from ..forward.meshing import with_mesh_for
 from ..results.assembly import by_time, on_the_mesh, snapshot_steps
 from ..results.recovery import Recovery
+from .inversion import Inversion
 
 _EXACT = 1e-6  # data with less relative noise than this is not smoothed
 _FEWEST_TO_SMOOTH = 12  # readings of a sensor
@@ -76,7 +79,7 @@ def _obstacles(builder: ModelBuilder) -> Iterator[tuple[str, str]]:
 
 def require_formula(builder: ModelBuilder, method: str) -> list[Note]:
     """Refuse what the paper's formula cannot take, and return notes on what it ignores."""
-    title = f"Method {'marching' if method == 'auto' else method!r}"
+    title = f"Method {method!r}"
     for reason, remedy in _obstacles(builder):
         alternative = f", or {remedy}" if remedy else ""
         raise InputError(f'{title} {reason}. Use method = "fit"{alternative}.')
@@ -89,9 +92,7 @@ def require_formula(builder: ModelBuilder, method: str) -> list[Note]:
 
 def _noise(data: Data, settings: Settings) -> np.ndarray:
     """Each sensor's level: as stated for it, as stated for all, or from its roughness."""
-    levels = (
-        data.noise.copy() if settings.noise is None else np.full_like(data.noise, settings.noise)
-    )
+    levels = np.full_like(data.noise, settings.noise or data.noise)
     for sensor, stated in enumerate(data.stated_noise.T):
         given = stated[data.present[:, sensor] & ~np.isnan(stated)]
         if given.size:
@@ -102,104 +103,99 @@ def _noise(data: Data, settings: Settings) -> np.ndarray:
 def _reduction_notes(model: Reduction, span: ShiftRange) -> list[Note]:
     """The model was built before the potential was known: does it hold for that? Collective."""
     error = model.estimate(span)
-    if error <= _ESTIMATE_MARGIN * model.tolerance:
-        return []
-    return [
-        Note(
-            "reduction",
-            f"The reduced model's error is about {error:.1e} at the recovered potential. Run again "
-            "with a lower bound near the result.",
-        )
-    ]
+    text = (
+        f"The reduced model's error is about {error:.1e} at the recovered potential. Run again "
+        "with a lower bound near the result."
+    )
+    return [Note("reduction", text)] if error > _ESTIMATE_MARGIN * model.tolerance else []
 
 
-def invert_by_steps(
-    builder: ModelBuilder,
-    data: Data,
-    settings: Settings,
-    grid: Grid,
-    method: str,
-    snapshots: int,
-    history: HistoryKind,
-) -> Recovery:
+def invert_by_steps(case: Inversion) -> Recovery:
     """Recover the potential by one of the paper's methods. Collective.
 
-    `method` is "fixed-point", "marching", or "auto" for marching on smoothed data.
+    The method "auto" is marching on smoothed data.
     """
+    grid = case.grid
+    method = "marching" if case.method == "auto" else case.method
+    notes = [*case.notes, *case.settings.ignored_by(method), *require_formula(case.builder, method)]
+    guess = case.sources.potential(case.settings.initial_guess, "initial_guess")
+    zero = case.sources.potential(0.0)
+    builder, of_mesh = with_mesh_for(case.builder, zero, case.sources.clock, grid.end, grid.times)
+    builder.check_size(grid, case.history, min(case.snapshots, grid.steps))
+    case = replace(case, builder=builder, data=case.data.averaged(), notes=(*notes, *of_mesh))
+    return case.finished(_recovered(case, method, guess))
+
+
+def _recovered(case: Inversion, method: str, guess: Any) -> Recovery:
+    """The result of the `method` on the case's mesh, from this first `guess` of the potential."""
+    builder = case.builder
+    data = case.data
+    grid = case.grid
     comm = builder.problem.mesh.comm
-    builder.check_size(grid, history, min(snapshots, grid.steps))
-    keep = snapshot_steps(snapshots, grid.steps)
-    stated_lowest = settings.lowest
-    settings = replace(settings, lowest=max(settings.lowest, -_SOLVABLE * grid.leading))
+    settings = replace(case.settings, lowest=max(case.settings.lowest, -_SOLVABLE * grid.leading))
+    bounds = settings.lowest, settings.highest
     if settings.lowest >= settings.highest:
         raise InputError("The bounds are too far below zero for these steps. Use more steps.")
     with together(comm):
-        guess = sample_potential(settings.initial_guess, grid.times[1:], "initial_guess")
+        guess = sample_potential(guess, grid.times[1:], "initial_guess")
         ambient = builder.experiment.equation.ambient(t=grid.times)
     noise = _noise(data, settings)
     scale, offset = calibration(builder.sensors, {})
-    if ambient.any():
-        offset = offset + np.outer(ambient, scale)  # the reading at which rho has no effect
+    offset = offset + np.outer(ambient, scale)  # the reading at which rho has no effect
     first_readings = data.values[data.present.argmax(axis=0), range(noise.size)]
     provisional, _ = data.on_grid(grid, first_readings)
-    if method != "auto":
+    if case.method != "auto":
         gains(provisional - offset, grid)  # this refuses bad data before the model is built
-    typical = np.clip([0, _TYPICAL * grid.end**-grid.alpha], settings.lowest, settings.highest)
+    typical = np.clip([0, _TYPICAL * grid.end**-grid.alpha], *bounds)
     with builder.open(grid, *typical, inverse=True) as model:
         exact = model.sites.exact_start()
         discrete = model.model.initial_readings
-        exact = np.where(np.isnan(exact), discrete, exact)
-        measured, notes = data.on_grid(grid, exact)
+        measured, notes = data.on_grid(grid, np.where(np.isnan(exact), discrete, exact))
         values = measured
-        if method == "auto":
+        if case.method == "auto":
             values = on_root(comm, lambda: _smoothed(data, noise, measured, grid))
-        gain = gains(values - offset, grid)
+        keep = snapshot_steps(case.snapshots, grid.steps)
         sweep = partial(
-            march_any, model.model, grid, history=history, keep=keep, always_lagged=True
+            march_any, model.model, grid, history=case.history, keep=keep, always_lagged=True
         )
-
-        def work() -> Outcome:
-            if method == "fixed-point":
-                return fixed_point(sweep, grid, values, gain, guess, settings, builder.other_orders)
-            return marching(sweep, grid, values, gain, discrete, settings, builder.other_orders)
-
-        outcome = model.run(work)
-    path = outcome.path
-    rows = len(path.potential)
-    if not rows:
+        gain = gains(values - offset, grid)
+        task = Task(sweep, grid, values, gain, settings, builder.other_orders)
+        solver, start = (fixed_point, guess) if method == "fixed-point" else (marching, discrete)
+        path, iteration = model.run(partial(solver, task, start))
+    rho = path.potential
+    rows = slice(1, len(rho) + 1)
+    if not len(rho):
         raise Interrupted
     notes += flow_notes(builder.experiment, grid.end, builder.degree)
     notes += start_notes(data, exact, discrete)
-    notes += bound_notes(path.potential, (settings.lowest, settings.highest))
-    notes += overshoot_notes(
-        model, grid.times[: rows + 1], path.readings, path.potential, scheme=grid.scheme
-    )
+    notes += bound_notes(rho, bounds)
+    notes += overshoot_notes(model, grid.times[: rows.stop], path.readings, rho, scheme=grid.scheme)
     notes += pulse_notes(builder.experiment, None, grid, remedy="Use many more steps, or the fit.")
     if isinstance(model, Reduction):
-        span = ShiftRange.of(
-            grid.alpha, grid.end, grid.step, path.potential.min(), path.potential.max()
-        )
+        span = ShiftRange.of(grid.alpha, grid.end, grid.step, rho.min(), rho.max())
         notes += _reduction_notes(model, span)
-    if settings.lowest > stated_lowest and path.potential.min() <= settings.lowest:
-        notes.append(
-            Note("on-bound", f"The potential was cut off at {settings.lowest:.3g}: use more steps.")
+    if settings.lowest > case.settings.lowest and rho.min() <= settings.lowest:
+        text = f"The potential was cut off at {settings.lowest:.3g}: use more steps."
+        notes.append(Note("on-bound", text))
+    if path.complete and not iteration.get("converged", True):
+        text = (
+            f"The iteration did not converge: its update was still {iteration['updates'][-1]:.2e} "
+            f"after {iteration['iterations']} iterations. Raise max_iterations, or use method = "
+            '"marching".'
         )
+        notes.append(Note("not-converged", text))
     return Recovery(
-        times=grid.times[1 : rows + 1],
-        potential=path.potential,
+        times=grid.times[rows],
+        potential=rho,
         readings=path.readings[1:],
-        data=measured[1 : rows + 1],
-        method="marching" if method == "auto" else method,
-        misfit=float(np.sqrt(np.mean((path.readings - measured[: rows + 1])[1:] ** 2))),
+        data=measured[rows],
+        method=method,
+        misfit=float(np.sqrt(np.mean((path.readings[1:] - measured[rows]) ** 2))),
         noise=float(np.sqrt(np.mean(noise**2))),
-        warnings=(*model.notes, *notes, *outcome.notes),
+        warnings=(*model.notes, *notes),
         partial=not path.complete,
         alpha=grid.alpha,
-        history=history_kind(history, grid.steps),
-        converged=outcome.converged,
-        iterations=outcome.iterations,
-        iterates=outcome.iterates,
-        updates=outcome.updates,
-        weighted_updates=outcome.weighted_updates,
+        history=history_kind(case.history, grid.steps),
+        **iteration,
         **on_the_mesh(model, by_time(grid, path.states)),
     )

@@ -9,7 +9,6 @@ import numpy as np
 from ...errors import InputError, Note
 from ...expressions import formula
 from ...expressions.coefficient import Coefficient, split
-from ...inverse.data import Data
 from ...inverse.free_curve import POTENTIAL, FreeCurve
 from ...inverse.settings import Settings
 from ...models.build import ModelBuilder
@@ -64,18 +63,6 @@ class FreeCurves:
             curves.append(FreeCurve(curve.name, guesses[curve.name], bounds, curve.penalty, breaks))
             notes += more
         return cls(builder, potential, tuple(curves), tuple(notes))
-
-
-@dataclass(frozen=True, eq=False)
-class FitTask:
-    """One case of a fit, on the `full` model or on reduced ones. In a joint fit it has a `name`."""
-
-    unknown: FreeCurves
-    data: Data
-    settings: Settings
-    snapshots: int
-    full: bool
-    name: str = ""
 
 
 def _require_not_in_sensors(experiment: Experiment) -> None:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,10 @@ from mpi4py import MPI
 import numpy as np
 
 from ...errors import InputError, Note, in_case, require_choice, require_count, require_positive
+from ...expressions.coefficient import Coefficient
+from ...inverse.data import Data, natural_steps
 from ...inverse.estimates import listed
+from ...inverse.free_curve import FreeCurve
 from ...inverse.settings import METHODS, Settings
 from ...io.records.frames import is_frame
 from ...io.records.read import Record
@@ -19,138 +22,158 @@ from ...io.records.source import reading_once
 from ...models.build import ModelBuilder
 from ...models.reduction.error_estimate import NotReducible
 from ...problem.experiment import Experiment
-from ...problem.problem import Problem
+from ...problem.parameters import Parameter
+from ...problem.readings import Samples
 from ...problem.sensors import FILE_NAME_RULE, is_file_name
 from ...stepping.grid import Grid
-from ...stepping.history import history_kind
-from ..forward.meshing import sensors_of, with_mesh_for
+from ...stepping.history import HistoryKind, history_kind
+from ..forward.meshing import sensors_of
 from ..inputs.measurements import Measurements
 from ..inputs.records import from_arrays
 from ..inputs.sources import Sources, require_problem
 from ..profiles import with_profile_points
 from ..results.assembly import finished
 from ..results.recovery import Recovery
-from .by_steps import invert_by_steps, require_formula
-from .free_curves import FitTask, FreeCurves
+from .free_curves import FreeCurves
 
 # Smoothed data holds no more detail than this many steps can follow.
 _MOST_SMOOTHED_STEPS = 1024
 _COMMON_SETTINGS = ("noise_model", "intervals", "max_iterations")  # to all cases of a joint fit
-_FULL_BY_CHOICE = 'model = "full" was asked for'
+_ZERO = Coefficient.of_tree("potential", 0.0)
 
 
+class MustMarch(Exception):
+    """A free potential has no reduced model, so marching must find it. The argument says why."""
+
+
+@dataclass(frozen=True, eq=False)
 class Inversion:
-    """One case: a problem with its data, read and checked. Collective.
+    """One case: a problem with its data, read and checked. Its methods are collective.
 
-    `given` has the other arguments of `invert`, by name.
+    Attributes:
+        name: its name in a joint fit, and otherwise empty.
+        grid, history: the steps of the paper's methods. The fit takes only the grid's end.
+        units, unfitted: each sensor's unit, and its readings outside its window.
+        notes: the warnings so far.
+        potential, curves: what a fit looks for besides the parameters. `for_fit` sets them.
+        full: whether a fit runs on the full model.
     """
 
-    def __init__(self, problem: Problem, given: dict[str, Any], name: str = "") -> None:
+    name: str
+    method: str
+    settings: Settings
+    builder: ModelBuilder
+    data: Data
+    sources: Sources
+    grid: Grid
+    history: HistoryKind
+    snapshots: int
+    units: tuple[str, ...]
+    unfitted: Mapping[str, Samples]
+    notes: tuple[Note, ...]
+    potential: Coefficient = _ZERO
+    curves: tuple[FreeCurve, ...] = ()
+    full: bool = False
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any], name: str = "") -> "Inversion":
+        """The case that these arguments of `invert` state."""
+        problem = given["problem"]
         require_problem(problem)
-        self.name = name
-        options = dict(given)
-        take = options.pop  # what is left at the end are the options of the method
-        self.method = take("method")
-        self._history = take("history")
-        require_choice("method", self.method, METHODS)
-        self._snapshots = require_count("snapshots", take("snapshots"), least=0)
-        sensors = take("sensors")
-        model = take("model")
-        petsc = take("petsc")
-        start = take("start")
-        unit = take("unit")
-        end = take("end")
-        window = take("window")
-        steps = take("steps")
-        scheme = take("scheme")
-        interval = take("interval")
-        record = take("times"), take("readings"), take("data"), interval
-        self.settings = Settings.of(take("bounds"), options)
-        sensors = sensors_of(problem, sensors, model)
-        self._measured = Measurements(problem, sensors, _one_record(*record), interval)
-        self._sources = Sources.of(
-            problem, start, self._measured, unit=unit, end=end, sensors=sensors
+        require_choice("method", given["method"], METHODS)
+        snapshots = require_count("snapshots", given["snapshots"], least=0)
+        settings = Settings.of(given["bounds"], given["options"])
+        sensors = sensors_of(problem, given["sensors"], given["model"])
+        record = _one_record(given["times"], given["readings"], given["data"], given["interval"])
+        measured = Measurements(problem, sensors, record, given["interval"])
+        end = given["end"]
+        sources = Sources.of(
+            problem, given["start"], measured, unit=given["unit"], end=end, sensors=sensors
         )
-        self.clock = self._sources.clock
-        self.time_unit = self._sources.time_unit
-        builder = ModelBuilder.of(problem, sensors, model, petsc, self._sources.scope.tables)
-        data, self._unfitted = self._measured.merged(
-            builder.experiment, self.clock, self._sources.units, window
+        tables = sources.scope.tables
+        builder = ModelBuilder.of(problem, sensors, given["model"], given["petsc"], tables)
+        data, unfitted = measured.merged(
+            builder.experiment, sources.clock, sources.units, given["window"]
         )
-        self.builder, data, self._notes = with_profile_points(builder, data)
-        if end is not None and self._unfitted:  # a window may end before it
+        builder, data, notes = with_profile_points(builder, data)
+        if end is not None and unfitted:  # a window may end before it
             end = min(require_positive("end", end), data.end)
-        self._data = data.until(end)
-        end = self._data.end if end is None else end
+        data = data.until(end)
+        end = data.end if end is None else end
+        steps = given["steps"]
         if steps is None:
-            steps = self._data.natural_steps(end)
-            steps = min(steps, _MOST_SMOOTHED_STEPS) if self.method == "auto" else steps
-        self._grid = Grid(problem.alpha, end, steps, scheme)
-        history_kind(self._history, steps)
+            steps = natural_steps(data.times, end)
+            steps = min(steps, _MOST_SMOOTHED_STEPS) if given["method"] == "auto" else steps
+        grid = Grid(problem.alpha, end, steps, given["scheme"])
+        history_kind(given["history"], steps)
+        return cls(
+            name,
+            given["method"],
+            settings,
+            builder,
+            data,
+            sources,
+            grid,
+            given["history"],
+            snapshots,
+            measured.units(builder.sensors),
+            unfitted,
+            tuple(notes),
+        )
 
-    def task(self) -> FitTask | None:
-        """The case as the fit takes it, or None if marching must take the fit's place."""
+    @property
+    def guessed(self) -> list[Parameter]:
+        """The parameters that have only a guess."""
+        return [parameter for parameter in self.builder.problem.declared if parameter.unknown]
+
+    def for_fit(self) -> "Inversion":
+        """The case with its free curves, and with the readings that a fit explains."""
         builder = self.builder
-        data = self._data.within(self._grid.end)
-        unknown = FreeCurves.of(builder, self.settings, self._sources.clock, data.end)
-        if not unknown.curves:
-            experiment = builder.parametric(self.settings.estimate_alpha)
+        settings = self.settings
+        data = self.data.within(self.grid.end)
+        free = FreeCurves.of(builder, settings, self.sources.clock, data.end)
+        if not free.curves:
+            experiment = builder.parametric(settings.estimate_alpha)
             data = replace(data, fitted_at_start=_informed_at_start(experiment))
-        task = FitTask(unknown, data, self.settings, self._snapshots, False, self.name)
-        reduced = builder.automatic or builder.model != "full"
-        return task if reduced else self._on_the_full_model(task, _FULL_BY_CHOICE)
+        ignored = settings.ignored_by("fit", bool(builder.problem.curves))
+        case = replace(self, builder=free.builder, potential=free.potential, curves=free.curves)
+        case = replace(case, data=data, notes=(*self.notes, *ignored, *free.notes))
+        if builder.model == "full" and not builder.automatic:
+            return case._on_the_full_model('model = "full" was asked for')
+        return case
 
-    def without_reduction(self, task: FitTask, error: NotReducible) -> FitTask | None:
-        """The task on another model, after its reduced one has failed; or None, as for `task`."""
+    def without_reduction(self, error: NotReducible) -> "Inversion":
+        """The case on another model, after its reduced one has failed."""
         if not self.builder.automatic:
             raise error
-        builder = replace(task.unknown.builder, untrainable=True)
-        if builder.is_small and not task.unknown.builder.untrainable:
-            return replace(task, unknown=replace(task.unknown, builder=builder))
-        return self._on_the_full_model(task, f"the reduced model does not converge: {error.reason}")
+        builder = replace(self.builder, untrainable=True)
+        if builder.is_small and not self.builder.untrainable:
+            return replace(self, builder=builder)
+        return self._on_the_full_model(f"the reduced model does not converge: {error.reason}")
 
-    def _on_the_full_model(self, task: FitTask, reason: str) -> FitTask | None:
+    def _on_the_full_model(self, reason: str) -> "Inversion":
+        """The case on the full model. There, a fit has no free curve, and may raise `MustMarch`."""
+        if not self.curves:
+            return replace(self, full=True)
         if self.builder.problem.curves:
-            labels = listed([curve.label for curve in task.unknown.curves])
             raise InputError(
-                f"The fit of {labels} needs the reduced model, but {reason}. Give a formula with "
-                "parameters in place of each curve."
+                f"The fit of {listed([curve.label for curve in self.curves])} needs the reduced "
+                f"model, but {reason}. Give a formula with parameters in place of each curve."
             )
-        if self.settings.potential is None:
-            self._notes.append(_without_the_fit(self.builder, self.settings, self.method, reason))
-            return None
-        return replace(task, full=True)
-
-    def by_steps(self) -> Recovery:
-        """The result of one of the paper's methods."""
-        method = self.method
-        settings = self.settings
-        self._notes += settings.ignored_by("marching" if method == "auto" else method)
-        self._notes += require_formula(self.builder, method)
-        guess = self._sources.potential(settings.initial_guess, "initial_guess")
-        settings = replace(settings, initial_guess=guess)
-        data = self._data.averaged()
-        grid = self._grid
-        zero = self._sources.potential(0.0)
-        self.builder, notes = with_mesh_for(self.builder, zero, self.clock, grid.end, grid.times)
-        self._notes += notes
-        return self.finished(
-            invert_by_steps(
-                self.builder, data, settings, self._grid, method, self._snapshots, self._history
-            )
+        others = [p.name for p in self.guessed] + ["alpha"] * self.settings.estimate_alpha
+        if self.method == "auto" and not others:
+            raise MustMarch(reason)
+        beside = f" beside {listed(others)}" if others else ""
+        instead = "" if others else ', or use method = "marching"'
+        raise InputError(
+            f"The fit of a free potential{beside} needs the reduced model, but {reason}. Give the "
+            f"potential as a number or a formula (inverse.potential){instead}."
         )
 
-    def finished(self, result: Recovery, task: FitTask | None = None) -> Recovery:
-        """The result with its labels and all its warnings. `task` is the one that was fitted."""
-        notes = list(self._notes)
-        builder = self.builder
-        if task is not None:
-            builder = replace(builder, problem=task.unknown.builder.problem)  # on the last mesh
-            notes += self.settings.ignored_by("fit", bool(builder.problem.curves))
-            notes += task.unknown.notes
-        units = self._measured.units(builder.sensors)
-        result = replace(result, unfitted=self._unfitted)
-        return finished(result, builder, self._sources, notes, units)
+    def finished(self, result: Recovery) -> Recovery:
+        """The result with its labels and all its warnings."""
+        result = replace(result, unfitted=self.unfitted)
+        return finished(result, self.builder, self.sources, self.notes, self.units)
 
 
 def _informed_at_start(experiment: Experiment) -> tuple[int, ...]:
@@ -182,24 +205,6 @@ def _one_record(times: Any, readings: Any, data: Any, interval: float | None) ->
     if times is None:
         times = require_positive("interval", interval) * np.arange(len(readings))
     return (times, readings) if is_frame(readings) else from_arrays(times, readings, "invert")
-
-
-def _without_the_fit(builder: ModelBuilder, settings: Settings, method: str, reason: str) -> Note:
-    """The note for marching in place of the fit, unless only the fit can do what is asked."""
-    unknown = [p.name for p in builder.problem.declared if p.unknown]
-    unknown += ["alpha"] * settings.estimate_alpha
-    if method == "fit" or unknown:
-        beside = f" beside {listed(unknown)}" if unknown else ""
-        instead = "" if unknown else ', or use method = "marching"'
-        raise InputError(
-            f"The fit of a free potential{beside} needs the reduced model, but {reason}. Give the "
-            f"potential as a number or a formula (inverse.potential){instead}."
-        )
-    return Note(
-        "fallback",
-        f"The fit is not available, because {reason}. Marching instead, on data smoothed for "
-        "its noise level; there is no error band.",
-    )
 
 
 def are_repeats(data: Any) -> bool:
@@ -234,7 +239,7 @@ def repeat_names(records: Sequence[Any]) -> list[str]:
 
 @reading_once()
 def joint_inversions(experiments: Sequence[Any], common: dict[str, Any]) -> list[Inversion]:
-    """Check the experiments, and read their data. Collective."""
+    """The cases of a joint fit. `common` has the arguments of `invert`. Collective."""
     if not experiments or not all(isinstance(e, Mapping) and "problem" in e for e in experiments):
         raise InputError(
             "A joint fit takes a list with a dict for each experiment, as in "
@@ -242,16 +247,16 @@ def joint_inversions(experiments: Sequence[Any], common: dict[str, Any]) -> list
         )
     inversions: dict[str, Inversion] = {}
     for number, experiment in enumerate(experiments, 1):
-        given = common | dict(experiment)
-        name = given.pop("name", f"case{number}")
-        problem = given.pop("problem")
+        name = experiment.get("name", f"case{number}")
+        options = {key: experiment[key] for key in experiment if key not in (*common, "name")}
+        given = {**common, **experiment, "options": common["options"] | options}
         if not (isinstance(name, str) and is_file_name(name)) or name in inversions:
             raise InputError(
                 f"Each case of a joint fit needs a name of its own, of {FILE_NAME_RULE}, "
                 f"which {name!r} is not."
             )
         with in_case(name):
-            inversions[name] = Inversion(problem, given, name)
+            inversions[name] = Inversion.of(given, name)
             for earlier in inversions.values():
                 _require_alike(earlier, inversions[name])
     return list(inversions.values())
@@ -274,11 +279,11 @@ def _require_alike(first: Inversion, other: Inversion) -> None:
                 f"{key} is {value!r}, but {expected!r} in {first.name}. It holds for the whole of "
                 "a joint fit, so give all cases the same."
             )
-    units = {first.time_unit, other.time_unit} - {""}
-    if (first.clock.unit or other.clock.unit) and len(units) > 1:
+    units = [case.sources.time_unit for case in (other, first)]
+    if (first.sources.clock.unit or other.sources.clock.unit) and len(set(units) - {""}) > 1:
         raise InputError(
-            f'The unit of t is "{other.time_unit}", but "{first.time_unit}" in {first.name}. The '
-            "cases of a joint fit share their parameters, so give all the same time.unit."
+            f'The unit of t is "{units[0]}", but "{units[1]}" in {first.name}. The cases of a '
+            "joint fit share their parameters, so give all the same time.unit."
         )
     comms = (one.builder.problem.mesh.comm for one in (first, other))
     if MPI.Comm.Compare(*comms) not in (MPI.IDENT, MPI.CONGRUENT):

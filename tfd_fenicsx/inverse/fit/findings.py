@@ -62,18 +62,10 @@ class Move(NamedTuple):
 
 
 class FinishedFit(Protocol):
-    """A fit of any kind that has ended. It stays on the rank that ran it; `result` may travel.
+    """A `fit` of any kind that has ended. It stays on the rank that ran it; `result` may travel."""
 
-    Attributes:
-        parts: each case's forward map, last iterate and rows.
-        refinement: that of the time steps at the end.
-        deviations: the noise's standard deviation at each reading.
-    """
-
+    fit: Any
     result: FitResult
-    parts: list[Part]
-    refinement: float
-    deviations: np.ndarray
 
     def moves(self, change: np.ndarray) -> dict[str, Move]:
         """The linear response of each unknown, were `change` added to the model's readings.

@@ -67,9 +67,6 @@ class FittedConstants:
             self.result = self._result(fit.run(previous))
         except (Unexplained, Interrupted) as cause:
             self.result = unfinished(fit, cause)
-        self.parts = fit.forward.parts(fit.iterate)
-        self.refinement = fit.refinement
-        self.deviations = fit.noise.deviations
 
     def _result(self, uncertainty: Uncertainty) -> FitResult:
         fit = self.fit

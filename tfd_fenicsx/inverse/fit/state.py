@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .. import outliers
-from ..forward.forward_map import ForwardMap, Iterate
+from ..forward.forward_map import ForwardMap, Iterate, Part
 from ..noise import Noise
 from ..observations import CaseObservations
 from .finite_differences import Derivatives, ExactDerivatives, Predictor, difference, steps_of
@@ -72,6 +72,16 @@ class State[F: ForwardMap]:
     @property
     def residual(self) -> np.ndarray:
         return self.observations.values - self.readings
+
+    @property
+    def deviations(self) -> np.ndarray:
+        """The standard deviations that weight the readings."""
+        return self.noise.deviations
+
+    @property
+    def parts(self) -> list[Part]:
+        """Each case's forward map, iterate and rows."""
+        return self.forward.parts(self.iterate)
 
     @property
     def saturated(self) -> np.ndarray:
