@@ -17,7 +17,7 @@ from ...errors import InputError, Note, require_choice, require_keys
 from ...io.records.clock import Instant, as_instant, seconds_after
 from ...io.records.frames import from_arrays, from_frame, is_frame
 from ...io.records.read import Record, file_record
-from ...io.records.source import Options, reading_once
+from ...io.records.source import Source, reading_once
 from ...io.results.tables import as_text
 from ...problem.units import TimeUnit, converted, time_unit_in
 from ...runtime.parallel import on_root
@@ -56,10 +56,10 @@ def as_record(
         # Bare points are called u1, u2, ..., and take a file's columns in their order.
         bare = list(names[-1:]) == [f"u{len(names)}"]
         options["names"] = () if bare else tuple(map(as_text, names))
-        checked = Options(**options)
-        return on_root(comm, lambda: file_record(Path(given["file"]).expanduser(), checked))
+        source = Source(str(Path(given["file"]).expanduser()), **options)
+        return on_root(comm, lambda: file_record(source))
     axis = options.get("axis", "t")
-    word = Options(axis=axis).word
+    word = Source(name, axis=axis).word
     if not (isinstance(given, tuple | list) and len(given) == 2):
         raise InputError(
             f"{name} must be a file's path, a record, a pandas or xarray object indexed by "

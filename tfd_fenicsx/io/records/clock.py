@@ -15,7 +15,7 @@ from typing import Any, get_args
 import numpy as np
 
 from ...errors import InputError
-from .source import DateOrder, Options, Source, factorized, quoted
+from .source import DateOrder, Source, factorized, quoted
 
 HOUR = 3600
 DAY = 86400
@@ -83,20 +83,21 @@ def seconds(
 
     date, hour, minute, second, nanos, half, zone = _parts(cells, lines, source)
     dated = (date != b"") & (np.strings.find(date, b" day") < 0)
-    halved = half != b""
+    twelve_hour = half != b""
     no_seconds = second < 0
     has_fraction = nanos >= 0
     hour, minute, second, nanos = np.maximum([hour, minute, second, nanos], 0)
     refuse(dated != dated[0], "differs from the first row in having a date. Give all a date.")
     refuse((zone != b"") != bool(zone[0]), "differs from the first row in having a time zone.")
     refuse((minute > 59) | (second > 60) | (dated & (hour > 24)), "is not a time. Correct it.")
-    refuse(halved & (hour > 12), "is not a time on a 12-hour clock. Correct it.")
-    hour[halved] = hour[halved] % 12 + 12 * (np.strings.lower(half[halved]) > b"p")
+    refuse(twelve_hour & (hour > 12), "is not a time on a 12-hour clock. Correct it.")
+    hour[twelve_hour] = hour[twelve_hour] % 12 + 12 * (np.strings.lower(half[twelve_hour]) > b"p")
 
     clock_only = (date == b"").all()
-    two_parts = clock_only and no_seconds.all() and not halved.any()
+    two_parts = clock_only and no_seconds.all() and not twelve_hour.any()
     in_hours = two_parts and re.search(r"h:m", header, re.I)
     in_minutes = two_parts and not in_hours and re.search(r"m:s|[^a-z]min", header, re.I)
+    # `whole` counts the whole seconds, which a clock repeats after its `period`.
     if in_minutes or (two_parts and has_fraction.any() and not in_hours):
         whole = 60 * hour + minute
         period = HOUR
@@ -126,7 +127,7 @@ def seconds(
     ticks = (universal - universal.min()) * 1e9 + nanos
     times = (ticks - ticks.min()) / 1e9
     if not zone[0]:
-        _check_clock_changes(times, np.where(halved, 0, hour), lines, source)
+        _check_clock_changes(times, np.where(twelve_hour, 0, hour), lines, source)
     first = int(ticks.argmin())
     count = int(whole[first]) * NANO + int(nanos[first])
     offset = zone_offset(zone[first].decode())
@@ -190,7 +191,7 @@ def _day_numbers(
     def error(code: Any, why: str) -> InputError:
         return source.error(f"{quoted(texts[code])} {why}", lines[np.argmax(codes == code)])
 
-    stated = source.options.dates
+    stated = source.dates
     orders = [stated] if stated else get_args(DateOrder)
     tried = {order: [_day_number(text, order) for text in texts] for order in orders}
     valid = {order: np.array(days) for order, days in tried.items() if None not in days}
@@ -201,8 +202,8 @@ def _day_numbers(
         offer = ', or set dates = "year-first"' if valid else ""
         raise error(bad, f"is not a date {how}. Write dates like 2024-03-31{offer}.")
     days = usual[0]
-    # Nearly any date like 24.05.06 could start with its year. But to mistake days for years
-    # stretches a record, so that order is a rival only if its record is no longer.
+    # Nearly any date like 24.05.06 could start with its year. But days that are mistaken for years
+    # stretch a record, so that order is considered only if it does not make the record longer.
     if "year-first" in valid and np.ptp(valid["year-first"]) > min(map(np.ptp, usual)):
         del valid["year-first"]
         source.note(
@@ -287,11 +288,12 @@ def _check_clock_changes(times: np.ndarray, hour: np.ndarray, lines: Any, source
 
 
 def as_instant(moment: Moment, dates: DateOrder | None = None) -> Instant:
+    """Any form of a date or a time, read as a record's stamp is."""
     if isinstance(moment, Instant):
         return moment
     text = str(moment.astype("M8[us]") if isinstance(moment, np.datetime64) else moment)
     try:
-        return seconds([" ".join(text.split())], [1], Source("", Options(dates=dates)))[1]
+        return seconds([" ".join(text.split())], [1], Source("", dates=dates))[1]
     except InputError:
         raise InputError(
             f"{quoted(text)} is not a date or a time. Write it like 2024-03-31 14:05:09."

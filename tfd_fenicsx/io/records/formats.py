@@ -3,7 +3,6 @@
 import datetime
 import io
 import itertools
-import os
 import re
 import warnings
 import zipfile
@@ -20,7 +19,7 @@ from ..text import decode, read_bytes
 from .clock import seconds
 from .rows import read_table
 from .source import MAX_CELLS, MAX_ROWS, Source, quoted
-from .table import Table, parse_numbers
+from .table import Column, Table, loose_numbers
 
 MAX_UNPACKED = 2**28
 _ZIP = b"PK\x03\x04"
@@ -28,28 +27,27 @@ _OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 _FORMULA = re.compile(rb'<c r="([A-Z]+)(\d+)"([^>]*)><f\b(?:[^>]*/>|[^<]*</f>)(?:<v>([^<]*))?')
 _ERROR_CELL = re.compile(rb'<c r="([A-Z]+)(\d+)"[^>]* t="e"')
 _HIDDEN_ROW = re.compile(rb'<row r="(\d+)"[^>]* hidden="(?:1|true)"')
-_LABVIEW_TIME = "X_Value"
+_X_VALUE = "X_Value"  # what LabVIEW calls a column of times
 
 
-def file_table(path: str | os.PathLike[str], source: Source) -> tuple[Table, bool]:
-    """The table in a file, and whether there were several. The file's suffix is not used."""
-    options = source.options
-    data = read_bytes(path)
+def file_table(source: Source) -> Table:
+    """The table in a file. Its content tells its format, whatever its suffix."""
+    data = read_bytes(source.name)
     if data.startswith((_ZIP, _OLD_WORKBOOK)):
         return _sheet_table(data, source)
-    if options.sheet is not None:
-        source.note(f"sheet = {quoted(options.sheet)} is not used, as this is not a workbook.")
-    text, assumed = decode(data, source.name, options.encoding)
+    if source.sheet is not None:
+        source.note(f"sheet = {quoted(source.sheet)} is not used, as this is not a workbook.")
+    text, assumed = decode(data, source.name, source.encoding)
     if assumed:
         source.note(
             'not UTF-8, so read as Windows-1252. If names look wrong, set encoding = "...".'
         )
-    if text.startswith("LabVIEW Measurement") and f"\n{_LABVIEW_TIME}" in text and not options.skip:
-        return _labview_table(text, source), False
+    if text.startswith("LabVIEW Measurement") and f"\n{_X_VALUE}" in text and not source.skip:
+        return _labview_table(text, source)
     return read_table(text, source)
 
 
-def _sheet_table(data: bytes, source: Source) -> tuple[Table, bool]:
+def _sheet_table(data: bytes, source: Source) -> Table:
     """The table of a workbook's sheet, which is read as tab-separated text."""
     try:
         with warnings.catch_warnings(action="ignore"):  # about merged cells, which are not read
@@ -63,9 +61,9 @@ def _sheet_table(data: bytes, source: Source) -> tuple[Table, bool]:
         ) from None
     uncomputed = _uncomputed(xml)
     counts = Counter(column for _, column in uncomputed)
-    # A column of such formulas must look like one of numbers, for the table to be found. An error
-    # is a missing reading, and not an empty row.
-    stand_ins: dict[tuple[int, int], Any] = {at: 0.0 for at in uncomputed if counts[at[1]] > 1}
+    # The library leaves these cells empty. But a column of uncomputed formulas must look like one
+    # of numbers for the table to be found, and an error is a missing reading, not an empty row.
+    stand_ins: dict[tuple[int, int], Any] = {c: 0.0 for c in uncomputed if counts[c[1]] > 1}
     stand_ins |= {_place(*address): "#N/A" for address in _ERROR_CELL.findall(xml)}
     for (line, column), value in stand_ins.items():
         rows += [[] for _ in range(line - len(rows))]
@@ -74,21 +72,21 @@ def _sheet_table(data: bytes, source: Source) -> tuple[Table, bool]:
         row[column] = value if row[column] == "" else row[column]
     cells = list(itertools.chain.from_iterable(rows))
     in_text = any(isinstance(cell, str) and re.search(r"\d,\d", cell) for cell in cells)
-    commas = in_text or source.options.decimal == ","
+    commas = in_text or source.decimal == ","
     types = set(map(type, cells))
     as_text = partial(_text, commas=commas, clocks=datetime.time in types)
     if all(len(row) == 1 for row in rows):  # it may be a CSV file that was not split
         lines = [cell if isinstance(cell, str) else as_text(cell, commas=False) for cell in cells]
     else:
         lines = ["\t".join(map(as_text, row)) for row in rows]
-    table, several = read_table("\n".join([*lines, ""]), source)
+    table = read_table("\n".join([*lines, ""]), source)
     read_lines = set(table.lines.tolist())
     hidden = read_lines.intersection(map(int, _HIDDEN_ROW.findall(xml)))
     if hidden:
         source.note("this row is hidden or filtered out, but all rows are read.", min(hidden))
     firsts = {column: line for line, column in reversed(uncomputed) if line in read_lines}
     rounded = not types <= {str, int, float, bool}
-    return replace(table, separator=",", uncomputed=firsts, rounded=rounded), several
+    return replace(table, separator=",", uncomputed=firsts, rounded=rounded)
 
 
 def _uncomputed(xml: bytes) -> list[tuple[int, int]]:
@@ -104,7 +102,7 @@ def _uncomputed(xml: bytes) -> list[tuple[int, int]]:
 
 def _place(letters: bytes, line: bytes) -> tuple[int, int]:
     """The line, and the column from 0, of a cell such as B7."""
-    return int(line), sum(26**at * (code - 64) for at, code in enumerate(letters[::-1])) - 1
+    return int(line), sum(26**n * (code - 64) for n, code in enumerate(letters[::-1])) - 1
 
 
 def _sheet(data: bytes, source: Source) -> tuple[list[list[Any]], bytes]:
@@ -119,7 +117,7 @@ def _sheet(data: bytes, source: Source) -> tuple[list[list[Any]], bytes]:
     members = archive.infolist() if archive else []
     source.limit(sum(part.file_size for part in members), MAX_UNPACKED, "bytes when unpacked")
     book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-    stated = source.options.sheet
+    stated = source.sheet
     if stated is not None and stated not in book.sheet_names:
         raise source.error(f"no sheet = {quoted(stated)}. {suggestion(stated, book.sheet_names)}")
     visible = [
@@ -135,7 +133,7 @@ def _sheet(data: bytes, source: Source) -> tuple[list[list[Any]], bytes]:
         counts = (
             sum(bool(re.match(r"\s*[-+]?\d", str(cell))) for cell in row) for row in sheets[name]
         )
-        full_rows = (count for count in counts if count > source.options.timed)
+        full_rows = (count for count in counts if count > source.timed)
         return len(list(itertools.islice(full_rows, 2))) == 2
 
     name, *others = list(filter(holds_table, sheets)) or list(sheets)[:1]
@@ -185,7 +183,7 @@ def _labview_table(text: str, source: Source) -> Table:
     """All segments as one table. The tags are those of NI's specification of the format."""
     source.limit(text.count("\n"), MAX_ROWS, "rows")
     # The tag Separator may be stale, as a spreadsheet can have saved the file again.
-    separator = [*re.findall(rf"\n{_LABVIEW_TIME}([\t,;])", text), "\t"][0]
+    separator = [*re.findall(rf"\n{_X_VALUE}([\t,;])", text), "\t"][0]
     segments = [segment for segment in _segments(text, separator, source) if segment.rows]
     lines = np.array([line for segment in segments for line in segment.rows])
     if len(lines) < 2:
@@ -197,23 +195,25 @@ def _labview_table(text: str, source: Source) -> Table:
         if segment.names != first.names:
             raise source.error("the channels change here. Keep one run in a file.", segment.line)
     names = list(first.names)
-    units = [first.tag("Y_Unit_Label", at) for at in range(len(names))]
-    columns = list(np.array([row for segment in segments for row in segment.rows.values()], "T").T)
-    clocks = [at for at, name in enumerate(names) if name == _LABVIEW_TIME]
-    if source.options.timed:
+    units = [first.tag("Y_Unit_Label", column) for column in range(len(names))]
+    cells = list(np.array([row for segment in segments for row in segment.rows.values()], "T").T)
+    clocks = [column for column, name in enumerate(names) if name == _X_VALUE]
+    if source.timed:
         in_seconds = first.tag("X_Dimension") in ("", "Time")
-        for at, times in zip(clocks, _labview_times(segments, clocks, source), strict=True):
-            columns[at] = times
-            units[at] = first.tag("X_Unit_Label", at + 1) or ("s" if in_seconds else "")
-    elif (columns[0] == "").all():
+        for column, times in zip(clocks, _labview_times(segments, clocks, source), strict=True):
+            cells[column] = times
+            units[column] = first.tag("X_Unit_Label", column + 1) or ("s" if in_seconds else "")
+    elif (cells[0] == "").all():
         names[0] = ""
     # Old files do not declare their decimal mark, and new ones not always truly.
     clues = "".join(first.tag(name) for name in ("X0", "Delta_X", "Time"))
     mark = next((mark for mark in ".," if mark in clues), None)
-    return Table(columns, names, units, lines, separator, mark)
+    columns = list(map(Column, itertools.count(), cells, names, units))
+    return Table(source, columns, lines, separator, mark)
 
 
 def _segments(text: str, separator: str, source: Source) -> list[_Segment]:
+    """The segments of a LabVIEW file. Each starts at a row of names, and inherits earlier tags."""
     segments: list[_Segment] = []
     tags: dict[str, list[str]] = {}
     in_special_block = False
@@ -224,7 +224,7 @@ def _segments(text: str, separator: str, source: Source) -> list[_Segment]:
         key = cells[0]
         if in_special_block or key == "***Start_Special***":
             in_special_block = key != "***End_Special***"
-        elif key == _LABVIEW_TIME:
+        elif key == _X_VALUE:
             names = line.rstrip(separator + " ").split(separator)
             names = [re.sub(r"\\0[9AD]", " ", name.strip()).replace(r"\2C", ",") for name in names]
             source.limit(len(names) * (len(lines) - number), MAX_CELLS, "cells")
@@ -247,19 +247,13 @@ def _segments(text: str, separator: str, source: Source) -> list[_Segment]:
 
 def _labview_times(segments: list[_Segment], clocks: list[int], source: Source) -> np.ndarray:
     """The columns `clocks` over all segments, of shape (clocks, rows). An empty one is filled."""
-
-    def numbers(cells: list[str]) -> np.ndarray:
-        return parse_numbers([cell.replace(",", ".") for cell in cells], ".")[0]
-
     parts = []
     for segment in segments:
         rows = list(segment.rows.values())
-        times = np.array([numbers([row[at] for row in rows]) for at in clocks])
-        named = [
-            at for at, name in enumerate(segment.names) if name not in (_LABVIEW_TIME, "Comment")
-        ]
-        channels = [at for at in named if any(row[at] for row in rows)]
-        axes = [(segment.tag("X0", at), segment.tag("Delta_X", at)) for at in channels]
+        times = np.array([loose_numbers([row[column] for row in rows]) for column in clocks])
+        named = [c for c, name in enumerate(segment.names) if name not in (_X_VALUE, "Comment")]
+        channels = [column for column in named if any(row[column] for row in rows)]
+        axes = [(segment.tag("X0", column), segment.tag("Delta_X", column)) for column in channels]
         if np.isnan(times[0]).all():
             if len(set(axes)) != 1 or not all(axes[0]):
                 raise source.error(
@@ -267,7 +261,7 @@ def _labview_times(segments: list[_Segment], clocks: list[int], source: Source) 
                     "channels with columns = [...], and give their time between rows as interval.",
                     segment.line,
                 )
-            start, step = numbers(list(axes[0]))
+            start, step = loose_numbers(axes[0])
             times[0] = start + step * np.arange(len(rows))
             if segment.tag("Samples", channels[0]) == "1" and rows[1:]:
                 source.note(

@@ -10,11 +10,12 @@ from ...errors import InputError
 from ...problem.units import time_unit_in
 from .columns import NO_NAME
 from .read import Record, stamp_times, table_record
-from .source import Axis, Options, Source, as_list
-from .table import POSITION_NAME, Table, named_time_unit, split_unit
+from .source import Axis, Source, as_list
+from .table import POSITION_NAME, Column, Table, named_time_unit, split_unit
 
 
 def _library(given: Any) -> str | None:
+    """Which of pandas and xarray an object is from, if either. Neither is imported for that."""
     modules = {kind.__module__.partition(".")[0] for kind in type(given).__mro__}
     return next((name for name in ("pandas", "xarray") if name in modules), None)
 
@@ -26,7 +27,7 @@ def is_frame(given: Any) -> bool:
 
 
 def from_frame(given: Any, name: str, times: Any = None, **keys: Any) -> Record:
-    """The record in a frame, at its own times unless `times` are given. `keys` are `Options`."""
+    """The record in a frame, at its own times unless `times` are given. `keys` are a `Source`'s."""
     index, columns = index_and_columns(given, name, keys.get("axis", "t"))
     timed = times is None and keys.get("interval") is None
     indexed = timed and index is not None and not _is_unnamed(index)
@@ -37,35 +38,33 @@ def from_frame(given: Any, name: str, times: Any = None, **keys: Any) -> Record:
     if noise is not None:  # a frame's headings may be numbers, and these then go by name
         names = [None if column is None else str(column) for column in as_list(noise)]
         keys["noise_column"] = names if np.ndim(noise) else names[0]
-    source = Source(name, Options(**keys), row="row")
-    options = source.options
-    word = options.word
+    source = Source(name, row="row", **keys)
+    word = source.word
     if not (columns and len(columns[0])):
         raise source.error("it is empty.")
-    table = _table([index, *columns] if indexed else columns, 0 if indexed else None)
-    taken = [*(options.where or {}), *filter(None, as_list(options.noise_column))]
-    free = set(range(len(table.columns))) - {table.find(key, source) for key in taken}
-    has_spare = sum(table.kinds[at] != "text" for at in free) > (options.sensors or 1)
-    if timed and not (indexed or has_spare or options.columns is not None):
+    table = _table(source, [index, *columns], 0) if indexed else _table(source, columns)
+    free = [column for column in table.columns if column not in table.taken]
+    has_spare = sum(column.kind != "text" for column in free) > (source.sensors or 1)
+    if timed and not (indexed or has_spare or source.columns is not None):
         if index is None:
             raise InputError(
                 f"{name} has no {word}s: its index only counts the rows. Index it by {word}, as "
-                f'with set_index("{options.axis}"), or give a pair ({word}s, values) or interval.'
+                f'with set_index("{source.axis}"), or give a pair ({word}s, values) or interval.'
             )
         source.notes.append(
             f"{name} has an unnamed index of whole numbers, which is taken for the {word}s. If it "
-            f'is, name it, as with rename_axis("{options.axis}").'
+            f'is, name it, as with rename_axis("{source.axis}").'
         )
         times = index
     if times is not None:
         if np.shape(times) != table.lines.shape:
             raise source.error(f"it has {len(table.lines)} rows for {np.size(times)} {word}s.")
-        table = _table([*columns, times], len(columns))
-        table.names[-1] = options.axis
-        table.units[-1] = _axis_unit(times, options.axis)
+        table = _table(source, [*columns, times], len(columns))
+        unit = _axis_unit(times, source.axis)
+        table.columns[-1] = replace(table.columns[-1], name=source.axis, stated_unit=unit)
     # pandas hands a frame's attributes to all its columns, though the time has another unit.
     reading_unit = _stated_unit(given) if _library(given) == "pandas" else ""
-    return table_record(replace(table, reading_unit=reading_unit), source)
+    return table_record(replace(table, reading_unit=reading_unit))
 
 
 def from_arrays(times: Any, readings: Any, name: str, axis: Axis = "t") -> Record:
@@ -73,18 +72,18 @@ def from_arrays(times: Any, readings: Any, name: str, axis: Axis = "t") -> Recor
 
     Positions are sorted, and times are left as they are.
     """
-    source = Source(name, Options(axis=axis), row="row")
+    source = Source(name, axis=axis, row="row")
     origin = None
     try:
         values = np.ma.filled(np.ma.array(readings, dtype=float), np.nan)
-        table = _table([times]) if np.ndim(times) == 1 and len(times) else None
-        stamped = table is not None and table.kinds[0] == "time"
-        if table is not None and stamped:
-            places, origin = stamp_times(table, 0, source)
+        table = _table(source, [times]) if np.ndim(times) == 1 and len(times) else None
+        stamped = table is not None and table.columns[0].kind == "time"
+        if table and stamped:
+            places, origin = stamp_times(table, table.columns[0])
         else:
-            places = np.array(times if table is None else table.columns[0], dtype=float)
+            places = np.array(table.columns[0].cells if table else times, dtype=float)
     except (TypeError, ValueError) as error:
-        text = f"{source.options.word}s and readings must be arrays of numbers: {error}"
+        text = f"{source.word}s and readings must be arrays of numbers: {error}"
         raise source.error(text) from error
     values = values[:, None] if values.ndim == 1 else values
     units = ("s" if stamped else _axis_unit(times, axis), *[""] * math.prod(values.shape[1:]))
@@ -140,16 +139,17 @@ def _dimension(given: Any, name: str, axis: Axis) -> Any:
     raise InputError(f'{name} has the dimensions {tuple(dims)}. Name one of them "{word}".')
 
 
-def _table(columns: list[Any], index: int | None = None) -> Table:
-    units = [_stated_unit(column) if _library(column) == "xarray" else "" for column in columns]
-    lines = np.arange(len(columns[0])) + 1
-    return Table(
-        list(map(_cells, columns)), list(map(_name, columns)), units, lines, ",", ".", index
-    )
+def _table(source: Source, arrays: list[Any], frame_index: int | None = None) -> Table:
+    columns = []
+    for index, array in enumerate(arrays):
+        unit = _stated_unit(array) if _library(array) == "xarray" else ""
+        columns.append(Column(index, _cells(array), _name(array), unit))
+    lines = np.arange(len(arrays[0])) + 1
+    return Table(source, columns, lines, decimal=".", frame_index=frame_index)
 
 
 def _cells(column: Any) -> np.ndarray:
-    """A column as `Table` holds it: numbers, dates without a zone, durations, or else text."""
+    """The cells of a `Column`: numbers, dates without a zone, durations, or else text."""
     values = column if _library(column) == "pandas" else np.asarray(column)
     if isinstance(values, np.ndarray) and values.dtype.kind in "iuf":
         return values

@@ -3,7 +3,7 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from ...errors import counted
@@ -19,8 +19,6 @@ _UNIT_CELL = re.compile(rf"-|#|[(\[].*[)\]]|{LENGTH_UNIT.pattern}|TS|h+:.*")
 # A line such as "Range = 100 cm" or "Unit : deck box", or the title of a section of such.
 _SETTING = re.compile(r"\s*(?:[^=,;|\t]+\s[=:]|[^=,;|\s]+=|\[[^\[\]]{4,}\]\s*$|~)")
 _DECIMAL_COMMA = re.compile(r"[-+\u2212]?\d+,\d+(?:[eE][-+]?\d+)?")
-
-type Lines = Sequence[tuple[int, str]]  # with their numbers
 
 
 def split(line: str, separator: str) -> list[str]:
@@ -45,13 +43,6 @@ def count_values(cells: Sequence[str]) -> int:
     return sum(kind(cell) in ("number", "time") for cell in cells) - pairs
 
 
-def note_skipped(lines: Lines, what: str, source: Source) -> None:
-    if lines:
-        number, text = lines[0]
-        more = f" and {len(lines) - 1} more, to line {lines[-1][0]}" if lines[1:] else ""
-        source.note(f"skipped {what}: {quoted(text)}{more}.", number)
-
-
 @dataclass(frozen=True)
 class Layout:
     """The shape of a typical row of data."""
@@ -59,26 +50,27 @@ class Layout:
     separator: str
     example: list[str]
     keys: list[int]  # the columns that hold numbers or times
-    widest: int
+    widest: int  # the most cells that a row has
 
     @property
     def needed(self) -> int:
+        """The fewest cells that a row of data may have."""
         return self.keys[-1] + 1
 
     def kinds(self, cells: Sequence[str]) -> list[str]:
+        """The kind of those of a row's `cells` that should hold a number or a time."""
         return [kind(cells[key]) for key in self.keys if key < len(cells)]
 
 
 def find_layout(sample: Sequence[str], source: Source) -> Layout:
     """The layout under which a `sample` of lines, with comments, looks most like a table."""
-    options = source.options
     lines = [line for line in sample if not COMMENT.match(line)]
     by_separator = {mark: [split(line, mark) for line in lines] for mark in SEPARATORS}
     counts = {mark: list(map(count_values, rows)) for mark, rows in by_separator.items()}
     numeric = [line for line, *each in zip(lines, *counts.values(), strict=True) if any(each)]
     if _is_one_column(numeric, sample, source):
-        if options.timed:
-            raise source.error(f"found a single column of numbers. {options.offer_interval}")
+        if source.timed:
+            raise source.error(f"found a single column of numbers. {source.offer_interval}")
         example = next(line for line in numeric if kind(line.strip(BLANK)) == "number").rstrip()
         column = example.count("\t")  # it may be indented, or be a sheet's second
         return Layout("\t", example.split("\t"), [column], column + 1)
@@ -87,12 +79,12 @@ def find_layout(sample: Sequence[str], source: Source) -> Layout:
         return max(sum(count >= least for count in each) for each in counts.values())
 
     # Without times, one column of numbers may stand beside text.
-    least = 1 if not options.timed and 2 * most_rows(2) <= most_rows(1) else 2
+    least = 1 if not source.timed and 2 * most_rows(2) <= most_rows(1) else 2
     if not most_rows(least):
-        wanted = f"a {options.word} and a reading" if options.timed else "a reading"
+        wanted = f"a {source.word} and a reading" if source.timed else "a reading"
         raise source.error(
-            f"found no rows with {wanted}. Give a row per {options.word}, in columns separated by "
-            f"commas, semicolons, tabs or spaces. {options.offer_interval * bool(numeric)}".strip()
+            f"found no rows with {wanted}. Give a row per {source.word}, in columns separated by "
+            f"commas, semicolons, tabs or spaces. {source.offer_interval * bool(numeric)}".strip()
         )
     tables = {
         mark: [row for row, count in zip(rows, counts[mark], strict=True) if count >= least]
@@ -119,118 +111,116 @@ def find_layout(sample: Sequence[str], source: Source) -> Layout:
     keys = [key for key in range(width) if kinds[key] in ("number", "time")]
     # A row may lack a flag, as it may lack a remark.
     unflagged = [key for key in keys if rows[0][key].strip().lower() not in TRUTH]
-    keys = unflagged if len(unflagged) > options.timed else keys
-    if len(keys) <= options.timed:
+    keys = unflagged if len(unflagged) > source.timed else keys
+    if len(keys) <= source.timed:
         raise source.error("numbers do not line up in columns. Give every row the same columns.")
     return Layout(separator, rows[len(rows) // 2], keys, max(widths[separator]))
 
 
 def _is_one_column(numeric: list[str], sample: Sequence[str], source: Source) -> bool:
     """Whether most `numeric` lines hold one number. In 2,5 the comma may also part two cells."""
-    options = source.options
 
     def is_lone(line: str) -> bool:
         if re.fullmatch(r'"[^"]*"', line):
             return kind(line[1:-1]) == "number"
-        parted = re.search(r" \d|\t", line) or line.count(",") > (options.decimal == ",")
+        parted = re.search(r" \d|\t", line) or line.count(",") > (source.decimal == ",")
         return kind(line) == "number" and not parted
 
     pairs = [line for line in numeric if _DECIMAL_COMMA.fullmatch(line.strip())]
     lone = [line for line in numeric if is_lone(line.strip()) and line not in pairs]
     if 2 * (len(lone) + len(pairs)) <= len(numeric):
         return False
-    if len(lone) > len(pairs) and (len(lone) > 2 or not options.timed):
+    if len(lone) > len(pairs) and (len(lone) > 2 or not source.timed):
         return True
-    if options.decimal == "," and not options.timed:
+    if source.decimal == "," and not source.timed:
         return True
     above = sample[: min(map(sample.index, pairs + lone))]
-    if not pairs or options.decimal == "." or (above and "," in above[-1]):
+    if not pairs or source.decimal == "." or (above and "," in above[-1]):
         return False
     example = quoted(pairs[0].strip())
-    if options.timed:
+    if source.timed:
         times, readings = zip(*(pair.split(",") for pair in dict.fromkeys(pairs)), strict=True)
-        text = f"{example} may be one number with a decimal comma. {options.offer_interval}"
+        text = f"{example} may be one number with a decimal comma. {source.offer_interval}"
         if len(set(times)) < len(times) or any(re.match(r"0\d", cell) for cell in readings):
-            raise source.error(
-                f'{text} If it is a {options.word} and a reading, set decimal = ".".'
-            )
+            raise source.error(f'{text} If it is a {source.word} and a reading, set decimal = ".".')
         source.note(f'{text} It was taken for two, which decimal = "." confirms.')
         return False
     if lone:
         return True
-    if options.sensors is None and options.columns is None:
+    if source.sensors is None and source.columns is None:
         raise source.error(
             f'{example} may be one number or two. Set decimal = "," or decimal = ".".'
         )
-    wanted = [1] * (options.sensors or 0) if options.columns is None else list(options.columns)
-    return wanted == [1] and not any(as_list(options.noise_column))
+    wanted = [1] * (source.sensors or 0) if source.columns is None else list(source.columns)
+    return wanted == [1] and not any(as_list(source.noise_column))
 
 
 def find_names(
-    head: Lines, first_row: str, layout: Layout, source: Source
+    head: Mapping[int, str], first_row: str, layout: Layout, source: Source
 ) -> tuple[list[str], list[str]]:
-    """The names and the units, or empty lists, among the lines above the `first_row` of data."""
+    """The names and the units, or empty lists. `head` has the lines above the data, by number."""
 
     def names_axis(cell: str) -> bool:
-        along_x = source.options.axis == "x"
+        along_x = source.axis == "x"
         return bool(TIME_NAME.match(cell) or (along_x and POSITION_NAME.match(cell)))
 
     def is_unit(cell: str) -> bool:
         return bool(_UNIT_CELL.fullmatch(cell) or (cell.islower() and time_unit_in(cell)))
 
     def merit(number: int) -> tuple[int, ...]:
+        """The signs that a line holds the names, the strongest first."""
         cells = rows[number]
         kinds = layout.kinds(cells)
         complete = kinds.count("missing") < 2
         timed = any(names_axis(cell) and not is_unit(cell) for cell in cells)
         named = not is_unit(cells[layout.keys[0]])
-        return complete, number in worded, number not in comments, timed, named, number
+        return complete, number in textual, number not in comments, timed, named, number
 
-    comments = {number for number, line in head if COMMENT.match(line)}
-    settings = [number for number, line in head if number not in comments and _SETTING.match(line)]
-    # In or above a list of settings, some line has as many words as there are columns.
+    comments = {number for number, line in head.items() if COMMENT.match(line)}
+    settings = [n for n, line in head.items() if n not in comments and _SETTING.match(line)]
+    # In or above a list of settings, some line may have as many words as there are columns.
     end_of_list = settings[-2] if settings[1:] else 0
     rows: dict[int, list[str]] = {}
-    for number, line in head[-50:]:
+    for number, line in list(head.items())[-50:]:
         cells = _header_cells(line, first_row, layout)
         delimited = len(cells) == 1 or (layout.separator != " " and layout.separator in line)
         timed = any(map(names_axis, cells)) and ":" not in cells
         if cells and (delimited or timed or (number > end_of_list and number not in settings)):
             rows[number] = cells
-    worded = [at for at, cells in rows.items() if not {"number", "time"} & {*layout.kinds(cells)}]
+    textual = [n for n, cells in rows.items() if not {"number", "time"} & {*layout.kinds(cells)}]
     least = min(2, len(layout.keys))
-    titled = [at for at, cells in rows.items() if sum(map(bool, cells)) >= least or not cells[0]]
+    titled = [n for n, cells in rows.items() if sum(map(bool, cells)) >= least or not cells[0]]
     number = max(titled, key=merit, default=0)
     names = rows.get(number, [])
-    below = next((at for at, _ in head if at > number), 0)
-    has_units = below in worded and (below == number + 1 or is_unit(rows[below][layout.keys[0]]))
+    below = next((n for n in head if n > number), 0)
+    has_units = below in textual and (below == number + 1 or is_unit(rows[below][layout.keys[0]]))
     units = rows[below] if has_units else []
     used = {number, below if has_units else number, *comments}
-    skipped = [(at, line) for at, line in head if at not in used]
+    skipped = {n: line for n, line in head.items() if n not in used}
 
     if not names and skipped and layout.separator == "," and "." not in "".join(layout.example):
-        at, line = skipped[-1]
+        n, line = max(skipped.items())
         count = len(split(line, ","))
         if 1 < count < layout.needed:
             raise source.error(
                 f"{quoted(line)} names {counted(count, 'column')}, and the rows have "
                 f"{layout.needed}. Name each column. If commas also mark decimals, save with "
                 "semicolons instead.",
-                at,
+                n,
             )
     timed = any(map(names_axis, names))
     if not timed and "number" in layout.kinds(names):
         source.note("took this line for the names of the columns.", number)
-    for at, cells in rows.items():
-        if timed and at > number and at not in comments and "number" in layout.kinds(cells):
+    for n, cells in rows.items():
+        if timed and n > number and n not in comments and "number" in layout.kinds(cells):
             raise source.error(
                 f"{quoted(cells[layout.keys[0]])} stands where a number or a time should. "
                 "Correct it, or start the line with # to skip it.",
-                at,
+                n,
             )
     if any(names[layout.widest :]):
         source.note("there are more names than columns. Check that they line up.", number)
-    note_skipped(skipped, "text above the data", source)
+    source.note_skipped(skipped, "text above the data")
     return names, units
 
 

@@ -4,7 +4,6 @@ import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -12,11 +11,18 @@ import numpy as np
 from ...errors import counted
 from ...problem.units import time_unit_in
 from .clock import Instant, as_instant, seconds, zone_offset
-from .columns import check_own_times, choose, fraction_column, stamp_columns, time_parts
+from .columns import (
+    check_own_times,
+    choose,
+    fraction_column,
+    stamp_columns,
+    stamp_texts,
+    time_parts,
+)
 from .formats import file_table
 from .series import require_one_series, select, spelt
-from .source import Axis, Column, DateOrder, Options, Source, as_list, quoted, reading_once
-from .table import Table, named_time_unit
+from .source import Axis, ColumnKey, DateOrder, Source, as_list, quoted, reading_once
+from .table import Column, Table, named_time_unit
 
 _ERROR_CODES = (-999, -999.9, -999.99, -7999, -9999, -99999, 9.9e37, -9.9e37, 9.91e37)
 _RUN_TOGETHER = re.compile(r"(?:19[5-9]|20[0-4])\d(?:0[1-9]|1[0-2])[0-3]\d(?:[0-5]\d){0,3}")
@@ -72,7 +78,7 @@ def read_record(
     path: str | os.PathLike[str],
     *,
     sensors: int | None = None,
-    columns: Sequence[Column] | None = None,
+    columns: Sequence[ColumnKey] | None = None,
     decimal: Literal[".", ","] | None = None,
     dates: DateOrder | None = None,
     encoding: str | None = None,
@@ -80,7 +86,7 @@ def read_record(
     skip: int | None = None,
     unit: str | None = None,
     interval: float | None = None,
-    noise_column: Column | Sequence[Column | None] | None = None,
+    noise_column: ColumnKey | Sequence[ColumnKey | None] | None = None,
     where: Mapping[Any, Any] | None = None,
     gaps: Literal["interpolate"] | None = None,
     axis: Axis = "t",
@@ -110,141 +116,132 @@ def read_record(
         axis: "x" for a profile, whose positions then stand wherever times otherwise do.
     """
     keywords = dict(locals())
-    return file_record(keywords.pop("path"), Options(**keywords))
+    return file_record(Source(str(keywords.pop("path")), **keywords))
 
 
-def file_record(path: str | os.PathLike[str], options: Options) -> Record:
-    """The record in a file. Within `reading_once`, the records of one file share its table."""
-    source = Source(str(path), options)
-    # Without times, the wanted columns decide whether 2,5 is one number or two.
-    wanted = (options.columns, options.sensors, options.noise_column)
-    layout = (options.axis, options.encoding, options.sheet, options.skip, options.decimal)
-    key = repr((source.name, layout, options.timed or wanted))
+def file_record(source: Source) -> Record:
+    """The record in the file of this name. Within `reading_once`, its records share its table."""
+    layout = (source.name, source.axis, source.encoding, source.sheet, source.skip, source.decimal)
+    # The wanted columns choose among several tables. Without times, they also decide whether 2,5 is
+    # one number or two.
+    wanted = repr((source.columns, source.sensors, source.noise_column))
+    key = repr((layout, source.timed or wanted))
     with reading_once() as store:
-        first_reader = key not in store
-        table, several = source.once(store, key, partial(file_table, path))
-        if several and not first_reader:  # the names in `columns` choose among its tables
-            source.notes.clear()
-            table, _ = source.once(store, key + repr(wanted), partial(file_table, path))
-    return table_record(table, source)
+        table = store.get(key) or store.get(key + wanted) or file_table(replace(source, notes=[]))
+        store[key + wanted if table.one_of_several else key] = table
+    source.notes += table.source.notes
+    return table_record(replace(table, source=source))
 
 
-def table_record(table: Table, source: Source) -> Record:
+def table_record(table: Table) -> Record:
     """The record in the table of a file or a frame."""
-    options = source.options
-    noise_names = as_list(options.noise_column)
-    noise_columns = [None if name is None else table.find(name, source) for name in noise_names]
-    table, selectors = select(table, source)
-    taken = [*selectors, *(at for at in noise_columns if at is not None)]
-    choice = choose(table, taken, source)
-    axis = choice.axis
-    chosen = choice.sensors if axis is None else [axis, *choice.sensors]
-    for column in [*chosen, *taken]:
-        label = quoted(table.label(column))
-        if column in chosen and column in noise_columns:
-            raise source.error(f"column {label} cannot hold both the noise and other values.")
-        if column in table.uncomputed:
+    source = table.source
+    table = select(table)
+    axis, sensors, by_name, doubt = choose(table)
+    chosen = [axis, *sensors] if axis else sensors
+    for column in chosen + table.taken:
+        if column in chosen and column in table.noise_columns:
+            raise source.error(f"{column.title} cannot hold both the noise and other values.")
+        if column.index in table.uncomputed:
             raise source.error(
-                f"column {label} holds formulas that were never computed. Open the workbook in a "
+                f"{column.title} holds formulas that were never computed. Open the workbook in a "
                 "spreadsheet program and save it, or choose others with columns = [...].",
-                table.uncomputed[column],
+                table.uncomputed[column.index],
             )
-    if axis is not None:
-        check_own_times(table, axis, choice.sensors, source)
+    if axis:
+        check_own_times(table, axis, sensors)
         table = _without_empty_rows(table, chosen)
-    numeric = [at for at in chosen + noise_columns if at is not None and table.kinds[at] != "time"]
-    mark = table.decimal_mark(numeric, source)
+        chosen = [table.columns[column.index] for column in chosen]
+        axis, *sensors = chosen
+    mark = table.decimal_mark(c for c in chosen + table.noise_columns if c and c.kind != "time")
 
-    times, unit, origin = _times(table, axis, choice.sensors, mark, source)
-    series, units = zip(*(_readings(table, at, mark, source) for at in choice.sensors), strict=True)
-    settled = [*taken, *(choice.sensors if choice.by_name else [])]
-    if axis is not None:
-        settled += time_parts(table, axis) if options.axis == "t" else [axis]
-    by_column = dict(zip(choice.sensors, series, strict=True))
-    require_one_series(table, times, by_column, settled, source)
-    if choice.doubt:
-        raise choice.doubt
+    times, unit, origin = _times(table, axis, sensors, mark)
+    series, units = zip(*(_readings(table, column, mark) for column in sensors), strict=True)
+    readings = dict(zip(sensors, series, strict=True))
+    settled = table.taken + (sensors if by_name else [])
+    if axis:
+        settled += time_parts(table, axis) if source.axis == "t" else [axis]
+    require_one_series(table, times, readings, settled)
+    if doubt:
+        raise doubt
     data = np.column_stack(series)
     if np.isnan(data).all():
         raise source.error("every reading is missing. Choose others with columns = [...].")
-    each_gaps = (_gaps(table, at, times, values, source) for at, values in by_column.items())
+    each_gaps = (_gaps(table, column, times, values) for column, values in readings.items())
     gaps = tuple(filter(None, each_gaps)) if source.row == "line" else ()
-    if options.noise_column is not None:
-        if np.ndim(options.noise_column) == 0:
-            noise_columns *= len(series)
-        data = np.hstack([data, _noise(table, noise_columns, data, units, mark, source)])
-    times, data, order = _in_order(times, data, table.lines, origin is not None, source)
+    if source.noise_column is not None:
+        data = np.hstack([data, _noise(table, data, units, mark)])
+    times, data, order = _in_order(table, times, data, stamped=origin is not None)
 
-    names = tuple(map(table.label, chosen))
+    names = tuple(column.label for column in chosen)
     distinct = 1 + np.count_nonzero(times[1:] > times[:-1])
-    rows = f"{len(times):,} rows" + (f" {spelt(options.where)}" if options.where else "")
+    rows = f"{len(times):,} rows" + (f" {spelt(source.where)}" if source.where else "")
     if distinct < len(times):
-        rows += f", with replicates, at {distinct:,} {options.word}s"
-    span = f"{options.axis} = {times[0]:.10g} to {times[-1]:.10g} {unit}".rstrip()
+        rows += f", with replicates, at {distinct:,} {source.word}s"
+    span = f"{source.axis} = {times[0]:.10g} to {times[-1]:.10g} {unit}".rstrip()
     span += f" from {origin}" if origin else ""
     return Record(
         times=times,
-        readings=np.ascontiguousarray(data[:, : len(series)]),
-        columns=(options.axis, *names) if axis is None else names,
+        readings=np.ascontiguousarray(data[:, : len(sensors)]),
+        columns=names if axis else (source.axis, *names),
         description=f"{source.name}: columns {', '.join(map(quoted, names))}; {rows}; {span}",
         notes=tuple(dict.fromkeys([*gap_notes(gaps), *source.notes])),
         units=(unit, *units),
         origin=origin,
-        noise=None if options.noise_column is None else data[:, len(series) :].copy(),
+        noise=None if source.noise_column is None else data[:, len(sensors) :].copy(),
         gaps=gaps,
         order=order,
-        accepts_gaps=options.gaps is not None,
+        accepts_gaps=source.gaps is not None,
     )
 
 
-def _without_empty_rows(table: Table, chosen: list[int]) -> Table:
+def _without_empty_rows(table: Table, chosen: list[Column]) -> Table:
     """The table without rows whose `chosen` cells are all empty, as after a shorter series."""
-    columns = [table.columns[at] for at in chosen]
-    empty = [cells == "" if cells.dtype.kind == "T" else np.isnan(cells) for cells in columns]
+    empty = [c.cells == "" if c.cells.dtype.kind == "T" else np.isnan(c.cells) for c in chosen]
     kept = ~np.all(empty, axis=0)
     return table.only(kept) if 1 < kept.sum() < len(kept) else table
 
 
 def _times(
-    table: Table, axis: int | None, sensors: list[int], mark: str, source: Source
+    table: Table, axis: Column | None, sensors: list[Column], mark: str
 ) -> tuple[np.ndarray, str, Instant | None]:
     """The time or position of each row, their unit, and the stamp that 0 stands for."""
-    options = source.options
-    stamped = axis is not None and table.kinds[axis] == "time"
-    if options.unit and (stamped or options.axis == "x"):
+    source = table.source
+    stamped = axis is not None and axis.kind == "time"
+    if source.unit and (stamped or source.axis == "x"):
         raise source.error("unit is for times that are plain numbers. Leave it out.")
     if axis is None:
-        return np.arange(len(table.lines)) * float(options.interval or 0), options.unit or "", None
-    label = quoted(table.label(axis))
-    if stamped and options.axis == "x":
-        raise source.error(f"column {label} holds times, not positions.")
-    fraction = fraction_column(table, axis) if options.axis == "t" else None
+        return np.arange(len(table.lines)) * float(source.interval or 0), source.unit or "", None
+    if stamped and source.axis == "x":
+        raise source.error(f"{axis.title} holds times, not positions.")
+    fraction = fraction_column(table, axis) if source.axis == "t" else None
     nanos = None if not fraction or fraction[0] in sensors else fraction[1]
     origin = None
     if stamped:
-        convert = partial(stamp_times, table, axis, nanos=nanos)
-        times, origin = source.once(table.stamps, (axis, options.dates, nanos is None), convert)
+        key = (axis.index, source.dates, nanos is None)
+        if key not in table.stamps:
+            quiet = replace(table, source=replace(source, notes=[]))
+            table.stamps[key] = (*stamp_times(quiet, axis, nanos), quiet.source.notes)
+        times, origin, notes = table.stamps[key]
+        source.notes += notes
         unit = "s"
     else:
-        times, unit = table.numbers(axis, mark, source)
+        times, unit = table.numbers(axis, mark)
         times = times if nanos is None else times + nanos / 1e9
-        unit = unit or table.unit(axis)
-        if options.axis == "t":
-            unit = unit or named_time_unit(table.names[axis])
-    if np.isnan(times).any():
-        text = f"no {options.word} in column {label}. Fill it in, or leave the {source.row} out."
-        raise source.error(text, table.lines[np.isnan(times).argmax()])
-    if options.unit and time_unit_in(unit) not in ("", time_unit_in(options.unit)):
-        raise source.error(f'column {label} is in {unit!r}, but unit = "{options.unit}".')
-    unit = options.unit or unit
-    if not stamped and not options.unit and options.axis == "t":
-        if not time_unit_in(unit) and _run_together(table.cells(axis, 100), times):
+        unit = unit or axis.unit or (named_time_unit(axis.name) if source.axis == "t" else "")
+    text = f"no {source.word} in {axis.title}. Fill it in, or leave the {source.row} out."
+    table.refuse(np.isnan(times), text)
+    if source.unit and time_unit_in(unit) not in ("", time_unit_in(source.unit)):
+        raise source.error(f'{axis.title} is in {unit!r}, but unit = "{source.unit}".')
+    unit = source.unit or unit
+    if not stamped and not source.unit and source.axis == "t":
+        if not time_unit_in(unit) and _run_together(axis.texts(100), times):
             text = "the times look like stamps run together. Write them like 2024-03-31 14:05:09."
             raise source.error(f"{text} If they are numbers, give their unit.", table.lines[0])
         serial = ((times > _EXCEL_DAYS[0]) & (times < _EXCEL_DAYS[1])).all()
         if serial and time_unit_in(unit) in ("", "d"):
             source.note(
-                f"column {label} holds plain numbers, kept as they are. Are they days, as a "
+                f"{axis.title} holds plain numbers, kept as they are. Are they days, as a "
                 'spreadsheet counts dates? Then set unit = "d".'
             )
     return times, unit, origin
@@ -261,23 +258,22 @@ def _run_together(first_cells: list[str], times: np.ndarray) -> bool:
 
 
 def stamp_times(
-    table: Table, column: int, source: Source, nanos: np.ndarray | None = None
+    table: Table, column: Column, nanos: np.ndarray | None = None
 ) -> tuple[np.ndarray, Instant | None]:
     """A column of stamps or durations in seconds, and the earliest stamp. `nanos` are added."""
-    values = table.columns[column]
+    source = table.source
+    cells = column.cells
     parts = stamp_columns(table, column)
-    if values.dtype.kind == "m":
-        return values / np.timedelta64(1, "s"), None
-    if values.dtype.kind == "M" and np.isnat(values).any():
-        raise source.error("a time is missing.", table.lines[np.isnat(values).argmax()])
-    if values.dtype.kind == "M" and len(parts) == 1 and nanos is None:
-        times = (values - values.min()) / np.timedelta64(1, "s")
-        return times, replace(as_instant(values.min()), span=times.max())
-    cells = table.cells(parts[0])
-    for part in parts[1:]:
-        cells = list(map(" ".join, zip(cells, table.cells(part), strict=True)))
-    header = " ".join(f"{table.names[at]} {table.units[at]}" for at in parts)
-    times, origin = seconds(cells, table.lines, source, 0 if nanos is None else nanos, header)
+    if cells.dtype.kind == "m":
+        return cells / np.timedelta64(1, "s"), None
+    if cells.dtype.kind == "M":
+        table.refuse(np.isnat(cells), "a time is missing.")
+        if len(parts) == 1 and nanos is None:
+            times = (cells - cells.min()) / np.timedelta64(1, "s")
+            return times, replace(as_instant(cells.min()), span=times.max())
+    header = " ".join(f"{part.name} {part.stated_unit}" for part in parts)
+    fractions = 0 if nanos is None else nanos
+    times, origin = seconds(stamp_texts(parts), table.lines, source, fractions, header)
     steps = np.round(np.diff(times), 6)
     quick = origin.span < _FINEST_ROUNDED * len(steps)
     if table.rounded and quick and (np.ptp(steps) or not steps[0]):
@@ -291,28 +287,22 @@ def stamp_times(
     return times, origin
 
 
-def _readings(table: Table, column: int, mark: str, source: Source) -> tuple[np.ndarray, str]:
+def _readings(table: Table, column: Column, mark: str) -> tuple[np.ndarray, str]:
     """A sensor's readings, and their unit."""
-    values, unit = table.numbers(column, mark, source)
+    values, unit = table.numbers(column, mark)
     if unit:
-        label = quoted(table.label(column))
-        source.note(f"dropped the unit {quoted(unit)} from the cells of column {label}.")
+        table.source.note(f"dropped the unit {quoted(unit)} from the cells of {column.title}.")
     coded = np.isin(values, _ERROR_CODES)
     if coded.any():
         text = f"kept {values[coded][0]:g} as a reading. If it is an error code, empty those cells."
-        source.note(text, table.lines[coded.argmax()])
-    return values, unit or table.unit(column) or table.reading_unit
+        table.source.note(text, table.lines[coded.argmax()])
+    return values, unit or column.unit or table.reading_unit
 
 
-def _noise(
-    table: Table,
-    columns: list[int | None],
-    readings: np.ndarray,
-    units: Sequence[str],
-    mark: str,
-    source: Source,
-) -> np.ndarray:
-    """The standard deviation of each reading, from a column or None for each sensor."""
+def _noise(table: Table, readings: np.ndarray, units: Sequence[str], mark: str) -> np.ndarray:
+    """The standard deviation of each of the `readings`, or NaN. `units` are the sensors'."""
+    source = table.source
+    columns = table.noise_columns * (1 if np.ndim(source.noise_column) else len(units))
     if len(columns) != len(units):
         raise source.error(
             f"noise_column lists {counted(len(columns), 'column')} for "
@@ -322,51 +312,48 @@ def _noise(
     for sensor, column in enumerate(columns):
         if column is None:
             continue
-        label = quoted(table.label(column))
-        values, unit = table.numbers(column, mark, source)
-        unit = unit or table.unit(column)
+        values, unit = table.numbers(column, mark)
+        unit = unit or column.unit
         if unit not in ("", units[sensor]) and (units[sensor] or unit == "%"):
-            text = f"the noise in column {label} is marked {quoted(unit)}"
+            text = f"the noise in {column.title} is marked {quoted(unit)}"
             source.note(f"{text}, but is taken to be in the unit of its readings.")
         present = ~np.isnan(readings[:, sensor])
-        invalid = present & ~(values > 0)
-        if invalid.any():
-            text = f"the noise in column {label} must be a positive number beside every reading."
-            raise source.error(text, table.lines[invalid.argmax()])
+        text = f"the noise in {column.title} must be a positive number beside every reading."
+        table.refuse(present & ~(values > 0), text)
         noise[present, sensor] = values[present]
     return noise
 
 
 def _in_order(
-    times: np.ndarray, data: np.ndarray, lines: np.ndarray, stamped: bool, source: Source
+    table: Table, times: np.ndarray, data: np.ndarray, stamped: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
     """The rows sorted by time, and where each stood before, if any was moved or merged.
 
     If some time has different readings, or `where` pools several series, the rows are
     replicates. Otherwise those at one time only repeat or complete each other, and are merged.
     """
-    options = source.options
+    source = table.source
     if (times[1:] > times[:-1]).all():
         return times, data, None
-    pooled = any(as_list(values)[1:] for values in (options.where or {}).values())
+    pooled = any(as_list(values)[1:] for values in (source.where or {}).values())
     back = times[1:] < times[:-1]
-    if back.any() and options.axis == "t" and not pooled:
-        source.note("time goes back here, so the rows were sorted.", lines[back.argmax() + 1])
+    if back.any() and source.axis == "t" and not pooled:
+        source.note("time goes back here, so the rows were sorted.", table.lines[back.argmax() + 1])
     order = np.argsort(times, kind="stable")
     times = times[order]
     data = data[order]
     repeats = np.r_[False, times[1:] == times[:-1]]
     starts = np.flatnonzero(~repeats)
     if len(starts) < 2:
-        raise source.error(f"a record needs at least two different {options.word}s. Add rows.")
+        raise source.error(f"a record needs at least two different {source.word}s. Add rows.")
     if repeats.any() and not pooled:
-        line = lines[order[repeats].min()]
+        line = table.lines[order[repeats].min()]
         merged = np.fmin.reduceat(data, starts)
         if not (data > merged[np.cumsum(~repeats) - 1]).any():
             what = counted(repeats.sum(), "row that repeats", "rows that repeat")
-            source.note(f"merged {what} a {options.word}, the first here.", line)
+            source.note(f"merged {what} a {source.word}, the first here.", line)
             return times[starts], merged, order[starts]
-        # A clock that is set back repeats few stamps. One with too few digits steps by its last.
+        # A clock that is set back repeats few stamps. Stamps cut to seconds or minutes step by one.
         few = 2 * len(np.unique(times[repeats])) < len(starts)
         if stamped and (few or np.median(np.diff(times[starts])) in (1, 60)):
             source.note(
@@ -377,9 +364,7 @@ def _in_order(
     return times, data, order if back.any() else None
 
 
-def _gaps(
-    table: Table, column: int, times: np.ndarray, values: np.ndarray, source: Source
-) -> Gaps | None:
+def _gaps(table: Table, column: Column, times: np.ndarray, values: np.ndarray) -> Gaps | None:
     """The gaps in a column whose rows are in the file's order, if it has any."""
     missing = np.isnan(values)
     known = times[~missing]
@@ -392,7 +377,7 @@ def _gaps(
     lines = (int(table.lines[starts[longest]]), int(table.lines[stops[longest] - 1]))
     between = (times > known.min(initial=np.inf)) & (times < known.max(initial=-np.inf))
     inside = bool((missing & between).any())
-    return Gaps(source.name, table.label(column), len(starts), int(missing.sum()), lines, inside)
+    return Gaps(table.source.name, column.label, len(starts), int(missing.sum()), lines, inside)
 
 
 def gap_notes(columns: Iterable[Gaps]) -> list[str]:

@@ -11,20 +11,9 @@ import numpy as np
 
 from ...errors import counted
 from .clock import DATE
-from .layout import (
-    BLANK,
-    COMMENT,
-    SEPARATORS,
-    Layout,
-    Lines,
-    count_values,
-    find_layout,
-    find_names,
-    note_skipped,
-    split,
-)
+from .layout import BLANK, COMMENT, SEPARATORS, Layout, count_values, find_layout, find_names, split
 from .source import MAX_CELLS, MAX_LINE, MAX_ROWS, Source, as_list, quoted
-from .table import TIME_NAME, Table, kind
+from .table import TIME_NAME, Column, Table, kind
 
 _NUMERIC = re.compile(r"\s*[-+]?\d[-+\d\s.,;:eE]*")
 # Under the names, a width and a letter for the type of each column, as in "15s\t20d".
@@ -42,45 +31,45 @@ _LONGEST_HEAD = 500  # lines of text that are searched for the first row under t
 _CLEARLY_LARGER = 2  # tables nearer in size than this factor may be two runs, and equally meant
 
 
-def read_table(text: str, source: Source) -> tuple[Table, bool]:
-    """The table in `text`, and whether there were several to choose from.
+def read_table(text: str, source: Source) -> Table:
+    """The table in `text`.
 
     Every line that is left out is blank, a comment above the data, before `skip`, or noted.
     In this file a row is the index of its line, from 0.
     """
     source.limit(text.count("\n"), MAX_ROWS, "rows")
     lines = text.split("\n")
-    skip = min(source.options.skip or 0, len(lines))
+    skip = min(source.skip or 0, len(lines))
     lines[:skip] = [""] * skip
     if '"' in text:
         _join_quoted(lines, source)
     source.limit(max(map(len, lines)), MAX_LINE, "characters in a line")
     # Most lines start with a digit, and need no closer look.
-    unusual = [at for at, line in enumerate(lines) if not line[:1].isdigit()]
-    blank = [at for at in unusual if not lines[at].strip(BLANK)]
+    unusual = [row for row, line in enumerate(lines) if not line[:1].isdigit()]
+    blank = [row for row in unusual if not lines[row].strip(BLANK)]
     if len(blank) == len(lines):
         after = f" after skip = {skip}" if skip else ""
         raise source.error(f"no rows: the file is empty{after}. Check that it was exported whole.")
-    comments = [at for at in unusual if COMMENT.match(lines[at])]
+    comments = [row for row in unusual if COMMENT.match(lines[row])]
     rows = np.delete(np.arange(len(lines)), blank + comments).tolist()
     other_rows = _other_tables(lines, rows, blank, source)
     if other_rows:
-        rows = [at for at in rows if at not in other_rows]
+        rows = [row for row in rows if row not in other_rows]
     if rows[2:] and _FORMATS.fullmatch(lines[rows[1]]) and not _FORMATS.fullmatch(lines[rows[2]]):
         del rows[1]  # it is noted with the other text above the data
-    leading_comments = [at for at in comments if rows and at < rows[0]]
+    leading_comments = [row for row in comments if rows and row < rows[0]]
     sample = sorted({*leading_comments[-1:], *rows[:50], *rows[:: len(rows) // 150 + 1]})
     _separate_prefixes(lines, rows, sample, source)
-    layout = find_layout([lines[at] for at in sample], source)
+    layout = find_layout([lines[row] for row in sample], source)
 
     start = _first_row(lines, rows, layout, source)
     stop = _after_last_row(lines, rows, start, layout, source)
     body = rows[start:stop]
-    if body and not source.options.timed:
+    if body and not source.timed:
         body = _counted_rows(lines, body, layout, source)
     if len(body) < 2:
         raise source.error("a record needs at least two complete rows of data. Add rows.")
-    strays = [at for at in rows[:start] + rows[stop:] if _NUMERIC.fullmatch(lines[at])]
+    strays = [row for row in rows[:start] + rows[stop:] if _NUMERIC.fullmatch(lines[row])]
     if len(strays) > 2:
         offer = f"set skip = {strays[-1] + 1}" if strays[-1] < body[0] else "start them with #"
         raise source.error(
@@ -89,24 +78,24 @@ def read_table(text: str, source: Source) -> tuple[Table, bool]:
             strays[0] + 1,
         )
 
-    def numbered(rows: Iterable[int]) -> Lines:
-        return [(at + 1, lines[at]) for at in rows]
+    def numbered(rows: Iterable[int]) -> dict[int, str]:
+        return {row + 1: lines[row] for row in rows}
 
-    head = numbered(at for at in range(body[0]) if lines[at].strip(BLANK) and at not in other_rows)
-    names, units = find_names(head, lines[body[0]], layout, source)
-    headings = {line for _, line in head}
-    repeats = [at for at in unusual if body[0] < at <= body[-1] and lines[at] in headings]
-    repeats = [at for at in repeats if not COMMENT.match(lines[at]) and at not in other_rows]
-    note_skipped(numbered(at for at in comments if at > body[0]), "comments", source)
-    note_skipped(numbered(rows[stop:]), "a footer or an incomplete row", source)
-    note_skipped(numbered(repeats), "a repeated header", source)
+    above = [row for row in range(body[0]) if lines[row].strip(BLANK) and row not in other_rows]
+    names, units = find_names(numbered(above), lines[body[0]], layout, source)
+    headings = {lines[row] for row in above}
+    repeats = [row for row in unusual if body[0] < row <= body[-1] and lines[row] in headings]
+    repeats = [row for row in repeats if not COMMENT.match(lines[row]) and row not in other_rows]
+    source.note_skipped(numbered(row for row in comments if row > body[0]), "comments")
+    source.note_skipped(numbered(rows[stop:]), "a footer or an incomplete row")
+    source.note_skipped(numbered(repeats), "a repeated header")
     data_rows = np.array(body)
     data_rows = data_rows[~np.isin(data_rows, repeats)]
     width = max(len(layout.example), len(names) if layout.separator != " " else 0)
     source.limit(width * len(data_rows), MAX_CELLS, "cells")
-    columns = _columns(lines, data_rows, width, layout, source)
-    names, units = ((cells + [""] * width)[:width] for cells in (names, units))
-    return Table(columns, names, units, data_rows + 1, layout.separator), bool(other_rows)
+    cells = _columns(lines, data_rows, width, layout, source)
+    columns = list(map(Column, range(width), cells, names + [""] * width, units + [""] * width))
+    return Table(source, columns, data_rows + 1, layout.separator, one_of_several=bool(other_rows))
 
 
 def _columns(
@@ -114,62 +103,62 @@ def _columns(
 ) -> list[np.ndarray]:
     """The stripped cells of these `rows`, as `width` columns."""
     separator = layout.separator
-    remarks = []
+    remarks = {}
 
-    def cells_of(at: int) -> list[str]:
-        cells = split(lines[at], separator)
+    def cells_of(row: int) -> list[str]:
+        cells = split(lines[row], separator)
         if len(cells) == width:
             return cells
         extra = next((cell.strip() for cell in cells[width:] if cell.strip()), "")
         if len(cells) < layout.needed or re.match(r"[-+.]?\d", extra):
             raise source.error(
-                f"{quoted(lines[at])} has {counted(len(cells), 'cell')} where the other rows have "
+                f"{quoted(lines[row])} has {counted(len(cells), 'cell')} where the other rows have "
                 f"{len(layout.example)}. Correct it (NaN marks a missing reading), or start the "
                 "line with # to skip it.",
-                at + 1,
+                row + 1,
             )
         if extra:
-            remarks.append((at + 1, extra))
+            remarks[row + 1] = extra
         return (cells + [""] * width)[:width]
 
     columns = [np.empty(len(rows), "T") for _ in range(width)]
     for first in range(0, len(rows), _BATCH):
         batch = rows[first : first + _BATCH].tolist()
-        texts = [lines[at] for at in batch]
+        texts = [lines[row] for row in batch]
         joined = separator.join(texts)
         counts = set(map(str.count, texts, itertools.repeat(separator)))
         if separator != " " and '"' not in joined and counts == {width - 1}:
             cells = joined.split(separator)
         else:
-            cells = [cell for at in batch for cell in cells_of(at)]
-        for at, column in enumerate(columns):
-            column[first : first + _BATCH] = list(map(str.strip, cells[at::width]))
-    note_skipped(remarks, "text after the last column", source)
+            cells = [cell for row in batch for cell in cells_of(row)]
+        for index, column in enumerate(columns):
+            column[first : first + _BATCH] = list(map(str.strip, cells[index::width]))
+    source.note_skipped(remarks, "text after the last column")
     return columns
 
 
 def _join_quoted(lines: list[str], source: Source) -> None:
     """Move a quoted cell that spans a few lines onto its first, so that line numbers hold."""
-    for at, line in enumerate(lines):
+    for row, line in enumerate(lines):
         if (
             line.count('"') % 2
             and re.search(r'(?:^|[,;\t])"[^"]*$', line)
             and not COMMENT.match(line)
         ):
-            following = range(at + 1, min(at + 6, len(lines)))
+            following = range(row + 1, min(row + 6, len(lines)))
             end = next((end for end in following if '"' in lines[end]), None)
             if end and lines[end].count('"') % 2:
-                lines[at : end + 1] = [" ".join(lines[at : end + 1])] + [""] * (end - at)
+                lines[row : end + 1] = [" ".join(lines[row : end + 1])] + [""] * (end - row)
                 if len(source.notes) < 5:
-                    source.note(f"a quoted cell runs on to line {end + 1}.", at + 1)
+                    source.note(f"a quoted cell runs on to line {end + 1}.", row + 1)
 
 
 def _separate_prefixes(
     lines: list[str], rows: list[int], sample: list[int], source: Source
 ) -> None:
     """Where most lines are a stamp, a blank and then separated numbers, separate the stamp too."""
-    decimal = source.options.decimal
-    rests = [_PREFIX.sub("", lines[at], 1).strip() for at in sample if _PREFIX.match(lines[at])]
+    decimal = source.decimal
+    rests = [_PREFIX.sub("", lines[row], 1).strip() for row in sample if _PREFIX.match(lines[row])]
     if all(_OFFSET.match(rest) for rest in rests):
         return
     for mark in "\t;|" if decimal == "," else "\t;|,":
@@ -181,8 +170,8 @@ def _separate_prefixes(
             and (mark != "," or decimal == "." or not _INNER_COMMAS.fullmatch(rest))
         ]
         if 2 * len(parted) > len(sample):
-            for at in rows:
-                lines[at] = _PREFIX.sub(rf"\1{mark}", lines[at], 1)
+            for row in rows:
+                lines[row] = _PREFIX.sub(rf"\1{mark}", lines[row], 1)
             return
 
 
@@ -202,14 +191,14 @@ def _other_tables(lines: list[str], rows: list[int], blank: list[int], source: S
     clearly longest series.
     """
     parts = _parts(lines, rows, blank)
-    wanted = {name for name in as_list(source.options.columns) if isinstance(name, str)}
+    wanted = {name for name in as_list(source.columns) if isinstance(name, str)}
     series = {names: part for names, part in parts.items() if part.timed and part.size > 1}
     named = [part for names, part in series.items() if wanted and wanted <= set(names)]
-    rivals = (named or list(series.values()))[: None if source.options.skip is None else 1]
+    rivals = (named or list(series.values()))[: None if source.skip is None else 1]
     if len(parts) < 2 or not rivals:
         return set()
     meant, *smaller = sorted(rivals, key=lambda part: -part.size)
-    chosen = len(rivals) == 1 and (named or source.options.skip is not None)
+    chosen = len(rivals) == 1 and (named or source.skip is not None)
     if not chosen and any(part.size > _CLEARLY_LARGER * meant.size for part in parts.values()):
         return set()
     if smaller and _CLEARLY_LARGER * smaller[0].size > meant.size:
@@ -219,7 +208,7 @@ def _other_tables(lines: list[str], rows: list[int], blank: list[int], source: S
             f"skip = {one}, or this one with skip = {two}.",
             two + 1,
         )
-    others = [at for part in parts.values() if part is not meant for at in part.rows]
+    others = [row for part in parts.values() if part is not meant for row in part.rows]
     if not chosen:
         source.note(
             f"read the longest series in {len(parts)} tables, which skip = {meant.rows[0]} "
@@ -231,10 +220,13 @@ def _other_tables(lines: list[str], rows: list[int], blank: list[int], source: S
 
 def _parts(lines: list[str], rows: list[int], blank: list[int]) -> dict[tuple[str, ...], _Part]:
     """The tables among `rows`, by their names. Each starts after a `blank` line."""
-    openings = [at + 1 for at in blank if at + 1 < len(lines) and not lines[at + 1][:1].isdigit()]
+    openings = [
+        row + 1 for row in blank if row + 1 < len(lines) and not lines[row + 1][:1].isdigit()
+    ]
+    # For each table: where in `rows` it and its data start, its names, and the kinds of its cells.
     starts: list[tuple[int, int, list[str], list[str]]] = []
     body = -1
-    for start in (bisect_left(rows, at) for at in [0, *openings]):
+    for start in (bisect_left(rows, row) for row in [0, *openings]):
         if start <= body:
             continue
         for body in range(start, min(start + _LONGEST_HEAD, len(rows))):
@@ -242,7 +234,7 @@ def _parts(lines: list[str], rows: list[int], blank: list[int]) -> dict[tuple[st
             mark = next((mark for mark in SEPARATORS if count_values(split(line, mark)) > 1), None)
             if mark:
                 cells = split(line, mark)
-                names = _heading([split(lines[at], mark) for at in rows[start:body]], len(cells))
+                names = _heading([split(lines[row], mark) for row in rows[start:body]], len(cells))
                 if names or not starts:
                     starts.append((start, body, names, list(map(kind, cells))))
                 break
@@ -274,8 +266,8 @@ def _first_row(lines: list[str], rows: list[int], layout: Layout, source: Source
     usual = layout.kinds(layout.example)[0]
     below_names = False
     names_seen = False
-    for index, at in enumerate(rows):
-        cells = split(lines[at], layout.separator)
+    for index, row in enumerate(rows):
+        cells = split(lines[row], layout.separator)
         if len(cells) < layout.needed:
             continue
         first, *rest = layout.kinds(cells)
@@ -287,7 +279,7 @@ def _first_row(lines: list[str], rows: list[int], layout: Layout, source: Source
                 continue
         if first == "missing":
             # Numbers beside an empty corner name the columns of a pivot table.
-            corner = source.options.timed and not (names_seen or cells[layout.keys[0]].strip())
+            corner = source.timed and not (names_seen or cells[layout.keys[0]].strip())
             if "text" not in rest and set(rest) - {"missing"} and not corner:
                 return index
         # Under the names, even a spoilt row is data: it must be refused, not taken for a title.
@@ -306,7 +298,7 @@ def _after_last_row(
     """The index in `rows` at which the footer starts, or a last row that is cut short."""
     stop = len(rows)
     if stop - start > 2 and rows[-1] == len(lines) - 1:  # the file has no last line end
-        tail = (split(lines[at], layout.separator) for at in rows[max(start, stop - 20) :])
+        tail = (split(lines[row], layout.separator) for row in rows[max(start, stop - 20) :])
         *above, last = ("".join(cells[layout.needed - 1 :]) for cells in tail)
         if kind(last) != "missing" and all(len(last) < len(cell) for cell in above):
             exponent = re.compile(r"\d[eEdD][-+]\d\d")
@@ -351,14 +343,14 @@ def _counted_rows(lines: list[str], body: list[int], layout: Layout, source: Sou
     if any(spoilt.fullmatch(cells[key].strip()) for key in layout.keys if key < len(cells)):
         text = f"{quoted(above[-1])} may be a spoilt first row. Correct it, or set skip = {first}."
         raise source.error(text, first)
-    double_spaced = len(body) > 2 and (np.diff(body) == 2).all()
-    between = sorted(set(range(first, body[-1])) - set(body))
-    added = [at for at in between if not (double_spaced and at > body[0] and not lines[at].strip())]
-    for at in added:
-        if not (lines[at].strip(" ") and is_missing(lines[at])):
+    added = sorted(set(range(first, body[-1])) - set(body))
+    if len(body) > 2 and (np.diff(body) == 2).all():  # the file is double-spaced
+        added = [row for row in added if row < body[0] or lines[row].strip()]
+    for row in added:
+        if not (lines[row].strip(" ") and is_missing(lines[row])):
             raise source.error(
-                f"with interval, it is open whether this line stands for a {source.options.word}. "
+                f"with interval, it is open whether this line stands for a {source.word}. "
                 "Write NaN for each missing reading, or remove the line.",
-                at + 1,
+                row + 1,
             )
     return sorted(body + added)

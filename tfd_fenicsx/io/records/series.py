@@ -5,7 +5,7 @@ import datetime
 import json
 import math
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from numbers import Real
 from typing import Any, Literal
@@ -15,8 +15,8 @@ import numpy as np
 from ...errors import InputError, counted
 from .clock import as_instant
 from .columns import EVENT_NAME
-from .source import Source, as_list, factorized, quoted
-from .table import MISSING, POSITION_NAME, Table, folded, kind, parse_numbers, split_unit
+from .source import as_list, factorized, quoted
+from .table import MISSING, POSITION_NAME, Column, Table, folded, kind, parse_numbers, split_unit
 
 _SERIES_NAME = re.compile(
     r"(?:sensor|probe|channel|chan|ch|device|node|logger|station|site|well|location|variable"
@@ -37,67 +37,63 @@ _SHOWN = 12  # values in a message
 
 
 def require_one_series(
-    table: Table,
-    times: np.ndarray,
-    readings: Mapping[int, np.ndarray],
-    settled: Collection[int],
-    source: Source,
+    table: Table, times: np.ndarray, readings: Mapping[Column, np.ndarray], settled: list[Column]
 ) -> None:
     """Refuse rows that some column shows to be of several series, and offer the `where`.
 
-    `readings` are by column. The columns that are `settled` are not in question.
+    The columns that are `settled` are not in question.
     """
-    columns = [at for at in range(len(table.columns)) if at not in settled]
+    source = table.source
+    columns = [column for column in table.columns if column not in settled]
     # A column of words makes a better offer than one of numbers that goes with it.
-    for column in sorted(columns, key=lambda at: table.kinds[at] != "text"):
-        moments = source.options.axis == "x" and table.is_time(column)
-        verdict = _parts_rows(table, column, times, readings, moments)
+    for column in sorted(columns, key=lambda column: column.kind != "text"):
+        moments = source.axis == "x" and column.is_time
+        verdict = _parts_rows(column, times, readings, moments)
         if verdict == "no":
             continue
-        names = [text for text in _series_names(table, column)[0] if text.lower() not in MISSING]
-        key = table.names[column] if table.headed(table.names[column]) == [column] else column + 1
-        where = spelt({**(source.options.where or {}), key: _value(names[0])})
+        names = [text for text in _series_names(column)[0] if text.lower() not in MISSING]
+        key = column.name if table.headed(column.name) == [column] else column.index + 1
+        where = spelt({**(source.where or {}), key: _value(names[0])})
         offer = f"Choose one with {where}, or list several as replicates: [{_shown(names)}]."
-        label = quoted(table.label(column))
         if verdict == "yes":
             what = "profiles at several times" if moments else "several series"
-            raise source.error(f"column {label} parts the rows into {what}. {offer}")
-        source.note(f"the readings jump where column {label} changes. {offer}")
+            raise source.error(f"{column.title} parts the rows into {what}. {offer}")
+        source.note(f"the readings jump where {column.title} changes. {offer}")
 
 
 def _parts_rows(
-    table: Table, column: int, times: np.ndarray, readings: Mapping[int, np.ndarray], moments: bool
+    column: Column, times: np.ndarray, readings: Mapping[Column, np.ndarray], moments: bool
 ) -> Literal["yes", "no", "perhaps"]:
     """Whether a column parts the rows into series. It holds `moments` if it dates a profile.
 
     The more its name and its kind suggest that, the fewer signs the rows must give.
     """
-    name = split_unit(table.names[column])[0]
-    worded = table.kinds[column] == "text"
+    name = split_unit(column.name)[0]
+    is_text = column.kind == "text"
     named = bool(_SERIES_NAME.fullmatch(name))
     identifier = named or bool(re.fullmatch(r"(?:.*[ _])?id", name, re.I))
-    others = [values for at, values in readings.items() if at != column]
+    others = [values for sensor, values in readings.items() if sensor is not column]
     ordered = (times[1:] > times[:-1]).all() or (times[1:] < times[:-1]).all()
-    in_turn = _in_turn(table.cells(column, _HEAD))
-    if not others or (ordered and not (worded or named or moments or in_turn)):
+    in_turn = _in_turn(column.texts(_HEAD))
+    if not others or (ordered and not (is_text or named or moments or in_turn)):
         return "no"
-    texts, codes = _series_names(table, column)
+    texts, codes = _series_names(column)
     filled = {text.lower() for text in texts} - MISSING
     count = sum(text.lower() in filled for text in texts)
     if count < 2 or (count == len(codes) > 2 and not moments):
         return "no"
     per_time = _names_per_time(codes, times)
     side_by_side = (per_time > 1).mean() > 0.5
-    telling = worded or named or in_turn
+    telling = is_text or named or in_turn
     jumps = telling and any(_zigzags(values, codes, times) for values in others)
     if 2 * count > len(codes):  # remarks, readings or a scan's stamps; or very short series
         several = not ordered and (moments or (identifier and side_by_side))
-        several = several or (worded and _restarts(codes, times))
-    elif moments or (named and worded) or _restarts(codes, times):
+        several = several or (is_text and _restarts(codes, times))
+    elif moments or (named and is_text) or _restarts(codes, times):
         several = True
     elif _FLAG_NAME.fullmatch(name) or EVENT_NAME.fullmatch(name) or filled <= _SWITCHES:
         several = False
-    elif worded:
+    elif is_text:
         often = np.count_nonzero(np.diff(codes)) >= _OFTEN * len(codes)
         several = side_by_side or in_turn or (jumps and often)
         if jumps and not several:
@@ -110,9 +106,9 @@ def _parts_rows(
     return "yes" if several else "no"
 
 
-def _series_names(table: Table, column: int) -> tuple[list[str], np.ndarray]:
+def _series_names(column: Column) -> tuple[list[str], np.ndarray]:
     """A column, `factorized`. Names that stand once each, as in merged cells, hold downwards."""
-    cells = table.cells(column)
+    cells = column.texts()
     filled = list(filter(None, cells))
     if cells[0] and len(set(filled)) == len(filled) < len(cells):
         return filled, np.cumsum(list(map(bool, cells))) - 1
@@ -153,45 +149,48 @@ def _zigzags(readings: np.ndarray, codes: np.ndarray, times: np.ndarray) -> bool
     return bool(abs(np.diff(readings[rows])).sum() > _ZIGZAG * within.sum() > 0)
 
 
-def select(table: Table, source: Source) -> tuple[Table, list[int]]:
-    """The rows that match every entry of `where`, and the columns that it names."""
-    where = source.options.where or {}
+def select(table: Table) -> Table:
+    """The rows that match every entry of `where`."""
+    source = table.source
+    if not source.where:
+        return table
     kept = np.ones(len(table.lines), bool)
-    columns = [table.find(key, source) for key in where]
-    for column, given in zip(columns, where.values(), strict=True):
-        texts, codes = _series_names(table, column)
+    columns = list(map(table.find, source.where))
+    for column, given in zip(columns, source.where.values(), strict=True):
+        texts, codes = _series_names(column)
         sizes = np.bincount(codes[kept], minlength=len(texts))
         present = {code: texts[code] for code in np.flatnonzero(sizes).tolist()}
-        label = quoted(table.label(column))
         mark = "."
         by_number = any(isinstance(value, Real) for value in as_list(given))
         if by_number and any(re.search(r"\d[.,]\d", text) for text in present.values()):
-            numeric = [at for at in range(len(table.columns)) if table.kinds[at] == "number"]
-            mark = table.decimal_mark(numeric, replace(source, notes=[]))
+            numeric = [other for other in table.columns if other.kind == "number"]
+            mark = replace(table, source=replace(source, notes=[])).decimal_mark(numeric)
         chosen = []
         for value in as_list(given):
             matches = [code for code, text in present.items() if _matches(text, value, mark)]
             if not matches:
-                among = " that the entries before it leave" * (column != columns[0])
+                among = " that the entries before it leave" * (column is not columns[0])
                 raise source.error(
-                    f"no row{among} has {_toml(value)} in column {label}. "
+                    f"no row{among} has {_toml(value)} in {column.title}. "
                     f"For where, it holds {_shown(present.values())}."
                 )
             chosen += matches
-        # A name that is missing, stands once, or is nearly a chosen one may be a slip.
+        # A name that is missing, stands once, or is nearly a chosen one may be a typing error.
         near = {folded(texts[code]) for code in chosen} | MISSING
         slips = [code for code in present if sizes[code] == 1 or folded(texts[code]) in near]
         code = next((code for code in slips if code not in chosen), None)
         if code is not None:
             source.note(
                 f"where leaves out {counted(sizes[code], 'row')} with {quoted(texts[code])} in "
-                f"column {label}. Check that this is meant.",
+                f"{column.title}. Check that this is meant.",
                 table.lines[np.argmax(kept & (codes == code))],
             )
         kept &= np.isin(codes, chosen)
-    if where and kept.sum() < 2:
-        raise source.error(f"{spelt(where)} leaves one row, and a record needs at least two.")
-    return (table.only(kept) if where else table), columns
+    if kept.sum() < 2:
+        raise source.error(
+            f"{spelt(source.where)} leaves one row, and a record needs at least two."
+        )
+    return table.only(kept)
 
 
 def _matches(cell: str, value: Any, mark: str) -> bool:

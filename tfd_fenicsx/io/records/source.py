@@ -1,10 +1,10 @@
 """What every stage of reading a record shares: the options, the limits and the messages."""
 
 import datetime
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import Any, Literal, get_args
 
@@ -20,7 +20,7 @@ MAX_LINE = 100_000
 
 Axis = Literal["t", "x"]  # what the readings lie along
 DateOrder = Literal["day-first", "month-first", "year-first"]
-Column = str | int  # a name, or a number from 1
+ColumnKey = str | int  # a column's name, or its number from 1
 
 _CHOICES = {
     "axis": get_args(Axis),
@@ -32,12 +32,20 @@ _WHERE_VALUES = str | Real | np.bool_ | datetime.date | datetime.time
 _files: ContextVar[dict[Hashable, Any] | None] = ContextVar("files", default=None)
 
 
-@dataclass(frozen=True)
-class Options:
-    """The keywords of `read_record`, checked; and the `names` of the sensors, if they have any."""
+@dataclass
+class Source:
+    """A file or a frame that is being read, with the keywords of `read_record`, checked.
 
+    Attributes:
+        name: its name in messages.
+        names: those of the sensors, if they have any.
+        row: what its rows are called.
+        notes: what its user should be told of the reading so far.
+    """
+
+    name: str
     sensors: int | None = None
-    columns: Sequence[Column] | None = None
+    columns: Sequence[ColumnKey] | None = None
     decimal: str | None = None
     dates: DateOrder | None = None
     encoding: str | None = None
@@ -50,6 +58,8 @@ class Options:
     gaps: str | None = None
     axis: Axis = "t"
     names: Sequence[str] = ()
+    row: str = "line"
+    notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         for key, choices in _CHOICES.items():
@@ -74,10 +84,9 @@ class Options:
         if self.columns is not None:
             columns = as_list(self.columns)
             count = len(columns) - self.timed
-            valid = isinstance(self.columns, Iterable) and not isinstance(self.columns, str)
-            if not (
-                valid and all(map(_is_column, columns)) and 0 < count == (self.sensors or count)
-            ):
+            is_list = isinstance(self.columns, Iterable) and not isinstance(self.columns, str)
+            enough = 0 < count == (self.sensors or count)
+            if not (is_list and enough and all(map(_is_column, columns))):
                 first = f"the {self.word} and then" if self.timed else "only, beside interval,"
                 wanted = counted(self.sensors, "sensor") if self.sensors else "the sensors"
                 raise InputError(
@@ -92,6 +101,7 @@ class Options:
 
     @property
     def word(self) -> str:
+        """What the readings lie along, for messages."""
         return "position" if self.axis == "x" else "time"
 
     @property
@@ -100,36 +110,21 @@ class Options:
             return "If there is no column of positions, give the spacing of the rows as interval."
         return "If there is no time column, give the time between rows as inverse.interval."
 
-
-@dataclass
-class Source:
-    """A file or a frame that is being read, and the `notes` that its user should see."""
-
-    name: str
-    options: Options
-    row: str = "line"  # what its rows are called
-    notes: list[str] = field(default_factory=list)
-
     def error(self, message: str, line: int | None = None) -> InputError:
         return InputError(self._placed(message, line))
 
     def note(self, message: str, line: int | None = None) -> None:
         self.notes.append(self._placed(message, line))
 
+    def note_skipped(self, lines: Mapping[int, str], what: str) -> None:
+        """Say that these `lines`, which are by their numbers, were not read."""
+        if lines:
+            more = f" and {len(lines) - 1} more, to line {max(lines)}" if len(lines) > 1 else ""
+            self.note(f"skipped {what}: {quoted(lines[min(lines)])}{more}.", min(lines))
+
     def limit(self, count: int, most: int, what: str) -> None:
         if count > most:
             raise self.error(f"over the limit of {most:,} {what}. Keep only the part you need.")
-
-    def once[T](
-        self, store: dict[Hashable, Any], key: Hashable, work: Callable[["Source"], T]
-    ) -> T:
-        """The result of `work`, which is kept in `store` with the notes that it gave."""
-        if key not in store:
-            fresh = replace(self, notes=[])
-            store[key] = (work(fresh), fresh.notes)
-        result, notes = store[key]
-        self.notes += notes
-        return result
 
     def _placed(self, message: str, line: int | None) -> str:
         return f"{self.name}{'' if line is None else f', {self.row} {line}'}: {message}"

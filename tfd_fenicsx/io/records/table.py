@@ -15,7 +15,7 @@ import numpy as np
 from ...errors import suggestion
 from ...problem.units import time_unit_in
 from .clock import DATE, STAMP
-from .source import Column, Source, quoted
+from .source import ColumnKey, Source, as_list, quoted
 
 MISSING = frozenset(
     {"", "-", "--", "---", "\u2013", "\u2014", "?", ".", "na", "n/a", "n.a.", "<na>", "nat"}
@@ -86,7 +86,7 @@ def named_time_unit(name: str) -> str:
     ['PV', 'min', 'Hours', 'days', '']
     """
     words = re.findall(r"[A-Z]?[a-zµμ']+|[A-Z]+", name)
-    units = [word for at, word in enumerate(words) if time_unit_in(word) and (at or word[2:])]
+    units = [word for n, word in enumerate(words) if time_unit_in(word) and (n or word[2:])]
     return split_unit(name)[1] or (units[0] if len(units) == 1 else "")
 
 
@@ -96,101 +96,134 @@ def folded(name: str) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
-    """Columns, which the code counts from 0 and users from 1. An absent name or unit is empty."""
+class Column:
+    """A column of a table. The code counts them from 0 in `index`, and users from 1."""
 
-    columns: Sequence[np.ndarray]  # stripped text; or numbers, dates or durations
-    names: list[str]
-    units: list[str]  # from a row of their own
-    lines: np.ndarray  # the line number of each row
+    index: int
+    cells: np.ndarray  # stripped text; or numbers, dates or durations
+    name: str = ""
+    stated_unit: str = ""  # from a row of units, or from a frame's attributes
+
+    def __str__(self) -> str:
+        return f"{self.index + 1} {quoted(self.name or self.texts(1)[0])}"
+
+    def texts(self, count: int | None = None) -> list[str]:
+        """The cells as text: all, or the first `count`."""
+        cells = self.cells[:count]
+        return (cells if cells.dtype.kind == "T" else cells.astype(str)).tolist()
+
+    @cached_property
+    def kind(self) -> str:
+        """The `column_kind` of its first values and a sample of the rest."""
+        if self.cells.dtype.kind in "mM":
+            return "time"
+        filled = (str(cell) for cell in self.cells if str(cell).lower() not in MISSING)
+        spread = self.cells[:: len(self.cells) // 100 + 1]
+        sample = [*itertools.islice(filled, 20), *map(str, spread)]
+        # 1a and 1b are names, and not numbers with a unit.
+        lettered = all(re.fullmatch(r"\d+[A-Za-z]", cell) for cell in sample)
+        if lettered and len({cell[-1] for cell in sample}) > 1:
+            return "text"
+        return column_kind(sample)
+
+    @property
+    def is_time(self) -> bool:
+        """Whether it holds stamps, or is plainly named as the time."""
+        return self.kind == "time" or bool(TIME_NAME.match(self.name))
+
+    @property
+    def label(self) -> str:
+        return self.name or f"column {self.index + 1}"
+
+    @property
+    def title(self) -> str:
+        """What a message calls it."""
+        return f"column {quoted(self.label)}"
+
+    @property
+    def unit(self) -> str:
+        return self.stated_unit.strip("()[] -") or split_unit(self.name)[1]
+
+
+def listed(columns: Sequence[Column]) -> str:
+    """The numbers and names of these columns, for a message."""
+    return ", ".join(map(str, columns[:12])) + (", ..." if columns[12:] else "")
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """The columns of a `source`, and the number of the line on which each row stands."""
+
+    source: Source
+    columns: list[Column]
+    lines: np.ndarray
     separator: str = ","
     decimal: str | None = None  # the mark, if the format declares it
-    index: int | None = None  # the column that a frame is indexed by
+    one_of_several: bool = False  # its file has other tables
+    frame_index: int | None = None  # the column that a frame is indexed by
     reading_unit: str = ""  # of the readings that name none
     uncomputed: dict[int, int] = field(default_factory=dict)  # column: line of such a formula
     rounded: bool = False  # its times were rounded to milliseconds, as those of a workbook are
     stamps: dict[Hashable, Any] = field(default_factory=dict)  # kept, once they are converted
 
     def only(self, rows: np.ndarray) -> "Table":
-        columns = [cells[rows] for cells in self.columns]
+        columns = [replace(column, cells=column.cells[rows]) for column in self.columns]
         return replace(self, columns=columns, lines=self.lines[rows], stamps={})
 
-    def cells(self, column: int, count: int | None = None) -> list[str]:
-        """A column as text: all of it, or its first `count` cells."""
-        cells = self.columns[column][:count]
-        return (cells if cells.dtype.kind == "T" else cells.astype(str)).tolist()
+    def refuse(self, rows: np.ndarray, message: str) -> None:
+        """Raise an error at the first row of this mask, if it has any."""
+        if rows.any():
+            raise self.source.error(message, self.lines[rows.argmax()])
 
     @cached_property
-    def kinds(self) -> list[str]:
-        """The `kind` of each column, from its first values and a sample of the rest."""
-        kinds = []
-        for cells in self.columns:
-            filled = (str(cell) for cell in cells if str(cell).lower() not in MISSING)
-            sample = [*itertools.islice(filled, 20), *map(str, cells[:: len(cells) // 100 + 1])]
-            # 1a and 1b are names, and not numbers with a unit.
-            lettered = all(re.fullmatch(r"\d+[A-Za-z]", cell) for cell in sample)
-            named = lettered and len({cell[-1] for cell in sample}) > 1
-            kinds.append(
-                "time" if cells.dtype.kind in "mM" else "text" if named else column_kind(sample)
-            )
-        return kinds
+    def noise_columns(self) -> list[Column | None]:
+        """The column for each entry of `noise_column`."""
+        keys = as_list(self.source.noise_column)
+        return [None if key is None else self.find(key) for key in keys]
 
-    def is_time(self, column: int) -> bool:
-        """Whether it holds stamps, or is plainly named as the time."""
-        return self.kinds[column] == "time" or bool(TIME_NAME.match(self.names[column]))
+    @cached_property
+    def taken(self) -> list[Column]:
+        """The columns of `where` and of the noise, which hold neither the time nor a sensor."""
+        return [*map(self.find, self.source.where or {}), *filter(None, self.noise_columns)]
 
-    def label(self, column: int) -> str:
-        return self.names[column] or f"column {column + 1}"
-
-    def unit(self, column: int) -> str:
-        return self.units[column].strip("()[] -") or split_unit(self.names[column])[1]
-
-    def listed(self, columns: Sequence[int] | None = None) -> str:
-        """These columns, or all, for a message."""
-        columns = range(len(self.columns)) if columns is None else columns
-        shown = (
-            f"{at + 1} {quoted(self.names[at] or self.cells(at, 1)[0])}" for at in columns[:12]
-        )
-        return ", ".join(shown) + (", ..." if columns[12:] else "")
-
-    def headed(self, name: str) -> list[int]:
+    def headed(self, name: str) -> list[Column]:
         """The columns with this very name, or else those that add a unit to it."""
-        labels = list(map(self.label, range(len(self.columns))))
-        exact = [at for at, label in enumerate(labels) if label == name]
-        return exact or [at for at, label in enumerate(labels) if split_unit(label)[0] == name]
+        exact = [column for column in self.columns if column.label == name]
+        return exact or [column for column in self.columns if split_unit(column.label)[0] == name]
 
-    def find(self, wanted: Column, source: Source) -> int:
+    def find(self, key: ColumnKey) -> Column:
         """The column that a user gives by its name, or by its number from 1."""
-        labels = list(map(self.label, range(len(self.columns))))
-        if isinstance(wanted, str):
+        error = self.source.error
+        labels = [column.label for column in self.columns]
+        if isinstance(key, str):
             loose = [
-                at
-                for at, label in enumerate(labels)
-                if folded(wanted) in (folded(label), folded(self.names[at] + self.units[at]))
+                column
+                for column in self.columns
+                if folded(key) in (folded(column.label), folded(column.name + column.stated_unit))
             ]
-            matches = loose if loose and wanted not in labels else self.headed(wanted)
+            matches = loose if loose and key not in labels else self.headed(key)
             if len(matches) == 1:
                 return matches[0]
             if matches:
-                text = f"several columns match {quoted(wanted)}: {self.listed(matches)}."
-                raise source.error(f"{text} Give its number instead.")
-            if not re.fullmatch(r"[0-9]{1,6}", wanted):
+                text = f"several columns match {quoted(key)}: {listed(matches)}."
+                raise error(f"{text} Give its number instead.")
+            if not re.fullmatch(r"[0-9]{1,6}", key):
                 known = [quoted(label)[1:-1] for label in labels[:50]]
-                raise source.error(f"no column {quoted(wanted)}. {suggestion(wanted, known)}")
-        if not 1 <= int(wanted) <= len(labels):
-            raise source.error(f"no column {wanted}. Their numbers start at 1: {self.listed()}.")
-        return int(wanted) - 1
+                raise error(f"no column {quoted(key)}. {suggestion(key, known)}")
+        if not 1 <= int(key) <= len(labels):
+            raise error(f"no column {key}. Their numbers start at 1: {listed(self.columns)}.")
+        return self.columns[int(key) - 1]
 
-    def decimal_mark(self, columns: Iterable[int], source: Source) -> str:
+    def decimal_mark(self, columns: Iterable[Column]) -> str:
         """The mark that is stated, or that these columns show, or that the separator implies."""
-        stated = source.options.decimal or self.decimal
+        stated = self.source.decimal or self.decimal
         if stated:
             return stated
         texts = []
         for column in columns:  # its first rows will do if they show the mark
-            head = "\n".join(self.cells(column, 1000))
+            head = "\n".join(column.texts(1000))
             enough = any(_shows_decimals(head, mark) for mark in ".,")
-            texts.append(head if enough else "\n".join(self.cells(column)))
+            texts.append(head if enough else "\n".join(column.texts()))
         sure = [mark for mark in ".," if any(_shows_decimals(text, mark) for text in texts)]
         if len(sure) == 2:
             return max(sure, key=lambda mark: sum(text.count(mark) for text in texts))
@@ -202,21 +235,19 @@ class Table:
                 return _OTHER_MARK[mark]
         for mark, text in itertools.product(reversed(marks), unsure):
             cell = re.search(rf"^.*\d[{mark}]\d.*$", text, re.M) if mark in text else None
-            if not cell:
+            # 998 beside 1.002 looks like a count that passes a thousand.
+            counts = cell and (sure or self.separator != ",") and re.search(r"(?m)^-?\d{3}$", text)
+            if not cell or (counts and sure):
                 continue
             line = self.lines[text.count("\n", 0, cell.start())]
-            # 998 beside 1.002 looks like a count that passes a thousand.
-            counts = (sure or self.separator != ",") and re.search(r"^-?\d{3}$", text, re.M)
-            if counts and sure:
-                continue
             if counts or sure or marks[1:] or (mark == "," and self.separator != ";"):
-                raise source.error(
+                raise self.source.error(
                     f"the {mark!r} in {quoted(cell[0])} may mark decimals or thousands. "
                     'Name the decimal mark: decimal = "." or decimal = ",".',
                     line,
                 )
             if self.separator == ";":
-                source.note(
+                self.source.note(
                     f"took the {mark!r} in {quoted(cell[0])} as the decimal mark. "
                     f'If it groups thousands, set decimal = "{_OTHER_MARK[mark]}".',
                     line,
@@ -224,27 +255,29 @@ class Table:
                 break
         return [*sure, *marks, "."][0]
 
-    def numbers(self, column: int, mark: str, source: Source) -> tuple[np.ndarray, str]:
+    def numbers(self, column: Column, mark: str) -> tuple[np.ndarray, str]:
         """A column's values, NaN where missing, and the unit that follows each, if any."""
-        name = quoted(self.label(column))
-        if self.columns[column].dtype.kind in "iuf":
-            values = self.columns[column].astype(float)
+        if column.cells.dtype.kind in "iuf":
+            values = column.cells.astype(float)
             unit = ""
         else:
-            values, unit, grouped = parse_numbers(self.cells(column), mark)
+            values, unit, grouped = parse_numbers(column.texts(), mark)
             if grouped:
-                source.note(f"column {name} has thousands separators and decimal {mark!r}.")
-        if np.isinf(values).any():
-            row = np.isinf(values).argmax()
-            cell = str(self.columns[column][row])
-            hint = f" with decimal = {mark!r}" if _OTHER_MARK[mark] in cell else ""
-            hint += f" in the column's one unit, {quoted(unit)}" if unit else ""
-            raise source.error(
-                f"{quoted(cell)} in column {name} is not a finite number{hint}. Correct it, leave "
-                "the cell empty, or start the line with # to skip it.",
-                self.lines[row],
-            )
+                self.source.note(f"{column.title} has thousands separators and decimal {mark!r}.")
+        cell = str(column.cells[np.isinf(values).argmax()])
+        hint = f" with decimal = {mark!r}" if _OTHER_MARK[mark] in cell else ""
+        hint += f" in the column's one unit, {quoted(unit)}" if unit else ""
+        self.refuse(
+            np.isinf(values),
+            f"{quoted(cell)} in {column.title} is not a finite number{hint}. Correct it, leave the "
+            "cell empty, or start the line with # to skip it.",
+        )
         return values, unit
+
+
+def loose_numbers(cells: Sequence[str]) -> np.ndarray:
+    """The values of `parse_numbers`, with a comma or a point as the decimal mark."""
+    return parse_numbers([cell.replace(",", ".") for cell in cells], ".")[0]
 
 
 def parse_numbers(cells: Sequence[str], mark: str) -> tuple[np.ndarray, str, bool]:
