@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,6 @@ from ...errors import InputError
 from ...expressions.coefficient import Coefficient
 from ...expressions.formula import Values
 from ...models.reduction.error_estimate import ShiftRange
-from ...problem.parameters import Parameter
 from ...problem.readings import Samples
 from ..data import Data
 from ..free_curve import FreeCurve
@@ -19,8 +18,9 @@ from ..interruption import stop_if_asked
 from ..observations import CaseObservations, Observations, slices
 from ..settings import Settings
 
-if TYPE_CHECKING:  # it imports DOLFINx
-    from ...problem.experiment import Experiment
+if TYPE_CHECKING:  # they import DOLFINx
+    from ...models.full_parametric import FullParametricModel
+    from ...models.reduction.parametric import ParametricModel
 
 # Refinements of the time grids: for a search from far away, and for derivatives that only steer.
 ROUGH = 1 / 8
@@ -28,14 +28,14 @@ COARSE = 1 / 4
 # The few readings just after a jump converge slowly. So none counts for more than this in the sum
 # of the steps' squared errors, as long as its error is below its noise.
 _SLOW_READING = 0.03
-# From this refinement on, a halving of the steps must divide their error by the second number.
-# An error that falls more slowly is rounding, or is out of reach.
+# From the refinement _FINE on, a halving of the steps must divide their error by _LEAST_GAIN. An
+# error that falls more slowly is rounding, or is out of reach.
 _FINE = 8
 _LEAST_GAIN = 2.5
 # The basis resolves the first sample, or this share of the record if that is shorter.
 _SHORTEST_TIME = 1 / 256
-# A curve through this many times has no visible corners. The second number are early ones, for a
-# logarithmic axis, up to this share of the record.
+# A line through SMOOTH even times has no visible corners. A logarithmic axis needs _EARLY more, in
+# the first _EARLY_SHARE of the record.
 SMOOTH = 1000
 _EARLY = 200
 _EARLY_SHARE = 0.05
@@ -64,29 +64,6 @@ class Iterate:
         return replace(self, curves=curves)
 
 
-class Parametric(Protocol):
-    """A model of one problem, for all values of its parameters."""
-
-    @property
-    def parameters(self) -> Sequence[Parameter]:
-        """The parameters to be fitted."""
-
-    @property
-    def experiment(self) -> "Experiment":
-        """The equation and the sensors, with those parameters as names."""
-
-
-class FullModels(Parametric, Protocol):
-    def readings(
-        self,
-        values: Values,
-        times: np.ndarray,
-        profile_times: Sequence[float],
-        refinement: float,
-        degrees: int,
-    ) -> tuple[np.ndarray, list[np.ndarray]]: ...
-
-
 class ModelReadings(NamedTuple):
     """A `table` of shape (times, sensors), and each profile at its positions and then its line."""
 
@@ -103,6 +80,7 @@ class Refined(NamedTuple):
 
 
 def shortest_time(data: Data) -> float:
+    """The earliest time after 0 at which the model must be accurate."""
     return min(float(data.samples[0]), _SHORTEST_TIME * data.end)
 
 
@@ -165,10 +143,10 @@ class ForwardMap(ABC):
             allowed: the sum of the squared errors, in units of the noise, that is good enough.
         """
         halved = self.coarsened(iterate, refinement / 2)
-        other = self.predict(iterate, 2 * refinement if halved == refinement else halved)
+        compared = self.predict(iterate, 2 * refinement if halved == refinement else halved)
         last_sum = np.inf
         while True:
-            error = (readings - other) / 2  # a third, were the order exactly 2
+            error = (readings - compared) / 2  # a third, were the order exactly 2
             squares = (error / deviations) ** 2
             excess = max(np.minimum(squares, _SLOW_READING).sum() / allowed, squares.max())
             stalled = refinement >= _FINE and squares.sum() * _LEAST_GAIN**2 > last_sum
@@ -176,7 +154,7 @@ class ForwardMap(ABC):
                 return Refined(refinement, readings, error)
             last_sum = squares.sum()
             refinement *= 2
-            other = readings
+            compared = readings
             readings = self.predict(iterate, refinement)
 
     def coarsened(self, iterate: Iterate, refinement: float) -> float:
@@ -212,14 +190,17 @@ class Part(NamedTuple):
     samples: slice = slice(None)
 
 
-class CaseForwardMap[M: Parametric](ForwardMap):
-    """The forward map of one case. `formula` is the potential, and may call curves."""
+class CaseForwardMap(ForwardMap):
+    """The forward map of one case, on its `models` for all values of the parameters.
+
+    `formula` is the potential, and may call curves.
+    """
 
     observations: CaseObservations
 
     def __init__(
         self,
-        models: M,
+        models: "ParametricModel | FullParametricModel",
         data: Data,
         settings: Settings,
         formula: Coefficient,
@@ -234,7 +215,8 @@ class CaseForwardMap[M: Parametric](ForwardMap):
         self._points = slices(one.positions.size + one.line.size for one in data.profiles)
 
     @abstractmethod
-    def readings(self, iterate: Iterate, refinement: float = 1) -> ModelReadings: ...
+    def readings(self, iterate: Iterate, refinement: float = 1) -> ModelReadings:
+        """The model's values at all the data's times and positions, observed or not."""
 
     @abstractmethod
     def at_times(self, iterate: Iterate, times: np.ndarray, refinement: float) -> np.ndarray:
@@ -262,9 +244,12 @@ class CaseForwardMap[M: Parametric](ForwardMap):
             gains += [np.full(profile.positions.size, gain), np.full(profile.line.size, np.nan)]
         return np.concatenate(gains)
 
-    def _calibrated(self, iterate: Iterate, profiles: list[np.ndarray]) -> list[np.ndarray]:
+    def _calibrated(
+        self, iterate: Iterate, profiles: list[np.ndarray], offsets: bool = True
+    ) -> list[np.ndarray]:
+        """The profiles' readings, from the values of u along each."""
         pairs = zip(self._calibrations(iterate), profiles, strict=True)
-        return [gain * u + offset for (gain, offset), u in pairs]
+        return [gain * u + offsets * offset for (gain, offset), u in pairs]
 
     def smooth(self, iterate: Iterate, refinement: float) -> Samples | None:
         """The table of readings at enough times to be drawn, if there is one."""
@@ -308,7 +293,7 @@ class CaseForwardMap[M: Parametric](ForwardMap):
         return self._potential_at(iterate, self.data.times)
 
     def _potential_at(self, iterate: Iterate, times: np.ndarray) -> np.ndarray:
-        """A formula may be singular at t = 0, and is then taken just after."""
+        """The potential at `times`. If it is singular at t = 0, it is taken just after."""
         formula = self.potential(iterate)
         try:
             return formula(t=times)
@@ -316,8 +301,10 @@ class CaseForwardMap[M: Parametric](ForwardMap):
             return formula(t=np.maximum(times, times[times > 0][0]))
 
 
-class FullForwardMap(CaseForwardMap[FullModels]):
+class FullForwardMap(CaseForwardMap):
     """The forward map on the full model, which has no free curve."""
+
+    models: "FullParametricModel"
 
     def readings(self, iterate: Iterate, refinement: float = 1, degrees: int = 0) -> ModelReadings:
         """The readings, with elements of so many more `degrees`."""
@@ -327,4 +314,4 @@ class FullForwardMap(CaseForwardMap[FullModels]):
         return ModelReadings(table, self._calibrated(iterate, along))
 
     def at_times(self, iterate: Iterate, times: np.ndarray, refinement: float) -> np.ndarray:
-        return self.models.readings(iterate.values, times, [], refinement, 0)[0]
+        return self.models.readings(iterate.values, times, [], refinement)[0]

@@ -1,9 +1,10 @@
 """The forward map of a joint fit: those of its cases, one after another."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -26,14 +27,14 @@ class JointCase:
     names: Mapping[str, str]
 
     def iterate(self, whole: Iterate) -> Iterate:
+        """Its own part of the fit's iterate."""
         values = {name: whole.values[joint] for name, joint in self.names.items()}
         return Iterate({"alpha": self.alpha} | values)
 
 
-def _predict(
-    forward: CaseForwardMap, values: tuple[tuple[str, float], ...], refinement: float
-) -> np.ndarray:
-    return forward.predict(Iterate(dict(values)), refinement)
+def _remembering(forward: CaseForwardMap) -> Any:
+    """`forward.predict` with a cache. It takes an iterate's values as a tuple of pairs."""
+    return lru_cache(_REMEMBERED)(lambda pairs, steps: forward.predict(Iterate(dict(pairs)), steps))
 
 
 class JointForwardMap(ForwardMap):
@@ -46,7 +47,7 @@ class JointForwardMap(ForwardMap):
             stated = observations.stated_noise[rows]
             stated[np.isnan(stated)] = case.forward.settings.noise or np.nan
         super().__init__(observations, replace(cases[0].forward.settings, noise=None))
-        self._predictors = [lru_cache(_REMEMBERED)(partial(_predict, c.forward)) for c in cases]
+        self._predictors = [_remembering(case.forward) for case in cases]
         self._adopt(cases)
         self._moves_bases = True
 
@@ -65,13 +66,13 @@ class JointForwardMap(ForwardMap):
         other._moves_bases = False
         return other
 
-    def _each[T](
-        self, iterate: Iterate, work: Callable[[CaseForwardMap, Iterate], T]
-    ) -> Iterator[T]:
+    def _each(self, method: str, iterate: Iterate) -> list[Any]:
+        """The results of a method of each case's map. An error names its case."""
+        results = []
         for case in self.cases:
             with in_case(case.name):
-                result = work(case.forward, case.iterate(iterate))
-            yield result
+                results.append(getattr(case.forward, method)(case.iterate(iterate)))
+        return results
 
     def predict(self, iterate: Iterate, refinement: float = 1) -> np.ndarray:
         parts = []
@@ -89,34 +90,22 @@ class JointForwardMap(ForwardMap):
         ]
 
     def potential_at_samples(self, iterate: Iterate) -> np.ndarray:
-        return np.concatenate([*self._each(iterate, CaseForwardMap.potential_at_samples)])
+        return np.concatenate(self._each("potential_at_samples", iterate))
 
     def initial_readings(self, iterate: Iterate) -> np.ndarray:
-        return np.concatenate([*self._each(iterate, lambda one, at: one.initial_readings(at))])
-
-    def exact_derivatives(self, iterate: Iterate, refinement: float) -> dict[str, np.ndarray]:
-        """Those by the unknowns that need no difference in any of their cases."""
-        derivatives: dict[str, np.ndarray] = {}
-        lacking: set[str] = set()
-        known = self._each(iterate, lambda one, at: one.exact_derivatives(at, refinement))
-        for case, rows, of_case in zip(self.cases, self._rows, known, strict=True):
-            lacking |= {joint for name, joint in case.names.items() if name not in of_case}
-            for name, derivative in of_case.items():
-                whole = derivatives.setdefault(case.names[name], np.zeros(len(self.observations)))
-                whole[rows] = derivative
-        return {name: whole for name, whole in derivatives.items() if name not in lacking}
+        return np.concatenate(self._each("initial_readings", iterate))
 
     def resolve(self, iterate: Iterate) -> None:
         for predict in self._predictors:
             predict.cache_clear()
-        list(self._each(iterate, lambda one, at: one.resolve(at)))
+        self._each("resolve", iterate)
 
     def update_basis(self, iterate: Iterate) -> bool:
         if not self._moves_bases:
             return False
         for predict in self._predictors:
             predict.cache_clear()
-        return any([*self._each(iterate, lambda one, at: one.update_basis(at))])
+        return any(self._each("update_basis", iterate))
 
     def rounding(self, iterate: Iterate) -> float:
-        return max(self._each(iterate, lambda one, at: one.rounding(at)))
+        return max(self._each("rounding", iterate))

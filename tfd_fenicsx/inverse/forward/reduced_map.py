@@ -1,13 +1,10 @@
 """The forward map on a reduced model."""
 
-from collections.abc import Mapping, Sequence
-from functools import partial
-from typing import Protocol
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ...errors import InputError
-from ...expressions.coefficient import Coefficient
 from ...expressions.formula import Values
 from ...models.reduced_order import ReducedModel
 from ...models.reduction.error_estimate import ShiftRange
@@ -15,74 +12,42 @@ from ...problem.parameters import Curve
 from ...problem.sensors import drift, drifted
 from ...stepping.compiled.pieces import apart
 from ...stepping.grid import Grid
-from ..data import Data
-from ..free_curve import FreeCurve
-from ..settings import Settings
-from .forward_map import (
-    ROUGH,
-    SMOOTH,
-    CaseForwardMap,
-    Iterate,
-    ModelReadings,
-    Parametric,
-    shortest_time,
-)
+from .forward_map import ROUGH, SMOOTH, CaseForwardMap, Iterate, ModelReadings, shortest_time
 from .time_grids import Response
+
+if TYPE_CHECKING:  # they import DOLFINx
+    from ...models.reduction.affine_model import Perturbations
+    from ...models.reduction.parametric import ParametricModel
 
 # A step has no solution if rho reaches minus its leading weight. This share of that is allowed.
 _SOLVABLE = 0.8
 # A model's rates are each off by the machine's precision times the largest. With a margin:
 _RATE_ROUNDING = 30 * np.finfo(float).eps
 # The search's steps may leave this relative error. They start from the inputs' time scales, so few
-# halvings reach it. Their limit is for a guess at which the model is unstable; `refine` has none.
+# halvings reach it. The limit on those is for a guess at which the model is unstable.
 _ROUGH_ERROR = 0.1
 _MOST_HALVINGS = 5
-# The basis resolves the inputs' time scales down to this share of the samples'. A quicker one shows
-# in few readings; but in all of a profile, which therefore gets the square of this share.
+# The basis resolves the inputs' time scales down to this share of the samples'. A quicker scale
+# shows in few readings of a sensor. It shows in all of a profile, which gets the share squared.
 _QUICKEST = 1 / 32
 _EVEN_NODES = np.linspace(0, 1, 1025)  # where the potential is sampled if there is no free curve
 
-# Factors on whole terms by their keys, such as `{"diffusivity": 1.01}`.
-type Perturbations = Mapping[str, float]
 
-
-class ReducedModels(Parametric, Protocol):
-    def at(self, values: Values, perturbations: Perturbations | None = None) -> ReducedModel:
-        """The model at these values. Invalid ones raise InputError."""
-
-    def derivatives(self, values: Values) -> dict[str, ReducedModel]:
-        """For each parameter that only scales loads, a model whose readings are the derivative."""
-
-    def update_basis(
-        self,
-        values: Values,
-        span: ShiftRange,
-        potential: Curve | None = None,
-        *,
-        fields: bool = False,
-    ) -> bool:
-        """Make the basis accurate at these values, and say whether it had to change."""
-
-
-class ReducedForwardMap(CaseForwardMap[ReducedModels]):
+class ReducedForwardMap(CaseForwardMap):
     """The forward map on a reduced model. Free curves have their values at the `nodes`.
 
     `sizes` has the unit of each curve but the potential. The start of the fit sets it, once.
     """
 
-    def __init__(
-        self,
-        models: ReducedModels,
-        data: Data,
-        settings: Settings,
-        formula: Coefficient,
-        curves: Sequence[FreeCurve] = (),
-    ) -> None:
-        super().__init__(models, data, settings, formula, curves)
-        self._inputs = models.experiment.timed(formula)
-        self._follow(np.empty(0))
-        self.sizes = np.ones(len(curves))
-        self._sensors = models.experiment.sensors
+    models: "ParametricModel"
+
+    def __init__(self, *arguments: Any) -> None:
+        """The arguments are those of `CaseForwardMap`."""
+        super().__init__(*arguments)
+        self._sensors = self.models.experiment.sensors
+        self._inputs = self.models.experiment.timed(self.formula)
+        self.nodes = np.empty(0)
+        self.sizes = np.ones(len(self.curves))
 
     @property
     def nodes(self) -> np.ndarray:
@@ -91,10 +56,6 @@ class ReducedForwardMap(CaseForwardMap[ReducedModels]):
 
     @nodes.setter
     def nodes(self, nodes: np.ndarray) -> None:
-        self._follow(nodes)
-
-    def _follow(self, nodes: np.ndarray) -> None:
-        """Make the responses, whose steps follow the inputs and these nodes."""
         data = self.data
         self._nodes = nodes
         self.response = self._response(data.times, data.samples[0])
@@ -117,8 +78,8 @@ class ReducedForwardMap(CaseForwardMap[ReducedModels]):
         if self._at_nodes is None:
             times = self.data.end * self.nodes
             self._at_nodes = self._response(times, times[1])
-        given = self.model(iterate).with_states(), self.potential(iterate), iterate.alpha
-        return self._at_nodes.readings(*given, refinement)
+        model = self.model(iterate).with_states()
+        return self._at_nodes.readings(model, self.potential(iterate), iterate.alpha, refinement)
 
     def units(self, alpha: float) -> np.ndarray:
         """Each curve's unit, as a column. That of the potential is 1/T^alpha."""
@@ -133,41 +94,38 @@ class ReducedForwardMap(CaseForwardMap[ReducedModels]):
         pairs = zip(self.curves, rows, strict=True)
         return {**iterate.values, **{curve.name: curve.table(times, row) for curve, row in pairs}}
 
-    def model(self, iterate: Iterate, perturbations: Perturbations | None = None) -> ReducedModel:
+    def model(self, iterate: Iterate, perturbations: "Perturbations | None" = None) -> ReducedModel:
         return self.models.at(self.values(iterate), perturbations)
 
     def readings(
-        self, iterate: Iterate, refinement: float = 1, model: ReducedModel | None = None
+        self,
+        iterate: Iterate,
+        refinement: float = 1,
+        model: ReducedModel | None = None,
+        offsets: bool = True,
     ) -> ModelReadings:
-        """The readings of the iterate's own model, or of another `model`."""
-        table, along = self._uncalibrated(iterate, refinement, model or self.model(iterate))
-        table = drifted(self._sensors, iterate.values, self.data.times, table)
-        return ModelReadings(table, self._calibrated(iterate, along))
+        """The readings of the iterate's own model, or of another `model`.
 
-    def _uncalibrated(
-        self, iterate: Iterate, refinement: float, model: ReducedModel
-    ) -> ModelReadings:
-        """The table with the gains and offsets of t = 0, and the profiles with none."""
-        response = self.response
-        given = (model, self.potential(iterate), iterate.alpha)
-        states = {
-            time: response.refined(partial(until.state, *given), refinement)
-            for time, until in self._at_profiles.items()
-        }
+        Without `offsets`, those of the profiles and the drift of the others are left out.
+        """
+        model = model or self.model(iterate)
+        run = model, self.potential(iterate), iterate.alpha, refinement
+        states = {time: response.state(*run) for time, response in self._at_profiles.items()}
         along = [
             model.profile_rows[points] @ (model.coordinates @ states[time])
             for time, points in zip(self.data.profile_times, self._points, strict=True)
         ]
-        return ModelReadings(
-            response.refined(partial(response.readings, *given), refinement), along
-        )
+        gains, drifts = drift(self._sensors, iterate.values, self.data.times)
+        table = gains * self.response.readings(*run) + offsets * drifts
+        return ModelReadings(table, self._calibrated(iterate, along, offsets))
 
     def at_times(self, iterate: Iterate, times: np.ndarray, refinement: float) -> np.ndarray:
         response = self._response(times, shortest_time(self.data))
         # Steps that were longer than the fit's would draw a line that misses its readings.
         refinement = max(refinement, self.response.steps(refinement) / response.steps(1))
-        given = self.model(iterate), self.potential(iterate), iterate.alpha
-        table = response.refined(partial(response.readings, *given), refinement)
+        table = response.readings(
+            self.model(iterate), self.potential(iterate), iterate.alpha, refinement
+        )
         return drifted(self._sensors, iterate.values, times, table)
 
     def _times_in_gaps(self) -> np.ndarray:
@@ -177,23 +135,12 @@ class ReducedForwardMap(CaseForwardMap[ReducedModels]):
         end = self.data.end
         return apart(np.linspace(0, end, steps + 1), np.r_[0, self.data.samples], end / SMOOTH)
 
-    def _gains(self, iterate: Iterate) -> np.ndarray:
-        """Each sensor's gain at the data's times, over the model's."""
-        return drift(self._sensors, iterate.values, self.data.times)[0]
-
     def exact_derivatives(self, iterate: Iterate, refinement: float) -> dict[str, np.ndarray]:
-        def derivative(model: ReducedModel) -> np.ndarray:
-            table, along = self._uncalibrated(iterate, refinement, model)
-            along = [
-                gain * u for (gain, _), u in zip(self._calibrations(iterate), along, strict=True)
-            ]
-            return self.flat(ModelReadings(self._gains(iterate) * table, along))
-
-        in_sensors = (part.parameters for part in self.models.experiment.sensor_coefficients())
-        # These may scale a load too, but they also act where the model does not see them.
-        excluded = self.in_potential.union(*in_sensors, {"alpha"})
-        models = self.models.derivatives(self.values(iterate))
-        return {name: derivative(model) for name, model in models.items() if name not in excluded}
+        return {
+            name: self.flat(self.readings(iterate, refinement, model, offsets=False))
+            for name, model in self.models.derivatives(self.values(iterate)).items()
+            if name != "alpha" and name not in self.in_potential
+        }
 
     def initial_readings(self, iterate: Iterate) -> np.ndarray:
         of_profiles = super().initial_readings(iterate)[len(self._sensors) :]
@@ -213,8 +160,8 @@ class ReducedForwardMap(CaseForwardMap[ReducedModels]):
             signal = np.maximum(*(observations.variations(values) for values in signals))
             if (error <= _ROUGH_ERROR**2 * signal).all() or refinement > ROUGH:
                 return
-            for one in (response, *self._at_profiles.values()):
-                one.require_steps(steps)
+            for each in (response, *self._at_profiles.values()):
+                each.require_steps(steps)
             rough = finer
 
     def coarsened(self, iterate: Iterate, refinement: float) -> float:

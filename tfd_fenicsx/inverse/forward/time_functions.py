@@ -3,8 +3,9 @@
 A trial of the parameters mostly changes only the numbers by which such functions are multiplied.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,15 +38,33 @@ def _events_of_formula(tree: Tree, end: float) -> Events:
     return events(Coefficient.of_tree("", tree), end)
 
 
-class StepAverages:
-    """Averages over uniform steps, so that a pulse between two steps is not lost.
+class Averaged(NamedTuple):
+    """A function on a grid: as a `load`'s factor at all its times, and as a `potential` after 0."""
 
-    Over step n, of length tau, a function a has the moments
+    load: np.ndarray
+    potential: np.ndarray
+
+
+class StepAverages:
+    """Averages over uniform `bdf2` steps, so that a pulse between two steps is not lost.
+
+    Over step n, of length tau, a function a has a mean, and a part of it that came early:
 
         m_n = (1 / tau) integral a dt,    e_n = (1 / tau) integral a (t_n - t) / tau dt.
 
-    `e_n` is the part of `m_n` that came early. The methods take the values of a at the `points`:
-    those of Gauss's rule between the steps' `times` and the `cuts`, and then the last time.
+    A load gets `m_n + e_n - e_{n-1}`. That keeps each dose's total and its mean time, uses nothing
+    later than t_n, and is `a(t_n) + O(tau^2)` where a is smooth. After a jump it gives the extra
+    half step that the scheme adds at t = 0 (see `stepping.convolution`), so `e_1` goes in as that
+    half of the value at t = 0.
+
+    A potential gets `m_n - e_n + e_{n+1}`, the mean under the step's hat function. Unlike a load's,
+    that cannot overshoot, which could leave a step with no solution.
+
+    The `points` are those of Gauss's rule between the steps' `times` and the `cuts`, and the end.
+
+    >>> averages = StepAverages(np.arange(5.0), cuts=np.array([2.0]))
+    >>> averages.of(averages.points > 2).load.round(9).tolist()
+    [0.0, 0.0, 0.0, 1.5, 1.0]
     """
 
     def __init__(self, times: np.ndarray, cuts: np.ndarray) -> None:
@@ -56,35 +75,15 @@ class StepAverages:
         self._steps = np.searchsorted(times, edges[:-1], "right") - 1
         self._earliness = (times[self._steps + 1] - points) / times[1]
 
-    def _moments(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def of(self, values: np.ndarray) -> Averaged:
+        """The averages of a function with these values at the `points`."""
         masses = values[:-1].reshape(2, -1) * self._shares
-        early = (masses * self._earliness).sum(axis=0)
-        return np.bincount(self._steps, masses.sum(axis=0)), np.bincount(self._steps, early)
-
-    def as_load(self, values: np.ndarray) -> np.ndarray:
-        """A factor for `bdf2` at all the times, where step n gets `m_n + e_n - e_{n-1}`.
-
-        That keeps each dose's total and its mean time, uses nothing later than t_n, and is
-        `a(t_n) + O(tau^2)` where a is smooth. After a jump it gives the extra half step that the
-        scheme adds at t = 0 (see `stepping.convolution`), so `e_1` goes in as that half of the
-        value at t = 0.
-
-        >>> averages = StepAverages(np.arange(5.0), cuts=np.array([2.0]))
-        >>> averages.as_load(averages.points > 2).round(9).tolist()
-        [0.0, 0.0, 0.0, 1.5, 1.0]
-        """
-        mean, early = self._moments(values)
-        return np.r_[2 * early[0], mean[0], mean[1:] + np.diff(early)]
-
-    def as_potential(self, values: np.ndarray) -> np.ndarray:
-        """Values for steps 1 to N: the means `m_n - e_n + e_{n+1}` under each step's hat function.
-
-        Unlike a load's, these cannot overshoot, which could leave a step with no solution.
-        """
-        mean, early = self._moments(values)
-        means = np.r_[(mean - early)[:-1] + early[1:], values[-1]]
-        means[0] = (means[0] + early[0]) / 1.5  # the first step stands for the time from zero too
-        return means
+        mean = np.bincount(self._steps, masses.sum(axis=0))
+        early = np.bincount(self._steps, (masses * self._earliness).sum(axis=0))
+        load = np.r_[2 * early[0], mean[0], mean[1:] + np.diff(early)]
+        potential = np.r_[(mean - early)[:-1] + early[1:], values[-1]]
+        potential[0] = (potential[0] + early[0]) / 1.5  # it stands for the time from zero too
+        return Averaged(load, potential)
 
 
 class TimeFunction:
@@ -97,17 +96,15 @@ class TimeFunction:
         self.function = function
         self._times = times
         self._nodes = nodes
-        self._on_grids: dict[tuple[str, float, int], np.ndarray] = {}
-        self._averages: dict[tuple[float, int], tuple[StepAverages, np.ndarray]] = {}
+        self._on_grids: dict[tuple[float, int], Averaged] = {}
+        self._at_points: dict[tuple[float, int], tuple[StepAverages, np.ndarray]] = {}
         self._parabolas: dict[float, tuple[ParabolicInput, np.ndarray]] = {}
 
     @cached_property
     def events(self) -> Events:
-        function = self.function
+        tree = self.function.tree
         end = float(self._times[-1])
-        if function.tree is None:
-            return events(function, end)
-        return _events_of_formula(function.tree, end)
+        return events(self.function, end) if tree is None else _events_of_formula(tree, end)
 
     @cached_property
     def _jumps(self) -> tuple[np.ndarray, np.ndarray]:
@@ -156,32 +153,24 @@ class TimeFunction:
     def _cuts(self) -> np.ndarray:
         return self._intervals(self._times[-1:], _TOLERANCE).nodes[:, 0]
 
-    def averages(self, grid: Grid) -> tuple[StepAverages, np.ndarray]:
-        """The averages on a grid, and its values at their points."""
+    def on(self, grid: Grid) -> Averaged:
+        """Its averages on a grid."""
+        if self.function.steady:
+            values = self.function(t=grid.times)
+            return Averaged(values, values[1:])
         key = grid.end, grid.steps
-        if key not in self._averages:
-            averages = StepAverages(grid.times, self._cuts)
-            self._averages[key] = averages, self.function(t=averages.points)
-        return self._averages[key]
-
-    def _on_grid(self, average: Callable[..., np.ndarray], grid: Grid) -> np.ndarray:
-        key = average.__name__, grid.end, grid.steps
         if key not in self._on_grids:
             averages = StepAverages(grid.times, self._cuts)
-            self._on_grids[key] = average(averages, self.function(t=averages.points))
+            self._on_grids[key] = averages.of(self.function(t=averages.points))
         return self._on_grids[key]
 
-    def as_load(self, grid: Grid) -> np.ndarray:
-        """Its averages as a factor, at all the grid's times."""
-        if self.function.steady:
-            return self.function(t=grid.times)
-        return self._on_grid(StepAverages.as_load, grid)
-
-    def as_potential(self, grid: Grid) -> np.ndarray:
-        """Its averages as a potential, at steps 1 to N."""
-        if self.function.steady:
-            return self.function(t=grid.times[1:])
-        return self._on_grid(StepAverages.as_potential, grid)
+    def at_points(self, grid: Grid) -> tuple[StepAverages, np.ndarray]:
+        """The rule of a grid's averages, and its values at the rule's points."""
+        key = grid.end, grid.steps
+        if key not in self._at_points:
+            averages = StepAverages(grid.times, self._cuts)
+            self._at_points[key] = averages, self.function(t=averages.points)
+        return self._at_points[key]
 
     def parabolas(self, refinement: float) -> tuple[ParabolicInput, np.ndarray]:
         """Its parabolas, for a response at the times after 0, with their values."""
@@ -246,9 +235,9 @@ class CurveFunction(TimeFunction):
         self.events = known.events
         self.singular = known.singular
 
-    def _on_grid(self, average: Callable[..., np.ndarray], grid: Grid) -> np.ndarray:
-        averages, values = self._known.averages(grid)
-        return average(averages, values * self.function(t=averages.points))
+    def on(self, grid: Grid) -> Averaged:
+        averages, values = self._known.at_points(grid)
+        return averages.of(values * self.function(t=averages.points))
 
     def parabolas(self, refinement: float) -> tuple[ParabolicInput, np.ndarray]:
         parabolas, values = self._known.parabolas(refinement)
@@ -266,6 +255,7 @@ def _parted(tree: Tree) -> tuple[Tree, Tree]:
 
 
 def _sum_of_steps(starts: np.ndarray, sizes: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """At each time, the sum of the `sizes` whose sorted `starts` are earlier."""
     return np.r_[0, np.cumsum(sizes)][np.searchsorted(starts, times)]
 
 
@@ -302,6 +292,7 @@ class TimeFunctions:
         return [function.events for function in functions if function is not self.one]
 
     def _function(self, name: str, part: Tree | Coefficient) -> TimeFunction:
+        """The function of one term of a factor, which is a formula or a callable."""
         if part == 1.0:
             return self.one
         if not isinstance(part, Coefficient) and curves_in(part):

@@ -7,9 +7,9 @@ factor is as singular as the start. So for the jumps alone, and at a constant po
 response is taken out and the exact one is put in.
 """
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -148,20 +148,25 @@ class Response:
         """The grid over the whole record."""
         return Grid(alpha, self.end, self.steps(refinement), "bdf2")
 
-    def _make_levels(self, outer_steps: int) -> Iterator[_Level]:
-        times = self._times
-        depths = np.maximum((times[:, None] <= self._ends).sum(axis=1) - 1, 0)
-        for depth, end in enumerate(self._ends):
-            samples = np.flatnonzero(depths == depth)
-            if samples.size:
+    def _nested_grids(self, outer_steps: int) -> list[_Level]:
+        """The grids that serve some sample, from the outermost in."""
+        if outer_steps not in self._levels:
+            times = self._times
+            depths = np.maximum((times[:, None] <= self._ends).sum(axis=1) - 1, 0)
+            levels = []
+            for depth in np.unique(depths):
+                end = self._ends[depth]
+                samples = np.flatnonzero(depths == depth)
                 steps = round(outer_steps * self._inner_share) if depth else outer_steps
-                ticks = np.linspace(0, end, steps + 1)
-                yield _Level(end * self.end, steps, samples, interpolation(ticks, times[samples]))
+                to_samples = interpolation(np.linspace(0, end, steps + 1), times[samples])
+                levels.append(_Level(end * self.end, steps, samples, to_samples))
+            self._levels[outer_steps] = levels
+        return self._levels[outer_steps]
 
     def _at_steps(self, potential: Coefficient, grid: Grid) -> np.ndarray:
         """The potential's averages at steps 1 to N."""
         parts = self._functions.amounts((potential,)).items()
-        rho = np.sum([amount * function.as_potential(grid) for function, amount in parts], axis=0)
+        rho = np.sum([amount * function.on(grid).potential for function, amount in parts], axis=0)
         grid.require_solvable(rho.min())
         return rho
 
@@ -177,15 +182,12 @@ class Response:
         model: ReducedModel,
         potential: Coefficient,
         alpha: float,
-        refinement: float,
         amounts: Amounts,
+        refinement: float,
     ) -> np.ndarray:
         """The readings from the nested grids, for factors with these amounts."""
         values = np.empty((self._times.size, len(model.outputs)))
-        steps = self.steps(refinement)
-        if steps not in self._levels:
-            self._levels[steps] = list(self._make_levels(steps))
-        for level in self._levels[steps]:
+        for level in self._nested_grids(self.steps(refinement)):
             grid = Grid(alpha, level.end, level.steps, "bdf2")
             rho = self._at_steps(potential, grid)
             path = model.march(grid, rho, _as_loads(amounts, grid)).whole()
@@ -208,22 +210,26 @@ class Response:
         if not len(model.outputs):  # there are only profiles
             return np.empty((self._times.size, 0))
         amounts = self._functions.amounts(model.factors)
-        constant = self._linear and potential.steady and not any(f.singular for f in amounts)
-        transfer = Transfer(model, alpha, potential.scalar({})) if constant else None
-        if transfer and transfer.serves(self.end):
-            values = self._start.response(transfer, amounts.pop(self._functions.one), initial=True)
-            values += _responses(transfer, amounts, refinement)
-            values[self._times == 0] = model.initial_readings
-            require_finite(self.end * self._times, values)
-            return values
-        values = self._on_grids(model, potential, alpha, refinement, amounts)
+        on_grids = partial(self._on_grids, model, potential, alpha, amounts)
+        if not self._linear:
+            return self.refined(on_grids, refinement)
+        if potential.steady and not any(function.singular for function in amounts):
+            transfer = Transfer(model, alpha, potential.scalar({}))
+            if transfer.serves(self.end):
+                constants = amounts.pop(self._functions.one)
+                values = self._start.response(transfer, constants, initial=True)
+                values += _responses(transfer, amounts, refinement)
+                values[self._times == 0] = model.initial_readings
+                require_finite(self.end * self._times, values)
+                return values
+        values = on_grids(refinement)
         jumps = {f.later_steps: amount for f, amount in amounts.items() if f.later_steps}
-        if jumps and self._linear:
+        if jumps:
             # The steps' error just after a jump hardly depends on rho, or on some absorption.
             level = max(float(self._at_steps(potential, self.grid(alpha, refinement)).mean()), 0.0)
             damped = model.damped()
             steady = Coefficient.of_tree("potential", level)
-            values -= self._on_grids(damped.at_rest(), steady, alpha, refinement, jumps)
+            values -= self._on_grids(damped.at_rest(), steady, alpha, jumps, refinement)
             values += _responses(Transfer(damped, alpha, level), jumps, refinement)
         return values
 
@@ -233,13 +239,17 @@ class Response:
         """The state at the end."""
         if self._linear:
             return self.readings(model.with_states(), potential, alpha, refinement)[-1]
-        grid = self.grid(alpha, refinement)
-        return self.path(model, potential, grid, [grid.steps]).states[grid.steps]
+
+        def last_state(refinement: float) -> np.ndarray:
+            grid = self.grid(alpha, refinement)
+            return self.path(model, potential, grid, [grid.steps]).states[grid.steps]
+
+        return self.refined(last_state, refinement)
 
 
 def _as_loads(amounts: Amounts, grid: Grid) -> np.ndarray:
     """The factors on a grid, of shape (times, factors)."""
-    return np.column_stack([f.as_load(grid) for f in amounts]) @ np.array(list(amounts.values()))
+    return np.column_stack([f.on(grid).load for f in amounts]) @ np.array(list(amounts.values()))
 
 
 def _responses(transfer: Transfer, amounts: Amounts, refinement: float) -> np.ndarray | float:

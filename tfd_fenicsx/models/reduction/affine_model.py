@@ -14,7 +14,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ...expressions.coefficient import Coefficient, product, unit
-from ...expressions.formula import Values, linear_coefficient
+from ...expressions.formula import Values
 from ...problem.boundary import CheckedReservoir, ReservoirLoop
 from ...problem.equation import OtherTerm
 from ...problem.sensors import Sensor, calibration, lags
@@ -163,45 +163,31 @@ class AffineModel:
         arrays = on_root(comm, lambda: self.model(values).portable())
         return replace(arrays, factors=self._factors(values, {}))
 
-    def _factors(self, values: Values, perturbations: Perturbations) -> tuple[Coefficient, ...]:
-        """The factors of the loads, the Dirichlet terms and the inflows, and 1 for the offsets."""
+    @property
+    def inputs(self) -> list[tuple[str, Coefficient]]:
+        """The key and the factor of each load, each Dirichlet term and each inflow."""
         keyed = [(load.key, load.factor) for load in self.loads]
         keyed += [("dirichlet", factor) for factor in self.dirichlet_terms]
-        keyed += [("inflow", reservoir.inflow) for reservoir in self.reservoirs]
+        return keyed + [("inflow", reservoir.inflow) for reservoir in self.reservoirs]
+
+    @property
+    def other_coefficients(self) -> list[Coefficient]:
+        """All coefficients but those of the `inputs` and the sensors' own."""
+        terms = *self.masses, *self.stiffnesses, *self.rows, *self.starts
+        parts = [term.factor for term in terms]
+        parts += [part for r in self.reservoirs for part in (r.volume, r.initial) if part]
+        return parts + [part for other in self.other_orders for part in other.coefficients()]
+
+    def _factors(self, values: Values, perturbations: Perturbations) -> tuple[Coefficient, ...]:
+        """The factors of a model: those of the `inputs`, and 1 for the offsets."""
         of_reservoirs = [reservoir.name for reservoir in self.reservoirs]
         factors = (
             product(Coefficient.of_tree(key, float(perturbations[key])), factor.at(values))
             if key in perturbations and not (key == "dirichlet" and factor.name in of_reservoirs)
             else factor.at(values)
-            for key, factor in keyed
+            for key, factor in self.inputs
         )
         return (*factors, unit("offset"))
-
-    @cached_property
-    def load_slopes(self) -> dict[str, dict[int, Coefficient]]:
-        """The parameters that only scale loads or Dirichlet data. Readings are linear in them.
-
-        Each name maps the index of a factor of `model` to that factor's derivative by it.
-        """
-        factors = [*(load.factor for load in self.loads), *self.dirichlet_terms]
-        factors += [reservoir.inflow for reservoir in self.reservoirs]
-        others = [
-            term.factor for term in (*self.masses, *self.stiffnesses, *self.rows, *self.starts)
-        ]
-        others += [part for sensor in self.sensors for part in sensor.coefficients()]
-        others += [part for r in self.reservoirs for part in (r.volume, r.initial) if part]
-        others += [part for other in self.other_orders for part in other.coefficients()]
-        excluded = {name for part in others for name in part.parameters}
-        slopes_by_name: dict[str, dict[int, Coefficient]] = {}
-        for index, factor in enumerate(factors):
-            for name in factor.parameters - excluded:
-                slope = None if factor.tree is None else linear_coefficient(factor.tree, name)
-                if slope is None:
-                    excluded.add(name)
-                else:
-                    part = Coefficient.of_tree(factor.name, slope, factor.nominal)
-                    slopes_by_name.setdefault(name, {})[index] = part
-        return {name: slopes for name, slopes in slopes_by_name.items() if name not in excluded}
 
     def speed(self, values: Values) -> float:
         """The factor of K over that of M. It assumes that the terms of each share one factor."""

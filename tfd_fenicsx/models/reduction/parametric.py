@@ -71,23 +71,19 @@ class ParametricModel:
         return self._projection(values).model(values, perturbations)
 
     def derivatives(self, values: Values) -> dict[str, ReducedModel]:
-        """For each parameter that only scales loads, a model whose readings are the derivative."""
-        values = self._nominal | dict(values)
-        derivatives = {}
-        slopes = self._projection(values).load_slopes
-        if not slopes:
+        """For each parameter that only scales inputs, a model whose readings are the derivative."""
+        if not self.reduction.input_slopes:
             return {}
-        model = self.at(values)
+        values = self._nominal | dict(values)
+        model = self.at(values).at_rest()
         zero = Coefficient.of_tree("zero", 0.0)
-        for name in slopes.keys() - self.reduction.nonaffine_parameters:
-            factors = [zero] * len(model.factors)
-            for index, slope in slopes[name].items():
-                factors[index] = slope.at(values)
+        derivatives = {}
+        for name, slopes in self.reduction.input_slopes.items():
+            indices = range(len(model.factors))
+            factors = tuple(slopes[i].at(values) if i in slopes else zero for i in indices)
             # A sensor with a lag starts from its first reading, which may hold the load.
-            first = direct_at_start(tuple(factors), model.direct)
-            derivatives[name] = replace(
-                model.at_rest(), factors=tuple(factors), initial_readings=first
-            )
+            first = direct_at_start(factors, model.direct)
+            derivatives[name] = replace(model, factors=factors, initial_readings=first)
         return derivatives
 
     @property

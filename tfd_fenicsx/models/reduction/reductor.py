@@ -3,13 +3,15 @@
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
 from ...errors import Note, counted
-from ...expressions.formula import Values
+from ...expressions.coefficient import Coefficient
+from ...expressions.formula import Values, linear_coefficient
 from ...fem.rounding import check_rates, check_rounding
 from ...fem.sensors import SensorPoints
 from ...fem.solver import Solver
@@ -22,7 +24,7 @@ from ..common import ModelFacts
 from ..reduced_order import ReducedModel
 from .affine_model import AffineModel
 from .error_estimate import Estimator, Role, ShiftRange
-from .galerkin import GalerkinProjector, Inputs
+from .galerkin import GalerkinProjector, Inputs, names_in
 from .krylov import RationalKrylovBasis, sensitivities
 from .tolerances import OutputTolerance, Tolerance
 
@@ -91,6 +93,25 @@ class Reduction:
     @property
     def rates(self) -> np.ndarray:
         return self.model.rates
+
+    @cached_property
+    def input_slopes(self) -> dict[str, dict[int, Coefficient]]:
+        """The parameters in which the readings are linear, since they only scale the inputs.
+
+        Each name maps the index of a model's factor to that factor's derivative by it.
+        """
+        others = *self.projection.other_coefficients, *self.experiment.sensor_coefficients()
+        excluded = set(self.nonaffine_parameters | names_in(others))
+        slopes: dict[str, dict[int, Coefficient]] = {}
+        for index, (_, factor) in enumerate(self.projection.inputs):
+            for name in factor.parameters - excluded:
+                tree = None if factor.tree is None else linear_coefficient(factor.tree, name)
+                if tree is None:
+                    excluded.add(name)
+                else:
+                    slope = Coefficient.of_tree(factor.name, tree, factor.nominal)
+                    slopes.setdefault(name, {})[index] = slope
+        return {name: slopes[name] for name in slopes if name not in excluded}
 
     def estimate(self, span: ShiftRange) -> float:
         """The relative error of the reduction for the times of `span`. Collective."""
