@@ -43,7 +43,7 @@ _EXTRA_ROUNDS = 8
 _LOOSEST_SOLVE = 1e-3
 # A vector that orthogonalisation shrinks to this share of its squared norm is only rounding.
 _NOTHING_NEW = 1e-26
-# So is a unit vector whose squared norm a second pass of Gram-Schmidt shrinks below this.
+# So is one that a second pass of Gram-Schmidt shrinks to this share.
 _STILL_NEW = 0.25
 # Vectors that are reserved at first. Pages cost memory only once they are written.
 _FIRST_CAPACITY = 48
@@ -64,7 +64,7 @@ def sensitivities(system: System) -> np.ndarray:
 class RationalKrylovBasis:
     """A growing basis, whose `vectors` are orthonormal in M and zero at Dirichlet dofs.
 
-    `inputs` are the b whose error is estimated, each with its role.
+    `stiffness` is K in that basis. `inputs` are the b whose error is estimated, each with its role.
     """
 
     def __init__(self, system: System, inputs: Sequence[tuple[Role, np.ndarray]]) -> None:
@@ -73,46 +73,41 @@ class RationalKrylovBasis:
         self._roles = tuple(role for role, _ in inputs)
         self.sensitivity = sensitivities(system)
         self._store = np.empty((_FIRST_CAPACITY, system.size))
-        self._stiffness = np.empty((0, 0))
+        self.vectors = self._store[:0]
+        self.stiffness = np.empty((0, 0))
         # With seeds or a flow: an orthonormal basis of the solutions alone, as coefficients of
         # `vectors`. There is one for S, and one for its transpose.
         self._chains: dict[bool, np.ndarray] | None = None
         self._projected = np.empty((0, len(self._inputs)))
         self._readings = np.empty((0, len(system.sensors)))
 
-    @property
-    def vectors(self) -> np.ndarray:
-        return self._store[: len(self._stiffness)]
-
-    @property
-    def stiffness(self) -> np.ndarray:
-        return self._stiffness
-
-    def extend(self, candidates: Sequence[np.ndarray]) -> np.ndarray:
-        """Add the parts of `candidates` outside the basis, and return M times the new vectors.
-
-        Gram-Schmidt runs twice, since a row may be nearly in the basis or nearly parallel to its
-        neighbour.
-        """
-        start = len(self._stiffness)
+    def extend(self, candidates: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Add the parts of `candidates` outside the basis, and return M times the new vectors."""
+        start = len(self.vectors)
         self._reserve(start + len(candidates))
-        rows = self._store[start : start + len(candidates)]
-        np.stack(candidates, out=rows)
-        weighted = self._mass(rows)
-        squares = self._system.sum(np.einsum("ij,ij->i", rows, weighted))
-        new = self._orthonormalise(rows, weighted, _NOTHING_NEW * squares)
-        rows = rows[: new.sum()]
-        weighted = weighted[: new.sum()]
-        self._mass(rows, out=weighted)  # cancellation has left it inexact
-        still_new = self._orthonormalise(rows, weighted, np.full(len(rows), _STILL_NEW))
-        if not still_new.all():
-            # One row was mere rounding, and the first pass has mixed it into the later rows.
-            spurious = np.flatnonzero(new)[still_new.argmin()]
-            others = [row for index, row in enumerate(candidates) if index != spurious]
-            return self.extend(others) if others else weighted[:0]
-        if len(rows):
-            self._project(start, start + len(rows))
-        return weighted
+        products = [product for product in map(self._add, candidates) if product is not None]
+        if products:
+            self._project(start)
+        return products
+
+    def _add(self, candidate: np.ndarray) -> np.ndarray | None:
+        """Add one vector by Gram-Schmidt, twice. Returns M times it; None if nothing is new."""
+        system = self._system
+        count = len(self.vectors)
+        vector = self._store[count]
+        vector[:] = candidate
+        product = system.multiply(system.mass, vector)
+        square = system.sum(vector @ product)
+        for least_share in (_NOTHING_NEW, _STILL_NEW):
+            least = least_share * square
+            vector -= system.sum(self.vectors @ product) @ self.vectors
+            product = system.multiply(system.mass, vector)
+            square = system.sum(vector @ product)
+            if not square > least:
+                return None
+        vector /= np.sqrt(square)
+        self.vectors = self._store[: count + 1]
+        return product / np.sqrt(square)
 
     def seed(self, vectors: Sequence[np.ndarray]) -> None:
         """Add vectors that cost no solve, and from which the basis is not grown any further."""
@@ -127,60 +122,27 @@ class RationalKrylovBasis:
             system = self._system
             size = 8.0 * rows * system.facts.dofs
             require_memory(system.comm, size, "The reduced model", 'Use model = "full".')
-            larger = np.empty((2 * rows, system.size))
-            larger[: len(self._stiffness)] = self.vectors
-            self._store = larger
+            self._store = np.empty((2 * rows, system.size))
+            self._store[: len(self.vectors)] = self.vectors
 
-    def _mass(self, rows: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        products = np.empty_like(rows) if out is None else out
-        for row, product in zip(rows, products, strict=True):
-            self._system.on_arrays(self._system.mass.mult, row, product)
-        return products
-
-    def _orthonormalise(
-        self, rows: np.ndarray, weighted: np.ndarray, least: np.ndarray
-    ) -> np.ndarray:
-        """One pass of Gram-Schmidt, in place, over `rows` and `weighted = M rows`.
-
-        The rows whose squared norms stay above `least` move to the front. Returns a mask of them.
-        """
+    def _project(self, start: int) -> None:
+        """Extend the small matrices by the vectors from `start` on."""
         system = self._system
-        rows -= system.sum(weighted @ self.vectors.T) @ self.vectors
-        self._mass(rows, out=weighted)
-        count = 0
-        kept = np.zeros(len(rows), dtype=bool)
-        for index, (row, product) in enumerate(zip(rows, weighted, strict=True)):
-            for j in range(count):
-                overlap = system.sum(weighted[j] @ row)
-                row -= overlap * rows[j]
-                product -= overlap * weighted[j]
-            square = system.sum(row @ product)
-            if square > least[index]:
-                np.divide(row, np.sqrt(square), out=rows[count])
-                np.divide(product, np.sqrt(square), out=weighted[count])
-                count += 1
-                kept[index] = True
-        return kept
-
-    def _project(self, start: int, stop: int) -> None:
-        """Take the stored rows from `start` to `stop` into the basis and its small matrices."""
-        system = self._system
-        rows = self._store[start:stop]
-        products = np.array([system.apply_stiffness(row) for row in rows])
-        columns = system.sum(products @ self._store[:stop].T)
-        stiffness = np.pad(self._stiffness, (0, len(rows)))
+        rows = self.vectors[start:]
+        columns = system.sum([system.apply_stiffness(row) for row in rows] @ self.vectors.T)
+        stiffness = np.pad(self.stiffness, (0, len(rows)))
         if system.symmetric:
             stiffness[start:] = columns
             stiffness = np.tril(stiffness) + np.tril(stiffness, -1).T
         else:
             products = np.array([system.multiply_transposed(system.stiffness, x) for x in rows])
-            stiffness[start:] = system.sum(products @ self._store[:stop].T)
+            stiffness[start:] = system.sum(products @ self.vectors.T)
             stiffness[:, start:] = columns.T
         if system.no_dirichlet:  # the first vector is the constant: keep rounding out of its row
             level = system.measure**-0.5
             stiffness[0, start:] = level * system.sum(rows @ system.stiffness_column_sums)
             stiffness[start:, 0] = level * system.sum(rows @ system.stiffness_row_sums)
-        self._stiffness = stiffness
+        self.stiffness = stiffness
         inputs = system.sum([rows @ b for b in self._inputs]).T
         self._projected = np.vstack([self._projected, inputs])
         self._readings = np.vstack([self._readings, [system.read(row) for row in rows]])
@@ -235,7 +197,7 @@ class RationalKrylovBasis:
         """
         system = self._system
         excess = 1 / goal.tolerance
-        sizes = [len(self._stiffness)]
+        sizes = [len(self.vectors)]
         for count in range(1, 1 + (_MOST_ROUNDS if system.symmetric else _MOST_ROUNDS_WITH_FLOW)):
             checkpoint(system.comm, "Reducing the model")
             # Later vectors carry less of the solution, so they need fewer digits.
@@ -246,8 +208,8 @@ class RationalKrylovBasis:
                 for side, loads in right_sides.items()
                 if loads
             }
-            if len(self._stiffness) > sizes[-1]:
-                sizes.append(len(self._stiffness))
+            if len(self.vectors) > sizes[-1]:
+                sizes.append(len(self.vectors))
             if not any(right_sides.values()):  # nothing new was left: the basis is exact
                 return self._estimator(sizes[-1], span, goal)
             if len(sizes) <= goal.rounds:  # the first solutions may lie among the seeds
@@ -262,7 +224,7 @@ class RationalKrylovBasis:
                 pole = float(abs(span.shifts[band][errors.argmax()]))
                 solver.freeze(pole)
         raise NotReducible(
-            f"its error is still {excess * goal.tolerance:.1e} with {len(self._stiffness)} vectors"
+            f"its error is still {excess * goal.tolerance:.1e} with {len(self.vectors)} vectors"
         )
 
     def _continued(self, solutions: list[np.ndarray], transposed: bool) -> list[np.ndarray]:
@@ -273,7 +235,7 @@ class RationalKrylovBasis:
         """
         weighted = self.extend(solutions)
         if self._chains is None:
-            return list(weighted)
+            return weighted
         system = self._system
         vectors = self.vectors
         fresh = system.sum([vectors @ system.multiply(system.mass, x) for x in solutions])
@@ -290,7 +252,7 @@ class RationalKrylovBasis:
 
     def _estimator(self, previous: int, span: ShiftRange, goal: Tolerance) -> Estimator:
         return Estimator(
-            self._stiffness,
+            self.stiffness,
             self._projected,
             (self._readings / self.sensitivity).T,
             self._roles,
