@@ -1,4 +1,4 @@
-"""Snapshots as VTK XML files, a piece per rank. docs/viewing.md describes the format.
+"""Snapshots to VTK XML files, a piece per rank, and back. docs/viewing.md describes the format.
 
 DOLFINx's `VTKFile` is not used: it writes text, includes ghost cells, and says nothing when a
 write fails.
@@ -6,29 +6,36 @@ write fails.
 
 import zlib
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem, plot
+from dolfinx import fem, mesh, plot
+from dolfinx.io.utils import cell_perm_vtk
 
 from ...fem.snapshots import Snapshots
+from ...problem.mesh import MOST_DEGREE, lagrange, partitioner
+from ...runtime.limits import require_communicators
 from ...runtime.parallel import together
 from ...runtime.watch import checkpoint
 from .tables import FieldLabels, footprint_file, plain_names
 
-# VTK's fixed quadratic cells order their nodes as its Lagrange cells do, and more programs read
-# them.
-_QUADRATIC = {
-    "interval": 21,
-    "triangle": 22,
-    "quadrilateral": 28,
-    "tetrahedron": 24,
-    "hexahedron": 29,
+# For each kind of cell, VTK's linear, quadratic and Lagrange types. The quadratic ones order their
+# nodes as the Lagrange cells do, and more programs read them.
+_CELL_TYPES = {
+    "interval": (3, 21, 68),
+    "triangle": (5, 22, 69),
+    "quadrilateral": (9, 28, 70),
+    "tetrahedron": (10, 24, 71),
+    "hexahedron": (12, 29, 72),
 }
 _TYPES = {"float64": "Float64", "int64": "Int64", "int32": "Int32", "uint8": "UInt8"}
 _VERTEX = 1
-_LAGRANGE_HEXAHEDRON = 72
-_BLOCK = 1 << 20
+_BLOCK = 1 << 20  # bytes that are compressed together
+
+# A DataArray: the section that it stands in, its XML attributes, and its compressed data.
+type _Array = tuple[str, str, bytes]
 
 
 class Piece(NamedTuple):
@@ -41,12 +48,6 @@ class Piece(NamedTuple):
     nodes: np.ndarray
 
 
-class _Array(NamedTuple):
-    section: str
-    attributes: str
-    data: bytes
-
-
 def local_piece(space: fem.FunctionSpace) -> Piece:
     """This rank's part of the mesh, with a point per unknown."""
     owned = space.mesh.topology.index_map(space.mesh.topology.dim).size_local
@@ -57,7 +58,7 @@ def local_piece(space: fem.FunctionSpace) -> Piece:
     dofs = np.flatnonzero(used).astype(np.int32)
     cell_type = int(types[0]) if owned else 0
     if space.ufl_element().degree == 2:
-        cell_type = _QUADRATIC[space.mesh.topology.cell_name()]
+        cell_type = _CELL_TYPES[space.mesh.topology.cell_name()][1]
     return Piece(
         points=points[dofs].astype(np.float64),
         cells=(np.cumsum(used, dtype=np.int32) - 1)[cells],
@@ -75,12 +76,12 @@ def _array(section: str, name: str, values: np.ndarray) -> _Array:
     attributes = f'type="{_TYPES[values.dtype.name]}" Name="{name}"'
     if values.ndim == 2:
         attributes += f' NumberOfComponents="{values.shape[1]}"'
-    return _Array(section, attributes, b"".join([header.tobytes(), *blocks]))
+    return section, attributes, b"".join([header.tobytes(), *blocks])
 
 
 def _geometry(points: np.ndarray, cells: np.ndarray, cell_type: int) -> list[_Array]:
     count, width = cells.shape
-    if cell_type == _LAGRANGE_HEXAHEDRON:
+    if cell_type == _CELL_TYPES["hexahedron"][2]:
         # Files of version 1.0, the last that meshio reads, have its last two edges swapped.
         inner = round(width ** (1 / 3)) - 2  # the nodes inside an edge
         first, second, stop = 8 + inner * np.array([10, 11, 12])
@@ -117,11 +118,12 @@ def _write_grid(file: Path, points: int, cells: int, arrays: list[_Array]) -> No
     )
     with file.open("wb") as stream:
         stream.write(head.encode())
-        stream.writelines(array.data for array in arrays)
+        stream.writelines(data for *_, data in arrays)
         stream.write(b"\n</AppendedData>\n</VTKFile>\n")
 
 
 def _write_indexes(fields: Path, times: np.ndarray, ranks: list[int]) -> None:
+    """Write the list of each snapshot's pieces, and the list of the snapshots."""
     entries = ""
     for index, time in enumerate(times):
         pieces = "".join(f'<Piece Source="u_{index:04}_{rank}.vtu"/>\n' for rank in ranks)
@@ -182,3 +184,39 @@ def write_fields(
         if comm.rank == 0:
             _write_sensors(fields, sensors, labels or FieldLabels(plain_names(len(sensors))))
             _write_indexes(fields, snapshots.times, ranks)
+
+
+def restored_snapshots(comm: MPI.Comm, series: Any) -> Snapshots:
+    """Snapshots on a new mesh, from the `Series` of the viewer that rank 0 has. Collective.
+
+    The mesh has the field's own element, and so a node for each unknown, in the same place.
+    """
+    require_communicators(comm)
+    points = np.array(series.grid.points if series else np.empty((0, 3)))
+    cells = np.array(series.grid.cell_connectivity if series else [], np.int64)
+    outline = None
+    if series:
+        axes = 1 + int(np.flatnonzero(points.any(axis=0)).max())
+        outline = series.grid.celltypes[0], cells.size // series.grid.n_cells, axes, series.times
+    cell_type, width, axes, times = comm.bcast(outline)
+    name = next(name for name, types in _CELL_TYPES.items() if cell_type in types)
+    degrees = range(1, MOST_DEGREE + 2)  # synthetic data has one degree more
+    degree = next(degree for degree in degrees if lagrange(name, degree).dim == width)
+    kind = mesh.to_type(name)
+    axes = max(axes, mesh.cell_dim(kind))
+    domain = mesh.create_mesh(
+        comm,
+        cells.reshape(-1, width)[:, cell_perm_vtk(kind, width)],
+        lagrange(name, degree, (axes,)),
+        np.ascontiguousarray(points[:, :axes]),
+        partitioner(comm, mesh.GhostMode.shared_facet),
+    )
+    space = fem.functionspace(domain, lagrange(name, degree))
+    # The number that each unknown has in the files.
+    unknowns = space.dofmap.index_map
+    geometry = domain.geometry
+    nodes = np.empty(unknowns.size_local + unknowns.num_ghosts, dtype=np.int64)
+    nodes[space.dofmap.list] = np.asarray(geometry.input_global_indices)[geometry.dofmaps[0]]
+    wanted = comm.gather(nodes[: unknowns.size_local])
+    values = comm.scatter(wanted and [series.values[owned] for owned in wanted])
+    return Snapshots(space, times, list(values.T), np.asarray)

@@ -100,7 +100,7 @@ def _write_whole(file: Path, content: dict[str, Any]) -> None:
 
 
 def _order(name: str) -> tuple[bool, bool]:
-    """Summaries and indexes vouch for other files, so they come in last and go out first."""
+    """A summary or an index says that other files are there, so it comes last and goes first."""
     return name in _MARKERS, name.endswith(".pvd")
 
 
@@ -217,7 +217,7 @@ class ResultFolder:
                     path.rmdir()
 
     def _check(self) -> None:
-        # Try to make the folder out of sight. An empty file could be made even on a full disk.
+        # Try it all in a hidden folder. The probe has a byte, since a full disk takes empty files.
         path = Path(os.path.realpath(self.path))
         nearest = next(parent for parent in (path, *path.parents) if parent.exists())
         with tempfile.TemporaryDirectory(prefix=_STAGE, dir=nearest) as trial:
@@ -278,6 +278,7 @@ class ResultFolder:
         return entry.sources[:1] == self._sources[:1] and entry.command != "invert"
 
     def _publish(self, stage: Path, partial: bool) -> None:
+        """Decide what stays, is replaced and goes aside; commit that to the stage; and do it."""
         new = {
             file.relative_to(stage).as_posix(): Entry(
                 self._command, self._fingerprint, partial, digest(file, sync=True), self._sources
