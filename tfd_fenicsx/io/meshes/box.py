@@ -79,8 +79,7 @@ def _ends(corners: Sequence[Sequence[float]] | np.ndarray) -> np.ndarray:
 def _counts(cells: int | Sequence[int], dim: int) -> list[int]:
     counts = list(cells) if isinstance(cells, Iterable) else [cells] * dim
     if len(counts) != dim or not all(isinstance(n, int | np.integer) and n > 0 for n in counts):
-        wanted = counted(dim, "positive whole number")
-        raise InputError(f"cells must be {wanted}, not {cells!r}.")
+        raise InputError(f"cells must be {counted(dim, 'positive whole number')}, not {cells!r}.")
     return [int(n) for n in counts]
 
 

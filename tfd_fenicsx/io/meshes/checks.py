@@ -26,6 +26,7 @@ _FRAMES = {
 
 
 def _refuse(points: np.ndarray, rows: np.ndarray, fault: str) -> None:
+    """Name a `fault` and its first place, if any `rows` of node numbers have it."""
     if len(rows):
         place = ", ".join(f"{x:.9g}" for x in points[rows[0]].mean(axis=0))
         raise InputError(f"{fault}: {len(rows)} found, the first at ({place}). Mesh it again.")
@@ -56,14 +57,6 @@ def flattened(points: np.ndarray, dim: int, notes: list[str]) -> np.ndarray:
     return points[:, kept]
 
 
-def _determinant(edges: np.ndarray) -> np.ndarray:
-    if edges.shape[1] == 1:
-        return edges[:, 0, 0]
-    if edges.shape[1] == 2:
-        return edges[:, 0, 0] * edges[:, 1, 1] - edges[:, 0, 1] * edges[:, 1, 0]
-    return np.einsum("ij,ij->i", edges[:, 0], np.cross(edges[:, 1], edges[:, 2]))
-
-
 def corner_signs(points: np.ndarray, cells: np.ndarray, kind: str) -> np.ndarray:
     """The sign of the Jacobian at each cell's corners, 0 where it is lost in rounding."""
     signs = []
@@ -72,7 +65,7 @@ def corner_signs(points: np.ndarray, cells: np.ndarray, kind: str) -> np.ndarray
         edges = points[cells[:, neighbours]] - points[cells[:, [corner]]]
         length = np.sqrt(np.einsum("ijk,ijk->ij", edges, edges).max(axis=1))
         least = (1e-12 * length + noise[cells[:, corner]]) * length ** (DIMENSION[kind] - 1)
-        volume = _determinant(edges)
+        volume = np.linalg.det(edges)
         signs.append(np.where(np.abs(volume) > least, np.sign(volume), 0).astype(np.int8))
     return np.column_stack(signs)
 
@@ -127,9 +120,8 @@ def require_conforming(points: np.ndarray, cells: np.ndarray, outer: np.ndarray,
         return
     corner, *neighbours = _FRAMES[kind][0]
     edges = points[cells[:, neighbours]] - points[cells[:, [corner]]]
-    heights = abs(_determinant(edges)) / np.linalg.norm(edges, axis=2).max(axis=1) ** len(
-        neighbours[1:]
-    )
+    longest = np.linalg.norm(edges, axis=2).max(axis=1)
+    heights = abs(np.linalg.det(edges)) / longest ** (len(neighbours) - 1)
     reach = _TOUCHING * heights.min()
     if outer.shape[1] == 4:
         outer = outer[:, [[0, 1, 2], [0, 2, 3]]].reshape(-1, 3)
@@ -168,7 +160,7 @@ def _is_convex(points: np.ndarray, boundary: np.ndarray) -> bool:
     unit = (points - points.min(axis=0)) / np.ptp(points, axis=0)
     x = unit[boundary]
     if points.shape[1] == 2:
-        measure = _determinant(x).sum() / 2
+        measure = np.linalg.det(x).sum() / 2
     else:  # The divergence theorem; the normal from the diagonals serves triangles too.
         normals = np.cross(x[:, 2] - x[:, 0], x[:, -1] - x[:, 1])
         measure = np.vdot(x.mean(axis=1), normals) / 6
@@ -195,10 +187,6 @@ def domain_notes(points: np.ndarray, cells: np.ndarray, boundary: np.ndarray) ->
             "If it should, merge them (in Gmsh: BooleanFragments or Coherence)."
         )
     if notes or not _is_convex(points, boundary):
-        notes.append(
-            Note(
-                "not-convex",
-                "The domain is not convex, so the paper's error bound does not cover it.",
-            )
-        )
+        text = "The domain is not convex, so the paper's error bound does not cover it."
+        notes.append(Note("not-convex", text))
     return notes

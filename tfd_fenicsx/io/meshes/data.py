@@ -28,6 +28,14 @@ FACETS = {
     ],
 }
 FACET_KIND = {1: "vertex", 2: "line", 3: "triangle", 4: "quad"}
+# DOLFINx's name for each kind of cell, and its order of the corners.
+DOLFINX_CELLS = {
+    "line": ("interval", [0, 1]),
+    "triangle": ("triangle", [0, 1, 2]),
+    "tetra": ("tetrahedron", [0, 1, 2, 3]),
+    "quad": ("quadrilateral", [0, 1, 3, 2]),
+    "hexahedron": ("hexahedron", [0, 1, 3, 2, 4, 5, 7, 6]),
+}
 NO_GROUP = np.iinfo(np.int32).min
 
 CURVED = "The mesh's curved (higher-order) cells are read by their corners."
@@ -63,8 +71,21 @@ class RawMesh:
     def dimension(self) -> int:
         return max((DIMENSION[block.kind] for block in self.blocks if len(block.nodes)), default=0)
 
+    def blocks_at(self, dimension: int) -> list[Block]:
+        return [b for b in self.blocks if DIMENSION[b.kind] == dimension and len(b.nodes)]
+
     def names_at(self, dimension: int) -> dict[int, str]:
         return {number: name for (dim, number), name in self.names.items() if dim == dimension}
+
+    def groups_at(self, dimension: int) -> list[int]:
+        """The numbers that the cells of this dimension carry, in order."""
+        numbers = {n for b in self.blocks_at(dimension) for n in np.unique(b.group).tolist()}
+        return sorted(numbers - {NO_GROUP})
+
+    def add_group(self, number: int, name: str, block: Block) -> None:
+        """Put the cells of a block into a named group."""
+        self.blocks.append(block._replace(group=number))
+        self.names[DIMENSION[block.kind], number] = name
 
 
 def listed(names: Iterable[str], most: int = 8) -> str:

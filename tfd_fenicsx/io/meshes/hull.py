@@ -15,7 +15,7 @@ from ...runtime.limits import BYTES_PER_UNKNOWN, require_memory
 from .build import CleanMesh, cleaned, distributed
 from .checks import ROUNDING
 from .data import Block, RawMesh, positions
-from .worker import WorkerError, in_worker
+from .worker import in_worker
 
 # Facets whose planes differ by less than this share of the hull's extent are one face.
 _COPLANAR = 1e-10
@@ -86,21 +86,17 @@ def _require_room(measures: list[float], size: float) -> None:
     `measures` are the hull's length, area and volume in cells, as far as it has them.
     """
     nodes = max(measures)
-    require_memory(
-        MPI.COMM_SELF,
-        nodes * BYTES_PER_UNKNOWN[len(measures)],
-        f"A mesh of size {size:g}, with about {nodes:.2g} nodes,",
-        "Choose a larger size.",
-    )
+    what = f"A mesh of size {size:g}, with about {nodes:.2g} nodes,"
+    needed = nodes * BYTES_PER_UNKNOWN[len(measures)]
+    require_memory(MPI.COMM_SELF, needed, what, "Choose a larger size.")
 
 
 def _mesh(vertices: ArrayLike, size: float | None) -> CleanMesh:
     points = _points(vertices)
-    if size is None:
-        size = np.ptp(points, axis=0).max() / _FIRST_CELLS[points.shape[1]]
-    size = require_positive("size", size)
     dim = points.shape[1]
-    across = float(np.ptp(points, axis=0).max()) / size
+    extent = float(np.ptp(points, axis=0).max())
+    size = require_positive("size", extent / _FIRST_CELLS[dim] if size is None else size)
+    across = extent / size
     # A first bound keeps the powers below finite.
     _require_room([across], size)
     if dim == 1:
@@ -118,11 +114,10 @@ def _mesh(vertices: ArrayLike, size: float | None) -> CleanMesh:
         else:
             _require_room([across, hull.area / step**2, 0.7 * hull.volume / step**3], size)
             loops = sorted(_loop(unit, face, normal) for normal, face in _faces(corners))
+        mesh = in_worker("mesh_hull", corners=unit.tolist(), loops=loops, size=step)
     except QhullError as error:
         raise InputError("The hull of the vertices is too nearly flat to mesh.") from error
-    try:
-        mesh = in_worker("mesh_hull", corners=unit.tolist(), loops=loops, size=step)
-    except WorkerError as error:
+    except ChildProcessError as error:
         raise InputError(f"Cannot mesh the hull of the vertices. {error}") from error
     cells = positions(mesh["labels"], mesh["cells"].astype(np.int64))
     try:

@@ -18,62 +18,38 @@ from .build import CleanMesh, cleaned, distributed
 from .data import CORNERS, DIMENSION, NO_GROUP, Block, RawMesh, listed
 from .formats.dolfin import read_markers
 
+# What to do with a file that has one of these endings.
 _OTHER_FORMATS = {
-    **dict.fromkeys(
-        [".bdf", ".nas"],
-        "It is a Nastran mesh. Convert it: meshio convert {name} {stem}.vtu, which keeps property "
-        "numbers as groups. If it has no BEGIN BULK line, put one at its top.",
-    ),
+    ".bdf .nas": "It is a Nastran mesh. Convert it: meshio convert {name} {stem}.vtu, which keeps "
+    "property numbers as groups. If it has no BEGIN BULK line, put one at its top.",
     ".su2": "It is an SU2 mesh. Convert it: meshio convert {name} {stem}.vtu",
     ".unv": "It is an I-DEAS mesh. Convert it: gmsh {name} -save -o {stem}.msh",
-    **dict.fromkeys(
-        [".mphtxt", ".mphbin", ".mph"],
-        "It is COMSOL's own. Export the mesh from COMSOL as a Nastran file, and convert that: "
-        "meshio convert {stem}.nas {stem}.vtu",
-    ),
-    **dict.fromkeys(
-        [".geo", ".step", ".stp", ".iges", ".igs", ".brep"],
-        "It is a geometry, not a mesh. Mesh it: gmsh {name} -3 -o {stem}.msh",
-    ),
-    **dict.fromkeys(
-        [".pvtu", ".pvd", ".vtm", ".vti", ".vtr", ".vts", ".vtp", ".vtkhdf"],
-        "Of VTK's formats, only .vtu and .vtk are read. In ParaView, apply Merge Blocks or "
-        "Append Datasets, and save the result as .vtu.",
-    ),
+    ".mphtxt .mphbin .mph": "It is COMSOL's own. Export the mesh from COMSOL as a Nastran file, "
+    "and convert that: meshio convert {stem}.nas {stem}.vtu",
+    ".geo .step .stp .iges .igs .brep": "It is a geometry, not a mesh. Mesh it: gmsh {name} -3 -o "
+    "{stem}.msh",
+    ".pvtu .pvd .vtm .vti .vtr .vts .vtp .vtkhdf": "Of VTK's formats, only .vtu and .vtk are read. "
+    "In ParaView, apply Merge Blocks or Append Datasets, and save the result as .vtu.",
     ".h5": "It holds only arrays. Name the .xdmf file that goes with it.",
 }
-
-
 # Nodes this near, as a share of the largest coordinate, are the same: a file may have six digits.
 _SAME_PLACE = 1e-5
 
 
-def _marked(raw: RawMesh, dim: int) -> list[Block]:
-    """The blocks of this dimension that have a cell in some group."""
-    blocks = [b for b in raw.blocks if DIMENSION[b.kind] == dim and len(b.nodes)]
-    return [block for block in blocks if np.any(block.group != NO_GROUP)]
-
-
 def _names(raw: RawMesh, dim: int) -> set[str]:
-    numbers = {n for block in _marked(raw, dim) for n in np.unique(block.group).tolist()}
     names = raw.names_at(dim)
-    return {names.get(n, str(n)) for n in (numbers | set(raw.node_sets)) - {NO_GROUP}}
-
-
-def _spatial(points: np.ndarray) -> np.ndarray:
-    return np.pad(points.astype(float), [(0, 0), (0, 3 - points.shape[1])])
+    return {names.get(number, str(number)) for number in (*raw.groups_at(dim), *raw.node_sets)}
 
 
 def _renumbered(blocks: list[Block], points: np.ndarray, mesh: RawMesh) -> list[Block]:
     """A second file's blocks with the mesh's node numbers, matched by its `points` if any."""
-    file_points = _spatial(points)
-    mesh_points = _spatial(mesh.points)
+    file_points = np.pad(points.astype(float), [(0, 0), (0, 3 - points.shape[1])])
+    mesh_points = np.pad(mesh.points.astype(float), [(0, 0), (0, 3 - mesh.points.shape[1])])
     if not len(file_points) or np.array_equal(file_points, mesh_points):
         if any(block.nodes.max() >= len(mesh_points) for block in blocks):
             raise InputError("It uses nodes that the mesh does not have.")
         return blocks
-    cells = [b.nodes.ravel() for b in mesh.blocks if DIMENSION[b.kind] == mesh.dimension]
-    used = np.unique(np.concatenate(cells))
+    used = np.unique(np.concatenate([b.nodes.ravel() for b in mesh.blocks_at(mesh.dimension)]))
     tree = KDTree(mesh_points[used])
     reach = _SAME_PLACE * np.abs(mesh_points[used]).max()
     matched = []
@@ -89,10 +65,10 @@ def _renumbered(blocks: list[Block], points: np.ndarray, mesh: RawMesh) -> list[
     return matched
 
 
-def with_facets(mesh: RawMesh, second: RawMesh) -> RawMesh:
+def _with_facets(mesh: RawMesh, second: RawMesh) -> RawMesh:
     """`mesh` with the groups of facets that `second` has, in place of its own."""
     dim = mesh.dimension - 1
-    blocks = _marked(second, dim)
+    blocks = [block for block in second.blocks_at(dim) if np.any(block.group != NO_GROUP)]
     if not blocks:
         swapped = " Are the two files swapped?" if second.dimension > mesh.dimension else ""
         raise InputError(f"It has no groups of facets, which here have dimension {dim}.{swapped}")
@@ -104,9 +80,7 @@ def with_facets(mesh: RawMesh, second: RawMesh) -> RawMesh:
     if spans:
         notes.append(f"The second file's sets of nodes {listed(spans)} are not read.")
     names = {key: name for key, name in mesh.names.items() if key[0] != dim}
-    names |= {
-        key: name for key, name in second.names.items() if key[0] == dim and name not in spans
-    }
+    names |= {(dim, n): name for n, name in second.names_at(dim).items() if name not in spans}
     kept = [block for block in mesh.blocks if DIMENSION[block.kind] != dim]
     return RawMesh(mesh.points, kept + _renumbered(blocks, second.points, mesh), names, notes=notes)
 
@@ -116,7 +90,7 @@ def _suffix(path: Path) -> str:
 
 
 def _reader(path: Path) -> Callable[[Path], RawMesh]:
-    # Imported here, since only one rank needs meshio and h5py.
+    # Imported here, since only one rank needs meshio.
     from .formats import abaqus, dolfin, gmsh, med, medit, vtk, xdmf
 
     readers = {
@@ -130,10 +104,11 @@ def _reader(path: Path) -> Callable[[Path], RawMesh]:
         ".xml": dolfin.read,
     }
     suffix = _suffix(path)
-    if suffix in _OTHER_FORMATS:
-        name = shlex.quote(path.name)
-        stem = shlex.quote(path.stem)
-        raise InputError(_OTHER_FORMATS[suffix].format(name=name, stem=stem))
+    for endings, remedy in _OTHER_FORMATS.items():
+        if suffix in endings.split():
+            raise InputError(
+                remedy.format(name=shlex.quote(path.name), stem=shlex.quote(path.stem))
+            )
     if suffix not in readers:
         raise InputError(f"The ending {suffix!r} names no format. {suggestion(suffix, readers)}")
     return readers[suffix]
@@ -170,7 +145,7 @@ def _load(path: Path, facets: Path | None) -> CleanMesh:
             # DOLFIN's markers have no cells of their own, only numbers into those of their mesh.
             markers = _suffix(path) == _suffix(facets) == ".xml"
             second = read_markers(facets, raw) if markers else _reader(facets)(facets)
-            raw = with_facets(raw, second)
+            raw = _with_facets(raw, second)
     with _reading("the mesh", path):
         return cleaned(raw)
 

@@ -18,12 +18,11 @@ import numpy as np
 type Arrays = dict[str, Any]
 
 
-class WorkerError(RuntimeError):
-    """The job failed. The text is the last line that it wrote."""
-
-
 def in_worker(job: str, **arguments: Any) -> Arrays:
-    """Call the function `job` of this file in a new process."""
+    """Call the function `job` of this file in a new process.
+
+    If it fails, a `ChildProcessError` has the last line that it wrote.
+    """
     with tempfile.TemporaryDirectory() as folder:
         result = Path(folder, "result.npz")
         run = subprocess.run(
@@ -36,7 +35,7 @@ def in_worker(job: str, **arguments: Any) -> Arrays:
         )
         if run.returncode:
             said = run.stderr.strip().splitlines() or [f"Exit status {run.returncode}."]
-            raise WorkerError(said[-1])
+            raise ChildProcessError(said[-1])
         with np.load(result) as arrays:
             return dict(arrays)
 

@@ -7,6 +7,7 @@ import re
 import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 
@@ -47,6 +48,10 @@ def text(data: bytes) -> str:
     except UnicodeDecodeError:
         decoded = data.decode(errors="surrogateescape").translate(_WINDOWS)
     return decoded.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def xml_root(path: Path) -> ElementTree.Element:
+    return ElementTree.fromstring(text(contents(path)).strip())
 
 
 def numbers(words: str, dtype: type = float) -> np.ndarray:

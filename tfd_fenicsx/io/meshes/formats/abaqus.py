@@ -19,6 +19,7 @@ from . import NUMBER, contents, numbers, text, with_positions
 
 _SOLIDS = {4: "tetra", 10: "tetra", 5: "pyramid", 6: "wedge", 15: "wedge"}
 _SOLIDS |= dict.fromkeys([8, 20, 27], "hexahedron")
+# By the letters of an element's type, its kind of cell for each number of nodes.
 _TYPES = {
     "(?:D?C|DCC|AC)3D": _SOLIDS,
     "CP[SE]|CPEG|D?CAX|(?:DCC?|AC)2D|D?S|STRI|(?:M|R|SFM)3D": (
@@ -27,7 +28,8 @@ _TYPES = {
     "T[23]D|(?:DCC?|AC)1D": {2: "line", 3: "line"},
 }
 _SAME_NODES = {r"B[23][13].*": "T3D2", r"B[23]2.*": "T3D3", "STRI65": "S6"}
-
+# The names of a cell's facets, by its dimension. A solid's E1, E2, ... are edges.
+_SIDES = {1: r"END[12]", 2: r"[SE][1-4]", 3: r"S[1-6]"}
 
 # The keywords that make the mesh, with the options that we honour or that change nothing here.
 OPTIONS = {
@@ -98,9 +100,8 @@ class Deck:
         self.files = 0
         self.unfinished: list[str] = []
         self._folder = path.parent
-        self._cards: list[tuple[str, dict[str, str], list[str]]] = []
+        self.cards: list[Card] = []
         self._add_file(path, 0)
-        self.cards = [Card(k, options, "\n".join(data).strip()) for k, options, data in self._cards]
 
     def _add_file(self, path: Path, depth: int) -> None:
         self.files += 1
@@ -112,19 +113,19 @@ class Deck:
         self._add_data(data)
         for card in map(_card, cards):
             if card.keyword != "INCLUDE":
-                self._cards.append((card.keyword, card.options, []))
+                self.cards.append(card._replace(data=""))
             if card.keyword in OPTIONS and "INPUT" in card.options:
                 self._add_file(self._beside(path, card.options["INPUT"]), depth + 1)
             elif card.keyword == "INCLUDE":
                 raise InputError("One of its *INCLUDE lines names no INPUT.")
             self._add_data(card.data)
         last_line = whole.rpartition("\n")[2].strip()
-        if last_line[:1] not in "*" and self._cards and self._cards[-1][0] in OPTIONS:
+        if last_line[:1] not in "*" and self.cards and self.cards[-1].keyword in OPTIONS:
             self.unfinished.append(path.name)
 
     def _add_data(self, data: str) -> None:
-        if self._cards:
-            self._cards[-1][2].append(data)
+        if self.cards:
+            self.cards[-1] = self.cards[-1]._replace(data=f"{self.cards[-1].data}\n{data}".strip())
 
     def _beside(self, path: Path, name: str) -> Path:
         """A file that `path` names: beside it, or else beside the job's own file."""
@@ -137,10 +138,6 @@ def rows(data: str) -> list[list[str]]:
     lines = (re.findall(r'(?:"[^"]*"|[^,])+', line) for line in data.splitlines())
     words = ([word.strip().strip('"') for word in line if word.strip()] for line in lines)
     return [row for row in words if row]
-
-
-# The names of a cell's facets, by its dimension. A solid's E1, E2, ... are edges.
-_SIDES = {1: r"END[12]", 2: r"[SE][1-4]", 3: r"S[1-6]"}
 
 
 class Sets:
@@ -158,6 +155,7 @@ class Sets:
             self.names.setdefault(key, f"assembly.{name}" if clash else name)
 
     def members(self, assembly: bool, word: str) -> np.ndarray:
+        """The labels that a word stands for: itself, or those of the set that it names."""
         local = word.upper().rpartition(".")[2]
         if local.isdigit():
             return np.array([int(local)])
@@ -180,55 +178,6 @@ class Sets:
         return {name: np.concatenate(self.parts[key]) for key, name in self.names.items()}
 
 
-def add_groups(
-    raw: RawMesh,
-    labels: list[np.ndarray],
-    element_sets: dict[str, np.ndarray],
-    node_sets: dict[str, np.ndarray],
-    sides: dict[tuple[str, str], list[np.ndarray]],
-) -> None:
-    """Number the sets and surfaces, and add their cells and facets to `raw`."""
-    blocks = list(raw.blocks)
-    every = np.concatenate(labels)
-    positions(every, every, "element")
-    top = raw.dimension
-    surfaces = [name for name, _ in sides]
-    number = {name: i for i, name in enumerate({**element_sets, **dict.fromkeys(surfaces)}, 1)}
-
-    def chosen(members: np.ndarray) -> list[Block]:
-        masks = np.split(np.isin(every, members), np.cumsum([len(part) for part in labels])[:-1])
-        return [Block(b.kind, b.nodes[m]) for b, m in zip(blocks, masks, strict=True) if m.any()]
-
-    def add(name: str, block: Block) -> None:
-        raw.blocks.append(block._replace(group=number[name]))
-        raw.names[DIMENSION[block.kind], number[name]] = name
-
-    for name, members in element_sets.items():
-        parts = chosen(members)
-        if not parts:  # With a name and no cells, it gets a note.
-            raw.names[top, number[name]] = name
-        # For a face, Abaqus/CAE writes its nodes and, under the same name, the cells behind it.
-        if name in node_sets and not all(np.isin(b.nodes, node_sets[name]).all() for b in parts):
-            continue
-        node_sets.pop(name, None)
-        for block in parts:
-            add(name, block)
-    for (name, side), entries in sides.items():
-        node_sets.pop(name, None)
-        for block in chosen(np.concatenate(entries)):
-            if DIMENSION[block.kind] < top:
-                add(name, block)
-            elif re.fullmatch(_SIDES[top], side) and block.kind in FACETS:
-                corners = FACETS[block.kind][int(side[-1]) - 1]
-                add(name, Block(FACET_KIND[len(corners)], block.nodes[:, corners]))
-            else:
-                raw.notes.append(f"Part of the surface {name!r} names no side, and is left out.")
-    for name, nodes in node_sets.items():
-        if len(nodes) < len(raw.points):
-            raw.node_sets[number.setdefault(name, len(number) + 1)] = nodes
-            raw.names[top - 1, number[name]] = name
-
-
 def _nodes(data: str, system: str) -> np.ndarray:
     """The nodes, as rows of label, x, y, z. Abaqus takes a missing coordinate as zero."""
     lines = [line.rstrip(", \t") for line in data.splitlines() if line.strip(", \t")]
@@ -246,13 +195,14 @@ def _nodes(data: str, system: str) -> np.ndarray:
 
 
 def _elements(name: str, data: str) -> tuple[np.ndarray, Block]:
+    """The labels and the cells of an *ELEMENT card of the type `name`."""
     name = name.upper()
     plain = next((same for old, same in _SAME_NODES.items() if re.fullmatch(old, name)), name)
     for prefix, kinds in _TYPES.items():
         match = re.match(rf"(?:{prefix})(\d+)", plain)
         if match and int(match[1]) in kinds:
-            kind = kinds[int(match[1])]
             width = int(match[1])
+            kind = kinds[width]
             table = numbers(data.replace(",", " "), int)
             if len(table) % (width + 1):
                 raise ValueError(f"a {name} element does not have {width} nodes")
@@ -281,14 +231,15 @@ class _Model:
     """What the cards define, taken in turn."""
 
     def __init__(self, cards: list[Card]) -> None:
-        self.tables: list[np.ndarray] = []
-        self.elements: list[tuple[np.ndarray, Block]] = []
+        self.nodes: list[np.ndarray] = []  # rows of label, x, y, z
+        self.blocks: list[Block] = []
+        self.labels: list[np.ndarray] = []  # of each block's elements
         self.sets = {"NSET": Sets(), "ELSET": Sets()}
         self.sides: dict[tuple[str, str], list[np.ndarray]] = defaultdict(list)
         self.notes: list[str] = []
         self.placement = ""
-        self._assembly = False
-        self._most = 0
+        self._assembly = False  # the cards are the assembly's, and not its part's
+        self._most = 0  # the highest label so far
         self._has_element_sets = any(card.keyword == "ELSET" for card in cards)
         for card in cards:
             self._add(card)
@@ -301,7 +252,7 @@ class _Model:
             self.placement = data
         elif keyword == "NODE" and data and not self._assembly:  # Those are reference points.
             table = _nodes(data, options.get("SYSTEM", "R"))
-            self.tables.append(table)
+            self.nodes.append(table)
             self._most = max(self._most, int(table[:, 0].max()))
             if "NSET" in options:
                 self.sets["NSET"].add(False, options["NSET"], table[:, 0].astype(int))
@@ -316,7 +267,8 @@ class _Model:
 
     def _add_elements(self, card: Card) -> None:
         labels, block = _elements(card.options["TYPE"], card.data)
-        self.elements.append((labels, block))
+        self.blocks.append(block)
+        self.labels.append(labels)
         self._most = max(self._most, labels.max())
         if "AX" in card.options["TYPE"].upper():
             self.notes.append(
@@ -336,8 +288,8 @@ class _Model:
         shown = "INTERNAL" not in options
         if keyword == "NSET" and "ELSET" in options:
             chosen = self.sets["ELSET"].members(assembly, options["ELSET"])
-            nodes = [b.nodes[np.isin(labels, chosen)].ravel() for labels, b in self.elements]
-            entries = np.concatenate(nodes)
+            pairs = zip(self.blocks, self.labels, strict=True)
+            entries = np.concatenate([b.nodes[np.isin(n, chosen)].ravel() for b, n in pairs])
         elif assembly and "INSTANCE" not in options and not re.search(r"[^\d\s,]", data):
             # Bare numbers here are the assembly's own reference points and connectors.
             entries = np.empty(0, int)
@@ -360,6 +312,50 @@ class _Model:
             else:
                 members = self.sets["ELSET"].members(assembly, word)
                 self.sides[name, "".join(side).upper()].append(members)
+
+
+def _add_groups(raw: RawMesh, model: _Model, node_labels: np.ndarray) -> None:
+    """Number the model's sets and surfaces, and add their cells and facets to `raw`."""
+    element_sets = model.sets["ELSET"].listed()
+    node_sets = {
+        name: np.flatnonzero(np.isin(node_labels, members))
+        for name, members in model.sets["NSET"].listed().items()
+    }
+    blocks = list(raw.blocks)
+    labels = np.concatenate(model.labels)
+    positions(labels, labels, "element")  # refuses a label that is used twice
+    top = raw.dimension
+    names = dict.fromkeys([*element_sets, *(name for name, _ in model.sides)])
+    number = {name: index for index, name in enumerate(names, 1)}
+
+    def chosen(members: np.ndarray) -> list[Block]:
+        masks = np.split(np.isin(labels, members), np.cumsum(list(map(len, model.labels)))[:-1])
+        return [Block(b.kind, b.nodes[m]) for b, m in zip(blocks, masks, strict=True) if m.any()]
+
+    for name, members in element_sets.items():
+        parts = chosen(members)
+        if not parts:  # With a name and no cells, it gets a note.
+            raw.names[top, number[name]] = name
+        # For a face, Abaqus/CAE writes its nodes and, under the same name, the cells behind it.
+        if name in node_sets and not all(np.isin(b.nodes, node_sets[name]).all() for b in parts):
+            continue
+        node_sets.pop(name, None)
+        for block in parts:
+            raw.add_group(number[name], name, block)
+    for (name, side), entries in model.sides.items():
+        node_sets.pop(name, None)
+        for block in chosen(np.concatenate(entries)):
+            if DIMENSION[block.kind] < top:
+                raw.add_group(number[name], name, block)
+            elif re.fullmatch(_SIDES[top], side) and block.kind in FACETS:
+                facets = block.nodes[:, FACETS[block.kind][int(side[-1]) - 1]]
+                raw.add_group(number[name], name, Block(FACET_KIND[facets.shape[1]], facets))
+            else:
+                raw.notes.append(f"Part of the surface {name!r} names no side, and is left out.")
+    for name, nodes in node_sets.items():
+        if len(nodes) < len(raw.points):
+            raw.node_sets[number.setdefault(name, len(number) + 1)] = nodes
+            raw.names[top - 1, number[name]] = name
 
 
 def _require_supported(cards: list[Card]) -> None:
@@ -396,7 +392,7 @@ def _not_followed(cards: list[Card]) -> list[str]:
     return notes
 
 
-def _truncation_notes(deck: Deck, model: _Model, raw: RawMesh) -> list[str]:
+def _truncation_notes(deck: Deck, raw: RawMesh) -> list[str]:
     """A note if the file seems cut short. It has no end mark, so only loose ends show that."""
     signs = [f"{name} does not end with a line break" for name in deck.unfinished]
     last = deck.cards[-1]
@@ -417,17 +413,12 @@ def read(path: Path) -> RawMesh:
     deck = Deck(path)
     _require_supported(deck.cards)
     model = _Model(deck.cards)
-    if not model.tables or not model.elements:
+    if not model.nodes or not model.blocks:
         raise InputError("It has no *NODE or no *ELEMENT data.")
-    table = np.concatenate(model.tables)
-    blocks = with_positions(table[:, 0], [block for _, block in model.elements])
+    table = np.concatenate(model.nodes)
+    blocks = with_positions(table[:, 0], model.blocks)
     raw = RawMesh(_placed(table[:, 1:], model.placement), blocks)
     raw.notes += dict.fromkeys(model.notes)
-    raw.notes += _not_followed(deck.cards) + _truncation_notes(deck, model, raw)
-    node_sets = {
-        name: np.flatnonzero(np.isin(table[:, 0].astype(int), members))
-        for name, members in model.sets["NSET"].listed().items()
-    }
-    labels = [labels for labels, _ in model.elements]
-    add_groups(raw, labels, model.sets["ELSET"].listed(), node_sets, model.sides)
+    raw.notes += _not_followed(deck.cards) + _truncation_notes(deck, raw)
+    _add_groups(raw, model, table[:, 0].astype(int))
     return raw

@@ -4,26 +4,21 @@ meshio's reader knows no intervals or markers, and fails when a file of facet ma
 """
 
 from pathlib import Path
-from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from ....errors import InputError, counted
-from ..build import DOLFINX_CELLS
-from ..data import CURVED, DIMENSION, FACET_KIND, Block, RawMesh, listed, row_keys
-from . import contents, text, with_groups, with_positions
+from ..data import CURVED, DIMENSION, DOLFINX_CELLS, FACET_KIND, Block, RawMesh, listed, row_keys
+from . import with_groups, with_positions, xml_root
 
 _KINDS = {name: (kind, order) for kind, (name, order) in DOLFINX_CELLS.items()}
 # An order of facets is clearly right if the other puts this many times more marks inside.
 _CLEAR_LEAD = 1.2
 
 
-def _parse(path: Path) -> Element:
-    return ElementTree.fromstring(text(contents(path)).strip())
-
-
 def _table(parent: Element, path: str, keys: list[str], dtype: type = float) -> np.ndarray:
+    """A row for each element at `path`, of its attributes with these `keys`."""
     words = [item.attrib[key] for item in parent.iterfind(path) for key in keys]
     return np.array(words, dtype).reshape(-1, len(keys))
 
@@ -44,8 +39,9 @@ def _by_facet_number(raw: RawMesh, values: np.ndarray) -> Block:
     every = _opposite(cells).reshape(-1, cells.shape[1] - 1)
     _, first, uses = np.unique(row_keys(every), return_index=True, return_counts=True)
     if len(values) != len(first):
-        facets = counted(len(values), "facet")
-        raise InputError(f"It marks {facets}, but the mesh has {len(first)}.")
+        raise InputError(
+            f"It marks {counted(len(values), 'facet')}, but the mesh has {len(first)}."
+        )
     by_cells = np.empty_like(values)
     by_cells[np.argsort(first)] = values
 
@@ -101,7 +97,7 @@ def _marker_lists(root: Element) -> list[Element]:
 
 def read_markers(path: Path, mesh: RawMesh) -> RawMesh:
     """The markers in a file of their own, on a mesh that `read` gave."""
-    root = _parse(path)
+    root = xml_root(path)
     raw = RawMesh(mesh.points, mesh.blocks[:1])
     if root.find("mesh") is not None:
         return read(path)
@@ -110,7 +106,7 @@ def read_markers(path: Path, mesh: RawMesh) -> RawMesh:
 
 
 def read(path: Path) -> RawMesh:
-    meshes = list(_parse(path).iter("mesh"))
+    meshes = list(xml_root(path).iter("mesh"))
     if not meshes:
         raise InputError(
             "It has no <mesh> element, so it is not a DOLFIN mesh. A file of DOLFIN's markers "
@@ -134,7 +130,7 @@ def read(path: Path) -> RawMesh:
     for part in ("physical", "facet"):
         beside = path.with_name(f"{path.name[:at]}_{part}_region{path.name[at:]}")
         if beside.is_file():
-            sources[beside.name] = _parse(beside)
+            sources[beside.name] = xml_root(beside)
     for source, root in sources.items():
         for markers in _marker_lists(root):
             try:

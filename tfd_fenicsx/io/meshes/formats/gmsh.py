@@ -12,7 +12,7 @@ import numpy as np
 from meshio.gmsh import gmsh_to_meshio_type
 
 from ....errors import InputError
-from ..data import DIMENSION, NO_GROUP, ONE_PIECE, PERIODIC, Block, RawMesh, listed
+from ..data import NO_GROUP, ONE_PIECE, PERIODIC, Block, RawMesh, listed
 from . import contents, leading_run, meshio_type, numbers, suggests_groups, text, with_positions
 
 _START = re.compile(rb"\$(\w+)[ \t]*(?:\r\n|\n|\r)")
@@ -22,6 +22,8 @@ _LINE_END = re.compile(rb"\r\n|\n|\r")
 _NODE = np.dtype([("label", "<i4"), ("x", "<f8", 3)])
 _ONCE = {"Nodes", "ParametricNodes", "Elements", "Entities", "PartitionedEntities"}
 _CONVERT = "Save it in format 4.1 or 2.2: gmsh OLD.msh -save -format msh41 -o NEW.msh"
+
+type _ByEntity = dict[tuple[int, int], list[int]]  # by its dimension and its tag
 
 
 class _Section:
@@ -44,6 +46,7 @@ class _Section:
         return self.take(count, f"<i{self.size or 8}")
 
     def counted(self) -> list[int]:
+        """A list of integers that follows its length."""
         return self.take(self.sizes(1)[0], "<i4").tolist()
 
     def finish(self) -> None:
@@ -53,6 +56,7 @@ class _Section:
 
 
 def _sections(data: bytes) -> dict[str, bytes]:
+    """What stands between $NAME and $EndNAME, by name."""
     sections: dict[str, bytes] = {}
     start = _START.search(data)
     while start:
@@ -78,20 +82,16 @@ def _cell_type(code: int) -> tuple[str, int]:
     return meshio_type(gmsh_to_meshio_type[code])
 
 
-class _Entities:
-    """The groups and the partitions of each entity, by its dimension and tag."""
-
-    def __init__(self, sections: dict[str, bytes], size: int) -> None:
-        self.groups: dict[tuple[int, int], list[int]] = {}
-        self.partitions: dict[tuple[int, int], list[int]] = {}
-        self.partition_count = 0
-        for name in ("Entities", "PartitionedEntities"):
-            if name in sections:
-                self._add(_Section(sections[name], size), partitioned=name != "Entities")
-
-    def _add(self, section: _Section, *, partitioned: bool) -> None:
+def _entities(sections: dict[str, bytes], size: int) -> tuple[_ByEntity, _ByEntity, int]:
+    """The physical groups and the partitions of each entity, and the number of partitions."""
+    groups = {}
+    partitions = {}
+    partition_count = 0
+    for name in filter(sections.__contains__, ["Entities", "PartitionedEntities"]):
+        section = _Section(sections[name], size)
+        partitioned = name != "Entities"
         if partitioned:
-            self.partition_count, ghosts = section.sizes(2)
+            partition_count, ghosts = section.sizes(2)
             section.take(2 * ghosts, "<i4")
         for dim, count in enumerate(section.sizes(4)):
             for _ in range(count):
@@ -99,23 +99,18 @@ class _Entities:
                 parent_dim = dim
                 if partitioned:
                     parent_dim = section.take(2, "<i4")[0]
-                    self.partitions[dim, tag] = section.counted()
-                section.take(6 if dim else 3, "<f8")
+                    partitions[dim, tag] = section.counted()
+                section.take(6 if dim else 3, "<f8")  # its bounding box
                 physical = [abs(number) for number in section.counted()]
                 # A cut between partitions repeats the groups of the entity that it cuts.
-                self.groups[dim, tag] = physical if parent_dim == dim else []
+                groups[dim, tag] = physical if parent_dim == dim else []
                 if dim:
-                    section.counted()
-
-    def is_one_piece(self, meshed: list[tuple[int, int]]) -> bool:
-        """Whether the entities that have cells lie in one of several partitions."""
-        top = max((dim for dim, _ in meshed), default=0)
-        held = {part for key in meshed if key[0] == top for part in self.partitions.get(key, [])}
-        return len(held) == 1 < self.partition_count
+                    section.counted()  # its boundary
+    return groups, partitions, partition_count
 
 
 def _version_4(sections: dict[str, bytes], size: int) -> RawMesh:
-    entities = _Entities(sections, size)
+    groups, partitions, partition_count = _entities(sections, size)
     labels = []
     points = []
     blocks = []
@@ -134,11 +129,12 @@ def _version_4(sections: dict[str, bytes], size: int) -> RawMesh:
         count = int(section.sizes(1)[0])
         kind, width = _cell_type(code)
         nodes = section.sizes(count * (width + 1)).reshape(count, width + 1)[:, 1:]
-        groups = entities.groups.get((dim, tag)) or [NO_GROUP]
-        blocks += [Block(kind, nodes, group) for group in groups]
+        blocks += [Block(kind, nodes, group) for group in groups.get((dim, tag)) or [NO_GROUP]]
         meshed.append((dim, tag))
     section.finish()
-    notes = [ONE_PIECE] if entities.is_one_piece(meshed) else []
+    top = max((dim for dim, _ in meshed), default=0)
+    held = {part for key in meshed if key[0] == top for part in partitions.get(key, [])}
+    notes = [ONE_PIECE] if len(held) == 1 < partition_count else []
     blocks = with_positions(np.concatenate(labels), blocks)
     return RawMesh(np.concatenate(points), blocks, notes=notes)
 
@@ -197,15 +193,10 @@ def _version_2(sections: dict[str, bytes], size: int) -> RawMesh:
 
 
 def _names(raw: RawMesh, section: str) -> dict[tuple[int, int], str]:
-    used = {
-        (DIMENSION[block.kind], number)
-        for block in raw.blocks
-        for number in np.unique(block.group).tolist()
-        if number != NO_GROUP
-    }
+    """The groups' names by dimension and number, from the $PhysicalNames `section`."""
+    used = [(dim, number) for dim in range(4) for number in raw.groups_at(dim)]
     # Groups of points and edges cannot be used, and with a name they get a note.
-    facet_dim = raw.dimension - 1
-    names = {key: str(key[1]) for key in sorted(used) if key[0] < facet_dim}
+    names = {(dim, number): str(number) for dim, number in used if dim < raw.dimension - 1}
     # Format 2.0 gives a name no dimension.
     old = {int(number): name for number, name in _OLD_NAME.findall(section)}
     names |= {key: old[key[1]] for key in used if key[1] in old}

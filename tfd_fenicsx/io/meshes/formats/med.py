@@ -14,10 +14,8 @@ import numpy as np
 from meshio.med._med import med_to_meshio_type
 
 from ....errors import InputError
-from ..data import DIMENSION, ONE_PIECE, PERIODIC, Block, RawMesh, listed
+from ..data import ONE_PIECE, PERIODIC, Block, RawMesh, listed
 from . import contents, meshio_type, text
-
-type Families = dict[int, list[str]]
 
 
 def _only(parent: h5py.Group, what: str) -> str:
@@ -70,7 +68,7 @@ def _prepare(file: h5py.File) -> list[str]:
     return notes
 
 
-def _groups(families: Families) -> dict[str, list[int]]:
+def _groups(families: dict[int, list[str]]) -> dict[str, list[int]]:
     """The families in each group. meshio gives a name's bytes as characters."""
     groups = defaultdict(list)
     for family, names in families.items():
@@ -85,21 +83,20 @@ def read(path: Path) -> RawMesh:
         notes = _prepare(file)
     mesh = meshio.med.read(copy)
     raw = RawMesh(mesh.points, [], notes=notes)
-    of_cells = _groups(mesh.cell_tags)
-    of_nodes = _groups(mesh.point_tags)
-    number = {name: i for i, name in enumerate(sorted(of_cells | of_nodes), 1)}
+    cell_groups = _groups(mesh.cell_tags)
+    node_groups = _groups(mesh.point_tags)
+    number = {name: i for i, name in enumerate(sorted(cell_groups | node_groups), 1)}
     for cells, families in zip(mesh.cells, mesh.cell_data["cell_tags"], strict=True):
         kind = meshio_type(cells.type)[0]
         raw.blocks.append(Block(kind, cells.data))
         if not mesh.cell_tags:  # meshio writes bare numbers, and declares no family for them.
             raw.blocks.append(Block(kind, cells.data[families != 0], families[families != 0]))
-        for name, members in of_cells.items():
+        for name, members in cell_groups.items():
             chosen = np.isin(families, members)
             if chosen.any():
-                raw.blocks.append(Block(kind, cells.data[chosen], number[name]))
-                raw.names[DIMENSION[kind], number[name]] = name
-    for name in sorted(of_nodes.keys() - of_cells.keys()):
-        chosen = np.isin(mesh.point_data.get("point_tags", []), of_nodes[name])
+                raw.add_group(number[name], name, Block(kind, cells.data[chosen]))
+    for name in sorted(node_groups.keys() - cell_groups.keys()):
+        chosen = np.isin(mesh.point_data.get("point_tags", []), node_groups[name])
         raw.node_sets[number[name]] = np.flatnonzero(chosen)
         raw.names[raw.dimension - 1, number[name]] = name
     return raw

@@ -69,25 +69,25 @@ def _repeats_references(word: str, data: str, raw: RawMesh) -> bool:
 def read(path: Path) -> RawMesh:
     source = re.sub('#.*|"[^"]*"', "", text(contents(path)))
     _, *parts = re.split(r"([A-Za-z]{3}\w*)", source)
-    sections = [(word.lower(), data) for word, data in zip(parts[::2], parts[1::2], strict=True)]
-    named = dict(sections)
+    sections = list(zip(parts[::2], parts[1::2], strict=True))
+    named = {word.lower(): data for word, data in sections}
     if not {"meshversionformatted", "dimension", "vertices"} <= named.keys():
         raise InputError("It lacks MeshVersionFormatted, Dimension or Vertices: is it Medit's?")
-    if sum(word == "vertices" for word, _ in sections) > 1:
+    if sum(word.lower() == "vertices" for word, _ in sections) > 1:
         raise InputError("It has several Vertices sections. Write each mesh to a file of its own.")
     values = numbers(named["vertices"])
     raw = RawMesh(values[1:].reshape(int(values[0]), int(named["dimension"]) + 1)[:, :-1], [])
+    others = []
     for word, data in sections:
-        if word in _CELLS:
-            kind, width = _CELLS[word]
+        if word.lower() in _CELLS:
+            kind, width = _CELLS[word.lower()]
             values = numbers(data, int)
             table = values[1:].reshape(values[0], width + 1)
             raw.blocks.append(Block(kind, table[:, :-1] - 1, table[:, -1]))
+        elif data.split() != ["0"]:
+            others.append((word, data))
     raw.notes += _notes_on(
-        word
-        for word, data in zip(parts[::2], parts[1::2], strict=True)
-        if word.lower() not in _CELLS and data.split() != ["0"]
-        if not _repeats_references(word, data, raw)
+        word for word, data in others if not _repeats_references(word, data, raw)
     )
     if "end" not in named:
         raw.notes.append("The mesh file has no End keyword, so it may be cut short.")

@@ -8,7 +8,7 @@ import numpy as np
 
 from ....errors import InputError, counted
 from ..data import CORNERS, ONE_PIECE, Block, RawMesh, listed
-from ..worker import Arrays, WorkerError, in_worker
+from ..worker import Arrays, in_worker
 from . import contents, group_array, suggests_groups, text, with_groups
 
 _CODES = {
@@ -56,6 +56,7 @@ def _visible(grid: Arrays) -> np.ndarray:
 
 
 def _grid(path: Path, data: bytes) -> Arrays:
+    """What `read_vtk` gives for a copy of the file, with the text that VTK rejects put right."""
     legacy = not data.startswith(b"<")
     if re.search(rb"[\r\n]\s*ASCII\s", data[:1000], re.I) if legacy else b"<Appended" not in data:
         data = re.sub(r"^<\?xml.*?\?>", "", text(data)).replace("\xa0", " ").encode()
@@ -72,7 +73,7 @@ def _grid(path: Path, data: bytes) -> Arrays:
         copy.write_bytes(data)
         try:
             return in_worker("read_vtk", path=str(copy), legacy=legacy)
-        except WorkerError as error:
+        except ChildProcessError as error:
             raise ValueError(str(error).replace(str(copy), path.name)) from error
 
 
@@ -89,9 +90,8 @@ def read(path: Path) -> RawMesh:
         raw.notes.append(ONE_PIECE)
     names = [name for name in grid["others"].tolist() if suggests_groups(name)]
     if names:
-        raw.notes.append(
-            f"The mesh's arrays {listed(names)} hold no integers, so they give no groups."
-        )
+        note = f"The mesh's arrays {listed(names)} hold no integers, so they give no groups."
+        raw.notes.append(note)
     visible = _visible(grid)
     arrays = {key.removeprefix("cell "): grid[key] for key in grid if key.startswith("cell ")}
     name = group_array(arrays, raw.notes)

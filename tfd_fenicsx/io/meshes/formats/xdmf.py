@@ -7,7 +7,6 @@ import contextlib
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import h5py
@@ -16,16 +15,7 @@ from meshio.xdmf.common import xdmf_idx_to_meshio_type
 
 from ....errors import InputError, counted
 from ..data import DIMENSION, Block, RawMesh, listed
-from . import (
-    contents,
-    group_array,
-    leading_run,
-    meshio_type,
-    numbers,
-    suggests_groups,
-    text,
-    with_groups,
-)
+from . import group_array, leading_run, meshio_type, numbers, suggests_groups, with_groups, xml_root
 
 _KINDS = {"polyvertex": "vertex", "polyline": "line", "edge": "line", "tri": "triangle"}
 _KINDS |= {"quadrilateral": "quad", "tetrahedron": "tetra", "tet": "tetra", "hex": "hexahedron"}
@@ -33,10 +23,11 @@ _LAYOUTS = {"X", "XY", "XYZ", "X_Y", "X_Y_Z"}
 # In a mixed topology, the codes of these cells are followed by their number of nodes.
 _COUNTED = {1: "vertex", 2: "line", 3: "polygon"}
 
-type Tags = dict[str, tuple[list[Block], np.ndarray]]
+type Tags = dict[str, tuple[list[Block], np.ndarray]]  # by name, cells and a value for each
 
 
 def _array(item: Element, folder: Path) -> np.ndarray:
+    """The numbers of a DataItem, from its text or from the file in `folder` that it names."""
     words = (item.text or "").strip()
     form = item.get("Format", "XML").upper()
     kind = item.get("DataType") or item.get("NumberType")
@@ -66,8 +57,9 @@ def _array(item: Element, folder: Path) -> np.ndarray:
 
 def _block(kind: str, nodes: np.ndarray, *, polyline: bool) -> Block:
     if polyline and nodes.shape[1] != 2:
-        length = counted(nodes.shape[1], "node")
-        raise InputError(f"XDMF's polylines of {length} are not supported.")
+        raise InputError(
+            f"XDMF's polylines of {counted(nodes.shape[1], 'node')} are not supported."
+        )
     return Block(kind, nodes)
 
 
@@ -177,14 +169,9 @@ def _add_arrays(tags: Tags, grid: Element, blocks: list[Block], folder: Path) ->
         tags[name] = earlier + blocks, np.concatenate([known.ravel(), values.ravel()])
 
 
-def _grouped(tags: Tags, notes: list[str]) -> list[Block]:
-    name = group_array({name: values for name, (_, values) in tags.items()}, notes)
-    return [] if name is None else with_groups(*tags[name])
-
-
 def read(path: Path) -> RawMesh:
     """A file of DOLFINx's mesh tags alone gives no points."""
-    root = ElementTree.fromstring(text(contents(path)).strip())
+    root = xml_root(path)
     folder = path.parent
     raw = RawMesh(np.empty((0, 3)), [])
     _keep_first_times(root, folder, raw.notes)
@@ -209,5 +196,6 @@ def read(path: Path) -> RawMesh:
             if grid not in grids:
                 _add_arrays(tags[raw.dimension], grid, cells[0], folder)
     for arrays in tags.values():
-        raw.blocks += _grouped(arrays, raw.notes)
+        name = group_array({name: values for name, (_, values) in arrays.items()}, raw.notes)
+        raw.blocks += [] if name is None else with_groups(*arrays[name])
     return raw
