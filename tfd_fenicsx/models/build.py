@@ -41,9 +41,9 @@ type PetscOptions = Mapping[str, str | float | bool | None]
 # The reduced model's relative error: with it, the two models agree to eight digits.
 TOLERANCE = 2e-9
 # Its share of the tolerance of adaptive steps: its error is measured against the field, and a
-# sensor may read far less. Rounding keeps a basis from doing better than the second number.
+# sensor may read far less.
 _REDUCTION_SHARE = 0.01
-BEST_REDUCTION = 2e-11
+BEST_REDUCTION = 2e-11  # rounding keeps a basis from doing better
 # Where a fitted parameter scales K or M, the basis spans this factor more rates on each side. That
 # costs a few vectors, and for most guesses saves making a second basis.
 _LEEWAY = 3
@@ -87,6 +87,7 @@ class ModelBuilder:
         petsc: PetscOptions | None,
         tables: Mapping[str, Table] | None = None,
     ) -> "ModelBuilder":
+        """The builder for a user's arguments, which it checks."""
         if not isinstance(petsc, Mapping | None):
             raise InputError('petsc must be a dict of options, such as {"pc_type": "gamg"}.')
         if isinstance(model, Reduction):
@@ -99,7 +100,6 @@ class ModelBuilder:
         builder = cls(problem, sensors, tables or {}, model, petsc, problem.degree)
         if isinstance(model, Reduction):
             builder._require_match(model.experiment)
-            return builder
         if model != "auto":
             return builder
         linear = not builder.experiment.equation.training_reason
@@ -117,6 +117,7 @@ class ModelBuilder:
     def _bound(
         self, fitted: frozenset[str], values: Values, tables: Mapping[str, Table] | None = None
     ) -> Experiment:
+        """The experiment at these values, in which the `fitted` parameters stay names."""
         scope = Scope({**self.scope.values, **values}, fitted, tables or self.tables)
         experiment = Experiment.of(self.problem, self.stated_sensors, scope)
         return replace(experiment, profile_points=self.profile_points)
@@ -162,14 +163,11 @@ class ModelBuilder:
             return False
         # Only a form can evaluate UFL.
         for condition in equation.conditions:
-            parts = (
-                [condition.transfer, *(term.coefficient for term in condition.data)]
-                if condition.transfer
-                else []
-            )
-            has_ufl = any(part.expression is not None for part in parts)
-            if has_ufl and not all(part.steady for part in parts):
-                return False
+            if condition.transfer:
+                parts = [condition.transfer, *(term.coefficient for term in condition.data)]
+                has_ufl = any(part.expression is not None for part in parts)
+                if has_ufl and not all(part.steady for part in parts):
+                    return False
         most = _SMALL[self.problem.mesh.topology.dim] * (_LAST_RESORT if self.untrainable else 1)
         return not self.petsc and self.dofs <= most
 
@@ -214,12 +212,13 @@ class ModelBuilder:
         with ExitStack() as stack:
             return Reductor(stack, self._task(span, tolerance)).reduce()
 
-    def _reduced_or_full(self, span: ShiftRange, tolerance: float) -> "Reduction | ModelBuilder":
-        """The reduced model; or else a builder of the full one."""
+    def _reduced_unless_full(self, span: ShiftRange, tolerance: float) -> Reduction | None:
+        """The reduced model; None if the full one was asked for, or has to take its place."""
         try:
-            return self if self.model == "full" else self.reduced(span, tolerance)
+            return None if self.model == "full" else self.reduced(span, tolerance)
         except NotReducible as error:
-            return self.without_reduction(error)
+            self.without_reduction(error)
+            return None
 
     def without_reduction(self, error: NotReducible) -> "ModelBuilder":
         """The builder of the full model. It raises if that was not left open."""
@@ -284,7 +283,7 @@ class ModelBuilder:
             moved = self._bound(experiment.scope.fitted, values)
             return Reductor(stack, replace(task, experiment=moved, span=span))
 
-        with ExitStack() as stack, self._naming_jumps():
+        with ExitStack() as stack, self._naming_jumps(None):
             if times is None or not experiment.equation.training_reason:
                 yield ParametricModel(stack, opener, task.span, shared, leader)
             # A fit takes so many steps that beyond 1D training pays on any mesh.
@@ -302,63 +301,48 @@ class ModelBuilder:
 
                 yield HyperReducedParametricModel(stack, task, times, leader)
 
-    @contextmanager
     def open(
         self, grid: Grid, lowest: float, highest: float, *, inverse: bool = False
-    ) -> Iterator[FullModel | Reduction]:
+    ) -> AbstractContextManager[FullModel | Reduction]:
         """A model for `grid`, and for potentials from `lowest` to `highest`."""
         span = ShiftRange.of(grid.alpha, grid.end, grid.step, lowest, highest)
-        builder = self._reduced_or_full(span, TOLERANCE)
-        if isinstance(builder, Reduction):
-            with self._naming_jumps():
-                yield builder
-            return
-        leading = grid.leading_with(self.other_orders)
-        least = leading + lowest
-        most = leading + highest
-        with builder._full(np.sqrt(least * most), least, grid.steps, grid.end, inverse) as model:
-            yield model
+        reduction = self._reduced_unless_full(span, TOLERANCE)
+        if reduction:
+            return self._naming_jumps(reduction)
+        least, most = grid.leading_with(self.other_orders) + np.array([lowest, highest])
+        return self._full(np.sqrt(least * most), least, grid.steps, grid.end, inverse)
 
-    @contextmanager
     def open_for_tolerance(
         self, span: ShiftRange, tolerance: float
-    ) -> Iterator[FullModel | Reduction]:
+    ) -> AbstractContextManager[FullModel | Reduction]:
         """A model for adaptive steps over the times of `span`, with an error below `tolerance`."""
-        model = self.model
-        if not isinstance(model, Reduction):
-            builder = self._reduced_or_full(span, reduction_tolerance(tolerance))
-            if isinstance(builder, Reduction):
-                yield builder
-            else:
-                with builder.open_full(span) as full:
-                    yield full
-            return
-        error = model.estimate(span)
+        if not isinstance(self.model, Reduction):
+            reduction = self._reduced_unless_full(span, reduction_tolerance(tolerance))
+            return self._naming_jumps(reduction) if reduction else self.open_full(span)
+        error = self.model.estimate(span)
         if error > tolerance / 2:
             raise InputError(
                 f"This reduced model has an estimated error of {error:.1e} for these times. Make "
                 f"it with reduce(..., tolerance={tolerance:g}), and an end no earlier than this."
             )
-        with self._naming_jumps():
-            yield model
+        return self._naming_jumps(self.model)
 
     @contextmanager
-    def _naming_jumps(self) -> Iterator[None]:
-        """If Newton's method fails in the block, name the jump that may be to blame."""
+    def _naming_jumps[T](self, model: T) -> Iterator[T]:
+        """Yield the model. If Newton's method fails on it, name the jump that may be to blame."""
         try:
-            yield
+            yield model
         except NumericalError as error:
-            names = [part.name for part in self.experiment.equation.jumps_in_u]
-            if NOT_CONVERGED not in str(error):
+            equation = self.experiment.equation
+            names = [part.name for part in equation.jumps_in_u]
+            capacity_of_u = any("u" in part.arguments for part in equation.capacity.values())
+            if NOT_CONVERGED not in str(error) or not (names or capacity_of_u):
                 raise
-            capacities = self.experiment.equation.capacity.values()
-            if not names and any("u" in part.arguments for part in capacities):
+            if not names:
                 raise type(error)(
                     f"{error} Or a boundary's value jumps across a peak of the capacity: let it "
                     "rise over a short time, as in min(t/0.001, 1)."
                 ) from None
-            if not names:
-                raise
             raise InputError(
                 f"{names[0]} jumps at some value of u, and the solution comes to rest on that "
                 "jump, where a step has no solution. Write a smooth form with a small width K: "
@@ -375,7 +359,7 @@ class ModelBuilder:
         self, shift: float, least: float, solves: int, end: float, inverse: bool
     ) -> Iterator[FullModel]:
         """The full model, preconditioned at `shift`, for shifts from `least` up."""
-        with ExitStack() as stack, self._naming_jumps():
+        with ExitStack() as stack, self._naming_jumps(None):
             linear, terms = split_experiment(self.experiment, end, affine=False)
             system = System(stack, linear, self.degree)
             integrals = [VaryingIntegral(system, term) for term in terms]

@@ -7,6 +7,7 @@ result, and the whole difference between the two is the estimate of its error.
 """
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -48,15 +49,17 @@ def integrate_by_products(
     """
     if type(model) is not ReducedModel or model.dense:
         return None
-    rho = float(spec.potential(np.array([spec.schedule.end]))[0])
-    if not Transfer(model, spec.alpha, rho).serves(spec.schedule.end, growth=0):
+    end = spec.schedule.end
+    rho = float(spec.potential(np.array([end]))[0])
+    transfer = Transfer(model.with_states(sensors=True), spec.alpha, rho)
+    if not transfer.serves(end, growth=0):
         return None
-    with np.errstate(all="ignore"):
-        try:
-            path = _Run(model, spec, rho).result(searches, label)
-        except InputError:  # data that is singular at a node, which steps may never evaluate
-            return None
-    return path if path and (path.error <= spec.tolerance or not path.complete) else None
+    # The data may be singular at a node, where steps never evaluate it.
+    with np.errstate(all="ignore"), suppress(InputError):
+        path = _Runs(model, spec, transfer).result(searches, label)
+        if path and (path.error <= spec.tolerance or not path.complete):
+            return path
+    return None
 
 
 def _curve_times(spec: AdaptiveRun) -> np.ndarray:
@@ -107,13 +110,13 @@ def _rows(intervals: Intervals, spec: AdaptiveRun) -> np.ndarray:
     return np.union1d(rows, times[unasked])
 
 
-class _Run:
-    """The two runs of a model at the constant potential `rho`."""
+class _Runs:
+    """The two runs of a model. The `transfer` function gives its state, and then its readings."""
 
-    def __init__(self, model: ReducedModel, spec: AdaptiveRun, rho: float) -> None:
+    def __init__(self, model: ReducedModel, spec: AdaptiveRun, transfer: Transfer) -> None:
         self._model = model
         self._spec = spec
-        self._transfer = Transfer(model.with_states(sensors=True), spec.alpha, rho)
+        self._transfer = transfer
         # The first function is the constant. It serves the initial state and the steady factors.
         acting = model.loads.any(axis=1) | model.direct.any(axis=1)
         steady = np.array([factor.steady for factor in model.factors])
@@ -132,55 +135,55 @@ class _Run:
         return data.responses(values, self._transfer, self._amounts, initial=True)
 
     def result(self, searches: Sequence[Events], label: str | None) -> AdaptiveTrajectory | None:
+        """The fine run, with its error; None if parabolas cannot follow the factors."""
         model = self._model
         spec = self._spec
-        schedule = spec.schedule
         coarse = _intervals(self._functions, spec, searches)
-        if coarse is None or coarse.lengths.min() < _SHORTEST * schedule.end:
+        if coarse is None or coarse.lengths.min() < _SHORTEST * spec.schedule.end:
             return None
         first, middle, last = coarse.values(self._functions)
         curved = abs(middle - (first + last) / 2) > _ROUNDING * abs(middle).max(axis=0)
         fine = Intervals(coarse.nodes, coarse.points[1, curved.any(axis=1)])
         rows = _rows(coarse, spec)
-        kept = schedule.asked[sorted(spec.keep)]
-        kept_rows = np.searchsorted(rows, kept)
-        states = {0.0: model.initial} if (kept == 0).any() else {}
-        final = {0.0: model.initial}
+        kept_times = spec.schedule.asked[sorted(spec.keep)]
+        kept = {0.0: model.initial} if 0 in kept_times else {}
+        latest = {0.0: model.initial}
         readings = [model.initial_readings[None]]
         # A flux at t = 0 may be a spike of the mesh's making.
         start = np.r_[model.initial, model.initial_readings * (not model.needs_time_derivative)]
         scales = self._largest(start[None])
         errors = np.zeros(scales.size)
-        rough_parts = self._responses(coarse, rows, _SPACINGS[0])
-        rough = np.empty((0, start.size))
+        # The runs go side by side, since all their states could fill the memory.
+        coarse_parts = self._responses(coarse, rows, _SPACINGS[0])
+        waiting = np.empty((0, start.size))
         done = 0
         for part in filter(len, self._responses(fine, rows, _SPACINGS[1])):
             if tick(model.comm, label, done, rows.size):
                 break
-            while len(rough) < len(part):
-                rough = np.vstack([rough, next(rough_parts)])
+            while len(waiting) < len(part):
+                waiting = np.vstack([waiting, next(coarse_parts)])
+            compared, waiting = np.split(waiting, [len(part)])
             scales = np.maximum(scales, self._largest(part))
-            errors = np.maximum(errors, self._largest(part - rough[: len(part)]))
-            rough = rough[len(part) :]
-            x, read = np.hsplit(part, [model.initial.size])
+            errors = np.maximum(errors, self._largest(part - compared))
+            states, read = np.hsplit(part, [model.initial.size])
             readings.append(read.copy())
-            here = (kept > 0) & (kept_rows >= done) & (kept_rows < done + len(part))
-            states |= zip(kept[here].tolist(), x[kept_rows[here] - done], strict=True)
+            times = rows[done : done + len(part)]
+            wanted = np.isin(times, kept_times)
+            kept |= zip(times[wanted].tolist(), states[wanted], strict=True)
+            latest = {float(times[-1]): states[-1]}
             done += len(part)
-            final = {float(rows[done - 1]): x[-1]}
         errors[1:] -= _ROUNDING * scales[0] * np.linalg.norm(model.outputs[:, model.free], axis=1)
         errors[1:] += self._slope_errors(fine, rows, (first != last).any(axis=0) * abs(last).max(0))
-        if spec.keep and done < rows.size:
-            states |= final
+        complete = done == rows.size
         times = np.r_[0.0, rows[:done]]
         return AdaptiveTrajectory(
             times=times,
             readings=np.concatenate(readings),
-            states=states,
-            last=final,
-            steps=int(fine.places(times[-1:])[0]) if done < rows.size else len(fine),
+            states=kept | latest if spec.keep and not complete else kept,
+            last=latest,
+            steps=len(fine) if complete else int(fine.places(times[-1])),
             error=float((errors / (scales + _TINY)).max(initial=_ROUNDING)),
-            complete=done == rows.size,
+            complete=complete,
             scales=scales,
         )
 
@@ -193,8 +196,9 @@ class _Run:
     def _slope_errors(
         self, intervals: Intervals, rows: np.ndarray, sizes: np.ndarray
     ) -> np.ndarray:
-        """What a flux reads of the rounding in functions of these `sizes`, over the shortest
-        interval that ends on a row. Both runs may share that error.
+        """What a flux reads of the rounding in functions of these `sizes`. Both runs may share it.
+
+        It is largest over the shortest interval that ends on a row.
         """
         model = self._model
         shortest = intervals.lengths[intervals.places(rows) - 1].min()

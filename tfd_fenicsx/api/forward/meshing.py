@@ -28,8 +28,7 @@ from ...stepping.adaptive import ToleranceError
 from ..inputs.records import Clock
 from ..profiles import Runner, solve_with_profiles
 from ..results.result import Solution
-from .events import as_coefficient
-from .runs import on_adaptive_steps
+from .runs import as_coefficient, on_adaptive_steps
 from .timing import TIGHTEST, Timing
 
 # The limit of work: the most unknowns of the model of one degree higher, by dimension. A linear

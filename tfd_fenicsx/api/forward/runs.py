@@ -1,6 +1,6 @@
 """A forward run on uniform steps, or on steps chosen to meet a tolerance."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,6 +11,7 @@ from ...errors import InputError, Note
 from ...expressions.coefficient import Coefficient
 from ...expressions.discontinuities import Events, events
 from ...expressions.formula import variables_in
+from ...expressions.table import Table
 from ...models.build import ModelBuilder
 from ...models.full_order import FullModel
 from ...models.maximum_principle import overshoot_notes
@@ -19,6 +20,7 @@ from ...models.reduced_order import march_any
 from ...models.reduction.error_estimate import ShiftRange
 from ...models.reduction.reductor import Reduction
 from ...problem.derivative import with_alpha
+from ...problem.experiment import Experiment
 from ...problem.parameters import sample_potential
 from ...problem.sensors import drifted
 from ...runtime.parallel import on_root, together
@@ -35,25 +37,24 @@ from ...stepping.history import HistoryKind, history_kind
 from ...stepping.uniform import Trajectory
 from ..results.assembly import by_time, on_the_mesh, snapshot_steps
 from ..results.result import Solution
-from .events import as_coefficient, pulse_notes
 from .hyperreduction import for_adaptive_steps, for_uniform_steps
 from .timing import Timing
-from .weak_sensors import Attempt, for_every_sensor
+from .weak_sensors import Attempt, Runner, for_every_sensor
 
 # The fewest adaptive steps: enough to see every change that is no short pulse. A reduced model
-# whose steps are the result's rows takes the second number, which is enough to draw a curve.
+# whose steps are the result's rows takes _CURVE_STEPS, which is enough to draw a curve.
 _FEWEST_STEPS = 8
 _CURVE_STEPS = 64
 # A negative potential that needs more steps than this is refused at once.
 _MOST_GROWTH_STEPS = 50_000
+_REMEDY = "Leave out steps, and they are chosen to land on it; or use many more."
 
 
 def on_uniform_steps(
     grid: Grid, potential: Any, history: HistoryKind, builder: ModelBuilder, timing: Timing
 ) -> Solution:
     """The solution on the steps of `grid`. Collective."""
-    run = partial(_uniform, grid, potential, history)
-    return _with_drift(for_every_sensor(run, builder, timing), builder)
+    return _solve(partial(_uniform, grid, potential, history), builder, timing)
 
 
 def on_adaptive_steps(potential: Any, builder: ModelBuilder, timing: Timing) -> Solution:
@@ -63,11 +64,26 @@ def on_adaptive_steps(potential: Any, builder: ModelBuilder, timing: Timing) -> 
     small = problem.origin == "chosen" and problem.mesh.topology.dim == 1
     if small and builder.automatic and builder.experiment.equation.has_flow:
         builder = replace(builder, model="full")
-    return _with_drift(for_every_sensor(partial(_adaptive, potential), builder, timing), builder)
+    rho = as_coefficient(potential)
+    if rho is None:
+        raise InputError(
+            "potential has a value for each step, so it needs steps. Or give (times, values)."
+        )
+    return _solve(partial(_adaptive, rho), builder, timing)
 
 
-def _with_drift(solution: Solution, builder: ModelBuilder) -> Solution:
-    """The solution with the sensors' gains and offsets of each time."""
+def as_coefficient(potential: Any) -> Coefficient | None:
+    """A potential from `Sources` as a function of time; None if it has a value for each step."""
+    if isinstance(potential, Coefficient):
+        return potential
+    if isinstance(potential, tuple) and len(potential) == 2 and np.size(potential[0]) > 1:
+        return Coefficient.of_tree("potential", (Table.of("potential", *potential), "t"))
+    return None
+
+
+def _solve(run: Runner, builder: ModelBuilder, timing: Timing) -> Solution:
+    """The run's solution, with the sensors' gains and offsets of each time."""
+    solution = for_every_sensor(run, builder, timing)
     with together(builder.problem.mesh.comm):
         readings = drifted(builder.sensors, {}, solution.times, solution.readings)
     return replace(solution, readings=readings)
@@ -76,12 +92,14 @@ def _with_drift(solution: Solution, builder: ModelBuilder) -> Solution:
 def _uniform(
     grid: Grid, potential: Any, history: HistoryKind, builder: ModelBuilder, timing: Timing
 ) -> Attempt:
+    """One run on uniform steps. Results at listed times are interpolated between them."""
     comm = builder.problem.mesh.comm
     listed = isinstance(timing.snapshots, np.ndarray)
     builder.check_size(grid, history, min((1 + listed) * timing.snapshot_count, grid.steps))
+    neighbours = grid.neighbours(timing.snapshot_times)
     keep = snapshot_steps(timing.snapshot_count, grid.steps)
     if listed:
-        keep = frozenset(np.ravel(grid.neighbours(timing.snapshot_times)[:2]).tolist())
+        keep = frozenset(np.ravel(neighbours[:2]).tolist())
     with together(comm):
         rho = sample_potential(potential, grid.times[1:])
     comm.Bcast(rho, root=0)
@@ -98,9 +116,15 @@ def _uniform(
     notes = overshoot_notes(model, times, readings, rho, states, scheme=grid.scheme)
     notes += [*pulse_notes(builder.experiment, potential, grid), *_early_notes(grid, timing)]
     if listed:
-        states = _states_at(grid, timing.snapshot_times, path.states)
+        states = {
+            time: _between(path.states, earlier, later, share)
+            for time, earlier, later, share in zip(timing.snapshot_times, *neighbours, strict=True)
+            if later in path.states
+        }
     if timing.times is not None:
-        times, readings = _rows_at(grid, timing.times, readings)
+        times = timing.times[grid.neighbours(timing.times)[1] < len(readings)]
+        earlier, later, share = grid.neighbours(times)
+        readings = _between(readings, earlier, later, share[:, None])
     solution = Solution(
         times=times,
         readings=readings,
@@ -125,55 +149,79 @@ def _sizes(model: FullModel | Reduction, path: Trajectory) -> np.ndarray:
     return np.r_[norm, abs(readings).max(axis=0, initial=0)]
 
 
-def _rows_at(grid: Grid, times: np.ndarray, readings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The `times` that the run has reached, and the readings interpolated there."""
-    reached = times[grid.neighbours(times)[1] < len(readings)]
-    earlier, later, share = grid.neighbours(reached)
-    return reached, readings[earlier] + share[:, None] * (readings[later] - readings[earlier])
+def _between(values: Any, earlier: Any, later: Any, share: Any) -> np.ndarray:
+    """Linear interpolation between the `values` at two steps."""
+    return values[earlier] + share * (values[later] - values[earlier])
 
 
-def _states_at(
-    grid: Grid, times: np.ndarray, states: Mapping[int, np.ndarray]
-) -> dict[float, np.ndarray]:
-    return {
-        time: states[earlier] + share * (states[later] - states[earlier])
-        for time, earlier, later, share in zip(times, *grid.neighbours(times), strict=True)
-        if later in states
-    }
+def pulse_notes(
+    experiment: Experiment, potential: Any, grid: Grid, remedy: str = _REMEDY
+) -> list[Note]:
+    """A warning for each term with a short pulse that the uniform steps get wrong. Collective."""
+    parts = experiment.timed(as_coefficient(potential))
+    if not parts:
+        return []
+    points = experiment.sample_points(parts)
+    texts = (text for part in parts for text in _missed(events(part, grid.end, points), grid))
+    comm = experiment.problem.mesh.comm
+    return on_root(comm, lambda: [Note("missed-pulse", f"{text} {remedy}") for text in texts])
+
+
+def _missed(search: Events, grid: Grid) -> Iterator[str]:
+    """A sentence on a pulse that the steps of `grid` get wrong, if there is one."""
+    missed = search.missed(grid.steps, grid.rule.start_correction)
+    if missed is None:
+        return
+    pulse, taken, total = missed
+    amount = f"take {taken / total:.0%} of its total" if taken * total > 0 else "miss it"
+    rise = pulse.rise if pulse.rise > search.times[0] else 0.0
+    what = f"has a pulse at t = {rise:.6g}, about {pulse.fall - rise:.3g} long"
+    if pulse.fall == search.times[-1]:
+        what = f"changes sharply at t = {rise:.6g}, just before the end"
+    yield f"{search.name} {what}, and steps of {grid.step:.3g} {amount}."
 
 
 def _early_notes(grid: Grid, timing: Timing) -> list[Note]:
+    """A warning if a result is wanted inside the first step."""
     lists = [times for times in (timing.times, timing.snapshots) if isinstance(times, np.ndarray)]
     times = np.concatenate([[], *lists])
     earlier, later, _ = grid.neighbours(times)
     early = times[(earlier == 0) & (later == 1)]
     if not early.size:
         return []
-    return [
-        Note(
-            "early-time",
-            f"t = {early.min():.6g} is inside the first step, of {grid.step:.3g}, where the result "
-            "is only a rough interpolation. Leave out steps, and they are chosen to suit.",
-        )
-    ]
+    text = (
+        f"t = {early.min():.6g} is inside the first step, of {grid.step:.3g}, where the result is "
+        "only a rough interpolation. Leave out steps, and they are chosen to suit."
+    )
+    return [Note("early-time", text)]
 
 
-def _adaptive(potential: Any, builder: ModelBuilder, timing: Timing) -> Attempt:
+def _adaptive(rho: Coefficient, builder: ModelBuilder, timing: Timing) -> Attempt:
+    """One run to the tolerance: by product integration where that serves, or on adaptive steps."""
     comm = builder.problem.mesh.comm
     end = timing.end
     tolerance = timing.tolerance
-    rho = _function_of_time(potential)
-    width = 0 if timing.times is None else timing.times.size
+    listed = timing.times is not None
+    rows = np.empty(0) if timing.times is None else timing.times
     parts = builder.experiment.timed(rho)
     points = builder.experiment.sample_points(parts)
     searches: list[Events] = []  # stays on rank 0, where a reduced model runs
-    schedule, lowest, highest = on_root(
-        comm, partial(_breakpoints, builder, rho, parts, points, timing, searches)
-    )
-    listed = timing.times is not None
-    builder = for_adaptive_steps(builder, rho, end, schedule.shortest_wait(listed), tolerance)
-    builder.check_adaptive_size(width, timing.snapshot_count)
-    span = ShiftRange.of(builder.alpha, end, schedule.shortest_wait(listed), lowest, highest)
+
+    def breakpoints() -> tuple[Schedule, float, float]:
+        for part in parts:
+            if part.arguments == ("t",):  # a table that ends too early should not wait to show
+                part(t=np.array([end]))
+        of_rho = events(rho, end)
+        _require_followable(builder, of_rho)
+        searches.extend([of_rho, *(events(p, end, points) for p in parts if p is not rho)])
+        schedule = Schedule.of(end, searches, np.r_[timing.snapshot_times, rows], tolerance)
+        return schedule, of_rho.values.min(), of_rho.values.max()
+
+    schedule, lowest, highest = on_root(comm, breakpoints)
+    shortest = schedule.shortest_wait(listed)
+    builder = for_adaptive_steps(builder, rho, end, shortest, tolerance)
+    builder.check_adaptive_size(rows.size, timing.snapshot_count)
+    span = ShiftRange.of(builder.alpha, end, shortest, lowest, highest)
     constant = rho.tree is not None and "t" not in variables_in(rho.tree)
 
     def integrate() -> AdaptiveTrajectory:
@@ -194,11 +242,11 @@ def _adaptive(potential: Any, builder: ModelBuilder, timing: Timing) -> Attempt:
         path = model.run(integrate)
     times = path.times
     readings = path.readings
-    if timing.times is not None:
-        rows = np.searchsorted(times, schedule.asked[schedule.places(timing.times)])
-        reached = rows < len(times)
-        times = timing.times[reached]
-        readings = readings[rows[reached]]
+    if listed:
+        places = np.searchsorted(times, schedule.asked[schedule.places(rows)])
+        reached = places < len(times)
+        times = rows[reached]
+        readings = readings[places[reached]]
     notes = overshoot_notes(model, times, readings, [lowest, highest], path.states | path.last)
     solution = Solution(
         times=times,
@@ -214,36 +262,11 @@ def _adaptive(potential: Any, builder: ModelBuilder, timing: Timing) -> Attempt:
     return Attempt(solution, model, path.scales)
 
 
-def _function_of_time(potential: Any) -> Coefficient:
-    rho = as_coefficient(potential)
-    if rho is None:
-        raise InputError(
-            "potential has a value for each step, so it needs steps. Or give (times, values)."
-        )
-    return rho
-
-
-def _breakpoints(
-    builder: ModelBuilder,
-    rho: Coefficient,
-    parts: list[Coefficient],
-    points: np.ndarray | None,
-    timing: Timing,
-    searches: list[Events],
-) -> tuple[Schedule, float, float]:
-    """The breakpoints, and the least and the greatest potential. It adds to `searches`."""
-    end = timing.end
-    for part in parts:
-        if part.arguments == ("t",):  # a table that ends too early should not wait to show
-            part(t=np.array([end]))
-    of_rho = events(rho, end)
+def _require_followable(builder: ModelBuilder, potential: Events) -> None:
+    """Refuse a potential that is so far below zero that the steps would be too many."""
     orders = with_alpha(builder.alpha, builder.other_orders)
-    if steps_for_growth(orders, of_rho.times, of_rho.values) > _MOST_GROWTH_STEPS:
+    if steps_for_growth(orders, potential.times, potential.values) > _MOST_GROWTH_STEPS:
         raise ToleranceError(
-            f"The potential falls to {of_rho.values.min():.6g}, which at this alpha would take "
+            f"The potential falls to {potential.values.min():.6g}, which at this alpha would take "
             f"over {_MOST_GROWTH_STEPS:,} steps to follow. Check its sign and its units."
         )
-    searches += [of_rho, *(events(part, end, points) for part in parts if part is not rho)]
-    asked = np.r_[timing.snapshot_times, [] if timing.times is None else timing.times]
-    schedule = Schedule.of(end, searches, asked, timing.tolerance)
-    return schedule, of_rho.values.min(), of_rho.values.max()

@@ -7,7 +7,9 @@ full model runs, or there is a warning.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +18,6 @@ from ...models.build import BEST_REDUCTION, ModelBuilder
 from ...models.full_order import FullModel
 from ...models.reduction.reductor import Reduction
 from ...problem.sensors import calibration
-from ...stepping.breakpoints import FINEST
 from ...stepping.error_norm import without_offsets
 from ..results.result import Solution
 from .timing import Timing
@@ -31,12 +32,9 @@ _UNCHANGED = 1e-10  # of a reading: a smaller change is the rounding of a reduce
 _REMAINING = 0.1
 # Up to this many dofs times steps, the full model takes a few seconds at most.
 _AFFORDABLE = 2e6
-# Runs that choose their own rows are compared at about this many of them.
-_COMPARED = 32
 
 
-@dataclass(frozen=True, eq=False)
-class Attempt:
+class Attempt(NamedTuple):
     """A forward run. `sizes` has the field's largest norm in M, then each sensor's top reading."""
 
     solution: Solution
@@ -52,24 +50,27 @@ def for_every_sensor(run: Runner, builder: ModelBuilder, timing: Timing) -> Solu
 
     Collective.
     """
-    first = run(builder, timing)
-    best = first
-    model = first.model
+    attempt = run(builder, timing)
+    solution, model, _ = attempt
     linear = not builder.experiment.equation.training_reason
-    if timing.trial or first.solution.partial or not (isinstance(model, Reduction) and linear):
-        return first.solution
-    errors = _error_bounds(model, first.sizes, _scales(first, timing))
+    if timing.trial or solution.partial or not (isinstance(model, Reduction) and linear):
+        return solution
+    errors = _error_bounds(attempt, timing)
     weak = errors > timing.tolerance
-    if not weak.any():
-        return first.solution
-    if builder.model == "reduced" and model.tolerance * _REMAINING > BEST_REDUCTION:
-        best, differences = _in_the_best_basis(run, builder, timing, first)
-        if differences is not None and isinstance(best.model, Reduction):
-            bounds = _error_bounds(best.model, best.sizes, _scales(best, timing))
-            errors = np.minimum(_REMAINING * differences, bounds) * weak
-    if best.solution.partial or errors.max() <= timing.tolerance:
-        return best.solution
-    if builder.automatic and builder.dofs * best.solution.steps <= _AFFORDABLE:
+    if weak.any() and builder.model == "reduced" and model.tolerance * _REMAINING > BEST_REDUCTION:
+        with suppress(TfdError):  # the linear solves may not be accurate enough for that basis
+            best_builder = replace(builder, model=builder.reduced(model.span, BEST_REDUCTION))
+            best = run(best_builder, replace(timing, times=solution.times))
+            if best.solution.partial:
+                return best.solution
+            changes = abs(best.solution.readings - solution.readings).max(axis=0)
+            scales = _scales(best, timing)
+            changes /= np.where(scales > 0, scales, np.inf)
+            errors = np.minimum(_REMAINING * changes, _error_bounds(best, timing)) * weak
+            solution = best.solution
+    if errors.max(initial=0) <= timing.tolerance:
+        return solution
+    if builder.automatic and builder.dofs * solution.steps <= _AFFORDABLE:
         return run(replace(builder, model="full"), timing).solution
     notes = [
         Note(
@@ -80,7 +81,7 @@ def for_every_sensor(run: Runner, builder: ModelBuilder, timing: Timing) -> Solu
         for sensor, error in zip(builder.sensors, errors, strict=True)
         if error > timing.tolerance
     ]
-    return replace(best.solution, warnings=(*best.solution.warnings, *notes))
+    return replace(solution, warnings=(*solution.warnings, *notes))
 
 
 def _scales(attempt: Attempt, timing: Timing) -> np.ndarray:
@@ -93,8 +94,10 @@ def _scales(attempt: Attempt, timing: Timing) -> np.ndarray:
     return np.where(constant, sizes, without_offsets(sizes, changes, timing.tolerance))
 
 
-def _error_bounds(model: Reduction, sizes: np.ndarray, scales: np.ndarray) -> np.ndarray:
+def _error_bounds(attempt: Attempt, timing: Timing) -> np.ndarray:
     """What the basis's tolerance allows at each weak sensor, relative to its size; otherwise 0."""
+    _, model, sizes = attempt
+    assert isinstance(model, Reduction)
     gains, offsets = calibration(model.experiment.sensors, {})
     units = np.where(gains != 0, abs(gains), 1) * model.sensitivity
     # The basis measures the field by its mean square, or by the largest reading.
@@ -102,31 +105,6 @@ def _error_bounds(model: Reduction, sizes: np.ndarray, scales: np.ndarray) -> np
     field = max(sizes[0] / np.sqrt(model.estimator.measure), largest)
     if not field:
         return np.zeros(units.size)
-    shares = scales / (units * field)
+    shares = _scales(attempt, timing) / (units * field)
     weak = (shares > _ROUNDING) & (shares < _STRONG)
     return _IN_TIME * model.tolerance / np.where(weak, shares, np.inf)
-
-
-def _in_the_best_basis(
-    run: Runner, builder: ModelBuilder, timing: Timing, first: Attempt
-) -> tuple[Attempt, np.ndarray | None]:
-    """The run again, and each sensor's relative change; or the `first`, if there is no such run."""
-    assert isinstance(first.model, Reduction)
-    times = first.solution.times
-    readings = first.solution.readings
-    try:
-        builder = replace(builder, model=builder.reduced(first.model.span, BEST_REDUCTION))
-        best = run(builder, timing)
-        compared = best
-        if not (best.solution.partial or np.array_equal(best.solution.times, times)):
-            later = np.flatnonzero(times >= FINEST * timing.end)
-            rows = later[:: -max(later.size // _COMPARED, 1)][::-1]
-            compared = run(builder, replace(timing, times=times[rows], snapshots=0))
-            readings = readings[rows]
-    except TfdError:  # the linear solves are not accurate enough for that basis
-        return first, None
-    if compared.solution.partial:
-        return replace(best, solution=replace(best.solution, partial=True)), None
-    change = abs(compared.solution.readings - readings).max(axis=0)
-    scales = _scales(best, timing)
-    return best, change / np.where(scales > 0, scales, np.inf)

@@ -23,8 +23,8 @@ from ...problem.sensors import calibration
 from ...runtime.parallel import on_root, together
 from ...stepping.grid import Grid
 from ...stepping.history import history_kind
-from ..forward.events import pulse_notes
 from ..forward.meshing import with_mesh_for
+from ..forward.runs import pulse_notes
 from ..results.assembly import by_time, on_the_mesh, snapshot_steps
 from ..results.recovery import Recovery
 from .inversion import Inversion

@@ -7,7 +7,7 @@ the factor that scales it, so a new value of a factor costs nothing on the mesh.
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache, partial, reduce
+from functools import cached_property, lru_cache, reduce
 
 from mpi4py import MPI
 
@@ -24,6 +24,7 @@ from ..reduced_order import ReducedModel
 
 # Factors on whole terms by their keys, such as `{"diffusivity": 1.01}`.
 type Perturbations = Mapping[str, float]
+type _Amounts = tuple[float, ...]
 type _Eigensystem = tuple[np.ndarray, np.ndarray]
 _KEPT_EIGENPROBLEMS = 4  # a difference quotient by most parameters leaves M and K as they are
 
@@ -36,12 +37,6 @@ class AffineTerm:
     factor: Coefficient
     array: np.ndarray
     is_flow: bool = False
-
-
-def _amounts(
-    terms: Iterable[AffineTerm], values: Values, perturbations: Perturbations
-) -> np.ndarray:
-    return np.array([perturbations.get(t.key, 1) * t.factor.scalar(values) for t in terms])
 
 
 def _sum(terms: Iterable[AffineTerm], amounts: Iterable[float]) -> np.ndarray:
@@ -91,7 +86,10 @@ class AffineModel:
         perturbations = perturbations or {}
         free = slice(self.modes)
         parts = self.masses, self.stiffnesses, self.starts, self.rows
-        amounts = [_amounts(part, values, perturbations) for part in parts]
+        amounts = [
+            np.array([perturbations.get(term.key, 1) * term.factor.scalar(values) for term in part])
+            for part in parts
+        ]
         mass, stiffness, start, rows = map(_sum, parts, amounts)
         block, coordinates = self._diagonalised(*amounts[:2])
         test = coordinates[free, free].T
@@ -99,9 +97,9 @@ class AffineModel:
         gain, offset = calibration(self.sensors, values)
         outputs = gain[:, None] * (rows - stiffness[self.modes :]) @ coordinates
         factors = self._factors(values, perturbations)
-        loads, direct, defects = (
-            np.zeros((len(factors), width)) for width in (initial.size, gain.size, gain.size)
-        )
+        loads = np.zeros((len(factors), initial.size))
+        direct = np.zeros((len(factors), gain.size))
+        defects = np.zeros_like(direct)
         for row, load in enumerate(self.loads):
             loads[row, free] = test @ load.array[free]
             direct[row] = load.array[self.modes :]
@@ -153,10 +151,29 @@ class AffineModel:
         return block * (stiffness_scale / mass_scale), coordinates
 
     @cached_property
-    def _eigensystem(self) -> Callable[[tuple[float, ...], tuple[float, ...]], _Eigensystem]:
-        return lru_cache(_KEPT_EIGENPROBLEMS)(
-            partial(_diagonalise, self.modes, self.masses, self.stiffnesses)
-        )
+    def _eigensystem(self) -> Callable[..., _Eigensystem]:
+        return lru_cache(_KEPT_EIGENPROBLEMS)(self._solve_eigenproblem)
+
+    def _solve_eigenproblem(self, of_mass: _Amounts, of_stiffness: _Amounts) -> _Eigensystem:
+        """The modes' block of K, and `T`, from `L^-1 K L^-T` with `M = L L'`."""
+        modes = self.modes
+        mass = _sum(self.masses, of_mass)[:modes]
+        stiffness = _sum(self.stiffnesses, of_stiffness)[:modes]
+        inverse = np.linalg.inv(np.linalg.cholesky(mass[:, :modes]))
+        inverse = np.tril(inverse)  # exactly, so that a constant first vector keeps its zero rate
+        standard = inverse @ stiffness[:, :modes] @ inverse.T
+        if self.has_flow:
+            from scipy.linalg import schur  # slow to import
+
+            block, rotation = schur(standard)
+        else:
+            rotation = np.linalg.eigh(standard)[1]
+            # Rayleigh quotients keep a small rate accurate beside huge ones; eigenvalues do not.
+            block = np.diag(np.maximum((rotation * (standard @ rotation)).sum(axis=0), 0))
+        coordinates = np.eye(mass.shape[1])
+        coordinates[:modes, :modes] = inverse.T @ rotation
+        coordinates[:modes, modes:] = -inverse.T @ inverse @ mass[:, modes:]
+        return block, coordinates
 
     def agreed_model(self, comm: MPI.Comm, values: Values) -> ReducedModel:
         """The model, with equal arrays on all ranks. Each keeps its own callables."""
@@ -192,31 +209,6 @@ class AffineModel:
     def speed(self, values: Values) -> float:
         """The factor of K over that of M. It assumes that the terms of each share one factor."""
         return self.stiffnesses[0].factor.scalar(values) / self.masses[0].factor.scalar(values)
-
-
-def _diagonalise(
-    modes: int,
-    masses: tuple[AffineTerm, ...],
-    stiffnesses: tuple[AffineTerm, ...],
-    *amounts: tuple[float, ...],
-) -> _Eigensystem:
-    """The modes' block of K, and `T`, from the eigenproblem of `L^-1 K L^-T` with `M = L L'`."""
-    mass, stiffness = (total[:modes] for total in map(_sum, (masses, stiffnesses), amounts))
-    inverse = np.linalg.inv(np.linalg.cholesky(mass[:, :modes]))
-    inverse = np.tril(inverse)  # exactly, so that a constant first vector keeps its zero rate
-    standard = inverse @ stiffness[:, :modes] @ inverse.T
-    if any(term.is_flow for term in stiffnesses):
-        from scipy.linalg import schur  # slow to import
-
-        block, rotation = schur(standard)
-    else:
-        rotation = np.linalg.eigh(standard)[1]
-        # Rayleigh quotients keep a small rate accurate beside huge ones; eigenvalues do not.
-        block = np.diag(np.maximum((rotation * (standard @ rotation)).sum(axis=0), 0))
-    coordinates = np.eye(mass.shape[1])
-    coordinates[:modes, :modes] = inverse.T @ rotation
-    coordinates[:modes, modes:] = -inverse.T @ inverse @ mass[:, modes:]
-    return block, coordinates
 
 
 def _with_reservoirs(body: ReducedModel, loop: ReservoirLoop) -> ReducedModel:
