@@ -69,8 +69,8 @@ class Measurements:
     def __init__(self, problem: Problem, sensors: Any, data: Any, interval: float | None) -> None:
         mesh = problem.mesh
         points = plain_names(len(plain_points(sensors, mesh.topology.dim, mesh.geometry.dim)))
-        self._entries: dict[str, Mapping[str, Any]] = {name: {} for name in points}
-        self._entries |= named_sensors(sensors)
+        named = named_sensors(sensors)
+        self._entries: dict[str, Any] = {name: {} for name in points} | named
         if not self._entries:
             raise InputError("invert needs the position of at least one sensor.")
         self._laws = {
@@ -82,8 +82,7 @@ class Measurements:
 
         def read(given: Any, key: str, names: list[str]) -> Record:
             noise = [self._noise_column(name) for name in names]
-            options: dict[str, Any]
-            options = {"axis": "x"} if names[0] in profiles else {"interval": interval}
+            options: Any = {"axis": "x"} if names[0] in profiles else {"interval": interval}
             if any(column is not None for column in noise):
                 options["noise_column"] = noise if names[1:] else noise[0]
             record = as_record(given, key, mesh.comm, names, **options)
@@ -93,10 +92,10 @@ class Measurements:
 
         self.own = {
             name: read(entry["data"], f"sensors.{name}.data", [name])
-            for name, entry in self._entries.items()
+            for name, entry in named.items()
             if entry.get("data") is not None
         }
-        rest = [name for name in self._entries if name not in self.own]
+        rest = [*points, *(name for name in named if name not in self.own)]
         _require_data(rest, [name for name in rest if name in profiles], data)
         self.common = read(data, "inverse.data", rest) if rest else None
         if self.common and rest[0] in profiles:

@@ -39,13 +39,12 @@ def as_record(
     """
     if isinstance(given, Record):
         return given
-    options |= {"sensors": max(len(names), 1), "names": tuple(names)}
+    options |= {"sensors": len(names) or 1, "names": tuple(names)}
     if is_frame(given) or isinstance(given, str | os.PathLike):
         given = {"frame" if is_frame(given) else "file": given}
     if isinstance(given, Mapping):
-        require_keys(
-            name, given, ["frame", *_FRAME_KEYS] if "frame" in given else ["file", *_FILE_KEYS]
-        )
+        known = ["frame", *_FRAME_KEYS] if "frame" in given else ["file", *_FILE_KEYS]
+        require_keys(name, given, known)
         options |= {key: given[key] for key in _FILE_KEYS if given.get(key) is not None}
         if is_frame(given.get("frame")):
             return from_frame(given["frame"], name, **options)
@@ -157,7 +156,7 @@ class Clock:
     def times_of(self, key: str, given: Sequence[Any], end: float) -> tuple[np.ndarray, list[Note]]:
         """Stamps, or numbers that count from t = 0, as times of a run up to `end`.
 
-        Numbers that make sense only on the records' own clock are taken on that, with a note.
+        Numbers that lie in the run only if they count as the records' times do are taken so.
         """
         times = np.array([self.time_of(key, moment) for moment in given])
         shifted = times - self.plain

@@ -65,13 +65,13 @@ def _record_notes(measured: list[Record], tables: list[tuple[str, Record]]) -> l
     return [coded(note, "record") for note in notes + gap_notes(gaps)]
 
 
-def _timed_table(name: str, record: Record, clock: Clock, end: float) -> tuple[Table, list[Note]]:
-    """A record as a table of time for a run up to `end`, and a note if rows are absent from it."""
-    times = clock.times_in(record)
-    start = clock.plain
-    table = Table.of(name, times, record.readings, start)
-    if record.accepts_gaps:
-        return table.held(), []
+def _check_gaps(table: Table, record: Record, times: np.ndarray, end: float) -> list[Note]:
+    """Refuse a gap before `end` that can hide much of a table of time, and note absent rows.
+
+    The table is made of the `record`, which has these `times` on its clock.
+    """
+    name = table.name
+    start = table.start
 
     def span(rows: np.ndarray, gap: int) -> str:
         return f"from t = {rows[gap] - start:.6g} to {rows[gap + 1] - start:.6g}"
@@ -86,13 +86,11 @@ def _timed_table(name: str, record: Record, clock: Clock, end: float) -> tuple[T
         )
     absent = find_gaps(times, start, start + end) if record.columns else np.empty(0, int)
     if not absent.size:
-        return table.held(), []
-    text = (
-        f"The table {name} has no rows {span(times, max(absent, key=np.diff(times).__getitem__))}"
-        + (f", the longest of {absent.size:,} gaps" if absent.size > 1 else "")
-        + '. It is interpolated linearly there, which gaps = "interpolate" confirms.'
-    )
-    return table.held(), [Note("record", text)]
+        return []
+    longest = span(times, absent[np.diff(times)[absent].argmax()])
+    longest += f", the longest of {absent.size:,} gaps" if absent.size > 1 else ""
+    remedy = 'It is interpolated linearly there, which gaps = "interpolate" confirms.'
+    return [Note("record", f"The table {name} has no rows {longest}. {remedy}")]
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,8 +142,10 @@ class Sources:
             if name in unshifted:
                 tables[name] = Table.of(name, record.times, record.readings)
             else:
-                tables[name], on_gaps = _timed_table(name, record, clock, end)
-                notes += on_gaps
+                times = clock.times_in(record)
+                table = Table.of(name, times, record.readings, clock.plain)
+                notes += [] if record.accepts_gaps else _check_gaps(table, record, times, end)
+                tables[name] = table.held()
         scope = problem.scope({name: tables[name] for name in records})
         units = [record.time_unit for record in timed if record.time_unit]
         return cls(scope, clock, tuple(notes), unit or shared_unit(units))
@@ -174,17 +174,14 @@ class Sources:
 
 
 def layout_notes(potential: Any) -> list[Note]:
-    """Two lists of two numbers are times and then values, but look like two rows."""
+    """A note if it is two lists of two numbers: times and then values, which look like rows."""
     if not isinstance(potential, list | np.ndarray) or len(potential) != 2:
         return []
     if any(np.shape(row) != (2,) for row in potential) or potential[0][1] == potential[1][0]:
         return []
     (first, last), (early, late) = np.array(potential, dtype=float)
-    return [
-        Note(
-            "potential-layout",
-            f"potential was read as times and then values, not as rows: {early:g} at t = {first:g} "
-            f"and {late:g} at t = {last:g}. For rows, use a file; in Python, pass a tuple (times, "
-            "values).",
-        )
-    ]
+    text = (
+        f"potential was read as times and then values, not as rows: {early:g} at t = {first:g} and "
+        f"{late:g} at t = {last:g}. For rows, use a file; in Python, pass a tuple (times, values)."
+    )
+    return [Note("potential-layout", text)]

@@ -1,1 +1,5 @@
-"""Time series from loggers, scripts and spreadsheets."""
+"""Records from files and frames. Start at `read`.
+
+`formats` (for text through `rows` and `layout`) or `frames` makes a `Table`. Of that, `series`
+chooses the rows and `columns` the columns, and `clock` converts the stamps.
+"""

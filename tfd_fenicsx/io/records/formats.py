@@ -27,6 +27,7 @@ _OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 _FORMULA = re.compile(rb'<c r="([A-Z]+)(\d+)"([^>]*)><f\b(?:[^>]*/>|[^<]*</f>)(?:<v>([^<]*))?')
 _ERROR_CELL = re.compile(rb'<c r="([A-Z]+)(\d+)"[^>]* t="e"')
 _HIDDEN_ROW = re.compile(rb'<row r="(\d+)"[^>]* hidden="(?:1|true)"')
+_NUMERIC = re.compile(r"\s*[-+]?\d")
 _X_VALUE = "X_Value"  # what LabVIEW calls a column of times
 
 
@@ -120,9 +121,7 @@ def _sheet(data: bytes, source: Source) -> tuple[list[list[Any]], bytes]:
     stated = source.sheet
     if stated is not None and stated not in book.sheet_names:
         raise source.error(f"no sheet = {quoted(stated)}. {suggestion(stated, book.sheet_names)}")
-    visible = [
-        page.name for page in book.sheets_metadata if page.visible == SheetVisibleEnum.Visible
-    ]
+    visible = [p.name for p in book.sheets_metadata if p.visible == SheetVisibleEnum.Visible]
     sheets = {}
     for name in visible if stated is None else [stated]:
         page = book.get_sheet_by_name(name)
@@ -130,9 +129,7 @@ def _sheet(data: bytes, source: Source) -> tuple[list[list[Any]], bytes]:
         sheets[name] = page.to_python(skip_empty_area=False)
 
     def holds_table(name: str) -> bool:
-        counts = (
-            sum(bool(re.match(r"\s*[-+]?\d", str(cell))) for cell in row) for row in sheets[name]
-        )
+        counts = (sum(bool(_NUMERIC.match(str(cell))) for cell in row) for row in sheets[name])
         full_rows = (count for count in counts if count > source.timed)
         return len(list(itertools.islice(full_rows, 2))) == 2
 

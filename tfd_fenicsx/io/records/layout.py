@@ -92,6 +92,7 @@ def find_layout(sample: Sequence[str], source: Source) -> Layout:
     }
 
     def merit(mark: str) -> tuple[int, int]:
+        """The more rows of data a separator gives, and the less text in them, the better."""
         texts = sum(kind(cell) == "text" for row in tables[mark] for cell in row[:30])
         return len(tables[mark]), -texts
 
@@ -151,6 +152,7 @@ def _is_one_column(numeric: list[str], sample: Sequence[str], source: Source) ->
         raise source.error(
             f'{example} may be one number or two. Set decimal = "," or decimal = ".".'
         )
+    # Pairs throughout are single numbers if only one column is wanted.
     wanted = [1] * (source.sensors or 0) if source.columns is None else list(source.columns)
     return wanted == [1] and not any(as_list(source.noise_column))
 

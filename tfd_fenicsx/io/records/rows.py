@@ -181,7 +181,7 @@ class _Part:
 
     rows: list[int]  # with its titles
     size: int  # its rows of data
-    timed: bool  # unlike a list of settings or of statistics
+    timed: bool  # it is a series, and not a list of settings or of statistics
 
 
 def _other_tables(lines: list[str], rows: list[int], blank: list[int], source: Source) -> set[int]:
@@ -220,9 +220,8 @@ def _other_tables(lines: list[str], rows: list[int], blank: list[int], source: S
 
 def _parts(lines: list[str], rows: list[int], blank: list[int]) -> dict[tuple[str, ...], _Part]:
     """The tables among `rows`, by their names. Each starts after a `blank` line."""
-    openings = [
-        row + 1 for row in blank if row + 1 < len(lines) and not lines[row + 1][:1].isdigit()
-    ]
+    following = (row + 1 for row in blank if row + 1 < len(lines))
+    openings = [row for row in following if not lines[row][:1].isdigit()]
     # For each table: where in `rows` it and its data start, its names, and the kinds of its cells.
     starts: list[tuple[int, int, list[str], list[str]]] = []
     body = -1
@@ -264,14 +263,14 @@ def _heading(head: list[list[str]], width: int) -> list[str]:
 def _first_row(lines: list[str], rows: list[int], layout: Layout, source: Source) -> int:
     """The index in `rows` at which the data starts."""
     usual = layout.kinds(layout.example)[0]
-    below_names = False
+    below_names = False  # the row before was all text
     names_seen = False
     for index, row in enumerate(rows):
         cells = split(lines[row], layout.separator)
         if len(cells) < layout.needed:
             continue
         first, *rest = layout.kinds(cells)
-        # pandas names columns 0, 1, ... unless told otherwise, and writes no real number so.
+        # By default pandas names the columns 0, 1, ..., while it writes real numbers as 0.0.
         numbered = [str(number) for number in range(len(cells))]
         if index == 0 and rows[1:]:
             real = split(lines[rows[1]], layout.separator)[0].endswith(".0")
@@ -297,6 +296,7 @@ def _after_last_row(
 ) -> int:
     """The index in `rows` at which the footer starts, or a last row that is cut short."""
     stop = len(rows)
+    # A last cell that is shorter than those above it may have been cut off.
     if stop - start > 2 and rows[-1] == len(lines) - 1:  # the file has no last line end
         tail = (split(lines[row], layout.separator) for row in rows[max(start, stop - 20) :])
         *above, last = ("".join(cells[layout.needed - 1 :]) for cells in tail)
@@ -332,7 +332,7 @@ def _counted_rows(lines: list[str], body: list[int], layout: Layout, source: Sou
         return len(cells) >= layout.needed and all(kind(cell) == "missing" for cell in cells)
 
     first = body[0]
-    rule = BLANK.replace('"', "") + "-\u2013\u2014"  # under the names, it is no missing reading
+    rule = BLANK.replace('"', "") + "-\u2013\u2014"  # a line of dashes underlines the names
     while first and lines[first - 1].strip(rule) and is_missing(lines[first - 1]):
         first -= 1
     # A spoilt first reading would pass for a name, and every time would be one row off.

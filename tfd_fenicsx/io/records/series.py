@@ -29,7 +29,7 @@ _FLAG_NAME = re.compile(
 )
 _SWITCHES = {"on", "off", "true", "false", "yes", "no", "open", "closed", "ok", "good", "bad"}
 _MOSTLY = 0.8  # the share of rows that must keep a pattern, since a logger loses some
-_OFTEN = 0.25  # sensors that are read in turn change this often, even at rates of seven to one
+_OFTEN = 0.25  # of the rows change the sensor, even if one is read seven times as often
 _ZIGZAG = 2  # mixed series make the path of the readings this much longer; a flag does not
 _HEAD = 500  # rows, which show whether values recur in turn
 _ROUNDING = 4e-15  # 0.30000000000000004 is 0.3, and serial numbers of 14 digits still differ
@@ -82,10 +82,11 @@ def _parts_rows(
     count = sum(text.lower() in filled for text in texts)
     if count < 2 or (count == len(codes) > 2 and not moments):
         return "no"
-    per_time = _names_per_time(codes, times)
-    side_by_side = (per_time > 1).mean() > 0.5
-    telling = is_text or named or in_turn
-    jumps = telling and any(_zigzags(values, codes, times) for values in others)
+    time_codes = np.unique(times, return_inverse=True)[1]
+    names_per_time = np.bincount(np.unique(time_codes * len(codes) + codes) // len(codes))
+    side_by_side = (names_per_time > 1).mean() > 0.5
+    plausible = is_text or named or in_turn
+    jumps = plausible and any(_zigzags(values, codes, times) for values in others)
     if 2 * count > len(codes):  # remarks, readings or a scan's stamps; or very short series
         several = not ordered and (moments or (identifier and side_by_side))
         several = several or (is_text and _restarts(codes, times))
@@ -100,14 +101,14 @@ def _parts_rows(
             return "perhaps"
     elif identifier or POSITION_NAME.match(name):
         several = side_by_side or in_turn or (named and jumps and column not in readings)
-    else:
-        complete = len(per_time) > 1 and per_time.mean() > _MOSTLY * len(texts)
+    else:  # it may be a reading, unless nearly every time has all its values
+        complete = len(names_per_time) > 1 and names_per_time.mean() > _MOSTLY * len(texts)
         several = complete or (in_turn and jumps)
     return "yes" if several else "no"
 
 
 def _series_names(column: Column) -> tuple[list[str], np.ndarray]:
-    """A column, `factorized`. Names that stand once each, as in merged cells, hold downwards."""
+    """A column, `factorized`. If each name stands once, empty cells repeat the name above."""
     cells = column.texts()
     filled = list(filter(None, cells))
     if cells[0] and len(set(filled)) == len(filled) < len(cells):
@@ -122,12 +123,6 @@ def _restarts(codes: np.ndarray, times: np.ndarray) -> bool:
     high = np.maximum.reduceat(times, starts)
     overlaps = np.minimum(high[1:], high[:-1]) > np.maximum(low[1:], low[:-1])
     return len(starts) == codes.max() + 1 and bool(overlaps.mean() > 0.5)
-
-
-def _names_per_time(codes: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """For each distinct time, how many names its rows have."""
-    time_codes = np.unique(times, return_inverse=True)[1]
-    return np.bincount(np.unique(time_codes * len(codes) + codes) // len(codes))
 
 
 def _in_turn(cells: list[str]) -> bool:
