@@ -4,8 +4,6 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.colors import to_hex
 
-from ..problem.units import superscript
-
 # The sensors' colours. They differ from the fields' viridis, and from the blue of a curve.
 _COLOURS = (
     *("#dc143c", "#f58220", "#c837ab", "#8c564b", "#2b4bf2"),
@@ -41,18 +39,6 @@ def shortened(text: str) -> str:
 def literal(text: str) -> str:
     """The text, escaped so that Matplotlib does not typeset it as mathematics."""
     return text.replace("$", r"\$")
-
-
-def power_of_ten(value: float) -> str:
-    """A label on a logarithmic axis.
-
-    >>> power_of_ten(0.02), power_of_ten(1e-5), power_of_ten(2e6)
-    ('0.02', '10⁻⁵', '2·10⁶')
-    """
-    if 1e-3 <= value < 1e4:
-        return f"{value:g}"
-    digits, exponent = f"{value:.0e}".split("e")
-    return f"{digits}·" * (digits != "1") + "10" + superscript(int(exponent))
 
 
 def with_unit(label: str, unit: str) -> str:

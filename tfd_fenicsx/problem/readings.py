@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from ..errors import code_of
+from .units import Units
 
 
 class Samples(NamedTuple):
@@ -46,6 +47,7 @@ class Readings:
         sensor_names: their own, or u1, u2 and so on for plain points.
         profiles: by name, each with its `time`, `positions` and `readings`; and in a fit its
             `data`. They are not among the `sensor_names`.
+        units: those that the records name, of the `time`, the `readings` and the `field`.
         alpha: the order of the derivative, as given or as estimated.
         warnings: reasons to doubt the result.
         partial: whether Ctrl-C cut it short.
@@ -58,6 +60,7 @@ class Readings:
     partial: bool = False
     sensor_names: tuple[str, ...] = ()
     profiles: Mapping[str, Profile] = field(default_factory=dict)
+    units: Units = field(default_factory=Units)
 
     @property
     def warning_codes(self) -> tuple[str, ...]:

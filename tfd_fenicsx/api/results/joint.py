@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import batched
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -64,19 +65,21 @@ class JointRecovery:
 
     def plot(self, path: str | Path | None = None) -> "Figure | None":
         """Draw the cases side by side on rank 0, and return the figure there. Collective."""
-        from ...plot.recovery import plot_cases
+        from ...plot.figures import render
+        from ...plot.recovery import draw_cases
 
-        cases = {name: (case, case.units) for name, case in self.cases.items()}
         captions = [caption(*pair) for pair in self.parameters.items()]
-        return plot_cases(self._comm, cases, captions, path)
+        return render(self._comm, partial(draw_cases, self.cases, captions), path)
 
     def plot_runs(self, path: str | Path | None = None) -> "Figure | None":
         """Draw each case's own values beside the joint ones, as `plot` draws. Collective."""
-        from ...plot.runs import plot_runs
+        from ...plot.figures import render
+        from ...plot.recovery import draw_runs
 
         if not self.separate:
             raise InputError("No case determines a parameter alone, so there is nothing to draw.")
-        return plot_runs(self._comm, list(self.cases), self.separate, self.parameters, path)
+        draw = partial(draw_runs, list(self.cases), self.separate, self.parameters)
+        return render(self._comm, draw, path)
 
     def report(self, path: str | Path) -> None:
         """Write the findings, the warnings and the picture as one page of HTML. Collective."""

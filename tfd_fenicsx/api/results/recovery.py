@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -56,7 +57,8 @@ class Recovery(Result, Recovered):
         Returns:
             The new figure on rank 0. None on the other ranks, and with `ax`.
         """
-        from ...plot.recovery import plot_recovery
+        from ...plot.figures import render
+        from ...plot.recovery import draw_fit
 
         truth = plain_potential(truth, "truth")
         if isinstance(truth, Record):
@@ -68,9 +70,8 @@ class Recovery(Result, Recovered):
             later = self.times[self.times > 0]  # an array has a value for each of these
             return np.interp(times, later, sample_potential(truth, later))
 
-        compared = None if truth is None else true_potential
-        comm = self.snapshots.comm
-        return plot_recovery(comm, self, self.units, _captions(self), compared, path, ax)
+        draw = partial(draw_fit, self, _captions(self), None if truth is None else true_potential)
+        return render(self.snapshots.comm, draw, path, ax)
 
 
 def _estimates(result: Recovery) -> dict[str, Estimate]:

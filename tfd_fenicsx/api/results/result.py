@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +14,6 @@ from ...fem.system import MeshFacts
 from ...inverse.estimates import listed
 from ...models.common import ModelFacts
 from ...problem.readings import Footprint, Readings
-from ...problem.units import Units
 from ...stepping.history import HistoryKind
 from .summary import Summary
 
@@ -29,7 +29,6 @@ class Result(Readings):
     Attributes:
         sensors: the sensors' positions on the mesh, of shape (sensors, 3). For one that is no
             point, the centre of what it reads.
-        units: those that the records name, of the `time`, the `readings` and the `field`.
         snapshots: the saved fields. A result without any can be pickled.
         footprints: with snapshots, and on rank 0: where each sensor that is no point reads.
         coordinates: those of the problem.
@@ -40,7 +39,6 @@ class Result(Readings):
     mesh: MeshFacts
     model: ModelFacts
     history: HistoryKind
-    units: Units = field(default_factory=Units)
     coordinates: str = "cartesian"
     footprints: Mapping[str, Footprint] = field(default_factory=dict)
 
@@ -98,9 +96,10 @@ class Solution(Result):
         Returns:
             The new figure on rank 0. None on the other ranks, and with `ax`.
         """
-        from ...plot.recovery import plot_solution
+        from ...plot.figures import render
+        from ...plot.recovery import draw_solution
 
-        return plot_solution(self.snapshots.comm, self, self.units, path, ax)
+        return render(self.snapshots.comm, partial(draw_solution, self), path, ax)
 
 
 def describe(result: Result) -> str:
