@@ -155,7 +155,7 @@ def expecting(*codes):
 @cache
 def lack_of_opengl():
     """What `tfd view` must say on this machine, if it cannot draw."""
-    from tfd_fenicsx.plot.view_gl import find_backend
+    from tfd_fenicsx.plot.view import find_backend
 
     try:
         find_backend(window=False)

@@ -3,7 +3,7 @@ from mpi4py import MPI
 import pytest
 
 from tfd_fenicsx.errors import InputError
-from tfd_fenicsx.plot.view_gl import find_backend
+from tfd_fenicsx.plot.view import find_backend
 from tfd_fenicsx.runtime.parallel import on_root
 
 

@@ -1,6 +1,7 @@
 """Each sensor in its own colour, name and shape, in curves and in fields."""
 
 import dataclasses
+import re
 
 from mpi4py import MPI
 
@@ -16,11 +17,10 @@ from tfd_fenicsx.inverse.estimates import Outlier
 from tfd_fenicsx.io.records.read import Record
 from tfd_fenicsx.io.results.fields import write_fields
 from tfd_fenicsx.io.results.tables import FieldLabels
-from tfd_fenicsx.plot import view_shapes
 from tfd_fenicsx.plot.style import sensor_colours
 from tfd_fenicsx.plot.view_curves import Curves
 from tfd_fenicsx.plot.view_data import gather_series, read_series
-from tfd_fenicsx.plot.view_shapes import footprint_grid, skin_of, solid_of_revolution
+from tfd_fenicsx.plot.view_scene import Scene, footprint_grid, skin_of, solid_of_revolution
 from tfd_fenicsx.problem.units import Units
 
 from support import pixels
@@ -85,7 +85,7 @@ def test_sensors_are_drawn_as_what_they_are_from_a_result_and_a_folder(
 
 
 def test_a_revolved_section_has_the_surface_of_a_cylinder_less_a_quarter():
-    section = skin_of(gather_series(solution(2, "cylindrical")).grid, 1)
+    section = skin_of(gather_series(solution(2, "cylindrical"))[1].grid, 1)
     section.points = section.points[:, [0, 2, 1]]
     faces, _ = solid_of_revolution(section)
     assert [face.area for face in faces] == pytest.approx([1, 1, 0.75 * 4 * np.pi], rel=1e-3)
@@ -99,7 +99,7 @@ def test_a_line_has_the_colours_names_and_units_of_the_curves(tmp_path, coordina
     assert [text.get_text().strip() for text in axes.get_legend().texts] == list(NAMES)
     assert (axes.get_xlabel(), axes.get_ylabel()) == ("time t (min)", r"reading (\$K)")
 
-    scene = Curves(gather_series(result), alone=1)
+    scene = Curves(gather_series(result)[1], alone=1)
     scene.picture(1)
     shown, (key,) = scene.figure.axes[0], scene.figure.legends
     assert (shown.get_title(), shown.get_ylabel()) == ("t = 1 min", r"u (\$K)")
@@ -117,14 +117,12 @@ def test_a_line_has_the_colours_names_and_units_of_the_curves(tmp_path, coordina
 
 
 def test_200_sensors_do_not_bury_the_field(gl, tmp_path, monkeypatch):
-    texts, add = [], view_shapes.add_label
-    monkeypatch.setattr(
-        view_shapes, "add_label", lambda *a, **k: texts.append(a[1]) or add(*a, **k)
-    )
+    texts, add = [], Scene._add_label
+    monkeypatch.setattr(Scene, "_add_label", lambda *a, **k: texts.append(a[1]) or add(*a, **k))
     result = solution(2, sensors=np.random.default_rng(0).random((200, 2)))
     tfd.view(result, screenshot=tmp_path / "many.png")
     named = [text.get_text() for text in result.plot(tmp_path / "c.png").axes[0].get_legend().texts]
-    assert [text for text in texts if text != "●"] == named and len(named) == 5
+    assert [text for text in texts if re.fullmatch(r"u\d+", text)] == named and len(named) == 5
     tfd.view(solution(2, sensors=[]), screenshot=tmp_path / "none.png")
     many, none = pixels(tmp_path / "many.png"), pixels(tmp_path / "none.png")
     field = np.ptp(none, axis=2) > 50

@@ -3,23 +3,22 @@
 import base64
 import io
 import os
-import secrets
+import subprocess
+import sys
+import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO, Protocol
 
 import numpy as np
 import pyvista as pv
-from matplotlib import colormaps
-from PIL import Image, ImageColor
+from PIL import Image
 
 from ..errors import InputError
 from ..runtime.backend import in_notebook
-from .style import sensor_colours, spread
 from .view_curves import Curves
-from .view_data import Series, gather_function, gather_series, read_series
-from .view_gl import find_backend, using
+from .view_data import Series, gather_series, read_series
 from .view_scene import Scene
 
 if TYPE_CHECKING:
@@ -27,7 +26,24 @@ if TYPE_CHECKING:
 
 _WINDOW = [1200, 900]
 _INLINE_WIDTH = 720
-_MOST_SENSOR_COLOURS = 32  # that are kept exact among the 256 colours of a GIF
+_BACKEND = "VTK_DEFAULT_OPENGL_WINDOW"
+_X = "vtkXOpenGLRenderWindow"
+# VTK crashes where it has no way to render, so this first draws a pixel in a process of its own.
+_PROBE = """
+import resource
+resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+import vtkmodules.vtkRenderingOpenGL2
+from vtkmodules.vtkRenderingCore import vtkRenderer, vtkRenderWindow
+renderer, window = vtkRenderer(), vtkRenderWindow()
+renderer.SetBackground(1, 1, 1)
+window.SetOffScreenRendering(True)
+window.AddRenderer(renderer)
+window.Render()
+from vtkmodules.vtkCommonCore import vtkUnsignedCharArray
+pixel = vtkUnsignedCharArray()
+window.GetPixelData(0, 0, 0, 0, 1, pixel, 0)
+print(pixel.GetValue(0), window.GetClassName())
+"""
 
 
 class Viewable(Protocol):
@@ -75,30 +91,20 @@ def view(
     if file is None and not window and not in_notebook():
         raise InputError("Outside a notebook, view needs a window or a screenshot.")
 
-    def draw(series: Series) -> None:
-        index = _nearest(series.times, time)
+    def draw(series: Any) -> None:
+        index = None if animate else _nearest(series.times, time)
         if file is not None:
-            with _replacing(file) as draft, draft.open("wb") as stream:
-                _write(series, None if animate else index, stream)
+            _save(series, index, file)
         elif window:
-            _interact(series, index)
+            _interact(series, _nearest(series.times, time))
         else:
-            _show_inline(series, None if animate else index)
+            _show_inline(series, index)
 
     if isinstance(source, str | os.PathLike):
         _on_root(None, lambda: draw(read_series(Path(source))))
-    elif hasattr(source, "function_space"):
-        field = gather_function(source, time)
-        _on_root(source.function_space.mesh.comm, lambda: None if field is None else draw(field))
-    elif not hasattr(source, "snapshots"):
-        raise InputError(
-            f"view takes a Function, a result or its folder, not {type(source).__name__}."
-        )
-    elif not source.snapshots:
-        raise InputError("This result holds no fields. Compute it with snapshots=10, for example.")
     else:
-        series = gather_series(source)
-        _on_root(source.snapshots.space.mesh.comm, lambda: None if series is None else draw(series))
+        comm, series = gather_series(source, time)
+        _on_root(comm, lambda: draw(series))
 
 
 def _on_root(comm: Any, work: Callable[[], object]) -> None:
@@ -125,21 +131,79 @@ def _nearest(times: np.ndarray, time: float | None) -> int:
     return int(np.abs(times - time).argmin())
 
 
+def find_backend(*, window: bool) -> str:
+    """The class of VTK's window that works here, on the screen or off it."""
+    display = os.environ.get("DISPLAY")
+    instead = "Write a picture instead with --screenshot FILE.png (in Python, screenshot=...)"
+    needs_x = window and sys.platform == "linux"
+    if needs_x and not display:
+        raise InputError(
+            f"There is no display to open a window on (DISPLAY is not set). {instead}, "
+            "log in with ssh -X, or copy the result folder to a desktop machine."
+        )
+    # Left to itself, VTK tries X, EGL and OSMesa in turn, and reports each failure.
+    environment = {**os.environ, **({_BACKEND: _X} if needs_x else {})}
+    quiet: dict[str, Any] = {"stdin": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    with suppress(OSError, subprocess.SubprocessError, ValueError):
+        command = [sys.executable, "-P", "-c", _PROBE]
+        output = subprocess.check_output(command, env=environment, timeout=60, **quiet)
+        red, backend = output.decode(errors="replace").split()[-2:]
+        if red == "255" and (backend == _X or not needs_x):
+            return backend
+    if needs_x:
+        raise InputError(
+            f"No OpenGL window can be opened on the display {display}. {instead}, "
+            "or check the display and its OpenGL driver (on Debian or Ubuntu: libgl1)."
+        )
+    forced = f"unset {_BACKEND}, " if _BACKEND in os.environ else ""
+    raise InputError(
+        f"No picture can be drawn, because OpenGL does not work here. To get one, {forced}"
+        "install EGL or OSMesa (on Debian or Ubuntu: libegl1 and libgl1-mesa-dri, or "
+        "libosmesa6), or copy the result folder to another machine."
+    )
+
+
+@contextmanager
+def _plotter(*, window: bool) -> Iterator[pv.Plotter]:
+    """A plotter that goes straight to a working back end. The user's later plots are left alone."""
+    backend = find_backend(window=window)
+    with ExitStack() as stack:
+        if _BACKEND in os.environ:
+            stack.callback(os.environ.update, {_BACKEND: os.environ[_BACKEND]})
+        else:
+            stack.callback(os.environ.pop, _BACKEND)
+        os.environ[_BACKEND] = backend
+        plotter = pv.Plotter(off_screen=not window, notebook=False, window_size=_WINDOW)
+        stack.callback(plotter.close)
+        plotter.set_background("white")
+        yield plotter
+
+
 def _write(series: Series, index: int | None, stream: BinaryIO) -> None:
     """One time as a PNG on its own scale, or, without an `index`, all as a GIF on one scale."""
     with ExitStack() as stack:
-        scene: Curves | Scene
         if series.dimension == 1:
-            scene = Curves(series, alone=index)
+            picture = Curves(series, index).picture
         else:
-            if index is not None:
-                series = series.only(index)
-                index = 0
-            scene = Scene(series, stack.enter_context(_plotter(window=False)))
+            picture = Scene(series, stack.enter_context(_plotter(window=False)), index).picture
         if index is None:
-            _animate(scene.picture, series, stream)
+            _animate(picture, len(series.times), stream)
         else:
-            Image.fromarray(scene.picture(index)).save(stream, "PNG")
+            Image.fromarray(picture(index)).save(stream, "PNG")
+
+
+def _save(series: Series, index: int | None, file: Path) -> None:
+    """Write a draft, which replaces `file` only once it is whole."""
+    try:
+        file.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=".tfd-picture-", dir=file.parent) as scratch:
+            with Path(scratch, "draft").open("wb") as stream:
+                _write(series, index, stream)
+            Path(scratch, "draft").replace(file)
+    except OSError as error:
+        raise InputError(
+            f"Cannot write the screenshot {file}: {error.strerror or error}. Choose another place."
+        ) from error
 
 
 def _show_inline(series: Series, index: int | None) -> None:
@@ -152,58 +216,17 @@ def _show_inline(series: Series, index: int | None) -> None:
         image = f'<img src="data:image/gif;base64,{data}" width="{_INLINE_WIDTH}" alt="u in time">'
         display({"text/html": image, "text/plain": "<animation of u>"}, raw=True)
     else:
-        content = {"image/png": data, "text/plain": f"<u at {series.title(index)}>"}
+        content = {"image/png": data, "text/plain": f"<u at {series.titles[index]}>"}
         display(content, metadata={"image/png": {"width": _INLINE_WIDTH}}, raw=True)
 
 
-@contextmanager
-def _plotter(*, window: bool) -> Iterator[pv.Plotter]:
-    with using(find_backend(window=window)):
-        plotter = pv.Plotter(off_screen=not window, notebook=False, window_size=_WINDOW)
-        try:
-            yield plotter
-        finally:
-            plotter.close()
-
-
-@contextmanager
-def _replacing(file: Path) -> Iterator[Path]:
-    """A draft that becomes `file` only once it is whole."""
-    draft = file.with_name(f".tfd-picture-{secrets.token_hex(4)}")
-    try:
-        file.parent.mkdir(parents=True, exist_ok=True)
-        draft.touch()
-        try:
-            yield draft
-            draft.replace(file)
-        finally:
-            draft.unlink(missing_ok=True)
-    except OSError as error:
-        raise InputError(
-            f"Cannot write the screenshot {file}: {error.strerror or error}. Choose another place."
-        ) from error
-
-
-def _palette(sample: np.ndarray, sensors: int) -> Image.Image:
-    """A palette for all frames: the colours of the colour bar, of the sensors and of `sample`."""
-    colours = sensor_colours(sensors)
-    fixed = [
-        *colormaps["viridis"](np.linspace(0, 1, 96), bytes=True)[:, :3].ravel(),
-        *np.linspace(0, 255, 12).repeat(3),
-        *(c for i in spread(sensors, _MOST_SENSOR_COLOURS) for c in ImageColor.getrgb(colours[i])),
-    ]
-    # Pillow matches colours coarsely, and would take a near white for the background.
-    seen = np.unique(sample[sample.min(axis=2) < 230], axis=0)
-    palette = Image.fromarray(seen[None]).quantize(256 - len(fixed) // 3)
-    # Older Pillows pad their palette to 256 colours.
-    palette.putpalette([*map(int, fixed), *(palette.getpalette() or [])][: 3 * 256])
-    return palette
-
-
-def _animate(picture: Callable[[int], np.ndarray], series: Series, file: BinaryIO) -> None:
-    count = len(series.times)
+def _animate(picture: Callable[[int], np.ndarray], count: int, file: BinaryIO) -> None:
+    """Write `count` pictures as a GIF. They share a palette, so that no colour flickers."""
     sample = np.vstack([picture(index)[::3, ::3] for index in {0, count // 2, count - 1}])
-    palette = _palette(sample, len(series.sensors))
+    # Pillow matches colours coarsely, and would take a near white for the background.
+    colours = sample[sample.min(axis=2) < 230]
+    palette = Image.fromarray(colours[None]).quantize(255, kmeans=100)
+    palette.putpalette([255, 255, 255, *(palette.getpalette() or [])][: 3 * 256])
     frames = (
         Image.fromarray(picture(index)).quantize(palette=palette, dither=Image.Dither.NONE)
         for index in range(count)
@@ -214,44 +237,30 @@ def _animate(picture: Callable[[int], np.ndarray], series: Series, file: BinaryI
 
 
 def _interact(series: Series, index: int) -> None:
+    """Open a window, with a slider over the saved times that the arrow keys move too."""
     with _plotter(window=True) as plotter:
-        scene: Curves | Scene
-        if series.dimension == 1:
-            scene = Curves(series)
-            plotter.set_background("white")
+        scene = Curves(series) if series.dimension == 1 else Scene(series, plotter)
+        if isinstance(scene, Curves):
             chart = pv.ChartMPL(scene.figure, size=(1, 0.88), loc=(0, 0.11))
             chart.border_color = "white"
             plotter.add_chart(chart)
-        else:
-            scene = Scene(series, plotter)
         scene.show(index)
-        if len(series.times) > 1:
-            _add_slider(plotter, scene.show, len(series.times), index)
+
+        def move(value: float) -> None:
+            scene.show(round(value))
+            plotter.render()
+
+        def step(by: int) -> None:
+            slider.SetValue(round(slider.GetValue()) + by)
+            move(slider.GetValue())
+
+        last = len(series.times) - 1
+        if last:
+            look = {"pointa": (0.25, 0.04), "pointb": (0.75, 0.04), "color": "black"}
+            slider = plotter.add_slider_widget(
+                move, (0, last), value=index, style="modern", interaction_event="always", **look
+            ).GetRepresentation()
+            slider.ShowSliderLabelOff()
+            plotter.add_key_event("Left", lambda: step(-1))
+            plotter.add_key_event("Right", lambda: step(1))
         plotter.show(title="tfd view")
-
-
-def _add_slider(plotter: pv.Plotter, show: Callable[[int], None], count: int, index: int) -> None:
-    """A slider over the saved times, which the left and right arrow keys move too."""
-
-    def move(value: float) -> None:
-        show(round(value))
-        plotter.render()
-
-    slider = plotter.add_slider_widget(
-        move,
-        (0, count - 1),
-        value=index,
-        pointa=(0.25, 0.04),
-        pointb=(0.75, 0.04),
-        color="black",
-        style="modern",
-        interaction_event="always",
-    ).GetRepresentation()
-    slider.ShowSliderLabelOff()
-
-    def step(by: int) -> None:
-        slider.SetValue(round(slider.GetValue()) + by)
-        move(slider.GetValue())
-
-    plotter.add_key_event("Left", lambda: step(-1))
-    plotter.add_key_event("Right", lambda: step(1))

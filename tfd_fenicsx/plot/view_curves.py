@@ -1,29 +1,24 @@
 """The 1D picture: a curve per time. Matplotlib draws it, so off screen it needs no OpenGL."""
 
 from itertools import product
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.cm import ScalarMappable
+from matplotlib.collections import PathCollection
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, PathPatch
 from matplotlib.path import Path
 from matplotlib.patheffects import withStroke
 from matplotlib.transforms import Bbox
 
 from ..problem.readings import Footprint
-from .style import (
-    MOST_NAMES,
-    labelled_sensors,
-    literal,
-    sensor_colours,
-    shortened,
-    spread,
-    with_unit,
-)
+from .style import MOST_NAMES, literal, spread, with_unit
 from .view_data import Series
 
 _MOST_CURVES = 21
@@ -32,7 +27,10 @@ _RINGS = 200  # of a section
 _SECTORS = 180
 _WEIGHT_HEIGHT = 0.2  # of a weight's peak, as a share of the axes
 _GREYS = ListedColormap(colormaps["Greys"](np.linspace(0.25, 0.75, 64)))
-_SECTIONS = {"cylindrical": "across the cylinder", "spherical": "through the sphere"}
+_SECTIONS = {
+    "cylindrical": "Section across the cylinder",
+    "spherical": "Section through the sphere",
+}
 
 
 def _polyline(series: Series) -> tuple[int, np.ndarray, np.ndarray]:
@@ -63,42 +61,36 @@ class Curves:
     def __init__(self, series: Series, alone: int | None = None) -> None:
         self._series = series
         self._axis, self._x, self._values = _polyline(series)
-        self._known = np.isfinite(self._x)
-        left = np.nanmin(self._x)
-        right = np.nanmax(self._x)
-        self._ends = left, right
+        self._ends = np.nanmin(self._x), np.nanmax(self._x)
         radial = series.labels.coordinates in _SECTIONS
+        left, right = self._ends
         graded = np.nanmedian(self._x) < right / 10
         self._logarithmic = radial and graded and 0 < _WIDE * left < right
-        shown = series if alone is None else series.only(alone)
-        panels = self._lay_out(radial, apart=alone is not None and len(series.times) > 1)
+        apart = alone is not None and len(series.times) > 1
+        self.figure = Figure(figsize=(7.5 + 3.5 * radial, 5 + apart), dpi=160, layout="constrained")
+        self._canvas = FigureCanvasAgg(self.figure)
+        rows: Any = [[name, *["section"] * radial] for name in ["shown", *["all"] * apart]]
+        panels = self.figure.subplot_mosaic(
+            rows, height_ratios=[3, 2][: 1 + apart], width_ratios=[5, 3][: 1 + radial]
+        )
         self._axes = panels["shown"]
-        self._frame(self._axes, shown, radial)
-        self._curves = self._axes.plot([], [], color="black", linewidth=2.2, zorder=3)
+        self._curves = [self._add_curve(self._axes, alone, radial, width=2.2)]
+        if apart:
+            self._curves.append(self._add_curve(panels["all"], None, radial, width=1.6))
+            self._axes.set_xlabel("")
         if len(series.times) > 1:
             self._add_times(panels.get("all", self._axes), radial)
-        if "all" in panels:
-            self._frame(panels["all"], series, radial)
-            self._curves += panels["all"].plot([], [], color="black", linewidth=1.6, zorder=3)
-            self._axes.set_xlabel("")
         self._add_sensors()
-        self._section = self._add_section(panels["section"], shown) if radial else None
+        self._section = self._add_section(panels["section"], alone) if radial else None
 
-    def _lay_out(self, radial: bool, apart: bool) -> dict[str, Axes]:
-        rows = [[name, *["section"] * radial] for name in ["shown", *["all"] * apart]]
-        size = (7.5 + 3.5 * radial, 5 + apart)
-        self.figure = Figure(figsize=size, dpi=160, layout="constrained")
-        self._canvas = FigureCanvasAgg(self.figure)
-        ratios = {"height_ratios": [3, 2][: 1 + apart], "width_ratios": [5, 3][: 1 + radial]}
-        return self.figure.subplot_mosaic(rows, gridspec_kw=ratios)  # type: ignore[arg-type]
-
-    def _frame(self, axes: Axes, series: Series, radial: bool) -> None:
-        low, high = series.limits()
+    def _add_curve(self, axes: Axes, alone: int | None, radial: bool, width: float) -> Line2D:
+        """Label a panel, scale it for one time or for all, and return the shown time's curve."""
+        low, high = self._series.limits(alone)
         axes.set(xscale="log" if self._logarithmic else "linear", xlim=self._ends)
-        axes.set(
-            xlabel="radius r" if radial else "xyz"[self._axis], ylabel=literal(series.quantity)
-        )
+        axes.set_xlabel("radius r" if radial else "xyz"[self._axis])
+        axes.set_ylabel(literal(self._series.quantity))
         axes.set_ylim(low - (high - low) / 12, high + (high - low) / 12)
+        return axes.plot([], [], color="black", linewidth=width, zorder=3)[0]
 
     def _add_times(self, axes: Axes, radial: bool) -> None:
         times = self._series.times
@@ -109,34 +101,34 @@ class Curves:
             colour = colours.to_rgba(times[index])
             axes.plot(self._x, self._values[:, index], color=colour, linewidth=1)
 
+    def _add_dots(self, axes: Axes, size: float) -> PathCollection:
+        """The point sensors, at height 0. Many get smaller dots, without a ring."""
+        few = len(self._points) <= MOST_NAMES
+        colours = [mark.colour for mark in self._points]
+        dots = axes.scatter(self._sensors, 0 * self._sensors, size if few else size / 5, colours)
+        dots.set(edgecolor="white", linewidth=few, zorder=5, clip_on=False, in_layout=False)
+        return dots
+
     def _add_sensors(self) -> None:
-        labels = self._series.labels
-        axes = self._axes
-        colours = sensor_colours(len(labels.names))
-        named = labelled_sensors(len(labels.names))
-        dots = [i for i, name in enumerate(labels.names) if name not in labels.footprints]
-        self._sensors = self._series.sensors[dots, self._axis]
-        self._colours = [colours[i] for i in dots]
-        few = len(dots) <= MOST_NAMES
-        self._marks = axes.scatter(
-            self._sensors, 0 * self._sensors, 81 if few else 16, self._colours
-        )
-        self._marks.set(edgecolor="white", linewidth=few, zorder=5, clip_on=False, in_layout=False)
+        marks = self._series.marks
+        self._points = [mark for mark in marks if not mark.footprint]
+        self._sensors = np.array([mark.point[self._axis] for mark in self._points])
+        self._dots = self._add_dots(self._axes, 81)
         self._labels = {}
-        for row, i in enumerate(dots):
-            if i in named:
-                name = literal(shortened(labels.names[i]))
-                label = axes.annotate(name, (0, 0), (0, 0), textcoords="offset points", zorder=6)
-                label.set(va="center", color=colours[i], annotation_clip=False, in_layout=False)
-                label.set_path_effects([withStroke(linewidth=3, foreground="white")])
+        for row, mark in enumerate(self._points):
+            if mark.name is not None:
+                text = literal(mark.name)
+                label = self._axes.annotate(text, (0, 0), (0, 0), textcoords="offset points")
+                label.set(va="center", color=mark.colour, annotation_clip=False, in_layout=False)
+                label.set(zorder=6, path_effects=[withStroke(linewidth=3, foreground="white")])
                 self._labels[row] = label
-        key = []
-        for i, name in enumerate(labels.names):
-            footprint = labels.footprints.get(name)
-            if footprint:
-                self._add_footprint(footprint, colours[i])
-                text = literal(f" {shortened(name)}: {footprint.caption}")
-                key += [Patch(color=colours[i], label=text)] * (i in named)
+        for mark in marks:
+            if mark.footprint:
+                self._add_footprint(mark.footprint, mark.colour)
+        # The space keeps Matplotlib from hiding a name with a leading underscore.
+        key = [
+            Patch(color=one.colour, label=literal(f" {one.entry}")) for one in marks if one.entry
+        ]
         if key:
             self.figure.legend(handles=key, loc="outside lower center", ncols=2, frameon=False)
 
@@ -159,7 +151,7 @@ class Curves:
             band.set_transform(axes.get_xaxis_transform())
             axes.add_artist(band)
 
-    def _add_section(self, axes: Axes, series: Series) -> tuple[ScalarMappable, np.ndarray]:
+    def _add_section(self, axes: Axes, alone: int | None) -> tuple[ScalarMappable, np.ndarray]:
         """Draw the section as a disc, and return it with the radii of its rings.
 
         If the radius is logarithmic, the disc ends a little beyond the sensors.
@@ -171,21 +163,19 @@ class Curves:
         angles = np.linspace(0, 2 * np.pi, _SECTORS + 1)
         x = np.outer(radii, np.cos(angles))
         y = np.outer(radii, np.sin(angles))
-        disc = axes.pcolormesh(x, y, np.zeros((_RINGS, _SECTORS)), norm=Normalize(*series.limits()))
-        disc.set_cmap("viridis")
-        few = len(self._sensors) <= MOST_NAMES
-        axes.scatter(self._sensors, 0 * self._sensors, 36 if few else 9, self._colours).set(
-            edgecolor="white", linewidth=few, clip_on=False
-        )
+        limits = Normalize(*self._series.limits(alone))
+        disc = axes.pcolormesh(x, y, np.zeros((_RINGS, _SECTORS)), norm=limits, cmap="viridis")
+        self._add_dots(axes, 36)
         part = "" if right == self._ends[1] else f"\nto r = {right:.4g}"
         axes.set(aspect="equal", xlabel="r", yticks=[], frame_on=False)
-        axes.set_title(f"Section {_SECTIONS[series.labels.coordinates]}{part}", fontsize="medium")
+        axes.set_title(_SECTIONS[self._series.labels.coordinates] + part, fontsize="medium")
         bar = axes.inset_axes((1.04, 0.05, 0.05, 0.9))
-        self.figure.colorbar(disc, cax=bar, label=literal(series.quantity))
+        self.figure.colorbar(disc, cax=bar, label=literal(self._series.quantity))
         return disc, (radii[1:] + radii[:-1]) / 2
 
     def _at(self, x: np.ndarray, index: int) -> np.ndarray:
-        return np.interp(x, self._x[self._known], self._values[self._known, index])
+        known = np.isfinite(self._x)
+        return np.interp(x, self._x[known], self._values[known, index])
 
     def _place_labels(self, readings: np.ndarray, index: int) -> None:
         """Put each sensor's name towards the middle, clear of the curve and of the other names."""
@@ -209,12 +199,12 @@ class Curves:
         for curve in self._curves:
             curve.set_data(self._x, self._values[:, index])
         readings = self._at(self._sensors, index)
-        self._marks.set_offsets(np.column_stack([self._sensors, readings]))
+        self._dots.set_offsets(np.column_stack([self._sensors, readings]))
         self._place_labels(readings, index)
         if self._section is not None:
             disc, radii = self._section
             disc.set_array(np.repeat(self._at(radii, index)[:, None], _SECTORS, axis=1))
-        self._axes.set_title(literal(self._series.title(index)))
+        self._axes.set_title(literal(self._series.titles[index]))
         self._canvas.draw()
 
     def picture(self, index: int) -> np.ndarray:

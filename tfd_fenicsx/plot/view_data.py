@@ -1,26 +1,40 @@
 """What the viewer shows: one seamless grid and its values in time, from files or from a result."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 import numpy as np
 import pyvista as pv
-from vtkmodules.vtkIOXML import vtkXMLPUnstructuredGridReader, vtkXMLUnstructuredGridReader
 
 from ..errors import InputError
 from ..io.results.tables import FieldLabels
-from .style import shortened, with_unit
+from ..problem.readings import Footprint
+from .style import labelled_sensors, sensor_colours, shortened, with_unit
+
+
+class Mark(NamedTuple):
+    """How a sensor is shown. Its `name` is None if there are too many to name them all."""
+
+    name: str | None
+    colour: str
+    point: np.ndarray
+    footprint: Footprint | None
+
+    @property
+    def entry(self) -> str | None:
+        """Its line in the key, if it is named and is no point."""
+        return f"{self.name}: {self.footprint.caption}" if self.name and self.footprint else None
 
 
 @dataclass(frozen=True)
 class Series:
     """A field over time, on one grid.
 
-    `values` has a row per point of `grid` and a column per time. Times are shown to `digits` or
-    more. A lone field may have the time NaN, which is not shown.
+    `values` has a row per point of `grid` and a column per time. A lone field may have the time
+    NaN, which is not shown.
     """
 
     grid: pv.UnstructuredGrid
@@ -28,7 +42,6 @@ class Series:
     values: np.ndarray
     sensors: np.ndarray
     labels: FieldLabels
-    digits: int = 4
     name: str = "u"
 
     @property
@@ -36,42 +49,34 @@ class Series:
         return self.grid.get_cell(0).dimension
 
     @property
-    def is_revolved(self) -> bool:
-        """Whether the mesh is the (r, z) section of a solid."""
-        return self.labels.coordinates == "cylindrical" and self.dimension == 2
-
-    @property
     def quantity(self) -> str:
         return with_unit(self.name, self.labels.units.field)
 
-    def only(self, index: int) -> "Series":
-        """One time, which then has a scale of its own."""
-        kept = [index]
-        return replace(
-            self, times=self.times[kept], values=self.values[:, kept], digits=self._digits()
-        )
-
-    def limits(self) -> tuple[float, float]:
-        """The range of all times. A constant field gets a wider one, which hides its rounding."""
-        finite = self.values[np.isfinite(self.values)]
-        low, high = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 0.0)
-        if high - low > 1e-10 * abs(high):
-            return low, high
-        margin = abs(high) / 10 or 1.0
-        return low - margin, high + margin
-
-    def _digits(self) -> int:
-        """Enough to tell the times apart."""
-        for digits in range(self.digits, 18):
-            if len({f"{time:.{digits}g}" for time in self.times}) == len(self.times):
-                break
-        return digits
-
-    def title(self, index: int) -> str:
-        if np.isnan(self.times[index]):
-            return ""
+    @cached_property
+    def titles(self) -> list[str]:
+        """One for each time, with enough digits to tell them apart."""
         unit = shortened(self.labels.units.time)
-        return f"t = {self.times[index]:.{self._digits()}g} {unit}".rstrip()
+        for digits in range(4, 18):
+            titles = [f"t = {time:.{digits}g} {unit}".rstrip() for time in self.times]
+            if len(set(titles)) == len(titles):
+                break
+        return [""] if np.isnan(self.times[0]) else titles
+
+    @cached_property
+    def marks(self) -> list[Mark]:
+        names = self.labels.names
+        named = labelled_sensors(len(names))
+        shown = [shortened(name) if index in named else None for index, name in enumerate(names)]
+        footprints = map(self.labels.footprints.get, names)
+        return list(map(Mark, shown, sensor_colours(len(names)), self.sensors, footprints))
+
+    def limits(self, index: int | None = None) -> tuple[float, float]:
+        """The range of one time, or of all. That of a constant is widened, to hide its rounding."""
+        values = self.values if index is None else self.values[:, index]
+        finite = values[np.isfinite(values)]
+        low, high = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 0.0)
+        margin = 0.0 if high - low > 1e-10 * abs(high) else abs(high) / 10 or 1.0
+        return low - margin, high + margin
 
 
 def _weld(
@@ -85,14 +90,9 @@ def _weld(
 
 
 def _read_grid(file: Path) -> pv.UnstructuredGrid:
-    reader = (
-        vtkXMLPUnstructuredGridReader()
-        if file.suffix == ".pvtu"
-        else vtkXMLUnstructuredGridReader()
-    )
-    reader.SetFileName(str(file))
     # VTK's readers log their errors and carry on with whatever they have.
     with pv.vtk_verbosity("off"), pv.VtkErrorCatcher(send_to_logging=False) as log:
+        reader = pv.get_reader(file).reader
         reader.Update()
     grid = pv.wrap(reader.GetOutput())
     if log.events or not grid.n_cells:
@@ -143,18 +143,8 @@ def read_series(folder: str | Path) -> Series:
     return Series(grid, times, values, sensors, labels)
 
 
-def gather_series(result: Any) -> Series | None:
-    """A result's snapshots on rank 0, and None on the others. Collective."""
-    snapshots = result.snapshots
-    whole = _gather(snapshots.space, snapshots)
-    if whole is None:
-        return None
-    sensors = np.asarray(result.sensors, dtype=float).reshape(-1, 3)
-    return Series(whole[0], np.asarray(snapshots.times), whole[1], sensors, FieldLabels.of(result))
-
-
-def gather_function(function: Any, time: float | None) -> Series | None:
-    """A scalar DOLFINx function on rank 0, and None on the others. Collective."""
+def _as_lagrange(function: Any) -> Any:
+    """A scalar DOLFINx function in Lagrange elements, which VTK draws. Collective."""
     from dolfinx import fem
 
     if function.ufl_shape:
@@ -162,7 +152,6 @@ def gather_function(function: Any, time: float | None) -> Series | None:
             f"view shows one scalar field, and this function has the shape {function.ufl_shape}. "
             "Give a part of it, such as u.sub(0)."
         )
-    # VTK draws Lagrange elements, so any other element is interpolated.
     element = function.ufl_element()
     family = "DG" if element.discontinuous or element.sobolev_space.name != "H1" else "Lagrange"
     degree = max(element.embedded_superdegree, 1)
@@ -170,23 +159,34 @@ def gather_function(function: Any, time: float | None) -> Series | None:
     function.x.scatter_forward()
     field.interpolate(function)
     field.x.scatter_forward()
-    whole = _gather(field.function_space, [field])
-    if whole is None:
-        return None
-    times = np.array([np.nan if time is None else time])
-    name = "u" if function.name.partition("_")[0] == "f" else function.name  # DOLFINx's default
-    return Series(whole[0], times, whole[1], np.empty((0, 3)), FieldLabels(()), name=name)
+    return field
 
 
-def _gather(space: Any, functions: Iterable[Any]) -> tuple[pv.UnstructuredGrid, np.ndarray] | None:
-    """On rank 0, the whole grid and the functions' values, of shape (points, functions)."""
+def gather_series(source: Any, time: float | None = None) -> tuple[Any, Series | None]:
+    """The communicator of a result or of a function at `time`, and on its rank 0 the series."""
+    if hasattr(source, "function_space"):
+        functions = [_as_lagrange(source)]
+        space = functions[0].function_space
+        times = np.array([np.nan if time is None else time])
+        name = "u" if source.name.partition("_")[0] == "f" else source.name  # DOLFINx's default
+        about: tuple[Any, ...] = np.empty((0, 3)), FieldLabels(()), name
+    elif not hasattr(source, "snapshots"):
+        kind = type(source).__name__
+        raise InputError(f"view takes a Function, a result or its folder, not {kind}.")
+    elif not source.snapshots:
+        raise InputError("This result holds no fields. Compute it with snapshots=10, for example.")
+    else:
+        functions = source.snapshots
+        space = source.snapshots.space
+        times = np.asarray(source.snapshots.times)
+        about = np.asarray(source.sensors, dtype=float).reshape(-1, 3), FieldLabels.of(source)
     from ..io.results.fields import local_piece  # Folders are viewed without DOLFINx.
 
     piece = local_piece(space)
     values = np.column_stack([function.x.array[piece.dofs] for function in functions])
-    parts: Sequence[Any] | None = space.mesh.comm.gather((piece, values))
+    parts = space.mesh.comm.gather((piece, values))
     if parts is None:
-        return None
+        return space.mesh.comm, None
     pieces, columns = zip(*parts, strict=True)
     starts = np.cumsum([0, *(len(piece.points) for piece in pieces[:-1])])
     grid, kept = _weld(
@@ -195,4 +195,4 @@ def _gather(space: Any, functions: Iterable[Any]) -> tuple[pv.UnstructuredGrid, 
         max(piece.cell_type for piece in pieces),
         np.concatenate([piece.nodes for piece in pieces]),
     )
-    return grid, np.vstack(columns)[kept]
+    return space.mesh.comm, Series(grid, times, np.vstack(columns)[kept], *about)

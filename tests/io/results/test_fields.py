@@ -124,7 +124,7 @@ assert not {"pyvista", "vtkmodules"} & set(sys.modules)
 
 from tfd_fenicsx.plot.view_data import gather_series
 labels = dict(sensor_names=(), footprints=dict(), coordinates="cartesian", units=None)
-series = gather_series(SimpleNamespace(snapshots=snapshots, sensors=[], **labels))
+_, series = gather_series(SimpleNamespace(snapshots=snapshots, sensors=[], **labels))
 assert series is None or series.values.shape == (9, 1)
 """
 
