@@ -54,9 +54,10 @@ def rod_model(wall, alpha=1, **equation):
 
 @pytest.mark.allows("overshoot")  # at first, the layer at the wall is thinner than a cell
 @pytest.mark.parametrize(("flow", "rho"), [({}, "t"), ({"velocity": [1.0]}, 0.5)])
-def test_the_model_does_not_spike_after_a_wall_jumps(flow, rho):
-    """One jump is on a sample and one between two. Adaptive steps are the reference."""
-    reduction = rod_model("(t > 0.3)*(t < 0.5012)", **flow)
+@pytest.mark.parametrize("wall", ["(t > 0.3)*(t < 0.5012)", "(t > 0.3012)*exp(-30*(t - 0.3012))"])
+def test_the_model_does_not_spike_after_a_wall_jumps(wall, flow, rho):
+    """Jumps lie on a sample, or between two. Adaptive steps are the reference."""
+    reduction = rod_model(wall, **flow)
     times = np.linspace(0, 1, 401)[1:]
     solved = tfd.solve(reduction.problem, rho, end=1, times=times, sensors=[[0.01], [0.3]])
     potential = Scope().coefficient("rho", rho, "t")

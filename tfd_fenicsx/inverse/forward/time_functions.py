@@ -16,9 +16,6 @@ from ...models.convolution_integral import ParabolicInput, StepInput, Transfer
 from ...stepping.compiled.pieces import Intervals, apart
 from ...stepping.grid import Grid
 
-# A jump is a step if half of it is still there after this share of the run. One that dies away
-# sooner is left to the averages, where its response need not cancel a huge exact one.
-_LASTING = 1 / 1024
 _FEW_STEPS = 8  # each costs `StepInput` work at every time
 # Parabolas follow a function to this share of its variation, over the cube of the refinement. The
 # error of a reading is mostly far less, since it sees their integral.
@@ -106,36 +103,23 @@ class TimeFunction:
         end = float(self._times[-1])
         return events(self.function, end) if tree is None else _events_of_formula(tree, end)
 
-    @cached_property
-    def _jumps(self) -> tuple[np.ndarray, np.ndarray]:
-        """The last time before each jump, and its size."""
-        before, after = self.events.jumps.T
-        return before, self.events.signal(after) - self.events.signal(before)
+    @property
+    def has_jumps(self) -> bool:
+        """Whether it jumps after t = 0."""
+        return not self.function.steady and bool(self.events.jumps.size)
 
     @cached_property
     def _steps(self) -> tuple[np.ndarray, np.ndarray] | None:
         """The starts and sizes of steps whose sum it is, if it is constant between its jumps."""
         if self.function.steady:
             return np.zeros(1), self.function(t=self._times[-1:])
-        values = self.events.values
-        steps = np.r_[0, self._jumps[0]], np.r_[values[0], self._jumps[1]]
-        rest = _sum_of_steps(*steps, self.events.times) - values
-        return steps if abs(rest).max() <= 100 * SAME_TIME * abs(values).max() else None
-
-    @cached_property
-    def later_steps(self) -> "TimeFunction | None":
-        """The sum of its lasting jumps after t = 0, if it has any."""
-        if self.function.steady:
-            return None
-        starts, sizes = self._jumps
-        if starts.size and self._steps is None:
-            end = self._times[-1]
-            earlier = self.events.signal(np.maximum(starts - _LASTING * end, self.events.times[0]))
-            later = self.events.signal(np.minimum(starts + _LASTING * end, end))
-            lasting = 2 * abs(later - earlier) >= abs(sizes)
-            starts = starts[lasting]
-            sizes = sizes[lasting]
-        return _SumOfSteps(starts, sizes, self._times) if starts.size else None
+        searched = self.events
+        before, after = searched.jumps.T
+        starts = np.r_[0, before]
+        sizes = np.r_[searched.values[0], searched.signal(after) - searched.signal(before)]
+        sums = np.r_[0, np.cumsum(sizes)][np.searchsorted(starts, searched.times)]
+        constant = abs(sums - searched.values).max() <= 100 * SAME_TIME * abs(searched.values).max()
+        return (starts, sizes) if constant else None
 
     def _column(self, times: np.ndarray) -> np.ndarray:
         return self.function(t=times)[:, None]
@@ -192,32 +176,23 @@ class TimeFunction:
     @cached_property
     def singular(self) -> bool:
         """Whether it has a peak that is so high that `response` would lose the rest to rounding."""
-        if self.function.steady or self._steps is not None:
+        if self._steps is not None:
             return False
         sizes = abs(self.events.values)
         return bool(sizes.max() > _HIGHEST_PEAK * mean_of(self.events.times, sizes))
 
-    def response(self, transfer: Transfer, amounts: np.ndarray, refinement: float) -> np.ndarray:
-        """The exact readings, of shape (times, sensors), if each factor has its amount of it."""
+    def response(
+        self, transfer: Transfer, amounts: np.ndarray, refinement: float, initial: bool = False
+    ) -> np.ndarray:
+        """The exact readings, of shape (times, sensors), if each factor has its amount of it.
+
+        For the function 1, `initial` adds the response to the initial state.
+        """
         if self._few_steps:
-            return self._few_steps.response(transfer, amounts)
+            return self._few_steps.response(transfer, amounts, initial)
         parabolas, values = self.parabolas(refinement)
         later = np.concatenate([*parabolas.responses(values, transfer, amounts[None])])
         return np.pad(later, ((self._times.size - len(later), 0), (0, 0)))
-
-
-class _SumOfSteps(TimeFunction):
-    """Steps of these `sizes`, which begin just after the `starts`. It needs no search."""
-
-    def __init__(self, starts: np.ndarray, sizes: np.ndarray, times: np.ndarray) -> None:
-        function = Coefficient("steps", ("t",), function=lambda t: _sum_of_steps(starts, sizes, t))
-        super().__init__(function, times, np.empty(0))
-        self._steps = starts, sizes
-        before = np.r_[0, starts]
-        self._jump_rows = np.c_[before, np.nextafter(before, np.inf)]
-
-    def _intervals(self, times: np.ndarray, tolerance: float) -> Intervals:
-        return Intervals(self._jump_rows, times)
 
 
 class CurveFunction(TimeFunction):
@@ -227,7 +202,7 @@ class CurveFunction(TimeFunction):
     """
 
     _few_steps = None
-    later_steps = None
+    has_jumps = False
 
     def __init__(self, known: TimeFunction, unknown: Coefficient, times: np.ndarray) -> None:
         super().__init__(unknown, times, np.empty(0))
@@ -252,11 +227,6 @@ def _parted(tree: Tree) -> tuple[Tree, Tree]:
         return 1.0, tree
     known, unknown = zip(*map(_parted, tree[1:]), strict=True)
     return apply("*", *known), apply("*", *unknown)
-
-
-def _sum_of_steps(starts: np.ndarray, sizes: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """At each time, the sum of the `sizes` whose sorted `starts` are earlier."""
-    return np.r_[0, np.cumsum(sizes)][np.searchsorted(starts, times)]
 
 
 class TimeFunctions:

@@ -3,8 +3,8 @@
 A linear model with a constant potential needs no steps: `convolution_integral` gives its response.
 Any other takes uniform `bdf2` steps. These are least accurate just after t = 0, where the solution
 is like t^alpha, so early samples come from separate runs over T/8, T/64 and so on. A jump in a
-factor is as singular as the start. So for the jumps alone, and at a constant potential, the steps'
-response is taken out and the exact one is put in.
+factor is as singular as the start. So for the functions that jump, the steps' error at a constant
+potential is found from the exact response, and is taken off.
 """
 
 from collections.abc import Callable, Collection, Sequence
@@ -18,7 +18,7 @@ from scipy import sparse
 from ...errors import NumericalError
 from ...expressions.coefficient import Coefficient
 from ...expressions.discontinuities import Events
-from ...models.convolution_integral import StepInput, Transfer
+from ...models.convolution_integral import Transfer
 from ...models.reduced_order import ReducedModel
 from ...stepping.grid import Grid
 from ...stepping.uniform import Trajectory, require_finite
@@ -102,7 +102,6 @@ class Response:
         nodes = np.array(nodes, dtype=float)
         self.end = float(times[-1])
         self._times = shares_of(times, self.end)
-        self._start = StepInput(np.zeros(1), np.ones(1), times)
         self._functions = TimeFunctions(times, self.end * nodes)
         self._events = self._functions.events(inputs)
         self._fewest = _fewest_steps(self._times, self._events, nodes)
@@ -216,14 +215,14 @@ class Response:
         if potential.steady and not any(function.singular for function in amounts):
             transfer = Transfer(model, alpha, potential.scalar({}))
             if transfer.serves(self.end):
-                constants = amounts.pop(self._functions.one)
-                values = self._start.response(transfer, constants, initial=True)
+                one = self._functions.one
+                values = one.response(transfer, amounts.pop(one), refinement, initial=True)
                 values += _responses(transfer, amounts, refinement)
                 values[self._times == 0] = model.initial_readings
                 require_finite(self.end * self._times, values)
                 return values
         values = on_grids(refinement)
-        jumps = {f.later_steps: amount for f, amount in amounts.items() if f.later_steps}
+        jumps = {f: amount for f, amount in amounts.items() if f.has_jumps and not f.singular}
         if jumps:
             # The steps' error just after a jump hardly depends on rho, or on some absorption.
             level = max(float(self._at_steps(potential, self.grid(alpha, refinement)).mean()), 0.0)
