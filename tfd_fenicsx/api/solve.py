@@ -27,7 +27,7 @@ from ..stepping.adaptive import ToleranceError
 from ..stepping.breakpoints import FINEST
 from ..stepping.convolution import SCHEMES, SchemeName
 from ..stepping.grid import Grid
-from ..stepping.history import KINDS, HistoryKind, history_kind
+from ..stepping.history import KINDS, HistoryKind
 from .forward.fitted import at_fitted_values, clock_notes, end_of, unit_of, with_fitted_start
 from .forward.meshing import sensors_of, with_chosen_mesh, with_mesh_for
 from .forward.runs import on_adaptive_steps, on_uniform_steps
@@ -242,6 +242,7 @@ def synthesize(
 
 
 def _noisy(clean: Solution, noise: float, seed: int) -> Solution:
+    """The solution with uniform noise, of at most this share of each sensor's largest reading."""
     random = np.random.default_rng(seed)
     readings = clean.readings.copy()
     later = clean.times > 0
@@ -258,7 +259,7 @@ def _finely(
     potential: Any, history: HistoryKind, builder: ModelBuilder, timing: Timing
 ) -> Solution:
     """A fine solve: on adaptive steps, or on many uniform ones if no tolerance can be met."""
-    history_kind(history, 1)
+    require_choice("history", history, KINDS)
     try:
         return on_adaptive_steps(potential, builder, timing)
     except ToleranceError as error:

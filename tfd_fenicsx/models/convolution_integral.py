@@ -68,7 +68,10 @@ class Transfer:
         self.orders = derivative.with_alpha(alpha, model.other_orders)
 
     def serves(self, end: float, growth: float = _MOST_GROWTH) -> bool:
-        """Whether the hyperbola passes all poles. A flow has some far from the negative axis."""
+        """Whether the hyperbola passes all poles, if the solution may grow by `exp(growth)`.
+
+        A flow has poles far from the negative axis.
+        """
         model = self._model
         slowest = 0.0 if model.dense else model.rates.min(initial=np.inf)
         return -self._rho - slowest <= (growth / end) ** self._alpha and not model.has_flow

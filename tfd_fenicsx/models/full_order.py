@@ -57,8 +57,14 @@ class _Sums:
 
 
 class FullModel:
-    """The finite element model itself: the `system` of an experiment's linear part, and `integrals`
-    of its functions of u. With `defects` it follows the source at the sensors.
+    """The finite element model of the body, as `Dynamics`. Its methods are collective.
+
+    It ties its states to the mesh by the same attributes as a `Reduction` does.
+
+    Args:
+        system: the matrices of the experiment's linear part.
+        integrals: its terms with functions of u.
+        defects: whether each `Forcing` needs its `defect`, as the paper's methods do.
     """
 
     iterative = True
@@ -128,21 +134,17 @@ class FullModel:
 
     def _steady_terms(self, loads: Loads) -> _Terms:
         system = self._system
-        count = len(self._system.sensors)
         steady = list(loads.steady(system.values))
         dirichlet_terms = [
             (term, dofs) for term, dofs in system.dirichlet_terms if term.coefficient.steady
         ]
         factors = [load.factor for load in steady] + [term.factor for term, _ in dirichlet_terms]
         vectors = np.zeros((len(factors), system.size))
-        defects = np.zeros((len(factors), count))
-        direct = np.zeros((len(factors), count))
+        defects, direct = np.zeros((2, len(factors), len(system.sensors)))
         for row, load in enumerate(steady):
+            vectors[row] = 0 if load.vector is None else load.vector
+            defects[row] = self._defects.steady(load) if self._defects else 0
             direct[row] = load.direct
-            if load.vector is not None:
-                vectors[row] = load.vector
-            if self._defects is not None:
-                defects[row] = self._defects.steady(load)
         vectors[:, system.dirichlet_dofs] = 0
         for row, (term, dofs) in enumerate(dirichlet_terms, len(steady)):
             vectors[row, dofs] = system.interpolate(term.coefficient, dofs)
@@ -160,7 +162,7 @@ class FullModel:
 
     @property
     def model(self) -> Dynamics:
-        """What the time loop drives, as for a `Reduction`. This one is the body alone."""
+        """What the time loop drives: the body, with its reservoirs if it has any."""
         return self._whole or self
 
     def expander(self, model: object = None) -> Callable[[np.ndarray], np.ndarray]:
@@ -204,14 +206,13 @@ class FullModel:
             if lagged is not None:
                 self._add_integrals(sums, sources, time, lagged)
             implicit = self._integrals if lagged is None else others
-            if not implicit:
-                return forcing_of(n, sums)
             tangent = partial(self._tangent, partial(forcing_of, n), sums, implicit, time)
-            return forcing_of(n, sums)._replace(tangent=tangent)
+            return forcing_of(n, sums)._replace(tangent=tangent if implicit else None)
 
         return force
 
     def _reader(self, sums: _Sums) -> Reader:
+        """The function that gives the sensors' readings at the time of these sums."""
         system = self._system
         direct = sums.direct
         rows = dict(system.sensor_rows)
@@ -327,7 +328,7 @@ class FullModel:
             raise StepTooLong(NOT_FINITE)
         self._add_load(sums, 1.0, product, system.sensors.tested(product))
         system.advance(time, self._jacobian)
-        # The solver finds an indefinite matrix, but for the constant, which it solves for apart.
+        # The solver detects an indefinite matrix, except in the constant, which it treats apart.
         if (
             system.no_dirichlet
             and stage.shift * system.measure + system.sum(system.stiffness_row_sums.sum()) <= 0
@@ -340,14 +341,14 @@ class FullModel:
         )
 
     def _mass_with(self, capacities: Sequence[VaryingIntegral], x: np.ndarray) -> np.ndarray:
-        product = self.mass(x) + sum(capacity.mass(x) for capacity in capacities)
+        product = self._system.multiply(self._system.mass, x)
+        for capacity in capacities:
+            product += capacity.mass(x)
         product[self._system.dirichlet_dofs] = 0
         return product
 
     def mass(self, x: np.ndarray) -> np.ndarray:
-        product = self._system.multiply(self._system.mass, x)
-        product[self._system.dirichlet_dofs] = 0
-        return product
+        return self._mass_with((), x)
 
     def _solve(
         self, time: float, shift: float, load: np.ndarray, guess: np.ndarray, accuracy: float

@@ -24,7 +24,7 @@ _ROUNDING = 1e-5
 _SETTLING = 5
 
 
-class _Value(NamedTuple):
+class _Sample(NamedTuple):
     """The solution somewhere: at a sensor, or at a node of a field."""
 
     u: float
@@ -52,33 +52,32 @@ def overshoot_notes(
         values: of the fitted parameters, if not the model's own.
     """
     experiment = model.experiment
+    states = states or {}
     comm = model.space.mesh.comm
     settled = _SETTLING if scheme == "bdf2" else 0
-    if times.size <= settled + (settled > 0):
+    first_row = settled + 1 if settled else 0
+    if times.size <= first_row:
         return []
-    drawn = model.extremes.gathered(comm)
-    ranges = Ranges(model.box, max([times.max(), *(states or ())]), values or {}, drawn)
-    later = sorted(t for t in states or () if t > (times[settled] if settled else 0))
-    seen_values = [
-        v for t in {*later[:1], *later[-1:]} for v in _field(model, t, (states or {})[t])
-    ]
+    extremes = model.extremes.gathered(comm)
+    ranges = Ranges(model.box, max([times.max(), *states]), values or {}, extremes)
+    later = sorted(t for t in states if t > (times[settled] if settled else 0))
+    samples = [sample for t in {*later[:1], *later[-1:]} for sample in _field(model, t, states[t])]
 
     def judge() -> list[Note]:
         data = ranges.of_data(experiment.equation)
         sensed = list(_sensed(experiment.sensors, ranges, readings))
-        if START in drawn:  # the projection of a resolved start may exceed it, harmlessly
+        if START in extremes:  # the projection of a resolved start may exceed it, harmlessly
             ends = [*data, *(u[0] for _, u in sensed if times[0] == 0)]
-            ends += drawn[START] if not values else []
+            ends += extremes[START] if not values else []
             data = min(ends), max(ends)
         rho = np.asarray(potential, dtype=float)
         allowed = ranges.of_solution(experiment.equation, data, (rho.min(), rho.max()))
         for sensor, u in sensed:
-            rows = settled + 1 if settled else 0
-            worst = rows + np.array([u[rows:].argmin(), u[rows:].argmax()])
-            seen_values.extend(_Value(u[row], times[row], f"at {sensor.label}") for row in worst)
+            worst = first_row + np.array([u[first_row:].argmin(), u[first_row:].argmax()])
+            samples.extend(_Sample(u[row], times[row], f"at {sensor.label}") for row in worst)
         # Only backward Euler for a linear problem keeps the range with steps of any size.
         steps_too = scheme == "bdf2" or (scheme == "euler" and experiment.equation.nonlinear)
-        return _verdict(seen_values, allowed, steps_too)
+        return _verdict(samples, allowed, steps_too)
 
     return on_root(comm, judge)
 
@@ -95,13 +94,13 @@ def _sensed(
             yield sensor, u
 
 
-def _field(model: FullModel | Reduction, time: float, state: np.ndarray) -> list[_Value]:
+def _field(model: FullModel | Reduction, time: float, state: np.ndarray) -> list[_Sample]:
     """The field's least and largest value, on each rank."""
     if isinstance(model, Reduction) and not model.goal.fields:
         return []
     state = model.expander()(state)
     extreme_dofs = [] if not state.size else [int(state.argmin()), int(state.argmax())]
-    values = [_Value(state[dof], time, f"near {_position(model, dof)}") for dof in extreme_dofs]
+    values = [_Sample(state[dof], time, f"near {_position(model, dof)}") for dof in extreme_dofs]
     return [value for part in model.space.mesh.comm.allgather(values) for value in part]
 
 
@@ -115,25 +114,24 @@ def _position(model: FullModel | Reduction, dof: int) -> str:
     return position(x, model.box)
 
 
-def _verdict(seen_values: list[_Value], allowed: Range, steps_too: bool) -> list[Note]:
-    if not seen_values:
+def _verdict(samples: list[_Sample], allowed: Range, steps_too: bool) -> list[Note]:
+    """A warning on the worst sample outside the range. With `steps_too`, steps may be to blame."""
+    if not samples:
         return []
     low, high = allowed
-    seen = np.array([value.u for value in seen_values])
-    spanned = np.r_[seen, [end for end in allowed if np.isfinite(end)]]
+    values = np.array([sample.u for sample in samples])
+    spanned = np.r_[values, [end for end in allowed if np.isfinite(end)]]
     slack = _ALLOWED * max(np.ptp(spanned), _ROUNDING * abs(spanned).max())
-    beyond = np.maximum(low - seen, seen - high)
+    beyond = np.maximum(low - values, values - high)
     if beyond.max() <= slack:
         return []
     # A sensor's reading is what the user sees first.
-    at_sensor = np.array([value.place.startswith("at") for value in seen_values]) & (beyond > slack)
-    u, time, place = seen_values[int(np.where(at_sensor | ~at_sensor.any(), beyond, 0).argmax())]
+    at_sensor = np.array([sample.place.startswith("at") for sample in samples]) & (beyond > slack)
+    u, time, place = samples[int(np.where(at_sensor | ~at_sensor.any(), beyond, 0).argmax())]
     limit = f"below {low:.4g}" if u < low else f"above {high:.4g}"
-    return [
-        Note(
-            "overshoot",
-            f"The solution is {u:.4g} {place} at t = {time:.4g}, but its data does not allow it "
-            f"{limit}. A front or a boundary layer is too sharp for the cells. Refine or grade the "
-            "mesh there" + (", or use more steps." if steps_too else "."),
-        )
-    ]
+    text = (
+        f"The solution is {u:.4g} {place} at t = {time:.4g}, but its data does not allow it "
+        f"{limit}. A front or a boundary layer is too sharp for the cells. Refine or grade the "
+        "mesh there" + (", or use more steps." if steps_too else ".")
+    )
+    return [Note("overshoot", text)]

@@ -4,6 +4,7 @@ For one shift, the body's state is `x_0 + sum_j w_j x_j`, where x_j is its respo
 outflows are linear in w, which leaves a small dense system. So PETSc sees only the body's matrix.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -43,7 +44,7 @@ class WithReservoirs:
         self.needs_time_derivative = body.needs_time_derivative
         self.nonlinear = body.nonlinear
         self.lags = body.lags[loop.own]
-        self._held = slice(None if self.comm.rank == 0 else 0)
+        self._held = slice(None if self.comm.rank == 0 else 0)  # this rank's reservoirs
         self.volumes = loop.volumes[self._held]
         start = loop.initial(body.initial_readings)
         self.initial = self._joined(body.initial, start)
@@ -72,11 +73,15 @@ class WithReservoirs:
         return system.sensors.tested(system.multiply(system.mass, x))[self._loop.outflows]
 
     def _outflow(self, shift: float, x: np.ndarray) -> np.ndarray:
+        """The outflows of a state of the body whose time derivative is `shift x`."""
         return self._system.read(x)[self._loop.outflows] - shift * self._through_mass(x)
 
     def mass(self, x: np.ndarray) -> np.ndarray:
+        return self._mass_with(self._body.mass, x)
+
+    def _mass_with(self, body_mass: Callable[..., np.ndarray], x: np.ndarray) -> np.ndarray:
         of_body = x[: self._system.size]
-        return self._joined(self._body.mass(of_body), self._through_mass(of_body))
+        return self._joined(body_mass(of_body), self._through_mass(of_body))
 
     def forcing_function(self, times: np.ndarray) -> ForcingFunction:
         of_body = self._body.forcing_function(times)
@@ -92,6 +97,7 @@ class WithReservoirs:
         return force
 
     def _of_body(self, x: np.ndarray) -> np.ndarray:
+        """The body's part of a vector. The body knows its initial state by identity."""
         return self._body.initial if x is self.initial else x[: self._system.size]
 
     def _closed(self, body: Forcing, inflows: np.ndarray) -> Forcing:
@@ -110,10 +116,6 @@ class WithReservoirs:
             )
             return self._closed(body.tangent(stage), inflows)
 
-        def mass(x: np.ndarray) -> np.ndarray:
-            assert body.mass is not None
-            return self._joined(body.mass(self._of_body(x)), self._through_mass(self._of_body(x)))
-
         ambient = body.ambient
         if ambient is not None:
             ambient = self._joined(ambient[0], ambient[1][loop.outflows]), ambient[1][loop.own]
@@ -126,19 +128,19 @@ class WithReservoirs:
             ambient=ambient,
             reservoir_solve=solve,
             tangent=body.tangent and tangent,
-            mass=body.mass and mass,
+            mass=body.mass and partial(self._mass_with, body.mass),
         )
 
     def _solve(
         self,
         solve: ShiftedSolve,
-        first: float,
+        storage_shift: float,
         shift: float,
         load: np.ndarray,
         guess: np.ndarray,
         accuracy: float,
     ) -> np.ndarray:
-        """`first` is the shift of the volumes."""
+        """The solution of the whole system, from the body's `solve`."""
         of_body, inflows = self._parted(load)
         x, w = self._parted(guess)
         x = solve(shift, of_body, x - w @ self._responses, accuracy)
@@ -150,6 +152,6 @@ class WithReservoirs:
             self._made_for = made_for
             self._accuracy = accuracy
         outflows = self._outflows + self._direct[:, self._loop.outflows]
-        schur = np.diag(first * self._loop.volumes) - outflows.T
+        schur = np.diag(storage_shift * self._loop.volumes) - outflows.T
         w = np.linalg.solve(schur, inflows + self._outflow(shift, x))
         return self._joined(x + w @ self._responses, w)

@@ -13,9 +13,8 @@ from ...errors import InputError, require_count, require_positive
 type SnapshotsLike = int | ArrayLike
 
 TOLERANCE = 1e-5
-# Below the first the solves' rounding shows. Above the second the estimates mean little.
-TIGHTEST = 1e-10
-_LOOSEST = 0.1
+TIGHTEST = 1e-10  # below this, the rounding of the linear solves shows
+_LOOSEST = 0.1  # above this, the estimates of the error mean little
 # A time may pass the end by this share, which is rounding.
 _SLACK = 1e-12
 
@@ -65,13 +64,14 @@ class Timing:
 
     @property
     def snapshot_times(self) -> np.ndarray:
-        """A count is spread evenly, with the first and the last time among them."""
+        """The listed times; or as many even ones as were asked for, with 0 and the end."""
         if isinstance(self.snapshots, np.ndarray):
             return self.snapshots
         return np.linspace(0, self.end, self.snapshots and max(self.snapshots, 2))
 
 
 def checked_tolerance(tolerance: Any) -> float:
+    """The tolerance that a user gave, or the default."""
     if tolerance is None:
         return TOLERANCE
     if not TIGHTEST <= require_positive("tolerance", tolerance) <= _LOOSEST:

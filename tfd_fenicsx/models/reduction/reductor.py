@@ -145,7 +145,10 @@ _FLUX_REACH = 4
 
 
 def _expected_solves(goal: Tolerance, span: ShiftRange, sensors: int) -> int:
-    """The solves for a basis. A sensor took 5 for a ratio of rates of 45, and 20 for 650."""
+    """About how many solves a basis takes.
+
+    For one sensor they were 5 at a ratio of rates of 45, and 20 at a ratio of 650.
+    """
     if goal.fields:
         return TYPICAL_BASIS
     return min(round(sensors * np.sqrt(span.fast / span.slow)), TYPICAL_BASIS)
@@ -244,6 +247,7 @@ class Reductor:
         return self.projector.project(values)
 
     def _grow(self) -> tuple[np.ndarray, Estimator]:
+        """The basis, with a vector in each row, and the estimator of its error."""
         system = self.system
         solver = self._solver
         starts = [field.vector for field in self._inputs.starts(system.values)]

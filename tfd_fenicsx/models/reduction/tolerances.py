@@ -34,11 +34,14 @@ _LATER = 5
 
 @dataclass(frozen=True)
 class StateTolerance:
-    """A relative `tolerance` for every input, in the mean square and at the sensors."""
+    """A relative `tolerance` for every input, in the mean square and at the sensors.
+
+    `OutputTolerance` has the same attributes and methods.
+    """
 
     tolerance: float
 
-    fields: ClassVar[bool] = True
+    fields: ClassVar[bool] = True  # whether a state expands to an accurate field
     # A finished model serves other rates while its error is within this many tolerances.
     spare: ClassVar[float] = 100
     # The estimate is what this many of the last rounds changed.
