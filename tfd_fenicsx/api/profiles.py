@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from ..errors import InputError, Note
-from ..fem.points import ProfileReader, locate
+from ..fem.points import PointReader, Points
 from ..fem.subdomains import bounding_box
 from ..inverse.data import Data
 from ..models.build import ModelBuilder
@@ -36,15 +36,16 @@ def _located(
     positions: Sequence[np.ndarray],
     needed: Sequence[np.ndarray],
 ) -> tuple[CellPoints, list[np.ndarray], list[Note]]:
-    """`locate` for all profiles at once, with the mask of the points found split among them."""
+    """The points of all profiles, each one's mask of those on the mesh, and one warning at most."""
     points = [sensor.points(places) for sensor, places in zip(sensors, positions, strict=True)]
     titles = [
         f"A point of {sensor.label}" * must
         for sensor, musts in zip(sensors, needed, strict=True)
         for must in musts.tolist()
     ]
-    located, on_mesh, notes = locate(mesh, np.concatenate(points), titles)
-    return located, np.split(on_mesh, np.cumsum([len(part) for part in points])[:-1]), notes
+    joined = Points(mesh, np.concatenate(points), titles)
+    masks = np.split(joined.on_mesh, np.cumsum([len(part) for part in points])[:-1])
+    return joined.located, masks, joined.notes[:1]
 
 
 def with_profile_points(builder: ModelBuilder, data: Data) -> tuple[ModelBuilder, Data, list[Note]]:
@@ -86,7 +87,7 @@ def solve_with_profiles(
     if solution.partial:
         return solution
     fields = solution.snapshots
-    read = ProfileReader(fields.space, located)
+    read = PointReader(fields.space, located)
 
     def nearest(time: float) -> int:
         return int(abs(fields.times - time).argmin())

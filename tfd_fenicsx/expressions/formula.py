@@ -124,6 +124,13 @@ def substitute(tree: Tree, values: Mapping[str, Tree]) -> Tree:
     return tree
 
 
+def replaced(tree: Tree, names: Mapping[str, Tree]) -> Tree:
+    """A copy of `tree` with trees in the place of some names. Nothing is worked out or checked."""
+    if isinstance(tree, tuple):
+        return (tree[0], *(replaced(operand, names) for operand in tree[1:]))
+    return names.get(tree, tree) if isinstance(tree, str) else tree
+
+
 def nodes(tree: Tree) -> Iterator[Tree]:
     """The tree itself and all its subtrees."""
     pending = [tree]

@@ -11,35 +11,43 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem, la
 from dolfinx.fem import petsc
-from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
 from ..errors import InputError
-from ..expressions.coefficient import Coefficient
+from ..expressions.coefficient import Coefficient, unit
+from ..problem.experiment import Experiment
 from ..problem.mesh import lagrange
 from ..runtime.parallel import together
-from .coefficients import require_own_mesh
-from .forms import REACTION
+from .coefficients import UflCoefficients, require_own_mesh
+from .forms import MASS, REACTION, Forms
 from .jit import compile_expression, compile_form
-from .points import Points
 from .quadrature.adaptive import AdaptiveQuadrature
-from .subdomains import IntegrationDomain, bounding_box
+from .subdomains import IntegrationDomain, Subdomains
 from .terms import Integral
 
 
 class Assembler:
-    """Turns forms, coefficients and points into vectors. Its methods are collective."""
+    """An experiment's weak form, on elements of one degree. Its methods are collective.
 
-    def __init__(self, mesh: Mesh, degree: int, coordinates: str) -> None:
-        self.mesh = mesh
-        self.comm = mesh.comm
+    `values` are the experiment's own for its parameters, and `size` counts this rank's dofs.
+    """
+
+    def __init__(self, experiment: Experiment, degree: int) -> None:
+        self.experiment = experiment
+        self.problem = experiment.problem
+        self.values = experiment.scope.values
+        self.mesh = self.problem.mesh
+        self.comm = self.mesh.comm
         self.degree = degree
-        self.space = fem.functionspace(mesh, lagrange(mesh.topology.cell_name(), degree))
+        self.space = fem.functionspace(self.mesh, lagrange(self.mesh.topology.cell_name(), degree))
         self.size = self.space.dofmap.index_map.size_local
         self._local = la.vector(self.space.dofmap.index_map)
         self._ghosted = self._local.array
         self._compiled: WeakKeyDictionary[Integral, list[fem.Form]] = WeakKeyDictionary()
-        self.quadrature = AdaptiveQuadrature(self.space, coordinates, bounding_box(mesh))
+        self.quadrature = AdaptiveQuadrature(self.space, self.problem.coordinates)
+        self.subdomains = Subdomains(experiment)
+        symbols = UflCoefficients(self.space, self.problem.coordinates, self.quadrature.extremes)
+        self.forms = Forms(experiment, symbols, self.subdomains)
 
     def sum(self, values: Any) -> Any:
         """The sum over the ranks of a number or an array."""
@@ -78,20 +86,25 @@ class Assembler:
             forms += [] if correction is None else [integral.form(1.0, -1.0, correction.domain)]
             self._compiled[integral] = [self.compile(form) for form in forms]
         vector = self.assemble(self._compiled[integral])
+        first, *others = integral.coefficients
         if correction is not None:
-            vector += self._scattered(correction.dofs, correction.moments())
-        elif not integral.affine or integral.coefficients[0].expression is not None:
+            vector += self.scattered(correction.dofs, correction.blocks.sum(axis=2))
+        elif not integral.affine or first.expression is not None:
             self.quadrature.audit(integral)
-        elif (
-            integral.integrand.pointwise
-            and len(integral.coefficients) == 2
-            and integral.coefficients[1].expression is not None
-        ):
+        elif integral.integrand.pointwise and others and others[0].expression is not None:
             # UFL cannot be refined. But the load must match a matrix that has been.
-            matrix = replace(integral, integrand=REACTION, coefficients=integral.coefficients[:1])
+            matrix = replace(integral, integrand=REACTION, coefficients=(first,))
             if self.quadrature.correction(matrix) is not None:
-                vector += self.surplus(matrix, self.interpolate(integral.coefficients[1]))
+                vector += self.surplus(matrix, self.interpolate(others[0]))
         return vector
+
+    def unit_mass(self) -> Integral:
+        """The term of M for a capacity of 1."""
+        one = unit("capacity")
+        return self.forms.integral(MASS, one, [one], self.subdomains.everywhere)
+
+    def volume(self) -> float:
+        return float(self.sum(self.vector(self.unit_mass()).sum()))
 
     def surplus(self, integral: Integral, x: np.ndarray) -> np.ndarray | float:
         """What its correction adds to the product of an integral's matrix with `x`."""
@@ -100,9 +113,11 @@ class Assembler:
             return 0.0
         u = self.function(x)
         plain = self.assemble([self.compile(integral.form(u, within=correction.domain))])
-        return self._scattered(correction.dofs, correction.moments(u.x.array)) - plain
+        fine = np.matvec(correction.blocks, u.x.array[correction.dofs])
+        return self.scattered(correction.dofs, fine) - plain
 
-    def _scattered(self, dofs: np.ndarray, values: np.ndarray | float) -> np.ndarray:
+    def scattered(self, dofs: np.ndarray, values: np.ndarray | float) -> np.ndarray:
+        """The vector with `values` added at these local `dofs`, which may be ghosts."""
         self._ghosted[:] = 0
         np.add.at(self._ghosted, dofs, values)
         return self._gathered()
@@ -123,16 +138,9 @@ class Assembler:
         function.x.array[:] = self.ghosted(x)
         return function
 
-    def point_row(self, points: Points, index: int) -> np.ndarray:
-        """The vector `e` for which `e . x` is the value of `x` at a point."""
-        self._ghosted[:] = 0
-        if points.weights[index].any():
-            self._ghosted[points.dofs[index]] = points.weights[index]
-        return self._gathered()
-
     def facet_counts(self, domain: IntegrationDomain) -> np.ndarray:
         """The number of facets of `domain` on which each dof lies."""
-        return self._scattered(domain.facet_dofs(self.space), 1.0)
+        return self.scattered(domain.dofs(self.space), 1.0)
 
     @cached_property
     def _positions(self) -> tuple[np.ndarray, np.ndarray]:
@@ -149,6 +157,7 @@ class Assembler:
         return points[order[dofs]]
 
     def interpolate(self, given: Coefficient, dofs: Any = slice(None), t: float = 0) -> np.ndarray:
+        """A coefficient's values at the nodes of owned dofs. They must be finite."""
         if given.expression is not None:
             require_own_mesh(given, self.mesh)
             points = self.space.element.interpolation_points
@@ -184,15 +193,10 @@ class Pattern:
             same = np.arange(starts.size - 1, dtype=PETSc.IntType)
             self._numbering = PETSc.LGMap().create(same, comm=self._comm)
 
-    def first(self) -> PETSc.Mat:
-        """The matrix into which to assemble the form itself."""
-        return self._shared() if self._comm.size == 1 else petsc.create_matrix(self._form)
-
-    def like(self, assembled: PETSc.Mat) -> PETSc.Mat:
-        """A further zero matrix, once the first is assembled."""
-        return self._shared() if self._comm.size == 1 else assembled.duplicate()
-
-    def _shared(self) -> PETSc.Mat:
+    def matrix(self, assembled: PETSc.Mat | None = None) -> PETSc.Mat:
+        """A zero matrix: the first, for the form itself; or another, once that is `assembled`."""
+        if self._comm.size > 1:
+            return petsc.create_matrix(self._form) if assembled is None else assembled.duplicate()
         starts, columns = self._indices
         size = starts.size - 1
         arrays = starts, columns, np.zeros(columns.size)

@@ -6,6 +6,8 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
+from mpi4py import MPI
+
 import basix.ufl
 import numpy as np
 import ufl
@@ -16,8 +18,10 @@ from ..errors import InputError
 from ..expressions import formula
 from ..expressions.coefficient import Coefficient
 from ..runtime.parallel import together
-from .jit import compile_expression
-from .value_ranges import ValueRanges
+from .jit import compile_expression, evaluate_expression
+
+# The name under which `ValueRanges` has the projection of a smooth initial value.
+START = "the start"
 
 
 def _indicator(compare: Callable[..., Any]) -> Callable[..., Any]:
@@ -67,6 +71,39 @@ def volume_factor(coordinates: str, radius: Any) -> Any:
 def require_own_mesh(given: Coefficient, mesh: Mesh) -> None:
     if any(domain != mesh.ufl_domain() for domain in ufl.domain.extract_domains(given.expression)):
         raise InputError(f"{given.name} is defined on another mesh than the problem's.")
+
+
+def at_centres(mesh: Mesh, given: Coefficient, cells: np.ndarray, **arguments: Any) -> np.ndarray:
+    """A coefficient's values at the centres of owned `cells`. Collective."""
+    if given.expression is not None:
+        require_own_mesh(given, mesh)
+        centre = np.mean(basix.geometry(mesh.basix_cell()), axis=0, keepdims=True)
+        return evaluate_expression(mesh, given.expression, centre, cells)[:, 0]
+    centres = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]].mean(axis=1)
+    with together(mesh.comm):
+        return given(x=centres.T, **arguments) if cells.size else np.empty(0)
+
+
+class ValueRanges:
+    """The range of each callable's samples, by its name. Nothing else bounds a callable."""
+
+    def __init__(self) -> None:
+        self._ranges: dict[str, tuple[float, float]] = {}
+
+    def include(self, name: str, values: np.ndarray) -> np.ndarray:
+        """Take in `values`, and hand them back."""
+        if values.size:
+            low, high = self._ranges.get(name, (np.inf, -np.inf))
+            self._ranges[name] = min(low, float(values.min())), max(high, float(values.max()))
+        return values
+
+    def gathered(self, comm: MPI.Comm) -> dict[str, tuple[float, float]]:
+        """The ranges over all ranks. Collective."""
+        whole = ValueRanges()
+        for ranges in comm.allgather(self._ranges):
+            for name, ends in ranges.items():
+                whole.include(name, np.array(ends))
+        return whole._ranges
 
 
 class UflCoefficients:

@@ -8,7 +8,7 @@ In matrices that is `M (d_t^alpha u + rho u) + K u = F`. `Forms` lists the terms
 nothing else does. In a round body, dx and ds also hold the radius.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from ufl import FacetNormal, as_vector, dot, grad, inner
 
-from ..expressions.coefficient import Coefficient, Term, operator_terms, product, split
+from ..expressions.coefficient import Coefficient, Region, Term, operator_terms, product, split
 from ..expressions.formula import Tree, Values
 from ..problem.boundary import Condition
 from ..problem.equation import AMBIENT, signs
@@ -123,11 +123,7 @@ class Forms:
         self._values = experiment.scope.values
         self.symbols = symbols
         self.require_signs(self._values)
-        self.mass = [
-            self.integral(MASS, term.factor, [term.coefficient], subdomains.region(region))
-            for region, capacity in equation.capacity.items()
-            for term in operator_terms(capacity)
-        ]
+        self.mass = self._by_region(MASS, equation.capacity)
         self.stiffness = [
             self.integral(DIFFUSION, factor, entries, subdomains.region(region))
             for region, matrix in equation.diffusivity.items()
@@ -138,11 +134,7 @@ class Forms:
             for region, vector in equation.velocity.items()
             for factor, entries in _tensor_terms(vector, split)
         ]
-        self.stiffness += [
-            self.integral(REACTION, term.factor, [term.coefficient], subdomains.region(region))
-            for region, absorption in equation.absorption.items()
-            for term in operator_terms(absorption)
-        ]
+        self.stiffness += self._by_region(REACTION, equation.absorption)
         self.load = [
             self.integral(SOURCE, term.factor, [term.coefficient], subdomains.region(term.region))
             for term in equation.source
@@ -159,6 +151,15 @@ class Forms:
                 losses, inflows = self.natural(condition, facets)
                 self.stiffness += losses
                 self.load += inflows
+
+    def _by_region(
+        self, integrand: Integrand, given: Mapping[Region, Coefficient]
+    ) -> list[Integral]:
+        return [
+            self.integral(integrand, term.factor, [term.coefficient], self._subdomains.region(key))
+            for key, coefficient in given.items()
+            for term in operator_terms(coefficient)
+        ]
 
     def _add_decay(self, loss: Coefficient, fading: Coefficient) -> None:
         """Add `capacity (loss u - fading u(0))`, which a zone that decays takes from the body."""
@@ -211,6 +212,19 @@ class Forms:
             term.on_facets(facets, partial(term.integrand.outflow, n=normal))
             for term in self.stiffness
             if term.integrand.outflow is not None
+        ]
+
+    def conducted_in(self, facets: IntegrationDomain, weight: Any) -> list[Integral]:
+        """The terms of what the gradient lets in through some facets, times a UFL `weight`."""
+        normal = FacetNormal(facets.mesh)
+
+        def weighted(inflow: Callable[..., Any], coefficient: Any, v: Any) -> Any:
+            return weight * inflow(coefficient, v, normal)
+
+        return [
+            term.on_facets(facets, partial(weighted, term.integrand.inflow))
+            for term in self.stiffness
+            if term.integrand.inflow is not None
         ]
 
     @property

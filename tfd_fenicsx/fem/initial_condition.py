@@ -11,13 +11,16 @@ from petsc4py import PETSc
 from ..errors import InputError, NumericalError
 from ..expressions import formula
 from ..expressions.coefficient import Coefficient, Region
+from ..runtime.parallel import together
+from .coefficients import START
 from .forms import INITIAL
-from .quadrature.steepness import background, is_steep, less_constant
+from .quadrature.adaptive import ALLOWED
+from .quadrature.simplices import Pieces, reference_rule, tabulate
+from .quadrature.subdivision import NEGLIGIBLE, Subdivision
 from .solver import Solver
 from .subdomains import value_range
 from .system import System
 from .terms import Integral
-from .value_ranges import START
 
 # The share of the slowest rate with which the mass matrix enters the Ritz projection: enough to fix
 # the mean, and too little to be seen in anything else.
@@ -30,6 +33,14 @@ _ACCURACY = 1e-10
 _FADES = 3
 # With these, a formula's gradient may jump inside a cell, where quadrature would misjudge it.
 _BENDING = formula.JUMPING | {"abs", "min", "max"}
+# A function is steep if, on some closed cell, a polynomial of two degrees more than the elements'
+# misses it by this share of its range. The Ritz projection's quadrature is then off by about 1%.
+_STEEP = 5e-3
+# The same limit for a misfit that only the subdivided cells show. It is looser, because a formula
+# and the equal callable are subdivided differently, and should still get the same projection.
+_HIDDEN = 5e-2
+# A range below this share of the function's size is rounding.
+_ROUNDING = 1e-9
 
 
 def project_initial(
@@ -60,7 +71,9 @@ def project_initial(
     if system.smooth_start:
         start = _ritz(system, solver, shift, uniform, nodal, slack)
         return system.quadrature.extremes.include(START, start)
-    return _l2(system, part, _background(system, uniform, nodal))
+    subdivision = _subdivision(system, uniform)
+    ends = value_range(system.comm, nodal)
+    return _l2(system, part, 0.0 if subdivision is None else _background(subdivision, ends))
 
 
 def _nodal(system: System, initial: Coefficient) -> np.ndarray | None:
@@ -87,15 +100,68 @@ def _is_smooth(system: System, part: Coefficient, nodal: np.ndarray) -> bool:
         )
     initial = whole.at(system.values)
     values = nodal if initial is part else _nodal(system, initial)
-    if values is None:
+    return values is not None and not _is_steep(system, initial, value_range(system.comm, values))
+
+
+def _subdivision(system: System, given: Coefficient) -> Subdivision | None:
+    return system.quadrature.subdivision(system.subdomains.everywhere, [given])
+
+
+def _is_steep(system: System, initial: Coefficient, ends: np.ndarray) -> bool:
+    """Whether a formula or callable jumps, or is too steep for the mesh. Collective.
+
+    `ends` are the least and the largest of its values at the nodes.
+    """
+    span = max(ends[1] - ends[0], _ROUNDING * abs(ends).max())
+    whole = _subdivision(system, initial)
+    ids = None if whole is None else whole.marked(NEGLIGIBLE * span, closed=True)
+    if whole is None or ids is None:
         return False
-    everywhere = system.subdomains.everywhere
-    return not is_steep(system.quadrature, everywhere, initial, value_range(system.comm, values))
+    points = reference_rule(whole.entities.kind, whole.degree + 2)[0]
+    if _misfit(whole, system.degree + 2, Pieces(ids), points) > _STEEP * span:
+        return True
+    # A spot between the samples is measured against the function without its background.
+    excess = _subdivision(system, _less_constant(system, initial, _background(whole, ends)))
+    assert excess is not None
+    refined = excess.cut(ids)
+    if refined.error_bound > ALLOWED * max(excess.magnitude, _ROUNDING * whole.magnitude):
+        return True
+    centre = np.full((1, whole.entities.dim), 1 / (whole.entities.dim + 1))
+    return _misfit(whole, system.degree + 2, refined.pool.pieces, centre) > _HIDDEN * span
 
 
-def _background(system: System, initial: Coefficient, nodal: np.ndarray) -> float:
-    whole = system.quadrature.subdivision(system.subdomains.everywhere, [initial])
-    return 0.0 if whole is None else background(value_range(system.comm, nodal), whole)
+def _misfit(subdivision: Subdivision, degree: int, pieces: Pieces, points: np.ndarray) -> float:
+    """The largest error of each cell's interpolant of this degree, at `points` of the pieces."""
+    entities = subdivision.entities
+    element = entities.lagrange(degree)
+    misfit = 0.0
+    with together(entities.comm):
+        for run in pieces.runs():
+            cells, rows = np.unique(run.owners, return_inverse=True)
+            nodal = subdivision.function(entities.positions(Pieces(cells), element.points))
+            fitted = np.matvec(tabulate(element, run.reference(points))[0], nodal[rows])
+            errors = subdivision.function(entities.positions(run, points)) - fitted
+            misfit = abs(errors).max(initial=misfit)
+    return max(entities.comm.allgather(misfit))
+
+
+def _background(subdivision: Subdivision, ends: np.ndarray) -> float:
+    """Of a function's least and largest values, `ends`, the one nearer to its typical size."""
+    return float(ends[abs(abs(ends) - subdivision.typical).argmin()])
+
+
+def _less_constant(system: System, given: Coefficient, level: float) -> Coefficient:
+    """A formula or callable of position, less a constant."""
+    if not level:
+        return given
+    if given.tree is not None:
+        return replace(given, tree=("-", given.tree, level))
+    extremes = system.quadrature.extremes
+
+    def excess(x: np.ndarray) -> np.ndarray:
+        return extremes.include(given.name, given(x=x)) - level
+
+    return Coefficient(f"{given.name}, less {level:.6g},", ("x",), function=excess)
 
 
 def _l2(system: System, part: Mapping[Region, Coefficient], level: float) -> np.ndarray:
@@ -103,7 +169,7 @@ def _l2(system: System, part: Mapping[Region, Coefficient], level: float) -> np.
     moments = np.zeros(system.size)
     for region, given in part.items():
         domain = system.subdomains.region(region)
-        excess = less_constant(system.quadrature, given, level)
+        excess = _less_constant(system, given, level)
         for capacity in system.forms.mass:
             coefficients = (*capacity.coefficients, excess)
             common = capacity.domain.within(domain)

@@ -13,7 +13,9 @@ from mpi4py import MPI
 import cffi
 import dolfinx.jit
 import numpy as np
+import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from filelock import FileLock
 
 from ..errors import InputError, TfdError
@@ -88,3 +90,13 @@ def compile_form(comm: MPI.Comm, form: Any) -> fem.Form:
 def compile_expression(comm: MPI.Comm, expression: Any, points: np.ndarray) -> fem.Expression:
     with _cache(comm, "expressions") as options:
         return fem.Expression(expression, points, comm=comm, jit_options=options)
+
+
+def evaluate_expression(
+    mesh: Mesh, expression: Any, points: np.ndarray, cells: np.ndarray
+) -> np.ndarray:
+    """Scalar UFL at reference `points` in owned `cells`, of shape (cells, points). Collective."""
+    if isinstance(expression, ufl.classes.ConstantValue):  # it has no mesh to compile for
+        return np.full((cells.size, len(points)), float(expression))
+    values = compile_expression(mesh.comm, expression, points).eval(mesh, cells)
+    return values.reshape(cells.size, len(points))

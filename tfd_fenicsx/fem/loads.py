@@ -1,7 +1,4 @@
-"""The terms `a(t) f` of the load F whose vectors f do not change in time.
-
-What the paper's formula needs of the source, beyond its load.
-"""
+"""The terms `a(t) f` of the load F whose vectors f do not change in time, and their defects."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -17,13 +14,12 @@ from ..expressions.coefficient import Coefficient
 from ..expressions.formula import Values
 from ..problem.equation import Equation
 from .initial_condition import solve_mass
-from .points import Points
+from .points import PointReader, Points
+from .sensors import HELD
 from .subdomains import ON_AXIS
 from .system import System
 from .terms import Integral
 
-# A source with less than this share on free dofs acts on prescribed values alone.
-_HELD = 1e-8
 # A sensor that reads more than this of a source's hat functions is within a cell of it.
 _NEAR = 1e-3
 
@@ -62,23 +58,22 @@ class Loads:
 
     def __init__(self, system: System) -> None:
         self._system = system
-        sources = system.experiment.equation.point_sources
-        self._sources = sources
-        titles = [f"Point source {number}" for number in range(1, len(sources) + 1)]
-        self._points = Points(system.space, np.array([s.point for s in sources]), titles)
-        self.notes = list(self._points.notes)
-        self.notes += _frozen_time_notes(system.experiment.equation)
+        equation = system.experiment.equation
+        self._rates = [source.rate for source in equation.point_sources]
+        titles = [f"Point source {index + 1}" for index in range(len(self._rates))]
+        points = Points(system.mesh, np.array([s.point for s in equation.point_sources]), titles)
+        self._reader = PointReader(system.space, points.located)
+        self.notes = [*points.notes, *_frozen_time_notes(equation)]
         for index, title in enumerate(titles):
-            self._check_point(system.point_row(self._points, index), title)
+            self._check_point(system.scattered(*self._reader.row(index)), title)
 
     def _check_point(self, row: np.ndarray, title: str) -> None:
         system = self._system
-        problem = system.problem
-        if system.sum(abs(np.delete(row, system.dirichlet_dofs)).sum()) < _HELD:
+        if system.sum(abs(np.delete(row, system.dirichlet_dofs)).sum()) < HELD:
             raise InputError(f"{title} is on a Dirichlet boundary, where it has no effect.")
         # In 1D a point source is a plane, or a ring or shell around the centre, and u is finite.
-        at_centre = problem.coordinates != "cartesian" and self._is_central(row)
-        if problem.mesh.topology.dim > 1 or at_centre:
+        on_axis = system.sum(row @ system.nodes()[:, 0]) <= ON_AXIS * system.subdomains.box[1, 0]
+        if system.mesh.topology.dim > 1 or (system.problem.coordinates != "cartesian" and on_axis):
             near = abs(system.sensors.read(abs(row), {})) > _NEAR
             self.notes += [
                 Note(
@@ -90,23 +85,18 @@ class Loads:
                 for index in np.flatnonzero(near)
             ]
 
-    def _is_central(self, row: np.ndarray) -> bool:
-        system = self._system
-        radius = system.sum(row @ system.nodes()[:, 0])
-        return bool(radius <= ON_AXIS * system.subdomains.box[1, 0])
-
     def steady(self, values: Values) -> Iterator[Load]:
+        """The loads, with `values` for the parameters under their integral signs."""
         system = self._system
         sensors = system.sensors
         for integral in system.forms.load:
             if integral.affine:
                 vector = system.checked(integral.name, system.vector(integral.at(values)))
-                key = integral.integrand.key
                 direct = sensors.tested(vector)
-                yield Load(key, integral.factor, vector, direct, integral)
-        for index, source in enumerate(self._sources):
-            vector = system.point_row(self._points, index)
-            yield Load("source", source.rate, vector, sensors.tested(vector))
+                yield Load(integral.integrand.key, integral.factor, vector, direct, integral)
+        for index, rate in enumerate(self._rates):
+            vector = system.scattered(*self._reader.row(index))
+            yield Load("source", rate, vector, sensors.tested(vector))
         for part in sensors.inflows:
             if part.integral.affine:
                 direct = np.zeros(len(sensors))
@@ -160,6 +150,7 @@ class Defects:
     def varying(
         self, source: Integral, vector: np.ndarray, time: float, state: np.ndarray
     ) -> np.ndarray:
+        """The defects of a source that is not affine, whose load is `vector`."""
         system = self._system
         at_points = self._sites.at_points
         defects = np.zeros(len(system.sensors))

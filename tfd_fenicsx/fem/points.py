@@ -1,10 +1,4 @@
-"""Points of the mesh, located once, as sparse rows.
-
-The points of profiles: located in their cells once, and read on any space of that mesh.
-
-`point_evaluation.Points` makes a pass over the mesh for each point, which is the cheaper way for a
-few. These are many, so a tree of bounding boxes finds them, and `Points` only those that it misses.
-"""
+"""Points of the mesh: located in their cells once, and read on any space of that mesh."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -21,9 +15,8 @@ from ..errors import InputError, Note
 from ..expressions.coefficient import Coefficient
 from ..problem.sensors import CellPoints
 from ..runtime.parallel import together
-from .jit import compile_expression
-from .quadrature.simplices import BULGE
-from .subdomains import bounding_box
+from .jit import evaluate_expression
+from .subdomains import BULGE, bounding_box, owned_cells
 
 # A point outside the mesh is moved onto it from up to this share of its cell, which allows for the
 # chord of a curved boundary; but always from the first share of the domain's diameter, which allows
@@ -33,6 +26,8 @@ _LEAST_REACH = 2e-4
 _MOST_REACH = 1e-2
 # Distances below this share of a cell are rounding.
 _TOUCHING = 1e-9
+# A tree of bounding boxes costs about as much as this many passes over the mesh.
+_FEW = 100
 
 
 class _Home(NamedTuple):
@@ -46,126 +41,82 @@ class _Home(NamedTuple):
     reference: np.ndarray
 
 
-def reference_extent(mesh: Mesh, reference: np.ndarray) -> np.ndarray:
-    """A norm of each row of reference coordinates that is at most 1 in the reference cell."""
-    return reference.sum(axis=-1) if mesh.ufl_cell().is_simplex else reference.max(axis=-1)
-
-
 class Points:
-    """Points of the closed domain. Each belongs to one cell on one rank.
+    """Points of the closed domain. Each belongs to one cell on one rank. Collective.
 
-    `dofs` and `weights` have a row per point, of local dofs (ghosts too) and their basis
-    functions' values. The weights are zero on every rank but the owner. `homes` has each point's
-    rank and cell.
+    A point with a title must lie on the mesh, or near enough to be moved onto it. One with an empty
+    title is left out if it does not.
+
+    Attributes:
+        positions: of shape (points, 3), after any move.
+        notes: a warning for each move.
+        on_mesh: which points are not left out.
+        located: this rank's share of those.
     """
 
-    def __init__(self, space: fem.FunctionSpace, points: ArrayLike, titles: Sequence[str]) -> None:
-        mesh = space.mesh
+    def __init__(self, mesh: Mesh, points: ArrayLike, titles: Sequence[str]) -> None:
+        comm = mesh.comm
         self._mesh = mesh
         self.positions = np.array(points, dtype=float).reshape(-1, 3)
         self.notes: list[Note] = []
-        self.dofs = np.zeros((len(titles), space.dofmap.list.shape[1]), dtype=np.int32)
-        self.weights = np.zeros(self.dofs.shape)
-        self.homes: list[tuple[int, _Home]] = []
-        if not titles:
-            return
-        dim = mesh.topology.dim
-        sizes = mesh.h(dim, np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32))
-        box = bounding_box(mesh)
-        for index, (point, title) in enumerate(zip(self.positions, titles, strict=True)):
-            candidates = mesh.comm.allgather(self._nearest(point, sizes))
-            rank = min(range(len(candidates)), key=lambda r: candidates[r][:2])
-            home = candidates[rank]
-            self.homes.append((rank, home))
+        cells = np.full(len(titles), -1, dtype=np.int32)
+        reference = np.zeros((len(titles), mesh.topology.dim))
+        if len(titles) > _FEW or not all(titles):
+            for cell, rows, within in _hits(mesh, self.positions):
+                cells[rows] = cell
+                reference[rows] = within
+        owners = np.where(cells >= 0, comm.rank, comm.size)
+        comm.Allreduce(MPI.IN_PLACE, owners, op=MPI.MIN)
+        missed = [row for row, title in enumerate(titles) if title and owners[row] == comm.size]
+        sizes = mesh.h(mesh.topology.dim, owned_cells(mesh)) if missed else np.empty(0)
+        for index in missed:
+            homes = comm.allgather(_nearest(mesh, self.positions[index], sizes))
+            owners[index] = min(range(comm.size), key=lambda rank: homes[rank][:2])
+            home = homes[owners[index]]
             if home.distance > 0:
-                self._move(point, home, f"{title} at {point[: mesh.geometry.dim].tolist()}", box)
-            if rank == mesh.comm.rank:
-                self.dofs[index] = space.dofmap.cell_dofs(home.cell)
-                element = space.element.basix_element
-                self.weights[index] = element.tabulate(0, home.reference).ravel()
+                self._move(self.positions[index], home, titles[index])
+            cells[index] = home.cell
+            reference[index] = home.reference
+        self.on_mesh = owners < comm.size
+        owned = owners == comm.rank
+        indices = np.flatnonzero(owned[self.on_mesh])
+        self.located = CellPoints(int(self.on_mesh.sum()), indices, cells[owned], reference[owned])
 
-    def _move(self, point: np.ndarray, home: _Home, title: str, box: np.ndarray) -> None:
-        diameter = float(np.linalg.norm(box[1] - box[0]))
+    def _move(self, point: np.ndarray, home: _Home, title: str) -> None:
+        axes = self._mesh.geometry.dim
+        low, high = bounding_box(self._mesh)[:, :axes]
+        diameter = np.linalg.norm(high - low)
+        shown = point[:axes].tolist()
         reach = np.clip(_REACH * home.size, _LEAST_REACH * diameter, _MOST_REACH * diameter)
         if home.distance > reach:
-            axes = self._mesh.geometry.dim
-            low, high = box[:, :axes].tolist()
             hint = "check the point and its units."
             if axes == 1 and point[1:].any():
-                title = f"{title.rpartition(' at ')[0]} at {np.trim_zeros(point, 'b').tolist()}"
+                shown = np.trim_zeros(point, "b").tolist()
                 hint = (
                     "this is one point with two coordinates or more. For several points in 1D, "
-                    f"write {[[x] for x in np.trim_zeros(point, 'b').tolist()]}."
+                    f"write {[[x] for x in shown]}."
                 )
             raise InputError(
-                f"{title} is outside the mesh, at a distance of {home.distance:.3g}. "
-                f"The mesh spans {low} to {high}; {hint}"
+                f"{title} at {shown} is outside the mesh, at a distance of {home.distance:.3g}. "
+                f"The mesh spans {low.tolist()} to {high.tolist()}; {hint}"
             )
         point[:] = home.nearest
-        self.notes.append(
-            Note("moved-point", f"{title} is {home.distance:.2g} outside the mesh; moved onto it.")
-        )
-
-    def _nearest(self, point: np.ndarray, sizes: np.ndarray) -> _Home:
-        """The owned cell nearest to `point`."""
-        best = _Home(np.inf, np.inf, -1, 0.0, point, point)
-        if not sizes.size:
-            return best
-        shape = self._mesh.geometry
-        nodes = shape.dofmaps[0][: sizes.size]
-        slack = BULGE if shape.cmaps[0].degree > 1 else _TOUCHING
-        away = np.linalg.norm(shape.x - point, axis=1)[nodes[:, 0]]
-        candidates = np.flatnonzero(away - (1.01 + slack) * sizes <= away.min())
-        corners = shape.x[nodes[candidates]] - point
-        gaps = np.linalg.norm(np.maximum(0, np.maximum(corners.min(1), -corners.max(1))), axis=1)
-        gaps -= slack * sizes[candidates]
-        for k in np.argsort(gaps, kind="stable"):
-            if gaps[k] > best.distance:
-                break
-            size = sizes[candidates[k]]
-            # In units of the cell, or the tolerances of DOLFINx would depend on the user's units.
-            for offset, reference in self._approaches(corners[k] / size):
-                distance = float(np.linalg.norm(offset))
-                # A warped cell is smaller than the hull of its nodes, so hulls overlap.
-                outside = max(
-                    -reference.min(), reference_extent(self._mesh, reference).item() - 1, _TOUCHING
-                )
-                key = (distance * size if distance > _TOUCHING else 0.0, outside)
-                if key < best[:2]:
-                    best = _Home(*key, int(candidates[k]), size, point + size * offset, reference)
-        return best
-
-    def _approaches(self, nodes: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Points of a cell that are near the origin, each with its reference coordinates."""
-        dim = self._mesh.geometry.dim
-        cmap = self._mesh.geometry.cmaps[0]
-        flat = np.ascontiguousarray(nodes[:, :dim])
-        offset = geometry.compute_distance_gjk(nodes, np.zeros((1, 3)))
-        with suppress(RuntimeError):  # Newton's method need not converge outside the cell
-            yield offset, cmap.pull_back(offset[None, :dim].copy(), flat, tol=1e-12)
-        if cmap.degree > 1:  # the cell may reach beyond the hull of its nodes
-            with suppress(RuntimeError):
-                reference = np.maximum(cmap.pull_back(np.zeros((1, dim)), flat, tol=1e-12), 0)
-                reference /= max(reference_extent(self._mesh, reference).item(), 1)
-                yield np.r_[cmap.push_forward(reference, flat)[0], nodes[0, dim:]], reference
+        text = f"{title} at {shown} is {home.distance:.2g} outside the mesh; moved onto it."
+        self.notes.append(Note("moved-point", text))
 
     def __len__(self) -> int:
         return len(self.positions)
 
-    def read(self, local: np.ndarray) -> np.ndarray:
-        """This rank's part of the values of a vector that includes its ghosts."""
-        return (local[self.dofs] * self.weights).sum(1) if local.size else np.zeros(len(self))
-
     def within(self, cells: np.ndarray | None) -> np.ndarray:
-        """Which points lie in these owned cells; None is all of them. Collective."""
+        """Which points lie in these owned cells; None is all of them."""
         if cells is None:
             return np.ones(len(self), dtype=bool)
-        comm = self._mesh.comm
-        inside = [rank == comm.rank and home.cell in cells for rank, home in self.homes]
-        return comm.allreduce(np.array(inside, dtype=int)) > 0
+        inside = np.zeros(len(self))
+        inside[self.located.indices] = np.isin(self.located.cells, cells)
+        return self._mesh.comm.allreduce(inside) > 0
 
     def evaluate(self, given: Coefficient, chosen: np.ndarray, **arguments: Any) -> np.ndarray:
-        """A coefficient's exact values at the `chosen` points, and zero at the rest. Collective."""
+        """A coefficient's exact values at the `chosen` points, and zero at the rest."""
         comm = self._mesh.comm
         values = np.zeros(len(self))
         if given.expression is None:
@@ -175,101 +126,112 @@ class Points:
                 if chosen.any():
                     values[chosen] = given(x=self.positions[chosen].T, **arguments)
             return values
+        located = self.located
         for index in np.flatnonzero(chosen):
-            rank, home = self.homes[index]
-            compiled = compile_expression(comm, given.expression, home.reference)
-            if rank == comm.rank:
-                values[index] = compiled.eval(self._mesh, np.array([home.cell], np.int32)).item()
+            mine = located.indices == index  # all ranks must compile for the same point
+            point = comm.allreduce(located.reference[mine].sum(axis=0, keepdims=True))
+            cells = located.cells[mine]
+            values[index] = evaluate_expression(self._mesh, given.expression, point, cells).sum()
         return comm.allreduce(values)
 
 
-_INSIDE = 1e-9  # of the reference cell: a point that is no further outside is so by rounding
+class PointReader:
+    """Reads the functions of one space at located points."""
 
-
-def _pulled_back(mesh: Mesh, cell: int, points: np.ndarray) -> np.ndarray:
-    """The reference coordinates of points near one cell; infinite if they cannot be found."""
-    shape = mesh.geometry
-    axes = mesh.geometry.dim
-    nodes = shape.x[shape.dofmaps[0][cell], :axes]
-    # In units of the cell, or the tolerances of DOLFINx would depend on the user's units.
-    origin = nodes[0]
-    size = np.ptp(nodes, axis=0).max()
-    with suppress(RuntimeError):  # Newton's method need not converge outside the cell
-        scaled = (points[:, :axes] - origin) / size, (nodes - origin) / size
-        return shape.cmaps[0].pull_back(*scaled, tol=1e-12)
-    return np.full((len(points), mesh.topology.dim), np.inf)
-
-
-def _in_own_cells(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each point an owned cell that holds it, or -1; and its reference coordinates there."""
-    dim = mesh.topology.dim
-    cells = np.full(len(points), -1)
-    reference = np.zeros((len(points), dim))
-    owned = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
-    # Off a surface, a point pulls back to where it would be projected.
-    if not owned.size or dim < mesh.geometry.dim:
-        return cells, reference
-    near = geometry.compute_collisions_points(geometry.bb_tree(mesh, dim, entities=owned), points)
-    rows = np.repeat(np.arange(len(points)), np.diff(near.offsets))
-    order = np.argsort(near.array, kind="stable")
-    candidates, firsts = np.unique(near.array[order], return_index=True)
-    by_cell = [
-        _pulled_back(mesh, cell, points[group])
-        for cell, group in zip(candidates, np.split(rows[order], firsts[1:]), strict=False)
-    ]
-    pulled = np.concatenate([reference[:0], *by_cell])
-    inside = (pulled.min(axis=1) >= -_INSIDE) & (reference_extent(mesh, pulled) <= 1 + _INSIDE)
-    inside &= ~points[rows[order], mesh.geometry.dim :].any(axis=1)
-    at = rows[order][inside]
-    cells[at] = near.array[order][inside]
-    reference[at] = pulled[inside]
-    return cells, reference
-
-
-def locate(
-    mesh: Mesh, points: np.ndarray, titles: Sequence[str]
-) -> tuple[CellPoints, np.ndarray, list[Note]]:
-    """Find the cells of `points`, of shape (points, 3). Collective.
-
-    A point with a title must lie on the mesh. One with an empty title is left out if it does not.
-    Returns the located points, their mask among all, and a warning if one had to be moved.
-    """
-    comm = mesh.comm
-    cells, reference = _in_own_cells(mesh, points)
-    owners = np.where(cells >= 0, comm.rank, comm.size)
-    comm.Allreduce(MPI.IN_PLACE, owners, op=MPI.MIN)
-    notes = []
-    missed = [index for index in np.flatnonzero(owners == comm.size).tolist() if titles[index]]
-    if missed:
-        space = fem.functionspace(mesh, ("Lagrange", 1))
-        rest = Points(space, points[missed], [titles[index] for index in missed])
-        for index, (rank, home) in zip(missed, rest.homes, strict=True):
-            owners[index] = rank
-            cells[index] = home.cell
-            reference[index] = home.reference.ravel()
-        notes = rest.notes[:1]
-    on_mesh = owners < comm.size
-    owned = owners == comm.rank
-    located = CellPoints(
-        int(on_mesh.sum()), np.flatnonzero(owned[on_mesh]), cells[owned], reference[owned]
-    )
-    return located, on_mesh, notes
-
-
-class ProfileReader:
-    """Reads the functions of one space at some points."""
-
-    def __init__(self, space: fem.FunctionSpace, points: CellPoints) -> None:
+    def __init__(self, space: fem.FunctionSpace, located: CellPoints) -> None:
         self._comm = space.mesh.comm
-        self._points = points
-        self._dofs = space.dofmap.list[points.cells]
-        self._weights = np.zeros(self._dofs.shape)
-        if points.cells.size:
-            self._weights = space.element.basix_element.tabulate(0, points.reference)[0, :, :, 0]
+        self._located = located
+        self._dofs = space.dofmap.list[located.cells]
+        self._weights = space.element.basix_element.tabulate(0, located.reference)[0, :, :, 0]
+
+    def row(self, index: int) -> tuple[np.ndarray, np.ndarray]:
+        """The local dofs and their weights for one point. Other ranks than its own have none."""
+        mine = self._located.indices == index
+        return self._dofs[mine], self._weights[mine]
+
+    def part(self, local: np.ndarray) -> np.ndarray:
+        """The values of a vector that includes its ghosts; zero at other ranks' points."""
+        values = np.zeros(self._located.count)
+        values[self._located.indices] = np.vecdot(local[self._dofs], self._weights)
+        return values
 
     def __call__(self, local: np.ndarray) -> np.ndarray:
-        """The values of a vector that includes its ghosts. Collective."""
-        values = np.zeros(self._points.count)
-        values[self._points.indices] = (local[self._dofs] * self._weights).sum(axis=1)
-        self._comm.Allreduce(MPI.IN_PLACE, values)
-        return values
+        """The values at all the points. Collective."""
+        return self._comm.allreduce(self.part(local))
+
+
+def _extent(mesh: Mesh, reference: np.ndarray) -> np.ndarray:
+    """A norm of each row of reference coordinates that is at most 1 in the reference cell."""
+    return reference.sum(axis=-1) if mesh.ufl_cell().is_simplex else reference.max(axis=-1)
+
+
+def _outside(mesh: Mesh, reference: np.ndarray) -> np.ndarray:
+    """How far each row of reference coordinates lies beyond the reference cell."""
+    return np.maximum(-reference.min(axis=-1), _extent(mesh, reference) - 1)
+
+
+def _pulled_back(mesh: Mesh, nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The reference coordinates of points near the cell with these nodes; NaN if not found."""
+    # In units of the cell, or the tolerances of DOLFINx would depend on the user's units.
+    size = np.ptp(nodes, axis=0).max()
+    scaled = ((x - nodes[0])[:, : mesh.geometry.dim] / size for x in (points, nodes))
+    with suppress(RuntimeError):  # Newton's method need not converge outside the cell
+        return mesh.geometry.cmaps[0].pull_back(*scaled, tol=1e-12)
+    return np.full((len(points), mesh.topology.dim), np.nan)
+
+
+def _hits(mesh: Mesh, points: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+    """Owned cells that hold points: each with those points' rows and reference coordinates."""
+    dim = mesh.topology.dim
+    owned = owned_cells(mesh)
+    # Off a surface, a point pulls back to where it would be projected.
+    if not owned.size or dim < mesh.geometry.dim:
+        return
+    near = geometry.compute_collisions_points(geometry.bb_tree(mesh, dim, entities=owned), points)
+    order = np.argsort(near.array, kind="stable")
+    by_cell = np.repeat(np.arange(len(points)), np.diff(near.offsets))[order]
+    cells, firsts = np.unique(near.array[order], return_index=True)
+    corners = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]
+    for cell, nodes, rows in zip(cells, corners, np.split(by_cell, firsts[1:]), strict=False):
+        reference = _pulled_back(mesh, nodes, points[rows])
+        inside = (_outside(mesh, reference) <= _TOUCHING) & ~points[rows, dim:].any(axis=1)
+        yield cell, rows[inside], reference[inside]
+
+
+def _nearest(mesh: Mesh, point: np.ndarray, sizes: np.ndarray) -> _Home:
+    """The nearest to `point` of the owned cells, which have these `sizes`."""
+    best = _Home(np.inf, np.inf, -1, 0.0, point, point)
+    if not sizes.size:
+        return best
+    x = mesh.geometry.x
+    nodes = mesh.geometry.dofmaps[0][: sizes.size]
+    slack = BULGE if mesh.geometry.cmaps[0].degree > 1 else _TOUCHING
+    away = np.linalg.norm(x - point, axis=1)[nodes[:, 0]]
+    candidates = np.flatnonzero(away - (1.01 + slack) * sizes <= away.min())
+    corners = x[nodes[candidates]] - point
+    gaps = np.linalg.norm(np.maximum(0, np.maximum(corners.min(1), -corners.max(1))), axis=1)
+    gaps -= slack * sizes[candidates]
+    for k in np.argsort(gaps, kind="stable"):
+        if gaps[k] > best.distance:
+            break
+        size = sizes[candidates[k]]
+        for offset, reference in _approaches(mesh, corners[k] / size):
+            distance = float(np.linalg.norm(offset))
+            # A warped cell is smaller than the hull of its nodes, so hulls overlap.
+            outside = max(_outside(mesh, reference).item(), _TOUCHING)
+            key = (distance * size if distance > _TOUCHING else 0.0, outside)
+            if np.isfinite(reference).all() and key < best[:2]:
+                best = _Home(*key, int(candidates[k]), size, point + size * offset, reference)
+    return best
+
+
+def _approaches(mesh: Mesh, nodes: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Points of the cell with these nodes that are near the origin, with reference coordinates."""
+    origin = np.zeros((1, 3))
+    offset = geometry.compute_distance_gjk(nodes, origin)
+    yield offset, _pulled_back(mesh, nodes, offset[None])
+    cmap = mesh.geometry.cmaps[0]
+    if cmap.degree > 1:  # the cell may reach beyond the hull of its nodes
+        reference = np.maximum(_pulled_back(mesh, nodes, origin), 0)
+        reference /= np.maximum(_extent(mesh, reference), 1)
+        yield cmap.push_forward(reference, nodes)[0], reference

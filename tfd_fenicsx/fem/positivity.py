@@ -1,8 +1,9 @@
 """Check on the mesh that a coefficient has the sign that it must have."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
 import ufl
 from dolfinx import fem
 
@@ -11,7 +12,7 @@ from ..problem.equation import SYMMETRY, Sign
 from ..runtime.parallel import together
 from .coefficients import UflCoefficients
 from .jit import compile_form
-from .subdomains import Subdomains, position
+from .subdomains import Subdomains, largest, position
 
 
 class SignCheck:
@@ -41,31 +42,26 @@ class SignCheck:
         solution = self._symbols.solution
         form = compile_form(self._comm, self._failure * self._symbols.test * self._measure)
         shares = abs(fem.assemble_vector(form).array)
-        local = (0.0, "")
-        if shares.size:
-            dof = shares.argmax()
-            x = solution.function_space.tabulate_dof_coordinates()[dof]
-            where = position(x[: self._domain.mesh.geometry.dim], self._box)
-            local = shares[dof], f" near {where}, where u is about {solution.x.array[dof]:.3g},"
-        return str(max(self._comm.allgather(local))[1])
+        rows = np.c_[solution.x.array, solution.function_space.tabulate_dof_coordinates()]
+        row = largest(self._comm, shares, rows)[1]
+        where = position(row[1 : 1 + self._domain.mesh.geometry.dim], self._box)
+        return f" near {where}, where u is about {row[0]:.3g},"
 
     def _violations(self) -> float:
         sampled = self._sign.matrix[0][0].expression is None and self._domain.sides is not None
         symbol = self._entries[0][0] if sampled else None
         if isinstance(symbol, fem.Function):
             # The samples themselves, since their interpolant may undershoot.
-            on_boundary = self._domain.facet_dofs(symbol.function_space)
+            on_boundary = self._domain.dofs(symbol.function_space)
             return float((symbol.x.array[on_boundary] < 0).sum())
         return fem.assemble_scalar(self._form)
 
     @cached_property
     def _entries(self) -> list[list[Any]]:
-        options: dict[str, Any] = {
-            "smooth": self._domain.sides is not None,
-            "cells": self._domain.cells,
-        }
-        matrix = self._sign.matrix
-        return [[self._symbols(c.at(self._values), **options) for c in row] for row in matrix]
+        symbol = partial(
+            self._symbols, smooth=self._domain.sides is not None, cells=self._domain.cells
+        )
+        return [[symbol(entry.at(self._values)) for entry in row] for row in self._sign.matrix]
 
     @cached_property
     def _form(self) -> fem.Form:

@@ -2,11 +2,10 @@
 
 from dataclasses import dataclass
 
-import basix
 import numpy as np
 from scipy import sparse
 
-from .coefficients import volume_factor
+from .quadrature.simplices import Entities, Pieces, reference_rule, tabulate
 from .subdomains import IntegrationDomain
 from .system import System
 
@@ -22,9 +21,9 @@ class QuadraturePoints:
     Attributes:
         positions: those of all ranks, of shape (3, points).
         weights: the share of the body's volume or surface at each of those.
-        dofs: the local dofs of the cell of each of this rank's points, of shape (points, dofs).
+        dofs: the local dofs of the cell or facet of each of this rank's points, a row each.
         tables: the basis functions at this rank's points, and then their derivative by each
-            coordinate: of shape (1 + axes, points, dofs).
+            coordinate: of shape (1 + axes, points, dofs). On facets those are tangential.
     """
 
     system: System
@@ -38,36 +37,24 @@ class QuadraturePoints:
         cls, system: System, domain: IntegrationDomain, interest: np.ndarray | None = None
     ) -> "QuadraturePoints":
         """All the points; or, given the `interest` of each dof, a draw with half where that is."""
-        mesh = system.mesh
-        dofmap = system.space.dofmap.list
-        cells = domain.cells
-        if cells is None:
-            cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local)
-        degree = system.forms.symbols.quadrature_degree
-        rules, weights, tangents = _rules(mesh.basix_cell(), degree, domain.sides is not None)
-        odds = None if interest is None else system.ghosted(interest)[dofmap[cells]].max(axis=1)
-        entity, point = _draw(system, cells.size, weights.size, odds)
-        cells = cells[entity]
-        side = np.zeros_like(entity) if domain.sides is None else domain.sides[entity]
-
-        cmap = mesh.geometry.cmaps[0]
-        variant = basix.LagrangeVariant(cmap.variant)
-        shape = basix.create_element(basix.ElementFamily.P, mesh.basix_cell(), cmap.degree, variant)
-        geometry = _tabulated(shape, rules)[:, side, point]
-        nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]
-        positions = np.einsum("pn,pnx->px", geometry[0], nodes)
-        jacobians = np.einsum("rpn,pnx->pxr", geometry[1:], nodes[..., : mesh.geometry.dim])
-        spans = jacobians @ tangents[side]
-        sizes = np.sqrt(np.linalg.det(spans.swapaxes(1, 2) @ spans))
-        sizes *= volume_factor(system.problem.coordinates, positions[:, 0])
-
-        basis = _tabulated(system.space.element.basix_element, rules)[:, side, point]
-        gradients = np.einsum("rpd,prx->xpd", basis[1:], np.linalg.pinv(jacobians))
+        entities = Entities(domain, system.problem.coordinates)
+        degree = system.quadrature.degree
+        points = reference_rule(entities.kind, degree)[0]
+        dofs = domain.dofs(system.space)
+        odds = None if interest is None else system.ghosted(interest)[dofs].max(axis=1)
+        entity, point = _draw(system, entities.count, len(points), odds)
+        ids, row = np.unique(entity, return_inverse=True)
+        rule = entities.rule(Pieces(ids), degree)
+        inverses = np.linalg.pinv(entities.tangents(Pieces(ids), points))
+        inverses = np.broadcast_to(inverses, (*rule.weights.shape, 3, entities.dim))[row, point]
+        element = entities.restricted(system.space.element.basix_element)
+        basis = tabulate(element, points[None], 1)[:, 0, point]
+        gradients = np.einsum("pxr,rpd->xpd", inverses, basis[1:])[: system.mesh.geometry.dim]
         return cls(
             system,
-            system.joined(positions).T.copy(),
-            system.joined(weights[point] * sizes),
-            dofmap[cells],
+            system.joined(rule.x[:, row, point].T).T.copy(),
+            system.joined(rule.weights[row, point]),
+            dofs[entity],
             np.concatenate([basis[:1], gradients]),
         )
 
@@ -98,31 +85,6 @@ class QuadraturePoints:
         return sparse.csr_array(
             (entries, (rows, system.joined(numbers))), (count, system.facts.dofs)
         )
-
-
-def _tabulated(element: basix.finite_element.FiniteElement, rules: np.ndarray) -> np.ndarray:
-    """The values and first derivatives, of shape (1 + axes, rules, points, dofs)."""
-    tables = [element.tabulate(1, np.ascontiguousarray(points))[..., 0] for points in rules]
-    return np.stack(tables, axis=1)
-
-
-def _rules(cell: basix.CellType, degree: int, on_facets: bool) -> tuple[np.ndarray, ...]:
-    """The quadrature rule of the reference cell, or that of each of its facets.
-
-    Returns the points, of shape (rules, points, axes); their weights; and for each rule the vectors
-    that span its cell or facet, as columns.
-    """
-    corners = np.asarray(basix.geometry(cell))
-    dim = corners.shape[1]
-    if not on_facets:
-        points, weights = basix.make_quadrature(cell, degree)
-        return np.asarray(points)[None], np.asarray(weights), np.eye(dim)[None]
-    if dim == 1:
-        return corners[:, None], np.ones(1), np.empty((2, 1, 0))
-    points, weights = basix.make_quadrature(basix.cell.subentity_types(cell)[dim - 1][0], degree)
-    facets = corners[np.array(basix.topology(cell)[dim - 1])]
-    edges = facets[:, 1:dim] - facets[:, :1]
-    return facets[:, :1] + points @ edges, np.asarray(weights), edges.swapaxes(1, 2)
 
 
 def _draw(

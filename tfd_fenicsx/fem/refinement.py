@@ -1,4 +1,9 @@
-"""Where a mesh is too coarse for a solution, and the mesh with those cells divided.
+"""The first mesh of a box whose cells are not stated, and the division of cells that are too large.
+
+The first mesh follows from the problem alone. Its cells end wherever a formula jumps or bends, and
+around its narrow peaks: a solution on a mesh that misses those need not show any error. They halve
+towards the places where layers form: faces with a boundary condition, point sources, and jumps of
+the initial value. They also halve towards the rim of a patch that a predicate names.
 
 Along each edge of a cell, a field of degree k is a polynomial. Its *surplus* there is its distance
 from the nearest polynomial of degree k - 1, which is `|a| / 2^(2k - 1)` for the leading coefficient
@@ -7,13 +12,6 @@ pieces to bring it down to an aim.
 
 A box is divided along each axis on its own, so a layer at a face gets flat cells, and every number
 of ranks gets the same mesh. Other meshes of simplices are bisected by DOLFINx.
-
-The first mesh of a box whose cells are not stated, from the problem alone.
-
-Its cells end wherever a formula jumps or bends, and around its narrow peaks: a solution on a mesh
-that misses those need not show any error. They halve towards the places where layers form: faces
-with a boundary condition, point sources, and jumps of the initial value. On a box or a hull, they
-also halve towards the rim of a patch of the boundary that a predicate names.
 """
 
 import math
@@ -29,7 +27,7 @@ from dolfinx.mesh import Mesh, MeshTags
 from ..errors import Note
 from ..expressions.coefficient import Coefficient
 from ..expressions.discontinuities import events
-from ..expressions.formula import Tree, variables_in
+from ..expressions.formula import Tree, replaced, variables_in
 from ..problem.experiment import Experiment
 from ..problem.mesh import Group, TaggedMesh, box_with_axes, origin_of
 from ..problem.problem import Problem
@@ -42,7 +40,7 @@ _MOST_PIECES = {1: 8, 2: 4, 3: 4}
 _TOWARDS_A_FACE = np.array([1 / 9, 1 / 3])
 # A cell spans at least this share of its axis, and of its distance from the origin. Rounding would
 # spoil the matrices of shorter ones.
-SHORTEST = 1e-10
+_SHORTEST = 1e-10
 
 
 class Surplus:
@@ -83,7 +81,7 @@ class Surplus:
 
         A flux through them depends on the first cell's depth, however faint the layer in it.
         """
-        self.on_edges[ends_on(mesh, facets) == 1] = self.largest
+        self.on_edges[_ends_on(mesh, facets) == 1] = self.largest
 
     def pieces(self, aim: float, dim: int) -> np.ndarray:
         """Into how many pieces to cut each of `on_edges`, for a surplus below `aim`."""
@@ -97,7 +95,7 @@ def at_ends(mesh: Mesh, of_nodes: np.ndarray) -> np.ndarray:
     return of_nodes[mesh.geometry.dofmaps[0][:owned, basix.topology(mesh.basix_cell())[1]]]
 
 
-def ends_on(mesh: Mesh, facets: np.ndarray) -> np.ndarray:
+def _ends_on(mesh: Mesh, facets: np.ndarray) -> np.ndarray:
     """How many ends of each edge lie on these facets, of shape (owned cells, edges)."""
     on_facets = np.zeros(len(mesh.geometry.x), dtype=int)
     on_facets[dmesh.entities_to_geometry(mesh, mesh.topology.dim - 1, facets)] = 1
@@ -118,7 +116,7 @@ def _surplus_weights(element: basix.finite_element.FiniteElement) -> np.ndarray:
     return scale * np.array([difference @ element.tabulate(0, x)[0, :, :, 0] for x in samples])
 
 
-def box_axes(problem: Problem) -> list[np.ndarray] | None:
+def _box_axes(problem: Problem) -> list[np.ndarray] | None:
     """The vertices' coordinates on each axis, if the mesh is a box; or None. Collective.
 
     Groups could not follow a box's division, except the tags of an interval.
@@ -152,7 +150,7 @@ def can_divide(problem: Problem) -> bool:
     mesh = problem.mesh
     if not mesh.ufl_cell().is_simplex or mesh.geometry.cmaps[0].degree > 1:
         return False
-    if box_axes(problem) is not None:
+    if _box_axes(problem) is not None:
         return True
     # A predicate for a curved boundary would miss the new vertices, which lie on its chords.
     predicates = any(callable(where) for where in problem.boundary or ())
@@ -167,17 +165,17 @@ def divided(problem: Problem, pieces: np.ndarray, most_vertices: float) -> Tagge
     mesh = problem.mesh
     dim = mesh.topology.dim
     vertices, cells = (mesh.topology.index_map(d).size_global for d in (0, dim))
-    axes = box_axes(problem)
+    axes = _box_axes(problem)
     if axes is not None:
         axes = _divided_axes(mesh, axes, pieces)
         if not vertices < math.prod(map(len, axes)) <= most_vertices:
             return None
-        return box_like(problem, axes)
+        return _box_like(problem, axes)
     bisections = np.ceil(np.log2(pieces.max(axis=1))).astype(int)
     growth = mesh.comm.allreduce((2.0 ** (dim * bisections)).sum()) / cells
     if not vertices < vertices * growth <= most_vertices:
         return None
-    finer = with_tags(problem)
+    finer = _with_tags(problem)
     while mesh.comm.allreduce(int(bisections.sum())):
         finer, parents = _bisected(finer, np.flatnonzero(bisections))
         bisections = np.maximum(bisections[parents] - 1, 0)
@@ -185,7 +183,7 @@ def divided(problem: Problem, pieces: np.ndarray, most_vertices: float) -> Tagge
     return finer if finer.topology.index_map(0).size_global <= most_vertices else None
 
 
-def with_tags(problem: Problem) -> TaggedMesh:
+def _with_tags(problem: Problem) -> TaggedMesh:
     """The problem's mesh, carrying the tags that the problem uses."""
     mesh = _mesh_like(problem.mesh, problem.mesh)
     mesh.cell_tags, mesh.facet_tags = _tags(problem)
@@ -197,7 +195,7 @@ def with_tags(problem: Problem) -> TaggedMesh:
     return mesh
 
 
-def box_like(problem: Problem, axes: list[np.ndarray]) -> TaggedMesh:
+def _box_like(problem: Problem, axes: list[np.ndarray]) -> TaggedMesh:
     """The problem's box on `axes` that include its present ones, with its tags. Collective."""
     box = _mesh_like(problem.mesh, box_with_axes(problem.mesh.comm, axes))
     box.cell_tags, box.facet_tags = (
@@ -248,7 +246,7 @@ def _divided_axes(mesh: Mesh, axes: list[np.ndarray], pieces: np.ndarray) -> lis
         counts = np.ones(axis.size - 1, dtype=int)
         np.maximum.at(counts, intervals, pieces[parallel])
         mesh.comm.Allreduce(MPI.IN_PLACE, counts, op=MPI.MAX)
-        counts[np.diff(axis) < counts * SHORTEST * np.maximum(np.ptp(axis), abs(axis[1:]))] = 1
+        counts[np.diff(axis) < counts * _SHORTEST * np.maximum(np.ptp(axis), abs(axis[1:]))] = 1
         cuts = [np.arange(count) / count for count in counts]
         # A cell at a face that is far too long holds a layer, which graded cells follow best.
         if counts[0] == _MOST_PIECES[len(axes)]:
@@ -294,22 +292,18 @@ def _facets_of_cells(mesh: Mesh) -> np.ndarray:
     return mesh.topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)
 
 
-def _children(parents: np.ndarray, entities: np.ndarray) -> np.ndarray:
-    return np.flatnonzero(np.isin(parents, entities)).astype(np.int32)
-
-
 def _inherited_tags(mesh: Mesh, tags: MeshTags | None, parents: np.ndarray) -> MeshTags | None:
     if tags is None:
         return None
-    children = _children(parents, tags.indices)
+    children = np.flatnonzero(np.isin(parents, tags.indices)).astype(np.int32)
     values = tags.values[np.searchsorted(tags.indices, parents[children])]
     return dmesh.meshtags(mesh, tags.dim, children, values)
 
 
 def _inherited_groups(groups: dict[str, Group], parents: np.ndarray) -> dict[str, Group]:
     return {
-        name: Group(group.number, _children(parents, group.entities))
-        for name, group in groups.items()
+        name: Group(number, np.flatnonzero(np.isin(parents, entities)).astype(np.int32))
+        for name, (number, entities) in groups.items()
     }
 
 
@@ -323,17 +317,21 @@ _MOST_FEATURES = {1: 1000, 2: 40, 3: 8}
 # this many vertices, by dimension, which leaves most of the limit of work to the solution.
 _PATCH_SHARE = 1 / 3
 _MOST_VERTICES = {2: 3000, 3: 1000}
+# A predicate is sampled on a lattice with this many divisions of a facet's edge, which keeps this
+# share of the facet away from its rim. The rim may belong to a neighbouring face.
+_DIVISIONS = 16
+_INSET = 1e-3
 
 
 def first_mesh(experiment: Experiment, tolerance: float) -> TaggedMesh:
     """The mesh to start from, for a problem whose mesh only outlines a body. Collective."""
     problem = experiment.problem
-    axes = box_axes(problem)
+    axes = _box_axes(problem)
     if axes is None:
-        mesh = with_tags(problem)
+        mesh = _with_tags(problem)
     else:
         graded = [_graded(experiment, index, axis) for index, axis in enumerate(axes)]
-        mesh = box_like(problem, problem.mesh.comm.bcast(graded, root=0))
+        mesh = _box_like(problem, problem.mesh.comm.bcast(graded, root=0))
     patches = {condition.name: condition.where for condition in experiment.equation.conditions}
     for sensor in experiment.sensors:
         if sensor.support and sensor.support.meanings == ("boundary",):
@@ -350,11 +348,11 @@ def _along_rim(problem: Problem, predicate: Callable, name: str, tolerance: floa
     A patch is made of whole facets. So it is as wrong at any degree, and no estimate would show it.
     """
     while True:
-        mesh = with_tags(problem)
-        facets, inside, error = Boundary(problem).cut_by(predicate, name)
+        mesh = _with_tags(problem)
+        facets, inside, error = _rim(problem, predicate, name)
         if error <= _PATCH_SHARE * tolerance:
             return mesh
-        along = ends_on(mesh, facets) == 2
+        along = _ends_on(mesh, facets) == 2
         across = along & (at_ends(mesh, inside).sum(axis=2) == 1)
         # A box stays smallest if only the edges across the rim are halved. A patch that lies
         # between the nodes has none.
@@ -369,6 +367,29 @@ def _along_rim(problem: Problem, predicate: Callable, name: str, tolerance: floa
     )
     mesh.notes += (Note("coarse-mesh", text),)
     return mesh
+
+
+def _rim(problem: Problem, predicate: Callable, name: str) -> tuple[np.ndarray, np.ndarray, float]:
+    """Where the rim of a predicate's patch misses the facets of a mesh of simplices.
+
+    Returns the facets that it crosses; whether the predicate holds at each node of the mesh; and
+    the crossed facets' area as a share of the patch's, which bounds the error of that.
+    """
+    mesh = problem.mesh
+    boundary = Boundary(problem)
+    corners = mesh.geometry.x[boundary.nodes]
+    sides = corners[:, 1:] - corners[:, :1]
+    kind = basix.cell.subentity_types(mesh.basix_cell())[-2][0]
+    lattice = basix.create_lattice(kind, _DIVISIONS, basix.LatticeType.equispaced, True)
+    lattice = lattice + _INSET * (lattice.mean(axis=0) - lattice)
+    inside = boundary.holds(predicate, corners[:, :1] + lattice @ sides, name)
+    at_nodes = np.zeros(len(mesh.geometry.x), dtype=bool)
+    at_nodes[boundary.nodes] = boundary.holds(predicate, corners, name)
+    chosen = at_nodes[boundary.nodes].all(axis=1)
+    cut = (inside != chosen[:, None]).any(axis=1)
+    areas = np.sqrt(abs(np.linalg.det(sides @ sides.mT)))
+    doubtful, whole = mesh.comm.allreduce(np.array([cut, cut | chosen]) @ areas)
+    return boundary.outer[cut], at_nodes, doubtful / (whole or 1)
 
 
 def _graded(experiment: Experiment, index: int, axis: np.ndarray) -> np.ndarray:
@@ -386,7 +407,7 @@ def _graded(experiment: Experiment, index: int, axis: np.ndarray) -> np.ndarray:
     if len(set(features)) > _MOST_FEATURES[dim]:
         features = []
         jumps = []
-    rounding = 100 * SHORTEST * max(length, abs(low), abs(high))
+    rounding = 100 * _SHORTEST * max(length, abs(low), abs(high))
     for x in (*sources, *features):
         if low < x < high and abs(axis - x).min() > rounding:
             axis = np.union1d(axis, x)
@@ -420,7 +441,7 @@ def _features(
     The search is that for events in time, with `low + t` in the place of the coordinate.
     """
     for part in _parts_along(given.tree or 0.0, axis):
-        signal = Coefficient.of_tree(given.name, _in_time(part, axis, low))
+        signal = Coefficient.of_tree(given.name, replaced(part, {axis: ("+", float(low), "t")}))
         along = events(signal, high - low)
         yield from low + along.jumps[:, 0]
         if not only_jumps:
@@ -434,9 +455,3 @@ def _parts_along(tree: Tree, axis: str) -> Iterator[Tree]:
     elif isinstance(tree, tuple):
         for operand in tree[1:]:
             yield from _parts_along(operand, axis)
-
-
-def _in_time(tree: Tree, axis: str, low: float) -> Tree:
-    if isinstance(tree, tuple):
-        return (tree[0], *(_in_time(operand, axis, low) for operand in tree[1:]))
-    return ("+", float(low), "t") if tree == axis else tree

@@ -1,50 +1,42 @@
 """Sensors as linear functionals. Before its gain and offset, a sensor's value is
 
-row . u - test_function . (M (d_t^alpha u + rho u) + K u - F) - inflow(t).
+    row . u - phi . (M (d_t^alpha u + rho u) + K u - F) - inflow(t).
 
-A point, a mean and a total have only a row. The other two terms are those of `boundary_flux`.
+A point, a mean and a total have only a row. The rest is for the flux out through a part G of the
+boundary. On Robin and Neumann boundaries that is what the condition says: the integral of
+`h (u - ambient)`, or of minus the flux. On Dirichlet boundaries D the gradient of u is only of
+first order, and would not conserve mass. So the flux is read from the boundary's own rows,
 
-The consistent (variational) flux out through a part G of the boundary, in all.
+    phi . residual = integral over D of phi q,
 
-On Robin and Neumann boundaries it is what the condition says: the integral of `h (u - ambient)`, or
-of minus the flux. On Dirichlet boundaries D the gradient of u is only of first order, and would not
-conserve mass. So the flux is read from the residual of the boundary's own rows,
-
-    phi . (M (d_t^alpha u + rho u) + K u - F) = integral over D of phi q,
-
-with `q = n . diffusivity grad u` the inflow, and `phi` a finite element function that is 1 on G
-and 0 on the rest of D. A dof where two boundaries meet is shared between them by their facets, so
-that the fluxes of all boundaries add up. There phi is neither 0 nor 1, and the last term below
-corrects for that with the gradient's flux:
+with `q = n . diffusivity grad u` the inflow, and the test function `phi` 1 on G and 0 on the rest
+of D. A dof where two boundaries meet is shared between them by their facets, so that the fluxes of
+all boundaries add up. There phi is neither 0 nor 1, and the gradient's flux corrects for that:
 
     outflow = -phi . residual + integral over D of (phi - [in G]) q.
 
 A flow adds the integral over G of `(b . n) u`, under any condition.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
 
 import numpy as np
-import ufl
-from dolfinx import fem
 
 from ..errors import InputError, suggestion
 from ..expressions.coefficient import Coefficient, Region, unit
 from ..expressions.formula import Values
-from ..problem.boundary import Condition, reservoir_sensors
+from ..problem.boundary import reservoir_sensors
 from ..problem.experiment import Experiment
 from ..problem.sensors import Sensor, calibration
 from .assembly import Assembler
-from .forms import SENSOR, Forms
-from .points import Points, ProfileReader
+from .forms import SENSOR
+from .points import PointReader, Points
 from .subdomains import IntegrationDomain, Subdomains
 from .terms import Integral
 
-# A sensor whose row has less than this share on free dofs reads only prescribed values.
-_HELD = 1e-8
+# A row with less than this share on free dofs has only to do with prescribed values.
+HELD = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,15 +89,14 @@ class SensorPoints:
         positions: of shape (sensors, 3). For a sensor that is no point, the centre of its weight.
     """
 
-    def __init__(
-        self, experiment: Experiment, space: fem.FunctionSpace, subdomains: Subdomains
-    ) -> None:
+    def __init__(self, experiment: Experiment, subdomains: Subdomains) -> None:
         self._experiment = experiment
         self._subdomains = subdomains
         sensors = experiment.sensors
         self.at_points = np.flatnonzero([sensor.point is not None for sensor in sensors])
         chosen = [sensors[index] for index in self.at_points]
-        self.points = Points(space, np.array([s.point for s in chosen]), [s.title for s in chosen])
+        points = np.array([sensor.point for sensor in chosen])
+        self.points = Points(experiment.problem.mesh, points, [sensor.title for sensor in chosen])
         self.positions = np.zeros((len(sensors), 3))
         self.positions[self.at_points] = self.points.positions
 
@@ -120,54 +111,42 @@ class SensorPoints:
 
     def exact_start(self, values: Values | None = None) -> np.ndarray:
         """Each point sensor's reading of the exact initial value; NaN for others. Collective."""
-        values = values or {}
-        sensors = self._experiment.sensors
         start = np.full(len(self.positions), np.nan)
-        start[self.at_points] = self.regional(self._experiment.equation.initial, values)
-        gain, offset = calibration(sensors, values)
+        start[self.at_points] = self.regional(self._experiment.equation.initial, values or {})
+        gain, offset = calibration(self._experiment.sensors, values or {})
         return gain * start + offset
 
 
 class Sensors:
     """The functionals of all sensors. Its methods are collective.
 
-    `specs` has the user's sensors, and then those of `problem.boundary`. `rows` and `inflows`
-    list the integrals of those that are no points.
+    Attributes:
+        specs: the user's sensors, and then those that reservoirs need.
+        rows, inflows: the integrals of those that are no points.
+        test_functions: the vector phi of each flux through a Dirichlet boundary, by its index.
     """
 
-    def __init__(
-        self, experiment: Experiment, assembler: Assembler, forms: Forms, subdomains: Subdomains
-    ) -> None:
+    def __init__(self, assembler: Assembler) -> None:
+        experiment = assembler.experiment
         self.specs = experiment.sensors + reservoir_sensors(experiment.equation.conditions)
-        self._values = experiment.scope.values
-        self._stated = len(experiment.sensors)
-        self._assembler = assembler
-        self._forms = forms
-        self._subdomains = subdomains
-        self.sites = SensorPoints(experiment, assembler.space, subdomains)
-        along = experiment.profile_points
-        self._profiles = along and ProfileReader(assembler.space, along)
+        self.sites = SensorPoints(experiment, assembler.subdomains)
         self.rows: list[Part] = []
         self.inflows: list[Part] = []
         self.test_functions: dict[int, np.ndarray] = {}
+        self._assembler = assembler
+        self._points = PointReader(assembler.space, self.sites.points.located)
+        along = experiment.profile_points
+        self._profiles = along and PointReader(assembler.space, along)
         for index, sensor in enumerate(self.specs):
             if sensor.kind == "point":
                 continue
             integral = self._integral(sensor)
-            if index < self._stated:
+            if index < len(experiment.sensors):
                 self.sites.positions[index] = self._centre(sensor, integral)
-            if sensor.kind == "reservoir":  # it reads nothing of the body
-                continue
-            if sensor.kind != "flux":
+            if sensor.kind == "flux":
+                self._add_flux(index, self.facets(sensor))
+            elif sensor.kind != "reservoir":  # which reads nothing of the body
                 self.rows.append(Part(index, integral))
-                continue
-            flux = outflow(
-                assembler, forms, subdomains, experiment.equation.conditions, self.facets(sensor)
-            )
-            self.rows += [Part(index, row) for row in flux.rows]
-            self.inflows += [Part(index, inflow) for inflow in flux.inflows]
-            if flux.test_function is not None:
-                self.test_functions[index] = flux.test_function
 
     def __len__(self) -> int:
         return len(self.specs)
@@ -175,20 +154,21 @@ class Sensors:
     @property
     def steady(self) -> bool:
         """Whether no row depends on time."""
-        varying_stiffness = self.test_functions and self._forms.varying_stiffness
+        varying_stiffness = self.test_functions and self._assembler.forms.varying_stiffness
         return not varying_stiffness and not any(part.integral.depends_on for part in self.rows)
 
     def facets(self, sensor: Sensor) -> np.ndarray:
+        subdomains = self._assembler.subdomains
         assert sensor.support is not None
         if sensor.support.condition is not None:
-            return self._subdomains.condition_facets[sensor.support.condition]
-        return self._subdomains.boundary.facets(sensor.support.given, sensor.key)
+            return subdomains.condition_facets[sensor.support.condition]
+        return subdomains.boundary.facets(sensor.support.given, sensor.key)
 
     def _integral(self, sensor: Sensor) -> Integral:
         """The integral of the sensor's weight, over its region or boundary."""
         assert sensor.support is not None
+        subdomains = self._assembler.subdomains
         one = unit(sensor.key)
-        subdomains = self._subdomains
         weight = one
         domain = subdomains.everywhere
         match meaning_of(sensor, subdomains):
@@ -198,7 +178,7 @@ class Sensors:
                 domain = subdomains.on(self.facets(sensor))
             case "weight":
                 weight = sensor.support.weight or one
-        return self._forms.integral(SENSOR, one, [weight], domain)
+        return self._assembler.forms.integral(SENSOR, one, [weight], domain)
 
     def _centre(self, sensor: Sensor, integral: Integral) -> np.ndarray:
         """The centroid of the magnitude of the sensor's weight."""
@@ -211,6 +191,34 @@ class Sensors:
             )
         return assembler.sum(weights @ assembler.nodes()) / total
 
+    def _add_flux(self, index: int, facets: np.ndarray) -> None:
+        """Add the terms of the flux through `facets`, for the sensor with this index."""
+        assembler = self._assembler
+        forms = assembler.forms
+        subdomains = assembler.subdomains
+        conditions = assembler.experiment.equation.conditions
+        rows = forms.carried_out(subdomains.on(facets))
+        fixed = np.empty(0, dtype=np.int32)
+        for condition, its_facets in zip(conditions, subdomains.condition_facets, strict=True):
+            common = np.intersect1d(its_facets, facets)
+            if condition.dirichlet:
+                fixed = np.union1d(fixed, its_facets)
+            elif assembler.sum(common.size):
+                losses, inflows = forms.natural(condition, common)
+                rows += losses
+                self.inflows += [Part(index, inflow) for inflow in inflows]
+        measured = subdomains.on(np.intersect1d(fixed, facets))
+        others = subdomains.on(np.setdiff1d(fixed, facets))
+        if assembler.sum(measured.cell_list.size):
+            counts = assembler.facet_counts(measured)
+            other_counts = assembler.facet_counts(others)
+            phi = counts / np.maximum(counts + other_counts, 1)
+            self.test_functions[index] = phi
+            if assembler.sum(counts @ other_counts):
+                rows += forms.conducted_in(measured, assembler.function(phi - 1))
+                rows += forms.conducted_in(others, assembler.function(phi))
+        self.rows += [Part(index, row) for row in rows]
+
     def row(self, part: Part, values: Values) -> np.ndarray:
         """The vector of one of `rows`, without its factor."""
         assembler = self._assembler
@@ -219,28 +227,29 @@ class Sensors:
         if sensor.kind != "mean":
             return vector
         total, size = assembler.sum([vector.sum(), abs(vector).sum()])
-        if abs(total) <= _HELD * size:
+        if abs(total) <= HELD * size:
             raise InputError(f"{sensor.key}: the weight sums to zero, so it gives no mean.")
         return vector / total
 
     def dense_rows(self) -> dict[int, np.ndarray]:
         """The row of each sensor that is no point, at the symbols' present time."""
+        assembler = self._assembler
         kinds = enumerate(sensor.kind for sensor in self.specs)
-        rows = {index: np.zeros(self._assembler.size) for index, kind in kinds if kind != "point"}
+        rows = {index: np.zeros(assembler.size) for index, kind in kinds if kind != "point"}
         for part in self.rows:
-            factor = part.integral.factor.scalar(self._values, self._forms.symbols.time)
-            rows[part.index] += factor * self.row(part, self._values)
+            factor = part.integral.factor.scalar(assembler.values, assembler.forms.symbols.time)
+            rows[part.index] += factor * self.row(part, assembler.values)
         return rows
 
     def point_rows(self) -> Iterator[np.ndarray]:
         """The row of each point sensor, as a vector of the mesh."""
-        points = self.sites.points
-        return (self._assembler.point_row(points, index) for index in range(len(points)))
+        for index in range(len(self.sites.points)):
+            yield self._assembler.scattered(*self._points.row(index))
 
     def read(self, x: np.ndarray, rows: dict[int, np.ndarray]) -> np.ndarray:
         """The points' values of `x`, and its products with the other sensors' `rows`."""
         values = np.zeros(len(self))
-        values[self.sites.at_points] = self.sites.points.read(self._assembler.ghosted(x))
+        values[self.sites.at_points] = self._points.part(self._assembler.ghosted(x))
         for index, row in rows.items():
             values[index] = row @ x
         return self._assembler.sum(values)
@@ -258,78 +267,18 @@ class Sensors:
 
     def require_free(self, fixed: np.ndarray) -> None:
         """Refuse a sensor that reads nothing but the values on Dirichlet boundaries."""
-        free = np.ones(self._assembler.size)
+        assembler = self._assembler
+        free = np.ones(assembler.size)
         free[fixed] = 0
+        stated = len(assembler.experiment.sensors)
         rows = {
-            part.index: abs(self.row(part, self._values))
+            part.index: abs(self.row(part, assembler.values))
             for part in self.rows
-            if self.specs[part.index].kind != "flux" and part.index < self._stated
+            if self.specs[part.index].kind != "flux" and part.index < stated
         }
-        seen = self.read(free, rows)
         whole = self.read(np.ones_like(free), rows)
-        for index in np.flatnonzero(abs(seen) < _HELD * whole):
+        for index in np.flatnonzero(abs(self.read(free, rows)) < HELD * whole):
             raise InputError(
                 f"{self.specs[index].title} is on a Dirichlet boundary (or in a cell with no free "
                 "node), where u is prescribed and says nothing about the potential. Move it inside."
             )
-
-
-@dataclass(frozen=True, eq=False)
-class Outflow:
-    """The flux through G, as `sum(rows) . u - sum(inflows) . 1 - test_function . residual`.
-
-    `test_function` is phi, if G meets D.
-    """
-
-    rows: list[Integral]
-    inflows: list[Integral]
-    test_function: np.ndarray | None
-
-
-def outflow(
-    assembler: Assembler,
-    forms: Forms,
-    subdomains: Subdomains,
-    conditions: Sequence[Condition],
-    facets: np.ndarray,
-) -> Outflow:
-    """The terms of the flux through `facets`. Collective."""
-    rows = forms.carried_out(subdomains.on(facets))
-    inflows: list[Integral] = []
-    fixed = np.empty(0, dtype=np.int32)
-    for condition, facets_of_condition in zip(conditions, subdomains.condition_facets, strict=True):
-        common = np.intersect1d(facets_of_condition, facets)
-        if condition.dirichlet:
-            fixed = np.union1d(fixed, facets_of_condition)
-        elif assembler.sum(common.size):
-            losses, loads = forms.natural(condition, common)
-            rows += losses
-            inflows += loads
-    measured = np.intersect1d(fixed, facets)
-    others = np.setdiff1d(fixed, facets)
-    if not assembler.sum(measured.size):
-        return Outflow(rows, inflows, None)
-    counts, other_counts = (
-        assembler.facet_counts(subdomains.on(part)) for part in (measured, others)
-    )
-    test_function = counts / np.maximum(counts + other_counts, 1)
-    if assembler.sum(counts @ other_counts):
-        for part, weight in ((measured, test_function - 1), (others, test_function)):
-            rows += _weighted_inflow(forms, subdomains.on(part), assembler.function(weight))
-    return Outflow(rows, inflows, test_function)
-
-
-def _weighted_inflow(
-    forms: Forms, domain: IntegrationDomain, weight: fem.Function
-) -> list[Integral]:
-    """The integral of `weight q` over `domain`, as rows: a term for each that has an inflow."""
-    normal = ufl.FacetNormal(domain.mesh)
-
-    def weighted(inflow: Callable[..., Any], coefficient: Any, v: Any) -> Any:
-        return weight * inflow(coefficient, v, normal)
-
-    return [
-        term.on_facets(domain, partial(weighted, term.integrand.inflow))
-        for term in forms.stiffness
-        if term.integrand.inflow is not None
-    ]

@@ -23,13 +23,15 @@ from ..runtime.parallel import together
 
 # A radius below this share of the largest is zero but for rounding.
 ON_AXIS = 1e-13
-# A predicate is sampled on a lattice with this many divisions of a facet's edge, which keeps this
-# share of the facet away from its rim. The rim may belong to a neighbouring face.
-_DIVISIONS = 16
-_INSET = 1e-3
+# A curved side bulges beyond its cell's nodes by less than this share of the cell.
+BULGE = 0.25
 
 
-def bounding_box(mesh: dmesh.Mesh) -> np.ndarray:
+def owned_cells(mesh: Mesh) -> np.ndarray:
+    return np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
+
+
+def bounding_box(mesh: Mesh) -> np.ndarray:
     """The lower and the upper corner, a row each. Collective."""
     return np.column_stack([value_range(mesh.comm, x) for x in mesh.geometry.x.T])
 
@@ -39,6 +41,13 @@ def value_range(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
     # MPI's own minimum of a NaN may differ between the ranks.
     ends = np.array(comm.allgather([values.min(initial=np.inf), values.max(initial=-np.inf)]))
     return np.array([ends[:, 0].min(), ends[:, 1].max()])
+
+
+def largest(comm: MPI.Comm, sizes: np.ndarray, rows: np.ndarray) -> tuple[float, np.ndarray]:
+    """The largest of `sizes` on any rank, and the one of `rows` that goes with it. Collective."""
+    local = (sizes.max(), rows[sizes.argmax()].tolist()) if sizes.size else (-np.inf, [])
+    size, row = max(comm.allgather(local))
+    return size, np.array(row)
 
 
 def position(x: np.ndarray, box: np.ndarray) -> str:
@@ -62,8 +71,7 @@ class _Groups:
 
     def __init__(self, problem: Problem, tags: str, names: str) -> None:
         mesh = problem.mesh
-        stated = getattr(problem, tags)
-        self._tags = stated if stated is not None else getattr(mesh, tags, None)
+        self._tags = getattr(problem, tags) or getattr(mesh, tags, None)
         local_numbers = [] if self._tags is None else np.unique(self._tags.values).tolist()
         self.numbers = dict(getattr(mesh, names, {}))
         for number in sorted(set().union(*mesh.comm.allgather(local_numbers))):
@@ -78,23 +86,19 @@ class _Groups:
 
     def find(self, key: Any) -> np.ndarray | None:
         """This rank's entities in a group, ghosts included; None if there is no such group."""
-        if str(key) not in self.numbers:
-            return None
-        if self.numbers[str(key)] in self._untagged:
-            return self._untagged[self.numbers[str(key)]]
-        if self._tags is None:
-            return np.empty(0, dtype=np.int32)
-        return self._tags.find(self.numbers[str(key)])
+        number = self.numbers.get(str(key))
+        if number is None or number in self._untagged:
+            return self._untagged.get(number)
+        return np.empty(0, dtype=np.int32) if self._tags is None else self._tags.find(number)
 
 
 class Regions:
     """The named groups of cells."""
 
     def __init__(self, problem: Problem) -> None:
-        mesh = problem.mesh
-        self._mesh = mesh
+        self._comm = problem.mesh.comm
         self._groups = _Groups(problem, "cell_tags", "regions")
-        self._owned = mesh.topology.index_map(mesh.topology.dim).size_local
+        self._owned = owned_cells(problem.mesh).size
         self.names = list(self._groups.numbers)
 
     def cells(self, region: Any, user: str) -> np.ndarray:
@@ -110,22 +114,21 @@ class Regions:
         uses = np.zeros(self._owned, dtype=int)
         for region in regions:
             uses[self.cells(region, user)] += 1
-        comm = self._mesh.comm
-        count = comm.allreduce(int(np.count_nonzero(uses > 1)))
-        if count:
-            cells = counted(count, "cell has", "cells have")
-            raise InputError(f"{user}: {cells} two values, since the regions overlap.")
-        count = comm.allreduce(int(np.count_nonzero(uses < least)))
-        if count:
-            cells = counted(count, "cell has", "cells have")
-            raise InputError(
-                f"{user}: {cells} no value. Name regions that cover the mesh once. "
-                f"It has: {', '.join(self.names) or 'none'}."
-            )
+        names = ", ".join(self.names) or "none"
+        for faulty, fault in (
+            (uses > 1, "two values, since the regions overlap."),
+            (uses < least, f"no value. Name regions that cover the mesh once. It has: {names}."),
+        ):
+            count = self._comm.allreduce(int(faulty.sum()))
+            if count:
+                raise InputError(f"{user}: {counted(count, 'cell has', 'cells have')} {fault}")
 
 
 class Boundary:
-    """The owned facets on the body's surface. The axis of a round body is no part of that."""
+    """The body's surface. The axis of a round body is no part of that. Methods are collective.
+
+    `outer` lists the owned facets on the mesh's boundary, and `nodes` the geometry's nodes on each.
+    """
 
     def __init__(self, problem: Problem) -> None:
         mesh = problem.mesh
@@ -133,93 +136,71 @@ class Boundary:
         dim = mesh.topology.dim
         mesh.topology.create_connectivity(dim - 1, dim)
         mesh.topology.create_connectivity(dim, dim - 1)
-        self._outer = dmesh.exterior_facet_indices(mesh.topology) if dim > 1 else _ends(mesh)
-        self._nodes = dmesh.entities_to_geometry(mesh, dim - 1, self._outer)
-        self._corners = mesh.geometry.x[self._nodes]
+        self.outer = dmesh.exterior_facet_indices(mesh.topology) if dim > 1 else _ends(mesh)
+        self.nodes = dmesh.entities_to_geometry(mesh, dim - 1, self.outer)
         self._groups = _Groups(problem, "facet_tags", "faces")
-        self._faces = _box_faces(mesh, self._corners)
-        self._surface = np.ones(self._outer.size, dtype=bool)
-        if problem.coordinates != "cartesian":
-            radius = bounding_box(mesh)[1, 0]
-            self._surface = (self._corners[..., 0] > ON_AXIS * radius).any(axis=1)
+        corners = mesh.geometry.x[self.nodes]
+        low, high = bounding_box(mesh)
+        slack = 1e-9 * (high - low) + 1e-14 * np.maximum(abs(low), abs(high))
+        self._faces = {
+            f"{axis}{side}": (abs(corners[..., index] - plane[index]) <= slack[index]).all(axis=1)
+            for index, axis in enumerate("xyz"[: mesh.geometry.dim])
+            for side, plane in (("min", low), ("max", high))
+        }
+        off_axis = (corners[..., 0] > ON_AXIS * high[0]).any(axis=1)
+        self._surface = off_axis | (problem.coordinates == "cartesian")
         self.names = list(dict.fromkeys(["all", *self._groups.numbers, *self._faces]))
 
     def facets(self, where: Any, user: str) -> np.ndarray:
         """The facets that `where` names, which must have some. `user` is the key that names it."""
-        return self._outer[self._on_surface(self._choose(where, user), user)]
+        return self.outer[self._choose(where, user)]
 
     def divide(self, conditions: Sequence[Condition]) -> list[np.ndarray]:
         """The facets of each condition. One for "all" gets those that no other names."""
-        comm = self._mesh.comm
-        owner = np.full(self._outer.size, -1)
+        owner = np.full(self.outer.size, -1)
         rest = [c.where == "all" and "all" not in self._groups.numbers for c in conditions]
         for index in np.argsort(rest, kind="stable"):
             condition = conditions[index]
             if rest[index]:
                 owner[(owner < 0) & self._surface] = index
                 continue
-            chosen = self._choose(condition.where, condition.name)
-            if (
-                condition.dirichlet or condition.data or condition.transfer
-            ):  # the axis may be sealed
-                chosen = self._on_surface(chosen, condition.name)
-            other = comm.allreduce(int(owner[chosen].max(initial=-1)), op=MPI.MAX)
+            sealed = not (condition.dirichlet or condition.data or condition.transfer)
+            chosen = self._choose(condition.where, condition.name, with_axis=sealed)
+            other = self._mesh.comm.allreduce(int(owner[chosen].max(initial=-1)), op=MPI.MAX)
             if other >= 0:
                 raise InputError(f"{condition.name} and {conditions[other].name} share facets.")
             owner[chosen] = index
-        return [self._outer[owner == index] for index in range(len(conditions))]
+        return [self.outer[owner == index] for index in range(len(conditions))]
 
-    def _on_surface(self, chosen: np.ndarray, user: str) -> np.ndarray:
-        """The mask `chosen` without the axis of a round body. Some facet must remain."""
-        if not self._mesh.comm.allreduce(int((chosen & self._surface).sum())):
-            raise InputError(
-                f"{user} lies at the radius x = 0, which has no area. Start the mesh at the radius "
-                "of the well or wire, or use equation.point_sources."
-            )
-        return chosen & self._surface
+    def _any(self, mask: np.ndarray) -> bool:
+        return bool(self._mesh.comm.allreduce(int(mask.sum())))
 
-    def _choose(self, where: Any, user: str) -> np.ndarray:
+    def _choose(self, where: Any, user: str, with_axis: bool = False) -> np.ndarray:
         """Which of the outer facets `where` names."""
         facets = None if callable(where) else self._groups.find(where)
         if callable(where):
-            chosen = self._holds(where, self._corners, user).all(axis=1)
+            chosen = self.holds(where, self._mesh.geometry.x[self.nodes], user).all(axis=1)
         elif facets is not None:
             topology = self._mesh.topology
             owned = facets[facets < topology.index_map(topology.dim - 1).size_local]
-            if self._mesh.comm.allreduce(int(np.count_nonzero(~np.isin(owned, self._outer)))):
+            if self._any(~np.isin(owned, self.outer)):
                 raise InputError(f"{user}: this group has facets inside the domain.")
-            chosen = np.isin(self._outer, facets)
+            chosen = np.isin(self.outer, facets)
         elif str(where) in self.names:
             chosen = self._faces.get(where, self._surface)
         else:
             hint = suggestion(str(where), self.names)
             raise InputError(f"{user}: the mesh has no boundary {where!r}. {hint}")
-        if not self._mesh.comm.allreduce(int(chosen.sum())):
+        if not self._any(chosen):
             raise InputError(f"{user} matches no facet on the boundary of the mesh.")
-        return chosen
+        if not (with_axis or self._any(chosen & self._surface)):
+            raise InputError(
+                f"{user} lies at the radius x = 0, which has no area. Start the mesh at the radius "
+                "of the well or wire, or use equation.point_sources."
+            )
+        return chosen & (self._surface | with_axis)
 
-    def cut_by(self, predicate: Any, user: str) -> tuple[np.ndarray, np.ndarray, float]:
-        """Where the rim of a predicate's patch misses the facets of a mesh of simplices.
-
-        Returns the facets that it crosses; whether the predicate holds at each node of the mesh;
-        and the crossed facets' area as a share of the patch's, which bounds the error of that.
-        """
-        corners = self._corners
-        kind = basix.cell.subentity_types(self._mesh.basix_cell())[-2][0]
-        lattice = basix.create_lattice(kind, _DIVISIONS, basix.LatticeType.equispaced, True)
-        lattice = lattice + _INSET * (lattice.mean(axis=0) - lattice)
-        sides = corners[:, 1:] - corners[:, :1]
-        inside = self._holds(predicate, corners[:, :1] + lattice @ sides, user)
-        at_corners = self._holds(predicate, corners, user)
-        chosen = at_corners.all(axis=1)
-        cut = (inside != chosen[:, None]).any(axis=1)
-        areas = np.sqrt(abs(np.linalg.det(sides @ sides.swapaxes(1, 2))))
-        doubtful, whole = self._mesh.comm.allreduce(np.array([cut, cut | chosen]) @ areas)
-        at_nodes = np.zeros(len(self._mesh.geometry.x), dtype=bool)
-        at_nodes[self._nodes] = at_corners
-        return self._outer[cut], at_nodes, doubtful / (whole or 1)
-
-    def _holds(self, predicate: Any, points: np.ndarray, user: str) -> np.ndarray:
+    def holds(self, predicate: Any, points: np.ndarray, user: str) -> np.ndarray:
         """Whether a predicate holds at `points` of shape (facets, points, 3)."""
         with together(self._mesh.comm):
             try:
@@ -231,26 +212,13 @@ class Boundary:
                 ) from error
 
 
-def _ends(mesh: dmesh.Mesh) -> np.ndarray:
+def _ends(mesh: Mesh) -> np.ndarray:
     """The owned vertices that end a 1D mesh. DOLFINx would add those between two ranks."""
-    topology = mesh.topology
-    cells = la.vector(topology.index_map(0))
-    np.add.at(
-        cells.array, topology.connectivity(1, 0).array[: 2 * topology.index_map(1).size_local], 1
-    )
+    vertices = mesh.topology.index_map(0)
+    cells = la.vector(vertices)
+    np.add.at(cells.array, mesh.topology.connectivity(1, 0).array[: 2 * owned_cells(mesh).size], 1)
     cells.scatter_reverse(la.InsertMode.add)
-    return np.flatnonzero(cells.array[: topology.index_map(0).size_local] == 1).astype(np.int32)
-
-
-def _box_faces(mesh: dmesh.Mesh, corners: np.ndarray) -> dict[str, np.ndarray]:
-    """For "xmin" to "zmax", which of the facets with these `corners` lie on that face."""
-    low, high = bounding_box(mesh)
-    slack = 1e-9 * (high - low) + 1e-14 * np.maximum(abs(low), abs(high))
-    return {
-        f"{'xyz'[axis]}{side}": np.all(abs(corners[..., axis] - plane[axis]) <= slack[axis], axis=1)
-        for axis in range(mesh.geometry.dim)
-        for side, plane in (("min", low), ("max", high))
-    }
+    return np.flatnonzero(cells.array[: vertices.size_local] == 1).astype(np.int32)
 
 
 @dataclass(eq=False)
@@ -263,7 +231,15 @@ class IntegrationDomain:
     mesh: Mesh
     cells: np.ndarray | None = None
     sides: np.ndarray | None = None
-    outline: Any = field(default=None, init=False)  # boxes around it, once quadrature has made them
+    block_boxes: Any = field(default=None, init=False)  # once adaptive quadrature has made them
+
+    @property
+    def dim(self) -> int:
+        return self.mesh.topology.dim - (self.sides is not None)
+
+    @property
+    def cell_list(self) -> np.ndarray:
+        return owned_cells(self.mesh) if self.cells is None else self.cells
 
     def measure(self, degree: int | None) -> Any:
         """The UFL measure, with quadrature of this degree or of the one that UFL estimates."""
@@ -276,12 +252,23 @@ class IntegrationDomain:
         pairs = np.column_stack([self.cells, self.sides]).ravel()
         return ufl.Measure("ds", self.mesh, 0, metadata, [(0, pairs)])
 
-    def facet_dofs(self, space: fem.FunctionSpace) -> np.ndarray:
-        """The local dofs on each facet, a row each."""
-        assert self.cells is not None and self.sides is not None
-        element = space.element.basix_element
-        on_side = np.array(element.entity_closure_dofs[self.mesh.topology.dim - 1])
-        return space.dofmap.list[self.cells[:, None], on_side[self.sides]]
+    def rows_of(
+        self, dofmap: np.ndarray, element: basix.finite_element.FiniteElement
+    ) -> np.ndarray:
+        """The entries of an element's `dofmap` that lie on each cell or facet, a row each."""
+        rows = dofmap[: self.cell_list.size] if self.cells is None else dofmap[self.cells]
+        if self.sides is None:
+            return rows
+        on_side = np.array(element.entity_closure_dofs[self.dim])
+        return np.take_along_axis(rows, on_side[self.sides], axis=1)
+
+    def dofs(self, space: fem.FunctionSpace) -> np.ndarray:
+        """The local dofs on each cell or facet, a row each."""
+        return self.rows_of(space.dofmap.list, space.element.basix_element)
+
+    def take(self, chosen: np.ndarray) -> "IntegrationDomain":
+        sides = None if self.sides is None else self.sides[chosen]
+        return IntegrationDomain(self.mesh, self.cell_list[chosen], sides)
 
     def within(self, region: "IntegrationDomain") -> "IntegrationDomain":
         """The part of this domain that lies in `region`."""
@@ -289,25 +276,28 @@ class IntegrationDomain:
             return self
         if self.cells is None or region.sides is not None:  # facets lie within their own boundary
             return region
-        kept = np.isin(self.cells, region.cells)
-        return IntegrationDomain(
-            self.mesh, self.cells[kept], None if self.sides is None else self.sides[kept]
-        )
+        return self.take(np.isin(self.cells, region.cells))
 
 
 class Subdomains:
     """The regions and boundary parts that an experiment names. Collective.
 
-    `condition_facets` has the facets of each boundary condition.
+    `box` holds the mesh, and `condition_facets` has the facets of each boundary condition.
     """
 
-    def __init__(self, experiment: Experiment, box: np.ndarray) -> None:
-        self._problem = experiment.problem
+    def __init__(self, experiment: Experiment) -> None:
+        problem = experiment.problem
         equation = experiment.equation
-        self.everywhere = IntegrationDomain(self._problem.mesh)
-        self.box = box
-        self._require_radius()
-        for key, regions, least in (
+        self._problem = problem
+        self.everywhere = IntegrationDomain(problem.mesh)
+        self.box = bounding_box(problem.mesh)
+        least, most = self.box[:, 0]
+        if problem.coordinates != "cartesian" and least < -ON_AXIS * most:
+            raise InputError(
+                f'coordinates = "{problem.coordinates}" takes x as the radius, but the mesh '
+                f"reaches x = {least:.6g}. Mesh only the half with x >= 0."
+            )
+        for key, regions, least_uses in (
             ("diffusivity", list(equation.diffusivity), 1),
             ("capacity", list(equation.capacity), 1),
             ("initial", list(equation.initial), 1),
@@ -315,21 +305,10 @@ class Subdomains:
             ("absorption", list(equation.absorption), 0),
             ("source", list(dict.fromkeys(term.region for term in equation.source)), 0),
         ):
-            if None not in regions and (regions or least):
-                self.regions.require_cover(key, regions, least)
-        self.condition_facets = (
-            self.boundary.divide(equation.conditions) if equation.conditions else []
-        )
-
-    def _require_radius(self) -> None:
-        coordinates = self._problem.coordinates
-        least = self.box[0, 0]
-        most = self.box[1, 0]
-        if coordinates != "cartesian" and least < -ON_AXIS * most:
-            raise InputError(
-                f'coordinates = "{coordinates}" takes x as the radius, but the mesh reaches '
-                f"x = {least:.6g}. Mesh only the half with x >= 0."
-            )
+            if None not in regions and (regions or least_uses):
+                self.regions.require_cover(key, regions, least_uses)
+        conditions = equation.conditions
+        self.condition_facets = self.boundary.divide(conditions) if conditions else []
 
     @cached_property
     def regions(self) -> Regions:

@@ -12,17 +12,13 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 from ..errors import InputError
-from ..expressions.coefficient import Term, unit
 from ..problem.experiment import Experiment
 from ..problem.mesh import Origin
 from ..runtime.limits import BYTES_PER_UNKNOWN, require_memory
 from ..runtime.parallel import together
 from .assembly import Assembler, Pattern
-from .coefficients import UflCoefficients
-from .forms import MASS, Forms
 from .quadrature.thin_layers import check_diffusivity, check_dirichlet
 from .sensors import Sensors
-from .subdomains import Subdomains
 from .terms import Integral
 
 _SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
@@ -59,12 +55,7 @@ class System(Assembler):
     """
 
     def __init__(self, stack: ExitStack, experiment: Experiment, degree: int) -> None:
-        self.experiment = experiment
-        self.problem = experiment.problem
-        self._stack = stack
-        self.values = experiment.scope.values
-        self.smooth_start: bool | None = None
-        mesh = self.problem.mesh
+        mesh = experiment.problem.mesh
         dim = mesh.topology.dim
         unknowns = mesh.topology.index_map(0).size_global * degree**dim
         require_memory(
@@ -73,33 +64,22 @@ class System(Assembler):
             f"About {unknowns:,} unknowns",
             "Use a coarser mesh or a lower degree.",
         )
-        super().__init__(mesh, degree, self.problem.coordinates)
-        self.subdomains = Subdomains(experiment, self.quadrature.box)
-        symbols = UflCoefficients(self.space, self.problem.coordinates, self.quadrature.extremes)
-        self.forms = Forms(experiment, symbols, self.subdomains)
-        self.sensors = Sensors(experiment, self, self.forms, self.subdomains)
-        self.dirichlet_dofs, self.dirichlet_terms, self.dofs_by_condition = self._constraints()
-        self.no_dirichlet = not self.comm.allreduce(self.dirichlet_dofs.size)
-        self.sensors.require_free(self.dirichlet_dofs)
-        # Mere handles: their own arrays are never written, so they cost no memory.
-        self._in, self._out = (
-            self.own(
-                PETSc.Vec().createWithArray(np.empty(self.size), (self.size, None), comm=self.comm)
-            )
-            for _ in range(2)
-        )
-        self.mass, self.stiffness = self._matrices()
-        self.mass_row_sums = self.multiply(self.mass, np.ones(self.size))
-        self.measure = float(self.sum(self.mass_row_sums.sum()))
-        self.stiffness_row_sums = self._row_sums_of(self._constant_terms)
-        self.stiffness_time = 0.0
-        self._varying = self.forms.varying_stiffness
-        self.stiffness_version = 0
+        super().__init__(experiment, degree)
+        self._stack = stack
+        self.smooth_start: bool | None = None
         self.symmetric = self.forms.symmetric
+        self.sensors = Sensors(self)
+        self._find_dirichlet_dofs()
+        self.sensors.require_free(self.dirichlet_dofs)
+        self._in = self._handle()
+        self._out = self._handle()
+        self._assemble_constant_terms()
+        self.stiffness_time = 0.0
+        self.stiffness_version = 0
+        self._varying = self.forms.varying_stiffness
         self._parts = {term: self._part(term) for term in self._varying if term.affine}
-        self._varying_forms = [
-            self.compile(term.scaled(symbols.trial)) for term in self._varying if not term.affine
-        ]
+        trial = self.forms.symbols.trial
+        self._varying_forms = [self.compile(t.scaled(trial)) for t in self._varying if not t.affine]
         self._checks = self.forms.varying_checks()
         if self._varying:
             self._assemble_stiffness(0.0, None)
@@ -108,33 +88,43 @@ class System(Assembler):
         self._balance_flux_tests()
         self.sensor_rows = self._sensor_rows()
         self._check_thin_layers()
-        self.facts = MeshFacts(
-            dim,
-            mesh.topology.index_map(dim).size_global,
-            self.space.dofmap.index_map.size_global,
-            self._volume(),
-            degree,
-            self.problem.origin,
-        )
+        capacity = experiment.equation.capacity.get(None)
+        if capacity is None or capacity.arguments:
+            volume = self.volume()
+        else:
+            volume = self.measure / capacity.scalar(self.values)
+        cells = mesh.topology.index_map(dim).size_global
+        dofs = self.space.dofmap.index_map.size_global
+        self.facts = MeshFacts(dim, cells, dofs, volume, degree, self.problem.origin)
 
     def own(self, thing: Any) -> Any:
+        """Have a PETSc object destroyed with the system, and hand it back."""
         self._stack.callback(thing.destroy)
         return thing
 
-    def _constraints(
-        self,
-    ) -> tuple[np.ndarray, list[tuple[Term, np.ndarray]], dict[int, np.ndarray]]:
+    def _handle(self) -> PETSc.Vec:
+        """A vector to lend arrays to. Its own array is never written, so it costs no memory."""
+        sizes = (self.size, None)
+        return self.own(PETSc.Vec().createWithArray(np.empty(self.size), sizes, comm=self.comm))
+
+    def _find_dirichlet_dofs(self) -> None:
         conditions = self.experiment.equation.conditions
-        fixed = [index for index, condition in enumerate(conditions) if condition.dirichlet]
+        self._dirichlet_facets = {
+            index: self.subdomains.on(facets)
+            for index, facets in enumerate(self.subdomains.condition_facets)
+            if conditions[index].dirichlet
+        }
         owner = np.full(self.size, -1)
-        for index in fixed:  # where two conditions meet, the later one holds
-            domain = self.subdomains.on(self.subdomains.condition_facets[index])
-            owner[self.facet_counts(domain) > 0] = index
-        by_condition = {index: np.flatnonzero(owner == index) for index in fixed}
-        dirichlet_terms = [
-            (term, by_condition[index]) for index in fixed for term in conditions[index].data
+        for index, facets in self._dirichlet_facets.items():
+            owner[self.facet_counts(facets) > 0] = index  # where two meet, the later one holds
+        self.dirichlet_dofs = np.flatnonzero(owner >= 0)
+        self.no_dirichlet = not self.comm.allreduce(self.dirichlet_dofs.size)
+        self.dofs_by_condition = {i: np.flatnonzero(owner == i) for i in self._dirichlet_facets}
+        self.dirichlet_terms = [
+            (term, dofs)
+            for i, dofs in self.dofs_by_condition.items()
+            for term in conditions[i].data
         ]
-        return np.flatnonzero(owner >= 0), dirichlet_terms, by_condition
 
     def _check_thin_layers(self) -> None:
         for region, matrix in self.experiment.equation.diffusivity.items():
@@ -144,50 +134,35 @@ class System(Assembler):
                     check_diffusivity(self.quadrature, self.subdomains.region(region), entry)
         self._check_dirichlet_data(steady=True)
 
-    def _check_dirichlet_data(self, steady: bool, **frozen: float) -> None:
-        """The Dirichlet values that are steady; or, now and then, those that are not."""
-        conditions = self.experiment.equation.conditions
-        for condition, facets in zip(conditions, self.subdomains.condition_facets, strict=True):
-            for term in condition.data if condition.dirichlet else ():
-                varies = "x" in term.coefficient.arguments and term.coefficient.steady == steady
-                if varies and self.quadrature.due(term, [term.coefficient], frozen.get("t", 0.0)):
-                    coefficient = term.coefficient.at(self.values)
-                    check_dirichlet(
-                        self.quadrature, self.subdomains.on(facets), coefficient, **frozen
-                    )
+    def _check_dirichlet_data(self, steady: bool, time: float = 0.0) -> None:
+        for index, facets in self._dirichlet_facets.items():
+            for term in self.experiment.equation.conditions[index].data:
+                if term.coefficient.steady == steady:
+                    check_dirichlet(self.quadrature, facets, term.coefficient, self.values, time)
 
-    @property
-    def _constant_terms(self) -> list[Integral]:
-        return [term for term in self.forms.stiffness if not term.depends_on]
-
-    def _matrices(self) -> tuple[PETSc.Mat, PETSc.Mat]:
+    def _assemble_constant_terms(self) -> None:
         forms = self.forms
-        whole = forms.mass[0]
-        if whole.domain.cells is not None:  # a region's form has only its own entries
-            whole = self._plain()
+        # A region's form has only its own entries, so it cannot give the pattern.
+        whole = forms.mass[0] if forms.mass[0].domain.cells is None else self.unit_mass()
         self._pattern = Pattern(self.compile(whole.scaled(forms.symbols.trial)))
-        mass = self.own(self._pattern.first())
-        self.add_integrals(mass, forms.mass)
-        stiffness = self.own(self._pattern.like(mass))
-        self.add_integrals(stiffness, self._constant_terms)
-        if not np.isfinite(mass.norm()):
+        self.mass = self.own(self._pattern.matrix())
+        self.add_integrals(self.mass, forms.mass)
+        constant = [term for term in forms.stiffness if not term.depends_on]
+        self.stiffness = self.new_matrix()
+        self.add_integrals(self.stiffness, constant)
+        if not np.isfinite(self.mass.norm()):
             raise InputError("The capacity is not finite.")
-        if not np.isfinite(stiffness.norm()):
+        if not np.isfinite(self.stiffness.norm()):
             raise InputError(
                 "The velocity, diffusivity, absorption or a Robin coefficient is not finite."
             )
-        return mass, stiffness
+        self.mass_row_sums = self.multiply(self.mass, np.ones(self.size))
+        self.measure = float(self.sum(self.mass_row_sums.sum()))
+        self.stiffness_row_sums = self._row_sums_of(constant)
 
-    def _plain(self) -> Integral:
-        """The mass matrix of a capacity of 1."""
-        one = unit("capacity")
-        return self.forms.integral(MASS, one, [one], self.subdomains.everywhere)
-
-    def _volume(self) -> float:
-        uniform = self.experiment.equation.capacity.get(None)
-        if uniform is not None and not uniform.arguments:
-            return self.measure / uniform.scalar(self.values)
-        return float(self.sum(self.vector(self._plain()).sum()))
+    def mean(self, x: np.ndarray) -> float:
+        """The mean of a field, weighted by the capacity."""
+        return self.sum(self.mass_row_sums @ x) / self.measure
 
     def _row_sums_of(self, terms: Iterable[Integral]) -> np.ndarray:
         acting = (term for term in terms if not term.integrand.kills_constants)
@@ -246,7 +221,7 @@ class System(Assembler):
 
     def new_matrix(self) -> PETSc.Mat:
         """A zero matrix with the mass matrix's entries."""
-        return self.own(self._pattern.like(self.mass))
+        return self.own(self._pattern.matrix(self.mass))
 
     def add_integrals(
         self, matrix: PETSc.Mat, integrals: Iterable[Integral], factors: bool = True
@@ -296,7 +271,7 @@ class System(Assembler):
 
     def apply_stiffness(self, x: np.ndarray) -> np.ndarray:
         """The product `K x`, exact for a constant even where diffusion outweighs all by 1e16."""
-        level = self.sum(self.mass_row_sums @ x) / self.measure
+        level = self.mean(x)
         return self.multiply(self.stiffness, x - level) + level * self.stiffness_row_sums
 
     def advance(self, time: float, jacobian: PETSc.Mat | None = None) -> None:
@@ -308,7 +283,7 @@ class System(Assembler):
             self._assemble_stiffness(time, jacobian)
         else:
             self.forms.symbols.update(time)
-        self._check_dirichlet_data(steady=False, t=time)
+        self._check_dirichlet_data(steady=False, time=time)
         if not self.sensors.steady or (jacobian is not None and self.sensors.test_functions):
             self.sensor_rows = self._sensor_rows()
 

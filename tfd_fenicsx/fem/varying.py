@@ -20,10 +20,8 @@ from ..problem.equation import Equation
 from ..problem.experiment import Experiment
 from ..problem.ranges import Ranges
 from ..problem.splitting import Splitter, VaryingTerm, levelled, mirrored
-from ..runtime.parallel import together
-from .coefficients import UflCoefficients, require_own_mesh
+from .coefficients import UflCoefficients, at_centres
 from .forms import DIFFUSION, MASS, NEUMANN, REACTION, ROBIN, SOURCE
-from .jit import compile_expression
 from .quadrature.thin_layers import check_dirichlet
 from .subdomains import IntegrationDomain, Regions, bounding_box
 from .system import System
@@ -77,14 +75,7 @@ def _typical_level(experiment: Experiment, law: Coefficient, region: Region, key
         if part is None and initial.number is not None:
             return initial.number
         within = cells if part is None else regions.cells(part, initial.name)
-        if initial.expression is None:
-            with together(mesh.comm):
-                u[within] = initial(x=middles[within].T) if within.size else 0.0
-        else:
-            require_own_mesh(initial, mesh)
-            middle = np.full((1, mesh.topology.dim), 1 / (1 + mesh.topology.dim))
-            expression = compile_expression(mesh.comm, initial.expression, middle)
-            u[within] = expression.eval(mesh, within).ravel()
+        u[within] = at_centres(mesh, initial, within)
     inside = cells if region is None else regions.cells(region, key)
     u = u[inside]
 
@@ -238,11 +229,9 @@ class VaryingIntegral:
         quadrature = self._system.quadrature
         if self.term.kind != "dirichlet":
             quadrature.audit(self.integral)
-        elif "x" in self.term.arguments and quadrature.due(
-            self, self.term.coefficients, self._time
-        ):
-            value = self.term.coefficients[0].at(self.integral.values)
-            check_dirichlet(quadrature, self.domain, value, t=self._time)
+        else:
+            value = self.term.coefficients[0]
+            check_dirichlet(quadrature, self.domain, value, self.integral.values, self._time)
 
     def vector(self) -> np.ndarray:
         """The term's part of N. For Dirichlet data, the values at `dofs`."""

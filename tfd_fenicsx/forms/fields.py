@@ -57,12 +57,12 @@ class _Places:
 
     def __init__(self, mesh: Mesh, points: np.ndarray) -> None:
         titles = [f"Point {number}" for number in range(1, len(points) + 1)]
-        located = Points(fem.functionspace(mesh, ("Lagrange", 1)), points, titles)
-        warn(mesh.comm, located.notes)
+        on_mesh = Points(mesh, points, titles)
+        warn(mesh.comm, on_mesh.notes)
         self.geometry = Watch([mesh.geometry.x])
-        self.indices = np.flatnonzero([rank == mesh.comm.rank for rank, _ in located.homes])
-        self.cells = np.array([located.homes[i][1].cell for i in self.indices], dtype=np.int32)
-        self.positions = located.positions[self.indices]
+        self.indices = on_mesh.located.indices
+        self.cells = on_mesh.located.cells
+        self.positions = on_mesh.positions[self.indices]
 
 
 _laplacians: weakref.WeakKeyDictionary[fem.Function, _Laplacian] = weakref.WeakKeyDictionary()

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from ..errors import Note
 from ..expressions.formula import Values
+from ..fem.coefficients import START
 from ..fem.subdomains import position
-from ..fem.value_ranges import START
 from ..problem.ranges import Range, Ranges
 from ..problem.sensors import Sensor, calibration
 from ..runtime.parallel import on_root

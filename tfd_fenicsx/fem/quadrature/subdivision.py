@@ -1,28 +1,17 @@
 """Cut the cells on which a function is rough into simplices, until quadrature can follow it."""
 
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
-
-from mpi4py import MPI
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...expressions.intervals import bound_product
 from ...runtime.parallel import together
-from .indicators import LEAST_SAMPLED, Indicator
-from .simplices import (
-    SIMPLICES,
-    Entities,
-    QuadratureRule,
-    SubSimplices,
-    bisect,
-    longest_edges,
-    simplex_nodes,
-    simplex_volumes,
-)
+from ..subdomains import largest
+from .indicators import Indicator
+from .simplices import BLOCK, Entities, Pieces, Rule, longest_edges, runs, simplex_nodes
 
 # A cell is cut if its error indicator is more than this share of the function's mean magnitude.
 NEGLIGIBLE = 1e-4
@@ -35,258 +24,210 @@ _STRICTER = 0.03
 _CHEAP_CUTS = 8000
 # A piece that is still unbounded after this many halvings holds a pole, and is judged by samples.
 _POLE_DEPTH = 10
-# The function's magnitude is estimated on about this many entities.
+# A function's magnitude is estimated on about this many entities. A callable is sampled on at
+# least as many simplices, however coarse the mesh.
 _SURVEYED = 4096
 
 
 class _Pool(NamedTuple):
-    """`SubSimplices`, each with its count of bisections, its longest edge and its centre.
+    """The simplices of a subdivision, a row each.
 
-    `error_bounds` bound the error of each one's quadrature, and `lower_bounds` its integral.
+    Attributes:
+        owners, vertices: as in `Pieces`.
+        depths: how often each has been bisected.
+        edges, centres: its longest edge, and its centre in space.
+        errors, lower_bounds: bounds of its quadrature error, and of its integral's magnitude.
+        unbounded: whether its error is only a guess, so that it must be cut again.
+        cuts: the comparison that cuts it, as `Indicator.in_simplices` gives it.
     """
 
     owners: np.ndarray
-    frames: np.ndarray
+    vertices: Any
     depths: np.ndarray
     edges: np.ndarray
     centres: np.ndarray
-    error_bounds: np.ndarray
+    errors: np.ndarray
     lower_bounds: np.ndarray
+    unbounded: np.ndarray
+    cuts: np.ndarray
 
-    def take(self, chosen: np.ndarray) -> "_Pool":
-        return _Pool(*(part[chosen] for part in self))
+    @classmethod
+    def joined(cls, pools: Iterable["_Pool"]) -> "_Pool":
+        return cls(*map(np.concatenate, zip(*pools, strict=True)))
 
+    @property
+    def pieces(self) -> Pieces:
+        return Pieces(self.owners, self.vertices)
 
-class _Survey(NamedTuple):
-    """Integrals from the least sample on each of some entities, so that no spike inflates them."""
-
-    measure: float
-    magnitude: float
-    factor_magnitudes: list[float]
-    typical: float
-
-
-def _joined(pools: Sequence[_Pool]) -> _Pool:
-    return _Pool(*map(np.concatenate, zip(*pools, strict=True)))
-
-
-def worst(comm: MPI.Comm, sizes: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """The row of `places` with the largest size on any rank."""
-    local = (sizes.max(), places[sizes.argmax()].tolist()) if sizes.size else (-np.inf, [0.0] * 3)
-    return np.array(max(comm.allgather(local))[1])
+    def take(self, rows: np.ndarray | slice) -> "_Pool":
+        return _Pool(*(column[rows] for column in self))
 
 
 @dataclass(eq=False)
 class Subdivision:
-    """The product of some functions on the entities of a domain. Its methods are collective.
+    """A `function` on the entities of a domain. Its methods are collective.
 
-    `degree` is that of the forms' quadrature. With `body`, integrals include the radial weight of
-    a round body.
+    `degree` is that of the forms' quadrature, and `box` holds the mesh.
     """
 
     entities: Entities
-    indicators: Sequence[Indicator]
+    function: Indicator
     degree: int
-    body: bool = True
+    box: np.ndarray
 
-    def sum(self, values: np.ndarray | float | Sequence[float]) -> np.ndarray:
+    def sum(self, values: Any) -> np.ndarray:
         return np.asarray(self.entities.comm.allreduce(np.asarray(values, dtype=float)))
 
-    def weights(self, samples: QuadratureRule) -> np.ndarray:
-        return (
-            samples.weights * self.entities.volume_factor(samples.x)
-            if self.body
-            else samples.weights
-        )
-
-    def point_values(self, x: np.ndarray) -> np.ndarray:
-        """The product at points of shape (3, ...), with no mixing of the two sides of a jump."""
-        return math.prod(
-            (indicator(x) for indicator in self.indicators[1:]), start=self.indicators[0](x)
-        )
-
-    def coarse(self, ids: np.ndarray) -> Iterator[tuple[SubSimplices, QuadratureRule, np.ndarray]]:
-        """The forms' own rule on some entities, and the product's values there. Not collective."""
-        for run in self.entities.whole(ids).runs():
-            samples = self.entities.rule(run, self.entities.kind, self.degree)
-            yield run, samples, self.point_values(samples.x)
-
     @cached_property
-    def _survey(self) -> _Survey:
+    def _survey(self) -> np.ndarray:
+        """The domain's measure, the integral of the function's magnitude, and its sum by entity.
+
+        They take the least sample on each of some entities, so that no spike inflates them.
+        """
         entities = self.entities
         stride = 2 * (entities.total // (2 * _SURVEYED)) + 1
-        sums = np.zeros(len(self.indicators) + 3)
         with together(entities.comm):
-            for run in entities.whole(np.arange(0, entities.count, stride)).runs():
-                samples = entities.rule(run, entities.kind, self.degree)
-                sizes = [abs(indicator(samples.x)).min(axis=1) for indicator in self.indicators]
-                volumes = self.weights(samples).sum(axis=1)
-                product = np.prod(sizes, axis=0)
-                sums[:-1] += np.array([np.ones_like(volumes), product, *sizes]) @ volumes
-                sums[-1] += product.sum() / entities.total
-        measure, magnitude, *of_factors, typical = (stride * self.sum(sums)).tolist()
-        return _Survey(measure, magnitude, of_factors, typical)
+            rule = entities.rule(Pieces(np.arange(0, entities.count, stride)), self.degree)
+            sizes = abs(self.function(rule.x)).min(axis=1)
+        volumes = rule.weights.sum(axis=1)
+        return stride * self.sum([volumes.sum(), sizes @ volumes, sizes.sum()])
 
     @property
     def magnitude(self) -> float:
-        """A low estimate of the integral of the product's magnitude."""
-        return self._survey.magnitude
+        """A low estimate of the integral of the function's magnitude."""
+        return float(self._survey[1])
 
     @property
     def typical(self) -> float:
-        """A low estimate of the product's mean magnitude, with every entity counting alike."""
-        return self._survey.typical
+        """A low estimate of the function's mean magnitude, with every entity counting alike."""
+        return float(self._survey[2] / self.entities.total)
 
-    def marked(
-        self, box: np.ndarray, level: float | None = None, closed: bool = False
-    ) -> np.ndarray:
-        """This rank's entities on which a factor's indicator is not negligible, or over `level`.
+    def marked(self, level: float | None = None, closed: bool = False) -> np.ndarray | None:
+        """This rank's entities whose error is not negligible, or is over `level`.
 
-        `box` holds the mesh. If entities count as `closed`, so does a jump along their sides.
+        It is None if no rank has any. In `closed` entities, a jump along a side counts.
         """
         entities = self.entities
-        rough = np.empty(0, dtype=int)
-        for index, indicator in enumerate(self.indicators):
-            if entities.dim and entities.total and not indicator.is_exact(box):
-                threshold = level
-                if threshold is None:
-                    survey = self._survey
-                    threshold = NEGLIGIBLE * np.divide(
-                        survey.factor_magnitudes[index], survey.measure
-                    )
-                with together(entities.comm):
-                    if not indicator.is_below(entities, box, threshold):
-                        more = indicator.marked(entities, threshold, self.degree, closed)
-                        rough = np.union1d(rough, more)
-        return rough
+        function = self.function
+        if not (entities.dim and entities.total):
+            return None
+        if not (function.sampled or function.in_boxes(self.box, closed=True)):
+            return None  # as for a polynomial of low degree
+        if function.sampled and entities.total < _SURVEYED:
+            return np.arange(entities.count)
+        if level is None:
+            level = NEGLIGIBLE * self.magnitude / self._survey[0]
+        with together(entities.comm):
+            ids = np.arange(entities.count) if function.sampled else self._in_blocks(level, closed)
+            errors = [
+                function.in_entities(entities, ids[run], self.degree, closed)
+                for run in runs(ids.size)
+            ]
+        ids = ids[np.concatenate(errors) > level]
+        return ids if self.sum(ids.size) else None
+
+    def _in_blocks(self, level: float, closed: bool) -> np.ndarray:
+        """The entities of the blocks in which a formula's error exceeds `level`."""
+        boxes = self.entities.block_boxes()
+        errors = [self.function.in_boxes(boxes[..., run], closed) for run in runs(boxes.shape[2])]
+        rough = np.repeat(np.concatenate(errors) > level, BLOCK)
+        return np.flatnonzero(rough[: self.entities.count])
 
     def cut(self, ids: np.ndarray, strict: bool = False) -> "RefinedCells":
         """Bisect the worst simplices of these entities, round by round.
 
         `strict` is for the initial value, whose error no diffusion has yet evened out.
         """
-        entities = self.entities
-        comm = self.entities.comm
-        pool = self._first(ids)
-        spare = _MOST_CUTS
-        may_jump = any(indicator.jumps or indicator.sampled for indicator in self.indicators)
-        while spare > 0:
-            bounded = np.isfinite(pool.error_bounds)
-            sums = [
-                pool.error_bounds[bounded].sum(),
-                (~bounded).sum(),
-                pool.lower_bounds.sum(),
-                bounded.size,
-            ]
-            error_bound, unbounded, held, count = self.sum(sums)
-            goal = _GOAL[entities.dim] * max(self.magnitude, held)
-            if strict and may_jump and _MOST_CUTS - spare < _CHEAP_CUTS:
+        dim = self.entities.dim
+        strict = strict and (self.function.jumps or self.function.sampled)
+        pool = self._first_pool(ids)
+        spent = 0
+        while True:
+            sums = [pool.errors.sum(), pool.lower_bounds.sum(), pool.errors.size]
+            error, lower_bound, count = self.sum(sums)
+            goal = _GOAL[dim] * max(self.magnitude, lower_bound)
+            if strict and spent < _CHEAP_CUTS:
                 goal *= _STRICTER
-            least = np.inf if error_bound <= goal else max(goal, error_bound / 2) / count
-            chosen = (pool.error_bounds >= least) & (pool.depths < _DEEPEST * entities.dim)
-            cuts = comm.allreduce(int(chosen.sum()))
-            if not cuts or cuts > 2 * spare or (error_bound <= goal and not unbounded):
-                break
-            pool = _joined([pool.take(~chosen), self._halves(pool, chosen)])
-            spare = spare - cuts
-        return self._finished(ids, pool)
+            threshold = np.inf if error <= goal else max(goal, error / 2) / count
+            chosen = (pool.unbounded | (pool.errors >= threshold)) & (pool.depths < _DEEPEST * dim)
+            cuts = int(self.sum(chosen.sum()))
+            if not 0 < cuts <= 2 * (_MOST_CUTS - spent):
+                spot = largest(self.entities.comm, pool.errors, pool.centres)[1]
+                return RefinedCells(self, ids, pool, float(error), spot)
+            parents = pool.take(chosen)
+            halves = parents.pieces.bisected(parents.edges)
+            children = self._pool(halves, np.tile(parents.depths + 1, 2))
+            pool = _Pool.joined([pool.take(~chosen), children])
+            spent += cuts
 
-    def _first(self, ids: np.ndarray) -> _Pool:
+    def _first_pool(self, ids: np.ndarray) -> _Pool:
         """The entities as simplices, bisected evenly if a callable needs more samples."""
         entities = self.entities
         pieces = entities.simplices(ids)
         depth = 0
-        if (
-            any(indicator.sampled for indicator in self.indicators)
-            and entities.total < LEAST_SAMPLED
-        ):
-            count = entities.comm.allreduce(len(pieces.owners))
-            while 0 < count * 2**depth < LEAST_SAMPLED:
+        if self.function.sampled and entities.total < _SURVEYED:
+            while 0 < self.sum(pieces.owners.size) < _SURVEYED:
                 x = entities.positions(pieces, simplex_nodes(entities.dim))
-                pieces = bisect(pieces, longest_edges(x, entities.dim))
-                depth = depth + 1
-        return self._weighed(pieces, np.full(len(pieces.owners), depth))
+                pieces = pieces.bisected(longest_edges(x, entities.dim))
+                depth += 1
+        return self._pool(pieces, np.full(pieces.owners.size, depth))
 
-    def _halves(self, pool: _Pool, chosen: np.ndarray) -> _Pool:
-        parents = pool.take(chosen)
-        halves = bisect(SubSimplices(parents.owners, parents.frames), parents.edges)
-        return self._weighed(halves, np.tile(parents.depths + 1, 2))
-
-    def _weighed(self, pieces: SubSimplices, depths: np.ndarray) -> _Pool:
-        """The pool of these pieces, with their bounds."""
-        columns = [(np.empty(0, dtype=int), np.empty((0, 3)), np.empty(0), np.empty(0))]
+    def _pool(self, pieces: Pieces, depths: np.ndarray) -> _Pool:
         with together(self.entities.comm):
-            columns += [self._weigh(run) for run in pieces.runs()]
-            pool = _Pool(*pieces, depths, *map(np.concatenate, zip(*columns, strict=True)))
-            halvings = pool.depths // self.entities.dim
-            poles = (halvings >= _POLE_DEPTH) & ~np.isfinite(pool.error_bounds)
-            self._sample_poles(pool, poles | (halvings >= _DEEPEST))
-        return pool
+            pools = [self._judged(pieces.take(run), depths[run]) for run in runs(depths.size)]
+        return _Pool.joined(pools)
 
-    def _weigh(self, pieces: SubSimplices) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """The last four fields of a `_Pool`. The error of a product follows the product rule."""
+    def _judged(self, pieces: Pieces, depths: np.ndarray) -> _Pool:
+        """The pool of one run of pieces. Not collective."""
         entities = self.entities
-        dim = self.entities.dim
-        x = entities.positions(pieces, simplex_nodes(dim))
-        centres = x.mean(axis=2)
-        volumes = simplex_volumes(x, dim) * (entities.volume_factor(centres) if self.body else 1.0)
-        error, least, most = self.indicators[0].read(entities, pieces, x)
-        for indicator in self.indicators[1:]:
-            other = indicator.read(entities, pieces, x)
-            error = bound_product(error, other.most) + bound_product(other.error, most)
-            least = least * other.least
-            most = bound_product(most, other.most)
-        lower_bounds = volumes * np.where(np.isfinite(least), least, 0.0)
-        return longest_edges(x, dim), centres.T, bound_product(volumes, error), lower_bounds
-
-    def _sample_poles(self, pool: _Pool, poles: np.ndarray) -> None:
-        """Take the range of the samples as the error, where nothing bounds the function."""
-        rows = np.flatnonzero(poles)
-        if rows.size:
-            pieces = SubSimplices(pool.owners[rows], pool.frames[rows])
-            samples = self.entities.rule(pieces, SIMPLICES[self.entities.dim], self.degree)
-            ranges = np.ptp(self.point_values(samples.x), axis=1)
-            pool.error_bounds[rows] = ranges * self.weights(samples).sum(axis=1)
-
-    def _finished(self, ids: np.ndarray, pool: _Pool) -> "RefinedCells":
-        comm = self.entities.comm
-        with together(comm):
-            self._sample_poles(pool, ~np.isfinite(pool.error_bounds))
-        error_bound = float(self.sum(pool.error_bounds.sum()))
-        pieces = SubSimplices(pool.owners, pool.frames)
-        return RefinedCells(
-            self, ids, pieces, error_bound, worst(comm, pool.error_bounds, pool.centres)
+        x = entities.positions(pieces, simplex_nodes(entities.dim))
+        volumes = entities.volumes(x)
+        bounds, cuts = self.function.in_simplices(entities, pieces, x)
+        errors = bound_product(volumes, bounds.error)
+        lower_bounds = volumes * np.where(np.isfinite(bounds.least), bounds.least, 0.0)
+        unbounded = ~np.isfinite(errors)
+        # At a pole, the range of the samples stands in for the error.
+        poles = unbounded | (depths >= _DEEPEST * entities.dim)
+        if poles.any():
+            rule = entities.rule(pieces.take(poles), self.degree)
+            errors[poles] = np.ptp(self.function(rule.x), axis=1) * volumes[poles]
+        unbounded &= depths < _POLE_DEPTH * entities.dim
+        edges = longest_edges(x, entities.dim)
+        return _Pool(
+            *pieces, depths, edges, x.mean(axis=2).T, errors, lower_bounds, unbounded, cuts
         )
+
+
+# Runs of pieces: the index in `RefinedCells.ids` of each, their rule, and the function's values.
+type Samples = Iterator[tuple[np.ndarray, Rule, np.ndarray]]
 
 
 @dataclass(frozen=True, eq=False)
 class RefinedCells:
-    """Simplices that fill the entities `ids`. The `error_bound` is largest at `spot`."""
+    """Simplices that fill the entities `ids`. Their `error_bound` is largest at `spot`."""
 
     subdivision: Subdivision
     ids: np.ndarray
-    pieces: SubSimplices
+    pool: _Pool
     error_bound: float
     spot: np.ndarray
 
-    def fine(
-        self, degree: int | None = None
-    ) -> Iterator[tuple[np.ndarray, QuadratureRule, np.ndarray]]:
-        """The fine rule, in runs: the pieces' indices in `ids`, their rules, and the values."""
+    def fine(self, degree: int | None = None) -> Samples:
+        """A rule on the simplices: by default, of two degrees more than the forms' own."""
         subdivision = self.subdivision
-        entities = subdivision.entities
-        for run in self.pieces.runs():
-            samples = entities.rule(run, SIMPLICES[entities.dim], degree or subdivision.degree + 2)
-            values = np.prod(
-                [g.values(entities, run, samples.x) for g in subdivision.indicators], axis=0
-            )
-            yield np.searchsorted(self.ids, run.owners), samples, values
+        for pool in map(self.pool.take, runs(self.pool.owners.size)):
+            rule = subdivision.entities.rule(pool.pieces, degree or subdivision.degree + 2)
+            rows = np.searchsorted(self.ids, pool.owners)
+            yield rows, rule, subdivision.function(rule.x, pool.cuts)
 
-    def coarse(self) -> Iterator[tuple[np.ndarray, QuadratureRule, np.ndarray]]:
-        """The forms' own rule on the whole entities, in the form of `fine`."""
-        for run, samples, values in self.subdivision.coarse(self.ids):
-            yield np.searchsorted(self.ids, run.owners), samples, values
+    def coarse(self) -> Samples:
+        """The forms' own rule, on the whole entities."""
+        subdivision = self.subdivision
+        for run in runs(self.ids.size):
+            rule = subdivision.entities.rule(Pieces(self.ids[run]), subdivision.degree)
+            yield np.arange(self.ids.size)[run], rule, subdivision.function(rule.x)
 
-    @property
-    def centres(self) -> np.ndarray:
-        return self.subdivision.entities.boxes(self.ids).mean(axis=0).T
+    def where_largest(self, sizes: np.ndarray) -> np.ndarray:
+        """The centre of the entity with the largest of `sizes`. Collective."""
+        entities = self.subdivision.entities
+        return largest(entities.comm, sizes, entities.boxes(self.ids).mean(axis=0).T)[1]

@@ -7,6 +7,7 @@ interface by part of a cell, which is an ordinary error of the mesh. A film can 
 """
 
 import itertools
+from contextlib import suppress
 from dataclasses import replace
 
 import basix
@@ -14,11 +15,12 @@ import numpy as np
 
 from ...errors import InputError
 from ...expressions.coefficient import Coefficient
+from ...expressions.formula import Values
 from ...runtime.parallel import together
-from ..subdomains import IntegrationDomain, value_range
+from ..subdomains import IntegrationDomain, largest, value_range
 from .adaptive import ALLOWED, AdaptiveQuadrature
-from .simplices import tabulate
-from .subdivision import RefinedCells, Subdivision, worst
+from .simplices import Pieces, Rule, tabulate
+from .subdivision import RefinedCells, Subdivision
 
 # A feature is thin if it fills less than `_THIN` of a window around it. The window spans `_WINDOW`
 # of the mesh, and is sampled at `_LATTICE` points along each axis, by dimension.
@@ -37,168 +39,135 @@ def check_diffusivity(
     quadrature: AdaptiveQuadrature, domain: IntegrationDomain, entry: Coefficient
 ) -> None:
     """Warn of a thin layer in a scalar diffusivity, or a diagonal entry. Collective."""
-    for resistive, coefficient in ((True, _inverse(entry)), (False, entry)):
-        refined = quadrature.refined(quadrature.subdivision(domain, [coefficient], False))
+    tiny = np.sqrt(np.finfo(float).tiny)  # a callable may vanish on a boundary
+    inverse = entry
+    if entry.tree is not None:
+        inverse = replace(entry, tree=("/", 1.0, entry.tree))
+    elif entry.function is not None:
+        inverse = Coefficient(entry.name, ("x",), function=lambda x: 1 / entry(x=x).clip(tiny))
+    for quantity, density in (("resistance", inverse), ("conductance", entry)):
+        refined = quadrature.refined(quadrature.subdivision(domain, [density], radial=False))
         if refined is None:
             continue
-        share, spot = _lost(quadrature, refined, resistive)
+        share, spot = _lost(refined, quadrature.space.element.basix_element.degree, quantity)
         if share > ALLOWED:
-            lost = f"about {share:.0%} of" if np.isfinite(share) else "some of"
+            amount = f"about {share:.0%}" if np.isfinite(share) else "some"
             quadrature.warn(
                 entry.name,
-                spot,
-                f"has a thin film or spot {{near}} that the cells cannot follow, and {lost} the "
-                f"{'resistance' if resistive else 'conductance'} is lost or misplaced",
-                "Put cell edges on its sides, as a region of the mesh does, or refine the mesh "
-                "there.",
+                f"has a thin film or spot {quadrature.near(spot)} that the cells cannot follow, "
+                f"and {amount} of the {quantity} is lost or misplaced. Put cell edges on its "
+                "sides, as a region of the mesh does, or refine the mesh there.",
             )
             return
 
 
-def _inverse(entry: Coefficient) -> Coefficient:
-    if entry.tree is not None:
-        return replace(entry, tree=("/", 1.0, entry.tree))
-    if entry.function is None:
-        return entry
-    tiny = np.sqrt(np.finfo(float).tiny)  # it may vanish on a boundary
-    return Coefficient(entry.name, ("x",), function=lambda x: 1 / np.maximum(entry(x=x), tiny))
+def _lost(refined: RefinedCells, degree: int, quantity: str) -> tuple[float, np.ndarray]:
+    """The share of an integral that elements of this degree miss in thin features, and where.
 
-
-def _lost(
-    quadrature: AdaptiveQuadrature, refined: RefinedCells, resistive: bool
-) -> tuple[float, np.ndarray]:
-    """The share of an integral that the cells miss in thin features, and the worst place.
-
-    The integral is that of 1 / D if `resistive`, and otherwise of D. An infinite share is unknown.
+    An infinite share is unknown.
     """
     subdivision = refined.subdivision
-    entities = refined.subdivision.entities
-    true, volumes, peaks = np.zeros((3, refined.ids.size))
-    spots = refined.centres
+    entities = subdivision.entities
+    true, seen, volumes, peaks = np.zeros((4, refined.ids.size))
+    spots = np.zeros((refined.ids.size, 3))
     with together(entities.comm):
-        for rows, samples, values in refined.fine(_DEGREE):
-            np.add.at(true, rows, (values * samples.weights).sum(axis=1))
-            np.add.at(volumes, rows, samples.weights.sum(axis=1))
-            unmixed = subdivision.point_values(samples.x)
-            highest = unmixed.max(axis=1)
-            np.maximum.at(peaks, rows, highest)
-            at = np.flatnonzero(highest >= peaks[rows])
-            spots[rows[at]] = samples.x[:, at, unmixed[at].argmax(axis=1)].T
-        losses = abs(true - _seen(quadrature, refined, resistive))
-        losses *= _thin_weights(quadrature, subdivision, losses, spots, peaks)
+        for rows, rule, values in refined.fine(_DEGREE):
+            np.add.at(true, rows, np.vecdot(values, rule.weights))
+            unmixed = subdivision.function(rule.x)
+            np.maximum.at(peaks, rows, unmixed.max(axis=1))
+            piece, point = np.nonzero(unmixed >= peaks[rows, None])
+            spots[rows[piece]] = rule.x[:, piece, point].T
+        for rows, rule, values in refined.coarse():
+            volumes[rows] = rule.weights.sum(axis=1)
+            if quantity == "resistance":
+                seen[rows] = _resistances(entities.kind, degree, rule, values)
+            else:
+                seen[rows] = np.vecdot(values, rule.weights)
+        losses = _in_thin_features(subdivision, abs(true - seen), spots, peaks)
     # On a graded mesh the small cells matter as much as the large: so count by cells as well.
     lost, held = (subdivision.sum([part.sum(), (part / volumes).sum()]) for part in (losses, true))
-    totals = np.maximum(
-        held, lost + np.array([subdivision.magnitude, subdivision.typical * entities.total])
-    )
+    surveyed = np.array([subdivision.magnitude, subdivision.typical * entities.total])
+    totals = np.maximum(held, lost + surveyed)
     share = (lost / totals).max()
     if share <= ALLOWED and refined.error_bound > ALLOWED * totals[0]:
         return np.inf, refined.spot
-    return float(share), worst(entities.comm, losses / volumes, spots)
+    return float(share), largest(entities.comm, losses / volumes, spots)[1]
 
 
-def _seen(quadrature: AdaptiveQuadrature, refined: RefinedCells, resistive: bool) -> np.ndarray:
-    """Each cell's resistance, or its integral of the diffusivity, as the matrix K has it."""
-    seen = np.zeros(refined.ids.size)
-    space = quadrature.space
-    degree = space.element.basix_element.degree - 1
-    cell = space.mesh.basix_cell()
+def _resistances(cell: basix.CellType, degree: int, rule: Rule, inverse: np.ndarray) -> np.ndarray:
+    """Each cell's resistance as the matrix K has it, from `inverse`, which is 1 / D."""
+    variant = basix.LagrangeVariant.legendre
     gradients = basix.create_element(
-        basix.ElementFamily.P, cell, degree, basix.LagrangeVariant.legendre, discontinuous=True
+        basix.ElementFamily.P, cell, degree - 1, variant, discontinuous=True
     )
-    for rows, samples, values in refined.coarse():
-        if not resistive:
-            seen[rows] = (values * samples.weights).sum(axis=1)
-            continue
-        p = tabulate(gradients, samples.reference)
-        weighted = p * samples.weights[:, :, None]
-        means = weighted.sum(axis=1)[:, :, None]
-        gram = p.swapaxes(1, 2) @ (weighted / np.where(values > 0, values, np.inf)[:, :, None])
-        seen[rows] = (means * (np.linalg.pinv(gram, hermitian=True) @ means)).sum(axis=(1, 2))
-    return seen
+    p = tabulate(gradients, rule.reference)[0, 0]
+    means = rule.weights @ p
+    gram = p.T @ (p * (rule.weights / np.where(inverse > 0, inverse, np.inf))[:, :, None])
+    return np.vecdot(means, np.matvec(np.linalg.pinv(gram, hermitian=True), means))
 
 
-def _thin_weights(
-    quadrature: AdaptiveQuadrature,
-    subdivision: Subdivision,
-    losses: np.ndarray,
-    spots: np.ndarray,
-    peaks: np.ndarray,
+def _in_thin_features(
+    subdivision: Subdivision, losses: np.ndarray, spots: np.ndarray, peaks: np.ndarray
 ) -> np.ndarray:
-    """The weight of each cell's loss: zero unless it lies in a thin feature.
+    """The cells' `losses` where the function is far below its peak in most of a window around it.
 
-    Cells are tested in proportion to their loss.
+    Only some cells are tested, drawn in proportion to their loss. They take the others' losses.
     """
-    weights = np.zeros(losses.size)
     total = losses.sum()
     if not total:
-        return weights
+        return losses
     marks = total * (np.arange(_TESTED) + 0.5) / _TESTED
-    rows, counts = np.unique(np.searchsorted(np.cumsum(losses), marks), return_counts=True)
-    thin = _thin(quadrature, subdivision, spots[rows], peaks[rows])
-    weights[rows] = thin * counts * total / (_TESTED * losses[rows])
-    return weights
-
-
-def _thin(
-    quadrature: AdaptiveQuadrature, subdivision: Subdivision, spots: np.ndarray, peaks: np.ndarray
-) -> np.ndarray:
-    """Whether the function is far below its peak in most of a window around each spot."""
-    low, high = quadrature.box
-    dim = quadrature.space.mesh.geometry.dim
+    rows = np.searchsorted(np.cumsum(losses), marks)
+    low, high = subdivision.box
     side = _WINDOW * (high - low)
+    dim = subdivision.entities.domain.mesh.geometry.dim
     ticks = (np.arange(_LATTICE[dim]) + 0.5) / _LATTICE[dim]
     lattice = np.array(list(itertools.product(*[ticks] * dim, *[[0.0]] * (3 - dim))))
-    x = np.clip(spots - side / 2, low, high - side)[:, None] + side * lattice
-    try:
-        values = subdivision.point_values(np.ascontiguousarray(np.moveaxis(x, 2, 0)))
-    except InputError:  # a callable need not be defined outside the mesh
-        return np.ones(peaks.size, dtype=bool)
-    least = np.minimum(values.min(axis=1), peaks)
-    return (values >= (peaks + least)[:, None] / 2).mean(axis=1) < _THIN
+    x = np.clip(spots[rows] - side / 2, low, high - side)[:, None] + side * lattice
+    # A callable need not be defined outside the mesh. Then all features count as thin.
+    with suppress(InputError):
+        values = subdivision.function(np.ascontiguousarray(np.moveaxis(x, 2, 0)))
+        halfway = (peaks[rows] + np.minimum(values.min(axis=1), peaks[rows])) / 2
+        rows = rows[(values >= halfway[:, None]).mean(axis=1) < _THIN]
+    return np.bincount(rows, minlength=losses.size) * total / _TESTED
 
 
 def check_dirichlet(
     quadrature: AdaptiveQuadrature,
     domain: IntegrationDomain,
-    coefficient: Coefficient,
-    **frozen: float,
+    given: Coefficient,
+    values: Values,
+    time: float = 0.0,
 ) -> None:
-    """Compare a Dirichlet value with its interpolant on the boundary. Collective."""
-    subdivision = quadrature.subdivision(domain, [coefficient], True, **frozen)
-    if subdivision is None or not subdivision.sum(
-        subdivision.marked(quadrature.box, closed=True).size
-    ):
+    """Now and then, compare a Dirichlet value with its interpolant on the boundary. Collective."""
+    if not quadrature.due(given, [given], time):
+        return
+    subdivision = quadrature.subdivision(domain, [given.at(values)], t=time)
+    if subdivision is None or subdivision.marked(closed=True) is None:
         return
     entities = subdivision.entities
-    degree = quadrature.space.element.basix_element.degree
+    element = entities.lagrange(quadrature.space.element.basix_element.degree)
     refined = subdivision.cut(np.arange(entities.count))
     true, seen, areas = np.zeros((3, entities.count))
     extremes = []
     with together(entities.comm):
-        for rows, samples, values in refined.fine():
-            np.add.at(true, rows, (abs(values) * subdivision.weights(samples)).sum(axis=1))
-            extremes += [abs(values).min(), abs(values).max()]
-        variant = basix.LagrangeVariant.gll_warped
-        element = basix.create_element(basix.ElementFamily.P, entities.kind, degree, variant)
-        points = np.asarray(basix.make_quadrature(entities.kind, subdivision.degree)[0])
-        basis = tabulate(element, points[None])[0]
-        for run, samples, _ in subdivision.coarse(refined.ids):
-            nodal = abs(subdivision.point_values(entities.positions(run, element.points)))
-            seen[run.owners] = (nodal @ basis.T * subdivision.weights(samples)).sum(axis=1)
-            areas[run.owners] = subdivision.weights(samples).sum(axis=1)
+        for rows, rule, samples in refined.fine():
+            np.add.at(true, rows, np.vecdot(abs(samples), rule.weights))
+            extremes += [abs(samples).min(), abs(samples).max()] if rows.size else []
+        for rows, rule, _ in refined.coarse():
+            nodal = abs(subdivision.function(entities.positions(Pieces(rows), element.points)))
+            seen[rows] = np.vecdot(nodal, rule.weights @ tabulate(element, rule.reference)[0, 0])
+            areas[rows] = rule.weights.sum(axis=1)
     total, interpolated, area = subdivision.sum([true.sum(), seen.sum(), areas.sum()])
     low, high = value_range(entities.comm, np.array(extremes))
-    mean = total / area
-    narrow = min(mean - low, high - mean) < _NARROW * (high - low)
+    narrow = min(total / area - low, high - total / area) < _NARROW * (high - low)
     wrong = narrow and abs(interpolated - total) > ALLOWED * total
     if wrong or refined.error_bound > ALLOWED * total:
-        spot = worst(entities.comm, abs(true - seen), refined.centres) if wrong else refined.spot
-        when = f" at t = {frozen['t']:.4g}" if frozen else ""
+        spot = refined.where_largest(abs(true - seen)) if wrong else refined.spot
+        when = "" if given.steady else f" at t = {time:.4g}"
         carried = f": they carry {interpolated / total:.0%} of its total" if wrong else ""
         quadrature.warn(
-            coefficient.name,
-            spot,
-            f"has a patch {{near}}{when} that is too narrow for the boundary's nodes{carried}",
-            "Refine the mesh there.",
+            given.name,
+            f"has a patch {quadrature.near(spot)}{when} that is too narrow for the boundary's "
+            f"nodes{carried}. Refine the mesh there.",
         )

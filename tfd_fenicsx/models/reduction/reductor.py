@@ -12,11 +12,11 @@ from dolfinx import fem
 from ...errors import Note, counted
 from ...expressions.coefficient import Coefficient
 from ...expressions.formula import Values, linear_coefficient
+from ...fem.coefficients import ValueRanges
 from ...fem.rounding import check_rates, check_rounding
 from ...fem.sensors import SensorPoints
 from ...fem.solver import Solver
 from ...fem.system import MeshFacts, System
-from ...fem.value_ranges import ValueRanges
 from ...problem.experiment import Experiment
 from ...problem.problem import Problem
 from ...runtime.parallel import on_root
