@@ -29,7 +29,7 @@ from threadpoolctl import threadpool_limits
 import tfd_fenicsx as tfd
 from tfd_fenicsx.fem.system import System
 from tfd_fenicsx.models.build import ModelBuilder
-from tfd_fenicsx.stepping.adaptive import Task, integrate_adaptive
+from tfd_fenicsx.stepping.adaptive import AdaptiveRun, integrate_adaptive
 from tfd_fenicsx.stepping.breakpoints import FINEST, Schedule
 from tfd_fenicsx.stepping.convolution import SCHEMES
 from tfd_fenicsx.stepping.grid import Grid
@@ -60,7 +60,7 @@ def trapezoidal(builder, start):
         mass, stiffness = (
             dia_array(matrix[:, :][order][:, order]) for matrix in (system.mass, system.stiffness)
         )
-        load = system.vector(system.forms.loads[0])[order]
+        load = system.vector(system.forms.load[0])[order]
         row = next(system.sensors.point_rows())[order]
         start = start[order]
     alpha = builder.problem.alpha
@@ -97,7 +97,7 @@ def even(model, alpha, scheme, steps):
 def chosen(model, alpha, tolerance, times=()):
     schedule = Schedule.of(END, [], np.array(times), tolerance)
     path = integrate_adaptive(
-        model, Task(alpha, RHO, schedule, tolerance, END / 8, listed=len(times) > 0)
+        model, AdaptiveRun(alpha, RHO, schedule, tolerance, END / 8, listed=len(times) > 0)
     )
     return path.times, path.readings[:, 0]
 

@@ -248,7 +248,7 @@ class ModelBuilder:
         from .hyperreduction.greedy import GreedyReductor  # SciPy is slow to import
 
         with ExitStack() as stack:
-            greedy = GreedyReductor(stack, self._task(span, goal), cases[0].end)
+            greedy = GreedyReductor(stack, self._task(span, goal), cases[0], goal.tolerance)
             greedy.train(cases, goal.tolerance)
             return greedy.reduction(cases[0])
 

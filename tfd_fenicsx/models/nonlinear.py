@@ -31,8 +31,7 @@ from ..stepping.compiled.newton import (
 )
 from ..stepping.grid import Grid
 from ..stepping.interface import Forcing, ForcingFunction, Stage, StepTooLong
-from ..stepping.newton import NOT_FINITE
-from ..stepping.uniform import blow_up
+from ..stepping.newton import NOT_FINITE, blow_up
 from .common import factor_table, relaxing_factors
 from .point_terms import PointSolver, PointTerm
 from .reduced_order import CompiledSteps, ReducedModel

@@ -1,1 +1,1 @@
-"""Schemes, histories and the one time loop. It imports no DOLFINx."""
+"""Time steps: uniform, adaptive and graded. It imports no DOLFINx."""

@@ -14,13 +14,14 @@ import numpy as np
 
 from ..errors import NumericalError
 from ..problem.derivative import Orders, symbol, with_alpha
-from .breakpoints import Schedule, Segment, SegmentCursor
-from .controller import Controller
+from ..runtime.watch import tick
+from .breakpoints import Schedule
+from .controller import Controller, SegmentCursor
 from .error_norm import ErrorNorm
 from .esdirk import CANCELLED, DIAGONAL, Integrator, PotentialFunction, TrialStep
 from .exponential_sum import ExponentialSum, exponential_sum
 from .interface import Accuracy, Dynamics, StepTooLong
-from .uniform import ROUNDING, advance
+from .newton import ROUNDING, naming_time
 
 # Halving the steps divides the error by 8 to 16, so the fine run's is under 1/7 of the difference.
 _RICHARDSON = 7
@@ -42,11 +43,9 @@ _MOST_TIGHTENING = 1e-3
 # A step this much shorter than the time since the last break has met a jump that was not foreseen.
 _STALLED = 1e-10
 _MOST_SURPRISES = 100
-_SHORTEST = 1e-60
+_SHORTEST = 1e-60  # step, as a share of the run
 _MOST_STEPS = 500_000
-_PROGRESS = 1000
-
-type Ticks = Iterator[tuple[int, int]]
+_PROGRESS = 1000  # parts of the progress bar
 
 
 class ToleranceError(NumericalError):
@@ -102,31 +101,33 @@ def integrate_adaptive(
     exponentials = exponential_sum(orders, finest, schedule.end, tolerance)
     slowest = symbol(orders, 1 / schedule.end)
     accuracy = partial(_accuracy, tolerance, slowest if model.needs_time_derivative else np.inf)
-    norm = ErrorNorm(model, accuracy)
-    norm.probe(np.r_[schedule.breaks[:, 0], schedule.end], slowest, spec.potential)
+    edges = np.r_[schedule.breaks[:, 0], schedule.end]
+    norm = ErrorNorm(model, accuracy, spec.potential, edges, slowest)
     strictness = 1.0
     last_error = np.inf
     failed = False
     for _ in range(_MOST_PASSES):
         attempt = _Pass(model, spec, exponentials, norm, accuracy, strictness)
-        try:
-            path = attempt.run(label)
-        except StepTooLong as failure:  # the fine run cannot go back, so try once more from 0
-            if failed:
-                raise _blow_up(attempt.time, str(failure)) from None
-            strictness = strictness * _AIM**2
+        finished = attempt.run(label)
+        if finished is None and failed:
+            cause = f" ({attempt.cause})" if attempt.cause else ""
+            raise ToleranceError(
+                f"The solution blew up at t = {attempt.time:.6g}, or the data is singular there: "
+                f"no step is short enough to meet the tolerance{cause}. Use an earlier end."
+            )
+        if finished is None:  # the fine run cannot go back, so try once more from 0
+            strictness *= _AIM**2
             failed = True
             continue
+        path = finished
         if path.error <= tolerance or not path.complete:
             return path
         if path.error > last_error / 2 and strictness < _AIM**4:  # shorter steps do not help
             break
         strictness *= max(_AIM * tolerance / path.error, _MOST_TIGHTENING)
         last_error = path.error
-    raise ToleranceError(
-        f"The tolerance of {tolerance:.3g} cannot be met: after {path.steps:,} steps the estimated "
-        f"error is still {path.error:.1e}. Ask for a larger tolerance, or an earlier end."
-    )
+    reason = f"after {path.steps:,} steps the estimated error is still {path.error:.1e}"
+    raise _unmet(tolerance, reason, "an earlier end")
 
 
 def steps_for_growth(orders: Orders, times: np.ndarray, rho: np.ndarray) -> float:
@@ -137,10 +138,10 @@ def steps_for_growth(orders: Orders, times: np.ndarray, rho: np.ndarray) -> floa
     return DIAGONAL * float(np.trapezoid(np.min(rates, axis=0), times))
 
 
-def _blow_up(time: float, cause: str) -> ToleranceError:
+def _unmet(tolerance: float, reason: str, remedy: str = "give a number of steps") -> ToleranceError:
     return ToleranceError(
-        f"The solution blew up at t = {time:.6g}, or the data is singular there: no step is short "
-        f"enough to meet the tolerance{f' ({cause})' if cause else ''}. Use an earlier end."
+        f"The tolerance of {tolerance:.3g} cannot be met: {reason}. Ask for a larger tolerance, "
+        f"or {remedy}."
     )
 
 
@@ -151,7 +152,10 @@ def _accuracy(tolerance: float, slowest: float, shift: float) -> float:
 
 
 class _Pass:
-    """The coarse and the fine run, as a `Stepper`. `strictness` scales a step's error."""
+    """The coarse and the fine run. `strictness` scales the error that a step is allowed.
+
+    `time` is the end of the step being tried, and `cause` says why it had no solution, if so.
+    """
 
     def __init__(
         self,
@@ -171,25 +175,36 @@ class _Pass:
         self._allowed = _LOCAL * spec.tolerance**_LOCAL_POWER * strictness
         self._control = Controller(spec.longest * strictness**0.25)
         self._fading = 1 - max(term.order for term in with_alpha(spec.alpha, model.other_orders))
-        self._rows: dict[float, np.ndarray] = {}
-        self._states: dict[float, np.ndarray] = {}
+        self._cursor = partial(
+            SegmentCursor,
+            schedule=spec.schedule,
+            listed=spec.listed,
+            reads_flux=model.needs_time_derivative,
+        )
+        self._rows = {0.0: model.initial_readings}
+        self._states = {0.0: model.initial} if 0 in spec.keep and not spec.schedule.asked[0] else {}
         self._taken = 0
         self._tried = 0
         self._surprises = 0
-        self._cause = ""
-        # The ends of the step being tried, of the last jump, and of the fine run.
+        self._last_jump = 0.0
+        self._reached = 0.0  # by the fine run
         self.time = 0.0
-        self._opened = 0.0
-        self._reached = 0.0
+        self.cause = ""
 
-    def run(self, label: str | None) -> AdaptiveTrajectory:
-        model = self._model
+    def run(self, label: str | None) -> AdaptiveTrajectory | None:
+        """The results; or None if the steps cannot go on."""
         spec = self._spec
         self._norm.restart()
-        self._rows[0.0] = model.initial_readings
-        if 0 in spec.keep and spec.schedule.asked[0] == 0:
-            self._states[0.0] = model.initial
-        complete = advance(self, model.comm, label)
+        with naming_time(lambda: self.time):
+            try:
+                shares = (self._reached / spec.schedule.end for _ in self._steps())
+                complete = not any(
+                    tick(self._model.comm, label, int(_PROGRESS * share), _PROGRESS)
+                    for share in shares
+                )
+            except StepTooLong as failure:
+                self.cause = str(failure)
+                return None
         last = {self._reached: self._fine.state}
         states = self._states | last if spec.keep and not complete else self._states
         error = self._norm.conclude(spec.tolerance) / _RICHARDSON
@@ -199,34 +214,23 @@ class _Pass:
             times, readings, states, last, self._taken, error, complete, self._norm.scales
         )
 
-    def steps(self) -> Ticks:
+    def _steps(self) -> Iterator[None]:
+        """Take all the steps, and yield before each, so that Ctrl-C is heard."""
+        control = self._control
         for segment in self._spec.schedule.segments():
-            cursor = self._cursor(segment)
+            cursor = self._cursor(segment, size=control.size)
             if segment.starts_at_jump:
-                self._opened = segment.start
-                self._control.open(cursor.first_guess)
+                self._last_jump = segment.start
+                control.open(cursor.first_guess)
             while cursor.now < cursor.length:
-                if self._control.size < _STALLED * cursor.now:
+                if control.size < _STALLED * cursor.now:
                     cursor = self._reopen(cursor)
-                yield self._progress()
-                target = cursor.target(self._control.size)
+                yield
+                target = cursor.target(control.size)
                 trial = self._choose(cursor, target)
                 if trial is not None:
                     yield from self._refine(cursor, target, trial)
                     cursor.move(target)
-
-    def _cursor(self, segment: Segment) -> SegmentCursor:
-        spec = self._spec
-        return SegmentCursor(
-            segment,
-            spec.schedule,
-            spec.listed,
-            self._model.needs_time_derivative,
-            self._control.size,
-        )
-
-    def _progress(self) -> tuple[int, int]:
-        return int(_PROGRESS * self._reached / self._spec.schedule.end), _PROGRESS
 
     def _choose(self, cursor: SegmentCursor, target: float) -> TrialStep | None:
         """Try a coarse step, and take it if its error allows."""
@@ -234,39 +238,38 @@ class _Pass:
         self.time = cursor.segment.start + target
         self._tried += 1
         if self._tried > _MOST_STEPS + _MOST_SURPRISES * len(self._spec.schedule.breaks):
-            raise self._unmet(f"{self._tried - 1:,} steps have not sufficed")
+            raise _unmet(self._spec.tolerance, f"{self._tried - 1:,} steps have not sufficed")
         if size < _SHORTEST * self._spec.schedule.end:
-            raise StepTooLong(self._cause)
+            raise StepTooLong(self.cause)
         try:
-            trial = cursor.attempt(self._coarse, cursor.now, target)
+            trial = self._coarse.attempt(*cursor.segment.step(cursor.now, target))
             error = self._norm.relative(trial, self._coarse.error(trial), cursor.past_spike)
         except (StepTooLong, FloatingPointError) as failure:
             error = np.inf
-            self._cause = str(failure)
+            self.cause = str(failure)
         # An error made over a short time h has faded by (h / d)^(1 - alpha) a time d later.
         error *= (size / max(cursor.decay_time, size)) ** self._fading / self._allowed
         if not error <= 1:
             self._control.reject(size, error if error < np.inf else np.inf)
             return None
-        self._control.accept(size, error, cursor.segment.start - self._opened + cursor.now)
+        self._control.accept(size, error, cursor.segment.start - self._last_jump + cursor.now)
         self._coarse.accept(trial)
-        self._cause = ""
+        self.cause = ""
         return trial
 
-    def _refine(self, cursor: SegmentCursor, target: float, coarse: TrialStep) -> Ticks:
+    def _refine(self, cursor: SegmentCursor, target: float, coarse: TrialStep) -> Iterator[None]:
         """Follow a coarse step with the fine run, record its results, and compare the two."""
+        segment = cursor.segment
         settled = target >= cursor.quiet and not cursor.opening
         for start, stop in cursor.pieces(target):
-            yield self._progress()
+            yield
             try:
-                fine = cursor.attempt(self._fine, start, stop)
+                fine = self._fine.attempt(*segment.step(start, stop))
             except FloatingPointError:
                 raise StepTooLong("it is no longer finite") from None
             self._fine.accept(fine)
             self._taken += 1
-            self._reached = (
-                cursor.segment.stop if stop == cursor.length else cursor.segment.start + stop
-            )
+            self._reached = segment.stop if stop == cursor.length else segment.start + stop
             # Within the first step after a break, the error may be larger than at its end.
             sound = settled and (stop == target or (cursor.now > 0 and cursor.now >= cursor.quiet))
             reported = self._record(cursor, cursor.between(start, stop), fine, sound)
@@ -274,7 +277,10 @@ class _Pass:
             self._norm.compare(coarse, fine, reported)
 
     def _record(self, cursor: SegmentCursor, places: range, fine: TrialStep, sound: bool) -> bool:
-        """Keep what is wanted of a fine step, and say whether that was anything."""
+        """Keep what is wanted of a fine step, and say whether that was anything.
+
+        A step that ends on none of the times asked for gives a row only if its error is `sound`.
+        """
         spec = self._spec
         for place in cursor.segment.asked[places.start : places.stop]:
             time = float(spec.schedule.asked[place])
@@ -291,17 +297,12 @@ class _Pass:
         rest = cursor.rest()
         self._surprises += 1
         if not cursor.segment.start < rest.start < rest.stop:
-            raise StepTooLong(self._cause)
+            raise StepTooLong(self.cause)
         if self._surprises > _MOST_SURPRISES:
-            raise self._unmet(
+            raise _unmet(
+                self._spec.tolerance,
                 "the data keeps jumping at times that could not be foreseen, as when a source with "
-                "a sharp edge moves across the cells (smooth that edge)"
+                "a sharp edge moves across the cells (smooth that edge)",
             )
-        self._opened = rest.start
-        return self._cursor(rest)
-
-    def _unmet(self, reason: str) -> ToleranceError:
-        return ToleranceError(
-            f"The tolerance of {self._spec.tolerance:.3g} cannot be met: {reason}. Ask for a "
-            "larger tolerance, or give a number of steps."
-        )
+        self._last_jump = rest.start
+        return self._cursor(rest, size=self._control.size)

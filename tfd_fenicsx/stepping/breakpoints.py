@@ -1,6 +1,5 @@
 """Breakpoints: adaptive steps land on each jump or corner of the data, and on each output."""
 
-import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..expressions.discontinuities import SAME_TIME, Events, merged_jumps
-from .esdirk import ESDIRK4, SDIRK4, Integrator, TrialStep
+from .esdirk import ESDIRK4, SDIRK4, ButcherTableau
 
 # Unless asked for, nothing is reported sooner than this share of the run after t = 0 or a jump.
 FINEST = 1e-8
@@ -32,6 +31,12 @@ class Segment(NamedTuple):
     starts_at_jump: bool
     asked: range
 
+    def step(self, start: float, stop: float) -> tuple[ButcherTableau, float, np.ndarray]:
+        """The tableau, size and stage times of a step. Its ends count from the segment's start."""
+        tableau = SDIRK4 if self.starts_at_jump and start == 0 else ESDIRK4
+        times = self.start + (start + (stop - start) * tableau.nodes)
+        return tableau, stop - start, times.clip(self.first, self.stop)
+
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
@@ -51,6 +56,7 @@ class Schedule:
     def of(
         cls, end: float, inputs: Iterable[Events], asked: np.ndarray, tolerance: float
     ) -> "Schedule":
+        """The schedule for the events of all `inputs`, without corners below the `tolerance`."""
         jumps = [np.array([[0, np.finfo(float).tiny]])]
         corners = [np.empty(0)]
         for events in inputs:
@@ -101,120 +107,5 @@ class Schedule:
 
     def shortest_wait(self, listed: bool) -> float:
         """The quickest time scale that shows in the results: with `listed`, in those asked for."""
-        return float(
-            min(
-                self._waits[self.starts_at_jump].min(), (_QUICKEST if listed else FINEST) * self.end
-            )
-        )
-
-
-# An opening step ends within this share of the time to the first result, so that its error fades.
-_LAYER = 0.25
-_FIRST_GUESS = 0.004
-# The flux through a boundary holds the derivative of the boundary's value, which no first step
-# after a jump or a corner gets right. So that step is within these shares of the time to the first
-# result.
-_FLUX_JUMP = 1e-3
-_FLUX_CORNER = 1e-2
-# Until that result, a step is at most this many times the time since the break.
-_FLUX_GROWTH = 2
-# A step may stretch by this factor to land. A fine step is at most this share of a coarse one.
-_STRETCH = 1.1
-_HALF = 0.6
-
-
-class SegmentCursor:
-    """The steps across one segment. Times count from its start, so they may be very short.
-
-    `listed`: whether results are wanted only at the times asked for. `needs_time_derivative` is the
-    model's, and `size` that of the steps so far.
-
-    Attributes:
-        now: where the coarse run is.
-        reach: the first time that it must land on.
-        quiet: until then nothing is reported, and the runs are not compared.
-    """
-
-    def __init__(
-        self,
-        segment: Segment,
-        schedule: Schedule,
-        listed: bool,
-        needs_time_derivative: bool,
-        size: float,
-    ) -> None:
-        self.segment = segment
-        self.length = segment.stop - segment.start
-        self.now = 0.0
-        self._taken = 0
-        self._needs_time_derivative = needs_time_derivative
-        self._asked = schedule.offsets(segment)
-        self.reach = float(self._asked[0]) if self._asked.size else self.length
-        self.quiet = self.reach
-        if not listed:
-            wait = FINEST * schedule.end if segment.starts_at_jump else size * needs_time_derivative
-            self.quiet = min(self.reach, wait)
-        self.first_guess = self.quiet * (_FIRST_GUESS if listed else 1)
-        self._longest_first = _LAYER * self.reach if segment.starts_at_jump else np.inf
-        if needs_time_derivative:
-            self._longest_first = self.quiet * (
-                _FLUX_JUMP if segment.starts_at_jump else _FLUX_CORNER
-            )
-
-    @property
-    def opening(self) -> bool:
-        return self.segment.starts_at_jump and self.now == 0
-
-    @property
-    def past_spike(self) -> bool:
-        """Whether the embedded method is past the false spike that it sees at a break."""
-        return self._needs_time_derivative and self._taken > self.segment.starts_at_jump
-
-    @property
-    def decay_time(self) -> float:
-        """How long an error that is made now has to fade, at the least."""
-        return _LAYER * self.quiet - self.now
-
-    def move(self, target: float) -> None:
-        self.now = target
-        self._taken += 1
-
-    def target(self, size: float) -> float:
-        """The time at which a step of about `size` should end."""
-        if self.now == 0 and self._longest_first < np.inf:
-            return min(size, self._longest_first)
-        if self._needs_time_derivative and 0 < self.now < self.quiet:
-            size = min(size, _FLUX_GROWTH * self.now)
-        limit = self.reach if self.now < self.reach else self.length
-        if self.now + _STRETCH * size >= limit:
-            return limit
-        size = min(size, (limit - self.now) / 2)
-        near = self.between(self.now + size / 2, self.now + _STRETCH * size)
-        return float(self._asked[near[-1]]) if near else self.now + size
-
-    def between(self, start: float, stop: float) -> range:
-        """The places in this segment of the times asked for after `start`, up to `stop`."""
-        return range(*self._asked.searchsorted((start, stop), side="right"))
-
-    def pieces(self, target: float) -> Iterator[tuple[float, float]]:
-        """The fine steps from now to `target`."""
-        inside = self.between(self.now, target)
-        cuts = sorted({self.now, *self._asked[inside.start : inside.stop].tolist(), target})
-        for start, stop in itertools.pairwise(cuts):
-            if stop - start > _HALF * (target - self.now):
-                yield from itertools.pairwise((start, (start + stop) / 2, stop))
-            else:
-                yield start, stop
-
-    def attempt(self, run: Integrator, start: float, stop: float) -> TrialStep:
-        segment = self.segment
-        tableau = SDIRK4 if segment.starts_at_jump and start == 0 else ESDIRK4
-        times = segment.start + (start + (stop - start) * tableau.nodes)
-        return run.attempt(tableau, stop - start, times.clip(segment.first, segment.stop))
-
-    def rest(self) -> Segment:
-        """What is left, as a segment that opens now."""
-        start = self.segment.start + self.now
-        asked = self.segment.asked
-        left = asked[self.between(0, self.now).stop :]
-        return Segment(start, max(start, self.segment.first), self.segment.stop, True, left)
+        longest = (_QUICKEST if listed else FINEST) * self.end
+        return float(self._waits[self.starts_at_jump].min(initial=longest))

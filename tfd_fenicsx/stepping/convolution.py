@@ -21,7 +21,7 @@ geometric sequence.
 
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 
@@ -30,7 +30,7 @@ from ..problem.derivative import Derivative, Orders
 
 type SchemeName = Literal["euler", "bdf2"]
 
-SCHEMES = ("euler", "bdf2")
+SCHEMES = get_args(SchemeName.__value__)
 
 # Lags up to this one are always summed exactly. Beyond it, the part of the bdf2 weights that
 # `exponentials` leaves out, of size 3^-lag, is below 1e-11.
@@ -141,15 +141,13 @@ def gauss_rule(
 class UniformScheme:
     """Backward Euler or BDF2: its starting correction, and its lag of a nonlinear source.
 
-    `extrapolates`: whether a nonlinear source is taken at `2 u_{n-1} - u_{n-2}` or `u_{n-1}`.
+    Attributes:
+        start_correction: the share of the equation at t = 0 that is added to the first step.
+        extrapolates: whether a nonlinear source is taken at `2 u_{n-1} - u_{n-2}`, or `u_{n-1}`.
     """
 
     start_correction: float
     extrapolates: bool
-
-    def correction(self, n: int) -> float:
-        """How much of the equation at t = 0 is added to step `n`."""
-        return self.start_correction if n == 1 else 0.0
 
     @property
     def first_load(self) -> int:

@@ -34,32 +34,39 @@ class ErrorNorm:
     """Knows how large each quantity gets, and how much of a reading is only the solver's noise.
 
     A run from zero cannot wait to learn its largest values. So `scales` starts from the Laplace
-    transform `s u(s)` at `s = 1/end`: a mean of u over time, which takes one solve.
+    transform `s u(s)` at `s = 1/end`: a mean of u over time, which takes one solve. `edges` are
+    the breaks and the end, and `shift` is the derivative's symbol at 1/end.
     """
 
-    def __init__(self, model: Dynamics, accuracy: Accuracy) -> None:
+    def __init__(
+        self,
+        model: Dynamics,
+        accuracy: Accuracy,
+        potential: PotentialFunction,
+        edges: np.ndarray,
+        shift: float,
+    ) -> None:
         self._model = model
         self._accuracy = accuracy
         self._zero = np.zeros(model.initial.size)
         # A flux at t = 0 may be a spike of the mesh's making.
-        self._start = self.sizes(
-            model.initial, model.initial_readings * (not model.needs_time_derivative)
-        )
-        self._mean = np.zeros_like(self._start)
-        self._sensitivity = np.zeros((2, self._start.size))
-        self.scales = self._start
-        self.restart()
+        readings = model.initial_readings * (not model.needs_time_derivative)
+        self._start = self._sizes(model.initial, readings)
+        self._mean, forcing = self._mean_sizes(potential, edges, shift)
+        self.scales = np.maximum(self._start, self._mean)
+        self._sensitivity = self._noise_readings(forcing)
 
     def restart(self) -> None:
-        """Forget the comparisons, but not the scales."""
+        """Begin a pass, with no comparisons but with the scales so far."""
         self._reported = self._start
-        self._seen = self._start
         self._variations = 0 * self._start
         self._errors: list[np.ndarray] = []
-        self._sizes: list[np.ndarray] = []
+        self._compared: list[np.ndarray] = []
 
-    def probe(self, edges: np.ndarray, shift: float, potential: PotentialFunction) -> None:
-        """Guess the scales. `edges` are the breaks and the end, and `shift` the symbol at 1/end."""
+    def _mean_sizes(
+        self, potential: PotentialFunction, edges: np.ndarray, shift: float
+    ) -> tuple[np.ndarray, Forcing]:
+        """The sizes of the mean over time, and the forcing near the end."""
         model = self._model
         start = model.initial
         end = edges[-1]
@@ -75,35 +82,29 @@ class ErrorNorm:
             forcing = force(index, start).at(rho).with_storage(1 / end, stored)
             load = load + share * forcing.load
         mean = forcing.solve(shift + rho, load, self._zero, _NONLINEAR_DOUBT)
-        time_derivative = (
-            (shift + rho) * mean - shift * start if model.needs_time_derivative else None
-        )
-        self._mean = self.sizes(mean, forcing.read(mean, time_derivative))
-        self._mean *= _NONLINEAR_DOUBT if model.nonlinear else 1
-        self.scales = np.maximum(self._start, self._mean)
-        self._measure_sensitivity(forcing)
+        derivative = (shift + rho) * mean - shift * start if model.needs_time_derivative else None
+        sizes = self._sizes(mean, forcing.read(mean, derivative))
+        return sizes * (_NONLINEAR_DOUBT if model.nonlinear else 1), forcing
 
-    def _measure_sensitivity(self, forcing: Forcing) -> None:
+    def _noise_readings(self, forcing: Forcing) -> np.ndarray:
         """What each sensor reads of noise of unit norm, in the state and in the time derivative."""
         model = self._model
+        largest = np.zeros((2, self._start.size))
         for noise in np.random.default_rng(model.comm.rank).normal(size=(2, self._zero.size)):
             noise *= model.mass(noise) != 0
             of_state = self._response(forcing, noise, self._zero)
             of_derivative = self._response(forcing, self._zero, noise)
-            norm = self.sizes(noise, np.empty(0))[0] + _TINY
-            self._sensitivity[:, 1:] = np.maximum(
-                self._sensitivity[:, 1:], np.abs([of_state, of_derivative]) / norm
-            )
+            norm = self._sizes(noise, np.empty(0))[0] + _TINY
+            largest[:, 1:] = np.maximum(largest[:, 1:], np.abs([of_state, of_derivative]) / norm)
+        return largest
 
-    def _response(
-        self, forcing: Forcing, state: np.ndarray, time_derivative: np.ndarray
-    ) -> np.ndarray:
+    def _response(self, forcing: Forcing, state: np.ndarray, derivative: np.ndarray) -> np.ndarray:
         """The linear part of the readings."""
         if not self._model.needs_time_derivative:
             return forcing.read(state, None) - forcing.read(self._zero, None)
-        return forcing.read(state, time_derivative) - forcing.read(self._zero, self._zero)
+        return forcing.read(state, derivative) - forcing.read(self._zero, self._zero)
 
-    def sizes(self, state: np.ndarray, readings: np.ndarray) -> np.ndarray:
+    def _sizes(self, state: np.ndarray, readings: np.ndarray) -> np.ndarray:
         """The norm of a state in M, and then the size of each reading."""
         square = summed(self._model.comm, state @ self._model.mass(state))
         return np.concatenate([[np.sqrt(abs(square))], abs(readings)])
@@ -118,20 +119,19 @@ class ErrorNorm:
         """The size of one step's `error`. A flux has an error in the time derivative too."""
         shift = trial.shift if with_derivative else 0.0
         time_derivative = shift * error - trial.residual if with_derivative else self._zero
-        sizes = self.sizes(trial.state, trial.readings)
-        errors = self.sizes(error, self._response(trial.forcing, error, time_derivative))
+        sizes = self._sizes(trial.state, trial.readings)
+        errors = self._sizes(error, self._response(trial.forcing, error, time_derivative))
         errors = self._above_noise(errors, sizes, shift)
         return float((errors / (np.maximum(self.scales, sizes) + _TINY)).max())
 
     def compare(self, coarse: TrialStep, fine: TrialStep, reported: bool) -> None:
         """Note how two runs differ at one time. Only `reported` values count as the largest."""
-        sizes = self.sizes(fine.state, fine.readings)
-        errors = self.sizes(coarse.state - fine.state, coarse.readings - fine.readings)
+        sizes = self._sizes(fine.state, fine.readings)
+        errors = self._sizes(coarse.state - fine.state, coarse.readings - fine.readings)
         self._errors.append(self._above_noise(errors, sizes, fine.shift))
-        self._sizes.append(sizes)
-        self._seen = np.maximum(self._seen, sizes)
+        self._compared.append(sizes)
         model = self._model
-        changes = self.sizes(fine.state - model.initial, fine.readings - model.initial_readings)
+        changes = self._sizes(fine.state - model.initial, fine.readings - model.initial_readings)
         self._variations = np.maximum(self._variations, changes)
         if reported:
             self._reported = np.maximum(self._reported, sizes)
@@ -139,8 +139,10 @@ class ErrorNorm:
 
     def conclude(self, tolerance: float) -> float:
         """The largest relative difference between the runs. The scales become what they showed."""
-        self.scales = np.maximum(self._reported, np.minimum(self._mean, self._seen))
+        largest = np.max([self._start, *self._compared], axis=0)
+        self.scales = np.maximum(self._reported, np.minimum(self._mean, largest))
         if not self._errors:
             return 0.0
-        scales = without_offsets(np.maximum(self.scales, self._sizes), self._variations, tolerance)
+        sizes = np.maximum(self.scales, self._compared)
+        scales = without_offsets(sizes, self._variations, tolerance)
         return float((self._errors / (scales + _TINY)).max())

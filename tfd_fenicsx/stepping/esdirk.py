@@ -24,6 +24,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .exponential_sum import ExponentialSum
+from .history import COLUMNS
 from .interface import Accuracy, Dynamics, Forcing, Stage, StepTooLong, reservoirs_in
 from .newton import solve_stage
 
@@ -114,93 +115,75 @@ _SAME_SIZE = 1e-11
 CANCELLED = 0.9
 # An estimate needs no more than its first digits.
 _ESTIMATE_ACCURACY = 1e-3
-_COLUMNS = 2048  # keeps an update's operands in cache
-
-
-class StageWeights(NamedTuple):
-    """The weights of a step of one size.
-
-    `changes` is W and `memory` P, each with a last row for r. Then `v <- decay v + absorb D`.
-    """
-
-    tableau: ButcherTableau
-    size: float
-    changes: np.ndarray
-    memory: np.ndarray
-    decay: np.ndarray
-    absorb: np.ndarray
-
-    @classmethod
-    def of(
-        cls, exponential_sum: ExponentialSum, tableau: ButcherTableau, size: float
-    ) -> "StageWeights":
-        time_constants, coefficients = exponential_sum
-        damping = 1 / (time_constants + DIAGONAL * size)
-        series = damping[:, None] * (size * damping[:, None]) ** np.arange(STAGES)
-        inverses = (series @ tableau.powers.reshape(STAGES, -1)).reshape(-1, STAGES, STAGES)
-        kept = (
-            time_constants[:, None] * inverses.sum(axis=2) - size * inverses @ tableau.matrix[:, 0]
-        )
-        gap = tableau.matrix[-1] - tableau.embedded
-        pull = size * damping * coefficients
-        changes = np.empty((STAGES + 1, STAGES))
-        changes[:-1] = (coefficients @ inverses.reshape(coefficients.size, -1)).reshape(
-            STAGES, STAGES
-        )
-        changes[-1] = pull @ (gap[1:] @ inverses)
-        memory = np.vstack([coefficients * kept.T, pull * (gap[0] + kept @ gap[1:])])
-        return cls(tableau, size, changes, memory, kept[:, -1:], inverses[:, -1])
 
 
 class _Memory:
-    """The values v of an exponential sum's terms, for each entry of a vector."""
+    """The `values` v of an exponential sum's terms, with a column for each entry of a vector.
 
-    def __init__(self, exponential_sum: ExponentialSum, size: int) -> None:
-        self._exponentials = exponential_sum
-        self.values = np.zeros((exponential_sum.time_constants.size, size))
-        self._weights: StageWeights | None = None
+    After `prepare`, `coupling` is W, with a last row for r, and a step with the changes D leaves
+    the values `decay v + absorb D`.
+    """
 
-    def weights(self, tableau: ButcherTableau, size: float) -> StageWeights:
-        last = self._weights
-        if last is None or last.tableau is not tableau or abs(last.size / size - 1) > _SAME_SIZE:
-            last = StageWeights.of(self._exponentials, tableau, size)
-            self._weights = last
-        return last
+    def __init__(self, exponentials: ExponentialSum, size: int) -> None:
+        self._exponentials = exponentials
+        self.values = np.zeros((exponentials.time_constants.size, size))
+        self._tableau: ButcherTableau | None = None
+        self._size = np.nan
 
-    def past(self, weights: StageWeights, start: np.ndarray) -> np.ndarray:
-        """What each stage's derivative, and then r, holds before any of the step is known."""
-        past = weights.memory @ self.values
-        past[:-1] -= weights.changes[0, 0] * start
-        return past
+    def prepare(self, tableau: ButcherTableau, size: float) -> np.ndarray:
+        """Set up a step. Returns `P v`, with a row for each stage and a last one for r."""
+        if tableau is not self._tableau or abs(self._size / size - 1) > _SAME_SIZE:
+            self._set_weights(tableau, size)
+        return self._from_values @ self.values
 
-    def accept(self, weights: StageWeights, changes: np.ndarray) -> None:
-        for start in range(0, changes.shape[1], _COLUMNS):
-            columns = slice(start, start + _COLUMNS)
-            filtered = self.values[:, columns]
-            filtered *= weights.decay
-            filtered += weights.absorb @ changes[:, columns]
+    def _set_weights(self, tableau: ButcherTableau, size: float) -> None:
+        self._tableau = tableau
+        self._size = size
+        lags, coefficients = self._exponentials
+        # Each term's `(l + h A)^-1`, by the Neumann series, which ends since A is triangular.
+        damping = 1 / (lags + DIAGONAL * size)
+        series = damping[:, None] * (size * damping[:, None]) ** np.arange(STAGES)
+        flat = series @ tableau.powers.reshape(STAGES, -1)
+        inverses = flat.reshape(-1, STAGES, STAGES)
+        kept = lags[:, None] * inverses.sum(axis=2) - size * inverses @ tableau.matrix[:, 0]
+        gap = tableau.matrix[-1] - tableau.embedded
+        pull = size * damping * coefficients
+        of_stages = (coefficients @ flat).reshape(STAGES, STAGES)
+        self.coupling = np.vstack([of_stages, pull @ (gap[1:] @ inverses)])
+        self._from_values = np.vstack([coefficients * kept.T, pull * (gap[0] + kept @ gap[1:])])
+        self.decay = kept[:, -1:]
+        self.absorb = inverses[:, -1]
+
+    def accept(self, changes: np.ndarray) -> None:
+        for start in range(0, changes.shape[1], COLUMNS):
+            columns = slice(start, start + COLUMNS)
+            values = self.values[:, columns]
+            values *= self.decay
+            values += self.absorb @ changes[:, columns]
 
 
 class TrialStep(NamedTuple):
-    """A step that is solved but not yet taken. `residual` is r; the rest is at the step's end.
+    """A step that is solved but not yet taken.
 
-    `stored` is the reservoirs' r, times their volumes. `sensed` holds the stages' readings before
-    any lag, if a sensor has one.
+    Attributes:
+        state, shift, forcing, readings: those at the step's end.
+        changes: D, with a row for each stage.
+        sensed: each stage's readings before any lag; only the last stage's if no sensor has one.
+        residual, storage_residual: r of the state, and of the reservoirs' `volume w'`.
     """
 
-    weights: StageWeights
-    changes: np.ndarray
-    residual: np.ndarray
     state: np.ndarray
     shift: float
     forcing: Forcing
     readings: np.ndarray
-    stored: np.ndarray
+    changes: np.ndarray
     sensed: np.ndarray
+    residual: np.ndarray
+    storage_residual: np.ndarray
 
 
 class Integrator:
-    """A solution on its way: its state, and its exponential terms' values.
+    """A solution on its way. `error` and `accept` are for the step that was attempted last.
 
     Linear solves have this `accuracy`, and Newton's method ends with a relative `last_step`.
     """
@@ -208,7 +191,7 @@ class Integrator:
     def __init__(
         self,
         model: Dynamics,
-        exponential_sum: ExponentialSum,
+        exponentials: ExponentialSum,
         potential: PotentialFunction,
         accuracy: Accuracy,
         last_step: float,
@@ -217,101 +200,99 @@ class Integrator:
         self._potential = potential
         self._accuracy = accuracy
         self._last_step = last_step
-        self._memory = _Memory(exponential_sum, model.initial.size)
+        self.state = model.initial
+        self._memory = _Memory(exponentials, model.initial.size)
+        # A reservoir's first derivative is a term with no time constant.
         self._storage = _Memory(ExponentialSum(np.zeros(1), np.ones(1)), model.volumes.size)
-        # A lag is one more term, whose v is the slope of the lagged reading.
-        self._lagging = model.lags > 0
-        self._sensed = model.initial_readings
+        # A sensor's lag is one more term, whose v is the slope of the lagged reading.
+        self._lagging = np.flatnonzero(model.lags > 0)
         lags = model.lags[self._lagging]
         self._lags = _Memory(ExponentialSum(lags, np.ones(lags.size)), lags.size)
-        # The last slope, and for how long a guess may follow it.
+        self._sensed = model.initial_readings
+        # The slope at the end of the last step, and that step's size.
         self._slope = np.zeros(model.initial.size)
-        self._trust = 0.0
-        self.state = model.initial
+        self._last_size = 0.0
 
     def attempt(self, tableau: ButcherTableau, size: float, times: np.ndarray) -> TrialStep:
         """Solve the stages, whose data is taken at `times`."""
         model = self._model
-        state = self.state
-        weights = self._memory.weights(tableau, size)
-        leading = weights.changes[0, 0]
+        start = self.state
+        self._tableau = tableau
+        self._size = size
+        past = self._memory.prepare(tableau, size)
+        coupling = self._memory.coupling
+        leading = coupling[0, 0]
         rho = self._potential(times)
-        if leading + rho.min() < (1 - CANCELLED) * leading:
+        if rho.min() < -CANCELLED * leading:
             raise StepTooLong("the potential is too far below zero")
-        forcing_at = model.forcing_function(times)
-        past = self._memory.past(weights, state)
-        changes = np.zeros((STAGES, state.size))
+        force = model.forcing_function(times)
+        changes = np.zeros((STAGES, start.size))
+        anchor = leading * start
         sensed = []
-        storage_shift = 1 / (DIAGONAL * size)
-        for stage, shift in enumerate((leading + rho).tolist()):
-            history = -past[stage] - weights.changes[stage] @ changes
-            known = Stage(
+        for index, shift in enumerate((leading + rho).tolist()):
+            stage = Stage(
                 shift=shift,
-                history=history,
-                rho=rho[stage],
-                guess=self._guess(weights, stage, changes) if model.iterative else state,
+                history=anchor - past[index] - coupling[index] @ changes,
+                rho=rho[index],
+                guess=self._guess(index, changes) if model.iterative else start,
                 accuracy=self._accuracy(shift),
                 last_step=self._last_step,
-                storage_shift=storage_shift,
-                stored=-self._stored(weights, stage, changes),
+                storage_shift=1 / (DIAGONAL * size),
+                stored=self._stored(index, changes),
             )
-            x, forcing = solve_stage(model, forcing_at(stage, None), known)
-            changes[stage] = x - state
-            if self._lags.values.size or stage == STAGES - 1:
-                derivative = shift * x - history if model.needs_time_derivative else None
+            x, forcing = solve_stage(model, force(index, None), stage)
+            changes[index] = x - start
+            if self._lagging.size or index == STAGES - 1:
+                derivative = shift * x - stage.history if model.needs_time_derivative else None
                 sensed.append(forcing.read(x, derivative))
-        residual = past[-1] + weights.changes[-1] @ changes
-        stored = self._stored(weights, -1, changes)
-        stages = np.array(sensed)
-        readings = self._lagged(weights, stages)
-        return TrialStep(weights, changes, residual, x, shift, forcing, readings, stored, stages)
+        residual = past[-1] + coupling[-1] @ changes
+        stored = -self._stored(STAGES, changes)
+        rows = np.array(sensed)
+        return TrialStep(x, shift, forcing, self._lagged(rows), changes, rows, residual, stored)
 
-    def _stored(self, step: StageWeights, row: int, changes: np.ndarray) -> np.ndarray:
-        """The known part of the reservoirs' `volume w'` at a stage; or with row -1, their r."""
+    def _stored(self, index: int, changes: np.ndarray) -> np.ndarray:
+        """The `stored` of a `Stage`, from the earlier ones; or after the last stage, minus r."""
         model = self._model
         if not model.volumes.size:
             return model.volumes
-        weights = self._storage.weights(step.tableau, step.size)
-        past = self._storage.past(weights, reservoirs_in(model, self.state))
-        return model.volumes * (past[row] + weights.changes[row] @ reservoirs_in(model, changes))
+        known = self._storage.prepare(self._tableau, self._size)[index]
+        known += self._storage.coupling[index] @ reservoirs_in(model, changes)
+        if index < STAGES:
+            known -= reservoirs_in(model, self.state) / (DIAGONAL * self._size)
+        return -model.volumes * known
 
-    def _lagged(self, step: StageWeights, sensed: np.ndarray) -> np.ndarray:
+    def _lagged(self, sensed: np.ndarray) -> np.ndarray:
         """The readings at the step's end: `y = value - lag y'`."""
         readings = sensed[-1].copy()
         lagging = self._lagging
-        if self._lags.values.size:
-            weights = self._lags.weights(step.tableau, step.size)
-            changes = (sensed - self._sensed)[:, lagging]
-            slopes = weights.decay * self._lags.values + weights.absorb @ changes
+        if lagging.size:
+            lags = self._lags
+            lags.prepare(self._tableau, self._size)
+            slopes = lags.decay * lags.values + lags.absorb @ (sensed - self._sensed)[:, lagging]
             readings[lagging] -= self._model.lags[lagging] * slopes.diagonal()
         return readings
 
-    def _guess(self, weights: StageWeights, stage: int, changes: np.ndarray) -> np.ndarray:
-        if stage:
-            return self.state + weights.tableau.predictors[stage] @ changes
-        if not weights.tableau.matrix[0, 0]:  # an opening: the last slope says nothing
+    def _guess(self, index: int, changes: np.ndarray) -> np.ndarray:
+        tableau = self._tableau
+        if index:
+            return self.state + tableau.predictors[index] @ changes
+        if tableau is SDIRK4:  # after a jump, the last slope says nothing
             return self.state
-        return self.state + min(weights.tableau.nodes[0] * weights.size, self._trust) * self._slope
+        return self.state + min(tableau.nodes[0] * self._size, self._last_size) * self._slope
 
     def error(self, trial: TrialStep) -> np.ndarray:
-        """The error that the step just attempted leaves in the state, by the embedded method."""
+        """The error that the step leaves in the state, by the embedded method."""
         load = (trial.forcing.mass or self._model.mass)(trial.residual)
-        if trial.stored.size:
-            load[-trial.stored.size :] += trial.stored
+        reservoirs_in(self._model, load)[:] += trial.storage_residual
         return trial.forcing.solve(trial.shift, load, np.zeros(load.size), _ESTIMATE_ACCURACY)
 
     def accept(self, trial: TrialStep) -> None:
-        weights = trial.weights
-        self._memory.accept(weights, trial.changes)
-        for memory, changes in (
-            (self._storage, reservoirs_in(self._model, trial.changes)),
-            (self._lags, (trial.sensed - self._sensed)[:, self._lagging]),
-        ):
-            if changes.size:
-                memory.accept(memory.weights(weights.tableau, weights.size), changes)
+        self._memory.accept(trial.changes)
+        self._storage.accept(reservoirs_in(self._model, trial.changes))
+        self._lags.accept((trial.sensed - self._sensed)[:, self._lagging])
         self._sensed = trial.sensed[-1]
         # From the last two stages, so that a jump at the step's start stays out of it.
-        span = weights.size * (1 - weights.tableau.nodes[-2])
+        span = self._size * (1 - self._tableau.nodes[-2])
         self._slope = (trial.changes[-1] - trial.changes[-2]) / span
+        self._last_size = self._size
         self.state = trial.state
-        self._trust = weights.size

@@ -8,6 +8,7 @@ import numpy as np
 from ..errors import InputError, require_choice, require_count, require_positive
 from ..problem.derivative import Orders, with_alpha
 from .convolution import SCHEMES, UNIFORM_SCHEMES, SchemeName, UniformScheme, weights_of_sum
+from .history import History, HistoryKind
 
 # A time this near to a step, relatively, is on it.
 _ON_STEP = 1e-11
@@ -27,7 +28,7 @@ class Grid:
         require_count("steps", self.steps)
         require_choice("scheme", self.scheme, SCHEMES)
 
-    @property
+    @cached_property
     def rule(self) -> UniformScheme:
         return UNIFORM_SCHEMES[self.scheme]
 
@@ -48,6 +49,12 @@ class Grid:
         """The weight of the newest step in the sum of all the derivatives."""
         orders = with_alpha(self.alpha, other_orders)
         return float(weights_of_sum(orders, self.step, 1, self.scheme)[0])
+
+    def history(self, order: float, kind: HistoryKind, others: Orders = ()) -> History:
+        """An empty history of the derivative of this `order`, plus the `others`."""
+        return History(
+            order, self.step, self.steps, scheme=self.scheme, kind=kind, other_orders=others
+        )
 
     def neighbours(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The steps before and after each time, and the weight of the step after it.

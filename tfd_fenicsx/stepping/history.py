@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,7 +19,7 @@ from .convolution import (
 
 type HistoryKind = Literal["auto", "direct", "compressed"]
 
-KINDS = ("auto", "direct", "compressed")
+KINDS = get_args(HistoryKind.__value__)
 _BLOCK = 16  # steps; the older past enters once a block, as one matrix product
 _PAYS_FROM = 200  # steps; below this the direct sum is as quick
 COLUMNS = 2048  # keeps a block's operands in cache

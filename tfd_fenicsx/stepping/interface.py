@@ -1,4 +1,4 @@
-"""The small interface between the time loop and space.
+"""The small interface between the time steps and space.
 
 A model stands for `M (d_t^alpha u + rho u) + K u = F(t)` and for sensors that read it. The whole
 term in brackets, with rho in it, is called the time derivative. With other orders, `d_t^alpha` is a
@@ -86,7 +86,7 @@ class Forcing(NamedTuple):
         """The forcing at this potential."""
         if self.ambient is None:
             return self
-        (load, direct) = self.ambient
+        load, direct = self.ambient
         read = self.read
         return self._replace(
             load=self.load + rho * load,

@@ -4,14 +4,19 @@ A small model has its own compiled iteration. The full model gives its tangent: 
 that agrees with it to first order at a state. Each Newton step is then one solve with the tangent.
 """
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
+from ..errors import NumericalError
 from .interface import Dynamics, Forcing, Stage, StepTooLong, summed
 
 NOT_CONVERGED = "Newton's method does not converge"
 NOT_FINITE = "a function of u is no longer finite"
 OUTGROWN = "the source grows faster than the steps can follow"
 
+ROUNDING = 1e-13  # the least relative error that a linear solve can be asked for
 _MOST_ITERATIONS = 30
 # A Newton step is halved unless the next one is below this share of it; but only so often, since at
 # a kink that would never end.
@@ -87,3 +92,24 @@ def solve_fixed_stage(
             extra *= 4
         stage = stage._replace(guess=start)
     raise failure
+
+
+def blow_up(time: float, cause: str = "it, or the source, is no longer finite") -> NumericalError:
+    return NumericalError(
+        f"The solution blew up at t = {time:.6g}: {cause}. "
+        "Use an earlier end; if the true solution is bounded, use more steps."
+    )
+
+
+@contextmanager
+def naming_time(now: Callable[[], float]) -> Iterator[None]:
+    """Turn a failure of the steps in the block into an error that names the time, from `now`."""
+    try:
+        with np.errstate(over="ignore", invalid="ignore"):
+            yield
+    except FloatingPointError:
+        raise blow_up(now()) from None
+    except StepTooLong as failure:
+        raise blow_up(now(), str(failure)) from None
+    except NumericalError as error:
+        raise type(error)(f"At t = {now():.6g}: {error}") from error

@@ -29,7 +29,7 @@ from ...stepping.compiled.newton import Operand, TermMatrices
 from ..point_terms import PointTerm, derivative_axes, operand_of
 from ..reduction.error_estimate import NotReducible
 from ..reduction.galerkin import Inputs
-from .training import Snapshots, Trajectory
+from .training import Snapshots
 
 # The most samples of a term, and vectors beyond the linear part's. Each costs about one assembly or
 # solve, of which the full model takes several hundred at the least.
@@ -274,7 +274,7 @@ class EimSamples:
         try:
             # It may fail between the candidate points, where a better model would not.
             with suppress(FloatingPointError):
-                for vector in self._assembled(snapshots.part(np.array(chosen))):
+                for vector in self._assembled(snapshots.mapped(lambda array: array[chosen])):
                     if self.term.kind == "dirichlet":
                         self._lifts.append(self._inputs.add_lift(self._integral.dofs, vector))
                     else:
@@ -315,8 +315,7 @@ class EimSamples:
             return
         marks = snapshots.times[-1] * (np.arange(_CHECKS) + 0.5) / _CHECKS
         later = np.searchsorted(snapshots.times, marks).clip(1)
-        between = Trajectory(*((field[later - 1] + field[later]) / 2 for field in snapshots.path))
-        snapshots = replace(snapshots, path=between)
+        snapshots = snapshots.mapped(lambda array: (array[later - 1] + array[later]) / 2)
         pool = self._pool(snapshots)
 
         def at_candidates() -> tuple[np.ndarray, float]:

@@ -10,8 +10,9 @@ Convergence is geometric, so the change that a round makes is the error before i
 a bound of the error after it. Both the basis and the samples improve in each round.
 """
 
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
+from operator import itemgetter
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from ...fem.rounding import check_rates, check_rounding
 from ...problem.sensors import calibration
 from ...runtime.parallel import on_root
 from ...runtime.watch import checkpoint
+from ...stepping.graded import GradedSegment
 from ..reduction.error_estimate import NotReducible, ShiftRange
 from ..reduction.krylov import RationalKrylovBasis
 from ..reduction.reductor import ReductionTask
@@ -27,7 +29,7 @@ from ..reduction.tolerances import StateTolerance
 from ..small import HyperReduction, NonlinearReductor
 from .eim import MOST_VECTORS, EimSamples
 from .projection import HyperReducedProjector, Residuals
-from .training import STEPS, GradedGrid, Snapshots, TrainingCase, TrainingResult, training_solve
+from .training import Snapshots, TrainingCase, TrainingRun, training_solve
 
 # The residuals that a round forms, and the most vectors that it adds.
 _RESIDUALS = 24
@@ -37,8 +39,9 @@ _SAMPLES_SHARE = 0.01
 _ROUGHEST = 0.03
 _FINEST = 0.1  # but at least this share of the tolerance: each digit more costs a dozen samples
 _SAMPLES_EFFECT = 3  # the most, in trials, by which the solution magnified the samples' error
-# Terms that are free of u are sampled once, at this many times, to this share of the tolerance.
-_DENSE = 4 * STEPS
+# Terms that are free of u are sampled once, at this many times the steps of a training run, and to
+# this share of the tolerance.
+_DENSE = 4
 _MOVING_SHARE = 0.1
 # Those times start this much sooner than a run's results, as its first steps do.
 _EARLIER = 1e-4
@@ -140,74 +143,68 @@ class _RoughTolerance(StateTolerance):
 class GreedyReductor(NonlinearReductor):
     """The greedy training of a basis and its EIM samples. Its methods are collective.
 
-    It holds the matrices, the solver and the samples until `stack` closes.
+    It begins with the affine part's basis, and with samples for the `first` case. It holds the
+    matrices, the solver and the samples until `stack` closes.
     """
 
     projector: HyperReducedProjector
 
-    def __init__(self, stack: ExitStack, task: ReductionTask, end: float) -> None:
-        super().__init__(stack, task, end)
-        goal = task.goal
+    def __init__(
+        self, stack: ExitStack, task: ReductionTask, first: TrainingCase, tolerance: float
+    ) -> None:
+        super().__init__(stack, task, first.end)
         system = self.system
+        goal = self._goal
+        self.error = np.inf
+        self._tolerance = tolerance
         self._pole = goal.pole(task.span)
-        self._start = self._inputs.start(system.values)
-        self._samplers = [
-            EimSamples(system, self._inputs, integral, end, self._start)
-            for integral in self.varying
-        ]
-        self._residuals = Residuals(system, self._inputs, self._samplers)
-        self._basis: RationalKrylovBasis | None = None
         self._rounds = 0
         self._last_change = np.inf
-        self.error = np.inf
-        self.tolerance = goal.tolerance
-        # The fitted parameters on which the field depends.
-        parts = task.experiment.equation.coefficients()
-        self.shaping = frozenset(name for part in parts for name in part.parameters) - {"alpha"}
-
-    def _begin(self, case: TrainingCase) -> RationalKrylovBasis:
-        """The first basis, of the affine part at t = 0, and the first samples."""
-        system = self.system
-        solver = self._solver
-        goal = self._goal
-        first = Snapshots.still(case, np.array([case.shortest]), self._start)
+        self._start = self._inputs.start(system.values)
+        self._samplers = [
+            EimSamples(system, self._inputs, integral, first.end, self._start)
+            for integral in self.varying
+        ]
+        self._of_state = [sampler for sampler in self._samplers if sampler.term.of_state]
+        self._residuals = Residuals(system, self._inputs, self._samplers)
+        at_start = Snapshots.still(first, np.array([first.shortest]), self._start)
         for sampler in self._samplers:
-            sampler.learn(first, _ROUGHEST)
+            sampler.learn(at_start, _ROUGHEST)
             if sampler.term.of_state and not len(sampler):
-                sampler.require_finite(first)
-        solver.freeze(self._pole)
-        check_rounding(system, solver, self._span.slow)
+                sampler.require_finite(at_start)
+        self._solver.freeze(self._pole)
+        check_rounding(system, self._solver, self._span.slow)
+        self._learn_moving([first], tolerance)  # it may give up, so before the solves
+
         inputs = self._driving()
-        basis = RationalKrylovBasis(system, inputs)
-        self._learn_moving([case], self.tolerance)  # it may give up, so before the solves
+        self._basis = RationalKrylovBasis(system, inputs)
         first_goal = goal if goal.fields else _RoughTolerance(_ROUGH_START, self._pole)
         try:
-            self._estimator = basis.grow(
-                solver, self._first_right_sides(basis, inputs), self._span, first_goal
-            )
+            loads = self._first_right_sides(self._basis, inputs)
+            self._estimator = self._basis.grow(self._solver, loads, self._span, first_goal)
         except NumericalError as error:
             cause = error.reason if isinstance(error, NotReducible) else error
             raise NotReducible(f"that of its linear part fails ({cause})") from error
-        if not len(basis.vectors):  # nothing acts at the start
-            basis.seed([np.ones(system.size)])
-        if not len(basis.vectors):
+        if not len(self._basis.vectors):  # nothing acts at the start
+            self._basis.seed([np.ones(system.size)])
+        if not len(self._basis.vectors):
             raise NotReducible("the mesh has no unknown off its Dirichlet boundaries")
-        self._linear_size = len(basis.vectors)
-        return basis
+        self._linear_size = len(self._basis.vectors)
 
-    def _ticks(self, case: TrainingCase, steps: int) -> GradedGrid:
+    def _segments(self, case: TrainingCase) -> list[GradedSegment]:
         data = list(dict.fromkeys(self.experiment.equation.coefficients()))
-        positions = (sampler.positions for sampler in self._samplers)
-        candidates = np.hstack([*positions] or [self.system.subdomains.box.T])
+        positions = [sampler.positions for sampler in self._samplers]
+        candidates = np.hstack(positions or [self.system.subdomains.box.T])
         points = candidates[:, :: -(-candidates.shape[1] // _SEARCH_POINTS)]
-        return on_root(self.system.comm, lambda: GradedGrid.of(case, data, points, steps))
+        return on_root(self.system.comm, lambda: case.segments(data, points))
 
     def _learn_moving(self, cases: list[TrainingCase], tolerance: float) -> list[TrainingCase]:
         """Sample the terms that are free of u. Returns the cases whose values are valid."""
         moving = [sampler for sampler in self._samplers if not sampler.term.of_state]
-        early = replace(cases[0], shortest=_EARLIER * cases[0].shortest)
+        if moving:
+            early = self._segments(replace(cases[0], shortest=_EARLIER * cases[0].shortest))
+            times = np.concatenate([segment.refined(_DENSE).times for segment in early])
         valid = []
-        times = self._ticks(early, _DENSE).times if moving else np.empty(0)
         for case in cases:
             try:
                 self.system.forms.require_signs(case.values)
@@ -225,66 +222,43 @@ class GreedyReductor(NonlinearReductor):
 
         If the `tolerance` is out of reach, an error up to `passable` will do.
         """
-        if self._basis is None:
-            self._basis = self._begin(cases[0])
         cases = self._learn_moving(cases, tolerance)
+        segments = self._segments(cases[0])
         convergence = Convergence(tolerance, passable, self._linear_size)
         errors: list[float] = []
-        while not self._converge(cases, convergence, errors):
-            pass
-        return errors[0]
-
-    def _converge(
-        self, cases: list[TrainingCase], convergence: Convergence, errors: list[float]
-    ) -> bool:
-        """Rounds on one set of steps. Returns False if they have to start again on others."""
-        ticks = self._ticks(cases[0], convergence.fineness * STEPS)
-        earlier: dict[TrainingCase, TrainingResult] = {}
+        earlier: dict[TrainingCase, TrainingRun] = {}  # the last round's runs, if on the same steps
         sampling = 0.0
         while True:
-            results = self._solve_cases(cases, ticks)
-            main = results[cases[0]]
-            if not main.complete:
-                convergence.failed(main.snapshots.times.max(initial=0))
-                self._improve(results, {}, self._sampling(errors))
-                return False
-            changes = {
-                case: result.change(earlier[case], self._goal)
-                for case, result in results.items()
-                if case in earlier
-            }
-            if changes:
+            runs, complete = self._run(cases, [s.refined(convergence.fineness) for s in segments])
+            main = runs[cases[0]].snapshots
+            compared = [case for case in runs if complete and case in earlier]
+            changes = {case: runs[case].change(earlier[case], self._goal) for case in compared}
+            earlier = runs if complete else {}
+            if not complete:
+                convergence.failed(main.times.max(initial=0))
+            elif changes:
                 # A round that needed no new sample shows nothing of the samples' error.
                 change = max(float(change.max()) for change in changes.values())
                 self.error = max(change, _SAMPLES_EFFECT * sampling)
                 errors.append(self.error)
-                if convergence.converged(len(main.snapshots.basis), self.error):
-                    return self._trusted(main, convergence)
-            earlier = results
-            sampling = self._sampling(errors)
-            self._improve(results, changes, sampling)
-
-    def _sampling(self, errors: list[float]) -> float:
-        """The relative error that the next round allows in the samples of f(u)."""
-        if not any(sampler.term.of_state for sampler in self._samplers):
-            return 0.0
-        return max(_SAMPLES_SHARE * min([_ROUGHEST, self.error, *errors]), _FINEST * self.tolerance)
-
-    def _trusted(self, result: TrainingResult, convergence: Convergence) -> bool:
-        samples = max((len(one) * one.term.of_state for one in self._samplers), default=0)
-        if convergence.too_few_steps(
-            result.snapshots.times.size, len(result.snapshots.basis), samples
-        ):
-            return False
+                if convergence.converged(len(main.basis), self.error):
+                    samples = max(map(len, self._of_state), default=0)
+                    if not convergence.too_few_steps(main.times.size, len(main.basis), samples):
+                        break
+                    earlier = {}
+                    continue
+            if self._of_state:
+                rough = min(_ROUGHEST, self.error, *errors)
+                sampling = max(_SAMPLES_SHARE * rough, _FINEST * self._tolerance)
+            self._improve(runs, changes, sampling)
         for sampler in self._samplers:
-            sampler.require_seen(result.snapshots, convergence.tolerance)
-        return True
+            sampler.require_seen(main, convergence.tolerance)
+        return errors[0]
 
-    def _solve_cases(
-        self, cases: list[TrainingCase], ticks: GradedGrid
-    ) -> dict[TrainingCase, TrainingResult]:
-        """The first training case's result, and those of the others that reach the end."""
-        assert self._basis is not None
+    def _run(
+        self, cases: list[TrainingCase], segments: list[GradedSegment]
+    ) -> tuple[dict[TrainingCase, TrainingRun], bool]:
+        """The first case's run and whether it reaches the end; if so, with the others that do."""
         self.projector = HyperReducedProjector(
             self.system,
             self._inputs,
@@ -293,85 +267,78 @@ class GreedyReductor(NonlinearReductor):
             self.experiment.equation,
             self._nonaffine_parameters,
         )
-        results = {cases[0]: self._solve_case(cases[0], ticks)}
-        for case in cases[1:] if results[cases[0]].complete else ():
-            try:
-                result = self._solve_case(case, ticks)
-            except InputError:
-                continue
-            if result.complete:
-                results[case] = result
-        return results
+        run, complete = self._run_case(cases[0], segments)
+        runs = {cases[0]: run}
+        for case in cases[1:] if complete else ():
+            with suppress(InputError):
+                run, ended = self._run_case(case, segments)
+                if ended:
+                    runs[case] = run
+        return runs, complete
 
-    def _solve_case(self, case: TrainingCase, ticks: GradedGrid) -> TrainingResult:
-        assert self._basis is not None
+    def _run_case(
+        self, case: TrainingCase, segments: list[GradedSegment]
+    ) -> tuple[TrainingRun, bool]:
         system = self.system
-        values = case.values
-        projection = self.projector.project(values)
+        family = self.projector.project(case.values)
         path, complete = on_root(
-            system.comm, lambda: training_solve(projection.model(values), case, ticks)
+            system.comm, lambda: training_solve(family.model(case.values), case, segments)
         )
         checkpoint(system.comm, "Reducing the model")
-        inside, fields = self.projector.fields(values)
+        inside, fields = self.projector.fields(case.values)
         gram = system.sum(fields @ (self._residuals.masses * fields).T)
-        gain = calibration(system.sensors.specs, values)[0]
+        gain = calibration(system.sensors.specs, case.values)[0]
         sensing = abs(gain) * self._basis.sensitivity / np.sqrt(system.measure)
         snapshots = Snapshots(case, path, self._basis.vectors, fields)
-        return TrainingResult.of(
-            snapshots, complete, inside, gram, sensing[: len(self.experiment.sensors)]
-        )
+        return TrainingRun(snapshots, inside, gram, sensing[: path.readings.shape[1]]), complete
 
     def _improve(
         self,
-        results: dict[TrainingCase, TrainingResult],
+        runs: dict[TrainingCase, TrainingRun],
         changes: dict[TrainingCase, np.ndarray],
         sampling: float,
     ) -> None:
-        assert self._basis is not None
-        for sampler in self._samplers:
-            for result in results.values() if sampler.term.of_state else ():
-                sampler.learn(result.snapshots, sampling)
-        rows = [self._weighted_residuals(*probe) for probe in self._probes(results, changes)]
+        """Add samples to a relative error of `sampling`, and vectors where the `changes` are."""
+        for sampler in self._of_state:
+            for run in runs.values():
+                sampler.learn(run.snapshots, sampling)
+        rows = [self._weighted_residuals(*probe) for probe in self._probes(runs, changes)]
         if rows:
-            self._follow_error(results, changes)
+            self._follow_error(runs, changes)
             self._extend(list(self._residuals.leading(np.concatenate(rows), _ADDED)))
         self._rounds += 1
 
-    def _weighted_residuals(self, result: TrainingResult, steps: np.ndarray) -> np.ndarray:
+    def _weighted_residuals(self, run: TrainingRun, steps: np.ndarray) -> np.ndarray:
         """The residuals, each over its rate, which makes it about the error that it leaves."""
-        snapshots = result.snapshots.part(steps)
+        snapshots = run.snapshots.mapped(itemgetter(steps))
         path = snapshots.path
         rows = self._residuals.of(snapshots)
         if path.start_shares[0]:
             # Only the loads count at t = 0, and of the state only what they take.
-            zero = 0 * path.states
-            start = replace(
-                snapshots, path=path._replace(times=0 * path.times, states=zero, derivatives=zero)
-            )
-            rows[0] += path.start_shares[0] * self._residuals.of(start.part(np.arange(1)))[0]
-        rows *= (snapshots.case.weight / result.size / (self._pole + path.rates))[:, None]
+            start = snapshots.mapped(lambda array: 0 * array[:1])
+            start.path.lagged[:] = path.lagged[:1]
+            rows[0] += path.start_shares[0] * self._residuals.of(start)[0]
+        rows *= (snapshots.case.weight / run.size / (self._pole + path.rates))[:, None]
         return rows
 
     def _follow_error(
-        self, results: dict[TrainingCase, TrainingResult], changes: dict[TrainingCase, np.ndarray]
+        self, runs: dict[TrainingCase, TrainingRun], changes: dict[TrainingCase, np.ndarray]
     ) -> None:
         """Move the pole to the rate at which the error is, if that falls slowly and is far off."""
         if not changes:
             return
         case = max(changes, key=lambda case: changes[case].max())
         error = changes[case].max()
-        rate = results[case].snapshots.path.rates[changes[case].argmax()]
+        rate = runs[case].snapshots.path.rates[changes[case].argmax()]
         slow = error > _SLOW * self._last_change
         far = abs(np.log(rate / self._pole)) > np.log(_FAR)
-        move = self.system.comm.bcast(slow and far)
         self._last_change = error
-        if move:
+        if self.system.comm.bcast(slow and far):
             self._pole = self.system.comm.bcast(float(rate))
             self._last_change = np.inf
 
     def _extend(self, loads: list[np.ndarray]) -> None:
         """Extend the basis by `S loads`; and if those are few, by `S M` of what that adds."""
-        assert self._basis is not None
         self._solver.freeze(self._pole)
         room = _ADDED
         while loads and room >= len(loads):
@@ -382,37 +349,32 @@ class GreedyReductor(NonlinearReductor):
             loads = list(self._basis.extend(solved))
 
     def _probes(
-        self, results: dict[TrainingCase, TrainingResult], changes: dict[TrainingCase, np.ndarray]
-    ) -> list[tuple[TrainingResult, np.ndarray]]:
+        self, runs: dict[TrainingCase, TrainingRun], changes: dict[TrainingCase, np.ndarray]
+    ) -> list[tuple[TrainingRun, np.ndarray]]:
         """Steps to form the residual at: half spread evenly, and half where the error is."""
-        even = [
-            np.full(result.snapshots.times.size, case.weight) for case, result in results.items()
-        ]
-        errors = [
-            changes.get(case, 0 * weights) for case, weights in zip(results, even, strict=True)
-        ]
-        density = np.sum([a / (a.sum() or 1) for a in map(np.concatenate, (even, errors))], axis=0)
+        even = {case: np.full(run.snapshots.times.size, case.weight) for case, run in runs.items()}
+        errors = [changes.get(case, 0 * weights) for case, weights in even.items()]
+        halves = np.concatenate(list(even.values())), np.concatenate(errors)
+        density = np.sum([half / (half.sum() or 1) for half in halves], axis=0)
         # The golden ratio moves the marks to other steps in each round.
         marks = (np.arange(_RESIDUALS) + (0.618 * self._rounds + 0.5) % 1) / _RESIDUALS
         chosen = np.zeros(density.size, dtype=bool)
         if density.size:
             chosen[np.searchsorted(np.cumsum(density), marks * density.sum())] = True
-        chosen = self.system.comm.bcast(chosen)
-        parts = np.split(chosen, np.cumsum([weights.size for weights in even])[:-1])
-        pairs = zip(results.values(), parts, strict=True)
-        return [(result, np.flatnonzero(part)) for result, part in pairs if part.any()]
+        edges = np.cumsum([weights.size for weights in even.values()])
+        parts = np.split(self.system.comm.bcast(chosen), edges[:-1])
+        pairs = zip(runs.values(), parts, strict=True)
+        return [(run, np.flatnonzero(part)) for run, part in pairs if part.any()]
 
     def reduction(self, case: TrainingCase) -> HyperReduction:
         """The model as it is after `train`, with the training case's values as its own."""
-        assert self._basis is not None
-        values = case.values
         rates = self.system.comm.bcast(abs(np.linalg.eigvals(self._basis.stiffness)))
         check_rates(self.system, self._solver, rates, self._span.slow)
         return self._reduction(
-            self.projector.project(values),
-            values,
+            self.projector.project(case.values),
+            case.values,
             case=case,
             error=self.error,
             estimator=self._estimator,
-            vectors=(self._basis.vectors, self.projector.fields(values)[1]),
+            vectors=(self._basis.vectors, self.projector.fields(case.values)[1]),
         )

@@ -40,11 +40,10 @@ class HyperReducedParametricModel(NonlinearParametricModel):
     def __init__(
         self, stack: ExitStack, task: ReductionTask, times: tuple[float, float], leader: Leader
     ) -> None:
-        self._greedy = GreedyReductor(stack, task, times[1])
         self._tolerance = max(task.goal.tolerance, _BEST)
-        self._greedy.tolerance = self._tolerance
         values = task.experiment.scope.values
         self._case = TrainingCase(times[1], times[0], unit("potential"), values)
+        self._greedy = GreedyReductor(stack, task, self._case, self._tolerance)
         self._trained_for: Curve | None = None
         super().__init__(stack, lambda *_: self._greedy, task.span, None, leader)
 
@@ -112,7 +111,8 @@ class HyperReducedParametricModel(NonlinearParametricModel):
     def _follow(self, values: Values, potential: Curve) -> float:
         case = replace(self._case, potential=curve(*potential), values=values)
         cases = [case, case.perturbed()]
-        for name in sorted(self._greedy.shaping):
+        parts = self.experiment.equation.coefficients()
+        for name in sorted({name for part in parts for name in part.parameters} - {"alpha"}):
             # A parameter at zero gives no scale, but any neighbour shows how it acts.
             nudged = values[name] * (1 + _NUDGE) or _NUDGE
             cases.append(replace(case, values={**values, name: nudged}, weight=NEIGHBOUR))
