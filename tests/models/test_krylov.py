@@ -11,9 +11,8 @@ import tfd_fenicsx as tfd
 from tfd_fenicsx.expressions.scope import Scope
 from tfd_fenicsx.fem.solver import Solver
 from tfd_fenicsx.fem.system import System
-from tfd_fenicsx.models.reduction.error_estimate import Role, ShiftRange
+from tfd_fenicsx.models.reduction.error_estimate import Role, ShiftRange, StateTolerance
 from tfd_fenicsx.models.reduction.krylov import RationalKrylovBasis
-from tfd_fenicsx.models.reduction.tolerances import StateTolerance
 from tfd_fenicsx.problem.experiment import Experiment
 
 SPAN = ShiftRange.of(0.8, 1, 1e-3, 0, 0)

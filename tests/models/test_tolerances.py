@@ -5,8 +5,7 @@ import pytest
 
 import tfd_fenicsx as tfd
 from tfd_fenicsx.models.build import ModelBuilder
-from tfd_fenicsx.models.reduction.error_estimate import ShiftRange
-from tfd_fenicsx.models.reduction.tolerances import OutputTolerance
+from tfd_fenicsx.models.reduction.error_estimate import OutputTolerance, ShiftRange
 from tfd_fenicsx.stepping.grid import Grid
 from tfd_fenicsx.stepping.uniform import march
 

@@ -27,10 +27,9 @@ from ..stepping.grid import Grid
 from ..stepping.history import HistoryKind, history_kind
 from ..stepping.newton import NOT_CONVERGED
 from .full_order import FullModel
-from .reduction.error_estimate import NotReducible, ShiftRange
+from .reduction.error_estimate import NotReducible, ShiftRange, StateTolerance, Tolerance
 from .reduction.parametric import ParametricModel
 from .reduction.reductor import TYPICAL_BASIS, Reduction, ReductionTask, Reductor
-from .reduction.tolerances import StateTolerance, Tolerance
 
 if TYPE_CHECKING:
     from .hyperreduction.training import TrainingCase

@@ -6,8 +6,7 @@ import numpy as np
 
 from ...expressions.coefficient import Coefficient
 from ...models.build import ModelBuilder
-from ...models.reduction.error_estimate import NotReducible, ShiftRange
-from ...models.reduction.tolerances import StateTolerance
+from ...models.reduction.error_estimate import NotReducible, ShiftRange, StateTolerance
 from ...problem.parameters import curve
 from ...stepping.grid import Grid
 

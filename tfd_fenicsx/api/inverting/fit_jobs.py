@@ -33,9 +33,14 @@ from ...models.build import TOLERANCE, ModelBuilder
 from ...models.common import factor_table
 from ...models.maximum_principle import overshoot_notes
 from ...models.reduced_order import ReducedModel
-from ...models.reduction.error_estimate import NotReducible, ShiftRange
+from ...models.reduction.error_estimate import (
+    NotReducible,
+    OutputTolerance,
+    ShiftRange,
+    StateTolerance,
+    Tolerance,
+)
 from ...models.reduction.reductor import Reduction
-from ...models.reduction.tolerances import OutputTolerance, StateTolerance, Tolerance
 from ...models.small import HyperReduction
 from ...problem.readings import Samples
 from ...problem.sensors import calibration

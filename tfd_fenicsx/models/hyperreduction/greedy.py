@@ -22,10 +22,9 @@ from ...problem.sensors import calibration
 from ...runtime.parallel import on_root
 from ...runtime.watch import checkpoint
 from ...stepping.graded import GradedSegment
-from ..reduction.error_estimate import NotReducible, ShiftRange
+from ..reduction.error_estimate import NotReducible, ShiftRange, StateTolerance
 from ..reduction.krylov import RationalKrylovBasis
 from ..reduction.reductor import ReductionTask
-from ..reduction.tolerances import StateTolerance
 from ..small import HyperReduction, NonlinearReductor
 from .eim import MOST_VECTORS, EimSamples
 from .projection import HyperReducedProjector, Residuals

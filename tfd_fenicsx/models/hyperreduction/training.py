@@ -20,7 +20,7 @@ from ...stepping.grid import Grid
 from ...stepping.interface import StepTooLong
 from ...stepping.uniform import UniformSteps
 from ..nonlinear import NonlinearModel
-from ..reduction.tolerances import OutputTolerance, Tolerance
+from ..reduction.error_estimate import OutputTolerance, Tolerance
 
 NEIGHBOUR = 0.1  # the weight of the errors of a run that is only near the real one
 # The steps over a run without its layers; and those for each factor of e in the age after a jump,

@@ -20,7 +20,7 @@ from ...fem.solver import Solver
 from ...fem.system import System
 from ...fem.terms import Integral
 from .affine_model import AffineModel, AffineTerm
-from .tolerances import Tolerance
+from .error_estimate import Tolerance
 
 _LIFT_SHARE = 0.03  # of the readings' tolerance, which the linear solve for a lift may take
 _EXACT = 1e-12  # the tolerance of that solve if fields are wanted

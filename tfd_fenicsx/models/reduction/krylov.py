@@ -24,8 +24,7 @@ from ...fem.system import System
 from ...runtime.limits import require_memory
 from ...runtime.parallel import on_root
 from ...runtime.watch import checkpoint
-from .error_estimate import Estimator, NotReducible, Role, ShiftRange
-from .tolerances import Tolerance
+from .error_estimate import Estimator, NotReducible, Role, ShiftRange, Tolerance
 
 # Ten decades of rates take about 50 rounds; more than this means that something is wrong.
 _MOST_ROUNDS = 80

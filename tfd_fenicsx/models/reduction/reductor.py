@@ -23,10 +23,15 @@ from ...runtime.parallel import on_root
 from ..common import ModelFacts
 from ..reduced_order import ReducedModel
 from .affine_model import AffineModel
-from .error_estimate import Estimator, Role, ShiftRange
+from .error_estimate import Estimator, OutputTolerance, Role, ShiftRange, Tolerance
 from .galerkin import GalerkinProjector, Inputs, names_in
 from .krylov import RationalKrylovBasis, sensitivities
-from .tolerances import OutputTolerance, Tolerance
+
+# About how many solves a basis takes, for the choice of the preconditioner.
+TYPICAL_BASIS = 30
+# A boundary flux grows with the rate. So for such a sensor the basis resolves rates that are this
+# many times as high as the first sample needs.
+_FLUX_REACH = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,13 +142,6 @@ class Reduction:
         return on_root(self.problem.mesh.comm, work)
 
 
-# About how many solves a basis takes, for the choice of the preconditioner.
-TYPICAL_BASIS = 30
-# A boundary flux grows with the rate. So for such a sensor the basis resolves rates that are this
-# many times as high as the first sample needs.
-_FLUX_REACH = 4
-
-
 def _expected_solves(goal: Tolerance, span: ShiftRange, sensors: int) -> int:
     """About how many solves a basis takes.
 
@@ -177,16 +175,15 @@ class Reductor:
             span = span.scaled(1, _FLUX_REACH)
         self._inputs = Inputs(system, self._solver, goal.pole(span), goal)
         forms = system.forms
-        matrices = [forms.mass, forms.stiffness]
-        integrals = [*matrices[0], *matrices[1], *(part.integral for part in system.sensors.rows)]
+        rows = [part.integral for part in system.sensors.rows]
+        integrals = [*forms.mass, *forms.stiffness, *rows]
         self._nonaffine_parameters = self._inputs.in_loads.union(
             self._inputs.in_fields, *(integral.nonaffine_parameters for integral in integrals)
         )
-        # Factors that change the balance between the terms of a matrix.
-        uneven = [m for m in matrices if len({integral.factor.tree for integral in m}) > 1]
-        self._basis_parameters = self._nonaffine_parameters.union(
-            *(i.factor.parameters for m in uneven for i in m)
-        )
+        self._basis_parameters = self._nonaffine_parameters
+        for matrix in (forms.mass, forms.stiffness):
+            if len({term.factor.tree for term in matrix}) > 1:  # a factor can shift their balance
+                self._basis_parameters |= names_in(term.factor for term in matrix)
         if self._basis_parameters and isinstance(goal, OutputTolerance):
             goal = replace(goal, derivatives=True)
         self._span = span
@@ -237,10 +234,9 @@ class Reductor:
 
     def resume(self, reduction: Reduction) -> None:
         """Take up the basis of an earlier reduction of this experiment, in place of `reduce`."""
+        basis = reduction.vectors[0]
         stiffness = reduction.estimator.stiffness
-        self.projector = GalerkinProjector(
-            self.system, self._inputs, reduction.vectors[0], stiffness
-        )
+        self.projector = GalerkinProjector(self.system, self._inputs, basis, stiffness)
 
     def project(self, values: Values) -> AffineModel:
         """The terms in the present basis, for other values of the parameters."""
@@ -277,8 +273,7 @@ class Reductor:
         constant = basis.extend([np.ones(system.size)])
         starts = basis.extend([field.vector for field in self._inputs.starts(system.values)])
         loads = [b for role, b in inputs if role.kind == "load"]
-        # Without a reaction or Robin term the constant is a mode, and a solve would only give it
-        # back.
+        # Without a reaction or Robin term the constant is a mode, which a solve only gives back.
         is_mode = all(term.integrand.kills_constants for term in system.forms.stiffness)
         return [*loads, *(() if is_mode else constant), *starts]
 
@@ -307,10 +302,7 @@ class Reductor:
         return [
             *((Role("load"), row) for row in sensors.point_rows()),
             *((Role("load"), row) for row in self.system.sensor_rows.values()),
-            *(
-                (Role("start"), self._mass(test_function))
-                for test_function in sensors.test_functions.values()
-            ),
+            *((Role("start"), self._mass(test)) for test in sensors.test_functions.values()),
         ]
 
     def _mass(self, x: np.ndarray) -> np.ndarray:
