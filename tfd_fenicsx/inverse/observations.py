@@ -77,6 +77,11 @@ class Observations:
         """The row of each series' first reading."""
         return [one.rows.start for one in self.series]
 
+    @property
+    def signal(self) -> np.ndarray:
+        """Each reading, less its baseline."""
+        return self.values - self.baseline
+
     def totals(self, values: np.ndarray) -> np.ndarray:
         """Each series' sum."""
         return np.bincount(self.owner, values, len(self.series))

@@ -24,7 +24,13 @@ from ..forward.forward_map import Iterate
 from ..forward.joint_map import JointForwardMap
 from .constants import Fit
 from .identifiability import UNDETERMINED
-from .uncertainty import NORMAL_QUANTILE, Uncertainty, combined_freedom
+from .uncertainty import (
+    NORMAL_QUANTILE,
+    Uncertainty,
+    combined_freedom,
+    linearised_estimates,
+    uncertainty_of,
+)
 from .unknowns import Unknowns
 
 # Twice the log likelihood that T must gain. Runs that agree exceed it about once in a hundred.
@@ -39,9 +45,7 @@ _DISPUTED = 4.0
 
 
 class Agreement:
-    """The comparison of a finished fit's cases. With nothing shared, it changes nothing.
-
-    If the cases disagree, it may move the fit.
+    """The comparison of a finished fit's cases. If they disagree, it may move the fit.
 
     Attributes:
         uncertainty: the fit's, with the scatter between the cases.
@@ -50,139 +54,114 @@ class Agreement:
         notes: the warning, if the cases disagree.
     """
 
-    def __init__(self, fit: Fit, uncertainty: Uncertainty) -> None:
-        self.uncertainty = uncertainty
+    def __init__(self, fit: Fit) -> None:
         self.residuals_from = fit
         self.separate: dict[str, dict[str, Estimate]] = {}
         self.notes: list[Note] = []
         self._fit = fit
-        if not (isinstance(fit.forward, JointForwardMap) and fit.converged):
-            return
-        cases = fit.forward.cases
-        # Each unknown of the separate fits: its case, its name there, and its name in the fit.
+        cases = fit.forward.cases if isinstance(fit.forward, JointForwardMap) else []
+        # Each entry of y: its case, its name there, and its name in the joint fit.
         self._copies = [(case.name, *names) for case in cases for names in case.names.items()]
         joint_names = np.array([joint for *_, joint in self._copies], dtype=str)
-        self._handing = joint_names[:, None] == np.array(fit.unknowns.names, dtype=str)
-        self._shared = self._handing.sum(axis=0) > 1
-        if self._shared.any():
-            self._apart = self._with_nothing_shared(fit.forward)
-            self._own = self._apart.run()
-            # A disagreement must not pass for outliers, or for more noise in one of the runs.
-            if not np.allclose(_weights(fit), _weights(self._apart), _SAME_WEIGHTS):
-                self.uncertainty = fit.run_with_weights_of(self._apart)
-            self._collect_separate()
-            self._combine()
+        self._design = 1.0 * (joint_names[:, None] == np.array(fit.unknowns.names, dtype=str))
+        self._shared = self._design.sum(axis=0) > 1
+        if not (fit.converged and self._shared.any()):
+            self.uncertainty = uncertainty_of(fit)
+            return
+        apart = self._fit_apart()
+        # A disagreement must not pass for outliers, or for more noise in one of the runs.
+        if not np.allclose(_weights(fit), _weights(apart), _SAME_WEIGHTS):
+            fit.run_with_weights_of(apart)
+        self.uncertainty = uncertainty_of(fit)
+        alone = uncertainty_of(apart)
+        self._collect_separate(apart, alone)
+        self._combine(apart, alone)
 
-    def _with_nothing_shared(self, forward: JointForwardMap) -> Fit:
+    def _fit_apart(self) -> Fit:
+        """The fit with nothing shared, from the joint answer."""
         fit = self._fit
-        counts = self._handing.sum(axis=0)
         items = []
-        values = {"alpha": fit.alpha}
-        for case, name, joint in self._copies:
-            index = fit.unknowns.names.index(joint)
+        for (case, name, _), column in zip(self._copies, self._design.argmax(axis=1), strict=True):
             # A measured value counts once, so each case gets a part of its weight.
-            error = fit.unknowns[index].error * np.sqrt(counts[index])
-            items.append(replace(fit.unknowns[index], name=f"{case}.{name}", error=error))
-            values[items[-1].name] = fit.iterate.values[joint]
-        apart = _FitApart(forward.separated(), Unknowns(items), Iterate(values))
+            error = fit.unknowns[column].error * np.sqrt(self._design[:, column].sum())
+            items.append(replace(fit.unknowns[column], name=f"{case}.{name}", error=error))
+        unknowns = Unknowns(items)
+        values = {"alpha": fit.alpha} | unknowns.named(self._design @ fit.numbers)
+        apart = Fit(fit.forward.separated(), unknowns, Iterate(values))
+        apart.fewest_spare = _FEWEST_SPARE
         apart.take_noise_and_steps(fit)
+        apart.converge()
         return apart
 
-    def _collect_separate(self) -> None:
-        apart = self._apart
-        own = self._own
+    def _collect_separate(self, apart: Fit, alone: Uncertainty) -> None:
         reach = apart.slopes.reach
-        determined = np.isfinite(reach) & (own.plain_deviations < UNDETERMINED * reach)
-        slopes = apart.unknowns.slopes(apart.theta)
-        halves = own.quantiles * own.deviations
+        determined = np.isfinite(reach) & (alone.plain_deviations < UNDETERMINED * reach)
         names = [name for _, name, _ in self._copies]
-        for row, (case, name, _) in enumerate(self._copies):
-            if names.count(name) > 1 and determined[row]:
-                item = apart.unknowns[row]
-                theta = apart.theta[row]
-                self.separate.setdefault(name, {})[case] = Estimate(
-                    value=item.value(theta),
-                    error=float(slopes[row] * own.deviations[row]),
-                    lower=item.value(theta - halves[row]),
-                    upper=item.value(theta + halves[row]),
-                    plain_error=float(slopes[row] * own.plain_deviations[row]),
-                )
+        estimates = linearised_estimates(apart, alone)
+        for (case, name, _), estimate, known in zip(
+            self._copies, estimates, determined, strict=True
+        ):
+            if known and names.count(name) > 1:
+                self.separate.setdefault(name, {})[case] = estimate
 
-    def _combine(self) -> None:
+    def _combine(self, apart: Fit, alone: Uncertainty) -> None:
+        """Estimate T, choose L, and take the errors of `L y`."""
         fit = self._fit
         shared = self._shared
-        handing = self._handing.astype(float)
-        gaps = self._apart.theta - handing @ fit.theta
+        design = self._design
+        gaps = apart.theta - design @ fit.theta
         # Errors of few degrees of freedom count as the normal ones with the same intervals.
-        own = self._own.factor * self._own.quantiles[:, None] / NORMAL_QUANTILE
-        variances, gain = _scatter(own, handing, shared, self._trust(gaps) * gaps)
+        factor = alone.factor * alone.quantiles[:, None] / NORMAL_QUANTILE
+        variances, gain = _scatter(factor, design, shared, _trust(fit, apart, gaps) * gaps)
         disagree = gain > _SIGNIFICANT
         if not (disagree or fit.robust):
             return
-        between = np.diag(np.sqrt(handing[:, shared] @ variances))  # the root of T
-        plain_weights = np.linalg.inv(self._apart.slopes.covariance_factor(fit.noise))
-        estimator = _estimator(plain_weights, handing)
+        between = np.diag(np.sqrt(design[:, shared] @ variances))  # the root of T
+        plain_weights = np.linalg.inv(apart.slopes.covariance_factor(fit.noise))
+        estimator = _estimator(plain_weights, design)
         if disagree and fit.robust:
-            weights = np.linalg.inv(_square(own, between))
-            estimator[shared] = _estimator(weights, handing)[shared]
+            estimator[shared] = _estimator(np.linalg.inv(_square(factor, between)), design)[shared]
             numbers = fit.unknowns.numbers(fit.theta + shared * (estimator @ gaps))
             # A case's own unknowns are least squares at the shared values.
             fit.keep(*fit.problem.solve_holding(numbers, np.flatnonzero(shared).tolist()))
-            rest = np.eye(len(gaps)) - handing[:, shared] @ estimator[shared]
-            estimator[~shared] = _estimator(plain_weights, handing[:, ~shared]) @ rest
-        self._widen(estimator, between, float(expit((gain - _SIGNIFICANT) / 2)), disagree)
-
-    def _trust(self, gaps: np.ndarray) -> float:
-        """The factor on `y - M x` that leaves it no more significant than the misfits show.
-
-        A case that hardly determines its values may move them beyond where they act linearly.
-        """
-        apart = self._apart
-        white = apart.noise.whiten
-        fall = (white(self._fit.residual) ** 2).sum() - (white(apart.residual) ** 2).sum()
-        expected = (white(apart.slopes.columns @ gaps) ** 2).sum()
-        return float(np.sqrt(max(fall, 0) / expected)) if expected > max(fall, 0) else 1.0
+            rest = np.eye(len(gaps)) - design[:, shared] @ estimator[shared]
+            estimator[~shared] = _estimator(plain_weights, design[:, ~shared]) @ rest
+        growth = self._widen(alone, estimator, between, float(expit((gain - _SIGNIFICANT) / 2)))
+        if disagree or growth.max() > _NOTABLE:
+            self.uncertainty = self.uncertainty._replace(reason="the runs scatter")
+        if disagree:
+            self.residuals_from = apart
+            self._warn(np.flatnonzero(growth >= min(_DISPUTED, growth.max())))
 
     def _widen(
-        self, estimator: np.ndarray, between: np.ndarray, chance: float, disagree: bool
-    ) -> None:
-        """Take the errors of `L y`. `chance` is the probability that the cases differ.
+        self, alone: Uncertainty, estimator: np.ndarray, between: np.ndarray, chance: float
+    ) -> np.ndarray:
+        """Take the errors of `L y`, and return the factor that T puts on each shared variance.
 
-        As far as they do not, the joint fit's own errors serve for `L C L'`.
+        `chance` is the probability that the cases differ. As far as they do not, the joint fit's
+        own errors serve for `L C L'`.
         """
         joint = self.uncertainty
-        own = self._own
         cases = np.array([case for case, *_ in self._copies])
         scatter = estimator @ between
         # A few runs tell their scatter only roughly. That counts as far as the scatter is likely.
-        parts = [chance * (scatter**2).sum(axis=1), (1 - chance) * (joint.factor**2).sum(axis=1)]
-        freedoms = [self._handing.sum(axis=0)[self._shared].min() - 1.0, joint.freedom]
-        for case in np.unique(cases):
-            rows = cases == case
-            parts.append(chance * ((estimator[:, rows] @ own.factor[rows]) ** 2).sum(axis=1))
-            freedoms.append(own.freedom[rows].min())
-        within = _square(
-            np.sqrt(1 - chance) * joint.factor, np.sqrt(chance) * estimator @ own.factor
-        )
+        parts = [chance * (scatter**2).sum(axis=1), (1 - chance) * joint.deviations**2]
+        freedoms = [self._design.sum(axis=0)[self._shared].min() - 1.0, joint.freedom]
+        for rows in (cases == case for case in np.unique(cases)):
+            parts.append(chance * ((estimator[:, rows] @ alone.factor[rows]) ** 2).sum(axis=1))
+            freedoms.append(alone.freedom[rows].min())
+        within = _square((1 - chance) ** 0.5 * joint.factor, chance**0.5 * estimator @ alone.factor)
         factor = _square(within, scatter)
         variances = (factor**2).sum(axis=1)
-        freedom = combined_freedom(
-            variances, np.array(parts), np.array(np.broadcast_arrays(*freedoms))
-        )
-        growth = self._shared * variances / (within**2).sum(axis=1)
-        reason = "the runs scatter" if disagree or growth.max() > _NOTABLE else joint.reason
-        self.uncertainty = Uncertainty(factor, joint.plain, freedom, reason)
-        if disagree:
-            self.residuals_from = self._apart
-            self._warn(np.flatnonzero(growth >= min(_DISPUTED, growth.max())))
+        freedom = combined_freedom(variances, parts, np.broadcast_arrays(*freedoms))
+        self.uncertainty = joint._replace(factor=factor, freedom=freedom)
+        return self._shared * variances / (within**2).sum(axis=1)
 
     def _warn(self, disputed: np.ndarray) -> None:
         names = [self._fit.unknowns.names[index] for index in disputed]
         by_case = self.separate.get(names[0], {})
         values = [f"{estimate.value:.4g} ({case})" for case, estimate in by_case.items()]
-        alone = (
-            f": alone they give {names[0]} = {listed(values, most=5)}" if len(values) > 1 else ""
-        )
+        alone = f": alone they give {names[0]} = {listed(values, most=5)}" if values[1:] else ""
         text = (
             f"The cases disagree on {listed(names)} by more than their errors{alone}. The joint "
             "error was widened to match. Check what differs between the runs, or set "
@@ -191,16 +170,15 @@ class Agreement:
         self.notes.append(Note("cases-disagree", text))
 
 
-class _FitApart(Fit[JointForwardMap]):
-    """A fit that starts where it stands, with no search."""
+def _trust(joint: Fit, apart: Fit, gaps: np.ndarray) -> float:
+    """The factor on the `gaps`, `y - M x`, that leaves them as significant as the misfits show.
 
-    def _start(self) -> None:
-        self.evaluate()
-
-    def _relevel(self) -> None:
-        # Cases with as many unknowns as readings show no noise, so the joint fit's level stays.
-        if self.noise.kept.sum() - self.slopes.leverages(self.noise).sum() >= _FEWEST_SPARE:
-            super()._relevel()
+    A case that hardly determines its values may move them beyond where they act linearly.
+    """
+    white = apart.noise.whiten
+    fall = max((white(joint.residual) ** 2).sum() - (white(apart.residual) ** 2).sum(), 0)
+    expected = (white(apart.slopes.columns @ gaps) ** 2).sum()
+    return float(np.sqrt(fall / expected)) if expected > fall else 1.0
 
 
 def _weights(fit: Fit) -> np.ndarray:
@@ -221,21 +199,21 @@ def _estimator(weights: np.ndarray, design: np.ndarray) -> np.ndarray:
 
 
 def _scatter(
-    factor: np.ndarray, handing: np.ndarray, shared: np.ndarray, gaps: np.ndarray
+    factor: np.ndarray, design: np.ndarray, shared: np.ndarray, gaps: np.ndarray
 ) -> tuple[np.ndarray, float]:
     """Each shared unknown's variance in T, and twice the log likelihood that T gains.
 
     Args:
         factor: that of C.
-        handing: M, of whose columns `shared` picks some.
+        design: M, of whose columns `shared` picks some.
         gaps: `y - M x`, for any x.
     """
     weights = np.linalg.inv(factor)
     # Contrasts are the combinations of y in which x cancels. Under C they are standard normal.
-    basis = np.linalg.qr(weights @ handing, mode="complete").Q
-    contrasts = basis[:, handing.shape[1] :].T @ weights
+    basis = np.linalg.qr(weights @ design, mode="complete").Q
+    contrasts = basis[:, design.shape[1] :].T @ weights
     observed = contrasts @ gaps
-    members = handing[:, shared]
+    members = design[:, shared]
     # It starts from above, since a variance of zero would stay.
     variances = (observed @ observed) / ((weights**2).sum(axis=0) @ members)
     for _ in range(_ITERATIONS):

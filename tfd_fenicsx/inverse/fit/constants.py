@@ -19,7 +19,6 @@ from .finite_differences import try_predict
 from .least_squares import MOST_ITERATIONS, LeastSquares
 from .search import Search
 from .state import State
-from .uncertainty import Uncertainty, cautious_errors, trusting_errors
 from .unknowns import LONGEST_STEP, Unknowns
 
 _MOST_ROUNDS = 30
@@ -29,7 +28,6 @@ _SETTLED = 6
 _SAME_LEVEL = 0.01  # a relative change of the weights that needs no further round
 _LOWER_LEVEL = 0.5  # nor does a factor on all of them, down to this one
 _SAME_CORRELATION = 0.05  # nor this relative change of a correlation
-_TRUSTED_STEPS = 0.3  # the error of the search's time steps may be this share of its misfit
 
 
 class Fit[F: ForwardMap](State[F]):
@@ -38,45 +36,49 @@ class Fit[F: ForwardMap](State[F]):
     Attributes:
         rivals: fits that stand at other minima.
         ordinary: where alpha is an unknown, the best fit with alpha = 1, if there is one.
+        fewest_spare: the readings beyond the unknowns, without which the noise's level stays.
     """
 
     rivals: tuple["Fit", ...] = ()
     ordinary: "Fit | None" = None
+    fewest_spare = -math.inf
 
-    def run(self, previous: "Fit | None" = None) -> Uncertainty:
+    def run(self, previous: "Fit | None" = None) -> None:
         """Fit from the guesses; or from the answer of a `previous` fit of the same readings."""
         if previous is None:
             self._start()
         else:
-            self._start_from(previous)
-        self._rounds()
-        return self._finish()
+            self.iterate = self.iterate.moved(previous.iterate.values)
+            self.take_noise_and_steps(previous)
+            self.forward.resolve(self.iterate)
+            self._choose_among([rival.numbers for rival in previous.rivals])
+        self.converge()
+        self._fit_ordinary_diffusion()
 
-    def run_with_weights_of(self, other: "Fit") -> Uncertainty:
+    def run_with_weights_of(self, other: "Fit") -> None:
         """Fit on, with the outliers and the ratios of the sensors' levels of another fit."""
         self.take_noise_and_steps(other)
         self.converged = self._minimise()
         # The common level remains this fit's own.
         white = self.noise.whiten(self.residual)
-        dof = max(self.noise.kept.sum() - self.slopes.leverages(self.noise).sum(), 1)
+        dof = max(self.slopes.freedom(self.noise), 1)
         self.noise = replace(self.noise, levels=self.noise.levels * np.sqrt(white @ white / dof))
-        return self._finish()
-
-    def _finish(self) -> Uncertainty:
-        if "alpha" in self.unknowns.names and self.converged:
-            self._fit_ordinary_diffusion()
-        return self.uncertainty()
+        self._fit_ordinary_diffusion()
 
     def _start(self) -> None:
         """Search on long time steps, and choose among the minima on accurate ones."""
         self.evaluate()  # guesses that are invalid are the user's to mend
         self.forward.resolve(self.iterate)
-        search = self._search()
+        even = self.noise.evened()
+        rough = replace(self.least_squares(ROUGH, ROUGH), noise=even)
+        search = Search(rough, self.unknowns.guesses, self.good_start, self.keep)
+        search.check_steps(replace(self.problem, noise=even))
+        search.try_other_starts()
+        if self._cheap():
+            search.try_dips()
         self.keep(search.best.numbers, search.best.readings)
         self.require_some_sense()
-        self._choose_among([minimum.numbers for minimum in search.rivals()])
-        self.forward.update_basis(self.iterate)
-        self.evaluate()
+        self._choose_among(search.rivals())
         self.noise = self.noise.restated(self.readings)
         # Only gross outliers are left out of the first round. An inexact model that is fitted
         # without its first readings may pass far from them, which would confirm them as outliers.
@@ -84,52 +86,25 @@ class Fit[F: ForwardMap](State[F]):
         self.set_candidates_aside(self.residual, among=gross)
         self._try_equal_weights()
 
-    def _search(self) -> Search:
-        """The search: on long time steps, unless it is their error that leads it astray."""
-
-        def begin(refinement: float, coarse: float, to_beat: float = np.inf) -> Search:
-            problem = replace(self.least_squares(refinement, coarse), noise=self.noise.evened())
-            return Search(problem, self.unknowns.guesses, self.good_start, self.keep, to_beat)
-
-        search = begin(ROUGH, ROUGH)
-        if not search.settled():
-            rough = search.best
-            readings = try_predict(self.predictor(1), rough.numbers)
-            if readings is not None:
-                error = search.problem.noise.whiten(readings - rough.readings)
-                if np.linalg.norm(error) > _TRUSTED_STEPS * np.sqrt(rough.squares):
-                    search = begin(1, COARSE, search.problem.squares(rough.numbers, readings))
-        search.try_other_starts()
-        if self._cheap():
-            search.try_dips()
-        return search
-
-    def _start_from(self, previous: "Fit") -> None:
-        self.iterate = self.iterate.moved(previous.iterate.values)
-        self.take_noise_and_steps(previous)
-        self.forward.resolve(self.iterate)
-        self._choose_among([rival.numbers for rival in previous.rivals])
-        self.forward.update_basis(self.iterate)
-        self.evaluate()
-
     def _cheap(self) -> bool:
         """Whether trials are so cheap that a search for other minima is always worth its cost."""
         return all(
             isinstance(part.forward, ReducedForwardMap)
             and not part.forward.data.profiles
             and not part.forward.models.experiment.equation.training_reason
-            for part in self.forward.parts(self.iterate)
+            for part in self.parts
         )
 
     def _choose_among(self, others: list[np.ndarray]) -> None:
         """Move to the best of the present minimum and those near the numbers of `others`."""
-        if not others:
-            return
-        trials = (self._side_fit(self.unknowns, numbers) for numbers in (*others, self.numbers))
+        starts = [*others, self.numbers] if others else []
+        trials = (self._side_fit(self.unknowns, numbers) for numbers in starts)
         fits = sorted(filter(None, trials), key=self.squares_of)
         if fits:
             self.keep(fits[0].numbers, fits[0].readings)
             self.rivals = tuple(fits[1:])
+        self.forward.update_basis(self.iterate)
+        self.evaluate()
 
     def _side_fit(self, unknowns: Unknowns, numbers: np.ndarray) -> "Fit | None":
         """A copy of this fit that varies only these `unknowns`; None if the model fails there.
@@ -179,7 +154,8 @@ class Fit[F: ForwardMap](State[F]):
         """The sum of squares of another fit of the same readings, under this one's noise."""
         return self.problem.squares(self.unknowns.of(fit.iterate.values), fit.readings)
 
-    def _rounds(self) -> None:
+    def converge(self) -> None:
+        """Minimise and revise in turn, until nothing changes."""
         self.converged = False
         reviews = 0
         for _ in range(_MOST_ROUNDS):
@@ -225,10 +201,14 @@ class Fit[F: ForwardMap](State[F]):
         return changed or abs(ratios / common - 1).max() > _SAME_LEVEL
 
     def _relevel(self) -> None:
-        self.noise = self.noise.releveled(self.residual, self.slopes.leverages(self.noise))
+        leverages = self.slopes.leverages(self.noise)
+        if self.noise.kept.sum() - leverages.sum() >= self.fewest_spare:
+            self.noise = self.noise.releveled(self.residual, leverages)
 
     def _fit_ordinary_diffusion(self) -> None:
         """Fit with alpha = 1 as well. If that does better, this fit goes on from there."""
+        if not ("alpha" in self.unknowns.names and self.converged):
+            return
         if self.alpha < 1:
             others = Unknowns(item for item in self.unknowns if item.name != "alpha")
             self.ordinary = self._side_fit(others, self._towards_alpha_1())
@@ -238,7 +218,7 @@ class Fit[F: ForwardMap](State[F]):
             # That fit may have changed the reduced basis.
             self.forward.update_basis(self.iterate)
             if better:
-                self._rounds()
+                self.converge()
             else:
                 self.converged = self._minimise()
         if self.alpha == 1:
@@ -268,23 +248,3 @@ class Fit[F: ForwardMap](State[F]):
                 numbers = rough.solve_holding(numbers, [index])[0]
             step = self.unknowns.theta(numbers) - last
         return numbers
-
-    def uncertainty(self, residual: np.ndarray | None = None) -> Uncertainty:
-        """The errors of the unknowns; or those that they would have with another `residual`."""
-        slopes = self.slopes
-        noise = self.noise
-        if residual is None:
-            residual = self.residual
-        else:
-            noise = noise.releveled(residual, slopes.leverages(noise))
-        if self.forward.settings.noise_model == "auto":
-            cases = [part.series for part in self.forward.parts(self.iterate)]
-            return cautious_errors(slopes, noise, residual, cases)
-        plain = replace(noise, correlation=None)
-        return trusting_errors(slopes, noise, plain.releveled(residual, slopes.leverages(plain)))
-
-    def response_to(self, change: np.ndarray) -> np.ndarray:
-        """The linear change of theta, were `change` added to the data."""
-        factor = self.slopes.covariance_factor(self.noise)
-        design = self.noise.whiten(self.slopes.columns @ factor)
-        return factor @ (design.T @ self.noise.whiten(change))

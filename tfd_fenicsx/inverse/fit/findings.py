@@ -228,7 +228,7 @@ def unfinished(fit: State, cause: Unexplained | Interrupted) -> FitResult:
             "iterate, with no errors and no checks."
         )
         note = Note("stopped", text)
-    cases = [Findings(fit, part) for part in fit.forward.parts(fit.iterate)]
+    cases = [Findings(fit, part) for part in fit.parts]
     for case in cases:
         case.add(converged=False)
     values = fit.unknowns.named(fit.numbers)

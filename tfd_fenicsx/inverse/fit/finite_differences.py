@@ -95,10 +95,9 @@ class Derivatives:
     ) -> "Derivatives":
         observations = noise.observations
         weights = noise.kept / noise.deviations
-        signals = np.maximum(
-            abs(observations.values - observations.baseline), _FAINT * noise.floors
+        signal = np.linalg.norm(
+            weights * np.maximum(abs(observations.signal), _FAINT * noise.floors)
         )
-        signal = np.linalg.norm(weights * signals)
         theta = unknowns.theta(numbers)
         sizes = unknowns.sizes(theta)
         columns = np.zeros((len(observations), len(unknowns)))
@@ -150,6 +149,10 @@ class Derivatives:
     def covariance_factor(self, noise: Noise) -> np.ndarray:
         """A matrix R for which `R R'` is the covariance of the coordinates, under this noise."""
         return self.widths[:, None] * np.linalg.inv(np.linalg.qr(self.stacked(noise), mode="r"))
+
+    def freedom(self, noise: Noise) -> float:
+        """The residuals' degrees of freedom."""
+        return float(noise.kept.sum() - self.leverages(noise).sum())
 
     def leverages(self, noise: Noise) -> np.ndarray:
         """The share of each reading's noise that the fit takes up."""

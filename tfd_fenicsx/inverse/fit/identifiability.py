@@ -14,9 +14,9 @@ from ..estimates import Estimate, listed
 from ..forward.forward_map import COARSE
 from .constants import Fit
 from .finite_differences import try_predict
-from .profile_likelihood import ProfileLikelihood
+from .profile_likelihood import ProfileInterval, ProfileLikelihood
 from .state import State
-from .uncertainty import NORMAL_QUANTILE, Uncertainty
+from .uncertainty import NORMAL_QUANTILE, Uncertainty, linearised_estimates
 from .unknowns import Unknown
 
 # A combination is undetermined if it is so uncertain that each of its unknowns, moved as far alone,
@@ -29,24 +29,13 @@ _DISAGREES = 3.5  # stated errors, between a measured value and the fitted one
 # A vague unknown is moved by powers of this factor, to see on which side it ceases to act.
 _FAR = 10.0
 _MOST_DECADES = 12
-# A profile costs several fits. So by default only this many unknowns are examined: those whose
-# intervals change the readings most.
-_MOST_PROFILES = 8
+_NOTICED = NORMAL_QUANTILE  # a change of the readings, in standard deviations
 
 
 def _echelon(rows: np.ndarray) -> np.ndarray:
-    """The reduced row echelon form, whose rows have few terms."""
-    rows = rows.copy()
-    done = 0
-    for column in range(rows.shape[1]):
-        if done < len(rows) and abs(rows[done:, column]).max() > _ROUNDING:
-            pivot = done + int(abs(rows[done:, column]).argmax())
-            rows[[done, pivot]] = rows[[pivot, done]]
-            rows[done] /= rows[done, column]
-            others = np.arange(len(rows)) != done
-            rows[others] -= np.outer(rows[others, column], rows[done])
-            done += 1
-    return rows
+    """The reduced row echelon form of orthonormal rows, in which each has few terms."""
+    ranks = [np.linalg.matrix_rank(rows[:, : k + 1], tol=_ROUNDING) for k in range(rows.shape[1])]
+    return np.linalg.solve(rows[:, np.diff(ranks, prepend=0) > 0], rows)
 
 
 def written(names: list[str], numbers: np.ndarray, as_product: bool) -> str:
@@ -108,7 +97,7 @@ class _Probe:
 
     def faded(self, item: Unknown) -> bool:
         """Whether the data notices neither a far lower value nor a far higher one."""
-        return item.logarithmic and max(self.far_changes[item.name]) <= NORMAL_QUANTILE
+        return item.logarithmic and max(self.far_changes[item.name]) <= _NOTICED
 
     def first_noticed_move(self, item: Unknown) -> tuple[bool, float] | None:
         """The least move of an unknown, by a power of ten, that changes the readings noticeably.
@@ -126,7 +115,7 @@ class _Probe:
         for factor, upwards in product(_FAR ** np.arange(1, _MOST_DECADES + 1), directions):
             moved = {item.name: value * factor if upwards else value / factor}
             change = self.change(moved)
-            if NORMAL_QUANTILE < change < math.inf:
+            if _NOTICED < change < math.inf:
                 rounding = state.forward.rounding(state.iterate.moved(moved))
                 if change > rounding * self._norm(state.readings):
                     return upwards, factor
@@ -158,13 +147,14 @@ class Estimates:
         np.fill_diagonal(self.correlations, 1)
         self.notes: list[Note] = []
         undetermined = self._idle() | self._undetermined()
-        self._profiled = {} if linear else self._profiles(~undetermined & ~self._faded)
-        plain_errors = unknowns.slopes(state.theta) * uncertainty.plain_deviations
+        profiles = {} if linear else self._profiles(~undetermined & ~self._faded)
         self.by_name: dict[str, Estimate] = {}
-        for index, item in enumerate(unknowns):
-            estimate = self._unknowable(item) if undetermined[index] else self._estimate(index)
-            plain = float(plain_errors[index]) if estimate.error < math.inf else math.inf
-            self.by_name[item.name] = replace(estimate, plain_error=plain)
+        for index, estimate in enumerate(linearised_estimates(state, uncertainty)):
+            item = unknowns[index]
+            if undetermined[index]:
+                self.by_name[item.name] = self._unknowable(item)
+            else:
+                self.by_name[item.name] = self._checked(index, estimate, profiles.get(index))
 
     def _names(self, chosen: np.ndarray) -> list[str]:
         return [self._unknowns.names[index] for index in np.flatnonzero(chosen)]
@@ -173,7 +163,7 @@ class Estimates:
         self.notes.append(Note(code, text))
 
     def _unknowable(self, item: Unknown) -> Estimate:
-        return Estimate(self._values[item.name], math.inf, *item.bounds)
+        return Estimate(self._values[item.name], math.inf, *item.bounds, math.inf)
 
     def _idle(self) -> np.ndarray:
         """The guessed unknowns that do not act on the readings at all."""
@@ -250,38 +240,20 @@ class Estimates:
         invariants = null_space((moves / np.linalg.norm(moves, axis=0)).T).T
         return [written(names, row, as_product) for row in _echelon(invariants)]
 
-    def _profiles(self, usable: np.ndarray) -> dict[int, tuple[float, float, float]]:
-        """By index: an interval from the profile likelihood, and the profile's weight in it."""
-        state = self._state
-        uncertainty = self.uncertainty
-        kind = state.forward.settings.intervals
-        if kind == "linear" or state.forward.curves or not (state.converged and usable.any()):
-            return {}
+    def _profiles(self, usable: np.ndarray) -> dict[int, ProfileInterval]:
+        fit = self._state
+        kind = fit.forward.settings.intervals
         # An unknown that does not act would stay where it is, and so narrow the others' profiles.
-        if kind == "auto" and not usable.all():
+        wanted = kind == "profile" or (kind == "auto" and usable.all())
+        if not (wanted and isinstance(fit, Fit) and fit.converged and usable.any()):
             return {}
-        assert isinstance(state, Fit)
-        profile = ProfileLikelihood(state, uncertainty)
-        order = np.argsort(-uncertainty.deviations / self._reach)
-        chosen = order[usable[order]].tolist()
-        weights = dict.fromkeys(chosen, 1.0)
-        if kind == "auto":
-            weights = {index: profile.need(index) for index in chosen[:_MOST_PROFILES]}
-        return {
-            index: (*profile.interval(index, weight), weight)
-            for index, weight in weights.items()
-            if weight > 0
-        }
+        return ProfileLikelihood(fit, self.uncertainty).intervals(usable, kind == "profile")
 
-    def _estimate(self, index: int) -> Estimate:
+    def _checked(self, index: int, linear: Estimate, profile: ProfileInterval | None) -> Estimate:
         """The estimate of an unknown that is in no undetermined combination, with its warnings."""
         item = self._unknowns[index]
-        value = self._values[item.name]
-        theta = self._state.theta
-        deviation = self.uncertainty.deviations[index]
+        value = linear.value
         quantile = float(self.uncertainty.quantiles[index])
-        half = quantile * deviation
-        error = float(deviation * (value if item.logarithmic else 1))
         if abs(value - item.start) > _DISAGREES * item.error:
             self._warn(
                 "stated-value",
@@ -289,46 +261,41 @@ class Estimates:
                 f"{abs(value - item.start) / item.error:.0f} errors from the stated "
                 f"{item.start:.4g}. Check that value and its error, and the model.",
             )
-        if index in self._profiled:
-            lower, upper, weight = self._profiled[index]
-            profiled = Estimate(value, error, lower, upper)
-            if not all(_open_ends(item, profiled)):
-                return self._from_profile(item, profiled, quantile, weight)
+        if profile:
+            open_below = profile.lower == (0 if item.logarithmic else -math.inf)
+            if not (open_below and profile.upper == math.inf):
+                return self._from_profile(item, linear, profile, open_below, quantile)
             # A pattern in the residuals may raise the profile's limit beyond all its values.
             plain_half = quantile * self.uncertainty.plain_deviations[index]
-            if plain_half > self._unknowns.sizes(theta)[index]:
+            if plain_half > self._unknowns.sizes(self._state.theta)[index]:
                 return self._unbounded(item)
+        half = quantile * self.uncertainty.deviations[index]
         # Where an unknown has ceased to act, its derivative is rounding, and may be large.
-        if item.logarithmic and (
-            half > 1 or min(self._probe.far_changes[item.name]) <= NORMAL_QUANTILE
-        ):
-            return self._one_sided(item, error, half)
-        self._warn_of_bound(item, [error, error])
-        return Estimate(
-            value, error, item.value(theta[index] - half), item.value(theta[index] + half)
-        )
+        if item.logarithmic and (half > 1 or min(self._probe.far_changes[item.name]) <= _NOTICED):
+            return self._one_sided(item, linear, half)
+        self._on_bound(item, [linear.error, linear.error])
+        return linear
 
     def _from_profile(
-        self, item: Unknown, profiled: Estimate, quantile: float, weight: float
+        self, item: Unknown, linear: Estimate, profile: ProfileInterval, open_below: bool, t: float
     ) -> Estimate:
-        """The profile's interval. If both its ends are found, the error is taken from its width."""
-        distances = profiled.value - profiled.lower, profiled.upper - profiled.value
-        errors = [min(profiled.error, distance or profiled.error) for distance in distances]
-        open_below, open_above = _open_ends(item, profiled)
-        if not self._warn_of_bound(item, errors) and (open_below or open_above):
-            self._warn_one_sided(item, open_below, profiled.upper if open_below else profiled.lower)
-        if item.bounds[0] < profiled.lower and profiled.upper < item.bounds[1]:
-            from_width = sum(distances) / (2 * quantile)
-            return replace(profiled, error=weight * from_width + (1 - weight) * profiled.error)
-        return profiled
+        """The estimate with the profile's interval, which reaches Student's `t` errors each way."""
+        lower, upper, weight = profile
+        error = linear.error
+        errors = [min(error, gap or error) for gap in (linear.value - lower, upper - linear.value)]
+        if not self._on_bound(item, errors) and (open_below or upper == math.inf):
+            self._warn_one_sided(item, open_below, upper if open_below else lower)
+        if item.bounds[0] < lower and upper < item.bounds[1]:  # both ends were found
+            error = weight * (upper - lower) / (2 * t) + (1 - weight) * error
+        return replace(linear, error=error, lower=lower, upper=upper)
 
-    def _one_sided(self, item: Unknown, error: float, half: float) -> Estimate:
+    def _one_sided(self, item: Unknown, linear: Estimate, half: float) -> Estimate:
         """The estimate of a positive unknown that the data bounds on one side at most.
 
         The readings are then about linear in the value or its reciprocal, and not in its logarithm.
         `half` is the half-width of the linearised interval of that logarithm.
         """
-        value = self._values[item.name]
+        value = linear.value
         low, high = item.bounds
         noticed = self._probe.first_noticed_move(item)
         if noticed is None:
@@ -342,9 +309,9 @@ class Estimates:
             high = min(value * factor, high)
         else:
             low = max(value / factor, low)
-        if not self._warn_of_bound(item, [error, value] if upwards else [value, error]):
+        if not self._on_bound(item, [linear.error, value] if upwards else [value, linear.error]):
             self._warn_one_sided(item, upwards, high if upwards else low)
-        return Estimate(value, error, float(low), float(high))
+        return replace(linear, lower=float(low), upper=float(high))
 
     def _unbounded(self, item: Unknown) -> Estimate:
         self._warn(
@@ -361,7 +328,7 @@ class Estimates:
             f"{limit:.3g}. Quote that limit, and not its value.",
         )
 
-    def _warn_of_bound(self, item: Unknown, errors: list[float]) -> bool:
+    def _on_bound(self, item: Unknown, errors: list[float]) -> bool:
         """Return whether the value is on a bound, and warn if so. `errors` are down and up."""
         value = self._values[item.name]
         if item.name == "alpha" and 1 - value <= _ON_BOUND * errors[1]:  # ordinary diffusion
@@ -375,8 +342,3 @@ class Estimates:
                 )
                 return True
         return False
-
-
-def _open_ends(item: Unknown, estimate: Estimate) -> tuple[bool, bool]:
-    """Whether the interval is open below, and whether above."""
-    return estimate.lower == (0 if item.logarithmic else -math.inf), estimate.upper == math.inf

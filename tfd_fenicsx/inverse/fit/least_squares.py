@@ -6,6 +6,7 @@ would be small beside the standard errors.
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -29,22 +30,11 @@ type Report = Callable[[np.ndarray, np.ndarray], object]
 
 
 @dataclass(frozen=True, eq=False)
-class Minimum:
-    """The end of a minimisation of the sum `squares`, with the `derivatives` there."""
-
-    numbers: np.ndarray
-    readings: np.ndarray
-    squares: float
-    derivatives: Derivatives
-    iterations: int
-    converged: bool
-
-
-@dataclass(frozen=True, eq=False)
 class LeastSquares:
     """A problem to minimise.
 
     Attributes:
+        predict: gives the readings for the unknowns' numbers.
         coarse: if given, it stands in for `predict` in the derivatives.
         precision: the length of a step that is not worth taking, in standard deviations.
     """
@@ -75,9 +65,9 @@ class LeastSquares:
 
     def solve(
         self, numbers: np.ndarray, most: int = MOST_ITERATIONS, report: Report | None = None
-    ) -> Minimum:
+    ) -> "Minimum":
         """Minimise from these numbers, with at most `most` linearisations."""
-        return _Minimisation(self, numbers, most, report).run()
+        return Minimum(self, numbers, most, report)
 
     def solve_holding(
         self, numbers: np.ndarray, held: Sequence[int], most: int = MOST_ITERATIONS
@@ -108,104 +98,78 @@ class _Leave(Exception):
     """Leaves SciPy's loop."""
 
 
-class _Minimisation:
-    """One minimisation. SciPy's variables are the moves from an origin, each in a unit of its own.
+class Minimum:
+    """A minimisation, which runs when it is made.
 
-    A unit is the move that changes the readings by their own size, or else a longest step. Such
-    scaling keeps the trust region from being ruled by the unknown that acts most.
+    SciPy's variables are the moves from an origin, each in a unit of its own: the move that changes
+    the readings by their own size, or else a longest step. Such scaling keeps the trust region from
+    being ruled by the unknown that acts most.
+
+    Attributes:
+        numbers, readings, squares: those of the best iterate.
+        derivatives: the readings' derivatives there.
     """
 
     def __init__(
         self, problem: LeastSquares, numbers: np.ndarray, most: int, report: Report | None
     ) -> None:
+        self.numbers = numbers
+        self.readings = problem.predict(numbers)
+        self.squares = problem.squares(numbers, self.readings)
+        self.iterations = 0
+        if problem.coarse and not self._coarse_serves(problem, problem.coarse):
+            problem = replace(problem, coarse=None, exact=None)
         self._problem = problem
-        self._unknowns = problem.unknowns
         self._most = most
         self._report = report
-        self._numbers = numbers
-        self._readings = problem.predict(numbers)
-        self._squares = problem.squares(numbers, self._readings)
-        self._differenced = problem.coarse if self._coarse_serves() else None
-        self._iterations = 0
-        self._converged = False
         self._fading_promise = -np.inf
-
-    def _coarse_serves(self) -> bool:
-        problem = self._problem
-        readings = problem.coarse and try_predict(problem.coarse, self._numbers)
-        if readings is None:
-            return False
-        observations = problem.noise.observations
-        error = np.linalg.norm(problem.noise.whiten(readings - self._readings))
-        signal = np.linalg.norm(problem.noise.whiten(observations.values - observations.baseline))
-        return bool(error <= _COARSE_ERROR * signal)
-
-    def run(self) -> Minimum:
+        unknowns = problem.unknowns
+        # SciPy lengthens the steps towards a bound by the root of its distance. So it is not told
+        # of the remote bounds that only keep a logarithm from overflowing.
+        remote = unknowns.logarithmic & np.isin(unknowns.bounds, [0, np.inf])
+        self._limits = np.where(remote, [[-np.inf], [np.inf]], [unknowns.low, unknowns.high])
         self._linearise()
-        while self._unfinished:
+        while not self.converged and self.iterations <= most:
             self._origin = self._theta
             self._units = self._best_units
             low, high = (self._limits - self._origin) / self._units
             bounds = np.minimum(low, -_INSIDE), np.maximum(high, _INSIDE)
-            start = np.zeros(len(self._unknowns))
-            try:
+            start = np.zeros(len(unknowns))
+            with suppress(_Leave):
                 least_squares(self._trial, start, self._jacobian, bounds, ftol=None, gtol=None)
-            except _Leave:
-                continue
-            break
-        if self._converged:
+                break
+        if self.converged:
             self._settle_on_bounds()
-        return Minimum(
-            self._numbers,
-            self._readings,
-            self._squares,
-            self._slopes,
-            self._iterations,
-            self._converged,
-        )
 
-    @property
-    def _unfinished(self) -> bool:
-        return not self._converged and self._iterations <= self._most
-
-    @property
-    def _best_units(self) -> np.ndarray:
-        return np.minimum(self._longest, self._slopes.reach)
-
-    @property
-    def _limits(self) -> np.ndarray:
-        """The bounds of the coordinates, of shape (2, unknowns), without those that are remote.
-
-        SciPy lengthens the steps towards a bound by the root of its distance.
-        """
-        bounds = np.array([self._unknowns.low, self._unknowns.high])
-        remote = self._unknowns.logarithmic & np.isin(self._unknowns.bounds, [0, np.inf])
-        return np.where(remote, [[-np.inf], [np.inf]], bounds)
+    def _coarse_serves(self, problem: LeastSquares, coarse: Predictor) -> bool:
+        """Whether the coarse model is near enough to give the derivatives."""
+        readings = try_predict(coarse, self.numbers)
+        if readings is None:
+            return False
+        whiten = problem.noise.whiten
+        signal = np.linalg.norm(whiten(problem.noise.observations.signal))
+        return bool(np.linalg.norm(whiten(readings - self.readings)) <= _COARSE_ERROR * signal)
 
     def _linearise(self) -> None:
         """Differentiate at the best iterate, and see whether a step from it is worth trying."""
         problem = self._problem
-        unknowns = self._unknowns
-        self._iterations += 1
-        self._slopes = Derivatives.of(
-            self._differenced or problem.predict,
-            unknowns,
-            self._numbers,
-            problem.noise,
-            None if problem.coarse and not self._differenced else problem.exact,
-        )
-        self._theta = unknowns.theta(self._numbers)
-        self._longest = LONGEST_STEP * self._slopes.sizes(self._theta)
-        self._matrix = self._slopes.stacked(problem.noise) / self._slopes.widths
-        self._variance = problem.variance(self._squares)
-        self._negligible = problem.precision**2 * self._variance  # as a change of the squares
+        unknowns = problem.unknowns
+        predict = problem.coarse or problem.predict
+        slopes = Derivatives.of(predict, unknowns, self.numbers, problem.noise, problem.exact)
+        self.derivatives = slopes
+        self.iterations += 1
+        self._theta = unknowns.theta(self.numbers)
+        self._longest = LONGEST_STEP * slopes.sizes(self._theta)
+        self._best_units = np.minimum(self._longest, slopes.reach)
+        self._matrix = slopes.stacked(problem.noise) / slopes.widths
+        self._variance = problem.variance(self.squares)
         self._step, promise = self._best_step()
         # An unknown that is only beginning to act promises little too, but more with each step.
         leaps = np.isclose(abs(self._step), LONGEST_STEP) & unknowns.logarithmic
         fading = leaps.any() and promise <= _FADING**2 * self._variance
         faded = fading and promise <= self._fading_promise
         self._fading_promise = promise if fading else -np.inf
-        self._converged = faded or promise <= self._negligible
+        self.converged = faded or promise <= problem.precision**2 * self._variance
 
     def _best_step(self) -> tuple[np.ndarray, float]:
         """The Gauss-Newton step within the bounds, and the fall in the squares that it promises."""
@@ -213,10 +177,10 @@ class _Minimisation:
             return self._theta, 0.0
         lengths = np.linalg.norm(self._matrix, axis=0)
         basis, triangle = np.linalg.qr(self._matrix / lengths)
-        target = basis.T @ self._problem.residual(self._numbers, self._readings)
-        down = np.maximum(self._unknowns.low - self._theta, -self._longest) * lengths
-        up = np.minimum(self._unknowns.high - self._theta, self._longest) * lengths
-        step = lsq_linear(triangle, target, (down, up), method="bvls").x
+        target = basis.T @ self._problem.residual(self.numbers, self.readings)
+        unknowns = self._problem.unknowns
+        room = np.clip([unknowns.low, unknowns.high] - self._theta, -self._longest, self._longest)
+        step = lsq_linear(triangle, target, tuple(room * lengths), method="bvls").x
         change = triangle @ step
         return step / lengths, float(change @ (2 * target - change))
 
@@ -224,19 +188,18 @@ class _Minimisation:
         """SciPy's residual. An infinite one makes it shorten its step."""
         problem = self._problem
         if not moves.any():
-            return -problem.residual(self._numbers, self._readings)
+            return -problem.residual(self.numbers, self.readings)
         step = self._origin + self._units * moves - self._theta
         refused = np.full(len(self._matrix), np.inf)
         if (abs(step) > (1 + _INSIDE) * self._longest).any():
             return refused
-        numbers = self._unknowns.numbers(self._theta + step)
+        numbers = problem.unknowns.numbers(self._theta + step)
         readings = try_predict(problem.predict, numbers)
-        squares = problem.squares(numbers, readings)
-        if readings is not None and squares < self._squares:
-            self._keep(numbers, readings, squares)
-        elif np.linalg.norm(self._matrix @ step) ** 2 <= self._negligible:
+        squares = self._keep_below(self.squares, numbers, readings)
+        negligible = np.linalg.norm(self._matrix @ step) <= problem.precision * self._variance**0.5
+        if negligible and self.numbers is not numbers:
             # Even a negligible step does not help: this is a kink, or an edge of what is valid.
-            self._converged = True
+            self.converged = True
             raise _Leave
         if readings is None or squares == np.inf:
             return refused
@@ -247,25 +210,25 @@ class _Minimisation:
         if moves.any():
             self._linearise()
             rescaled = abs(np.log(self._best_units / self._units)).max() > np.log(_OTHER_UNITS)
-            if rescaled or not self._unfinished:
+            if rescaled or self.converged or self.iterations > self._most:
                 raise _Leave
         return self._matrix * self._units
 
-    def _keep(self, numbers: np.ndarray, readings: np.ndarray, squares: float) -> None:
-        self._numbers = numbers
-        self._readings = readings
-        self._squares = squares
-        if self._report:
-            self._report(numbers, readings)
+    def _keep_below(self, limit: float, numbers: np.ndarray, readings: np.ndarray | None) -> float:
+        """The squares at these numbers, which become the best iterate if that is below `limit`."""
+        squares = self._problem.squares(numbers, readings)
+        if readings is not None and squares < limit:
+            self.numbers = numbers
+            self.readings = readings
+            self.squares = squares
+            if self._report:
+                self._report(numbers, readings)
+        return squares
 
     def _settle_on_bounds(self) -> None:
         """SciPy's iterates only approach a bound. Put those on it whose last step ends there."""
-        gaps = abs(self._theta + self._step - self._limits)
-        reached = gaps <= _INSIDE * self._longest
-        numbers = np.select(list(reached), list(self._unknowns.bounds), self._numbers)
-        if np.array_equal(numbers, self._numbers):
-            return
-        readings = try_predict(self._problem.predict, numbers)
-        squares = self._problem.squares(numbers, readings)
-        if readings is not None and squares <= self._squares + _FADING**2 * self._variance:
-            self._keep(numbers, readings, squares)
+        reached = abs(self._theta + self._step - self._limits) <= _INSIDE * self._longest
+        numbers = np.select(list(reached), list(self._problem.unknowns.bounds), self.numbers)
+        if not np.array_equal(numbers, self.numbers):
+            limit = self.squares + _FADING**2 * self._variance
+            self._keep_below(limit, numbers, try_predict(self._problem.predict, numbers))

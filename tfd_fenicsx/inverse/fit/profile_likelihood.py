@@ -12,6 +12,7 @@ allows for the model's error just as the linearised interval does.
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,6 +35,20 @@ _GROWTH = 3.0  # the most by which one trial's distance exceeds the last
 # z has levelled off if a trial that is this much further raises it by less than this factor.
 _FURTHER = 1.5
 _LEVEL = 1.005
+# A profile costs several fits. So by default only this many unknowns are examined: those whose
+# intervals change the readings most.
+_MOST_PROFILES = 8
+
+
+class ProfileInterval(NamedTuple):
+    """An interval in which the profile has this `weight`, and the linearised one has the rest.
+
+    An end that the profile does not reach is the unknown's bound.
+    """
+
+    lower: float
+    upper: float
+    weight: float
 
 
 class ProfileLikelihood:
@@ -61,7 +76,7 @@ class ProfileLikelihood:
         longest = np.where(self._unknowns.logarithmic, LONGEST_STEP, np.inf)
         return theta + step.clip(-longest, longest)
 
-    def need(self, index: int) -> float:
+    def _need(self, index: int) -> float:
         """How far the profile should replace a linearised interval, from 0 to 1.
 
         That is judged by one evaluation of the model at each end of the interval.
@@ -136,12 +151,18 @@ class ProfileLikelihood:
                 distance = min(inside * growth, inside + longest, room)
         return outside
 
-    def interval(self, index: int, weight: float) -> tuple[float, float]:
-        """The ends of one unknown's interval, as values. An open end is the unknown's bound.
-
-        The profile's ends have this positive `weight`, and the linearised ones have the rest.
-        """
-        ends = np.array([self._end(index, side) for side in (-1, 1)])
-        down, up = weight * ends + (1 - weight) * self._halves[index]
-        item = self._unknowns[index]
-        return item.value(self._theta[index] - down), item.value(self._theta[index] + up)
+    def intervals(self, usable: np.ndarray, always: bool) -> dict[int, ProfileInterval]:
+        """The intervals of the `usable` unknowns by their indices: all, or those that are rough."""
+        order = np.argsort(-self._halves / self._fit.slopes.reach)
+        intervals = {}
+        for index in order[usable[order]][: None if always else _MOST_PROFILES].tolist():
+            weight = 1.0 if always else self._need(index)
+            if weight > 0:
+                distances = np.array([self._end(index, side) for side in (-1, 1)])
+                ends = np.tile(self._theta, (2, 1))
+                ends[:, index] += [-1, 1] * (
+                    weight * distances + (1 - weight) * self._halves[index]
+                )
+                lower, upper = self._unknowns.numbers(ends)[:, index].tolist()
+                intervals[index] = ProfileInterval(lower, upper, weight)
+        return intervals

@@ -17,7 +17,7 @@ from .constants import Fit
 from .findings import Findings, FinishedFit, FitResult, Move, unfinished
 from .identifiability import Estimates
 from .state import Unexplained
-from .uncertainty import Uncertainty
+from .uncertainty import Uncertainty, uncertainty_of
 from .unknowns import joint_unknowns, unknowns_of
 
 _EQUAL_FIT = 3.0  # standard deviations, within which another minimum fits as well
@@ -64,13 +64,14 @@ class FittedConstants:
     def __init__(self, fit: Fit, previous: Fit | None) -> None:
         self.fit = fit
         try:
-            self.result = self._result(fit.run(previous))
+            fit.run(previous)
+            self.result = self._result()
         except (Unexplained, Interrupted) as cause:
             self.result = unfinished(fit, cause)
 
-    def _result(self, uncertainty: Uncertainty) -> FitResult:
+    def _result(self) -> FitResult:
         fit = self.fit
-        agreement = Agreement(fit, uncertainty)
+        agreement = Agreement(fit)
         uncertainty = agreement.uncertainty
         estimates = Estimates(fit, uncertainty, linear=bool(agreement.notes))
         if fit.ordinary is not None and not agreement.notes:
@@ -81,7 +82,7 @@ class FittedConstants:
         band = uncertainty.quantiles.max(initial=0) * fit.potential_deviation(uncertainty.factor)
         residuals = warnings.Residuals(fit)
         cases = []
-        for part in fit.forward.parts(fit.iterate):
+        for part in fit.parts:
             case = Findings(fit, part, part.forward.readings(part.iterate, fit.refinement))
             case.add_errors(estimates, band)
             case.add(correlation_time=residuals.correlation_time(part.series))
@@ -89,7 +90,7 @@ class FittedConstants:
                 case.add(misfit_at_alpha_1=case.misfit_of(fit.ordinary))
             if twins:
                 names = part.names.items()
-                others = ({own: twin[joint] for own, joint in names} for twin in twins)
+                others = ({name: twin[joint] for name, joint in names} for twin in twins)
                 case.add(other_minima=tuple(others))
             grave += case.formula_notes()
             cases.append(case.result())
@@ -110,8 +111,9 @@ class FittedConstants:
 
     def moves(self, change: np.ndarray) -> dict[str, Move]:
         fit = self.fit
-        step = fit.response_to(change)
-        uncertainty = fit.uncertainty(fit.residual - change + fit.slopes.columns @ step)
+        factor = fit.slopes.covariance_factor(fit.noise)
+        step = factor @ (fit.noise.whiten(fit.slopes.columns @ factor).T @ fit.noise.whiten(change))
+        uncertainty = uncertainty_of(fit, fit.residual - change + fit.slopes.columns @ step)
         ratios = abs(step) / uncertainty.deviations
         sizes = abs(step) * fit.unknowns.slopes(fit.theta)
         return dict(zip(fit.unknowns.names, map(Move, sizes, ratios), strict=True))

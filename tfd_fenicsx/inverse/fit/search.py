@@ -1,6 +1,6 @@
 """The search for the least minimum from guesses that may be far off, and for its rivals."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection
 
 import numpy as np
 
@@ -22,6 +22,7 @@ _MOST_STARTS = 12
 _APART = 10.0
 _RIVAL_SQUARES = 4.0
 _MOST_RIVALS = 2
+_TRUSTED_STEPS = 0.3  # the error of the search's time steps may be this share of its misfit
 
 # Says whether readings of the model are near enough to the data.
 type Good = Callable[[np.ndarray], bool]
@@ -37,117 +38,125 @@ def search(problem: LeastSquares, numbers: np.ndarray, good: Good, report: Repor
 class Search:
     """A search, which begins with the minimum that the guesses lead to.
 
-    It reports only the best iterates, so that Ctrl-C leaves the best. `to_beat` is the sum of
-    squares of one that an earlier search has reported.
+    It reports only the best iterates, so that Ctrl-C leaves the best.
     """
 
     def __init__(
-        self,
-        problem: LeastSquares,
-        guesses: np.ndarray,
-        good: Good,
-        report: Report,
-        to_beat: float = np.inf,
+        self, problem: LeastSquares, guesses: np.ndarray, good: Good, report: Report
     ) -> None:
-        self.problem = problem
+        self._problem = problem
         self._guesses = guesses
         self._good = good
         self._report = report
-        self._least = to_beat
-        self._minima = [problem.solve(guesses, report=self._offer)]
+        self._least = np.inf
+        self._minima: list[Minimum] = []
+        self._start_at(guesses)
 
     @property
     def best(self) -> Minimum:
         return min(self._minima, key=lambda minimum: minimum.squares)
 
-    def rivals(self) -> list[Minimum]:
-        """The other minima that may prove as good as the best, in order of their misfits."""
+    def rivals(self) -> list[np.ndarray]:
+        """The numbers of the other minima that may prove as good as the best, the better first."""
         distinct: list[Minimum] = []
         for minimum in sorted(self._minima, key=lambda minimum: minimum.squares):
             close = minimum.squares <= _RIVAL_SQUARES * self.best.squares
             if close and all(self._apart(other, minimum) for other in distinct):
                 distinct.append(minimum)
-        return distinct[1 : 1 + _MOST_RIVALS]
+        return [minimum.numbers for minimum in distinct[1 : 1 + _MOST_RIVALS]]
 
-    def _apart(self, first: Minimum, second: Minimum) -> bool:
-        problem = self.problem
-        step = problem.unknowns.theta(second.numbers) - problem.unknowns.theta(first.numbers)
-        change = problem.noise.whiten(first.derivatives.columns @ step)
-        return bool(change @ change > _APART**2 * problem.variance(first.squares))
-
-    def _offer(self, numbers: np.ndarray, readings: np.ndarray) -> float:
-        squares = self.problem.squares(numbers, readings)
-        if squares < self._least:
-            self._least = squares
-            self._report(numbers, readings)
-        return squares
-
-    def settled(self) -> bool:
-        """Whether the best minimum is good, and no unknown ends on a bound or has ceased to act."""
-        best = self.best
-        unknowns = self.problem.unknowns
-        theta = unknowns.theta(best.numbers)
-        effects = np.linalg.norm(self.problem.noise.whiten(best.derivatives.columns), axis=0)
-        faint = (LONGEST_STEP * effects) ** 2 < self.problem.variance(best.squares)
-        held = (theta == unknowns.low) | (theta == unknowns.high) | (unknowns.logarithmic & faint)
-        ordinary = [
-            (name, number) == ("alpha", 1) for name, number in unknowns.named(best.numbers).items()
-        ]
-        return self._good(best.readings) and not (held & ~np.array(ordinary, dtype=bool)).any()
-
-    def _tried(self, index: int, value: float) -> tuple[float, np.ndarray]:
-        """The squares at the guesses with one of them changed, and those numbers."""
-        numbers = self._guesses.copy()
-        numbers[index] = value
-        readings = try_predict(self.problem.predict, numbers)
-        return np.inf if readings is None else self._offer(numbers, readings), numbers
-
-    def _scaled(self, index: int, factors: np.ndarray) -> np.ndarray:
-        """Multiples of a guess within its bounds; none if it is zero, or a measured value."""
-        item = self.problem.unknowns[index]
-        if item.measured or not self._guesses[index]:
-            return np.empty(0)
-        return np.unique(np.clip(self._guesses[index] * factors, *item.bounds))
-
-    def _other_starts(self) -> Iterator[tuple[float, np.ndarray]]:
-        """Starts with one guess changed, each with its squares."""
-        for index, item in enumerate(self.problem.unknowns):
-            values = item.scan or self._scaled(index, _FACTORS[[0, -1]])
-            trials = [self._tried(index, value) for value in values]
-            squares = np.array([trial[0] for trial in trials])
-            chosen = _dips(squares) if len(trials) > _MOST_STARTS else np.argsort(squares)
-            yield from (trials[at] for at in chosen[:_BEST_OF_SCAN])
+    def check_steps(self, accurate: LeastSquares) -> None:
+        """Begin anew on the `accurate` problem, if long steps may have led the search astray."""
+        rough = self.best
+        readings = None if self._settled() else try_predict(accurate.predict, rough.numbers)
+        if readings is not None:
+            error = np.linalg.norm(accurate.noise.whiten(readings - rough.readings))
+            if error > _TRUSTED_STEPS * np.sqrt(rough.squares):
+                self._problem = accurate
+                self._least = accurate.squares(rough.numbers, readings)
+                self._minima = []
+                self._start_at(self._guesses)
 
     def try_other_starts(self) -> None:
-        """Minimise from other starts, the best first, until the search is `settled`."""
-        if self.settled():
+        """Minimise from starts with one guess changed, the best first, until the search settles."""
+        if self._settled():
             return
+        starts = []
+        for index, item in enumerate(self._problem.unknowns):
+            squares, trials = self._scan(index, item.scan or self._scaled(index, _FACTORS[[0, -1]]))
+            chosen = _dips(squares) if len(trials) > _MOST_STARTS else np.argsort(squares)
+            starts += [(squares[at], trials[at]) for at in chosen[:_BEST_OF_SCAN]]
         confirmations = 0
-        for squares, start in sorted(self._other_starts(), key=lambda pair: pair[0])[:_MOST_STARTS]:
-            if self.settled() or confirmations == _CONFIRMATIONS or squares == np.inf:
+        for at_start, start in sorted(starts, key=lambda pair: pair[0])[:_MOST_STARTS]:
+            if self._settled() or confirmations == _CONFIRMATIONS or at_start == np.inf:
                 break
             least = self.best.squares
-            self._minima.append(self.problem.solve(start, report=self._offer))
-            if self._minima[-1].squares < (1 - _SAME) * least:
+            reached = self._start_at(start)
+            if reached < (1 - _SAME) * least:
                 confirmations = 0
-            elif self._minima[-1].squares < (1 + _SAME) * least:
+            elif reached < (1 + _SAME) * least:
                 confirmations += 1
 
     def try_dips(self) -> None:
         """Scan each guess, and start from the dips that a ridge separates from it."""
         # The misfit is a parabola in an unknown that only scales loads, and has a single dip.
-        linear = self.problem.exact(self._guesses) if self.problem.exact else {}
-        for index, item in enumerate(self.problem.unknowns):
+        linear = self._problem.exact(self._guesses) if self._problem.exact else {}
+        for index, item in enumerate(self._problem.unknowns):
             values = self._scaled(index, _FACTORS)
             if item.scan or item.name in linear or not values.size:
                 continue
-            trials = [self._tried(index, value) for value in values]
-            squares = np.array([trial[0] for trial in trials])
+            squares, trials = self._scan(index, values)
             guess = int(abs(values - self._guesses[index]).argmin())
             for dip in _dips(squares):
                 ridge = squares[min(dip, guess) : max(dip, guess) + 1].max()
                 if ridge > squares[guess] and 0 < dip < values.size - 1:
-                    self._minima.append(self.problem.solve(trials[dip][1], report=self._offer))
+                    self._start_at(trials[dip])
+
+    def _start_at(self, numbers: np.ndarray) -> float:
+        """Add the minimum that these numbers lead to, and return its squares."""
+        self._minima.append(self._problem.solve(numbers, report=self._offer))
+        return self._minima[-1].squares
+
+    def _offer(self, numbers: np.ndarray, readings: np.ndarray | None) -> float:
+        """Report an iterate if it is the best so far, and return its squares."""
+        squares = self._problem.squares(numbers, readings)
+        if readings is not None and squares < self._least:
+            self._least = squares
+            self._report(numbers, readings)
+        return squares
+
+    def _scaled(self, index: int, factors: np.ndarray) -> np.ndarray:
+        """Multiples of a guess within its bounds; none if it is zero, or a measured value."""
+        item = self._problem.unknowns[index]
+        if item.measured or not self._guesses[index]:
+            return np.empty(0)
+        return np.unique(np.clip(self._guesses[index] * factors, *item.bounds))
+
+    def _scan(self, index: int, values: Collection[float]) -> tuple[np.ndarray, np.ndarray]:
+        """The squares with these `values` in place of one guess, and a row of numbers for each."""
+        trials = np.tile(self._guesses, (len(values), 1))
+        trials[:, index] = values
+        squares = [
+            self._offer(trial, try_predict(self._problem.predict, trial)) for trial in trials
+        ]
+        return np.array(squares), trials
+
+    def _settled(self) -> bool:
+        """Whether the best minimum is good, and no unknown ends on a bound or has ceased to act."""
+        best = self.best
+        unknowns = self._problem.unknowns
+        theta = unknowns.theta(best.numbers)
+        effects = np.linalg.norm(self._problem.noise.whiten(best.derivatives.columns), axis=0)
+        faint = (LONGEST_STEP * effects) ** 2 < self._problem.variance(best.squares)
+        held = (theta == unknowns.low) | (theta == unknowns.high) | (unknowns.logarithmic & faint)
+        ordinary_diffusion = np.isin(unknowns.names, "alpha") & (best.numbers == 1)
+        return self._good(best.readings) and not (held & ~ordinary_diffusion).any()
+
+    def _apart(self, first: Minimum, second: Minimum) -> bool:
+        problem = self._problem
+        step = problem.unknowns.theta(second.numbers) - problem.unknowns.theta(first.numbers)
+        change = problem.noise.whiten(first.derivatives.columns @ step)
+        return bool(change @ change > _APART**2 * problem.variance(first.squares))
 
 
 def _dips(squares: np.ndarray) -> np.ndarray:

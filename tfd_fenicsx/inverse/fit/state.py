@@ -191,7 +191,7 @@ class State[F: ForwardMap]:
         """Two masks of the series: those with a signal, and those whose signal is unexplained."""
         observations = self.observations
         kept = self.noise.kept
-        signal = observations.totals(kept * (observations.values - observations.baseline) ** 2)
+        signal = observations.totals(kept * observations.signal**2)
         total = observations.totals(kept * observations.values**2)
         misfit = observations.totals(kept * self.residual**2)
         floor = np.fmax(observations.roughness, self.noise.floor) ** 2 * observations.totals(kept)

@@ -16,14 +16,18 @@ the bias that it implies. Both parts are continuous functions of the data.
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import ndtri, softmax, stdtrit
 
+from ..estimates import Estimate
 from ..noise import PRECISION, Noise, autocorrelations
 from ..observations import Observations
 from .finite_differences import Derivatives
+from .state import State
 
 _CONFIDENCE = 0.975  # one side of a 95% interval
 NORMAL_QUANTILE = float(ndtri(_CONFIDENCE))
@@ -74,38 +78,57 @@ def quantile_of(freedom: np.ndarray | float) -> np.ndarray:
     return stdtrit(np.clip(freedom, 1, 1e12), _CONFIDENCE)
 
 
-def combined_freedom(variances: np.ndarray, parts: np.ndarray, freedoms: np.ndarray) -> np.ndarray:
+def linearised_estimates(fit: State, uncertainty: Uncertainty) -> list[Estimate]:
+    """Each unknown's estimate, with an interval that is symmetric in its coordinate."""
+    unknowns = fit.unknowns
+    theta = fit.theta
+    halves = uncertainty.quantiles * uncertainty.deviations
+    ends = unknowns.numbers(theta - halves), unknowns.numbers(theta + halves)
+    errors, plain = unknowns.slopes(theta) * [uncertainty.deviations, uncertainty.plain_deviations]
+    return [Estimate(*row) for row in np.column_stack([fit.numbers, errors, *ends, plain]).tolist()]
+
+
+def combined_freedom(variances: np.ndarray, parts: ArrayLike, freedoms: ArrayLike) -> np.ndarray:
     """The degrees of freedom of `variances`, by Satterthwaite's rule.
 
     `parts` has a row for each independent term that is estimated, with these `freedoms`.
     """
     with np.errstate(divide="ignore"):
-        return 1 / ((parts / variances) ** 2 / freedoms).sum(axis=0)
+        return 1 / (np.divide(parts, variances) ** 2 / np.array(freedoms)).sum(axis=0)
 
 
 def redundancies(noise: Noise, residual: np.ndarray) -> np.ndarray:
     """Each series' tau: how many of its readings tell as much as one independent reading."""
     taus = []
-    for own in noise.by_series(residual / noise.deviations):
-        correlations = autocorrelations(own)
+    for scaled in noise.by_series(residual / noise.deviations):
+        correlations = autocorrelations(scaled)
         # Chance gives independent residuals a little correlation, which should count for little.
-        significance = correlations[:1].sum() * np.sqrt(own.size)
+        significance = correlations[:1].sum() * np.sqrt(scaled.size)
         taus.append(1 + 2 * correlations.sum() * min(significance / _BEYOND_CHANCE, 1))
     return np.array(taus)
 
 
-def trusting_errors(slopes: Derivatives, noise: Noise, plain_noise: Noise) -> Uncertainty:
-    """The errors if the model and this `noise` are right. `plain_noise` has no correlation."""
-    freedom = noise.kept.sum() - slopes.leverages(noise).sum() if noise.estimated.any() else np.inf
+def uncertainty_of(fit: State, residual: np.ndarray | None = None) -> Uncertainty:
+    """The errors of a fit of constants; or those that it would have with another `residual`."""
+    slopes = fit.slopes
+    noise = fit.noise
+    if residual is None:
+        residual = fit.residual
+    else:
+        noise = noise.releveled(residual, slopes.leverages(noise))
+    if fit.forward.settings.noise_model == "auto":
+        return _cautious(slopes, noise, residual, [part.series for part in fit.parts])
+    # Otherwise the model and the noise are trusted.
+    plain = replace(noise, correlation=None)
     return Uncertainty(
         slopes.covariance_factor(noise),
-        slopes.covariance_factor(plain_noise),
-        np.full(len(slopes.unknowns), freedom),
+        slopes.covariance_factor(plain.releveled(residual, slopes.leverages(plain))),
+        np.full(len(slopes.unknowns), slopes.freedom(noise) if noise.estimated.any() else np.inf),
         "the noise correlates" if noise.correlation else None,
     )
 
 
-def cautious_errors(
+def _cautious(
     slopes: Derivatives, noise: Noise, residual: np.ndarray, cases: Sequence[slice]
 ) -> Uncertainty:
     """The errors that allow for what the residuals show. `cases` has the series of each case."""
@@ -127,16 +150,15 @@ def cautious_errors(
         effective = counts[case].sum() / tau - (3 - 2 / tau) * used
         freedom = max(effective, np.clip(counts[case].sum() - used, 1, _LEAST_FREEDOM))
         series = noise.observations.series[case]
-        own = slice(series[0].rows.start, series[-1].rows.stop)
+        rows = slice(series[0].rows.start, series[-1].rows.stop)
         # A case with readings enough may show less noise than the level that it shares.
         shows_noise = noise.estimated[case].all() and counts[case].sum() - used >= _OWN_NOISE
-        least = np.mean((noise.floors / noise.deviations)[own] ** 2) if shows_noise else 1.0
+        least = np.mean((noise.floors / noise.deviations)[rows] ** 2) if shows_noise else 1.0
         growth = max(squares[case].sum() / freedom, least)
-        rows = design[own]
-        covariance += (growth - 1) * rows.T @ rows
+        covariance += (growth - 1) * design[rows].T @ design[rows]
         # Where the noise is stated, only the excess over it is an estimate.
         estimated = growth if noise.estimated[case].any() else growth - 1
-        parts.append(estimated * ((rows @ plain.T) ** 2).sum(axis=0))
+        parts.append(estimated * ((design[rows] @ plain.T) ** 2).sum(axis=0))
         freedoms.append([freedom])
         independent_readings += freedom + used
     root = np.linalg.cholesky(covariance)
@@ -154,7 +176,7 @@ def cautious_errors(
                 f"the residuals correlate, so the {counts.sum():.0f} readings count as "
                 f"{independent_readings:.0f}"
             )
-    freedom = combined_freedom((factor**2).sum(axis=1), np.array(parts), np.array(freedoms))
+    freedom = combined_freedom((factor**2).sum(axis=1), parts, freedoms)
     return Uncertainty(factor, plain, freedom, reason)
 
 
@@ -198,8 +220,7 @@ def _calibration_bias(
     dof = max(noise.kept.sum() - (design**2).sum(), 1)
     squares = max(white @ white, PRECISION**2)
     signal = np.linalg.norm(noise.whiten(readings - observations.baseline))
-    sizes = _CALIBRATION_SIZES * np.sqrt(squares / dof)
-    sizes = _CALIBRATION_SIZES[sizes <= _LARGEST_CALIBRATION * signal]
+    largest = _LARGEST_CALIBRATION * signal / np.sqrt(squares / dof)
     rival = _autoregressive_evidence(noise.by_series(white), squares, dof)
     evidences = []
     moments = []
@@ -217,7 +238,7 @@ def _calibration_bias(
         shown = shown.clip(0)
         overlaps = axes.T @ observations.totals(effect * white)
         biases = absorbed @ axes
-        for size in sizes:
+        for size in _CALIBRATION_SIZES[largest >= _CALIBRATION_SIZES]:
             variances = 1 / (shown + size**-2)
             left = max(squares - overlaps**2 @ variances, PRECISION**2 * squares)
             volume = np.log1p(size**2 * shown).sum()
@@ -234,9 +255,9 @@ def _calibration_bias(
 
 def _autoregressive_evidence(series: list[np.ndarray], squares: float, dof: float) -> float:
     """The log likelihood of residuals whose neighbours correlate, over that of independent ones."""
-    products = sum(own[1:] @ own[:-1] for own in series)
-    earlier = sum(own[:-1] @ own[:-1] for own in series)
-    inner = sum(own[1:-1] @ own[1:-1] for own in series)
+    products = sum(one[1:] @ one[:-1] for one in series)
+    earlier = sum(one[:-1] @ one[:-1] for one in series)
+    inner = sum(one[1:-1] @ one[1:-1] for one in series)
     memory = np.clip(products / max(earlier, PRECISION**2), 0, 1 - PRECISION)
     left = max(squares - 2 * memory * products + memory**2 * inner, PRECISION**2 * squares)
     return float(dof * np.log(squares / left) + len(series) * np.log(1 - memory**2)) / 2

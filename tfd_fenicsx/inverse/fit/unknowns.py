@@ -1,7 +1,7 @@
 """The numbers that the fit looks for besides a free curve: parameters, and alpha."""
 
 import math
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from statistics import median_low
 
@@ -89,28 +89,9 @@ class Unknown:
         size = min(size / self.start, 1) if self.logarithmic else size
         return replace(self, bounds=(float(low), float(high)), size=size, scan=scan)
 
-    @classmethod
-    def order(cls, alpha: float) -> "Unknown":
-        return cls(
-            "alpha", alpha, bounds=(min(LEAST_ALPHA, alpha), 1.0), size=_ALPHA_SIZE, scan=_ALPHAS
-        )
-
     @property
     def measured(self) -> bool:
         return self.error < math.inf
-
-    def coordinate(self, value: float) -> float:
-        """The coordinate of a value; `value` is its inverse."""
-        if not self.logarithmic:
-            return value
-        centre = math.log(self.start)
-        logarithm = math.log(value) if value > 0 else -math.inf
-        return min(max(logarithm, centre - _FARTHEST), centre + _FARTHEST)
-
-    def value(self, coordinate: float) -> float:
-        with np.errstate(over="ignore"):  # the end of an interval may be infinite
-            value = float(np.exp(coordinate) if self.logarithmic else coordinate)
-        return min(max(value, self.bounds[0]), self.bounds[1])
 
 
 class Unknowns:
@@ -130,9 +111,10 @@ class Unknowns:
         self.bounds = np.reshape([item.bounds for item in self], (-1, 2)).T
         self._sizes = np.array([item.size for item in self])
         self.errors = np.array([item.error for item in self])
-        self.start = np.array([item.coordinate(item.start) for item in self])
-        self.low = np.array([item.coordinate(item.bounds[0]) for item in self])
-        self.high = np.array([item.coordinate(item.bounds[1]) for item in self])
+        self.start = self._coordinates(self.guesses)
+        farthest = np.where(self.logarithmic, _FARTHEST, np.inf)
+        limits = self._coordinates(self.bounds)
+        self.low, self.high = limits.clip(self.start - farthest, self.start + farthest)
 
     def __iter__(self) -> Iterator[Unknown]:
         return iter(self._items)
@@ -150,10 +132,13 @@ class Unknowns:
     def named(self, numbers: np.ndarray) -> dict[str, float]:
         return dict(zip(self.names, numbers.tolist(), strict=True))
 
+    def _coordinates(self, numbers: np.ndarray) -> np.ndarray:
+        logarithms = np.log(np.where(self.logarithmic, numbers, 1).clip(np.finfo(float).tiny))
+        return np.where(self.logarithmic, logarithms, numbers)
+
     def theta(self, numbers: np.ndarray) -> np.ndarray:
         """The coordinates of these numbers."""
-        logarithms = np.log(np.where(self.logarithmic, numbers, 1).clip(np.finfo(float).tiny))
-        return np.where(self.logarithmic, logarithms, numbers).clip(self.low, self.high)
+        return self._coordinates(numbers).clip(self.low, self.high)
 
     def numbers(self, theta: np.ndarray) -> np.ndarray:
         """The numbers at these coordinates."""
@@ -161,7 +146,8 @@ class Unknowns:
 
     def slopes(self, theta: np.ndarray) -> np.ndarray:
         """Each value's derivative by its coordinate."""
-        return np.exp(np.where(self.logarithmic, theta, 0))
+        with np.errstate(over="ignore"):  # the end of an interval may be infinite
+            return np.exp(np.where(self.logarithmic, theta, 0))
 
     def sizes(self, theta: np.ndarray) -> np.ndarray:
         """The size of each coordinate; zero where nothing tells it, as for a guess of zero."""
@@ -203,7 +189,10 @@ def unknowns_of(
             end = max(record.end for record in records)
             spacing = min(map(_spacing, records))
             items[role.name] = items[role.name].as_time(role, end, spacing)
-    return Unknowns([*items.values(), *[Unknown.order(alpha)] * forward.settings.estimate_alpha])
+    if forward.settings.estimate_alpha:
+        bounds = min(LEAST_ALPHA, alpha), 1.0
+        items["alpha"] = Unknown("alpha", alpha, bounds=bounds, size=_ALPHA_SIZE, scan=_ALPHAS)
+    return Unknowns(items.values())
 
 
 def joint_unknowns(
@@ -239,7 +228,7 @@ def joint_unknowns(
 
 def _merged(name: str, by_case: Mapping[str, Unknown]) -> Unknown:
     """One unknown within the bounds of all, from the measured value or the middle guess."""
-    items: Sequence[Unknown] = list(by_case.values())
+    items = list(by_case.values())
     low = max(item.bounds[0] for item in items)
     high = min(item.bounds[1] for item in items)
     lead = max(items, key=lambda item: (item.measured, item.logarithmic))
