@@ -1,4 +1,4 @@
-"""Measured readings: checked, put on a grid, and searched for their noise level."""
+"""Measured readings: their checks, their size, and their noise, as stated or as they show it."""
 
 import math
 from collections.abc import Mapping
@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ..errors import InputError, Note, require_positive
 from ..problem.units import Units
@@ -41,7 +42,7 @@ _START_DEVIATIONS = 5
 _START_SHARE = 0.005
 # Where less than this is expected, a count of 1 would look like an outlier, though it is common.
 _FEWEST_COUNTS = 1.0
-FORMS = (
+_LAWS = (
     'a number, a share such as "2%", { share = "2%", floor = 0.1 }, "counts" or { column = ... }'
 )
 
@@ -70,7 +71,7 @@ class NoiseLaw:
         if not isinstance(given, Mapping) or set(given) == {"column"}:
             return None
         if set(given) - {"floor"} != {"share"}:
-            raise InputError(f"{key} must be {FORMS}.")
+            raise InputError(f"{key} must be {_LAWS}.")
         share = given["share"]
         floor = given.get("floor", 0)
         if isinstance(share, str):
@@ -98,7 +99,7 @@ def _percentage(key: str, text: str) -> float:
     except ValueError:
         share = np.nan
     if not 0 < share < np.inf:
-        raise InputError(f"{key} must be {FORMS}, not {text!r}.")
+        raise InputError(f"{key} must be {_LAWS}, not {text!r}.")
     return share
 
 
@@ -172,33 +173,21 @@ class Data:
         require_shape(times, values, sensors)
         if not np.isfinite(times).all() or np.isinf(values).any():
             raise InputError("Times must be finite, and readings finite or NaN where missing.")
-        order = np.argsort(times, kind="stable")
-        times = times[order]
-        values = values[order]
-        if times.size > 1 and times[0] > _CLOCK_TIMES * (times[-1] - times[0]) > 0:
+        if times.size > 1 and times.min() > _CLOCK_TIMES * np.ptp(times) > 0:
             raise InputError(
-                f"The data runs from t = {times[0]:.12g} to {times[-1]:.12g}, far from the initial "
-                "value at t = 0. If these are clock readings, subtract the experiment's start, "
-                "or give it as time.start."
+                f"The data runs from t = {times.min():.12g} to {times.max():.12g}, far from the "
+                "initial value at t = 0. If these are clock readings, subtract the experiment's "
+                "start, or give it as time.start."
             )
-        numbers = range(1, sensors + 1)
-        return cls(
-            times,
-            values,
-            names or tuple(f"u{number}" for number in numbers),
-            labels or tuple(f"sensor {number}" for number in numbers),
-            np.full(values.shape, np.nan) if stated_noise is None else stated_noise[order],
-        ).until(None)
+        names = names or tuple(f"u{index + 1}" for index in range(sensors))
+        labels = labels or tuple(f"sensor {index + 1}" for index in range(sensors))
+        noise = np.full(values.shape, np.nan) if stated_noise is None else stated_noise
+        data = cls(times, values, names, labels, noise)
+        return data._rows(np.argsort(times, kind="stable")).until(None)
 
-    def _title(self, sensor: int) -> str:
-        """A label, to start a sentence."""
-        return self.labels[sensor][0].upper() + self.labels[sensor][1:]
-
-    def rows(self, rows: slice | np.ndarray) -> "Data":
-        times = self.times[rows]
-        values = self.values[rows]
+    def _rows(self, rows: np.ndarray) -> "Data":
         noise = self.stated_noise[rows]
-        return replace(self, times=times, values=values, stated_noise=noise)
+        return replace(self, times=self.times[rows], values=self.values[rows], stated_noise=noise)
 
     def until(self, end: float | None) -> "Data":
         """The samples up to `end`, and the one after it if `end` lies between two."""
@@ -215,16 +204,15 @@ class Data:
                     "the end, or leave it out."
                 )
             last = min(int(np.searchsorted(self.times, end * (1 - 1e-12))), self.times.size - 1)
-            data = self.rows(self.times <= self.times[last])
+            data = self._rows(self.times <= self.times[last])
         for sensor in range(data.values.shape[1]):
             if not data.series(sensor)[0].size:
-                raise InputError(f"{self._title(sensor)} has no reading after t = 0.")
+                raise InputError(f"{_capitalised(self.labels[sensor])} has no reading after t = 0.")
         return data
 
     def within(self, end: float) -> "Data":
         """The samples up to `end`, and no further than the last reading."""
-        rows = self.times <= min(end * (1 + _SLACK), self.end)
-        return self.rows(rows).until(None)
+        return self._rows(self.times <= min(end * (1 + _SLACK), self.end)).until(None)
 
     @cached_property
     def present(self) -> np.ndarray:
@@ -301,7 +289,6 @@ class Data:
         """Values at the grid's times, from `start` at t = 0, with notes on long gaps."""
         columns = []
         notes = []
-        moment = self.units.moment
         for sensor, first in enumerate(start):
             times, values = self.series(sensor)
             if times[-1] < grid.end * (1 - _SLACK):
@@ -317,14 +304,12 @@ class Data:
             long = max(_GAP_STEPS * max(np.median(gaps), grid.step), _GAP_SHARE * grid.end)
             widest = gaps.argmax()
             if gaps[widest] > long:
-                notes.append(
-                    Note(
-                        "gap",
-                        f"{self._title(sensor)} has no data from t = {moment(times[widest])} "
-                        f"to {moment(times[widest + 1])}; the potential there rests on "
-                        "interpolation.",
-                    )
+                text = (
+                    f"{_capitalised(self.labels[sensor])} has no data from t = "
+                    f"{self.units.moment(times[widest])} to {self.units.moment(times[widest + 1])}"
+                    "; the potential there rests on interpolation."
                 )
+                notes.append(Note("gap", text))
         return np.column_stack(columns), notes
 
     @cached_property
@@ -347,15 +332,17 @@ def natural_steps(times: np.ndarray, end: float) -> int:
     return max(times.size, 1)
 
 
+def _capitalised(label: str) -> str:
+    return label[0].upper() + label[1:]
+
+
 def _baseline(places: np.ndarray, values: np.ndarray) -> float:
     """By how much the values lie further from zero than they range, with their sign."""
     if not np.ptp(places):  # readings at one time or position have no range to compare with
         return 0.0
     sustained = _sustained(values)
-    low = sustained.min()
-    high = sustained.max()
     width = np.ptp(sustained)
-    return float(max(low - width, 0) + min(high + width, 0))
+    return float(max(sustained.min() - width, 0) + min(sustained.max() + width, 0))
 
 
 def _scale(largest: float, values: np.ndarray, baseline: float) -> float:
@@ -369,7 +356,7 @@ def _sustained(values: np.ndarray) -> np.ndarray:
     """Medians of runs of readings. The first three have their own, for a quick start."""
     if values.size < _SUSTAINED:
         return values
-    runs = np.lib.stride_tricks.sliding_window_view(values, _SUSTAINED)[::-1][:: _SUSTAINED // 2]
+    runs = sliding_window_view(values, _SUSTAINED)[::-1][:: _SUSTAINED // 2]
     return np.r_[np.median(values[:3]), np.median(runs, axis=1)]
 
 
@@ -392,16 +379,12 @@ def rough_level(times: np.ndarray, values: np.ndarray) -> float:
         values = means
     if times.size < _FEWEST_SAMPLES:
         return np.nan
-    t, g = (np.lib.stride_tricks.sliding_window_view(a, _STENCIL).T for a in (times, values))
+    t, g = (sliding_window_view(array, _STENCIL).T for array in (times, values))
     width = t[-1] - t[0]
-    total = 0.0
-    squares = 0.0
-    for i in range(_STENCIL):
-        weight = math.prod(width / (t[i] - t[j]) for j in range(_STENCIL) if j != i)
-        total = total + weight * g[i]
-        squares = squares + weight**2
+    stencil = range(_STENCIL)
+    weights = [math.prod(width / (t[i] - t[j]) for j in stencil if j != i) for i in stencil]
     # Corners, jumps and the singular start are rough too, but rare.
-    return trimmed_size(total / np.sqrt(squares))
+    return trimmed_size((np.array(weights) * g).sum(axis=0) / np.linalg.norm(weights, axis=0))
 
 
 def trimmed_size(values: np.ndarray) -> float:
@@ -414,7 +397,7 @@ def trimmed_size(values: np.ndarray) -> float:
 def start_notes(
     data: Data, exact: np.ndarray, discrete: np.ndarray, noise: np.ndarray | float = 0.0
 ) -> list[Note]:
-    """Does the sample at t = 0 agree with the initial value, as given or as projected?"""
+    """A warning if the sample at t = 0 is neither the `exact` nor the `discrete` initial value."""
     if data.times[0] > 0:
         return []
     first = data.values[0]
@@ -426,13 +409,11 @@ def start_notes(
     off = np.flatnonzero(gaps > allowed)
     if not off.size:
         return []
-    i = off[0]
-    others = [data.labels[sensor] for sensor in off[1:]]
+    sensor = off[0]
+    others = [data.labels[other] for other in off[1:]]
     also = f" The same goes for {listed(others, most=2)}." if others else ""
-    return [
-        Note(
-            "initial-value",
-            f"The data of {data.labels[i]} starts at {first[i]:.6g}, but the initial value there "
-            f"is {exact[i]:.6g}.{also} Check the initial value, the position and the units.",
-        )
-    ]
+    text = (
+        f"The data of {data.labels[sensor]} starts at {first[sensor]:.6g}, but the initial value "
+        f"there is {exact[sensor]:.6g}.{also} Check the initial value, the position and the units."
+    )
+    return [Note("initial-value", text)]

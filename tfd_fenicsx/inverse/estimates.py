@@ -178,8 +178,8 @@ class Recovered(Readings):
     def summarised() -> dict[str, Any]:
         """The fields that are keys of `summary.json`, with their types."""
         inherited = {item.name for item in fields(Readings)}
-        own = (item for item in fields(Recovered) if item.name not in inherited)
-        return {item.name: item.type for item in own if item.metadata != _IN_TABLES}
+        added = (item for item in fields(Recovered) if item.name not in inherited)
+        return {item.name: item.type for item in added if item.metadata != _IN_TABLES}
 
 
 def listed(words: list[str], most: int = 4) -> str:
@@ -202,11 +202,9 @@ def bound_notes(
     active = (values <= low + slack) | (values >= high - slack)
     if active.sum() <= _SHARE_AT_BOUND * active.size:
         return []
-    return [
-        Note(
-            "on-bound",
-            f"{title} is at its bounds [{low:g}, {high:g}] over {active.mean():.0%} of the "
-            "record. Unless that is true, the bounds are too tight, the model is wrong, or the "
-            "steps are too small for the noise.",
-        )
-    ]
+    text = (
+        f"{title} is at its bounds [{low:g}, {high:g}] over {active.mean():.0%} of the record. "
+        "Unless that is true, the bounds are too tight, the model is wrong, or the steps are too "
+        "small for the noise."
+    )
+    return [Note("on-bound", text)]

@@ -60,6 +60,7 @@ class Noise:
 
     Attributes:
         stated: each reading's standard deviation as the user gave it, and NaN where `levels` apply.
+        levels: the estimated standard deviation.
         floor: the least standard deviation.
         kept: the readings that count: all but the outliers and the saturated ones.
     """
@@ -144,14 +145,12 @@ class Noise:
 
     def restated(self, readings: np.ndarray) -> "Noise":
         """The noise, with what grows with the signal taken at these readings of the model."""
-        observations = self.observations
+        measured = self.observations.values
         stated = self.stated.copy()
-        for series in observations.series:
+        for series in self.observations.series:
             if series.noise_law:
                 rows = series.rows
-                stated[rows] = series.noise_law.deviations(
-                    readings[rows], observations.values[rows]
-                )
+                stated[rows] = series.noise_law.deviations(readings[rows], measured[rows])
         return replace(self, stated=stated)
 
     def evened(self) -> "Noise":
@@ -160,9 +159,9 @@ class Noise:
         Far from the answer, the small readings of a tail would punish any model that is not zero.
         """
         stated = self.stated.copy()
-        for series, own in zip(self.observations.series, self.by_series(stated), strict=True):
+        for series, kept in zip(self.observations.series, self.by_series(stated), strict=True):
             if series.noise_law:
-                stated[series.rows] = np.sqrt(np.mean(own**2))
+                stated[series.rows] = np.sqrt(np.mean(kept**2))
         return replace(self, stated=stated)
 
     def releveled(self, residual: np.ndarray, leverage: np.ndarray | float) -> "Noise":
@@ -180,7 +179,7 @@ class Noise:
         ratios = np.where(dof < _FEWEST_FREE, squares.sum() / dof.sum(), squares / dof)
         # So many residuals show their size as well as one independent residual does (Bayley and
         # Hammersley, J. R. Statist. Soc. Suppl. 8, 1946).
-        redundancy = [1 + 2 * (autocorrelations(own) ** 2).sum() for own in self.by_series(white)]
+        redundancy = [1 + 2 * (autocorrelations(one) ** 2).sum() for one in self.by_series(white)]
         levels = self.levels.copy()
         separate = np.maximum(levels[free] * np.sqrt(ratios), self.floor[free])
         levels[free] = pooled(separate, dof, np.array(redundancy)[free])
@@ -202,8 +201,8 @@ class Noise:
     def white_part(self, residual: np.ndarray) -> "Noise":
         """Independent noise, as large as the steps from each residual to the next show it."""
         sizes = [
-            trimmed_size(np.diff(own)) / np.sqrt(2) if own.size > 1 else 1.0
-            for own in self.by_series(residual / self.deviations)
+            trimmed_size(np.diff(scaled)) / np.sqrt(2) if scaled.size > 1 else 1.0
+            for scaled in self.by_series(residual / self.deviations)
         ]
         stated = np.array(sizes)[self.observations.owner] * self.deviations
         return replace(self, stated=stated, correlation=None)

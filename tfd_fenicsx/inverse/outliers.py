@@ -69,9 +69,6 @@ _FEWEST_OTHERS = 8  # readings that must be left to fit
 # The model must pass the pile by this many noise levels in the mean, and by the step of rounding.
 _BEYOND = 1.0
 
-# The times and the values of the readings that are left, and which steps between them are leaps.
-type _Remaining = tuple[np.ndarray, np.ndarray, np.ndarray]
-
 
 def _parabolas(powers: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each row of `values`, the matrix that takes it to its parabola, and what that leaves."""
@@ -80,13 +77,19 @@ def _parabolas(powers: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.n
     return solver, values - (powers @ (solver @ values[..., None]))[..., 0]
 
 
+def _leaps(values: np.ndarray, least: float) -> np.ndarray:
+    """Which steps before each value, and after the last, are far off their running median."""
+    steps = np.diff(values)
+    windows = sliding_window_view(np.pad(steps, _WIDE // 2, "reflect"), _WIDE + 1)
+    return np.r_[True, abs(steps - np.sort(windows, axis=1)[:, _WIDE // 2]) > least, True]
+
+
 def _abrupt_runs(
     times: np.ndarray, values: np.ndarray, leaps: np.ndarray, level: float, length: int, width: int
 ) -> np.ndarray:
     """The indices of the abrupt readings, in the runs of `length` that begin and end with one.
 
-    `leaps` marks the large steps before each reading and after the last, `level` is the noise's,
-    and `width` is the number of readings on both flanks.
+    `level` is the noise's, and `width` is the number of readings on both flanks.
     """
     # Only windows that begin and end with one of the `leaps` are worth a parabola.
     count = times.size
@@ -125,31 +128,18 @@ def _abrupt(times: np.ndarray, values: np.ndarray, floor: float) -> np.ndarray:
     """Which of one sensor's residuals are abrupt."""
     level = DEVIATION_PER_MEDIAN * np.median(abs(np.diff(values))) / np.sqrt(2)
     level = max(np.fmin(level, rough_level(times, values)), floor)
-    suspect = np.zeros(times.size, dtype=bool)
-    least = level * max(_LEAP, -ndtri(_FALSE_ALARMS / 2 / times.size) - _LEAP_MARGIN)
-
-    trend = np.empty(times.size)  # the running median of the steps, at the start of each
-
-    def remaining(removed: np.ndarray) -> tuple[np.ndarray, _Remaining]:
-        """The other readings. Only near the `removed` ones, if there are any, is the trend new."""
-        rest = np.flatnonzero(~suspect)
-        kept = values[rest]
-        steps = np.diff(kept)
-        windows = sliding_window_view(np.pad(steps, _WIDE // 2, "reflect"), _WIDE + 1)
-        near = np.searchsorted(rest, removed)[:, None] + np.arange(-_WIDE, _WIDE)
-        changed = np.unique(near.clip(0, steps.size - 1)) if removed.size else slice(steps.size)
-        trend[rest[changed]] = np.sort(windows[changed], axis=1)[:, _WIDE // 2]
-        return rest, (times[rest], kept, np.r_[True, abs(steps - trend[rest[:-1]]) > least, True])
-
-    rest, record = remaining(np.empty(0))
+    least_leap = level * max(_LEAP, -ndtri(_FALSE_ALARMS / 2 / times.size) - _LEAP_MARGIN)
+    rest = np.arange(times.size)  # the readings that are not abrupt so far
+    leaps = _leaps(values, least_leap)
     done = set()
     for length, width in _PASSES:
         if rest.size >= length + width and (length, width, rest.size) not in done:
             done.add((length, width, rest.size))
-            runs = _abrupt_runs(*record, level, length, width)
+            runs = _abrupt_runs(times[rest], values[rest], leaps, level, length, width)
             if runs.size:
-                suspect[rest[runs]] = True
-                rest, record = remaining(rest[runs])
+                rest = np.delete(rest, runs)
+                leaps = _leaps(values[rest], least_leap)
+    suspect = ~np.isin(np.arange(times.size), rest)
     # First readings whose error dies away are no outliers, but an initial misfit or a transient.
     lead = int(suspect.argmin())
     errors = abs(values[:lead] - values[lead])
@@ -228,12 +218,14 @@ def confirmed(
     counts = totals(good).clip(2)
     squares = totals(good * (residual / noise.deviations) ** 2) / (counts - 1)
     # An estimated level may be inflated by the flagged readings, so it is taken from the others.
-    of_noise = np.maximum(squares[owner] * noise.deviations**2, np.nan_to_num(noise.stated) ** 2)
-    of_fit = variances + (_NUMERICS * noise.floors) ** 2
+    noise_variances = np.maximum(
+        squares[owner] * noise.deviations**2, np.nan_to_num(noise.stated) ** 2
+    )
+    fit_variances = variances + (_NUMERICS * noise.floors) ** 2
     limit = -stdtrit(counts - 1, _FALSE_ALARMS / 2 / residual.size)[owner]
-    far = flagged & (residual**2 > limit**2 * (of_noise + of_fit))
+    far = flagged & (residual**2 > limit**2 * (noise_variances + fit_variances))
     off, variance = _beside_neighbours(noise, residual, good)
-    far |= flagged & (off**2 > limit**2 * (variance + of_fit))
+    far |= flagged & (off**2 > limit**2 * (variance + fit_variances))
     return far & (totals(far) <= _MOST * np.bincount(owner))[owner]
 
 
@@ -242,8 +234,8 @@ def in_gaps(
 ) -> np.ndarray:
     """The `flagged` readings that would leave a long gap in the record, and are no gross errors.
 
-    That is so late on a logarithmic clock. A pulse or a wave of the potential then falls on a few
-    readings, and looks abrupt; and the fit without them takes it that nothing has happened.
+    Late in a logarithmic record, a pulse or a wave of a curve falls on a few readings. They look
+    abrupt, and a fit without them would conclude that nothing has happened.
     """
     times = observations.times
     sampled = observations.samples
@@ -282,12 +274,10 @@ def confirmed_piles(noise: Noise, residual: np.ndarray, sides: np.ndarray) -> np
     """The `piles` that a fit without them passes, in the same form."""
     sides = sides.copy()
     for series in noise.observations.series:
-        own = sides[series.rows]
         values = noise.observations.values[series.rows]
-        for side in np.unique(own[own != 0]):
-            pile = own == side
-            rounding = np.diff(np.unique(values)).min()
-            level = np.median(noise.deviations[series.rows][pile])
-            if np.mean(-side * residual[series.rows][pile]) <= _BEYOND * level + rounding:
-                own[pile] = 0
+        for side in set(sides[series.rows].tolist()) - {0}:
+            pile = series.rows.start + np.flatnonzero(sides[series.rows] == side)
+            margin = _BEYOND * np.median(noise.deviations[pile]) + np.diff(np.unique(values)).min()
+            if np.mean(-side * residual[pile]) <= margin:
+                sides[pile] = 0
     return sides

@@ -81,32 +81,29 @@ def _level(deviations: np.ndarray, kept: np.ndarray) -> float:
     return float(np.sqrt(np.mean(used**2)) if np.ptp(used) else used[0])
 
 
+def _without_errors(values: Values, names: list[str]) -> dict[str, Estimate]:
+    return {name: Estimate(values[name], np.nan, np.nan, np.nan) for name in names}
+
+
 class Findings:
     """Collects the `recovered` fields of a case, starting with those of an unfinished fit."""
 
     def __init__(self, fit: State, part: Part, readings: ModelReadings | None = None) -> None:
         """Without `readings`, the model is known only where it was observed."""
-        self._part = part
-        self._observations = part.forward.observations
-        noise = fit.noise
         forward = part.forward
-        data = part.forward.data
-        self._kept = noise.kept[part.rows]
-        self._deviations = noise.deviations[part.rows]
+        data = forward.data
+        observations = forward.observations
+        self._part = part
+        self._kept = fit.noise.kept[part.rows]
+        self._deviations = fit.noise.deviations[part.rows]
+        self._values = forward.values(part.iterate)
         if readings is None:
             flat = fit.readings[part.rows]
-            readings = ModelReadings(
-                self._observations.tabled(flat), self._observations.by_profile(flat)
-            )
-        values = forward.values(part.iterate)
-        self._values = values
+            readings = ModelReadings(observations.tabled(flat), observations.by_profile(flat))
         # A level that the user gave is reported as given.
-        stated = noise.stated[part.rows]
-        deviations = np.where(np.isnan(stated), self._deviations, stated)
-        kept = self._kept
-        series = self._observations.series
-        levels = {one.name: _level(deviations[one.rows], kept[one.rows]) for one in series}
-        names = [name for name in part.names if name != "alpha"]
+        stated = fit.noise.stated[part.rows]
+        noise = np.where(np.isnan(stated), self._deviations, stated)
+        levels = {s.name: _level(noise[s.rows], self._kept[s.rows]) for s in observations.series}
         given = forward.settings.potential
         self.recovered = Recovered(
             times=data.times,
@@ -119,17 +116,17 @@ class Findings:
             method="fit",
             potential=forward.potential_at_samples(part.iterate),
             misfit=self.misfit_of(fit),
-            noise=_level(deviations, kept),
+            noise=_level(noise, self._kept),
             noise_by_sensor=levels if len(set(levels.values())) > 1 else None,
             converged=fit.converged,
             iterations=fit.iterations,
-            parameters={name: Estimate(values[name], np.nan, np.nan, np.nan) for name in names},
+            parameters=_without_errors(self._values, [n for n in part.names if n != "alpha"]),
             outliers=tuple(self._outliers()),
             resolved=forward.resolved(part.iterate),
             formula=str(given) if isinstance(given, str | numbers.Real) else None,
         )
-        at_samples = ((c.name, values[c.name](data.times).clip(*c.bounds)) for c in forward.curves)
-        self.add_curves({name: RecoveredCurve(curve) for name, curve in at_samples})
+        curves = {c.name: self._values[c.name](data.times).clip(*c.bounds) for c in forward.curves}
+        self.add_curves({name: RecoveredCurve(values) for name, values in curves.items()})
 
     def misfit_of(self, fit: State) -> float:
         """The root mean square of a fit's residuals, over the kept readings of this case."""
@@ -140,34 +137,34 @@ class Findings:
         self.recovered = replace(self.recovered, **fields)
 
     def _profiles(self, readings: list[np.ndarray]) -> Iterator[tuple[str, Profile]]:
-        aside = self._observations.by_profile(~self._kept)
-        for one, model, bad in zip(self._part.forward.data.profiles, readings, aside, strict=True):
-            measured, drawn = np.split(model, [one.positions.size])
-            smooth = Samples(one.line, drawn) if drawn.size else None
+        forward = self._part.forward
+        aside = forward.observations.by_profile(~self._kept)
+        for one, model, bad in zip(forward.data.profiles, readings, aside, strict=True):
+            fitted, drawn = np.split(model, [one.positions.size])
+            line = Samples(one.line, drawn) if drawn.size else None
             yield (
                 one.name,
-                Profile(one.time, one.positions, measured, one.values, bad, smooth, one.units),
+                Profile(one.time, one.positions, fitted, one.values, bad, line, one.units),
             )
 
     def _outliers(self) -> Iterator[Outlier]:
         data = self._part.forward.data
-        rows, sensors = np.nonzero(self._observations.tabled(~self._kept, 0.0))
-        firsts = np.searchsorted(data.times, data.times[rows], "left")
-        lasts = np.searchsorted(data.times, data.times[rows], "right")
-        for row, sensor, first, last in zip(rows, sensors, firsts, lasts, strict=True):
+        observations = self._part.forward.observations
+        for row, sensor in np.argwhere(observations.tabled(~self._kept, 0.0)):
+            time = float(data.times[row])
+            first, last = data.times.searchsorted([time, np.nextafter(time, np.inf)])
             replicate = int(row - first) if last - first > 1 else None
-            yield Outlier(data.names[sensor], float(data.times[row]), replicate=replicate)
-        for one, bad in zip(data.profiles, self._observations.by_profile(~self._kept), strict=True):
+            yield Outlier(data.names[sensor], time, replicate=replicate)
+        for one, bad in zip(data.profiles, observations.by_profile(~self._kept), strict=True):
             yield from (Outlier(one.name, one.time, x) for x in one.positions[bad].tolist())
 
     def add_curves(self, curves: dict[str, RecoveredCurve]) -> None:
         """Take these curves. A potential that is just one of them takes all its fields."""
-        others = {name: curve for name, curve in curves.items() if name != POTENTIAL}
-        self.recovered = replace(self.recovered, curves=others)
+        self.add(curves={name: curve for name, curve in curves.items() if name != POTENTIAL})
         match self._part.forward.formula.tree:
             case (UnknownCurve(name=name), "t"):
                 fields = dict(vars(curves[name]))
-                self.recovered = replace(self.recovered, potential=fields.pop("values"), **fields)
+                self.add(potential=fields.pop("values"), **fields)
 
     def add_errors(self, estimates: Estimates, band: np.ndarray) -> None:
         """Take the estimates of this case's unknowns, and the band of its potential.
@@ -177,15 +174,14 @@ class Findings:
         part = self._part
         potential = self.recovered.potential
         settings = part.forward.settings
-        parameters = {own: estimates.by_name[joint] for own, joint in part.names.items()}
+        parameters = {name: estimates.by_name[joint] for name, joint in part.names.items()}
         places = [list(estimates.by_name).index(joint) for joint in part.names.values()]
         half = band[part.samples]
         # The bounds do not hold a formula, but its band keeps to them where it does.
         low = np.where(potential < settings.lowest, -np.inf, settings.lowest)
         high = np.where(potential > settings.highest, np.inf, settings.highest)
         order = parameters.pop("alpha", None)
-        self.recovered = replace(
-            self.recovered,
+        self.add(
             lower=np.clip(potential - half, low, high),
             upper=np.clip(potential + half, low, high),
             parameters=parameters,
@@ -212,7 +208,7 @@ class Findings:
         return [Note("on-bound", text)]
 
     def result(self) -> CaseResult:
-        firsts = self._observations.firsts[: len(self.recovered.sensor_names)]
+        firsts = self._part.forward.observations.firsts[: len(self.recovered.sensor_names)]
         return CaseResult(self.recovered, self._values, self._deviations[firsts])
 
 
@@ -231,6 +227,5 @@ def unfinished(fit: State, cause: Unexplained | Interrupted) -> FitResult:
     cases = [Findings(fit, part) for part in fit.parts]
     for case in cases:
         case.add(converged=False)
-    values = fit.unknowns.named(fit.numbers)
-    last = {name: Estimate(value, np.nan, np.nan, np.nan) for name, value in values.items()}
+    last = _without_errors(fit.iterate.values, fit.unknowns.names)
     return FitResult(tuple(case.result() for case in cases), last, (note,), partial=True)

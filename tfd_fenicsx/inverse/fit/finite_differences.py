@@ -50,10 +50,9 @@ def difference(
     results = []
     for sign in (1, -1, 0):
         moved = theta.copy()
-        trial = numbers.copy()
-        moved[index] = min(
-            max(theta[index] + sign * step, unknowns.low[index]), unknowns.high[index]
-        )
+        moved[index] += sign * step
+        moved = moved.clip(unknowns.low, unknowns.high)
+        trial = numbers.copy()  # the others keep their values to the last bit, which caches need
         trial[index] = unknowns.numbers(moved)[index]
         readings = try_predict(predict, trial)
         if readings is not None:

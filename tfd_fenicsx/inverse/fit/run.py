@@ -35,27 +35,24 @@ def run_fit(
         forwards, alphas: each case's forward map and stated order, by its name.
         previous: a fit of the same cases on other meshes, from whose answer this one starts.
     """
-    fit: Fit
+    earlier = previous.fit if previous else None
     if len(forwards) > 1:
         cases, unknowns = joint_unknowns(forwards, alphas)
         # Unless it is an unknown, this alpha serves only the search for outliers.
         guesses = {"alpha": min(alphas.values())} | unknowns.named(unknowns.guesses)
-        fit = Fit(JointForwardMap(cases), unknowns, Iterate(guesses))
-    else:
-        (forward,) = forwards.values()
-        (alpha,) = alphas.values()
-        unknowns = unknowns_of(forward, alpha)
-        iterate = Iterate({"alpha": alpha} | unknowns.named(unknowns.guesses))
-        if forward.curves:
-            # Fits of constants need not import the filter.
-            from ..curves.findings import FittedCurves
-            from ..curves.fit import CurveFit
+        return FittedConstants(Fit(JointForwardMap(cases), unknowns, Iterate(guesses)), earlier)
+    (forward,) = forwards.values()
+    (alpha,) = alphas.values()
+    unknowns = unknowns_of(forward, alpha)
+    guess = Iterate({"alpha": alpha} | unknowns.named(unknowns.guesses))
+    if not forward.curves:
+        return FittedConstants(Fit(forward, unknowns, guess), earlier)
+    # Fits of constants need not import the filter.
+    from ..curves.findings import FittedCurves
+    from ..curves.fit import CurveFit
 
-            assert isinstance(forward, ReducedForwardMap)
-            earlier = previous.fit if isinstance(previous, FittedCurves) else None
-            return FittedCurves(CurveFit(forward, unknowns, iterate), earlier)
-        fit = Fit(forward, unknowns, iterate)
-    return FittedConstants(fit, previous.fit if isinstance(previous, FittedConstants) else None)
+    assert isinstance(forward, ReducedForwardMap)
+    return FittedCurves(CurveFit(forward, unknowns, guess), earlier)
 
 
 class FittedConstants:
@@ -76,8 +73,8 @@ class FittedConstants:
         estimates = Estimates(fit, uncertainty, linear=bool(agreement.notes))
         if fit.ordinary is not None and not agreement.notes:
             estimates.by_name["alpha"] = _tested_order(fit, uncertainty, estimates.by_name["alpha"])
-        twins = _twins(fit, uncertainty, estimates.by_name)
-        grave = warnings.convergence_notes(fit) + _twin_notes(fit, twins)
+        rivals = _equal_rivals(fit, uncertainty, estimates.by_name)
+        grave = warnings.convergence_notes(fit) + _rival_notes(fit, rivals)
         grave += agreement.notes + estimates.notes
         band = uncertainty.quantiles.max(initial=0) * fit.potential_deviation(uncertainty.factor)
         residuals = warnings.Residuals(fit)
@@ -88,9 +85,9 @@ class FittedConstants:
             case.add(correlation_time=residuals.correlation_time(part.series))
             if fit.ordinary is not None and "alpha" in part.names:
                 case.add(misfit_at_alpha_1=case.misfit_of(fit.ordinary))
-            if twins:
+            if rivals:
                 names = part.names.items()
-                others = ({name: twin[joint] for name, joint in names} for twin in twins)
+                others = ({name: rival[joint] for name, joint in names} for rival in rivals)
                 case.add(other_minima=tuple(others))
             grave += case.formula_notes()
             cases.append(case.result())
@@ -145,11 +142,11 @@ def _tested_order(fit: Fit, uncertainty: Uncertainty, order: Estimate) -> Estima
     return replace(order, upper=float(order.value + (1 - order.value) * limit / rise))
 
 
-def _twins(
+def _equal_rivals(
     fit: Fit, uncertainty: Uncertainty, estimates: Mapping[str, Estimate]
 ) -> list[dict[str, float]]:
     """The values of the other minima that fit as well, and lie well outside an interval."""
-    twins = []
+    rivals = []
     for rival in fit.rivals:
         values = fit.unknowns.named(rival.numbers)
         outside = any(
@@ -158,16 +155,16 @@ def _twins(
         )
         allowed = (_EQUAL_FIT * _growths(fit, uncertainty).max()) ** 2
         if outside and fit.squares_of(rival) - fit.squares_of(fit) <= allowed:
-            twins.append(values)
-    return twins
+            rivals.append(values)
+    return rivals
 
 
-def _twin_notes(fit: Fit, twins: list[dict[str, float]]) -> list[Note]:
-    if not twins:
+def _rival_notes(fit: Fit, rivals: list[dict[str, float]]) -> list[Note]:
+    if not rivals:
         return []
     minima = [
         listed([f"{name} = {value:.4g}" for name, value in values.items()], most=8)
-        for values in (fit.unknowns.named(fit.numbers), *twins)
+        for values in (fit.unknowns.named(fit.numbers), *rivals)
     ]
     text = (
         f"Different values fit equally well: {'; or '.join(minima)}. The errors are those of the "

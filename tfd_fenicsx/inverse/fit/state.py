@@ -34,6 +34,7 @@ class State[F: ForwardMap]:
     It is whole at every moment, so that Ctrl-C leaves a result.
 
     Attributes:
+        guess: the first iterate.
         robust: whether bad readings are set aside.
         refinement: that of the time steps, and `step_error` their estimated error at each reading.
         slopes: the readings' derivatives by the scalar unknowns, from the first iteration on.
@@ -127,6 +128,7 @@ class State[F: ForwardMap]:
         self.refinement = other.refinement
 
     def evaluate(self) -> None:
+        """Renew the `readings`, after a change of the iterate, the steps or the basis."""
         self.readings = self.forward.predict(self.iterate, self.refinement)
 
     def refine(self, allowed: float = 1.0) -> bool:
@@ -181,7 +183,7 @@ class State[F: ForwardMap]:
     def good_start(self, readings: np.ndarray) -> bool:
         """Whether these readings of the model are so near the data that a search may end."""
         values = self.observations.values
-        variation = np.array([own.std() for own in self.noise.by_series(values)])
+        variation = np.array([series.std() for series in self.noise.by_series(values)])
         allowed = np.maximum(
             _GOOD_LEVELS * self.noise.deviations, _GOOD_SHARE * variation[self.observations.owner]
         )
@@ -207,5 +209,6 @@ class State[F: ForwardMap]:
         return bool(has_signal.any() and unexplained[has_signal].all())
 
     def require_some_sense(self) -> None:
+        """End the fit, if it has `failed`."""
         if self.failed:
             raise Unexplained
