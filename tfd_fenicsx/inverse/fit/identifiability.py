@@ -235,7 +235,10 @@ class Estimates:
             shares *= _PROBE / abs(shares).max()
             curved = self._probe.change(dict(zip(names, values * np.exp(shares), strict=True)))
             straight = self._probe.change(dict(zip(names, values * (1 + shares), strict=True)))
-            as_product = curved <= straight
+            # A ratio survives both moves, so only rounding would decide between them.
+            most = abs(shares).argmax()
+            alone = self._probe.change({names[most]: values[most] * np.exp(shares[most])})
+            as_product = curved <= max(straight, _ROUNDING * alone if alone < math.inf else 0)
         moves = moves / values[:, None] if as_product else moves
         invariants = null_space((moves / np.linalg.norm(moves, axis=0)).T).T
         return [written(names, row, as_product) for row in _echelon(invariants)]
