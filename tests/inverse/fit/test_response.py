@@ -67,6 +67,18 @@ def test_the_model_does_not_spike_after_a_wall_jumps(wall, flow, rho):
     )
 
 
+def test_a_high_level_under_a_jump_adds_no_error():
+    """The wall starts at the initial value, so only the jump of 1 moves the rod."""
+    times = np.linspace(0, 1, 401)[1:]
+    potential = Scope().coefficient("rho", "0*t", "t")
+    readings = []
+    for level in (0, 300):
+        model = rod_model(f"where(t > 0.3, {level + 1}, {level})", 0.6, initial=level).model
+        response = Response(times, times[0], model.factors)
+        readings.append(response.readings(model, potential, 0.6, ROUGH) - level)
+    assert readings[1] == pytest.approx(readings[0], abs=1e-4)
+
+
 @pytest.mark.parametrize("alpha", [0.6, 1])
 @pytest.mark.parametrize("rho", ["3", "3 + 0*t"], ids=["exact", "stepped"])
 def test_hundreds_of_switches_and_waves_are_followed_by_the_roughest_steps(alpha, rho):
