@@ -6,7 +6,7 @@ import pytest
 from petsc4py import PETSc
 
 import tfd_fenicsx as tfd
-from tfd_fenicsx.fem.solver_options import explain_error
+from tfd_fenicsx.fem.solver_options import KspOptions
 
 
 def problem(cells=16):
@@ -65,9 +65,9 @@ def test_a_factor_that_does_not_fit_is_reported_as_out_of_memory():
 
 
 def test_memory_that_petsc_cannot_get_is_not_blamed_on_the_options():
-    with pytest.raises(PETSc.Error) as caught:
+    options = KspOptions(PETSc.KSP().create(PETSc.COMM_SELF), {"pc_type": "lu"})
+    with pytest.raises(MemoryError), options.explained():
         PETSc.Mat().createDense((2**28, 2**28), comm=PETSc.COMM_SELF).setUp()
-    assert isinstance(explain_error(caught.value, {"pc_type": "lu"}), MemoryError)
 
 
 @pytest.mark.parallel

@@ -147,6 +147,7 @@ def variables_in(tree: Tree) -> frozenset[str]:
 
 
 def curves_in(tree: Tree) -> frozenset[str]:
+    """The names of the unknown curves that it calls."""
     return frozenset(call.name for call in operations(tree) if isinstance(call, UnknownCurve))
 
 
@@ -157,6 +158,7 @@ def is_time(argument: Tree) -> bool:
 
 
 def operations(tree: Tree) -> frozenset[str | Table]:
+    """The operators, functions and tables in it."""
     return frozenset(node[0] for node in nodes(tree) if isinstance(node, tuple))
 
 

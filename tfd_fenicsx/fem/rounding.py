@@ -29,8 +29,7 @@ _QUICK_REGION = (
 _WIDE_RATES = (
     "The reduced model's rates lie so far apart that rounding may leave {}. Put a Dirichlet "
     "boundary in place of a huge Robin coefficient, give a well-mixed region a smaller "
-    "diffusivity, or use "
-    'model = "full".'
+    'diffusivity, or use model = "full".'
 )
 
 
@@ -61,7 +60,7 @@ def _report(solver: Solver, message: str, error: float) -> None:
 def _error(system: System, solver: Solver, shift: float) -> float:
     """The largest e, for a slope x of size 1 that gives each region its own level."""
     x = system.nodes() @ [1.0, 0.73, 0.41]
-    x = x - system.sum(system.mass_row_sums @ x) / system.measure
+    x = x - system.mean(x)
     load = _EPSILON * diagonal(system.stiffness) * (2 + x / _largest(system, x)) / 3
     if system.no_dirichlet:
         constant = shift * system.mass_row_sums + system.stiffness_row_sums

@@ -1,30 +1,42 @@
-"""The KSP that solves `(shift M + K) x = b` for every shift, keeping its preconditioner.
+"""The KSP that solves `(shift M + K) x = b` for every shift, keeping its preconditioner."""
 
-Bounds of the spectrum of `K x = rate M x`, in the problem's own units.
-"""
-
-import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, NamedTuple
-
-from mpi4py import MPI
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..errors import Note, NumericalError
-from .solver_options import (
-    as_flags,
-    chosen_options,
-    explain_divergence,
-    explain_error,
-    krylov_method,
-    require_harmless,
-)
+from .solver_options import KspOptions, chosen_options
+from .subdomains import owned_cells, value_range
 from .system import System
 
+_SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+# PETSc calls these converged without having looked at the residual.
+_UNCHECKED = (
+    PETSc.KSP.ConvergedReason.CONVERGED_ITS,
+    PETSc.KSP.ConvergedReason.CONVERGED_NEG_CURVE,
+    PETSc.KSP.ConvergedReason.CONVERGED_STEP_LENGTH,
+)
+_UNCHECKED_RESIDUAL = 1e-7  # what such a solve may leave, relative to its start
+# A user's options can change what PETSc's test measures, so solves meant to be tighter than
+# _TIGHT are measured again. PETSc's own default of 1e-5, in any norm, stays below _LOOSE.
+_TIGHT = 1e-8
+_LOOSE = 1e-3
+# Shifts below this fraction of the slowest diffusion rate leave the matrix nearly singular.
+_WEAK = 1e-3
+# The least relative residual that double precision allows, for a sound and for a weak shift.
+_ROUNDING = 1e-13
+_WEAK_ROUNDING = 1e-11
+# A preconditioner is remade only for a shift further than this factor from its own, and only once
+# the iterations exceed twice their fewest by this many: a set-up costs tens of iterations.
+_NEAR = 2
+_SPARE_ITERATIONS = 10
+# It is remade at once where the shift, or a change in K's diagonal, would raise the condition
+# number by this factor; and after so many iterations with a preconditioner of an older K.
+_FAR = 16
+_STALE_ITERATIONS = 60
 # In one material, the second estimate of the slowest rate is 1/4 to 4/3 of the first. With this
 # factor it takes over only where some material or boundary is tens of times quicker than another.
 _UNEVEN = 30
@@ -60,9 +72,11 @@ class SpectralBounds:
             of_a_slope = _rate_of_a_slope(system, matrix)
         mass = diagonal(system.mass)
         traces = system.sum([stiffness.sum(), mass.sum()])
-        coarsest = system.comm.allreduce((stiffness / mass).min(initial=np.inf), op=MPI.MIN)
+        coarsest = value_range(system.comm, stiffness / mass)[0]
+        sizes = system.mesh.h(system.mesh.topology.dim, owned_cells(system.mesh))
+        longest = value_range(system.comm, sizes)[1] / np.ptp(system.subdomains.box, axis=0).max()
         # A slope across the body feels the quickest material most, which the slowest mode avoids.
-        of_the_slowest = min(of_a_slope, _UNEVEN * coarsest * _longest_cell(system) ** 2)
+        of_the_slowest = min(of_a_slope, _UNEVEN * coarsest * longest**2)
         quickest = traces[0] / traces[1]
         slowest = max(of_the_slowest, min(of_a_slope, quickest / _WIDEST))
         return cls(slowest, coarsest, quickest, of_a_slope / of_the_slowest, traces)
@@ -79,91 +93,49 @@ def _rate_of_a_slope(system: System, stiffness: PETSc.Mat) -> float:
     """The least Rayleigh quotient of the coordinates, but for one in which the mesh is flat."""
     quotients = []
     for x in system.nodes().T[: system.mesh.geometry.dim]:
-        x = x - system.sum(system.mass_row_sums @ x) / system.measure
+        x = x - system.mean(x)
         top, bottom = system.sum([x @ system.multiply(A, x) for A in (stiffness, system.mass)])
         quotients.append((bottom, top))
     widest = max(quotients)[0]
     return min(top / bottom for bottom, top in quotients if bottom > 1e-20 * widest)
 
 
-def _longest_cell(system: System) -> float:
-    """The longest cell's size, as a share of the body's length."""
-    mesh = system.mesh
-    dim = system.mesh.topology.dim
-    cells = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
-    longest = system.comm.allreduce(mesh.h(dim, cells).max(initial=0), op=MPI.MAX)
-    return longest / np.ptp(system.subdomains.box, axis=0).max()
-
-
-_prefixes = (f"tfd{number}_" for number in itertools.count())
-_SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
-# PETSc calls these converged without having looked at the residual.
-_UNCHECKED = (
-    PETSc.KSP.ConvergedReason.CONVERGED_ITS,
-    PETSc.KSP.ConvergedReason.CONVERGED_NEG_CURVE,
-    PETSc.KSP.ConvergedReason.CONVERGED_STEP_LENGTH,
-)
-_UNCHECKED_RESIDUAL = 1e-7  # what such a solve may leave, relative to its start
-# A user's options can change what PETSc's test measures, so solves meant to be tighter than
-# _TIGHT are measured again. PETSc's own default of 1e-5, in any norm, stays below _LOOSE.
-_TIGHT = 1e-8
-_LOOSE = 1e-3
-# Shifts below this fraction of the slowest diffusion rate leave the matrix nearly singular.
-_WEAK = 1e-3
-# The least relative residual that double precision allows, for a sound and for a weak shift.
-_ROUNDING = 1e-13
-_WEAK_ROUNDING = 1e-11
-# A preconditioner is remade only for a shift further than this factor from its own, and only once
-# the iterations exceed twice their fewest by this many: a set-up costs tens of iterations.
-_NEAR = 2
-_SPARE_ITERATIONS = 10
-# It is remade at once where the shift, or a change in K's diagonal, would raise the condition
-# number by this factor; and after so many iterations with a preconditioner of an older K.
-_FAR = 16
-_STALE_ITERATIONS = 60
-
-
-class _Start(NamedTuple):
-    """The first iterate of a solve, what it leaves to do, and the sizes to measure that by."""
-
-    x: np.ndarray
-    residual: np.ndarray
-    squared_load: float
-    energy: float
-
-
 class Solver:
-    """Conjugate gradients, or with a flow GMRES, preconditioned at one shift.
+    """Conjugate gradients, or with a flow GMRES, preconditioned at one shift. Collective.
 
-    `options` go to PETSc as they are.
-    `iterations`, `solves` and `setups` count its work.
+    The user's `options` go to PETSc, over defaults that suit about `solves` solves.
+
+    Attributes:
+        rates: estimates of the system's eigenvalues.
+        frozen_shift: the shift for which the preconditioner was made.
+        iterations, solves, setups: counts of its work.
     """
 
     def __init__(self, system: System, options: Mapping[str, Any] | None, solves: int) -> None:
         self._system = system
-        self._method = krylov_method(system.symmetric)
+        self.rates = SpectralBounds.of(system)
         self.iterations = 0
         self.solves = 0
         self.setups = 0
-        self._scaling = system.own(system.mass.createVecLeft())
-        if not system.no_dirichlet:
-            self._ones = system.own(system.mass.createVecLeft())
-            self._ones.array[system.dirichlet_dofs] = 1
-        # The shift and the version of K in the preconditioner, and those of the operator.
         self.frozen_shift = np.nan
-        self._frozen_version = np.nan
-        self._filled = np.nan, np.nan
-        self._fewest = np.inf
-        self.rates = SpectralBounds.of(system)
+        self._frozen_version = np.nan  # that of K in the preconditioner
+        self._filled = np.nan, np.nan  # the shift and the version of K in the operator
+        self._fewest = np.inf  # iterations of a solve, since the last set-up
+        self._loosest = 0.0  # the largest relative residual that the user's options have left
+        self._notes: list[Note] = []
         self._masses = diagonal(system.mass)
         self._first_version = system.stiffness_version
         self._first_diagonal = abs(diagonal(system.stiffness))
         self._frozen_diagonal = self._first_diagonal
-        self._given = {str(key).lstrip("-"): value for key, value in (options or {}).items()}
-        require_harmless(self._given)
-        self._loosest = 0.0
-        self._notes: list[Note] = []
-        self.options = chosen_options(
+        self._scaling = system.own(system.mass.createVecLeft())
+        if not system.no_dirichlet:
+            self._ones = system.own(system.mass.createVecLeft())
+            self._ones.array[system.dirichlet_dofs] = 1
+
+        self.ksp = system.own(PETSc.KSP().create(system.comm))
+        self._options = system.own(KspOptions(self.ksp, options))
+        self._given = self._options.given
+        chosen = chosen_options(
             self._given,
             symmetric=system.symmetric,
             dimension=system.facts.dimension,
@@ -172,95 +144,80 @@ class Solver:
             solves=solves,
             graded=system.problem.origin != "stated",
         )
-        self._direct = self.options["pc_type"] in ("cholesky", "lu")
+        self._direct = chosen["pc_type"] in ("cholesky", "lu")
+        self._right_side = chosen.get("ksp_pc_side") == "right"
         self._matrix = system.new_matrix()
         # A factor is a copy, but multigrid goes on using the matrix that it was made from.
         self._frozen = self._matrix if self._direct else system.new_matrix()
-        self.ksp = system.own(PETSc.KSP().create(system.comm))
-        self.ksp.setOptionsPrefix(next(_prefixes))
-        self._database = PETSc.Options(self.ksp.getOptionsPrefix())
-        system.own(self)
-        for key, value in self.options.items():
-            self._database[key] = value
         self.ksp.setOperators(self._matrix, self._frozen)
-        self._call(self.ksp.setFromOptions)
+        self._options.apply(chosen)
         # Without iterations nothing would correct a factor made at another shift.
         self._iterative = self.ksp.getType() not in ("preonly", "none")
-        self._own_tolerance = self._given.keys().isdisjoint(("ksp_rtol", "ksp_atol"))
-
-    def destroy(self) -> None:
-        for key in self.options:
-            del self._database[key]
 
     def note(self, text: Note) -> None:
-        if text not in self._notes:
-            self._notes.append(text)
+        self._notes.append(text)
 
     def notes(self) -> list[Note]:
-        prefix = self.ksp.getOptionsPrefix()
-        unused = [key for key in as_flags(self._given) if not PETSc.Options().used(prefix + key)]
-        notes = [
-            *self._notes,
-            *(Note("petsc", f"PETSc did not use the option {key!r}.") for key in unused),
-        ]
+        notes = [*dict.fromkeys(self._notes), *self._options.unused()]
         if self._loosest > _LOOSE:
-            notes.append(
-                Note(
-                    "petsc",
-                    "With these petsc options a linear solve left a residual of "
-                    f"{self._loosest:.0e} of its load, and the result may be off by as much or "
-                    "more. Tighten ksp_rtol and ksp_atol, or leave them out.",
-                )
+            text = (
+                f"With these petsc options a linear solve left a residual of {self._loosest:.0e} "
+                "of its load, and the result may be off by as much or more. Tighten ksp_rtol and "
+                "ksp_atol, or leave them out."
             )
+            notes.append(Note("petsc", text))
         return notes
 
-    def _call(self, action: Any, *arguments: Any) -> None:
-        try:
-            action(*arguments)
-        except PETSc.Error as error:
-            raise explain_error(error, self._given) from error
-
     def _fill(self, matrix: PETSc.Mat, shift: float) -> None:
+        """Make it `shift M + K`, scaled, with the identity in Dirichlet rows and columns."""
         self._system.stiffness.copy(matrix, _SAME)
         matrix.axpy(shift, self._system.mass, _SAME)
         matrix.diagonalScale(self._scaling, self._scaling)
         if not self._system.no_dirichlet:
             matrix.setDiagonal(self._ones, PETSc.InsertMode.ADD_VALUES)
 
-    def _weak(self, shift: float) -> bool:
+    def _is_weak(self, shift: float) -> bool:
+        """Whether `shift M + K` is nearly singular, by the Rayleigh quotient of a constant."""
         system = self._system
-        return system.no_dirichlet and shift + self._mean_loss() < _WEAK * self.rates.slowest
+        if not system.no_dirichlet:
+            return False
+        mean_loss = system.sum(system.stiffness_row_sums.sum()) / system.measure
+        return shift + mean_loss < _WEAK * self.rates.slowest
 
-    def _mean_loss(self) -> float:
-        """The Rayleigh quotient of a constant."""
-        return self._system.sum(self._system.stiffness_row_sums.sum()) / self._system.measure
+    @property
+    def _stale(self) -> bool:
+        """Whether K has changed since the preconditioner was made."""
+        return self._frozen_version != self._system.stiffness_version
 
     def freeze(self, shift: float) -> None:
         """Set the preconditioner up for shifts near this one, unless it is there."""
-        if self._weak(shift):
+        system = self._system
+        if self._is_weak(shift):
             shift = _WEAK * self.rates.slowest
-        if shift == self.frozen_shift and self._frozen_version == self._system.stiffness_version:
+        if shift == self.frozen_shift and not self._stale:
             return
         # PETSc's pivot tolerances are absolute, so bring the entries near 1.
-        self._scale = self.rates.traces @ [1, abs(shift)] / self._system.facts.dofs
+        self._scale = self.rates.traces @ [1, abs(shift)] / system.facts.dofs
         self._scaling.set(self._scale**-0.5)
-        self._scaling.array[self._system.dirichlet_dofs] = 0
+        self._scaling.array[system.dirichlet_dofs] = 0
         self._fill(self._matrix, shift)
         if not self._direct:
             self._fill(self._frozen, shift)
-        self._frozen.setOption(PETSc.Mat.Option.SPD, self._system.symmetric)
+        self._frozen.setOption(PETSc.Mat.Option.SPD, system.symmetric)
         self.frozen_shift = shift
-        self._frozen_version = self._system.stiffness_version
-        self._filled = shift, self._frozen_version
-        if self._frozen_version != self._first_version:
-            self._frozen_diagonal = abs(diagonal(self._system.stiffness))
+        self._frozen_version = system.stiffness_version
+        self._filled = shift, system.stiffness_version
+        if system.stiffness_version != self._first_version:
+            self._frozen_diagonal = abs(diagonal(system.stiffness))
         self._fewest = np.inf
         self.setups += 1
-        self.ksp.getPC().setReusePreconditioner(False)
+        preconditioner = self.ksp.getPC()
+        preconditioner.setReusePreconditioner(False)
         self.ksp.setOperators(self._matrix, self._frozen)  # or setUp would see nothing to do
-        self._call(self.ksp.setUp)
-        self._call(self.ksp.getPC().setUpOnBlocks)
-        self.ksp.getPC().setReusePreconditioner(True)
+        with self._options.explained():
+            self.ksp.setUp()
+            preconditioner.setUpOnBlocks()
+        preconditioner.setReusePreconditioner(True)
 
     def solve(
         self,
@@ -274,43 +231,42 @@ class Solver:
     ) -> np.ndarray:
         """The solution, with the values of `load` in Dirichlet rows.
 
-        With `adapt`, the preconditioner follows the shift once that is far from its own, or the
-        iteration count has grown. A `transposed` solve takes no guess and no Dirichlet values.
+        With `adapt`, the preconditioner follows the shift and K once they are far from its own, or
+        the iteration count has grown. A `transposed` solve takes no guess and no Dirichlet values.
         """
         system = self._system
         growth, drift = self._change_of_stiffness(shift)
         # A quick material or boundary outweighs the rest in any norm, by about the contrast.
         tolerance /= self.rates.contrast * growth
-        if adapt and (drift > _FAR or self._outgrown(shift)):
+        if adapt and (drift > _FAR or self._is_far(shift)):
             self.freeze(shift)
-        self._use_shift(shift)
-        start = self._start(shift, load, guess)
-        x = start.x
-        residual = start.residual
+        x, residual, load_norm, energy = self._start(shift, load, guess)
+        weak = False
         if system.no_dirichlet:
             # The constant is solved for exactly. Rounding in K would swamp it on a tiny domain.
-            sums = system.stiffness_row_sums, system.stiffness_column_sums
-            constant, column_sums = (
-                shift * system.mass_row_sums + part for part in sums[:: -1 if transposed else 1]
-            )
-            unbalanced, weight, total = system.sum([residual.sum(), constant.sum(), load.sum()])
-            residual -= unbalanced / weight * constant
-        weak = system.no_dirichlet and weight < _WEAK * self.rates.slowest * system.measure
+            sums = [system.stiffness_row_sums, system.stiffness_column_sums]
+            row_sums = shift * system.mass_row_sums + sums[transposed]
+            column_sums = shift * system.mass_row_sums + sums[not transposed]
+            unbalanced, weight, total = system.sum([residual.sum(), row_sums.sum(), load.sum()])
+            residual -= unbalanced / weight * row_sums
+            weak = weight < _WEAK * self.rates.slowest * system.measure
         # The energy norm is the truer measure, and does not stall on a nearly singular matrix.
         # The plain residual saves one preconditioning, which counts when a factor needs only two.
         natural = system.symmetric and (weak or not self._direct)
         relative = _WEAK_ROUNDING if weak else _ROUNDING
-        if guess is None or start.energy == 0:  # nothing shows the solution's size yet
+        if guess is None or energy == 0:  # nothing shows the solution's size yet
             relative = max(relative, tolerance)
 
         def correct() -> np.ndarray:
-            enough = tolerance * self._size(start, natural)
-            return self._correction(residual / self._scale, natural, relative, enough, transposed)
+            self._use_shift(shift)  # which may change the scale
+            size = np.sqrt(abs(energy) / self._scale) if natural else load_norm / self._scale
+            self._set_test(natural, relative, tolerance * size)
+            return self._correction(residual / self._scale, transposed)
 
-        correction = self._refreshed_if_slow(correct, shift) if adapt else correct()
+        correction = self._adapting(correct, shift) if adapt else correct()
         if self._given and tolerance <= _TIGHT:
             left = self._left(
-                residual / self._scale, correction, transposed, self._size(start, natural=False)
+                residual / self._scale, correction, transposed, load_norm / self._scale
             )
             self._loosest = max(self._loosest, left)
         x += correction
@@ -322,49 +278,10 @@ class Solver:
             self._follow(shift)
         return x
 
-    def _change_of_stiffness(self, shift: float) -> tuple[float, float]:
-        """By what factor the diagonal of `shift M + K` has grown, at most, since the first K.
-
-        With it comes the largest factor, either way, since the preconditioner's K.
-        """
-        system = self._system
-        if system.stiffness_version == self._first_version:
-            return 1.0, 1.0
-        masses = abs(shift) * self._masses
-        now = abs(diagonal(system.stiffness)) + masses
-        drift = now / (self._frozen_diagonal + masses)
-        ratios = now / (self._first_diagonal + masses), np.maximum(drift, 1 / drift)
-        growth, drift = np.max(system.comm.allgather([r.max(initial=1) for r in ratios]), axis=0)
-        return growth, drift
-
-    def _refreshed_if_slow(self, correct: Callable[[], np.ndarray], shift: float) -> np.ndarray:
-        """The correction. A preconditioner of an older K is remade if it does not soon give one."""
-        if self._frozen_version == self._system.stiffness_version:
-            return correct()
-        most = self.ksp.max_it
-        self.ksp.max_it = min(most, _STALE_ITERATIONS)
-        try:
-            return correct()
-        except NumericalError:
-            pass
-        finally:
-            self.ksp.max_it = most
-        self.freeze(shift)
-        self._use_shift(shift)
-        return correct()
-
-    def _use_shift(self, shift: float) -> None:
-        """Make the operator `shift M + K`. The preconditioner stays, if iterations can mend it."""
-        if not self._iterative:
-            self.freeze(shift)
-            # A nearly singular matrix is never factored as it is, so it does need iterations.
-            self.ksp.setType("preonly" if shift == self.frozen_shift else self._method)
-        if (shift, self._system.stiffness_version) != self._filled:
-            self._fill(self._matrix, shift)
-            self._filled = shift, self._system.stiffness_version
-
-    def _start(self, shift: float, load: np.ndarray, guess: np.ndarray | None) -> _Start:
-        """The first iterate: the guess with the Dirichlet values, where the correction is zero."""
+    def _start(
+        self, shift: float, load: np.ndarray, guess: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray, float, float]:
+        """The guess with the Dirichlet values; its residual; the load's norm; and its energy."""
         system = self._system
         x = np.zeros(system.size) if guess is None else guess.copy()
         x[system.dirichlet_dofs] = load[system.dirichlet_dofs]
@@ -382,51 +299,82 @@ class Solver:
         square, energy = system.sum([square, energy])
         if not np.isfinite(square + energy):
             raise FloatingPointError
-        return _Start(x, residual, square, energy)
+        return x, residual, np.sqrt(square), energy
 
-    def _size(self, start: _Start, natural: bool) -> float:
-        """The size of the solution in the norm of the stopping test, for the scaled matrix."""
-        if natural:
-            return np.sqrt(abs(start.energy) / self._scale)
-        return np.sqrt(start.squared_load) / self._scale
+    def _change_of_stiffness(self, shift: float) -> tuple[float, float]:
+        """By what factor the diagonal of `shift M + K` has grown, at most, since the first K.
 
-    def _outgrown(self, shift: float) -> bool:
-        """Adaptive steps change the shift by many decades at a jump."""
+        With it comes the largest factor, either way, since the preconditioner's K.
+        """
+        system = self._system
+        if system.stiffness_version == self._first_version:
+            return 1.0, 1.0
+        masses = abs(shift) * self._masses
+        now = abs(diagonal(system.stiffness)) + masses
+        drift = now / (self._frozen_diagonal + masses)
+        ratios = now / (self._first_diagonal + masses), np.maximum(drift, 1 / drift)
+        growth, drift = np.max(system.comm.allgather([r.max(initial=1) for r in ratios]), axis=0)
+        return growth, drift
+
+    def _is_far(self, shift: float) -> bool:
+        """Whether the preconditioner's shift is far off. At a jump, steps change by decades."""
         floor = _WEAK * self.rates.slowest if self._system.no_dirichlet else self.rates.slowest
         return not 1 / _FAR < (shift + floor) / (self.frozen_shift + floor) < _FAR
+
+    def _adapting(self, correct: Callable[[], np.ndarray], shift: float) -> np.ndarray:
+        """The correction. A preconditioner of an older K is remade if it does not soon give one."""
+        if self._stale and self._iterative:
+            most = self.ksp.max_it
+            self.ksp.max_it = min(most, _STALE_ITERATIONS)
+            try:
+                return correct()
+            except NumericalError:
+                self.freeze(shift)
+            finally:
+                self.ksp.max_it = most
+        return correct()
 
     def _follow(self, shift: float) -> None:
         """Remake the preconditioner if the last solve shows that it no longer suits the matrix."""
         count = self.ksp.getIterationNumber()
-        far = not 1 / _NEAR < shift / self.frozen_shift < _NEAR
-        far = far or self._frozen_version != self._system.stiffness_version
-        if far and count > _SPARE_ITERATIONS + 2 * self._fewest:
+        moved = self._stale or not 1 / _NEAR < shift / self.frozen_shift < _NEAR
+        if moved and count > _SPARE_ITERATIONS + 2 * self._fewest:
             self.freeze(shift)
         else:
             self._fewest = min(self._fewest, count)
 
-    def _correction(
-        self, residual: np.ndarray, natural: bool, relative: float, enough: float, transposed: bool
-    ) -> np.ndarray:
-        ksp = self.ksp
-        system = self._system
-        own_norm = ksp.getType() == "cg" and "ksp_norm_type" not in self._given
+    def _use_shift(self, shift: float) -> None:
+        """Make the operator `shift M + K`. The preconditioner stays, if iterations can mend it."""
+        if not self._iterative:
+            self.freeze(shift)
+            # A nearly singular matrix is never factored as it is, so it does need iterations.
+            method = "cg" if self._system.symmetric else "gmres"
+            self.ksp.setType("preonly" if shift == self.frozen_shift else method)
+        if (shift, self._system.stiffness_version) != self._filled:
+            self._fill(self._matrix, shift)
+            self._filled = shift, self._system.stiffness_version
+
+    def _set_test(self, natural: bool, relative: float, absolute: float) -> None:
+        """Set the norm and the tolerances of the stopping test, unless the user has."""
+        own_norm = self.ksp.getType() == "cg" and "ksp_norm_type" not in self._given
         if own_norm:
             norms = PETSc.KSP.NormType
-            ksp.setNormType(norms.NATURAL if natural else norms.UNPRECONDITIONED)
-        if self._own_tolerance:
-            known_norm = own_norm or self.options.get("ksp_pc_side") == "right"
-            ksp.setTolerances(rtol=relative, atol=enough if known_norm else 0)
-        solve = partial(self._call, ksp.solveTranspose if transposed else ksp.solve)
-        correction = system.on_arrays(solve, residual, np.zeros(system.size))
+            self.ksp.setNormType(norms.NATURAL if natural else norms.UNPRECONDITIONED)
+        if self._given.keys().isdisjoint(("ksp_rtol", "ksp_atol")):
+            self.ksp.setTolerances(relative, absolute if own_norm or self._right_side else 0)
+
+    def _correction(self, residual: np.ndarray, transposed: bool) -> np.ndarray:
+        """One checked solve of the KSP, with the scaled matrix."""
+        ksp = self.ksp
+        solve = ksp.solveTranspose if transposed else ksp.solve
+        with self._options.explained():
+            correction = self._system.on_arrays(solve, residual, np.zeros(residual.size))
         self.solves += 1
         self.iterations += ksp.getIterationNumber()
         reason = ksp.getConvergedReason()
-        unchecked = reason in _UNCHECKED
-        if reason < 0 or (
-            unchecked and not self._left(residual, correction, transposed) <= _UNCHECKED_RESIDUAL
-        ):
-            raise explain_divergence(ksp, self._given)
+        left = self._left(residual, correction, transposed) if reason in _UNCHECKED else 0.0
+        if reason < 0 or not left <= _UNCHECKED_RESIDUAL:
+            raise self._options.divergence()
         return correction
 
     def _left(

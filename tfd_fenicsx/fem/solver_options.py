@@ -1,13 +1,15 @@
-"""Which options the KSP gets: the user's, over defaults that suit the problem."""
+"""The options of a KSP: the user's, over defaults that suit the problem; and its failures."""
 
+import itertools
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..errors import OUT_OF_MEMORY, InputError, NumericalError, counted
+from ..errors import OUT_OF_MEMORY, InputError, Note, NumericalError, counted
 from ..runtime.limits import OUT_OF_COMMUNICATORS
 
 # Block low-rank storage, which drops only what rounding would. At a million dofs in 2D it saves
@@ -24,10 +26,6 @@ _MULTIGRID_FOR_FLOW = {
 _PRINTING = re.compile(r"(^|_)(monitor|view|converged_reason|converged_rate)(_|$)")
 
 
-def krylov_method(symmetric: bool) -> str:
-    return "cg" if symmetric else "gmres"
-
-
 def chosen_options(
     given: dict[str, Any],
     *,
@@ -42,7 +40,7 @@ def chosen_options(
 
     A `graded` mesh is one whose cells were divided to follow a solution.
     """
-    chosen: dict[str, Any] = {"ksp_type": krylov_method(symmetric), "ksp_max_it": 2000}
+    chosen: dict[str, Any] = {"ksp_type": "cg" if symmetric else "gmres", "ksp_max_it": 2000}
     if not symmetric and given.keys().isdisjoint(("ksp_type", "ksp_norm_type")):
         chosen["ksp_pc_side"] = "right"  # then GMRES measures the true residual
     if "pc_type" not in given:
@@ -60,14 +58,11 @@ def chosen_options(
 
 def as_flags(options: Mapping[str, Any]) -> dict[str, Any]:
     """As on a command line: an option that prints stands alone if true, and is absent if false."""
-    flags = dict(options)
-    for key, value in options.items():
-        if _PRINTING.search(key):
-            if value is True:
-                flags[key] = None
-            elif value is False:
-                del flags[key]
-    return flags
+    return {
+        key: None if value is True and _PRINTING.search(key) else value
+        for key, value in options.items()
+        if not (value is False and _PRINTING.search(key))
+    }
 
 
 def _preconditioner(
@@ -91,6 +86,7 @@ def _preconditioner(
     return {"pc_type": "gamg"}
 
 
+_PREFIXES = (f"tfd{number}_" for number in itertools.count())
 _REASONS = {
     value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
 }
@@ -101,27 +97,71 @@ _ERROR_OF_MEMORY = 55  # PETSC_ERR_MEM
 _MUMPS_OVER_LIMIT = -19  # its one error of memory that PETSc does not report as such
 
 
-def require_harmless(options: Mapping[str, object]) -> None:
-    """Refuse options that change the operator."""
-    for key, value in options.items():
-        if key.lower().endswith(_OVERWRITING) and str(value).lower() not in _OFF:
-            raise InputError(
-                f"The petsc option {key!r} overwrites the matrix, which every step uses again. "
-                "Leave it out."
+class KspOptions:
+    """The options that a user has `given` for one `ksp`, and what to say if they go wrong."""
+
+    def __init__(self, ksp: PETSc.KSP, given: Mapping[str, Any] | None) -> None:
+        self.given = {str(key).lstrip("-"): value for key, value in (given or {}).items()}
+        for key, value in self.given.items():
+            if key.lower().endswith(_OVERWRITING) and str(value).lower() not in _OFF:
+                raise InputError(
+                    f"The petsc option {key!r} overwrites the matrix, which every step uses again. "
+                    "Leave it out."
+                )
+        self._ksp = ksp
+        self._prefix = next(_PREFIXES)
+        self._applied: Mapping[str, Any] = {}
+        ksp.setOptionsPrefix(self._prefix)
+
+    def apply(self, options: Mapping[str, Any]) -> None:
+        """Configure the KSP by `options`, which stay in PETSc's database until `destroy`."""
+        self._applied = options
+        for key, value in options.items():
+            PETSc.Options(self._prefix)[key] = value
+        with self.explained():
+            self._ksp.setFromOptions()
+
+    def destroy(self) -> None:
+        for key in self._applied:
+            PETSc.Options(self._prefix).delValue(key)
+
+    def unused(self) -> list[Note]:
+        keys = [key for key in as_flags(self.given) if not PETSc.Options().used(self._prefix + key)]
+        return [Note("petsc", f"PETSc did not use the option {key!r}.") for key in keys]
+
+    @contextmanager
+    def explained(self) -> Iterator[None]:
+        """Turn PETSc's errors into ours."""
+        try:
+            yield
+        except PETSc.Error as error:
+            if error.ierr == _ERROR_OF_MEMORY:
+                # Not one of ours, since it may strike one rank alone.
+                raise MemoryError(OUT_OF_MEMORY) from error
+            if "Too many communicators" in str(error):
+                raise NumericalError(OUT_OF_COMMUNICATORS) from error
+            lines = [line.split("] ", 1)[-1] for line in str(error).splitlines()]
+            cause = next((line for line in reversed(lines) if " at /" not in line), "")
+            if self.given:
+                raise InputError(f"PETSc refused the options {self.given}: {cause}") from error
+            raise NumericalError(f"PETSc failed: {cause}") from error
+
+    def divergence(self) -> NumericalError:
+        """What to raise for a solve that ended without a solution."""
+        ksp = self._ksp
+        if _factor_out_of_memory(ksp.getPC()):
+            return NumericalError(
+                "Out of memory while factorising the matrix. Use a coarser mesh, or "
+                'petsc = {pc_type = "gamg"}, which needs less.'
             )
-
-
-def explain_error(error: PETSc.Error, options: Mapping[str, object]) -> Exception:
-    """What to raise for an error of PETSc, under the user's `options`."""
-    if error.ierr == _ERROR_OF_MEMORY:
-        return MemoryError(OUT_OF_MEMORY)  # not one of ours: it may strike one rank alone
-    if "Too many communicators" in str(error):
-        return NumericalError(OUT_OF_COMMUNICATORS)
-    lines = [line.split("] ", 1)[-1] for line in str(error).splitlines()]
-    cause = next((line for line in reversed(lines) if " at /" not in line), "")
-    if options:
-        return InputError(f"PETSc refused the options {options}: {cause}")
-    return NumericalError(f"PETSc failed: {cause}")
+        reason = ksp.getConvergedReason()
+        failure = _REASONS.get(reason, reason) if reason < 0 else "the residual is still large"
+        iterations = counted(ksp.getIterationNumber(), "iteration")
+        return NumericalError(
+            f"The linear solver did not converge ({failure}, after {iterations} "
+            f"of {ksp.getType()} with {ksp.getPC().getType()}). "
+            + ("Check the petsc options." if self.given else 'Try petsc = {pc_type = "lu"}.')
+        )
 
 
 def _factor_out_of_memory(pc: PETSc.PC) -> bool:
@@ -130,20 +170,3 @@ def _factor_out_of_memory(pc: PETSc.PC) -> bool:
         mumps = pc.getFactorSolverType() == "mumps"
         return mumps and pc.getFactorMatrix().getMumpsInfog(1) == _MUMPS_OVER_LIMIT
     return reason == PETSc.PC.FailedReason.FACTOR_OUTMEMORY
-
-
-def explain_divergence(ksp: PETSc.KSP, options: Mapping[str, object]) -> NumericalError:
-    """What to raise for a solve that ended without a solution."""
-    if _factor_out_of_memory(ksp.getPC()):
-        return NumericalError(
-            "Out of memory while factorising the matrix. Use a coarser mesh, or "
-            'petsc = {pc_type = "gamg"}, which needs less.'
-        )
-    reason = ksp.getConvergedReason()
-    failure = _REASONS.get(reason, reason) if reason < 0 else "the residual is still large"
-    iterations = counted(ksp.getIterationNumber(), "iteration")
-    return NumericalError(
-        f"The linear solver did not converge ({failure}, after {iterations} "
-        f"of {ksp.getType()} with {ksp.getPC().getType()}). "
-        + ("Check the petsc options." if options else 'Try petsc = {pc_type = "lu"}.')
-    )

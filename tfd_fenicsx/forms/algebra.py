@@ -5,11 +5,9 @@ here keeps a copy of the values that it was made from, and compares them before 
 Vectors are NumPy arrays of a rank's own dofs, without its ghosts.
 """
 
-import itertools
 import warnings
 import weakref
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -22,20 +20,13 @@ from petsc4py import PETSc
 
 from ..errors import InputError, Note, NumericalError, TfdWarning
 from ..fem.jit import compile_form
-from ..fem.solver_options import (
-    as_flags,
-    chosen_options,
-    explain_divergence,
-    explain_error,
-    require_harmless,
-)
+from ..fem.solver_options import KspOptions, chosen_options
 from ..runtime.parallel import together
 
 # Arrays that have changed, each with the values that it had.
 type Changes = list[tuple[np.ndarray, np.ndarray]]
 type Conditions = Iterable[fem.DirichletBC] | fem.DirichletBC | None
 
-_PREFIXES = (f"tfd_form{number}_" for number in itertools.count())
 _DEFAULTS = {
     # A step solves for its change, so the errors add up to this share of the solution's variation.
     "ksp_rtol": 1e-10,
@@ -208,8 +199,6 @@ class LinearSolver:
     ) -> None:
         if not isinstance(options, Mapping | None):
             raise InputError('petsc must be a dict of options, such as {"pc_type": "lu"}.')
-        self._given = {str(key).lstrip("-"): value for key, value in (options or {}).items()}
-        require_harmless(self._given)
         self._comm = space.mesh.comm
         self._dimension = space.mesh.topology.dim
         self._scalar = space.value_size == 1 and space.ufl_element().sobolev_space == ufl.H1
@@ -219,15 +208,9 @@ class LinearSolver:
         self._version = 0
         self._factored = False
         self.ksp = PETSc.KSP().create(self._comm)
-        self.ksp.setOptionsPrefix(next(_PREFIXES))
-
-    @contextmanager
-    def explained(self) -> Iterator[None]:
-        """Turn PETSc's errors into ours."""
-        try:
-            yield
-        except PETSc.Error as error:
-            raise explain_error(error, self._given) from error
+        self.options = KspOptions(self.ksp, options)
+        self._given = self.options.given
+        weakref.finalize(self, self.options.destroy)
 
     def operator(self) -> PETSc.Mat:
         """The current matrix, with the identity in the fixed rows and columns. Collective."""
@@ -264,12 +247,7 @@ class LinearSolver:
             options["pc_type"] = "lu"
         if options["pc_type"] in ("lu", "cholesky") and "ksp_type" not in self._given:
             options["ksp_type"] = "preonly"
-        database = PETSc.Options(self.ksp.getOptionsPrefix())
-        for key, value in options.items():
-            database[key] = value
-            weakref.finalize(self, database.delValue, key)
-        with self.explained():
-            self.ksp.setFromOptions()
+        self.options.apply(options)
 
     def _is_symmetric(self) -> bool:
         probe = np.random.default_rng(0).normal(size=self._load.getLocalSize())
@@ -288,7 +266,7 @@ class LinearSolver:
         if not np.isfinite(size):
             raise NumericalError("The form, or its solution, is not finite.")
         solve = self.ksp.solveTranspose if transposed else self.ksp.solve
-        with self.explained():
+        with self.options.explained():
             if version == self._version or not self._solve_by_old_factor(solve):
                 solve(self._load, self._solution)
         self._factored = self.ksp.getConvergedReason() > 0
@@ -326,7 +304,7 @@ class LinearSolver:
 
     def failure(self) -> NumericalError:
         """What to raise for a solve that ended without a solution."""
-        error = explain_divergence(self.ksp, self._given)
+        error = self.options.divergence()
         if self._given or self.ksp.getType() != "preonly" or "memory" in str(error):
             return error
         return NumericalError(
@@ -335,6 +313,4 @@ class LinearSolver:
         )
 
     def warn_of_unused_options(self) -> None:
-        prefix = self.ksp.getOptionsPrefix()
-        unused = [key for key in as_flags(self._given) if not PETSc.Options().used(prefix + key)]
-        warn(self._comm, [Note("petsc", f"PETSc did not use the option {k!r}.") for k in unused])
+        warn(self._comm, self.options.unused())

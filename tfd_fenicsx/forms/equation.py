@@ -281,7 +281,7 @@ class Equation:
         self._summand = summand
         snes, iterate = self._newton
         iterate.array[:] = self.u.x.array[: self.size]
-        with self.solver.explained():
+        with self.solver.options.explained():
             snes.solve(None, iterate)
         reason = snes.getConvergedReason()
         if reason == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE:
@@ -306,7 +306,7 @@ class Equation:
         equation = weakref.proxy(self)
         snes.setFunction(lambda _, x, out: equation._evaluate_residual(x, out), residual)
         snes.setJacobian(lambda _, x, *matrices: equation._evaluate_jacobian(x), operator)
-        with self.solver.explained():
+        with self.solver.options.explained():
             snes.setFromOptions()
         return snes, iterate
 
