@@ -23,8 +23,7 @@ from real_records import EXPERIMENTS, RECORDS, Constants, Curve, Joint, Levels, 
 import tfd_fenicsx as tfd
 from tfd_fenicsx.api.results.summary import with_error
 from tfd_fenicsx.cli.case import Case
-from tfd_fenicsx.cli.inverting import run_invert
-from tfd_fenicsx.cli.joint import run_joint
+from tfd_fenicsx.cli.inverting import run_invert, run_joint
 from tfd_fenicsx.cli.terminal import Terminal
 from tfd_fenicsx.inverse.estimates import VARIES, Estimate
 

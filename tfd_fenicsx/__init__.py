@@ -22,9 +22,8 @@ from .runtime.backend import require_dolfinx
 
 if TYPE_CHECKING:
     from .api.invert import invert
-    from .api.results.joint import JointRecovery
     from .api.results.loading import load
-    from .api.results.recovery import Recovery
+    from .api.results.recovery import JointRecovery, Recovery
     from .api.results.result import Solution
     from .api.solve import reduce, solve, synthesize
     from .forms.equation import Dt
@@ -84,9 +83,8 @@ _ON_DOLFINX = {
     "api.results.result": ("Solution",),
     "api.solve": ("reduce", "solve", "synthesize"),
     "api.invert": ("invert",),
-    "api.results.joint": ("JointRecovery",),
     "api.results.loading": ("load",),
-    "api.results.recovery": ("Recovery",),
+    "api.results.recovery": ("JointRecovery", "Recovery"),
     "forms.equation": ("Dt",),
     "forms.fields": ("discrete_laplacian", "evaluate"),
     "forms.stepper": ("Stepper",),

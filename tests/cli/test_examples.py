@@ -12,8 +12,7 @@ import pytest
 import tfd_fenicsx as tfd
 from tfd_fenicsx.cli.case import Case
 from tfd_fenicsx.cli.commands import run_init
-from tfd_fenicsx.cli.inverting import run_invert
-from tfd_fenicsx.cli.joint import run_joint
+from tfd_fenicsx.cli.inverting import run_invert, run_joint
 from tfd_fenicsx.cli.terminal import Terminal
 from tfd_fenicsx.problem.parameters import sample_potential
 

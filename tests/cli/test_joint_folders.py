@@ -8,7 +8,7 @@ from mpi4py import MPI
 import pytest
 
 import tfd_fenicsx as tfd
-from tfd_fenicsx.cli import joint, run
+from tfd_fenicsx.cli import inverting, run
 from tfd_fenicsx.cli.terminal import Terminal
 from tfd_fenicsx.runtime.parallel import on_root
 from tfd_fenicsx.runtime.watch import tick
@@ -29,7 +29,7 @@ def fit_again(project):
     """With a gain of 2, which halves the starts."""
     settings = ["sensors.content.gain=2", "output.snapshots=2"]
     cases = [project / "a.toml", project / "b.toml"]
-    joint.run_joint(cases, settings, project / "out", Terminal(quiet=True))
+    inverting.run_joint(cases, settings, project / "out", Terminal(quiet=True))
 
 
 def assert_old_fit_beside_new(project):
@@ -62,7 +62,7 @@ def test_a_file_that_is_in_the_way_of_one_case_by_the_end(project, monkeypatch):
         (project / "out" / "a" / "resolved.csv").write_text("mine")
         return tfd.invert(*arguments, **options)
 
-    monkeypatch.setattr(joint, "invert", invert)
+    monkeypatch.setattr(inverting, "invert", invert)
     with pytest.raises(tfd.InputError, match=r"In a: This run would overwrite .*resolved\.csv"):
         fit_again(project)
     assert_old_fit_beside_new(project)

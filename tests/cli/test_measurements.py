@@ -10,9 +10,8 @@ import rod
 import tfd_fenicsx as tfd
 from tfd_fenicsx.cli.case import Case
 from tfd_fenicsx.cli.commands import run_solve, run_synthesize
-from tfd_fenicsx.cli.inverting import CaseInversion, run_invert
-from tfd_fenicsx.cli.joint import run_joint
-from tfd_fenicsx.cli.run import write_outputs
+from tfd_fenicsx.cli.inverting import CaseInversion, run_invert, run_joint
+from tfd_fenicsx.cli.run import publish
 from tfd_fenicsx.cli.terminal import Terminal
 
 from support import cli, on_two_ranks, write_files
@@ -58,7 +57,7 @@ def test_a_folder_opens_whole_with_profiles_windows_replicates_and_outliers(tmp_
     case = Case.read(tmp_path / "case.toml", ["inverse.potential=0.01*t", "output.plots=false"])
     inversion = CaseInversion(case, tmp_path / "out", QUIET, None)
     ours = tfd.invert(**inversion.arguments)
-    write_outputs([inversion.output(ours, "")], case.comm, QUIET)
+    publish([inversion.output(ours, "")], case.comm, QUIET)
     theirs = tfd.load(tmp_path / "out")
     assert len(ours.outliers) == 2 and ours.outliers == theirs.outliers
     assert ours.profiles["cut"].units == ("mm", "%") and set(ours.unfitted) == {"s", "cut"}

@@ -25,8 +25,7 @@ from .inputs.records import Start
 from .inverting.by_steps import invert_by_steps
 from .inverting.inversion import Inversion, MustMarch, are_repeats, joint_inversions, repeat_names
 from .results.assembly import issue
-from .results.joint import JointRecovery
-from .results.recovery import Recovery
+from .results.recovery import JointRecovery, Recovery
 
 
 @overload

@@ -36,8 +36,7 @@ from .inputs.records import Start
 from .inputs.sources import Sources, layout_notes, require_problem
 from .profiles import solve_with_profiles
 from .results.assembly import finished, issue
-from .results.joint import JointRecovery
-from .results.recovery import Recovery
+from .results.recovery import JointRecovery, Recovery
 from .results.result import Solution
 
 # Synthetic data: its samples by default, and its share of the tolerance.

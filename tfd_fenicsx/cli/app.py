@@ -184,8 +184,7 @@ def invert(
         raise InputError("--data serves one case. In a joint fit, each case names its own record.")
     with _loading():
         from .case import Case
-        from .inverting import run_invert
-        from .joint import run_joint
+        from .inverting import run_invert, run_joint
     records = data or []
     if len(cases) == 1 and len(records) <= 1:
         record = records[0] if records else None

@@ -8,9 +8,8 @@ from mpi4py import MPI
 import numpy as np
 
 from ..api.forward.fitted import end_of
-from ..api.results.joint import JointRecovery
 from ..api.results.loading import load
-from ..api.results.recovery import Recovery
+from ..api.results.recovery import JointRecovery, Recovery
 from ..api.results.result import Solution, describe
 from ..api.solve import solve, synthesize
 from ..errors import InputError, counted
@@ -21,7 +20,7 @@ from ..problem.units import converted
 from ..runtime.parallel import on_root
 from ..runtime.signals import defer_requests
 from .case import Case, possible_names
-from .run import Run, kept
+from .run import Run, attempt, publish
 from .terminal import Terminal
 
 _TEMPLATE = Path(__file__).with_name("template.toml")
@@ -38,10 +37,6 @@ def _sample_options(case: Case, **more: Any) -> dict[str, Any]:
     """The options of `synthesize`, whose samples are at `output.times`, or else at the steps."""
     options = _forward_options(case, **more)
     return options if options["times"] is None else options | {"steps": None}
-
-
-def _step_facts(solution: Solution) -> dict[str, Any]:
-    return {"steps": solution.steps, "time_error": solution.time_error}
 
 
 def _potential(run: Run) -> Any:
@@ -96,19 +91,17 @@ def run_solve(case: Case, out: Path | None, terminal: Terminal, source: Path | N
     options |= {} if potential is None else {"potential": potential}
     if source is not None:
         run.facts["fitted_in"] = str(source)
-    solution = kept(lambda: solve(problem, **run.options, **options))
-    run.facts |= _step_facts(solution)
+    solution, failure = attempt(lambda: solve(problem, **run.options, **options))
+    run.facts |= {"steps": solution.steps, "time_error": solution.time_error}
     reached = solution.times.max(initial=0) if solution.partial else options["end"]
-    terminal.say(f"Solved to t = {reached:.6g}: {describe(solution)}")
+    lines = [f"Solved to t = {reached:.6g}: {describe(solution)}"]
     if solution.time_error is not None:
         steps = counted(solution.steps, "step")
-        terminal.say(f"{steps}, with an error of about {solution.time_error:.0e}")
-    run.publish(
-        solution,
-        {"sensors": sensor_columns(solution.times, solution.readings, solution.sensor_names)}
-        | _profile_tables(solution, "profiles"),
-        {"sensors": solution.plot} if solution.sensor_names or solution.profiles else {},
-    )
+        lines.append(f"{steps}, with an error of about {solution.time_error:.0e}")
+    tables = {"sensors": sensor_columns(solution.times, solution.readings, solution.sensor_names)}
+    tables |= _profile_tables(solution, "profiles")
+    plots = {"sensors": solution.plot} if solution.sensor_names or solution.profiles else {}
+    publish([run.output(solution, tables, plots)], case.comm, terminal, lines, failure)
 
 
 def _measured(case: Case, data: Solution) -> dict[str, np.ndarray]:
@@ -132,9 +125,11 @@ def run_synthesize(
             case.required("equation.potential")
         problem = run.problem()
     data = synthesize(problem, _potential(run), **run.options, **options)
-    run.facts |= {"relative_noise": noise, "seed": seed} | _step_facts(data)
-    terminal.say(f"Made synthetic data with {100 * noise:g}% noise: {describe(data)}")
-    run.publish(data, {"measured": _measured(case, data)} | _profile_tables(data, "measured"), {})
+    run.facts |= {"relative_noise": noise, "seed": seed}
+    run.facts |= {"steps": data.steps, "time_error": data.time_error}
+    line = f"Made synthetic data with {100 * noise:g}% noise: {describe(data)}"
+    tables = {"measured": _measured(case, data)} | _profile_tables(data, "measured")
+    publish([run.output(data, tables, {})], case.comm, terminal, [line])
 
 
 def run_init(folder: Path, terminal: Terminal, example: Path | None = None) -> None:
@@ -148,19 +143,18 @@ def run_init(folder: Path, terminal: Terminal, example: Path | None = None) -> N
     if taken:
         raise InputError(f"{folder / taken[0]} exists already. Choose a new folder.")
     target = ResultFolder(folder, comm, command="init", fingerprint="", names=names)
-    columns = None if example is not None else _template_record(terminal)
+    tables = {}
+    if example is None:
+        case = Case.read(_TEMPLATE)
+        options = _sample_options(case, noise=1e-3, progress=not terminal.quiet)
+        data = synthesize(case.problem(), case.potential()[0], **options)
+        tables["measured.csv"] = _measured(case, data)
     defer_requests()
     with target.writing() as stage:
         if comm.rank == 0:
             for name, source in copied.items():
                 (stage / name).write_bytes(source.read_bytes())
-            if columns is not None:
-                write_table(stage / "measured.csv", columns)
+            for name, columns in tables.items():
+                write_table(stage / name, columns)
     cases = " ".join(str(folder / name) for name in names if name.endswith(".toml"))
     terminal.say(f"Wrote {', '.join(names)}; the data is synthetic. Next: tfd invert {cases}")
-
-
-def _template_record(terminal: Terminal) -> dict[str, np.ndarray]:
-    case = Case.read(_TEMPLATE)
-    options = _sample_options(case, noise=1e-3, progress=not terminal.quiet)
-    return _measured(case, synthesize(case.problem(), case.potential()[0], **options))

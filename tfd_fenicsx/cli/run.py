@@ -1,7 +1,7 @@
 """One run of a command: its result folder, and its summary."""
 
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -12,9 +12,9 @@ from mpi4py import MPI
 import numpy as np
 
 from ..api.inputs.records import read_tables
-from ..api.results.page import versions
 from ..api.results.result import Result
-from ..errors import Interrupted, Note, NumericalError, TfdError, code_of, in_case
+from ..api.results.summary import versions
+from ..errors import InputError, Interrupted, Note, NumericalError, TfdError, code_of, in_case
 from ..io.records.read import Record
 from ..io.results.folder import ResultFolder
 from ..io.results.tables import SUMMARY_FORMAT, FieldLabels, write_json, write_table
@@ -79,39 +79,29 @@ class Run:
             inputs=[*case.inputs, *data],
             sources=[case.path, *data],
         )
-        tell_what_moved(self._folder, terminal)
+        _tell_what_moved(self._folder, terminal)
         self.notes: list[Note] = []
         self.facts: dict[str, Any] = {}
         self.potential, table = case.potential()
-        if table is not None:
-            self.announce_one("potential_table", table)
-        self.options: dict[str, Any] = case.keys.solver.model_dump() | {
-            "progress": not terminal.quiet
-        }
+        self.announce("potential_table", table)
+        self.options = case.keys.solver.model_dump()
+        self.options["progress"] = not terminal.quiet
 
-    def announce_one(self, key: str, record: Record) -> None:
-        """Say what was read, and keep that for the summary."""
-        self.terminal.say(f"Read {record.description}")
-        self.facts[key] = record.description
-
-    def announce(self, key: str, records: Mapping[str, Record]) -> None:
-        for record in records.values():
-            self.terminal.say(f"Read {record.description}")
-        if records:
+    def announce(self, key: str, records: Record | Mapping[str, Record] | None) -> None:
+        """Say what was read, and keep that under a `key` of the summary."""
+        if isinstance(records, Record):
+            self.facts[key] = records.description
+            self.terminal.say(f"Read {records.description}")
+        elif records:
             self.facts[key] = {name: record.description for name, record in records.items()}
+            for description in self.facts[key].values():
+                self.terminal.say(f"Read {description}")
 
     def problem(self) -> Problem:
         """The tables are read first: a slip in one should not wait for the mesh."""
         tables = read_tables(self.case.tables(), self.case.comm)
         self.announce("tables", tables)
         return self.case.problem(tables)
-
-    def publish(self, result: Result, tables: Tables, plots: Plots) -> None:
-        """Warn, write, and raise if the result is unfinished."""
-        for note in [*self.notes, *result.warnings]:
-            self.terminal.warn(note)
-        write_outputs([self.output(result, tables, plots)], self.case.comm, self.terminal)
-        require_finished(result)
 
     def output(
         self, result: Result, tables: Tables, plots: Plots, page: Page | None = None
@@ -152,12 +142,39 @@ class Run:
         }
 
 
-def write_outputs(outputs: Sequence[Output], comm: MPI.Comm, terminal: Terminal) -> None:
-    """Write the folders of one run, so that all show this run or all the one before. Collective.
+def attempt[T](work: Callable[[], T]) -> tuple[T, BaseException | None]:
+    """The result of `work`, and the error to raise once that is written, if it is unfinished.
 
-    An unfinished result goes beside the earlier ones, as NAME.partial.csv. So do the tables of a
-    finished one, if the run is stopped while it writes, or if it cannot write all the rest.
+    Ctrl-C may leave a result, and so does a fit that explains none of the data.
     """
+    try:
+        result = work()
+    except (Interrupted, InputError) as error:
+        if error.partial is None:
+            raise
+        return error.partial, error
+    unconverged = "The iteration did not converge; its last iterate is marked partial."
+    return result, None if getattr(result, "converged", True) else NumericalError(unconverged)
+
+
+def publish(
+    outputs: Sequence[Output],
+    comm: MPI.Comm,
+    terminal: Terminal,
+    lines: Iterable[str] = (),
+    failure: BaseException | None = None,
+) -> None:
+    """Print the findings and warnings of a run, write its folders, and raise any `failure`.
+
+    All the folders then show this run, or all the one before. An unfinished result goes beside the
+    earlier ones, as NAME.partial.csv. So do the tables of a finished one, if the run is stopped
+    while it writes, or if it cannot write all the rest. Collective.
+    """
+    for line in () if isinstance(failure, InputError) else lines:
+        terminal.say(line)
+    for note in outputs[0].summary["warnings"]:
+        if note != str(failure):
+            terminal.warn(note)
     defer_requests()
     try:
         if len(outputs) > 1:  # what is in the way of one folder must keep all from being published
@@ -174,6 +191,8 @@ def write_outputs(outputs: Sequence[Output], comm: MPI.Comm, terminal: Terminal)
                 with suppress(TfdError):
                     _write_together([output], comm, terminal, cut_short=True)
         raise
+    if failure is not None:
+        raise failure
 
 
 def _write_together(
@@ -188,7 +207,7 @@ def _write_together(
             stage = stages.enter_context(output.folder.writing(partial=partial))
             written.append(_fill(stage, output, comm, partial, {} if cut_short else output.plots))
     for output, names in zip(outputs, written, strict=True):
-        tell_what_moved(output.folder, terminal)
+        _tell_what_moved(output.folder, terminal)
         terminal.say(f"Wrote {', '.join(names)} in {output.folder.path}")
 
 
@@ -217,25 +236,7 @@ def _fill(stage: Path, output: Output, comm: MPI.Comm, partial: bool, plots: Plo
     return on_root(comm, write_text)
 
 
-def tell_what_moved(folder: ResultFolder, terminal: Terminal) -> None:
+def _tell_what_moved(folder: ResultFolder, terminal: Terminal) -> None:
     while folder.set_aside:
         aside, names = folder.set_aside.popitem()
         terminal.tell(f"Moved the earlier {', '.join(sorted(names))} to {aside}")
-
-
-def require_finished(result: Any) -> None:
-    """Raise if a result, which has been written, was interrupted or did not converge."""
-    if result.partial:
-        raise Interrupted(result)
-    if not getattr(result, "converged", True):
-        raise NumericalError("The iteration did not converge; its last iterate is marked partial.")
-
-
-def kept[T](work: Callable[[], T]) -> T:
-    """The result of `work`, or what Ctrl-C left of it."""
-    try:
-        return work()
-    except Interrupted as stop:
-        if stop.partial is None:
-            raise
-        return stop.partial

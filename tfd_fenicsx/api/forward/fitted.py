@@ -12,8 +12,7 @@ from ...problem.problem import Problem
 from ...problem.readings import Samples
 from ...problem.units import TimeUnit, shared_unit
 from ..inputs.records import Clock
-from ..results.joint import JointRecovery
-from ..results.recovery import Recovery
+from ..results.recovery import JointRecovery, Recovery
 
 _SLACK = 1e-12  # of the fit's end, by which a run may pass it through rounding
 

@@ -10,7 +10,7 @@ from ...inverse.fit.findings import CaseResult, FinishedFit, FitResult
 from ...inverse.fit.run import run_fit
 from ...models.reduction.error_estimate import NotReducible
 from ...runtime.parallel import Leader
-from ..results.joint import JointRecovery
+from ..results.recovery import JointRecovery
 from .fit_jobs import Job, MeshError, Outcome, job_for
 from .inversion import Inversion
 from .mesh_check import Refiner, judge

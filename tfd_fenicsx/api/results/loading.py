@@ -25,8 +25,7 @@ from ...models.common import ModelFacts
 from ...problem.readings import Profile, Samples
 from ...problem.units import Units, converted
 from ...runtime.parallel import on_root, together
-from .joint import JointRecovery
-from .recovery import EDGES, Recovery
+from .recovery import EDGES, JointRecovery, Recovery
 from .result import Solution
 
 _DEVIATIONS = 1.96  # to each side, in a 95% interval

@@ -1,21 +1,22 @@
-"""The one result type of all inverse methods."""
+"""The results of a fit and of a joint fit, and their findings in words."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from functools import partial
+from itertools import batched
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ...errors import InputError, code_of
 from ...inverse.estimates import VARIES, Estimate, Recovered, RecoveredCurve, listed
 from ...io.records.read import Record
 from ...problem.parameters import PotentialLike, sample_potential
 from ...problem.units import shared_unit
 from ..inputs.sources import plain_potential
-from .page import write_page
 from .result import Result, describe
-from .summary import Summary, caption, level_lines, two_digits, with_error
+from .summary import Summary, caption, rounded, two_digits, with_error
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,6 +25,10 @@ if TYPE_CHECKING:
 
 EDGES = ("lower", "upper", "outer_lower", "outer_upper")  # of a curve's bands, as in its table
 _LEAST_PROBABILITY = 0.001  # that is printed: the model's own doubt is larger
+_TABLE_COLUMNS = 4  # unknowns side by side in a table, which then fits a terminal
+# Of more levels than the first number, only the second number are printed.
+_MOST_LEVELS = 12
+_FIRST_LEVELS = 6
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -31,13 +36,22 @@ class Recovery(Result, Recovered):
     """A recovered potential. `times` are the steps after t = 0, or for the fit the samples."""
 
     def _summary(self) -> Summary:
-        summary = summary_of(self)
-        unfinished = [] if self.converged else ["The iteration did not converge."]
-        return replace(summary, title=super()._summary().title, facts=[*summary.facts, *unfinished])
+        estimates = _estimates(self)
+        findings = [*_error_lines(estimates, self.error_reason), *_order_lines(estimates, [self])]
+        if not self.curves:
+            power = "" if self.alpha == 1 else f"^{self.alpha:.3g}"
+            unit = f" per {self.units.time}{power}" if self.units.time else ""
+            findings += _curve_lines("The potential", self.potential_curve, self, unit)
+        for name, curve in self.curves.items():
+            findings += _curve_lines(f"The curve {name}(t)", curve, self, "")
+        facts = [*_misfit_lines(self), f"Method {self.method}: {describe(self)}"]
+        facts += [] if self.converged else ["The iteration did not converge."]
+        title = super()._summary().title
+        return Summary(title, facts, estimates, findings, self.warnings, self.correlations)
 
     def report(self, path: str | Path) -> None:
         """Write the findings, the warnings and the picture as one page of HTML. Collective."""
-        write_page(self.snapshots.comm, path, self._summary(), self.plot)
+        self._summary().write_page(self.snapshots.comm, path, self.plot)
 
     def plot(
         self,
@@ -74,14 +88,99 @@ class Recovery(Result, Recovered):
         return render(self.snapshots.comm, draw, path, ax)
 
 
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class JointRecovery:
+    """What several experiments give together.
+
+    Attributes:
+        parameters: the estimates of the shared unknowns by name, alpha among them if it was
+            estimated; and then those that are one case's own, as CASE.NAME.
+        correlations: their matrix, in that order.
+        separate: for each unknown that several cases have, its estimate from each case that
+            determines it alone.
+        error_reason: why the errors differ from the plain ones, if they do.
+        cases: by name, each case's own `Recovery` at the joint values.
+        warnings, partial: as in a `Recovery`.
+    """
+
+    cases: Mapping[str, Recovery]
+    parameters: Mapping[str, Estimate]
+    correlations: np.ndarray | None = None
+    separate: Mapping[str, Mapping[str, Estimate]] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    partial: bool = False
+
+    @property
+    def _first(self) -> Recovery:
+        return next(iter(self.cases.values()))
+
+    @property
+    def converged(self) -> bool:
+        return all(case.converged for case in self.cases.values())
+
+    @property
+    def scatter(self) -> dict[str, float]:
+        """For each unknown that several cases determine alone, its standard deviation over them."""
+        return {
+            name: float(np.std([estimate.value for estimate in by_case.values()], ddof=1))
+            for name, by_case in self.separate.items()
+            if len(by_case) > 1
+        }
+
+    @property
+    def error_reason(self) -> str | None:
+        return self._first.error_reason
+
+    @property
+    def warning_codes(self) -> tuple[str, ...]:
+        return tuple(code_of(text) for text in self.warnings)
+
+    def plot(self, path: str | Path | None = None) -> "Figure | None":
+        """Draw the cases side by side on rank 0, and return the figure there. Collective."""
+        from ...plot.figures import render
+        from ...plot.recovery import draw_cases
+
+        captions = [caption(*pair) for pair in self.parameters.items()]
+        return render(self._first.snapshots.comm, partial(draw_cases, self.cases, captions), path)
+
+    def plot_runs(self, path: str | Path | None = None) -> "Figure | None":
+        """Draw each case's own values beside the joint ones, as `plot` draws. Collective."""
+        from ...plot.figures import render
+        from ...plot.recovery import draw_runs
+
+        if not self.separate:
+            raise InputError("No case determines a parameter alone, so there is nothing to draw.")
+        draw = partial(draw_runs, list(self.cases), self.separate, self.parameters)
+        return render(self._first.snapshots.comm, draw, path)
+
+    def report(self, path: str | Path) -> None:
+        """Write the findings, the warnings and the picture as one page of HTML. Collective."""
+        self._summary().write_page(self._first.snapshots.comm, path, self.plot)
+
+    def _summary(self) -> Summary:
+        findings = [
+            *_error_lines(self.parameters, self.error_reason),
+            *_order_lines(self.parameters, list(self.cases.values())),
+            *_run_lines(self),
+        ]
+        cases = self.cases.items()
+        facts = [f"{name}: {line}" for name, case in cases for line in _misfit_lines(case)]
+        title = f"{'Partial ' * self.partial}JointRecovery of {listed(list(self.cases))}"
+        return Summary(title, facts, self.parameters, findings, self.warnings, self.correlations)
+
+    def __repr__(self) -> str:
+        return self._summary().text()
+
+    def _repr_html_(self) -> str:
+        return self._summary().html()
+
+
 def _estimates(result: Recovery) -> dict[str, Estimate]:
     """The fitted parameters, and then alpha if it was estimated."""
     estimates = dict(result.parameters)
     if result.alpha_error is not None and result.alpha_interval is not None:
-        plain = result.alpha_plain_error or np.nan
-        estimates["alpha"] = Estimate(
-            result.alpha, result.alpha_error, *result.alpha_interval, plain
-        )
+        errors = result.alpha_error, *result.alpha_interval, result.alpha_plain_error or np.nan
+        estimates["alpha"] = Estimate(result.alpha, *errors)
     return estimates
 
 
@@ -95,17 +194,15 @@ def _captions(result: Recovery) -> list[str]:
     return [caption(*pair) for pair in estimates.items()]
 
 
-def misfit_lines(result: Recovery) -> Iterator[str]:
+def _misfit_lines(result: Recovery) -> Iterator[str]:
     """The misfit and the noise, in the readings' unit if they have one."""
     units = dict(zip(result.sensor_names, result.units.readings, strict=False))
     units |= {name: profile.units[1] for name, profile in result.profiles.items()}
     unit = shared_unit(list(units.values()))
-    duration = result.correlation_time
     misfit, noise = (f"{size:.3g} {unit}".rstrip() for size in (result.misfit, result.noise))
-    correlated = (
-        f", correlated over a time of {result.units.duration(duration)}" if duration else ""
-    )
-    yield f"Misfit {misfit}, noise {noise}{correlated}"
+    if result.correlation_time:
+        noise += f", correlated over a time of {result.units.duration(result.correlation_time)}"
+    yield f"Misfit {misfit}, noise {noise}"
     if result.noise_by_sensor:
         levels = [
             f"{level:.3g} {units.get(name, '')}".rstrip() + f" ({name})"
@@ -116,21 +213,7 @@ def misfit_lines(result: Recovery) -> Iterator[str]:
         yield f"Readings set aside: {len(result.outliers)}"
 
 
-def summary_of(result: Recovery) -> Summary:
-    """What an inversion found."""
-    estimates = _estimates(result)
-    findings = [*error_lines(estimates, result.error_reason), *order_lines(estimates, [result])]
-    if not result.curves:
-        time = result.units.time
-        rate = f" per {time}" if result.alpha == 1 else f" per {time}^{result.alpha:.3g}"
-        findings += _curve_lines("The potential", result.potential_curve, result, rate * bool(time))
-    for name, curve in result.curves.items():
-        findings += _curve_lines(f"The curve {name}(t)", curve, result, "")
-    facts = [*misfit_lines(result), f"Method {result.method}: {describe(result)}"]
-    return Summary("", facts, estimates, findings, result.warnings, result.correlations)
-
-
-def error_lines(estimates: Mapping[str, Estimate], reason: str | None) -> Iterator[str]:
+def _error_lines(estimates: Mapping[str, Estimate], reason: str | None) -> Iterator[str]:
     """The plain errors of a fit of constants, with the `reason` why ours differ."""
     plain = [
         f"{two_digits(item.plain_error)} ({name})"
@@ -142,7 +225,7 @@ def error_lines(estimates: Mapping[str, Estimate], reason: str | None) -> Iterat
         yield f"Plain errors, for independent residuals: {listed(plain, most=10)}. {why}."
 
 
-def order_lines(estimates: Mapping[str, Estimate], cases: Sequence[Recovery]) -> Iterator[str]:
+def _order_lines(estimates: Mapping[str, Estimate], cases: Sequence[Recovery]) -> Iterator[str]:
     """The verdict on ordinary diffusion, if alpha was estimated, with the misfits of the cases."""
     order = estimates.get("alpha")
     if order is None or np.isnan(order.error):
@@ -188,16 +271,54 @@ def _curve_lines(title: str, curve: RecoveredCurve, result: Recovery, unit: str)
     elif curve.sensitivity:
         yield f"{title} is not determined."
     # Whoever states alpha = 1 means ordinary diffusion, and not a number to within 1%.
-    sensitivity = [
-        pair
-        for pair in (curve.sensitivity or {}).items()
-        if (pair[0], result.alpha) != ("alpha", 1)
-    ]
-    if sensitivity:
+    exact = {"alpha"} if result.alpha == 1 else set()
+    sensitivity = curve.sensitivity or {}
+    moves = sorted((move, what) for what, move in sensitivity.items() if what not in exact)
+    if moves:
         yield _band_line(curve, result.times > 0, unit)
         # Of the gains and of the offsets, only the one that matters most.
-        rising = sorted(sensitivity, key=lambda pair: pair[1])
-        largest = sorted({what.split()[0]: (move, what) for what, move in rising}.values())
-        moves = listed([f"{two_digits(move)} ({what})" for move, what in reversed(largest)], most=5)
-        yield f"An error of 1% would move it by {moves}."
-    yield from level_lines(curve.levels or (), result.units.time)
+        largest = sorted({what.split()[0]: (move, what) for move, what in moves}.values())[::-1]
+        texts = [f"{two_digits(move)} ({what})" for move, what in largest]
+        yield f"An error of 1% would move it by {listed(texts, most=5)}."
+    if curve.levels:
+        yield from _level_lines(curve.levels, result.units.time)
+
+
+def _level_lines(levels: Sequence[Mapping[str, float]], unit: str) -> Iterator[str]:
+    """A table of levels. `unit` is that of the time.
+
+    >>> print(*_level_lines([{"from": 0, "to": 60, "value": 2.34, "error": 0.1}], ""), sep="\\n")
+      From  To  Value  Error
+         0  60   2.34   0.10
+    """
+    shown = levels if len(levels) <= _MOST_LEVELS else levels[:_FIRST_LEVELS]
+    rows = [[f"{end} ({unit})" if unit else end for end in ("From", "To")] + ["Value", "Error"]]
+    for level in shown:
+        error = level["error"]
+        numbers = (
+            rounded(x if abs(x) > error / 100 else 0, error) for x in (level["value"], error)
+        )
+        rows.append([f"{level['from']:.6g}", f"{level['to']:.6g}", *numbers])
+    widths = [2 + max(map(len, column)) for column in zip(*rows, strict=True)]
+    yield from ("".join(map(str.rjust, row, widths)) for row in rows)
+    if len(shown) < len(levels):
+        yield f"and {len(levels) - len(shown)} more, which the result's table of levels has."
+
+
+def _run_lines(result: JointRecovery) -> Iterator[str]:
+    """Tables of each case's own values, of their scatter, and of the joint values."""
+
+    def cell(estimate: Estimate | None) -> str:
+        return with_error(estimate.value, estimate.error) if estimate else ""
+
+    scatter = {name: two_digits(size) for name, size in result.scatter.items()}
+    if result.separate:
+        yield "Each run alone, and the standard deviation between the runs:"
+    for names in batched(result.separate, _TABLE_COLUMNS):
+        rows = [["", *names]]
+        for case in result.cases:
+            rows.append([case, *(cell(result.separate[name].get(case)) for name in names)])
+        rows.append(["Scatter", *(scatter.get(name, "") for name in names)])
+        rows.append(["Joint", *(cell(result.parameters.get(name)) for name in names)])
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        yield from ("  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
