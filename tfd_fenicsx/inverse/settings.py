@@ -3,7 +3,7 @@
 import numbers
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import Any, Literal, TypedDict
+from typing import Any
 
 import numpy as np
 
@@ -21,27 +21,9 @@ from ..problem.parameters import PENALTIES, listed_breaks
 METHODS = ("auto", "fixed-point", "marching", "fit")
 
 
-class Options(TypedDict, total=False):
-    """Keywords that belong to one method; see `invert`."""
-
-    initial_guess: Any
-    tolerance: float
-    max_iterations: int
-    norm: float
-    omega: float | None
-    penalty: Literal["auto", "smooth", "jumps", "levels"]
-    breaks: Sequence[Any]
-    noise: float | None
-    weight: float | None
-    estimate_alpha: bool
-    potential: float | str | Callable[..., Any] | None
-    noise_model: Literal["auto", "correlated", "independent"]
-    intervals: Literal["auto", "linear", "profile"]
-
-
 @dataclass(frozen=True, eq=False)
 class Settings:
-    """The `Options` with their defaults, and the bounds on the potential."""
+    """The bounds on the potential, and then the options that `invert` describes."""
 
     lowest: float
     highest: float
@@ -61,7 +43,7 @@ class Settings:
 
     @classmethod
     def of(cls, bounds: Any, options: Mapping[str, Any]) -> "Settings":
-        known = Options.__annotations__
+        known = [option.name for option in fields(cls)[2:]]
         unknown = [key for key in options if key not in known]
         if unknown:
             raise InputError(
