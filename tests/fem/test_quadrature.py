@@ -154,6 +154,14 @@ def test_a_narrow_flux(cell, flux, exact):
     assert found == pytest.approx(exact, rel=1e-3)
 
 
+def test_a_narrow_flux_reaches_the_right_dofs_of_a_cubic_facet():
+    """With next to no diffusion, what came in keeps the centre of the patch."""
+    patch = {"xmax": tfd.Flux("(y - 0.41)^2 + (z - 0.2)^2 < 1e-3")}
+    sensors = {"amount": {"total": "all"}, "y": {"total": "y"}, "z": {"total": "z"}}
+    solution = step(unit("tetrahedron", 1), sensors, boundary=patch, diffusivity=1e-9, degree=3)
+    assert solution.readings[-1] == pytest.approx(pi * 1e-3 * np.array([1, 0.41, 0.2]), rel=1e-3)
+
+
 @pytest.mark.parallel_case(ambient="function")
 @pytest.mark.parametrize("ambient", [3, "function"])
 def test_a_narrow_robin_patch_exchanges_at_its_rate_and_settles_at_the_ambient_value(ambient):

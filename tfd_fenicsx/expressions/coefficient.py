@@ -40,6 +40,7 @@ class Coefficient:
 
     @classmethod
     def of_tree(cls, name: str, tree: formula.Tree, values: Values | None = None) -> "Coefficient":
+        """A formula. Its fitted parameters take their nominal values from `values`."""
         names = formula.variables_in(tree)
         used = {"x" if word in formula.POSITION else word for word in names}
         nominal = {word: value for word, value in (values or {}).items() if word in names}
@@ -178,13 +179,12 @@ def not_negative(given: Coefficient, values: Values) -> float:
 
 def split(whole: Coefficient) -> list[Term]:
     """The affine decomposition of `whole`, with time and parameters in the factors if possible."""
-    name = whole.name
     one = unit(whole.name)
     if whole.arguments == ("t",):
         return [Term(whole, one)]
     pairs = None if whole.tree is None else affine_decomposition(whole.tree)
     if pairs is not None:
-        part = partial(Coefficient.of_tree, name, values=whole.nominal)
+        part = partial(Coefficient.of_tree, whole.name, values=whole.nominal)
         return [Term(part(a), part(f)) for a, f in pairs]
     return [Term(one, whole)]
 
@@ -273,6 +273,7 @@ def _product(left: AffineTerms, right: AffineTerms) -> AffineTerms:
 
 
 def _terms(tree: Tree) -> AffineTerms:
+    """The pairs (a, f) of `affine_decomposition`. It raises `_Inseparable` if there are none."""
     names = variables_in(tree)
     if "u" in names:
         raise _Inseparable

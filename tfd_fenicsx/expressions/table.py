@@ -145,6 +145,7 @@ class Table:
         return all(np.array_equal(*pair) for pair in pairs)
 
     def outside(self, at: Any) -> np.ndarray:
+        """Which arguments lie beyond the rows, by more than the rounding of a text file."""
         slack = _SLACK * (self.times[-1] - self.times[0])
         return np.asarray((at < self.times[0] - slack) | (at > self.times[-1] + slack))
 

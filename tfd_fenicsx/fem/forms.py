@@ -21,8 +21,7 @@ from ..expressions.formula import Tree, Values
 from ..problem.boundary import Condition
 from ..problem.equation import AMBIENT, signs
 from ..problem.experiment import Experiment
-from .coefficients import UflCoefficients
-from .positivity import SignCheck
+from .coefficients import SignCheck, UflCoefficients
 from .subdomains import IntegrationDomain, Subdomains
 from .terms import Integral, Integrand, as_tensor
 

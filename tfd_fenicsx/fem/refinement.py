@@ -32,15 +32,163 @@ from ..problem.experiment import Experiment
 from ..problem.mesh import Group, TaggedMesh, box_with_axes, origin_of
 from ..problem.problem import Problem
 from .snapshots import Snapshots
-from .subdomains import Boundary, value_range
+from .subdomains import Boundary, owned_cells, value_range
 
 # The most pieces into which one round cuts an edge, by dimension. A mesh that is further off than
 # that does not show where the finest cells are needed.
 _MOST_PIECES = {1: 8, 2: 4, 3: 4}
-_TOWARDS_A_FACE = np.array([1 / 9, 1 / 3])
+_TOWARDS_A_FACE = np.array([1 / 9, 1 / 3])  # where a cell that holds a layer is cut
 # A cell spans at least this share of its axis, and of its distance from the origin. Rounding would
 # spoil the matrices of shorter ones.
 _SHORTEST = 1e-10
+# The longest cell, and the one at a layer, as shares of their axis, by dimension. In 1D cells are
+# so cheap that most fits should need no second mesh.
+_LONGEST = {1: 1 / 8, 2: 1 / 4, 3: 1 / 2}
+_AT_A_LAYER = {1: 1 / 128, 2: 1 / 16, 3: 1 / 4}
+# More features than this along one axis, by dimension, are a texture, which cells cannot follow.
+_MOST_FEATURES = {1: 1000, 2: 40, 3: 8}
+# A patch's area may be off by this share of the tolerance. Its rim is followed until the mesh has
+# this many vertices, by dimension, which leaves most of the limit of work to the solution.
+_PATCH_SHARE = 1 / 3
+_MOST_VERTICES = {2: 3000, 3: 1000}
+# A predicate is sampled on a lattice with this many divisions of a facet's edge, which keeps this
+# share of the facet away from its rim. The rim may belong to a neighbouring face.
+_DIVISIONS = 16
+_INSET = 1e-3
+
+
+def first_mesh(experiment: Experiment, tolerance: float) -> TaggedMesh:
+    """The mesh to start from, for a problem whose mesh only outlines a body. Collective."""
+    problem = experiment.problem
+    axes = _box_axes(problem)
+    if axes is None:
+        mesh = _with_tags(problem)
+    else:
+        graded = [_graded(experiment, index, axis) for index, axis in enumerate(axes)]
+        mesh = _box_like(problem, problem.mesh.comm.bcast(graded, root=0))
+    patches = {condition.name: condition.where for condition in experiment.equation.conditions}
+    for sensor in experiment.sensors:
+        if sensor.support and sensor.support.meanings == ("boundary",):
+            patches[sensor.key] = sensor.support.given
+    for name, where in patches.items():
+        if callable(where) and mesh.topology.dim > 1:
+            mesh = _along_rim(problem.on(mesh, problem.degree), where, name, tolerance)
+    return mesh
+
+
+def _along_rim(problem: Problem, predicate: Callable, name: str, tolerance: float) -> TaggedMesh:
+    """The mesh, halved along the rim of a patch until its area is right; or with a note on that.
+
+    A patch is made of whole facets. So it is as wrong at any degree, and no estimate would show it.
+    """
+    while True:
+        mesh = _with_tags(problem)
+        facets, inside, error = _rim(problem, predicate, name)
+        if error <= _PATCH_SHARE * tolerance:
+            return mesh
+        along = _ends_on(mesh, facets) == 2
+        across = along & (at_ends(mesh, inside).sum(axis=2) == 1)
+        # A box stays smallest if only the edges across the rim are halved. A patch that lies
+        # between the nodes has none.
+        halved = across if mesh.comm.allreduce(int(across.sum())) else along
+        finer = divided(problem, 1 + halved, _MOST_VERTICES[mesh.topology.dim])
+        if finer is None:
+            break
+        problem = problem.on(finer, problem.degree)
+    text = (
+        f"The cells cannot follow the rim of {name}, so its area may be off by {error:.1%}. Put a "
+        "box's interfaces there, or state a mesh."
+    )
+    mesh.notes += (Note("coarse-mesh", text),)
+    return mesh
+
+
+def _rim(problem: Problem, predicate: Callable, name: str) -> tuple[np.ndarray, np.ndarray, float]:
+    """Where the rim of a predicate's patch misses the facets of a mesh of simplices.
+
+    Returns the facets that it crosses; whether the predicate holds at each node of the mesh; and
+    the crossed facets' area as a share of the patch's, which bounds the error of that.
+    """
+    mesh = problem.mesh
+    boundary = Boundary(problem)
+    corners = mesh.geometry.x[boundary.nodes]
+    sides = corners[:, 1:] - corners[:, :1]
+    kind = basix.cell.subentity_types(mesh.basix_cell())[-2][0]
+    lattice = basix.create_lattice(kind, _DIVISIONS, basix.LatticeType.equispaced, True)
+    lattice = lattice + _INSET * (lattice.mean(axis=0) - lattice)
+    inside = boundary.holds(predicate, corners[:, :1] + lattice @ sides, name)
+    at_nodes = np.zeros(len(mesh.geometry.x), dtype=bool)
+    at_nodes[boundary.nodes] = boundary.holds(predicate, corners, name)
+    chosen = at_nodes[boundary.nodes].all(axis=1)
+    cut = (inside != chosen[:, None]).any(axis=1)
+    areas = np.sqrt(abs(np.linalg.det(sides @ sides.mT)))
+    doubtful, whole = mesh.comm.allreduce(np.array([cut, cut | chosen]) @ areas)
+    return boundary.outer[cut], at_nodes, doubtful / (whole or 1)
+
+
+def _graded(experiment: Experiment, index: int, axis: np.ndarray) -> np.ndarray:
+    """The vertices' coordinates on the axis with this index, among them those of `axis`."""
+    equation = experiment.equation
+    dim = experiment.problem.mesh.topology.dim
+    low = axis[0]
+    high = axis[-1]
+    name = "xyz"[index]
+    length = high - low
+    sources = [source.point[index] for source in equation.point_sources]
+    features = [x for part in experiment.coefficients() for x in _features(part, name, low, high)]
+    starts = equation.initial.values()
+    jumps = [x for part in starts for x in _features(part, name, low, high, only_jumps=True)]
+    if len(set(features)) > _MOST_FEATURES[dim]:
+        features = []
+        jumps = []
+    rounding = 100 * _SHORTEST * max(length, abs(low), abs(high))
+    for x in (*sources, *features):
+        if low < x < high and abs(axis - x).min() > rounding:
+            axis = np.union1d(axis, x)
+
+    # A predicate may name any face.
+    faces = {"all" if callable(c.where) else c.where for c in equation.conditions}
+    ends = {f"{name}min": low, f"{name}max": high}
+    layers = np.array([*(x for face, x in ends.items() if faces & {face, "all"}), *sources, *jumps])
+    sizes = np.full(layers.size, _AT_A_LAYER[dim] * length)
+    # Around a well u varies on the scale of the radius, and a sensor sees that of its distance.
+    scales = [s.point[index] for s in experiment.sensors if s.point is not None and dim == 1]
+    scales += [0.0] if index == 0 and experiment.problem.coordinates != "cartesian" else []
+    for x in scales:
+        distances = abs(layers - x)
+        sizes = np.where(distances > rounding, np.minimum(sizes, distances / 2), sizes)
+
+    while True:
+        gaps = np.maximum(axis[:-1, None] - layers, layers - axis[1:, None])
+        allowed = np.maximum(gaps, sizes).min(axis=1, initial=_LONGEST[dim] * length)
+        long = np.diff(axis) > 1.001 * allowed  # a cell of just that length is not too long
+        if not long.any():
+            return axis
+        axis = np.union1d(axis, (axis[:-1] + axis[1:])[long] / 2)
+
+
+def _features(
+    given: Coefficient, axis: str, low: float, high: float, only_jumps: bool = False
+) -> Iterator[float]:
+    """Where a formula jumps, bends or has the flanks of a peak, on planes across one axis.
+
+    The search is that for events in time, with `low + t` in the place of the coordinate.
+    """
+    for part in _parts_along(given.tree or 0.0, axis):
+        signal = Coefficient.of_tree(given.name, replaced(part, {axis: ("+", float(low), "t")}))
+        along = events(signal, high - low)
+        yield from low + along.jumps[:, 0]
+        if not only_jumps:
+            yield from low + np.r_[along.corners, along.pulse_points]
+
+
+def _parts_along(tree: Tree, axis: str) -> Iterator[Tree]:
+    """The largest parts of a formula that depend on this coordinate alone."""
+    if isinstance(tree, tuple) and variables_in(tree) == {axis}:
+        yield tree
+    elif isinstance(tree, tuple):
+        for operand in tree[1:]:
+            yield from _parts_along(operand, axis)
 
 
 class Surplus:
@@ -91,8 +239,8 @@ class Surplus:
 
 def at_ends(mesh: Mesh, of_nodes: np.ndarray) -> np.ndarray:
     """The nodes' values at the ends of each edge, of shape (owned cells, edges, 2, ...)."""
-    owned = mesh.topology.index_map(mesh.topology.dim).size_local
-    return of_nodes[mesh.geometry.dofmaps[0][:owned, basix.topology(mesh.basix_cell())[1]]]
+    nodes = mesh.geometry.dofmaps[0][owned_cells(mesh)]
+    return of_nodes[nodes[:, basix.topology(mesh.basix_cell())[1]]]
 
 
 def _ends_on(mesh: Mesh, facets: np.ndarray) -> np.ndarray:
@@ -305,153 +453,3 @@ def _inherited_groups(groups: dict[str, Group], parents: np.ndarray) -> dict[str
         name: Group(number, np.flatnonzero(np.isin(parents, entities)).astype(np.int32))
         for name, (number, entities) in groups.items()
     }
-
-
-# The longest cell, and the one at a layer, as shares of their axis, by dimension. In 1D cells are
-# so cheap that most fits should need no second mesh.
-_LONGEST = {1: 1 / 8, 2: 1 / 4, 3: 1 / 2}
-_AT_A_LAYER = {1: 1 / 128, 2: 1 / 16, 3: 1 / 4}
-# More features than this along one axis, by dimension, are a texture, which cells cannot follow.
-_MOST_FEATURES = {1: 1000, 2: 40, 3: 8}
-# A patch's area may be off by this share of the tolerance. Its rim is followed until the mesh has
-# this many vertices, by dimension, which leaves most of the limit of work to the solution.
-_PATCH_SHARE = 1 / 3
-_MOST_VERTICES = {2: 3000, 3: 1000}
-# A predicate is sampled on a lattice with this many divisions of a facet's edge, which keeps this
-# share of the facet away from its rim. The rim may belong to a neighbouring face.
-_DIVISIONS = 16
-_INSET = 1e-3
-
-
-def first_mesh(experiment: Experiment, tolerance: float) -> TaggedMesh:
-    """The mesh to start from, for a problem whose mesh only outlines a body. Collective."""
-    problem = experiment.problem
-    axes = _box_axes(problem)
-    if axes is None:
-        mesh = _with_tags(problem)
-    else:
-        graded = [_graded(experiment, index, axis) for index, axis in enumerate(axes)]
-        mesh = _box_like(problem, problem.mesh.comm.bcast(graded, root=0))
-    patches = {condition.name: condition.where for condition in experiment.equation.conditions}
-    for sensor in experiment.sensors:
-        if sensor.support and sensor.support.meanings == ("boundary",):
-            patches[sensor.key] = sensor.support.given
-    for name, where in patches.items():
-        if callable(where) and mesh.topology.dim > 1:
-            mesh = _along_rim(problem.on(mesh, problem.degree), where, name, tolerance)
-    return mesh
-
-
-def _along_rim(problem: Problem, predicate: Callable, name: str, tolerance: float) -> TaggedMesh:
-    """The mesh, halved along the rim of a patch until its area is right; or with a note on that.
-
-    A patch is made of whole facets. So it is as wrong at any degree, and no estimate would show it.
-    """
-    while True:
-        mesh = _with_tags(problem)
-        facets, inside, error = _rim(problem, predicate, name)
-        if error <= _PATCH_SHARE * tolerance:
-            return mesh
-        along = _ends_on(mesh, facets) == 2
-        across = along & (at_ends(mesh, inside).sum(axis=2) == 1)
-        # A box stays smallest if only the edges across the rim are halved. A patch that lies
-        # between the nodes has none.
-        halved = across if mesh.comm.allreduce(int(across.sum())) else along
-        finer = divided(problem, 1 + halved, _MOST_VERTICES[mesh.topology.dim])
-        if finer is None:
-            break
-        problem = problem.on(finer, problem.degree)
-    text = (
-        f"The cells cannot follow the rim of {name}, so its area may be off by {error:.1%}. Put a "
-        "box's interfaces there, or state a mesh."
-    )
-    mesh.notes += (Note("coarse-mesh", text),)
-    return mesh
-
-
-def _rim(problem: Problem, predicate: Callable, name: str) -> tuple[np.ndarray, np.ndarray, float]:
-    """Where the rim of a predicate's patch misses the facets of a mesh of simplices.
-
-    Returns the facets that it crosses; whether the predicate holds at each node of the mesh; and
-    the crossed facets' area as a share of the patch's, which bounds the error of that.
-    """
-    mesh = problem.mesh
-    boundary = Boundary(problem)
-    corners = mesh.geometry.x[boundary.nodes]
-    sides = corners[:, 1:] - corners[:, :1]
-    kind = basix.cell.subentity_types(mesh.basix_cell())[-2][0]
-    lattice = basix.create_lattice(kind, _DIVISIONS, basix.LatticeType.equispaced, True)
-    lattice = lattice + _INSET * (lattice.mean(axis=0) - lattice)
-    inside = boundary.holds(predicate, corners[:, :1] + lattice @ sides, name)
-    at_nodes = np.zeros(len(mesh.geometry.x), dtype=bool)
-    at_nodes[boundary.nodes] = boundary.holds(predicate, corners, name)
-    chosen = at_nodes[boundary.nodes].all(axis=1)
-    cut = (inside != chosen[:, None]).any(axis=1)
-    areas = np.sqrt(abs(np.linalg.det(sides @ sides.mT)))
-    doubtful, whole = mesh.comm.allreduce(np.array([cut, cut | chosen]) @ areas)
-    return boundary.outer[cut], at_nodes, doubtful / (whole or 1)
-
-
-def _graded(experiment: Experiment, index: int, axis: np.ndarray) -> np.ndarray:
-    """The vertices' coordinates on the axis with this index, among them those of `axis`."""
-    equation = experiment.equation
-    dim = experiment.problem.mesh.topology.dim
-    low = axis[0]
-    high = axis[-1]
-    name = "xyz"[index]
-    length = high - low
-    sources = [source.point[index] for source in equation.point_sources]
-    features = [x for part in experiment.coefficients() for x in _features(part, name, low, high)]
-    starts = equation.initial.values()
-    jumps = [x for part in starts for x in _features(part, name, low, high, only_jumps=True)]
-    if len(set(features)) > _MOST_FEATURES[dim]:
-        features = []
-        jumps = []
-    rounding = 100 * _SHORTEST * max(length, abs(low), abs(high))
-    for x in (*sources, *features):
-        if low < x < high and abs(axis - x).min() > rounding:
-            axis = np.union1d(axis, x)
-
-    # A predicate may name any face.
-    faces = {"all" if callable(c.where) else c.where for c in equation.conditions}
-    ends = {f"{name}min": low, f"{name}max": high}
-    layers = np.array([*(x for face, x in ends.items() if faces & {face, "all"}), *sources, *jumps])
-    sizes = np.full(layers.size, _AT_A_LAYER[dim] * length)
-    # Around a well u varies on the scale of the radius, and a sensor sees that of its distance.
-    scales = [s.point[index] for s in experiment.sensors if s.point is not None and dim == 1]
-    scales += [0.0] if index == 0 and experiment.problem.coordinates != "cartesian" else []
-    for x in scales:
-        distances = abs(layers - x)
-        sizes = np.where(distances > rounding, np.minimum(sizes, distances / 2), sizes)
-
-    while True:
-        gaps = np.maximum(axis[:-1, None] - layers, layers - axis[1:, None])
-        allowed = np.maximum(gaps, sizes).min(axis=1, initial=_LONGEST[dim] * length)
-        long = np.diff(axis) > 1.001 * allowed  # a cell of just that length is not too long
-        if not long.any():
-            return axis
-        axis = np.union1d(axis, (axis[:-1] + axis[1:])[long] / 2)
-
-
-def _features(
-    given: Coefficient, axis: str, low: float, high: float, only_jumps: bool = False
-) -> Iterator[float]:
-    """Where a formula jumps, bends or has the flanks of a peak, on planes across one axis.
-
-    The search is that for events in time, with `low + t` in the place of the coordinate.
-    """
-    for part in _parts_along(given.tree or 0.0, axis):
-        signal = Coefficient.of_tree(given.name, replaced(part, {axis: ("+", float(low), "t")}))
-        along = events(signal, high - low)
-        yield from low + along.jumps[:, 0]
-        if not only_jumps:
-            yield from low + np.r_[along.corners, along.pulse_points]
-
-
-def _parts_along(tree: Tree, axis: str) -> Iterator[Tree]:
-    """The largest parts of a formula that depend on this coordinate alone."""
-    if isinstance(tree, tuple) and variables_in(tree) == {axis}:
-        yield tree
-    elif isinstance(tree, tuple):
-        for operand in tree[1:]:
-            yield from _parts_along(operand, axis)

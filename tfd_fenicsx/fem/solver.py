@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from ..errors import Note, NumericalError
+from ..errors import InputError, Note, NumericalError
 from .solver_options import KspOptions, chosen_options
 from .subdomains import owned_cells, value_range
 from .system import System
@@ -109,6 +109,7 @@ class Solver:
         rates: estimates of the system's eigenvalues.
         frozen_shift: the shift for which the preconditioner was made.
         iterations, solves, setups: counts of its work.
+        rounding_notes: the warnings of `check_rounding` and `check_rates`.
     """
 
     def __init__(self, system: System, options: Mapping[str, Any] | None, solves: int) -> None:
@@ -122,7 +123,7 @@ class Solver:
         self._filled = np.nan, np.nan  # the shift and the version of K in the operator
         self._fewest = np.inf  # iterations of a solve, since the last set-up
         self._loosest = 0.0  # the largest relative residual that the user's options have left
-        self._notes: list[Note] = []
+        self.rounding_notes: list[Note] = []
         self._masses = diagonal(system.mass)
         self._first_version = system.stiffness_version
         self._first_diagonal = abs(diagonal(system.stiffness))
@@ -154,11 +155,8 @@ class Solver:
         # Without iterations nothing would correct a factor made at another shift.
         self._iterative = self.ksp.getType() not in ("preonly", "none")
 
-    def note(self, text: Note) -> None:
-        self._notes.append(text)
-
     def notes(self) -> list[Note]:
-        notes = [*dict.fromkeys(self._notes), *self._options.unused()]
+        notes = [*dict.fromkeys(self.rounding_notes), *self._options.unused()]
         if self._loosest > _LOOSE:
             text = (
                 f"With these petsc options a linear solve left a residual of {self._loosest:.0e} "
@@ -388,3 +386,69 @@ class Solver:
         )
         beyond = left_norm - _ROUNDING * size  # the matrix's entries are near 1
         return 0.0 if beyond <= 0 else beyond / max(first_norm, load)
+
+
+_EPSILON = 1e-16
+# Relative errors that draw a warning, at the default tolerance in time, and that are refused.
+_NOTED = 1e-5
+_REFUSED = 1e-2
+_ACCURACY = 1e-3  # of the solve that estimates the error
+_QUICK_REGION = (
+    "Diffusion across the cells of a region, or of one of the mesh's separate pieces, is so much "
+    "quicker than all else that rounding may leave {}. Check the units. Give a well-mixed region "
+    "a smaller diffusivity or larger cells, and solve separate pieces alone."
+)
+_WIDE_RATES = (
+    "The reduced model's rates lie so far apart that rounding may leave {}. Put a Dirichlet "
+    "boundary in place of a huge Robin coefficient, give a well-mixed region a smaller "
+    'diffusivity, or use model = "full".'
+)
+
+
+def check_rounding(system: System, solver: Solver, shift: float) -> None:
+    """Warn of the rounding of K, or refuse it, for shifts from this one up. Collective.
+
+    The rows of K should sum to their reaction and Robin terms, but each is off by about `eps K_ii`.
+    That acts as a false absorption. The solver corrects the level of the whole body for it, but not
+    that of a quick region within a slow one, or of a separate piece. A field x has the error
+    `(K + shift M)^-1 eps diag(K) x`. Here x is a slope, which gives each region its own level.
+    """
+    false_rate = _EPSILON * solver.rates.quickest
+    if false_rate < _NOTED * shift:
+        return
+    # Below this shift the matrix is singular, and the error is sure to show at it.
+    shift = max(shift, false_rate / _REFUSED / 10)
+    x = system.nodes() @ [1.0, 0.73, 0.41]
+    x = x - system.mean(x)
+    load = _EPSILON * diagonal(system.stiffness) * (2 + x / value_range(system.comm, abs(x))[1]) / 3
+    if system.no_dirichlet:
+        constant = shift * system.mass_row_sums + system.stiffness_row_sums
+        load -= system.sum(load.sum()) / system.sum(constant.sum()) * constant
+    load[system.dirichlet_dofs] = 0
+    wanted = solver.frozen_shift
+    try:
+        solver.freeze(shift)
+        errors = solver.solve(shift, load, tolerance=_ACCURACY)
+    except NumericalError:
+        errors = np.array([np.inf])
+    _report(solver, _QUICK_REGION, value_range(system.comm, abs(errors))[1])
+    solver.freeze(wanted)
+
+
+def check_rates(system: System, solver: Solver, rates: np.ndarray, shift: float) -> None:
+    """Warn of a reduced model's rounding, or refuse it.
+
+    Its eigenproblem mixes all its vectors, so each rate is off by `eps` times the largest, even
+    where that does the full model no harm. With no Dirichlet part, its slowest mode is exact.
+    """
+    inexact = np.sort(rates)[int(system.no_dirichlet) :]
+    if inexact.size:
+        _report(solver, _WIDE_RATES, _EPSILON * inexact[-1] / (shift + inexact[0]))
+
+
+def _report(solver: Solver, message: str, error: float) -> None:
+    if not error < _REFUSED:
+        raise InputError(message.format(f"an error of over {_REFUSED:.0%}"))
+    if error > _NOTED:
+        text = message.format(f"a relative error of {error:.0e}")
+        solver.rounding_notes.append(Note("rounding", text))

@@ -13,8 +13,7 @@ from ..expressions.formula import Values
 from ..expressions.scope import Scope
 from ..expressions.table import Table
 from ..fem.initial_condition import project_initial
-from ..fem.rounding import check_rounding
-from ..fem.solver import Solver
+from ..fem.solver import Solver, check_rounding
 from ..fem.system import System
 from ..fem.varying import VaryingIntegral, split_experiment
 from ..problem.derivative import Orders

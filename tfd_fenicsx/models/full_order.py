@@ -12,9 +12,8 @@ from petsc4py import PETSc
 
 from ..errors import InputError, NumericalError
 from ..expressions.coefficient import Coefficient
-from ..fem.coefficients import UflCoefficients
+from ..fem.coefficients import SignCheck, UflCoefficients
 from ..fem.loads import Defects, Loads
-from ..fem.positivity import SignCheck
 from ..fem.solver import Solver
 from ..fem.system import System
 from ..fem.varying import VaryingIntegral

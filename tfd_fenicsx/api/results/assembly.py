@@ -10,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ...errors import Note, TfdWarning, code_of, coded, require_count
-from ...fem.footprints import footprints
+from ...fem.sensors import footprints
 from ...fem.snapshots import Snapshots
 from ...fem.system import MeshFacts
 from ...models.build import ModelBuilder

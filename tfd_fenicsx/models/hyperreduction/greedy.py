@@ -17,7 +17,7 @@ from operator import itemgetter
 import numpy as np
 
 from ...errors import InputError, NumericalError, counted
-from ...fem.rounding import check_rates, check_rounding
+from ...fem.solver import check_rates, check_rounding
 from ...problem.sensors import calibration
 from ...runtime.parallel import on_root
 from ...runtime.watch import checkpoint

@@ -13,9 +13,8 @@ from ...errors import Note, counted
 from ...expressions.coefficient import Coefficient
 from ...expressions.formula import Values, linear_coefficient
 from ...fem.coefficients import ValueRanges
-from ...fem.rounding import check_rates, check_rounding
 from ...fem.sensors import SensorPoints
-from ...fem.solver import Solver
+from ...fem.solver import Solver, check_rates, check_rounding
 from ...fem.system import MeshFacts, System
 from ...problem.experiment import Experiment
 from ...problem.problem import Problem
