@@ -154,6 +154,7 @@ def test_a_narrow_flux(cell, flux, exact):
     assert found == pytest.approx(exact, rel=1e-3)
 
 
+@pytest.mark.expects("overshoot")  # one cube cannot hold so sharp a spot
 def test_a_narrow_flux_reaches_the_right_dofs_of_a_cubic_facet():
     """With next to no diffusion, what came in keeps the centre of the patch."""
     patch = {"xmax": tfd.Flux("(y - 0.41)^2 + (z - 0.2)^2 < 1e-3")}
