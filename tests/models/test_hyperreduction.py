@@ -96,7 +96,7 @@ def test_a_uniform_robin_coefficient_of_time_is_a_factor_and_needs_no_samples():
     builder = hyperreduction.for_uniform_steps(
         ModelBuilder.of(problem, SENSORS, "reduced", None), Grid(0.7, 0.5, 8), np.ones(8)
     )
-    assert not any(term.reference for term in builder.model.projection.terms)
+    assert not any(term.coefficient.reference for term in builder.model.projection.terms)
 
 
 @pytest.mark.parallel

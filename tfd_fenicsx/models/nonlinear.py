@@ -6,15 +6,15 @@ reservoirs. It solves
     M (d_t^alpha x + rho x) + diag(volumes) x' + K(t) x = F(t) + N(t, x).
 
 Every matrix and vector here has a row for each entry of a state, and then one for each sensor: the
-readings are those rows of `F + N - M (d_t^alpha x + rho x) - K x`. N is a sum of terms that are
-evaluated at points, and `stepping.compiled.newton` takes the steps.
+readings are those rows of `F + N - M (d_t^alpha x + rho x) - K x`. M, K and N are sums of the
+terms of `stepping.compiled.terms`.
 """
 
 import operator
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property, lru_cache, partial, reduce
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -24,16 +24,12 @@ from ..expressions.formula import Values
 from ..problem.boundary import ReservoirLoop, reservoir_readers
 from ..problem.equation import AMBIENT, JUST_AFTER_ZERO, Equation
 from ..problem.sensors import Sensor, calibration, lags
-from ..stepping.compiled.newton import (
-    BandedTerms,
-    NewtonSteps,
-    Operand,
-)
+from ..stepping.compiled.newton import NewtonSolver, banded_layout
+from ..stepping.compiled.terms import Operand, PointTerm
 from ..stepping.grid import Grid
 from ..stepping.interface import Forcing, ForcingFunction, Stage, StepTooLong
-from ..stepping.newton import NOT_FINITE, blow_up
+from ..stepping.newton import NOT_FINITE
 from .common import factor_table, relaxing_factors
-from .point_terms import PointSolver, PointTerm
 from .reduced_order import CompiledSteps, ReducedModel
 from .reduction.affine_model import AffineTerm, Perturbations, direct_at_start
 
@@ -52,7 +48,7 @@ class NonlinearFamily:
         loads: those of F, with the Dirichlet data.
         starts: those of the initial state.
         profile_rows: takes a state to u at the points of the profiles.
-        prescribed: which entries of a state are.
+        prescribed: a mask of the entries of a state that their loads prescribe.
         sensors: the user's, and then those of the reservoirs.
     """
 
@@ -84,22 +80,22 @@ class NonlinearFamily:
             row = sparse.eye_array(1, size + len(reservoirs), k=size + index)
             for load in columns:
                 key = "reservoir" if load.key == "dirichlet" else load.key
-                column = AffineTerm(key, load.factor, sparse.csr_array(-load.array[:, None]) @ row)
-                terms.append(PointTerm.of_affine(column, Operand.STATE))
-        return tuple(term.closed(self._row_order, size + len(reservoirs)) for term in terms)
+                matrix = sparse.csr_array(-load.array[:, None]) @ row
+                terms.append(PointTerm.of_matrix(key, load.factor, matrix))
+        return tuple(term.resized(self._row_order, size + len(reservoirs)) for term in terms)
 
     @cached_property
-    def _banded(self) -> BandedTerms:
-        matrices = [term.matrices for term in self._closed if term.of_state]
-        return BandedTerms(matrices, self.prescribed.size + len(self.equation.reservoirs))
+    def _layout(self) -> dict[str, Any]:
+        size = self.prescribed.size + len(self.equation.reservoirs)
+        return banded_layout([term for term in self._closed if term.of_state], size)
 
     def _initial(self, values: Values, loop: ReservoirLoop) -> np.ndarray:
         starts = (start.factor.scalar(values) * start.array for start in self.starts)
         state = sum(starts, np.zeros(self.prescribed.size))
         if not self.equation.reservoirs:
             return state
-        rows = (term.matrices for term in self.terms if term.key == "sensor")
-        means = np.sum([part.effects @ part.operands @ state for part in rows], axis=0)
+        rows = (term for term in self.terms if term.key == "sensor")
+        means = np.sum([term.effects @ term.operands @ state for term in rows], axis=0)
         return np.r_[state, loop.initial(means[state.size :])]
 
     def model(self, values: Values, perturbations: Perturbations | None = None) -> "NonlinearModel":
@@ -116,6 +112,7 @@ class NonlinearFamily:
         size = initial.size
         gains, offsets = calibration(self.sensors[loop.own], values)
 
+        # F has the loads that are free of the reservoirs, then their inflows, then the offsets.
         names = [reservoir.name for reservoir in reservoirs]
         inputs = [load for load in self.loads if load.factor.name not in names]
         factors = [bound(load.key, load.factor) for load in inputs]
@@ -128,7 +125,10 @@ class NonlinearFamily:
         direct = gains * rows[:, size:]
         direct[-1] = offsets
 
-        terms = [term.at(values, scales.get(term.key, 1.0)) for term in self._closed]
+        terms = [
+            replace(term, coefficient=term.coefficient.at(values, scales.get(term.key, 1.0)))
+            for term in self._closed
+        ]
         model = NonlinearModel(
             rates=np.empty(0),
             initial=initial,
@@ -147,7 +147,7 @@ class NonlinearFamily:
             has_flow=self.equation.has_flow,
             terms=tuple(term for term in terms if term.of_state),
             moving_loads=tuple(term for term in terms if not term.of_state),
-            banded=self._banded,
+            layout=self._layout,
             gains=gains,
             volumes=loop.volumes,
             ambient=bound(AMBIENT, self.equation.ambient),
@@ -180,14 +180,14 @@ class NonlinearModel(ReducedModel):
     """A member of a `NonlinearFamily`. Of a `ReducedModel` it has F, but no modes and no `outputs`.
 
     Attributes:
-        terms: those that depend on the state, M and K among them. `banded` has their matrices.
+        terms: those that depend on the state, M and K among them. `layout` has their matrices.
         moving_loads: those that do not, but are no sums of a(t) f(x).
         gains: those of the sensors, which the terms' rows leave out.
     """
 
     terms: tuple[PointTerm, ...]
     moving_loads: tuple[PointTerm, ...]
-    banded: BandedTerms
+    layout: dict[str, Any]
     gains: np.ndarray
     ambient: Coefficient
     is_prescribed: np.ndarray
@@ -204,7 +204,7 @@ class NonlinearModel(ReducedModel):
 
     def _is_read(self, term: PointTerm) -> bool:
         """Whether a term has an entry in some sensor's row."""
-        starts = term.matrices.effects.indptr
+        starts = term.effects.indptr
         return bool(starts[-1] > starts[self.initial.size])
 
     def portable(self) -> ReducedModel:
@@ -212,17 +212,14 @@ class NonlinearModel(ReducedModel):
         return ReducedModel(**plain).portable()
 
     @cached_property
-    def _solver(self) -> PointSolver:
-        return PointSolver(self.terms, self.banded, self.volumes)
+    def _solver(self) -> NewtonSolver:
+        return NewtonSolver(self.terms, self.layout, self.volumes)
 
     @cached_property
     def _mass(self) -> sparse.csr_array:
         """M, with the reference value of a capacity of u."""
-        masses = (term for term in self.terms if term.matrices.operand == Operand.DERIVATIVE)
-        parts = (
-            term.matrices.effects.multiply(-term.excess(np.zeros(1))) @ term.matrices.operands
-            for term in masses
-        )
+        masses = (term for term in self.terms if term.operand == Operand.DERIVATIVE)
+        parts = (t.effects.multiply(-t.coefficient(np.zeros(1))) @ t.operands for t in masses)
         return sparse.csr_array(reduce(operator.add, parts))[: self.initial.size]
 
     def mass(self, x: np.ndarray) -> np.ndarray:
@@ -250,12 +247,11 @@ class NonlinearModel(ReducedModel):
         self, term: PointTerm, path: Path
     ) -> tuple[np.ndarray | None, np.ndarray | float]:
         """u, and what the coefficient multiplies, each of shape (times, points)."""
-        _, values, operands, operand = term.matrices
-        u = None if values is None else (values @ path.states.T).T
-        if operands is None:
+        u = None if term.values is None else (term.values @ path.states.T).T
+        if term.operands is None:
             return u, 1.0
-        multiplied = (operands @ (path.derivatives if term.is_mass else path.states).T).T
-        if operand == Operand.RELAXATION:
+        multiplied = (term.operands @ (path.derivatives if term.is_mass else path.states).T).T
+        if term.operand == Operand.RELAXATION:
             multiplied -= (path.rho * self.ambient(t=path.times))[:, None]
         return u, multiplied
 
@@ -264,7 +260,7 @@ class NonlinearModel(ReducedModel):
         total = np.zeros((path.times.size, self.initial.size + self.gains.size))
         for term in terms:
             u, multiplied = self._at_points(term, path)
-            total += (term.matrices.effects @ (term.excess(path.times, u) * multiplied).T).T
+            total += (term.effects @ (term.coefficient(path.times, u) * multiplied).T).T
         total[:, self.initial.size :] *= self.gains
         return total
 
@@ -279,20 +275,19 @@ class NonlinearModel(ReducedModel):
     ) -> Iterator[tuple[bool, sparse.csr_array, np.ndarray, sparse.csr_array]]:
         """The parts `effects diag(weights[n]) rows` of minus the derivatives of `residuals`.
 
-        Each comes after whether it is by the time derivative, and not by the state.
+        Each is led by a flag, which is true for a derivative by `d_t^alpha x + rho x` and not by x.
         """
         with_gains = sparse.diags_array(np.r_[np.ones(self.initial.size), self.gains])
         for term in self.terms:
-            effects, values, operands, _ = term.matrices
-            effects = with_gains @ effects
+            effects = with_gains @ term.effects
             u, multiplied = self._at_points(term, path)
-            excess = term.excess(path.times, u)
+            g = term.coefficient(path.times, u)
             if u is not None:
                 step = _DIFFERENCE * (abs(u).max() or 1.0)
-                slopes = np.nan_to_num(term.excess(path.times, u + step) - excess) / step
-                yield False, effects, -slopes * multiplied, values
-            if operands is not None:
-                yield term.is_mass, effects, -excess, operands
+                slopes = np.nan_to_num(term.coefficient(path.times, u + step) - g) / step
+                yield False, effects, -slopes * multiplied, term.values
+            if term.operands is not None:
+                yield term.is_mass, effects, -g, term.operands
 
     def tangents(self, path: Path, basis: np.ndarray) -> np.ndarray:
         """The tangent K and then M at each time, in a `basis` of shape (size, vectors).
@@ -305,9 +300,8 @@ class NonlinearModel(ReducedModel):
             left = (test @ effects).toarray()
             right = rows @ basis
             if (weights != weights[:, :1]).any():
-                tangents[int(is_mass)] += np.tensordot(
-                    weights, left.T[:, :, None] * right[:, None], 1
-                )
+                outer = left.T[:, :, None] * right[:, None]
+                tangents[int(is_mass)] += np.tensordot(weights, outer, 1)
             elif weights.size:  # a factor of time alone
                 tangents[int(is_mass)] += weights[:, :1, None] * (left @ right)
         return tangents
@@ -402,29 +396,19 @@ class NonlinearModel(ReducedModel):
     def compiled_steps(self, grid: Grid, direct: bool) -> CompiledSteps:
         """Uniform steps with every term implicit."""
         recurrence = self.recurrence(grid, direct)
-        solver = self._solver
-        size = self.initial.size
+        steps = self._solver.uniform_steps(grid, recurrence, self.initial, _LAST_STEP)
         scales = grid.rule.as_solved(np.ones(grid.steps + 1))
-        steps = NewtonSteps(solver, grid, self.initial, _LAST_STEP)
 
         def advance(
             part: slice, loads: np.ndarray, rho: np.ndarray
         ) -> tuple[np.ndarray, np.ndarray]:
             times = grid.times[1:][part] / scales[part]
-            direct: np.ndarray | float = 0.0
+            read: np.ndarray | float = 0.0
             if self.moving_loads:
-                moving, direct = np.hsplit(self._moving(times), [size])
+                moving, read = np.hsplit(self._moving(times), [self.initial.size])
                 loads += scales[part, None] * moving
-            readings = steps.prepare(times, rho * self.ambient(t=times))
-            solver.include(sources=True, others=True)
-            states = recurrence.advance(loads, rho, solver=steps.addresses)
-            if len(states) < times.size:
-                time = float(times[len(states)])
-                try:
-                    steps.require_solved(time)
-                except StepTooLong as failure:
-                    raise blow_up(time, str(failure)) from None
-            return states, direct + self.gains * readings
+            states, readings = steps(times, loads, rho, rho * self.ambient(t=times))
+            return states, read + self.gains * readings
 
         return advance
 

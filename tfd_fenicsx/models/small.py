@@ -3,26 +3,25 @@
 Its matrices are gathered, so that rank 0 can take all the steps alone, in compiled code.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from operator import itemgetter
+from typing import Any
 
 import numpy as np
-from petsc4py import PETSc
 from scipy import sparse
 
-from ..expressions.coefficient import unit
+from ..expressions.coefficient import Coefficient, unit
 from ..expressions.formula import Values
 from ..fem.quadrature_points import QuadraturePoints
 from ..fem.terms import Integral
 from ..fem.varying import VaryingIntegral, split_experiment
 from ..problem.parameters import Curve
-from ..stepping.compiled.newton import Operand, TermMatrices
+from ..stepping.compiled.terms import Operand, PointTerm, derivative_axes
 from .common import ModelFacts
 from .nonlinear import NonlinearFamily
-from .point_terms import PointTerm, derivative_axes, operand_of
 from .reduced_order import ReducedModel
 from .reduction.affine_model import AffineTerm
 from .reduction.error_estimate import NotReducible, ShiftRange
@@ -30,35 +29,21 @@ from .reduction.galerkin import Memo
 from .reduction.parametric import ParametricModel
 from .reduction.reductor import Reduction, ReductionTask, Reductor
 
-if TYPE_CHECKING:
-    from .hyperreduction.training import TrainingCase
-
 # The even times at which a term that moves is offered to the check of its quadrature.
 _AUDITS = 64
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class HyperReduction(Reduction):
-    """A reduction to a `NonlinearModel`. It serves the run of its training `case`.
-
-    Without a case it is the full model of a small mesh, which has no error and no `vectors`.
-    """
-
-    case: "TrainingCase | None"
+class SmallReduction(Reduction):
+    """The full model of a small mesh, as a `NonlinearModel`. It has no error and no `vectors`."""
 
     def estimate(self, span: ShiftRange) -> float:
-        return self.error
+        return 0.0
 
     def facts(self) -> ModelFacts:
-        if self.case is None:
-            return ModelFacts("full", self.mesh_facts.dofs, None, *self.work)
-        return ModelFacts("reduced", len(self.vectors[0]), self.error, *self.work)
+        return ModelFacts("full", self.mesh_facts.dofs, None, *self.work)
 
     def expander(self, model: ReducedModel | None = None) -> Callable[[np.ndarray], np.ndarray]:
-        if self.case is not None:
-            return super().expander(model)
-        owned = slice(*self.space.dofmap.index_map.local_range)
-        return lambda state: state[owned]
+        return itemgetter(slice(*self.space.dofmap.index_map.local_range))
 
 
 class NonlinearReductor(Reductor):
@@ -75,34 +60,43 @@ class NonlinearReductor(Reductor):
         self.varying = [VaryingIntegral(self.system, term) for term in terms]
         self._end = end
 
-    def _reduction(self, family: Any, values: Values, **fields: Any) -> HyperReduction:
-        """The reduction to a `NonlinearFamily`, with `values` as its own."""
+    def _fields(self, values: Values) -> dict[str, Any]:
+        """The fields of a `Reduction` with these values, but for those that belong to a basis."""
+        family = self.project(values)
         scope = replace(self.experiment.scope, values=values)
-        return HyperReduction(
-            **self._facts(),
-            experiment=replace(self.experiment, scope=scope),
-            model=family.model(values),
-            projection=family,
-            **fields,
-        )
+        experiment = replace(self.experiment, scope=scope)
+        model = family.model(values)
+        return self._facts() | {"experiment": experiment, "projection": family, "model": model}
 
 
 class SmallReductor(NonlinearReductor):
     """Gathers the full model of a small mesh. Its methods are collective."""
 
-    def reduce(self) -> HyperReduction:
+    def __init__(self, stack: ExitStack, task: ReductionTask, end: float) -> None:
+        super().__init__(stack, task, end)
         system = self.system
-        family = self.project(system.values)
-        start = self._inputs.start(system.values)
+        self._memo = Memo()
+        self._scratch = system.new_matrix()
+        self._prescribed = system.joined(np.isin(np.arange(system.size), system.dirichlet_dofs))
+        # This takes a vector of the weak form to the model's rows: the free dofs, and the fluxes.
+        fluxes = np.zeros((len(system.sensors), system.facts.dofs))
+        for index, test_function in system.sensors.test_functions.items():
+            fluxes[index] = system.joined(test_function)
+        free = sparse.diags_array(1.0 * ~self._prescribed)
+        self._tests = sparse.vstack([free, fluxes], format="csr")
+        self._point_terms = [term for part in self.varying for term in self._at_points(part)]
+
+    def reduce(self) -> SmallReduction:
+        values = self.system.values
+        start = self._inputs.start(values)
         for integral in self.varying:
             arguments = integral.term.arguments
             looks = _AUDITS if "t" in arguments else 1
             for time in np.linspace(0, self._end, looks + 1)[1:] if "x" in arguments else ():
-                integral.move(system.values, time, start)
+                integral.move(values, time, start)
                 integral.audit()
-        return self._reduction(
-            family, system.values, case=None, error=0.0, estimator=None, vectors=()
-        )
+        no_basis: dict[str, Any] = {"error": 0.0, "estimator": None, "vectors": ()}
+        return SmallReduction(**self._fields(values), **no_basis)
 
     def project(self, values: Values) -> NonlinearFamily:  # type: ignore[override]
         """The terms at these values of the parameters that stand inside coefficients."""
@@ -112,7 +106,7 @@ class SmallReductor(NonlinearReductor):
             for start in self._inputs.starts(values)
         ]
         return NonlinearFamily(
-            terms=(*self._matrix_terms(values), *self._sensor_terms(values), *self._point_terms),
+            terms=(*self._linear_terms(values), *self._point_terms),
             loads=tuple(self._loads(values)),
             starts=tuple(starts),
             profile_rows=self._profile_rows,
@@ -120,23 +114,6 @@ class SmallReductor(NonlinearReductor):
             sensors=system.sensors.specs,
             equation=self.experiment.equation,
         )
-
-    @cached_property
-    def _memo(self) -> Memo:
-        return Memo()
-
-    @cached_property
-    def _prescribed(self) -> np.ndarray:
-        return self.system.joined(np.isin(np.arange(self.system.size), self.system.dirichlet_dofs))
-
-    @cached_property
-    def _tests(self) -> sparse.csr_array:
-        """Takes a vector of the weak form to the model's rows: free dofs, and fluxes."""
-        system = self.system
-        fluxes = np.zeros((len(system.sensors), system.facts.dofs))
-        for index, test_function in system.sensors.test_functions.items():
-            fluxes[index] = system.joined(test_function)
-        return sparse.vstack([sparse.diags_array(1.0 * ~self._prescribed), fluxes], format="csr")
 
     @cached_property
     def _profile_rows(self) -> np.ndarray:
@@ -147,11 +124,7 @@ class SmallReductor(NonlinearReductor):
         units = (1.0 * (numbers == dof) for dof in range(system.facts.dofs))
         return np.column_stack([system.sensors.read_profiles(vector) for vector in units])
 
-    @cached_property
-    def _scratch(self) -> PETSc.Mat:
-        return self.system.new_matrix()
-
-    def _matrix_term(self, integral: Integral, operand: Operand, values: Values) -> PointTerm:
+    def _matrix_term(self, integral: Integral, values: Values) -> PointTerm:
         system = self.system
         self._scratch.zeroEntries()
         system.add_integrals(self._scratch, [integral.at(values)], factors=False)
@@ -159,36 +132,34 @@ class SmallReductor(NonlinearReductor):
         starts = np.r_[0, np.cumsum(system.joined(np.diff(starts)))]
         shape = (system.facts.dofs,) * 2
         matrix = sparse.csr_array((system.joined(entries), system.joined(columns), starts), shape)
-        term = AffineTerm(integral.integrand.key, integral.factor, self._tests @ matrix)
-        return PointTerm.of_affine(term, operand, signed=integral.integrand.symmetric)
+        integrand = integral.integrand
+        operand = Operand.DIFFERENCES if integrand.kills_constants else Operand.STATE
+        operand = Operand.DERIVATIVE if integral in system.forms.mass else operand
+        return PointTerm.of_matrix(
+            integrand.key, integral.factor, self._tests @ matrix, operand, integrand.symmetric
+        )
 
-    def _matrix_terms(self, values: Values) -> Iterator[PointTerm]:
-        forms = self.system.forms
-        for integral in (*forms.mass, *forms.stiffness):
-            operand = Operand.DIFFERENCES if integral.integrand.kills_constants else Operand.STATE
-            operand = Operand.DERIVATIVE if integral in forms.mass else operand
-            work = partial(self._matrix_term, integral, operand, values)
-            yield self._memo(integral, integral.nonaffine_parameters, values, work)
-        yield PointTerm.of_prescribed(self._prescribed, len(self.system.sensors))
-
-    def _sensor_terms(self, values: Values) -> Iterator[PointTerm]:
+    def _linear_terms(self, values: Values) -> Iterator[PointTerm]:
+        """Those of M and K, and the sensors' own rows."""
         system = self.system
         sensors = system.sensors
         size = system.facts.dofs
+        for integral in (*system.forms.mass, *system.forms.stiffness):
+            work = partial(self._matrix_term, integral, values)
+            yield self._memo(integral, integral.nonaffine_parameters, values, work)
+        yield PointTerm.of_prescribed(self._prescribed, len(sensors))
 
-        def term(key: str, factor: Any, rows: Mapping[int, np.ndarray]) -> PointTerm:
+        def reading(key: str, factor: Coefficient, rows: Mapping[int, np.ndarray]) -> PointTerm:
             matrix = sparse.lil_array((size + len(sensors), size))
             for index, row in rows.items():
                 matrix[size + index] = -system.joined(row)
-            return PointTerm.of_affine(AffineTerm(key, factor, matrix), Operand.STATE)
+            return PointTerm.of_matrix(key, factor, matrix)
 
         points = dict(zip(sensors.sites.at_points.tolist(), sensors.point_rows(), strict=True))
-        yield term("sensor", unit("sensor"), points)
+        yield reading("sensor", unit("sensor"), points)
         for part in sensors.rows:
-            integral = part.integral
-            yield term(
-                integral.integrand.key, integral.factor, {part.index: sensors.row(part, values)}
-            )
+            rows = {part.index: sensors.row(part, values)}
+            yield reading(part.integral.integrand.key, part.integral.factor, rows)
 
     def _loads(self, values: Values) -> Iterator[AffineTerm]:
         system = self.system
@@ -199,49 +170,32 @@ class SmallReductor(NonlinearReductor):
         for term, dofs in system.dirichlet_terms:
             vector = np.zeros(system.size)
             vector[dofs] = system.interpolate(term.coefficient.at(values), dofs)
-            yield AffineTerm(
-                "dirichlet", term.factor, np.pad(system.joined(vector), (0, len(system.sensors)))
-            )
-
-    @cached_property
-    def _point_terms(self) -> list[PointTerm]:
-        return [term for integral in self.varying for term in self._at_points(integral)]
+            rows = np.pad(system.joined(vector), (0, len(system.sensors)))
+            yield AffineTerm("dirichlet", term.factor, rows)
 
     def _at_points(self, integral: VaryingIntegral) -> Iterator[PointTerm]:
         """A varying term at all its quadrature points, and then what flux sensors read of it."""
         system = self.system
         term = integral.term
-        size = system.facts.dofs
-        rows = size + len(system.sensors)
+        rows, size = self._tests.shape
         if term.kind == "dirichlet":
             points = QuadraturePoints.at_nodes(system, integral.dofs, drawn=False)
             effects = sparse.eye_array(rows, size, format="csr") @ points.matrix().T
-            yield PointTerm.of_varying(
-                term, points.positions, TermMatrices(effects, None, None, Operand.ONE)
-            )
+            yield PointTerm.of_varying(term, points.positions, effects)
             return
-        tables = derivative_axes(term, system.mesh.geometry.dim)
+        axes = derivative_axes(term, system.mesh.geometry.dim)
         for sensor, domain in [(None, integral.domain), *integral.fluxes.items()]:
             points = QuadraturePoints.within(system, domain)
-            weights = np.tile(points.weights, len(tables)) * (1 if term.reference is None else -1)
-            operands = _stacked(points, tables)
+            weights = np.tile(points.weights, len(axes)) * (1 if term.reference is None else -1)
+            operands = sparse.vstack([points.matrix(axis) for axis in axes], format="csr")
+            values = sparse.vstack([points.matrix()] * len(axes))
             if sensor is None:
                 effects = self._tests @ operands.T.multiply(weights)
             else:
-                effects = sparse.eye_array(rows, 1, k=-size - sensor) @ sparse.csr_array(
-                    -weights[None]
-                )
-            matrices = TermMatrices(
-                sparse.csr_array(effects),
-                _stacked(points, [0] * len(tables)) if term.nonlinear else None,
-                None if term.reference is None else operands,
-                operand_of(term, nodal=True),
-            )
-            yield PointTerm.of_varying(term, np.tile(points.positions, len(tables)), matrices)
-
-
-def _stacked(points: QuadraturePoints, tables: Sequence[int]) -> sparse.csr_array:
-    return sparse.vstack([points.matrix(table) for table in tables], format="csr")
+                row = sparse.csr_array(-weights[None])
+                effects = sparse.eye_array(rows, 1, k=-size - sensor) @ row
+            positions = np.tile(points.positions, len(axes))
+            yield PointTerm.of_varying(term, positions, effects, operands, values, nodal=True)
 
 
 class NonlinearParametricModel(ParametricModel):

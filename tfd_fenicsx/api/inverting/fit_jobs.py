@@ -41,7 +41,6 @@ from ...models.reduction.error_estimate import (
     Tolerance,
 )
 from ...models.reduction.reductor import Reduction
-from ...models.small import HyperReduction
 from ...problem.readings import Samples
 from ...problem.sensors import calibration
 from ...runtime.parallel import Leader
@@ -235,7 +234,7 @@ class ReducedJob(Job):
         model = forward.model(iterate)
         observations = forward.observations
         # The bound needs uncoupled modes, and sensors in time. Other cases are always checked.
-        nonlinear = isinstance(reduction, HyperReduction)
+        nonlinear = reduction.experiment.equation.training_reason
         if nonlinear or model.has_flow or model.volumes.size or forward.data.profiles:
             return _ALARMING
         potential = forward.potential(iterate)
@@ -289,8 +288,10 @@ class ReducedJob(Job):
         """The reduction with elements of one degree higher, at the builder's values."""
         reduction = self._models.reduction
         builder = replace(builder, degree=builder.degree + 1)
-        if isinstance(reduction, HyperReduction):
-            if reduction.case is None:  # the full model of a small mesh
+        if reduction.experiment.equation.training_reason:
+            from ...models.hyperreduction.greedy import HyperReduction  # SciPy is slow to import
+
+            if not isinstance(reduction, HyperReduction):  # the full model of a small mesh
                 return builder.gathered(span)
             loose = reduction.tolerance > _FINER_TOLERANCE
             goal = reduction.goal if loose else StateTolerance(_FINER_TOLERANCE)

@@ -1,4 +1,4 @@
-"""Empirical interpolation: tell an integrand's combination of a few samples from a few points.
+"""Empirical interpolation: write an integrand as a sum of a few samples, from a few of its values.
 
 The samples are chosen greedily from a pool, each time the one that those before explain least
 (Barrault, Maday, Nguyen and Patera, C. R. Math. 339, 2004). The points come from pivoted QR (Drmac
@@ -10,12 +10,11 @@ that is a combination of the samples' gives the same combination of their vector
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
+from operator import itemgetter
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import qr, solve_triangular
 
 from ...errors import InputError
@@ -25,8 +24,7 @@ from ...fem.system import System
 from ...fem.varying import VaryingIntegral
 from ...runtime.parallel import on_root
 from ...runtime.watch import checkpoint
-from ...stepping.compiled.newton import Operand, TermMatrices
-from ..point_terms import PointTerm, derivative_axes, operand_of
+from ...stepping.compiled.terms import PointCoefficient, PointTerm, derivative_axes
 from ..reduction.error_estimate import NotReducible
 from ..reduction.galerkin import Inputs
 from .training import Snapshots
@@ -43,9 +41,7 @@ _LOOKS = 8
 # if the error there is this many times what they show.
 _CHECKS = 5
 _BLIND = 30
-# For a term of which only the coefficient is wanted.
-_NO_MATRICES = TermMatrices(sparse.csr_array((0, 0)), None, None, Operand.ONE)
-_BLOCK = 16  # samples that are handled together: quick products, in little memory
+_BLOCK = 16  # states that are expanded together: quick products, in little memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +66,7 @@ class EmpiricalInterpolation:
     ) -> tuple["EmpiricalInterpolation", list[int]]:
         """The basis with the rows of `pool` that it takes to meet `tolerance / weights`.
 
-        It stops at `most` samples.
+        It stops at `most` samples. With it come the indices of those rows.
         """
         sizes = np.linalg.norm(pool, axis=1)
         scales = weights / np.maximum(sizes, _FAINT * sizes.max() + np.finfo(float).tiny)
@@ -90,7 +86,7 @@ class EmpiricalInterpolation:
             triangle[:, -1] = rows @ pool[worst]
             left -= np.outer(left @ new, new)
             chosen.append(worst)
-        return (EmpiricalInterpolation(rows, triangle) if chosen else self), chosen
+        return EmpiricalInterpolation(rows, triangle), chosen
 
     def first(self, count: int) -> "EmpiricalInterpolation":
         return EmpiricalInterpolation(self.rows[:count], self.triangle[:count, :count])
@@ -122,7 +118,8 @@ class EimSamples:
     """The samples of one varying term. Collective: rank 0 decides, so that all ranks agree.
 
     The integrand is the coefficient less its reference, times what that multiplies. For a
-    diffusivity, each candidate point stands once for each component of the gradient.
+    diffusivity, each candidate point stands once for each component of the gradient. The
+    candidates lie where the term acts at the state `start`, before the time `end`.
     """
 
     def __init__(
@@ -138,21 +135,25 @@ class EimSamples:
         self._integral = integral
         self.term = integral.term
         self._candidates = self._drawn_points(end, start)
-        self._tables = derivative_axes(self.term, system.mesh.geometry.dim)
-        self.positions = np.tile(self._candidates.positions, len(self._tables))
+        self._axes = derivative_axes(self.term, system.mesh.geometry.dim)
+        self.positions = np.tile(self._candidates.positions, len(self._axes))
         self._interpolation = EmpiricalInterpolation.empty(self.positions.shape[1])
-        # Each sample's vector, and what the sensors read of it; for Dirichlet data, its lift.
-        self._vectors: list[np.ndarray] = []
+        # Each sample's vector. Rows cost memory only once they are written.
+        size = integral.dofs.size if self.term.kind == "dirichlet" else system.size
+        self._store = np.empty((MOST_VECTORS, size))
+        # What the sensors read of each sample; for Dirichlet data, the index of its lift.
         self._direct: list[np.ndarray] = []
         self._lifts: list[int] = []
-        # The basis at the candidate points, by table, and the vectors tested with it. Both grow.
-        self._probes = {
-            table: np.empty((0, self._candidates.weights.size)) for table in {0, *self._tables}
-        }
+        # The basis at the candidate points, and its products with the samples. Both only grow.
+        self._basis_at_points = np.empty((2, 0, self.positions.shape[1]))
         self._tested = np.empty((0, 0))
 
     def __len__(self) -> int:
         return len(self._interpolation)
+
+    @property
+    def _vectors(self) -> np.ndarray:
+        return self._store[: len(self)]
 
     def _drawn_points(self, end: float, start: np.ndarray) -> QuadraturePoints:
         system = self._system
@@ -166,25 +167,24 @@ class EimSamples:
             interest += abs(np.nan_to_num(integral.vector(), posinf=0, neginf=0))
         return QuadraturePoints.within(system, integral.domain, interest)
 
-    def _at_candidates(
-        self, basis: np.ndarray, fields: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The values, and the operands, of the basis and the fields: a row for each."""
-        rows = {}
-        for table, known in self._probes.items():
-            self._probes[table] = np.vstack(
-                [known, self._candidates.read(basis[len(known) :], table)]
-            )
-            rows[table] = np.vstack(
-                [self._probes[table][: len(basis)], self._candidates.read(fields, table)]
-            )
-        return np.tile(rows[0], len(self._tables)), np.hstack(
-            [rows[table] for table in self._tables]
-        )
+    def _at_candidates(self, basis: np.ndarray, fields: np.ndarray) -> np.ndarray:
+        """The values and the operands of both, of shape (2, basis + fields, candidates)."""
+        if not self.term.of_state:
+            return np.empty((2, 0, self.positions.shape[1]))
+
+        def read(vectors: np.ndarray) -> np.ndarray:
+            values = self._candidates.read(vectors)
+            operands = [self._candidates.read(vectors, x) if x else values for x in self._axes]
+            return np.array([np.tile(values, len(self._axes)), np.hstack(operands)])
+
+        known = self._basis_at_points
+        self._basis_at_points = np.hstack([known, read(basis[known.shape[1] :])])
+        return np.hstack([self._basis_at_points[:, : len(basis)], read(fields)])
 
     def _arguments(self, snapshots: Snapshots) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The states that the coefficient takes, those that it multiplies, and a constant to take
-        off the latter's field. Each has a row for each time.
+        """For each time: the coefficient's state, the state that it multiplies, and `rho ambient`.
+
+        The last is taken off the second's field.
         """
         path = snapshots.path
         case = snapshots.case
@@ -194,119 +194,92 @@ class EimSamples:
         ambient = self._system.experiment.equation.ambient.at(case.values)
         return path.states, path.derivatives, case.potential(t=path.times) * ambient(t=path.times)
 
-    def _pool(self, snapshots: Snapshots) -> Callable[[], np.ndarray]:
-        """A function for rank 0, which gives the integrand: of shape (times, candidates).
-
-        A rough model may leave the domain of a function of u. Such a time gets zeros.
-        """
+    def _on_root[T](self, snapshots: Snapshots, work: Callable[[np.ndarray], T]) -> T:
+        """What rank 0 makes of the integrand, of shape (times, candidates), without its factor."""
         term = self.term
-        values, operands = (
-            self._at_candidates(snapshots.basis, snapshots.fields) if term.of_state else ((), ())
-        )
+        values, operands = self._at_candidates(snapshots.basis, snapshots.fields)
 
-        def pool() -> np.ndarray:
+        def integrands() -> np.ndarray:
             states, multiplied, pulls = self._arguments(snapshots)
             u = states[:, : len(values)] @ values if term.nonlinear else None
-            unscaled = replace(term, factor=unit(term.key))
-            at_points = PointTerm.of_varying(unscaled, self.positions, _NO_MATRICES).at(
-                snapshots.case.values, 1.0
-            )
-            rows = at_points.excess(snapshots.times, u)
-            if at_points.sign is not None and at_points.reference is not None and u is None:
-                negative = (rows + at_points.reference(0.0) < 0).any(axis=1)
-                if negative.any():
-                    raise at_points.sign.fault(snapshots.times[negative.argmax()])
-            if term.reference is not None:
+            unscaled = PointCoefficient.of(replace(term, factor=unit(term.key)), self.positions)
+            coefficient = unscaled.at(snapshots.case.values)
+            rows = coefficient.product(snapshots.times, u)
+            if coefficient.sign is not None:
+                if u is None and (rows < 0).any():
+                    raise coefficient.sign.fault(snapshots.times[(rows < 0).any(axis=1).argmax()])
+                rows -= coefficient.references
                 rows *= multiplied[:, : len(values)] @ operands - pulls[:, None]
+            # A rough model may leave the domain of a function of u.
             rows[~np.isfinite(np.vecdot(rows, rows))] = 0
             return rows
 
-        return pool
+        return on_root(self._system.comm, lambda: work(integrands()))
 
     def _factors(self, snapshots: Snapshots) -> np.ndarray:
         return self.term.factor.at(snapshots.case.values)(t=snapshots.times)
 
     def _assembled(self, snapshots: Snapshots) -> Iterator[np.ndarray]:
-        """The term's vector at each time. Outside f's domain it raises FloatingPointError."""
+        """The term's vector at each time, up to the first state at which it is not finite."""
         states, multiplied, pulls = self._arguments(snapshots)
-        for first in range(0, snapshots.times.size, _BLOCK):
-            block = slice(first, first + _BLOCK)
-            fields = snapshots.expand(states[block])
-            derivatives = np.zeros(len(fields))
-            if self.term.kind == "capacity":
-                derivatives = snapshots.expand(multiplied[block]) - pulls[block, None]
-            for time, field, derivative in zip(
-                snapshots.times[block], fields, derivatives, strict=True
-            ):
-                checkpoint(self._system.comm, "Reducing the model")
-                self._integral.move(snapshots.case.values, float(time), field, derivative)
-                vector = self._integral.vector()
-                if self._system.finite(vector):
-                    yield vector
-                elif self.term.nonlinear:
-                    raise FloatingPointError
-                else:
-                    raise InputError(f"{self.term.name} is NaN or infinite at t = {time:.6g}.")
-
-    def _choose(
-        self, snapshots: Snapshots, pool: Callable[[], np.ndarray], tolerance: float
-    ) -> tuple[EmpiricalInterpolation, list[int]] | None:
-        factors = abs(self._factors(snapshots))
-        weights = snapshots.case.weight * np.minimum(factors / (_FAINT * factors.max() or 1), 1)
-        larger, chosen = self._interpolation.extended(pool(), weights, tolerance, MOST_VECTORS + 1)
-        if len(larger) > MOST_VECTORS:
-            raise NotReducible(
-                f"{self.term.name} takes more than {MOST_VECTORS} different shapes, as a sharp "
-                "front or a narrow source that moves does"
-            )
-        return (larger, chosen) if chosen else None
+        for n, time in enumerate(snapshots.times.tolist()):
+            checkpoint(self._system.comm, "Reducing the model")
+            if n % _BLOCK == 0:
+                fields = snapshots.expand(states[n : n + _BLOCK])
+            is_mass = self.term.kind == "capacity"
+            derivative = snapshots.expand(multiplied[n]) - pulls[n] if is_mass else 0.0
+            self._integral.move(snapshots.case.values, time, fields[n % _BLOCK], derivative)
+            vector = self._integral.vector()
+            if self._system.finite(vector):
+                yield vector
+            elif self.term.nonlinear and len(snapshots.basis):
+                return
+            else:  # no rough model is to blame
+                raise InputError(f"{self.term.name} is NaN or infinite at t = {time:.6g}.")
 
     def learn(self, snapshots: Snapshots, tolerance: float) -> None:
         """Add samples until the term is known to a relative `tolerance` at all snapshots."""
         if not (snapshots.times.size and self.positions.size):
             return
-        choice = on_root(
-            self._system.comm, partial(self._choose, snapshots, self._pool(snapshots), tolerance)
-        )
+
+        def choose(pool: np.ndarray) -> tuple[EmpiricalInterpolation, list[int]] | None:
+            factors = abs(self._factors(snapshots))
+            weights = snapshots.case.weight * np.minimum(factors / (_FAINT * factors.max() or 1), 1)
+            larger, chosen = self._interpolation.extended(
+                pool, weights, tolerance, MOST_VECTORS + 1
+            )
+            if len(larger) > MOST_VECTORS:
+                raise NotReducible(
+                    f"{self.term.name} takes more than {MOST_VECTORS} different shapes, as a sharp "
+                    "front or a narrow source that moves does"
+                )
+            return (larger, chosen) if chosen else None
+
+        choice = self._on_root(snapshots, choose)
         if choice is None:
             return
-        interpolation, chosen = choice
-        try:
-            # It may fail between the candidate points, where a better model would not.
-            with suppress(FloatingPointError):
-                for vector in self._assembled(snapshots.mapped(lambda array: array[chosen])):
-                    if self.term.kind == "dirichlet":
-                        self._lifts.append(self._inputs.add_lift(self._integral.dofs, vector))
-                    else:
-                        self._direct.append(self._integral.direct(vector))
-                    self._vectors.append(vector)
-        finally:
-            self._interpolation = interpolation.first(len(self._vectors))
+        larger, chosen = choice
+        for vector in self._assembled(snapshots.mapped(itemgetter(chosen))):
+            if self.term.kind == "dirichlet":
+                self._lifts.append(self._inputs.add_lift(self._integral.dofs, vector))
+            else:
+                self._direct.append(self._integral.direct(vector))
+            self._store[len(self)] = vector
+            self._interpolation = larger.first(len(self) + 1)
 
-    def require_finite(self, snapshots: Snapshots) -> None:
-        """Refuse a term that is not finite at the first state, which is the user's own."""
-        try:
-            next(self._assembled(snapshots))
-        except FloatingPointError:
-            time = snapshots.times[0]
-            raise InputError(f"{self.term.name} is NaN or infinite at t = {time:.6g}.") from None
+    def begin(self, start: Snapshots, tolerance: float) -> None:
+        """Take the first sample. A term that is not finite at the initial state is refused."""
+        self.learn(start, tolerance)
+        if self.term.of_state and not len(self):
+            next(self._assembled(start))
 
     def interpolated(self, snapshots: Snapshots) -> np.ndarray:
         """The term's vector as the samples give it, with its factor: a row for each time."""
-        pool = self._pool(snapshots)
-        coefficients = on_root(
-            self._system.comm,
-            lambda: self._interpolation.coefficients(pool()) * self._factors(snapshots),
+        coefficients = self._on_root(
+            snapshots,
+            lambda pool: self._interpolation.coefficients(pool) * self._factors(snapshots),
         )
-        return self._combined(coefficients, self._system.size)
-
-    def _combined(self, coefficients: np.ndarray, size: int) -> np.ndarray:
-        """The samples' vectors, of this `size`, combined by each column of `coefficients`."""
-        total = np.zeros((coefficients.shape[1], size))
-        for first in range(0, len(coefficients), _BLOCK):
-            block = slice(first, first + _BLOCK)
-            total += coefficients[block].T @ np.array(self._vectors[block])
-        return total
+        return coefficients.T @ self._vectors
 
     def require_seen(self, snapshots: Snapshots, tolerance: float) -> None:
         """Assemble the term between the snapshots, and compare it with its interpolant."""
@@ -316,58 +289,40 @@ class EimSamples:
         marks = snapshots.times[-1] * (np.arange(_CHECKS) + 0.5) / _CHECKS
         later = np.searchsorted(snapshots.times, marks).clip(1)
         snapshots = snapshots.mapped(lambda array: (array[later - 1] + array[later]) / 2)
-        pool = self._pool(snapshots)
 
-        def at_candidates() -> tuple[np.ndarray, float]:
-            integrands = pool()
+        def interpolate(pool: np.ndarray) -> tuple[np.ndarray, float]:
             rows = self._interpolation.rows
-            left = np.linalg.norm(integrands - integrands @ rows.T @ rows)
-            return self._interpolation.coefficients(integrands), float(
-                left / (np.linalg.norm(integrands) or 1)
-            )
+            error = np.linalg.norm(pool - pool @ rows.T @ rows) / (np.linalg.norm(pool) or 1)
+            return self._interpolation.coefficients(pool), float(error)
 
-        coefficients, shown = on_root(system.comm, at_candidates)
-        try:
-            true = np.array(list(self._assembled(snapshots)))
-        except FloatingPointError:
-            raise NotReducible(f"{self.term.name} is not finite at its states") from None
-        missed = true - self._combined(coefficients, true.shape[1])
+        coefficients, error_at_points = self._on_root(snapshots, interpolate)
+        true = np.array(list(self._assembled(snapshots)))
+        if len(true) < _CHECKS:
+            raise NotReducible(f"{self.term.name} is not finite at its states")
+        missed = true - coefficients.T @ self._vectors
         error, size = np.sqrt(system.sum([np.sum(missed**2), np.sum(true**2)]))
-        largest = np.sqrt(system.sum([vector @ vector for vector in self._vectors]).max(initial=0))
-        if error > max(tolerance * max(size, largest), _BLIND * shown * size):
+        largest = np.sqrt(system.sum(np.vecdot(self._vectors, self._vectors)).max(initial=0))
+        if error > max(tolerance * max(size, largest), _BLIND * error_at_points * size):
             raise NotReducible(f"{self.term.name} changes in places too small to sample")
 
     def project(self, basis: np.ndarray, fields: np.ndarray, first_lift: int) -> PointTerm:
         """The term for states of the `basis` and the `fields`, whose lifts start at this entry."""
-        term = self.term
         size = len(basis) + len(fields)
         samples = np.zeros((size + len(self._system.sensors), len(self)))
-        if term.kind == "dirichlet":
+        if self.term.kind == "dirichlet":
             samples[first_lift + np.array(self._lifts), np.arange(len(self))] = 1
         else:
             samples[: len(basis)] = self._tested_with(basis).T
             samples[size:] = np.transpose(self._direct)
         points = self._interpolation.points
-        values = None
-        operands = None
-        if term.of_state:
-            rows = self._at_candidates(basis, fields)
-            values = sparse.csr_array(rows[0][:, points].T) if term.nonlinear else None
-            operands = sparse.csr_array(rows[1][:, points].T) if term.reference else None
-        effects = sparse.csr_array(samples @ self._interpolation.weights)
-        matrices = TermMatrices(effects, values, operands, operand_of(term, nodal=False))
-        return PointTerm.of_varying(term, self.positions[:, points], matrices)
+        values, operands = self._at_candidates(basis, fields)[..., points].swapaxes(1, 2)
+        effects = samples @ self._interpolation.weights
+        return PointTerm.of_varying(self.term, self.positions[:, points], effects, operands, values)
 
     def _tested_with(self, basis: np.ndarray) -> np.ndarray:
-        """The samples' products with the basis, of shape (samples, basis). Old ones are kept."""
+        """The samples' products with the basis, of shape (samples, basis)."""
         samples, modes = self._tested.shape
-        tested = np.zeros((len(self), len(basis)))
-        if tested.shape != self._tested.shape:
-            for first in range(0, len(self), _BLOCK):
-                block = slice(first, first + _BLOCK)
-                new = slice(modes if first + _BLOCK <= samples else 0, None)
-                tested[block, new] = np.array(self._vectors[block]) @ basis[new].T
-            tested = self._system.sum(tested)
-            tested[:samples, :modes] = self._tested
-            self._tested = tested
+        of_new_modes = self._system.sum(self._vectors[:samples] @ basis[modes:].T)
+        of_new_samples = self._system.sum(self._vectors[samples:] @ basis.T)
+        self._tested = np.block([[self._tested, of_new_modes], [of_new_samples]])
         return self._tested

@@ -22,10 +22,11 @@ from ...problem.sensors import calibration
 from ...runtime.parallel import on_root
 from ...runtime.watch import checkpoint
 from ...stepping.graded import GradedSegment
+from ..common import ModelFacts
 from ..reduction.error_estimate import NotReducible, ShiftRange, StateTolerance
 from ..reduction.krylov import RationalKrylovBasis
-from ..reduction.reductor import ReductionTask
-from ..small import HyperReduction, NonlinearReductor
+from ..reduction.reductor import Reduction, ReductionTask
+from ..small import NonlinearReductor
 from .eim import MOST_VECTORS, EimSamples
 from .projection import HyperReducedProjector, Residuals
 from .training import Snapshots, TrainingCase, TrainingRun, training_solve
@@ -65,6 +66,19 @@ _FURTHER = 1.1
 _STEPS_PER_SAMPLE = 3
 # Tolerances below this mostly need twice the steps, and starting again would cost a round.
 _FINE = 1e-5
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class HyperReduction(Reduction):
+    """A reduction to a `NonlinearModel`, which serves the run of its training `case`."""
+
+    case: TrainingCase
+
+    def estimate(self, span: ShiftRange) -> float:
+        return self.error
+
+    def facts(self) -> ModelFacts:
+        return ModelFacts("reduced", len(self.vectors[0]), self.error, *self.work)
 
 
 class BlownUp(NotReducible):
@@ -168,9 +182,7 @@ class GreedyReductor(NonlinearReductor):
         self._residuals = Residuals(system, self._inputs, self._samplers)
         at_start = Snapshots.still(first, np.array([first.shortest]), self._start)
         for sampler in self._samplers:
-            sampler.learn(at_start, _ROUGHEST)
-            if sampler.term.of_state and not len(sampler):
-                sampler.require_finite(at_start)
+            sampler.begin(at_start, _ROUGHEST)
         self._solver.freeze(self._pole)
         check_rounding(system, self._solver, self._span.slow)
         self._learn_moving([first], tolerance)  # it may give up, so before the solves
@@ -369,9 +381,8 @@ class GreedyReductor(NonlinearReductor):
         """The model as it is after `train`, with the training case's values as its own."""
         rates = self.system.comm.bcast(abs(np.linalg.eigvals(self._basis.stiffness)))
         check_rates(self.system, self._solver, rates, self._span.slow)
-        return self._reduction(
-            self.projector.project(case.values),
-            case.values,
+        return HyperReduction(
+            **self._fields(case.values),
             case=case,
             error=self.error,
             estimator=self._estimator,

@@ -12,10 +12,9 @@ from ...fem.system import System
 from ...fem.terms import Integral
 from ...problem.equation import Equation
 from ...runtime.parallel import on_root
-from ...stepping.compiled.newton import Operand
+from ...stepping.compiled.terms import Operand, PointTerm
 from ..common import factor_table, relaxing_factors
 from ..nonlinear import NonlinearFamily
-from ..point_terms import PointTerm
 from ..reduction.affine_model import AffineTerm
 from ..reduction.galerkin import GalerkinProjector, Inputs
 from ..reduction.krylov import RationalKrylovBasis
@@ -60,20 +59,24 @@ class HyperReducedProjector(GalerkinProjector):
         first_lift = size - len(linear.dirichlet_terms)
         prescribed = np.arange(size) >= modes
 
-        def with_fields(term: AffineTerm) -> AffineTerm:
-            return replace(term, array=np.insert(term.array, [modes] * len(fields), 0, axis=0))
+        def widened(array: np.ndarray) -> np.ndarray:
+            return np.insert(array, [modes] * len(fields), 0, axis=0)
 
         terms = [PointTerm.of_prescribed(prescribed, len(linear.sensors))]
         for term in linear.masses:
-            terms.append(PointTerm.of_affine(with_fields(term), Operand.DERIVATIVE))
+            matrix = widened(term.array)
+            terms.append(PointTerm.of_matrix(term.key, term.factor, matrix, Operand.DERIVATIVE))
         for term in linear.stiffnesses:
-            terms.append(PointTerm.of_affine(with_fields(term), Operand.STATE, not term.is_flow))
+            matrix = widened(term.array)
+            terms.append(
+                PointTerm.of_matrix(term.key, term.factor, matrix, signed=not term.is_flow)
+            )
         for term in linear.rows:
-            rows = replace(term, array=np.pad(-term.array, ((size, 0), (0, 0))))
-            terms.append(PointTerm.of_affine(rows, Operand.STATE))
+            matrix = np.pad(-term.array, ((size, 0), (0, 0)))
+            terms.append(PointTerm.of_matrix(term.key, term.factor, matrix))
         for sampler in filter(len, self._samplers):
             terms.append(sampler.project(self._basis, fields, first_lift))
-        loads = [with_fields(load) for load in linear.loads]
+        loads = [replace(load, array=widened(load.array)) for load in linear.loads]
         units = np.eye(len(linear.dirichlet_terms), size + len(linear.sensors), first_lift)
         for factor, row in zip(linear.dirichlet_terms, units, strict=True):
             loads.append(AffineTerm("dirichlet", factor, row))

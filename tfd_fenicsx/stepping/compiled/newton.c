@@ -90,7 +90,6 @@ INLINE int update(Terms *s, double time, const double *x)
         if (s->scales[p] && !(s->g[2 * p] > s->bounds[p] && s->g[2 * p] < INFINITY)) {
             s->faulty = p;
             s->faulty_u = s->u[2 * p];
-            s->faulty_g = s->g[2 * p];
             return NOT_FINITE;
         }
         if (!isfinite(s->g[2 * p + 1])) /* u is at the upper end of the coefficient's domain */

@@ -1,4 +1,4 @@
-/* Newton's method for a small model. newton.py describes the terms and their arrays. */
+/* Newton's method for a small model. terms.py describes the terms, and newton.py packs them. */
 
 /* What the coefficient at a point multiplies. */
 #define ONE 0
@@ -33,7 +33,7 @@ typedef struct {
     double *work;                               /* 7 x size */
     int (*coefficients)(double time);           /* from u to g; not zero if it raised */
     ptrdiff_t faulty;                           /* the last point with an invalid g, or -1 */
-    double faulty_u, faulty_g;
+    double faulty_u;
 } Terms;
 
 typedef struct {
