@@ -21,58 +21,35 @@ from .errors import InputError, Interrupted, NumericalError, TfdError, TfdWarnin
 from .runtime.backend import require_dolfinx
 
 if TYPE_CHECKING:
-    from .api.invert import invert
-    from .api.results.loading import load
-    from .api.results.recovery import JointRecovery, Recovery
-    from .api.results.result import Solution
-    from .api.solve import reduce, solve, synthesize
-    from .forms.equation import Dt
-    from .forms.fields import discrete_laplacian, evaluate
-    from .forms.stepper import Stepper
-    from .inverse.paper import paper_rule
-    from .io.meshes.box import box_mesh
-    from .io.meshes.hull import hull_mesh
-    from .io.meshes.read import read_mesh
-    from .io.records.read import read_record
-    from .plot.view import view
-    from .problem.boundary import Dirichlet, Flux, Reservoir, Robin
-    from .problem.problem import Problem
-    from .stepping.history import History, caputo_derivative
+    from .api.invert import invert as invert
+    from .api.results.loading import load as load
+    from .api.results.recovery import JointRecovery as JointRecovery
+    from .api.results.recovery import Recovery as Recovery
+    from .api.results.result import Solution as Solution
+    from .api.solve import reduce as reduce
+    from .api.solve import solve as solve
+    from .api.solve import synthesize as synthesize
+    from .forms.equation import Dt as Dt
+    from .forms.fields import discrete_laplacian as discrete_laplacian
+    from .forms.fields import evaluate as evaluate
+    from .forms.stepper import Stepper as Stepper
+    from .inverse.paper import paper_rule as paper_rule
+    from .io.meshes.box import box_mesh as box_mesh
+    from .io.meshes.hull import hull_mesh as hull_mesh
+    from .io.meshes.read import read_mesh as read_mesh
+    from .io.records.read import read_record as read_record
+    from .plot.view import view as view
+    from .problem.boundary import Dirichlet as Dirichlet
+    from .problem.boundary import Flux as Flux
+    from .problem.boundary import Reservoir as Reservoir
+    from .problem.boundary import Robin as Robin
+    from .problem.problem import Problem as Problem
+    from .stepping.history import History as History
+    from .stepping.history import caputo_derivative as caputo_derivative
 
 __version__ = "0.4.0"
-__all__ = [
-    "Dirichlet",
-    "Dt",
-    "Flux",
-    "History",
-    "InputError",
-    "Interrupted",
-    "JointRecovery",
-    "NumericalError",
-    "Problem",
-    "Recovery",
-    "Reservoir",
-    "Robin",
-    "Solution",
-    "Stepper",
-    "TfdError",
-    "TfdWarning",
-    "box_mesh",
-    "caputo_derivative",
-    "discrete_laplacian",
-    "evaluate",
-    "hull_mesh",
-    "invert",
-    "load",
-    "paper_rule",
-    "read_mesh",
-    "read_record",
-    "reduce",
-    "solve",
-    "synthesize",
-    "view",
-]
 
+# The public names by their modules. Those of the first list work without DOLFINx.
 _PLAIN = {
     "inverse.paper": ("paper_rule",),
     "io.records.read": ("read_record",),
@@ -94,6 +71,8 @@ _ON_DOLFINX = {
     "problem.boundary": ("Dirichlet", "Flux", "Reservoir", "Robin"),
     "problem.problem": ("Problem",),
 }
+__all__ = ["InputError", "Interrupted", "NumericalError", "TfdError", "TfdWarning"]
+__all__ += [name for names in (_PLAIN | _ON_DOLFINX).values() for name in names]
 
 
 def __getattr__(name: str) -> Any:

@@ -3,12 +3,17 @@
 import hashlib
 import os
 import re
+import tomllib
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
+
+from pydantic import ValidationError
 
 from ..api.inputs.records import as_record
 from ..errors import InputError
@@ -18,10 +23,28 @@ from ..io.text import read_text
 from ..problem.mesh import well_mixed_body
 from ..problem.problem import Problem
 from ..runtime.parallel import on_root
-from .case_keys import CaseKeys, Names, RecordKeys, TableKeys
-from .case_text import checked_keys, read_table, validate
+from .case_keys import CaseKeys, Names, RecordKeys, Section, TableKeys, UnknownKey, nested
 
 _FILE_NAME = re.compile(r"\.[A-Za-z][A-Za-z0-9]*$")
+_MOST_CHARACTERS = 10**6
+# What pasting from a web page or a word processor leaves in place of a space, or of nothing.
+_SPACES = re.compile("[\u00a0\u2000-\u200a\u202f\u3000]")
+_INVISIBLE = re.compile("[\u200b\u2060\ufeff]")
+# Slips in a line that is not TOML, after its quoted texts are taken out, and how TOML writes it.
+_SLIPS = (
+    (r"=\s*[-+]?\d+,\d+(?:[eE][-+]?\d+)?\s*$", "TOML writes decimals with a point, as in 0.5."),
+    (r"[=\[,]\s*[-+]?\.\d", "TOML writes a digit before the point, as in 0.5."),
+    (
+        r"[=\[,]\s*[-+]?\d+\.(?:[eE][-+]?\d+)?\s*(?:[,\]}]|$)",
+        "TOML writes a digit after the point, as in 5.0.",
+    ),
+    (r"=\s*(?:True|False|TRUE|FALSE)\b", "TOML writes true and false in small letters."),
+    (r"=\s*[-+]?\d[\d.]*\s*%", 'A share goes in quotes, as in "2%".'),
+    (r"=.*\(\s*[-+\d.]+\s*,[-+\d.,\s]*\)\s*[,\]]*\s*$", "TOML writes a list in square brackets."),
+)
+_USUAL = "Put formulas and file names in straight quotes, and write paths with forward slashes."
+# Setting one of these keys of [time] takes the other one out.
+_EITHER = {"steps": "tolerance", "tolerance": "steps"}
 
 
 @dataclass(frozen=True)
@@ -39,8 +62,17 @@ class Case:
     def read(
         cls, path: Path, overrides: Sequence[str] = (), comm: MPI.Comm = MPI.COMM_WORLD
     ) -> "Case":
-        table, text = on_root(comm, lambda: (read_table(path, overrides), read_text(path)))
-        return cls(path, *checked_keys(table, str(path)), comm, text, tuple(overrides))
+        """Read the file at `path`, with the assignments of `--set` as `overrides`."""
+        text = on_root(comm, lambda: read_text(path))
+        table = _parsed(text, path)
+        for assignment in overrides:
+            _override(table, assignment)
+        try:
+            names = _work_out_parameters(table)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+        keys = _validated(CaseKeys, table, str(path), names)
+        return cls(path, keys, names, comm, text, tuple(overrides))
 
     def file(self, name: str) -> Path:
         """A path in the case, which is relative to its file and may be written as on Windows."""
@@ -54,7 +86,7 @@ class Case:
                 f'{self.path}: {key} must be a path, or {{ file = "...", columns = [...] }}. '
                 "Put its rows in a file."
             )
-        keys = validate(TableKeys, given, f"{self.path}, {key}", self.names)
+        keys = _validated(TableKeys, given, f"{self.path}, {key}", self.names)
         return keys.model_dump(exclude_none=True) | {"file": self.file(keys.file)}
 
     @property
@@ -105,25 +137,15 @@ class Case:
         ]
 
     def problem(self, tables: Mapping[str, RecordLike] | None = None) -> Problem:
-        """The case's `Problem`.
-
-        `tables` are the case's own, if they have been read already.
-        """
+        """The case's `Problem`, with its `tables` if they have been read already."""
         keys = self.keys
-        elements = (
-            keys.mesh.model_dump(include={"degree", "coordinates", "refine"}) if keys.mesh else {}
-        )
-        return Problem(
-            self._mesh(),
-            **elements,
-            parameters=keys.parameters,
-            tables=self.tables() if tables is None else tables,
-            curves={name: part.model_dump(exclude_none=True) for name, part in keys.curves.items()},
-            boundary={
-                key: part.model_dump(exclude_none=True) for key, part in keys.boundary.items()
-            },
-            **keys.equation.model_dump(exclude={"potential"}),
-        )
+        arguments = keys.equation.model_dump(exclude={"potential"})
+        sections = {"parameters", "curves", "boundary"}
+        arguments |= keys.model_dump(include=sections, exclude_none=True)
+        arguments["tables"] = self.tables() if tables is None else tables
+        if keys.mesh:
+            arguments |= keys.mesh.model_dump(include={"degree", "coordinates", "refine"})
+        return Problem(self._mesh(), **arguments)
 
     def _mesh(self) -> Any:
         keys = self.keys.mesh
@@ -132,14 +154,9 @@ class Case:
         if keys.box is not None:
             from ..io.meshes.box import box_mesh
 
-            return box_mesh(
-                keys.box,
-                keys.cells,
-                tolerance=keys.tolerance,
-                growth=1 if keys.growth is None else keys.growth,
-                interfaces=() if keys.interfaces is None else keys.interfaces,
-                comm=self.comm,
-            )
+            options = {"cells", "tolerance", "growth", "interfaces"}
+            stated = keys.model_dump(include=options, exclude_none=True)
+            return box_mesh(keys.box, comm=self.comm, **stated)
         if keys.vertices is not None:
             from ..io.meshes.hull import hull_mesh
 
@@ -175,12 +192,101 @@ class Case:
         record = as_record(source, "equation.potential", self.comm, sensors=1)
         return record, record
 
-    def inverse_options(self) -> dict[str, Any]:
-        skipped = {"data", *RecordKeys.model_fields}
-        return self.keys.inverse.model_dump(exclude=skipped, exclude_none=True)
-
 
 def possible_names(path: Path) -> tuple[str, str, str]:
     """What a joint fit may call the case in this file: after the file, its folder, or both."""
     folder = path.resolve().parent.name
     return path.stem, folder, f"{folder}-{path.stem}"
+
+
+def _parsed(text: str, path: Path) -> dict[str, Any]:
+    """The text of the case file at `path` as nested dicts."""
+    if len(text) > _MOST_CHARACTERS:
+        raise InputError(f"{path} is too long for a case: over {_MOST_CHARACTERS:,} characters.")
+    # The TOML parser takes quadratic time in the depth of a key.
+    if re.search(r"(?:^|[{,])(?:[^.,={\n#]*+\.){50}", re.sub(r'"[^"\n]*"', "s", text), re.M):
+        raise InputError(f"{path} has a key that is nested too deeply.")
+    # The text is tried unchanged first, since a file's name may hold an odd space.
+    with suppress(ValueError, RecursionError):
+        return tomllib.loads(text)
+    text = _INVISIBLE.sub("", _SPACES.sub(" ", text))
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        advice = _advice(text, str(error))
+        raise InputError(f"{path} is not valid TOML: {error}. {advice}") from error
+
+
+def _advice(text: str, complaint: str) -> str:
+    """The line that the TOML parser complains of, and how it should probably be written."""
+    lines = text.rstrip().split("\n")
+    place = re.search(r"at line (\d+)", complaint)
+    line = lines[min(int(place[1]), len(lines)) - 1 if place else -1].strip()[:200]
+    bare = re.sub(r"""\"[^"]*"|'[^']*'""", "s", line).partition("#")[0]
+    advice = next((hint for slip, hint in _SLIPS if re.search(slip, bare)), _USUAL)
+    return f"The line is {line[:80]!r}. {advice}"
+
+
+def _override(table: dict[str, Any], assignment: str) -> None:
+    """Apply one `--set` to the table, in place."""
+    key, equals, text = assignment.partition("=")
+    *sections, last = key.strip().split(".")
+    if not equals or not sections:
+        raise InputError(
+            f"--set takes section.key=value, such as time.steps=512, not {assignment!r}."
+        )
+    for section in sections:
+        table = table.setdefault(section, {})
+        if not isinstance(table, dict):
+            raise InputError(f"--set {assignment}: {section} is a value, and has no keys.")
+    if sections == ["time"] and last in _EITHER:
+        table.pop(_EITHER[last], None)
+    try:
+        table[last] = tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        table[last] = text.strip()  # the shell has eaten the quotes
+
+
+def _work_out_parameters(table: dict[str, Any]) -> Names:
+    """Turn the formulas among the parameters into numbers, in place, and return the case's names.
+
+    Each parameter may use the constants before it, and any other value may use them all.
+    """
+    parameters, tables, curves = (table.get(key, {}) for key in ("parameters", "tables", "curves"))
+    if not all(isinstance(section, dict) for section in (parameters, tables, curves)):
+        return Names({}, {})  # the check of the keys will refuse it
+    numbers: dict[str, Any] = {}
+    for name, given in parameters.items():
+        work_out = partial(Names.of(numbers, (), ()).worked_out, name=f"parameters.{name}")
+        numbers[name] = nested(work_out, given)
+    parameters.update(numbers)
+    return Names.of(numbers, tables, curves)
+
+
+def _validated[T: Section](section: type[T], table: Any, source: str, names: Names) -> T:
+    """The table as a `section`, or an error that names `source` and the first key at fault."""
+    try:
+        return section.model_validate(table, context=names)
+    except ValidationError as error:
+        faults = [(fault, fault.get("ctx", {}).get("error")) for fault in error.errors()]
+    # A key in the wrong section is missing from the right one, and the first is the cause.
+    fault, cause = min(faults, key=lambda pair: not isinstance(pair[1], UnknownKey))
+    place = [part for part in fault["loc"] if isinstance(part, str)]
+    key = ".".join(place)
+    match fault["type"]:
+        case "value_error" if isinstance(cause, UnknownKey):
+            message = f"unknown key {'.'.join([*place, cause.args[0]])}. {cause.args[1]}"
+        case "value_error":
+            message = f"{key}: {cause}"
+        case "missing":
+            message = f"{key} is missing."
+        case "model_type" if len(place) == 2 and place[0] == "sensors":
+            message = f"{key} must be a table of keys. Sensors without names go in sensors.points."
+        case "model_type" | "dict_type":
+            message = f"{key} must be a table of keys, such as [{key}]."
+        case "list_type" if key.endswith(("points", "box", "vertices")):
+            message = f"{key} must be a list of points, such as [[0, 0], [1, 1]]."
+        case _:
+            rule = fault["msg"].replace("Input should", "it must")
+            message = f"{key}: {rule}, not {fault['input']!r:.80}."
+    raise InputError(f"{source}: {message}")

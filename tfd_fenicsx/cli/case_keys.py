@@ -8,20 +8,19 @@ import math
 import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal, Self
+from functools import partial
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import (
-    AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
     Field,
-    ValidationInfo,
     field_validator,
     model_validator,
 )
 
-from ..errors import InputError
+from ..errors import InputError, suggestion
 from ..expressions.formula import Tree, variables_in
 from ..expressions.parser import parse
 from ..expressions.scope import require_names
@@ -39,10 +38,7 @@ class Names:
 
     @classmethod
     def of(
-        cls,
-        parameters: Mapping[str, Any],
-        tables: Collection[str] = (),
-        curves: Collection[str] = (),
+        cls, parameters: Mapping[str, Any], tables: Collection[str], curves: Collection[str]
     ) -> "Names":
         require_names(parameters, tables, curves)
         declared = [parameter(*item) for item in parameters.items()]
@@ -54,18 +50,17 @@ class Names:
     def parse(self, text: str, variables: str, name: str) -> Tree:
         return parse(text, variables, name, self.parameters, self.tables)
 
-
-def worked_out(value: Any, names: Names, name: str = "the number") -> Any:
-    """A text such as "2*pi" or ".5" as its number. Anything else stays as it is."""
-    if not isinstance(value, str):
-        return value
-    if value.strip().lstrip("+-").lower() in ("inf", "infinity"):
-        return -math.inf if "-" in value else math.inf
-    tree = names.parse(value, "", name)
-    if not isinstance(tree, float):
-        varying = ", ".join(sorted(variables_in(tree))) or "a table"
-        raise InputError(f"{name} = {value!r}: only constants may stand here, not {varying}.")
-    return tree
+    def worked_out(self, value: Any, name: str = "the number") -> Any:
+        """A text such as "2*pi" or ".5" as its number. Anything else stays as it is."""
+        if not isinstance(value, str):
+            return value
+        if value.strip().lstrip("+-").lower() in ("inf", "infinity"):
+            return -math.inf if "-" in value else math.inf
+        tree = self.parse(value, "", name)
+        if not isinstance(tree, float):
+            varying = ", ".join(sorted(variables_in(tree))) or "a table"
+            raise InputError(f"{name} = {value!r}: only constants may stand here, not {varying}.")
+        return tree
 
 
 def nested(convert: Callable[[Any], Any], value: Any) -> Any:
@@ -75,35 +70,33 @@ def nested(convert: Callable[[Any], Any], value: Any) -> Any:
     return [nested(convert, part) for part in value] if isinstance(value, list) else convert(value)
 
 
-def _names(info: ValidationInfo) -> Names:
-    return info.context or Names({}, {})
+def _each(convert: Callable[[Names, Any], Any]) -> BeforeValidator:
+    """A validator that converts every entry of a value, with the names of the case."""
+    return BeforeValidator(lambda value, info: nested(partial(convert, info.context), value))
 
 
-def _numbers(value: Any, info: ValidationInfo) -> Any:
-    def number(entry: Any) -> Any:
-        entry = worked_out(entry, _names(info))
-        return float(entry) if type(entry) is int and abs(entry) < 1e300 else entry
-
-    return nested(number, value)
+def _number(names: Names, value: Any) -> Any:
+    value = names.worked_out(value)
+    return float(value) if type(value) is int and abs(value) < 1e300 else value
 
 
-def _counts(value: Any, info: ValidationInfo) -> Any:
-    def count(entry: Any) -> Any:
-        entry = worked_out(entry, _names(info))
-        return int(entry) if isinstance(entry, float) and entry.is_integer() else entry
-
-    return nested(count, value)
+def _count(names: Names, value: Any) -> Any:
+    value = names.worked_out(value)
+    return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
-def _function(value: Any, info: ValidationInfo) -> Any:
+def _function(names: Names, value: Any) -> Any:
     """Catch a slip in a formula before a mesh is made."""
-
-    def check(entry: Any) -> None:
-        if isinstance(entry, str):
-            _names(info).parse(entry, "xyztu", "the formula")
-
-    nested(check, value)
+    if isinstance(value, str):
+        names.parse(value, "xyztu", "the formula")
     return value
+
+
+def _moment(names: Names, value: Any) -> Any:
+    """A text is a stamp if it looks like one: "2024-03-05" must not be taken for a subtraction."""
+    if isinstance(value, datetime.date | datetime.time):
+        return value.isoformat()
+    return value if isinstance(value, str) and looks_like_stamp(value) else _number(names, value)
 
 
 def _word(value: Any) -> Any:
@@ -116,42 +109,48 @@ def _flag(value: Any) -> Any:
     return words.get(value.lower(), value) if isinstance(value, str) else value
 
 
-def _start(value: Any, info: ValidationInfo) -> Any:
-    """A text is a stamp if it looks like one: "2024-03-05" must not be taken for a subtraction."""
-    if isinstance(value, datetime.date | datetime.time):
-        return value.isoformat()
-    if isinstance(value, str) and looks_like_stamp(value):
-        return value
-    return _numbers(value, info)
-
-
-def _window(value: Any, info: ValidationInfo) -> Any:
-    return nested(lambda end: _start(end, info), value)
-
-
-Number = Annotated[float, BeforeValidator(_numbers)]
-Numbers = Annotated[Any, BeforeValidator(_numbers)]
+Number = Annotated[float, _each(_number)]
+Numbers = Annotated[Any, _each(_number)]
 Points = list[list[Number]]
-Count = Annotated[int, BeforeValidator(_counts)]
-Counts = Annotated[Any, BeforeValidator(_counts)]
+Count = Annotated[int, _each(_count)]
+Counts = Annotated[Any, _each(_count)]
+Function = Annotated[Any, _each(_function)]
+Moments = Annotated[Any, _each(_moment)]
 Flag = Annotated[bool, BeforeValidator(_flag)]
-Function = Annotated[Any, AfterValidator(_function)]
-Start = Annotated[Any, BeforeValidator(_start)]
-Window = Annotated[Any, BeforeValidator(_window)]
 Word = BeforeValidator(_word)
 
 
-class Section(BaseModel):
-    # Building the validators late, and once, shortens the start of every command.
-    model_config = ConfigDict(extra="forbid", strict=True, frozen=True, defer_build=True)
+class UnknownKey(ValueError):
+    """Its arguments are the key, and a suggestion."""
 
-    def require_one(self, *keys: str) -> Self:
-        if sum(getattr(self, key) is not None for key in keys) != 1:
-            raise ValueError(f"give exactly one of {', '.join(keys)}.")
+
+class Section(BaseModel):
+    """A table of keys. It must have exactly one of its `alternatives`, if it has any."""
+
+    # Building the validators late, and once, shortens the start of every command.
+    model_config = ConfigDict(strict=True, frozen=True, defer_build=True)
+    alternatives: ClassVar[tuple[str, ...]] = ()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, table: Any) -> Any:
+        known = [field.alias or key for key, field in cls.model_fields.items()]
+        closed = isinstance(table, dict) and cls.model_config.get("extra") != "allow"
+        for key in table if closed else ():
+            if key not in known:
+                raise UnknownKey(key, suggestion(key, known))
+        return table
+
+    @model_validator(mode="after")
+    def _one_alternative(self) -> Self:
+        given = [key for key in self.alternatives if getattr(self, key) is not None]
+        if self.alternatives and len(given) != 1:
+            raise ValueError(f"give exactly one of {', '.join(self.alternatives)}.")
         return self
 
 
 class MeshKeys(Section):
+    alternatives = ("file", "box", "vertices")
     file: str | None = None
     box: Points | None = None
     cells: Counts = None
@@ -166,8 +165,7 @@ class MeshKeys(Section):
     refine: Flag = True
 
     @model_validator(mode="after")
-    def _one_source(self) -> Self:
-        self.require_one("file", "box", "vertices")
+    def _options_of_the_source(self) -> Self:
         if self.file is not None and self.tolerance is not None:
             raise ValueError("tolerance needs box or vertices. A file's cells are as it has them.")
         sources = {"cells": "box", "growth": "box", "interfaces": "box"}
@@ -221,33 +219,31 @@ class ReservoirKeys(Section):
 
 
 class BoundaryKeys(Section):
+    alternatives = ("dirichlet", "flux", "robin", "reservoir")
     dirichlet: Function = None
     flux: Function = None
     robin: RobinKeys | None = None
     reservoir: ReservoirKeys | None = None
-
-    @model_validator(mode="after")
-    def _one_kind(self) -> Self:
-        return self.require_one("dirichlet", "flux", "robin", "reservoir")
 
 
 class TimeKeys(Section):
     end: Number | None = None
     steps: Count | None = None
     scheme: Annotated[Literal["euler", "bdf2"], Word] = "euler"
-    start: Start = None
+    start: Moments = None
     unit: Annotated[Literal["s", "min", "h", "d"], Word] | None = None
     tolerance: Number | None = None
 
 
 class ProfileKeys(Section):
-    time: Start
+    time: Moments
     start: Numbers = Field(None, alias="from")
     to: Numbers = None
     points: Count | None = None
 
 
 class NamedSensorKeys(Section):
+    alternatives = ENTRIES
     point: Numbers = None
     mean: Any = None
     total: Any = None
@@ -259,11 +255,7 @@ class NamedSensorKeys(Section):
     data: Any = None
     noise: Any = None
     profile: ProfileKeys | None = None
-    window: Window = None
-
-    @model_validator(mode="after")
-    def _one_kind(self) -> Self:
-        return self.require_one(*ENTRIES)
+    window: Moments = None
 
 
 class SensorKeys(Section):
@@ -299,7 +291,7 @@ class CurveKeys(Section):
     guess: Function = 0
     bounds: list[Number] | None = Field(None, min_length=2, max_length=2)
     penalty: Penalty = "auto"
-    breaks: list[Start] | None = None
+    breaks: list[Moments] | None = None
 
 
 class InverseKeys(RecordKeys):
@@ -307,8 +299,8 @@ class InverseKeys(RecordKeys):
     method: Annotated[Literal["auto", "fixed-point", "marching", "fit"], Word] = "auto"
     bounds: list[Number] = Field([0, math.inf], min_length=2, max_length=2)
     penalty: Penalty = "auto"
-    breaks: list[Start] | None = None
-    window: Window = None
+    breaks: list[Moments] | None = None
+    window: Moments = None
     estimate_alpha: Flag = False
     noise: Number | None = None
     weight: Number | None = None

@@ -26,6 +26,7 @@ from ..io.results.tables import SUMMARY_FORMAT, sensor_columns
 from ..problem.parameters import sample_potential
 from ..runtime.parallel import on_root
 from .case import Case, possible_names
+from .case_keys import RecordKeys
 from .run import Output, Run, Tables, attempt, publish
 from .terminal import Terminal
 
@@ -69,7 +70,9 @@ class CaseInversion:
             "data": measured.common,
             "snapshots": snapshots,
             **keys.solver.model_dump(),
-            **case.inverse_options(),
+            **keys.inverse.model_dump(
+                exclude={"data", *RecordKeys.model_fields}, exclude_none=True
+            ),
             **keys.time.model_dump(include={"end", "steps", "scheme", "start", "unit"}),
         }
 
