@@ -6,6 +6,7 @@ the whole model.
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,8 +21,6 @@ from .sensors import Kind, Sensor, Support, calibration
 
 # "xmin" to "zmax", a group's name or number, a predicate of `x`, or "all".
 type BoundaryMarker = str | int | Callable[[np.ndarray], np.ndarray]
-
-_OPTIONAL = {"inflow", "initial", "resistance"}  # a reservoir's keys beside its volume
 
 
 @dataclass(frozen=True)
@@ -69,6 +68,7 @@ class Reservoir:
 
 # Also as in a case file, such as `{"dirichlet": 0}`.
 type ConditionLike = Dirichlet | Flux | Robin | Reservoir | Mapping[str, Any]
+_CONDITIONS = {"dirichlet": Dirichlet, "flux": Flux, "robin": Robin, "reservoir": Reservoir}
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,25 +101,21 @@ class Condition:
 
 
 def condition(scope: Scope, where: BoundaryMarker, given: Any, space: str) -> Condition:
+    """Check the condition that is `given` at a place. `space` is "x", "xy" or "xyz"."""
     name = f"boundary.{getattr(where, '__name__', where)}"
     variables = space + "t"
     if isinstance(given, Mapping) and len(given) == 1:
         ((kind, value),) = given.items()
-        require_choice(name, kind, ("dirichlet", "flux", "robin", "reservoir"))
-        if kind in ("dirichlet", "flux"):
-            given = Dirichlet(value) if kind == "dirichlet" else Flux(value)
-        elif kind == "reservoir":
-            if isinstance(value, Mapping) and set(value) - _OPTIONAL == {"volume"}:
-                given = Reservoir(**value)
-        elif isinstance(value, Mapping) and set(value) - {"ambient"} == {"coefficient"}:
-            given = Robin(**value)
+        require_choice(name, kind, _CONDITIONS)
+        with suppress(TypeError):  # wrong keys leave the dict, which is refused below
+            has_keys = kind in ("robin", "reservoir")
+            given = _CONDITIONS[kind](**value) if has_keys else _CONDITIONS[kind](value)
     match given:
         case Dirichlet(value):
             return Condition(where, name, True, scope.terms(f"{name}.dirichlet", value, variables))
         case Flux(value):
-            return Condition(
-                where, name, False, scope.terms(f"{name}.flux", value, variables + "u")
-            )
+            data = scope.terms(f"{name}.flux", value, variables + "u")
+            return Condition(where, name, False, data)
         case Robin(transfer, ambient):
             data = scope.terms(f"{name}.robin.ambient", ambient, variables)
             checked = scope.coefficient(f"{name}.robin.coefficient", transfer, variables + "u")
@@ -164,25 +160,19 @@ def reservoir_sensors(conditions: Sequence[Condition]) -> tuple[Sensor, ...]:
     )
 
 
-def read_by(sensor: Sensor, reservoirs: Sequence[CheckedReservoir]) -> int:
-    """The index of the reservoir that a sensor of that kind reads."""
-    assert sensor.support is not None
-    places = [str(reservoir.where) for reservoir in reservoirs]
-    place = str(sensor.support.given)
-    if place not in places:
-        known = f"Those with one: {', '.join(places)}." if places else "No boundary has one."
-        raise InputError(f"{sensor.key}: the boundary {place!r} has no reservoir. {known}")
-    return places.index(place)
-
-
 def reservoir_readers(
     reservoirs: Sequence[CheckedReservoir], sensors: Sequence[Sensor]
 ) -> np.ndarray:
     """A matrix of shape (reservoirs, sensors), with a 1 where the sensor reads the reservoir."""
+    places = [str(reservoir.where) for reservoir in reservoirs]
     readers = np.zeros((len(reservoirs), len(sensors)))
     for index, sensor in enumerate(sensors):
-        if sensor.kind == "reservoir":
-            readers[read_by(sensor, reservoirs), index] = 1
+        if sensor.kind == "reservoir" and sensor.support:
+            place = str(sensor.support.given)
+            if place not in places:
+                hint = f"Those with one: {', '.join(places)}." if places else "No boundary has one."
+                raise InputError(f"{sensor.key}: the boundary {place!r} has no reservoir. {hint}")
+            readers[places.index(place), index] = 1
     return readers
 
 
@@ -195,6 +185,7 @@ class ReservoirLoop:
             factor is not an input of its own.
         gains: what each of the body's sensors reads of w itself.
         own, outflows: the places of the user's sensors, and of the outflows, among the readings.
+        stated_starts: w at t = 0, or NaN where that is the mean of u on the boundary.
     """
 
     volumes: np.ndarray
@@ -202,7 +193,7 @@ class ReservoirLoop:
     gains: np.ndarray
     own: slice
     outflows: slice
-    _stated: np.ndarray
+    stated_starts: np.ndarray
 
     @classmethod
     def of(
@@ -233,4 +224,5 @@ class ReservoirLoop:
 
     def initial(self, readings: np.ndarray) -> np.ndarray:
         """Each w at t = 0, from the body's readings there."""
-        return np.where(np.isnan(self._stated), readings[self.outflows.stop :], self._stated)
+        means = readings[self.outflows.stop :]
+        return np.where(np.isnan(self.stated_starts), means, self.stated_starts)

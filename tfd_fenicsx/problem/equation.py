@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
@@ -96,16 +98,20 @@ class Sign:
     condition: int | None = None
 
     @property
+    def entries(self) -> list[Coefficient]:
+        return [entry for row in self.matrix for entry in row]
+
+    @property
     def parameters(self) -> frozenset[str]:
-        return frozenset(name for row in self.matrix for entry in row for name in entry.parameters)
+        return frozenset(name for entry in self.entries for name in entry.parameters)
 
     @property
     def steady(self) -> bool:
-        return all(entry.steady for row in self.matrix for entry in row)
+        return all(entry.steady for entry in self.entries)
 
     @property
     def nonlinear(self) -> bool:
-        return any("u" in entry.arguments for row in self.matrix for entry in row)
+        return any("u" in entry.arguments for entry in self.entries)
 
     def fault(self, time: float = 0.0, place: str = "") -> InputError:
         name = self.matrix[0][0].name
@@ -117,7 +123,10 @@ class Sign:
         return InputError(f"{name} must be {kind} everywhere{when}.")
 
     def settled(self, values: Values, box: np.ndarray, time: float = 0.0) -> bool:
-        """Whether it holds in all of `box`. False if only the mesh can tell; else it raises."""
+        """True if it holds in all of `box`, and False if only the mesh can tell.
+
+        A matrix of numbers that fails it raises its `fault`.
+        """
         entries = [[entry.at(values) for entry in row] for row in self.matrix]
         if all(entry.number is not None for row in entries for entry in row):
             matrix = np.array([[entry.number for entry in row] for row in entries])
@@ -157,7 +166,7 @@ class Equation:
     ambient: Coefficient
 
     def __post_init__(self) -> None:
-        if self.decaying_zones and any("u" in part.arguments for part in self.capacity.values()):
+        if self.decaying_zones and any(sign.nonlinear for sign in self.operators["capacity"]):
             raise InputError("An immobile zone cannot have a decay beside a capacity of u.")
 
     def orders_at(self, values: Values) -> Orders:
@@ -169,7 +178,7 @@ class Equation:
         zones = (other for other in self.other_orders if isinstance(other, ImmobileZone))
         return [zone for zone in zones if zone.decay.number != 0]
 
-    @property
+    @cached_property
     def functions_of_u(self) -> list[Coefficient]:
         return [part for part in self.coefficients() if "u" in part.arguments]
 
@@ -180,8 +189,7 @@ class Equation:
         A step across a jump in them may have no solution if the capacity depends on u. The change
         is confined to the boundary's cells, and its effect is of second order in their size.
         """
-        of_u = any("u" in part.arguments for part in self.capacity.values())
-        return of_u and not self.reservoirs
+        return any(sign.nonlinear for sign in self.operators["capacity"]) and not self.reservoirs
 
     @property
     def jumps_in_u(self) -> list[Coefficient]:
@@ -229,58 +237,53 @@ class Equation:
             if not all(term.coefficient.steady for term in split(part)):
                 return f"{part.name} is not a sum of terms a(t) f(x)"
         # A reduced model checks the signs of single coefficients, and not that of a whole matrix.
-        for matrix in self.diffusivity.values():
-            entries = [(i == j, x) for i, row in enumerate(matrix) for j, x in enumerate(row)]
-            full = any(entry.number != 0 for diagonal, entry in entries if not diagonal)
-            if full and not all(entry.steady for _, entry in entries):
-                return f"{matrix[0][0].name} is a matrix that varies, and is not diagonal"
+        for sign in self.operators["diffusivity"]:
+            others = (x for i, row in enumerate(sign.matrix) for x in row[:i] + row[i + 1 :])
+            if any(entry.number != 0 for entry in others) and not sign.steady:
+                return f"{sign.matrix[0][0].name} is a matrix that varies, and is not diagonal"
         return None
 
     def velocities(self) -> Iterator[Coefficient]:
         """The components of the velocity that are not zero."""
         return (part for vector in self.velocity.values() for part in vector if part.number != 0)
 
+    @cached_property
+    def operators(self) -> dict[str, list[Sign]]:
+        """By key, the coefficients of M and K but for the velocity, with the signs they need."""
+        transfers = [condition.transfer for condition in self.conditions]
+        return {
+            "diffusivity": [Sign(d, True, region) for region, d in self.diffusivity.items()],
+            "capacity": [Sign([[c]], True, region) for region, c in self.capacity.items()],
+            "absorption": [Sign([[q]], False, region) for region, q in self.absorption.items()],
+            "robin": [Sign([[h]], False, condition=i) for i, h in enumerate(transfers) if h],
+        }
+
     def operator_coefficients(self) -> Iterator[Coefficient]:
         """The coefficients of K, but for the velocity."""
-        yield from (entry for m in self.diffusivity.values() for row in m for entry in row)
-        yield from self.absorption.values()
-        yield from (c.transfer for c in self.conditions if c.transfer is not None)
+        of_stiffness = (signs for key, signs in self.operators.items() if key != "capacity")
+        return (entry for sign in chain(*of_stiffness) for entry in sign.entries)
 
     def signed(self) -> Iterator[Coefficient]:
         """The coefficients that may not be negative."""
-        yield from (*self.capacity.values(), *self.absorption.values())
-        yield from (c.transfer for c in self.conditions if c.transfer is not None)
+        for sign in chain(*self.operators.values()):
+            yield from (row[i] for i, row in enumerate(sign.matrix))
         yield from (part for other in self.other_orders for part in other.coefficients())
         yield from (reservoir.volume for reservoir in self.reservoirs)
-        for matrix in self.diffusivity.values():
-            yield from (row[i] for i, row in enumerate(matrix))
 
     def coefficients(self) -> Iterator[Coefficient]:
-        """Every coefficient of the equation, some more than once."""
-        yield from (*self.signed(), *self.initial.values())
-        yield from (*self.operator_coefficients(), *self.velocities(), self.ambient)
-        yield from (part for reservoir in self.reservoirs for part in reservoir.coefficients())
+        """Every coefficient of the equation."""
+        yield from (entry for sign in chain(*self.operators.values()) for entry in sign.entries)
+        yield from (*self.initial.values(), *self.velocities(), self.ambient)
+        yield from (part for x in self.other_orders + self.reservoirs for part in x.coefficients())
         yield from (part for term in self.terms for part in (term.factor, term.coefficient))
         yield from (source.rate for source in self.point_sources)
 
 
 def signs(equation: Equation) -> Iterator[Sign]:
     """What each coefficient must satisfy. Beside a curve, each affine term must on its own."""
-    for sign in _of_wholes(equation):
+    for sign in chain(*equation.operators.values()):
         yield sign
         whole = sign.matrix[0][0]
         if whole.curves and not whole.uniform:
             shapes = (term.coefficient for term in operator_terms(whole))
             yield from (replace(sign, matrix=[[shape]], strict=False) for shape in shapes)
-
-
-def _of_wholes(equation: Equation) -> Iterator[Sign]:
-    for region, matrix in equation.diffusivity.items():
-        yield Sign(matrix, True, region)
-    for region, capacity in equation.capacity.items():
-        yield Sign([[capacity]], True, region)
-    for region, absorption in equation.absorption.items():
-        yield Sign([[absorption]], False, region)
-    for index, condition in enumerate(equation.conditions):
-        if condition.transfer is not None:
-            yield Sign([[condition.transfer]], False, condition=index)

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..expressions import formula
 from ..expressions.coefficient import Coefficient
-from ..expressions.formula import TimeRole, time_roles
+from ..expressions.formula import TimeRole, pole_names, scale_names, time_roles
 from ..expressions.scope import Scope
-from .boundary import read_by
+from .boundary import reservoir_readers
 from .equation import AMBIENT, Equation
 from .problem import Problem
 from .sensors import (
@@ -17,7 +16,6 @@ from .sensors import (
     ProfileSensor,
     Sensor,
     SensorsLike,
-    checked_profiles,
     checked_sensors,
 )
 
@@ -43,14 +41,12 @@ class Experiment:
 
     @classmethod
     def of(cls, problem: Problem, sensors: SensorsLike | None, scope: Scope) -> "Experiment":
+        """Check the `sensors` and the problem's functions, with the names of `scope`."""
         mesh = problem.mesh
-        checked = checked_sensors(sensors, scope, mesh.topology.dim, mesh.geometry.dim)
+        in_time, profiles = checked_sensors(sensors, scope, mesh.topology.dim, mesh.geometry.dim)
         equation = problem.equation(scope)
-        for sensor in checked:
-            if sensor.kind == "reservoir":
-                read_by(sensor, equation.reservoirs)
-        profiles = checked_profiles(sensors, scope, mesh.topology.dim, mesh.geometry.dim)
-        return cls(problem, scope, equation, checked, sensors, profiles)
+        reservoir_readers(equation.reservoirs, in_time)  # refuses a sensor that lacks its reservoir
+        return cls(problem, scope, equation, in_time, sensors, profiles)
 
     def coefficients(self) -> Iterator[Coefficient]:
         """All the functions that the user gave, in the equation and in the sensors."""
@@ -83,30 +79,26 @@ class Experiment:
         equation = self.equation
         conditions = [c for c in equation.conditions if c.reservoir is None]
         fluxes = (c for c in conditions if not c.dirichlet and c.transfer is None)
-        parts: dict[str, list[Coefficient]] = {
-            "diffusivity": [matrix[0][0] for matrix in equation.diffusivity.values()],
-            "capacity": [part for part in equation.capacity.values() if part.number != 1],
+        rates = [source.rate for source in equation.point_sources]
+        parts = {key: [x.matrix[0][0] for x in signs] for key, signs in equation.operators.items()}
+        parts |= {
+            "capacity": [part for part in parts["capacity"] if part.number != 1],
+            "robin": [c.transfer for c in conditions if c.transfer is not None],
             "velocity": list(equation.velocities()),
             AMBIENT: [equation.ambient],
-            "absorption": list(equation.absorption.values()),
-            "source": [t.factor for t in equation.source]
-            + [s.rate for s in equation.point_sources],
+            "source": [term.factor for term in equation.source] + rates,
             "initial": list(equation.initial.values()),
             "dirichlet": [term.factor for c in conditions if c.dirichlet for term in c.data],
             "flux": [term.factor for c in fluxes for term in c.data],
-            "robin": [c.transfer for c in conditions if c.transfer is not None],
         }
         return [key for key in parts if any(p.number != 0 and not p.curves for p in parts[key])]
 
     @property
     def positive(self) -> frozenset[str]:
         """The fitted parameters that start above zero, and for a valid problem must stay there."""
-        names: set[str] = set()
-        for find, parts in (
-            (formula.scale_names, [*self.equation.signed(), *(s.lag for s in self.sensors)]),
-            (formula.pole_names, self.coefficients()),
-        ):
-            names.update(*(find(part.tree) for part in parts if part.tree is not None))
+        scales = [*self.equation.signed(), *(sensor.lag for sensor in self.sensors)]
+        names = {name for part in scales for name in scale_names(part.tree or 0.0)}
+        names |= {name for part in self.coefficients() for name in pole_names(part.tree or 0.0)}
         return frozenset(name for name in names & self.used if self.scope.values[name] > 0)
 
     def timed(self, potential: Coefficient | None) -> list[Coefficient]:

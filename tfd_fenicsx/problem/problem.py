@@ -124,12 +124,9 @@ class Problem:
         if self.mesh is None:
             object.__setattr__(self, "mesh", well_mixed_body())
         require_usable(self.mesh)
-        if self.degree is None:
-            chosen = origin_of(self.mesh) == "chosen"
-            object.__setattr__(
-                self, "degree", USUAL_DEGREE[self.mesh.topology.dim] if chosen else 1
-            )
-        object.__setattr__(self, "degree", require_count("degree", self.degree, 1, MOST_DEGREE))
+        usual = USUAL_DEGREE[self.mesh.topology.dim] if origin_of(self.mesh) == "chosen" else 1
+        degree = usual if self.degree is None else self.degree
+        object.__setattr__(self, "degree", require_count("degree", degree, 1, MOST_DEGREE))
         if not isinstance(self.refine, bool):
             raise InputError(f"refine must be True or False, not {self.refine!r}.")
         spatial = {

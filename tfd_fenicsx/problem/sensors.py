@@ -24,7 +24,10 @@ _KEYS = (*ENTRIES, "gain", "offset", "lag", "data", "noise", "window")
 _SUPPORTS = ("region", "boundary", "weight")
 _PROFILE_KEYS = ("time", "from", "to", "points")
 _PROFILE_POINTS = 101  # of a profile that is computed, and not measured
-_MOST_PROFILE_POINTS = 10**6
+_MOST_POINTS = 10**6
+FILE_NAME_RULE = "letters, digits, spaces and _ . + -"
+_FILE_NAME = re.compile(r"\w[\w .+-]*")
+_STAMP = re.compile(r"\d:\d|\d([-/.])\w+\1\d")
 _NO_GAIN = Coefficient.of_tree("gain", 1.0)
 _NO_OFFSET = Coefficient.of_tree("offset", 0.0)
 _NO_LAG = Coefficient.of_tree("lag", 0.0)
@@ -223,19 +226,27 @@ def profile_entries(given: Any) -> dict[str, Mapping[str, Any]]:
     return {name: entry for name, entry in named_sensors(given).items() if "profile" in entry}
 
 
-def checked_sensors(given: Any, scope: Scope, dimension: int, axes: int) -> tuple[Sensor, ...]:
-    """The plain points first, as u1, u2 and so on, and then the named sensors but for profiles."""
+def checked_sensors(
+    given: Any, scope: Scope, dimension: int, axes: int
+) -> tuple[tuple[Sensor, ...], tuple[ProfileSensor, ...]]:
+    """The sensors that read in time, and the profiles, for a mesh of `dimension` in `axes`.
+
+    The plain points come first, as u1, u2 and so on.
+    """
     sensors = [
         Sensor(f"u{number}", f"sensor {number}", "point", point, None)
         for number, point in enumerate(plain_points(given, dimension, axes), 1)
     ]
+    profiles = []
     taken = {"t", *(sensor.name for sensor in sensors)}
     for name, entry in named_sensors(given).items():
         if name in taken:
             raise InputError(f"sensors.{name}: another column of the results has this name.")
-        if "profile" not in entry:
+        if "profile" in entry:
+            profiles.append(_profile(name, entry, scope, dimension, axes))
+        else:
             sensors.append(_named(name, entry, scope, dimension, "xyz"[:axes]))
-    return tuple(sensors)
+    return tuple(sensors), tuple(profiles)
 
 
 def _named(name: str, entry: Mapping[str, Any], scope: Scope, dimension: int, space: str) -> Sensor:
@@ -249,13 +260,13 @@ def _named(name: str, entry: Mapping[str, Any], scope: Scope, dimension: int, sp
         support = Support(entry[kind], ("boundary",))
     else:
         support = _support(f"{key}.{kind}", entry[kind], scope, space)
-    gain, offset = gain_and_offset(key, entry, scope)
+    gain, offset = _gain_and_offset(key, entry, scope)
     lag = scope.coefficient(f"{key}.lag", entry.get("lag", 0), "")
     not_negative(lag, {})
     return Sensor(name, f"sensor {name!r}", kind, point, support, gain, offset, lag)
 
 
-def gain_and_offset(
+def _gain_and_offset(
     key: str, entry: Mapping[str, Any], scope: Scope
 ) -> tuple[Coefficient, Coefficient]:
     """The checked gain and offset of the sensor with this `entry`."""
@@ -330,14 +341,6 @@ def checked_points(given: Any, dimension: int, axes: int, name: str = "sensors")
     return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
 
 
-def checked_profiles(
-    given: Any, scope: Scope, dimension: int, axes: int
-) -> tuple[ProfileSensor, ...]:
-    """The profiles among the stated sensors, in their order."""
-    entries = profile_entries(given).items()
-    return tuple(_profile(name, entry, scope, dimension, axes) for name, entry in entries)
-
-
 def _profile(
     name: str, entry: Mapping[str, Any], scope: Scope, dimension: int, axes: int
 ) -> ProfileSensor:
@@ -358,14 +361,13 @@ def _profile(
         _time(f"{key}.time", given["time"], scope),
         _ends(key, given, dimension, axes),
         axes == 1,
-        require_count(
-            f"{key}.points", given.get("points", _PROFILE_POINTS), 2, _MOST_PROFILE_POINTS
-        ),
-        *gain_and_offset(f"sensors.{name}", entry, scope),
+        require_count(f"{key}.points", given.get("points", _PROFILE_POINTS), 2, _MOST_POINTS),
+        *_gain_and_offset(f"sensors.{name}", entry, scope),
     )
 
 
 def _time(key: str, given: Any, scope: Scope) -> Any:
+    """A profile's time: a formula of constants as its number, and anything else as it is."""
     if not isinstance(given, str) or looks_like_stamp(given):
         return given
     time = scope.coefficient(key, given, "")
@@ -384,11 +386,6 @@ def _ends(key: str, given: Mapping[str, Any], dimension: int, axes: int) -> np.n
     if np.array_equal(*ends):
         raise InputError(f"{key}: from and to are the same point, which gives no line.")
     return ends
-
-
-FILE_NAME_RULE = "letters, digits, spaces and _ . + -"
-_FILE_NAME = re.compile(r"\w[\w .+-]*")
-_STAMP = re.compile(r"\d:\d|\d([-/.])\w+\1\d")
 
 
 def is_file_name(name: str) -> bool:

@@ -6,7 +6,7 @@ t = 0 and at a typical u. Its varying term is the excess over that.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, Literal
 
 import numpy as np
@@ -98,21 +98,17 @@ class Splitter:
     ) -> tuple[Term, ...]:
         """The linear ones among `terms`."""
         kept = []
-        for whole in terms:
-            for term in (
-                _parted(whole) if self._affine and self._varies(whole.coefficient) else [whole]
-            ):
-                if not self._varies(term.coefficient):
-                    kept.append(term)
-                    continue
-                self.terms.append(
-                    VaryingTerm(
-                        kind, kind, term.factor, (term.coefficient,), term.region, condition
-                    )
-                )
-                if term.region is not None:  # it stays in the check that regions do not overlap
-                    zero = Coefficient.of_tree(term.coefficient.name, 0.0)
-                    kept.append(Term(zero, zero, term.region))
+        if self._affine:
+            terms = tuple(part for whole in terms for part in _parted(whole))
+        for term in terms:
+            if not self._varies(term.coefficient):
+                kept.append(term)
+                continue
+            place = term.region, condition
+            self.terms.append(VaryingTerm(kind, kind, term.factor, (term.coefficient,), *place))
+            if term.region is not None:  # it stays in the check that regions do not overlap
+                zero = Coefficient.of_tree(term.coefficient.name, 0.0)
+                kept.append(Term(zero, zero, term.region))
         return tuple(kept)
 
     def _operator(self, kind: Kind, coefficient: Coefficient, **place: Any) -> Coefficient:
@@ -128,15 +124,10 @@ class Splitter:
         return reference
 
     def _diffusivity(self, matrix: Matrix, region: Region) -> Matrix:
+        kept = partial(self._operator, "diffusivity", region=region)
         if len(matrix) == 1:
-            return [[self._operator("diffusivity", matrix[0][0], region=region)]]
-        return [
-            [
-                self._operator("diffusivity", entry, region=region, entry=(i, j))
-                for j, entry in enumerate(row)
-            ]
-            for i, row in enumerate(matrix)
-        ]
+            return [[kept(matrix[0][0])]]
+        return [[kept(x, entry=(i, j)) for j, x in enumerate(row)] for i, row in enumerate(matrix)]
 
     def _condition(self, index: int, condition: Condition) -> Condition:
         if condition.transfer is None:
@@ -148,10 +139,8 @@ class Splitter:
             if transfer is condition.transfer and not self._varies(term.coefficient):
                 kept.append(term)
             else:
-                coefficients = (condition.transfer, term.coefficient)
-                self.terms.append(
-                    VaryingTerm("flux", "robin", term.factor, coefficients, None, index)
-                )
+                parts = condition.transfer, term.coefficient
+                self.terms.append(VaryingTerm("flux", "robin", term.factor, parts, condition=index))
         return replace(condition, data=tuple(kept), transfer=transfer)
 
 
@@ -192,20 +181,15 @@ def _parted(term: Term) -> Iterator[Term]:
         else:
             rest.append(tree)
     if rest:
-        total = reduce(lambda left, right: formula.apply("+", left, right), rest)
+        total = reduce(partial(formula.apply, "+"), rest)
         yield replace(term, coefficient=Coefficient.of_tree(whole.name, total, whole.nominal))
-
-
-def _at(u: formula.Tree, tree: formula.Tree) -> formula.Tree:
-    """A tree with another in the place of u."""
-    if isinstance(tree, tuple):
-        return (tree[0], *(_at(u, operand) for operand in tree[1:]))
-    return u if tree == "u" else tree
 
 
 def levelled(coefficient: Coefficient) -> Coefficient:
     """A formula g(u) that is g(0) below u = 0."""
-    return replace(coefficient, tree=_at(("max", "u", 0.0), coefficient.tree or 0.0))
+    return replace(
+        coefficient, tree=formula.replaced(coefficient.tree or 0.0, {"u": ("max", "u", 0.0)})
+    )
 
 
 def mirrored(coefficient: Coefficient, width: float) -> Coefficient:
@@ -215,5 +199,6 @@ def mirrored(coefficient: Coefficient, width: float) -> Coefficient:
     """
     tree = coefficient.tree or 0.0
     size = ("max", ("abs", "u"), width)
-    rise = ("-", _at(size, tree), _at(0.0, tree))
-    return replace(coefficient, tree=("+", _at(0.0, tree), ("*", rise, ("/", "u", size))))
+    at_zero = formula.replaced(tree, {"u": 0.0})
+    rise = ("-", formula.replaced(tree, {"u": size}), at_zero)
+    return replace(coefficient, tree=("+", at_zero, ("*", rise, ("/", "u", size))))
