@@ -79,16 +79,23 @@ def finished[R: Result](
 
     `notes` come before the result's own. `units` has that of each sensor, if they were measured.
     """
-    mesh = builder.problem.mesh
-    of_mesh = (coded(text, "mesh-file") for text in getattr(mesh, "notes", ()))
-    found = tuple(dict.fromkeys([*of_mesh, *sources.notes, *notes, *result.warnings]))
-    return replace(_labelled(result, builder, sources, units), warnings=found)
-
-
-def issue(notes: Iterable[str], comm: MPI.Comm) -> None:
-    """Issue warnings on rank 0, as from the caller of the public function that calls this."""
-    for note in notes if comm.rank == 0 else ():
-        warnings.warn(str(note), TfdWarning.of(code_of(note)), stacklevel=3)
+    estimates = getattr(result, "parameters", {})
+    experiment = builder.experiment
+    if estimates:  # in this scope a fitted gain is no number, and a weight follows the fit
+        experiment = Experiment.of(builder.problem, builder.stated_sensors, builder.scope)
+    pairs = zip(experiment.sensors, units, strict=False)
+    unit_of_u = shared_unit([unit for sensor, unit in pairs if unit and _reads_u(sensor)])
+    values = {name: item.value for name, item in estimates.items()} | {"alpha": result.alpha}
+    on_mesh = (coded(text, "mesh-file") for text in getattr(builder.problem.mesh, "notes", ()))
+    snapshots = result.snapshots
+    return replace(
+        result,
+        warnings=tuple(dict.fromkeys([*on_mesh, *sources.notes, *notes, *result.warnings])),
+        sensor_names=tuple(sensor.name for sensor in experiment.sensors),
+        units=replace(sources.units, readings=units, field=unit_of_u),
+        coordinates=builder.problem.coordinates,
+        footprints=footprints(experiment, snapshots.space, values) if snapshots else {},
+    )
 
 
 def _reads_u(sensor: Sensor) -> bool:
@@ -96,26 +103,7 @@ def _reads_u(sensor: Sensor) -> bool:
     return sensor.kind in ("point", "mean", "reservoir") and sensor.gain.number in (1, -1)
 
 
-def _labelled[R: Result](
-    result: R, builder: ModelBuilder, sources: Sources, readings: tuple[str, ...]
-) -> R:
-    """The result with its units, coordinates and footprints. Collective.
-
-    `readings` has the unit of each sensor, if they were measured.
-    """
-    fitted = {name: item.value for name, item in getattr(result, "parameters", {}).items()}
-    experiment = builder.experiment
-    if fitted:  # in this scope a fitted gain is no number, and a weight follows the fit
-        experiment = Experiment.of(builder.problem, builder.stated_sensors, builder.scope)
-    pairs = zip(experiment.sensors, readings, strict=False)
-    field = shared_unit([unit for sensor, unit in pairs if unit and _reads_u(sensor)])
-    values = fitted | {"alpha": result.alpha}
-    return replace(
-        result,
-        sensor_names=tuple(sensor.name for sensor in experiment.sensors),
-        units=replace(sources.units, readings=readings, field=field),
-        coordinates=builder.problem.coordinates,
-        footprints=footprints(experiment, result.snapshots.space, values)
-        if result.snapshots
-        else {},
-    )
+def issue(notes: Iterable[str], comm: MPI.Comm) -> None:
+    """Issue warnings on rank 0, as from the caller of the public function that calls this."""
+    for note in notes if comm.rank == 0 else ():
+        warnings.warn(str(note), TfdWarning.of(code_of(note)), stacklevel=3)

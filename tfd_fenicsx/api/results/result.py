@@ -103,6 +103,7 @@ class Solution(Result):
 
 
 def describe(result: Result) -> str:
+    """The mesh and the model that ran, in a few words."""
     mesh = result.mesh
     model = result.model
     size = f" of {counted(model.size, 'vector')}" if model.kind == "reduced" else ""
