@@ -12,7 +12,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ...errors import InputError
-from ...expressions.coefficient import Coefficient, Region, split, unit
+from ...expressions.coefficient import Coefficient, Region, Term, split, unit
 from ...expressions.formula import Values
 from ...fem.initial_condition import project_initial
 from ...fem.loads import Defects, Load, Loads
@@ -36,6 +36,7 @@ class ScaledVector(NamedTuple):
 
 
 def names_in(coefficients: Iterable[Coefficient]) -> frozenset[str]:
+    """The fitted parameters that stand in any of the coefficients."""
     return frozenset(name for coefficient in coefficients for name in coefficient.parameters)
 
 
@@ -55,7 +56,10 @@ class Memo:
 
 
 class Inputs:
-    """The inputs' vectors, for any values of the non-affine parameters. Collective."""
+    """The inputs' vectors, for any values of the non-affine parameters. Collective.
+
+    `in_loads` are those parameters in the loads, and `in_fields` those in the starts and the lifts.
+    """
 
     def __init__(self, system: System, solver: Solver, pole: float, goal: Tolerance) -> None:
         self.goal = goal
@@ -70,12 +74,8 @@ class Inputs:
         self._starts = self._start_terms()
         self._added_lifts: list[ScaledVector] = []
         integrals = [*system.forms.load, *(part.integral for part in system.sensors.inflows)]
-        self.in_loads = names_in(
-            coefficient for integral in integrals for coefficient in integral.coefficients
-        )
-        self._in_starts = names_in(
-            coefficient for _, part in self._starts for coefficient in part.values()
-        )
+        self.in_loads = names_in(part for integral in integrals for part in integral.coefficients)
+        self._in_starts = names_in(part for _, parts in self._starts for part in parts.values())
         self._in_dirichlet = names_in(term.coefficient for term, _ in system.dirichlet_terms)
         self.in_fields = self._in_starts | self._in_dirichlet
 
@@ -94,6 +94,8 @@ class Inputs:
         return self._memo("loads", self.in_loads, values, lambda: list(self._loads.steady(values)))
 
     def starts(self, values: Values) -> list[ScaledVector]:
+        """The projection of each term of the initial value on the finite elements."""
+
         def project(part: dict[Region, Coefficient]) -> np.ndarray:
             bound = {region: coefficient.at(values) for region, coefficient in part.items()}
             return project_initial(self._system, self._solver, self._pole, bound, self._accuracy)
@@ -119,13 +121,12 @@ class Inputs:
         """The lift of each Dirichlet term: it solves `(K + pole M) x = 0` with those values."""
         system = self._system
 
+        def lift(term: Term, dofs: np.ndarray) -> ScaledVector:
+            data = system.interpolate(term.coefficient.at(values), dofs)
+            return ScaledVector(term.factor, self._lift(dofs, data))
+
         def work() -> list[ScaledVector]:
-            return [
-                ScaledVector(
-                    t.factor, self._lift(dofs, system.interpolate(t.coefficient.at(values), dofs))
-                )
-                for t, dofs in system.dirichlet_terms
-            ]
+            return [lift(term, dofs) for term, dofs in system.dirichlet_terms]
 
         return self._memo("lifts", self._in_dirichlet, values, work) + self._added_lifts
 
@@ -199,7 +200,7 @@ class GalerkinProjector:
             defects=self._defects,
             loads=self._loads(values),
             rows=self._rows(fields, values),
-            profile_rows=self._profile_rows(fields, values),
+            profile_rows=self._at_points("profiles", system.sensors.read_profiles, values),
             starts=tuple(starts),
             dirichlet_terms=tuple(lift.factor for lift in inputs.lifts(values)),
             sensors=system.sensors.specs,
@@ -226,29 +227,25 @@ class GalerkinProjector:
             projected.append(AffineTerm(load.key, load.factor, np.r_[inside, load.direct]))
         return tuple(projected)
 
+    def _at_points(self, key: str, read: Callable[..., np.ndarray], values: Values) -> np.ndarray:
+        """What `read` gives at some points, of shape (points, vectors + fields)."""
+        of_basis = self._memo(key, (), values, lambda: [read(x) for x in self._basis])
+        return np.array([*of_basis, *map(read, self.fields(values)[1])]).T
+
     def _rows(self, fields: np.ndarray, values: Values) -> tuple[AffineTerm, ...]:
         """The terms of the sensors' functionals, each of shape (sensors, vectors + fields)."""
         system = self._system
-        sensors = self._system.sensors
-        inside = self._memo(
-            "points", (), values, lambda: [sensors.read(x, {}) for x in self._basis]
-        )
-        points = np.array([*inside, *(sensors.read(x, {}) for x in fields)]).T
+        sensors = system.sensors
+        points = self._at_points("sensors", lambda x: sensors.read(x, {}), values)
         rows = [AffineTerm("sensor", unit("sensor"), points)]
         for part in sensors.rows:
             integral = part.integral
             array = np.zeros_like(points)
-            row = self._memo(
-                part, integral.nonaffine_parameters, values, partial(sensors.row, part, values)
-            )
+            assemble = partial(sensors.row, part, values)
+            row = self._memo(part, integral.nonaffine_parameters, values, assemble)
             array[part.index] = system.sum(np.r_[self._basis @ row, fields @ row])
             rows.append(_term(integral, array))
         return tuple(rows)
-
-    def _profile_rows(self, fields: np.ndarray, values: Values) -> np.ndarray:
-        read = self._system.sensors.read_profiles
-        inside = self._memo("profiles", (), values, lambda: [read(x) for x in self._basis])
-        return np.array([*inside, *map(read, fields)]).T
 
     def _terms(
         self, integrals: Sequence[Integral], whole: PETSc.Mat, known: np.ndarray, values: Values
@@ -263,10 +260,8 @@ class GalerkinProjector:
         terms = []
         for group in parts:
             first = group[0]
-            work = partial(self._group, group, values)
-            array = self._memo(
-                first, first.nonaffine_parameters | self._inputs.in_fields, values, work
-            )
+            names = first.nonaffine_parameters | self._inputs.in_fields
+            array = self._memo(first, names, values, partial(self._group, group, values))
             terms.append(_term(first, array))
         return tuple(terms)
 
