@@ -6,12 +6,12 @@ import reacting
 from dolfinx import mesh as dmesh
 
 import tfd_fenicsx as tfd
-from tfd_fenicsx.api.forward import hyperreduction
+from tfd_fenicsx.api.forward import runs
+from tfd_fenicsx.expressions.coefficient import unit
 from tfd_fenicsx.fem.solver import Solver
 from tfd_fenicsx.models import build
 from tfd_fenicsx.models.build import ModelBuilder
 from tfd_fenicsx.models.hyperreduction.eim import EmpiricalInterpolation
-from tfd_fenicsx.stepping.grid import Grid
 
 RHO = "1.5 + sin(7*t)"
 SENSORS = {
@@ -93,9 +93,8 @@ def test_a_diffusivity_and_a_capacity_of_u_are_interpolated():
 
 def test_a_uniform_robin_coefficient_of_time_is_a_factor_and_needs_no_samples():
     problem = tfd.Problem(square(), alpha=0.7, initial=1, **KINDS["factor"])
-    builder = hyperreduction.for_uniform_steps(
-        ModelBuilder.of(problem, SENSORS, "reduced", None), Grid(0.7, 0.5, 8), np.ones(8)
-    )
+    builder = ModelBuilder.of(problem, SENSORS, "reduced", None)
+    builder = runs._small_or_trained(builder, unit("potential"), 0.5, 0.5 / 8, 1e-7)
     assert not any(term.coefficient.reference for term in builder.model.projection.terms)
 
 
@@ -146,10 +145,10 @@ def test_the_model_does_not_grow_with_the_mesh():
 
 def test_auto_keeps_the_full_model_for_even_steps_and_for_small_meshes(monkeypatch):
     problem = tfd.Problem(square(4), alpha=0.7, initial=1, source=uptake)
-    runs = [tfd.solve(problem, end=0.5, tolerance=1e-2)]
-    monkeypatch.setattr(hyperreduction, "_WORTHWHILE", 0)
-    runs.append(tfd.solve(problem, end=0.5, steps=4))
-    assert [(run.model.kind, run.warnings) for run in runs] == [("full", ())] * 2
+    solutions = [tfd.solve(problem, end=0.5, tolerance=1e-2)]
+    monkeypatch.setattr(runs, "_WORTHWHILE", 0)
+    solutions.append(tfd.solve(problem, end=0.5, steps=4))
+    assert [(run.model.kind, run.warnings) for run in solutions] == [("full", ())] * 2
 
 
 def front(x, t):
@@ -158,7 +157,7 @@ def front(x, t):
 
 @pytest.mark.parallel
 def test_auto_takes_the_full_model_for_a_sharp_front(monkeypatch):
-    monkeypatch.setattr(hyperreduction, "_WORTHWHILE", 0)
+    monkeypatch.setattr(runs, "_WORTHWHILE", 0)
     monkeypatch.setitem(build._SMALL, 1, 0)
     solves, solve = [], Solver.solve
     monkeypatch.setattr(Solver, "solve", lambda *a, **k: solves.append(1) or solve(*a, **k))

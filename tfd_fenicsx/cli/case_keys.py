@@ -27,6 +27,8 @@ from ..expressions.scope import require_names
 from ..expressions.table import Table, UnknownCurve
 from ..problem.parameters import parameter
 from ..problem.sensors import ENTRIES, looks_like_stamp
+from ..stepping.convolution import SchemeName
+from ..stepping.history import HistoryKind
 
 
 @dataclass(frozen=True)
@@ -229,7 +231,7 @@ class BoundaryKeys(Section):
 class TimeKeys(Section):
     end: Number | None = None
     steps: Count | None = None
-    scheme: Annotated[Literal["euler", "bdf2"], Word] = "euler"
+    scheme: Annotated[SchemeName, Word] = "euler"
     start: Moments = None
     unit: Annotated[Literal["s", "min", "h", "d"], Word] | None = None
     tolerance: Number | None = None
@@ -327,7 +329,7 @@ def _is_harmless(key: str, value: Any) -> bool:
 
 class SolverKeys(Section):
     model: Annotated[Literal["auto", "full", "reduced"], Word] = "auto"
-    history: Annotated[Literal["auto", "direct", "compressed"], Word] = "auto"
+    history: Annotated[HistoryKind, Word] = "auto"
     petsc: dict[str, Any] = {}
 
     @field_validator("petsc")

@@ -70,7 +70,7 @@ def gains(data: np.ndarray, grid: Grid) -> np.ndarray:
             f"{data[n, 0]:.3g}), and the paper's formula divides by it. "
             'Use method = "fit", or end the record before then.'
         )
-    rows = grid.rule.as_solved(data)
+    rows = grid.as_solved(data)
     return rows / (rows**2).sum(axis=1, keepdims=True)
 
 

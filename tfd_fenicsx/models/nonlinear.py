@@ -11,7 +11,7 @@ terms of `stepping.compiled.terms`.
 """
 
 import operator
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, lru_cache, partial, reduce
 from typing import Any, ClassVar, NamedTuple
@@ -27,7 +27,7 @@ from ..problem.sensors import Sensor, calibration, lags
 from ..stepping.compiled.newton import NewtonSolver, banded_layout
 from ..stepping.compiled.terms import Operand, PointTerm
 from ..stepping.grid import Grid
-from ..stepping.interface import Forcing, ForcingFunction, Stage, StepTooLong
+from ..stepping.interface import Forcing, ForcingFunction, Stage, StepTooLong, reservoirs_in
 from ..stepping.newton import NOT_FINITE
 from .common import factor_table, relaxing_factors
 from .reduced_order import CompiledSteps, ReducedModel
@@ -334,61 +334,51 @@ class NonlinearModel(ReducedModel):
                 if not np.isfinite(rows).all():
                     raise StepTooLong(NOT_FINITE)
                 forcing = _with_load(forcing, rows[0], size)
-            solve = partial(self._solve_linear, time)
-            linear = forcing._replace(
-                read=partial(self._read, forcing.read, 0.0, time),
-                solve=partial(solve, 0.0),
-                reservoir_solve=solve if self.volumes.size else None,
-            )
-            if not self.nonlinear or (only_sources and lagged is not None):
-                return linear
-            return linear._replace(newton=partial(self._newton, forcing, time, lagged is None))
+            implicit = self.nonlinear and not (only_sources and lagged is not None)
+            newton = partial(self._newton, forcing, time, lagged is None) if implicit else None
+            return self._linear_part(forcing, time)._replace(newton=newton)
 
         return force
 
-    def _solve_linear(
-        self,
-        time: float,
-        storage_shift: float,
-        shift: float,
-        load: np.ndarray,
-        guess: np.ndarray,
-        accuracy: float,
-    ) -> np.ndarray:
-        """The solution with M and K(t) alone."""
-        self._solver.include(sources=False, others=False)
-        stage = (time, shift, storage_shift, 0.0, _LAST_STEP)
-        return self._solver.solve(stage, load, np.zeros(load.size), guess)
+    def _linear_part(self, loads: Forcing, time: float) -> Forcing:
+        """The forcing with M and K(t), but with no term of u. `loads` is free of the state."""
+        solver = self._solver
+
+        def solve(
+            storage: float, shift: float, load: np.ndarray, guess: np.ndarray, _: float
+        ) -> np.ndarray:
+            solver.include(sources=False, others=False)
+            return solver.solve((time, shift, storage, 0.0, _LAST_STEP), load, 0 * guess, guess)
+
+        def read(state: np.ndarray, derivative: np.ndarray | None) -> np.ndarray:
+            solver.include(sources=False, others=False)
+            solver.evaluate(time, state)
+            return self._read(loads, 0.0, state, derivative)
+
+        with_reservoirs = solve if self.volumes.size else None
+        return loads._replace(read=read, solve=partial(solve, 0.0), reservoir_solve=with_reservoirs)
 
     def _read(
-        self,
-        direct: Callable[..., np.ndarray],
-        pull: float,
-        time: float | None,
-        state: np.ndarray,
-        time_derivative: np.ndarray | None,
+        self, loads: Forcing, pull: float, state: np.ndarray, derivative: np.ndarray | None
     ) -> np.ndarray:
-        """The readings of the linear part at a `time`, or with None those of the last tangent."""
-        if time is not None:
-            self._solver.include(sources=False, others=False)
-            self._solver.evaluate(time, state)
-        derivative = 0 * state if time_derivative is None else time_derivative
-        return direct(state, None) + self.gains * self._solver.read(pull, state, derivative)
+        """The readings, by the solver's last tangent. `pull` is rho times the ambient value."""
+        of_terms = self._solver.read(pull, state, 0 * state if derivative is None else derivative)
+        return loads.read(state, None) + self.gains * of_terms
 
     def _newton(
-        self, forcing: Forcing, time: float, with_sources: bool, stage: Stage
+        self, loads: Forcing, time: float, with_sources: bool, stage: Stage
     ) -> tuple[np.ndarray, Forcing]:
-        """Solve a stage. `forcing` has what is free of the state."""
+        """The state at a stage, and the tangent there. `loads` is free of the state."""
         solver = self._solver
-        forcing = forcing.at(stage.rho)
-        load = forcing.load.copy()
-        load[load.size - stage.stored.size :] += stage.stored
+        loads = loads.at(stage.rho)
+        load = loads.load.copy()
+        reservoirs_in(self, load)[:] += stage.stored
         pull = stage.rho * float(self.ambient(t=time)) if self.relaxing.size else 0.0
         solver.include(sources=with_sources, others=True)
         known = (time, stage.shift, stage.storage_shift, pull, stage.last_step)
         state = solver.solve(known, load, stage.history, stage.guess)
-        return state, forcing._replace(
-            read=partial(self._read, forcing.read, pull, None),
+        return state, loads._replace(
+            read=partial(self._read, loads, pull),
             solve=lambda shift, load, guess, accuracy: solver.solve_tangent(load),
             mass=solver.mass,
         )
@@ -397,7 +387,7 @@ class NonlinearModel(ReducedModel):
         """Uniform steps with every term implicit."""
         recurrence = self.recurrence(grid, direct)
         steps = self._solver.uniform_steps(grid, recurrence, self.initial, _LAST_STEP)
-        scales = grid.rule.as_solved(np.ones(grid.steps + 1))
+        scales = grid.as_solved(np.ones(grid.steps + 1))
 
         def advance(
             part: slice, loads: np.ndarray, rho: np.ndarray

@@ -234,9 +234,7 @@ class ReducedModel:
         `factors` has a row for each of the grid's times from the scheme's `first_load` on.
         """
         advance = self.compiled_steps(grid, direct)
-        loads = self.weighted(
-            factors if grid.rule.first_load else grid.rule.as_solved(factors), rho
-        )
+        loads = self.weighted(factors if grid.first_load else grid.as_solved(factors), rho)
         read_directly = self.weighted(factors[-grid.steps :], rho) @ self.direct
         readings = np.vstack([self.initial_readings, read_directly])
         wanted = np.sort(np.fromiter(keep, int))
@@ -272,7 +270,7 @@ def march_any(
 ) -> Trajectory:
     """`uniform.march`, in compiled code where the model and the potential allow that."""
     if isinstance(model, ReducedModel) and not model.iterative and not callable(potential):
-        factors = factor_table(model.factors, grid.times[grid.rule.first_load :])
+        factors = factor_table(model.factors, grid.times[grid.first_load :])
         direct = history_kind(history, grid.steps) == "direct"
         return model.march(grid, potential, factors, keep, direct, label)
     return uniform.march(

@@ -16,8 +16,7 @@ from ..errors import NumericalError
 from ..problem.derivative import Orders, symbol, with_alpha
 from ..runtime.watch import tick
 from .breakpoints import Schedule
-from .controller import Controller, SegmentCursor
-from .error_norm import ErrorNorm
+from .error_control import Controller, ErrorNorm, SegmentCursor
 from .esdirk import CANCELLED, DIAGONAL, Integrator, PotentialFunction, TrialStep
 from .exponential_sum import ExponentialSum, exponential_sum
 from .interface import Accuracy, Dynamics, StepTooLong

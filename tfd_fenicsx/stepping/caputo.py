@@ -20,7 +20,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError, require_choice
 from ..problem.derivative import Derivative
-from .convolution import SCHEMES, UNIFORM_SCHEMES
+from .convolution import SCHEMES, start_correction
 from .exponential_sum import exponential_sum
 from .history import COLUMNS, History
 
@@ -53,10 +53,9 @@ class TimeGrid:
         self.steps = self.times.size - 1
         self.elapsed = self.times - self.times[0]
         self.lengths = _step_lengths(self.times)
-        self.correction = 0.0
+        self.correction = start_correction(scheme)
         if scheme != "l1":
             self._make_uniform()
-            self.correction = UNIFORM_SCHEMES[scheme].start_correction
         self.scales = Scales(self.lengths.min() / _MARGIN, self.elapsed[-1] * _MARGIN)
 
     def _make_uniform(self) -> None:

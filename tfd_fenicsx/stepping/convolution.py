@@ -19,7 +19,6 @@ piecewise linear data, which keeps the second order and the stability, and makes
 geometric sequence.
 """
 
-from dataclasses import dataclass
 from functools import lru_cache
 from typing import Literal, get_args
 
@@ -28,9 +27,9 @@ import numpy as np
 from ..errors import require_choice
 from ..problem.derivative import Derivative, Orders
 
-type SchemeName = Literal["euler", "bdf2"]
+SchemeName = Literal["euler", "bdf2"]
 
-SCHEMES = get_args(SchemeName.__value__)
+SCHEMES = get_args(SchemeName)
 
 # Lags up to this one are always summed exactly. Beyond it, the part of the bdf2 weights that
 # `exponentials` leaves out, of size 3^-lag, is below 1e-11.
@@ -41,6 +40,11 @@ _SPACING = 0.32
 _MERGED_NODES = 6
 _SERIES = 1e-5  # below this rate, two terms of its series give a filter's weight more exactly
 _FADED = 2.0  # a geometric sequence with this rate of decay is below rounding after EXACT_LAGS
+
+
+def start_correction(scheme: str) -> float:
+    """The share of the equation at t = 0 that is added to the first step."""
+    return 0.5 if scheme == "bdf2" else 0.0
 
 
 def weights(alpha: float, count: int, scheme: str = "euler") -> np.ndarray:
@@ -135,37 +139,3 @@ def gauss_rule(
         basis = np.linalg.qr(np.column_stack([basis, nodes * basis[:, -1]]))[0]
     points, vectors = np.linalg.eigh(basis.T @ (nodes[:, None] * basis))
     return points, coefficients.sum() * vectors[0] ** 2
-
-
-@dataclass(frozen=True)
-class UniformScheme:
-    """Backward Euler or BDF2: its starting correction, and its lag of a nonlinear source.
-
-    Attributes:
-        start_correction: the share of the equation at t = 0 that is added to the first step.
-        extrapolates: whether a nonlinear source is taken at `2 u_{n-1} - u_{n-2}`, or `u_{n-1}`.
-    """
-
-    start_correction: float
-    extrapolates: bool
-
-    @property
-    def first_load(self) -> int:
-        """The first step whose data is used. Euler leaves t = 0 out, where it may be singular."""
-        return 0 if self.start_correction else 1
-
-    def as_solved(self, series: np.ndarray) -> np.ndarray:
-        """The rows 1 to N of a series that starts at t = 0, as the steps solve for them.
-
-        >>> UNIFORM_SCHEMES["bdf2"].as_solved(np.array([2.0, 3.0, 4.0])).tolist()
-        [4.0, 4.0]
-        """
-        rows = series[1:].copy()
-        rows[0] += self.start_correction * series[0]
-        return rows
-
-
-UNIFORM_SCHEMES = {
-    "euler": UniformScheme(start_correction=0.0, extrapolates=False),
-    "bdf2": UniformScheme(start_correction=0.5, extrapolates=True),
-}

@@ -209,9 +209,6 @@ class Integrator:
         lags = model.lags[self._lagging]
         self._lags = _Memory(ExponentialSum(lags, np.ones(lags.size)), lags.size)
         self._sensed = model.initial_readings
-        # The slope at the end of the last step, and that step's size.
-        self._slope = np.zeros(model.initial.size)
-        self._last_size = 0.0
 
     def attempt(self, tableau: ButcherTableau, size: float, times: np.ndarray) -> TrialStep:
         """Solve the stages, whose data is taken at `times`."""
@@ -234,7 +231,7 @@ class Integrator:
                 shift=shift,
                 history=anchor - past[index] - coupling[index] @ changes,
                 rho=rho[index],
-                guess=self._guess(index, changes) if model.iterative else start,
+                guess=start + tableau.predictors[index] @ changes if model.iterative else start,
                 accuracy=self._accuracy(shift),
                 last_step=self._last_step,
                 storage_shift=1 / (DIAGONAL * size),
@@ -272,14 +269,6 @@ class Integrator:
             readings[lagging] -= self._model.lags[lagging] * slopes.diagonal()
         return readings
 
-    def _guess(self, index: int, changes: np.ndarray) -> np.ndarray:
-        tableau = self._tableau
-        if index:
-            return self.state + tableau.predictors[index] @ changes
-        if tableau is SDIRK4:  # after a jump, the last slope says nothing
-            return self.state
-        return self.state + min(tableau.nodes[0] * self._size, self._last_size) * self._slope
-
     def error(self, trial: TrialStep) -> np.ndarray:
         """The error that the step leaves in the state, by the embedded method."""
         load = (trial.forcing.mass or self._model.mass)(trial.residual)
@@ -291,8 +280,4 @@ class Integrator:
         self._storage.accept(reservoirs_in(self._model, trial.changes))
         self._lags.accept((trial.sensed - self._sensed)[:, self._lagging])
         self._sensed = trial.sensed[-1]
-        # From the last two stages, so that a jump at the step's start stays out of it.
-        span = self._size * (1 - self._tableau.nodes[-2])
-        self._slope = (trial.changes[-1] - trial.changes[-2]) / span
-        self._last_size = self._size
         self.state = trial.state

@@ -7,8 +7,7 @@ import numpy as np
 
 from ..errors import InputError, require_choice, require_count, require_positive
 from ..problem.derivative import Orders, with_alpha
-from .convolution import SCHEMES, UNIFORM_SCHEMES, SchemeName, UniformScheme, weights_of_sum
-from .history import History, HistoryKind
+from .convolution import SCHEMES, SchemeName, start_correction, weights_of_sum
 
 # A time this near to a step, relatively, is on it.
 _ON_STEP = 1e-11
@@ -28,9 +27,24 @@ class Grid:
         require_count("steps", self.steps)
         require_choice("scheme", self.scheme, SCHEMES)
 
-    @cached_property
-    def rule(self) -> UniformScheme:
-        return UNIFORM_SCHEMES[self.scheme]
+    @property
+    def start_correction(self) -> float:
+        return start_correction(self.scheme)
+
+    @property
+    def first_load(self) -> int:
+        """The first step whose data is used. Euler leaves t = 0 out, where it may be singular."""
+        return 0 if self.start_correction else 1
+
+    def as_solved(self, series: np.ndarray) -> np.ndarray:
+        """The rows 1 to N of a series that starts at t = 0, as the steps solve for them.
+
+        >>> Grid(1, 2, 2, "bdf2").as_solved(np.array([2.0, 3.0, 4.0])).tolist()
+        [4.0, 4.0]
+        """
+        rows = series[1:].copy()
+        rows[0] += self.start_correction * series[0]
+        return rows
 
     @property
     def step(self) -> float:
@@ -49,12 +63,6 @@ class Grid:
         """The weight of the newest step in the sum of all the derivatives."""
         orders = with_alpha(self.alpha, other_orders)
         return float(weights_of_sum(orders, self.step, 1, self.scheme)[0])
-
-    def history(self, order: float, kind: HistoryKind, others: Orders = ()) -> History:
-        """An empty history of the derivative of this `order`, plus the `others`."""
-        return History(
-            order, self.step, self.steps, scheme=self.scheme, kind=kind, other_orders=others
-        )
 
     def neighbours(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The steps before and after each time, and the weight of the step after it.

@@ -11,15 +11,15 @@ from ..errors import InputError, counted, require_choice
 from ..problem.derivative import with_alpha
 from .convolution import (
     EXACT_LAGS,
-    UNIFORM_SCHEMES,
     SchemeName,
     exponentials_of_sum,
+    start_correction,
     weights_of_sum,
 )
 
-type HistoryKind = Literal["auto", "direct", "compressed"]
+HistoryKind = Literal["auto", "direct", "compressed"]
 
-KINDS = get_args(HistoryKind.__value__)
+KINDS = get_args(HistoryKind)
 _BLOCK = 16  # steps; the older past enters once a block, as one matrix product
 _PAYS_FROM = 200  # steps; below this the direct sum is as quick
 COLUMNS = 2048  # keeps a block's operands in cache
@@ -92,7 +92,7 @@ class History:
         count = (steps if direct else EXACT_LAGS) + 2 * _BLOCK
         self._weights = weights_of_sum(orders, step, count, scheme)
         self.leading = float(self._weights[0])
-        self._start_correction = UNIFORM_SCHEMES[scheme].start_correction
+        self._start_correction = start_correction(scheme)
         self._near = self._weights[_BLOCK:0:-1].copy()
         # Rows of the store: the exponential sums, then `_old` whole steps, then this block's.
         self._sums = 0

@@ -10,6 +10,7 @@ is the plain step for `x / (1 + correction)`, at the time that is weighted alike
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 
 from mpi4py import MPI
 
@@ -19,7 +20,7 @@ from ..errors import Interrupted
 from ..runtime.watch import tick
 from .compiled.recurrence import lagged_readings
 from .grid import Grid
-from .history import HistoryKind
+from .history import History, HistoryKind
 from .interface import Dynamics, Forcing, Stage, StepTooLong, reservoirs_in, summed
 from .newton import ROUNDING, blow_up, naming_time, solve_fixed_stage
 
@@ -99,20 +100,22 @@ class UniformSteps:
         model: Dynamics,
         grid: Grid,
         potential: np.ndarray | StepSolver,
-        history: HistoryKind = "auto",
-        always_lagged: bool = False,
+        history: HistoryKind,
+        always_lagged: bool,
     ) -> None:
         self._model = model
         self._grid = grid
         self._potential = potential
-        self._force = model.forcing_function(grid.times[grid.rule.first_load :])
+        self._force = model.forcing_function(grid.times[grid.first_load :])
         self._lagging = True
+        self._extrapolates = grid.scheme == "bdf2"  # its lagged state, to keep its order
         self._may_stop_lagging = model.nonlinear and not always_lagged
         self._lag_error = 0 * model.initial
         # A step's error acts like a source, and builds up by about the factor steps^alpha.
         self._accuracy = max(_SOLVER_ERROR * grid.steps**-grid.alpha, ROUNDING)
-        self._memory = grid.history(grid.alpha, history, model.other_orders)
-        self._storage = grid.history(1, "compressed")
+        on_grid = partial(History, step=grid.step, steps=grid.steps, scheme=grid.scheme)
+        self._memory = on_grid(grid.alpha, kind=history, other_orders=model.other_orders)
+        self._storage = on_grid(1, kind="compressed")
         self.state = model.initial
         self._previous = model.initial
         # The known parts of the next step's time derivative, and of its reservoirs' `volume w'`.
@@ -125,7 +128,7 @@ class UniformSteps:
         guess = self.state
         if self._model.iterative and n > 2:
             guess = 2 * self.state - self._previous
-        lagged = guess if self._grid.rule.extrapolates else self.state
+        lagged = guess if self._extrapolates else self.state
         if self._lagging and self._may_stop_lagging:
             with suppress(StepTooLong):
                 step, rho, x = self._solve(n, guess, lagged)
@@ -140,9 +143,8 @@ class UniformSteps:
     def _solve(
         self, n: int, guess: np.ndarray, lagged: np.ndarray | None
     ) -> tuple[Step, float, np.ndarray]:
-        rule = self._grid.rule
-        correction = rule.start_correction if n == 1 else 0.0
-        forcing = self._force(n - rule.first_load, lagged)
+        correction = self._grid.start_correction if n == 1 else 0.0
+        forcing = self._force(n - self._grid.first_load, lagged)
         history = self._history
         stored = self._stored
         scale = 1.0
@@ -176,18 +178,17 @@ class UniformSteps:
         A sawtooth error of 1 in the states is one of 3 in their extrapolation.
         """
         model = self._model
-        rule = self._grid.rule
         error = state - lagged
         change = error - self._lag_error
         changed, last = summed(model.comm, [change @ change, self._lag_error @ self._lag_error])
         self._lag_error = error
         if changed <= _UNEVEN**2 * last:
             return True
-        index = n - rule.first_load
+        index = n - self._grid.first_load
         push = self._force(index, state).load - self._force(index, lagged).load
         secant, weight = summed(model.comm, [error @ push, error @ model.mass(error)])
         allowed = (self._memory.leading + rho) * weight
-        return bool(-allowed / (3 if rule.extrapolates else 1) <= secant <= allowed)
+        return bool(-allowed / (3 if self._extrapolates else 1) <= secant <= allowed)
 
     def _accept(self, state: np.ndarray) -> None:
         model = self._model

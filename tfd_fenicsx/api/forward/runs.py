@@ -17,11 +17,11 @@ from ...models.full_order import FullModel
 from ...models.maximum_principle import overshoot_notes
 from ...models.product_integration import integrate_by_products
 from ...models.reduced_order import march_any
-from ...models.reduction.error_estimate import ShiftRange
+from ...models.reduction.error_estimate import NotReducible, ShiftRange, StateTolerance
 from ...models.reduction.reductor import Reduction
 from ...problem.derivative import with_alpha
 from ...problem.experiment import Experiment
-from ...problem.parameters import sample_potential
+from ...problem.parameters import curve, sample_potential
 from ...problem.sensors import drifted
 from ...runtime.parallel import on_root, together
 from ...stepping.adaptive import (
@@ -37,7 +37,6 @@ from ...stepping.history import HistoryKind, history_kind
 from ...stepping.uniform import Trajectory
 from ..results.assembly import by_time, on_the_mesh, snapshot_steps
 from ..results.result import Solution
-from .hyperreduction import for_adaptive_steps, for_uniform_steps
 from .timing import Timing
 from .weak_sensors import Attempt, Runner, for_every_sensor
 
@@ -48,6 +47,16 @@ _CURVE_STEPS = 64
 # A negative potential that needs more steps than this is refused at once.
 _MOST_GROWTH_STEPS = 50_000
 _REMEDY = "Leave out steps, and they are chosen to land on it; or use many more."
+# On fewer unknowns, a step of the full model costs too little more than a hyper-reduced one.
+_WORTHWHILE = 10_000
+# A hyper-reduced model's share of the tolerance of adaptive steps. It can be large, since training
+# estimates the error of its previous round. Rounding keeps that above the second number.
+_TRAINING_SHARE = 0.3
+_BEST_TRAINING = 3e-9
+# On uniform steps it has this tolerance. It is also trained on so many first steps, whose states
+# differ from the true solution's; without that, its error is up to 25 times its estimate.
+_UNIFORM_TRAINING = 1e-7
+_TRAINING_STEPS = 256
 
 
 def on_uniform_steps(
@@ -105,7 +114,9 @@ def _uniform(
     comm.Bcast(rho, root=0)
     grid.require_solvable(rho.min(), builder.other_orders)
     kept = keep | {grid.steps}  # the last field is checked, even if it is not wanted
-    builder = for_uniform_steps(builder, grid, rho)
+    if builder.experiment.equation.training_reason:
+        sampled = curve(grid.times[1:], rho)
+        builder = _small_or_trained(builder, sampled, grid.end, grid.step, _UNIFORM_TRAINING, grid)
     with builder.open(grid, rho.min(), rho.max()) as model:
         path = model.run(
             lambda: march_any(model.model, grid, rho, history=history, keep=kept, label="Solving")
@@ -169,7 +180,7 @@ def pulse_notes(
 
 def _missed(search: Events, grid: Grid) -> Iterator[str]:
     """A sentence on a pulse that the steps of `grid` get wrong, if there is one."""
-    missed = search.missed(grid.steps, grid.rule.start_correction)
+    missed = search.missed(grid.steps, grid.start_correction)
     if missed is None:
         return
     pulse, taken, total = missed
@@ -219,7 +230,7 @@ def _adaptive(rho: Coefficient, builder: ModelBuilder, timing: Timing) -> Attemp
 
     schedule, lowest, highest = on_root(comm, breakpoints)
     shortest = schedule.shortest_wait(listed)
-    builder = for_adaptive_steps(builder, rho, end, shortest, tolerance)
+    builder = _small_or_trained(builder, rho, end, shortest, _TRAINING_SHARE * tolerance)
     builder.check_adaptive_size(rows.size, timing.snapshot_count)
     span = ShiftRange.of(builder.alpha, end, shortest, lowest, highest)
     constant = rho.tree is not None and "t" not in variables_in(rho.tree)
@@ -270,3 +281,38 @@ def _require_followable(builder: ModelBuilder, potential: Events) -> None:
             f"The potential falls to {potential.values.min():.6g}, which at this alpha would take "
             f"over {_MOST_GROWTH_STEPS:,} steps to follow. Check its sign and its units."
         )
+
+
+def _small_or_trained(
+    builder: ModelBuilder,
+    rho: Coefficient,
+    end: float,
+    shortest: float,
+    goal: float,
+    grid: Grid | None = None,
+) -> ModelBuilder:
+    """The builder with a compiled or a hyper-reduced model, where one is needed and pays.
+
+    On a uniform `grid`, only `model = "reduced"` gives a hyper-reduced one.
+    """
+    if builder.is_small and builder.model == "full":
+        span = ShiftRange.of(builder.alpha, end, shortest, 0, 0)
+        return replace(builder, model=builder.gathered(span))
+    equation = builder.experiment.equation
+    pays = builder.automatic and not grid and goal >= _BEST_TRAINING and builder.dofs >= _WORTHWHILE
+    wanted = builder.model == "reduced" or (pays and not equation.full_model_reason)
+    if not (equation.training_reason and wanted):
+        return builder
+    from ...models.hyperreduction.training import TrainingCase  # SciPy is slow to import
+
+    case = TrainingCase(end, shortest, rho, builder.scope.values)
+    cases = [case, case.perturbed()]
+    if grid:
+        count = min(grid.steps, _TRAINING_STEPS)
+        cases.append(replace(case, grid=replace(grid, end=grid.times[count], steps=count)))
+    levels = rho(t=case.times)
+    span = ShiftRange.of(builder.alpha, end, shortest, levels.min(), levels.max())
+    try:
+        return replace(builder, model=builder.hyper_reduced(span, StateTolerance(goal), cases))
+    except NotReducible as error:
+        return builder.without_reduction(error)

@@ -18,7 +18,7 @@ from ...models.build import BEST_REDUCTION, ModelBuilder
 from ...models.full_order import FullModel
 from ...models.reduction.reductor import Reduction
 from ...problem.sensors import calibration
-from ...stepping.error_norm import without_offsets
+from ...stepping.error_control import without_offsets
 from ..results.result import Solution
 from .timing import Timing
 

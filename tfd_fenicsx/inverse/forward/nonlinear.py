@@ -121,7 +121,7 @@ def _path(
         run = response.path(model, potential, grid, range(grid.steps + 1))
         states = np.array(list(run.states.values()))
         derivatives = time_derivative(grid, model.other_orders, states, run.potential)
-        derivatives[0] /= 1 + grid.rule.start_correction
+        derivatives[0] /= 1 + grid.start_correction
         at_times = interpolation(grid.times, times)
         return np.array([at_times @ states, at_times @ np.vstack([derivatives[:1], derivatives])])
 

@@ -147,7 +147,7 @@ def _steps(
             yield *row, row[1], 0.0
         return
     # A lagged source meets other states, above all where `bdf2` overshoots at its start.
-    run = UniformSteps(model, grid, case.potential(t=grid.times[1:]))
+    run = UniformSteps(model, grid, case.potential(t=grid.times[1:]), "auto", always_lagged=False)
     for n in range(1, grid.steps + 1):
         step, rho, x = run.take(n)
         state = x / step.scale

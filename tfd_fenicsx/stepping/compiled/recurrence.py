@@ -69,7 +69,7 @@ class Recurrence:
         self._weights = _weights(grid, other_orders, direct)
         self._model = [contiguous(part) for part in (*matrices, initial)]
         self._storage = storage
-        self._correction = grid.rule.start_correction
+        self._correction = grid.start_correction
         exact, decays, _ = self._weights
         width = -(-initial.size // _WIDTH) * _WIDTH
         self._sums = np.zeros((decays.size, width))
@@ -136,7 +136,7 @@ def time_derivative(
     >>> time_derivative(Grid(1, 1, 2), (), series, np.ones(2)).tolist()
     [[3.0], [10.0]]
     """
-    rows = grid.rule.as_solved(series)
+    rows = grid.as_solved(series)
     ones = np.ones(series.shape[1])
     derivatives = np.empty(rows.shape)
     Recurrence(grid, other_orders, (0 * ones, ones), series[0]).advance(rows, rho, derivatives)
@@ -152,5 +152,5 @@ def lagged_readings(grid: Grid, lags: np.ndarray, readings: np.ndarray) -> np.nd
     if not lags.any() or len(readings) < 2:
         return readings
     filters = Recurrence(replace(grid, alpha=1), (), (lags, np.ones(lags.size)), readings[0])
-    rows = grid.rule.as_solved(readings)
+    rows = grid.as_solved(readings)
     return np.vstack([readings[0], filters.advance(rows, np.zeros(len(rows)))])
