@@ -64,15 +64,14 @@ class CaseInversion:
         run.announce("records", measured.own)
         timing = {"unit": keys.time.unit, "end": keys.time.end, "sensors": sensors}
         self._sources = partial(Sources.of, problem, keys.time.start, measured, **timing)
+        not_options = {"data", *RecordKeys.model_fields}
         self.arguments: dict[str, Any] = {
             "problem": problem,
             "sensors": sensors,
             "data": measured.common,
             "snapshots": snapshots,
             **keys.solver.model_dump(),
-            **keys.inverse.model_dump(
-                exclude={"data", *RecordKeys.model_fields}, exclude_none=True
-            ),
+            **keys.inverse.model_dump(exclude=not_options, exclude_none=True),
             **keys.time.model_dump(include={"end", "steps", "scheme", "start", "unit"}),
         }
 

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num, num2date
 from matplotlib.ticker import AutoLocator, Formatter, Locator, LogLocator, NullFormatter
 
@@ -20,9 +19,7 @@ from .style import literal, with_unit
 _LETTERS_PER_INCH = 14.5  # in a legend
 _MARK_LETTERS = 8  # an entry's mark is as wide as this many letters
 _LEGEND_MARK = 4.0  # the least size of a legend's marker, in points
-# A panel has about this many pixels across and up. More points than that cannot be told apart.
-_COLUMNS = 1000
-_ROWS = 400
+_COLUMNS = 1000  # of pixels in a panel, roughly
 _MANY_WAVES = 40  # a line whose total variation is this many times its range is drawn thin
 _THIN = 0.4  # in points
 _FEW_DECADES = 300  # a logarithmic axis that spans a smaller ratio has labels at 2 and 5 too
@@ -44,24 +41,18 @@ def spans_decades(values: np.ndarray, ratio: float = 100, margin: float = 2) -> 
     return bool(margin * logged < plain)
 
 
-def _pixels(axis: Axis, values: np.ndarray, count: int) -> np.ndarray:
-    """The index of each value's pixel, on an axis of `count` pixels. NaN gets the first."""
-    if axis.get_scale() == "log":
-        values = np.log(np.where(values > 0, values, np.nan))
-    values = values - np.fmin.reduce(values)
-    return np.nan_to_num(values * (count / (np.fmax.reduce(values) or 1))).astype(int)
-
-
 def thinned_lines(axes: Axes, table: np.ndarray) -> np.ndarray:
     """Enough rows of a table of places and lines for the lines to look the same.
 
     These are the lines' breaks, and their extremes in each column of pixels. A stride would turn
-    daily waves into slow beats.
+    daily waves into slow beats, and a million points of waves take Matplotlib ten times as long.
     """
     if len(table) <= 4 * _COLUMNS:
         return table
     places, *lines = table.T
-    firsts = np.flatnonzero(np.diff(_pixels(axes.xaxis, places, _COLUMNS), prepend=-1))
+    across = axes.xaxis.get_transform().transform(places)
+    across = (across - np.nanmin(across)) / ((np.nanmax(across) - np.nanmin(across)) or 1)
+    firsts = np.flatnonzero(np.diff(np.nan_to_num(_COLUMNS * across).astype(int), prepend=-1))
     counts = np.diff(firsts, append=places.size)
     kept = np.isnan(places)
     kept[np.r_[firsts, firsts - 1]] = True
@@ -70,15 +61,6 @@ def thinned_lines(axes: Axes, table: np.ndarray) -> np.ndarray:
             reached = line == np.repeat(extreme.reduceat(line, firsts), counts)
             kept |= np.diff(reached, prepend=False) & reached
     return table[kept]
-
-
-def thinned_dots(axes: Axes, dots: np.ndarray) -> np.ndarray:
-    """One of these dots, of shape (n, 2), for each pixel that has any."""
-    if len(dots) <= 4 * _COLUMNS:
-        return dots
-    columns = _pixels(axes.xaxis, dots[:, 0], _COLUMNS)
-    rows = _pixels(axes.yaxis, dots[:, 1], _ROWS)
-    return dots[np.unique(columns * (_ROWS + 1) + rows, return_index=True)[1]]
 
 
 def draw_line(axes: Axes, line: np.ndarray, width: float = 1, **style: Any) -> Any:

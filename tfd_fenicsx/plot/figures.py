@@ -2,8 +2,8 @@
 
 import math
 import os
-from collections.abc import Callable, Mapping, Sequence
-from itertools import groupby
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import groupby, zip_longest
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -54,14 +54,13 @@ def _caption(items: Sequence[str], width: float) -> list[str]:
     return lines
 
 
-def _draw_column(figure: Figure, cell: Any, title: str, panels: Sequence[Panel]) -> None:
-    """Stack panels in a cell of the figure's grid Neighbours may share an abscissa."""
-    rows = iter(cell.subgridspec(len(panels), 1, height_ratios=[one.height for one in panels]))
+def _draw_column(figure: Figure, cells: Iterator[Any], title: str, panels: Sequence[Panel]) -> None:
+    """Draw panels into these cells of the figure's grid. Neighbours may share an abscissa."""
     column: list[Axes] = []
     for abscissa, neighbours in groupby(panels, lambda panel: panel.abscissa):
         above = None
         for panel in neighbours:
-            axes = figure.add_subplot(next(rows), sharex=above)
+            axes = figure.add_subplot(next(cells), sharex=above)
             abscissa.apply(axes)
             panel.paint(axes)
             if above is None:
@@ -72,7 +71,6 @@ def _draw_column(figure: Figure, cell: Any, title: str, panels: Sequence[Panel])
                 above.xaxis.get_offset_text().set_visible(False)
             above = axes
             column.append(axes)
-    figure.align_ylabels(column)
     if title:
         column[0].set_title(literal(shortened(title)), loc="left", fontsize="medium", pad=18)
 
@@ -84,15 +82,17 @@ def draw_columns(
     across = 2 if len(columns) == 4 else min(len(columns), MOST_COLUMNS)
     down = math.ceil(len(columns) / across)
     width = _WIDTH if across == 1 else _COLUMN * across
-    height = max(
-        sum(panel.height for panel in panels) + _LABELS * len({p.abscissa for p in panels})
-        for panels in columns.values()
-    )
+    heights = ([panel.height for panel in panels] for panels in columns.values())
+    levels = [max(level) for level in zip_longest(*heights, fillvalue=0)]
+    labels = max(len({panel.abscissa for panel in panels}) for panels in columns.values())
     lines = _caption(captions, width)
-    figure.set_size_inches(width, down * height + _LINE * len(lines))
-    grid = figure.add_gridspec(down, across)
+    figure.set_size_inches(width, down * (sum(levels) + _LABELS * labels) + _LINE * len(lines))
+    grid = figure.add_gridspec(down * len(levels), across, height_ratios=levels * down)
     for index, (title, panels) in enumerate(columns.items()):
-        _draw_column(figure, grid[index], title, panels)
+        row, column = divmod(index, across)
+        cells = (grid[row * len(levels) + level, column] for level in range(len(levels)))
+        _draw_column(figure, cells, title, panels)
+    figure.align_ylabels()
     if lines:
         figure.suptitle(literal("\n".join(lines)), fontsize="medium")
 

@@ -14,7 +14,7 @@ from matplotlib.colors import to_rgb
 
 from ..problem.readings import Profile, Readings, Samples
 from ..problem.units import shared_unit
-from .axes import Abscissa, draw_line, finish, make_logarithmic, spans_decades, thinned_dots
+from .axes import Abscissa, draw_line, finish, make_logarithmic, spans_decades
 from .style import labelled_sensors, literal, sensor_colours, shortened, with_unit
 
 _UNLIKE = 100  # sensors whose sizes differ by more than this cannot share an axis
@@ -191,7 +191,7 @@ class Group:
 
     def _dots(self, axes: Axes, trace: Trace, dots: np.ndarray, white: float) -> None:
         if dots.size:
-            axes.plot(*thinned_dots(axes, dots).T, **self._dot_style(trace, white))
+            axes.plot(*dots.T, **self._dot_style(trace, white))
 
     def _crosses(self, axes: Axes, column: int, label: str | None) -> None:
         """Mark this column of the outliers."""

@@ -48,6 +48,7 @@ class Ranges:
         return boxes | {"t": (slabs[:-1], slabs[1:]), "u": (np.array(u[0]), np.array(u[1]))}
 
     def _bounds(self, given: Coefficient, u: Range) -> tuple[np.ndarray, np.ndarray]:
+        """Lower and upper bounds of a function, which broadcast to the shape of `_boxes`."""
         given = given.at(self.values)
         if given.tree is not None:
             return enclose(given.tree, self._boxes(u))[:2]
@@ -58,10 +59,12 @@ class Ranges:
         return np.array(low), np.array(high)
 
     def of(self, given: Coefficient, u: Range = (0.0, 0.0)) -> Range:
+        """The range of a function, for u in this range."""
         low, high = self._bounds(given, u)
         return float(low.min()), float(high.max())
 
     def of_sum(self, terms: Iterable[Term], u: float = 0.0) -> Range:
+        """The range of a sum of terms, at this u."""
         low = np.zeros(())
         high = np.zeros(())
         for term in terms:
@@ -75,6 +78,7 @@ class Ranges:
         return float(low.min()), float(high.max())
 
     def _inflows(self, equation: Equation, u: float) -> Iterator[Range]:
+        """The range of each source, flux and other supply, at this u."""
         by_region: dict[Region, list[Term]] = {}
         for term in equation.source:
             by_region.setdefault(term.region, []).append(term)
@@ -103,7 +107,7 @@ class Ranges:
         return self.of_data(equation)[0] >= 0 and all(low >= 0 for low, _ in inflows)
 
     def of_solution(self, equation: Equation, data: Range, potential: Range) -> Range:
-        """An end is infinite where something may drive u beyond the `data`."""
+        """The range of u. An end is infinite where something may drive u beyond the `data`."""
         losses = [*equation.absorption.values(), *(zone.decay for zone in equation.decaying_zones)]
         absorbs = any(part.number != 0 for part in losses)
         ends = []

@@ -84,7 +84,7 @@ class Stop:
             raise Interrupted
 
 
-# That of the command line, while it runs.
+# The command line's `Stop`, while a command runs.
 program_stop: ContextVar[Stop | None] = ContextVar("program_stop", default=None)
 
 

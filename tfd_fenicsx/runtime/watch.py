@@ -28,7 +28,7 @@ _LONGEST_PAUSE = 60.0
 
 
 class Bar:
-    """It is redrawn on a terminal or in a notebook, and erased at the end.
+    """A progress bar, which is redrawn on a terminal or in a notebook, and erased at the end.
 
     A launcher passes on whole lines, so under `mpirun` it is printed again and again.
     Elsewhere nobody is watching, and nothing is shown.
@@ -88,7 +88,10 @@ class Bar:
 
 @dataclass
 class _Watch:
-    """`has_work`: there is something to save. `heard`: the work knows that it must stop."""
+    """The state of one piece of long work.
+
+    It `has_work` once there is something to save, and has `heard` once it knows that it must stop.
+    """
 
     stop: Stop
     bar: Bar
