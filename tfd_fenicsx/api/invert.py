@@ -6,13 +6,14 @@ calls `run_fit` in `inverse/fit/run.py`. `inverting/by_steps.py` runs the paper'
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Literal, cast, overload
+from typing import Any, Literal, Unpack, cast, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, Interrupted, Note
 from ..expressions.table import RecordLike
+from ..inverse.settings import Options
 from ..models.build import ModelLike, PetscOptions
 from ..problem.problem import Problem
 from ..problem.sensors import SensorsLike
@@ -51,11 +52,11 @@ def invert(
     history: HistoryKind = "auto",
     petsc: PetscOptions | None = None,
     progress: bool = True,
-    **options: Any,
+    **options: Unpack[Options],
 ) -> Recovery: ...
 @overload
 def invert(problem: Sequence[Mapping[str, Any]], **common: Any) -> JointRecovery: ...
-def invert(
+def invert(  # type: ignore[misc]
     problem: Problem | Sequence[Mapping[str, Any]],
     times: ArrayLike | None = None,
     readings: ArrayLike | None = None,
@@ -76,7 +77,7 @@ def invert(
     history: HistoryKind = "auto",
     petsc: PetscOptions | None = None,
     progress: bool = True,
-    **options: Any,
+    **options: Unpack[Options],
 ) -> Recovery | JointRecovery:
     """Recover the potential, or the problem's curves, and its unknown parameters. Collective.
 

@@ -3,7 +3,7 @@
 import numbers
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, Literal, TypedDict
 
 import numpy as np
 
@@ -21,9 +21,27 @@ from ..problem.parameters import PENALTIES, listed_breaks
 METHODS = ("auto", "fixed-point", "marching", "fit")
 
 
+class Options(TypedDict, total=False):
+    """Keywords that belong to one method; see `invert`."""
+
+    initial_guess: Any
+    tolerance: float
+    max_iterations: int
+    norm: float
+    omega: float | None
+    penalty: Literal["auto", "smooth", "jumps", "levels"]
+    breaks: Sequence[Any]
+    noise: float | None
+    weight: float | None
+    estimate_alpha: bool
+    potential: float | str | Callable[..., Any] | None
+    noise_model: Literal["auto", "correlated", "independent"]
+    intervals: Literal["auto", "linear", "profile"]
+
+
 @dataclass(frozen=True, eq=False)
 class Settings:
-    """The bounds on the potential, and then the options that `invert` describes."""
+    """The `Options` with their defaults, and the bounds on the potential."""
 
     lowest: float
     highest: float
@@ -43,7 +61,7 @@ class Settings:
 
     @classmethod
     def of(cls, bounds: Any, options: Mapping[str, Any]) -> "Settings":
-        known = [option.name for option in fields(cls)[2:]]
+        known = Options.__annotations__
         unknown = [key for key in options if key not in known]
         if unknown:
             raise InputError(
