@@ -84,6 +84,7 @@ def test_a_profile_that_levels_off_leaves_its_interval_open():
     k = result.parameters["k"]
     lower, upper = profile(readings, 0.12, k.value)
     assert (lower, k.lower) == (None, 0) and k.upper == pytest.approx(upper, rel=0.04)
+    assert k.upper == pytest.approx(2 * LIMIT * k.error)  # as for a lower end just above zero
 
 
 def test_a_profile_allows_for_the_models_error_as_the_error_does():

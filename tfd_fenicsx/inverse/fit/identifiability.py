@@ -288,7 +288,8 @@ class Estimates:
         errors = [min(error, gap or error) for gap in (linear.value - lower, upper - linear.value)]
         if not self._on_bound(item, errors) and (open_below or upper == math.inf):
             self._warn_one_sided(item, open_below, upper if open_below else lower)
-        if item.bounds[0] < lower and upper < item.bounds[1]:  # both ends were found
+        # The width gives the error unless a bound cuts it. An end that nears zero may reach it.
+        if (item.bounds[0] < lower or (open_below and lower == 0)) and upper < item.bounds[1]:
             error = weight * (upper - lower) / (2 * t) + (1 - weight) * error
         return replace(linear, error=error, lower=lower, upper=upper)
 
