@@ -82,12 +82,13 @@ def test_bad_keys(override, cause):
     ("content", "cause"),
     [
         (b"", "equation is missing"),
+        (b"[equation]\n[time]\nalpha = 1", "unknown key time.alpha"),
         (TEMPLATE.read_bytes().split(b"[1, 1]]")[0] + b"[1, ", "not valid TOML"),
         (b"a = " + b"[" * 5000, "not valid TOML"),
         (b"a." * 100_000 + b"a = 1", "nested too deeply"),
         (b"#" * 2_000_000, "too long"),
     ],
-    ids=range(5),
+    ids=range(6),
 )
 def test_bad_files(folder, content, cause):
     with pytest.raises(tfd.InputError, match=cause):
@@ -173,6 +174,7 @@ def test_pasted_spaces_and_the_home_folder(folder, monkeypatch):
         (["tables.sin=a.csv"], "formulas use this name already"),
         (["tables.inlet=a.csv", "equation.source=inlet"], r"call it, as in inlet\(t\)"),
         (["sensors.a={point = [0, 0], gian = 1}"], "sensors.a.gian. Did you mean 'gain'"),
+        (["sensors.a.profile={time = 1, form = 0}"], "profile.form. Did you mean 'from'"),
         (["sensors.a={gain = 1}"], "exactly one of point, mean, total, flux"),
         (["sensors.pionts=[[0, 0]]"], "go in sensors.points"),
         (["equation.point_sources=[{point = [0], rat = 1}]"], "Did you mean 'rate'"),
