@@ -6,6 +6,7 @@ It takes graded steps, and a cubic spline carries their results to the times ask
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import islice
+from typing import Any
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -49,40 +50,31 @@ class FullParametricModel:
         self.leader = leader
         leader.register(self)
 
-    def readings(
+    def readings(self, *arguments: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The result of `solve`, in which the other ranks join."""
+        return self.leader.call(self.solve, *arguments)
+
+    def solve(
         self,
         values: Values,
         times: np.ndarray,
         profile_times: Sequence[float],
         refinement: float,
         degrees: int = 0,
-    ) -> tuple[np.ndarray, list[np.ndarray]]:
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The readings, of shape (times, sensors), with elements of so many more `degrees`.
 
-        With them comes u at all the profiles' points, for each of the `profile_times`.
+        With them comes u at all the profiles' points, with a row for each of the `profile_times`.
         """
-        return self.leader.call(self._solve, values, times, profile_times, refinement, degrees)
-
-    def _solve(
-        self,
-        values: Values,
-        times: np.ndarray,
-        profile_times: Sequence[float],
-        refinement: float,
-        degrees: int,
-    ) -> tuple[np.ndarray, list[np.ndarray]]:
         builder = replace(self._builder, values=values, degree=self._builder.degree + degrees)
         comm = builder.problem.mesh.comm
         rho = self._potential.at(values)
         parts = builder.experiment.timed(rho)
         points = builder.experiment.sample_points(parts)
         end = float(times[-1])
-        schedule = on_root(
-            comm,
-            lambda: Schedule.of(
-                end, (events(part, end, points) for part in parts), times, _CORNERS
-            ),
-        )
+        inputs = (events(part, end, points) for part in parts)
+        schedule = on_root(comm, lambda: Schedule.of(end, inputs, times, _CORNERS))
+        kept = schedule.places(np.array(profile_times))
         span = ShiftRange.of(builder.alpha, end, schedule.shortest_wait(True), 0, 0)
         grids = [_graded(schedule, part, refinement * _STEPS) for part in schedule.segments()]
         with builder.open_full(span) as full:
@@ -90,20 +82,23 @@ class FullParametricModel:
             steps = runge_kutta_steps(
                 model, builder.alpha, lambda t: on_root(comm, lambda: rho(t=t)), grids
             )
-            # For each time asked for: the readings, and then u at the profiles' points.
-            first = np.r_[model.initial_readings, full.read_profiles(model.initial)]
-            table = np.tile(first, (schedule.asked.size, 1))
+            readings = np.tile(model.initial_readings, (schedule.asked.size, 1))
+            profiles = np.tile(full.read_profiles(model.initial), (kept.size, 1))
             for grid in grids:
                 rows = []
-                for step in islice(steps, grid.ages.size - 1):
-                    rows.append(np.r_[step.readings, full.read_profiles(step.state)])
+                fields = []
+                for step in islice(steps, grid.times.size):
+                    rows.append(step.readings)
+                    fields.append(full.read_profiles(step.state))
                     if tick(comm, None, 0, 1):
                         raise Interrupted
-                spline = CubicSpline(grid.xi(grid.ages[1:]), rows)
-                table[grid.segment.asked] = spline(grid.xi(schedule.offsets(grid.segment)))
-        readings, profiles = np.hsplit(table, [model.initial_readings.size])
-        readings = drifted(builder.sensors, {}, times, readings[schedule.places(times)])
-        return readings, list(profiles[schedule.places(np.array(profile_times))])
+                places = grid.segment.asked
+                nodes = grid.xi(grid.ages[1:])
+                asked = grid.xi(schedule.offsets(grid.segment))
+                readings[places] = CubicSpline(nodes, rows)(asked)
+                for row in np.flatnonzero((kept >= places.start) & (kept < places.stop)):
+                    profiles[row] = CubicSpline(nodes, fields)(asked[kept[row] - places.start])
+        return drifted(builder.sensors, {}, times, readings[schedule.places(times)]), profiles
 
 
 def _graded(schedule: Schedule, segment: Segment, steps: float) -> GradedSegment:

@@ -32,7 +32,7 @@ _LOCAL_POWER = 1.08
 # which leaves a far smaller error than itself.
 _LINEAR_SHARE = 1e-6
 _NEWTON_SHARE = 1e-2
-_EPSILON = 1e-16
+_EPSILON = 1e-16  # no solve is asked for more
 # A nonlinear source mixes time scales, so the exponential terms must reach this much further.
 _NONLINEAR_FINEST = 1e-4
 _MOST_PASSES = 5
@@ -41,7 +41,7 @@ _AIM = 0.3
 _MOST_TIGHTENING = 1e-3
 # A step this much shorter than the time since the last break has met a jump that was not foreseen.
 _STALLED = 1e-10
-_MOST_SURPRISES = 100
+_MOST_SURPRISES = 100  # such jumps in a run
 _SHORTEST = 1e-60  # step, as a share of the run
 _MOST_STEPS = 500_000
 _PROGRESS = 1000  # parts of the progress bar
@@ -196,11 +196,7 @@ class _Pass:
         self._norm.restart()
         with naming_time(lambda: self.time):
             try:
-                shares = (self._reached / spec.schedule.end for _ in self._steps())
-                complete = not any(
-                    tick(self._model.comm, label, int(_PROGRESS * share), _PROGRESS)
-                    for share in shares
-                )
+                complete = not any(self._is_stopped(label) for _ in self._steps())
             except StepTooLong as failure:
                 self.cause = str(failure)
                 return None
@@ -212,6 +208,10 @@ class _Pass:
         return AdaptiveTrajectory(
             times, readings, states, last, self._taken, error, complete, self._norm.scales
         )
+
+    def _is_stopped(self, label: str | None) -> bool:
+        done = int(_PROGRESS * self._reached / self._spec.schedule.end)
+        return tick(self._model.comm, label, done, _PROGRESS)
 
     def _steps(self) -> Iterator[None]:
         """Take all the steps, and yield before each, so that Ctrl-C is heard."""

@@ -43,8 +43,8 @@ class Schedule:
     """The breakpoints and the output times of a run.
 
     `breaks` has a row for t = 0 and for each jump or corner: its last time before, and its first
-    time after. `asked` holds the sorted times at which a result is wanted; of those that only
-    rounding parts, the first.
+    time after. `asked` holds the sorted times at which a result is wanted. Of times that differ
+    only by rounding, it has the first.
     """
 
     end: float
@@ -63,11 +63,11 @@ class Schedule:
             jumps.append(events.jumps)
             bends = np.r_[events.needed_corners(_CORNER_SHARE * tolerance), events.pulse_points]
             corners.append(bends[bends > events.times[0]])
-        sudden = np.concatenate(jumps)
-        gentle = np.concatenate(corners)
-        breaks = merged_jumps(np.r_[sudden, np.c_[gentle, gentle]])
+        all_jumps = np.concatenate(jumps)
+        all_corners = np.concatenate(corners)
+        breaks = merged_jumps(np.r_[all_jumps, np.c_[all_corners, all_corners]])
         starts_at_jump = np.zeros(len(breaks), dtype=bool)
-        starts_at_jump[np.searchsorted(breaks[:, 0], sudden[:, 0], side="right") - 1] = True
+        starts_at_jump[np.searchsorted(breaks[:, 0], all_jumps[:, 0], side="right") - 1] = True
         asked = np.unique(asked)
         asked = asked[np.diff(asked, prepend=-1) > SAME_TIME * asked]
         # A jump at the very end still bounds the last segment's data.
@@ -75,7 +75,7 @@ class Schedule:
         return cls(breaks[last, 0].min(initial=end), breaks[~last], starts_at_jump[~last], asked)
 
     def segments(self) -> Iterator[Segment]:
-        """A time that only rounding parts from a jump counts as just before it."""
+        """The segments in turn. A time within rounding of a jump counts as just before it."""
         limits = np.r_[0, self.breaks[1:, 1] * (1 + SAME_TIME), np.inf]
         places = np.ravel(np.searchsorted(self.asked, limits, side="right")).tolist()
         stops = [*self.breaks[1:, 0].tolist(), self.end]

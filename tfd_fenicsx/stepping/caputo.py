@@ -29,7 +29,7 @@ _SAME_TIME = 1e-6
 # A memory holds for times this much longer than the run, and for steps this much shorter, so that
 # a checkpoint can be continued on other times. That costs about a dozen vectors.
 _MARGIN = 32
-# The relative error of the sum of exponentials is a hundredth of this.
+# The relative error of the sum of exponentials is a hundredth of this tolerance.
 _TOLERANCE = 1e-8
 
 
@@ -107,7 +107,7 @@ def _rising(given: Any) -> np.ndarray:
 
 
 def _step_lengths(times: np.ndarray) -> np.ndarray:
-    """The differences of `times`. Those that only rounding parts are equal, and share a matrix."""
+    """The differences of `times`. Those within rounding are made equal, and share a matrix."""
     lengths = np.diff(times)
     rounding = 4 * np.spacing(np.maximum(abs(times[0]), abs(times[2:])))
     runs = np.r_[0, np.cumsum(abs(np.diff(lengths)) > rounding)]

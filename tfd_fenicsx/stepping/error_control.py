@@ -40,7 +40,7 @@ def without_offsets(sizes: np.ndarray, variations: np.ndarray, tolerance: float)
 
 
 class ErrorNorm:
-    """Knows how large each quantity gets, and how much of a reading is only the solver's noise.
+    """The `scales` of the quantities, and how much of a reading is only the solver's noise.
 
     A run from zero cannot wait to learn its largest values. So `scales` starts from the Laplace
     transform `s u(s)` at `s = 1/end`: a mean of u over time, which takes one solve. `edges` are
@@ -147,7 +147,7 @@ class ErrorNorm:
             self.scales = np.maximum(self.scales, sizes)
 
     def conclude(self, tolerance: float) -> float:
-        """The largest relative difference between the runs. The scales become what they showed."""
+        """The largest relative difference between the runs. It sets the scales from their sizes."""
         largest = np.max([self._start, *self._compared], axis=0)
         self.scales = np.maximum(self._reported, np.minimum(self._mean, largest))
         if not self._errors:

@@ -94,7 +94,7 @@ class History:
         self.leading = float(self._weights[0])
         self._start_correction = start_correction(scheme)
         self._near = self._weights[_BLOCK:0:-1].copy()
-        # Rows of the store: the exponential sums, then `_old` whole steps, then this block's.
+        # The rows of the store are the exponential sums, `_old` whole steps, and this block's.
         self._sums = 0
         self._old = 0
         self._rows = steps

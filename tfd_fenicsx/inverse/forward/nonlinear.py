@@ -68,7 +68,7 @@ def linearise(
         raised.append((forward.model(other), forward.potential(other), step))
 
     def pushes(part: Path) -> np.ndarray:
-        """Of shape (times, curves, size + sensors)."""
+        """The residuals' derivatives by the curves, of shape (times, curves, size + sensors)."""
         residuals = model.residuals(part)
         changes = []
         for other, other_potential, step in raised:
@@ -80,8 +80,9 @@ def linearise(
         return np.stack(changes, axis=1)
 
     size = model.initial.size
-    basis = np.eye(size) if size <= _MOST_VECTORS else None
-    if basis is None:
+    if size <= _MOST_VECTORS:
+        basis = np.eye(size)
+    else:
         sampled = path.part(slice(None, None, -(-times.size // _SAMPLED_TIMES)))
         rates = 1 / np.geomspace(times[-1], np.median(np.diff(times, prepend=0)) / 2, _RATES)
         basis = _basis(model, sampled, pushes(sampled)[..., :size], rates, iterate.alpha)

@@ -6,8 +6,8 @@ The basis starts as that of the linear part. Each round then
     adds samples of f(u) at the states that the samples so far explain least;
     forms the full residual at some times, and adds `(K + pole M)^-1` of its leading directions.
 
-Convergence is geometric, so the change that a round makes is the error before it, and in practice
-a bound of the error after it. Both the basis and the samples improve in each round.
+Convergence is about geometric, so the change that a round makes estimates the error before it. That
+mostly bounds the error after it; where convergence stalls, the error may be three times as large.
 """
 
 from contextlib import ExitStack, suppress
@@ -58,12 +58,12 @@ _SEARCH_POINTS = 256  # at which callables are searched for events
 # foretells may pass the limit by this factor.
 _WINDOW = 7
 _HOPE = 1.5
-# A rough model may fail where the true solution is bounded. It is no setback if it gets this much
-# further than before.
+# A rough model may fail where the true solution is bounded. Training ends after so many failures,
+# or so many that did not get further than the earlier ones by the last factor.
 _MOST_FAILURES = 12
 _MOST_SETBACKS = 3
 _FURTHER = 1.1
-_STEPS_PER_SAMPLE = 3
+_STEPS_PER_SAMPLE = 3  # with fewer, a model may have learnt the training steps alone
 # Tolerances below this mostly need twice the steps, and starting again would cost a round.
 _FINE = 1e-5
 
@@ -102,7 +102,7 @@ class Convergence:
         self._reached = 0.0
 
     def failed(self, reached: float) -> None:
-        """Note a training run that ended early."""
+        """Count a training run that only `reached` this time, and raise if there are too many."""
         self._failures += 1
         self._setbacks += reached <= _FURTHER * self._reached
         self._reached = max(self._reached, reached)
@@ -113,14 +113,14 @@ class Convergence:
         self.fineness = max(self.fineness, 2**self._setbacks)
 
     def too_few_steps(self, steps: int, size: int, samples: int) -> bool:
-        """Whether a model of this size may have learnt the training steps, and nothing between."""
+        """Whether a model of this size needs more training steps. If so, they are doubled."""
         if steps >= _STEPS_PER_SAMPLE * max(samples, (size - self._given) / 2):
             return False
         self.fineness *= 2
         return True
 
     def converged(self, size: int, error: float) -> bool:
-        """Note a round. It gives up if geometric convergence would need too many vectors."""
+        """Whether a round's error will do. It raises if that would take too many vectors."""
         if error <= self.tolerance:
             return True
         added = size - self._given

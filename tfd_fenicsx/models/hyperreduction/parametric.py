@@ -18,8 +18,8 @@ from .training import NEIGHBOUR, TrainingCase
 
 # Readings are trusted to 1e-6 at best, so a fit asks no more of the model than this.
 _BEST = 1e-7
-# An error of this many tolerances is still unseen. One of the second number is about as large as
-# the noise: where convergence is too slow, it is better than no fit.
+# An error of _SPARE tolerances does not show in a fit. One of _PASSABLE tolerances is about as
+# large as the noise, and is accepted with a warning where convergence is too slow.
 _SPARE = 3
 _PASSABLE = 100
 # The first model only has to lead the fit to the right neighbourhood.
@@ -30,7 +30,7 @@ _LEVELS = (1.0, 10.0, 100.0, 1e3)
 _AROUND = (0.2, 5.0)
 # A model also serves each parameter this much larger, so that derivatives by it are right.
 _NUDGE = 0.05
-# Within this relative distance of the last anchor, its neighbours vouch for the model.
+# An iterate this near to the last training, relatively, lies among the runs that were trained on.
 _NEAR = 0.03
 
 
@@ -51,12 +51,13 @@ class HyperReducedParametricModel(NonlinearParametricModel):
         """The first model, which knows nothing of the potential yet."""
         case = self._case
 
-        def at(level: float, weight: float) -> TrainingCase:
+        def with_level(level: float, weight: float) -> TrainingCase:
             rho = span.lowest + level * case.end ** -case.values["alpha"]
             return replace(case, potential=Coefficient.of_tree("potential", rho), weight=weight)
 
         for level in _LEVELS:
-            cases = [at(level, 1.0), *(at(level * factor, NEIGHBOUR) for factor in _AROUND)]
+            neighbours = [with_level(level * factor, NEIGHBOUR) for factor in _AROUND]
+            cases = [with_level(level, 1.0), *neighbours]
             try:
                 self._greedy.train(cases, max(_FIRST_TOLERANCE, self._tolerance))
                 break
@@ -66,6 +67,7 @@ class HyperReducedParametricModel(NonlinearParametricModel):
         self._adopt(case.values)
 
     def _adopt(self, values: Values) -> None:
+        """Make the basis as it is now the fit's reduction, at these values. Collective."""
         reduction = self._greedy.reduction(replace(self._case, values=values))
         if self._trained_for is not None and reduction.error > _SPARE * self._tolerance:
             note = Note(
@@ -93,7 +95,7 @@ class HyperReducedParametricModel(NonlinearParametricModel):
             if fields:
                 self.leader.call(self._adopt, values)
             return False
-        error = self.leader.call(self._follow, values, potential)
+        error = self.leader.call(self._train, values, potential)
         return error > _SPARE * self._tolerance
 
     def _is_near(self, values: Values, potential: Curve) -> bool:
@@ -108,7 +110,8 @@ class HyperReducedParametricModel(NonlinearParametricModel):
         moved = any(np.mean(abs(new - old)) > _NEAR * np.mean(abs(old)) for new, old in pairs)
         return not moved and np.mean(abs(rho - trained_rho) / (rate + abs(trained_rho))) < _NEAR
 
-    def _follow(self, values: Values, potential: Curve) -> float:
+    def _train(self, values: Values, potential: Curve) -> float:
+        """Train at an iterate and near it. Returns the model's error before that. Collective."""
         case = replace(self._case, potential=curve(*potential), values=values)
         cases = [case, case.perturbed()]
         parts = self.experiment.equation.coefficients()

@@ -160,12 +160,9 @@ class Residuals:
     ) -> PETSc.Mat:
         """The system's `assembled` matrix, or the same at other values, until the next call."""
         system = self._system
-        names = {
-            name
-            for part in integrals
-            for name in part.nonaffine_parameters | part.factor.parameters
-        }
-        names.update(*(part.factor.curves for part in integrals))
+        names: set[str] = set()
+        for part in integrals:
+            names.update(part.nonaffine_parameters, part.factor.parameters, part.factor.curves)
         if all(values[name] == system.values[name] for name in names):
             return assembled
         bound = [replace(part.at(values), factor=part.factor.at(values)) for part in integrals]
