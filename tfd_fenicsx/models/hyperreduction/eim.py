@@ -225,10 +225,13 @@ class EimSamples:
         for n, time in enumerate(snapshots.times.tolist()):
             checkpoint(self._system.comm, "Reducing the model")
             if n % _BLOCK == 0:
-                fields = snapshots.expand(states[n : n + _BLOCK])
-            is_mass = self.term.kind == "capacity"
-            derivative = snapshots.expand(multiplied[n]) - pulls[n] if is_mass else 0.0
-            self._integral.move(snapshots.case.values, time, fields[n % _BLOCK], derivative)
+                block = slice(n, n + _BLOCK)
+                fields = snapshots.expand(states[block])
+                derivatives = np.zeros(_BLOCK)
+                if self.term.kind == "capacity":
+                    derivatives = snapshots.expand(multiplied[block]) - pulls[block, None]
+            row = n % _BLOCK
+            self._integral.move(snapshots.case.values, time, fields[row], derivatives[row])
             vector = self._integral.vector()
             if self._system.finite(vector):
                 yield vector
