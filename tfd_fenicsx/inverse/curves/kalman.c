@@ -6,6 +6,7 @@
 
 #define LANES 4
 typedef double Vector __attribute__((vector_size(LANES * sizeof(double)), aligned(sizeof(double))));
+#define VECTOR(address) (*(Vector *)(address))
 
 /* What the filter has forgotten decays to subnormal numbers, on which x86 is a hundred times slower.
    So a pass rounds them to zero, and then restores the processor's mode. */
@@ -25,29 +26,42 @@ INLINE ptrdiff_t padded(ptrdiff_t count) { return (count + LANES - 1) / LANES * 
 INLINE void add(ptrdiff_t length, double factor, const double *row, double *sum)
 {
     for (ptrdiff_t k = 0; k < length; k += LANES)
-        *(Vector *)(sum + k) += factor * *(const Vector *)(row + k);
+        VECTOR(sum + k) += factor * VECTOR(row + k);
 }
 
-/* out = the sum of `count` rows, which lie `stride` apart, times factors that lie `step` apart. */
-INLINE void combine(ptrdiff_t count, const double *factors, ptrdiff_t step, const double *rows,
-                    ptrdiff_t stride, ptrdiff_t length, double *out)
+/* Row i of `out` becomes the sum over j < count of factors[i skip + j step] times row j of `in`.
+   Rows lie `stride` apart. Up to LANES `outputs` share each load, since loads limit the speed. */
+INLINE void product(ptrdiff_t outputs, ptrdiff_t count, const double *factors, ptrdiff_t skip,
+                    ptrdiff_t step, const double *in, ptrdiff_t stride, ptrdiff_t length, double *out)
 {
     ptrdiff_t k = 0;
     for (; k + LANES < length; k += 2 * LANES) { /* two sums at once hide the latency of each */
-        Vector first = {0}, second = {0};
-        for (ptrdiff_t j = 0; j < count; j++) {
-            first += factors[j * step] * *(const Vector *)(rows + j * stride + k);
-            second += factors[j * step] * *(const Vector *)(rows + j * stride + k + LANES);
+        Vector first[LANES] = {0}, second[LANES] = {0};
+        for (ptrdiff_t j = 0; j < count; j++)
+            for (ptrdiff_t i = 0; i < outputs; i++) {
+                first[i] += factors[i * skip + j * step] * VECTOR(in + j * stride + k);
+                second[i] += factors[i * skip + j * step] * VECTOR(in + j * stride + k + LANES);
+            }
+        for (ptrdiff_t i = 0; i < outputs; i++) {
+            VECTOR(out + i * stride + k) = first[i];
+            VECTOR(out + i * stride + k + LANES) = second[i];
         }
-        *(Vector *)(out + k) = first;
-        *(Vector *)(out + k + LANES) = second;
     }
     if (k < length) {
-        Vector last = {0};
+        Vector last[LANES] = {0};
         for (ptrdiff_t j = 0; j < count; j++)
-            last += factors[j * step] * *(const Vector *)(rows + j * stride + k);
-        *(Vector *)(out + k) = last;
+            for (ptrdiff_t i = 0; i < outputs; i++)
+                last[i] += factors[i * skip + j * step] * VECTOR(in + j * stride + k);
+        for (ptrdiff_t i = 0; i < outputs; i++)
+            VECTOR(out + i * stride + k) = last[i];
     }
+}
+
+/* out = the sum of the first `count` rows of `matrix`, times these factors. */
+INLINE void combine(ptrdiff_t count, const double *factors, const double *matrix, ptrdiff_t stride,
+                    double *out)
+{
+    product(1, count, factors, 0, 1, matrix, stride, stride, out);
 }
 
 /* out = T in, or T' in if `back`, for the transition T into node n. */
@@ -56,11 +70,14 @@ INLINE void multiply(const System *s, ptrdiff_t n, int back, const double *in, p
 {
     const ptrdiff_t body = s->body, driven = body + s->curves;
     const double *dense = s->transitions + (n - 1) * body * driven;
-    for (ptrdiff_t i = 0; i < s->size; i++)
-        if (back)
-            combine(i < driven ? body : 0, dense + i, driven, in, stride, length, out + i * stride);
-        else
-            combine(i < body ? driven : 0, dense + i * driven, 1, in, stride, length, out + i * stride);
+    const ptrdiff_t outputs = back ? driven : body, count = back ? body : driven;
+    const ptrdiff_t skip = back ? 1 : driven, step = back ? driven : 1;
+    ptrdiff_t i = 0;
+    for (; i + LANES <= outputs; i += LANES)
+        product(LANES, count, dense + i * skip, skip, step, in, stride, length, out + i * stride);
+    for (; i < outputs; i++)
+        product(1, count, dense + i * skip, skip, step, in, stride, length, out + i * stride);
+    memset(out + outputs * stride, 0, (s->size - outputs) * stride * sizeof(double));
     for (const ptrdiff_t *entry = s->pattern; entry < s->pattern + 3 * s->entries; entry += 3)
         add(length, s->coefficients[entry[2] * s->nodes + n], in + entry[!back] * stride,
             out + entry[back] * stride);
@@ -71,17 +88,21 @@ INLINE void transform(const System *s, ptrdiff_t n, int back, double *matrix, pt
                       double *work)
 {
     const ptrdiff_t size = s->size, width = padded(size);
-    double *transposed = work + size * stride;
+    double *transposed = work + width * stride;
     multiply(s, n, back, matrix, stride, stride, work);
-    for (ptrdiff_t i = 0; i < size; i++) {
-        for (ptrdiff_t j = 0; j < size; j++)
-            transposed[j * stride + i] = work[i * stride + j];
-        for (ptrdiff_t k = width; k < stride; k += LANES)
-            *(Vector *)(matrix + i * stride + k) = *(Vector *)(work + i * stride + k);
-    }
+    for (ptrdiff_t i = 0; i < size; i++)
+        for (ptrdiff_t j = 0; j < width; j += LANES) {
+            const double *column = work + j * stride + i;
+            VECTOR(transposed + i * stride + j) =
+                (Vector){column[0], column[stride], column[2 * stride], column[3 * stride]};
+        }
     multiply(s, n, back, transposed, stride, width, matrix);
-    /* No reading would remove an asymmetry from rounding, and a walk of order 3 would amplify it. */
-    for (ptrdiff_t i = 1; i < size; i++)
+    for (ptrdiff_t i = 0; i < size; i++)
+        for (ptrdiff_t k = width; k < stride; k += LANES)
+            VECTOR(matrix + i * stride + k) = VECTOR(work + i * stride + k);
+    /* No reading would remove an asymmetry from rounding, and a walk of order 3 would amplify it.
+       It grows slowly, so every eighth node is enough. */
+    for (ptrdiff_t i = 1; n % 8 == 0 && i < size; i++)
         for (ptrdiff_t j = 0; j < i; j++)
             matrix[i * stride + j] = matrix[j * stride + i];
 }
@@ -101,10 +122,10 @@ int filter(const System *s, ptrdiff_t columns, const double *start, double *data
 {
     const ptrdiff_t size = s->size, body = s->body, driven = body + s->curves;
     const ptrdiff_t width = padded(size), stride = width + padded(columns);
-    double *matrix = calloc((3 * size + 1) * stride, sizeof(double));
+    double *matrix = calloc((3 * width + 1) * stride, sizeof(double));
     if (!matrix)
         return 1;
-    double *work = matrix + size * stride, *seen = work + 2 * size * stride;
+    double *work = matrix + size * stride, *seen = work + 2 * width * stride;
     for (ptrdiff_t j = 0; j < size; j++)
         memcpy(matrix + j * stride + width, start + j * columns, columns * sizeof(double));
     BEGIN_PASS;
@@ -116,7 +137,7 @@ int filter(const System *s, ptrdiff_t columns, const double *start, double *data
         for (; next < s->readings && s->node[s->sequence[next]] == n; next++) {
             const ptrdiff_t i = s->sequence[next], colour = s->colour[i];
             const double *row = s->rows + i * driven;
-            combine(driven, row, 1, matrix, stride, stride, seen); /* h' [P a] */
+            combine(driven, row, matrix, stride, seen); /* h' [P a] */
             if (colour >= 0)
                 add(stride, s->amplitudes[i], matrix + colour * stride, seen);
             double spread = dot(driven, row, seen);
@@ -156,17 +177,17 @@ int smooth(const System *s, ptrdiff_t columns, double *innovations, double *mean
 {
     const ptrdiff_t size = s->size, body = s->body, driven = body + s->curves;
     const ptrdiff_t width = padded(size), stride = width + padded(columns);
-    double *matrix = calloc((3 * size + 3) * stride, sizeof(double));
+    double *matrix = calloc((3 * width + 3) * stride, sizeof(double));
     if (!matrix)
         return 1;
-    double *work = matrix + size * stride, *seen = work + 2 * size * stride;
+    double *work = matrix + size * stride, *seen = work + 2 * width * stride;
     double *row = seen + stride, *change = row + stride;
     BEGIN_PASS;
     for (ptrdiff_t n = s->nodes - 1, next = s->readings - 1; n >= 0; n--) {
         for (ptrdiff_t k = 0; k < s->curves; k++) {
             const ptrdiff_t at = n * s->curves + k;
             const double *covariance = s->covariances + at * size;
-            combine(size, covariance, 1, matrix, stride, stride, seen);
+            combine(size, covariance, matrix, stride, seen);
             variances[at] = covariance[body + k] - dot(size, covariance, seen);
             for (ptrdiff_t c = 0; c < columns; c++)
                 means[at * columns + c] += seen[width + c];
@@ -176,7 +197,7 @@ int smooth(const System *s, ptrdiff_t columns, double *innovations, double *mean
             const double *gain = s->gains + i * size, weight = s->weights[i];
             for (ptrdiff_t j = 0; j < size; j++)
                 row[j] = j < driven ? s->rows[i * driven + j] : j == s->colour[i] ? s->amplitudes[i] : 0;
-            combine(size, gain, 1, matrix, stride, stride, seen); /* k' [N r] */
+            combine(size, gain, matrix, stride, seen); /* k' [N r] */
             precisions[i] = weight * weight + dot(size, gain, seen);
             for (ptrdiff_t j = 0; j < size; j++)
                 change[j] = precisions[i] * row[j] - seen[j];
