@@ -125,9 +125,10 @@ class CurveFit(CurveState):
     def _plain(self, search: Search) -> list[Choice]:
         """Walks with no change point. They stand in for levels too, unless those have breaks."""
         curve = self.forward.curves[search.index]
+        earlier = self.choices[search.index] if self.iterations > 1 else []
         if curve.penalty == "levels" and not curve.breaks:
-            return search.with_variance(None).plain([1])
-        return ranked(search.plain([1] if curve.penalty == "levels" else [1, 2]))
+            return search.with_variance(None).plain([1], earlier)
+        return ranked(search.plain([1] if curve.penalty == "levels" else [1, 2], earlier))
 
     def _searched(self, search: Search) -> list[Choice]:
         curve = self.forward.curves[search.index]

@@ -134,6 +134,18 @@ def swings(noise: Noise, residual: np.ndarray) -> bool:
     return False
 
 
+def predictable(innovations: np.ndarray) -> float:
+    """The log likelihood that the best stationary correlation would gain on these `innovations`.
+
+    By Kolmogorov's formula, the variance of the best prediction's error is the geometric mean of
+    the spectrum. The spectrum is taken as the periodogram's means over half octaves.
+    """
+    power = abs(np.fft.rfft(innovations)[1:]) ** 2 + np.finfo(float).tiny
+    bands = (2 * np.log2(power.size / np.arange(1, power.size + 1))).astype(int)
+    means = np.bincount(bands, power)[bands] / np.bincount(bands)[bands]
+    return float(np.log(power.mean() / means).sum())
+
+
 def likeliest_growth(
     problem: Linearised, priors: Sequence[Prior], noise: GrowingNoise, readings: np.ndarray
 ) -> np.ndarray | float:
@@ -267,11 +279,14 @@ class CorrelationSearch:
         return self._measured(None)
 
     @cached_property
+    def _white(self) -> Posterior:
+        return Posterior(self._problem, [self.independent.choice.prior, *self._priors[1:]])
+
+    @property
     def white_misfit(self) -> float:
         """The mean square of the whitened residuals that independent noise would leave."""
-        posterior = Posterior(self._problem, [self.independent.choice.prior, *self._priors[1:]])
         weights = self._problem.weights
-        return float(np.mean((posterior.residual / weights.deviations)[weights.kept] ** 2))
+        return float(np.mean((self._white.residual / weights.deviations)[weights.kept] ** 2))
 
     def inflation(self, measured: Measured, observations: CaseObservations) -> float:
         """The factor that gives independent noise the same variance in its means over a block.
@@ -298,11 +313,18 @@ class CorrelationSearch:
 
         With `smoothest` the list begins with another, for which near ties go to the smoother curve.
         """
-        if self._problem.weights.series.max() < 0:
+        weights = self._problem.weights
+        if weights.series.max() < 0:
             return []
+        margin = 0.0
+        if weights.series.max() == 0:
+            needed = _MATERIAL * weights.kept.sum()
+            innovations = self._white.innovations[weights.kept & (weights.series == 0)]
+            # This saves the search's many passes. On real records it gives half the gain or more.
+            if predictable(innovations) < needed / 2:
+                return []
+            margin = max(needed - _CORRELATION_COST, 0)
         correlated = self._best(self.independent.choice.score, 0.0)
-        lone = self._problem.weights.series.max() < 1
-        margin = max(lone * _MATERIAL * self._problem.weights.kept.sum() - _CORRELATION_COST, 0)
         if correlated.choice.score <= self.independent.choice.score + margin:
             return []
         if smoothest and self._variance is None:

@@ -302,10 +302,14 @@ class Posterior:
         means = np.zeros((*filtered.means.shape[:2], count))
         return filtered.smooth(white, means, [index]).pulls[:, 0]
 
+    @property
+    def innovations(self) -> np.ndarray:
+        """Each reading's error of prediction from the earlier ones, in standard deviations."""
+        return self._filtered.innovations @ self._mixing[:, 0]
+
     def by_node(self, factor: float) -> np.ndarray:
         """The log evidence of each node's readings given earlier ones, under a noise `factor`."""
-        innovations = self._filtered.innovations @ self._mixing[:, 0]
-        terms = self._log_weights - (innovations / factor) ** 2 / 2
+        terms = self._log_weights - (self.innovations / factor) ** 2 / 2
         return np.bincount(self.problem.model.node, terms, self.problem.model.nodes)
 
     def response(self, effects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -100,6 +100,12 @@ class Prior:
         return sum(point.kind == kind for point in self.points)
 
     @property
+    def structure(self) -> tuple[int, tuple[tuple[str, bool], ...], bool]:
+        """What tells competing priors apart: all but the variance, and the points' numbers."""
+        kinds = sorted((point.kind, point.width > 0) for point in self.points)
+        return self.order, tuple(kinds), self.initial_misfit
+
+    @property
     def log_odds(self) -> float:
         """The log of the prior odds of its change points, against none.
 

@@ -29,12 +29,9 @@ def best(*choices: Choice) -> Choice:
 
 
 def ranked(choices: Iterable[Choice]) -> list[Choice]:
-    """The best of each structure, the best first."""
-    distinct = {}
-    for choice in sorted(choices, key=lambda choice: choice.score):
-        prior = choice.prior
-        kinds = sorted((point.kind, point.width > 0) for point in prior.points)
-        distinct[prior.order, prior.initial_misfit, *kinds] = choice
+    """The best choice of each structure, the best first."""
+    rising = sorted(choices, key=lambda choice: choice.score)
+    distinct = {choice.prior.structure: choice for choice in rising}
     return sorted(distinct.values(), key=lambda choice: -choice.score)
 
 
@@ -67,19 +64,24 @@ class Scores:
         self._price = price
         self._readings = int(problem.weights.kept.sum())
         self._scores: dict[Prior, Choice] = {}
+        self._latest: dict[Prior, Posterior] = {}
 
     def with_variance(self, variance: float | None) -> Self:
         """The same search, with the walk's variance fixed at this; or with None, left free."""
         return type(self)(self.problem, self._priors, self.index, variance)
 
     def posterior(self, prior: Prior) -> Posterior:
+        """The last two are kept, since a trial is compared with the prior that it came from."""
         self._priors[self.index] = prior
-        return Posterior(self.problem, self._priors)
+        posterior = self._latest.pop(prior, None)
+        self._latest = dict(list(self._latest.items())[-1:])
+        self._latest[prior] = posterior or Posterior(self.problem, self._priors)
+        return self._latest[prior]
 
-    def scored(self, prior: Prior, posterior: Posterior | None = None) -> Choice:
-        """The prior as it is. Its `posterior` saves a pass."""
+    def scored(self, prior: Prior) -> Choice:
+        """The prior with its score, at the variance that it has."""
         if prior not in self._scores:
-            posterior = posterior or self.posterior(prior)
+            posterior = self.posterior(prior)
             score = posterior.evidence + prior.log_odds
             if self._price:
                 score -= self._price * posterior.walk_freedom(self.index)
@@ -125,6 +127,13 @@ class Scores:
         vertex = decade + stride * (right - left) / (2 * max(2 * middle - left - right, 1e-9))
         return best(self.at_decade(prior, decade), self.at_decade(prior, vertex))
 
-    def plain(self, orders: Sequence[int], initial_misfit: bool = False) -> list[Choice]:
+    def resumed(self, prior: Prior, earlier: Sequence[Choice] = ()) -> Choice:
+        """The prior at its best variance, which is sought near that of a like `earlier` prior."""
+        for choice in earlier:
+            if choice.prior.structure[:2] == prior.structure[:2]:
+                return self.weighed(replace(prior, variance=choice.prior.variance))
+        return self.weighed(prior, anywhere=True)
+
+    def plain(self, orders: Sequence[int], earlier: Sequence[Choice] = ()) -> list[Choice]:
         """The best walk of each order, with no change points."""
-        return [self.weighed(Prior(k, initial_misfit=initial_misfit), True) for k in orders]
+        return [self.resumed(Prior(order), earlier) for order in orders]

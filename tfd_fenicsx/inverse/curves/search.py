@@ -130,7 +130,8 @@ class Search(Shapes):
 
     def explored(self, kinds: Sequence[str], earlier: list[Choice], afresh: bool) -> list[Choice]:
         """The competing priors, best first. Unless `afresh`, they come from the `earlier` best."""
-        choices = self.plain(ORDERS)
+        known = [] if afresh else earlier
+        choices = self.plain(ORDERS, known)
         if self.problem.decays.size:
             misfitted = [self.weighed(replace(c.prior, initial_misfit=True)) for c in choices]
             choices = list(map(best, choices, misfitted))
@@ -150,7 +151,7 @@ class Search(Shapes):
         for choice in ranked(choice for choice in choices if choice.prior.points):
             if choice.score > top.score - RIVAL:
                 others = (replace(choice.prior, order=k) for k in ORDERS if k != choice.prior.order)
-                choices += [self.weighed(prior, anywhere=True) for prior in others]
+                choices += [self.resumed(prior, known) for prior in others]
         if best(*choices) is not top:
             top = self.settled(best(*choices))
             choices.append(top)
@@ -175,7 +176,7 @@ class Search(Shapes):
             return choices
         # Beside a walk, a jump's place does not depend on the jumps that are still missing.
         free = self.with_variance(None)
-        (walk,) = free.plain([1], choices[0].prior.initial_misfit)
+        walk = free.resumed(choices[0].prior)
         found = [free._grown(walk, "jump", -math.inf, _PATIENCE["jump"]), *earlier[:1]]
         for prior, _, _ in found:
             choice = flat.weighed(replace(prior, order=1))

@@ -114,7 +114,7 @@ class Verdict:
         search = fit.search(replace(problem, domains=tuple(domains)), index)
         flat_prior = Prior(initial_misfit=fit.priors[index].initial_misfit)
         posterior = search.posterior(flat_prior)
-        evidence = search.scored(flat_prior, posterior).score
+        evidence = search.scored(flat_prior).score
         if fit.forward.settings.noise_model == "correlated" and self._alone:
             # The constant may have a correlation of its own.
             white = search.problem.under(correlation=None)
