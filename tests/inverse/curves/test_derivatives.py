@@ -11,7 +11,7 @@ from tfd_fenicsx.api.inputs.sources import Sources
 from tfd_fenicsx.api.inverting.free_curves import FreeCurves
 from tfd_fenicsx.api.profiles import with_profile_points
 from tfd_fenicsx.inverse.curves.linearisation import linearised
-from tfd_fenicsx.inverse.curves.start import nodes_for
+from tfd_fenicsx.inverse.curves.prior import nodes_for
 from tfd_fenicsx.inverse.data import Data, MeasuredProfile
 from tfd_fenicsx.inverse.forward.forward_map import Iterate, span_of
 from tfd_fenicsx.inverse.forward.reduced_map import ReducedForwardMap

@@ -130,3 +130,24 @@ def test_a_rejected_constant_is_not_pulled_towards_the_quiet_readings():
     heated = tfd.Problem(None, alpha=1, source="q(t)", curves={"q": {}})
     curve = tfd.invert(heated, times, readings, potential=20, **TANK).curves["q"]
     assert curve.constant.value == pytest.approx(100, rel=0.05)
+
+
+@pytest.mark.parametrize("correlation", [0, 0.7])
+def test_dense_samples_of_a_simple_curve_need_few_nodes_and_lose_nothing(correlation):
+    """A jump is still placed to a sample, and a dose of four samples is still seen."""
+    times = np.arange(1, 12_001) / 2000
+    edges = np.array([2.00025, 4.50025, 4.50225])
+    heights = np.array([1, 2, 30, 2])
+    errors = lfilter([np.sqrt(1 - correlation**2)], [1, -correlation], noise(12_000, 1e-3))
+    readings = tank(times, edges, 20, heights, 0) + errors
+    heated = tfd.Problem(None, alpha=1, source="q(t)", curves={"q": {}})
+    result = tfd.invert(heated, times, readings, potential=20, **TANK)
+    curve = result.curves["q"]
+    assert len(result.resolved.values) < times.size / 2
+    assert curve.jumps == pytest.approx(edges, abs=5e-4)
+    truth = heights[np.searchsorted(edges, times)]
+    assert np.quantile(abs(curve.values - truth), 0.99) < 0.003
+    assert np.mean((curve.lower <= truth) & (truth <= curve.upper)) > 0.9
+    assert result.noise == pytest.approx(1e-3, rel=0.05)
+    memory = -5e-4 / np.log(correlation) if correlation else 0
+    assert (result.correlation_time or 0) == pytest.approx(memory, rel=0.3)

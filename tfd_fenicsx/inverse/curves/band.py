@@ -125,9 +125,9 @@ class CurveErrors:
     def __init__(self, fit: CurveFit) -> None:
         self._fit = fit
         self._units = fit.forward.units(fit.alpha)
-        compared = fit.curves_problem()
+        compared = fit.priors_problem()
         problem = fit.problem()
-        given = problem.given(fit.slopes.standardised(fit.theta))
+        given = fit.curves_problem()
         self.choices = []
         for index, choices in enumerate(fit.choices):
             likely = [c for c in choices if c.score > choices[0].score - RIVAL]

@@ -21,6 +21,7 @@ from .scores import Choice, ranked
 from .search import Search
 from .start import start_curves
 from .state import CurveState
+from .thinning import choose_nodes
 from .weighting import choose_first_noise, choose_noise, relevel
 
 _KINDS = {"auto": ("jump", "kink", "bump"), "smooth": ("kink", "bump"), "jumps": ("jump",)}
@@ -52,6 +53,7 @@ class CurveFit(CurveState):
     """A fit of free curves beside the scalars."""
 
     _search_again = True
+    _noise_is_due = True  # whether the curves have moved since the noise was measured
     _afresh = True  # whether the next search starts from the plain walks too
 
     def run(self, previous: "CurveFit | None" = None) -> None:
@@ -64,15 +66,16 @@ class CurveFit(CurveState):
             converged = self._minimise(round_)
             changed = self._revise()
             if not changed and self.forward.update_basis(self.iterate):
-                self._linearised_at = None
-                self.evaluate()
+                self.renew()
             elif not changed or self.iterations >= self.forward.settings.max_iterations:
                 self.converged = converged and not changed
                 break
         self.require_some_sense()
 
     def _continue(self, previous: "CurveFit") -> None:
+        """Take over the curves, the priors and the noise of a fit on another mesh."""
         self.forward.sizes = previous.forward.sizes
+        self.forward.nodes = previous.forward.nodes
         for name in (
             "iterate",
             "guess",
@@ -81,6 +84,7 @@ class CurveFit(CurveState):
             "decays",
             "correlation",
             "equivalent",
+            "dense_model",
         ):
             setattr(self, name, getattr(previous, name))
         self.take_noise_and_steps(previous)
@@ -92,6 +96,7 @@ class CurveFit(CurveState):
         self.evaluate()
 
     def _start(self) -> None:
+        """Approach the answer with plain walks, and choose the steps, the nodes and the noise."""
         forward = self.forward
         start_curves(self)
         self.refinement = forward.coarsened(self.iterate, COARSE)
@@ -102,11 +107,11 @@ class CurveFit(CurveState):
         self.choices = [[Choice(Prior(1, domain.scale**2), 0.0, 1.0)] for domain in self.domains]
         for _ in range(max(min(forward.settings.max_iterations, _MOST_ITERATIONS) // 2, 1)):
             before = self.iterate
-            length, moved = self._iterate(self._plain)
+            length, share = self._iterate(self._plain)
             if forward.coarsened(self.iterate, COARSE) > self.refinement:
                 self.refinement = 1
                 self.evaluate()
-            if not moved or length < _APPROACHED or self._distance(before) < _NEAR:
+            if not share or length < _APPROACHED or self._distance(before) < share * _NEAR:
                 break
         self.domains = self._new_domains()
         everything = self.problem().under(
@@ -114,13 +119,13 @@ class CurveFit(CurveState):
         )
         self.domains = tuple(map(Domain.slowed, self.domains, everything.step_information()))
         forward.update_basis(self.iterate)
-        self._linearised_at = None
         self.refinement = 1
-        self.evaluate()
+        self.renew()
         self.require_some_sense()
-        self.refine(max(self.dof / 10, 1))
+        self.refine_steps()
+        choose_nodes(self, self.priors)
         if self.robust:
-            choose_first_noise(self)
+            choose_nodes(self, choose_first_noise(self))
 
     def _plain(self, search: Search) -> list[Choice]:
         """Walks with no change point. They stand in for levels too, unless those have breaks."""
@@ -131,6 +136,7 @@ class CurveFit(CurveState):
         return ranked(search.plain([1] if curve.penalty == "levels" else [1, 2], earlier))
 
     def _searched(self, search: Search) -> list[Choice]:
+        """Priors with the change points that the curve's `penalty` allows."""
         curve = self.forward.curves[search.index]
         earlier = self.choices[search.index] if self.searches > 1 else []
         if curve.penalty == "levels":
@@ -145,13 +151,13 @@ class CurveFit(CurveState):
     def _unchanged(self, search: Search) -> list[Choice]:
         return self.choices[search.index]
 
-    def _iterate(self, revision: Revision, damping: float = 1.0) -> tuple[float, bool]:
+    def _iterate(self, revision: Revision, damping: float = 1.0) -> tuple[float, float]:
         """Revise the priors, and take one Gauss-Newton step towards the mode within the bounds.
 
-        Returns the whole step's length in standard deviations, and whether any part of it held.
+        Returns the whole step's length in standard deviations, and the share of it that held.
         """
         self.iterations += 1
-        compared = self.curves_problem()
+        compared = self.priors_problem()
         for index in range(len(self.choices)):
             self.choices[index] = revision(self.search(compared, index))
         problem = self.problem()
@@ -159,32 +165,33 @@ class CurveFit(CurveState):
         given = problem.given(z)
         posterior = Posterior(given, self.priors)
         limits = self.forward.limits(self.alpha)
-        bounded = posterior.within(*limits)
+        bounded = posterior.within(*limits, _APPROACHED if revision == self._plain else _CONVERGED)
         goal = bounded.mean.clip(*limits)
         step = goal - self.iterate.curves
         z_step = z - self.slopes.standardised(self.theta)
-        # The curves follow the scalars, whose step counts by itself.
-        own = step
+        # The scalars' step is measured separately, so its effect is taken out of the curves' step.
+        curves_step = step
         if z.size:
-            own = step + posterior.response(problem.columns @ z_step[:, None])[0][..., 0]
-        squares = own**2 / (posterior.variance + (_ROUNDING * (1 + abs(goal))) ** 2)
+            curves_step = step + posterior.response(problem.columns @ z_step[:, None])[0][..., 0]
+        squares = curves_step**2 / (posterior.variance + (_ROUNDING * (1 + abs(goal))) ** 2)
         length = np.sqrt(np.r_[squares.mean(axis=1), (z_step / errors) ** 2].max())
         leverage = posterior.leverage
         self.dof = float(leverage.sum()) + z.size
         if revision != self._plain:
             relevel(self, posterior.factor, bounded.residual[: leverage.size], leverage)
         change = self.model.respond(step) + problem.columns @ z_step
-        moved = self._move(
+        share = self._move(
             step, self.slopes.widths * z_step, change, 1.0 if length < _CONVERGED else damping
         )
-        return float(length), moved
+        return float(length), share
 
     def _move(
         self, step: np.ndarray, theta_step: np.ndarray, change: np.ndarray, fraction: float
-    ) -> bool:
+    ) -> float:
         """Take as much of a step as its predicted `change` of the readings holds for.
 
-        The penalty is exactly quadratic, so a step is judged by its readings alone.
+        The penalty is exactly quadratic, so a step is judged by its readings alone. Returns the
+        fraction that was taken.
         """
         predict = partial(self.forward.predict, refinement=self.refinement)
         scales = self.observations.scales[self.observations.owner]
@@ -199,9 +206,9 @@ class CurveFit(CurveState):
                 if surprise <= _SURPRISE * fraction * abs(change / scales).max() + _SMALL_SURPRISE:
                     self.iterate = iterate
                     self.readings = readings
-                    return True
+                    return fraction
             fraction /= 2
-        return False
+        return 0.0
 
     def _minimise(self, round_: int) -> bool:
         """Search for the structure if that is due, and iterate. Returns whether that converged."""
@@ -214,11 +221,13 @@ class CurveFit(CurveState):
             revision = self._searched if search and not count else self._rescaled
             if count >= _MOST_RESCALINGS:
                 revision = self._unchanged
-            length, moved = self._iterate(revision, damping)
+            length, share = self._iterate(revision, damping)
             if search and not count:  # a long step leaves the linearisation that was searched on
                 self._search_again = length > (_APPROACHED if round_ else _SEARCHED)
-            if length < _CONVERGED or not moved:
-                return moved
+            if not count:
+                self._noise_is_due = not round_ or length > _SEARCHED
+            if length < _CONVERGED or not share:
+                return share > 0
             if length > _OSCILLATING * last:
                 damping = max(damping / 2, _LEAST_DAMPING)
             last = length
@@ -227,7 +236,7 @@ class CurveFit(CurveState):
     def _revise(self) -> bool:
         """Revise the steps, the outliers and the noise. Returns whether another round is needed."""
         self.noise = self.noise.restated(self.readings)  # type: ignore[assignment]
-        changed = self.refine(max(self.dof / 10, 1))
+        changed = self.refine_steps()
         self._afresh = False
         if self.searches >= _MOST_SEARCHES:
             return changed
@@ -235,6 +244,10 @@ class CurveFit(CurveState):
             variances = noises.prediction_variances(self.problem(), self.priors, self.deviations)
             self._search_again |= self.review_outliers(variances)
             # Under another noise, any kind of change point may do better than it did.
-            self._afresh = not self.level_held and choose_noise(self, self.priors)
+            self._afresh = (
+                self._noise_is_due and not self.level_held and choose_noise(self, self.priors)
+            )
         self._search_again |= self._afresh
+        if self._search_again and self.dense_model is not None:
+            choose_nodes(self, self.priors)
         return changed or self._search_again

@@ -31,6 +31,7 @@ from ..forward.nonlinear import Linearisation, linearise
 from ..forward.reduced_map import ReducedForwardMap
 from ..interruption import stop_if_asked
 from .kalman import LinearModel
+from .prior import nearest_nodes
 
 _SHIFT = 1e-6  # of a curve's size: a forward difference of a factor over it is right to six digits
 # The transfer function may be off by this share, plus what a jump as large as the curve would show
@@ -331,7 +332,7 @@ def linearised(
     scales: np.ndarray,
     deviations: np.ndarray,
 ) -> LinearModel:
-    """The derivative of `forward.predict` by the curves at `forward.nodes`, which hold all samples.
+    """The derivative of `forward.predict` by the curves at `forward.nodes`.
 
     It is as accurate as the curves' `scales` and the readings' standard `deviations` ask for.
     """
@@ -356,7 +357,7 @@ def linearised(
     basis = _Responses(system, times, scales, np.r_[weights, point_weights]).basis()
     descriptor = _Descriptor(system, basis, model.lags)
 
-    node = np.searchsorted(forward.nodes, observations.times)
+    node = nearest_nodes(forward.nodes, observations.times)
     size = descriptor.size
     rows = np.zeros((node.size, size + scales.size))
     for sensor, series in enumerate(observations.series[:sensors]):

@@ -57,12 +57,19 @@ _SHORTEST = 0.5  # in samples: neighbours then correlate at 0.14
 # and no kernel is exact enough to decide that. So each of the walk's degrees of freedom must gain
 # this much log evidence: half of what Akaike's criterion asks.
 _PRICE = 0.5
+# A correlation that trails by so many times the likeliest one's price leads to none that wins.
+_PRICE_REACH = 2.0
 _HOPELESS = 6.0  # a first trial that scores this far below independent noise is not followed up
 _MOST_ODDS = 8  # the base-two logarithm of the odds of the correlated share
 _MOST_SENSORS = 4  # on which the correlation is measured, since each costs states
 
-# The base-two logarithms of a correlation's length in samples, and of the odds of its share.
-type _Place = tuple[float, float]
+
+class _Place(NamedTuple):
+    """A trial correlation, by the base-two logarithms of its length in samples and of its odds."""
+
+    length: float
+    odds: float
+    smooth: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -221,7 +228,7 @@ class CorrelationSearch:
         self._ceiling = float(np.median((limits / weights.deviations)[weights.kept]))
         longest = brief_length(self._spacing) if brief else _LONGEST
         self._lengths = math.log2(_SHORTEST), math.log2(longest / self._spacing)
-        self._tried: dict[tuple[_Place, bool, float], Measured] = {}
+        self._tried: dict[tuple[_Place, float], Measured] = {}
 
     def _under(self, correlation: Correlation | None) -> Linearised:
         """The problem with this correlation, and with the same unpredictable part of the noise."""
@@ -236,43 +243,41 @@ class CorrelationSearch:
         problem = self._under(correlation)
         part = 1.0 if problem.weights.known else unpredictable(correlation, self._spacing)
         choice = Scores(problem, self._priors, 0, self._variance, price).weighed(self._priors[0])
-        cost = correlation_cost(problem, correlation)
-        return Measured(
-            correlation, choice.factor / part, choice._replace(score=choice.score - cost)
+        score = choice.score - correlation_cost(problem, correlation)
+        return Measured(correlation, choice.factor / part, choice._replace(score=score))
+
+    def _at(self, place: _Place, price: float) -> Measured:
+        """The trial at a place, with a `price` for each of the walk's degrees of freedom."""
+        share = 1 / (1 + 2**-place.odds)
+        correlation = Correlation(self._spacing * 2**place.length, share, place.smooth)
+        allowed = (
+            self._lengths[0] <= place.length <= self._lengths[1] and abs(place.odds) <= _MOST_ODDS
         )
+        if not allowed or _MOST_PREDICTABLE * unpredictable(correlation, self._spacing) < 1:
+            return Measured(None, 1.0, Choice(self._priors[0], -math.inf, 1.0))
+        if (place, price) not in self._tried:
+            measured = self._measured(correlation, price)
+            self._tried[place, price] = measured
+            self._priors[0] = measured.choice.prior  # the next trial starts from its variance
+        return self._tried[place, price]
 
-    def _at(self, place: _Place, smooth: bool, price: float) -> Measured:
-        key = place, smooth, price
-        if key not in self._tried:
-            correlation = Correlation(
-                self._spacing * 2 ** place[0], 1 / (1 + 2 ** -place[1]), smooth
-            )
-            allowed = (
-                self._lengths[0] <= place[0] <= self._lengths[1] and abs(place[1]) <= _MOST_ODDS
-            )
-            if allowed and _MOST_PREDICTABLE * unpredictable(correlation, self._spacing) >= 1:
-                self._tried[key] = self._measured(correlation, price)
-                self._priors[0] = self._tried[key].choice.prior  # the next trial starts from it
-            else:
-                self._tried[key] = Measured(None, 1.0, Choice(self._priors[0], -math.inf, 1.0))
-        return self._tried[key]
+    def _best(self, starts: list[_Place], price: float, hopeless: float) -> _Place:
+        """The best place, sought from each kernel's best start if that scores above `hopeless`."""
 
-    def _best(self, rival: float, price: float) -> Measured:
-        """The likeliest correlation. Kernels that seem far less likely than `rival` are dropped."""
-        lengths = np.r_[np.arange(0, self._lengths[1] - 0.5, 1.5), self._lengths[1]].tolist()
+        def score(place: _Place) -> float:
+            return self._at(place, price).choice.score
+
         tops = []
-        for smooth in (False, True):
+        for smooth in sorted({start.smooth for start in starts}):
+            place = max((start for start in starts if start.smooth == smooth), key=score)
+            tops.append(_climbed(score, place) if score(place) > hopeless else place)
+        return max(tops, key=score)
 
-            def score(place: _Place, smooth: bool = smooth) -> float:
-                return self._at(place, smooth, price).choice.score
-
-            # Where a drift or replicates are at hand, much of the noise is white.
-            starts = [(length, 4.0) for length in lengths] + [(lengths[-1], 0.0), (0.0, 0.0)]
-            place = max(starts, key=score)
-            if score(place) > rival - _HOPELESS:
-                place = _climbed(score, place)
-            tops.append(self._at(place, smooth, price))
-        return max(tops, key=lambda measured: measured.choice.score)
+    def _starts(self) -> list[_Place]:
+        lengths = np.r_[np.arange(0, self._lengths[1] - 0.5, 1.5), self._lengths[1]].tolist()
+        # Where a drift or replicates are at hand, much of the noise is white.
+        pairs = [(length, 4.0) for length in lengths] + [(lengths[-1], 0.0), (0.0, 0.0)]
+        return [_Place(length, odds, smooth) for smooth in (False, True) for length, odds in pairs]
 
     @cached_property
     def independent(self) -> Measured:
@@ -324,12 +329,18 @@ class CorrelationSearch:
             if predictable(innovations) < needed / 2:
                 return []
             margin = max(needed - _CORRELATION_COST, 0)
-        correlated = self._best(self.independent.choice.score, 0.0)
-        if correlated.choice.score <= self.independent.choice.score + margin:
+        independent = self.independent.choice.score
+        place = self._best(self._starts(), 0.0, independent - _HOPELESS)
+        correlated = self._at(place, 0.0)
+        top = correlated.choice.score
+        if top <= independent + margin:
             return []
-        if smoothest and self._variance is None:
-            return [self._best(-math.inf, _PRICE), correlated]
-        return [correlated]
+        if not smoothest or self._variance is not None:
+            return [correlated]
+        tried = {trial: measured.choice.score for (trial, _), measured in self._tried.items()}
+        reach = _PRICE_REACH * (top - self._at(place, _PRICE).choice.score) + _HOPELESS
+        near = [trial for trial, score in tried.items() if score > top - reach]
+        return [self._at(self._best(near, _PRICE, -math.inf), _PRICE), correlated]
 
 
 def _climbed(score: Callable[[_Place], float], place: _Place) -> _Place:
@@ -337,9 +348,12 @@ def _climbed(score: Callable[[_Place], float], place: _Place) -> _Place:
     start = None
     while place != start:
         start = place
-        for along, across in ((0.5, 0), (-0.5, 0), (0, 2), (0, -2)):
-            while score((place[0] + along, place[1] + across)) > score(place):
-                place = (place[0] + along, place[1] + across)
+        for longer, larger in ((0.5, 0), (-0.5, 0), (0, 2), (0, -2)):
+            while True:
+                trial = _Place(place.length + longer, place.odds + larger, place.smooth)
+                if score(trial) <= score(place):
+                    break
+                place = trial
     return place
 
 

@@ -29,10 +29,8 @@ from .prior import Domain, Prior
 
 # Only violated bounds enter the problem, in rounds. A few rounds are the rule.
 _MOST_ROUNDS = 30
-# A bound is a reading of the curve with this share of its standard deviation as its noise. A
-# violation of less than the second share is left to the final cut-off.
+# A bound is a reading of the curve with this share of its standard deviation as its noise.
 _PINNED = 1e-2
-_HARMLESS = 0.1
 # Smooth noise has passed so many filters. With two, its spectrum falls too slowly to be told from a
 # rough curve.
 _FILTERS = 4
@@ -287,11 +285,15 @@ class Posterior:
         information = self.smoothed.information[:, place] - _squares(pulls[:, 1:])
         return Shocks(pulls[:, 0], information.clip(0))
 
-    def walk_freedom(self, index: int) -> float:
-        """The effective number of coefficients in one curve's walk."""
+    def freedom_by_node(self, index: int) -> np.ndarray:
+        """The share of each shock of one curve's walk that the data determines."""
         prior = self.priors[index]
         information = self.shocks(index, prior.order - 1).information
-        return float(prior.variance * self.problem.domains[index].ticks @ information)
+        return prior.variance * self.problem.domains[index].ticks * information
+
+    def walk_freedom(self, index: int) -> float:
+        """The effective number of coefficients in one curve's walk."""
+        return float(self.freedom_by_node(index).sum())
 
     def random_pulls(self, index: int, count: int) -> np.ndarray:
         """Seeded draws of the `pull` on one curve's value under the prior: (nodes, count)."""
@@ -325,11 +327,12 @@ class Posterior:
         means = self._smooth(filtered, mixing, []).means
         return means.swapaxes(0, 1), coefficients[size - self.problem.columns.shape[1] :]
 
-    def within(self, low: np.ndarray, high: np.ndarray) -> "Posterior":
+    def within(self, low: np.ndarray, high: np.ndarray, harmless: float = 0.1) -> "Posterior":
         """A posterior whose mean is this one's mode within bounds, which have a row for each curve.
 
         It is an active-set method. The worst node of each stretch beyond a bound gets a precise
-        reading at that bound, and loses it again if that reading pulls outwards.
+        reading at that bound, and loses it again if that reading pulls outwards. A violation by
+        fewer standard deviations than `harmless` is left for the caller to cut off.
         """
         problem = self.problem
         weights = problem.weights
@@ -342,7 +345,7 @@ class Posterior:
             excess = np.maximum(low - mean, mean - high) / deviations
             around = np.pad(excess, ((0, 0), (1, 1)), constant_values=-np.inf)
             peaks = (excess > around[:, :-2]) & (excess >= around[:, 2:])
-            fresh = peaks & (excess > _HARMLESS) & ~pinned
+            fresh = peaks & (excess > harmless) & ~pinned
             released = pinned & (excess < 0)
             if not (fresh.any() or released.any()):
                 break

@@ -32,6 +32,10 @@ import numpy as np
 
 from .kalman import States
 
+# A curve has at least this many cells. The first is halved this often, since a solution starts like
+# t^alpha.
+FEWEST_CELLS = 1024
+_HALVINGS = 3
 # Standard deviations of the polynomial's terms, in units of the curve's scale. They are meant to
 # say nothing.
 LEVEL = 10.0
@@ -51,9 +55,27 @@ _RELAXING = 3
 CHANGE_POINT_COST = 1.0
 _SHAPE_COST = 3.5
 _INITIAL_MISFIT_COST = 15.0
-# The clock runs at half speed where a step as large as the curve shows by this many deviations.
+# The walk's variance is halved where a step of the curve's own size would move the readings by only
+# this many standard deviations. It falls to no less than the second share.
 _SEEN = 2.0
 _SLOWEST = 1e-3
+
+
+def nodes_for(samples: np.ndarray) -> np.ndarray:
+    """Nodes from 0 to 1 that hold all the `samples`, which are shares of the record.
+
+    >>> nodes_for(np.arange(1, 1001) / 1000)[:6].tolist()
+    [0.0, 0.000125, 0.00025, 0.0005, 0.001, 0.002]
+    """
+    ends = np.union1d(samples, [0, 1])
+    parts = np.maximum(np.rint(np.diff(ends) * FEWEST_CELLS), 1)
+    nodes = np.interp(np.arange(parts.sum() + 1), np.r_[0, np.cumsum(parts)], ends)
+    return np.r_[0, nodes[1] * 0.5 ** np.arange(_HALVINGS, 0, -1), nodes[1:]]
+
+
+def nearest_nodes(nodes: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """The index of the node that is nearest to each of the `times`."""
+    return np.searchsorted((nodes[:-1] + nodes[1:]) / 2, times)
 
 
 class ChangePoint(NamedTuple):
@@ -96,6 +118,13 @@ class Prior:
     def with_points(self, points: Sequence[ChangePoint]) -> "Prior":
         return replace(self, points=tuple(sorted(points, key=lambda point: point.node)))
 
+    def renumbered(self, old: np.ndarray, new: np.ndarray) -> "Prior":
+        """The prior on the `new` nodes, which include the `old` ones of its points."""
+        nodes = np.searchsorted(new, old[[point.node for point in self.points]]).tolist()
+        return self.with_points(
+            [p._replace(node=n) for p, n in zip(self.points, nodes, strict=True)]
+        )
+
     def count(self, kind: str) -> int:
         return sum(point.kind == kind for point in self.points)
 
@@ -131,7 +160,7 @@ class Domain:
     Attributes:
         spacing: the typical distance between one sensor's samples.
         breaks: the places at which the curve is known to be able to jump.
-        speeds: those of the clock that the walk runs on, on the way to each node.
+        speeds: the factor on each cell's length that gives the walk's own time: see `slowed`.
         quickest: the least time constant of a relaxation.
         factor: a factor on all the prior's standard deviations.
     """
@@ -152,7 +181,7 @@ class Domain:
 
     @cached_property
     def ticks(self) -> np.ndarray:
-        """The same on the walk's clock."""
+        """The length of each cell in the walk's own time."""
         return self.speeds * self.cells
 
     @cached_property
@@ -172,15 +201,20 @@ class Domain:
         return np.maximum(chances / chances.sum(), np.finfo(float).tiny)
 
     def slowed(self, information: np.ndarray) -> "Domain":
-        """The domain with a clock that stops where the data cannot see the curve.
+        """The domain in which the walk stands still where the readings do not depend on the curve.
 
         A distant sensor has not yet felt the end of a record. A walk of order 2 would carry its
-        last slope on through that stretch, and could go anywhere. On this clock it levels off.
+        last slope on through that stretch, and could go anywhere. Slowed, it levels off.
         `information` is the squared whitened effect of a unit step at each node.
         """
         squares = self.scale**2 * information
         speeds = squares / (squares + _SEEN**2)
         return replace(self, speeds=np.maximum(speeds / (speeds.max() or 1), _SLOWEST))
+
+    def on(self, nodes: np.ndarray) -> "Domain":
+        """The domain on other nodes."""
+        speeds = np.interp(nodes, self.nodes, np.broadcast_to(self.speeds, self.nodes.shape))
+        return replace(self, nodes=nodes, speeds=speeds)
 
     def unseen_variance(self, information: np.ndarray, jumps: int) -> np.ndarray:
         """The variance at each node from a jump before it that the data could not have shown.

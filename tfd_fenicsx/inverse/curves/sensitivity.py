@@ -10,6 +10,7 @@ from ..fit.finite_differences import try_predict
 from ..forward.forward_map import ROUGH, Iterate
 from .band import CurveErrors
 from .fit import CurveFit
+from .prior import nearest_nodes
 
 _PERCENT = 0.01
 _TAKEN_UP = 0.02  # the share of an effect that the error of a difference over 1% may leave
@@ -117,7 +118,7 @@ class Sensitivity:
         ]
         columns = np.column_stack([*effects.values(), *doubted])
         shifts = errors.response(columns)[0]
-        samples = np.searchsorted(fit.forward.nodes, observations.samples)
+        samples = nearest_nodes(fit.forward.nodes, observations.samples)
         self.shifts = {nuisance: shifts[:, samples, i] for i, nuisance in enumerate(effects)}
         self.outer = _DOUBT * np.linalg.norm(shifts[..., len(effects) :], axis=2)
         whitened = fit.noise.whiten(columns[:, : len(effects)])

@@ -145,15 +145,12 @@ class Shapes(Places):
             gains = (shaped[:, 0] ** 2 / novelty / factor**2 - np.log(novelty)) / 2
             heights = self.domain.scale * abs(shaped[:, 0] / novelty).max(axis=1)
             gains = np.pad(gains.max(axis=1), 1)
-            peaks = (gains[1:-1] > np.maximum(gains[:-2], gains[2:])) & (
-                gains[1:-1] > -math.log(width)
-            )
+            blank = ChangePoint("bump", 0, 0.0, math.log(width), width, FIRST_TAPERS["bump"])
+            cost = -blank.log_odds - math.log(prior.count("bump") + 1)
+            peaks = gains[1:-1] > np.maximum(gains[:-2], gains[2:]).clip(cost)
             for place in np.flatnonzero(peaks):
                 node = int(min(np.searchsorted(nodes, place * width / 2), nodes.size - 1))
-                height = float(heights[place])
-                bump = ChangePoint(
-                    "bump", node, height, math.log(width), width, FIRST_TAPERS["bump"]
-                )
+                bump = blank._replace(node=node, height=float(heights[place]))
                 yield float(gains[place + 1]), bump
             width *= _WIDTH_RATIO
 

@@ -1,4 +1,4 @@
-"""The nodes of free curves, and their start: the best constant, or a few straight pieces."""
+"""The start of free curves: the best constant, or a few straight pieces."""
 
 from dataclasses import replace
 
@@ -13,10 +13,6 @@ from ..fit.unknowns import Unknown, Unknowns
 from ..forward.forward_map import ROUGH, Iterate
 from ..forward.reduced_map import ReducedForwardMap
 
-# A curve has a node at each sample, and at least this many cells. The first is halved this often,
-# since a solution starts like t^alpha.
-_FEWEST_CELLS = 1024
-_HALVINGS = 3
 # From a potential that hardly acts within the record to one that ends the signal at once.
 _LEVELS = np.r_[0, np.geomspace(0.3, 1e5, 15)]
 # The first curves are their guesses, changed by straight pieces between these. With a constant, a
@@ -25,18 +21,6 @@ _KNOTS = (0, 1 / 3, 2 / 3, 1)
 # Even that may be far from the true curve, and the parameters would go anywhere to make up for it.
 # So at the start they stay within this factor of their guesses.
 _FIRST_FACTOR = 30.0
-
-
-def nodes_for(samples: np.ndarray) -> np.ndarray:
-    """The curves' nodes from 0 to 1, for `samples` that are shares of the record.
-
-    >>> nodes_for(np.arange(1, 1001) / 1000)[:6].tolist()
-    [0.0, 0.000125, 0.00025, 0.0005, 0.001, 0.002]
-    """
-    ends = np.union1d(samples, [0, 1])
-    parts = np.maximum(np.rint(np.diff(ends) * _FEWEST_CELLS), 1)
-    nodes = np.interp(np.arange(parts.sum() + 1), np.r_[0, np.cumsum(parts)], ends)
-    return np.r_[0, nodes[1] * 0.5 ** np.arange(_HALVINGS, 0, -1), nodes[1:]]
 
 
 def level_unknown(forward: ReducedForwardMap, index: int, alpha: float, start: float) -> Unknown:

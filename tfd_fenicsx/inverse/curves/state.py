@@ -22,10 +22,10 @@ from . import noise as noises
 from .kalman import LinearModel
 from .linearisation import linearised
 from .posterior import Correlation, Linearised, Posterior, Weights
-from .prior import Domain, Prior
+from .prior import Domain, Prior, nearest_nodes, nodes_for
 from .scores import Choice
 from .search import Search
-from .start import guessed_curves, nodes_for
+from .start import guessed_curves
 
 # A slightly stale derivative only slows convergence. It is kept until the iterate has moved so far.
 _STALE = 0.005
@@ -52,7 +52,7 @@ def _spacing(observations: CaseObservations) -> float:
     """
     times = [observations.times[one.rows] for one in observations.series if one.axis == "t"]
     times.append(observations.scaled(np.sort(observations.table.profile_times)))
-    steps = np.concatenate([np.diff(own, prepend=0.0) for own in times])
+    steps = np.concatenate([np.diff(series, prepend=0.0) for series in times])
     return float(np.median(steps[steps > 0]))
 
 
@@ -66,6 +66,7 @@ class CurveState(State[ReducedForwardMap]):
         correlation: that of the noise, as measured.
         equivalent: under `noise_model = "auto"` with a correlation, the standard deviations of the
             independent noise that weights the readings in its place.
+        dense_model: once nodes have been dropped, the last `model` that had them all.
         searches: the number of searches for the structure so far.
         dof: the effective number of fitted coefficients.
         roughness: the noise's first levels, from the readings' differences.
@@ -95,6 +96,7 @@ class CurveState(State[ReducedForwardMap]):
         self.level_held = False
         self.roughness = noise.levels
         self._linearised_at: Iterate | None = None
+        self.dense_model: LinearModel | None = None
         self.searches = 0
 
     @property
@@ -205,6 +207,19 @@ class CurveState(State[ReducedForwardMap]):
             self.model, self.domains, weights, self.residual + fitted, columns, self.decays, guessed
         )
 
+    def curves_problem(self) -> Linearised:
+        """The linearised problem with the scalars held at the iterate."""
+        return self.problem().given(self.slopes.standardised(self.theta))
+
+    def renew(self) -> None:
+        """Compute the readings and the linearisation anew, since the model has changed."""
+        self._linearised_at = None
+        self.evaluate()
+
+    def refine_steps(self) -> bool:
+        """Halve the time steps until their error is a tenth of the curves' own. True if halved."""
+        return self.refine(max(self.dof / 10, 1))
+
     def scalars_posterior(self, problem: Linearised) -> Posterior:
         """The posterior that the scalars are taken from."""
         pairs = zip(self.forward.curves, problem.domains, strict=True)
@@ -238,7 +253,7 @@ class CurveState(State[ReducedForwardMap]):
         step = lsq_linear(matrix / lengths, target, tuple(room / widths * lengths), "bvls").x
         return z + step / lengths, errors
 
-    def curves_problem(self) -> Linearised:
+    def priors_problem(self) -> Linearised:
         """The problem in which the curves' priors are compared."""
         problem = self.problem()
         return problem.given(self._best_scalars(problem)[0]) if self.scalars_first else problem
@@ -263,7 +278,7 @@ class CurveState(State[ReducedForwardMap]):
         jumps = [p.node for prior in self.priors for p in prior.points if p.kind == "jump"]
         for curve in self.forward.curves:
             jumps += np.searchsorted(observations.end * self.forward.nodes, curve.breaks).tolist()
-        nodes = np.searchsorted(self.forward.nodes, observations.times)
+        nodes = nearest_nodes(self.forward.nodes, observations.times)
         theirs |= np.isin(nodes, np.add.outer(jumps, (-1, 0, 1)))
         theirs |= observations.times <= self.discounted
         gross = abs(residual) > _GROSS * observations.scales[observations.owner]

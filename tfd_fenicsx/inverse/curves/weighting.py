@@ -10,6 +10,7 @@ from .posterior import Posterior
 from .prior import Prior
 from .search import Search
 from .state import CurveState
+from .thinning import on_all_nodes
 
 _TAKES_ALL = 0.8  # the share of the readings, beyond which the curves leave no measure of the noise
 _OTHER_NOISE = 0.2  # a mean relative change of the noise, after which another prior may win
@@ -26,15 +27,15 @@ def relevel(fit: CurveState, factor: float, residual: np.ndarray, leverage: np.n
         fit.noise = fit.noise.releveled(residual, leverage)  # type: ignore[assignment]
 
 
-def choose_first_noise(fit: CurveState) -> None:
-    """Choose the noise, before the search for the curves' structure.
+def choose_first_noise(fit: CurveState) -> list[Prior]:
+    """Choose the noise before the search, and return the priors that it was measured beside.
 
     Many jumps would pass for correlated noise. So they are sought first, and if independent
     noise is all that they leave, that is the noise. Otherwise it is measured beside smooth
     walks. One quick pulse then looks like large and smooth noise. So that the search finds it,
     a noise that correlates is lowered to what most of the residuals show.
     """
-    problem = fit.curves_problem()
+    problem = fit.priors_problem()
     priors = fit.priors
     noise = fit.noise
     for index, curve in enumerate(fit.forward.curves):
@@ -44,7 +45,7 @@ def choose_first_noise(fit: CurveState) -> None:
     if any(prior.points for prior in priors):
         choose_noise(fit, priors)
         if fit.correlation is None:
-            return
+            return priors
         fit.noise = noise
         fit.correlation = None
     priors = fit.priors
@@ -58,11 +59,12 @@ def choose_first_noise(fit: CurveState) -> None:
         part = noises.unpredictable(fit.correlation, fit.domains[0].spacing)
         least = np.maximum(part * fit.noise.deviations, fit.noise.floors)
         fit.equivalent = np.fmax(np.maximum(share * fit.equivalent, least), fit.noise.stated)
+    return priors
 
 
 def _posterior_with(fit: CurveState, priors: list[Prior]) -> Posterior:
     """The posterior under the present noise, with the first walk's variance chosen anew."""
-    search = Search(fit.curves_problem(), priors, 0, None if priors[0].variance else 0.0)
+    search = Search(fit.priors_problem(), priors, 0, None if priors[0].variance else 0.0)
     return search.posterior(search.weighed(priors[0]).prior)
 
 
@@ -97,18 +99,20 @@ def choose_noise(fit: CurveState, priors: list[Prior]) -> bool:
     spacing = fit.domains[0].spacing
     fit.equivalent = None
     if not fit.noise.known:
-        problem = fit.curves_problem().under(correlation=earlier)
+        problem = fit.priors_problem().under(correlation=earlier)
         growth = noises.likeliest_growth(problem, priors, fit.noise, fit.readings)
         fit.noise = replace(fit.noise, growth=growth)
     if not fit.noise.known:  # from here on, the level is that of the unpredictable part
         _scale_noise(fit, noises.unpredictable(earlier, spacing))
     fit.correlation = None
     white = fit.noise
-    problem = fit.curves_problem().under(known=generalised and white.known)
+    problem = fit.priors_problem().under(known=generalised and white.known)
     variance = fit.fixed_variance(0) if fit.searches or not priors[0].variance else None
     # At first, a drift would stand in for the change points that are not found yet.
     brief = not (generalised and fit.searches)
-    search = noises.CorrelationSearch(problem, priors, noises.ceiling(white), brief, variance)
+    search = noises.CorrelationSearch(
+        *on_all_nodes(fit, problem, priors), noises.ceiling(white), brief, variance
+    )
     for measured in search.likeliest(smoothest=not generalised):
         fit.correlation = measured.correlation
         _scale_noise(fit, measured.factor)
