@@ -16,6 +16,7 @@ from pathlib import Path
 import chosen_cells
 import numpy as np
 import repeats
+import soil_weeks
 from measure import HERE, table
 from random_walk import CHANGES, as_random_walk
 from real_records import EXPERIMENTS, RECORDS, Constants, Curve, Joint, Levels, Transport
@@ -276,20 +277,23 @@ def compare_cells(folders):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument(
-        "names", nargs="*", metavar="NAME", help="of a row, repeats or cells; by default all"
+        "names", nargs="*", metavar="NAME", help="of a row; repeats, weeks or cells"
     )
     parser.add_argument("--pictures", type=Path, metavar="DIR", help="save each fit's picture")
     arguments = parser.parse_args()
     known = {entry.name: entry for entry in RECORDS}
-    if unknown := [name for name in arguments.names if name not in (*known, "repeats", "cells")]:
+    unknown = sorted(set(arguments.names) - {*known, "repeats", "weeks", "cells"})
+    if unknown:
         parser.error(f"there is no record {unknown[0]!r}. Known: {', '.join(known)}.")
     chosen = [known[name] for name in arguments.names or known if name in known]
     cells = "cells" in (arguments.names or ["cells"]) and chosen_cells.paths()
     series = "repeats" in (arguments.names or ["repeats"]) and repeats.present()
     found = [entry for entry in chosen if (EXPERIMENTS / entry.folder).is_dir()]
-    if skipped := [entry.name for entry in chosen if entry not in found]:
+    weeks = "weeks" in (arguments.names or ["weeks"]) and soil_weeks.FILE.exists()
+    skipped = [entry.name for entry in chosen if entry not in found]
+    if skipped:
         print(f"Skipped, as they are not in {EXPERIMENTS}: {', '.join(skipped)}")
-    if not (found or series or cells):
+    if not (found or series or weeks or cells):
         parser.error("no record was found. Set TFD_PUBLIC_FILES to the folder with experiments/.")
     warnings.simplefilter("ignore", tfd.TfdWarning)
     tables = {title: [] for title in HEADERS}
@@ -312,6 +316,11 @@ def main():
         rows, more = repeats.compare(fit)
         print("\n## Repeats\n")
         table(repeats.HEADER, rows)
+        missed += more
+    if weeks:
+        rows, more = soil_weeks.compare()
+        print("\n## The soil's weeks\n")
+        table(soil_weeks.HEADER, rows)
         missed += more
     if cells:
         rows, more = compare_cells(["*"])
