@@ -23,9 +23,8 @@ from .search import RIVAL, Search
 _DRAWS = 8
 DECADE_STEP = 0.5  # between the variances that are weighed
 _NEGLIGIBLE = 5.0  # a fall in log probability, beyond which no further variance is weighed
-# No true shape is one of the prior's, so a bump's numbers are in doubt by so many of the search's
-# moves.
-_SHAPE_DOUBT = {"place": 1.0, "width": 1.0, "taper": 1.0}
+# No true shape is exactly a bump, so each of these numbers is in doubt by one move of the search.
+_DOUBTED = ("place", "width", "taper")
 # Curves are confounded if, under vague priors, freeing the others widens one's band by this factor,
 # and to this share of its size. Two that two sensors can tell apart widen each other about twofold.
 _CONFOUNDED_FACTOR = 4.0
@@ -72,14 +71,16 @@ def _draws(search: Search, choice: Choice) -> Iterator[Prior]:
                 versions.append([point._replace(node=int(node)) for node in nodes])
     for point in (point for point in prior.points if point.kind == "bump"):
         bumps = [point] * _DRAWS
-        for what, doubt in _SHAPE_DOUBT.items():
-            moves = random.permutation(np.linspace(-doubt, doubt, _DRAWS))
+        for what in _DOUBTED:
+            moves = random.permutation(np.linspace(-1, 1, _DRAWS))
             bumps = [
                 search.nudged(what, move, bump) for move, bump in zip(moves, bumps, strict=True)
             ]
         versions.append(bumps)
     for draw, variance in enumerate(variances):
-        yield replace(prior, variance=float(variance)).with_points([own[draw] for own in versions])
+        yield replace(prior, variance=float(variance)).with_points(
+            [drawn[draw] for drawn in versions]
+        )
 
 
 class Sides(NamedTuple):
@@ -152,6 +153,7 @@ class CurveErrors:
         self._sharpen(variances)
 
     def _shares(self, index: int) -> np.ndarray:
+        """The posterior probability of each of one curve's competing priors."""
         scores = np.array([choice.score for choice in self.choices[index]])
         return np.exp(scores - log_sum(scores))
 
@@ -167,9 +169,8 @@ class CurveErrors:
                 root = np.linalg.inv(rival.parameters()[0])
                 shift = root @ rival.parameters()[1] - centre
                 moments.append(rival.factor**2 * (root**2).sum(axis=1) + shift**2)
-            errors = np.sqrt(self._shares(0) @ moments).clip(
-                max=1
-            )  # data cannot add to a stated error
+            # Data cannot add to a stated error, which is 1 in these units.
+            errors = np.sqrt(self._shares(0) @ moments).clip(max=1)
             factor *= (errors / np.linalg.norm(factor, axis=1))[:, None]
         return fit.slopes.widths[:, None] * factor
 
@@ -206,9 +207,10 @@ class CurveErrors:
         return moment
 
     def _confounded_variances(self, problem: Linearised) -> np.ndarray:
-        """The chosen priors would split what such curves share by their smoothness alone.
+        """Set `confounded`, and return those curves' variances under vague priors.
 
-        So they get the variances of vague priors, under which each may wander by its own size.
+        The chosen priors would divide a shared effect between the curves by their smoothness alone.
+        Under a vague prior, each curve may wander by its own size.
         """
         fit = self._fit
         scales = np.array([domain.scale for domain in fit.domains])
@@ -230,6 +232,7 @@ class CurveErrors:
         return self.confounded[:, None] * self._units**2 * together
 
     def _sharpen(self, variances: np.ndarray) -> None:
+        """Set `nodal`, `deviations` and `jumps`, with the blur around each step taken out."""
         fit = self._fit
         nodes = fit.forward.nodes
         self.nodal = self._units * fit.iterate.curves

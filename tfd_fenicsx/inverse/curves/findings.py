@@ -21,13 +21,13 @@ from .fit import CurveFit
 from .sensitivity import Sensitivity
 from .verdict import Explanation, Verdict
 
-_LEAST_FREEDOM = 8  # however long the noise's memory, the steps between readings tell its size
+_LEAST_FREEDOM = 8  # even for slow noise, since the differences of the readings show its size
 _SHIFT = 1e-6  # of a curve's unit, for the potential's derivative by it
 # A curve may well rest on a bound. The bound is at fault if the data would take the whole band
 # beyond it over this share of the record, which chance does over a fortieth.
 _SHARE_BEYOND = 0.1
-_EXACT = 10 * PRECISION  # relative misfits below this are the numerics' own, whatever their pattern
-_SPIKE = 2  # the most readings between two jumps that may be there for their sake alone
+_EXACT = 10 * PRECISION  # a smaller relative misfit is numerical error, whatever its pattern
+_SPIKE = 2  # two jumps with at most so many readings between them may only follow outliers
 # The signal is too weak in a tenth of the record if a change of a curve there by its own size
 # would move the readings by fewer than this many standard deviations.
 _WINDOWS = 10
@@ -45,9 +45,6 @@ class FittedCurves:
             self.result = self._result()
         except (Unexplained, Interrupted) as cause:
             self.result = unfinished(fit, cause)
-        self.parts = fit.forward.parts(fit.iterate)
-        self.refinement = fit.refinement
-        self.deviations = fit.deviations
 
     def _at_times(self, nodal: np.ndarray) -> np.ndarray:
         """The values at the data's times, from those at the nodes along the last axis."""
@@ -84,7 +81,7 @@ class FittedCurves:
         return freedom
 
     def _uncertainty(self, freedom: float) -> Uncertainty:
-        """That of the scalars. Their plain errors are those under independent noise."""
+        """The scalars' uncertainty. Their plain errors are those under independent noise."""
         fit = self.fit
         factor = self._errors.factor
         freedoms = np.full(len(factor), freedom)
@@ -93,12 +90,12 @@ class FittedCurves:
         problem = fit.problem()
         deviations = np.where(fit.noise.kept, fit.noise.deviations, np.inf)
         independent = problem.under(deviations=deviations, correlation=None)
-        plain, ours = (
+        plain, allowed = (
             np.linalg.norm(np.linalg.inv(fit.scalars_posterior(one).parameters()[0]), axis=1)
             for one in (independent, problem)
         )
         return Uncertainty(
-            factor, factor * (plain / ours)[:, None], freedoms, "the noise correlates"
+            factor, factor * (plain / allowed)[:, None], freedoms, "the noise correlates"
         )
 
     def _result(self) -> FitResult:
@@ -109,7 +106,7 @@ class FittedCurves:
         freedom = self._freedom()
         quantile = float(quantile_of(freedom))
         estimates = Estimates(fit, self._uncertainty(freedom))
-        (part,) = forward.parts(fit.iterate)
+        (part,) = fit.parts
         case = Findings(fit, part, forward.readings(fit.iterate, fit.refinement))
         case.add_errors(estimates, quantile * self._potential_deviation())
         if fit.correlation is not None:
@@ -125,7 +122,7 @@ class FittedCurves:
             result = self._curve(index, quantile, sensitivity)
             try:
                 verdict = Verdict(fit, index, errors)
-                # A verdict on what the data cannot tell from another curve would be the priors'.
+                # For a curve that is confounded with another, the priors alone would decide.
                 if not errors.confounded[index]:
                     result = replace(result, constant=verdict.constant)
                 causes += _explanation_notes(fit, index, verdict.explanations(sensitivity))
@@ -137,12 +134,14 @@ class FittedCurves:
             lesser += _signal_notes(fit, index)
             curves[curve.name] = result
         case.add_curves(curves)
+        later = fit.observations.times > fit.discounted
         # Each of these explains the symptoms that the later ones would report.
         grave += (
             warnings.unexplained_notes(fit)
             or warnings.step_notes(fit)
             or causes
-            or _initial_misfit_notes(fit) + (_residual_notes(fit) or _busy_notes(fit))
+            or _initial_misfit_notes(fit)
+            + (warnings.residual_notes(fit, later) or _busy_notes(fit))
         )
         correlations = estimates.correlations if estimates.by_name else None
         lesser += _order_notes(fit)
@@ -190,14 +189,15 @@ class FittedCurves:
         return self._at_times(excess - quantile * np.sqrt(posterior.variance[index])) > 0
 
     def moves(self, change: np.ndarray) -> dict[str, Move]:
+        """How far each unknown would move, were `change` added to the data."""
         fit = self.fit
         errors = self._errors
         curves, theta = (part[..., 0] for part in errors.response(change[:, None]))
         # The errors grow with the misfit, of which the change may take away a part.
         nodal = curves / fit.forward.units(fit.alpha)
-        left = fit.residual - change + fit.model.respond(nodal) + fit.slopes.columns @ theta
-        before, after = (np.linalg.norm(fit.noise.whiten(part)) for part in (fit.residual, left))
-        shrinks = min(after / before, 1) if fit.noise.estimated.any() else 1
+        remaining = fit.residual - change + fit.model.respond(nodal) + fit.slopes.columns @ theta
+        misfits = [np.linalg.norm(fit.noise.whiten(part)) for part in (fit.residual, remaining)]
+        shrinks = min(misfits[1] / misfits[0], 1) if fit.noise.estimated.any() else 1
         ratios = abs(theta) / np.linalg.norm(errors.factor, axis=1) / shrinks
         sizes = abs(theta) * fit.unknowns.slopes(fit.theta)
         moves = dict(zip(fit.unknowns.names, map(Move, sizes, ratios), strict=True))
@@ -261,13 +261,6 @@ def _initial_misfit_notes(fit: CurveFit) -> list[Note]:
     return [Note("initial-value", text)]
 
 
-def _residual_notes(fit: CurveFit) -> list[Note]:
-    """What the residuals show, apart from those of an initial misfit."""
-    rest = copy(fit)
-    rest.noise = replace(fit.noise, kept=fit.noise.kept & (fit.observations.times > fit.discounted))
-    return warnings.residual_notes(rest)
-
-
 def _busy_notes(fit: CurveFit) -> list[Note]:
     observations = fit.observations
     exact = (observations.roughness < _EXACT * observations.scales).all()
@@ -309,7 +302,7 @@ def _signal_notes(fit: CurveFit, index: int) -> list[Note]:
     weights = fit.noise.kept / fit.deviations
     weak = [size * np.linalg.norm(weights * effect) < _WEAK for effect in effects]
     edges = np.flatnonzero(np.diff(np.r_[False, weak, False])).reshape(-1, 2)
-    # Its neighbours do tell about a single tenth.
+    # A single weak tenth is well enough known from its neighbours.
     long = edges[np.ptp(edges, axis=1) > 1] * fit.observations.end / _WINDOWS
     if not long.size:
         return []

@@ -226,7 +226,8 @@ class _Responses:
         lengths = [np.linalg.norm(part, axis=(2, 3)).clip(1e-300) for part in parts]
         need = np.sqrt(lengths[0] * lengths[1] * abs(self._frequencies)[:, None] / self._allowed)
         scaled = [
-            part * (need / own)[..., None, None] for part, own in zip(parts, lengths, strict=True)
+            part * (need / length)[..., None, None]
+            for part, length in zip(parts, lengths, strict=True)
         ]
         responses = np.einsum("zf,fnsc->zsfnc", filters, np.concatenate(scaled, axis=3))
         responses = responses.reshape(*responses.shape[:2], -1)

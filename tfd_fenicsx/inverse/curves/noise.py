@@ -40,9 +40,8 @@ _FALSE_LINES = 0.01
 # Minus the log of the prior odds: of a correlation, and of noise that grows with the signal.
 _CORRELATION_COST = 4.0
 _GROWTH_COST = 5.0
-# No prior of a curve is exact, and on a long record some correlation always makes up for that. So
-# at a lone sensor it must also gain this much for each reading, as neighbours that correlate at 0.2
-# do.
+# No prior of a curve is exact, so on a long record some correlation always gains a little. At a
+# lone sensor it must gain this much for each reading, as 0.2 between neighbours would.
 _MATERIAL = 0.02
 _GROWTH_FLOORS = (1.0, 0.3, 0.1, 0.03, 0.01, 0.003)
 # At a lone sensor, slow noise cannot be told from a free curve, which we take to be the more
@@ -57,7 +56,7 @@ _SHORTEST = 0.5  # in samples: neighbours then correlate at 0.14
 # and no kernel is exact enough to decide that. So each of the walk's degrees of freedom must gain
 # this much log evidence: half of what Akaike's criterion asks.
 _PRICE = 0.5
-# A correlation that trails by so many times the likeliest one's price leads to none that wins.
+# The priced search skips a trial that trails the likeliest one by this multiple of its price.
 _PRICE_REACH = 2.0
 _HOPELESS = 6.0  # a first trial that scores this far below independent noise is not followed up
 _MOST_ODDS = 8  # the base-two logarithm of the odds of the correlated share
@@ -116,7 +115,7 @@ def unpredictable(correlation: Correlation | None, spacing: float) -> float:
 def ceiling(noise: Noise) -> np.ndarray:
     """The largest standard deviation that correlated noise may have at each reading."""
     observations = noise.observations
-    spreads = np.array([own.std() for own in noise.by_series(observations.values)])
+    spreads = np.array([values.std() for values in noise.by_series(observations.values)])
     limits = np.fmax(_MOST_OF_SIGNAL * spreads, _MOST_OF_ROUGHNESS * observations.roughness)
     return np.where(np.isnan(noise.stated), limits[observations.owner], noise.stated)
 

@@ -18,11 +18,11 @@ from .prior import CHANGE_POINT_COST, ChangePoint, Prior
 from .scores import Choice, Scores, best, log_sum
 
 DERIVATIVES = {"jump": 0, "kink": 1}  # the state of the walk that each kind shocks
-# A round adds at most one change point in so many times what a plain walk resolves, or in so many
-# nodes if that is less. Nearer ones would be echoes of each other.
+# A round adds at most one change point in this multiple of the time that a plain walk resolves, or
+# in the second number of nodes if that is less. Nearer candidates are mostly one and the same.
 _RESOLVED = 10
 STRETCH = 512
-_APART = 3  # nodes between two change points, so that their play does not overlap
+_APART = 3  # nodes between two change points, so that they share no blurred node
 _READINGS_PER_POINT = 8  # with fewer, a rough walk is the better description
 # Change points move together if at least this many of them lie apart, and so hardly interact.
 _STRIDE = 3

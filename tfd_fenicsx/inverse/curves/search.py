@@ -16,8 +16,8 @@ from .scores import Choice, best, ranked
 from .shapes import CALMER, FIRST_TAPERS, Shapes
 
 ORDERS = (1, 2, 3)
-# The walks beside which each kind is sought. The second order is like both of the others, and a
-# curve that is level between its jumps shows them best beside the first.
+# The order of the walk beside which each kind is sought. Order 2 lies between the others. A curve
+# that is level between its jumps shows them best beside order 1.
 _PATHS = (("jump", 1), ("jump", 2), ("kink", 2), ("bump", 2))
 _PATIENCE = {"jump": 3, "kink": 3, "bump": 1}  # rounds in vain, before giving up
 _WORTHWHILE = 1e-3  # a gain in log probability for each reading, below which a round is in vain
@@ -112,7 +112,7 @@ class Search(Shapes):
         return self.posterior(choice.prior).walk_freedom(self.index) < len(choice.prior.points) / 2
 
     def _fresh(self, plain: list[Choice], kinds: Sequence[str]) -> Iterator[Choice]:
-        """What each kind of change point can make of the `plain` priors, in the order of ORDERS."""
+        """The best prior with each kind alone. `plain` has the walk of each of the ORDERS."""
         rival = best(*plain).score
         grown = []
         for kind, order in _PATHS:
@@ -168,7 +168,7 @@ class Search(Shapes):
         return choice if choice.score > walk.score + _HOPELESS else None
 
     def levels(self, blind: bool, earlier: list[Choice]) -> list[Choice]:
-        """The same for a curve that is constant between its breaks, or if `blind` between jumps."""
+        """Competing priors of a curve that is level between breaks, or if `blind` jumps."""
         flat = self.with_variance(0.0)
         starts = [False, True] if self.problem.decays.size else [False]
         choices = ranked(flat.scored(Prior(initial_misfit=misfit)) for misfit in starts)
@@ -177,8 +177,8 @@ class Search(Shapes):
         # Beside a walk, a jump's place does not depend on the jumps that are still missing.
         free = self.with_variance(None)
         walk = free.resumed(choices[0].prior)
-        found = [free._grown(walk, "jump", -math.inf, _PATIENCE["jump"]), *earlier[:1]]
-        for prior, _, _ in found:
+        candidates = [free._grown(walk, "jump", -math.inf, _PATIENCE["jump"]), *earlier[:1]]
+        for prior, _, _ in candidates:
             choice = flat.weighed(replace(prior, order=1))
             score = -math.inf
             while choice.score > score + 1:

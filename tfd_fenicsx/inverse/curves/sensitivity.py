@@ -15,8 +15,7 @@ from .prior import nearest_nodes
 _PERCENT = 0.01
 _TAKEN_UP = 0.02  # the share of an effect that the error of a difference over 1% may leave
 _DOUBT = 0.1  # the error that the outer band gives each stated gain and constant
-# These are levels on a scale with an arbitrary zero, such as temperatures: 10% of them means
-# nothing.
+# The zero of these may be arbitrary, as for a temperature, so 10% of them means nothing.
 _LEVELS = ("offset", "initial", "dirichlet", "ambient")
 _NAMES = {
     "alpha": "alpha",
@@ -70,7 +69,7 @@ def changed_readings(
     """The readings on long steps, with a nuisance changed by this share."""
     forward = fit.forward
     kind = nuisance.kind if nuisance else None
-    if kind == "alpha":  # it is the curves themselves that stay
+    if kind == "alpha":  # the curves stay as they are, though the potential's unit changes
         alpha = (1 + change) * iterate.alpha
         curves = iterate.curves * forward.units(iterate.alpha) / forward.units(alpha)
         iterate = Iterate({**iterate.values, "alpha": alpha}, curves)
@@ -126,7 +125,9 @@ class Sensitivity:
         guessed /= np.linalg.norm(guessed, axis=0).clip(np.finfo(float).tiny)
         left = whitened - guessed @ np.linalg.lstsq(guessed, whitened, _TAKEN_UP**2)[0]
         remains = np.linalg.norm(left, axis=0) > _TAKEN_UP * np.linalg.norm(whitened, axis=0)
-        self._remaining = [nuisance for nuisance, own in zip(effects, remains, strict=True) if own]
+        self._remaining = [
+            nuisance for nuisance, stays in zip(effects, remains, strict=True) if stays
+        ]
         self._names = [series.name for series in observations.series]
 
     def of_curve(self, index: int) -> dict[str, float]:

@@ -53,13 +53,13 @@ class Shapes(Places):
         }[what]
         value = min(max(getattr(point, what) * _FACTORS[what] ** sign, limits[0]), limits[1])
         moved = point._replace(**{what: value})  # type: ignore[arg-type]
-        # A bump can move by about its width, which is all that its place costs.
+        # A bump's place is known to about its width, so that is the chance of such a place.
         return moved._replace(chance=math.log(moved.width)) if point.kind == "bump" else moved
 
     def _tried(
         self, choice: Choice, points: list[ChangePoint], move: Move
     ) -> tuple[Choice, list[ChangePoint]]:
-        """Move all these points at once, and keep each move that helps the readings it owns.
+        """Move all these points at once, and keep each move that helps the readings after it.
 
         Returns the best choice, and the points that have moved in it.
         """
@@ -71,8 +71,8 @@ class Shapes(Places):
 
         moves = {point: move(point) for point in points}
         if len(moves) > 1:
-            before, after = (self.posterior(one) for one in (prior, with_moves(moves)))
-            gains = after.by_node(choice.factor) - before.by_node(choice.factor)
+            evidence = self.posterior(prior).by_node(choice.factor)
+            gains = self.posterior(with_moves(moves)).by_node(choice.factor) - evidence
             firsts = [
                 min(map(self.domain.first_node, filter(None, pair))) for pair in moves.items()
             ]

@@ -68,7 +68,7 @@ class _Pieces:
         low, high = self._curve.bounds
         least = self._guess.min()
         most = self._guess.max()
-        if self._curve.is_potential:
+        if self._curve.is_potential:  # it starts from 1, or from the nearest bound
             knot = level_unknown(forward, index, state.alpha, 0.0)
             self._guess = 0 * self._guess
             self.knot = level_unknown(forward, index, state.alpha, float(np.clip(1, *knot.bounds)))

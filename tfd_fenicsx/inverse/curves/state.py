@@ -29,20 +29,20 @@ from .start import guessed_curves
 
 # A slightly stale derivative only slows convergence. It is kept until the iterate has moved so far.
 _STALE = 0.005
-# An unknown whose longest step is worth less than this many standard deviations has ceased to act.
-# It keeps this share of its room.
+# An unknown has ceased to act if its longest step would move the readings by fewer than this many
+# standard deviations. Its step is then limited to the second share of the usual range.
 _FADING = 0.1
 _HELD = 1e-3
-_WIDER = 1e3  # a parameter that only scales a curve then has a millionth of its false information
+_WIDER = 1e3  # the curves' priors then say a millionth as much about a parameter that scales them
 # An initial misfit is about this share of a sensor's move before its first reading. Its decay times
 # are these multiples of the first sample's: a longer one could not be told from the curve. It is
 # not allowed for with more sensors, or with a later first sample, as a share of the record.
 _MISFIT_SHARE = 0.3
 _MISFIT_TIMES = 2 ** np.arange(-1.5, 1.5, 0.5)
-_MISFIT_SAMPLES = 16  # after so many times the first sample's, it has died away
+_MISFIT_SAMPLES = 16  # it has died away at this multiple of the first sample's time
 _MISFIT_SENSORS = 4
 _MISFIT_LATEST = 0.03
-_GROSS = 0.3  # a residual of this share of the readings' size is no curve's doing
+_GROSS = 0.3  # a residual of this share of the readings' size is an outlier, even at a jump
 
 
 def _spacing(observations: CaseObservations) -> float:
@@ -167,9 +167,10 @@ class CurveState(State[ReducedForwardMap]):
             self._match_derivatives(refinement)
 
     def _match_derivatives(self, refinement: float) -> None:
-        """Give the scalars' columns the error that `model` has where the curves imitate them.
+        """Give each scalar's column the error that `model` has for the curves that imitate it.
 
-        Otherwise that error would seem to tell a scalar from the curves, as of a gain from a flux.
+        A gain and a flux act alike. With an error in only one of their derivatives, the data would
+        seem to tell them apart.
         """
         problem = self.problem()
         posterior = Posterior(replace(problem, columns=problem.columns[:, :0]), self.priors)
@@ -184,7 +185,7 @@ class CurveState(State[ReducedForwardMap]):
                 column += self.model.respond(change) - (moved - readings) / step
 
     def problem(self) -> Linearised:
-        """The linearised problem at the iterate, in which z stands for the scalars."""
+        """The linearised problem at the iterate. Its z are the scalars, over their widths."""
         self._linearise()
         noise = self.noise
         observations = self.observations
@@ -221,7 +222,7 @@ class CurveState(State[ReducedForwardMap]):
         return self.refine(max(self.dof / 10, 1))
 
     def scalars_posterior(self, problem: Linearised) -> Posterior:
-        """The posterior that the scalars are taken from."""
+        """The posterior of the scalars, under wide priors of all curves but the potential."""
         pairs = zip(self.forward.curves, problem.domains, strict=True)
         domains = tuple(d if c.is_potential else replace(d, factor=_WIDER) for c, d in pairs)
         return Posterior(replace(problem, domains=domains).under(known=True), self.priors)
@@ -240,10 +241,10 @@ class CurveState(State[ReducedForwardMap]):
         triangle, projection = posterior.parameters()
         longest = LONGEST_STEP / 2 * self.slopes.sizes(self.theta)
         room = np.clip([unknowns.low - self.theta, unknowns.high - self.theta], -longest, longest)
-        worth = np.linalg.norm(self.noise.whiten(self.slopes.columns), axis=0) * abs(room).max(
+        effects = np.linalg.norm(self.noise.whiten(self.slopes.columns), axis=0) * abs(room).max(
             axis=0
         )
-        room[:, unknowns.logarithmic & ~unknowns.measured & (worth < _FADING)] *= _HELD
+        room[:, unknowns.logarithmic & ~unknowns.measured & (effects < _FADING)] *= _HELD
         # A combination that the data does not determine would drift with the derivatives' errors.
         _, sizes, directions = np.linalg.svd(triangle * ~unknowns.measured)
         loose = directions[sizes < WIDTH] * ~unknowns.measured
@@ -264,6 +265,7 @@ class CurveState(State[ReducedForwardMap]):
         return 0.0 if curve.penalty == "levels" else curve.weight and 1 / curve.weight
 
     def search(self, problem: Linearised, index: int) -> Search:
+        """The search for one curve's prior, beside the others' best."""
         return Search(problem, self.priors, index, self.fixed_variance(index))
 
     def _set_aside(self, bad: np.ndarray, residual: np.ndarray) -> None:
@@ -274,12 +276,12 @@ class CurveState(State[ReducedForwardMap]):
         """
         observations = self.observations
         runs = np.cumsum(np.diff(bad, prepend=False))
-        theirs = np.bincount(runs)[runs] * self.dof > observations.samples.size
+        explained = np.bincount(runs)[runs] * self.dof > observations.samples.size
         jumps = [p.node for prior in self.priors for p in prior.points if p.kind == "jump"]
         for curve in self.forward.curves:
             jumps += np.searchsorted(observations.end * self.forward.nodes, curve.breaks).tolist()
         nodes = nearest_nodes(self.forward.nodes, observations.times)
-        theirs |= np.isin(nodes, np.add.outer(jumps, (-1, 0, 1)))
-        theirs |= observations.times <= self.discounted
+        explained |= np.isin(nodes, np.add.outer(jumps, (-1, 0, 1)))
+        explained |= observations.times <= self.discounted
         gross = abs(residual) > _GROSS * observations.scales[observations.owner]
-        super()._set_aside(bad & (gross | ~theirs), residual)
+        super()._set_aside(bad & (gross | ~explained), residual)

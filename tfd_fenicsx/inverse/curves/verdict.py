@@ -34,7 +34,7 @@ _ITERATIONS = 8  # a constant that needs more is far from explaining the data
 # variation, in the root mean square.
 _SIGNIFICANCE = 0.01
 _LEFT_OVER = 0.5
-# If the fit has put something down to a drift or an initial misfit, its own misfit is no reference.
+# If the fit has allowed for a drift or an initial misfit, its misfit is no standard for a rival.
 # A rival must then leave at most this share of the constant's misfit beyond the readings'
 # roughness, plus this share of that roughness, which is itself uncertain.
 _LEFT_OF_DRIFT = 0.1

@@ -12,7 +12,7 @@ from .search import Search
 from .state import CurveState
 from .thinning import on_all_nodes
 
-_TAKES_ALL = 0.8  # the share of the readings, beyond which the curves leave no measure of the noise
+_TAKES_ALL = 0.8  # with more coefficients per reading, the residuals no longer show the noise
 _OTHER_NOISE = 0.2  # a mean relative change of the noise, after which another prior may win
 
 
@@ -30,10 +30,10 @@ def relevel(fit: CurveState, factor: float, residual: np.ndarray, leverage: np.n
 def choose_first_noise(fit: CurveState) -> list[Prior]:
     """Choose the noise before the search, and return the priors that it was measured beside.
 
-    Many jumps would pass for correlated noise. So they are sought first, and if independent
-    noise is all that they leave, that is the noise. Otherwise it is measured beside smooth
-    walks. One quick pulse then looks like large and smooth noise. So that the search finds it,
-    a noise that correlates is lowered to what most of the residuals show.
+    Many jumps look like correlated noise, so they are sought first. If the residuals are then
+    independent, so is the noise. Otherwise the noise is measured beside smooth walks. One quick
+    pulse then inflates it, and the search would miss that pulse. So a correlated noise is lowered
+    to the trimmed size of the residuals.
     """
     problem = fit.priors_problem()
     priors = fit.priors
@@ -80,12 +80,13 @@ def _equivalent_serves(
     fit.equivalent = inflation * measured.factor * white.deviations
     posterior = _posterior_with(fit, priors)
     bounded = posterior.within(*fit.forward.limits(fit.alpha)).residual[: fit.readings.size]
-    free, held = (np.mean(white.whiten(part) ** 2) for part in (posterior.residual, bounded))
+    free, within_bounds = (
+        np.mean(white.whiten(part) ** 2) for part in (posterior.residual, bounded)
+    )
     if search.white_misfit < free / 4 and noises.swings(white, posterior.residual):
         return False
-    # The likelihood knows nothing of the bounds. What they keep a curve from explaining is
-    # noise.
-    growth = 1.0 if white.known else np.sqrt(1 + max(held - free, 0) / measured.factor**2)
+    # The likelihood ignores the bounds, so the misfit that they cause is added to the noise.
+    growth = 1.0 if white.known else np.sqrt(1 + max(within_bounds - free, 0) / measured.factor**2)
     _scale_noise(fit, growth)
     fit.equivalent = np.fmax(growth * fit.equivalent, white.stated)
     return True
@@ -93,17 +94,17 @@ def _equivalent_serves(
 
 def choose_noise(fit: CurveState, priors: list[Prior]) -> bool:
     """Measure the noise beside these priors. Returns whether they must be compared anew."""
-    before = fit.deviations
-    earlier = fit.correlation
+    old_deviations = fit.deviations
+    old_correlation = fit.correlation
     generalised = fit.forward.settings.noise_model == "correlated"
     spacing = fit.domains[0].spacing
     fit.equivalent = None
     if not fit.noise.known:
-        problem = fit.priors_problem().under(correlation=earlier)
+        problem = fit.priors_problem().under(correlation=old_correlation)
         growth = noises.likeliest_growth(problem, priors, fit.noise, fit.readings)
         fit.noise = replace(fit.noise, growth=growth)
     if not fit.noise.known:  # from here on, the level is that of the unpredictable part
-        _scale_noise(fit, noises.unpredictable(earlier, spacing))
+        _scale_noise(fit, noises.unpredictable(old_correlation, spacing))
     fit.correlation = None
     white = fit.noise
     problem = fit.priors_problem().under(known=generalised and white.known)
@@ -121,14 +122,14 @@ def choose_noise(fit: CurveState, priors: list[Prior]) -> bool:
         fit.noise = white
         fit.correlation = None
         fit.equivalent = None
-    if fit.correlation is None and earlier is not None and not white.known:
+    if fit.correlation is None and old_correlation is not None and not white.known:
         _scale_noise(fit, search.independent.factor)
-    # What passes more quickly than the noise's memory could be that noise.
+    # A relaxation that is shorter than the noise's memory could be mere noise.
     quickest = 0.0 if fit.equivalent is None else noises.brief_length(spacing)
     fit.domains = tuple(replace(domain, quickest=quickest) for domain in fit.domains)
     if generalised:
-        return (earlier is None) != (fit.correlation is None)
-    return bool(abs(np.log(fit.deviations / before)).mean() > _OTHER_NOISE)
+        return (old_correlation is None) != (fit.correlation is None)
+    return bool(abs(np.log(fit.deviations / old_deviations)).mean() > _OTHER_NOISE)
 
 
 def _scale_noise(fit: CurveState, factor: float) -> None:
