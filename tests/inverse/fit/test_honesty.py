@@ -101,6 +101,17 @@ def test_sparse_late_readings_are_no_outliers_unless_they_are_wild():
     assert [item.time for item in result.outliers] == times[[12, 37]].tolist()
 
 
+def test_a_jump_among_the_last_sparse_readings_is_no_run_of_outliers():
+    def switch(t):
+        return 1 + 1.0 * (t > 0.35)
+
+    times, shared = np.geomspace(5e-4, 0.5, 80), model((0,), 0.6)
+    readings = series.readings(0.6, switch, np.r_[0, times], (0,))[1:]
+    readings += 0.002 * np.random.default_rng(80).normal(size=readings.shape)
+    result = tfd.invert(shared.problem, times, readings, model=shared)
+    assert result.outliers == () and result.potential[-1] == pytest.approx(2, abs=0.1)
+
+
 def test_correlated_noise_is_found_and_the_band_allows_for_it():
     results = [fit(record(correlation=0.8, seed=seed)) for seed in range(3)]
     # Their mean coverage is 0.95 with a standard deviation of about 0.05.
