@@ -53,7 +53,7 @@ class CurveFit(CurveState):
     """A fit of free curves beside the scalars."""
 
     _search_again = True
-    _noise_is_due = True  # whether the curves have moved since the noise was measured
+    _noise_is_due = True  # whether the noise or the curves changed in the last round
     _afresh = True  # whether the next search starts from the plain walks too
 
     def run(self, previous: "CurveFit | None" = None) -> None:
@@ -225,7 +225,7 @@ class CurveFit(CurveState):
             if search and not count:  # a long step leaves the linearisation that was searched on
                 self._search_again = length > (_APPROACHED if round_ else _SEARCHED)
             if not count:
-                self._noise_is_due = not round_ or length > _SEARCHED
+                self._noise_is_due = self._afresh or not round_ or length > _SEARCHED
             if length < _CONVERGED or not share:
                 return share > 0
             if length > _OSCILLATING * last:
