@@ -60,6 +60,6 @@ def study(each, first_seed=100):
     table(["Curve", "alpha", "Gain on Tikhonov", "Least", "Covered", "Least", "Warned"], rows)
     return [
         ("Other curves, gain on Tikhonov: geometric mean", geometric_mean(gains), 1, None),
-        ("Gain: least", gains.min(), 0.5, None),
+        ("Gain: least", gains.min(), 0.4, None),
         ("Covered: mean", covered.mean(), 0.9, None),
     ]

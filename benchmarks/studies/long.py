@@ -47,10 +47,6 @@ def waves(rng, count):
     return curve, np.empty(0)
 
 
-# Between them, these have both kinds of curve, both orders and both shapes.
-LENGTHENED = (("flux", 0.6, waves), ("potential", 1.0, switches))
-
-
 def inverse_series(series):
     """The power series `1 / series`, by Newton's method."""
     inverse = 1 / series[:1]
@@ -117,23 +113,23 @@ def one_record(kind, alpha, shape, count):
 
 
 def study(each):
-    """Every combination at `SHORTER` readings, and those of `LENGTHENED` at ten times as many."""
+    """Every combination at `SHORTER` readings, and at ten times as many."""
     combinations = list(product(("potential", "flux"), (0.6, 1.0), (switches, waves)))
-    cases = [(*combination, 10 * SHORTER) for combination in LENGTHENED]
-    cases += [(*combination, SHORTER) for combination in combinations]
+    cases = [(*one, count) for count in (10 * SHORTER, SHORTER) for one in combinations]
     results = dict(zip(cases, each(one_record, cases), strict=True))
     rows = []
-    for case in sorted(cases, key=lambda case: case[-1]):
-        kind, alpha, shape, count = case
-        error, covered, seconds, theirs = results[case]
-        figures = f"{error:.3f}", f"{theirs:.3f}", f"{covered:.0%}", f"{seconds:.1f}"
-        rows.append([kind, alpha, shape.__name__, count, *figures])
-    header = "Curve, alpha, Shape, Readings, Error, Random walk's, Covered, CPU seconds"
+    growths = []
+    for one in combinations:
+        short, long = (results[*one, count] for count in (SHORTER, 10 * SHORTER))
+        growths.append(long[2] / short[2])
+        styles = {0: ".3f", 3: ".3f", 1: ".0%", 2: ".1f"}
+        pairs = [f"{short[k]:{style}}, {long[k]:{style}}" for k, style in styles.items()]
+        rows.append([*one[:2], one[2].__name__, *pairs, f"{growths[-1]:.1f}"])
+    header = "Curve, alpha, Shape, Error, Random walk's, Covered, CPU seconds, Their ratio"
     table(header.split(", "), rows)
     errors, covered, _, _ = np.array(list(results.values())).T
-    growth = max(results[*one, 10 * SHORTER][2] / results[*one, SHORTER][2] for one in LENGTHENED)
     return [
         ("Long records, error over the spread: most", errors.max(), None, 0.1),
         ("Covered: least", covered.min(), 0.9, None),
-        ("Time for ten times the readings: most", growth, None, 12),
+        ("Time for ten times the readings: most", max(growths), None, 12),
     ]
