@@ -4,7 +4,8 @@ import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from dolfinx.mesh import create_mesh
+from dolfinx import fem
+from dolfinx import mesh as dmesh
 
 import tfd_fenicsx as tfd
 
@@ -64,7 +65,7 @@ def curved_disk(sectors):
     )
     element = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 2, shape=(2,)))
     mine = slice(None if MPI.COMM_WORLD.rank == 0 else 0)
-    return create_mesh(MPI.COMM_WORLD, cells[mine], element, nodes[mine])
+    return dmesh.create_mesh(MPI.COMM_WORLD, cells[mine], element, nodes[mine])
 
 
 @pytest.mark.parallel
@@ -76,3 +77,19 @@ def test_points_in_the_bulge_of_a_curved_cell_are_left_where_they_are():
     assert solution.warnings == ()
     assert (solution.sensors[:, :2] == points).all()
     assert solution.readings[0] == pytest.approx(points @ [1, 2], abs=1e-8)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("copies", [1, 30])  # above a hundred points, a tree finds the cells
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron"])
+def test_a_point_between_cells_reads_the_lower_side(cell, copies):
+    kind = dmesh.CellType[cell]
+    if cell == "tetrahedron":
+        mesh = dmesh.create_unit_cube(MPI.COMM_WORLD, 10, 10, 1, kind)
+    else:
+        mesh = dmesh.create_unit_square(MPI.COMM_WORLD, 10, 10, kind)
+    steps = fem.Function(fem.functionspace(mesh, ("DG", 0)))
+    steps.interpolate(lambda x: np.floor(10 * x[0]) + 10 * np.floor(10 * x[1]))
+    points = np.array([[0.3, 0.45, 0.5], [0.5, 0.5, 0.5], [0.75, 0.6, 0.5], [0.7, 0.1, 0.5]])
+    values = tfd.evaluate(steps, np.tile(points[:, : mesh.geometry.dim], (copies, 1)))
+    assert values == pytest.approx([42, 44, 57, 6] * copies)

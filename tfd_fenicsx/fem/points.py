@@ -1,6 +1,6 @@
 """Points of the mesh: located in their cells once, and read on any space of that mesh."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -28,13 +28,18 @@ _MOST_REACH = 1e-2
 _TOUCHING = 1e-9
 # A tree of bounding boxes costs about as much as this many passes over the mesh.
 _FEW = 100
+# A point on a side between cells belongs to the cell that it would enter by this step, in units of
+# the cell. So the choice depends on neither the cells' order nor the ranks. No side of a regular
+# mesh runs along this direction.
+_STEP = -1e-6 * np.array([1.0, 0.73, 0.41])
 
 
 class _Home(NamedTuple):
-    """A cell near a point. `outside` is how far the point is beyond the reference cell."""
+    """A cell near a point. The best has the least `distance`, then `outside`, then `overstep`."""
 
     distance: float
     outside: float
+    overstep: float
     cell: int
     size: float
     nearest: np.ndarray
@@ -61,17 +66,27 @@ class Points:
         self.notes: list[Note] = []
         cells = np.full(len(titles), -1, dtype=np.int32)
         reference = np.zeros((len(titles), mesh.topology.dim))
+        oversteps = np.full(len(titles), np.inf)
         if len(titles) > _FEW or not all(titles):
-            for cell, rows, within in _hits(mesh, self.positions):
-                cells[rows] = cell
-                reference[rows] = within
-        owners = np.where(cells >= 0, comm.rank, comm.size)
+            for cell, nodes, rows in _candidates(mesh, self.positions):
+                pulled = _pulled_back(mesh, nodes, self.positions[rows])
+                inside = _outside(mesh, pulled) <= _TOUCHING
+                if not inside.any():
+                    continue
+                overstep = _overstep(mesh, nodes, self.positions[rows])
+                better = inside & (overstep < oversteps[rows])
+                cells[rows[better]] = cell
+                reference[rows[better]] = pulled[better]
+                oversteps[rows[better]] = overstep[better]
+        least = oversteps.copy()
+        comm.Allreduce(MPI.IN_PLACE, least, op=MPI.MIN)
+        owners = np.where((cells >= 0) & (oversteps == least), comm.rank, comm.size)
         comm.Allreduce(MPI.IN_PLACE, owners, op=MPI.MIN)
         missed = [row for row, title in enumerate(titles) if title and owners[row] == comm.size]
         sizes = mesh.h(mesh.topology.dim, owned_cells(mesh)) if missed else np.empty(0)
         for index in missed:
             homes = comm.allgather(_nearest(mesh, self.positions[index], sizes))
-            owners[index] = min(range(comm.size), key=lambda rank: homes[rank][:2])
+            owners[index] = min(range(comm.size), key=lambda rank: homes[rank][:3])
             home = homes[owners[index]]
             if home.distance > 0:
                 self._move(self.positions[index], home, titles[index])
@@ -166,8 +181,15 @@ def _extent(mesh: Mesh, reference: np.ndarray) -> np.ndarray:
 
 
 def _outside(mesh: Mesh, reference: np.ndarray) -> np.ndarray:
-    """How far each row of reference coordinates lies beyond the reference cell."""
-    return np.maximum(-reference.min(axis=-1), _extent(mesh, reference) - 1)
+    """How far each row of reference coordinates lies beyond the reference cell, over all sides."""
+    beyond_unit_box = abs(reference - reference.clip(0, 1)).sum(axis=-1)
+    return beyond_unit_box + np.maximum(_extent(mesh, reference) - 1, 0)
+
+
+def _overstep(mesh: Mesh, nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """How far `_STEP` takes points out of the cell with these nodes, per unit of its length."""
+    size = np.ptp(nodes, axis=0).max()
+    return _outside(mesh, _pulled_back(mesh, nodes, points + size * _STEP)) / size
 
 
 def _pulled_back(mesh: Mesh, nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -180,27 +202,26 @@ def _pulled_back(mesh: Mesh, nodes: np.ndarray, points: np.ndarray) -> np.ndarra
     return np.full((len(points), mesh.topology.dim), np.nan)
 
 
-def _hits(mesh: Mesh, points: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-    """Owned cells that hold points: each with those points' rows and reference coordinates."""
+def _candidates(mesh: Mesh, points: np.ndarray) -> Iterable[tuple[int, np.ndarray, np.ndarray]]:
+    """The owned cells whose boxes hold points: each with its nodes, and those points' rows."""
     dim = mesh.topology.dim
     owned = owned_cells(mesh)
     # Off a surface, a point pulls back to where it would be projected.
     if not owned.size or dim < mesh.geometry.dim:
-        return
-    near = geometry.compute_collisions_points(geometry.bb_tree(mesh, dim, entities=owned), points)
+        return ()
+    padding = _TOUCHING * np.ptp(mesh.geometry.x, axis=0).max()
+    tree = geometry.bb_tree(mesh, dim, entities=owned, padding=padding)
+    near = geometry.compute_collisions_points(tree, points)
     order = np.argsort(near.array, kind="stable")
     by_cell = np.repeat(np.arange(len(points)), np.diff(near.offsets))[order]
     cells, firsts = np.unique(near.array[order], return_index=True)
     corners = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]
-    for cell, nodes, rows in zip(cells, corners, np.split(by_cell, firsts[1:]), strict=False):
-        reference = _pulled_back(mesh, nodes, points[rows])
-        inside = (_outside(mesh, reference) <= _TOUCHING) & ~points[rows, dim:].any(axis=1)
-        yield cell, rows[inside], reference[inside]
+    return zip(cells, corners, np.split(by_cell, firsts[1:]), strict=False)
 
 
 def _nearest(mesh: Mesh, point: np.ndarray, sizes: np.ndarray) -> _Home:
     """The nearest to `point` of the owned cells, which have these `sizes`."""
-    best = _Home(np.inf, np.inf, -1, 0.0, point, point)
+    best = _Home(np.inf, np.inf, np.inf, -1, 0.0, point, point)
     if not sizes.size:
         return best
     x = mesh.geometry.x
@@ -219,8 +240,9 @@ def _nearest(mesh: Mesh, point: np.ndarray, sizes: np.ndarray) -> _Home:
             distance = float(np.linalg.norm(offset))
             # A warped cell is smaller than the hull of its nodes, so hulls overlap.
             outside = max(_outside(mesh, reference).item(), _TOUCHING)
-            key = (distance * size if distance > _TOUCHING else 0.0, outside)
-            if np.isfinite(reference).all() and key < best[:2]:
+            overstep = _overstep(mesh, corners[k], size * offset[None]).item()
+            key = (distance * size if distance > _TOUCHING else 0.0, outside, overstep)
+            if np.isfinite(reference).all() and key < best[:3]:
                 best = _Home(*key, int(candidates[k]), size, point + size * offset, reference)
     return best
 
