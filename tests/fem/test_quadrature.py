@@ -82,6 +82,7 @@ def test_balls_in_every_kind_of_cell(cell, degree):
         ("1/sqrt(x)", 2),
         ("x^2000", 1 / 2001),
         ("sin(80*pi*x)^2", 0.5),
+        ("1 + cos(2*pi*6688*x)", 1),  # seven Chebyshev points of each cell all lie on crests
         ("spike(x)", 1e-4),
     ],
 )

@@ -333,7 +333,9 @@ def _error(
     # The share of an operand's range that is in error passes on to the result.
     inherited = sum(np.where(x.error == 0, 0.0, np.fmin(x.error / x.width, 1)) for x in operands)
     error = bound_product(inherited, bounds.width) + _nonlinearity(operation, operands)
-    return np.where(bounds.jumps | np.isinf(bounds.width), np.nan, error)
+    # Over more than a period, all samples of a wave may happen to lie on its crests.
+    aliased = operation in ("sin", "cos") and a.width > 2 * np.pi
+    return np.where(bounds.jumps | np.isinf(bounds.width) | aliased, np.nan, error)
 
 
 def _nonlinearity(operation: str, operands: tuple[Enclosure, ...]) -> Any:
