@@ -25,6 +25,12 @@ def series(*times):
     return "time;u\n" + "".join(f"{time};{row}.5\n" for row, time in enumerate(times))
 
 
+def test_any_kind_of_path_names_a_file(tmp_path):
+    (tmp_path / "log.csv").write_text(CLEAN)
+    (entry,) = os.scandir(tmp_path)
+    assert read_record(entry).times.tolist() == TIMES
+
+
 def test_clean_file(read):
     record = pickle.loads(pickle.dumps(read(CLEAN)))
     assert (record.times.tolist(), record.readings.tolist()) == (TIMES, READINGS)

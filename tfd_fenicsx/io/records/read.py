@@ -116,7 +116,7 @@ def read_record(
         axis: "x" for a profile, whose positions then stand wherever times otherwise do.
     """
     keywords = dict(locals())
-    return file_record(Source(str(keywords.pop("path")), **keywords))
+    return file_record(Source(os.fspath(keywords.pop("path")), **keywords))
 
 
 def file_record(source: Source) -> Record:
