@@ -166,5 +166,27 @@ def test_a_cut_is_refused_or_noted_unless_it_is_between_whole_cards(tmp_path, so
                 unnoticed.append(source[:end])
         except InputError:
             pass
-    whole = FLAT if source.startswith(FLAT) else source.removesuffix("ssembly\n")
+    whole = FLAT.rstrip() if source.startswith(FLAT) else source.removesuffix("ssembly\n")
     assert all(start.startswith(whole) and "," not in start[len(whole) :] for start in unnoticed)
+
+
+@pytest.mark.parametrize(
+    "cards", ["", "*NSET, NSET=a\n5, 6,\n", "*ELSET, ELSET=a\n2\n", "*SURFACE, NAME=a\n2, S2\n"]
+)
+def test_a_last_line_that_must_be_whole_needs_no_line_break(tmp_path, cards):
+    mesh = deck(tmp_path, (FLAT + cards).rstrip())
+    assert (centres(mesh), mesh.notes) == (centres(deck(tmp_path, FLAT + cards)), ())
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        FLAT.replace("\n4,0,1", "\n31,0,1").replace("3,4\n", "3,31\n"),  # 3 may be the start of 31
+        FLAT + "*NSET, NSET=a\n1, 4",
+        FLAT + "*NSET, NSET=a, GENERATE\n5, 6",
+        FLAT.removeprefix(NODES) + NODES,
+    ],
+)
+def test_a_last_line_that_could_go_on_is_noted(tmp_path, source):
+    (note,) = deck(tmp_path, source.rstrip()).notes
+    assert "a.inp does not end with a line break" in note

@@ -93,12 +93,12 @@ class Deck:
 
     Attributes:
         files: how many files were read.
-        unfinished: the names of files that stop within a line of the mesh's data.
+        last_lines: for each file whose mesh data ends with no line break, its card and that line.
     """
 
     def __init__(self, path: Path) -> None:
         self.files = 0
-        self.unfinished: list[str] = []
+        self.last_lines: dict[str, tuple[Card, str]] = {}
         self._folder = path.parent
         self.cards: list[Card] = []
         self._add_file(path, 0)
@@ -121,7 +121,7 @@ class Deck:
             self._add_data(card.data)
         last_line = whole.rpartition("\n")[2].strip()
         if last_line[:1] not in "*" and self.cards and self.cards[-1].keyword in OPTIONS:
-            self.unfinished.append(path.name)
+            self.last_lines[path.name] = self.cards[-1], last_line
 
     def _add_data(self, data: str) -> None:
         if self.cards:
@@ -392,9 +392,21 @@ def _not_followed(cards: list[Card]) -> list[str]:
     return notes
 
 
-def _truncation_notes(deck: Deck, raw: RawMesh) -> list[str]:
+def _is_whole(card: Card, line: str, model: _Model) -> bool:
+    """Whether a card's last line cannot be the start of a longer one."""
+    last = line.rstrip(", ").rpartition(",")[2].strip()
+    nodes = np.concatenate(model.nodes)[:, 0].astype(int)
+    if card.keyword == "ELEMENT":  # it has all its nodes, but the last label may have lost digits
+        return np.strings.startswith(nodes.astype(str), last).sum() == 1
+    if card.keyword in model.sets and "GENERATE" not in card.options:  # labels are listed rising
+        return last == str(max(nodes if card.keyword == "NSET" else np.concatenate(model.labels)))
+    return card.keyword == "SURFACE" and bool(re.search(r"(?i), *(S|E|END)\d$|S(POS|NEG)$", line))
+
+
+def _truncation_notes(deck: Deck, model: _Model, raw: RawMesh) -> list[str]:
     """A note if the file seems cut short. It has no end mark, so only loose ends show that."""
-    signs = [f"{name} does not end with a line break" for name in deck.unfinished]
+    open_ended = (name for name, end in deck.last_lines.items() if not _is_whole(*end, model))
+    signs = [f"{name} does not end with a line break" for name in open_ended]
     last = deck.cards[-1]
     keywords = {card.keyword for card in deck.cards}
     if "PART" in keywords and "INSTANCE" not in keywords:
@@ -419,6 +431,6 @@ def read(path: Path) -> RawMesh:
     blocks = with_positions(table[:, 0], model.blocks)
     raw = RawMesh(_placed(table[:, 1:], model.placement), blocks)
     raw.notes += dict.fromkeys(model.notes)
-    raw.notes += _not_followed(deck.cards) + _truncation_notes(deck, raw)
+    raw.notes += _not_followed(deck.cards) + _truncation_notes(deck, model, raw)
     _add_groups(raw, model, table[:, 0].astype(int))
     return raw
