@@ -81,6 +81,14 @@ def test_the_command_gives_a_table_and_a_picture_of_the_runs(project):
     assert [label.get_text() for label in labels] == ["a", "b", "c", "Joint"]
 
 
+def test_a_solve_into_the_folder_of_repeats_moves_their_shared_files_aside_together(project):
+    options = "--out", "out", "--set", "output.plots=false", "--set", "time.end=1"
+    cli("invert", "case.toml", "--data", "a.csv", "--data", "b.csv", *options, cwd=project)
+    assert cli("solve", "case.toml", *options, cwd=project).returncode == 0
+    aside = {path.name for path in (project / "out" / "earlier-1").iterdir()}
+    assert aside == {"report.html", "runs.csv", "summary.json"}
+
+
 def test_a_record_that_is_given_twice_is_refused(project):
     run = cli("invert", "case.toml", "--data", "a.csv", "--data", "./a.csv", cwd=project)
     assert run.returncode == 2 and "a.csv is given twice" in run.stderr

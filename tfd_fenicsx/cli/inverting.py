@@ -143,7 +143,7 @@ def run_joint(
         out or Path("results") / default,
         cases[0].comm,
         command="invert",
-        fingerprint="+".join(case.fingerprint for case in cases),
+        fingerprint="joint",  # unlike any case's, so the fit never mixes with another run's files
         names=["fit.png", "report.html", "runs.csv", "runs.png", "summary.json"],
         inputs=[*paths, *repeats],
         sources=[*paths, *repeats],
