@@ -5,11 +5,12 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from dolfinx import fem, mesh
-from PIL import Image
+from PIL import Image, ImageColor
 
 from tfd_fenicsx.errors import InputError
 from tfd_fenicsx.fem.snapshots import Snapshots
 from tfd_fenicsx.io.results.fields import write_fields
+from tfd_fenicsx.plot.style import sensor_colours
 from tfd_fenicsx.plot.view import read_fields, view
 from tfd_fenicsx.problem.units import Units
 from tfd_fenicsx.runtime.parallel import on_root
@@ -80,6 +81,16 @@ def test_an_animation_has_one_colour_scale_at_any_physical_scale(gl, tmp_path, d
             animation.seek(index)
             assert animation.convert("RGB").getpixel((0, 0)) == (255, 255, 255)
             assert count(np.asarray(animation.convert("RGB"), dtype=int), colour) > 30_000
+
+
+def test_an_animation_keeps_the_colours_of_the_sensors_apart(gl, tmp_path):
+    solution = result(2, field=lambda x, t: t * x[0] * x[1])
+    solution.sensors = np.array([[0.3, 0.3, 0], [0.7, 0.6, 0], [0.2, 0.8, 0]])
+    solution.sensor_names = "a", "b", "c"
+    view(solution, screenshot=tmp_path / "u.gif")
+    with Image.open(tmp_path / "u.gif") as animation:
+        frame = np.asarray(animation.convert("RGB"), dtype=int)
+    assert all(count(frame, ImageColor.getrgb(colour), 1) > 50 for colour in sensor_colours(3))
 
 
 def test_a_constant_field_shows_no_rounding_noise(gl, tmp_path):

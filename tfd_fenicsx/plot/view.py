@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, BinaryIO, Protocol
 
 import numpy as np
 import pyvista as pv
-from PIL import Image
+from PIL import Image, ImageColor
 
 from ..errors import InputError
 from ..runtime.backend import in_notebook
@@ -187,7 +187,7 @@ def _write(series: Series, index: int | None, stream: BinaryIO) -> None:
         else:
             picture = Scene(series, stack.enter_context(_plotter(window=False)), index).picture
         if index is None:
-            _animate(picture, len(series.times), stream)
+            _animate(picture, series, stream)
         else:
             Image.fromarray(picture(index)).save(stream, "PNG")
 
@@ -220,13 +220,17 @@ def _show_inline(series: Series, index: int | None) -> None:
         display(content, metadata={"image/png": {"width": _INLINE_WIDTH}}, raw=True)
 
 
-def _animate(picture: Callable[[int], np.ndarray], count: int, file: BinaryIO) -> None:
-    """Write `count` pictures as a GIF. They share a palette, so that no colour flickers."""
+def _animate(picture: Callable[[int], np.ndarray], series: Series, file: BinaryIO) -> None:
+    """Write the picture of each time as a GIF. All share a palette, so that no colour flickers."""
+    count = len(series.times)
     sample = np.vstack([picture(index)[::3, ::3] for index in {0, count // 2, count - 1}])
+    # The sensors have too few pixels to win colours of their own, so theirs are reserved.
+    reserved = ["white", *(mark.colour for mark in series.marks if mark.name)]
+    exact = [part for colour in reserved for part in ImageColor.getrgb(colour)]
     # Pillow matches colours coarsely, and would take a near white for the background.
     colours = sample[sample.min(axis=2) < 230]
-    palette = Image.fromarray(colours[None]).quantize(255, kmeans=100)
-    palette.putpalette([255, 255, 255, *(palette.getpalette() or [])][: 3 * 256])
+    palette = Image.fromarray(colours[None]).quantize(256 - len(reserved), kmeans=100)
+    palette.putpalette([*exact, *(palette.getpalette() or [])][: 3 * 256])
     frames = (
         Image.fromarray(picture(index)).quantize(palette=palette, dither=Image.Dither.NONE)
         for index in range(count)
