@@ -3,15 +3,16 @@
 Data is always drawn in the records' own units. Only the ticks show dates or a larger unit.
 """
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num, num2date
-from matplotlib.ticker import AutoLocator, Formatter, Locator, LogLocator, NullFormatter
 
 from ..problem.units import Units, superscript
 from .style import literal, with_unit
@@ -89,12 +90,25 @@ def make_logarithmic(axes: Axes, name: str, values: np.ndarray) -> None:
     axes.set(**{f"{name}scale": "log"})
     axis = axes.xaxis if name == "x" else axes.yaxis
     if np.nanmax(values) < _FEW_DECADES * np.nanmin(values):
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
     axis.set_major_formatter(lambda value, _: _power_of_ten(value))
-    axis.set_minor_formatter(NullFormatter())
+    axis.set_minor_formatter(ticker.NullFormatter())
 
 
-class _ConvertedTicks(Locator):
+class _PlainLabels(ticker.ScalarFormatter):
+    """Labels on a linear axis. Their common factor is written as a power of ten, not as 1e-4."""
+
+    def __init__(self) -> None:
+        super().__init__(useOffset=False)
+        self.set_powerlimits((-4, 5))
+
+    def get_offset(self) -> str:
+        factor = super().get_offset().replace("\N{MINUS SIGN}", "-")
+        match = re.fullmatch(r"1e(.+)", factor)
+        return f"\N{MULTIPLICATION SIGN}10{superscript(int(match[1]))}" if match else factor
+
+
+class _ConvertedTicks(ticker.Locator):
     """The ticks that another `locator` chooses for the quantity `origin + t / length`."""
 
     def __init__(self, locator: Any, length: float, origin: float = 0.0) -> None:
@@ -112,7 +126,7 @@ class _ConvertedTicks(Locator):
         return (np.array(self.locator()) - self._origin) * self._length
 
 
-class _DateLabels(Formatter):
+class _DateLabels(ticker.Formatter):
     """Short labels for `ticks` that convert times to Matplotlib's dates."""
 
     def __init__(self, ticks: _ConvertedTicks) -> None:
@@ -178,9 +192,9 @@ class Abscissa:
             return f"time, from {first:%Y-%m-%d %H:%M}"
         unit, length = units.suitable(end) if self.timed else (units.time, 1.0)
         if length == 1:
-            axes.ticklabel_format(axis="x", scilimits=(-3, 5), useOffset=False)
+            axes.xaxis.set_major_formatter(_PlainLabels())
         else:
-            axes.xaxis.set_major_locator(_ConvertedTicks(AutoLocator(), length))
+            axes.xaxis.set_major_locator(_ConvertedTicks(ticker.AutoLocator(), length))
             axes.xaxis.set_major_formatter(lambda value, _: f"{value / length:.6g}")
         return with_unit(name, unit)
 
@@ -190,7 +204,7 @@ def finish(axes: Axes, label: str, legend: bool = True) -> None:
     axes.set_ylabel(label)
     axes.grid(alpha=0.25)
     if axes.get_yscale() == "linear":
-        axes.ticklabel_format(axis="y", scilimits=(-3, 4), useOffset=False)
+        axes.yaxis.set_major_formatter(_PlainLabels())
     labels = axes.get_legend_handles_labels()[1]
     if not (labels and legend):
         return

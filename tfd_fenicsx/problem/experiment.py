@@ -11,13 +11,7 @@ from ..expressions.scope import Scope
 from .boundary import reservoir_readers
 from .equation import AMBIENT, Equation
 from .problem import Problem
-from .sensors import (
-    CellPoints,
-    ProfileSensor,
-    Sensor,
-    SensorsLike,
-    checked_sensors,
-)
+from .sensors import CellPoints, ProfileSensor, Sensor, SensorsLike, checked_sensors
 
 # A callable of position and time is sampled at about this many of the mesh's nodes.
 _POINTS = 256
