@@ -79,6 +79,25 @@ def test_a_high_level_under_a_jump_adds_no_error():
     assert readings[1] == pytest.approx(readings[0], abs=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("source", "total"),
+    [
+        ("1e6*(t < 1e-6)", lambda t: 1 + 0 * t),
+        ("(t < 0.5)*t^-0.3", lambda t: np.minimum(t, 0.5) ** 0.7 / 0.7),
+    ],
+    ids=["dose", "singular"],
+)
+def test_a_peak_at_the_start_of_a_jumping_source_adds_no_error(source, total):
+    """A well-mixed body, whose potential acts only once the source has stopped."""
+    problem = tfd.Problem(tfd.box_mesh([[0], [1]], 4), alpha=1, source=source)
+    model = tfd.reduce(problem, end=1, sensors=[[0]]).model
+    times = np.linspace(0, 1, 401)[1:]
+    potential = Scope().coefficient("rho", "8*max(t - 0.5, 0)", "t")
+    readings = Response(times, times[0], model.factors).readings(model, potential, 1)[:, 0]
+    exact = total(times) * np.exp(-4 * np.maximum(times - 0.5, 0) ** 2)
+    assert readings == pytest.approx(exact, abs=2e-5)
+
+
 @pytest.mark.parametrize("alpha", [0.6, 1])
 @pytest.mark.parametrize("rho", ["3", "3 + 0*t"], ids=["exact", "stepped"])
 def test_hundreds_of_switches_and_waves_are_followed_by_the_roughest_steps(alpha, rho):

@@ -23,6 +23,7 @@ _TOLERANCE = 1e-5
 # A function that needs this many nodes for each sample of its search is noise, and is not followed.
 _MOST_NODES = 256
 _HIGHEST_PEAK = 1e6  # over the mean: the exact response then keeps eight digits
+_HIGHEST_LEVEL = 4  # over the mean: a first value above this is a dose, and no lasting level
 _NEAR = 1e-12  # a bend this near to a sample, as a share of the run, is taken to lie on it
 # A parameter inside a function makes a new one in each trial. So besides twice as many functions
 # as a model has, only this many of the newest are kept.
@@ -178,8 +179,17 @@ class TimeFunction:
         """Whether it has a peak that is so high that `response` would lose the rest to rounding."""
         if self._steps is not None:
             return False
-        sizes = abs(self.events.values)
-        return bool(sizes.max() > _HIGHEST_PEAK * mean_of(self.events.times, sizes))
+        return bool(abs(self.events.values).max() > _HIGHEST_PEAK * self._mean_size)
+
+    @property
+    def first_level(self) -> float:
+        """Its value just after t = 0, without the peak of a dose or of a singularity there."""
+        bound = _HIGHEST_LEVEL * self._mean_size
+        return float(np.clip(self.events.values[0], -bound, bound))
+
+    @cached_property
+    def _mean_size(self) -> float:
+        return mean_of(self.events.times, abs(self.events.values))
 
     def response(
         self, transfer: Transfer, amounts: np.ndarray, refinement: float, initial: bool = False

@@ -33,7 +33,6 @@ _PULSE_STEPS = 4  # the fewest for each pulse, which may be half of a wave
 _INNER_STEPS = 256
 _RATIO = 8
 _MOST_LEVELS = 10
-_START = 1e-9  # of the record: a function that is infinite at t = 0 is still moderate here
 _ON_JUMP = 1e-12  # a reading this near to a jump, as a share of the record, is just before it
 
 # The amount of each function of time in every factor of a model.
@@ -225,9 +224,8 @@ class Response:
         values = on_grids(refinement)
         jumps = {f: amount for f, amount in amounts.items() if f.has_jumps and not f.singular}
         if jumps:
-            # Their values at the start are left out, since the initial state may balance them.
-            start = np.array([_START * self.end])
-            starts = np.concatenate([f.function(t=start) for f in jumps]) @ list(jumps.values())
+            # Their first levels are left out, since the initial state may balance them.
+            starts = np.array([f.first_level for f in jumps]) @ list(jumps.values())
             if starts.any():
                 jumps[self._functions.one] = -starts
             # The steps' error just after a jump hardly depends on rho, or on some absorption.
