@@ -6,8 +6,7 @@ The basis starts as that of the linear part. Each round then
     adds samples of f(u) at the states that the samples so far explain least;
     forms the full residual at some times, and adds `(K + pole M)^-1` of its leading directions.
 
-Convergence is about geometric, so the change that a round makes estimates the error before it. That
-mostly bounds the error after it; where convergence stalls, the error may be three times as large.
+Convergence is about geometric, so the rounds' changes show the error: see `error_left`.
 """
 
 from contextlib import ExitStack, suppress
@@ -51,6 +50,7 @@ _SOLVE = 1e-4
 # of that error is off by this factor.
 _SLOW = 0.2
 _FAR = 10
+_STALLED = 0.8  # the largest ratio of two changes that is assumed, since a change may also grow
 # For a fit, the linear part starts this accurate.
 _ROUGH_START = 3e-2
 _SEARCH_POINTS = 256  # at which callables are searched for events
@@ -83,6 +83,16 @@ class HyperReduction(Reduction):
 
 class BlownUp(NotReducible):
     """The run that the model should serve has no bounded solution, or seems to have none."""
+
+
+def error_left(change: float, last_change: float) -> float:
+    """The sum of the changes still to come if they fall geometrically, but at least `change`.
+
+    >>> error_left(1.0, 10.0), error_left(3.0, 4.0)
+    (1.0, 9.0)
+    """
+    ratio = min(change / (last_change or np.inf), _STALLED)
+    return change * max(ratio / (1 - ratio), 1)
 
 
 class Convergence:
@@ -239,6 +249,7 @@ class GreedyReductor(NonlinearReductor):
         errors: list[float] = []
         earlier: dict[TrainingCase, TrainingRun] = {}  # the last round's runs, if on the same steps
         sampling = 0.0
+        change = np.inf
         while True:
             runs, complete = self._run(cases, [s.refined(convergence.fineness) for s in segments])
             main = runs[cases[0]].snapshots
@@ -247,10 +258,11 @@ class GreedyReductor(NonlinearReductor):
             earlier = runs if complete else {}
             if not complete:
                 convergence.failed(main.times.max(initial=0))
-            elif changes:
+            last_change = change
+            change = max((float(part.max()) for part in changes.values()), default=np.inf)
+            if changes:
                 # A round that needed no new sample shows nothing of the samples' error.
-                change = max(float(change.max()) for change in changes.values())
-                self.error = max(change, _SAMPLES_EFFECT * sampling)
+                self.error = max(error_left(change, last_change), _SAMPLES_EFFECT * sampling)
                 errors.append(self.error)
                 if convergence.converged(len(main.basis), self.error):
                     samples = max(map(len, self._of_state), default=0)
