@@ -86,11 +86,6 @@ class Observations:
         """Each series' sum."""
         return np.bincount(self.owner, values, len(self.series))
 
-    def variations(self, values: np.ndarray) -> np.ndarray:
-        """Each series' sum of squares about its mean."""
-        means = self.totals(values) / np.bincount(self.owner)
-        return self.totals((values - means[self.owner]) ** 2)
-
 
 def joined(cases: Mapping[str, Observations]) -> Observations:
     """The observations of several cases in turn. Each label names its case."""

@@ -50,7 +50,6 @@ class Fit[F: ForwardMap](State[F]):
         else:
             self.iterate = self.iterate.moved(previous.iterate.values)
             self.take_noise_and_steps(previous)
-            self.forward.resolve(self.iterate)
             self._choose_among([rival.numbers for rival in previous.rivals])
         self.converge()
         self._fit_ordinary_diffusion()
@@ -68,7 +67,6 @@ class Fit[F: ForwardMap](State[F]):
     def _start(self) -> None:
         """Search on long time steps, and choose among the minima on accurate ones."""
         self.evaluate()  # guesses that are invalid are the user's to mend
-        self.forward.resolve(self.iterate)
         even = self.noise.evened()
         rough = replace(self.least_squares(ROUGH, ROUGH), noise=even)
         search = Search(rough, self.unknowns.guesses, self.good_start, self.keep)

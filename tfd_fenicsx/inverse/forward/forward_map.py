@@ -123,10 +123,6 @@ class ForwardMap(ABC):
         """The derivatives of `predict` by those parameters that need no difference."""
         return {}
 
-    def resolve(self, iterate: Iterate) -> None:
-        """Shorten the roughest steps until a search from this iterate can trust them."""
-        return
-
     def refine(
         self,
         iterate: Iterate,

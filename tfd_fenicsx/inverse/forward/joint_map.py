@@ -95,11 +95,6 @@ class JointForwardMap(ForwardMap):
     def initial_readings(self, iterate: Iterate) -> np.ndarray:
         return np.concatenate(self._each("initial_readings", iterate))
 
-    def resolve(self, iterate: Iterate) -> None:
-        for predict in self._predictors:
-            predict.cache_clear()
-        self._each("resolve", iterate)
-
     def update_basis(self, iterate: Iterate) -> bool:
         if not self._moves_bases:
             return False

@@ -12,7 +12,7 @@ from ...problem.parameters import Curve
 from ...problem.sensors import drift, drifted
 from ...stepping.compiled.pieces import apart
 from ...stepping.grid import Grid
-from .forward_map import ROUGH, SMOOTH, CaseForwardMap, Iterate, ModelReadings, shortest_time
+from .forward_map import SMOOTH, CaseForwardMap, Iterate, ModelReadings, shortest_time
 from .time_grids import Response
 
 if TYPE_CHECKING:  # they import DOLFINx
@@ -23,10 +23,6 @@ if TYPE_CHECKING:  # they import DOLFINx
 _SOLVABLE = 0.8
 # A model's rates are each off by the machine's precision times the largest. With a margin:
 _RATE_ROUNDING = 30 * np.finfo(float).eps
-# The search's steps may leave this relative error. They start from the inputs' time scales, so few
-# halvings reach it. The limit on those is for a guess at which the model is unstable.
-_ROUGH_ERROR = 0.1
-_MOST_HALVINGS = 5
 # The basis resolves the inputs' time scales down to this share of the samples'. A quicker scale
 # shows in few readings of a sensor. It shows in all of a profile, which gets the share squared.
 _QUICKEST = 1 / 32
@@ -145,24 +141,6 @@ class ReducedForwardMap(CaseForwardMap):
     def initial_readings(self, iterate: Iterate) -> np.ndarray:
         of_profiles = super().initial_readings(iterate)[len(self._sensors) :]
         return np.r_[self.model(iterate).initial_readings, of_profiles]
-
-    def resolve(self, iterate: Iterate) -> None:
-        response = self.response
-        observations = self.observations
-        refinement = self.coarsened(iterate, ROUGH)
-        rough = self.predict(iterate, refinement)
-        for _ in range(_MOST_HALVINGS):
-            steps = 2 * response.steps(refinement)
-            finer = self.predict(iterate, steps / response.steps(1))
-            error = observations.totals((finer - rough) ** 2)
-            # Where the guess gives next to no signal, the data show how large it should be.
-            signals = (finer, observations.values)
-            signal = np.maximum(*(observations.variations(values) for values in signals))
-            if (error <= _ROUGH_ERROR**2 * signal).all() or refinement > ROUGH:
-                return
-            for each in (response, *self._at_profiles.values()):
-                each.require_steps(steps)
-            rough = finer
 
     def coarsened(self, iterate: Iterate, refinement: float) -> float:
         if not self.formula.curves:

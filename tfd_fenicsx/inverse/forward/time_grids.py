@@ -138,11 +138,6 @@ class Response:
         """The number of steps over the whole record."""
         return max(round(refinement * self._usual), self._fewest)
 
-    def require_steps(self, fewest: int) -> None:
-        """Take no fewer steps from now on, and at a refinement of 1 at least twice as many."""
-        self._fewest = max(self._fewest, fewest)
-        self._usual = max(self._usual, 2 * fewest)
-
     def grid(self, alpha: float, refinement: float) -> Grid:
         """The grid over the whole record."""
         return Grid(alpha, self.end, self.steps(refinement), "bdf2")
