@@ -82,6 +82,7 @@ class Snapshots(Sequence[fem.Function]):
         return len(self._states)
 
     def only(self, indices: Sequence[int]) -> "Snapshots":
+        """The snapshots with these indices, in their order."""
         states = [self._states[index] for index in indices]
         return Snapshots(self.space, self.times[list(indices)], states, self._expand)
 

@@ -103,18 +103,18 @@ def _guarded(term: VaryingTerm, equation: Equation, ranges: Ranges) -> VaryingTe
     if coefficient.tree is None or "u" not in coefficient.arguments:
         return term
     highest = ranges.of_data(equation)[1]
-    known = 0 < highest < np.inf
-    lowest = -_UNDERSHOOT * (highest if known else 1.0)
+    has_scale = 0 < highest < np.inf
+    lowest = -_UNDERSHOOT * (highest if has_scale else 1.0)
     # Interval arithmetic finds a pole, but leaves out where a formula is undefined.
     middle = dict(zip("xyz", ranges.box.mean(axis=0), strict=True))
     point = {**coefficient.nominal, **middle, "t": ranges.end / 2, "u": lowest}
     bounds = [*ranges.of(coefficient, (lowest, 0.0)), evaluate(coefficient.tree, point)]
     signed = term.reference is not None and (term.entry is None or len(set(term.entry)) == 1)
-    bearable = np.isfinite(bounds).all() and not (signed and min(bounds) <= 0)
+    usable = np.isfinite(bounds).all() and not (signed and min(bounds) <= 0)
     defined_at_zero = np.isfinite(ranges.of(coefficient)).all()
-    if bearable or not (defined_at_zero and ranges.not_negative(equation)):
+    if usable or not (defined_at_zero and ranges.not_negative(equation)):
         return term
-    width = float(_CHORD * highest if known else np.finfo(float).tiny)
+    width = float(_CHORD * highest if has_scale else np.finfo(float).tiny)
     guarded = levelled(coefficient) if signed else mirrored(coefficient, width)
     return replace(term, coefficients=(guarded, *term.coefficients[1:]))
 
@@ -181,9 +181,8 @@ class VaryingIntegral:
         self._compiled: dict[Any, fem.Form] = {}
         self._reference = None
         if self.term.reference is not None:
-            self._reference = replace(
-                self.integral, coefficients=self._entries((self.term.reference,))
-            )
+            coefficients = self._entries((self.term.reference,))
+            self._reference = replace(self.integral, coefficients=coefficients)
 
     @cached_property
     def _derivative(self) -> fem.Function:
@@ -218,11 +217,12 @@ class VaryingIntegral:
             return form
         return _sum(self._reference.form(operand, scale, within), -form)
 
-    def _assembled(self, key: int | None) -> np.ndarray:
-        if key not in self._compiled:
-            within = None if key is None else self.fluxes[key]
-            self._compiled[key] = self._system.compile(self._form(self._operand, within))
-        return self._system.assemble([self._compiled[key]])
+    def _assembled(self, sensor: int | None) -> np.ndarray:
+        """The term's vector: on its whole domain, or on the part that a flux sensor reads."""
+        if sensor not in self._compiled:
+            within = None if sensor is None else self.fluxes[sensor]
+            self._compiled[sensor] = self._system.compile(self._form(self._operand, within))
+        return self._system.assemble([self._compiled[sensor]])
 
     def audit(self) -> None:
         """Now and then, warn if the mesh is too coarse for the term."""
@@ -263,7 +263,7 @@ class VaryingIntegral:
 
     @cached_property
     def _weights(self) -> tuple[fem.Constant, fem.Constant]:
-        """Those of the coefficient's difference, and of the operand's change, in a tangent."""
+        """A tangent's factors: on the coefficient's difference, and on the trial function."""
         return self.integral.symbols.constant(0.0), self.integral.symbols.constant(0.0)
 
     def _tangent(self, sensor: int | None) -> fem.Form:

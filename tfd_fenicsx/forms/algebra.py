@@ -131,6 +131,7 @@ class Watch:
 
 
 def undo(changes: Changes) -> None:
+    """Give each array its old values back."""
     for array, old in changes:
         array[...] = old
 

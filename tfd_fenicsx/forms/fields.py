@@ -53,7 +53,7 @@ class _Laplacian:
 
 
 class _Places:
-    """Of some `points`, the `indices` of those that this rank evaluates, and their `cells`."""
+    """The points that this rank evaluates: their `indices`, `cells` and `positions`."""
 
     def __init__(self, mesh: Mesh, points: np.ndarray) -> None:
         titles = [f"Point {number}" for number in range(1, len(points) + 1)]
@@ -99,13 +99,13 @@ def evaluate(u: fem.Function, points: ArrayLike) -> np.ndarray:
     key = points.tobytes()
     if len(set(mesh.comm.allgather(zlib.crc32(key)))) > 1:
         raise InputError("evaluate needs the same points on every rank.")
-    known = _places.setdefault(mesh, {})
-    places = known.pop(key, None)
+    cache = _places.setdefault(mesh, {})
+    places = cache.pop(key, None)
     if places is None or places.geometry.changed(mesh.comm):
         places = _Places(mesh, points)
-    known[key] = places  # as the newest
-    if len(known) > _MOST_LISTS:
-        del known[next(iter(known))]
+    cache[key] = places  # as the newest
+    if len(cache) > _MOST_LISTS:
+        del cache[next(iter(cache))]
     u.x.scatter_forward()
     values = np.zeros((len(points), int(np.prod(u.ufl_shape))))
     values[places.indices] = _values(u, places)

@@ -129,6 +129,7 @@ class Adjoint:
         self._tape: list[Changes] = []
 
     def _check(self, controls: list[Any], t: fem.Constant) -> None:
+        """Refuse a control by which the adjoint would give a wrong gradient, or none."""
         equation = self._equation
         forms = [equation.form, *self._functionals.values()]
         held = [item for form in forms for item in (*form.coefficients(), *form.constants())]
@@ -167,7 +168,8 @@ class Adjoint:
             array += _PROBE * (abs(array) + (array == 0)) * random.random(array.shape)
         watch = Watch(self._data + probed[1:])
         try:
-            update()
+            with together(self._equation.comm):
+                update()
             dependent = watch.changed(self._equation.comm)
         finally:
             undo(unprobed.changes() + originals)
@@ -211,6 +213,7 @@ class Adjoint:
         return [control.gradient() for control in self._controls]
 
     def _sweep(self) -> None:
+        """Solve for the multipliers from the last step to the first, and add up the gradients."""
         equation = self._equation
         grid = self._grid
         size = equation.size

@@ -21,7 +21,7 @@ from threadpoolctl import ThreadpoolController
 from ..errors import InputError, NumericalError, counted
 from ..runtime.parallel import on_root, together
 from ..stepping.caputo import Memory, Scales, TimeGrid
-from .algebra import Conditions, Watch, listed
+from .algebra import Conditions, Watch, listed, values_of
 from .equation import Equation
 from .gradient import Adjoint
 
@@ -104,18 +104,18 @@ class Stepper:
     def _begin(self, scales: Scales) -> None:
         """Read the initial value and the rates, and start with empty memories."""
         terms = self._equation.terms
-        for function in (self._u, *(term.rate for term in terms if term.rate is not None)):
+        rates = [term.rate for term in terms if term.rate is not None]
+        for function in (self._u, *rates):
             function.x.scatter_forward()
         self._initial: np.ndarray = self._u.x.array.copy()
         # What the derivatives start from: for BDF2, it gets the first time's Dirichlet values.
         self._origin = self._initial.copy()
-        self._rates = [np.zeros(1) if x.rate is None else x.rate.x.array.copy() for x in terms]
+        self._rates = [np.zeros(1) if t.rate is None else t.rate.x.array.copy() for t in terms]
         self._scales = scales
-        self._memories = [Memory(x.alpha, self._grid, scales, self._origin.size) for x in terms]
-        self._remembered = 0
+        self._memories = [Memory(t.alpha, self._grid, scales, self._origin.size) for t in terms]
+        self._remembered = 0  # the last step that the memories have taken in
         self._equation.solver.forget_factor()
-        rates = [term.rate.x.array for term in terms if term.rate is not None]
-        self._watch = Watch([self._u.x.array, *rates, *self._equation.inputs()])
+        self._watch = Watch([*map(values_of, (self._u, *rates)), *self._equation.inputs()])
         # Whether this rank's part of the run follows from the initial value and `update` alone.
         self._repeatable = True
 
@@ -156,25 +156,21 @@ class Stepper:
             for memory, rate in zip(self._memories, self._rates, strict=True):
                 memory.push(n - 1, self._u.x.array - self._origin - elapsed[n - 1] * rate)
             self._remembered = n - 1
-        for term, memory, rate in zip(
-            self._equation.terms, self._memories, self._rates, strict=True
-        ):
+        terms = self._equation.terms
+        for term, memory, rate in zip(terms, self._memories, self._rates, strict=True):
             leading, past = memory.terms(n)
             term.leading.value = leading
             term.past.x.array[:] = past - leading * (self._origin + elapsed[n] * rate)
 
     def _set_time(self, n: int, adjoint: Adjoint | None) -> None:
+        """Bring `t` and the user's data to the time of step `n`."""
         time = float(self._grid.times[n])
         self._t.value = time
         if self._update is not None:
-            self._call_update(time)
+            with together(self._comm):
+                self._update(time)
             if adjoint is not None:
-                adjoint.require_independent(partial(self._call_update, time))
-
-    def _call_update(self, time: float) -> None:
-        assert self._update is not None
-        with together(self._comm):
-            self._update(time)
+                adjoint.require_independent(partial(self._update, time))
 
     def _start(self, adjoint: Adjoint | None) -> np.ndarray | float:
         """Visit the first time, and return what the scheme adds to the first step's residual.
@@ -234,6 +230,7 @@ class Stepper:
         return gradients if several else gradients[0]
 
     def _require_repeatable(self) -> None:
+        """Refuse a gradient after a run that a second one would not reproduce."""
         if self._step < self._grid.steps:
             raise InputError(
                 f"The run stopped at t = {self.time:.6g}, and a gradient is that of a whole run. "
@@ -248,6 +245,7 @@ class Stepper:
             )
 
     def _require_equal(self, final: np.ndarray) -> None:
+        """Refuse a gradient if the second run has not ended on the first one's `final` values."""
         squares = [np.sum(values**2) for values in (self._u.x.array - final, final)]
         difference, size = np.sqrt(self._comm.allreduce(np.array(squares)))
         if difference > _REPEATABLE * size:
@@ -260,9 +258,7 @@ class Stepper:
     def _description(self) -> dict[str, Any]:
         """What a checkpoint has in common with a stepper that can continue it."""
         space = self._u.function_space
-        layout = zlib.crc32(
-            space.dofmap.list.tobytes(), zlib.crc32(space.mesh.geometry.x.tobytes())
-        )
+        layout = zlib.crc32(space.mesh.geometry.x.tobytes() + space.dofmap.list.tobytes())
         return {
             "number of ranks": self._comm.size,
             "element": str(space.ufl_element()),

@@ -1,1 +1,1 @@
-"""The full model, the reduced model, and the reducer that makes it."""
+"""The full, the reduced and the compiled models, and the choice among them."""

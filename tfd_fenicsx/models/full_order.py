@@ -112,7 +112,7 @@ class FullModel:
         if reservoirs:
             factors, *rows = self._steady
             loop = ReservoirLoop.of(reservoirs, sensors.specs, factors, system.values)
-            of_w = loop.amounts @ self._steady.vectors, loop.amounts @ self._steady.direct
+            w_terms = loop.amounts @ self._steady.vectors, loop.amounts @ self._steady.direct
             self._steady = _Terms(factors, *(part * ~loop.taken[:, None] for part in rows))
         # What is assembled anew at every step.
         self._loads = [load for load in system.forms.load if not load.affine]
@@ -129,7 +129,7 @@ class FullModel:
         ]
         self.initial_readings = self._first_readings()
         if reservoirs:
-            self._whole = WithReservoirs(self, system, loop, *of_w)
+            self._whole = WithReservoirs(self, system, loop, *w_terms)
 
     def _steady_terms(self, loads: Loads) -> _Terms:
         system = self._system

@@ -18,7 +18,6 @@ from ..expressions.formula import Values
 from ..fem.quadrature_points import QuadraturePoints
 from ..fem.terms import Integral
 from ..fem.varying import VaryingIntegral, split_experiment
-from ..problem.parameters import Curve
 from ..stepping.compiled.terms import Operand, PointTerm, derivative_axes
 from .common import ModelFacts
 from .nonlinear import NonlinearFamily
@@ -206,14 +205,9 @@ class NonlinearParametricModel(ParametricModel):
         self._signs = [sign for sign in self._signs if sign.steady]  # the steps check the others
 
     def derivatives(self, values: Values) -> dict[str, ReducedModel]:
+        """None are exact, since the readings need not be linear in any input."""
         return {}
 
-    def update_basis(
-        self,
-        values: Values,
-        span: ShiftRange,
-        potential: Curve | None = None,
-        *,
-        fields: bool = False,
-    ) -> bool:
+    def update_basis(self, *arguments: Any, **options: Any) -> bool:
+        """The full model is exact for all values, so it never changes."""
         return False

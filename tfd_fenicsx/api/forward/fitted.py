@@ -53,16 +53,16 @@ def at_fitted_values(
     if fitted.partial or not fitted.converged:
         raise InputError("This fit did not finish, so its values mean little. Run it again.")
     values = {name: item.value for name, item in fitted.parameters.items()}
-    curves, own_potential = _functions(fitted)
+    curves, fitted_potential = _functions(fitted)
     missing = [p.name for p in problem.declared if p.unknown and p.name not in values]
-    missing = missing + [f"{name}(t)" for name in problem.curves or () if name not in curves]
+    missing += [f"{name}(t)" for name in problem.curves or () if name not in curves]
     if missing:
         raise InputError(
             f"The fit has no value for {listed(missing)}. Give a number, or use another fit."
         )
     if isinstance(fitted, Recovery) and fitted.alpha_error is not None:
         values["alpha"] = fitted.alpha
-    potential = own_potential if potential is None else potential
+    potential = fitted_potential if potential is None else potential
     if potential is None:
         raise InputError(
             "The cases of this joint fit share no formula for the potential. Give one."

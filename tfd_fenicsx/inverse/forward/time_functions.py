@@ -144,7 +144,7 @@ class TimeFunction:
             values = self.function(t=grid.times)
             return Averaged(values, values[1:])
         key = grid.end, grid.steps
-        if key not in self._on_grids:
+        if key not in self._on_grids:  # unlike `at_points`, this does not keep the rule's arrays
             averages = StepAverages(grid.times, self._cuts)
             self._on_grids[key] = averages.of(self.function(t=averages.points))
         return self._on_grids[key]

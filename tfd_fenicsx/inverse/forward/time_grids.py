@@ -106,7 +106,6 @@ class Response:
         self._events = self._functions.events(inputs)
         self._fewest = _fewest_steps(self._times, self._events, nodes)
         self._usual = self._usual_steps()
-        self._inner_share = _INNER_STEPS / self._usual
         inner = _STEPS / self._usual * float(_RATIO) ** -np.arange(1, _MOST_LEVELS)
         self._ends = np.r_[1, inner[inner >= shares_of(np.array(first), self.end)]]
         self._levels: dict[int, list[_Level]] = {}
@@ -151,7 +150,7 @@ class Response:
             for depth in np.unique(depths):
                 end = self._ends[depth]
                 samples = np.flatnonzero(depths == depth)
-                steps = round(outer_steps * self._inner_share) if depth else outer_steps
+                steps = round(outer_steps * _INNER_STEPS / self._usual) if depth else outer_steps
                 to_samples = interpolation(np.linspace(0, end, steps + 1), times[samples])
                 levels.append(_Level(end * self.end, steps, samples, to_samples))
             self._levels[outer_steps] = levels

@@ -182,9 +182,9 @@ class EimSamples:
         return np.hstack([self._basis_at_points[:, : len(basis)], read(fields)])
 
     def _arguments(self, snapshots: Snapshots) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each time: the coefficient's state, the state that it multiplies, and `rho ambient`.
+        """For each time: x, y and the number p in the integrand `coefficient(x) (y - p)`.
 
-        The last is taken off the second's field.
+        For a capacity, y is the time derivative and p is `rho ambient`. Otherwise y = x and p = 0.
         """
         path = snapshots.path
         case = snapshots.case

@@ -81,12 +81,7 @@ class HyperReducedParametricModel(NonlinearParametricModel):
         self._projections.clear()
 
     def update_basis(
-        self,
-        values: Values,
-        span: ShiftRange,
-        potential: Curve | None = None,
-        *,
-        fields: bool = False,
+        self, values: Values, span: ShiftRange, potential: Curve | None = None, fields: bool = False
     ) -> bool:
         """Make the models accurate near these values and this potential; say if they were not."""
         assert potential is not None

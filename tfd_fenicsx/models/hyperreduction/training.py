@@ -94,7 +94,7 @@ class TrainingCase:
         ]
 
 
-class Trajectory(NamedTuple):
+class TrainingPath(NamedTuple):
     """The steps of a training run, with a row for each.
 
     Attributes:
@@ -116,7 +116,7 @@ class Trajectory(NamedTuple):
 
 def training_solve(
     model: NonlinearModel, case: TrainingCase, segments: Sequence[GradedSegment]
-) -> tuple[Trajectory, bool]:
+) -> tuple[TrainingPath, bool]:
     """The run up to a step that has no solution, and whether it has reached its end."""
     rows = []
     complete = False
@@ -134,13 +134,13 @@ def training_solve(
     orders = with_alpha(case.values["alpha"], model.other_orders)
     rates = symbol(orders, 1 / ages) + np.maximum(case.potential(t=times), 0)
     readings -= model.direct[-1]
-    return Trajectory(times, states, derivatives, readings, lagged, shares, rates), complete
+    return TrainingPath(times, states, derivatives, readings, lagged, shares, rates), complete
 
 
 def _steps(
     model: NonlinearModel, case: TrainingCase, segments: Sequence[GradedSegment]
 ) -> Iterator[tuple]:
-    """The first six fields of a `Trajectory`, for each step."""
+    """The first six fields of a `TrainingPath`, for each step."""
     grid = case.grid
     if grid is None:
         for row in bdf2_steps(model, case.values["alpha"], lambda t: case.potential(t=t), segments):
@@ -162,7 +162,7 @@ class Snapshots:
     """A case's `path`. A state has the coefficients of `basis` and `fields`, then reservoirs."""
 
     case: TrainingCase
-    path: Trajectory
+    path: TrainingPath
     basis: np.ndarray
     fields: np.ndarray
 
@@ -170,7 +170,7 @@ class Snapshots:
     def still(cls, case: TrainingCase, times: np.ndarray, field: np.ndarray) -> "Snapshots":
         """Snapshots that hold the same field at all times."""
         ones = np.ones((times.size, 1))
-        path = Trajectory(times, ones, 0 * ones, 0 * ones, ones, 0 * times, 0 * times)
+        path = TrainingPath(times, ones, 0 * ones, 0 * ones, ones, 0 * times, 0 * times)
         return cls(case, path, np.empty((0, field.size)), field[None])
 
     @property
@@ -188,7 +188,7 @@ class Snapshots:
 
     def mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> "Snapshots":
         """The snapshots with a function of each of the path's arrays."""
-        return replace(self, path=Trajectory(*map(function, self.path)))
+        return replace(self, path=TrainingPath(*map(function, self.path)))
 
 
 class TrainingRun:

@@ -29,9 +29,7 @@ class ParametricModel:
     """The reduced model as a function of the fitted parameters.
 
     `at` gives the model for any values, in one basis; `update_basis` makes that basis fit them.
-
-    Call both inside `leader.run`, on rank 0 alone: the other ranks join in where the mesh is
-    needed.
+    Call both inside `leader.run`, on rank 0 alone: the other ranks join in for work on the mesh.
 
     Attributes:
         parameters: the fitted ones.
@@ -113,12 +111,7 @@ class ParametricModel:
         return projection
 
     def update_basis(
-        self,
-        values: Values,
-        span: ShiftRange,
-        potential: Curve | None = None,
-        *,
-        fields: bool = False,
+        self, values: Values, span: ShiftRange, potential: Curve | None = None, fields: bool = False
     ) -> bool:
         """Make the models accurate near `values`, for these rates; say whether they changed.
 

@@ -1,1 +1,1 @@
-"""The uniform steps of a small model, in C."""
+"""The loops in C: a small model's uniform steps, Newton's method, and exact convolutions."""

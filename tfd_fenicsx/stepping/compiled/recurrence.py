@@ -106,7 +106,7 @@ class Recurrence:
         Args:
             loads: F, with its starting correction. The states may overwrite it.
             derivatives: an array to receive `d_t^alpha x + rho x`.
-            solver: the `addresses` of `NewtonSteps`, which then solve each step.
+            solver: the addresses of a C function that solves each step, and of its context.
         """
         rows = contiguous(loads)
         rho = contiguous(rho)
