@@ -23,6 +23,7 @@ from .unknowns import Unknown
 # would change the readings by this many times their size. Only a near cancellation allows that.
 UNDETERMINED = 1.0
 _ROUNDING = 0.03  # an exponent this near to a whole number, or to a half, is written as one
+_NEGLIGIBLE = 1e-4  # a term with this share of another's effect on the readings is rounding
 _PROBE = 0.5  # the relative move by which a product is told from a sum
 _ON_BOUND = 0.05  # in standard deviations, which is as well as the fit converges
 _DISAGREES = 3.5  # stated errors, between a measured value and the fitted one
@@ -85,6 +86,18 @@ class _Probe:
         if readings is None or self._unmoved is None:
             return math.inf
         return self._norm(readings - self._unmoved)
+
+    def keeps_product(self, names: list[str], move: np.ndarray) -> bool:
+        """Whether a `move` that the data does not notice goes on as a product does, or as a sum."""
+        values = np.array([self._values[name] for name in names])
+        shares = move / values
+        shares *= _PROBE / abs(shares).max()
+        curved = self.change(dict(zip(names, values * np.exp(shares), strict=True)))
+        straight = self.change(dict(zip(names, values * (1 + shares), strict=True)))
+        # A ratio survives both moves, so only rounding would decide between them.
+        most = abs(shares).argmax()
+        alone = self.change({names[most]: values[most] * np.exp(shares[most])})
+        return curved <= max(straight, _ROUNDING * alone if alone < math.inf else 0)
 
     @cached_property
     def far_changes(self) -> dict[str, list[float]]:
@@ -205,12 +218,12 @@ class Estimates:
         involved = guessed & ((loose**2).sum(axis=1) > (scaled**2).sum(axis=1) / 2)
         if involved.any():
             units = (reach * self._unknowns.slopes(self._state.theta))[involved]
-            self._warn_undetermined(self._names(involved), units[:, None] * loose[involved])
+            self._warn_undetermined(self._names(involved), loose[involved], units)
         return involved
 
-    def _warn_undetermined(self, names: list[str], moves: np.ndarray) -> None:
-        """`moves` has a column for each change of these values that the data does not notice."""
-        determined = self._determined(names, moves)
+    def _warn_undetermined(self, names: list[str], loose: np.ndarray, units: np.ndarray) -> None:
+        """`loose` has a column for each change of these values, in `units`, that goes unnoticed."""
+        determined = self._determined(names, loose, units)
         if determined:
             text = (
                 f"The data cannot tell {listed(names)} apart: only {listed(determined)} "
@@ -226,22 +239,19 @@ class Estimates:
             )
         self._warn("undetermined", text)
 
-    def _determined(self, names: list[str], moves: np.ndarray) -> list[str]:
-        """The products, or else the sums, of these values that `moves` leave as they are."""
+    def _determined(self, names: list[str], loose: np.ndarray, units: np.ndarray) -> list[str]:
+        """The products and sums of these values that no `loose` change moves, as text."""
         values = np.array([self._values[name] for name in names])
-        as_product = False
-        if values.all():
-            shares = moves[:, 0] / values
-            shares *= _PROBE / abs(shares).max()
-            curved = self._probe.change(dict(zip(names, values * np.exp(shares), strict=True)))
-            straight = self._probe.change(dict(zip(names, values * (1 + shares), strict=True)))
-            # A ratio survives both moves, so only rounding would decide between them.
-            most = abs(shares).argmax()
-            alone = self._probe.change({names[most]: values[most] * np.exp(shares[most])})
-            as_product = curved <= max(straight, _ROUNDING * alone if alone < math.inf else 0)
-        moves = moves / values[:, None] if as_product else moves
-        invariants = null_space((moves / np.linalg.norm(moves, axis=0)).T).T
-        return [written(names, row, as_product) for row in _echelon(invariants)]
+        invariants = null_space((loose / np.linalg.norm(loose, axis=0)).T).T
+        unnoticed = np.eye(len(names)) - invariants.T @ invariants  # projects on the loose changes
+        texts = []
+        for row in _echelon(invariants):
+            terms = abs(row) > _NEGLIGIBLE
+            first = terms.argmax()
+            as_product = values.all() and self._probe.keeps_product(names, units * unnoticed[first])
+            factors = terms * row / units * (values if as_product else 1)
+            texts.append(written(names, factors / factors[first], bool(as_product)))
+        return texts
 
     def _profiles(self, usable: np.ndarray) -> dict[int, ProfileInterval]:
         fit = self._state
