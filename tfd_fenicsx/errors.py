@@ -189,11 +189,11 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     return f"{hint}Known: {', '.join(known) or 'none'}."
 
 
-def require_keys(name: str, given: Iterable[object], known: Sequence[str]) -> None:
+def require_keys(name: str, given: Iterable[Any], known: Sequence[str], noun: str = "key") -> None:
     """Refuse the first of the `given` keys that is not `known`."""
-    stray = [key for key in given if key not in known]
-    if stray:
-        raise InputError(f"{name} has no key {stray[0]!r}. {suggestion(str(stray[0]), known)}")
+    for key in given:
+        if key not in known:
+            raise InputError(f"{name} has no {noun} {key!r}. {suggestion(str(key), known)}")
 
 
 def require_choice(name: str, value: object, known: Iterable[str]) -> None:

@@ -162,6 +162,7 @@ def test_measured_values_count_once_if_alike_and_are_apart_if_not():
         ({"noise_model": "auto"}, "In case2: noise_model is 'auto', but 'independent' in case1"),
         ({"method": "marching"}, "In case2: A joint fit needs"),
         ({"windw": [0, 1]}, "In case2: invert has no option 'windw'"),
+        ({"options": {"noise": 1}}, "In case2: invert has no option 'options'"),
         ({"name": "case1"}, "a name of its own"),
         ({"name": "../up"}, "a name of its own"),
     ],

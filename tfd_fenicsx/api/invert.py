@@ -6,14 +6,14 @@ calls `run_fit` in `inverse/fit/run.py`. `inverting/by_steps.py` runs the paper'
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Literal, Unpack, cast, overload
+from typing import Any, Unpack, cast, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, Interrupted, Note
 from ..expressions.table import RecordLike
-from ..inverse.settings import Options
+from ..inverse.settings import Method, Options
 from ..models.build import ModelLike, PetscOptions
 from ..problem.problem import Problem
 from ..problem.sensors import SensorsLike
@@ -42,7 +42,7 @@ def invert(
     unit: TimeUnit | None = None,
     interval: float | None = None,
     window: Sequence[Any] | None = None,
-    method: Literal["auto", "fit", "marching", "fixed-point"] = "auto",
+    method: Method = "auto",
     bounds: tuple[float, float] = (0.0, np.inf),
     end: float | None = None,
     steps: int | None = None,
@@ -67,7 +67,7 @@ def invert(  # type: ignore[misc]
     unit: TimeUnit | None = None,
     interval: float | None = None,
     window: Sequence[Any] | None = None,
-    method: Literal["auto", "fit", "marching", "fixed-point"] = "auto",
+    method: Method = "auto",
     bounds: tuple[float, float] = (0.0, np.inf),
     end: float | None = None,
     steps: int | None = None,

@@ -25,8 +25,10 @@ from ..expressions.formula import Tree, variables_in
 from ..expressions.parser import parse
 from ..expressions.scope import require_names
 from ..expressions.table import Table, UnknownCurve
-from ..problem.parameters import parameter
+from ..inverse.settings import Intervals, Method, NoiseModel
+from ..problem.parameters import Penalty, parameter
 from ..problem.sensors import ENTRIES, looks_like_stamp
+from ..problem.units import TimeUnit
 from ..stepping.convolution import SchemeName
 from ..stepping.history import HistoryKind
 
@@ -233,7 +235,7 @@ class TimeKeys(Section):
     steps: Count | None = None
     scheme: Annotated[SchemeName, Word] = "euler"
     start: Moments = None
-    unit: Annotated[Literal["s", "min", "h", "d"], Word] | None = None
+    unit: Annotated[TimeUnit, Word] | None = None
     tolerance: Number | None = None
 
 
@@ -286,21 +288,18 @@ class TableKeys(RecordKeys):
     gaps: str | None = None
 
 
-Penalty = Annotated[Literal["auto", "smooth", "jumps", "levels"], Word]
-
-
 class CurveKeys(Section):
     guess: Function = 0
     bounds: list[Number] | None = Field(None, min_length=2, max_length=2)
-    penalty: Penalty = "auto"
+    penalty: Annotated[Penalty, Word] = "auto"
     breaks: list[Moments] | None = None
 
 
 class InverseKeys(RecordKeys):
     data: str | None = None
-    method: Annotated[Literal["auto", "fixed-point", "marching", "fit"], Word] = "auto"
+    method: Annotated[Method, Word] = "auto"
     bounds: list[Number] = Field([0, math.inf], min_length=2, max_length=2)
-    penalty: Penalty = "auto"
+    penalty: Annotated[Penalty, Word] = "auto"
     breaks: list[Moments] | None = None
     window: Moments = None
     estimate_alpha: Flag = False
@@ -312,8 +311,8 @@ class InverseKeys(RecordKeys):
     norm: Number | None = None
     omega: Number | None = None
     potential: Function = None
-    noise_model: Annotated[Literal["auto", "correlated", "independent"], Word] | None = None
-    intervals: Annotated[Literal["auto", "linear", "profile"], Word] | None = None
+    noise_model: Annotated[NoiseModel, Word] | None = None
+    intervals: Annotated[Intervals, Word] | None = None
 
 
 def _is_harmless(key: str, value: Any) -> bool:

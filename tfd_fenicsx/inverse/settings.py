@@ -3,7 +3,7 @@
 import numbers
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import Any, Literal, TypedDict
+from typing import Any, Literal, TypedDict, get_args
 
 import numpy as np
 
@@ -13,12 +13,14 @@ from ..errors import (
     require_bounds,
     require_choice,
     require_count,
+    require_keys,
     require_positive,
-    suggestion,
 )
-from ..problem.parameters import PENALTIES, listed_breaks
+from ..problem.parameters import Penalty, listed_breaks
 
-METHODS = ("auto", "fixed-point", "marching", "fit")
+Method = Literal["auto", "fixed-point", "marching", "fit"]
+NoiseModel = Literal["auto", "correlated", "independent"]
+Intervals = Literal["auto", "linear", "profile"]
 
 
 class Options(TypedDict, total=False):
@@ -29,14 +31,14 @@ class Options(TypedDict, total=False):
     max_iterations: int
     norm: float
     omega: float | None
-    penalty: Literal["auto", "smooth", "jumps", "levels"]
+    penalty: Penalty
     breaks: Sequence[Any]
     noise: float | None
     weight: float | None
     estimate_alpha: bool
     potential: float | str | Callable[..., Any] | None
-    noise_model: Literal["auto", "correlated", "independent"]
-    intervals: Literal["auto", "linear", "profile"]
+    noise_model: NoiseModel
+    intervals: Intervals
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,22 +63,17 @@ class Settings:
 
     @classmethod
     def of(cls, bounds: Any, options: Mapping[str, Any]) -> "Settings":
-        known = Options.__annotations__
-        unknown = [key for key in options if key not in known]
-        if unknown:
-            raise InputError(
-                f"invert has no option {unknown[0]!r}. {suggestion(unknown[0], known)}"
-            )
-        lowest, highest = require_bounds("bounds", bounds)
-        return cls(lowest, highest, **options)
+        """The settings from the `bounds` and the further keywords of `invert`."""
+        require_keys("invert", options, list(Options.__annotations__), noun="option")
+        return cls(*require_bounds("bounds", bounds), **options)
 
     def __post_init__(self) -> None:
         require_positive("tolerance", self.tolerance)
         require_count("max_iterations", self.max_iterations)
-        require_choice("penalty", self.penalty, PENALTIES)
+        require_choice("penalty", self.penalty, get_args(Penalty))
         listed_breaks("breaks", self.breaks)
-        require_choice("noise_model", self.noise_model, ("auto", "correlated", "independent"))
-        require_choice("intervals", self.intervals, ("auto", "linear", "profile"))
+        require_choice("noise_model", self.noise_model, get_args(NoiseModel))
+        require_choice("intervals", self.intervals, get_args(Intervals))
         for name in ("noise", "weight"):
             if getattr(self, name) is not None:
                 require_positive(name, getattr(self, name))

@@ -4,7 +4,7 @@ import math
 import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -96,7 +96,7 @@ def _bounds(key: str, given: Any, value: float) -> tuple[float, float]:
     return low, high
 
 
-PENALTIES = ("auto", "smooth", "jumps", "levels")
+Penalty = Literal["auto", "smooth", "jumps", "levels"]
 _CURVE_KEYS = ("guess", "bounds", "penalty", "breaks")
 
 
@@ -130,7 +130,7 @@ def stated_curve(name: str, given: Any) -> StatedCurve:
     penalty = given.get("penalty", "auto")
     if isinstance(guess, bool) or not isinstance(guess, numbers.Real | str):
         raise InputError(f"{key}.guess must be a number or a formula of t, not {guess!r}.")
-    require_choice(f"{key}.penalty", penalty, PENALTIES)
+    require_choice(f"{key}.penalty", penalty, get_args(Penalty))
     return StatedCurve(
         name,
         guess if isinstance(guess, str) else float(guess),

@@ -4,7 +4,7 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 from mpi4py import MPI
 
@@ -15,7 +15,7 @@ from ...expressions.coefficient import Coefficient
 from ...inverse.data import Data, natural_steps
 from ...inverse.estimates import listed
 from ...inverse.free_curve import FreeCurve
-from ...inverse.settings import METHODS, Settings
+from ...inverse.settings import Method, Settings
 from ...io.records.frames import is_frame
 from ...io.records.read import Record
 from ...io.records.source import reading_once
@@ -80,7 +80,7 @@ class Inversion:
         """The case that these arguments of `invert` state."""
         problem = given["problem"]
         require_problem(problem)
-        require_choice("method", given["method"], METHODS)
+        require_choice("method", given["method"], get_args(Method))
         snapshots = require_count("snapshots", given["snapshots"], least=0)
         settings = Settings.of(given["bounds"], given["options"])
         sensors = sensors_of(problem, given["sensors"], given["model"])
@@ -245,10 +245,11 @@ def joint_inversions(experiments: Sequence[Any], common: dict[str, Any]) -> list
             "A joint fit takes a list with a dict for each experiment, as in "
             '[{"problem": first, "data": "a.csv"}, {"problem": second, "data": "b.csv"}].'
         )
+    arguments = {"name", *common} - {"options"}  # any other key is an option of the method
     inversions: dict[str, Inversion] = {}
     for number, experiment in enumerate(experiments, 1):
         name = experiment.get("name", f"case{number}")
-        options = {key: experiment[key] for key in experiment if key not in (*common, "name")}
+        options = {key: experiment[key] for key in experiment if key not in arguments}
         given = {**common, **experiment, "options": common["options"] | options}
         if not (isinstance(name, str) and is_file_name(name)) or name in inversions:
             raise InputError(
