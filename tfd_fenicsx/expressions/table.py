@@ -118,8 +118,8 @@ class Table:
         extent = np.ptp(values)
         gaps = find_gaps(times, self.start, self.start + end)
         before, first, last, after = values[gaps + np.arange(-1, 3)[:, None]]
-        # Rows are left out on purpose between two pulses, which end and begin at the value of
-        # rest; and where the table is level, if most of it has no rows.
+        # Two kinds of gap are meant: a rest between two pulses, at the table's least or largest
+        # value; and a level stretch, in a table that consists mostly of gaps.
         rests = (first == last) & np.isin(first, [values.min(), values.max()])
         rests &= (before != first) & (after != last)
         level = np.ptp([before, first, last, after], axis=0) <= _LEVEL * extent

@@ -92,7 +92,8 @@ class Assembler:
         elif not integral.affine or first.expression is not None:
             self.quadrature.audit(integral)
         elif integral.integrand.pointwise and others and others[0].expression is not None:
-            # UFL cannot be refined. But the load must match a matrix that has been.
+            # A Robin load with its ambient value in UFL cannot be integrated finely. It takes the
+            # correction of the Robin matrix instead, so that u still settles at that value.
             matrix = replace(integral, integrand=REACTION, coefficients=(first,))
             if self.quadrature.correction(matrix) is not None:
                 vector += self.surplus(matrix, self.interpolate(others[0]))

@@ -37,8 +37,9 @@ _SPARE_ITERATIONS = 10
 # number by this factor; and after so many iterations with a preconditioner of an older K.
 _FAR = 16
 _STALE_ITERATIONS = 60
-# In one material, the second estimate of the slowest rate is 1/4 to 4/3 of the first. With this
-# factor it takes over only where some material or boundary is tens of times quicker than another.
+# The slowest rate is estimated from a slope across the body, and from the slowest cell. In one
+# material they agree within a factor of 4. The cell's estimate is multiplied by this, so that it
+# counts only where some material or boundary is tens of times quicker than another.
 _UNEVEN = 30
 # Callers shift by as little as 1e-7 of the slowest rate, which must outweigh the rounding of K.
 _WIDEST = 1e8
@@ -69,17 +70,17 @@ class SpectralBounds:
         """Collective."""
         with system.without_flow() as matrix:
             stiffness = diagonal(matrix)
-            of_a_slope = _rate_of_a_slope(system, matrix)
+            slope_rate = _rate_of_a_slope(system, matrix)
         mass = diagonal(system.mass)
         traces = system.sum([stiffness.sum(), mass.sum()])
         coarsest = value_range(system.comm, stiffness / mass)[0]
         sizes = system.mesh.h(system.mesh.topology.dim, owned_cells(system.mesh))
         longest = value_range(system.comm, sizes)[1] / np.ptp(system.subdomains.box, axis=0).max()
         # A slope across the body feels the quickest material most, which the slowest mode avoids.
-        of_the_slowest = min(of_a_slope, _UNEVEN * coarsest * longest**2)
+        slow_rate = min(slope_rate, _UNEVEN * coarsest * longest**2)
         quickest = traces[0] / traces[1]
-        slowest = max(of_the_slowest, min(of_a_slope, quickest / _WIDEST))
-        return cls(slowest, coarsest, quickest, of_a_slope / of_the_slowest, traces)
+        slowest = max(slow_rate, min(slope_rate, quickest / _WIDEST))
+        return cls(slowest, coarsest, quickest, slope_rate / slow_rate, traces)
 
 
 def diagonal(matrix: PETSc.Mat) -> np.ndarray:
@@ -121,7 +122,7 @@ class Solver:
         self.frozen_shift = np.nan
         self._frozen_version = np.nan  # that of K in the preconditioner
         self._filled = np.nan, np.nan  # the shift and the version of K in the operator
-        self._fewest = np.inf  # iterations of a solve, since the last set-up
+        self._fewest = np.inf  # the fewest iterations of any solve since the last set-up
         self._loosest = 0.0  # the largest relative residual that the user's options have left
         self.rounding_notes: list[Note] = []
         self._masses = diagonal(system.mass)
@@ -263,7 +264,7 @@ class Solver:
 
         correction = self._adapting(correct, shift) if adapt else correct()
         if self._given and tolerance <= _TIGHT:
-            left = self._left(
+            left = self._unsolved(
                 residual / self._scale, correction, transposed, load_norm / self._scale
             )
             self._loosest = max(self._loosest, left)
@@ -370,12 +371,12 @@ class Solver:
         self.solves += 1
         self.iterations += ksp.getIterationNumber()
         reason = ksp.getConvergedReason()
-        left = self._left(residual, correction, transposed) if reason in _UNCHECKED else 0.0
+        left = self._unsolved(residual, correction, transposed) if reason in _UNCHECKED else 0.0
         if reason < 0 or not left <= _UNCHECKED_RESIDUAL:
             raise self._options.divergence()
         return correction
 
-    def _left(
+    def _unsolved(
         self, residual: np.ndarray, correction: np.ndarray, transposed: bool, load: float = 0.0
     ) -> float:
         """What `correction` leaves of `residual` beyond rounding, relative to that or to `load`."""

@@ -26,8 +26,8 @@ ALLOWED = 0.01
 # A term of u is checked at one u, this share of the way from its least to its largest value. An
 # odd share seldom hits a zero of the term.
 _TYPICAL = 0.618
-# A term that is assembled at every step is checked whenever its count of evaluations has grown by
-# this factor; or its formula's bound has, as when a narrow feature is switched on.
+# A term that is assembled at every step is checked again once its count of evaluations, or the
+# bound of its formula, has grown by this factor. The bound grows when a feature is switched on.
 _GROWTH = 1.5
 _AHEAD = 1.25  # the bound is taken up to this multiple of the present time, so most steps need none
 

@@ -26,9 +26,9 @@ _SAMPLED_INSIDE = 1e-5
 _SAMPLED_DEGREE = 6  # of the rule at whose points a callable is checked in a simplex
 # Such a rule errs by about this share of a jump that passes between its points.
 _BETWEEN_POINTS = 0.05
-# It errs by less than this share of the height of a corner, or of a peak that hides between them.
+# It errs by less than this share of the height of a corner, or of a peak between its points.
 _CORNERS = 0.1
-# A cut simplex has the right total, but spread over all of it: that counts as this much error.
+# Mixing keeps a cut simplex's total, but spreads it out. This share of the smaller side is error.
 _SMEARED = 0.02
 # A surface that cuts off less than this fraction of a simplex runs along its side.
 _GRAZING = 1e-9
@@ -86,7 +86,9 @@ def _positive_fraction(d: np.ndarray) -> np.ndarray:
 def _cut(comparison: Any, x: np.ndarray, boxes: Boxes, dim: int) -> tuple[np.ndarray, np.ndarray]:
     """The fraction of each simplex in which a comparison holds, and the error of that fraction.
 
-    The simplices have the `simplex_nodes` x, and lie in `boxes`.
+    The simplices have the `simplex_nodes` x, and lie in `boxes`. The difference d of the
+    comparison's two sides is taken as linear. Shifting it up and down by as much as it may depart
+    from that brackets the fraction.
     """
     difference = ("-", *comparison[1:])
     bounds = quadrature_error(difference, boxes)

@@ -174,11 +174,11 @@ class Subdivision:
 
     def _pool(self, pieces: Pieces, depths: np.ndarray) -> _Pool:
         with together(self.entities.comm):
-            pools = [self._judged(pieces.take(run), depths[run]) for run in runs(depths.size)]
+            pools = [self._pool_of_run(pieces.take(run), depths[run]) for run in runs(depths.size)]
         return _Pool.joined(pools)
 
-    def _judged(self, pieces: Pieces, depths: np.ndarray) -> _Pool:
-        """The pool of one run of pieces. Not collective."""
+    def _pool_of_run(self, pieces: Pieces, depths: np.ndarray) -> _Pool:
+        """Bound the error and the integral on each piece of one run. Not collective."""
         entities = self.entities
         x = entities.positions(pieces, simplex_nodes(entities.dim))
         volumes = entities.volumes(x)

@@ -122,8 +122,8 @@ def read_record(
 def file_record(source: Source) -> Record:
     """The record in the file of this name. Within `reading_once`, its records share its table."""
     layout = (source.name, source.axis, source.encoding, source.sheet, source.skip, source.decimal)
-    # The wanted columns choose among several tables. Without times, they also decide whether 2,5 is
-    # one number or two.
+    # The wanted columns are part of a table's key only where they can change it: in a file with
+    # several tables, and in one without times, where they decide whether 2,5 is one number or two.
     wanted = repr((source.columns, source.sensors, source.noise_column))
     key = repr((layout, source.timed or wanted))
     with reading_once() as store:

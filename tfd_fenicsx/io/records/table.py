@@ -227,7 +227,8 @@ class Table:
         sure = [mark for mark in ".," if any(_shows_decimals(text, mark) for text in texts)]
         if len(sure) == 2:
             return max(sure, key=lambda mark: sum(text.count(mark) for text in texts))
-        # A column without the sure mark may group thousands, or follow the other convention.
+        # A mark is sure if some cell can have it only as a decimal mark. A column without a sure
+        # mark may group thousands, or follow the other convention.
         unsure = [text for text in texts if not (sure and sure[0] in text)]
         marks = [mark for mark in ".," if any(mark in text for text in unsure)]
         for mark in marks:

@@ -263,7 +263,7 @@ class ResultFolder:
         return None
 
     def _stale(self, entry: Entry, partial: bool) -> bool:
-        """Whether a file that this run does not write again no longer belongs beside its own."""
+        """Whether an earlier file, which this run does not write again, must leave the folder."""
         if not entry.partial and (partial or entry.command in _DATA_COMMANDS):
             return False
         other_case_file = entry.sources[:1] not in ((), self._sources[:1])

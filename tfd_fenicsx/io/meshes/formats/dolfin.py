@@ -85,7 +85,7 @@ def _markers(markers: Element, raw: RawMesh) -> list[Block]:
         return [_by_facet_number(raw, values[np.argsort(index)])]
     if by_number:
         return with_groups([Block("vertex", index[values != 0, None])], values[values != 0])
-    # On an interval, facet i is vertex i.
+    # On an interval, facet i is vertex i itself, and not the one opposite.
     local = table[:, 1].astype(int) if dim > 1 else 1 - table[:, 1].astype(int)
     facets = _opposite(cells.nodes[index])[np.arange(len(index)), local]
     return with_groups([Block(FACET_KIND[dim], facets)], values)
