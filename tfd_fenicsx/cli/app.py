@@ -18,7 +18,7 @@ from .terminal import exit_with
 from .terminal import terminal as _terminal
 
 EXAMPLES = Path(__file__).with_name("examples")  # a folder each, with case files and their data
-# Between searches for garbage. SciPy and Matplotlib load later, and make some 100,000 each.
+# New objects between two garbage collections. Importing SciPy or Matplotlib makes some 100,000.
 _NEW_OBJECTS = 50_000
 
 app = typer.Typer(
@@ -78,7 +78,7 @@ Version = Annotated[
 
 @contextmanager
 def _loading(*, saves: bool = True) -> Iterator[None]:
-    """Surround the import of a command. `saves`: its unfinished work is worth waiting for."""
+    """Surround the import of a command, which `saves` its unfinished work if it is stopped."""
     # Imports make no garbage, and searching for it takes a fifth of a short run.
     gc.disable()
     require_dolfinx()

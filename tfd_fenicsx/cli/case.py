@@ -22,6 +22,7 @@ from ..io.records.read import Record
 from ..io.text import read_text
 from ..problem.mesh import well_mixed_body
 from ..problem.problem import Problem
+from ..problem.sensors import named_sensors
 from ..runtime.parallel import on_root
 from .case_keys import CaseKeys, Names, RecordKeys, Section, TableKeys, UnknownKey, nested
 
@@ -98,8 +99,8 @@ class Case:
     @property
     def inputs(self) -> list[Path]:
         """The files that the case names, but for the common record."""
-        own = [entry.get("data") for name, entry in self.sensors().items() if name != "points"]
-        sources = [*self.tables().values(), *own, self._potential_source()]
+        records = [entry.get("data") for entry in named_sensors(self.sensors()).values()]
+        sources = [*self.tables().values(), *records, self._potential_source()]
         meshes = (self.keys.mesh.file, self.keys.mesh.facets) if self.keys.mesh else ()
         return [
             self.path,
@@ -119,6 +120,7 @@ class Case:
         return {name: self._source(t, f"tables.{name}") for name, t in self.keys.tables.items()}
 
     def sensors(self) -> dict[str, Any]:
+        """The sensors as `solve` and `invert` take them, in new dicts."""
         sensors = self.keys.sensors.model_dump(exclude_none=True, by_alias=True)
         for name, entry in sensors.items():
             if name != "points" and "data" in entry:
@@ -132,9 +134,8 @@ class Case:
     @property
     def profiles(self) -> list[str]:
         """The names of the sensors that are profiles."""
-        return [
-            name for name, keys in (self.keys.sensors.model_extra or {}).items() if keys.profile
-        ]
+        named = self.keys.sensors.model_extra or {}
+        return [name for name, keys in named.items() if keys.profile]
 
     def problem(self, tables: Mapping[str, RecordLike] | None = None) -> Problem:
         """The case's `Problem`, with its `tables` if they have been read already."""

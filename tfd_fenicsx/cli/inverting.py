@@ -24,6 +24,7 @@ from ..io.records.source import reading_once
 from ..io.results.folder import ResultFolder, digest
 from ..io.results.tables import SUMMARY_FORMAT, sensor_columns
 from ..problem.parameters import sample_potential
+from ..problem.sensors import named_sensors
 from ..runtime.parallel import on_root
 from .case import Case, possible_names
 from .case_keys import RecordKeys
@@ -40,8 +41,8 @@ class CaseInversion:
         keys = case.keys
         case.require_sensors()
         sensors, data = _sensors_and_record(case, data)
-        own = (entry.get("data") for name, entry in sensors.items() if name != "points")
-        files = ([data] if data else []) + [source["file"] for source in own if source]
+        records = (entry.get("data") for entry in named_sensors(sensors).values())
+        files = ([data] if data else []) + [record["file"] for record in records if record]
         asked = keys.output.snapshots or 0
         snapshots = len(asked) if isinstance(asked, list) else asked
         names = [*(f"{name}.csv" for name in _table_names(case)), "report.html"]
@@ -55,7 +56,7 @@ class CaseInversion:
         self.run = run
         self.provenance = _provenance(case, files)
         run.facts["checksums"] = self.provenance.checksums
-        if isinstance(asked, list):  # the case may serve `solve` too
+        if isinstance(asked, list):  # no error, since the case may serve `solve` too
             text = "invert spreads its snapshots evenly, not at the times in output.snapshots."
             run.notes.append(Note("unused-option", text))
         for name, record in measured.own.items():
@@ -78,9 +79,9 @@ class CaseInversion:
     def compare(self, result: Recovery) -> None:
         """Compare the result with the case's own potential. A fault in that is only a warning."""
         run = self.run
-        later = result.times > 0
         if run.potential is None:
             return
+        later = result.times > 0
         run.notes += [coded(note, "record") for note in getattr(run.potential, "notes", ())]
         run.notes += layout_notes(run.potential)
         try:
@@ -97,7 +98,7 @@ class CaseInversion:
         self, result: Recovery, command: str, failure: BaseException | None = None
     ) -> Output:
         """What goes into the case's folder. `command` repeats the run."""
-        if isinstance(failure, InputError):  # it was not interrupted, and its picture shows why
+        if isinstance(failure, InputError):  # the fit explains nothing, and its picture shows why
             result = replace(result, partial=False)
         run = self.run
         facts = {key: getattr(result, key) for key in result.summarised()}
@@ -189,16 +190,16 @@ def _sensors_and_record(case: Case, data: Path | None) -> tuple[dict[str, Any], 
     Where every sensor has a file of its own, `--data` takes the place of them all.
     """
     sensors = case.sensors()
-    named = [entry for name, entry in sensors.items() if name != "points"]
-    all_own = named and sensors["points"] == [] and all("data" in entry for entry in named)
-    if data is None and (case.keys.inverse.data or not all_own):
+    named = [sensors[name] for name in named_sensors(sensors)]
+    each_has_file = named and sensors["points"] == [] and all("data" in entry for entry in named)
+    if data is None and (case.keys.inverse.data or not each_has_file):
         return sensors, case.file(case.required("inverse.data"))
     if data is None and case.keys.inverse.unit:
         raise InputError(
             "inverse.unit is that of inverse.data. Give it with each sensor's own data, as in "
             f'data = {{ file = ..., unit = "{case.keys.inverse.unit}" }}.'
         )
-    if data is not None and all_own:
+    if data is not None and each_has_file:
         for entry in named:
             del entry["data"]
     return sensors, data
@@ -245,16 +246,15 @@ def _without_none(entries: dict[str, Any]) -> dict[str, Any]:
 
 def _joint_summary(result: JointRecovery, interrupted: bool) -> dict[str, Any]:
     """The shared folder's `summary.json`."""
-    keys = "parameters", "correlations", "separate", "scatter", "converged"
+    keys = "parameters", "correlations", "separate", "scatter", "converged", "warnings"
     return {
         "format": SUMMARY_FORMAT,
         "command": "invert",
         "partial": result.partial or not result.converged,
         "interrupted": interrupted,
         "cases": list(result.cases),
-        **_without_none(
-            {key: getattr(result, key) for key in (*keys, "warnings", "warning_codes")}
-        ),
+        **_without_none({key: getattr(result, key) for key in keys}),
+        "warning_codes": result.warning_codes,
         "versions": versions(),
     }
 

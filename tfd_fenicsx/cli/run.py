@@ -98,7 +98,7 @@ class Run:
                 self.terminal.say(f"Read {description}")
 
     def problem(self) -> Problem:
-        """The tables are read first: a slip in one should not wait for the mesh."""
+        """The case's problem. Its tables are read before the mesh is made, to show a slip early."""
         tables = read_tables(self.case.tables(), self.case.comm)
         self.announce("tables", tables)
         return self.case.problem(tables)

@@ -1,1 +1,1 @@
-"""Recover the potential from readings: a file per method, and one result type."""
+"""The inverse methods: the fits of constants and of curves, and the paper's. No DOLFINx."""

@@ -330,18 +330,21 @@ class Scene:
                 drawn.append((mark.colour, *self._outline(mark.footprint)))
         widths = _widths([outlines for _, outlines, _ in drawn])
         for (colour, outlines, hatching), width in zip(drawn, widths, strict=True):
-            for lines in filter(lambda lines: lines.n_cells, outlines + hatching):
-                mapper = pv.DataSetMapper(lines)
-                mapper.ScalarVisibilityOff()
-                thickness = _THIN if hatching and lines is hatching[0] else width
-                look = pv.Property(color=colour, line_width=thickness, lighting=False)
-                self._front.AddActor(pv.Actor(mapper, look))
+            self._add_lines(outlines, colour, width)
+            self._add_lines(hatching, colour, _THIN)
         key = [(f"■ {mark.entry}", mark.colour) for mark in marks if mark.entry]
         named = sum(mark.name is not None for mark in marks)
         if named < len(marks):
             key.append((f"{named} of {len(marks)} sensors are named", "black"))
         for row, (text, colour) in enumerate(key):
             self._add_caption(text, 0.03, 0.89 - 0.03 * row, _font(19, colour))
+
+    def _add_lines(self, shapes: Shapes, colour: str, width: float) -> None:
+        for lines in (shape for shape in shapes if shape.n_cells):
+            mapper = pv.DataSetMapper(lines)
+            mapper.ScalarVisibilityOff()
+            look = pv.Property(color=colour, line_width=width, lighting=False)
+            self._front.AddActor(pv.Actor(mapper, look))
 
     def _outline(self, footprint: Footprint) -> tuple[Shapes, Shapes]:
         """Outlines, and for a solid's face a hatching. A fill would falsify the field's colours."""

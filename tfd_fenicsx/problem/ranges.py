@@ -28,7 +28,7 @@ _SAMPLES = 1024
 class Ranges:
     """Bounds of functions over the mesh's `box` and up to the time `end`.
 
-    `drawn` holds, by name, the range of the values that were taken from what is no formula.
+    `drawn` holds, by name, the range of the values that a callable or a field has given so far.
     """
 
     box: np.ndarray

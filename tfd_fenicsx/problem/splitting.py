@@ -187,9 +187,8 @@ def _parted(term: Term) -> Iterator[Term]:
 
 def levelled(coefficient: Coefficient) -> Coefficient:
     """A formula g(u) that is g(0) below u = 0."""
-    return replace(
-        coefficient, tree=formula.replaced(coefficient.tree or 0.0, {"u": ("max", "u", 0.0)})
-    )
+    tree = formula.replaced(coefficient.tree or 0.0, {"u": ("max", "u", 0.0)})
+    return replace(coefficient, tree=tree)
 
 
 def mirrored(coefficient: Coefficient, width: float) -> Coefficient:

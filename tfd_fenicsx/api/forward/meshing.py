@@ -199,9 +199,8 @@ def with_mesh_for(
     if tolerance_of(builder) is None:
         return builder, []
     timing = Timing.of(end, None, None, times, 0)
-    return with_chosen_mesh(
-        builder, partial(on_adaptive_steps, potential), potential, clock, timing
-    )
+    run = partial(on_adaptive_steps, potential)
+    return with_chosen_mesh(builder, run, potential, clock, timing)
 
 
 @dataclass(frozen=True, eq=False)

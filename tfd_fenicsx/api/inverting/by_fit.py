@@ -11,7 +11,7 @@ from ...inverse.fit.run import run_fit
 from ...models.reduction.error_estimate import NotReducible
 from ...runtime.parallel import Leader
 from ..results.recovery import JointRecovery
-from .fit_jobs import Job, MeshError, Outcome, job_for
+from .fit_jobs import FullJob, Job, MeshError, Outcome, ReducedJob
 from .inversion import Inversion
 from .mesh_check import Refiner, judge
 
@@ -45,6 +45,7 @@ def _fit_on_fine_meshes(refiners: Sequence[Refiner]) -> JointRecovery:
     """
 
     def refined_after_failure() -> bool:
+        # Here and below, `any` gets a list, since every case must have its turn.
         return any([refiner.refine_after_failure() for refiner in refiners])
 
     try:
@@ -106,11 +107,12 @@ class _FitOnMeshes:
         self.excesses = [0.0] * len(refiners)
         self.stopped = False
         self._mesh_notes: list[Note] = []
-        self._jobs: list[Job] = []
+        self._jobs: list[FullJob | ReducedJob] = []
         with ExitStack() as stack:
             for case in (refiner.case for refiner in refiners):
                 with in_case(case.name):
-                    self._jobs.append(job_for(case, stack, leader))
+                    job = FullJob(case, leader) if case.full else ReducedJob(case, stack, leader)
+                self._jobs.append(job)
             self.result = leader.run(partial(self._run, previous))
             for index, job in enumerate([] if self.result.partial else self._jobs):
                 with self._afterwards(job):

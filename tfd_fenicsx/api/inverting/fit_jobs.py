@@ -200,7 +200,6 @@ class ReducedJob(Job):
             leader=leader,
         )
         models = stack.enter_context(family)
-        self._models = models
         self.forward = ReducedForwardMap(models, data, case.settings, case.potential, case.curves)
 
     def evaluate(self, fit: State, part: Part) -> Outcome:
@@ -230,7 +229,7 @@ class ReducedJob(Job):
         modes only because they vanish on that boundary, and the prescribed field cancels it.
         """
         forward = self.forward
-        reduction = self._models.reduction
+        reduction = self.forward.models.reduction
         model = forward.model(iterate)
         observations = forward.observations
         # The bound needs uncoupled modes, and sensors in time. Other cases are always checked.
@@ -262,7 +261,7 @@ class ReducedJob(Job):
             return None
         span = self.outcome.span
         forward = self.forward
-        reduction = self._models.reduction
+        reduction = self.forward.models.reduction
         experiment = reduction.experiment
         used = {name: values[name] for name in experiment.used | experiment.curves}
         builder = replace(self.case.builder, model="reduced", values=used)
@@ -286,7 +285,7 @@ class ReducedJob(Job):
 
     def _finer(self, builder: ModelBuilder, span: ShiftRange) -> Reduction:
         """The reduction with elements of one degree higher, at the builder's values."""
-        reduction = self._models.reduction
+        reduction = self.forward.models.reduction
         builder = replace(builder, degree=builder.degree + 1)
         if reduction.experiment.equation.training_reason:
             from ...models.hyperreduction.greedy import HyperReduction  # SciPy is slow to import
@@ -309,7 +308,7 @@ class ReducedJob(Job):
         return finer
 
     def _finish(self, result: CaseResult) -> OnTheMesh:
-        reduction = self._models.reduction
+        reduction = self.forward.models.reduction
         outcome = self.outcome or Outcome(None)
         if outcome.model is not None:
             answer = result.recovered
@@ -321,10 +320,6 @@ class ReducedJob(Job):
             )
         self.notes += reduction.notes
         return on_the_mesh(reduction, outcome.states, outcome.model)
-
-
-def job_for(case: Inversion, stack: ExitStack, leader: Leader) -> Job:
-    return FullJob(case, leader) if case.full else ReducedJob(case, stack, leader)
 
 
 def _first_span(case: Inversion) -> ShiftRange:

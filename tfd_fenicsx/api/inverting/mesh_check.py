@@ -156,9 +156,8 @@ class Refiner:
     def _surplus(self, values: Values) -> Surplus:
         """The surplus of the fields of a run at these values."""
         case = self.case
-        builder = replace(
-            case.builder, values={**case.builder.values, **values}, profile_points=None
-        )
+        all_values = {**case.builder.values, **values}
+        builder = replace(case.builder, values=all_values, profile_points=None)
         potential = case.potential.at(values)
         times = meshing.survey_times(builder, potential, case.data.samples, case.data.end)
         timing = Timing(case.data.end, _ROUGH_STEPS, times, times, trial=True)

@@ -81,7 +81,7 @@ def finished[R: Result](
     """
     estimates = getattr(result, "parameters", {})
     experiment = builder.experiment
-    if estimates:  # in this scope a fitted gain is no number, and a weight follows the fit
+    if estimates:  # keep the fitted parameters as names, so gains and weights are not the guesses'
         experiment = Experiment.of(builder.problem, builder.stated_sensors, builder.scope)
     pairs = zip(experiment.sensors, units, strict=False)
     unit_of_u = shared_unit([unit for sensor, unit in pairs if unit and _reads_u(sensor)])

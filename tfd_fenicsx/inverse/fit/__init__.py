@@ -1,1 +1,1 @@
-"""The fit: penalised least squares with its own choice of prior. It imports no DOLFINx."""
+"""The fit of constants, and what it shares with the fit of curves in `inverse/curves`."""

@@ -142,10 +142,8 @@ class Findings:
         for one, model, bad in zip(forward.data.profiles, readings, aside, strict=True):
             fitted, drawn = np.split(model, [one.positions.size])
             line = Samples(one.line, drawn) if drawn.size else None
-            yield (
-                one.name,
-                Profile(one.time, one.positions, fitted, one.values, bad, line, one.units),
-            )
+            profile = Profile(one.time, one.positions, fitted, one.values, bad, line, one.units)
+            yield one.name, profile
 
     def _outliers(self) -> Iterator[Outlier]:
         data = self._part.forward.data

@@ -159,10 +159,9 @@ class ProfileLikelihood:
             weight = 1.0 if always else self._need(index)
             if weight > 0:
                 distances = np.array([self._end(index, side) for side in (-1, 1)])
+                distances = weight * distances + (1 - weight) * self._halves[index]
                 ends = np.tile(self._theta, (2, 1))
-                ends[:, index] += [-1, 1] * (
-                    weight * distances + (1 - weight) * self._halves[index]
-                )
+                ends[:, index] += [-1, 1] * distances
                 lower, upper = self._unknowns.numbers(ends)[:, index].tolist()
                 intervals[index] = ProfileInterval(lower, upper, weight)
         return intervals
