@@ -93,3 +93,22 @@ def test_a_point_between_cells_reads_the_lower_side(cell, copies):
     points = np.array([[0.3, 0.45, 0.5], [0.5, 0.5, 0.5], [0.75, 0.6, 0.5], [0.7, 0.1, 0.5]])
     values = tfd.evaluate(steps, np.tile(points[:, : mesh.geometry.dim], (copies, 1)))
     assert values == pytest.approx([42, 44, 57, 6] * copies)
+
+
+@pytest.mark.parallel_case(by="region")
+@pytest.mark.parametrize("by", ["region", "formula"])
+def test_marching_takes_a_sensor_on_a_jump_of_the_source_and_the_start(by):
+    mesh = dmesh.create_unit_interval(MPI.COMM_WORLD, 40)
+    cells = np.arange(mesh.topology.index_map(1).size_local, dtype=np.int32)
+    halves = np.where(dmesh.compute_midpoints(mesh, 1, cells)[:, 0] < 0.5, 1, 2).astype(np.int32)
+    data = {"source": "4*(x < 0.5)", "initial": "where(x < 0.5, 1, 3)"}
+    if by == "region":
+        tags = dmesh.meshtags(mesh, 1, cells, halves)
+        data = {"source": {1: 4}, "initial": {1: 1, 2: 3}, "cell_tags": tags}
+    # By symmetry, the middle follows the means: u' + u = 2 from u = 2, so it stays there.
+    times = np.linspace(0.1, 1, 10)
+    problem = tfd.Problem(mesh, alpha=0.7, **data)
+    recovery = tfd.invert(
+        problem, sensors=[[0.5]], times=times, readings=2 + 0 * times, method="marching", steps=10
+    )
+    assert recovery.potential == pytest.approx(1, abs=1e-4)

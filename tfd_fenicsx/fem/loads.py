@@ -107,7 +107,8 @@ class Loads:
 class Defects:
     """A source over the capacity at each point sensor, less its L2 projection `M^-1 F` there.
 
-    The paper's formula needs that. For other sensors and other loads it is zero.
+    The paper's formula needs that. For other sensors and other loads it is zero. So it is at a jump
+    of the source or the capacity, where it would not vanish on a finer mesh.
     """
 
     def __init__(self, system: System) -> None:
@@ -118,6 +119,13 @@ class Defects:
     @cached_property
     def _capacity(self) -> np.ndarray:
         return self._sites.regional(self._system.experiment.equation.capacity, self._system.values)
+
+    @cached_property
+    def _on_jump(self) -> np.ndarray:
+        """The indices of the sensors that lie on a jump."""
+        equation = self._system.experiment.equation
+        sources = [(term.region, term.coefficient) for term in equation.source]
+        return self._sites.at_points[self._sites.on_jump([*equation.capacity.items(), *sources])]
 
     @cached_property
     def _duals(self) -> np.ndarray:
@@ -145,6 +153,7 @@ class Defects:
         except InputError:
             return defects + np.nan
         defects[self._sites.at_points] = exact / self._capacity - projected
+        defects[self._on_jump] = 0
         return defects
 
     def varying(
@@ -160,6 +169,7 @@ class Defects:
         if exact is not None:
             u = system.read(state)[at_points]
             defects[at_points] = exact(time, u) / self._capacity - system.sum(self._duals @ vector)
+            defects[self._on_jump] = 0
         return defects
 
     def _formula(self, source: Integral) -> Callable[[float, np.ndarray], np.ndarray]:

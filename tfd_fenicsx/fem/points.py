@@ -31,7 +31,7 @@ _FEW = 100
 # A point on a side between cells belongs to the cell that it would enter by this step, in units of
 # the cell. So the choice depends on neither the cells' order nor the ranks. No side of a regular
 # mesh runs along this direction.
-_STEP = -1e-6 * np.array([1.0, 0.73, 0.41])
+STEP = -1e-6 * np.array([1.0, 0.73, 0.41])
 
 
 class _Home(NamedTuple):
@@ -187,9 +187,9 @@ def _outside(mesh: Mesh, reference: np.ndarray) -> np.ndarray:
 
 
 def _overstep(mesh: Mesh, nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """How far `_STEP` takes points out of the cell with these nodes, per unit of its length."""
+    """How far `STEP` takes points out of the cell with these nodes, per unit of its length."""
     size = np.ptp(nodes, axis=0).max()
-    return _outside(mesh, _pulled_back(mesh, nodes, points + size * _STEP)) / size
+    return _outside(mesh, _pulled_back(mesh, nodes, points + size * STEP)) / size
 
 
 def _pulled_back(mesh: Mesh, nodes: np.ndarray, points: np.ndarray) -> np.ndarray:

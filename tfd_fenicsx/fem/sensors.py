@@ -18,7 +18,7 @@ all boundaries add up. There phi is neither 0 nor 1, and the gradient's flux cor
 A flow adds the integral over G of `(b . n) u`, under any condition.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -30,6 +30,7 @@ from dolfinx import fem
 from ..errors import InputError, suggestion
 from ..expressions.coefficient import Coefficient, Region, unit
 from ..expressions.formula import Values
+from ..expressions.intervals import enclose
 from ..problem.boundary import reservoir_sensors
 from ..problem.experiment import Experiment
 from ..problem.readings import Footprint, Shape
@@ -38,7 +39,7 @@ from ..runtime.parallel import together
 from .assembly import Assembler
 from .forms import SENSOR
 from .jit import evaluate_expression
-from .points import PointReader, Points
+from .points import STEP, PointReader, Points
 from .subdomains import IntegrationDomain, Subdomains, owned_cells
 from .terms import Integral
 
@@ -116,10 +117,30 @@ class SensorPoints:
         parts = (self.value(c.at(values), self._subdomains.region(key)) for key, c in given.items())
         return sum(parts, np.zeros(len(self.points)))
 
+    def on_jump(self, parts: Collection[tuple[Region, Coefficient]]) -> np.ndarray:
+        """Which points lie on the edge of a part's region, or on its formula's jump. Collective."""
+        points = self.points
+        step = STEP * np.ptp(self._subdomains.box, axis=0)
+        ends = zip((points.positions + step).T, (points.positions - step).T, strict=True)
+        boxes = dict(zip("xyz", ends, strict=True))
+        trees = [part.at({}).tree or 0.0 for _, part in parts if part.steady]
+        jumps = [enclose(tree, boxes).jumps for tree in trees]
+        regions = [self._subdomains.region(key).cells for key, _ in parts if key is not None]
+        if regions:
+            titles = ["A sensor"] * len(points)
+            beyond = Points(self._experiment.problem.mesh, points.positions - step, titles)
+            jumps += [points.within(cells) != beyond.within(cells) for cells in regions]
+        return np.any([np.zeros(len(points)), *jumps], axis=0)
+
     def exact_start(self, values: Values | None = None) -> np.ndarray:
-        """Each point sensor's reading of the exact initial value; NaN for others. Collective."""
+        """Each sensor's reading of the exact initial value. Collective.
+
+        It is NaN for a sensor that is no point, or that lies on a jump of the initial value.
+        """
+        initial = self._experiment.equation.initial
         start = np.full(len(self.positions), np.nan)
-        start[self.at_points] = self.regional(self._experiment.equation.initial, values or {})
+        start[self.at_points] = self.regional(initial, values or {})
+        start[self.at_points[self.on_jump(initial.items())]] = np.nan
         gain, offset = calibration(self._experiment.sensors, values or {})
         return gain * start + offset
 
