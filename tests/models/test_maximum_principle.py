@@ -92,6 +92,8 @@ def test_an_inversion_on_too_coarse_a_mesh(method):
     times = np.linspace(0, 1, 11)[1:]
     result = tfd.invert(problem, times, [-0.26] * 10, sensors=[0.025], method=method, bounds=(0, 5))
     assert "overshoot" in result.warning_codes
+    if method == "fit":  # any potential would take the model further from the readings
+        assert not result.potential.any() and result.noise == pytest.approx(result.misfit, rel=0.01)
 
 
 @pytest.mark.parallel

@@ -178,7 +178,8 @@ class CurveFit(CurveState):
         leverage = posterior.leverage
         self.dof = float(leverage.sum()) + z.size
         if revision != self._plain:
-            relevel(self, posterior.factor, bounded.residual[: leverage.size], leverage)
+            residual = bounded.residual[: leverage.size] + self.model.respond(bounded.mean - goal)
+            relevel(self, posterior.factor, residual, leverage)
         change = self.model.respond(step) + problem.columns @ z_step
         share = self._move(
             step, self.slopes.widths * z_step, change, 1.0 if length < _CONVERGED else damping

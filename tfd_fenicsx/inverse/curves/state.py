@@ -71,7 +71,7 @@ class CurveState(State[ReducedForwardMap]):
         dof: the effective number of fitted coefficients.
         roughness: the noise's first levels, from the readings' differences.
         level_held: whether the curves leave too little to estimate the noise from. Its level is
-            then the readings' roughness, which is an upper bound.
+            then the readings' roughness, or the misfit if that is larger.
     """
 
     observations: CaseObservations

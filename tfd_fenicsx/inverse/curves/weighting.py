@@ -22,7 +22,12 @@ def relevel(fit: CurveState, factor: float, residual: np.ndarray, leverage: np.n
         _scale_noise(fit, factor if fit.equivalent is None else 1.0)
     elif fit.level_held or leverage.sum() > _TAKES_ALL * fit.noise.kept.sum():
         fit.level_held = True
-        fit.noise = replace(fit.noise, levels=fit.roughness, growth=1.0)
+        # The bounds may keep the curves from fitting, however many coefficients they have.
+        counts, squares = map(
+            fit.observations.totals, (fit.noise.kept, fit.noise.kept * residual**2)
+        )
+        levels = np.maximum(fit.roughness, np.sqrt(squares / counts.clip(1)))
+        fit.noise = replace(fit.noise, levels=levels, growth=1.0)
     else:
         fit.noise = fit.noise.releveled(residual, leverage)  # type: ignore[assignment]
 
