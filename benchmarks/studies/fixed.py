@@ -7,6 +7,7 @@ import numpy as np
 import series
 from example import BOUNDS, JUMPS, ORDERS, POTENTIALS, SENSOR, noisy, problem
 from measure import table
+from scipy.signal import lfilter
 
 import tfd_fenicsx as tfd
 
@@ -115,7 +116,7 @@ def others(each, draws):
     ]
 
 
-def record_cost(sensors, samples):
+def record_cost(sensors, samples, correlation):
     """CPU seconds after the model is built, and the process's peak memory so far in GB."""
     points = np.linspace(0, 1, sensors)
     times = np.linspace(0, END, samples + 1)
@@ -126,16 +127,19 @@ def record_cost(sensors, samples):
         options = {"end": END, "steps": samples, "sensors": SENSOR}
         clean = tfd.synthesize(coarse, POTENTIALS["kinked"], **options).readings
     model = tfd.reduce(coarse, end=END, steps=max(samples, 4096), sensors=points[:, None])
-    seconds = timed_fit(coarse, times, noisy(clean, 1e-3, 0), model=model)[1]
+    filtered = [np.sqrt(1 - correlation**2)], [1, -correlation]
+    noise = lfilter(*filtered, noisy(clean, 1e-3, 0) - clean, axis=0)
+    seconds = timed_fit(coarse, times, clean + noise, model=model)[1]
     unit = 1 if sys.platform == "darwin" else 1024
     return seconds, unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
 
 
 def cost(each):
-    cases = [(200, 256), (20, 256), (1, 100_000)]
-    many, few, long = results = each(record_cost, cases)
+    cases = [(200, 256, 0), (20, 256, 0), (1, 100_000, 0.9), (1, 100_000, 0)]
+    results = each(record_cost, cases)
+    many, few, _, long = results
     rows = [[*case, f"{seconds:.1f}"] for case, (seconds, _) in zip(cases, results, strict=True)]
-    table(["Sensors", "Samples", "CPU seconds"], rows)
+    table(["Sensors", "Samples", "Correlation of the noise", "CPU seconds"], rows)
     return [
         ("Time for 200 sensors, over that for 20", many[0] / few[0], None, 10),
         ("GB for 200 sensors", many[1], None, 1.5),
