@@ -272,7 +272,11 @@ class CorrelationSearch:
             tops.append(_climbed(score, place) if score(place) > hopeless else place)
         return max(tops, key=score)
 
-    def _starts(self) -> list[_Place]:
+    def _starts(self, near: Correlation | None) -> list[_Place]:
+        if near is not None:  # the places lie on a grid, which rounding must not shift
+            logs = np.log2([near.length / self._spacing, near.share / (1 - near.share)])
+            length, odds = logs.round(9).tolist()
+            return [_Place(min(length, self._lengths[1]), odds, near.smooth)]
         lengths = np.r_[np.arange(0, self._lengths[1] - 0.5, 1.5), self._lengths[1]].tolist()
         # Where a drift or replicates are at hand, much of the noise is white.
         pairs = [(length, 4.0) for length in lengths] + [(lengths[-1], 0.0), (0.0, 0.0)]
@@ -312,10 +316,11 @@ class CorrelationSearch:
         replicates = times.size / np.unique(times).size
         return math.sqrt(1 - share + share * replicates * (1 + 2 * others.sum()))
 
-    def likeliest(self, smoothest: bool) -> list[Measured]:
+    def likeliest(self, smoothest: bool, near: Correlation | None = None) -> list[Measured]:
         """The correlation of greatest likelihood, if it beats independent noise.
 
         With `smoothest` the list begins with another, for which near ties go to the smoother curve.
+        The search starts from many correlations, or only from the one that it should be `near`.
         """
         weights = self._problem.weights
         if weights.series.max() < 0:
@@ -329,7 +334,7 @@ class CorrelationSearch:
                 return []
             margin = max(needed - _CORRELATION_COST, 0)
         independent = self.independent.choice.score
-        place = self._best(self._starts(), 0.0, independent - _HOPELESS)
+        place = self._best(self._starts(near), 0.0, independent - _HOPELESS)
         correlated = self._at(place, 0.0)
         top = correlated.choice.score
         if top <= independent + margin:
@@ -338,8 +343,8 @@ class CorrelationSearch:
             return [correlated]
         tried = {trial: measured.choice.score for (trial, _), measured in self._tried.items()}
         reach = _PRICE_REACH * (top - self._at(place, _PRICE).choice.score) + _HOPELESS
-        near = [trial for trial, score in tried.items() if score > top - reach]
-        return [self._at(self._best(near, _PRICE, -math.inf), _PRICE), correlated]
+        rivals = [trial for trial, score in tried.items() if score > top - reach]
+        return [self._at(self._best(rivals, _PRICE, -math.inf), _PRICE), correlated]
 
 
 def _climbed(score: Callable[[_Place], float], place: _Place) -> _Place:

@@ -119,7 +119,9 @@ def choose_noise(fit: CurveState, priors: list[Prior]) -> bool:
     search = noises.CorrelationSearch(
         *on_all_nodes(fit, problem, priors), noises.ceiling(white), brief, variance
     )
-    for measured in search.likeliest(smoothest=not generalised):
+    # With many readings to a node, another curve can change the correlation only a little.
+    near = None if fit.dense_model is None else old_correlation
+    for measured in search.likeliest(not generalised, near):
         fit.correlation = measured.correlation
         _scale_noise(fit, measured.factor)
         if generalised or _equivalent_serves(fit, search, measured, white, priors):
