@@ -139,6 +139,12 @@ class Noise:
             white[self.kept] = solve_banded((1, 0), factor, differences, check_finite=False)
         return white
 
+    def sizes(self, values: np.ndarray) -> np.ndarray:
+        """Each series' root mean square of `values` at its kept readings, and at least `floor`."""
+        totals = self.observations.totals
+        squares = totals(self.kept * values**2) / totals(self.kept).clip(1)
+        return np.maximum(np.sqrt(squares), self.floor)
+
     def by_series(self, values: np.ndarray) -> list[np.ndarray]:
         """Each series' kept entries of a vector with one for each reading."""
         return [values[one.rows][self.kept[one.rows]] for one in self.observations.series]

@@ -15,7 +15,6 @@ from ..fit.state import Unexplained
 from ..fit.uncertainty import Uncertainty, quantile_of, redundancies
 from ..fit.unknowns import Unknowns
 from ..forward.forward_map import Iterate
-from ..noise import PRECISION
 from .band import CurveErrors
 from .fit import CurveFit
 from .sensitivity import Sensitivity
@@ -26,7 +25,6 @@ _SHIFT = 1e-6  # of a curve's unit, for the potential's derivative by it
 # A curve may well rest on a bound. The bound is at fault if the data would take the whole band
 # beyond it over this share of the record, which chance does over a fortieth.
 _SHARE_BEYOND = 0.1
-_EXACT = 10 * PRECISION  # a smaller relative misfit is numerical error, whatever its pattern
 _SPIKE = 2  # two jumps with at most so many readings between them may only follow outliers
 # The signal is too weak in a tenth of the record if a change of a curve there by its own size
 # would move the readings by fewer than this many standard deviations.
@@ -249,7 +247,10 @@ def _explanation_notes(fit: CurveFit, index: int, explanations: list[Explanation
 
 def _initial_misfit_notes(fit: CurveFit) -> list[Note]:
     worst = abs(fit.residual)[fit.noise.kept].max()
-    if not fit.priors[0].initial_misfit or worst <= 10 * _EXACT * fit.observations.scales.max():
+    if (
+        not fit.priors[0].initial_misfit
+        or worst <= 10 * warnings.EXACT * fit.observations.scales.max()
+    ):
         return []
     curve = fit.forward.curves[0]
     text = (
@@ -263,7 +264,7 @@ def _initial_misfit_notes(fit: CurveFit) -> list[Note]:
 
 def _busy_notes(fit: CurveFit) -> list[Note]:
     observations = fit.observations
-    exact = (observations.roughness < _EXACT * observations.scales).all()
+    exact = (observations.roughness < warnings.EXACT * observations.scales).all()
     if exact or fit.dof <= _BUSY_SHARE * fit.noise.kept.sum():
         return []
     remedy = "Give the noise level" if fit.noise.estimated.any() else "Check the noise level"

@@ -70,6 +70,9 @@ class _Place(NamedTuple):
     odds: float
     smooth: bool
 
+    def moved(self, longer: float, larger: float) -> "_Place":
+        return _Place(self.length + longer, self.odds + larger, self.smooth)
+
 
 @dataclass(frozen=True, eq=False)
 class GrowingNoise(Noise):
@@ -352,12 +355,9 @@ def _climbed(score: Callable[[_Place], float], place: _Place) -> _Place:
     start = None
     while place != start:
         start = place
-        for longer, larger in ((0.5, 0), (-0.5, 0), (0, 2), (0, -2)):
-            while True:
-                trial = _Place(place.length + longer, place.odds + larger, place.smooth)
-                if score(trial) <= score(place):
-                    break
-                place = trial
+        for move in ((0.5, 0), (-0.5, 0), (0, 2), (0, -2)):
+            while score(place.moved(*move)) > score(place):
+                place = place.moved(*move)
     return place
 
 

@@ -23,10 +23,7 @@ def relevel(fit: CurveState, factor: float, residual: np.ndarray, leverage: np.n
     elif fit.level_held or leverage.sum() > _TAKES_ALL * fit.noise.kept.sum():
         fit.level_held = True
         # The bounds may keep the curves from fitting, however many coefficients they have.
-        counts, squares = map(
-            fit.observations.totals, (fit.noise.kept, fit.noise.kept * residual**2)
-        )
-        levels = np.maximum(fit.roughness, np.sqrt(squares / counts.clip(1)))
+        levels = np.maximum(fit.roughness, fit.noise.sizes(residual))
         fit.noise = replace(fit.noise, levels=levels, growth=1.0)
     else:
         fit.noise = fit.noise.releveled(residual, leverage)  # type: ignore[assignment]

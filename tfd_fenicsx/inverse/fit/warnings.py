@@ -151,7 +151,7 @@ class Residuals:
         self._observations = fit.observations
         noise = replace(fit.noise, kept=fit.noise.kept & among)
         self._noise = noise
-        inexact = self._sizes(fit.residual) >= EXACT * fit.observations.scales
+        inexact = self._noise.sizes(fit.residual) >= EXACT * fit.observations.scales
         kept = fit.observations.totals(noise.kept)
         self._counts = inexact * kept
         scaled = noise.by_series(inexact[fit.observations.owner] * fit.residual / noise.deviations)
@@ -159,13 +159,6 @@ class Residuals:
         self._products = np.array([values[1:] @ values[:-1] for values in scaled])
         # The integral of each series' autocorrelation, as a share of its record.
         self._memories = redundancies(noise, fit.residual) / 2 / kept.clip(1)
-
-    def _sizes(self, values: np.ndarray) -> np.ndarray:
-        """Each series' root mean square, and at least the noise's floor."""
-        totals = self._observations.totals
-        kept = self._noise.kept
-        squares = totals(kept * values**2) / totals(kept).clip(1)
-        return np.maximum(np.sqrt(squares), self._noise.floor)
 
     def _structure(self, chosen: slice = slice(None)) -> np.ndarray:
         """The lag-1 correlation of each `chosen` series and then of all; 0 unless significant."""
@@ -206,10 +199,10 @@ class Residuals:
     def _poor_fit_notes(self) -> list[Note]:
         fit = self._fit
         observations = self._observations
-        misfits = self._sizes(fit.residual)
+        misfits = self._noise.sizes(fit.residual)
         start = fit.forward.initial_readings(fit.iterate)[observations.owner]
-        shares = misfits / self._sizes(observations.values - start)
-        white = self._sizes(self._noise.white_part(fit.residual).deviations)
+        shares = misfits / self._noise.sizes(observations.values - start)
+        white = self._noise.sizes(self._noise.white_part(fit.residual).deviations)
         # A sensor that the signal hardly reaches has nothing to explain.
         has_signal, _ = fit.unexplained()
         poor = (misfits > _ABOVE_WHITE * white) & (shares > _POOR) & has_signal
